@@ -1,0 +1,42 @@
+import { extname } from "node:path";
+import { messageOf, UsageError, UserError } from "../event/errors.ts";
+import { importUserModule } from "./modules.ts";
+import { readText } from "./read-text.ts";
+
+const PARSERS: Record<string, (text: string) => unknown> = {
+  ".toml": (text) => Bun.TOML.parse(text),
+  ".json": (text) => Bun.JSONC.parse(text),
+  ".yaml": (text) => Bun.YAML.parse(text),
+  ".yml": (text) => Bun.YAML.parse(text),
+};
+
+async function parse(path: string): Promise<unknown> {
+  const extension = extname(path).toLowerCase();
+  if (/^\.([cm]?[jt]s|py)$/.test(extension)) {
+    const { default: main, ...named } = await importUserModule(path, "the config file");
+    return { ...named, ...(main as object) };
+  }
+  const parser = PARSERS[extension];
+  if (!parser)
+    throw new UserError(`Cannot read the config file ${path}: its name must end in .toml, .json, .yaml or .ts.`);
+  const text = readText(path, "the config file");
+  try {
+    return text.trim() ? parser(text) : {};
+  } catch (error) {
+    const { position, line } = Object(error) as { position?: { line?: number }; line?: number };
+    const at = position?.line ?? (error instanceof SyntaxError ? undefined : line);
+    throw new UserError(`Cannot read the config file ${path}${at ? `, line ${at}` : ""}: ${messageOf(error)}`);
+  }
+}
+
+/** The keys and values of a config file, unchecked. */
+export async function readConfigFile(path: string): Promise<Record<string, unknown>> {
+  const values =
+    (await parse(path).catch((error) => {
+      throw error instanceof UserError ? new UsageError(error.message) : error;
+    })) ?? {};
+  if (typeof values !== "object" || Array.isArray(values)) {
+    throw new UsageError(`Cannot read the config file ${path}: it must hold one table of settings and their values.`);
+  }
+  return values as Record<string, unknown>;
+}

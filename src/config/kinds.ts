@@ -1,0 +1,245 @@
+import { resolve } from "node:path";
+import { type HostPort, parseHostPort } from "../event/address.ts";
+import { toNoun } from "../event/path.ts";
+
+/** A value was not what its setting takes. The message says what it does take. */
+export class ValueError extends Error {
+  override readonly name = "ValueError";
+}
+
+/** One type of setting. `base` is the directory that a relative path starts from. */
+export interface Kind<Value> {
+  /** What stands for the value in help; none for a switch. */
+  readonly hint?: string;
+  /** A repeated flag adds to it. */
+  readonly repeats?: boolean;
+  parse(raw: unknown, base: string): Value;
+}
+
+export function expected(what: string): ValueError {
+  return new ValueError(`expected ${what}`);
+}
+
+function textOf(raw: unknown, what: string): string {
+  if (typeof raw !== "string" && typeof raw !== "number") throw expected(what);
+  return String(raw).trim();
+}
+
+function isOff(raw: unknown): boolean {
+  return raw === false || raw === null || (typeof raw === "string" && /^(off)?$/i.test(raw.trim()));
+}
+
+export function text(hint: string, pattern = /^[^\p{Cc}]+$/u, what = "some text"): Kind<string> {
+  return {
+    hint,
+    parse(raw): string {
+      const value = textOf(raw, what);
+      if (!pattern.test(value)) throw expected(what);
+      return value;
+    },
+  };
+}
+
+export function path(hint: string): Kind<string> {
+  return { hint, parse: (raw, base) => resolve(base, text(hint, undefined, "a path").parse(raw, base)) };
+}
+
+export const flag: Kind<boolean> = {
+  parse(raw): boolean {
+    const value = String(raw).trim().toLowerCase();
+    if (/^(1|true|yes|on)$/.test(value)) return true;
+    if (/^(0|false|no|off)$/.test(value)) return false;
+    throw expected("true or false");
+  },
+};
+
+export function seconds(least: number, most = 86_400): Kind<number> {
+  const what = `seconds from ${least} to ${most}, such as 2.5`;
+  return {
+    hint: "SECONDS",
+    parse(raw): number {
+      const digits = /^(\d+\.?\d*|\.\d+) ?s?$/.exec(textOf(raw, what))?.[1];
+      if (digits === undefined || Number(digits) < least || Number(digits) > most) throw expected(what);
+      return Number(digits);
+    },
+  };
+}
+
+export function count(least: number, most: number): Kind<number> {
+  const what = `a whole number from ${least} to ${most}`;
+  return {
+    hint: "N",
+    parse(raw): number {
+      const value = /^\d+$/.test(textOf(raw, what)) ? Number(raw) : Number.NaN;
+      if (!(value >= least && value <= most)) throw expected(what);
+      return value;
+    },
+  };
+}
+
+export function size(most: number, mostInWords: string): Kind<number> {
+  const what = `a size up to ${mostInWords}, such as 65536, 512KiB or 16MiB`;
+  return {
+    hint: "SIZE",
+    parse(raw): number {
+      const match = /^(\d+\.?\d*) ?(?:([kmgt])(i?)(b?)|b)?$/i.exec(textOf(raw, what));
+      if (!match) throw expected(what);
+      const unit = match[4] && !match[3] ? 1000 : 1024;
+      const value = Math.floor(Number(match[1]) * unit ** ("kmgt".indexOf(match[2]?.toLowerCase() ?? "?") + 1));
+      if (value < 1 || value > most) throw expected(what);
+      return value;
+    },
+  };
+}
+
+export function oneOf<const Value extends string>(...values: Value[]): Kind<Value> {
+  return {
+    hint: values.join("|"),
+    parse(raw): Value {
+      const value = values.find((each) => each === String(raw).trim().toLowerCase());
+      if (!value) throw expected(`one of ${values.join(", ")}`);
+      return value;
+    },
+  };
+}
+
+export function address(defaults: HostPort): Kind<HostPort> {
+  return {
+    hint: "HOST:PORT",
+    parse(raw): HostPort {
+      const what = "HOST:PORT, such as example.com:1234 or [::1]:1234";
+      const value = parseHostPort(textOf(raw, what), defaults);
+      if (!value) throw expected(what);
+      return value;
+    },
+  };
+}
+
+export type FrontAddress = HostPort | { readonly unix: string };
+
+export function frontAddress(port: number): Kind<FrontAddress> {
+  return {
+    hint: "HOST:PORT|unix:PATH",
+    parse(raw, base): FrontAddress {
+      const what = "HOST:PORT, unix:PATH or off";
+      const given = textOf(raw, what);
+      const value = /^unix:./.test(given)
+        ? { unix: resolve(base, given.slice(5)) }
+        : parseHostPort(given, { host: "127.0.0.1", port });
+      if (!value || /^unix:?$/.test(given)) throw expected(what);
+      return value;
+    },
+  };
+}
+
+export function orOff<Value>(kind: Kind<Value>): Kind<Value | "off"> {
+  return { hint: `${kind.hint}|off`, parse: (raw, base) => (isOff(raw) ? "off" : kind.parse(raw, base)) };
+}
+
+/** A variable holds a list with commas between its items. `separator` narrows which commas count. */
+export function list<Value>(kind: Kind<Value>, separator = /,/): Kind<Value[]> {
+  return {
+    hint: kind.hint,
+    repeats: true,
+    parse(raw, base): Value[] {
+      const items: unknown[] = Array.isArray(raw) ? raw : [raw];
+      const split = items.flatMap((item) =>
+        typeof item === "string" ? item.split(separator).filter((each) => each.trim()) : [item],
+      );
+      return split.map((item) => kind.parse(item, base));
+    },
+  };
+}
+
+/** `NAME=VALUE` items, or a table in a config file. The keys are nouns. */
+export function mounts<Value>(kind: Kind<Value>): Kind<Map<string, Value>> {
+  const what = `NAME=${kind.hint}, where NAME is letters, digits, "_", "-" or "."`;
+  return {
+    hint: `NAME=${kind.hint}`,
+    repeats: true,
+    parse(raw, base): Map<string, Value> {
+      const isTable = typeof raw === "object" && raw !== null && !Array.isArray(raw);
+      const pairs = isTable
+        ? Object.entries(raw)
+        : list(text("", undefined, what), /,(?=\s*[\w.-]+=)/)
+            .parse(raw, base)
+            .map((item) => item.split(/=(.*)/s));
+      const mounted = new Map<string, Value>();
+      for (const [name = "", value] of pairs) {
+        if (!/^[a-z\d][\w.-]*$/i.test(name) || value === undefined) throw expected(what);
+        if (mounted.has(toNoun(name))) throw new ValueError(`the name ${name} is given twice`);
+        mounted.set(toNoun(name), kind.parse(value, base));
+      }
+      return mounted;
+    },
+  };
+}
+
+export interface Service {
+  /** The origin, and the path that every request stays under. */
+  readonly url: URL;
+  readonly socket: string | undefined;
+}
+
+export const service: Kind<Service> = {
+  hint: "URL",
+  parse(raw, base): Service {
+    const what = "http://HOST:PORT[/PREFIX], https://… or unix:SOCKET[:/PREFIX], with no query or credentials";
+    const given = textOf(raw, what);
+    const unix = /^unix:(?:\/\/(?=\/))?([^:]+)(?::(\/.*))?$/.exec(given);
+    const url = URL.parse(unix ? `http://localhost${unix[2] ?? ""}` : given);
+    if (!url || !/^https?:$/.test(url.protocol) || url.search || url.hash || url.username || url.password)
+      throw expected(what);
+    return { url, socket: unix?.[1] && resolve(base, unix[1]) };
+  },
+};
+
+export const proxyUrl: Kind<URL> = {
+  hint: "URL",
+  parse(raw): URL {
+    const what = "http://[USER:PASSWORD@]HOST:PORT, with special characters percent-encoded";
+    const given = textOf(raw, what);
+    const url = URL.parse(given.includes("://") ? given : `http://${given}`);
+    if (url?.protocol !== "http:" || /%(?![\da-f]{2})/i.test(url.username + url.password)) throw expected(what);
+    return url;
+  },
+};
+
+export const natsUrl: Kind<URL> = {
+  hint: "URL",
+  parse(raw): URL {
+    const url = URL.parse(textOf(raw, "a URL"));
+    if (!url?.hostname || !/^(nats|tls):$/.test(url.protocol))
+      throw expected("nats://[USER:PASSWORD@]HOST:PORT or tls://HOST:PORT");
+    return url;
+  },
+};
+
+export interface CodeReference {
+  readonly file: string;
+  readonly exportName: string | undefined;
+}
+
+/** `FILE[#Export]`, or 0.2's `package.module.Class`, which is found as `package/module.ts`. */
+export const codeReference: Kind<CodeReference> = {
+  hint: "FILE[#Export]",
+  parse(raw, base): CodeReference {
+    const given = text("", undefined, "FILE or FILE#Export").parse(raw, base);
+    const dotted = /^((?:\w+\.)*\w+)\.([A-Za-z_]\w*)$/.exec(given);
+    if (dotted?.[1] && !/\.([cm]?[jt]sx?|py)$/.test(given)) {
+      return { file: resolve(base, `${dotted[1].replaceAll(".", "/")}.ts`), exportName: dotted[2] };
+    }
+    const [, file = given, exportName] = /^(.+)#([\w$]+)$/.exec(given) ?? [];
+    return { file: resolve(base, file), exportName };
+  },
+};
+
+export const fileMode: Kind<number> = {
+  hint: "MODE",
+  parse(raw): number {
+    // In a config file a bare 660 and 0o660 would be different numbers that look the same.
+    if (typeof raw !== "string" || !/^0?[0-7]{3}$/.test(raw.trim()))
+      throw expected('an octal mode, quoted in a config file: "660"');
+    return Number.parseInt(raw, 8);
+  },
+};

@@ -1,0 +1,42 @@
+import { expected, type Kind, ValueError } from "./kinds.ts";
+import { suggest } from "./suggest.ts";
+
+/** One `[[allow]]` entry. Every field holds globs. */
+export interface Rule {
+  readonly from: readonly string[];
+  readonly to: readonly string[];
+  readonly handlers: readonly string[];
+}
+
+const FIELDS = ["from", "to", "handlers"] as const;
+
+function parseRule(raw: unknown, index: number): Rule {
+  if (typeof raw !== "object" || raw === null) throw expected("rules with from, to and handlers");
+  const entry = raw as Record<string, unknown>;
+  const stray = Object.keys(entry).find((key) => !FIELDS.some((field) => field === key));
+  if (stray) throw new ValueError(`rule ${index + 1} has the unknown key "${stray}".${suggest(stray, FIELDS)}`);
+  const [from = [], to = [], handlers = []] = FIELDS.map((field) => {
+    const globs = [entry[field]].flat();
+    if (globs.every((glob): glob is string => typeof glob === "string" && glob.trim() !== ""))
+      return globs.map((glob) => glob.trim());
+    throw new ValueError(`rule ${index + 1} needs "${field}": a name or glob, or a list of them ("*" for all)`);
+  });
+  const lower = (globs: string[]): string[] => globs.map((glob) => glob.toLowerCase());
+  return { from: lower(from), to: lower(to), handlers: handlers.map((glob) => glob.replace(/[/.-]/g, "_")) };
+}
+
+/** Tables in a config file; the same as JSON in a flag or variable. */
+export const rules: Kind<Rule[]> = {
+  hint: "JSON",
+  repeats: true,
+  parse(raw): Rule[] {
+    const entries = [raw].flat().flatMap((item) => {
+      try {
+        return typeof item === "string" ? JSON.parse(item) : item;
+      } catch {
+        throw expected('JSON such as {"from":"web*","to":"server","handlers":["get_*"]}');
+      }
+    });
+    return entries.map(parseRule);
+  },
+};

@@ -1,0 +1,36 @@
+const IPV4 = /^(?:(?:25[0-5]|2[0-4]\d|1\d\d|[1-9]?\d)\.){3}(?:25[0-5]|2[0-4]\d|1\d\d|[1-9]?\d)$/;
+
+export interface HostPort {
+  readonly host: string;
+  readonly port: number;
+}
+
+/** The one spelling of an IP address that restpipe compares, or `undefined` if the text is not one. */
+export function canonicalIp(text: string): string | undefined {
+  if (!text.includes(":")) return IPV4.test(text) ? text : undefined;
+  const bare = text.replace(/^\[(.*)\]$/, "$1").replace(/%.*$/, "");
+  const address = /^[\da-f:.]+$/i.test(bare) ? URL.parse(`http://[${bare}]`)?.hostname.slice(1, -1) : undefined;
+  const mapped = address && /^::ffff:([\da-f]{1,4}):([\da-f]{1,4})$/.exec(address);
+  if (!mapped) return address;
+  const halves = mapped.slice(1).map((half) => Number.parseInt(half, 16));
+  return halves.flatMap((half) => [half >> 8, half & 255]).join(".");
+}
+
+export function isLoopback(host: string): boolean {
+  const address = canonicalIp(host);
+  return address ? address === "::1" || address.startsWith("127.") : host.toLowerCase() === "localhost";
+}
+
+export function formatHostPort({ host, port }: HostPort): string {
+  return host.includes(":") ? `[${host}]:${port}` : `${host}:${port}`;
+}
+
+/** Takes `HOST:PORT`, `[V6]:PORT`, `HOST`, `:PORT` and `PORT`; `defaults` fills the rest. */
+export function parseHostPort(text: string, defaults: HostPort): HostPort | undefined {
+  if (/^\d+$/.test(text)) return parseHostPort(`:${text}`, defaults);
+  if (!text.startsWith("[") && text.includes(":") && canonicalIp(text)) return { host: text, port: defaults.port };
+  const match = /^(?:\[([\da-f:.]+(?:%\w+)?)\]|([\w.-]*))(?::(\d{1,5}))?$/i.exec(text);
+  if (!match || text === "") return undefined;
+  const port = match[3] === undefined ? defaults.port : Number(match[3]);
+  return port > 65_535 ? undefined : { host: match[1] || match[2] || defaults.host, port };
+}

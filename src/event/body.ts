@@ -1,0 +1,70 @@
+import type { Lifetime } from "./lifetime.ts";
+import type { Body, Message } from "./types.ts";
+
+export const EMPTY: Uint8Array = new Uint8Array(0);
+
+export class TooLargeError extends Error {
+  override readonly name = "TooLargeError";
+}
+
+export function isBytes(body: Body): body is Uint8Array {
+  return body instanceof Uint8Array;
+}
+
+export function bufferOf(bytes: Uint8Array): Buffer {
+  return Buffer.isBuffer(bytes) ? bytes : Buffer.from(bytes.buffer, bytes.byteOffset, bytes.byteLength);
+}
+
+export function textOf(bytes: Uint8Array): string {
+  return bufferOf(bytes).toString();
+}
+
+export function ignore(): void {}
+
+/** Frees the source of a body that nobody will read. */
+export function discard(body: Body): void {
+  if (!isBytes(body) && !body.locked) body.cancel().catch(ignore);
+}
+
+export function streamOf(body: Body): ReadableStream<Uint8Array> {
+  if (!isBytes(body)) return body;
+  return new ReadableStream({
+    start(controller): void {
+      if (body.length) controller.enqueue(body);
+      controller.close();
+    },
+  });
+}
+
+/** Reads a whole body. Throws `TooLargeError` past `limit`, and throws if the stream fails or the lifetime ends. */
+export async function collect(
+  message: Pick<Message, "body" | "length">,
+  limit: number,
+  lifetime: Lifetime,
+): Promise<Uint8Array> {
+  const { body } = message;
+  if ((isBytes(body) ? body.length : (message.length ?? 0)) > limit) {
+    discard(body);
+    throw new TooLargeError();
+  }
+  if (isBytes(body)) return body;
+  const reader = body.getReader();
+  const stop = (): void => void reader.cancel().catch(ignore);
+  lifetime.onEnd(stop);
+  const chunks: Uint8Array[] = [];
+  let size = 0;
+  let merged = 0;
+  for (let piece = await reader.read(); !piece.done; piece = await reader.read()) {
+    size += piece.value.length;
+    if (size > limit) {
+      stop();
+      throw new TooLargeError();
+    }
+    chunks.push(piece.value);
+    // A body sent a byte at a time must not cost an object per byte.
+    if (chunks.length - merged >= 1024) merged = chunks.push(Buffer.concat(chunks.splice(merged)));
+  }
+  // A cancelled reader reports an end like any other.
+  if (lifetime.ending) throw new Error(lifetime.ending === "timeout" ? "The call timed out." : "The call is over.");
+  return Buffer.concat(chunks, size);
+}

@@ -1,0 +1,35 @@
+import { collect, EMPTY, textOf } from "./body.ts";
+import { exceptionOf } from "./failure.ts";
+import { Lifetime } from "./lifetime.ts";
+import type { PipeEvent, Route } from "./types.ts";
+
+const CONTROL_REPLY_BYTES = 64 * 1024 * 1024;
+
+export function randomHex(bytes: number): string {
+  return Buffer.from(crypto.getRandomValues(new Uint8Array(bytes))).toString("hex");
+}
+
+const prefix = randomHex(6);
+let counter = 0;
+
+/** Unique but guessable: it labels log lines, and grants nothing. */
+export function nextEventId(): string {
+  return `${prefix}-${(++counter).toString(36)}`;
+}
+
+export function createEvent(fields: Partial<PipeEvent> & Pick<PipeEvent, "verb" | "path" | "lifetime">): PipeEvent {
+  return { id: nextEventId(), query: "", target: "", contentType: "", headers: "", body: EMPTY, ...fields };
+}
+
+/** Asks restpipe on the other side of `route`, in JSON. Throws its refusal. */
+export async function askControl<Answer>(route: Route, path: string, question: unknown, ms = 10_000): Promise<Answer> {
+  const lifetime = new Lifetime(ms, true);
+  try {
+    const body = Buffer.from(JSON.stringify(question ?? null));
+    const reply = await route(createEvent({ verb: "post", path, control: true, body, lifetime }));
+    if (reply.code !== 0) throw new Error(exceptionOf(reply)?.message ?? `refused with code ${reply.code}`);
+    return JSON.parse(textOf(await collect(reply, CONTROL_REPLY_BYTES, lifetime)));
+  } finally {
+    lifetime.end("cancelled");
+  }
+}

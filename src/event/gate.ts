@@ -1,0 +1,40 @@
+/** Lets `limit` holders in at once, in order of arrival, with a bounded queue behind them. */
+export class Gate {
+  private running = 0;
+  private waiting: Set<() => void> | undefined;
+
+  constructor(
+    public limit: number,
+    private readonly queueLimit: number,
+  ) {}
+
+  /** Enters now if there is room. */
+  tryEnter(): boolean {
+    if (this.running >= this.limit || this.waiting?.size) return false;
+    this.running++;
+    return true;
+  }
+
+  /** Queues for a turn. `onGiveUp` is handed a way out of the queue. Only `entered` must be followed by `leave`. */
+  enter(onGiveUp?: (giveUp: () => void) => void): Promise<"entered" | "full" | "gave-up"> {
+    if (this.tryEnter()) return Promise.resolve("entered");
+    this.waiting ??= new Set();
+    const { waiting } = this;
+    if (waiting.size >= this.queueLimit) return Promise.resolve("full");
+    return new Promise((resolve) => {
+      const turn = (): void => resolve("entered");
+      waiting.add(turn);
+      onGiveUp?.(() => waiting.delete(turn) && resolve("gave-up"));
+    });
+  }
+
+  leave(): void {
+    this.running--;
+    for (const turn of this.waiting ?? []) {
+      if (this.running >= this.limit) return;
+      this.waiting?.delete(turn);
+      this.running++;
+      turn();
+    }
+  }
+}

@@ -1,0 +1,73 @@
+// A header block is lines of "name:value\n" with lower-case names. It is written only from headers that the
+// runtime has validated, and validated again when read, since it may have come from a peer.
+
+/** RFC 9110 section 7.6.1, and the fields that describe one hop's framing or are carried outside the block. */
+const NOT_CARRIED = new Set([
+  "connection",
+  "keep-alive",
+  "proxy-connection",
+  "proxy-authenticate",
+  "proxy-authorization",
+  "te",
+  "trailer",
+  "transfer-encoding",
+  "upgrade",
+  "http2-settings",
+  "expect",
+  "content-length",
+  "content-type",
+]);
+
+const NAME = /^[!#$%&'*+.^_`|~0-9a-z-]+$/;
+const VALUE = /^[\t\x20-\x7e\x80-\xff]*$/;
+
+function isCarried(name: string): boolean {
+  return !NOT_CARRIED.has(name) && !name.startsWith("x-event-") && !name.startsWith("x-restpipe-");
+}
+
+export function isHeaderValue(value: string): boolean {
+  return VALUE.test(value);
+}
+
+/** Leaves out hop-by-hop fields and restpipe's own. `omit` names one more. */
+export function toBlock(headers: Record<string, string | string[] | undefined>, omit = ""): string {
+  const { connection } = headers;
+  const listed =
+    connection && connection !== "keep-alive"
+      ? String(connection)
+          .toLowerCase()
+          .split(/\s*,\s*/)
+      : [];
+  let block = "";
+  for (const name in headers) {
+    const value = headers[name];
+    if (value === undefined || name === omit || !isCarried(name) || listed.includes(name)) continue;
+    if (typeof value === "string") block += `${name}:${value}\n`;
+    else for (const each of value) block += `${name}:${each}\n`;
+  }
+  return block;
+}
+
+/** Drops any line that is not a valid field, or that would pass for one of restpipe's own. */
+export function fromBlock(block: string): [name: string, value: string][] {
+  const fields: [string, string][] = [];
+  for (const line of block.split("\n")) {
+    const colon = line.indexOf(":");
+    if (colon < 1) continue;
+    const name = line.slice(0, colon);
+    const value = line.slice(colon + 1);
+    if (NAME.test(name) && VALUE.test(value) && isCarried(name)) fields.push([name, value]);
+  }
+  return fields;
+}
+
+export function headerOf(block: string, name: string): string | undefined {
+  const start = `\n${block}`.indexOf(`\n${name}:`);
+  if (start < 0) return undefined;
+  const end = block.indexOf("\n", start);
+  return block.slice(start + name.length + 1, end < 0 ? undefined : end);
+}
+
+export function withoutHeader(block: string, name: string): string {
+  return block.replace(new RegExp(`^${name}:.*\n`, "gm"), "");
+}

@@ -1,0 +1,79 @@
+import { discard, isBytes } from "./body.ts";
+import { Refused } from "./failure.ts";
+import { fromBlock } from "./headers.ts";
+import type { Lifetime } from "./lifetime.ts";
+import { LIMITS } from "./limits.ts";
+import { observe } from "./streams.ts";
+import type { PipeEvent, Reply } from "./types.ts";
+
+const NO_BODY = new Set([204, 205, 304]);
+
+/** What a reply's HTTP form needs to know of its request. With a lifetime, the response ends it. */
+export interface Exchange {
+  readonly id: string;
+  readonly verb: string;
+  readonly lifetime?: Lifetime;
+}
+
+const DAY_SECONDS = 86_400;
+
+/** Throws `Refused`. */
+export function secondsIn(header: string, value: string, most: number): number {
+  const seconds = /^(\d+\.?\d*|\.\d+)$/.test(value) ? Number(value) : 0;
+  if (seconds > 0 && seconds <= most) return seconds;
+  throw new Refused("BadRequest", `${header} takes seconds, over 0 and up to ${most}, such as 2.5.`);
+}
+
+/** One preference of a `Prefer` header (RFC 7240): its value, `""` if it has none, `undefined` if it is absent. */
+export function preference(header: string | undefined, name: string): string | undefined {
+  const items = header?.split(",").map((item) => (item.split(";")[0] ?? "").split("=").map((part) => part.trim()));
+  const item = items?.find(([key]) => key?.toLowerCase() === name);
+  return item && (item[1] ?? "").replaceAll('"', "");
+}
+
+/** What a request's headers ask of restpipe itself. Throws `Refused`. */
+export function wishesOf(fields: Record<string, string>): Pick<PipeEvent, "ordered" | "deferSeconds"> {
+  const { prefer, "x-event-order": order, "x-event-ttl": ttl } = fields;
+  if (order !== undefined && order.toLowerCase() !== "name")
+    throw new Refused("BadRequest", 'X-Event-Order takes only "name".');
+  if (preference(prefer, "respond-async") === undefined)
+    return { ordered: order !== undefined, deferSeconds: undefined };
+  return {
+    ordered: false,
+    deferSeconds: ttl === undefined ? DAY_SECONDS : secondsIn("X-Event-TTL", ttl, LIMITS.deferSeconds),
+  };
+}
+
+function headersOf(reply: Reply, id: string): Record<string, string> | [string, string][] {
+  const headers: Record<string, string> = { "x-event-return-code": String(reply.code), "x-event-id": id };
+  if (reply.contentType) headers["content-type"] = reply.contentType;
+  if (reply.delivery) headers["x-event-delivery"] = reply.delivery;
+  if (reply.length !== undefined) {
+    headers["content-length"] = String(reply.length);
+    // Bun drops Content-Length from a streamed response. This one gets through.
+    headers["x-event-length"] = String(reply.length);
+  }
+  return reply.headers ? [...fromBlock(reply.headers), ...Object.entries(headers)] : headers;
+}
+
+/** `quiet` is for Bun.serve, which prints the reason of a failed stream as if it were a crash. */
+export function toResponse(reply: Reply, { id, verb, lifetime }: Exchange, quiet: boolean): Response {
+  const { body, status } = reply;
+  if (verb === "head" || NO_BODY.has(status)) {
+    discard(body);
+    lifetime?.end("done");
+    const length = verb === "head" && isBytes(body) && body.length ? body.length : reply.length;
+    return new Response(null, {
+      status,
+      headers: headersOf({ ...reply, length: status === 204 ? undefined : length }, id),
+    });
+  }
+  if (isBytes(body)) {
+    lifetime?.end("done");
+    const headers = headersOf(reply.length === undefined ? reply : { ...reply, length: undefined }, id);
+    return new Response(body.length ? (body as Uint8Array<ArrayBuffer>) : null, { status, headers });
+  }
+  lifetime?.replied();
+  const observed = observe(body, (how) => lifetime?.end(how === "done" ? "done" : "cancelled"), quiet);
+  return new Response(observed, { status, headers: headersOf(reply, id) });
+}

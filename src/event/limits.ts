@@ -1,0 +1,43 @@
+const KiB = 1024;
+const MiB = 1024 * KiB;
+
+/** Every bound that is not a setting. docs/limits.md lists them, and a test keeps the two in step. */
+export const LIMITS = {
+  /** A protocol 2 frame's payload. */
+  frameBytes: 512 * KiB,
+  /** A larger body crosses a protocol 2 pipe as a stream, so that it cannot hold up small calls. */
+  inlineBodyBytes: 64 * KiB,
+  /** Path, query and headers of one event or reply. */
+  headBytes: 64 * KiB,
+  jsonDepth: 512,
+  /** Calls in flight on one pipe, each way. */
+  callsPerPipe: 16_384,
+  /** Calls that wait for an absent pipe, per node. */
+  waitingCalls: 16_384,
+  /** With this much unsent on a pipe, new calls are refused as busy. */
+  congestedBytes: 16 * MiB,
+  /** With this much unsent (beyond one `--max-body`), the pipe is closed. */
+  unsentBytes: 64 * MiB,
+  /** What a stream may have in flight from its start. Part of the protocol. */
+  initialWindowBytes: 64 * KiB,
+  maxWindowBytes: 8 * MiB,
+  /** What all the streams of one pipe together may have in flight beyond their initial windows. */
+  pipeWindowBytes: 16 * MiB,
+  heartbeatsPerSecond: 200,
+  /** Connections that have not yet said hello. */
+  handshakes: 4096,
+  /** What a connection may send before it is a pipe; also the size of a token or an enrolment frame. */
+  greetingBytes: 16 * KiB,
+  joinFailuresPerMinute: 20,
+  joinsPerSecond: 50,
+  fanOutConcurrency: 64,
+  /** One client's answer in a fan-out. */
+  fanOutBodyBytes: 1 * MiB,
+  /** Answers held back for `X-Event-Order: name`. */
+  fanOutHeldBytes: 16 * MiB,
+  /** Hostname lookups in progress. */
+  lookups: 256,
+  timeoutSeconds: 86_400,
+  /** `X-Event-TTL`. */
+  deferSeconds: 30 * 86_400,
+} as const;

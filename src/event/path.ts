@@ -1,0 +1,80 @@
+import { canonicalIp } from "./address.ts";
+import { Refused } from "./failure.ts";
+
+export const VERBS: readonly string[] = ["get", "head", "post", "put", "patch", "delete", "options"];
+
+export interface ParsedPath {
+  /** The part of a handler's name after the verb: `time/utc` gives `time_utc`. */
+  noun: string;
+  args: string[];
+}
+
+/** Throws `URIError` for a malformed escape. */
+export function percentDecode(text: string): string {
+  return text.includes("%") ? decodeURIComponent(text) : text;
+}
+
+export function toNoun(text: string): string {
+  return text.replace(/[/.-]/g, "_");
+}
+
+/** Splits `NOUN[//ARG/ARG…]`, then decodes once. Throws `URIError` for a malformed escape. */
+export function parsePath(path: string): ParsedPath {
+  const split = path.indexOf("//");
+  if (split < 0) return { noun: toNoun(percentDecode(path.endsWith("/") ? path.slice(0, -1) : path)), args: [] };
+  const rest = path.slice(split + 2);
+  return { noun: toNoun(percentDecode(path.slice(0, split))), args: rest ? rest.split("/").map(percentDecode) : [] };
+}
+
+/** The first segment as a noun, which is how a served directory or forwarded URL is named, and what follows it. */
+export function splitMount(path: string): [noun: string, rest: string] {
+  const slash = path.indexOf("/");
+  const first = slash < 0 ? path : path.slice(0, slash);
+  return [toNoun(percentDecode(first)), slash < 0 ? "" : path.slice(slash)];
+}
+
+/** Every handler name that this verb and path could resolve to. Only the receiver knows which it is. */
+export function candidateNames(verb: string, path: string): string[] {
+  const nouns = new Set<string>();
+  for (const read of [(): string => splitMount(path)[0], (): string => parsePath(path).noun]) {
+    try {
+      nouns.add(read());
+    } catch {
+      // A malformed escape resolves to no handler.
+    }
+  }
+  const verbs = verb === "head" ? ["head", "get"] : [verb];
+  return verbs.flatMap((each) => [...nouns].map((noun) => `${each}_${noun}`));
+}
+
+/** `*` matches any run of characters. Scans once from the left, so no pattern can make it backtrack. */
+export function matchesGlob(glob: string, text: string): boolean {
+  const parts = glob.split("*");
+  const first = parts.shift() ?? "";
+  const last = parts.pop();
+  if (last === undefined) return glob === text;
+  if (!text.startsWith(first)) return false;
+  let at = first.length;
+  for (const part of parts) {
+    const found = text.indexOf(part, at);
+    if (found < 0) return false;
+    at = found + part.length;
+  }
+  return text.length - at >= last.length && text.endsWith(last);
+}
+
+/** Reads `/server/PATH` or `/client/CLIENT/PATH`. The target of the first is empty. */
+export function parseFrontPath(pathname: string): { target: string; path: string } | Refused {
+  if (pathname.startsWith("/server/")) return { target: "", path: pathname.slice(8) };
+  const slash = pathname.startsWith("/client/") ? pathname.indexOf("/", 8) : -1;
+  if (slash <= 8) {
+    return new Refused("NotFound", "A path is /server/NOUN on a client's front, /client/CLIENT/NOUN, or under /_/.");
+  }
+  try {
+    const name = percentDecode(pathname.slice(8, slash)).toLowerCase();
+    if (name.length <= 255) return { target: canonicalIp(name) ?? name, path: pathname.slice(slash + 1) };
+    return new Refused("BadRequest", "A client's name is 255 characters at most.");
+  } catch {
+    return new Refused("BadRequest", "The client's name has a malformed percent-escape.");
+  }
+}

@@ -1,0 +1,62 @@
+import { ignore } from "./body.ts";
+
+/** Any chunk that user code may yield, as bytes. */
+export function toBytes(chunk: unknown): Uint8Array | undefined {
+  if (chunk instanceof Uint8Array) return chunk;
+  if (typeof chunk === "string") return Buffer.from(chunk);
+  if (ArrayBuffer.isView(chunk)) return new Uint8Array(chunk.buffer, chunk.byteOffset, chunk.byteLength);
+  return chunk instanceof ArrayBuffer ? new Uint8Array(chunk) : undefined;
+}
+
+export interface Source {
+  /** The next bytes, or `undefined` at the end. */
+  read(): Promise<Uint8Array | undefined>;
+  /** Called once: after the end, a failure, or the reader's cancel. */
+  close(how: "done" | "failed" | "cancelled", error?: unknown): unknown;
+}
+
+/** A stream that reads its source only when it is itself read. `quiet` errors it with no reason. */
+export function pullStream(source: Source, quiet = false): ReadableStream<Uint8Array> {
+  let open = true;
+  const close = (how: "done" | "failed" | "cancelled", error?: unknown): void => {
+    if (open) Promise.try(() => source.close(how, error)).catch(ignore);
+    open = false;
+  };
+  const underlying: Bun.UnderlyingSource<Uint8Array> = {
+    async pull(controller): Promise<void> {
+      try {
+        const bytes = await source.read();
+        if (!open) return;
+        if (bytes) return controller.enqueue(bytes);
+        close("done");
+        controller.close();
+      } catch (error) {
+        if (open) controller.error(quiet ? undefined : error);
+        close("failed", error);
+      }
+    },
+    cancel: () => close("cancelled"),
+  };
+  return new ReadableStream(underlying, { highWaterMark: 0 });
+}
+
+/** The same bytes, with word of how they ended. */
+export function observe(
+  stream: ReadableStream<Uint8Array>,
+  onClose: Source["close"],
+  quiet = false,
+): ReadableStream<Uint8Array> {
+  const reader = stream.getReader();
+  const source: Source = {
+    read: async () => (await reader.read()).value,
+    close(how, error): void {
+      if (how === "cancelled") reader.cancel().catch(ignore);
+      onClose(how, error);
+    },
+  };
+  return pullStream(source, quiet);
+}
+
+export function fromIterator(iterator: AsyncIterator<Uint8Array>): ReadableStream<Uint8Array> {
+  return pullStream({ read: async () => (await iterator.next()).value, close: () => iterator.return?.() });
+}

@@ -1,0 +1,66 @@
+import type { Lifetime } from "./lifetime.ts";
+
+export type Body = Uint8Array | ReadableStream<Uint8Array>;
+
+export type Role = "server" | "client";
+
+/** A node, as its certificate and its connection identify it. Names are lower case. */
+export interface Peer {
+  readonly name: string;
+  readonly address: string;
+  readonly role: Role;
+}
+
+export interface Message {
+  contentType: string;
+  /** A header block (see `headers.ts`), so that a call whose headers nobody reads never parses them. */
+  headers: string;
+  body: Body;
+  /** The size of a streamed body, or of the one that HEAD leaves out, when it is known. */
+  length?: number;
+}
+
+export interface PipeEvent extends Message {
+  id: string;
+  /** Lower case. */
+  verb: string;
+  /** `NOUN[//ARG/ARG…]`, still percent-encoded. */
+  path: string;
+  query: string;
+  /** The CLIENT of `/client/CLIENT/…`; empty for the other end of the pipe. */
+  target: string;
+  lifetime: Lifetime;
+  /** The client that made the call, when a server relays it. */
+  origin?: Peer;
+  /** The handler names that the access rules let this event reach. Absent when no rule applies. */
+  permitted?: readonly string[];
+  /** A fan-out's lines are sorted by name. */
+  ordered?: boolean;
+  /** The caller asked for deferred delivery, and for the event to expire after this long. It never crosses a pipe. */
+  deferSeconds?: number;
+  /** Deferred delivery: how long the receiver keeps the reply for a redelivery. */
+  recordSeconds?: number;
+  /** For restpipe itself. No path typed at a front can set it. */
+  control?: boolean;
+  /** How many servers have passed the event on. */
+  hops?: number;
+}
+
+/** `not-sent`: no handler ran, and none will. */
+export type Delivery = "not-sent" | "unknown";
+
+export interface Reply extends Message {
+  status: number;
+  /** `X-Event-Return-Code`. */
+  code: number;
+  /** Set exactly when the code is 254. */
+  delivery?: Delivery;
+  /** Deferred delivery: the receiver would answer a redelivery with this same reply. */
+  recorded?: boolean;
+}
+
+/**
+ * The one function type. It never rejects, since a failure is a reply. It owns the event's body, and
+ * resolves at the latest when the event's lifetime ends.
+ */
+export type Route = (event: PipeEvent) => Promise<Reply>;
