@@ -1,0 +1,149 @@
+import { discard, EMPTY, ignore } from "../event/body.ts";
+import { nextEventId } from "../event/create.ts";
+import { messageOf } from "../event/errors.ts";
+import { refusal } from "../event/failure.ts";
+import { isHeaderValue } from "../event/headers.ts";
+import { type Ending, Lifetime } from "../event/lifetime.ts";
+import { LIMITS } from "../event/limits.ts";
+import type { PipeEvent, Reply, Route } from "../event/types.ts";
+import { decode, finishBefore, protocol2 } from "../wire/codec.ts";
+import { FLAG, FRAME, type Frame, ProtocolError } from "../wire/frame.ts";
+import { BodyReceiver } from "./body-receiver.ts";
+import { BodySender } from "./body-sender.ts";
+import { credit, inlineBody, type Link, lengthOf, streamLength } from "./caller.ts";
+
+interface Incoming {
+  readonly lifetime: Lifetime;
+  upload: BodyReceiver | undefined;
+  download: BodySender | undefined;
+}
+
+const EVENT_ID = /^[\w-]{1,64}$/;
+const LONGEST_MS = LIMITS.timeoutSeconds * 1000;
+
+/** The half of a protocol 2 pipe that takes events, gives them to a route and sends back its replies. */
+export class Callee {
+  readonly calls = new Map<number, Incoming>();
+
+  constructor(
+    private readonly link: Link,
+    private readonly route: Route,
+  ) {}
+
+  onFrame(frame: Frame): void {
+    const call = this.calls.get(frame.id);
+    if (frame.type === FRAME.event) {
+      if (call) throw new ProtocolError("it reused the id of a call in flight");
+      this.onEvent(frame);
+    } else if (!call) return;
+    else if (frame.type === FRAME.eventChunk) {
+      call.lifetime.touch();
+      call.upload?.push(frame);
+    } else if (frame.type === FRAME.replyCredit) call.download?.grant(decode(protocol2.Credit, frame.payload).bytes);
+    else if (frame.type === FRAME.cancel) {
+      const { reason } = decode(protocol2.Cancel, frame.payload);
+      this.remove(frame.id, call, reason === "timeout" ? "timeout" : "cancelled");
+    }
+  }
+
+  abandon(): void {
+    for (const [id, call] of this.calls) this.remove(id, call, "cancelled");
+  }
+
+  private onEvent({ id, flags, payload }: Frame): void {
+    const head = decode(protocol2.Event, payload);
+    if (head.body.length > LIMITS.inlineBodyBytes || payload.length - head.body.length > LIMITS.headBytes) {
+      throw new ProtocolError("it sent an event that is too large for one frame");
+    }
+    const lifetime = new Lifetime(Math.min(head.timeoutMs || LONGEST_MS, LONGEST_MS), head.firm);
+    const call: Incoming = { lifetime, upload: undefined, download: undefined };
+    this.calls.set(id, call);
+    if (this.calls.size > LIMITS.callsPerPipe) {
+      this.reply(id, call, refusal("Busy", `The pipe already carries ${LIMITS.callsPerPipe} calls.`));
+      return;
+    }
+    lifetime.onExtend = (timeoutMs): void => {
+      this.link.writer.send(FRAME.extend, id, protocol2.Extend.encode({ timeoutMs }).finish());
+    };
+    const length = lengthOf(head);
+    if (flags & FLAG.stream) {
+      const grant = (bytes: number): void => credit(this.link, FRAME.eventCredit, id, bytes);
+      call.upload = new BodyReceiver(this.link.pool, length, { grant, cancel: ignore });
+    }
+    // Only a server may speak for someone else. What a client claims here is dropped.
+    const trusted = this.link.peer.role === "server";
+    const origin = trusted ? head.origin : undefined;
+    const event: PipeEvent = {
+      id: EVENT_ID.test(head.id) ? head.id : nextEventId(),
+      verb: head.verb,
+      path: head.path,
+      query: head.query,
+      target: head.target,
+      contentType: isHeaderValue(head.contentType) ? head.contentType : "",
+      headers: head.headers,
+      body: call.upload?.stream ?? (head.body.length ? head.body : EMPTY),
+      length: call.upload && length,
+      lifetime,
+      origin: origin ? { name: origin.name ?? "", address: origin.address ?? "", role: "client" } : undefined,
+      permitted: origin ? head.permitted : undefined,
+      recordSeconds: head.recordSeconds,
+      control: head.control,
+      ordered: head.ordered,
+      hops: trusted ? head.hops : 0,
+    };
+    this.route(event).then(
+      (reply) => this.reply(id, call, reply),
+      (error) => this.reply(id, call, refusal("Internal", messageOf(error), "unknown")),
+    );
+  }
+
+  private reply(id: number, call: Incoming, reply: Reply): void {
+    if (this.calls.get(id) !== call) {
+      discard(reply.body);
+      return;
+    }
+    const { writer } = this.link;
+    // On a congested pipe a body waits as a stream, in its handler's slot, and not in the writer's queue.
+    const congested = writer.unsentBytes > LIMITS.congestedBytes && (streamLength(reply) ?? 0) > 1024;
+    const inline = congested ? undefined : inlineBody(reply);
+    const encoder = protocol2.Reply.encode({
+      status: reply.status,
+      code: reply.code,
+      contentType: reply.contentType,
+      headers: reply.headers,
+      length: inline ? reply.length : streamLength(reply),
+      notSent: reply.delivery === "not-sent",
+      recorded: reply.recorded,
+    });
+    const head = finishBefore(encoder, inline ?? EMPTY);
+    if (head.length > LIMITS.headBytes) {
+      discard(reply.body);
+      this.reply(id, call, refusal("BadGateway", `The reply's headers are over ${LIMITS.headBytes} bytes.`, "unknown"));
+      return;
+    }
+    writer.send(FRAME.reply, id, head, inline ? 0 : FLAG.stream, inline);
+    if (inline) {
+      this.remove(id, call, "done");
+      return;
+    }
+    call.lifetime.replied();
+    call.download = new BodySender(writer, FRAME.replyChunk, id);
+    call.download.send(reply.body).then(
+      () => this.remove(id, call, "done"),
+      (error) => {
+        if (this.calls.get(id) !== call) return;
+        writer.send(FRAME.abort, id, protocol2.Cancel.encode({ reason: messageOf(error).slice(0, 1000) }).finish());
+        this.remove(id, call, "cancelled");
+      },
+    );
+  }
+
+  private remove(id: number, call: Incoming, ending: Ending): void {
+    if (this.calls.get(id) !== call) return;
+    this.calls.delete(id);
+    call.download?.stop();
+    call.upload?.fail(new Error("The request body was cut short: the call is over."), true);
+    call.lifetime.end(ending);
+    this.link.settled();
+  }
+}

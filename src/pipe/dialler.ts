@@ -1,0 +1,162 @@
+import type { ProxySettings } from "../config/proxy.ts";
+import type { HostPort } from "../event/address.ts";
+import { messageOf } from "../event/errors.ts";
+import { ALPN } from "../wire/codec.ts";
+import type { Credentials, PeerCertificate } from "./certificate.ts";
+import { DialError, dial, verifyServer } from "./dial.ts";
+import { openPipe, type PipeSettings } from "./open.ts";
+import type { Pipe, PipeOwner } from "./pipe.ts";
+
+export interface DialPlan {
+  readonly servers: readonly HostPort[];
+  readonly serverName: string | undefined;
+  readonly credentials: Credentials;
+  readonly proxy: ProxySettings | undefined;
+  /** Says why a server with a valid certificate is not to be trusted all the same. */
+  distrust(certificate: PeerCertificate): string | undefined;
+}
+
+export interface DiallerOptions extends PipeSettings {
+  readonly owner: PipeOwner;
+  /** Asked before every attempt, so that a new identity is used at once. */
+  plan(): DialPlan;
+  connected(pipe: Pipe, server: HostPort, attempts: number): void;
+  /** The next attempt waits for it. */
+  failed(error: DialError, server: HostPort, attempts: number): Promise<void>;
+}
+
+const FIRST_RETRY_MS = 400;
+const LONGEST_RETRY_MS = 8000;
+
+/** The pause before the next attempt. Jitter spreads a fleet that lost its server at the same instant. */
+export function backoffMs(rounds: number): number {
+  const ceiling = Math.min(FIRST_RETRY_MS * 1.6 ** rounds, LONGEST_RETRY_MS);
+  return ceiling * (0.25 + 0.75 * Math.random());
+}
+
+/** Resolves when the server has accepted the client. Throws `DialError`. */
+export async function connect(
+  plan: DialPlan,
+  server: HostPort,
+  owner: PipeOwner,
+  settings: PipeSettings,
+): Promise<Pipe> {
+  const timeoutMs = settings.heartbeats.silenceMs;
+  const deadline = performance.now() + timeoutMs;
+  const connection = await dial({ ...plan, server, alpn: ALPN.pipe, timeoutMs });
+  const certificate = verifyServer(connection, plan.serverName ?? server.host);
+  const distrust = plan.distrust(certificate);
+  if (distrust) {
+    connection.terminate();
+    throw new DialError("tls", distrust);
+  }
+  const { promise, resolve, reject } = Promise.withResolvers<Pipe>();
+  let opened = false;
+  const greeter: PipeOwner = {
+    ...owner,
+    opened(pipe) {
+      opened = true;
+      resolve(pipe);
+      return owner.opened(pipe);
+    },
+    closed(pipe, farewell): void {
+      if (opened) owner.closed(pipe, farewell);
+      else if (farewell.code === "probed") resolve(pipe);
+      else if (farewell.code !== "lost") reject(new DialError("hello", farewell.reason, farewell.code));
+      else
+        reject(
+          new DialError("hello", `the server did not accept this client (${farewell.reason}); its log may say why`),
+        );
+    },
+  };
+  const late = setTimeout(
+    () => connection.terminate("it did not answer the hello"),
+    Math.max(1000, deadline - performance.now()),
+  );
+  openPipe(connection, certificate, "server", greeter, settings);
+  return promise.finally(() => clearTimeout(late));
+}
+
+/** Keeps one pipe open to one of the servers, for ever. */
+export class Dialler {
+  private current: Pipe | undefined;
+  private stopped = false;
+  private replacing = false;
+  private turn = 0;
+  private wake: (() => void) | undefined;
+
+  constructor(private readonly options: DiallerOptions) {}
+
+  async run(): Promise<void> {
+    for (let attempts = 1; !this.stopped; attempts++) {
+      const plan = this.options.plan();
+      const server = plan.servers[this.turn % plan.servers.length] as HostPort;
+      const started = performance.now();
+      try {
+        await this.hold(await connect(plan, server, this.owner, this.options), server, attempts);
+        attempts = 0;
+      } catch (error) {
+        if (this.stopped) return;
+        await this.options.failed(
+          error instanceof DialError ? error : new DialError("tcp", messageOf(error)),
+          server,
+          attempts,
+        );
+        this.turn++;
+        // Every server gets its turn before the pause, and a slow attempt has waited already.
+        const rounds = attempts / plan.servers.length;
+        if (Number.isInteger(rounds)) await this.pause(backoffMs(rounds - 1) - (performance.now() - started));
+      }
+    }
+  }
+
+  /** Opens a pipe with the present identity, and only then lets the old one go. */
+  replace(): void {
+    this.replacing = this.current?.state === "open";
+    this.wake?.();
+  }
+
+  stop(): void {
+    this.stopped = true;
+    this.wake?.();
+  }
+
+  private get owner(): PipeOwner {
+    const { owner } = this.options;
+    const noticed = (pipe: Pipe): void => (pipe === this.current ? this.wake?.() : undefined);
+    return {
+      ...owner,
+      draining(pipe): void {
+        owner.draining(pipe);
+        noticed(pipe);
+      },
+      closed(pipe, farewell): void {
+        owner.closed(pipe, farewell);
+        noticed(pipe);
+      },
+    };
+  }
+
+  private async hold(pipe: Pipe, server: HostPort, attempts: number): Promise<void> {
+    this.current?.drain("the client has opened a new pipe");
+    this.current = pipe;
+    this.replacing = false;
+    if (this.stopped) pipe.drain("the client is stopping");
+    else this.options.connected(pipe, server, attempts);
+    while (pipe.state === "open" && !this.replacing && !this.stopped) await this.pause(60_000);
+    if (pipe.state === "open" || this.stopped) return;
+    this.turn++;
+    await this.pause(backoffMs(0), false);
+  }
+
+  private pause(ms: number, wakeable = true): Promise<void> {
+    return new Promise((resolve) => {
+      const timer = setTimeout(resolve, Math.max(0, ms));
+      this.wake = (): void => {
+        if (!wakeable && !this.stopped) return;
+        clearTimeout(timer);
+        resolve();
+      };
+    });
+  }
+}

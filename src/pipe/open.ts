@@ -1,0 +1,33 @@
+import type { Peer } from "../event/types.ts";
+import { ALPN } from "../wire/codec.ts";
+import type { PeerCertificate } from "./certificate.ts";
+import { type Connection, sinkOf } from "./connection.ts";
+import type { Heartbeats } from "./heartbeats.ts";
+import type { Pipe, PipeOwner } from "./pipe.ts";
+import { Protocol1Pipe } from "./protocol1.ts";
+import { Protocol2Pipe } from "./protocol2.ts";
+
+export interface PipeSettings {
+  readonly heartbeats: Heartbeats;
+  readonly maxBody: number;
+  /** For incoming protocol 1 events, which carry no timeout. */
+  readonly timeoutMs: number;
+  readonly probe?: boolean;
+}
+
+/** Starts a pipe, in the protocol that ALPN chose, on a connection whose peer has been verified. */
+export function openPipe(
+  connection: Connection,
+  certificate: PeerCertificate,
+  role: Peer["role"],
+  owner: PipeOwner,
+  settings: PipeSettings,
+): Pipe {
+  const peer: Peer = Object.freeze({ name: certificate.name, address: connection.address, role });
+  const options = { ...settings, transport: connection, owner, peer, certificate, dialled: role === "server" };
+  const pipe =
+    connection.alpn === ALPN.pipe ? new Protocol2Pipe(options) : new Protocol1Pipe(options, settings.timeoutMs);
+  pipe.start();
+  connection.attach(sinkOf(pipe));
+  return pipe;
+}

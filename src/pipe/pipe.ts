@@ -1,0 +1,189 @@
+import { messageOf } from "../event/errors.ts";
+import { LIMITS } from "../event/limits.ts";
+import type { Peer, PipeEvent, Reply, Route } from "../event/types.ts";
+import { protocol1 } from "../wire/codec.ts";
+import { FRAME, type Frame, FrameDecoder, ProtocolError } from "../wire/frame.ts";
+import type { PeerCertificate } from "./certificate.ts";
+import type { Heartbeats, Watched } from "./heartbeats.ts";
+import { type Transport, Writer } from "./writer.ts";
+
+/** Why a pipe ended or was not allowed to start. `code` is for programs: see go-away in docs/protocol.md. */
+export interface Farewell {
+  readonly code: string;
+  readonly reason: string;
+}
+
+/** What a pipe tells the node that holds it. `closed` comes once, whether or not `opened` did. */
+export interface PipeOwner {
+  /** Returns the route that serves the pipe's incoming events. */
+  opened(pipe: Pipe): Route;
+  /** One side is going away: calls in flight finish, and new ones should take another pipe. */
+  draining(pipe: Pipe): void;
+  closed(pipe: Pipe, farewell: Farewell): void;
+  heartbeat?(roundTripMs: number): void;
+}
+
+export interface PipeOptions {
+  readonly transport: Transport;
+  readonly owner: PipeOwner;
+  readonly peer: Peer;
+  /** Absent between servers, where NATS vouches for the peer. */
+  readonly certificate?: PeerCertificate;
+  /** This end dialled, so it says hello and keeps the beat. */
+  readonly dialled: boolean;
+  readonly heartbeats: Heartbeats;
+  readonly maxBody: number;
+  /** Only check that the server would accept this client. */
+  readonly probe?: boolean;
+}
+
+const HEARTBEAT = protocol1.Heartbeat.encode({ version: 1 }).finish();
+/** A 0.2 peer numbers its own frames from here up, and takes a frame with one of its ids for the reply. */
+export const FIRST_FOREIGN_ID = 1_000_000_000;
+const ROUND_TRIP_REFRESH_MS = 60_000;
+
+/** One connection: framing, heartbeats and closing. Its two subclasses hold all that differs between the protocols. */
+export abstract class Pipe implements Watched {
+  abstract readonly protocol: 1 | 2;
+  readonly peer: Peer;
+  readonly certificate: PeerCertificate | undefined;
+  readonly since = Date.now();
+  state: "greeting" | "open" | "draining" | "closed" = "greeting";
+  peerVersion = "";
+  roundTripMs: number | undefined;
+  /** The shortest round trip seen: the link's own, without queues. */
+  baseRoundTripMs: number | undefined;
+  readonly writer: Writer;
+  protected readonly decoder: FrameDecoder;
+  private lastId = 0;
+  private heardAt: number;
+  private beatAt: number;
+  private wroteAt: number;
+  private written = 0;
+  private beat: { id: number; sentAt: number } | undefined;
+  private beatsHeard = 0;
+  private probeDeadline: number | undefined;
+
+  constructor(
+    protected readonly options: PipeOptions,
+    coalesce: boolean,
+    maxPayload: number,
+  ) {
+    this.peer = options.peer;
+    this.certificate = options.certificate;
+    this.writer = new Writer(options.transport, coalesce);
+    this.decoder = new FrameDecoder(maxPayload, (frame) => this.dispatch(frame));
+    this.heardAt = this.beatAt = this.wroteAt = options.heartbeats.now;
+    options.heartbeats.add(this);
+  }
+
+  /** Calls in flight, both ways. */
+  abstract get inflight(): number;
+  /** Begins the greeting. */
+  abstract start(): void;
+  /** A pipe is a route. */
+  abstract call(event: PipeEvent): Promise<Reply>;
+  /** Closes once the calls in flight have finished. */
+  abstract drain(reason: string): void;
+  protected abstract onFrame(frame: Frame): void;
+  /** Fails the calls in flight. */
+  protected abstract abandon(reason: string): void;
+  protected abstract get mayBeat(): boolean;
+
+  receive(bytes: Uint8Array): void {
+    if (this.state === "closed") return;
+    this.heardAt = this.options.heartbeats.now;
+    this.probeDeadline = undefined;
+    try {
+      this.decoder.push(bytes);
+      if (this.writer.unsentBytes > LIMITS.unsentBytes + this.options.maxBody) {
+        throw new ProtocolError("it does not read what it asks for");
+      }
+    } catch (error) {
+      this.dismiss({ code: "protocol", reason: messageOf(error) });
+    }
+  }
+
+  /** Closes now, telling the peer why if the protocol can. */
+  dismiss(farewell: Farewell): void {
+    this.close(farewell);
+  }
+
+  /** With `flush`, what is queued still goes out, for as long as a silent peer would be borne. */
+  close(farewell: Farewell, flush = false): void {
+    if (this.state === "closed") return;
+    this.state = "closed";
+    this.options.heartbeats.delete(this);
+    this.abandon(farewell.reason);
+    if (flush) {
+      this.writer.end();
+      setTimeout(() => this.terminate(), this.options.heartbeats.silenceMs).unref();
+    } else this.terminate();
+    this.options.owner.closed(this, farewell);
+  }
+
+  /** A newcomer has this pipe's name. If that is this client restarted, nobody is left here to answer. */
+  probe(): void {
+    if (!this.mayBeat || this.probeDeadline !== undefined) return;
+    const { now, silenceMs } = this.options.heartbeats;
+    // Behind a transfer the heartbeat may wait a long time, and the pipe's usual timeout is the judge.
+    const patience = this.inflight ? silenceMs : Math.max(2000, 4 * (this.roundTripMs ?? 0));
+    this.probeDeadline = now + patience;
+    this.sendHeartbeat();
+  }
+
+  tick(now: number): void {
+    const { intervalMs, silenceMs, tickMs } = this.options.heartbeats;
+    if (this.writer.written !== this.written) this.wroteAt = now;
+    this.written = this.writer.written;
+    this.beatsHeard = Math.max(0, this.beatsHeard - (LIMITS.heartbeatsPerSecond * tickMs) / 1000);
+    if (now - this.heardAt >= silenceMs) {
+      this.close({ code: "silent", reason: `nothing was heard for ${silenceMs / 1000} s` });
+    } else if (this.probeDeadline !== undefined && now >= this.probeDeadline) {
+      this.close({ code: "silent", reason: "it was silent when a newer pipe with its name arrived" });
+    } else if (this.writer.blocked && now - this.wroteAt >= 6 * silenceMs) {
+      this.close({ code: "protocol", reason: `it has read nothing for ${(6 * silenceMs) / 1000} s` });
+    } else if (this.mayBeat && now - this.beatAt >= intervalMs) {
+      // The dialler keeps the beat. The other end joins in only when one direction has been quiet for longer.
+      const quiet = now - Math.min(this.heardAt, this.wroteAt) > intervalMs + tickMs;
+      if (this.options.dialled || quiet || now - this.beatAt >= ROUND_TRIP_REFRESH_MS) this.sendHeartbeat();
+    }
+  }
+
+  /** The next id that `inUse` does not hold. */
+  nextId(inUse?: ReadonlyMap<number, unknown>): number {
+    do this.lastId = (this.lastId % (FIRST_FOREIGN_ID - 1)) + 1;
+    while (inUse?.has(this.lastId));
+    return this.lastId;
+  }
+
+  protected sendHeartbeat(): void {
+    this.beatAt = this.options.heartbeats.now;
+    this.beat = { id: this.nextId(), sentAt: performance.now() };
+    this.writer.send(FRAME.heartbeat, this.beat.id, HEARTBEAT);
+  }
+
+  protected measured(roundTripMs: number): void {
+    this.roundTripMs = roundTripMs;
+    this.baseRoundTripMs = Math.min(this.baseRoundTripMs ?? roundTripMs, roundTripMs);
+  }
+
+  private terminate(): void {
+    this.writer.close();
+    this.options.transport.terminate();
+  }
+
+  private dispatch(frame: Frame): void {
+    if (this.state === "closed") return;
+    if (frame.type === FRAME.heartbeat) {
+      if (++this.beatsHeard > 5 * LIMITS.heartbeatsPerSecond) throw new ProtocolError("it floods heartbeats");
+      this.writer.send(FRAME.heartbeatReply, frame.id, HEARTBEAT);
+    } else if (frame.type === FRAME.heartbeatReply && frame.id === this.beat?.id) {
+      const roundTripMs = performance.now() - this.beat.sentAt;
+      this.beat = undefined;
+      this.measured(roundTripMs);
+      this.options.owner.heartbeat?.(roundTripMs);
+    }
+    this.onFrame(frame);
+  }
+}

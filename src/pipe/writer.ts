@@ -1,0 +1,165 @@
+import { EMPTY } from "../event/body.ts";
+import { type Frame, HEADER_BYTES, writeHeader } from "../wire/frame.ts";
+
+/** What a pipe runs over: a TLS socket, or a session between two servers. */
+export interface Transport {
+  /** Takes what it can, without keeping `bytes`, and returns how much that was. */
+  write(bytes: Uint8Array): number;
+  /** Closes after what was written has gone out. */
+  end(): void;
+  terminate(): void;
+}
+
+interface Queued extends Frame {
+  /** More payload, kept apart so that a body is copied only once. */
+  readonly tail: Uint8Array;
+}
+
+interface Chunk extends Queued {
+  /** How many other frames were queued before it. Its own event or reply is one of them. */
+  readonly after: number;
+  readonly taken: () => void;
+}
+
+/** What a queued frame costs beyond its bytes, so that a flood of tiny ones counts too. */
+const ENTRY_BYTES = 128;
+const BATCH_BYTES = 256 * 1024;
+
+// All writers share one buffer and one callback per loop turn, so an idle pipe holds neither.
+const scratch = Buffer.allocUnsafe(4 * BATCH_BYTES);
+let dirty: Writer[] = [];
+
+function flushAll(): void {
+  const writers = dirty;
+  dirty = [];
+  for (const writer of writers) writer.flush();
+}
+
+function sizeOf(frame: Queued): number {
+  return HEADER_BYTES + frame.payload.length + frame.tail.length;
+}
+
+function copy(frame: Queued, target: Buffer, at: number): number {
+  writeHeader(target, at, frame, frame.payload.length + frame.tail.length);
+  target.set(frame.payload, at + HEADER_BYTES);
+  if (frame.tail.length) target.set(frame.tail, at + HEADER_BYTES + frame.payload.length);
+  return at + sizeOf(frame);
+}
+
+/** Queues frames and writes them once per loop turn. Chunks go last, and their streams take turns. */
+export class Writer {
+  /** Memory held by frames other than chunks, which credit bounds already. */
+  unsentBytes = 0;
+  /** Grows whenever the transport takes something. */
+  written = 0;
+  private frames: Queued[] = [];
+  private next = 0;
+  private queuedCount = 0;
+  private takenCount = 0;
+  private readonly chunks: Chunk[] = [];
+  /** What the transport did not take. Bun's sockets buffer nothing. */
+  private backlog: Uint8Array | undefined;
+  private scheduled = false;
+  private state: "open" | "ending" | "closed" = "open";
+
+  /** Without `coalesce`, every frame is a write of its own. */
+  constructor(
+    private readonly transport: Transport,
+    private readonly coalesce: boolean,
+  ) {}
+
+  get blocked(): boolean {
+    return this.backlog !== undefined;
+  }
+
+  send(type: number, id: number, payload: Uint8Array, flags = 0, tail = EMPTY): void {
+    if (this.state !== "open") return;
+    const frame = { type, flags, id, payload, tail };
+    this.frames.push(frame);
+    this.queuedCount++;
+    this.unsentBytes += sizeOf(frame) + ENTRY_BYTES;
+    this.schedule();
+  }
+
+  /** Resolves once the bytes are copied. A stream that awaits it has one chunk queued at most, which is what is fair. */
+  sendChunk(type: number, id: number, payload: Uint8Array, flags: number): Promise<void> {
+    if (this.state !== "open") return Promise.resolve();
+    this.schedule();
+    return new Promise((taken) => {
+      this.chunks.push({ type, flags, id, payload, tail: EMPTY, after: this.queuedCount, taken });
+    });
+  }
+
+  /** Ends the transport once everything queued is written. */
+  end(): void {
+    if (this.state !== "open") return;
+    this.state = "ending";
+    this.schedule();
+  }
+
+  close(): void {
+    this.state = "closed";
+    this.frames = [];
+    this.next = this.unsentBytes = 0;
+    this.backlog = undefined;
+    for (const chunk of this.chunks.splice(0)) chunk.taken();
+  }
+
+  /** Also called when the transport has room again. */
+  flush(): void {
+    this.scheduled = false;
+    if (this.backlog && !this.write(this.backlog, false)) return;
+    for (let batch = this.take(); batch; batch = this.take()) {
+      if (!this.write(batch, batch.buffer === scratch.buffer)) return;
+    }
+    if (this.state !== "ending") return;
+    this.close();
+    this.transport.end();
+  }
+
+  private schedule(): void {
+    if (this.scheduled || this.backlog) return;
+    this.scheduled = true;
+    if (dirty.push(this) === 1) setImmediate(flushAll);
+  }
+
+  private write(bytes: Uint8Array, shared: boolean): boolean {
+    const taken = Math.max(0, this.transport.write(bytes));
+    this.written += taken;
+    if (this.state === "closed") return false;
+    if (taken === bytes.length) this.backlog = undefined;
+    else this.backlog = shared ? Buffer.from(bytes.subarray(taken)) : bytes.subarray(taken);
+    return !this.backlog;
+  }
+
+  private take(): Uint8Array | undefined {
+    let size = 0;
+    for (let frame = this.frames[this.next]; frame && size < BATCH_BYTES; frame = this.frames[this.next]) {
+      if (this.coalesce) {
+        size = copy(this.shift(frame), scratch, size);
+        continue;
+      }
+      const alone = Buffer.allocUnsafe(sizeOf(frame));
+      copy(this.shift(frame), alone, 0);
+      return alone;
+    }
+    // One chunk even in a full batch, so that a run of small calls cannot starve the streams.
+    for (let chunk = this.chunks[0]; chunk && chunk.after <= this.takenCount; chunk = this.chunks[0]) {
+      size = copy(chunk, scratch, size);
+      this.chunks.shift();
+      chunk.taken();
+      if (size >= BATCH_BYTES) break;
+    }
+    return size ? scratch.subarray(0, size) : undefined;
+  }
+
+  private shift(frame: Queued): Queued {
+    this.unsentBytes -= sizeOf(frame) + ENTRY_BYTES;
+    this.takenCount++;
+    if (++this.next * 2 >= this.frames.length && (this.next === this.frames.length || this.next > 64)) {
+      this.frames = this.frames.slice(this.next);
+      this.next = 0;
+    }
+    return frame;
+  }
+}
