@@ -1,0 +1,89 @@
+import { exceptionOf, isFailure } from "../event/failure.ts";
+import type { Peer, PipeEvent, Reply, Route } from "../event/types.ts";
+import { log } from "./log.ts";
+import type { Statsd } from "./statsd.ts";
+
+export type Direction = "sent" | "received";
+
+/** Upper bounds, in milliseconds, of the latency histogram. */
+export const BUCKETS_MS: readonly number[] = [
+  0.25, 0.5, 1, 2.5, 5, 10, 25, 50, 100, 250, 500, 1000, 2500, 10_000, 60_000,
+];
+const RECENT_FAILURES = 50;
+
+export interface Failure {
+  time: string;
+  id: string;
+  direction: Direction;
+  peer: string;
+  call: string;
+  status: number;
+  message: string;
+}
+
+export class Tally {
+  inflight = 0;
+  sumMs = 0;
+  /** One count per bucket, then one for everything slower. */
+  readonly buckets: number[] = new Array(BUCKETS_MS.length + 1).fill(0);
+  /** By the return code's meaning. A handler's own codes count as `ok`, which keeps the labels bounded. */
+  readonly outcomes = { ok: 0, threw: 0, no_handler: 0, refused: 0 };
+
+  add(ms: number, { code }: Reply): void {
+    let bucket = 0;
+    while (bucket < BUCKETS_MS.length && ms > (BUCKETS_MS[bucket] ?? 0)) bucket++;
+    this.buckets[bucket] = (this.buckets[bucket] ?? 0) + 1;
+    this.sumMs += ms;
+    if (code === 251) this.outcomes.threw++;
+    else if (code === 254) this.outcomes.refused++;
+    else if (code === 255) this.outcomes.no_handler++;
+    else this.outcomes.ok++;
+  }
+}
+
+const STATSD_NAMES = {
+  sent: { tick: "message.send.tick", timing: "message.send.timing" },
+  received: { tick: "message.receive.tick", timing: "message.receive.handle.timing" },
+} as const;
+
+/** Counts and times the calls that pass through a route, until their replies start. */
+export class CallMeter {
+  readonly tallies: Record<Direction, Tally> = { sent: new Tally(), received: new Tally() };
+  /** Oldest first. */
+  readonly failures: Failure[] = [];
+
+  constructor(
+    private readonly statsd: Statsd,
+    private readonly accessLog: boolean,
+  ) {}
+
+  wrap(direction: Direction, route: Route, from?: Peer): Route {
+    const tally = this.tallies[direction];
+    const names = STATSD_NAMES[direction];
+    return async (event) => {
+      if (event.control) return route(event);
+      const started = performance.now();
+      this.statsd.tick(names.tick);
+      tally.inflight++;
+      const reply = await route(event).finally(() => tally.inflight--);
+      const ms = performance.now() - started;
+      tally.add(ms, reply);
+      this.statsd.timing(names.timing, ms);
+      if (this.accessLog || isFailure(reply)) this.record(direction, from, event, reply, ms);
+      return reply;
+    };
+  }
+
+  private record(direction: Direction, from: Peer | undefined, event: PipeEvent, reply: Reply, ms: number): void {
+    const { id } = event;
+    const { status, code } = reply;
+    const peer = (from ? (event.origin ?? from).name : event.target || "server").slice(0, 100);
+    // The query is left out, since it often holds a secret.
+    const call = `${event.verb.toUpperCase()} ${event.path}`.slice(0, 200);
+    if (this.accessLog) log.info(direction, { id, peer, call, status, code, ms: Number(ms.toFixed(2)) });
+    if (!isFailure(reply)) return;
+    const message = exceptionOf(reply)?.message.slice(0, 300) ?? "";
+    const failure = { time: new Date().toISOString(), id, direction, peer, call, status, message };
+    if (this.failures.push(failure) > RECENT_FAILURES) this.failures.shift();
+  }
+}

@@ -1,0 +1,86 @@
+import { writeSync } from "node:fs";
+import { type ConsolaReporter, createConsola, LogLevels, type LogObject } from "consola/core";
+import type { Settings } from "../config/table.ts";
+
+export type Fields = Record<string, string | number | boolean | undefined>;
+type Level = Settings["logLevel"];
+
+const LONGEST_TEXT = 4000;
+const COLOURS: Record<string, number> = { error: 31, warn: 33, info: 36, debug: 90 };
+
+/** Text from a peer stays text: nothing in it can start a line, move a cursor or turn the writing around. */
+export function printable(text: string): string {
+  const short = text.length > LONGEST_TEXT ? `${text.slice(0, LONGEST_TEXT)}…` : text;
+  return short.replace(/[\p{Cc}\u2028\u2029\u202a-\u202e\u2066-\u2069]/gu, (char) => {
+    return char === "\n" ? "\\n" : `\\u${char.charCodeAt(0).toString(16).padStart(4, "0")}`;
+  });
+}
+
+/** For text whose line breaks are worth keeping. Further lines are indented, so none can pass for a record. */
+export function printableLines(text: string): string {
+  return text.split("\n").slice(0, 100).map(printable).join("\n    ");
+}
+
+function asText({ type, date, args }: LogObject): string {
+  const [message, { detail, ...fields }] = args as [string, Fields];
+  const pairs = Object.entries(fields).flatMap(([key, value]) => {
+    if (value === undefined) return [];
+    return ` ${key}=${printable(/^[^\s"=]+$/.test(String(value)) ? String(value) : JSON.stringify(value))}`;
+  });
+  const coloured = process.stderr.isTTY && !process.env.NO_COLOR;
+  const level = coloured ? `\x1b[${COLOURS[type]}m${type.padEnd(5)}\x1b[0m` : type.padEnd(5);
+  // The journal stamps every line itself.
+  const time = process.env.JOURNAL_STREAM && !process.stderr.isTTY ? "" : `${date.toISOString()} `;
+  return `${time}${level} ${printable(message)}${pairs.join("")}${detail ? `\n    ${printableLines(String(detail))}` : ""}`;
+}
+
+function asJson({ type, date, args }: LogObject): string {
+  const [message, fields] = args as [string, Fields];
+  const cut = (_: string, value: unknown): unknown =>
+    typeof value === "string" ? value.slice(0, LONGEST_TEXT) : value;
+  const line = JSON.stringify({ time: date.toISOString(), level: type, message, ...fields }, cut);
+  return line.replace(/[\u007f-\u009f\u2028\u2029]/g, printable);
+}
+
+function reporter(format: (record: LogObject) => string): ConsolaReporter {
+  return {
+    log(record): void {
+      try {
+        const line = Buffer.from(`${format(record)}\n`);
+        for (let at = 0; at < line.length; ) at += writeSync(2, line, at);
+      } catch {
+        // A log that is closed or full must not take the calls down with it.
+      }
+    },
+  };
+}
+
+const consola = createConsola({ level: LogLevels.info, throttle: 0, reporters: [reporter(asText)] });
+
+export function configureLog({ logLevel, logFormat }: Pick<Settings, "logLevel" | "logFormat">): void {
+  consola.level = LogLevels[logLevel];
+  consola.setReporters([reporter(logFormat === "json" ? asJson : asText)]);
+}
+
+function at(level: Level): (message: string, fields?: Fields) => void {
+  return (message, fields = {}) => consola[level](message, fields);
+}
+
+/** A record is one line. A `detail` field, such as a stack trace, follows it indented. */
+export const log = { error: at("error"), warn: at("warn"), info: at("info"), debug: at("debug") };
+
+const BURST = 50;
+const BURST_MS = 10_000;
+
+/** For lines that a peer or caller can cause at will: a burst of them, then a count. */
+export function limited(level: Level, what: string): (message: string, fields?: Fields) => void {
+  let count = 0;
+  return (message, fields) => {
+    if (++count <= BURST) log[level](message, fields);
+    if (count > 1) return;
+    setTimeout(() => {
+      if (count > BURST) log[level](`${count - BURST} more ${what} in ${BURST_MS / 1000} s were not logged`);
+      count = 0;
+    }, BURST_MS).unref();
+  };
+}
