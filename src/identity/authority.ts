@@ -1,0 +1,169 @@
+import { createPublicKey, generateKeyPairSync, type KeyObject, randomBytes, X509Certificate } from "node:crypto";
+import { existsSync } from "node:fs";
+import { join } from "node:path";
+import { UserError } from "../event/errors.ts";
+import type { Role } from "../event/types.ts";
+import { day, nameOf, servesAs } from "../pipe/certificate.ts";
+import { createFile, ensureDir, PRIVATE, PUBLIC, replaceFile } from "./disk.ts";
+import { defaultPaths, type IdentityPaths, writeProfile } from "./identity.ts";
+import { CA_KEY } from "./install.ts";
+import { isRevoked, type Ledger } from "./ledger.ts";
+import { generationOf, isBuiltIn, SERVER } from "./names.ts";
+import { chainPem, keyPem, readCertificates, readKey } from "./pem.ts";
+import type { Issuer, Subject } from "./sign.ts";
+import { encodeToken, sha256 } from "./token.ts";
+
+/** What a joining client is told: its certificate, or why it gets none. */
+export interface JoinResult {
+  certificate?: string;
+  refusal?: string;
+  temporary?: boolean;
+}
+
+/** The CA as a server uses it. In a cluster the key may be on another server. */
+export interface Signer {
+  /** The CA's certificate, as PEM. */
+  ca(): Promise<string>;
+  redeem(secret: Uint8Array, publicKey: Uint8Array): Promise<JoinResult>;
+  /** Signs a current certificate of this CA anew, for the same key. Throws `UserError`. */
+  renew(der: Uint8Array): Promise<string>;
+}
+
+/** Makes the key unless there is one, and returns whichever is there. */
+export function ensureKey(path: string): KeyObject {
+  if (!existsSync(path))
+    createFile(path, keyPem(generateKeyPairSync("ec", { namedCurve: "P-256" }).privateKey), PRIVATE);
+  return readKey(path);
+}
+
+export function hasAuthority(dir: string): boolean {
+  return existsSync(join(dir, CA_KEY));
+}
+
+export async function createAuthority({ dir, ca }: IdentityPaths): Promise<void> {
+  if (existsSync(ca) && !hasAuthority(dir)) {
+    throw new UserError(
+      `Cannot create a CA in ${dir}: ${ca} is the certificate of another one.\nChoose another --dir, or install a server certificate from that CA with \`restpipe identity set server KEY CRT\`.`,
+    );
+  }
+  ensureDir(dir);
+  const key = ensureKey(join(dir, CA_KEY));
+  if (!existsSync(ca)) createFile(ca, await (await import("./sign.ts")).signAuthority(key), PUBLIC);
+}
+
+export function readIssuer({ dir, ca }: IdentityPaths): Issuer {
+  if (!hasAuthority(dir)) {
+    throw new UserError(
+      `There is no CA in ${dir}.\nRun \`restpipe ca init\` or start \`restpipe server\` first, or name the server's directory with --dir.`,
+    );
+  }
+  const key = readKey(join(dir, CA_KEY), undefined, "the CA's key");
+  const certificate = readCertificates(ca, "the CA certificate").find((each) => each.checkPrivateKey(key));
+  if (!certificate)
+    throw new UserError(`${ca} holds no certificate for the CA's key ${join(dir, CA_KEY)}. Restore it from a backup.`);
+  return { key, certificate };
+}
+
+function readPublicKey(der: Uint8Array): KeyObject | undefined {
+  try {
+    const key = createPublicKey({ key: Buffer.from(der), format: "der", type: "spki" });
+    return key.asymmetricKeyDetails?.namedCurve === "prime256v1" ? key : undefined;
+  } catch {
+    return undefined;
+  }
+}
+
+/** The built-in CA. */
+export class Authority implements Signer {
+  constructor(
+    private readonly issuer: Issuer,
+    private readonly ledger: Ledger,
+  ) {}
+
+  async ca(): Promise<string> {
+    return chainPem([this.issuer.certificate]);
+  }
+
+  /** Gives the server beside the CA its certificate. */
+  async issueOwn(paths: IdentityPaths): Promise<void> {
+    const publicKey = createPublicKey(ensureKey(paths.key));
+    createFile(
+      paths.crt,
+      await this.sign({ name: SERVER, role: "server", generation: this.grant(SERVER, "server"), publicKey }),
+      PUBLIC,
+    );
+  }
+
+  /** Writes a directory that is ready for `--dir`. */
+  async issue(name: string, role: Role, out: string, servers: string[]): Promise<void> {
+    const paths = defaultPaths(role, out);
+    const ca = await this.ca();
+    if (existsSync(paths.key))
+      throw new UserError(
+        `${paths.key} already holds a key, and restpipe never overwrites one.\nChoose another --out.`,
+      );
+    if (existsSync(paths.ca) && !chainPem(readCertificates(paths.ca, "the CA certificate")).includes(ca)) {
+      throw new UserError(`${out} belongs to another CA.\nChoose another --out.`);
+    }
+    ensureDir(out);
+    const generation = this.grant(name, role);
+    const publicKey = createPublicKey(ensureKey(paths.key));
+    createFile(paths.ca, ca, PUBLIC);
+    if (servers.length) writeProfile(out, { servers });
+    replaceFile(paths.crt, await this.sign({ name, role, generation, publicKey }), PUBLIC);
+  }
+
+  invite(name: string, servers: string[], ttlSeconds: number): string {
+    this.grant(name, "client");
+    const secret = randomBytes(24);
+    this.ledger.addInvite(sha256(secret).toString("hex"), name, Date.now() + Math.round(ttlSeconds * 1000));
+    return encodeToken({ name, servers, secret, pin: sha256(this.issuer.certificate.raw) });
+  }
+
+  async redeem(secret: Uint8Array, der: Uint8Array): Promise<JoinResult> {
+    const publicKey = readPublicKey(der);
+    if (!publicKey) return { refusal: "the key is not a P-256 key" };
+    const fingerprint = sha256(der).toString("hex");
+    const invite = this.ledger.claimInvite(sha256(secret).toString("hex"), fingerprint);
+    if (!invite) return { refusal: "the server does not know this token" };
+    const { name, generation } = invite;
+    this.ledger.refresh();
+    if (generation < (this.ledger.get(name)?.generation ?? 0))
+      return { refusal: `the token was revoked, with the name ${name}` };
+    // The same key may ask again, because the first answer can be lost on its way.
+    if (invite.publicKey !== null && invite.publicKey !== fingerprint)
+      return { refusal: "the token has already been used" };
+    if (invite.expires <= Date.now())
+      return { refusal: `the token expired at ${new Date(invite.expires).toISOString()}` };
+    return { certificate: await this.sign({ name, role: "client", generation, publicKey }) };
+  }
+
+  async renew(der: Uint8Array, evenIfExpired = false): Promise<string> {
+    const old = new X509Certificate(der);
+    const name = nameOf(old);
+    if (!isBuiltIn(old.serialNumber) || !old.verify(this.issuer.certificate.publicKey))
+      throw new UserError("the certificate is from another CA");
+    if (!evenIfExpired && old.validToDate.getTime() < Date.now())
+      throw new UserError(`the certificate expired on ${day(old.validToDate)}`);
+    this.ledger.refresh();
+    if (this.ledger.revokes(name, old.serialNumber)) throw new UserError("the certificate is revoked");
+    const role = servesAs(old, "server") ? "server" : "client";
+    return this.sign({ name, role, generation: generationOf(old.serialNumber), publicKey: old.publicKey });
+  }
+
+  private grant(name: string, role: Role): number {
+    const entry = this.ledger.get(name);
+    if (entry && entry.role !== role) {
+      throw new UserError(
+        `The name ${name} ${isRevoked(entry) ? "belonged" : "belongs"} to a ${entry.role}, so it cannot be given to a ${role}. Choose another.`,
+      );
+    }
+    return this.ledger.grant(name, role);
+  }
+
+  private async sign(subject: Subject): Promise<string> {
+    const pem = await (await import("./sign.ts")).signLeaf(this.issuer, subject);
+    this.ledger.issued(subject.name, new X509Certificate(pem).validToDate.getTime());
+    return pem;
+  }
+}

@@ -1,0 +1,153 @@
+import type { KeyObject, X509Certificate } from "node:crypto";
+import { existsSync } from "node:fs";
+import { join, resolve } from "node:path";
+import { readText } from "../config/read-text.ts";
+import { type Settings, tableFor } from "../config/table.ts";
+import { messageOf, UserError } from "../event/errors.ts";
+import type { Role } from "../event/types.ts";
+import { type Credentials, day, nameOf, servesAs } from "../pipe/certificate.ts";
+import { PUBLIC, replaceFile } from "./disk.ts";
+import { BUILT_IN_SERVER_NAME, isBuiltIn } from "./names.ts";
+import { chainPem, keyPem, readCertificates, readKey } from "./pem.ts";
+
+export interface IdentityPaths {
+  readonly role: Role;
+  readonly dir: string;
+  readonly key: string;
+  readonly crt: string;
+  readonly ca: string;
+}
+
+export interface Identity {
+  readonly name: string;
+  readonly key: KeyObject;
+  readonly certificate: X509Certificate;
+  readonly authorities: readonly X509Certificate[];
+  readonly credentials: Credentials;
+  /** From restpipe's own CA, and so renewed by itself. */
+  readonly builtIn: boolean;
+}
+
+/** `restpipe.client.json`: what a client knows beyond its certificate. */
+export interface Profile {
+  servers?: string[];
+  /** SHA-256 of the token that it joined with. */
+  joinedWith?: string;
+}
+
+const PROFILE_VERSION = 1;
+
+export class ExpiredError extends UserError {
+  override readonly name = "ExpiredError";
+}
+
+export function pathsOf({
+  role,
+  dir,
+  keyFile,
+  crtFile,
+  caFile,
+}: Pick<Settings, "role" | "dir" | "keyFile" | "crtFile" | "caFile">): IdentityPaths {
+  return { role, dir, key: resolve(dir, keyFile), crt: resolve(dir, crtFile), ca: resolve(dir, caFile) };
+}
+
+export function defaultPaths(role: Role, dir: string): IdentityPaths {
+  const { keyFile, crtFile, caFile } = tableFor(role);
+  return pathsOf({ role, dir, keyFile: keyFile.default, crtFile: crtFile.default, caFile: caFile.default });
+}
+
+export function renewalAdvice({ name, builtIn }: Pick<Identity, "name" | "builtIn">, role: Role): string {
+  if (!builtIn) return "Replace it with a current one from its CA.";
+  if (role === "server")
+    return `Run \`restpipe ca issue ${name} --role server --out DIR\` where the CA's key is, and move that directory here.`;
+  return `Run \`restpipe ca invite ${name} --server HOST:PORT\` on the server, then \`restpipe client --join <token>\` here.`;
+}
+
+/** Reads the three files and checks that they belong together. It does not look at the dates. */
+export function readIdentity(paths: IdentityPaths, passphrase?: string): Identity {
+  const key = readKey(paths.key, passphrase);
+  const chain = readCertificates(paths.crt, "the certificate");
+  const certificate = chain.find((each) => each.checkPrivateKey(key));
+  if (!certificate) {
+    throw new UserError(
+      `The key ${paths.key} does not match the certificate ${paths.crt} (for "${nameOf(chain[0])}").\nUse the key that the certificate was issued for.`,
+    );
+  }
+  const other = paths.role === "server" ? "client" : "server";
+  if (!servesAs(certificate, paths.role)) {
+    throw new UserError(
+      `The certificate ${paths.crt} is not for use as a ${paths.role}; its extended key usage rules that out.\nIs it the ${other}'s? Use one issued for a ${paths.role}.`,
+    );
+  }
+  if (!existsSync(paths.ca)) {
+    throw new UserError(
+      `There is no CA certificate at ${paths.ca}, so this ${paths.role} could not tell a real ${other} from a false one.\nCopy the certificate of the CA that signed the ${other}'s there. RestPipe 0.2's client did without; restpipe does not.`,
+    );
+  }
+  const authorities = readCertificates(paths.ca, "the CA certificate");
+  if (!authorities.some((each) => each.ca || each.issuer === each.subject)) {
+    throw new UserError(
+      `${paths.ca} holds the certificate of "${nameOf(authorities[0])}", which is not a CA.\nAre the certificate and the CA swapped? The order is KEY CRT CA.`,
+    );
+  }
+  const cert = chainPem([certificate, ...chain.filter((each) => each !== certificate)]);
+  const credentials = { key: keyPem(key), cert, ca: chainPem(authorities) };
+  return {
+    name: nameOf(certificate),
+    key,
+    certificate,
+    authorities,
+    credentials,
+    builtIn: isBuiltIn(certificate.serialNumber),
+  };
+}
+
+export function checkDates(identity: Identity, paths: IdentityPaths): Identity {
+  const { validToDate } = identity.certificate;
+  if (validToDate.getTime() > Date.now()) return identity;
+  throw new ExpiredError(
+    `This ${paths.role}'s certificate ${paths.crt} expired on ${day(validToDate)}.\n${renewalAdvice(identity, paths.role)}`,
+  );
+}
+
+export function loadIdentity(paths: IdentityPaths, passphrase?: string): Identity {
+  if (paths.role === "client" && !existsSync(paths.key) && !existsSync(paths.crt)) {
+    throw new UserError(
+      `There is no client identity in ${paths.dir}.\nRun \`restpipe ca invite NAME --server HOST:PORT\` on the server, then \`restpipe client --join <token>\` here. For a certificate made elsewhere, see \`restpipe identity set --help\`.`,
+    );
+  }
+  return checkDates(readIdentity(paths, passphrase), paths);
+}
+
+/** A third of the way through, so that a host can be off for the other two. */
+export function isRenewalDue({ validFromDate, validToDate }: X509Certificate): boolean {
+  return Date.now() >= validFromDate.getTime() + (validToDate.getTime() - validFromDate.getTime()) / 3;
+}
+
+export function serverNameFor(identity: Identity): string | undefined {
+  return identity.builtIn ? BUILT_IN_SERVER_NAME : undefined;
+}
+
+export function readProfile(dir: string): Profile {
+  const path = join(dir, "restpipe.client.json");
+  if (!existsSync(path)) return {};
+  const text = readText(path, "the client's profile");
+  try {
+    const { version, servers = [], joinedWith } = JSON.parse(text);
+    if (version !== PROFILE_VERSION)
+      throw new Error(`it has format ${version}, and this restpipe reads ${PROFILE_VERSION}`);
+    return { servers: [servers].flat().map(String), joinedWith };
+  } catch (error) {
+    throw new UserError(
+      `Cannot read the client's profile ${path}: ${messageOf(error)}.\nRepair it, or remove it and pass --server.`,
+    );
+  }
+}
+
+export function writeProfile(dir: string, profile: Profile): void {
+  replaceFile(
+    join(dir, "restpipe.client.json"),
+    `${JSON.stringify({ version: PROFILE_VERSION, ...profile }, null, 2)}\n`,
+    PUBLIC,
+  );
+}

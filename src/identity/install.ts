@@ -1,0 +1,38 @@
+import { existsSync, readFileSync } from "node:fs";
+import { join } from "node:path";
+import { UserError } from "../event/errors.ts";
+import { createFile, ensureDir, PRIVATE, PUBLIC, replaceFile, setAside } from "./disk.ts";
+import { checkDates, type Identity, type IdentityPaths, readIdentity } from "./identity.ts";
+import { readCertificates, readKey } from "./pem.ts";
+
+export const CA_KEY = "ca.key.pem";
+
+function replaceKeepingOld(path: string, content: string): void {
+  if (existsSync(path) && readFileSync(path, "utf8") === content) return;
+  setAside(path);
+  replaceFile(path, content, PUBLIC);
+}
+
+/** Validates files made elsewhere, and only then copies them into the identity directory. */
+export function installIdentity(from: IdentityPaths, to: IdentityPaths, passphrase?: string): Identity {
+  const identity = checkDates(readIdentity(from, passphrase), from);
+  if (existsSync(to.key) && !identity.certificate.checkPrivateKey(readKey(to.key, passphrase))) {
+    throw new UserError(
+      `${to.key} already holds another key, and restpipe never overwrites one.\nMove it away first, or choose another --dir.`,
+    );
+  }
+  const caKey = join(to.dir, CA_KEY);
+  if (existsSync(caKey) && existsSync(to.ca)) {
+    const own = readCertificates(to.ca, "the CA certificate").find((each) => each.checkPrivateKey(readKey(caKey)));
+    if (own && !identity.authorities.some((each) => each.raw.equals(own.raw))) {
+      throw new UserError(
+        `${to.dir} holds a built-in CA, whose clients would be locked out by ${from.ca}.\nAppend ${to.ca} to that file to trust both, or choose another --dir.`,
+      );
+    }
+  }
+  ensureDir(to.dir);
+  createFile(to.key, identity.credentials.key, PRIVATE);
+  replaceKeepingOld(to.ca, identity.credentials.ca);
+  replaceKeepingOld(to.crt, identity.credentials.cert);
+  return identity;
+}

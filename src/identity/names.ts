@@ -1,0 +1,41 @@
+import { canonicalIp } from "../event/address.ts";
+import { UsageError } from "../event/errors.ts";
+
+/** The name of the first server, and the word for "the server" in paths and rules. No client may have it. */
+export const SERVER = "server";
+
+/** Every server certificate of the built-in CA has this name, so a client may dial any address. */
+export const BUILT_IN_SERVER_NAME = "server.restpipe.internal";
+
+/** Checks a name for the built-in CA, and returns it in lower case. */
+export function checkName(given: string): string {
+  const name = given.toLowerCase();
+  if (canonicalIp(name) || /^(0x[\da-f]+|\d+)(\.(0x[\da-f]+|\d+))+\.?$/.test(name)) {
+    throw new UsageError(
+      `The name "${given}" looks like an IP address, and calls to it would go by address. Choose a name such as web1.`,
+    );
+  }
+  if (name === SERVER) throw new UsageError(`The name "${SERVER}" is reserved. Choose another, such as hub2 or web1.`);
+  if (!/^[a-z\d][\w.-]{0,63}$/.test(name) || name.endsWith(".")) {
+    throw new UsageError(
+      `The name ${JSON.stringify(given)} cannot be used. A name is up to 64 letters, digits, ".", "_" or "-", and starts with a letter or digit.`,
+    );
+  }
+  return name;
+}
+
+// The serial of a built-in certificate is "RP1", its name's generation, and random bytes. Revoking a name raises
+// its generation, which covers every certificate that it ever had with no list of them and no trust in a clock.
+const MARK = "525031";
+
+export function serialFor(generation: number, random: string): string {
+  return `${MARK}${generation.toString(16).padStart(8, "0")}${random}`;
+}
+
+export function isBuiltIn(serial: string): boolean {
+  return serial.length === 38 && serial.startsWith(MARK);
+}
+
+export function generationOf(serial: string): number {
+  return isBuiltIn(serial) ? Number.parseInt(serial.slice(6, 14), 16) : 0;
+}

@@ -1,0 +1,101 @@
+import "reflect-metadata";
+import { createPublicKey, type KeyObject, type X509Certificate } from "node:crypto";
+import * as x509 from "@peculiar/x509";
+import { randomHex } from "../event/create.ts";
+import type { Role } from "../event/types.ts";
+import { BUILT_IN_SERVER_NAME, SERVER, serialFor } from "./names.ts";
+
+// The only user of the X.509 library, which is large, and so is imported on demand.
+
+const DAY_MS = 86_400_000;
+const ALGORITHM = { name: "ECDSA", namedCurve: "P-256", hash: "SHA-256" };
+
+export interface Issuer {
+  readonly key: KeyObject;
+  readonly certificate: X509Certificate;
+}
+
+export interface Subject {
+  readonly name: string;
+  readonly role: Role;
+  readonly generation: number;
+  readonly publicKey: KeyObject;
+}
+
+/** Starts a day early, for hosts whose clocks are behind. */
+function validity(days: number, now: number): { notBefore: Date; notAfter: Date } {
+  return { notBefore: new Date(now - DAY_MS), notAfter: new Date(now + days * DAY_MS) };
+}
+
+function signingKeyOf(key: KeyObject): Promise<CryptoKey> {
+  return crypto.subtle.importKey(
+    "pkcs8",
+    new Uint8Array(key.export({ type: "pkcs8", format: "der" })),
+    ALGORITHM,
+    false,
+    ["sign"],
+  );
+}
+
+function spkiOf(key: KeyObject): Uint8Array<ArrayBuffer> {
+  return new Uint8Array(key.export({ type: "spki", format: "der" }));
+}
+
+export async function signAuthority(key: KeyObject, now = Date.now()): Promise<string> {
+  const name = `CN=restpipe CA ${randomHex(4)}`;
+  const publicKey = spkiOf(createPublicKey(key));
+  const certificate = await x509.X509CertificateGenerator.create({
+    serialNumber: `01${randomHex(15)}`,
+    subject: name,
+    issuer: name,
+    ...validity(30 * 365, now),
+    publicKey,
+    signingKey: await signingKeyOf(key),
+    signingAlgorithm: ALGORITHM,
+    extensions: [
+      new x509.BasicConstraintsExtension(true, 0, true),
+      new x509.KeyUsagesExtension(x509.KeyUsageFlags.keyCertSign | x509.KeyUsageFlags.cRLSign, true),
+      await x509.SubjectKeyIdentifierExtension.create(publicKey),
+    ],
+  });
+  return `${certificate.toString("pem")}\n`;
+}
+
+export async function signLeaf(
+  issuer: Issuer,
+  { name, role, generation, publicKey }: Subject,
+  now = Date.now(),
+): Promise<string> {
+  const purpose = role === "server" ? x509.ExtendedKeyUsage.serverAuth : x509.ExtendedKeyUsage.clientAuth;
+  const hostNames = role === "client" ? [name] : [BUILT_IN_SERVER_NAME, ...(name === SERVER ? [] : [name])];
+  const certificate = await x509.X509CertificateGenerator.create({
+    serialNumber: serialFor(generation, randomHex(12)),
+    subject: `CN=${name}`,
+    issuer: new x509.X509Certificate(new Uint8Array(issuer.certificate.raw)).subjectName,
+    ...validity(365, now),
+    publicKey: spkiOf(publicKey),
+    signingKey: await signingKeyOf(issuer.key),
+    signingAlgorithm: ALGORITHM,
+    extensions: [
+      new x509.BasicConstraintsExtension(false, undefined, true),
+      new x509.KeyUsagesExtension(x509.KeyUsageFlags.digitalSignature, true),
+      new x509.ExtendedKeyUsageExtension([purpose]),
+      new x509.SubjectAlternativeNameExtension(hostNames.map((value) => ({ type: "dns", value }))),
+      await x509.AuthorityKeyIdentifierExtension.create(spkiOf(issuer.certificate.publicKey)),
+    ],
+  });
+  return `${certificate.toString("pem")}\n`;
+}
+
+/** Reads revocation lists, and returns a test of a certificate's serial and DER against them. */
+export function readRevocations(lists: readonly Uint8Array[]): (serial: string, der: Uint8Array) => boolean {
+  const plain = (serial: string): string => serial.toUpperCase().replace(/^0+/, "");
+  const issuers = new Map<string, string[]>();
+  for (const list of lists) {
+    const { issuer, entries } = new x509.X509Crl(new Uint8Array(list));
+    for (const { serialNumber } of entries)
+      issuers.set(plain(serialNumber), [...(issuers.get(plain(serialNumber)) ?? []), issuer]);
+  }
+  return (serial, der) =>
+    issuers.get(plain(serial))?.includes(new x509.X509Certificate(new Uint8Array(der)).issuer) ?? false;
+}
