@@ -1,0 +1,154 @@
+// The module "restpipe". The binary supplies it to handler files, and the npm package holds it for callers on
+// Node, so it imports nothing of restpipe's own and uses nothing that only Bun has.
+import { AsyncLocalStorage } from "node:async_hooks";
+
+/** The node that made a call. It comes from a verified certificate, never from a header. */
+export interface Peer {
+  /** The certificate's name, in lower case. */
+  readonly name: string;
+  readonly address: string;
+  readonly role: "server" | "client";
+}
+
+/**
+ * The request body as `[mimetype, data]`; both are `""` when there is none. JSON arrives parsed, text and
+ * forms as a string, and anything else as bytes.
+ */
+// biome-ignore lint/suspicious/noExplicitAny: parsed JSON has the shape that the handler says it has
+export type PostData<Data = any> = [mimetype: string, data: Data];
+
+/** As `fetch` takes them, with `json` for a body to encode and `timeout` in seconds. */
+export interface CallOptions extends Pick<RequestInit, "method" | "headers" | "body" | "signal"> {
+  json?: unknown;
+  timeout?: number;
+}
+
+export interface Context {
+  readonly peer: Peer;
+  readonly query: URLSearchParams;
+  readonly headers: Headers;
+  /** Fires when the caller leaves or the call times out. In a hook, it fires when the connection closes. */
+  readonly signal: AbortSignal;
+  /** The `X-Event-Id` of the reply. A deferred event keeps its id when it is delivered again. */
+  readonly eventId: string;
+  /** The request body. With the option `stream: true` it is read as it arrives, and can have any size. */
+  readonly body: ReadableStream<Uint8Array>;
+  /**
+   * Calls the other end of this pipe, or any path of this node's front. Like `fetch`, it resolves for failures too.
+   *
+   * @example
+   * const response = await ctx.call("cat//a/b");
+   * await ctx.call("/client/web2/deploy", { method: "POST", json: { version: 7 } });
+   */
+  call(path: string, options?: CallOptions): Promise<Response>;
+}
+
+export interface MethodOptions {
+  /** Leave the request body unread, for the method to read from `ctx.body`. */
+  stream?: boolean;
+  /** How many calls may run at once. With 1, they run in order of arrival. */
+  concurrency?: number;
+  /** Seconds until the reply must start. It replaces the caller's default, but not its `X-Event-Timeout`. */
+  timeout?: number;
+}
+
+/** What `reply()` returns. */
+export class HandlerReply {
+  constructor(
+    readonly mimetype: string,
+    readonly code: number,
+    readonly data: unknown,
+  ) {}
+}
+
+/**
+ * A reply with its own type and return code. `data` is JSON-encoded unless it is bytes or the type is not JSON.
+ *
+ * @example return reply("text/plain", 7, "busy");
+ */
+export function reply(mimetype: string | null | undefined, code: number, data?: unknown): HandlerReply {
+  if (!Number.isInteger(code) || code < 0 || code > 0xffff_ffff) {
+    throw new TypeError(`reply(mimetype, code, data) needs a whole number from 0 up as its code, not ${String(code)}.`);
+  }
+  return new HandlerReply(mimetype ?? "application/json", code, data);
+}
+
+/** Methods named `<verb>_<noun>` answer calls: `get_time_utc(ctx, post, ...args)` answers `GET time/utc//arg`. */
+export class EventHandler {
+  /** By method name. */
+  static options?: Record<string, MethodOptions>;
+
+  /** Runs when a connection opens. Calls do not wait for it. */
+  start_hook?(ctx: Context): unknown;
+  /** Runs when a connection has closed. */
+  stop_hook?(ctx: Context): unknown;
+}
+
+export class ServerEventHandler extends EventHandler {}
+export class ClientEventHandler extends EventHandler {}
+export { ClientEventHandler as ClientEventHandle };
+
+/** Export a subclass from the handler file to hear of connections. */
+export class ConnectionStateEvents {
+  /** On a client. `downSince` is when the last pipe closed, or when the client started. */
+  connection_success?(attempts: number, downSince: Date): unknown;
+  /** On a client, after every failed attempt. */
+  connection_fail?(attempts: number, downSince: Date): unknown;
+  /** On a server. `count` is the number of pipes now open. */
+  connection_added?(peer: Peer, count: number): unknown;
+  connection_removed?(peer: Peer, count: number): unknown;
+  /** On a server, when its last client has left. */
+  idle?(since: Date): unknown;
+}
+
+/** Export a subclass from a server's handler file to replace DNS in `/client/HOSTNAME/…`. */
+export abstract class HostnameResolver {
+  /** The hostname's IP addresses; nothing if it has none. */
+  abstract lookup(hostname: string): string | string[] | undefined | Promise<string | string[] | undefined>;
+}
+
+/** @internal */
+export const contexts = new AsyncLocalStorage<Context>();
+
+/** The context of the call or hook that this code runs in, at any depth of `await`. Throws outside one. */
+export function currentContext(): Context {
+  const context = contexts.getStore();
+  if (!context) throw new Error("currentContext() was called outside a handler or hook.");
+  return context;
+}
+
+/** A call failed: its handler threw or is missing, or restpipe could not deliver it. */
+export class PipeFailError extends Error {
+  override readonly name = "PipeFailError";
+  readonly status: number;
+  /** 251: the handler threw. 254: restpipe refused or failed. 255: there is no such handler. */
+  readonly code: number;
+  /** With code 254. After `not-sent` no handler ran, and it is safe to try again. */
+  readonly delivery: "not-sent" | "unknown" | undefined;
+  readonly eventId: string | undefined;
+  /** The class of the remote exception. */
+  readonly class: string;
+  readonly traceback: string;
+
+  constructor(response: Response, exception: { message?: unknown; traceback?: unknown; class?: unknown } = {}) {
+    const code = Number(response.headers.get("x-event-return-code"));
+    super(String(exception.message ?? `The call failed with return code ${code}.`));
+    this.status = response.status;
+    this.code = code;
+    this.delivery = (response.headers.get("x-event-delivery") ?? undefined) as PipeFailError["delivery"];
+    this.eventId = response.headers.get("x-event-id") ?? undefined;
+    this.class = String(exception.class ?? "");
+    this.traceback = String(exception.traceback ?? "");
+  }
+}
+
+/**
+ * Throws `PipeFailError` for return codes 251, 254 and 255, and otherwise returns the response unread.
+ *
+ * @example const response = await raiseForException(await fetch("http://localhost:8235/server/time"));
+ */
+export async function raiseForException(response: Response): Promise<Response> {
+  if (!["251", "254", "255"].includes(response.headers.get("x-event-return-code") ?? "")) return response;
+  const body = await (async () => (await response.clone().json()) as { exception?: object })().catch(() => undefined);
+  throw new PipeFailError(response, body?.exception ?? undefined);
+}

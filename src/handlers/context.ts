@@ -1,0 +1,123 @@
+import { EMPTY, streamOf } from "../event/body.ts";
+import { createEvent } from "../event/create.ts";
+import { Refused } from "../event/failure.ts";
+import { fromBlock, toBlock } from "../event/headers.ts";
+import { toResponse, wishesOf } from "../event/http.ts";
+import { Lifetime } from "../event/lifetime.ts";
+import { LIMITS } from "../event/limits.ts";
+import { parseFrontPath } from "../event/path.ts";
+import type { Body, Peer, PipeEvent, Route } from "../event/types.ts";
+import type { CallOptions, Context } from "./api.ts";
+
+/** One connection, as the handlers that serve it see it. */
+export interface Line {
+  readonly peer: Peer;
+  /** To the other end of this connection. */
+  readonly back: Route;
+  /** To wherever a path of this node's front leads. */
+  readonly front: Route;
+  readonly timeoutMs: number;
+}
+
+async function contentOf({
+  body,
+  json,
+  headers,
+}: CallOptions): Promise<{ contentType: string; headers: string; body: Body }> {
+  // A Response knows the bytes and the type of everything that `fetch` takes as a body.
+  const carrier = json === undefined ? new Response(body) : Response.json(json);
+  const implied = carrier.headers.get("content-type") ?? (typeof body === "string" ? "text/plain;charset=utf-8" : "");
+  const given = new Headers(headers);
+  const streamed = body instanceof Blob || Symbol.asyncIterator in Object(body);
+  const bytes = streamed && carrier.body ? carrier.body : await carrier.bytes();
+  return { contentType: given.get("content-type") ?? implied, headers: toBlock(given.toJSON()), body: bytes };
+}
+
+/** Everything is made on first use, since most handlers look at none of it. */
+export class CallContext implements Context {
+  readonly peer: Peer;
+  readonly eventId: string;
+  readonly #line: Line;
+  readonly #event: Pick<PipeEvent, "query" | "headers" | "contentType" | "body" | "length"> & {
+    readonly lifetime: { readonly signal: AbortSignal };
+  };
+  #query: URLSearchParams | undefined;
+  #headers: Headers | undefined;
+  #body: ReadableStream<Uint8Array> | undefined;
+
+  constructor(line: Line, event: PipeEvent | AbortSignal) {
+    const isHook = event instanceof AbortSignal;
+    this.peer = (isHook ? undefined : event.origin) ?? line.peer;
+    this.eventId = isHook ? "" : event.id;
+    this.#line = line;
+    this.#event = isHook
+      ? { query: "", headers: "", contentType: "", body: EMPTY, lifetime: { signal: event } }
+      : event;
+  }
+
+  get query(): URLSearchParams {
+    this.#query ??= new URLSearchParams(this.#event.query);
+    return this.#query;
+  }
+
+  get headers(): Headers {
+    if (this.#headers) return this.#headers;
+    const { headers, contentType, body, length } = this.#event;
+    const size = body instanceof Uint8Array ? body.length : length;
+    this.#headers = new Headers(fromBlock(headers));
+    if (contentType) this.#headers.set("content-type", contentType);
+    if (size) this.#headers.set("content-length", String(size));
+    return this.#headers;
+  }
+
+  get signal(): AbortSignal {
+    return this.#event.lifetime.signal;
+  }
+
+  get body(): ReadableStream<Uint8Array> {
+    this.#body ??= streamOf(this.#event.body);
+    return this.#body;
+  }
+
+  /** A getter, so that `const { call } = ctx` works. */
+  get call(): Context["call"] {
+    return (path, options = {}) => this.#call(path, options);
+  }
+
+  async #call(path: string, options: CallOptions): Promise<Response> {
+    const { signal, timeout } = options;
+    signal?.throwIfAborted();
+    if (timeout !== undefined && !(timeout > 0 && timeout <= LIMITS.timeoutSeconds)) {
+      throw new RangeError(`The timeout of ctx.call() is in seconds, up to ${LIMITS.timeoutSeconds}.`);
+    }
+    const url = new URL(`http://front/${path.replace(/^\//, "")}`);
+    const place = /^\/(server|client)\//.test(path) ? parseFrontPath(url.pathname) : undefined;
+    if (place instanceof Refused) throw new TypeError(place.message);
+    const wishes = place && wishesOf(new Headers(options.headers).toJSON());
+    const content = await contentOf(options);
+    const traceparent = this.headers.get("traceparent");
+    if (traceparent && !new Headers(options.headers).has("traceparent"))
+      content.headers += `traceparent:${traceparent}\n`;
+    const verb = options.method?.toLowerCase() ?? (options.body || options.json !== undefined ? "post" : "get");
+    const lifetime = new Lifetime(timeout ? timeout * 1000 : this.#line.timeoutMs, timeout !== undefined);
+    const cancel = (): void => lifetime.end("cancelled");
+    signal?.addEventListener("abort", cancel);
+    lifetime.onEnd(() => signal?.removeEventListener("abort", cancel));
+    const event = createEvent({
+      ...content,
+      verb,
+      path: url.pathname.slice(1),
+      query: url.search.slice(1),
+      lifetime,
+      ...place,
+      ...wishes,
+    });
+    const response = toResponse(await (place ? this.#line.front : this.#line.back)(event), event, false);
+    signal?.throwIfAborted();
+    // A handler that never reads the body would otherwise keep the call open until the pipe closes.
+    if (!lifetime.ending && response.body) unread.register(response.body, lifetime);
+    return response;
+  }
+}
+
+const unread = new FinalizationRegistry<Lifetime>((lifetime) => lifetime.end("cancelled"));

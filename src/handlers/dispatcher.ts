@@ -1,0 +1,195 @@
+import type { Settings } from "../config/table.ts";
+import { discard, EMPTY, isBytes } from "../event/body.ts";
+import { messageOf, UserError } from "../event/errors.ts";
+import { CODE, ended, failure, refusal, refuse } from "../event/failure.ts";
+import { Gate } from "../event/gate.ts";
+import { LIMITS } from "../event/limits.ts";
+import { parsePath, splitMount, VERBS } from "../event/path.ts";
+import type { Peer, PipeEvent, Reply, Route } from "../event/types.ts";
+import { limited } from "../telemetry/log.ts";
+import type { Statsd } from "../telemetry/statsd.ts";
+import type { Line } from "./context.ts";
+import { invoke } from "./invoke.ts";
+import type { UserCode } from "./load.ts";
+
+/** A noun served with no code. Its route sees the path after the noun, and the caller in `origin`. */
+export interface Mount {
+  readonly verbs: readonly string[];
+  readonly route: Route;
+}
+
+/** What an event resolved to. */
+interface Job {
+  readonly name: string;
+  readonly actor?: Gate | undefined;
+  readonly timeout?: number | undefined;
+  run(): Promise<Reply>;
+}
+
+const logDenial = limited("warn", "denied calls");
+
+/** The same answer whether or not the target or the handler exists. */
+export function deny(event: PipeEvent, caller: Peer): Reply {
+  const call = `${event.verb.toUpperCase()} ${event.path}`.slice(0, 200);
+  logDenial("Denied a call", { id: event.id, from: caller.name, to: event.target || undefined, call });
+  return refuse(event, "Denied", "The server's access rules do not allow this call.");
+}
+
+function answer(event: PipeEvent, status: number, code: number, kind: string, message: string): Reply {
+  discard(event.body);
+  return failure(status, code, kind, message);
+}
+
+function withoutBody(reply: Reply): Reply {
+  discard(reply.body);
+  return { ...reply, body: EMPTY, length: isBytes(reply.body) && reply.body.length ? reply.body.length : reply.length };
+}
+
+/** Finds what an event is for, and runs it within the limits on concurrency. */
+export class Dispatcher {
+  private code!: UserCode;
+  /** By method name, so that an actor's order holds across a reload. */
+  private readonly actors = new Map<string, Gate>();
+  private readonly statsdNames = new Map<string, [tick: string, timing: string]>();
+
+  constructor(
+    private readonly settings: Settings,
+    private readonly mounts: ReadonlyMap<string, Mount>,
+    private readonly statsd: Statsd,
+  ) {}
+
+  /** Calls that have already resolved finish on the old code. Throws `UserError`, and then changes nothing. */
+  use(code: UserCode): void {
+    for (const name of this.settings.handler ? code.methods.keys() : []) {
+      const noun = name.slice(name.indexOf("_") + 1);
+      if (this.mounts.has(noun))
+        throw new UserError(
+          `The handler's ${name} has the same noun as --files or --forward ${noun}. Rename one of them.`,
+        );
+    }
+    for (const [name, { options }] of code.methods) {
+      const actor = this.actors.get(name);
+      if (options.concurrency === undefined) this.actors.delete(name);
+      else if (actor) actor.limit = options.concurrency;
+      else this.actors.set(name, new Gate(options.concurrency, this.settings.maxInflight));
+    }
+    this.code = code;
+  }
+
+  routeFor(line: Line): Route {
+    const pool = new Gate(this.settings.maxInflight, this.settings.maxInflight);
+    return (event) => {
+      const job = this.resolve(event, line);
+      if (!("run" in job)) return Promise.resolve(job);
+      if (job.timeout !== undefined) event.lifetime.extend(job.timeout * 1000);
+      return new Promise((resolve) => void this.execute(job, event, pool, resolve));
+    };
+  }
+
+  private resolve(event: PipeEvent, line: Line): Job | Reply {
+    const { verb, permitted } = event;
+    const caller = event.origin ?? line.peer;
+    if (!VERBS.includes(verb))
+      return answer(event, 404, CODE.noHandler, "NoHandler", "There is no handler for that verb.");
+    try {
+      const [first, rest] = this.mounts.size ? splitMount(event.path) : ["", ""];
+      const mount = this.mounts.get(first);
+      if (mount) {
+        const name = `${verb}_${first}`;
+        if (permitted && !permitted.includes(name) && !(verb === "head" && permitted.includes(`get_${first}`)))
+          return deny(event, caller);
+        if (!mount.verbs.includes(verb)) return this.missing(event, name, mount.verbs);
+        return { name, run: () => mount.route({ ...event, path: rest, origin: caller }) };
+      }
+      const { noun, args } = parsePath(event.path);
+      const { methods } = this.code;
+      const name = verb === "head" && !methods.has(`head_${noun}`) ? `get_${noun}` : `${verb}_${noun}`;
+      if (permitted && !permitted.includes(name)) return deny(event, caller);
+      const method = methods.get(name);
+      if (!method)
+        return this.missing(
+          event,
+          name,
+          VERBS.filter((each) => methods.has(`${each}_${noun}`) || (each === "head" && methods.has(`get_${noun}`))),
+        );
+      if (args.length < method.required) {
+        const usage = `${event.path.split("//")[0]}//${Array(method.required).fill("ARG").join("/")}`;
+        return answer(
+          event,
+          400,
+          CODE.threw,
+          "TooFewArguments",
+          `${name} needs ${method.required} argument(s) and got ${args.length}. Call it as ${usage}.`,
+        );
+      }
+      return {
+        name,
+        actor: this.actors.get(name),
+        timeout: method.options.timeout,
+        run: () => invoke(name, method, args, event, line, this.settings),
+      };
+    } catch {
+      return refuse(event, "BadRequest", "The path has a malformed percent-escape. Write a literal % as %25.");
+    }
+  }
+
+  private missing(event: PipeEvent, name: string, verbs: readonly string[]): Reply {
+    const allow = verbs.join(", ").toUpperCase();
+    const message = `The ${this.settings.role} has no handler ${name.slice(0, 200)}.`;
+    if (!allow) return answer(event, 404, CODE.noHandler, "NoHandler", message);
+    return {
+      ...answer(event, 405, CODE.noHandler, "NoHandler", `${message} That noun takes ${allow}.`),
+      headers: `allow:${allow}\n`,
+    };
+  }
+
+  /** Answers when the job does or the lifetime ends, but holds its places until the job has really finished. */
+  private async execute(job: Job, event: PipeEvent, pool: Gate, resolve: (reply: Reply) => void): Promise<void> {
+    const { lifetime } = event;
+    const held: Gate[] = [];
+    const release = (): void => {
+      for (const gate of held) gate.leave();
+    };
+    // The actor comes first, so that its queue takes no place in the pool from other methods.
+    for (const gate of job.actor ? [job.actor, pool] : [pool]) {
+      const outcome = gate.tryEnter() ? "entered" : await gate.enter((giveUp) => lifetime.onEnd(giveUp));
+      if (outcome === "entered") held.push(gate);
+      if (outcome === "entered" && !lifetime.ending) continue;
+      release();
+      discard(event.body);
+      const full =
+        gate === pool
+          ? "Too many calls are running and queued (--max-inflight)."
+          : `Too many calls are queued for ${job.name}.`;
+      return resolve(outcome === "full" ? refusal("Busy", `${full} Try again later.`) : ended(lifetime, "not-sent"));
+    }
+    let running = true;
+    lifetime.onEnd(() => running && resolve(ended(lifetime, "unknown")));
+    const started = performance.now();
+    let reply: Reply;
+    try {
+      reply = await job.run();
+    } catch (error) {
+      reply = refusal("Internal", messageOf(error), "unknown");
+    }
+    running = false;
+    this.count(job.name, performance.now() - started);
+    if (event.verb === "head" || lifetime.ending) reply = withoutBody(reply);
+    // A body that is still to be sent holds memory or a source, so it keeps the handler's place.
+    if (isBytes(reply.body) && reply.body.length <= LIMITS.inlineBodyBytes) release();
+    else lifetime.onEnd(release);
+    resolve(reply);
+  }
+
+  /** Only names that resolved get here, so a peer cannot invent a metric. */
+  private count(name: string, ms: number): void {
+    let names = this.statsdNames.get(name);
+    if (!names) {
+      const stem = `message.received.handle.${name.replace(/\W/g, "_")}`;
+      names = [`${stem}.tick`, `${stem}.timing`];
+      this.statsdNames.set(name, names);
+    }
+    this.statsd.tick(names[0]);
+    this.statsd.timing(names[1], ms);
+  }
+}

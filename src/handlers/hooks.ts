@@ -1,0 +1,66 @@
+import { classOf, messageOf } from "../event/errors.ts";
+import { limited } from "../telemetry/log.ts";
+import { type ConnectionStateEvents, contexts } from "./api.ts";
+import { CallContext, type Line } from "./context.ts";
+import { userStack } from "./invoke.ts";
+import type { UserCode } from "./load.ts";
+
+const logFailure = limited("error", "failures in user code");
+
+/** For user code that answers no call: its failure is logged and ends nothing. */
+export function reportStray(where: string, error: unknown): void {
+  logFailure(`${where}: ${classOf(error)}: ${messageOf(error)}`, {
+    detail: userStack(error)
+      .replace(/^.*\n?/, "")
+      .trim(),
+  });
+}
+
+/** Runs the user's per-connection hooks and connection-state events. */
+export class Hooks {
+  /** Hooks that have not finished. Shutdown waits for them. */
+  running = 0;
+  private readonly lines = new Map<Line, { ctx: CallContext; closed: AbortController } | undefined>();
+
+  constructor(private code: UserCode) {}
+
+  /** The old handler sees every connection stop and the new one sees it start, so each has a true picture. */
+  use(code: UserCode): void {
+    const lines = [...this.lines.keys()];
+    for (const line of lines) this.stop(line);
+    this.code = code;
+    for (const line of lines) this.start(line);
+  }
+
+  start(line: Line): void {
+    const { handler } = this.code;
+    const closed = handler.start_hook || handler.stop_hook ? new AbortController() : undefined;
+    const hooked = closed && { closed, ctx: new CallContext(line, closed.signal) };
+    this.lines.set(line, hooked);
+    if (hooked) this.run("start_hook", () => contexts.run(hooked.ctx, () => handler.start_hook?.(hooked.ctx)));
+  }
+
+  stop(line: Line): void {
+    const { handler } = this.code;
+    const hooked = this.lines.get(line);
+    this.lines.delete(line);
+    hooked?.closed.abort();
+    if (hooked) this.run("stop_hook", () => contexts.run(hooked.ctx, () => handler.stop_hook?.(hooked.ctx)));
+  }
+
+  announce<Name extends keyof ConnectionStateEvents>(
+    name: Name,
+    ...args: Parameters<NonNullable<ConnectionStateEvents[Name]>>
+  ): void {
+    const { stateEvents } = this.code;
+    const listener = stateEvents?.[name];
+    if (listener) this.run(name, () => Reflect.apply(listener, stateEvents, args));
+  }
+
+  private run(name: string, work: () => unknown): void {
+    this.running++;
+    Promise.try(work)
+      .catch((error) => classOf(error) === "AbortError" || reportStray(`${name} threw`, error))
+      .finally(() => this.running--);
+  }
+}

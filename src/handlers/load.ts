@@ -1,0 +1,162 @@
+import type { CodeReference } from "../config/kinds.ts";
+import { importUserModule, loadError } from "../config/modules.ts";
+import { suggest } from "../config/suggest.ts";
+import type { Settings } from "../config/table.ts";
+import { UserError } from "../event/errors.ts";
+import { LIMITS } from "../event/limits.ts";
+import { VERBS } from "../event/path.ts";
+import type { Role } from "../event/types.ts";
+import {
+  ClientEventHandler,
+  ConnectionStateEvents,
+  type Context,
+  EventHandler,
+  HostnameResolver,
+  type MethodOptions,
+  type PostData,
+  ServerEventHandler,
+} from "./api.ts";
+
+export interface Method {
+  readonly run: (ctx: Context, post: PostData, ...args: string[]) => unknown;
+  /** Path arguments that have no default value. */
+  readonly required: number;
+  readonly options: MethodOptions;
+}
+
+/** All of the user's code, loaded and checked. A reload makes a new one. */
+export interface UserCode {
+  /** The only things that a peer can run. */
+  readonly methods: ReadonlyMap<string, Method>;
+  readonly handler: EventHandler;
+  readonly stateEvents: ConnectionStateEvents | undefined;
+  readonly resolver: HostnameResolver | undefined;
+}
+
+type Exports = Record<string, unknown>;
+// biome-ignore lint/complexity/noBannedTypes: only its prototype is looked at
+type Class = Function;
+
+const METHOD_NAME = new RegExp(`^(${VERBS.join("|")})_`);
+const WHAT = "the handler file";
+
+function builtIn(role: Role): object {
+  return {
+    get_time: () => ({ [`time_from_${role}`]: Date.now() / 1000 }),
+    get_cat: (_: Context, __: PostData, x: string, y: string) => ({ [`result_from_${role}`]: x + y }),
+  };
+}
+
+function subclassesIn(exports: Exports, base: Class): unknown[] {
+  return [...new Set(Object.values(exports))].filter(
+    (each) => typeof each === "function" && each.prototype instanceof base,
+  );
+}
+
+function instantiate<Instance>(exported: unknown, { file }: CodeReference): Instance {
+  try {
+    if (typeof exported === "function") return new (exported as new () => Instance)();
+    if (typeof exported === "object" && exported !== null) return exported as Instance;
+  } catch (error) {
+    throw loadError(error, file, WHAT);
+  }
+  throw new UserError(`Cannot load ${WHAT} ${file}: its export is neither a class nor an object.`);
+}
+
+function named(exports: Exports, { file, exportName = "default" }: CodeReference): unknown {
+  if (exports[exportName] !== undefined) return exports[exportName];
+  throw new UserError(
+    `Cannot load ${file}: it has no export named ${exportName}.${suggest(exportName, Object.keys(exports))}`,
+  );
+}
+
+/** The named export; else the default; else the one handler class for this role; else the module's own functions. */
+function pickHandler(exports: Exports, reference: CodeReference, role: Role): unknown {
+  if (reference.exportName) return named(exports, reference);
+  if (exports.default !== undefined) return exports.default;
+  const forRole = subclassesIn(exports, role === "server" ? ServerEventHandler : ClientEventHandler);
+  const classes = forRole.length ? forRole : subclassesIn(exports, EventHandler);
+  if (classes.length === 1) return classes[0];
+  const extras = subclassesIn(exports, ConnectionStateEvents).length + subclassesIn(exports, HostnameResolver).length;
+  if (!classes.length && (extras || Object.keys(exports).some((name) => METHOD_NAME.test(name)))) return { ...exports };
+  const found = classes.length ? "it exports several handler classes" : "it exports no handler";
+  throw new UserError(
+    `Cannot load ${WHAT} ${reference.file}: ${found}.\nUse \`export default class\`, or name the export: --handler FILE#Export.`,
+  );
+}
+
+function checkOptions(name: string, options: unknown, methods: readonly string[]): string | undefined {
+  if (!methods.includes(name)) return `options has "${name}", which is not a method.${suggest(name, methods)}`;
+  if (typeof options !== "object" || options === null) return `the options of ${name} must be an object.`;
+  const valid: Record<string, [boolean, string]> = {
+    stream: [typeof Reflect.get(options, "stream") === "boolean", "true or false"],
+    concurrency: [
+      Number.isInteger(Reflect.get(options, "concurrency")) && Reflect.get(options, "concurrency") >= 1,
+      "a whole number from 1 up",
+    ],
+    timeout: [
+      typeof Reflect.get(options, "timeout") === "number" &&
+        Reflect.get(options, "timeout") > 0 &&
+        Reflect.get(options, "timeout") <= LIMITS.timeoutSeconds,
+      `seconds, up to ${LIMITS.timeoutSeconds}`,
+    ],
+  };
+  for (const key of Object.keys(options)) {
+    const rule = valid[key];
+    if (!rule) return `${name} has the unknown option "${key}".${suggest(key, Object.keys(valid))}`;
+    if (!rule[0]) return `the option ${key} of ${name} must be ${rule[1]}.`;
+  }
+  return undefined;
+}
+
+function methodsOf(handler: object, file: string): Map<string, Method> {
+  const functions = new Map<string, Method["run"]>();
+  const options: Record<string, MethodOptions> = {};
+  for (let level = handler; level && level !== Object.prototype; level = Object.getPrototypeOf(level)) {
+    for (const [name, { value }] of Object.entries(Object.getOwnPropertyDescriptors(level))) {
+      if (METHOD_NAME.test(name) && typeof value === "function" && !functions.has(name)) functions.set(name, value);
+    }
+    // A class has them as a static, which a subclass adds to. A plain object has them as a property.
+    const isPlain = level === handler && (handler.constructor === Object || handler.constructor === undefined);
+    const holder = isPlain ? level : Object.hasOwn(level, "constructor") ? level.constructor : {};
+    for (const [name, each] of Object.entries(Reflect.get(holder, "options") ?? {}))
+      options[name] ??= each as MethodOptions;
+  }
+  for (const [name, each] of Object.entries(options)) {
+    const fault = checkOptions(name, each, [...functions.keys()]);
+    if (fault) throw new UserError(`Cannot load ${WHAT} ${file}: ${fault}`);
+  }
+  return new Map(
+    [...functions].map(([name, run]) => [
+      name,
+      { run: run.bind(handler), required: Math.max(0, run.length - 2), options: options[name] ?? {} },
+    ]),
+  );
+}
+
+/** A class named by its own setting, else one that the handler file exports. */
+async function companion<Instance>(
+  base: Class,
+  reference: CodeReference | undefined,
+  handler: CodeReference | undefined,
+): Promise<Instance | undefined> {
+  const source = reference ?? handler;
+  if (!source) return undefined;
+  const exports = await importUserModule(source.file, reference ? `the ${base.name} file` : WHAT);
+  const [subclass] = subclassesIn(exports, base);
+  const exported = reference && (reference.exportName || !subclass) ? named(exports, reference) : subclass;
+  return exported === undefined ? undefined : instantiate(exported, source);
+}
+
+/** Throws `UserError` with the file and line of whatever is wrong. */
+export async function loadUserCode({ role, handler: reference, stateEvents, resolver }: Settings): Promise<UserCode> {
+  const handler = reference
+    ? instantiate<object>(pickHandler(await importUserModule(reference.file, WHAT), reference, role), reference)
+    : builtIn(role);
+  return {
+    handler,
+    methods: methodsOf(handler, reference?.file ?? ""),
+    stateEvents: await companion(ConnectionStateEvents, stateEvents, reference),
+    resolver: role === "server" ? await companion(HostnameResolver, resolver, reference) : undefined,
+  };
+}

@@ -1,0 +1,48 @@
+export interface Range {
+  readonly start: number;
+  /** Exclusive. */
+  readonly end: number;
+}
+
+/** RFC 9110 section 14.2. `undefined` means the whole file, which a server may send for any header it will not honour. */
+export function parseRange(header: string | undefined, size: number): Range | "unsatisfiable" | undefined {
+  const [, first, last] = /^bytes=\s*(\d*)-(\d*)\s*$/i.exec(header ?? "") ?? [];
+  if (first) {
+    if (last && Number(last) < Number(first)) return undefined;
+    return Number(first) >= size
+      ? "unsatisfiable"
+      : { start: Number(first), end: Math.min(last ? Number(last) + 1 : size, size) };
+  }
+  if (!last) return undefined;
+  if (Number(last) === 0) return "unsatisfiable";
+  return size === 0 ? undefined : { start: Math.max(0, size - Number(last)), end: size };
+}
+
+export interface Validators {
+  readonly etag: string;
+  /** In whole seconds, as milliseconds. */
+  readonly modified: number;
+}
+
+function lists(header: string, etag: string, weak: boolean): boolean {
+  return header.split(",").some((tag) => ["*", etag, weak ? `W/${etag}` : etag].includes(tag.trim()));
+}
+
+/** RFC 9110 section 13.2.2, for GET and HEAD: the status that the conditions call for, if any. */
+export function checkConditions(
+  header: (name: string) => string | undefined,
+  { etag, modified }: Validators,
+): 304 | 412 | undefined {
+  const match = header("if-match");
+  if (match === undefined ? modified > Date.parse(header("if-unmodified-since") ?? "") : !lists(match, etag, false))
+    return 412;
+  const noneMatch = header("if-none-match");
+  const fresh =
+    noneMatch === undefined ? modified <= Date.parse(header("if-modified-since") ?? "") : lists(noneMatch, etag, true);
+  return fresh ? 304 : undefined;
+}
+
+/** RFC 9110 section 13.1.5: a range of a file that has changed since would corrupt the caller's copy. */
+export function rangeStillApplies(ifRange: string | undefined, { etag, modified }: Validators): boolean {
+  return ifRange === undefined || ifRange === etag || (!ifRange.includes('"') && Date.parse(ifRange) === modified);
+}

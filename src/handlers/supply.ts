@@ -1,0 +1,12 @@
+import * as api from "./api.ts";
+
+/** Makes `import … from "restpipe"` work in the user's files, with nothing installed. */
+export function supplyApi(): void {
+  const { contexts: _, ...exports } = api;
+  Bun.plugin({
+    name: "restpipe",
+    setup(build): void {
+      build.module("restpipe", () => ({ exports, loader: "object" }));
+    },
+  });
+}
