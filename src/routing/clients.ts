@@ -1,0 +1,166 @@
+import { canonicalIp } from "../event/address.ts";
+import { messageOf } from "../event/errors.ts";
+import { Refused } from "../event/failure.ts";
+import { LIMITS } from "../event/limits.ts";
+import type { PipeEvent, Reply, Route } from "../event/types.ts";
+import { within } from "../event/wait.ts";
+import { isRevoked, type Ledger } from "../identity/ledger.ts";
+import { SERVER } from "../identity/names.ts";
+import type { Pipe } from "../pipe/pipe.ts";
+import { log } from "../telemetry/log.ts";
+import { type Elsewhere, NOBODY } from "./elsewhere.ts";
+import type { Registry, Search } from "./registry.ts";
+
+export type Resolver = (hostname: string) => unknown;
+
+/** One pipe at an address, as servers tell each other of it. */
+export interface Presence {
+  readonly name: string;
+  readonly address: string;
+  readonly since: number;
+}
+
+const LOOKUP_MS = 5000;
+const CLUSTER_POLL_MS = 500;
+/** A server that has just lost the client passes the event on once more, and no further. */
+const MOST_HOPS = 2;
+
+function routeOf(pipe: Pipe | undefined): Route | undefined {
+  return pipe && ((event) => pipe.call(event));
+}
+
+/** Between servers, the target is `NAME` or `NAME ADDRESS`, as JSON: nothing in it is open to interpretation. */
+function hop(route: Route, name: string, address?: string): Route {
+  return (event) => route({ ...event, target: JSON.stringify([name, address]), hops: (event.hops ?? 0) + 1 });
+}
+
+/** On a server: decides which client's pipe gets an event. */
+export class Clients {
+  elsewhere: Elsewhere | undefined;
+  private readonly lookups = new Map<string, Promise<string[]>>();
+
+  constructor(
+    private readonly registry: Registry,
+    private readonly ledger: Ledger,
+    private readonly resolver: Resolver,
+  ) {}
+
+  /** To `event.target`: a name, an address or a hostname. A relayed event goes by name only, as its rule does. */
+  readonly route: Route = (event) => {
+    const { target } = event;
+    const pipe = this.registry.named(target).at(-1);
+    if (pipe && !canonicalIp(target)) return pipe.call(event);
+    return this.registry.deliver(event, event.origin ? this.byName(target) : this.search(target));
+  };
+
+  /** To a name, whatever it looks like. */
+  toName(event: PipeEvent): Promise<Reply> {
+    return (
+      this.registry.named(event.target).at(-1)?.call(event) ?? this.registry.deliver(event, this.byName(event.target))
+    );
+  }
+
+  /** An event that another server passed on. */
+  readonly fromServer: Route = (passed) => {
+    const [target, address] = JSON.parse(passed.target) as [string, string | null];
+    const event = { ...passed, target };
+    const here = (): Pipe | undefined =>
+      this.registry.named(target).findLast((pipe) => !address || pipe.peer.address === address);
+    const onward = !address && (event.hops ?? 0) < MOST_HOPS;
+    const search = { ...this.byName(target), ...(onward ? {} : { find: async () => routeOf(here()) }) };
+    return here()?.call(event) ?? this.registry.deliver(event, search);
+  };
+
+  presenceAt(addresses: readonly string[]): Presence[] {
+    return addresses.flatMap((address) =>
+      this.registry.at(address).map(({ peer, since }) => ({ name: peer.name, address, since })),
+    );
+  }
+
+  /** `find` throws `Refused` for a target that is unknown, revoked or ambiguous. */
+  search(target: string): Search {
+    const absent = `There is no pipe to the client ${target}`;
+    const pollMs = this.elsewhere && CLUSTER_POLL_MS;
+    if (canonicalIp(target)) return { absent, pollMs, keys: () => [target], find: () => this.findAt([target], target) };
+    let addresses: string[] | undefined;
+    const find = async (): Promise<Route | undefined> => {
+      // A known name is never resolved: its address may be a NAT that a neighbour is connected through.
+      if (!this.isKnown(target)) {
+        const remote = await this.elsewhere?.find(target).catch(() => undefined);
+        if (remote) return hop(remote, target);
+        addresses ??= await this.resolve(target);
+        const route = await this.findAt(addresses, target);
+        if (!this.isKnown(target)) return addresses.length ? route : this.unknown(target, ", and it does not resolve");
+      }
+      addresses = [];
+      return this.findNamed(target);
+    };
+    return { absent, pollMs, keys: () => [target, ...(addresses ?? [])], find };
+  }
+
+  byName(name: string): Search {
+    const pollMs = this.elsewhere && CLUSTER_POLL_MS;
+    return {
+      absent: `There is no pipe to the client ${name}`,
+      pollMs,
+      keys: () => [name],
+      find: () => this.findNamed(name),
+    };
+  }
+
+  private isKnown(name: string): boolean {
+    return name === SERVER || this.ledger.get(name) !== undefined;
+  }
+
+  private unknown(name: string, more = ""): never {
+    throw new Refused("UnknownClient", `No client named ${name} is known${more}. \`restpipe clients\` lists them.`);
+  }
+
+  private async findNamed(name: string): Promise<Route | undefined> {
+    const local = routeOf(this.registry.named(name).at(-1));
+    if (local) return local;
+    const entry = this.ledger.get(name);
+    if (entry?.role === "server") this.unknown(name, "; that is a server's name");
+    if (entry && isRevoked(entry)) throw new Refused("Denied", `The client ${name} has been revoked.`);
+    const remote = await this.elsewhere?.find(name);
+    if (remote) return hop(remote, name);
+    return entry ? undefined : this.unknown(name);
+  }
+
+  private async findAt(addresses: readonly string[], target: string): Promise<Route | undefined> {
+    const { answers } =
+      (addresses.length ? await this.elsewhere?.gather<Presence[]>("presence", addresses) : undefined) ?? NOBODY;
+    const found = [
+      ...answers.flatMap(({ value, route }) =>
+        value.map(({ name, address, since }) => ({ name, since, route: hop(route, name, address) })),
+      ),
+      ...addresses.flatMap((address) =>
+        this.registry.at(address).map((pipe) => ({ name: pipe.peer.name, since: pipe.since, route: routeOf(pipe) })),
+      ),
+    ];
+    const names = [...new Set(found.map(({ name }) => name))];
+    if (names.length <= 1) return found.sort((a, b) => a.since - b.since).at(-1)?.route;
+    const some = names.sort().slice(0, 5).join(", ") + (names.length > 5 ? ", …" : "");
+    throw new Refused(
+      "Ambiguous",
+      `${names.length} clients share the address of ${target}: ${some}. Call one by name.`,
+    );
+  }
+
+  /** Calls for one hostname share one lookup. */
+  private resolve(hostname: string): Promise<string[]> {
+    const running = this.lookups.get(hostname);
+    if (running) return running;
+    if (this.lookups.size >= LIMITS.lookups)
+      throw new Refused("Busy", "Too many hostnames are being looked up. Try again later.");
+    const lookup = within(LOOKUP_MS, Promise.try(this.resolver, hostname), "it did not answer")
+      .then((found) => [found].flat().flatMap((each) => (typeof each === "string" ? (canonicalIp(each) ?? []) : [])))
+      .catch((error) => {
+        log.debug(`Cannot resolve ${hostname}: ${messageOf(error)}`);
+        return [];
+      })
+      .finally(() => this.lookups.delete(hostname));
+    this.lookups.set(hostname, lookup);
+    return lookup;
+  }
+}

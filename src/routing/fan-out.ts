@@ -1,0 +1,150 @@
+import { bufferOf, collect, TooLargeError } from "../event/body.ts";
+import { decodeText, isJsonType, isTextType, mimetypeOf, parseJson } from "../event/content.ts";
+import { messageOf } from "../event/errors.ts";
+import { emptyReply, ended, exceptionOf, refusal, refuse } from "../event/failure.ts";
+import { Lifetime } from "../event/lifetime.ts";
+import { LIMITS } from "../event/limits.ts";
+import { pullStream } from "../event/streams.ts";
+import type { PipeEvent, Reply, Route } from "../event/types.ts";
+
+export interface Matches {
+  /** Each with the handler names that the caller may reach there, if rules apply. */
+  readonly clients: readonly { readonly name: string; readonly permitted?: readonly string[] | undefined }[];
+  /** Servers whose clients could not be listed. */
+  readonly unanswered: readonly string[];
+}
+
+function dataOf({ contentType }: Reply, bytes: Uint8Array): object {
+  if (!bytes.length) return { data: null };
+  const mimetype = mimetypeOf(contentType);
+  try {
+    if (isJsonType(mimetype)) return { data: parseJson(decodeText(bytes, contentType)) };
+    if (isTextType(mimetype)) return { data: decodeText(bytes, contentType) };
+  } catch {
+    // What is not what it claims to be is passed on as bytes.
+  }
+  return { data: bufferOf(bytes).toString("base64"), encoding: "base64" };
+}
+
+function lineOf(who: object, reply: Reply): Uint8Array {
+  const { status, code, delivery } = reply;
+  const exception = exceptionOf(reply);
+  const content = exception ? { delivery, exception } : dataOf(reply, reply.body as Uint8Array);
+  return Buffer.from(`${JSON.stringify({ ...who, status, code, ...content })}\n`);
+}
+
+async function ask(route: Route, event: PipeEvent): Promise<Reply> {
+  const { lifetime } = event;
+  try {
+    const reply = await route(event);
+    return { ...reply, body: await collect(reply, LIMITS.fanOutBodyBytes, lifetime) };
+  } catch (error) {
+    if (lifetime.ending) return ended(lifetime, "unknown");
+    if (!(error instanceof TooLargeError)) return refusal("BadGateway", messageOf(error), "unknown");
+    return refusal(
+      "TooLarge",
+      `The reply is over the ${LIMITS.fanOutBodyBytes} bytes that a fan-out takes. Call this client alone.`,
+      "unknown",
+    );
+  } finally {
+    lifetime.end("cancelled");
+  }
+}
+
+/** One fan-out in progress. It calls ahead of its reader only as far as a bounded amount of held lines. */
+class FanOut {
+  /** By the position at which each goes out. */
+  private readonly lines = new Map<number, Uint8Array>();
+  private readonly running = new Set<Lifetime>();
+  private heldBytes = 0;
+  private started = 0;
+  private finished = 0;
+  private sent = 0;
+  private wake: (() => void) | undefined;
+  private readonly clients: Matches["clients"];
+
+  constructor(
+    private readonly event: PipeEvent,
+    private readonly matches: Matches,
+    private readonly route: Route,
+  ) {
+    this.clients = matches.clients.toSorted((a, b) => (a.name < b.name ? -1 : 1));
+    for (const [index, server] of matches.unanswered.entries()) {
+      const missing = refusal("Unavailable", `The server ${server} did not answer, so its clients were not called.`);
+      this.hold(this.clients.length + index, lineOf({ client: null, server }, missing));
+    }
+    this.launch();
+  }
+
+  async read(): Promise<Uint8Array | undefined> {
+    if (this.sent === this.clients.length + this.matches.unanswered.length) return undefined;
+    while (!this.lines.has(this.sent)) {
+      await new Promise<void>((resolve) => {
+        this.wake = resolve;
+      });
+    }
+    const line = this.lines.get(this.sent) as Uint8Array;
+    this.lines.delete(this.sent++);
+    this.heldBytes -= line.length;
+    this.launch();
+    return line;
+  }
+
+  close(): void {
+    this.started = this.clients.length;
+    for (const lifetime of this.running) lifetime.end("cancelled");
+  }
+
+  private hold(position: number, line: Uint8Array): void {
+    this.lines.set(position, line);
+    this.heldBytes += line.length;
+    this.wake?.();
+  }
+
+  private launch(): void {
+    const parent = this.event.lifetime;
+    while (this.running.size < LIMITS.fanOutConcurrency && this.heldBytes < LIMITS.fanOutHeldBytes) {
+      const index = this.started;
+      const client = this.clients[index];
+      if (!client) return;
+      this.started++;
+      // The caller's own timeout is for the whole fan-out. The default starts anew for each client.
+      const lifetime = new Lifetime(parent.firm ? parent.remainingMs : parent.timeoutMs, parent.firm);
+      if (lifetime.timeoutMs === 0) lifetime.end("timeout");
+      lifetime.timeoutMs = parent.timeoutMs;
+      this.running.add(lifetime);
+      void ask(this.route, { ...this.event, target: client.name, permitted: client.permitted, lifetime }).then(
+        (reply) => {
+          this.running.delete(lifetime);
+          this.hold(this.event.ordered ? index : this.finished++, lineOf({ client: client.name }, reply));
+          this.launch();
+        },
+      );
+    }
+  }
+}
+
+/** Calls every match through `route`, and answers with a line of JSON for each. */
+export async function fanOut(
+  event: PipeEvent,
+  match: () => Promise<Matches>,
+  route: Route,
+  maxBody: number,
+): Promise<Reply> {
+  if (event.verb === "head")
+    return refuse(event, "BadRequest", "A fan-out answers in its body, so it cannot be a HEAD request.");
+  let body: Uint8Array;
+  try {
+    body = await collect(event, maxBody, event.lifetime);
+  } catch (error) {
+    if (event.lifetime.ending) return ended(event.lifetime, "not-sent");
+    if (!(error instanceof TooLargeError))
+      return refusal("BadRequest", `The request body was cut short: ${messageOf(error)}`);
+    return refusal("TooLarge", `A fan-out buffers its body, and this one is over --max-body (${maxBody} bytes).`);
+  }
+  const matches = await match();
+  if (event.lifetime.ending) return ended(event.lifetime, "not-sent");
+  const source = new FanOut({ ...event, body, length: undefined }, matches, route);
+  event.lifetime.onEnd(() => source.close());
+  return { ...emptyReply(200), contentType: "application/x-ndjson", body: pullStream(source) };
+}
