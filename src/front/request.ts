@@ -1,0 +1,75 @@
+import { EMPTY } from "../event/body.ts";
+import { nextEventId } from "../event/create.ts";
+import { Refused } from "../event/failure.ts";
+import { toBlock } from "../event/headers.ts";
+import { secondsIn, wishesOf } from "../event/http.ts";
+import { Lifetime } from "../event/lifetime.ts";
+import { LIMITS } from "../event/limits.ts";
+import { parseFrontPath, VERBS } from "../event/path.ts";
+import type { PipeEvent } from "../event/types.ts";
+
+export const OWN_PREFIX = "/_/";
+
+export function splitUrl(given: string): { pathname: string; query: string } {
+  // With no usable Host, Bun gives the bare path and has not resolved its dot segments.
+  const url = given.startsWith("/") ? (URL.parse(`http://front${given}`)?.href ?? "") : given;
+  const start = url.indexOf("/", 8);
+  const mark = url.indexOf("?", start);
+  if (start < 0) return { pathname: "", query: "" };
+  return mark < 0
+    ? { pathname: url.slice(start), query: "" }
+    : { pathname: url.slice(start, mark), query: url.slice(mark + 1) };
+}
+
+/**
+ * The event for a request, still without its body.
+ * Throws `Refused`.
+ */
+export function toEvent(
+  request: Request,
+  fields: Record<string, string>,
+  url: ReturnType<typeof splitUrl>,
+  timeoutMs: number,
+): PipeEvent {
+  const { pathname, query } = url;
+  const place = pathname.startsWith(OWN_PREFIX)
+    ? { target: "", path: pathname.slice(OWN_PREFIX.length) }
+    : parseFrontPath(pathname);
+  if (place instanceof Refused) throw place;
+  const verb = request.method.toLowerCase();
+  if (!VERBS.includes(verb))
+    throw new Refused(
+      "NotImplemented",
+      `restpipe carries ${VERBS.join(", ").toUpperCase()}, and not ${request.method}.`,
+    );
+  // An offer of HTTP/2 in clear text is one that its sender expects to be ignored.
+  if (fields.upgrade && fields.upgrade !== "h2c") {
+    throw new Refused(
+      "NotImplemented",
+      `restpipe cannot carry an upgrade to ${fields.upgrade.slice(0, 50)}. Use server-sent events or a streamed body.`,
+    );
+  }
+  const length = fields["transfer-encoding"] ? undefined : Number(fields["content-length"] ?? 0);
+  if (length !== 0 && (verb === "get" || verb === "head"))
+    throw new Refused("BadRequest", `A ${request.method} request cannot have a body here. Use POST.`);
+  const { ordered, deferSeconds } = wishesOf(fields);
+  const chosen = fields["x-event-timeout"];
+  const lifetime =
+    chosen === undefined
+      ? new Lifetime(timeoutMs)
+      : new Lifetime(secondsIn("X-Event-Timeout", chosen, LIMITS.timeoutSeconds) * 1000, true);
+  return {
+    id: nextEventId(),
+    verb,
+    path: place.path,
+    query,
+    target: place.target,
+    contentType: fields["content-type"] ?? "",
+    headers: toBlock(fields),
+    body: EMPTY,
+    length: length || undefined,
+    lifetime,
+    ordered,
+    deferSeconds,
+  };
+}
