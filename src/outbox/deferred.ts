@@ -1,0 +1,135 @@
+import { existsSync } from "node:fs";
+import { join } from "node:path";
+import type { Settings } from "../config/table.ts";
+import { ignore } from "../event/body.ts";
+import { messageOf } from "../event/errors.ts";
+import { jsonReply, Refused } from "../event/failure.ts";
+import type { Peer, Route } from "../event/types.ts";
+import { caught } from "../routing/table.ts";
+import { log } from "../telemetry/log.ts";
+import type { Post } from "./courier.ts";
+import type { Inbox } from "./inbox.ts";
+import type { Outbox } from "./outbox.ts";
+
+const RETRY_MS = 5000;
+
+/** A database that opens on first use. After a failure it is tried again, but not for every call. */
+class Lazy<Value> {
+  value: Value | undefined;
+  fault = "";
+  private opening: Promise<Value> | undefined;
+
+  constructor(
+    readonly path: string,
+    private readonly open: (path: string) => Promise<Value>,
+  ) {}
+
+  /** Throws `Refused`. */
+  get(): Promise<Value> {
+    this.opening ??= this.open(this.path).then(
+      (value) => {
+        this.value = value;
+        this.fault = "";
+        return value;
+      },
+      (error) => {
+        if (messageOf(error) !== this.fault)
+          log.error(`Deferred delivery is off, and direct calls go on. ${messageOf(error)}`);
+        this.fault = messageOf(error);
+        setTimeout(() => this.retry(), RETRY_MS).unref();
+        throw new Refused(
+          /disk is full/.test(this.fault) ? "InsufficientStorage" : "Unavailable",
+          `Deferred delivery is off. ${this.fault}`,
+        );
+      },
+    );
+    return this.opening;
+  }
+
+  /** Opens it only if an earlier run made it. */
+  async existing(): Promise<Value | undefined> {
+    return this.value ?? (existsSync(this.path) ? this.get() : undefined);
+  }
+
+  private retry(): void {
+    this.opening = undefined;
+    // The process that this one replaces may still have been draining.
+    if (/locked/.test(this.fault)) this.get().catch(ignore);
+  }
+}
+
+/** Deferred delivery as wrappers around a node's routes. Until it is used, it loads no code and touches no disk. */
+export class Deferred {
+  private readonly outbox: Lazy<Outbox>;
+  private readonly inbox: Lazy<Inbox>;
+
+  constructor(settings: Settings, post: () => Post) {
+    const { dir, role } = settings;
+    this.outbox = new Lazy(join(dir, `outbox.${role}.db`), async (path) =>
+      (await import("./outbox.ts")).Outbox.open(path, post(), settings),
+    );
+    this.inbox = new Lazy(join(dir, `inbox.${role}.db`), async (path) =>
+      (await import("./inbox.ts")).Inbox.open(path, settings),
+    );
+  }
+
+  get idle(): boolean {
+    return (this.outbox.value?.idle ?? true) && (this.inbox.value?.idle ?? true);
+  }
+
+  get figures(): { depth: number; oldestSeconds: number; fault: string } {
+    const store = this.outbox.value?.store;
+    const oldest = store?.oldestAccepted();
+    return {
+      depth: store?.depth ?? 0,
+      oldestSeconds: oldest === undefined ? 0 : (Date.now() - oldest) / 1000,
+      fault: this.outbox.fault || this.inbox.fault,
+    };
+  }
+
+  /** Resumes what an earlier run left queued. */
+  async start(): Promise<void> {
+    await this.outbox.existing().catch(ignore);
+  }
+
+  /** For the front: an event whose caller asked for it goes into the outbox. */
+  sending(direct: Route): Route {
+    const accept = caught(async (event) => (await this.outbox.get()).accept(event));
+    return (event) => (event.deferSeconds === undefined ? direct(event) : accept(event));
+  }
+
+  /** For a pipe: an event from the peer's outbox runs once, however often it arrives. */
+  receiving(peer: Peer, direct: Route): Route {
+    return (event) => {
+      if (!event.recordSeconds) return direct(event);
+      return caught(async () => (await this.inbox.get()).receive(event, event.origin ?? peer, direct))(event);
+    };
+  }
+
+  /** `/_/events`. */
+  readonly events: Route = async (event) => {
+    const outbox = await this.outbox.existing();
+    if (outbox) return outbox.serve(event);
+    if (/^events\/?$/.test(event.path)) return jsonReply({ events: [] });
+    throw new Refused("NotFound", "There is no such event.");
+  };
+
+  has(id: string): boolean {
+    return this.outbox.value?.store.get(id) !== undefined;
+  }
+
+  /** These targets, or with none given all, may have become reachable. */
+  wake(targets?: Iterable<string>): void {
+    this.outbox.value?.courier.wake(targets);
+  }
+
+  stop(): void {
+    this.outbox.value?.stop();
+    this.inbox.value?.stop();
+  }
+
+  async close(): Promise<void> {
+    await this.outbox.value?.store.journal.close();
+    await this.inbox.value?.journal.close();
+  }
+}

@@ -1,0 +1,164 @@
+import type { Settings } from "../config/table.ts";
+import { collect, discard, TooLargeError } from "../event/body.ts";
+import { messageOf } from "../event/errors.ts";
+import { ended, Refused, refusal } from "../event/failure.ts";
+import { Lifetime } from "../event/lifetime.ts";
+import { LIMITS } from "../event/limits.ts";
+import type { Peer, PipeEvent, Reply, Route } from "../event/types.ts";
+import { limited } from "../telemetry/log.ts";
+import { Journal } from "./journal.ts";
+import { buffered, fromStored, type StoredReply, toStored } from "./stored-reply.ts";
+
+const MIGRATIONS = [
+  `CREATE TABLE receipts (sender TEXT NOT NULL, id TEXT NOT NULL, until INTEGER NOT NULL, bytes INTEGER NOT NULL, reply TEXT NOT NULL, body BLOB, UNIQUE (sender, id));
+   CREATE INDEX receipts_until ON receipts (until);`,
+];
+
+const SWEEP_MS = 10_000;
+const ROW_BYTES = 256;
+/** Deferred events of one sender that may run at once. A sender's outbox has one per target. */
+const RUNS_PER_SENDER = 256;
+const logTrouble = limited("warn", "inbox failures");
+
+interface Run {
+  readonly lifetime: Lifetime;
+  readonly reply: Promise<Reply>;
+}
+
+/** The receiver's record of deferred events, which makes a redelivery harmless. */
+export class Inbox {
+  private readonly runs = new Map<string, Map<string, Run>>();
+  private readonly bytesBySender = new Map<string, number>();
+  private readonly sweeper: Timer;
+
+  private constructor(
+    readonly journal: Journal,
+    private readonly settings: Settings,
+  ) {
+    const sums = journal.database.query<{ sender: string; bytes: number }, []>(
+      "SELECT sender, sum(bytes) AS bytes FROM receipts GROUP BY sender",
+    );
+    for (const { sender, bytes } of sums.all()) this.charge(sender, bytes);
+    this.sweeper = setInterval(
+      () => void this.sweep().catch((error) => logTrouble(messageOf(error))),
+      SWEEP_MS,
+    ).unref();
+  }
+
+  static async open(path: string, settings: Settings): Promise<Inbox> {
+    return new Inbox(await Journal.open(path, "the record of deferred events", MIGRATIONS), settings);
+  }
+
+  get idle(): boolean {
+    return this.runs.size === 0 && this.journal.idle;
+  }
+
+  /** Answers with the recorded reply, or that of the run in progress, or runs `route`. Throws `Refused`. */
+  async receive(event: PipeEvent, from: Peer, route: Route): Promise<Reply> {
+    // Whole before the handler starts, so that a pipe that fails cannot fail the run.
+    const body = await collect(event, this.settings.maxBody, event.lifetime).catch((error) => {
+      if (!(error instanceof TooLargeError)) throw new Refused("PipeLost", messageOf(error));
+      throw new Refused(
+        "TooLarge",
+        `A deferred event's body is over the receiver's --max-body (${this.settings.maxBody} bytes).`,
+      );
+    });
+    // The servers of a cluster are one sender, since a redelivery may come through any of them.
+    const sender = from.role === "server" ? "" : from.name;
+    const running = this.runs.get(sender)?.get(event.id);
+    const query = this.journal.database.query<StoredReply, [string, string]>(
+      "SELECT reply, body FROM receipts WHERE sender = ? AND id = ?",
+    );
+    const stored = running ? null : query.get(sender, event.id);
+    if (stored) return fromStored(stored);
+    if (running) event.lifetime.extend(running.lifetime.remainingMs + 1000);
+    const { reply } = running ?? this.start({ ...event, body }, sender, route);
+    const gone = new Promise<Reply>((resolve) => event.lifetime.onEnd(() => resolve(ended(event.lifetime, "unknown"))));
+    return Promise.race([reply, gone]);
+  }
+
+  stop(): void {
+    clearInterval(this.sweeper);
+  }
+
+  private start(event: PipeEvent, sender: string, route: Route): Run {
+    const runs = this.runs.get(sender) ?? new Map<string, Run>();
+    const { outboxQuota } = this.settings;
+    if (runs.size >= RUNS_PER_SENDER)
+      throw new Refused("Busy", "Too many of this sender's deferred events are running.");
+    // One client may fill a quarter, so that it cannot keep the others' events out.
+    if (
+      this.journal.usedBytes() > Math.max(outboxQuota, 1024 * 1024) ||
+      (sender && (this.bytesBySender.get(sender) ?? 0) > outboxQuota / 4)
+    ) {
+      logTrouble("Deferred events must wait, because the record of replies has reached --outbox-quota", {
+        from: sender || "server",
+      });
+      throw new Refused("InsufficientStorage", "The receiver's record of replies is full.");
+    }
+    // The run has a lifetime of its own, and outlives the pipe that brought it.
+    const lifetime = new Lifetime(event.lifetime.timeoutMs, event.lifetime.firm);
+    lifetime.onExtend = (ms): void => event.lifetime.extend(ms);
+    const run = { lifetime, reply: this.run({ ...event, lifetime }, sender, route) };
+    this.runs.set(sender, runs.set(event.id, run));
+    return run;
+  }
+
+  private async run(event: PipeEvent, sender: string, route: Route): Promise<Reply> {
+    const { id, lifetime, recordSeconds = 0 } = event;
+    const answer = await route(event);
+    const reply = await buffered(answer, this.settings.maxBody, lifetime).catch((error) => {
+      discard(answer.body);
+      return lifetime.ending
+        ? ended(lifetime, "unknown")
+        : refusal("BadGateway", `The reply was cut short: ${messageOf(error)}`, "unknown");
+    });
+    lifetime.end("done");
+    const forget = (): void => {
+      this.runs.get(sender)?.delete(id);
+      if (!this.runs.get(sender)?.size) this.runs.delete(sender);
+    };
+    if (reply.delivery === "not-sent") {
+      forget();
+      return reply;
+    }
+    const stored = toStored(reply);
+    const bytes = ROW_BYTES + stored.reply.length + (stored.body?.length ?? 0);
+    const until = Date.now() + Math.min(recordSeconds, 2 * LIMITS.deferSeconds) * 1000;
+    const insert = this.journal.database.query("INSERT OR IGNORE INTO receipts VALUES (?, ?, ?, ?, ?, ?)");
+    const record = (): Promise<void> =>
+      this.journal
+        .write(() => insert.run(sender, id, until, bytes, stored.reply, stored.body), true)
+        .then(
+          () => {
+            this.charge(sender, bytes);
+            forget();
+          },
+          (error) => {
+            // Until the disk takes it, the run stays in memory and answers redeliveries from there.
+            logTrouble(`Cannot record a deferred event's reply yet: ${messageOf(error)}`, { id });
+            setTimeout(record, 1000).unref();
+          },
+        );
+    await record();
+    return { ...reply, recorded: true };
+  }
+
+  private charge(sender: string, bytes: number): void {
+    const sum = (this.bytesBySender.get(sender) ?? 0) + bytes;
+    if (sum > 0) this.bytesBySender.set(sender, sum);
+    else this.bytesBySender.delete(sender);
+  }
+
+  private async sweep(): Promise<void> {
+    const { database } = this.journal;
+    if (!database.query("SELECT 1 FROM receipts WHERE until < ? LIMIT 1").get(Date.now())) return;
+    const sql =
+      "DELETE FROM receipts WHERE rowid IN (SELECT rowid FROM receipts WHERE until < ? LIMIT 20000) RETURNING sender, bytes";
+    const purged = await this.journal.write(
+      () => database.query<{ sender: string; bytes: number }, [number]>(sql).all(Date.now()),
+      false,
+    );
+    for (const { sender, bytes } of purged) this.charge(sender, -bytes);
+  }
+}

@@ -1,0 +1,180 @@
+import type { Settings } from "../config/table.ts";
+import { collect, discard, TooLargeError } from "../event/body.ts";
+import { messageOf } from "../event/errors.ts";
+import { jsonReply, Refused, refusal } from "../event/failure.ts";
+import { headerOf, withoutHeader } from "../event/headers.ts";
+import { preference } from "../event/http.ts";
+import type { PipeEvent, Reply } from "../event/types.ts";
+import { isoTime } from "../routing/roster.ts";
+import { Waiting } from "../routing/waiting.ts";
+import { limited } from "../telemetry/log.ts";
+import { Courier, type Post } from "./courier.ts";
+import { type Row, STATES, Store, type Submission } from "./store.ts";
+
+const SWEEP_MS = 500;
+const LONGEST_WAIT_SECONDS = 3600;
+const LISTED = { usually: 100, atMost: 10_000 };
+const logTrouble = limited("warn", "outbox failures");
+
+export type EventStatus = ReturnType<typeof statusOf>;
+
+function statusOf(row: Row) {
+  const { id, state, target, call, attempts, status, code } = row;
+  const times = {
+    acceptedAt: isoTime(row.accepted),
+    attemptedAt: isoTime(row.attempted),
+    finishedAt: isoTime(row.finished),
+    expiresAt: isoTime(row.expires),
+  };
+  return { id, state, target: target || "server", call, attempts, ...times, status, code };
+}
+
+function keyOf(event: PipeEvent, body: Uint8Array): Submission["key"] {
+  const value = headerOf(event.headers, "idempotency-key");
+  if (value === undefined) return undefined;
+  if (!value || value.length > 255) throw new Refused("BadRequest", "An Idempotency-Key is 1 to 255 characters.");
+  const { verb, target, path, query, contentType } = event;
+  const hasher = new Bun.CryptoHasher("sha256").update(JSON.stringify([verb, target, path, query, contentType]));
+  return { value, fingerprint: hasher.update(body).digest("base64") };
+}
+
+/** A node's deferred events: taking them from callers, and `/_/events`. */
+export class Outbox {
+  readonly courier: Courier;
+  private readonly waiting = new Waiting();
+  private readonly sweeper: Timer;
+  private sweeping = false;
+  private stopped = false;
+
+  private constructor(
+    readonly store: Store,
+    private readonly post: Post,
+    private readonly settings: Settings,
+  ) {
+    store.onFinish = (id): void => this.waiting.wake(id);
+    this.courier = new Courier(store, post, settings);
+    this.sweeper = setInterval(() => void this.sweep(), SWEEP_MS).unref();
+  }
+
+  static async open(path: string, post: Post, settings: Settings): Promise<Outbox> {
+    return new Outbox(await Store.open(path, settings.outboxQuota), post, settings);
+  }
+
+  get idle(): boolean {
+    return this.courier.delivering === 0 && this.store.journal.idle;
+  }
+
+  /** Throws `Refused`. */
+  async accept(event: PipeEvent): Promise<Reply> {
+    const { verb, path, query, contentType, lifetime, deferSeconds = 0 } = event;
+    const body = await collect(event, this.settings.maxBody, lifetime).catch((error) => {
+      if (!(error instanceof TooLargeError))
+        throw new Refused("BadRequest", `The request body was cut short: ${messageOf(error)}`);
+      throw new Refused(
+        "TooLarge",
+        `A deferred event is stored whole, and this body is over --max-body (${this.settings.maxBody} bytes).`,
+      );
+    });
+    const key = keyOf(event, body);
+    let targets = await this.post
+      .targetsOf(event)
+      .catch((error) => (error instanceof Refused ? error : new Refused("Unavailable", messageOf(error))));
+    if (Array.isArray(targets) && !targets.length)
+      targets = new Refused("UnknownClient", `No known client matches ${event.target}.`);
+    const head = {
+      verb,
+      path,
+      query,
+      contentType,
+      headers: withoutHeader(event.headers, "prefer"),
+      timeoutMs: lifetime.timeoutMs,
+      firm: lifetime.firm,
+    };
+    const rows = await this.store.accept({ head, body, targets, key, ttlMs: deferSeconds * 1000 });
+    for (const { target } of rows) this.courier.start(target);
+    const applied = "preference-applied:respond-async\n";
+    const [row] = rows;
+    if (!row || event.target.includes("*"))
+      return { ...jsonReply({ events: rows.map(statusOf) }, 202), headers: applied };
+    event.id = row.id;
+    return { ...jsonReply(statusOf(row), 202), headers: `${applied}location:/_/events/${row.id}\n` };
+  }
+
+  /** `events`, `events/ID` and `events/ID/reply`. Throws `Refused`. */
+  async serve(event: PipeEvent): Promise<Reply> {
+    discard(event.body);
+    const [, id, part, ...more] = event.path.replace(/\/$/, "").split("/");
+    const allowed = id && !part ? ["get", "head", "delete"] : ["get", "head"];
+    if (!allowed.includes(event.verb)) {
+      return {
+        ...refusal("MethodNotAllowed", "That verb does not apply here."),
+        headers: `allow:${allowed.join(", ").toUpperCase()}\n`,
+      };
+    }
+    if (!id) return this.list(new URLSearchParams(event.query));
+    if (more.length || (part && part !== "reply"))
+      throw new Refused("NotFound", "Under an event there is only /reply.");
+    if (event.verb === "delete") return this.cancel(this.find(id));
+    const row = await this.settled(id, event);
+    if (!part) return jsonReply(statusOf(row));
+    event.id = id;
+    if (row.finished === null)
+      return refusal(
+        "Conflict",
+        `The event is still ${row.state}. Wait for it with \`Prefer: wait=SECONDS\`.`,
+        "unknown",
+      );
+    return (
+      this.store.reply(row) ??
+      refusal("Gone", `The event has no reply, because it was ${row.state}.`, row.attempts ? "unknown" : "not-sent")
+    );
+  }
+
+  /** Starts no more deliveries, and answers those who wait. */
+  stop(): void {
+    this.stopped = true;
+    clearInterval(this.sweeper);
+    this.courier.stop();
+    this.waiting.wakeAll();
+  }
+
+  private find(id: string): Row {
+    const row = this.store.get(id);
+    if (row) return row;
+    throw new Refused("NotFound", "There is no such event. Results are purged after --outbox-keep.");
+  }
+
+  private list(query: URLSearchParams): Reply {
+    const state = query.get("state");
+    if (state !== null && !STATES.some((each) => each === state))
+      throw new Refused("BadRequest", `A state is one of ${STATES.join(", ")}.`);
+    const target = query.get("target")?.toLowerCase() ?? null;
+    const limit = Math.min(Math.max(1, Math.floor(Number(query.get("limit"))) || LISTED.usually), LISTED.atMost);
+    return jsonReply({ events: this.store.list(state, target === "server" ? "" : target, limit).map(statusOf) });
+  }
+
+  private async settled(id: string, { headers, lifetime }: PipeEvent): Promise<Row> {
+    const seconds = Math.min(Number(preference(headerOf(headers, "prefer"), "wait")) || 0, LONGEST_WAIT_SECONDS);
+    if (seconds > 0 && this.find(id).finished === null && !this.stopped) {
+      lifetime.extend(seconds * 1000 + 5000);
+      await this.waiting.for([id], seconds * 1000, lifetime);
+    }
+    return this.find(id);
+  }
+
+  private async cancel(row: Row): Promise<Reply> {
+    await this.store.finish(row, "queued", "cancelled");
+    const now = this.find(row.id);
+    if (now.state === "cancelled") return jsonReply(statusOf(now));
+    return refusal("Conflict", `The event is ${now.state}, and only a queued one can be cancelled.`, "unknown");
+  }
+
+  private async sweep(): Promise<void> {
+    if (this.sweeping) return;
+    this.sweeping = true;
+    await this.store
+      .sweep(this.settings.outboxKeep * 1000)
+      .catch((error) => logTrouble(`Cannot tidy the outbox: ${messageOf(error)}`));
+    this.sweeping = false;
+  }
+}

@@ -1,0 +1,246 @@
+import { randomHex } from "../event/create.ts";
+import { Refused } from "../event/failure.ts";
+import type { PipeEvent, Reply } from "../event/types.ts";
+import { Journal } from "./journal.ts";
+import { fromStored, type StoredReply, toStored } from "./stored-reply.ts";
+
+export const STATES = ["queued", "delivering", "done", "failed", "expired", "cancelled"] as const;
+export type State = (typeof STATES)[number];
+
+export interface Row {
+  readonly seq: number;
+  readonly id: string;
+  readonly target: string;
+  readonly call: string;
+  readonly request: number;
+  readonly state: State;
+  /** Deliveries that may have reached a handler. */
+  readonly attempts: number;
+  readonly accepted: number;
+  readonly expires: number;
+  readonly attempted: number | null;
+  readonly finished: number | null;
+  readonly status: number | null;
+  readonly code: number | null;
+}
+
+/** What is sent, apart from the body. The events of one fan-out share it. */
+export type Head = Pick<PipeEvent, "verb" | "path" | "query" | "contentType" | "headers"> & {
+  timeoutMs: number;
+  firm: boolean;
+};
+
+export interface Submission {
+  readonly head: Head;
+  readonly body: Uint8Array;
+  /** A refusal counts only if the key does not name an event that exists already. */
+  readonly targets: readonly string[] | Refused;
+  readonly ttlMs: number;
+  readonly key: { readonly value: string; readonly fingerprint: string } | undefined;
+}
+
+const MIGRATIONS = [
+  `CREATE TABLE requests (seq INTEGER PRIMARY KEY AUTOINCREMENT, head TEXT NOT NULL, body BLOB);
+   CREATE TABLE events (
+     seq INTEGER PRIMARY KEY AUTOINCREMENT, id TEXT NOT NULL UNIQUE, target TEXT NOT NULL, call TEXT NOT NULL,
+     request INTEGER NOT NULL, state TEXT NOT NULL, attempts INTEGER NOT NULL, accepted INTEGER NOT NULL,
+     expires INTEGER NOT NULL, attempted INTEGER, finished INTEGER, status INTEGER, code INTEGER, key TEXT, fingerprint TEXT
+   );
+   CREATE TABLE replies (seq INTEGER PRIMARY KEY, reply TEXT NOT NULL, body BLOB);
+   CREATE INDEX events_queue ON events (target, seq) WHERE finished IS NULL;
+   CREATE INDEX events_expiry ON events (expires) WHERE finished IS NULL;
+   CREATE INDEX events_request ON events (request) WHERE finished IS NULL;
+   CREATE INDEX events_finished ON events (finished) WHERE finished IS NOT NULL;
+   CREATE INDEX events_key ON events (key) WHERE key IS NOT NULL;`,
+];
+
+/** An event's row and its index entries. */
+const ROW_BYTES = 512;
+const SWEEP_ROWS = 2000;
+
+/** The sender's deferred events, on disk. */
+export class Store {
+  /** Told the id of every event that reaches its last state. */
+  onFinish: (id: string) => void = () => {};
+  /** Events that are not finished. */
+  depth: number;
+
+  private constructor(
+    readonly journal: Journal,
+    private readonly quota: number,
+  ) {
+    // A delivery that the last process had started has an unknown outcome, and keeps its attempt.
+    if (this.all("SELECT 1 FROM events WHERE finished IS NULL AND state = 'delivering' LIMIT 1").length) {
+      this.run("UPDATE events SET state = 'queued' WHERE finished IS NULL AND state = 'delivering'");
+    }
+    this.depth =
+      this.all<{ count: number }>("SELECT count(*) AS count FROM events WHERE finished IS NULL")[0]?.count ?? 0;
+  }
+
+  static async open(path: string, quota: number): Promise<Store> {
+    return new Store(await Journal.open(path, "the outbox", MIGRATIONS), quota);
+  }
+
+  /** Replies are never refused, so when they have filled the quota twice over, delivery waits for a purge. */
+  get overflowing(): boolean {
+    return this.journal.usedBytes() > 2 * this.quota + 1024 * 1024;
+  }
+
+  /** Resolves once the events are on disk. Throws `Refused`, and then has accepted nothing. */
+  async accept(submission: Submission): Promise<Row[]> {
+    const { rows, added } = await this.journal.write(() => this.insert(submission), true);
+    if (added) this.depth += rows.length;
+    return rows;
+  }
+
+  get(id: string): Row | undefined {
+    return this.all<Row>("SELECT * FROM events WHERE id = ?", id)[0];
+  }
+
+  /** Newest first. */
+  list(state: string | null, target: string | null, limit: number): Row[] {
+    return this.all(
+      "SELECT * FROM events WHERE (?1 IS NULL OR state = ?1) AND (?2 IS NULL OR target = ?2) ORDER BY seq DESC LIMIT ?3",
+      state,
+      target,
+      limit,
+    );
+  }
+
+  next(target: string): Row | undefined {
+    return this.all<Row>("SELECT * FROM events WHERE finished IS NULL AND target = ? ORDER BY seq LIMIT 1", target)[0];
+  }
+
+  targets(): string[] {
+    return this.all<Row>("SELECT DISTINCT target FROM events WHERE finished IS NULL").map(({ target }) => target);
+  }
+
+  oldestAccepted(): number | undefined {
+    return this.all<Row>("SELECT accepted FROM events WHERE finished IS NULL ORDER BY request LIMIT 1")[0]?.accepted;
+  }
+
+  head({ request }: Row): Head {
+    return JSON.parse(this.all<{ head: string }>("SELECT head FROM requests WHERE seq = ?", request)[0]?.head ?? "");
+  }
+
+  body({ request }: Row): Uint8Array | undefined {
+    return (
+      this.all<{ body: Uint8Array | null }>("SELECT body FROM requests WHERE seq = ?", request)[0]?.body ?? undefined
+    );
+  }
+
+  reply({ seq }: Row): Reply | undefined {
+    const [stored] = this.all<StoredReply>("SELECT reply, body FROM replies WHERE seq = ?", seq);
+    return stored && fromStored(stored);
+  }
+
+  /** Counts the attempt before it is made, in case it kills this process too. False if the event is no longer queued. */
+  begin({ seq }: Row): Promise<boolean> {
+    const sql =
+      "UPDATE events SET state = 'delivering', attempts = attempts + 1, attempted = ? WHERE seq = ? AND state = 'queued'";
+    return this.journal.write(() => this.run(sql, Date.now(), seq) > 0, false);
+  }
+
+  async requeue({ seq }: Row, mayHaveArrived: boolean): Promise<void> {
+    await this.journal.write(
+      () =>
+        this.run(
+          "UPDATE events SET state = 'queued', attempts = attempts - ? WHERE seq = ?",
+          mayHaveArrived ? 0 : 1,
+          seq,
+        ),
+      false,
+    );
+  }
+
+  /** Moves an event from `from` to its last state. A lost `done` costs a redelivery, so only a cancel is synced. */
+  async finish(row: Row, from: State, state: State, reply?: Reply): Promise<boolean> {
+    const moved = await this.journal.write(() => this.close(row, from, state, reply), state === "cancelled");
+    if (!moved) return false;
+    this.depth--;
+    this.onFinish(row.id);
+    return true;
+  }
+
+  /** Expires what is overdue, and purges results older than `keepMs`. */
+  async sweep(keepMs: number): Promise<void> {
+    const overdue = this.all<Row>(
+      "SELECT * FROM events WHERE finished IS NULL AND expires <= ? AND state = 'queued' LIMIT ?",
+      Date.now(),
+      SWEEP_ROWS,
+    );
+    await Promise.all(overdue.map((row) => this.finish(row, "queued", "expired")));
+    const old = this.all<Row>("SELECT seq FROM events WHERE finished <= ? LIMIT ?", Date.now() - keepMs, SWEEP_ROWS);
+    if (!old.length) return;
+    await this.journal.write(() => {
+      for (const { seq } of old) {
+        this.run("DELETE FROM events WHERE seq = ?", seq);
+        this.run("DELETE FROM replies WHERE seq = ?", seq);
+      }
+    }, false);
+  }
+
+  private insert({ head, body, targets, ttlMs, key }: Submission): { rows: Row[]; added: boolean } {
+    const earlier = key
+      ? this.all<Row & { fingerprint: string }>("SELECT * FROM events WHERE key = ? ORDER BY seq", key.value)
+      : [];
+    if (earlier.some(({ fingerprint }) => fingerprint !== key?.fingerprint)) {
+      throw new Refused("Conflict", "That Idempotency-Key was used for a different request. Use a new key.");
+    }
+    if (earlier.length) return { rows: earlier, added: false };
+    if (targets instanceof Refused) throw targets;
+    const text = JSON.stringify(head);
+    if (this.journal.usedBytes() + text.length + body.length + targets.length * ROW_BYTES > this.quota) {
+      throw new Refused(
+        "InsufficientStorage",
+        `The outbox is full (--outbox-quota ${this.quota} bytes). Space frees as events are delivered and their results purged.`,
+      );
+    }
+    const request =
+      this.all<{ seq: number }>("INSERT INTO requests (head, body) VALUES (?, ?) RETURNING seq", text, body)[0]?.seq ??
+      0;
+    const now = Date.now();
+    const call = `${head.verb.toUpperCase()} ${head.path}`.slice(0, 200);
+    const sql = `INSERT INTO events (id, target, call, request, state, attempts, accepted, expires, key, fingerprint)
+      VALUES (?, ?, ?, ?, 'queued', 0, ?, ?, ?, ?) RETURNING *`;
+    // The time comes first to keep the index of ids in order, and the rest makes an id unique across nodes.
+    const id = (): string => now.toString(16).padStart(12, "0") + randomHex(10);
+    const rows = targets.flatMap((target) =>
+      this.all<Row>(
+        sql,
+        id(),
+        target,
+        call,
+        request,
+        now,
+        now + Math.round(ttlMs),
+        key?.value ?? null,
+        key?.fingerprint ?? null,
+      ),
+    );
+    return { rows, added: true };
+  }
+
+  private close({ seq, request }: Row, from: State, state: State, reply: Reply | undefined): boolean {
+    const undelivered = from === "delivering" && reply?.delivery === "not-sent" ? 1 : 0;
+    const sql =
+      "UPDATE events SET state = ?, finished = ?, status = ?, code = ?, attempts = attempts - ? WHERE seq = ? AND state = ?";
+    if (!this.run(sql, state, Date.now(), reply?.status ?? null, reply?.code ?? null, undelivered, seq, from))
+      return false;
+    const stored = reply && toStored(reply);
+    if (stored) this.run("INSERT INTO replies VALUES (?, ?, ?)", seq, stored.reply, stored.body);
+    this.run(
+      "DELETE FROM requests WHERE seq = ?1 AND NOT EXISTS (SELECT 1 FROM events WHERE finished IS NULL AND request = ?1)",
+      request,
+    );
+    return true;
+  }
+
+  private all<Result>(sql: string, ...values: (string | number | Uint8Array | null)[]): Result[] {
+    return this.journal.database.query<Result, typeof values>(sql).all(...values);
+  }
+
+  private run(sql: string, ...values: (string | number | Uint8Array | null)[]): number {
+    return this.journal.database.query(sql).run(...values).changes;
+  }
+}

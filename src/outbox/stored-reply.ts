@@ -1,0 +1,30 @@
+import { collect, EMPTY, isBytes, TooLargeError } from "../event/body.ts";
+import { refusal } from "../event/failure.ts";
+import type { Lifetime } from "../event/lifetime.ts";
+import type { Reply } from "../event/types.ts";
+
+/** A reply in two columns: JSON, and its body. */
+export interface StoredReply {
+  readonly reply: string;
+  readonly body: Uint8Array | null;
+}
+
+/** Reads the reply's body whole. Throws if it is cut short. */
+export async function buffered(reply: Reply, maxBody: number, lifetime: Lifetime): Promise<Reply> {
+  if (isBytes(reply.body) && reply.code !== 0) return reply;
+  try {
+    return { ...reply, body: await collect(reply, maxBody, lifetime) };
+  } catch (error) {
+    if (!(error instanceof TooLargeError)) throw error;
+    const message = `The handler ran, but its reply is over --max-body (${maxBody} bytes) and was not kept.`;
+    return { ...refusal("TooLarge", message, "unknown"), recorded: true };
+  }
+}
+
+export function toStored({ status, code, contentType, headers, length, delivery, body }: Reply): StoredReply {
+  return { reply: JSON.stringify({ status, code, contentType, headers, length, delivery }), body: body as Uint8Array };
+}
+
+export function fromStored({ reply, body }: StoredReply): Reply {
+  return { ...JSON.parse(reply), body: body ?? EMPTY, recorded: true };
+}
