@@ -1,0 +1,111 @@
+import type { NatsConnection } from "@nats-io/transport-node";
+import { randomHex } from "../event/create.ts";
+import type { Route } from "../event/types.ts";
+import { within } from "../event/wait.ts";
+import { sinkOf } from "../pipe/connection.ts";
+import type { PipeSettings } from "../pipe/open.ts";
+import type { Pipe, PipeOwner } from "../pipe/pipe.ts";
+import { Protocol2Pipe } from "../pipe/protocol2.ts";
+import { Session } from "./session.ts";
+import type { Subjects } from "./subjects.ts";
+
+export const ASK_MS = 1500;
+
+/** This server's pipes to the other servers. Each server opens its own to call on, and serves those opened to it. */
+export class Links {
+  private readonly all = new Map<Pipe, Session>();
+  private readonly outgoing = new Map<string, Pipe>();
+  private readonly opening = new Map<string, Promise<Pipe>>();
+  private leaving = false;
+
+  constructor(
+    private readonly nats: NatsConnection,
+    private readonly subjects: Subjects,
+    private readonly id: string,
+    private readonly serve: Route,
+    private readonly settings: PipeSettings,
+  ) {
+    nats.subscribe(subjects.server(id), {
+      callback: (error, message) => {
+        const [from, remote] = error ? [] : message.string().split(" ");
+        if (!from || !remote?.startsWith(subjects.session("")) || this.leaving) return;
+        const session = this.session();
+        session.remote = remote;
+        this.start(session, from, false, () => {});
+        message.respond(session.subject);
+      },
+    });
+  }
+
+  get size(): number {
+    return this.all.size;
+  }
+
+  /** The open pipe to a server, if there is one. */
+  ready(server: string): Pipe | undefined {
+    const pipe = this.outgoing.get(server);
+    return pipe?.state === "open" ? pipe : undefined;
+  }
+
+  /** Rejects if the server does not answer. */
+  async to(server: string): Promise<Pipe> {
+    const ready = this.ready(server) ?? this.opening.get(server);
+    if (ready) return ready;
+    const opening = this.open(server).finally(() => this.opening.delete(server));
+    this.opening.set(server, opening);
+    return opening;
+  }
+
+  drain(): void {
+    this.leaving = true;
+    for (const pipe of this.all.keys()) pipe.drain("the server is stopping");
+  }
+
+  /** Without a word, since anything published now would go out late, after NATS is back. */
+  loseAll(reason: string): void {
+    for (const session of this.all.values()) session.lose(reason);
+  }
+
+  private session(): Session {
+    return new Session(this.nats, this.subjects.session(randomHex(12)));
+  }
+
+  private async open(server: string): Promise<Pipe> {
+    const session = this.session();
+    try {
+      const answer = await this.nats.request(this.subjects.server(server), `${this.id} ${session.subject}`, {
+        timeout: ASK_MS,
+      });
+      session.remote = answer.string();
+      const pipe = await within(
+        ASK_MS,
+        new Promise<Pipe>((opened) => this.start(session, server, true, opened)),
+        "no hello",
+      );
+      this.outgoing.set(server, pipe);
+      return pipe;
+    } catch (error) {
+      session.terminate();
+      throw error;
+    }
+  }
+
+  private start(session: Session, server: string, dialled: boolean, onOpen: (pipe: Pipe) => void): void {
+    const owner: PipeOwner = {
+      opened: (pipe) => {
+        onOpen(pipe);
+        return this.serve;
+      },
+      draining: () => {},
+      closed: (pipe) => {
+        this.all.delete(pipe);
+        if (this.outgoing.get(server) === pipe) this.outgoing.delete(server);
+      },
+    };
+    const peer = { name: `the server ${server}`, address: "", role: "server" as const };
+    const pipe = new Protocol2Pipe({ ...this.settings, transport: session, owner, peer, dialled });
+    this.all.set(pipe, session);
+    session.sink = sinkOf(pipe);
+    pipe.start();
+  }
+}

@@ -1,0 +1,21 @@
+/** One token of a subject or key, whatever the name holds: "." would split it, and "*" or ">" match others. */
+export function escapeName(name: string): string {
+  return name.replace(/[^a-z\d-]/g, (char) => `_${char.charCodeAt(0).toString(16).padStart(4, "0")}`);
+}
+
+export type Subjects = ReturnType<typeof subjectsOf>;
+
+/** Every subject of one cluster. docs/cluster.md lists them for NATS permissions. */
+export function subjectsOf(cluster: string) {
+  return {
+    /** Answered by each server that has a pipe with this name. */
+    client: (name: string): string => `${cluster}.client.${escapeName(name)}`,
+    /** Answered by the server that holds the CA's key. */
+    authority: `${cluster}.ca`,
+    /** A client has connected to some server. */
+    arrived: `${cluster}.arrived`,
+    /** Opens a session with this server. */
+    server: (id: string): string => `${cluster}.server.${escapeName(id)}`,
+    session: (id: string): string => `${cluster}.session.${id}`,
+  };
+}
