@@ -1,0 +1,39 @@
+import { messageOf } from "../event/errors.ts";
+import { log } from "../telemetry/log.ts";
+
+const AF_UNIX = 1;
+const SOCK_DGRAM = 2;
+
+// A handler's subprocesses must not speak for the service.
+const target = process.env.NOTIFY_SOCKET;
+delete process.env.NOTIFY_SOCKET;
+
+/** Bun has no unix datagram socket, so the C library sends it. */
+async function send(path: string, message: string): Promise<void> {
+  const { dlopen } = await import("bun:ffi");
+  const symbols = {
+    socket: { args: ["i32", "i32", "i32"], returns: "i32" },
+    sendto: { args: ["i32", "ptr", "usize", "i32", "ptr", "u32"], returns: "i64" },
+    close: { args: ["i32"], returns: "i32" },
+  } as const;
+  // musl's loader takes any name that starts with "libc." for itself.
+  const libc = dlopen("libc.so.6", symbols).symbols;
+  // A leading "@" stands for the NUL of an abstract address.
+  const address = Buffer.concat([
+    new Uint8Array(new Uint16Array([AF_UNIX]).buffer),
+    Buffer.from(path.replace(/^@/, "\0")),
+  ]);
+  const bytes = Buffer.from(message);
+  const descriptor = libc.socket(AF_UNIX, SOCK_DGRAM, 0);
+  const sent = libc.sendto(descriptor, bytes, bytes.length, 0, address, address.length);
+  libc.close(descriptor);
+  if (sent < 0) throw new Error(`nothing listens on ${path}`);
+}
+
+/** sd_notify(3). Does nothing outside systemd. */
+export async function notify(...assignments: string[]): Promise<void> {
+  if (target)
+    await send(target, assignments.join("\n")).catch((error) =>
+      log.warn(`Cannot report to systemd: ${messageOf(error)}`),
+    );
+}

@@ -1,0 +1,171 @@
+import { existsSync } from "node:fs";
+import { join } from "node:path";
+import * as kinds from "../config/kinds.ts";
+import { suggest } from "../config/suggest.ts";
+import { PIPE_PORT } from "../config/table.ts";
+import { formatHostPort } from "../event/address.ts";
+import { UsageError, UserError } from "../event/errors.ts";
+import { Authority, createAuthority, hasAuthority, readIssuer } from "../identity/authority.ts";
+import { type IdentityPaths, pathsOf, readIdentity } from "../identity/identity.ts";
+import { type Entry, isRevoked, LEDGER_FILE, Ledger } from "../identity/ledger.ts";
+import { checkName } from "../identity/names.ts";
+import { isoTime } from "../routing/roster.ts";
+import { type Command, type Input, settingOptions } from "./command.ts";
+import { out, printJson, printTable, shortTime } from "./output.ts";
+
+const WHERE = settingOptions("server", ["dir", "config"]);
+const SERVERS = kinds.list(kinds.address({ host: "localhost", port: PIPE_PORT }));
+const OUT = kinds.path("DIR");
+const ROLE = kinds.oneOf("client", "server");
+const TTL = kinds.seconds(0.1, 365 * 86_400);
+
+async function pathsFor(input: Input): Promise<IdentityPaths> {
+  return pathsOf(await input.settings("server"));
+}
+
+async function withLedger<Result>(dir: string, work: (ledger: Ledger) => Result): Promise<Awaited<Result>> {
+  const ledger = await Ledger.open(dir);
+  try {
+    return await work(ledger);
+  } finally {
+    ledger.close();
+  }
+}
+
+async function withAuthority<Result>(input: Input, work: (authority: Authority) => Result): Promise<Awaited<Result>> {
+  const paths = await pathsFor(input);
+  const issuer = readIssuer(paths);
+  return withLedger(paths.dir, (ledger) => work(new Authority(issuer, ledger)));
+}
+
+/** Any server of the built-in CA has a ledger, with or without the CA's key. */
+async function ledgerDir(input: Input): Promise<IdentityPaths> {
+  const paths = await pathsFor(input);
+  if (!existsSync(join(paths.dir, LEDGER_FILE))) readIssuer(paths);
+  return paths;
+}
+
+function stateOf(entry: Entry): string {
+  if (isRevoked(entry)) return "revoked";
+  if (entry.granted < 0) return "seen";
+  if (entry.expires === null) return "invited";
+  return entry.expires < Date.now() ? "expired" : "valid";
+}
+
+export const init: Command = {
+  description: "Create the built-in CA, and the server's certificate",
+  options: WHERE,
+  examples: ["restpipe ca init"],
+  async run(input): Promise<void> {
+    const paths = await pathsFor(input);
+    if (hasAuthority(paths.dir) && existsSync(paths.ca))
+      throw new UserError(
+        `There is already a CA in ${paths.dir}, and its key is never overwritten.\nFor another one, choose another --dir.`,
+      );
+    await createAuthority(paths);
+    if (!existsSync(paths.crt)) await withAuthority(input, (authority) => authority.issueOwn(paths));
+    out.log(`Created a CA in ${paths.dir}.`);
+  },
+};
+
+export const issue: Command = {
+  description: "Write an identity directory that is ready for `client --dir`",
+  positionals: { NAME: "The node's name" },
+  options: {
+    out: { kind: OUT, help: "The directory to write (required)" },
+    role: { kind: ROLE, help: "What the certificate serves as", default: "client" },
+    server: { kind: SERVERS, help: "The server that the client is to dial; repeatable" },
+    ...WHERE,
+  },
+  examples: [
+    "restpipe ca issue web1 --out ./web1 --server hub.example.com:1234",
+    "restpipe ca issue hub2 --role server --out ./hub2",
+  ],
+  async run(input): Promise<void> {
+    const name = checkName(input.positionals[0] ?? "");
+    const dir = input.require("out", OUT);
+    const role = input.get("role", ROLE) ?? "client";
+    const servers = input.get("server", SERVERS)?.map(formatHostPort) ?? [];
+    if (role === "server" && servers.length)
+      throw new UsageError("--server is for a client's identity. A server dials nothing.");
+    await withAuthority(input, (authority) => authority.issue(name, role, dir, servers));
+    out.log(`Issued ${name}. Move ${dir} to its host, and run: restpipe ${role} --dir ${dir}`);
+  },
+};
+
+export const invite: Command = {
+  description: "Print a token with which one host can join, once",
+  positionals: { NAME: "The client's name" },
+  options: {
+    server: { kind: SERVERS, help: "This server, as the client will reach it (required); repeatable" },
+    ttl: { kind: TTL, help: "How long the token works", default: "3600" },
+    ...WHERE,
+  },
+  examples: ["restpipe ca invite web1 --server hub.example.com:1234"],
+  async run(input): Promise<void> {
+    const name = checkName(input.positionals[0] ?? "");
+    const servers = input.require("server", SERVERS).map(formatHostPort);
+    const ttl = input.get("ttl", TTL) ?? 3600;
+    if (!servers.length) throw new UsageError("--server needs a value: --server HOST:PORT");
+    out.log(await withAuthority(input, (authority) => authority.invite(name, servers, ttl)));
+    if (process.stderr.isTTY) out.info(`On ${name}, within ${ttl} s, run: restpipe client --join <that token>`);
+  },
+};
+
+export const list: Command = {
+  description: "List the names that were issued, invited or seen",
+  options: { json: { kind: kinds.flag, help: "Print JSON" }, ...WHERE },
+  examples: ["restpipe ca list --json"],
+  async run(input): Promise<void> {
+    const entries = await withLedger((await ledgerDir(input)).dir, (ledger) => ledger.all());
+    const rows = entries
+      .sort((a, b) => (a.name < b.name ? -1 : 1))
+      .map((entry) => ({
+        name: entry.name,
+        role: entry.role,
+        state: stateOf(entry),
+        expires: isoTime(entry.expires),
+        lastSeen: isoTime(entry.lastSeen),
+      }));
+    if (input.get("json", kinds.flag)) printJson(rows);
+    else
+      printTable(
+        ["NAME", "ROLE", "STATE", "EXPIRES", "LAST SEEN"],
+        rows.map((row) => [row.name, row.role, row.state, row.expires?.slice(0, 10), shortTime(row.lastSeen)]),
+      );
+  },
+};
+
+export const revoke: Command = {
+  description: "Close a client's pipes, and refuse every certificate and invite that its name has had",
+  positionals: { NAME: "The client's name" },
+  options: WHERE,
+  examples: ["restpipe ca revoke web1"],
+  async run(input): Promise<void> {
+    const name = input.positionals[0]?.toLowerCase() ?? "";
+    const paths = await ledgerDir(input);
+    if (!hasAuthority(paths.dir) && !readIdentity(paths, process.env.RP_KEY_PASSPHRASE).builtIn) {
+      throw new UserError(
+        "This server's certificates come from an outside CA.\nRevoke the certificate there, and give the server its list with --crl.",
+      );
+    }
+    await withLedger(paths.dir, (ledger) => {
+      if (ledger.get(name)?.role === "server") {
+        throw new UserError(
+          `${name} is a server. Clients hold no list of revocations, so they would go on trusting it.\nIf its key was stolen, create a new CA and invite the clients again.`,
+        );
+      }
+      if (!ledger.revoke(name))
+        throw new UserError(
+          `The name ${name} is not known in ${paths.dir}.${suggest(
+            name,
+            ledger
+              .all()
+              .slice(0, 2000)
+              .map((entry) => entry.name),
+          )}`,
+        );
+    });
+    out.log(`Revoked ${name}. To let the name back in, invite it again.`);
+  },
+};

@@ -1,0 +1,124 @@
+import { mkdtempSync, rmSync } from "node:fs";
+import { tmpdir } from "node:os";
+import { join } from "node:path";
+import { Client } from "../app/client.ts";
+import { Server } from "../app/server.ts";
+import { Supervisor } from "../app/supervisor.ts";
+import type { Flags } from "../config/load.ts";
+import { type Settings, tableFor } from "../config/table.ts";
+import { formatHostPort } from "../event/address.ts";
+import { UserError } from "../event/errors.ts";
+import type { Role } from "../event/types.ts";
+import { until } from "../event/wait.ts";
+import { Authority, createAuthority, readIssuer } from "../identity/authority.ts";
+import { defaultPaths } from "../identity/identity.ts";
+import { Ledger } from "../identity/ledger.ts";
+import { configureLog } from "../telemetry/log.ts";
+import { type Command, settingOptions } from "./command.ts";
+import { out } from "./output.ts";
+
+const NAME = "localhost";
+
+async function makeIdentities(root: string): Promise<void> {
+  const paths = defaultPaths("server", join(root, "server"));
+  await createAuthority(paths);
+  const ledger = await Ledger.open(paths.dir);
+  await new Authority(readIssuer(paths), ledger).issue(NAME, "client", join(root, "client"), []);
+  ledger.close();
+}
+
+function curl({ front, settings }: Server | Client, path: string): string[] {
+  const { address } = front;
+  if (!address) return [];
+  const base =
+    "unix" in address
+      ? `--unix-socket ${address.unix} localhost`
+      : formatHostPort(address).replace("127.0.0.1", "localhost");
+  return [`  curl ${settings.httpToken ? '-H "Authorization: Bearer $RP_HTTP_TOKEN" ' : ""}${base}${path}`];
+}
+
+function suggestions(server: Server, client: Client): string {
+  const own = server.examplePaths();
+  const theirs = client.examplePaths();
+  const lines = [
+    ...own.flatMap((path) => curl(client, `/server/${path}`)),
+    ...theirs.flatMap((path) => curl(server, `/client/${NAME}/${path}`)),
+  ];
+  const { address } = server.front;
+  const page = address && "port" in address ? `\nStatus page: http://${formatHostPort(address)}/_/` : "";
+  const watching = server.settings.handler
+    ? `\n${server.settings.handler.file} runs on both sides, and reloads when you save it.`
+    : "";
+  return `A server and a client named ${NAME} are connected. Try:\n\n${lines.join("\n")}\n${page}${watching}`;
+}
+
+export const dev: Command = {
+  description: "Run a server and a client on loopback with a throwaway CA, and reload the handler on save",
+  options: {
+    ...settingOptions("server", ["handler", "files", "forward", "config"]),
+    serverHttp: { ...tableFor("server").http, help: "The server's front" },
+    clientHttp: { ...tableFor("client").http, help: "The client's front" },
+    ...settingOptions("server", [
+      "timeout",
+      "maxBody",
+      "maxInflight",
+      "statusCodes",
+      "traceback",
+      "statsd",
+      "logLevel",
+      "logFormat",
+      "accessLog",
+    ]),
+  },
+  examples: ["restpipe dev", "restpipe init && restpipe dev --handler handler.ts", "restpipe dev --files docs=./docs"],
+  async run(input): Promise<void> {
+    const root = mkdtempSync(join(tmpdir(), "restpipe-dev-"));
+    process.on("exit", () => rmSync(root, { recursive: true, force: true }));
+    let pipeAddress = "";
+    // Whatever the environment says of a real node's identity and peers must not reach this pair.
+    const settingsFor = async (role: Role): Promise<Settings> => {
+      const { keyFile, crtFile, caFile, http } = tableFor(role);
+      const identity = {
+        dir: join(root, role),
+        keyFile: keyFile.default,
+        crtFile: crtFile.default,
+        caFile: caFile.default,
+      };
+      const fixed: Flags = {
+        ...identity,
+        listen: "127.0.0.1:0",
+        server: pipeAddress,
+        proxy: "off",
+        watch: true,
+        drain: "1",
+        http: input.flags[`${role}Http`] ?? http.default,
+      };
+      return {
+        ...(await input.settings(role, fixed)),
+        cluster: undefined,
+        join: undefined,
+        serverName: undefined,
+        crl: undefined,
+      };
+    };
+    const supervisor = new Supervisor(settingsFor);
+    const settings = await settingsFor("server");
+    configureLog(settings);
+    await makeIdentities(root);
+    const named =
+      (flag: string) =>
+      (error: unknown): never => {
+        throw error instanceof UserError && error.message.endsWith(" --http.")
+          ? new UserError(error.message.replace(/--http\.$/, `${flag}.`))
+          : error;
+      };
+    const server = await supervisor.start(new Server(settings)).catch(named("--server-http"));
+    pipeAddress = formatHostPort(server.address);
+    const client = await supervisor.start(new Client(await settingsFor("client"))).catch(named("--client-http"));
+    if (!(await until(() => client.healthy, performance.now() + 10_000)))
+      throw new UserError("The client did not connect within 10 s. The log above says why.");
+    const running = supervisor.run();
+    out.log(suggestions(server, client));
+    await running;
+  },
+};

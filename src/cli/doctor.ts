@@ -1,0 +1,43 @@
+import { existsSync } from "node:fs";
+import { diagnose, type Finding } from "../app/doctor.ts";
+import { flag } from "../config/kinds.ts";
+import { settingsOf } from "../config/table.ts";
+import type { Role } from "../event/types.ts";
+import { pathsOf } from "../identity/identity.ts";
+import { type Command, type Input, roleOf, settingOptions } from "./command.ts";
+import { out, printJson } from "./output.ts";
+
+/** A server if the directory holds only a server's identity. */
+async function guessRole(input: Input): Promise<Role> {
+  const has = (role: Role): Promise<boolean> =>
+    input.settings(role).then(
+      (settings) => existsSync(pathsOf(settings).crt),
+      () => false,
+    );
+  return !(await has("client")) && (await has("server")) ? "server" : "client";
+}
+
+export const doctor: Command = {
+  description: "Check a node from its settings to the server's hello, and name the first thing wrong",
+  positionals: { "[ROLE]": "server or client; default: whichever has an identity in --dir" },
+  options: {
+    json: { kind: flag, help: "Print JSON" },
+    ...settingOptions("server", settingsOf("server")),
+    ...settingOptions("client", settingsOf("client")),
+  },
+  examples: ["restpipe doctor", "restpipe doctor client --config /etc/restpipe/restpipe.toml"],
+  async run(input): Promise<number> {
+    const role = input.positionals[0] ? roleOf(input.positionals[0]) : await guessRole(input);
+    const json = input.get("json", flag);
+    const findings: Finding[] = [];
+    for await (const finding of diagnose(() => input.settings(role))) {
+      findings.push(finding);
+      if (!json)
+        out.log(
+          `${finding.ok ? "ok  " : "FAIL"}  ${finding.check.padEnd(12)} ${finding.detail.replaceAll("\n", `\n${" ".repeat(19)}`)}`,
+        );
+    }
+    if (json) printJson(findings);
+    return findings.every(({ ok }) => ok) ? 0 : 1;
+  },
+};

@@ -1,0 +1,88 @@
+import { existsSync } from "node:fs";
+import { resolve } from "node:path";
+import { flag } from "../config/kinds.ts";
+import { UserError } from "../event/errors.ts";
+import type { Role } from "../event/types.ts";
+import { pathsOf, readIdentity, readProfile } from "../identity/identity.ts";
+import { installIdentity } from "../identity/install.ts";
+import { day, hostNamesOf } from "../pipe/certificate.ts";
+import { type Command, type Input, roleOf, settingOptions } from "./command.ts";
+import { out, printJson } from "./output.ts";
+
+const WHERE = settingOptions("client", ["dir", "keyPassphrase", "config"]);
+
+export const set: Command = {
+  description: "Check a key and certificate made elsewhere, and install them",
+  positionals: {
+    ROLE: "server or client",
+    KEY: "The private key",
+    CRT: "Its certificate, with any intermediates",
+    "[CA]": "The CAs to trust for the other side; default: those already installed",
+  },
+  options: WHERE,
+  examples: [
+    "restpipe identity set client web1.key web1.crt company-ca.crt",
+    "RP_KEY_PASSPHRASE=… restpipe identity set server hub.key hub.crt clients-ca.crt",
+  ],
+  async run(input): Promise<void> {
+    const [role, key = "", crt = "", ca] = input.positionals;
+    const settings = await input.settings(roleOf(role));
+    const to = pathsOf(settings);
+    if (!ca && !existsSync(to.ca))
+      throw new UserError(
+        `${to.dir} has no CA certificate yet, and the other side cannot be verified without one.\nGive it as the last argument: restpipe identity set ${role} KEY CRT CA`,
+      );
+    if (ca && !existsSync(ca))
+      throw new UserError(`Cannot read the CA certificate ${resolve(ca)}: there is no such file.`);
+    const { name, certificate } = installIdentity(
+      { ...to, key: resolve(key), crt: resolve(crt), ca: ca ? resolve(ca) : to.ca },
+      to,
+      settings.keyPassphrase,
+    );
+    out.log(`Installed the ${role} identity ${name} in ${to.dir}. It expires on ${day(certificate.validToDate)}.`);
+  },
+};
+
+async function describe(input: Input, role: Role): Promise<Record<string, unknown>[]> {
+  const settings = await input.settings(role);
+  const paths = pathsOf(settings);
+  if (!existsSync(paths.crt)) return [];
+  const { name, certificate, authorities, builtIn, key } = readIdentity(paths, settings.keyPassphrase);
+  const { namedCurve, modulusLength } = key.asymmetricKeyDetails ?? {};
+  const line = (distinguished: string): string => distinguished.replaceAll("\n", ", ");
+  return [
+    {
+      role,
+      name,
+      dir: paths.dir,
+      hostNames: hostNamesOf(certificate),
+      issuer: line(certificate.issuer),
+      key: `${key.asymmetricKeyType?.toUpperCase()} ${namedCurve ?? modulusLength ?? ""}`.trim(),
+      expires: certificate.validToDate.toISOString(),
+      expired: certificate.validToDate.getTime() < Date.now(),
+      renewsItself: builtIn,
+      fingerprint: certificate.fingerprint256,
+      trusts: authorities.map(({ subject }) => line(subject)),
+      ...(role === "client" && { servers: readProfile(paths.dir).servers ?? [] }),
+    },
+  ];
+}
+
+export const show: Command = {
+  description: "Show the identities in --dir",
+  options: { json: { kind: flag, help: "Print JSON" }, ...WHERE },
+  examples: ["restpipe identity show"],
+  async run(input): Promise<void> {
+    const identities = [...(await describe(input, "server")), ...(await describe(input, "client"))];
+    if (!identities.length)
+      throw new UserError(
+        `There is no identity in ${(await input.settings("client")).dir}.\nName its directory with --dir.`,
+      );
+    if (input.get("json", flag)) return printJson(identities);
+    const block = (identity: object): string =>
+      Object.entries(identity)
+        .map(([key, value]) => `${key.padEnd(13)}${[value].flat().join("; ") || "-"}`)
+        .join("\n");
+    out.log(identities.map(block).join("\n\n"));
+  },
+};

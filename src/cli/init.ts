@@ -1,0 +1,106 @@
+import { mkdirSync, writeFileSync } from "node:fs";
+import { join } from "node:path";
+import { causeOf } from "../config/read-text.ts";
+import { entriesFor, type Setting, type SettingName, tableFor } from "../config/table.ts";
+import { codeOf, UserError } from "../event/errors.ts";
+import declarations from "../handlers/generated/restpipe.d.ts.txt" with { type: "text" };
+import type { Command } from "./command.ts";
+import { out } from "./output.ts";
+
+const HANDLER = `/// <reference path="./restpipe.d.ts" />
+import { ClientEventHandler, type Context, type PostData, reply } from "restpipe";
+
+// A method named <verb>_<noun> answers that call. On a server, extend ServerEventHandler.
+export default class extends ClientEventHandler {
+  // One deploy at a time, with ten minutes each.
+  static options = { post_deploy: { concurrency: 1, timeout: 600 } };
+
+  // GET …/hello and GET …/hello//ada
+  get_hello(ctx: Context, post: PostData, name = "world") {
+    return { hello: name, caller: ctx.peer.name };
+  }
+
+  // POST …/deploy with the JSON {"version": 7}
+  async post_deploy(ctx: Context, [mimetype, data]: PostData) {
+    if (mimetype !== "application/json") return reply("text/plain", 1, "Send JSON.");
+    return { deployed: data.version, event: ctx.eventId };
+  }
+}
+`;
+
+const TSCONFIG = {
+  compilerOptions: {
+    strict: true,
+    target: "ESNext",
+    module: "Preserve",
+    moduleResolution: "bundler",
+    allowImportingTsExtensions: true,
+    noEmit: true,
+    skipLibCheck: true,
+  },
+};
+
+/** Values for the settings that have no default to show. Secrets are left out: they belong in the environment. */
+const SAMPLES: Partial<Record<SettingName, string>> = {
+  dir: '"/var/lib/restpipe"',
+  server: '["hub.example.com:1234"]',
+  http: '"unix:/run/restpipe/front.sock"',
+  httpHost: '["hub.example.com"]',
+  httpGroup: '"www-data"',
+  files: '{ reports = "/srv/reports" }',
+  forward: '{ app = "http://127.0.0.1:3000" }',
+  crl: '"revoked.crl.pem"',
+  cluster: '["nats://127.0.0.1:4222"]',
+};
+
+function configEntry(name: SettingName, { help, only, default: value }: Setting<unknown>): string {
+  if (name === "handler") return `# ${help}\nhandler = "handler.ts"\n\n`;
+  const differsByRole = value !== (tableFor("client")[name] as Setting<unknown>).default;
+  const bare = /^(\d+|true|false)$/.test(value ?? "") && name !== "httpMode";
+  const sample =
+    SAMPLES[name] ?? (value === undefined || differsByRole ? undefined : bare ? value : JSON.stringify(value));
+  return sample ? `# ${help}${only ? ` (${only})` : ""}\n# ${name} = ${sample}\n\n` : "";
+}
+
+function config(): string {
+  return `# Use with --config restpipe.toml. A flag or an RP_ variable beats what is here.
+# Relative paths start at this file.
+
+${entriesFor("server")
+  .map(([name, setting]) => configEntry(name, setting))
+  .join("")}# Access rules (server). With none, clients may call the server and not each other.
+# [[allow]]
+# from = "web*"
+# to = "server"
+# handlers = ["get_*"]
+`;
+}
+
+export const init: Command = {
+  description: "Write a starter handler, its type declarations and a commented config",
+  positionals: { "[DIR]": "Where to write them; default: here" },
+  options: {},
+  examples: ["restpipe init && restpipe dev --handler handler.ts"],
+  async run({ positionals: [dir = "."] }): Promise<void> {
+    const types = `// Written by \`restpipe init\`, which also updates it.\ndeclare module "restpipe" {\n${declarations.replace(/^export declare /gm, "export ").replace(/^(?=.)/gm, "    ")}}\n`;
+    const files = {
+      "handler.ts": HANDLER,
+      "restpipe.d.ts": types,
+      "restpipe.toml": config(),
+      "tsconfig.json": `${JSON.stringify(TSCONFIG, null, 2)}\n`,
+    };
+    for (const [name, content] of Object.entries(files)) {
+      const path = join(dir, name);
+      try {
+        mkdirSync(dir, { recursive: true });
+        writeFileSync(path, content, { flag: content === types ? "w" : "wx" });
+        out.log(`Wrote ${path}`);
+      } catch (error) {
+        if (codeOf(error) !== "EEXIST" || Object(error).syscall === "mkdir")
+          throw new UserError(`Cannot write ${path}: ${causeOf(error)}.`);
+        out.log(`Kept ${path}, which exists`);
+      }
+    }
+    out.log(`Try it: restpipe dev --handler ${join(dir, "handler.ts")}`);
+  },
+};

@@ -1,0 +1,92 @@
+import * as kinds from "../config/kinds.ts";
+import type { Role } from "../event/types.ts";
+import type { EventStatus } from "../outbox/outbox.ts";
+import { STATES } from "../outbox/store.ts";
+import type { Roster } from "../routing/roster.ts";
+import type { Command, Input } from "./command.ts";
+import { expectSuccess, FRONT_OPTIONS, localFront } from "./local-front.ts";
+import { out, printJson, printTable, shortTime } from "./output.ts";
+
+const JSON_OPTION = { json: { kind: kinds.flag, help: "Print JSON" } };
+const STATE = kinds.oneOf(...STATES);
+const TARGET = kinds.text("NAME");
+const LIMIT = kinds.count(1, 10_000);
+
+async function read<Answer>(input: Input, roles: readonly Role[], path: string): Promise<Answer> {
+  const front = await localFront(input, roles);
+  return (await (await expectSuccess(await front(path))).json()) as Answer;
+}
+
+export const clients: Command = {
+  description: "List the server's clients, absent ones too",
+  options: { ...JSON_OPTION, ...FRONT_OPTIONS },
+  examples: ["restpipe clients", "restpipe clients --json | jq -r '.clients[].name'"],
+  async run(input): Promise<void> {
+    const roster = await read<Roster>(input, ["server"], "/_/clients");
+    for (const server of roster.unanswered)
+      out.info(`The server ${server} did not answer, so its clients show as absent.`);
+    if (input.get("json", kinds.flag)) return printJson(roster);
+    const clustered = roster.clients.some(({ server }) => server);
+    const head = [
+      "NAME",
+      "STATE",
+      "ADDRESS",
+      "PROTOCOL",
+      "VERSION",
+      "SINCE/LAST SEEN",
+      "RTT MS",
+      "CALLS",
+      "EXPIRES",
+      ...(clustered ? ["SERVER"] : []),
+    ];
+    const rows = roster.clients.map((row) => {
+      const { name, state, address, protocol, version, roundTripMs, inflight, server } = row;
+      const cells = [
+        name,
+        state,
+        address,
+        protocol,
+        version,
+        shortTime(row.connectedSince ?? row.lastSeen),
+        roundTripMs,
+        inflight,
+      ];
+      return [...cells, row.certificateExpires?.slice(0, 10), ...(clustered ? [server] : [])];
+    });
+    printTable(head, rows);
+  },
+};
+
+export const events: Command = {
+  description: "List the deferred events in this node's outbox, newest first",
+  options: {
+    state: { kind: STATE, help: "Only those in this state" },
+    target: { kind: TARGET, help: "Only those for this client, or for `server`" },
+    limit: { kind: LIMIT, help: "How many", default: "100" },
+    ...JSON_OPTION,
+    ...FRONT_OPTIONS,
+  },
+  examples: ["restpipe events --state queued", "restpipe call -X DELETE /_/events/<id>    # cancel one"],
+  async run(input): Promise<void> {
+    const filters = Object.entries({
+      state: input.get("state", STATE),
+      target: input.get("target", TARGET),
+      limit: input.get("limit", LIMIT),
+    });
+    const query = new URLSearchParams(
+      filters.flatMap(([name, value]): [string, string][] => (value === undefined ? [] : [[name, String(value)]])),
+    );
+    const answer = await read<{ events: EventStatus[] }>(input, ["server", "client"], `/_/events?${query}`);
+    if (input.get("json", kinds.flag)) return printJson(answer);
+    const rows = answer.events.map((each) => [
+      each.id,
+      each.state,
+      each.target,
+      each.call,
+      each.attempts,
+      shortTime(each.acceptedAt),
+      each.status,
+    ]);
+    printTable(["ID", "STATE", "TARGET", "CALL", "ATTEMPTS", "ACCEPTED", "STATUS"], rows);
+  },
+};

@@ -1,0 +1,7 @@
+import { VERSION } from "../event/version.ts";
+
+const args = process.argv.slice(2);
+
+// Everything else loads on demand, so that each command pays only for its own code.
+if (args[0] === "--version" || args[0] === "-v") console.log(VERSION);
+else process.exit(await (await import("./run.ts")).run(args));

@@ -1,0 +1,55 @@
+import { writeSync } from "node:fs";
+import { createConsola } from "consola/core";
+import { codeOf } from "../event/errors.ts";
+import { printable } from "../telemetry/log.ts";
+
+/** Writes it all before returning, since the process may exit next. A reader that has left, as `head` does, ends it. */
+export function writeAll(descriptor: number, content: string | Uint8Array): void {
+  const bytes = typeof content === "string" ? Buffer.from(content) : content;
+  for (let at = 0; at < bytes.length; ) {
+    try {
+      at += writeSync(descriptor, bytes, at);
+    } catch (error) {
+      if (codeOf(error) === "EPIPE") process.exit(1);
+      if (codeOf(error) !== "EAGAIN") throw error;
+      Bun.sleepSync(1);
+    }
+  }
+}
+
+/** `out.log` is a result, on stdout. `out.info` and `out.error` are for the person, on stderr. */
+export const out = createConsola({
+  throttle: 0,
+  reporters: [
+    {
+      log: ({ type, args }) =>
+        writeAll(type === "log" ? 1 : 2, `${String(args[0]).split("\n").map(printable).join("\n")}\n`),
+    },
+  ],
+});
+
+export function printJson(value: unknown): void {
+  writeAll(1, `${JSON.stringify(value, null, 2).replace(/[\u007f-\u009f]/g, printable)}\n`);
+}
+
+export function printTable(head: readonly string[], rows: readonly (readonly unknown[])[]): void {
+  const cells = [head, ...rows].map((row) => row.map((cell) => printable(String(cell ?? "-"))));
+  const widths = head.map((_, column) => cells.reduce((width, row) => Math.max(width, row[column]?.length ?? 0), 0));
+  writeAll(
+    1,
+    cells
+      .map(
+        (row) =>
+          `${row
+            .map((cell, column) => cell.padEnd(widths[column] ?? 0))
+            .join("  ")
+            .trimEnd()}\n`,
+      )
+      .join(""),
+  );
+}
+
+/** An ISO time, to the second. */
+export function shortTime(iso: string | null | undefined): string | undefined {
+  return iso?.replace(/\.\d+Z$/, "Z");
+}

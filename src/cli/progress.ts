@@ -1,0 +1,41 @@
+import { writeAll } from "./output.ts";
+
+const FIRST_MS = 500;
+const EVERY_MS = 200;
+const CLEAR_LINE = "\r\x1b[K";
+
+function megabytes(bytes: number): string {
+  return `${(bytes / 1e6).toFixed(1)} MB`;
+}
+
+/** A line on stderr for a transfer that lasts, when stderr is a terminal. */
+export class Progress {
+  private bytes = 0;
+  private timer: Timer | undefined;
+  private shown = false;
+
+  start(what: string, total: number | undefined): void {
+    this.stop();
+    if (!process.stderr.isTTY) return;
+    const started = performance.now();
+    this.bytes = 0;
+    this.timer = setInterval(() => {
+      const ms = performance.now() - started;
+      if (ms < FIRST_MS) return;
+      const share = total ? ` of ${megabytes(total)} (${Math.floor((100 * this.bytes) / total)}%)` : "";
+      writeAll(2, `${CLEAR_LINE}${what} ${megabytes(this.bytes)}${share}, ${megabytes((this.bytes * 1000) / ms)}/s`);
+      this.shown = true;
+    }, EVERY_MS);
+  }
+
+  count<Chunk extends Uint8Array | undefined>(chunk: Chunk): Chunk {
+    this.bytes += chunk?.length ?? 0;
+    return chunk;
+  }
+
+  stop(): void {
+    clearInterval(this.timer);
+    if (this.shown) writeAll(2, CLEAR_LINE);
+    this.shown = false;
+  }
+}

@@ -1,0 +1,64 @@
+import { accountOf, installService, unreadable } from "../app/install-service.ts";
+import { renderUnit } from "../app/unit.ts";
+import * as kinds from "../config/kinds.ts";
+import { givenOutsideFile, loadSettings, SYSTEM_DIR } from "../config/load.ts";
+import { settingsOf } from "../config/table.ts";
+import { UserError } from "../event/errors.ts";
+import { Guard } from "../front/guard.ts";
+import { loadMounts } from "../handlers/mounts.ts";
+import { type Command, roleOf, settingOptions } from "./command.ts";
+import { out, writeAll } from "./output.ts";
+
+const USER = kinds.text("USER", /^[a-z_][\w-]{0,31}$/, "a user's name");
+const ROOT = kinds.path("DIR");
+
+/** From the npm package, restpipe is Bun and a script. */
+function program(): string[] {
+  return Bun.main.startsWith("/$bunfs/") ? [process.execPath] : [process.execPath, ...process.execArgv, Bun.main];
+}
+
+export const install: Command = {
+  description: "Write a hardened systemd unit that runs a node with these flags",
+  positionals: { ROLE: "server or client" },
+  options: (role) => ({
+    print: { kind: kinds.flag, help: "Only print the unit" },
+    user: { kind: USER, help: "The user to run as, created if missing", default: "restpipe" },
+    root: { kind: ROOT, help: "Write the unit and its secrets under this directory, as for an image", default: "/" },
+    ...settingOptions(role === "client" ? "client" : "server", settingsOf(role === "client" ? "client" : "server")),
+  }),
+  examples: [
+    "sudo restpipe service install server --handler /etc/restpipe/handler.ts",
+    "sudo restpipe service install client --join <token> --files reports=/srv/reports",
+    "restpipe service install client --print",
+  ],
+  async run(input): Promise<void> {
+    const role = roleOf(input.positionals[0]);
+    const settings = await loadSettings(role, input.flags, { ...process.env, STATE_DIRECTORY: SYSTEM_DIR });
+    // What would stop the service from starting is better found now.
+    new Guard(settings);
+    await loadMounts(settings);
+    if (settings.handler && !(await Bun.file(settings.handler.file).exists()))
+      throw new UserError(`The handler file ${settings.handler.file} does not exist.`);
+    const plan = {
+      settings,
+      given: givenOutsideFile(role, input.flags),
+      program: program(),
+      user: input.get("user", USER) ?? "restpipe",
+    };
+    const unit = renderUnit(plan);
+    if (!input.get("print", kinds.flag)) {
+      const path = installService(plan, unit, input.get("root", ROOT) ?? "/");
+      out.log(
+        `Wrote ${path}. Start it with:\n  systemctl daemon-reload && systemctl enable ${unit.name} && systemctl restart ${unit.name}`,
+      );
+      return;
+    }
+    writeAll(1, unit.text);
+    if (unit.secrets.size)
+      out.info(
+        `Secrets are left out. Put ${[...unit.secrets.keys()].join(", ")} in ${unit.secretsPath}, with mode 600.`,
+      );
+    for (const path of new Set(unreadable(unit, accountOf(plan.user))))
+      out.info(`The user ${plan.user} will not be able to read ${path}.`);
+  },
+};
