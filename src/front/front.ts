@@ -14,7 +14,7 @@ import { explainBindError } from "../pipe/listener.ts";
 import { log } from "../telemetry/log.ts";
 import { Guard } from "./guard.ts";
 import { OWN_PREFIX, splitUrl, toEvent } from "./request.ts";
-import { bindUnixSocket } from "./unix-socket.ts";
+import { bindUnixSocket, stallingOnFailure } from "./unix-socket.ts";
 
 export interface FrontRoutes {
   /** `/server/…` and `/client/…`. */
@@ -41,10 +41,12 @@ export class Front {
   address: FrontAddress | undefined;
   private server: Server<undefined> | undefined;
   private readonly guard: Guard;
+  private readonly unix: boolean;
 
   /** Checks the settings; `start` binds. */
   constructor(private readonly settings: Settings) {
     this.guard = new Guard(settings);
+    this.unix = settings.http !== "off" && "unix" in settings.http;
   }
 
   get pending(): number {
@@ -121,6 +123,9 @@ export class Front {
     }
     if (answered && this.guard.facesBrowsers && (fields["sec-fetch-dest"] || fields["upgrade-insecure-requests"])) {
       reply = { ...reply, headers: SANDBOX + reply.headers };
+    }
+    if (!isBytes(reply.body) && this.unix && fields.connection?.toLowerCase() === "close") {
+      reply = { ...reply, body: stallingOnFailure(reply.body, lifetime) };
     }
     const response = toResponse(reply, event, true);
     if (!this.address) response.headers.set("connection", "close");

@@ -2,9 +2,15 @@ import { chmodSync, chownSync, lstatSync, readFileSync, rmSync } from "node:fs";
 import { causeOf } from "../config/read-text.ts";
 import { ignore } from "../event/body.ts";
 import { UsageError, UserError } from "../event/errors.ts";
+import type { Lifetime } from "../event/lifetime.ts";
+import { pullStream } from "../event/streams.ts";
+import { within } from "../event/wait.ts";
 
 /** The shortest `sun_path` among the supported systems, less its NUL. nginx and curl could not reach a longer one. */
 const LONGEST_PATH = process.platform === "darwin" ? 103 : 107;
+
+/** Longer than nginx's default `proxy_read_timeout`. */
+const STALL_MS = 90_000;
 
 function groupId(group: string): number {
   if (/^\d+$/.test(group)) return Number(group);
@@ -58,4 +64,18 @@ export async function bindUnixSocket<Bound>(
   }
   chmodSync(path, mode);
   return bound;
+}
+
+/**
+ * For a caller that may be speaking HTTP/1.0, as nginx does by default. There a body ends where the connection
+ * does, and a unix socket has no reset, so closing would pass a cut body off as whole. This leaves the response
+ * hanging until the caller's own timeout fails it.
+ */
+export function stallingOnFailure(body: ReadableStream<Uint8Array>, lifetime: Lifetime): ReadableStream<Uint8Array> {
+  const reader = body.getReader();
+  const stall = async (error: unknown): Promise<never> => {
+    await within(STALL_MS, new Promise((resolve) => lifetime.onEnd(resolve)), "the body was cut short");
+    throw error;
+  };
+  return pullStream({ read: async () => (await reader.read().catch(stall)).value, close: () => reader.cancel() });
 }
