@@ -12,9 +12,17 @@ interface Account {
 
 const OWN_FILES = /^(restpipe\.|ca\.|ledger\.db|outbox\.|inbox\.)/;
 
+/** sudo and cron may leave the system's own directories out of PATH. */
+function systemProgram(name: string): string | null {
+  return Bun.which(name, { PATH: `${process.env.PATH}:/usr/bin:/bin:/usr/sbin:/sbin` });
+}
+
 export function accountOf(user: string): Account | undefined {
   const id = (flag: string): number[] =>
-    Bun.spawnSync(["id", flag, user]).stdout.toString().match(/\d+/g)?.map(Number) ?? [];
+    Bun.spawnSync([systemProgram("id") ?? "id", flag, user])
+      .stdout.toString()
+      .match(/\d+/g)
+      ?.map(Number) ?? [];
   const [uid] = id("-u");
   return uid === undefined ? undefined : { uid, gids: [...id("-g"), ...id("-G")] };
 }
@@ -31,7 +39,7 @@ function createAccount(user: string, home: string): Account {
     "/usr/sbin/nologin",
     user,
   ];
-  const useradd = Bun.which("useradd", { PATH: `${process.env.PATH}:/usr/sbin:/sbin` });
+  const useradd = systemProgram("useradd");
   const failure = useradd
     ? Bun.spawnSync([useradd, ...command.slice(1)])
         .stderr.toString()

@@ -75,8 +75,6 @@ export class Supervisor {
     const keep = (what: string, error: unknown): void => {
       whole = false;
       log.error(`Keeping the old ${what}`, { detail: messageOf(error) });
-      // A new import that does not compile is not among the loaded modules, and its repair must be noticed too.
-      for (const [, file = ""] of messageOf(error).matchAll(/^(\/.*?):\d+:\d+:/gm)) this.watched.add(file);
     };
     await node.reloadIdentity();
     const old = node.settings;

@@ -128,8 +128,7 @@ export class Cluster implements Elsewhere {
     if (!this.joined) return;
     const { nats, links, shared } = this.joined;
     await shared.leave();
-    links.drain();
-    await until(() => links.size === 0, deadline);
+    await links.drain(deadline);
     if (this.up) await within(1000, nats.flush(), "").catch(ignore);
     await nats.close();
   }

@@ -1,7 +1,7 @@
 import type { NatsConnection } from "@nats-io/transport-node";
 import { randomHex } from "../event/create.ts";
 import type { Route } from "../event/types.ts";
-import { within } from "../event/wait.ts";
+import { until, within } from "../event/wait.ts";
 import { sinkOf } from "../pipe/connection.ts";
 import type { PipeSettings } from "../pipe/open.ts";
 import type { Pipe, PipeOwner } from "../pipe/pipe.ts";
@@ -37,10 +37,6 @@ export class Links {
     });
   }
 
-  get size(): number {
-    return this.all.size;
-  }
-
   /** The open pipe to a server, if there is one. */
   ready(server: string): Pipe | undefined {
     const pipe = this.outgoing.get(server);
@@ -56,9 +52,15 @@ export class Links {
     return opening;
   }
 
-  drain(): void {
+  /** This server's own pipes go last, because an event that it still holds may have to be passed on. */
+  async drain(deadline: number): Promise<void> {
     this.leaving = true;
-    for (const pipe of this.all.keys()) pipe.drain("the server is stopping");
+    for (const last of [false, true]) {
+      const own = new Set(this.outgoing.values());
+      const pipes = [...this.all.keys()].filter((pipe) => last || !own.has(pipe));
+      for (const pipe of pipes) pipe.drain("the server is stopping");
+      await until(() => pipes.every(({ state }) => state === "closed"), deadline);
+    }
   }
 
   /** Without a word, since anything published now would go out late, after NATS is back. */

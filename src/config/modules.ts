@@ -1,5 +1,5 @@
 import { existsSync, realpathSync } from "node:fs";
-import { dirname } from "node:path";
+import { dirname, resolve } from "node:path";
 import { classOf, messageOf, stackOf, UserError } from "../event/errors.ts";
 
 interface BuildMessage {
@@ -15,9 +15,26 @@ function isLocal(file: string): boolean {
   return file.startsWith("/") && !file.startsWith(OWN) && !file.includes("/node_modules/");
 }
 
-/** The user's own modules that have been imported. */
+/** Bun remembers a module that failed to load, and all that import it, but leaves them out of `require.cache`'s keys. */
+const attempted = new Set<string>();
+let resolving = false;
+
+function noteImport({ path, importer }: Bun.OnResolveArgs): undefined {
+  if (resolving || !isLocal(importer)) return;
+  resolving = true;
+  try {
+    attempted.add(importer).add(Bun.resolveSync(path, dirname(importer)));
+  } catch {
+    // The import itself reports it. A file that is yet to be written is worth watching for.
+    if (path.startsWith(".")) attempted.add(resolve(dirname(importer), path));
+  } finally {
+    resolving = false;
+  }
+}
+
+/** The user's own modules that have been imported, with or without success. */
 export function userModules(): string[] {
-  return Object.keys(require.cache).filter(isLocal);
+  return [...new Set([...attempted, ...Object.keys(require.cache)])].filter(isLocal);
 }
 
 /** The next import reads them anew. npm packages stay, with whatever connections they hold. */
@@ -50,9 +67,15 @@ export async function importUserModule(file: string, what: string): Promise<Reco
   if (file.endsWith(".py"))
     throw new UserError(`Cannot load ${what} ${file}: restpipe runs TypeScript and JavaScript, not Python.`);
   if (!existsSync(file)) throw new UserError(`Cannot load ${what} ${file}: there is no such file.`);
+  if (!attempted.size)
+    Bun.plugin({ name: "imports", setup: (build) => void build.onResolve({ filter: /./ }, noteImport) });
   try {
+    attempted.add(realpathSync(file));
     return await import(realpathSync(file));
   } catch (error) {
-    throw loadError(error, file, what);
+    const failure = loadError(error, file, what);
+    // The plugin does not hear of every import, such as one by a tsconfig alias.
+    for (const [, culprit = ""] of failure.message.matchAll(/^(\/.*?):\d+:\d+:/gm)) attempted.add(culprit);
+    throw failure;
   }
 }

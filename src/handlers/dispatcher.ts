@@ -3,7 +3,6 @@ import { discard, EMPTY, isBytes } from "../event/body.ts";
 import { messageOf, UserError } from "../event/errors.ts";
 import { CODE, ended, failure, refusal, refuse } from "../event/failure.ts";
 import { Gate } from "../event/gate.ts";
-import { LIMITS } from "../event/limits.ts";
 import { parsePath, splitMount, VERBS } from "../event/path.ts";
 import type { Peer, PipeEvent, Reply, Route } from "../event/types.ts";
 import { limited } from "../telemetry/log.ts";
@@ -176,8 +175,7 @@ export class Dispatcher {
     this.count(job.name, performance.now() - started);
     if (event.verb === "head" || lifetime.ending) reply = withoutBody(reply);
     // A body that is still to be sent holds memory or a source, so it keeps the handler's place.
-    if (isBytes(reply.body) && reply.body.length <= LIMITS.inlineBodyBytes) release();
-    else lifetime.onEnd(release);
+    lifetime.onEnd(release);
     resolve(reply);
   }
 
