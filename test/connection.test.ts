@@ -1,11 +1,14 @@
 import { expect, test } from "bun:test";
+import { renameSync, writeFileSync } from "node:fs";
 import net from "node:net";
+import { join } from "node:path";
 import { backoffMs } from "../src/pipe/dialler.ts";
-import { listen } from "./harness/http.ts";
+import { listen, ndjson } from "./harness/http.ts";
 import { startLink } from "./harness/link.ts";
 import { DIRECTIONS, FAST_HEARTBEATS, HANDLER, startClient, startPair, startServer, towards } from "./harness/nodes.ts";
 import { credentials, dialPeer } from "./harness/peer.ts";
-import { eventually, freePort, restpipe } from "./harness/process.ts";
+import { defer, eventually, freePort, restpipe, tempDir } from "./harness/process.ts";
+import { startSwarm } from "./harness/swarm.ts";
 
 const waiting = (node, count) => eventually(async () => (await node.metric("calls_waiting")) === count);
 
@@ -144,4 +147,39 @@ test("a port that is taken is an error, for the pipe and for the front", async (
     code: 1,
     stderr: expect.stringMatching(/something else is listening there.\n.*--http/),
   });
+});
+
+test("500 clients that all redial at once after a restart all come back, each under its own name", async () => {
+  const server = await startServer();
+  defer(await startSwarm({ serverDir: server.dir, dir: await server.issue("seed"), port: server.port, count: 500 }));
+  const full = () => eventually(async () => (await server.metric("pipes")) === 500, "500 pipes", 60_000);
+  await full();
+  await server.kill();
+  await server.start();
+  await full();
+  const lines = ndjson((await server.call("/client/swarm*/name")).text);
+  expect(lines.filter(({ client, data }) => client === data)).toHaveLength(500);
+});
+
+test.each([-7200, 7200])("a clock that jumps by %d s drops no pipe and times no call out", async (seconds) => {
+  const offset = join(tempDir({ offset: "+0" }), "offset");
+  const [library] = new Bun.Glob("*/faketime/libfaketimeMT.so.1").scanSync({ cwd: "/usr/lib", absolute: true });
+  if (!library) throw new Error("libfaketime is missing. On Debian: apt-get install libfaketime");
+  const env = {
+    LD_PRELOAD: library,
+    FAKETIME_TIMESTAMP_FILE: offset,
+    FAKETIME_NO_CACHE: "1",
+    FAKETIME_DONT_FAKE_MONOTONIC: "1",
+  };
+  const { server, client } = await startPair([...HANDLER, ...FAST_HEARTBEATS], { env });
+  const held = client.json("/server/wait//jump");
+  await eventually(async () => (await client.json("/server/notes")).includes("waiting jump"));
+  writeFileSync(`${offset}.new`, `${seconds > 0 ? "+" : ""}${seconds}`);
+  renameSync(`${offset}.new`, offset);
+  expect(Math.round(((await client.json("/server/clock")) - Date.now()) / 3_600_000)).toBe(seconds / 3600);
+  // Several more heartbeats make their round trip.
+  const trips = new Set();
+  await eventually(async () => trips.add((await client.json("/_/status")).server.roundTripMs).size > 3);
+  await client.call("/server/open//jump");
+  expect([await held, await server.metric("pipes_opened_total")]).toEqual(["jump", 1]);
 });
