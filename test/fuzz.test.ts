@@ -48,7 +48,23 @@ describe("frames", () => {
       const decoder = new FrameDecoder(300, (each) => got.push({ ...each, payload: new Uint8Array(each.payload) }));
       const whole = Buffer.concat(sent.map(({ type, id, payload, flags }) => frame(type, id, payload, flags)));
       feed(whole, sizes, (piece) => decoder.push(piece));
-      expect(got).toEqual(sent.map((each) => ({ ...each })));
+      expect(got).toEqual(sent.map((each) => ({ ...each, more: false })));
+    });
+  });
+
+  test("that are large chunks may come in parts, which add up", () => {
+    const chunks = fc.array(fc.integer({ min: 0, max: 20_000 }), { maxLength: 4 });
+    check(chunks, fc.array(fc.integer({ min: 50, max: 9000 }), { minLength: 1 }), (lengths, sizes) => {
+      const sent = lengths.map((length) => Buffer.alloc(length, "a pattern of 23 letters"));
+      const [got, parts] = [[], []];
+      const decoder = new FrameDecoder(20_000, ({ payload, more }) => {
+        parts.push(payload);
+        if (!more) got.push(Buffer.concat(parts.splice(0)));
+      });
+      feed(Buffer.concat(sent.map((payload) => frame(FRAME.replyChunk, 1, payload))), sizes, (piece) =>
+        decoder.push(piece),
+      );
+      expect(got).toEqual(sent);
     });
   });
 

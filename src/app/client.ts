@@ -185,8 +185,8 @@ export class Client extends Node {
 
   private onOpened(pipe: Pipe): Route {
     const calls = this.meter.wrap("received", this.attach(pipe), pipe.peer);
-    return async (event) =>
-      event.control ? refuse(event, "NotFound", "A client takes no control events.") : calls(event);
+    return (event) =>
+      event.control ? Promise.resolve(refuse(event, "NotFound", "A client takes no control events.")) : calls(event);
   }
 
   private onConnected(pipe: Pipe, server: HostPort, attempts: number): void {

@@ -51,20 +51,20 @@ export async function collect(
   const reader = body.getReader();
   const stop = (): void => void reader.cancel().catch(ignore);
   lifetime.onEnd(stop);
-  const chunks: Uint8Array[] = [];
+  // Each piece is copied at once, since its source may use the buffer again.
+  let whole = Buffer.allocUnsafe(Math.min(message.length ?? 0, 1024 * 1024));
   let size = 0;
-  let merged = 0;
   for (let piece = await reader.read(); !piece.done; piece = await reader.read()) {
-    size += piece.value.length;
-    if (size > limit) {
+    const grown = size + piece.value.length;
+    if (grown > limit) {
       stop();
       throw new TooLargeError();
     }
-    chunks.push(piece.value);
-    // A body sent a byte at a time must not cost an object per byte.
-    if (chunks.length - merged >= 1024) merged = chunks.push(Buffer.concat(chunks.splice(merged)));
+    if (grown > whole.length) whole = Buffer.concat([whole], Math.min(Math.max(grown, 2 * size), limit));
+    whole.set(piece.value, size);
+    size = grown;
   }
   // A cancelled reader reports an end like any other.
   if (lifetime.ending) throw new Error(lifetime.ending === "timeout" ? "The call timed out." : "The call is over.");
-  return Buffer.concat(chunks, size);
+  return whole.subarray(0, size);
 }

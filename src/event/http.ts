@@ -56,8 +56,40 @@ function headersOf(reply: Reply, id: string): Record<string, string> | [string, 
   return reply.headers ? [...fromBlock(reply.headers), ...Object.entries(headers)] : headers;
 }
 
-/** `quiet` is for Bun.serve, which prints the reason of a failed stream as if it were a crash. */
-export function toResponse(reply: Reply, { id, verb, lifetime }: Exchange, quiet: boolean): Response {
+/** Copying a Response's headers takes a third of the time of building them. */
+const usual = { contentType: "", response: new Response() };
+
+function initOf(reply: Reply, id: string): ResponseInit {
+  const { status, contentType } = reply;
+  if (status !== 200 || reply.code !== 0 || reply.headers || !contentType)
+    return { status, headers: headersOf({ ...reply, length: undefined }, id) };
+  if (contentType !== usual.contentType) {
+    usual.response = new Response(null, { headers: headersOf({ ...reply, length: undefined }, id) });
+    usual.contentType = contentType;
+  }
+  usual.response.headers.set("x-event-id", id);
+  return usual.response;
+}
+
+/**
+ * Ahead of a body of this size, Bun.serve sends every piece of every header in a packet of its own. A direct
+ * stream that ends within its high-water mark goes out in one write, and keeps its Content-Length.
+ */
+const UNCORKED_BYTES = { from: 15 * 1024, to: 1024 * 1024 };
+
+function corked(body: Uint8Array): ReadableStream<Uint8Array> {
+  const source: Bun.DirectUnderlyingSource<Uint8Array> = {
+    type: "direct",
+    pull(controller): void {
+      controller.write(body);
+      controller.end();
+    },
+  };
+  return new ReadableStream(source as never, { highWaterMark: body.length + 1 });
+}
+
+/** `served` is for Bun.serve, which among other habits prints the reason of a failed stream as if it were a crash. */
+export function toResponse(reply: Reply, { id, verb, lifetime }: Exchange, served: boolean): Response {
   const { body, status } = reply;
   if (verb === "head" || NO_BODY.has(status)) {
     discard(body);
@@ -70,10 +102,12 @@ export function toResponse(reply: Reply, { id, verb, lifetime }: Exchange, quiet
   }
   if (isBytes(body)) {
     lifetime?.end("done");
-    const headers = headersOf(reply.length === undefined ? reply : { ...reply, length: undefined }, id);
-    return new Response(body.length ? (body as Uint8Array<ArrayBuffer>) : null, { status, headers });
+    const { from, to } = UNCORKED_BYTES;
+    const content =
+      served && body.length >= from && body.length <= to ? corked(body) : (body as Uint8Array<ArrayBuffer>);
+    return new Response(body.length ? content : null, initOf(reply, id));
   }
   lifetime?.replied();
-  const observed = observe(body, (how) => lifetime?.end(how === "done" ? "done" : "cancelled"), quiet);
+  const observed = observe(body, (how) => lifetime?.end(how === "done" ? "done" : "cancelled"), served);
   return new Response(observed, { status, headers: headersOf(reply, id) });
 }

@@ -1,7 +1,14 @@
+import { AsyncLocalStorage } from "node:async_hooks";
 import { LIMITS } from "./limits.ts";
 
 /** `done`: the reply went out whole. `timeout`: none started in time. `cancelled`: the caller or its pipe left. */
 export type Ending = "done" | "timeout" | "cancelled";
+
+/** Most calls are over within this time, and never need a timer of their own. */
+const YOUTH_MS = 10;
+let young: Lifetime[] = [];
+/** A timer that all calls share must not carry the context of the handler that happened to set it. */
+const withNoContext = AsyncLocalStorage.snapshot();
 
 /**
  * One call's deadline and cancellation. Whoever creates it ends it; every route on the way listens.
@@ -11,7 +18,10 @@ export class Lifetime {
   ending: Ending | undefined;
   /** Tells the hop before this one that the deadline moved. */
   onExtend: ((timeoutMs: number) => void) | undefined;
-  private deadline = 0;
+  /** For what only a call that lasts needs. It runs once, a few milliseconds in, unless the call is over by then. */
+  onLasting: (() => void) | undefined;
+  private deadline: number;
+  private awaitsReply = true;
   private timer: Timer | undefined;
   private readonly listeners: ((ending: Ending) => void)[] = [];
   private controller: AbortController | undefined;
@@ -21,7 +31,8 @@ export class Lifetime {
     public timeoutMs: number,
     readonly firm = false,
   ) {
-    this.arm(timeoutMs);
+    this.deadline = performance.now() + timeoutMs;
+    if (young.push(this) === 1) withNoContext(() => setTimeout(Lifetime.ageYoung, YOUTH_MS));
   }
 
   get remainingMs(): number {
@@ -46,7 +57,7 @@ export class Lifetime {
 
   /** A handler's own timeout replaces the default, and can only shorten one that the caller chose. */
   extend(timeoutMs: number): void {
-    if (!this.timer || (this.firm && timeoutMs >= this.remainingMs)) return;
+    if (!this.awaitsReply || (this.firm && timeoutMs >= this.remainingMs)) return;
     this.timeoutMs = Math.min(timeoutMs, LIMITS.timeoutSeconds * 1000);
     this.arm(this.timeoutMs);
     if (!this.firm) this.onExtend?.(this.timeoutMs);
@@ -59,8 +70,8 @@ export class Lifetime {
 
   /** The reply has started; its body may take as long as it likes. */
   replied(): void {
-    clearTimeout(this.timer);
-    this.timer = undefined;
+    this.awaitsReply = false;
+    if (this.timer) clearTimeout(this.timer);
   }
 
   end(ending: Ending): void {
@@ -75,6 +86,15 @@ export class Lifetime {
     clearTimeout(this.timer);
     this.deadline = performance.now() + ms;
     this.timer = setTimeout(Lifetime.expire, Math.ceil(ms), this);
+  }
+
+  private static ageYoung(): void {
+    const aged = young;
+    young = [];
+    for (const lifetime of aged) {
+      if (!lifetime.ending) lifetime.onLasting?.();
+      if (lifetime.awaitsReply) lifetime.arm(lifetime.remainingMs);
+    }
   }
 
   private static expire(lifetime: Lifetime): void {

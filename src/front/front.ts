@@ -103,8 +103,11 @@ export class Front {
       throw error;
     }
     const { lifetime } = event;
-    request.signal.addEventListener("abort", () => lifetime.end("cancelled"));
-    server.timeout(request, 0);
+    lifetime.onLasting = (): void => {
+      server.timeout(request, 0);
+      if (request.signal.aborted) lifetime.end("cancelled");
+      else request.signal.addEventListener("abort", () => lifetime.end("cancelled"));
+    };
     const unread =
       event.length !== undefined || fields["transfer-encoding"] ? await this.attachBody(event, request) : undefined;
     let reply = unread ?? (await (own ? routes.own : routes.calls)(event));

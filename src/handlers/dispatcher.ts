@@ -8,7 +8,7 @@ import type { Peer, PipeEvent, Reply, Route } from "../event/types.ts";
 import { limited } from "../telemetry/log.ts";
 import type { Statsd } from "../telemetry/statsd.ts";
 import type { Line } from "./context.ts";
-import { invoke } from "./invoke.ts";
+import { Invocation } from "./invoke.ts";
 import type { UserCode } from "./load.ts";
 
 /** A noun served with no code. Its route sees the path after the noun, and the caller in `origin`. */
@@ -22,7 +22,7 @@ interface Job {
   readonly name: string;
   readonly actor?: Gate | undefined;
   readonly timeout?: number | undefined;
-  run(): Promise<Reply>;
+  run(): Reply | Promise<Reply>;
 }
 
 const logDenial = limited("warn", "denied calls");
@@ -77,11 +77,13 @@ export class Dispatcher {
 
   routeFor(line: Line): Route {
     const pool = new Gate(this.settings.maxInflight, this.settings.maxInflight);
+    const leave = (): void => pool.leave();
     return (event) => {
       const job = this.resolve(event, line);
       if (!("run" in job)) return Promise.resolve(job);
       if (job.timeout !== undefined) event.lifetime.extend(job.timeout * 1000);
-      return new Promise((resolve) => void this.execute(job, event, pool, resolve));
+      if (job.actor || event.lifetime.ending || !pool.tryEnter()) return this.queue(job, event, pool);
+      return Promise.resolve(this.execute(job, event, leave));
     };
   }
 
@@ -125,7 +127,7 @@ export class Dispatcher {
         name,
         actor: this.actors.get(name),
         timeout: method.options.timeout,
-        run: () => invoke(name, method, args, event, line, this.settings),
+        run: () => new Invocation(name, method, event, line, this.settings).start(args),
       };
     } catch {
       return refuse(event, "BadRequest", "The path has a malformed percent-escape. Write a literal % as %25.");
@@ -142,8 +144,7 @@ export class Dispatcher {
     };
   }
 
-  /** Answers when the job does or the lifetime ends, but holds its places until the job has really finished. */
-  private async execute(job: Job, event: PipeEvent, pool: Gate, resolve: (reply: Reply) => void): Promise<void> {
+  private async queue(job: Job, event: PipeEvent, pool: Gate): Promise<Reply> {
     const { lifetime } = event;
     const held: Gate[] = [];
     const release = (): void => {
@@ -160,23 +161,32 @@ export class Dispatcher {
         gate === pool
           ? "Too many calls are running and queued (--max-inflight)."
           : `Too many calls are queued for ${job.name}.`;
-      return resolve(outcome === "full" ? refusal("Busy", `${full} Try again later.`) : ended(lifetime, "not-sent"));
+      return outcome === "full" ? refusal("Busy", `${full} Try again later.`) : ended(lifetime, "not-sent");
     }
-    let running = true;
-    lifetime.onEnd(() => running && resolve(ended(lifetime, "unknown")));
+    return this.execute(job, event, release);
+  }
+
+  /** Answers when the job does or the lifetime ends, but holds its places until the job has really finished. */
+  private execute(job: Job, event: PipeEvent, release: () => void): Reply | Promise<Reply> {
+    const { lifetime } = event;
     const started = performance.now();
-    let reply: Reply;
-    try {
-      reply = await job.run();
-    } catch (error) {
-      reply = refusal("Internal", messageOf(error), "unknown");
-    }
-    running = false;
-    this.count(job.name, performance.now() - started);
-    if (event.verb === "head" || lifetime.ending) reply = withoutBody(reply);
-    // A body that is still to be sent holds memory or a source, so it keeps the handler's place.
-    lifetime.onEnd(release);
-    resolve(reply);
+    let running = true;
+    const finish = (reply: Reply): Reply => {
+      running = false;
+      this.count(job.name, performance.now() - started);
+      // A body that is still to be sent holds memory or a source, so it keeps the handler's place.
+      lifetime.onEnd(release);
+      return event.verb === "head" || lifetime.ending ? withoutBody(reply) : reply;
+    };
+    const result = job.run();
+    if (!(result instanceof Promise)) return finish(result);
+    return new Promise((resolve) => {
+      lifetime.onEnd(() => running && resolve(ended(lifetime, "unknown")));
+      result.then(
+        (reply) => resolve(finish(reply)),
+        (error) => resolve(finish(refusal("Internal", messageOf(error), "unknown"))),
+      );
+    });
   }
 
   /** Only names that resolved get here, so a peer cannot invent a metric. */

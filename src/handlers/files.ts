@@ -2,7 +2,7 @@ import { type BigIntStats, constants, statSync } from "node:fs";
 import { type FileHandle, open, readdir, readlink, realpath, stat } from "node:fs/promises";
 import { join } from "node:path";
 import { causeOf } from "../config/read-text.ts";
-import { discard, EMPTY } from "../event/body.ts";
+import { discard, EMPTY, ignore } from "../event/body.ts";
 import { codeOf, UsageError } from "../event/errors.ts";
 import { CODE, emptyReply, failure, refusal } from "../event/failure.ts";
 import { headerOf } from "../event/headers.ts";
@@ -26,22 +26,29 @@ function isVisible(root: string, real: string): boolean {
   return real === root || (real.startsWith(prefix) && !real.includes("/.", prefix.length - 1));
 }
 
-async function read(file: FileHandle, position: number, length: number): Promise<Uint8Array> {
-  const { buffer, bytesRead } = await file.read(Buffer.allocUnsafe(length), 0, length, position);
+async function read(file: FileHandle, position: number, length: number, into: Buffer): Promise<Uint8Array> {
+  const { bytesRead } = await file.read(into, 0, Math.min(length, into.length), position);
   if (bytesRead === 0) throw new Error("the file shrank while it was being sent");
-  return buffer.subarray(0, bytesRead);
+  return into.subarray(0, bytesRead);
 }
 
+/** Two buffers take turns: one is being sent while the other is filled. A piece lasts until the next is asked for. */
 function streamRange(file: FileHandle, { start, end }: Range): ReadableStream<Uint8Array> {
+  const allocate = (): Buffer => Buffer.allocUnsafe(Math.min(READ_BYTES, end - start));
+  const buffers = [allocate(), allocate()];
   let position = start;
+  let ahead: Promise<Uint8Array> | undefined;
+  const readOn = (): Promise<Uint8Array> => read(file, position, end - position, buffers.reverse()[0] as Buffer);
   return pullStream({
     async read(): Promise<Uint8Array | undefined> {
       if (position >= end) return undefined;
-      const bytes = await read(file, position, Math.min(READ_BYTES, end - position));
+      const bytes = await (ahead ?? readOn());
       position += bytes.length;
+      ahead = position < end ? readOn() : undefined;
+      ahead?.catch(ignore);
       return bytes;
     },
-    close: () => file.close(),
+    close: () => Promise.allSettled([ahead]).then(() => file.close()),
   });
 }
 
@@ -122,7 +129,8 @@ async function serve(dir: string, event: PipeEvent): Promise<Reply> {
     const [reply, range] = plan(event, path, stats);
     if (!range) return { ...reply, body: EMPTY };
     const length = range.end - range.start;
-    const small = length <= LIMITS.inlineBodyBytes ? await read(file, range.start, length) : undefined;
+    const small =
+      length <= LIMITS.inlineBodyBytes ? await read(file, range.start, length, Buffer.allocUnsafe(length)) : undefined;
     if (small?.length === length) return { ...reply, body: small };
     const body = streamRange(file, range);
     file = undefined;

@@ -2,7 +2,7 @@ import { classOf, messageOf } from "../event/errors.ts";
 import { limited } from "../telemetry/log.ts";
 import { type ConnectionStateEvents, contexts } from "./api.ts";
 import { CallContext, type Line } from "./context.ts";
-import { userStack } from "./invoke.ts";
+import { userFrames } from "./invoke.ts";
 import type { UserCode } from "./load.ts";
 
 const logFailure = limited("error", "failures in user code");
@@ -10,9 +10,7 @@ const logFailure = limited("error", "failures in user code");
 /** For user code that answers no call: its failure is logged and ends nothing. */
 export function reportStray(where: string, error: unknown): void {
   logFailure(`${where}: ${classOf(error)}: ${messageOf(error)}`, {
-    detail: userStack(error)
-      .replace(/^.*\n?/, "")
-      .trim(),
+    detail: userFrames(error),
   });
 }
 

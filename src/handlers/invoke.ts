@@ -17,11 +17,18 @@ export interface InvokeSettings {
 const logThrow = limited("error", "handler failures");
 
 /** The stack as far as it is the user's. */
-export function userStack(error: unknown): string {
+function userStack(error: unknown): string {
   return stackOf(error)
     .split("\n")
     .filter((line) => !/^\s+at .*(\$bunfs|\(native|\(unknown\)|node:)/.test(line))
     .join("\n");
+}
+
+/** The same without its first line, for a log record that has the message already. */
+export function userFrames(error: unknown): string {
+  return userStack(error)
+    .replace(/^.*\n?/, "")
+    .trim();
 }
 
 function postDataOf(event: PipeEvent, bytes: Uint8Array): PostData {
@@ -47,52 +54,74 @@ async function readBody(event: PipeEvent, name: string, maxBody: number): Promis
   }
 }
 
-/** Runs one method of the user's handler for one event. */
-export async function invoke(
-  name: string,
-  method: Method,
-  args: string[],
-  event: PipeEvent,
-  line: Line,
-  settings: InvokeSettings,
-): Promise<Reply> {
-  let post: PostData;
-  if (method.options.stream) post = [mimetypeOf(event.contentType), ""];
-  else {
-    const buffered = isBytes(event.body) && event.body.length <= settings.maxBody;
-    const refused = buffered ? undefined : await readBody(event, name, settings.maxBody);
-    if (refused) return refused;
+/** One run of a method of the user's handler. It answers at once unless the body or the method makes it wait. */
+export class Invocation implements Scope {
+  private readonly ctx: CallContext;
+
+  constructor(
+    private readonly name: string,
+    private readonly method: Method,
+    private readonly event: PipeEvent,
+    line: Line,
+    private readonly settings: InvokeSettings,
+  ) {
+    this.ctx = new CallContext(line, event);
+  }
+
+  start(args: string[]): Reply | Promise<Reply> {
+    const { event, settings } = this;
+    if (this.method.options.stream) return this.call([mimetypeOf(event.contentType), ""], args);
+    if (isBytes(event.body) && event.body.length <= settings.maxBody) return this.parseAndCall(args);
+    return readBody(event, this.name, settings.maxBody).then((refused) => refused ?? this.parseAndCall(args));
+  }
+
+  run<Result>(work: () => Result): Result {
+    return contexts.run(this.ctx, work);
+  }
+
+  failed(error: unknown): void {
+    const { lifetime, id } = this.event;
+    // A handler that stops because its signal fired has done as it was asked.
+    if (lifetime.ending && /^(Abort|Timeout)Error$/.test(classOf(error))) return;
+    const fields = { id, peer: this.ctx.peer.name, detail: userFrames(error) };
+    logThrow(`${this.name} threw ${classOf(error)}: ${messageOf(error)}`, fields);
+  }
+
+  private parseAndCall(args: string[]): Reply | Promise<Reply> {
+    const { event } = this;
+    let post: PostData;
     try {
       post = postDataOf(event, event.body as Uint8Array);
     } catch (error) {
-      return failure(
-        400,
-        CODE.threw,
-        "MalformedBody",
-        `The body is not valid ${mimetypeOf(event.contentType)}: ${messageOf(error)}.`,
-      );
+      const message = `The body is not valid ${mimetypeOf(event.contentType)}: ${messageOf(error)}.`;
+      return failure(400, CODE.threw, "MalformedBody", message);
+    }
+    return this.call(post, args);
+  }
+
+  private call(post: PostData, args: string[]): Reply | Promise<Reply> {
+    try {
+      const value = this.run(() => this.method.run(this.ctx, post, ...args));
+      const pending = typeof (value as PromiseLike<unknown> | undefined)?.then === "function";
+      return (pending ? undefined : plainReply(value)) ?? this.settle(value);
+    } catch (error) {
+      return this.threw(error);
     }
   }
-  const ctx = new CallContext(line, event);
-  const failed = (error: unknown): void => {
-    // A handler that stops because its signal fired has done as it was asked.
-    if (event.lifetime.ending && /^(Abort|Timeout)Error$/.test(classOf(error))) return;
-    logThrow(`${name} threw ${classOf(error)}: ${messageOf(error)}`, {
-      id: event.id,
-      peer: ctx.peer.name,
-      detail: userStack(error)
-        .replace(/^.*\n?/, "")
-        .trim(),
-    });
-  };
-  try {
-    let value = contexts.run(ctx, method.run, ctx, post, ...args);
-    if (typeof (value as PromiseLike<unknown> | undefined)?.then === "function") value = await value;
-    const reply =
-      plainReply(value) ?? (await toReply(value, { run: (work) => contexts.run(ctx, work), failed } satisfies Scope));
-    return reply.code === CODE.refused ? { ...reply, delivery: "unknown" } : reply;
-  } catch (error) {
-    failed(error);
-    return failure(500, CODE.threw, classOf(error), messageOf(error), settings.traceback ? userStack(error) : "");
+
+  private async settle(result: unknown): Promise<Reply> {
+    try {
+      const value = await result;
+      const reply = plainReply(value) ?? (await toReply(value, this));
+      return reply.code === CODE.refused ? { ...reply, delivery: "unknown" } : reply;
+    } catch (error) {
+      return this.threw(error);
+    }
+  }
+
+  private threw(error: unknown): Reply {
+    this.failed(error);
+    const traceback = this.settings.traceback ? userStack(error) : "";
+    return failure(500, CODE.threw, classOf(error), messageOf(error), traceback);
   }
 }

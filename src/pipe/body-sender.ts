@@ -2,6 +2,7 @@ import { EMPTY, ignore, streamOf } from "../event/body.ts";
 import { LIMITS } from "../event/limits.ts";
 import type { Body } from "../event/types.ts";
 import { FLAG } from "../wire/frame.ts";
+import { noteStreamed } from "./garbage.ts";
 import type { Writer } from "./writer.ts";
 
 /** The credit that a chunk uses beyond its bytes. Without it, a window of one-byte chunks would not be bounded. */
@@ -27,6 +28,7 @@ export class BodySender {
     this.reader = reader;
     for (let piece = await reader.read(); !piece.done; piece = await reader.read()) {
       let rest = piece.value;
+      noteStreamed(rest.length);
       while (rest.length && !this.stopped) {
         const size = Math.min(rest.length, CHUNK_BYTES, this.credit - CHUNK_COST);
         if (size <= 0) {

@@ -6,7 +6,7 @@ import { isHeaderValue } from "../event/headers.ts";
 import { type Ending, Lifetime } from "../event/lifetime.ts";
 import { LIMITS } from "../event/limits.ts";
 import type { PipeEvent, Reply, Route } from "../event/types.ts";
-import { decode, finishBefore, protocol2 } from "../wire/codec.ts";
+import { decode, encodeHead, protocol2 } from "../wire/codec.ts";
 import { FLAG, FRAME, type Frame, ProtocolError } from "../wire/frame.ts";
 import { BodyReceiver } from "./body-receiver.ts";
 import { BodySender } from "./body-sender.ts";
@@ -106,7 +106,7 @@ export class Callee {
     // On a congested pipe a body waits as a stream, in its handler's slot, and not in the writer's queue.
     const congested = writer.unsentBytes > LIMITS.congestedBytes && (streamLength(reply) ?? 0) > 1024;
     const inline = congested ? undefined : inlineBody(reply);
-    const encoder = protocol2.Reply.encode({
+    const fields = {
       status: reply.status,
       code: reply.code,
       contentType: reply.contentType,
@@ -114,8 +114,8 @@ export class Callee {
       length: inline ? reply.length : streamLength(reply),
       notSent: reply.delivery === "not-sent",
       recorded: reply.recorded,
-    });
-    const head = finishBefore(encoder, inline ?? EMPTY);
+    };
+    const head = encodeHead(protocol2.Reply, fields, inline ?? EMPTY);
     if (head.length > LIMITS.headBytes) {
       discard(reply.body);
       this.reply(id, call, refusal("BadGateway", `The reply's headers are over ${LIMITS.headBytes} bytes.`, "unknown"));

@@ -5,7 +5,7 @@ import { isHeaderValue } from "../event/headers.ts";
 import type { Lifetime } from "../event/lifetime.ts";
 import { LIMITS } from "../event/limits.ts";
 import type { Message, PipeEvent, Reply } from "../event/types.ts";
-import { decode, finishBefore, protocol2 } from "../wire/codec.ts";
+import { decode, encodeHead, protocol2 } from "../wire/codec.ts";
 import { FLAG, FRAME, type Frame, ProtocolError } from "../wire/frame.ts";
 import { BodyReceiver, type WindowPool } from "./body-receiver.ts";
 import { BodySender } from "./body-sender.ts";
@@ -20,6 +20,7 @@ export interface Link extends Pick<Pipe, "writer" | "peer" | "nextId"> {
 
 interface Outgoing {
   readonly lifetime: Lifetime;
+  readonly sentAt: number;
   /** Until the reply starts. */
   resolve: ((reply: Reply) => void) | undefined;
   upload: BodySender | undefined;
@@ -62,7 +63,14 @@ export class Caller {
     const id = this.link.nextId(this.calls);
     writer.send(FRAME.event, id, head, inline ? 0 : FLAG.stream, inline);
     return new Promise((resolve) => {
-      const call: Outgoing = { lifetime, resolve, upload: undefined, download: undefined, extended: false };
+      const call: Outgoing = {
+        lifetime,
+        sentAt: performance.now(),
+        resolve,
+        upload: undefined,
+        download: undefined,
+        extended: false,
+      };
       this.calls.set(id, call);
       if (!inline) {
         call.upload = new BodySender(writer, FRAME.eventChunk, id);
@@ -102,7 +110,7 @@ export class Caller {
   }
 
   private encode(event: PipeEvent, inline: Uint8Array | undefined): Uint8Array {
-    const encoder = protocol2.Event.encode({
+    const fields = {
       id: event.id,
       verb: event.verb,
       path: event.path,
@@ -119,8 +127,8 @@ export class Caller {
       control: event.control,
       hops: event.hops,
       ordered: event.ordered,
-    });
-    return finishBefore(encoder, inline ?? EMPTY);
+    };
+    return encodeHead(protocol2.Event, fields, inline ?? EMPTY);
   }
 
   private onReply({ id, flags, payload }: Frame, call: Outgoing): void {
@@ -137,9 +145,11 @@ export class Caller {
       delivery: head.code !== CODE.refused ? undefined : head.notSent ? "not-sent" : "unknown",
       recorded: head.recorded,
     };
+    const { pool } = this.link;
+    pool.shortestTripMs = Math.min(pool.shortestTripMs, performance.now() - call.sentAt);
     call.resolve = undefined;
     if (flags & FLAG.stream) {
-      call.download = new BodyReceiver(this.link.pool, reply.length, {
+      call.download = new BodyReceiver(pool, reply.length, {
         grant: (bytes) => credit(this.link, FRAME.replyCredit, id, bytes),
         cancel: () => this.cancel(id, call, refusal("Cancelled", "The caller left.", "unknown")),
       });

@@ -51,8 +51,6 @@ export abstract class Pipe implements Watched {
   state: "greeting" | "open" | "draining" | "closed" = "greeting";
   peerVersion = "";
   roundTripMs: number | undefined;
-  /** The shortest round trip seen: the link's own, without queues. */
-  baseRoundTripMs: number | undefined;
   readonly writer: Writer;
   protected readonly decoder: FrameDecoder;
   private lastId = 0;
@@ -165,7 +163,6 @@ export abstract class Pipe implements Watched {
 
   protected measured(roundTripMs: number): void {
     this.roundTripMs = roundTripMs;
-    this.baseRoundTripMs = Math.min(this.baseRoundTripMs ?? roundTripMs, roundTripMs);
   }
 
   private terminate(): void {

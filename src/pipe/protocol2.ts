@@ -8,6 +8,7 @@ import { FRAME, type Frame, ProtocolError } from "../wire/frame.ts";
 import type { WindowPool } from "./body-receiver.ts";
 import { Callee } from "./callee.ts";
 import { Caller, type Link } from "./caller.ts";
+import { noteCall } from "./garbage.ts";
 import { type Farewell, Pipe, type PipeOptions } from "./pipe.ts";
 
 const DRAINING = "draining";
@@ -19,7 +20,7 @@ export function encodeGoAway({ code, reason }: Farewell): Uint8Array {
 /** A pipe that speaks protocol 2: hello, go-away, and a caller and a callee for the calls between. */
 export class Protocol2Pipe extends Pipe implements Link {
   readonly protocol = 2;
-  readonly pool: WindowPool = { free: LIMITS.pipeWindowBytes, roundTripMs: () => this.baseRoundTripMs ?? 0 };
+  readonly pool: WindowPool = { free: LIMITS.pipeWindowBytes, finished: 0, shortestTripMs: Number.POSITIVE_INFINITY };
   private readonly caller = new Caller(this);
   private callee: Callee | undefined;
   private greetedAt = 0;
@@ -73,7 +74,14 @@ export class Protocol2Pipe extends Pipe implements Link {
   }
 
   settled(): void {
+    this.pool.finished++;
+    noteCall();
     if (this.peerDraining && this.inflight === 0) this.close({ code: DRAINING, reason: this.drainReason }, true);
+  }
+
+  protected override measured(roundTripMs: number): void {
+    super.measured(roundTripMs);
+    this.pool.shortestTripMs = Math.min(this.pool.shortestTripMs, roundTripMs);
   }
 
   protected abandon(reason: string): void {

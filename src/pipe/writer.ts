@@ -24,6 +24,8 @@ interface Chunk extends Queued {
 /** What a queued frame costs beyond its bytes, so that a flood of tiny ones counts too. */
 const ENTRY_BYTES = 128;
 const BATCH_BYTES = 256 * 1024;
+/** A chunk of this size is written from where it is. A second write costs less than the copy. */
+const UNCOPIED_BYTES = 32 * 1024;
 
 // All writers share one buffer and one callback per loop turn, so an idle pipe holds neither.
 const scratch = Buffer.allocUnsafe(4 * BATCH_BYTES);
@@ -57,6 +59,9 @@ export class Writer {
   private queuedCount = 0;
   private takenCount = 0;
   private readonly chunks: Chunk[] = [];
+  /** A large chunk whose header has been written, and then one whose payload is being written. */
+  private announced: Chunk | undefined;
+  private borrowed: Chunk | undefined;
   /** What the transport did not take. Bun's sockets buffer nothing. */
   private backlog: Uint8Array | undefined;
   private scheduled = false;
@@ -81,7 +86,7 @@ export class Writer {
     this.schedule();
   }
 
-  /** Resolves once the bytes are copied. A stream that awaits it has one chunk queued at most, which is what is fair. */
+  /** Resolves once the bytes are no longer needed. A stream that awaits it has one chunk queued at most, which is what is fair. */
   sendChunk(type: number, id: number, payload: Uint8Array, flags: number): Promise<void> {
     if (this.state !== "open") return Promise.resolve();
     this.schedule();
@@ -102,7 +107,8 @@ export class Writer {
     this.frames = [];
     this.next = this.unsentBytes = 0;
     this.backlog = undefined;
-    for (const chunk of this.chunks.splice(0)) chunk.taken();
+    for (const chunk of [this.announced, this.borrowed, ...this.chunks.splice(0)]) chunk?.taken();
+    this.announced = this.borrowed = undefined;
   }
 
   /** Also called when the transport has room again. */
@@ -133,6 +139,10 @@ export class Writer {
   }
 
   private take(): Uint8Array | undefined {
+    this.borrowed?.taken();
+    this.borrowed = this.announced;
+    this.announced = undefined;
+    if (this.borrowed) return this.borrowed.payload;
     let size = 0;
     for (let frame = this.frames[this.next]; frame && size < BATCH_BYTES; frame = this.frames[this.next]) {
       if (this.coalesce) {
@@ -145,8 +155,13 @@ export class Writer {
     }
     // One chunk even in a full batch, so that a run of small calls cannot starve the streams.
     for (let chunk = this.chunks[0]; chunk && chunk.after <= this.takenCount; chunk = this.chunks[0]) {
-      size = copy(chunk, scratch, size);
       this.chunks.shift();
+      if (chunk.payload.length >= UNCOPIED_BYTES) {
+        this.announced = chunk;
+        writeHeader(scratch, size, chunk, chunk.payload.length);
+        return scratch.subarray(0, size + HEADER_BYTES);
+      }
+      size = copy(chunk, scratch, size);
       chunk.taken();
       if (size >= BATCH_BYTES) break;
     }

@@ -1,4 +1,5 @@
-import { exceptionOf, isFailure } from "../event/failure.ts";
+import { messageOf } from "../event/errors.ts";
+import { exceptionOf, isFailure, refusal } from "../event/failure.ts";
 import type { Peer, PipeEvent, Reply, Route } from "../event/types.ts";
 import { log } from "./log.ts";
 import type { Statsd } from "./statsd.ts";
@@ -60,17 +61,20 @@ export class CallMeter {
   wrap(direction: Direction, route: Route, from?: Peer): Route {
     const tally = this.tallies[direction];
     const names = STATSD_NAMES[direction];
-    return async (event) => {
+    return (event) => {
       if (event.control) return route(event);
       const started = performance.now();
+      const count = (reply: Reply): Reply => {
+        const ms = performance.now() - started;
+        tally.inflight--;
+        tally.add(ms, reply);
+        this.statsd.timing(names.timing, ms);
+        if (this.accessLog || isFailure(reply)) this.record(direction, from, event, reply, ms);
+        return reply;
+      };
       this.statsd.tick(names.tick);
       tally.inflight++;
-      const reply = await route(event).finally(() => tally.inflight--);
-      const ms = performance.now() - started;
-      tally.add(ms, reply);
-      this.statsd.timing(names.timing, ms);
-      if (this.accessLog || isFailure(reply)) this.record(direction, from, event, reply, ms);
-      return reply;
+      return route(event).then(count, (error) => count(refusal("Internal", messageOf(error), "unknown")));
     };
   }
 

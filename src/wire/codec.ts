@@ -1,6 +1,10 @@
+import protobuf from "protobufjs/minimal.js";
 import { ProtocolError } from "./frame.ts";
 
 export { join, protocol1, protocol2 } from "./generated/messages.js";
+
+// The strict reader builds each string a character at a time. The native one takes bad UTF-8 for U+FFFD.
+protobuf.BufferReader.prototype.stringVerify = protobuf.BufferReader.prototype.string;
 
 export const ALPN = { pipe: "restpipe/2", join: "restpipe-join/1" } as const;
 
@@ -20,12 +24,22 @@ export function decode<Decoded>(type: { decode(bytes: Uint8Array): Decoded }, pa
 /** The tag of field 15, `body`, which protobuf lets stand last. */
 const BODY_TAG = (15 << 3) | 2;
 
-interface Encoder {
-  uint32(value: number): Encoder;
-  finish(): Uint8Array;
-}
+const SHARED_BYTES = 1024;
+/** One writer serves every event and reply. A new one for each would cost more than the encoding. */
+const writer = protobuf.Writer.create() as protobuf.Writer & { buf: Uint8Array; pos: number };
+const shared = Buffer.allocUnsafeSlow(SHARED_BYTES);
 
-/** Ends an event or reply just short of its body's bytes, so that they can follow it without a copy. */
-export function finishBefore(encoder: Encoder, body: Uint8Array): Uint8Array {
-  return (body.length ? encoder.uint32(BODY_TAG).uint32(body.length) : encoder).finish();
+/** Encodes an event or reply up to its body's bytes, so that they can follow it without a copy. */
+export function encodeHead<Fields>(
+  type: { encode(fields: Fields, writer: protobuf.Writer): unknown },
+  fields: Fields,
+  body: Uint8Array,
+): Uint8Array {
+  writer.buf = shared;
+  writer.pos = 0;
+  type.encode(fields, writer);
+  if (body.length) writer.uint32(BODY_TAG).uint32(body.length);
+  const head = new Uint8Array(writer.pos);
+  for (let at = 0; at < head.length; at++) head[at] = writer.buf[at] as number;
+  return head;
 }

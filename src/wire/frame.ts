@@ -31,6 +31,8 @@ export interface Frame {
   readonly flags: number;
   readonly id: number;
   readonly payload: Uint8Array;
+  /** This is part of a chunk, and the rest follows. */
+  readonly more?: boolean;
 }
 
 /** The peer broke the protocol, and its connection is closed. */
@@ -45,25 +47,25 @@ export function writeHeader(target: Buffer, at: number, frame: Frame, length: nu
   target.writeUInt32BE(frame.id, at + 6);
 }
 
-export function encodeFrame(frame: Frame): Buffer {
-  const bytes = Buffer.allocUnsafe(HEADER_BYTES + frame.payload.length);
-  writeHeader(bytes, 0, frame, frame.payload.length);
-  bytes.set(frame.payload, HEADER_BYTES);
-  return bytes;
-}
-
 function uint32(bytes: Uint8Array, at: number): number {
   return (
     (((bytes[at] ?? 0) << 24) | ((bytes[at + 1] ?? 0) << 16) | ((bytes[at + 2] ?? 0) << 8) | (bytes[at + 3] ?? 0)) >>> 0
   );
 }
 
+/** A chunk's payload is passed on in parts of at least this size, which saves copying it. */
+const PART_BYTES = 4096;
+
 /** Turns bytes, split anywhere, into frames. A frame that arrives in one piece is not copied. */
 export class FrameDecoder {
   /** The start of a header that the last piece ended in. */
   private header: Uint8Array | undefined;
-  private partial: Frame | undefined;
-  private filled = 0;
+  private type = 0;
+  private flags = 0;
+  private id = 0;
+  /** What is still to come of the payload; -1 between frames. */
+  private missing = -1;
+  private partial: Uint8Array | undefined;
 
   constructor(
     public maxPayload: number,
@@ -71,39 +73,46 @@ export class FrameDecoder {
   ) {}
 
   /** Throws `ProtocolError` as soon as a header announces too much. */
-  push(piece: Uint8Array): void {
-    const bytes = this.header ? Buffer.concat([this.header, piece]) : piece;
-    this.header = undefined;
-    let at = this.partial ? this.fill(this.partial, bytes) : 0;
-    while (bytes.length - at >= HEADER_BYTES) {
-      const length = uint32(bytes, at + 2);
-      if (length > this.maxPayload) {
-        throw new ProtocolError(`it sent a frame of ${length} bytes, and the limit is ${this.maxPayload}`);
-      }
-      const start = at + HEADER_BYTES;
-      const whole = start + length <= bytes.length;
-      const payload = whole ? bytes.subarray(start, start + length) : Buffer.allocUnsafe(length);
-      const frame = { type: bytes[at] ?? 0, flags: bytes[at + 1] ?? 0, id: uint32(bytes, at + 6), payload };
-      if (!whole) {
-        this.partial = frame;
-        this.filled = 0;
-        this.fill(frame, bytes.subarray(start));
-        return;
-      }
-      at = start + length;
-      this.onFrame(frame);
+  push(bytes: Uint8Array): void {
+    for (let at = 0; at < bytes.length; ) {
+      if (this.missing < 0) at = this.readHeader(bytes, at);
+      if (this.missing === 0 || (this.missing > 0 && at < bytes.length)) at = this.readPayload(bytes, at);
     }
-    if (at < bytes.length) this.header = Uint8Array.from(bytes.subarray(at));
   }
 
-  private fill(frame: Frame, bytes: Uint8Array): number {
-    const taken = Math.min(bytes.length, frame.payload.length - this.filled);
-    frame.payload.set(taken === bytes.length ? bytes : bytes.subarray(0, taken), this.filled);
-    this.filled += taken;
-    if (this.filled === frame.payload.length) {
-      this.partial = undefined;
-      this.onFrame(frame);
+  private readHeader(bytes: Uint8Array, at: number): number {
+    const end = Math.min(bytes.length, at + HEADER_BYTES - (this.header?.length ?? 0));
+    if (end - at === HEADER_BYTES) this.begin(bytes, at);
+    else {
+      const header = Uint8Array.of(...(this.header ?? []), ...bytes.subarray(at, end));
+      this.header = header.length < HEADER_BYTES ? header : undefined;
+      if (!this.header) this.begin(header, 0);
     }
-    return taken;
+    return end;
+  }
+
+  private begin(header: Uint8Array, at: number): void {
+    const length = uint32(header, at + 2);
+    if (length > this.maxPayload) {
+      throw new ProtocolError(`it sent a frame of ${length} bytes, and the limit is ${this.maxPayload}`);
+    }
+    this.type = header[at] ?? 0;
+    this.flags = header[at + 1] ?? 0;
+    this.id = uint32(header, at + 6);
+    this.missing = length;
+  }
+
+  private readPayload(bytes: Uint8Array, at: number): number {
+    const { type, flags, id, missing } = this;
+    const piece = bytes.subarray(at, at + missing);
+    const more = piece.length < missing;
+    const isPart = piece.length >= PART_BYTES && (type === FRAME.eventChunk || type === FRAME.replyChunk);
+    if (more && !isPart) this.partial ??= Buffer.allocUnsafe(missing);
+    const { partial } = this;
+    partial?.set(piece, partial.length - missing);
+    this.missing = more ? missing - piece.length : -1;
+    if (!more) this.partial = undefined;
+    if (!more || !partial) this.onFrame({ type, flags, id, payload: partial ?? piece, more });
+    return at + piece.length;
   }
 }
