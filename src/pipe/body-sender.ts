@@ -7,7 +7,7 @@ import type { Writer } from "./writer.ts";
 
 /** The credit that a chunk uses beyond its bytes. Without it, a window of one-byte chunks would not be bounded. */
 export const CHUNK_COST = 128;
-const CHUNK_BYTES = 128 * 1024;
+const CHUNK_BYTES = 256 * 1024;
 
 /** Sends one body as chunks, reading its source no faster than the receiver grants credit. */
 export class BodySender {
@@ -26,9 +26,12 @@ export class BodySender {
   async send(body: Body, onProgress?: () => void): Promise<void> {
     const reader = streamOf(body).getReader();
     this.reader = reader;
+    // A source that uses its buffers again leaves no garbage.
+    const buffers = new WeakSet<ArrayBufferLike>();
     for (let piece = await reader.read(); !piece.done; piece = await reader.read()) {
       let rest = piece.value;
-      noteStreamed(rest.length);
+      if (!buffers.has(rest.buffer)) noteStreamed(rest.length);
+      if (rest.length > LIMITS.inlineBodyBytes) buffers.add(rest.buffer);
       while (rest.length && !this.stopped) {
         const size = Math.min(rest.length, CHUNK_BYTES, this.credit - CHUNK_COST);
         if (size <= 0) {

@@ -10,7 +10,7 @@ import { decode, encodeHead, protocol2 } from "../wire/codec.ts";
 import { FLAG, FRAME, type Frame, ProtocolError } from "../wire/frame.ts";
 import { BodyReceiver } from "./body-receiver.ts";
 import { BodySender } from "./body-sender.ts";
-import { credit, inlineBody, type Link, lengthOf, streamLength } from "./caller.ts";
+import { credit, headFrame, inlineBody, type Link, lengthOf, streamLength } from "./caller.ts";
 
 interface Incoming {
   readonly lifetime: Lifetime;
@@ -121,7 +121,7 @@ export class Callee {
       this.reply(id, call, refusal("BadGateway", `The reply's headers are over ${LIMITS.headBytes} bytes.`, "unknown"));
       return;
     }
-    writer.send(FRAME.reply, id, head, inline ? 0 : FLAG.stream, inline);
+    writer.sendHead(headFrame(FRAME.reply, id, head, inline), inline !== undefined && this.calls.size === 1);
     if (inline) {
       this.remove(id, call, "done");
       return;

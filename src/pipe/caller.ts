@@ -10,6 +10,7 @@ import { FLAG, FRAME, type Frame, ProtocolError } from "../wire/frame.ts";
 import { BodyReceiver, type WindowPool } from "./body-receiver.ts";
 import { BodySender } from "./body-sender.ts";
 import type { Pipe } from "./pipe.ts";
+import type { Queued } from "./writer.ts";
 
 /** What both halves of a protocol 2 pipe need of it. */
 export interface Link extends Pick<Pipe, "writer" | "peer" | "nextId"> {
@@ -31,6 +32,10 @@ interface Outgoing {
 /** The body if it fits in the first frame. */
 export function inlineBody({ body }: Message): Uint8Array | undefined {
   return isBytes(body) && body.length <= LIMITS.inlineBodyBytes ? body : undefined;
+}
+
+export function headFrame(type: number, id: number, payload: Uint8Array, inline: Uint8Array | undefined): Queued {
+  return { type, flags: inline ? 0 : FLAG.stream, id, payload, tail: inline ?? EMPTY };
 }
 
 export function streamLength(message: Message): number | undefined {
@@ -61,7 +66,6 @@ export class Caller {
       return Promise.resolve(refuse(event, "HeadersTooLarge", message));
     }
     const id = this.link.nextId(this.calls);
-    writer.send(FRAME.event, id, head, inline ? 0 : FLAG.stream, inline);
     return new Promise((resolve) => {
       const call: Outgoing = {
         lifetime,
@@ -72,6 +76,7 @@ export class Caller {
         extended: false,
       };
       this.calls.set(id, call);
+      writer.sendHead(headFrame(FRAME.event, id, head, inline), inline !== undefined && this.calls.size === 1);
       if (!inline) {
         call.upload = new BodySender(writer, FRAME.eventChunk, id);
         call.upload
@@ -120,7 +125,7 @@ export class Caller {
       timeoutMs: Math.ceil(event.lifetime.remainingMs) || 1,
       firm: event.lifetime.firm,
       length: inline ? undefined : streamLength(event),
-      target: event.target,
+      target: this.link.peer.role === "server" ? event.target : "",
       origin: event.origin,
       permitted: event.permitted as string[] | undefined,
       recordSeconds: event.recordSeconds,

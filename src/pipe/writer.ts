@@ -10,7 +10,7 @@ export interface Transport {
   terminate(): void;
 }
 
-interface Queued extends Frame {
+export interface Queued extends Frame {
   /** More payload, kept apart so that a body is copied only once. */
   readonly tail: Uint8Array;
 }
@@ -77,13 +77,18 @@ export class Writer {
     return this.backlog !== undefined;
   }
 
-  send(type: number, id: number, payload: Uint8Array, flags = 0, tail = EMPTY): void {
+  send(type: number, id: number, payload: Uint8Array, flags = 0): void {
+    this.sendHead({ type, flags, id, payload, tail: EMPTY }, false);
+  }
+
+  /** A pipe's only call (`alone`) has nothing to share a write with, and does not wait for the loop's turn. */
+  sendHead(frame: Queued, alone: boolean): void {
     if (this.state !== "open") return;
-    const frame = { type, flags, id, payload, tail };
     this.frames.push(frame);
     this.queuedCount++;
     this.unsentBytes += sizeOf(frame) + ENTRY_BYTES;
-    this.schedule();
+    if (alone && !this.backlog) this.flush();
+    else this.schedule();
   }
 
   /** Resolves once the bytes are no longer needed. A stream that awaits it has one chunk queued at most, which is what is fair. */
