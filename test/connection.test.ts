@@ -2,13 +2,14 @@ import { expect, test } from "bun:test";
 import { renameSync, writeFileSync } from "node:fs";
 import net from "node:net";
 import { join } from "node:path";
+import { LIMITS } from "../src/event/limits.ts";
 import { backoffMs } from "../src/pipe/dialler.ts";
 import { listen, ndjson } from "./harness/http.ts";
 import { startLink } from "./harness/link.ts";
 import { DIRECTIONS, FAST_HEARTBEATS, HANDLER, startClient, startPair, startServer, towards } from "./harness/nodes.ts";
 import { credentials, dialPeer } from "./harness/peer.ts";
 import { defer, eventually, freePort, restpipe, tempDir } from "./harness/process.ts";
-import { startSwarm } from "./harness/swarm.ts";
+import { SWARM_SEED, startSwarm } from "./harness/swarm.ts";
 
 const waiting = (node, count) => eventually(async () => (await node.metric("calls_waiting")) === count);
 
@@ -151,7 +152,7 @@ test("a port that is taken is an error, for the pipe and for the front", async (
 
 test("500 clients that all redial at once after a restart all come back, each under its own name", async () => {
   const server = await startServer();
-  defer(await startSwarm({ serverDir: server.dir, dir: await server.issue("seed"), port: server.port, count: 500 }));
+  defer(startSwarm({ serverDir: server.dir, dir: await server.issue(SWARM_SEED), port: server.port, count: 500 }));
   const full = () => eventually(async () => (await server.metric("pipes")) === 500, "500 pipes", 60_000);
   await full();
   await server.kill();
@@ -182,4 +183,23 @@ test.each([-7200, 7200])("a clock that jumps by %d s drops no pipe and times no 
   await eventually(async () => trips.add((await client.json("/_/status")).server.roundTripMs).size > 3);
   await client.call("/server/open//jump");
   expect([await held, await server.metric("pipes_opened_total")]).toEqual(["jump", 1]);
+});
+
+test("with too many handshakes, those under way go on, and only an address that hogs them loses one", async () => {
+  const server = await startServer(["--heartbeat-timeout", "600"]);
+  const open = (localAddress) => {
+    const socket = net.connect({ host: "127.0.0.1", port: server.port, localAddress }).on("error", () => {});
+    defer(() => socket.destroy());
+    return socket.resume();
+  };
+  const crowd = [];
+  while (crowd.length < LIMITS.handshakes) {
+    crowd.push(...Array.from({ length: 256 }, () => open("127.0.0.2")));
+    await eventually(async () => (await server.metric("handshakes")) === crowd.length);
+  }
+  const late = open("127.0.0.2");
+  await eventually(() => late.destroyed);
+  expect(crowd.filter(({ destroyed }) => destroyed)).toHaveLength(0);
+  await startClient(server, "web1");
+  await eventually(() => crowd.filter(({ destroyed }) => destroyed).length === 1);
 });

@@ -110,8 +110,11 @@ export class Listener {
     });
     socket.data = connection;
     connection.opened(socket);
-    if (this.count >= LIMITS.handshakes) this.evict();
     const peers = this.greeting.get(connection.address) ?? new Map<Connection, Timer>();
+    if (this.count >= LIMITS.handshakes && !this.evictFor(peers.size)) {
+      connection.terminate();
+      return;
+    }
     this.greeting.set(connection.address, peers);
     peers.set(
       connection,
@@ -120,11 +123,15 @@ export class Listener {
     this.count++;
   }
 
-  /** The address with the most unfinished handshakes pays, so that it cannot keep the others out. */
-  private evict(): void {
+  /**
+   * Makes room for a newcomer whose address has `held` unfinished handshakes, if another address has more than its
+   * share. Otherwise those under way must stay: in a stampede, each would be pushed out before it could finish.
+   */
+  private evictFor(held: number): boolean {
     let crowded: Map<Connection, Timer> | undefined;
-    for (const peers of this.greeting.values()) if (peers.size > (crowded?.size ?? 0)) crowded = peers;
+    for (const peers of this.greeting.values()) if (peers.size > (crowded?.size ?? held + 1)) crowded = peers;
     crowded?.keys().next().value?.terminate();
+    return crowded !== undefined;
   }
 
   private greeted(connection: Connection): void {

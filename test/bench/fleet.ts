@@ -1,4 +1,4 @@
 // Runs a swarm of clients in a process of its own, until it is killed.
 import { startSwarm } from "../harness/swarm.ts";
 
-await startSwarm(JSON.parse(process.argv[2]));
+startSwarm(JSON.parse(process.argv[2]));

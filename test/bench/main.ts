@@ -6,6 +6,7 @@ import { randomBytes } from "../harness/http.ts";
 import { startLink } from "../harness/link.ts";
 import { later, startClient, startPair, startServer } from "../harness/nodes.ts";
 import { cleanUp, eventually, mark, mustRestpipe, spawn, tempDir } from "../harness/process.ts";
+import { SWARM_SEED } from "../harness/swarm.ts";
 import { compare, cpuSeconds, download, figure, missed, must, ROUNDS, SECONDS, wrk } from "./measure.ts";
 import { startApp, startHaproxyPair, startNginxPair, startSshTunnel } from "./peers.ts";
 import { BIG_BYTES, MEDIUM_BYTES, SMALL_TEXT } from "./work.ts";
@@ -60,7 +61,7 @@ async function fleet({ flags }, count) {
   const server = await startServer(flags);
   const lone = await startPair(flags);
   await startClient(server, "web1", flags);
-  const swarm = { serverDir: server.dir, dir: await server.issue("seed"), port: server.port, count };
+  const swarm = { serverDir: server.dir, dir: await server.issue(SWARM_SEED), port: server.port, count };
   spawn([process.execPath, join(import.meta.dir, "fleet.ts"), JSON.stringify(swarm)]);
   const full = async () => {
     for (let tries = 0; (await server.json("/_/status")).pipes <= count; tries++) {

@@ -1,46 +1,67 @@
-import { createPublicKey } from "node:crypto";
+import { sign, X509Certificate } from "node:crypto";
 import { jsonReply } from "../../src/event/failure.ts";
+import { Gate } from "../../src/event/gate.ts";
 import { readIssuer } from "../../src/identity/authority.ts";
 import { defaultPaths } from "../../src/identity/identity.ts";
 import { BUILT_IN_SERVER_NAME } from "../../src/identity/names.ts";
-import { signLeaf } from "../../src/identity/sign.ts";
-import { Dialler } from "../../src/pipe/dialler.ts";
+import { backoffMs, connect } from "../../src/pipe/dialler.ts";
 import { Heartbeats } from "../../src/pipe/heartbeats.ts";
 import { credentials } from "./peer.ts";
 
+export const SWARM_SEED = "swarm00000";
+
+/** The same certificate under another name of the same length. The X.509 library would take 10 ms for each. */
+function renamed(raw, name, caKey) {
+  // A certificate is SEQUENCE { what is signed, the algorithm (12 bytes), BIT STRING signature }.
+  const end = 8 + raw.readUInt16BE(6);
+  const signed = Buffer.from(raw.toString("latin1", 4, end).replaceAll(SWARM_SEED, name), "latin1");
+  const signature = sign("sha256", signed, caKey);
+  const content = Buffer.concat([
+    signed,
+    raw.subarray(end, end + 12),
+    Buffer.of(3, signature.length + 1, 0),
+    signature,
+  ]);
+  return String(
+    new X509Certificate(Buffer.concat([Buffer.of(0x30, 0x82, content.length >> 8, content.length), content])),
+  );
+}
+
 /**
- * Many clients in this process, each with a certificate and a pipe of its own and the product's dialler and
- * default heartbeats. They share the key of the identity in `dir`, and answer every call with their name.
+ * Many clients in this process, each with a certificate and a pipe of its own, and the product's default heartbeats
+ * and backoff. `dir` holds the identity SWARM_SEED. They answer every call with their name. Returns a way to stop them.
+ * At most 500 dial at once: more handshakes than that would time out in this one loop, whatever the server did.
  */
-export async function startSwarm({ serverDir, dir, port, count }) {
-  const { key, ca } = credentials(dir, "client");
-  const issuer = readIssuer(defaultPaths("server", serverDir));
-  const heartbeats = new Heartbeats({ heartbeat: 5, heartbeatTimeout: 10 });
-  const [pipes, diallers] = [new Set(), []];
-  for (let n = 0; n < count; n++) {
-    const name = `swarm${n}`;
-    const cert = await signLeaf(issuer, { name, role: "client", generation: 0, publicKey: createPublicKey(key) });
-    const plan = {
-      servers: [{ host: "127.0.0.1", port }],
-      serverName: BUILT_IN_SERVER_NAME,
-      credentials: { key, cert, ca },
-      distrust() {},
-    };
-    const owner = { opened: () => async () => jsonReply(name), draining() {}, closed: (pipe) => pipes.delete(pipe) };
-    const dialler = new Dialler({
-      heartbeats,
-      maxBody: 1 << 20,
-      timeoutMs: 60_000,
-      owner,
-      plan: () => plan,
-      connected: (pipe) => pipes.add(pipe),
-      async failed() {},
-    });
-    diallers.push(dialler);
-    void dialler.run();
+export function startSwarm({ serverDir, dir, port, count }) {
+  const { key, cert, ca } = credentials(dir, "client");
+  const [{ raw }, issuer] = [new X509Certificate(cert), readIssuer(defaultPaths("server", serverDir))];
+  const settings = {
+    heartbeats: new Heartbeats({ heartbeat: 5, heartbeatTimeout: 10 }),
+    maxBody: 1 << 20,
+    timeoutMs: 60_000,
+  };
+  const [pipes, dialling] = [new Set(), new Gate(500, count)];
+  let stopped = false;
+
+  async function stayConnected(name) {
+    const own = { key, ca, cert: renamed(raw, name, issuer.key) };
+    const plan = { serverName: BUILT_IN_SERVER_NAME, credentials: own, distrust() {} };
+    for (let failures = 0; !stopped; await Bun.sleep(backoffMs(failures))) {
+      const closed = Promise.withResolvers();
+      const owner = { opened: () => async () => jsonReply(name), draining() {}, closed: closed.resolve };
+      await dialling.enter();
+      const pipe = await connect(plan, { host: "127.0.0.1", port }, owner, settings).catch(() => {});
+      dialling.leave();
+      failures = pipe ? 0 : failures + 1;
+      if (!pipe) continue;
+      pipes.add(pipe);
+      pipes.delete(await closed.promise);
+    }
   }
+
+  for (let n = 0; n < count; n++) void stayConnected(`swarm${String(n).padStart(5, "0")}`);
   return () => {
-    for (const dialler of diallers) dialler.stop();
+    stopped = true;
     for (const pipe of pipes) pipe.close({ code: "stopped", reason: "the test is over" });
   };
 }
