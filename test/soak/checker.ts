@@ -1,0 +1,101 @@
+import { eventually, linesOf } from "../harness/process.ts";
+import { TIMEOUT_MS } from "./traffic.ts";
+
+/** Fifty processes share the machine with the checker, which sees every reply late. */
+const SLACK_MS = 3000;
+
+/** What one caller was told of one target, against the number of times that the handler ran there. */
+function* checkDirect({ mark, from }, to, { status, delivery, answer }, runs) {
+  const expected = { mark, me: to, caller: from.name };
+  if (answer && !Bun.deepEquals(answer, expected)) yield "a reply went to the wrong caller";
+  if (runs > 1) yield "a direct call ran twice";
+  if (runs && delivery === "not-sent") yield "a call that was not-sent ran";
+  if (!runs && status === 200) yield "a call succeeded without running";
+  if (status && status !== 200 && !delivery) yield `a failure (${status}) did not say whether the call was sent`;
+}
+
+function* checkCall(call, ranOn, short, world) {
+  const { kind, to } = call;
+  if (ranOn.some((name) => (kind === "fanOut" ? !name.startsWith(to.slice(0, -1)) : name !== to)))
+    yield "a call ran on the wrong node";
+  if (call.garbled || short) yield "a cut body looked whole";
+  if (call.hung || call.waitedMs > TIMEOUT_MS + SLACK_MS) yield "a call outlasted its deadline";
+  if (kind === "deferred") {
+    const kills = world.nodes.find(({ name }) => name === to).kills.filter((time) => time > call.sentAt);
+    if (call.accepted && !ranOn.length) yield "an accepted event was lost";
+    if (ranOn.length > 1 + kills.length) yield "a deferred event ran again with no crash of its receiver";
+  } else if (kind === "fanOut") {
+    const lines = new Map(call.lines?.map((line) => [line.client, { ...line, answer: line.data }]));
+    for (const name of new Set([...lines.keys(), ...ranOn])) {
+      if (call.lines && !lines.has(name)) yield "a fan-out left out a client that it called";
+      yield* checkDirect(call, name, lines.get(name) ?? call, ranOn.filter((each) => each === name).length);
+    }
+  } else yield* checkDirect(call, to, call, ranOn.length);
+}
+
+/** Compares what the callers saw with what the handlers wrote down. */
+export function checkCalls(world, calls) {
+  const records = Map.groupBy(
+    linesOf(world.runs).map((line) => line.split(" ")),
+    ([what, mark]) => `${what} ${mark}`,
+  );
+  return calls.flatMap((call) => {
+    const ranOn = records.get(`ran ${call.mark}`)?.map((words) => words[2]) ?? [];
+    const shown = () => JSON.stringify({ ...call, from: call.from.name, lines: call.lines?.length, ranOn });
+    return Array.from(checkCall(call, ranOn, records.has(`short ${call.mark}`), world), (fault) => [fault, shown()]);
+  });
+}
+
+/** Nothing that restpipe's own code threw may have gone uncaught. */
+export function checkLogs({ nodes }) {
+  const lines = nodes.flatMap(({ logs, process }) => [...logs, process.stderr].join("").split("\n"));
+  return lines
+    .filter((line) => /Unhandled|Uncaught|The front failed|^\S*[eE]rror:|panic/.test(line))
+    .map((line) => ["an error was not caught", line]);
+}
+
+const TABLES = /^restpipe_(pipe_calls|calls_waiting|calls_in_flight\S*|handshakes|outbox_events) [^0].*/gm;
+
+/** Waits until every client is back and every table is empty. Returns what was not. */
+export async function settle({ nodes, clients }) {
+  let busy = [];
+  const look = async (node) => {
+    const { text } = await node.call("/_/metrics");
+    const pipes = `restpipe_pipes ${node.link ? 1 : clients.length}\n`;
+    return [...(text.match(TABLES) ?? []), ...(text.includes(pipes) ? [] : ["pipes"])].map(
+      (what) => `${node.name} ${what}`,
+    );
+  };
+  const isIdle = async () => {
+    busy = (await Promise.all(nodes.map(look))).flat();
+    return !busy.length || Bun.sleep(300);
+  };
+  await eventually(isIdle, "", 40_000).catch(() => {});
+  return busy.map((what) => ["a table did not return to idle", what]);
+}
+
+/** Of the two processes that live through the last acts. Heap and timers are counted after a collection. */
+export async function vitalsOf({ server, survivor }) {
+  const read = async (node, from, path) => ({
+    ...(await from.json(path)),
+    descriptors: node.process.descriptors(),
+    resident: node.process.memory(),
+  });
+  return {
+    server: await read(server, survivor, "/server/vitals"),
+    client: await read(survivor, server, `/client/${survivor.name}/vitals`),
+  };
+}
+
+/** What may come and go between two idle moments: a database opened late, a log limiter's timer, compiled code. */
+const ALLOWED_GROWTH = { timers: 12, descriptors: 8, heap: 3e6, resident: 48e6 };
+
+export function checkVitals(before, after) {
+  return Object.keys(before).flatMap((node) =>
+    Object.entries(ALLOWED_GROWTH).flatMap(([what, most]) =>
+      after[node][what] - before[node][what] > most
+        ? [[`${what} grew`, `${node}: ${before[node][what]} to ${after[node][what]}`]]
+        : [],
+    ),
+  );
+}

@@ -1,0 +1,60 @@
+import { backdate } from "../harness/certificates.ts";
+
+const restart = (signal) => async (node) => {
+  if (signal === "SIGKILL") node.kills.push(performance.now());
+  await node.kill(signal);
+  node.logs.push(node.process.stderr);
+  await node.start();
+};
+
+const forAWhile = (setting, value) => async (node, ms) => {
+  const before = node.link[setting];
+  node.link[setting] = value;
+  await Bun.sleep(ms);
+  node.link[setting] = before;
+};
+
+const FAULTS = {
+  kill: restart("SIGKILL"),
+  stop: restart("SIGTERM"),
+  async freeze(node, ms) {
+    node.frozenAt = performance.now();
+    node.process.signal("SIGSTOP");
+    await Bun.sleep(ms);
+    node.process.signal("SIGCONT");
+    node.frozenMs += performance.now() - node.frozenAt;
+    node.frozenAt = undefined;
+  },
+  reload: (node) => node.process.signal("SIGHUP"),
+  rotate: (node, _, { server }) => backdate(server.dir, node.dir, node === server ? "server" : "client", node.name, 0),
+  reset: (node) => node.link.cut(),
+  swallow: forAWhile("swallowing", true),
+  delay: forAWhile("delayMs", 400),
+  throttle: forAWhile("bytesPerSecond", 100_000),
+};
+const RESTARTS = ["kill", "stop"];
+const OF_SERVER = ["kill", "stop", "freeze", "reload", "rotate"];
+
+/** All the time that a node has spent frozen. */
+export const frozenMs = (node) => node.frozenMs + (node.frozenAt ? performance.now() - node.frozenAt : 0);
+
+/** Strikes until the deadline, counts each fault in `counts`, and resolves when all have healed. */
+export async function strike(world, { random, pick }, deadline, { restartServer, counts }) {
+  const { server, clients, survivor } = world;
+  const running = [];
+  for (let turn = 1; performance.now() < deadline; turn++) {
+    await Bun.sleep(random() * 300);
+    const node = turn % 40 === 20 ? server : pick(clients);
+    const spared = node === survivor || (node === server && !restartServer);
+    const names = (node === server ? OF_SERVER : Object.keys(FAULTS)).filter(
+      (name) => !spared || !RESTARTS.includes(name),
+    );
+    const [name, ms] = [node === server && restartServer && turn === 20 ? "kill" : pick(names), random() * 4500];
+    if (node.busy) continue;
+    node.busy = true;
+    const key = node === server ? `${name} the server` : name;
+    counts[key] = (counts[key] ?? 0) + 1;
+    running.push(Promise.try(FAULTS[name], node, ms, world).finally(() => Object.assign(node, { busy: false })));
+  }
+  await Promise.all(running);
+}

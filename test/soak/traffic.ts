@@ -1,0 +1,98 @@
+import { ndjson } from "../harness/http.ts";
+import { later, outcome } from "../harness/nodes.ts";
+import { frozenMs } from "./faults.ts";
+import { bodyOf } from "./pattern.ts";
+
+export const TIMEOUT_MS = 4000;
+/** A body may outlast the timeout. One that is still open after this has hung. */
+const HUNG_MS = 90_000;
+
+// Each kind sends one request, and adds to the call's record what its caller then saw.
+
+async function answered(call, response) {
+  const { status, delivery, json } = await outcome(response);
+  Object.assign(call, { status, delivery, answer: status === 200 ? json : undefined });
+}
+
+const KINDS = {
+  small: async (call, send, random) =>
+    answered(
+      call,
+      await send(`mark//${call.mark}/${random() < 0.5 ? 0 : Math.floor(random() * 300)}`, { method: "POST" }),
+    ),
+
+  async upload(call, send, random) {
+    const body = bodyOf(call.mark, 1 + Math.floor(random() * 600_000));
+    async function* pieces() {
+      for (let at = 0; at < body.length; at += 60_000) {
+        yield body.subarray(at, at + 60_000);
+        await Bun.sleep(20);
+      }
+    }
+    await answered(
+      call,
+      await send(`upload//${call.mark}/${body.length}`, { method: "PUT", body: ReadableStream.from(pieces()) }),
+    );
+  },
+
+  async download(call, send, random) {
+    const size = 1 + Math.floor(random() * 1_000_000);
+    const response = await send(`download//${call.mark}/${size}`, {});
+    if (response.status !== 200) return answered(call, response);
+    call.status = 200;
+    call.garbled = !bodyOf(call.mark, size).equals(await response.bytes());
+  },
+
+  async deferred(call, send) {
+    call.accepted = (await outcome(await send(`mark//${call.mark}/10`, later()))).status === 202;
+  },
+
+  async fanOut(call, send) {
+    const response = await send(`mark//${call.mark}/10`, { method: "POST" });
+    if (response.status === 200) call.lines = ndjson(await response.text());
+    else await answered(call, response);
+  },
+};
+
+let count = 0;
+
+function plan({ server, clients }, { random, pick }, kind) {
+  const [way, one, other] = [random(), pick(clients), pick(clients)];
+  const from = way < 0.45 || (kind === "fanOut" && way < 0.8) ? server : one;
+  const to = kind === "fanOut" ? `${other.name.slice(0, 2)}*` : from === server || way > 0.9 ? other.name : "server";
+  return { kind, mark: `m${count++}`, from, to, sentAt: performance.now() };
+}
+
+async function make(call, random) {
+  const { from, to, kind } = call;
+  const frozenBefore = frozenMs(from);
+  const signal = AbortSignal.timeout(HUNG_MS);
+  const send = (path, init) => {
+    const headers = { ...init.headers, "x-event-timeout": String(TIMEOUT_MS / 1000) };
+    return from
+      .fetch(`${to === "server" ? "/server" : `/client/${to}`}/${path}`, { ...init, headers, signal })
+      .finally(() => {
+        call.waitedMs = performance.now() - call.sentAt - (frozenMs(from) - frozenBefore);
+      });
+  };
+  // A caller whose own node is killed, or whose body is cut, sees an error.
+  await KINDS[kind](call, send, random).catch(() => Object.assign(call, { broken: true, hung: signal.aborted }));
+}
+
+const CALLERS = { small: 24, upload: 4, download: 6, deferred: 3, fanOut: 2 };
+
+/** Calls until the deadline, and adds a record of each call to `calls`. */
+export async function drive(world, diceFor, deadline, calls) {
+  const callers = Object.entries(CALLERS).flatMap(([kind, many]) =>
+    Array.from({ length: many }, async (_, n) => {
+      const dice = diceFor(`${kind} ${n}`);
+      while (performance.now() < deadline) {
+        const call = plan(world, dice, kind);
+        calls.push(call);
+        await make(call, dice.random);
+        await Bun.sleep(dice.random() * (kind === "fanOut" ? 400 : 60));
+      }
+    }),
+  );
+  await Promise.all(callers);
+}
