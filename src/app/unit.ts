@@ -58,6 +58,7 @@ function valuesOf(name: SettingName, raw: unknown, settings: Settings): string[]
 
 /** The folder that a module's imports come from: the nearest with packages, else its own. */
 function projectOf(file: string): string {
+  if (file.includes("/node_modules/")) return file.slice(0, file.indexOf("/node_modules/"));
   for (let dir = dirname(file); dir !== "/"; dir = dirname(dir)) {
     if (existsSync(join(dir, "node_modules")) || existsSync(join(dir, "package.json"))) return dir;
   }

@@ -12,7 +12,7 @@ import { out, writeAll } from "./output.ts";
 const USER = kinds.text("USER", /^[a-z_][\w-]{0,31}$/, "a user's name");
 const ROOT = kinds.path("DIR");
 
-/** From the npm package, restpipe is Bun and a script. */
+/** From the npm package, restpipe is Bun, its flags and a script. */
 function program(): string[] {
   return Bun.main.startsWith("/$bunfs/") ? [process.execPath] : [process.execPath, ...process.execArgv, Bun.main];
 }

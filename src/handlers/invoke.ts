@@ -20,7 +20,7 @@ const logThrow = limited("error", "handler failures");
 function userStack(error: unknown): string {
   return stackOf(error)
     .split("\n")
-    .filter((line) => !/^\s+at .*(\$bunfs|\(native|\(unknown\)|node:)/.test(line))
+    .filter((line) => !/^\s+at .*(\$bunfs|node_modules\/restpipe\/|\(native|\(unknown\)|node:)/.test(line))
     .join("\n");
 }
 
