@@ -26,7 +26,7 @@ test("the page shows clients, charts, failures and the outbox, in light and dark
     expect.stringMatching(/^web2\sabsent/),
   ]);
   expect((await rows(page, "failures"))[0]).toMatch(/to web1\sGET throw\/\/error\s500\sover quota/);
-  expect([await figure(page, "Connected"), await figure(page, "Deferred, oldest")]).toEqual(["1", "1"]);
+  expect([await figure(page, "Connected"), await figure(page, /Deferred.*oldest/)]).toEqual(["1", "1"]);
   expect(await page.locator("#rate path").first().getAttribute("d")).toMatch(/^M[\d.]+,[\d.]+/);
   const background = async (colorScheme) => {
     await page.emulateMedia({ colorScheme });

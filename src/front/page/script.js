@@ -173,12 +173,16 @@ function draw(status) {
     ["Calls", both(({ buckets }) => sum(buckets))],
     ["Failures", both(({ buckets, outcomes }) => sum(buckets) - outcomes.ok)],
     ["In flight", both(({ inflight }) => inflight)],
-    [outbox.depth ? `Deferred, oldest ${duration(outbox.oldestSeconds * 1000)}` : "Deferred", outbox.depth],
+    ["Deferred", outbox.depth, outbox.depth ? ` oldest ${duration(outbox.oldestSeconds * 1000)}` : ""],
   ];
   byId("figures").replaceChildren(
-    ...figures.map(([label, value]) => {
+    ...figures.map(([label, value, note]) => {
       const card = element("div", "", "card");
-      card.append(element("span", label, "muted"), element("strong", value.toLocaleString("en")));
+      card.append(
+        element("div", label, "muted"),
+        element("strong", value.toLocaleString("en")),
+        element("span", note, "muted"),
+      );
       return card;
     }),
   );
