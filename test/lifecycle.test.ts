@@ -117,7 +117,7 @@ describe("reloading", () => {
     await eventually(async () => (await word()) === "moved");
   });
 
-  test("a broken config keeps the old rules, and a setting that needs a restart is named", async () => {
+  test("a broken or empty config keeps the old rules, and a setting that needs a restart is named", async () => {
     const rules = '[[allow]]\nfrom = "*"\nto = "server"\nhandlers = ["get_time"]\n';
     const config = join(tempDir({ "c.toml": rules }), "c.toml");
     const server = await startServer(["--config", config]);
@@ -125,6 +125,10 @@ describe("reloading", () => {
     writeFileSync(config, "[[alow]]\n");
     server.process.signal("SIGHUP");
     await server.logged(/Keeping the old settings\n.*Did you mean allow/);
+    expect((await client.call("/server/cat//a/b")).status).toBe(403);
+    writeFileSync(config, "");
+    server.process.signal("SIGHUP");
+    await server.logged(/Keeping the old settings\n.*is empty/);
     expect((await client.call("/server/cat//a/b")).status).toBe(403);
     writeFileSync(config, `timeout = 5\n${rules}`);
     server.process.signal("SIGHUP");

@@ -139,3 +139,13 @@ test("the binary runs from 0.2's user config module", async () => {
   await eventually(async () => (await server.connected()).length);
   expect(await server.json("/client/web1/time/utc")).toBe("utc");
 });
+
+test.each([
+  ["c.toml", 'wait = 1\nhttpHost = [\n"a",\n]\ntimeout =\u00a05\n', /line 5: .*\n.*no-break space/],
+  ["c.json", '{\n"wait": 1,\n"timeout": NaN\n}', /line 3: /],
+  ["c.yaml", "wait: 1\nfiles:\n\ta: /srv\n", /line 3: .*Tab/],
+  ["c.ts", Buffer.from('export const handler = "café.ts";', "latin1"), /not valid UTF-8/],
+])("a %s that cannot be parsed says where or why", async (name, content, message) => {
+  const config = join(tempDir({ [name]: content }), name);
+  await expect(loadSettings("server", { config }, {})).rejects.toThrow(message);
+});

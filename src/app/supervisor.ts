@@ -1,7 +1,8 @@
 import { forgetUserModules, userModules } from "../config/modules.ts";
+import { readText } from "../config/read-text.ts";
 import { flagOf, type SettingName, type Settings, settingsOf } from "../config/table.ts";
 import { watchFiles } from "../config/watch.ts";
-import { messageOf } from "../event/errors.ts";
+import { messageOf, UserError } from "../event/errors.ts";
 import type { Role } from "../event/types.ts";
 import { reportStray } from "../handlers/hooks.ts";
 import { log } from "../telemetry/log.ts";
@@ -78,7 +79,7 @@ export class Supervisor {
     };
     await node.reloadIdentity();
     const old = node.settings;
-    const settings = await this.settingsFor(old.role).catch((error) => keep("settings", error));
+    const settings = await this.reread(old).catch((error) => keep("settings", error));
     if (settings) {
       node.reloadRules(settings);
       const changed = settingsOf(old.role).filter(
@@ -90,6 +91,13 @@ export class Supervisor {
     await node.reloadCode(settings ?? old).catch((error) => keep("handler", error));
     this.watch(settings ?? old);
     return whole;
+  }
+
+  private async reread({ role, config }: Settings): Promise<Settings> {
+    // A file that is still being written has no rules, and with no rules every client may call the server.
+    if (config && !readText(config, "the config file").trim())
+      throw new UserError(`${config} is empty. To clear its settings, leave a comment in it.`);
+    return this.settingsFor(role);
   }
 
   private stop(signal: "SIGTERM" | "SIGINT"): void {

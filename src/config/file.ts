@@ -10,6 +10,20 @@ const PARSERS: Record<string, (text: string) => unknown> = {
   ".yml": (text) => Bun.YAML.parse(text),
 };
 
+/** The parsers do not say where. It is the first line by which the file fails in the same way, or 0. */
+function faultyLine(text: string, parser: (text: string) => unknown, message: string): number {
+  const lines = text.split("\n", 2000);
+  const failsBy = (_: string, index: number): boolean => {
+    try {
+      parser(`${lines.slice(0, index + 1).join("\n")}\n`);
+      return false;
+    } catch (error) {
+      return messageOf(error) === message;
+    }
+  };
+  return lines.findIndex(failsBy) + 1;
+}
+
 async function parse(path: string): Promise<unknown> {
   const extension = extname(path).toLowerCase();
   if (/^\.([cm]?[jt]s|py)$/.test(extension)) {
@@ -23,9 +37,10 @@ async function parse(path: string): Promise<unknown> {
   try {
     return text.trim() ? parser(text) : {};
   } catch (error) {
-    const { position, line } = Object(error) as { position?: { line?: number }; line?: number };
-    const at = position?.line ?? (error instanceof SyntaxError ? undefined : line);
-    throw new UserError(`Cannot read the config file ${path}${at ? `, line ${at}` : ""}: ${messageOf(error)}`);
+    const at = faultyLine(text, parser, messageOf(error));
+    const pasted = /[\u00a0\u2018-\u201d]/.test(text.split("\n")[at - 1] ?? "");
+    const hint = pasted ? "\nThat line has a no-break space or a curly quote. Type it again." : "";
+    throw new UserError(`Cannot read the config file ${path}${at ? `, line ${at}` : ""}: ${messageOf(error)}${hint}`);
   }
 }
 

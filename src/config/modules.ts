@@ -1,6 +1,7 @@
 import { existsSync, realpathSync } from "node:fs";
 import { dirname, resolve } from "node:path";
 import { classOf, messageOf, stackOf, UserError } from "../event/errors.ts";
+import { readText } from "./read-text.ts";
 
 interface BuildMessage {
   message: string;
@@ -67,6 +68,8 @@ export async function importUserModule(file: string, what: string): Promise<Reco
   if (file.endsWith(".py"))
     throw new UserError(`Cannot load ${what} ${file}: restpipe runs TypeScript and JavaScript, not Python.`);
   if (!existsSync(file)) throw new UserError(`Cannot load ${what} ${file}: there is no such file.`);
+  // Bun would garble the strings of a file in another encoding without a word.
+  readText(file, what);
   if (!attempted.size)
     Bun.plugin({ name: "imports", setup: (build) => void build.onResolve({ filter: /./ }, noteImport) });
   try {
