@@ -1,9 +1,10 @@
 import { describe, expect, test } from "bun:test";
 import { existsSync, statSync, writeFileSync } from "node:fs";
+import net from "node:net";
 import { join } from "node:path";
-import { rawRequest } from "./harness/http.ts";
+import { curl, rawRequest } from "./harness/http.ts";
 import { HANDLER, startClient, startPair, startServer } from "./harness/nodes.ts";
-import { freePort, restpipe, tempDir } from "./harness/process.ts";
+import { freePort, mustExec, restpipe, tempDir } from "./harness/process.ts";
 import { shared } from "./harness/shared.ts";
 
 describe("with --http-token", () => {
@@ -110,4 +111,20 @@ describe("on a unix socket", () => {
     await expect(startServer([], { http: path })).rejects.toThrow("is not a socket");
     expect(await Bun.file(path).text()).toBe("mine");
   });
+});
+
+test("a reply that the socket cannot take at once arrives whole, and one that is left unread does not delay a stop", async () => {
+  const { server } = await startPair([...HANDLER, "--drain", "600"]);
+  await server.kill();
+  const path = join(tempDir(), "front.sock");
+  await server.start(["--http", `unix:${path}`]);
+  const request = "GET /client/web1/bytes//1000000 HTTP/1.1\r\nHost: localhost\r\n\r\n";
+  const leaver = net.connect(path).on("error", () => {});
+  leaver.write(request);
+  await new Promise((resolve) => leaver.once("data", resolve));
+  leaver.destroy();
+  const url = "http://localhost/client/web1/bytes//1000000";
+  const slowly = curl("--unix-socket", path, "--limit-rate", "4M", "-w", "%header{content-length}", url, url);
+  expect((await mustExec(slowly)) === `${"x".repeat(1_000_000)}1000000`.repeat(2)).toBe(true);
+  expect(await server.kill("SIGTERM")).toBe(0);
 });

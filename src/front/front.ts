@@ -104,6 +104,7 @@ export class Front {
     }
     const { lifetime } = event;
     lifetime.onLasting = (): void => {
+      lifetime.onLasting = undefined;
       server.timeout(request, 0);
       if (request.signal.aborted) lifetime.end("cancelled");
       else request.signal.addEventListener("abort", () => lifetime.end("cancelled"));
@@ -111,6 +112,7 @@ export class Front {
     const unread =
       event.length !== undefined || fields["transfer-encoding"] ? await this.attachBody(event, request) : undefined;
     let reply = unread ?? (await (own ? routes.own : routes.calls)(event));
+    if (!isBytes(reply.body)) lifetime.onLasting?.();
     if (!isBytes(reply.body) && (reply.length ?? Number.POSITIVE_INFINITY) <= WHOLE_REPLY_BYTES)
       reply = await this.whole(reply, event);
     const answered = own ? reply.recorded : event.deferSeconds === undefined;
