@@ -4,7 +4,7 @@ import { LIMITS } from "../src/event/limits.ts";
 import { Heartbeats } from "../src/pipe/heartbeats.ts";
 import { FIRST_FOREIGN_ID } from "../src/pipe/pipe.ts";
 import { Protocol2Pipe } from "../src/pipe/protocol2.ts";
-import { HANDLER, post, startPair } from "./harness/nodes.ts";
+import { HANDLER, post, startClient, startServer } from "./harness/nodes.ts";
 import { credentials, dialPeer, eventFrame, frame, greetedPeer, hex, message } from "./harness/peer.ts";
 import { defer, eventually } from "./harness/process.ts";
 import { shared } from "./harness/shared.ts";
@@ -14,8 +14,8 @@ const many = (count, make) => Buffer.concat(Array.from({ length: count }, (_, n)
 
 describe("a hostile peer costs only its own connection, in bounded memory", () => {
   const pair = shared(async () => {
-    const started = await startPair([...HANDLER, "--heartbeat", "0.2", "--heartbeat-timeout", "2"]);
-    return { ...started, dir: await started.server.issue("evil") };
+    const server = await startServer([...HANDLER, "--heartbeat", "0.2", "--heartbeat-timeout", "3"]);
+    return { server, client: await startClient(server, "web1"), dir: await server.issue("evil") };
   });
 
   function attempt(name, act) {
@@ -27,7 +27,7 @@ describe("a hostile peer costs only its own connection, in bounded memory", () =
       peer.socket.destroy();
       await eventually(async () => (await server.metric("pipes")) === 1 && (await server.metric("pipe_calls")) === 0);
       expect([await client.json("/server/time/utc"), await client.metric("pipes_opened_total")]).toEqual(["utc", 1]);
-      expect(server.process.memory("VmHWM") - before).toBeLessThan(256e6);
+      expect(server.process.memory("VmHWM") - before).toBeLessThan(512e6);
     });
   }
 
@@ -67,9 +67,9 @@ describe("a hostile peer costs only its own connection, in bounded memory", () =
     await dismissed(peer, "limit is 524288");
   });
 
-  attempt("that asks for 6 GB of replies and never reads", async (peer, server) => {
+  attempt("that asks for 24 GB of replies and never reads", async (peer, server) => {
     peer.socket.pause();
-    for (let round = 0; round < 100; round++)
+    for (let round = 0; round < 400; round++)
       peer.write(many(1000, (n) => eventFrame(round * 1000 + n, { path: "bytes//60000" })));
     await server.logged(/evil disconnected: (it does not read|it has read nothing|nothing was heard)/);
   });

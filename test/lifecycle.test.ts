@@ -111,7 +111,7 @@ describe("reloading", () => {
     expect(await word()).toBe("old");
     save('export const word = "repaired";');
     await eventually(async () => (await word()) === "repaired");
-    save('export { word } from "./later.ts";');
+    save('export { word } from "./later";');
     await client.logged("Cannot find module.*later");
     writeFileSync(join(dir, "lib/later.ts"), 'export const word = "moved";');
     await eventually(async () => (await word()) === "moved");

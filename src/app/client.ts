@@ -2,6 +2,7 @@ import { existsSync } from "node:fs";
 import { proxyOf } from "../config/proxy.ts";
 import { PIPE_PORT, type Settings } from "../config/table.ts";
 import { formatHostPort, type HostPort, parseHostPort } from "../event/address.ts";
+import { ignore } from "../event/body.ts";
 import { askControl } from "../event/create.ts";
 import { UserError } from "../event/errors.ts";
 import { refuse } from "../event/failure.ts";
@@ -17,7 +18,7 @@ import {
 } from "../identity/identity.ts";
 import { joinServer, tokenId } from "../identity/join.ts";
 import { Keeper } from "../identity/keeper.ts";
-import { readToken, type Token } from "../identity/token.ts";
+import { readToken, sha256, type Token } from "../identity/token.ts";
 import type { Post } from "../outbox/courier.ts";
 import type { DialError } from "../pipe/dial.ts";
 import { Dialler, type DialPlan } from "../pipe/dialler.ts";
@@ -93,12 +94,12 @@ export class Client extends Node {
   }
 
   protected override async prepare(): Promise<void> {
-    const { join, dir } = this.settings;
+    const { join } = this.settings;
     proxyOf(this.settings);
     if (join && !this.isEnrolled()) this.token = readToken(join);
     else {
       await this.loadIdentity();
-      if (join) log.debug(`Already enrolled in ${dir}, so --join is ignored`);
+      if (join) await Promise.try(() => this.warnOfOtherToken()).catch(ignore);
     }
   }
 
@@ -148,6 +149,17 @@ export class Client extends Node {
     if (!join || (join.startsWith("@") && !existsSync(join.slice(1)))) return undefined;
     const token = readToken(join);
     return tokenId(token) === readProfile(dir).joinedWith ? undefined : token;
+  }
+
+  /** `--join` is ignored once enrolled, which would puzzle someone who gave a token for another name or CA. */
+  private warnOfOtherToken(): void {
+    const token = this.unusedToken();
+    const { name, authorities } = (this.keeper as Keeper).identity;
+    if (!token || (token.name === name && authorities.some(({ raw }) => sha256(raw).equals(token.pin)))) return;
+    const other = token.name === name ? "another CA" : `the name ${token.name}`;
+    log.warn(`--join is ignored: this client is enrolled as ${name}, and the token is for ${other}`, {
+      detail: `To join with it, move ${pathsOf(this.settings).key} away, or choose another --dir.`,
+    });
   }
 
   private async enrol(token: Token): Promise<void> {

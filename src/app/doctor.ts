@@ -183,7 +183,12 @@ export async function* diagnose(load: () => Promise<Settings>): AsyncGenerator<F
     check = "dates";
     yield ok(checkValidity(identity, paths));
     check = settings.role === "server" ? "tls" : "settings";
-    if (settings.role === "server") return yield ok(await checkListening(settings, identity));
+    if (settings.role === "server") {
+      yield ok(await checkListening(settings, identity));
+      check = "cluster";
+      if (settings.cluster?.length) yield ok(await (await import("../cluster/connect.ts")).checkNats(settings));
+      return;
+    }
     const plan = dialPlanOf(settings, identity, ({ serial, der }) => revocations(serial, der));
     for (const server of plan.servers) {
       const findings = await checkServer(settings, identity, plan, server);

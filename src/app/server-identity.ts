@@ -40,6 +40,10 @@ export async function prepareServerIdentity(
     (!existsSync(paths.key) || hasAuthority(dir));
   if (fresh && !hasAuthority(dir))
     log.info(`Creating a CA in ${dir}. Add a client with \`restpipe ca invite NAME --server HOST:PORT\``);
+  if (fresh && !hasAuthority(dir) && settings.cluster?.length)
+    log.warn(
+      "Only a cluster's first server makes a CA. Any other needs `restpipe ca issue NAME --role server` from that one",
+    );
   if (fresh) await createAuthority(paths);
   else readIdentity(paths, settings.keyPassphrase);
   const inMemory = isReadOnly(dir) && !existsSync(join(dir, LEDGER_FILE));

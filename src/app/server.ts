@@ -116,7 +116,10 @@ export class Server extends Node {
           draining: (pipe) => this.onRetired(pipe),
           closed: (pipe, why) => this.onClosed(pipe, why),
         },
-        admit: (certificate) => this.judge(certificate) ?? this.checkRoom(),
+        admit: (certificate) => {
+          this.followLedger();
+          return this.judge(certificate) ?? this.checkRoom();
+        },
         refused: (address, reason) => {
           this.refusals++;
           logRefusal(`Refused a connection: ${reason}`, { address });
@@ -125,11 +128,10 @@ export class Server extends Node {
       },
       keeper.identity.credentials,
     );
-    const follow = (): void =>
-      void Promise.try(() => this.ledger.refresh()).catch((error) =>
-        logRefusal(`Cannot read the ledger: ${messageOf(error)}`),
-      );
-    this.timers = [setInterval(follow, LEDGER_MS), setInterval(() => this.review(this.registry.pipes), EXPIRY_MS)];
+    this.timers = [
+      setInterval(() => this.followLedger(), LEDGER_MS),
+      setInterval(() => this.review(this.registry.pipes), EXPIRY_MS),
+    ];
     log.info(`Listening for clients on ${formatHostPort(this.address)}`, { dir: this.settings.dir });
     void keeper.check();
   }
@@ -168,6 +170,14 @@ export class Server extends Node {
         cluster_connected: { help: "1 while NATS is reachable.", value: Number(this.cluster.up) },
       }),
     };
+  }
+
+  private followLedger(): void {
+    try {
+      this.ledger.refresh();
+    } catch (error) {
+      logRefusal(`Cannot read the ledger: ${messageOf(error)}`);
+    }
   }
 
   private signer(): Signer | undefined {

@@ -29,6 +29,9 @@ export interface Unit {
 /** What ProtectHome and PrivateTmp hide. */
 export const HIDDEN = /^\/(home|root|run\/user|tmp|var\/tmp)(\/|$)/;
 
+/** A stray package.json in one of these must not open all of it to the service. */
+const NO_PROJECT = /^\/(home(\/[^/]+)?|root|tmp|var\/tmp)?$/;
+
 /** One word, by systemd.syntax(7). "%" would start a specifier. */
 function quote(word: string): string {
   if (/\p{Cc}/u.test(word))
@@ -59,7 +62,7 @@ function valuesOf(name: SettingName, raw: unknown, settings: Settings): string[]
 /** The folder that a module's imports come from: the nearest with packages, else its own. */
 function projectOf(file: string): string {
   if (file.includes("/node_modules/")) return file.slice(0, file.indexOf("/node_modules/"));
-  for (let dir = dirname(file); dir !== "/"; dir = dirname(dir)) {
+  for (let dir = dirname(file); !NO_PROJECT.test(dir); dir = dirname(dir)) {
     if (existsSync(join(dir, "node_modules")) || existsSync(join(dir, "package.json"))) return dir;
   }
   return dirname(file);

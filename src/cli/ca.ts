@@ -45,10 +45,11 @@ async function ledgerDir(input: Input): Promise<IdentityPaths> {
   return paths;
 }
 
-function stateOf(entry: Entry): string {
+/** Without the key, a server knows of a name's certificate only once that has connected to it. */
+function stateOf(entry: Entry, signs: boolean): string {
   if (isRevoked(entry)) return "revoked";
   if (entry.granted < 0) return "seen";
-  if (entry.expires === null) return "invited";
+  if (entry.expires === null) return signs ? "invited" : "known";
   return entry.expires < Date.now() ? "expired" : "valid";
 }
 
@@ -117,13 +118,14 @@ export const list: Command = {
   options: { json: { kind: kinds.flag, help: "Print JSON" }, ...WHERE },
   examples: ["restpipe ca list --json"],
   async run(input): Promise<void> {
-    const entries = await withLedger((await ledgerDir(input)).dir, (ledger) => ledger.all());
+    const { dir } = await ledgerDir(input);
+    const entries = await withLedger(dir, (ledger) => ledger.all());
     const rows = entries
       .sort((a, b) => (a.name < b.name ? -1 : 1))
       .map((entry) => ({
         name: entry.name,
         role: entry.role,
-        state: stateOf(entry),
+        state: stateOf(entry, hasAuthority(dir)),
         expires: isoTime(entry.expires),
         lastSeen: isoTime(entry.lastSeen),
       }));

@@ -1,3 +1,4 @@
+import { existsSync } from "node:fs";
 import { accountOf, installService, unreadable } from "../app/install-service.ts";
 import { renderUnit } from "../app/unit.ts";
 import * as kinds from "../config/kinds.ts";
@@ -6,6 +7,7 @@ import { settingsOf } from "../config/table.ts";
 import { UserError } from "../event/errors.ts";
 import { Guard } from "../front/guard.ts";
 import { loadMounts } from "../handlers/mounts.ts";
+import { pathsOf } from "../identity/identity.ts";
 import { type Command, roleOf, settingOptions } from "./command.ts";
 import { out, writeAll } from "./output.ts";
 
@@ -46,6 +48,8 @@ export const install: Command = {
       user: input.get("user", USER) ?? "restpipe",
     };
     const unit = renderUnit(plan);
+    if (role === "client" && !settings.join && !existsSync(pathsOf(settings).crt))
+      out.info(`There is no client identity in ${settings.dir} yet. The service needs one there, or --join.`);
     if (!input.get("print", kinds.flag)) {
       const path = installService(plan, unit, input.get("root", ROOT) ?? "/");
       out.log(

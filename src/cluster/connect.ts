@@ -1,7 +1,7 @@
 import * as nats from "@nats-io/transport-node";
 import { readText } from "../config/read-text.ts";
 import type { Settings } from "../config/table.ts";
-import { UsageError } from "../event/errors.ts";
+import { messageOf, UsageError, UserError } from "../event/errors.ts";
 
 function authenticatorOf(path: string): nats.Authenticator {
   const text = readText(path, "the NATS credentials");
@@ -36,4 +36,17 @@ export function connectionOptions(settings: Settings, name: string): nats.Connec
     ignoreAuthErrorAbort: true,
     noAsyncTraces: true,
   };
+}
+
+/** For `doctor`. Throws `UserError`. */
+export async function checkNats(settings: Settings): Promise<string> {
+  const connection = await nats.connect(connectionOptions(settings, "restpipe doctor")).catch((error) => {
+    throw new UserError(
+      `Cannot connect to NATS: ${messageOf(error)}.\nStart it, or check --cluster and its credentials.`,
+    );
+  });
+  const [server, jetstream] = [connection.getServer(), connection.info?.jetstream];
+  await connection.close();
+  if (jetstream) return `NATS at ${server}, with JetStream`;
+  throw new UserError(`NATS at ${server} has JetStream off, so revocations cannot be shared.\nStart it with -js.`);
 }

@@ -27,7 +27,8 @@ function noteImport({ path, importer }: Bun.OnResolveArgs): undefined {
     attempted.add(importer).add(Bun.resolveSync(path, dirname(importer)));
   } catch {
     // The import itself reports it. A file that is yet to be written is worth watching for.
-    if (path.startsWith(".")) attempted.add(resolve(dirname(importer), path));
+    for (const ending of path.startsWith(".") ? ["", ".ts", ".js", "/index.ts"] : [])
+      attempted.add(resolve(dirname(importer), path + ending));
   } finally {
     resolving = false;
   }

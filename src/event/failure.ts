@@ -65,7 +65,11 @@ export function ended(lifetime: Lifetime, delivery: Delivery): Reply {
   if (lifetime.ending !== "timeout") return refusal("Cancelled", "The caller left before the reply.", delivery);
   const seconds = Number((lifetime.timeoutMs / 1000).toFixed(2));
   const what = delivery === "not-sent" ? "The call could not be delivered" : "No reply started";
-  return refusal("Timeout", `${what} within ${seconds} s. Allow longer with X-Event-Timeout or --timeout.`, delivery);
+  return refusal(
+    "Timeout",
+    `${what} within ${seconds} s. That is set by X-Event-Timeout, the method's timeout option or --timeout.`,
+    delivery,
+  );
 }
 
 export function isFailure(reply: Reply): boolean {

@@ -79,7 +79,9 @@ export class Lifetime {
     this.ending = ending;
     this.replied();
     for (const listener of this.listeners) listener(ending);
+    // These hold the whole call, and the list of the young holds this.
     this.listeners.length = 0;
+    this.onExtend = this.onLasting = undefined;
   }
 
   private arm(ms: number): void {

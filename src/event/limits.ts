@@ -18,6 +18,8 @@ export const LIMITS = {
   congestedBytes: 16 * MiB,
   /** With this much unsent (beyond one `--max-body`), the pipe is closed. */
   unsentBytes: 64 * MiB,
+  /** So it is with this many answers unsent, which is twice what a peer may be waiting for. */
+  unsentAnswers: 32_768,
   /** What a stream may have in flight from its start. Part of the protocol. */
   initialWindowBytes: 64 * KiB,
   maxWindowBytes: 8 * MiB,

@@ -57,6 +57,7 @@ async function readBody(event: PipeEvent, name: string, maxBody: number): Promis
 /** One run of a method of the user's handler. It answers at once unless the body or the method makes it wait. */
 export class Invocation implements Scope {
   private readonly ctx: CallContext;
+  private logged = false;
 
   constructor(
     private readonly name: string,
@@ -82,7 +83,8 @@ export class Invocation implements Scope {
   failed(error: unknown): void {
     const { lifetime, id } = this.event;
     // A handler that stops because its signal fired has done as it was asked.
-    if (lifetime.ending && /^(Abort|Timeout)Error$/.test(classOf(error))) return;
+    if (this.logged || (lifetime.ending && /^(Abort|Timeout)Error$/.test(classOf(error)))) return;
+    this.logged = true;
     const fields = { id, peer: this.ctx.peer.name, detail: userFrames(error) };
     logThrow(`${this.name} threw ${classOf(error)}: ${messageOf(error)}`, fields);
   }

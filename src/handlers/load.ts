@@ -6,6 +6,7 @@ import { UserError } from "../event/errors.ts";
 import { LIMITS } from "../event/limits.ts";
 import { VERBS } from "../event/path.ts";
 import type { Role } from "../event/types.ts";
+import { log } from "../telemetry/log.ts";
 import {
   ClientEventHandler,
   ConnectionStateEvents,
@@ -122,6 +123,14 @@ function methodsOf(handler: object, file: string): Map<string, Method> {
     for (const [name, each] of Object.entries(Reflect.get(holder, "options") ?? {}))
       options[name] ??= each as MethodOptions;
   }
+  const misplaced = Object.keys(Reflect.get(handler, "options") ?? {}).find(
+    (name) => functions.has(name) && !options[name],
+  );
+  if (misplaced)
+    throw new UserError(
+      `Cannot load ${WHAT} ${file}: write \`static options\`, or those of ${misplaced} have no effect.`,
+    );
+  if (!functions.size) log.warn(`${file} has no method named <verb>_<noun>, such as get_hello, so it answers no call`);
   for (const [name, each] of Object.entries(options)) {
     const fault = checkOptions(name, each, [...functions.keys()]);
     if (fault) throw new UserError(`Cannot load ${WHAT} ${file}: ${fault}`);

@@ -46,6 +46,21 @@ function stream(iterable: AsyncIterable<unknown>, scope: Scope): ReadableStream<
   });
 }
 
+/** Takes a stream's first step, so that a generator that throws at once fails like any other method. */
+async function started(body: ReadableStream<Uint8Array>): Promise<Body> {
+  const reader = body.getReader();
+  let first: ReturnType<typeof reader.read> | undefined = reader.read();
+  await Promise.race([first, new Promise(setImmediate)]);
+  return pullStream({
+    async read(): Promise<Uint8Array | undefined> {
+      const reading = first ?? reader.read();
+      first = undefined;
+      return (await reading).value;
+    },
+    close: () => reader.cancel(),
+  });
+}
+
 /** The body of a value that passes as it is; `undefined` for one that must be encoded. */
 async function passed(value: unknown, scope: Scope): Promise<{ body: Body; length?: number } | undefined> {
   if (value === undefined) return { body: EMPTY };
@@ -55,7 +70,7 @@ async function passed(value: unknown, scope: Scope): Promise<{ body: Body; lengt
     if (value.size <= LIMITS.inlineBodyBytes) return { body: await value.bytes() };
     return { body: stream(value.stream(), scope), length: Number.isFinite(value.size) ? value.size : undefined };
   }
-  if (Symbol.asyncIterator in value) return { body: stream(value as AsyncIterable<unknown>, scope) };
+  if (Symbol.asyncIterator in value) return { body: await started(stream(value as AsyncIterable<unknown>, scope)) };
   const bytes = toBytes(value);
   return bytes && { body: bytes };
 }

@@ -52,6 +52,11 @@ export async function createAuthority({ dir, ca }: IdentityPaths): Promise<void>
 }
 
 export function readIssuer({ dir, ca }: IdentityPaths): Issuer {
+  if (!hasAuthority(dir) && existsSync(ca)) {
+    throw new UserError(
+      `There is no CA in ${dir}, only the certificate of one.\nRun this on the server that has ${CA_KEY}, or name its directory with --dir.`,
+    );
+  }
   if (!hasAuthority(dir)) {
     throw new UserError(
       `There is no CA in ${dir}.\nRun \`restpipe ca init\` or start \`restpipe server\` first, or name the server's directory with --dir.`,
@@ -98,6 +103,8 @@ export class Authority implements Signer {
   async issue(name: string, role: Role, out: string, servers: string[]): Promise<void> {
     const paths = defaultPaths(role, out);
     const ca = await this.ca();
+    if (hasAuthority(out))
+      throw new UserError(`${out} holds the CA's key, which must not go to another host.\nChoose another --out.`);
     if (existsSync(paths.key))
       throw new UserError(
         `${paths.key} already holds a key, and restpipe never overwrites one.\nChoose another --out.`,

@@ -118,7 +118,8 @@ export class Inbox {
       this.runs.get(sender)?.delete(id);
       if (!this.runs.get(sender)?.size) this.runs.delete(sender);
     };
-    if (reply.delivery === "not-sent") {
+    // A call that found no room may come again. A forwarded service that is down (502) has given its answer.
+    if (reply.delivery === "not-sent" && reply.status !== 502) {
       forget();
       return reply;
     }

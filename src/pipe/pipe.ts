@@ -94,7 +94,11 @@ export abstract class Pipe implements Watched {
     this.probeDeadline = undefined;
     try {
       this.decoder.push(bytes);
-      if (this.writer.unsentBytes > LIMITS.unsentBytes + this.options.maxBody) {
+      const { unsentBytes, unsentAnswers, blocked } = this.writer;
+      if (
+        unsentBytes > LIMITS.unsentBytes + this.options.maxBody ||
+        (blocked && unsentAnswers > LIMITS.unsentAnswers)
+      ) {
         throw new ProtocolError("it does not read what it asks for");
       }
     } catch (error) {

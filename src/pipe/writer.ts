@@ -52,6 +52,8 @@ function copy(frame: Queued, target: Buffer, at: number): number {
 export class Writer {
   /** Memory held by frames other than chunks, which credit bounds already. */
   unsentBytes = 0;
+  /** Of those frames, the ones that answer the peer. */
+  unsentAnswers = 0;
   /** Grows whenever the transport takes something. */
   written = 0;
   private frames: Queued[] = [];
@@ -86,6 +88,7 @@ export class Writer {
     if (this.state !== "open") return;
     this.frames.push(frame);
     this.queuedCount++;
+    this.unsentAnswers += frame.type >> 7;
     this.unsentBytes += sizeOf(frame) + ENTRY_BYTES;
     if (alone && !this.backlog) this.flush();
     else this.schedule();
@@ -175,6 +178,7 @@ export class Writer {
 
   private shift(frame: Queued): Queued {
     this.unsentBytes -= sizeOf(frame) + ENTRY_BYTES;
+    this.unsentAnswers -= frame.type >> 7;
     this.takenCount++;
     if (++this.next * 2 >= this.frames.length && (this.next === this.frames.length || this.next > 64)) {
       this.frames = this.frames.slice(this.next);
