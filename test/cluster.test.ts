@@ -1,6 +1,6 @@
 import { describe, expect, test } from "bun:test";
 import { X509Certificate } from "node:crypto";
-import { writeFileSync } from "node:fs";
+import { rmSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { nkeys } from "@nats-io/transport-node";
 import { backdate, outsideCa } from "./harness/certificates.ts";
@@ -237,6 +237,19 @@ test("a server that was down catches up on revocations, and keeps them without N
   const client = await startClient(second, "", [], { dir, connect: false });
   await client.logged("Cannot connect.*revoked");
   expect(await second.connected()).toEqual([]);
+});
+
+test("when NATS comes back with nothing, the servers fill its bucket again", async () => {
+  const nats = await startNats();
+  const [first] = await startServers(1, nats.flags);
+  const [dir] = [await first.issue("hub2", "--role", "server"), await first.issue("web1")];
+  await first.ca("revoke", "web1");
+  await nats.nodes[0].kill();
+  rmSync(nats.nodes[0].dir, { recursive: true });
+  await nats.nodes[0].start();
+  const second = await startServer(nats.flags, { dir });
+  await eventually(async () => (await second.call("/client/web1/time")).status === 403);
+  expect(await second.ca("list")).toMatch(/^web1 +client +revoked/m);
 });
 
 test("a server starts before NATS, and joins when it comes", async () => {

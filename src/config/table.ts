@@ -17,7 +17,7 @@ export interface Setting<Value> {
 
 const GiB = 2 ** 30;
 export const PIPE_PORT = 1234;
-export const FRONT_PORT: Record<Role, number> = { server: 8234, client: 8235 };
+const FRONT_PORT: Record<Role, number> = { server: 8234, client: 8235 };
 
 /** Every setting. Flags, variables, config keys, validation, help and docs/settings.md all derive from this. */
 export function tableFor(role: Role) {

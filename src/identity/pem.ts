@@ -11,7 +11,7 @@ export interface Block {
 
 const SEQUENCE = 0x30;
 
-export function toPem({ label, headers, der }: Block): string {
+function toPem({ label, headers, der }: Block): string {
   const head = headers.length ? `${headers.join("\n")}\n\n` : "";
   return `-----BEGIN ${label}-----\n${head}${der.toString("base64").replace(/.{1,64}/g, "$&\n")}-----END ${label}-----\n`;
 }

@@ -22,7 +22,7 @@ export interface Failure {
   message: string;
 }
 
-export class Tally {
+class Tally {
   inflight = 0;
   sumMs = 0;
   /** One count per bucket, then one for everything slower. */

@@ -17,7 +17,7 @@ export function printable(text: string): string {
 }
 
 /** For text whose line breaks are worth keeping. Further lines are indented, so none can pass for a record. */
-export function printableLines(text: string): string {
+function printableLines(text: string): string {
   return text.split("\n").slice(0, 100).map(printable).join("\n    ");
 }
 

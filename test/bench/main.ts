@@ -57,8 +57,9 @@ const rate = async (...args) => (await wrk(...args)).rate;
 const latency = async (url) => (await wrk(`${url}/small`, SMALL, { connections: 1 })).median;
 const worse = (results, pick = Math.min) => pick(results[DOWN], results[UP]);
 
-async function fleet({ flags }, count) {
-  const server = await startServer(flags);
+async function fleet({ flags }, count, nats) {
+  const server = await startServer([...flags, ...(nats?.flags ?? [])]);
+  const natsBefore = nats?.nodes[0].process.memory();
   const lone = await startPair(flags);
   await startClient(server, "web1", flags);
   const swarm = { serverDir: server.dir, dir: await server.issue(SWARM_SEED), port: server.port, count };
@@ -74,11 +75,12 @@ async function fleet({ flags }, count) {
   const before = cpuSeconds(server.process);
   await Bun.sleep(20_000);
   const idle = { cpu: ((cpuSeconds(server.process) - before) / 20) * 100, memory: server.process.memory() / 1e6 };
-  const rates = await compare(`Small calls/s beside ${figure(count)} idle clients`, {
+  const rates = await compare(`Small calls/s beside ${figure(count)} idle clients${nats ? ", in a cluster" : ""}`, {
     "beside them": () => rate(`${server.url}/client/web1/small`, SMALL),
     "one client": () => rate(`${lone.server.url}/client/web1/small`, SMALL),
   });
   if ((await server.metric("pipes_opened_total")) !== count + 1) throw new Error("Some clients lost their pipes.");
+  if (nats) console.log(`       NATS grew by ${figure((nats.nodes[0].process.memory() - natsBefore) / 1e6)} MB`);
   await server.kill("SIGTERM");
   const started = performance.now();
   await server.start();
@@ -201,6 +203,21 @@ const PARTS = {
     );
   },
 
+  async failover({ flags }) {
+    console.log("\nSeconds until a dead server's client is reachable through another");
+    for (const [how, signal] of Object.entries({ killed: "SIGKILL", "gone silent": "SIGSTOP" })) {
+      const [dying, other] = await startServers(2, [...(await startNats()).flags, ...flags]);
+      await startClient(dying, "web1", [...flags, "--server", other.address]);
+      const impatient = { headers: { "x-event-timeout": "0.2" } };
+      const reached = () => eventually(async () => (await other.call("/client/web1/small", impatient)).status === 200);
+      await reached();
+      dying.process.signal(signal);
+      const started = performance.now();
+      await reached();
+      must(how, (performance.now() - started) / 1000, "at most", 15);
+    }
+  },
+
   async idle({ flags }) {
     const { server, client } = await startPair(flags.slice(2));
     // The first run makes the CA, which every later one finds.
@@ -220,6 +237,7 @@ const PARTS = {
 
   thousand: (bench) => fleet(bench, 1000),
   fleet: (bench) => fleet(bench, 10_000),
+  "cluster-fleet": async (bench) => fleet(bench, 10_000, await startNats()),
 };
 
 const chosen = process.argv.length > 2 ? process.argv.slice(2) : Object.keys(PARTS);

@@ -12,6 +12,7 @@ export async function startNats(count = 1, extra = "") {
     const config = `listen: "127.0.0.1:${port}"\nserver_name: n${index}\njetstream { store_dir: "${dir}" }\n${cluster}\n${extra}`;
     const path = join(tempDir({ "nats.conf": config }), "nats.conf");
     const node = {
+      dir,
       port,
       url: `nats://127.0.0.1:${port}`,
       async start() {
