@@ -1,4 +1,4 @@
-import { EMPTY } from "../event/body.ts";
+import { EMPTY, ignore } from "../event/body.ts";
 import { isJsonType, mimetypeOf } from "../event/content.ts";
 import { CODE } from "../event/failure.ts";
 import { isHeaderValue, toBlock } from "../event/headers.ts";
@@ -13,6 +13,13 @@ export interface Scope {
   run<Result>(work: () => Result): Result;
   /** A stream failed after its reply had started. */
   failed(error: unknown): void;
+}
+
+type Reading = Promise<{ value?: Uint8Array }>;
+
+interface Reader {
+  read(): Reading;
+  cancel(): Promise<void>;
 }
 
 const BYTES = "application/octet-stream";
@@ -46,19 +53,27 @@ function stream(iterable: AsyncIterable<unknown>, scope: Scope): ReadableStream<
   });
 }
 
-/** Takes a stream's first step, so that a generator that throws at once fails like any other method. */
-async function started(body: ReadableStream<Uint8Array>): Promise<Body> {
-  const reader = body.getReader();
-  let first: ReturnType<typeof reader.read> | undefined = reader.read();
-  await Promise.race([first, new Promise(setImmediate)]);
+/** The rest of a stream that has been looked into: the pieces taken, the read under way, and then its reader. */
+function resumed(reader: Reader, held: Uint8Array[], underWay: Reading): ReadableStream<Uint8Array> {
+  let pending: Reading | undefined = underWay;
+  pending.catch(ignore);
   return pullStream({
     async read(): Promise<Uint8Array | undefined> {
-      const reading = first ?? reader.read();
-      first = undefined;
+      if (held.length) return held.shift();
+      const reading = pending ?? reader.read();
+      pending = undefined;
       return (await reading).value;
     },
     close: () => reader.cancel(),
   });
+}
+
+/** Takes a stream's first step, so that a generator that throws at once fails like any other method. */
+async function started(body: ReadableStream<Uint8Array>): Promise<Body> {
+  const reader = body.getReader();
+  const first = reader.read();
+  await Promise.race([first, new Promise(setImmediate)]);
+  return resumed(reader, [], first);
 }
 
 /** The body of a value that passes as it is; `undefined` for one that must be encoded. */
@@ -108,17 +123,7 @@ async function alreadyWhole(body: ReadableStream<Uint8Array>): Promise<Body> {
     held.push(piece.value);
     next = reader.read();
   }
-  let pending: typeof next | undefined = next;
-  pending.catch(() => undefined);
-  return pullStream({
-    async read(): Promise<Uint8Array | undefined> {
-      if (held.length) return held.shift();
-      const reading = pending ?? reader.read();
-      pending = undefined;
-      return (await reading).value;
-    },
-    close: () => reader.cancel(),
-  });
+  return resumed(reader, held, next);
 }
 
 async function fromHandlerReply({ mimetype, code, data }: HandlerReply, scope: Scope): Promise<Reply> {
