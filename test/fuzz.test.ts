@@ -11,11 +11,12 @@ import { candidateNames, matchesGlob, parseFrontPath, parsePath } from "../src/e
 import { climbs } from "../src/handlers/forward.ts";
 import { parseRange } from "../src/handlers/ranges.ts";
 import { decodeToken, encodeToken } from "../src/identity/token.ts";
+import { CallTable } from "../src/pipe/call-table.ts";
 import { Heartbeats } from "../src/pipe/heartbeats.ts";
 import { Protocol1Pipe } from "../src/pipe/protocol1.ts";
 import { Protocol2Pipe } from "../src/pipe/protocol2.ts";
 import { printable } from "../src/telemetry/log.ts";
-import { protocol1 } from "../src/wire/codec.ts";
+import { decode, protocol1, protocol2 } from "../src/wire/codec.ts";
 import { FRAME, FrameDecoder, ProtocolError } from "../src/wire/frame.ts";
 import { frame, message } from "./harness/peer.ts";
 
@@ -36,6 +37,39 @@ function feed(whole, sizes, push) {
     at += size;
   }
 }
+
+test("the table of calls finds what a Map would, however ids collide", () => {
+  const id = fc.oneof(
+    fc.nat(40),
+    fc.nat(8).map((each) => each * 4096),
+    fc.constantFrom(2 ** 31, 2 ** 32 - 1),
+  );
+  check(fc.array(id, { maxLength: 200, size: "max" }), (ids) => {
+    const [table, model, left] = [new CallTable(), new Map(), new Map()];
+    for (const id of ids) {
+      const call = model.get(id);
+      expect(table.get(id)).toBe(call);
+      // A call that has left cannot take the next one with its id along.
+      if (left.has(id)) expect(table.delete(left.get(id))).toBe(false);
+      if (call) expect(table.delete(call) && model.delete(id) && left.set(id, call).has(id)).toBe(true);
+      else table.add(model.set(id, { id }).get(id));
+      expect(table.size).toBe(model.size);
+    }
+    const byId = (calls) => [...calls].sort((a, b) => a.id - b.id);
+    expect(byId(table.all())).toEqual(byId(model.values()));
+  });
+});
+
+test("a string in a message never depends on the message before", () => {
+  const text = fc.array(fc.constantFrom(0x61, 0x62, 0xc3, 0xa9, 0xe9), { maxLength: 2 });
+  check(fc.array(fc.tuple(text, fc.boolean())), (paths) => {
+    for (const [path, cut] of paths) {
+      const read = () => decode(protocol2.Event, Buffer.of(0x1a, path.length + Number(cut), ...path)).path;
+      if (cut) expect(read).toThrow(ProtocolError);
+      else expect(read()).toBe(Buffer.from(path).toString());
+    }
+  });
+});
 
 describe("frames", () => {
   const frames = fc.array(

@@ -113,8 +113,8 @@ export class Client extends Node {
         draining: (pipe) => this.registry.retire(pipe),
         closed: (pipe, farewell) => this.onClosed(pipe, farewell),
         heartbeat: (ms) => {
-          this.statsd.tick("client.connect.heartbeat.success.tick");
-          this.statsd.timing("client.connect.heartbeat.timing", ms);
+          this.statsd.series("client.connect.heartbeat.success.tick").tick();
+          this.statsd.series("client.connect.heartbeat.timing").time(ms);
         },
       },
       connected: (pipe, server, attempts) => this.onConnected(pipe, server, attempts),
@@ -202,8 +202,8 @@ export class Client extends Node {
   }
 
   private onConnected(pipe: Pipe, server: HostPort, attempts: number): void {
-    this.statsd.tick("client.connect.new.tick");
-    this.statsd.tick("client.connect.connected.tick");
+    this.statsd.series("client.connect.new.tick").tick();
+    this.statsd.series("client.connect.connected.tick").tick();
     this.reported.clear();
     log.info(`Connected to ${formatHostPort(server)}`, { as: this.keeper?.identity.name, protocol: pipe.protocol });
     this.hooks.announce("connection_success", attempts, this.downSince);
@@ -214,13 +214,13 @@ export class Client extends Node {
   private onClosed(pipe: Pipe, { code, reason }: Farewell): void {
     this.detach(pipe);
     if (!this.healthy) this.downSince = new Date();
-    if (code === "silent") this.statsd.tick("client.connect.heartbeat.fail.tick");
-    if (code !== "draining") this.statsd.tick("client.connect.broken.tick");
+    if (code === "silent") this.statsd.series("client.connect.heartbeat.fail.tick").tick();
+    if (code !== "draining") this.statsd.series("client.connect.broken.tick").tick();
     log[code === "draining" ? "info" : "warn"](`The pipe closed: ${reason}`);
   }
 
   private async onFailed(error: DialError, server: HostPort, attempts: number): Promise<void> {
-    this.statsd.tick("client.connect.new.tick");
+    this.statsd.series("client.connect.new.tick").tick();
     this.hooks.announce("connection_fail", attempts, this.downSince);
     const { identity } = this.keeper as Keeper;
     const spent = error.code === "revoked" || error.code === "expired";

@@ -30,9 +30,10 @@ export class Gate {
 
   leave(): void {
     this.running--;
-    for (const turn of this.waiting ?? []) {
+    if (!this.waiting?.size) return;
+    for (const turn of this.waiting) {
       if (this.running >= this.limit) return;
-      this.waiting?.delete(turn);
+      this.waiting.delete(turn);
       this.running++;
       turn();
     }

@@ -4,8 +4,9 @@ import { LIMITS } from "./limits.ts";
 /** `done`: the reply went out whole. `timeout`: none started in time. `cancelled`: the caller or its pipe left. */
 export type Ending = "done" | "timeout" | "cancelled";
 
-/** Most calls are over within this time, and never need a timer of their own. */
-const YOUTH_MS = 10;
+/** Most calls are over within this time, and never need a timer of their own. The others get one within twice that. */
+const YOUTH_MS = 40;
+let newborn: Lifetime[] = [];
 let young: Lifetime[] = [];
 /** A timer that all calls share must not carry the context of the handler that happened to set it. */
 const withNoContext = AsyncLocalStorage.snapshot();
@@ -18,12 +19,12 @@ export class Lifetime {
   ending: Ending | undefined;
   /** Tells the hop before this one that the deadline moved. */
   onExtend: ((timeoutMs: number) => void) | undefined;
-  /** For what only a call that lasts needs. It runs once, a few milliseconds in, unless the call is over by then. */
+  /** For what only a call that lasts needs. It runs once, some tens of milliseconds in, unless the call is over by then. */
   onLasting: (() => void) | undefined;
   private deadline: number;
   private awaitsReply = true;
   private timer: Timer | undefined;
-  private readonly listeners: ((ending: Ending) => void)[] = [];
+  private listeners: ((ending: Ending) => void)[] | undefined;
   private controller: AbortController | undefined;
 
   /** `firm`: the caller chose the timeout, so neither a handler's option nor a moving upload lengthens it. */
@@ -32,7 +33,8 @@ export class Lifetime {
     readonly firm = false,
   ) {
     this.deadline = performance.now() + timeoutMs;
-    if (young.push(this) === 1) withNoContext(() => setTimeout(Lifetime.ageYoung, YOUTH_MS));
+    if (timeoutMs < 2 * YOUTH_MS) withNoContext(() => this.arm(timeoutMs));
+    if (newborn.push(this) === 1 && !young.length) withNoContext(setTimeout, Lifetime.age, YOUTH_MS);
   }
 
   get remainingMs(): number {
@@ -52,7 +54,8 @@ export class Lifetime {
 
   onEnd(listener: (ending: Ending) => void): void {
     if (this.ending) listener(this.ending);
-    else this.listeners.push(listener);
+    else if (this.listeners) this.listeners.push(listener);
+    else this.listeners = [listener];
   }
 
   /** A handler's own timeout replaces the default, and can only shorten one that the caller chose. */
@@ -78,10 +81,9 @@ export class Lifetime {
     if (this.ending) return;
     this.ending = ending;
     this.replied();
-    for (const listener of this.listeners) listener(ending);
+    if (this.listeners) for (const listener of this.listeners) listener(ending);
     // These hold the whole call, and the list of the young holds this.
-    this.listeners.length = 0;
-    this.onExtend = this.onLasting = undefined;
+    this.listeners = this.onExtend = this.onLasting = undefined;
   }
 
   private arm(ms: number): void {
@@ -90,9 +92,11 @@ export class Lifetime {
     this.timer = setTimeout(Lifetime.expire, Math.ceil(ms), this);
   }
 
-  private static ageYoung(): void {
+  private static age(): void {
     const aged = young;
-    young = [];
+    young = newborn.filter((lifetime) => !lifetime.ending);
+    newborn = [];
+    if (young.length) setTimeout(Lifetime.age, YOUTH_MS);
     for (const lifetime of aged) {
       if (!lifetime.ending) lifetime.onLasting?.();
       if (lifetime.awaitsReply) lifetime.arm(lifetime.remainingMs);

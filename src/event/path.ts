@@ -3,6 +3,8 @@ import { Refused } from "./failure.ts";
 
 export const VERBS: readonly string[] = ["get", "head", "post", "put", "patch", "delete", "options"];
 
+const ONE_WORD = /^\w+$/;
+
 export interface ParsedPath {
   /** The part of a handler's name after the verb: `time/utc` gives `time_utc`. */
   noun: string;
@@ -20,6 +22,7 @@ export function toNoun(text: string): string {
 
 /** Splits `NOUN[//ARG/ARG…]`, then decodes once. Throws `URIError` for a malformed escape. */
 export function parsePath(path: string): ParsedPath {
+  if (ONE_WORD.test(path)) return { noun: path, args: [] };
   const split = path.indexOf("//");
   if (split < 0) return { noun: toNoun(percentDecode(path.endsWith("/") ? path.slice(0, -1) : path)), args: [] };
   const rest = path.slice(split + 2);
@@ -28,6 +31,7 @@ export function parsePath(path: string): ParsedPath {
 
 /** The first segment as a noun, which is how a served directory or forwarded URL is named, and what follows it. */
 export function splitMount(path: string): [noun: string, rest: string] {
+  if (ONE_WORD.test(path)) return [path, ""];
   const slash = path.indexOf("/");
   const first = slash < 0 ? path : path.slice(0, slash);
   return [toNoun(percentDecode(first)), slash < 0 ? "" : path.slice(slash)];

@@ -6,15 +6,21 @@ import { Gate } from "../event/gate.ts";
 import { parsePath, splitMount, VERBS } from "../event/path.ts";
 import type { Peer, PipeEvent, Reply, Route } from "../event/types.ts";
 import { limited } from "../telemetry/log.ts";
-import type { Statsd } from "../telemetry/statsd.ts";
+import type { Series, Statsd } from "../telemetry/statsd.ts";
 import type { Line } from "./context.ts";
 import { Invocation } from "./invoke.ts";
-import type { UserCode } from "./load.ts";
+import type { Method, UserCode } from "./load.ts";
 
 /** A noun served with no code. Its route sees the path after the noun, and the caller in `origin`. */
 export interface Mount {
   readonly verbs: readonly string[];
   readonly route: Route;
+}
+
+interface Target {
+  readonly name: string;
+  readonly method: Method;
+  readonly actor: Gate | undefined;
 }
 
 /** What an event resolved to. */
@@ -46,10 +52,11 @@ function withoutBody(reply: Reply): Reply {
 
 /** Finds what an event is for, and runs it within the limits on concurrency. */
 export class Dispatcher {
-  private code!: UserCode;
+  /** The methods by noun, then by verb. */
+  private nouns = new Map<string, Map<string, Target>>();
   /** By method name, so that an actor's order holds across a reload. */
   private readonly actors = new Map<string, Gate>();
-  private readonly statsdNames = new Map<string, [tick: string, timing: string]>();
+  private readonly series = new Map<string, { ticks: Series; timings: Series }>();
 
   constructor(
     private readonly settings: Settings,
@@ -72,7 +79,14 @@ export class Dispatcher {
       else if (actor) actor.limit = options.concurrency;
       else this.actors.set(name, new Gate(options.concurrency, this.settings.maxInflight));
     }
-    this.code = code;
+    this.nouns = new Map();
+    for (const [name, method] of code.methods) {
+      const [verb, noun] = [name.slice(0, name.indexOf("_")), name.slice(name.indexOf("_") + 1)];
+      const target = { name, method, actor: this.actors.get(name) };
+      const verbs = (this.nouns.get(noun) ?? new Map<string, Target>()).set(verb, target);
+      if (verb === "get" && !verbs.has("head")) verbs.set("head", target);
+      this.nouns.set(noun, verbs);
+    }
   }
 
   routeFor(line: Line): Route {
@@ -103,16 +117,17 @@ export class Dispatcher {
         return { name, run: () => mount.route({ ...event, path: rest, origin: caller }) };
       }
       const { noun, args } = parsePath(event.path);
-      const { methods } = this.code;
-      const name = verb === "head" && !methods.has(`head_${noun}`) ? `get_${noun}` : `${verb}_${noun}`;
+      const verbs = this.nouns.get(noun);
+      const target = verbs?.get(verb);
+      const name = target?.name ?? `${verb === "head" ? "get" : verb}_${noun}`;
       if (permitted && !permitted.includes(name)) return deny(event, caller);
-      const method = methods.get(name);
-      if (!method)
+      if (!target)
         return this.missing(
           event,
           name,
-          VERBS.filter((each) => methods.has(`${each}_${noun}`) || (each === "head" && methods.has(`get_${noun}`))),
+          VERBS.filter((each) => verbs?.has(each)),
         );
+      const { method, actor } = target;
       if (args.length < method.required) {
         const usage = `${event.path.split("//")[0]}//${Array(method.required).fill("ARG").join("/")}`;
         return answer(
@@ -125,7 +140,7 @@ export class Dispatcher {
       }
       return {
         name,
-        actor: this.actors.get(name),
+        actor,
         timeout: method.options.timeout,
         run: () => new Invocation(name, method, event, line, this.settings).start(args),
       };
@@ -191,13 +206,13 @@ export class Dispatcher {
 
   /** Only names that resolved get here, so a peer cannot invent a metric. */
   private count(name: string, ms: number): void {
-    let names = this.statsdNames.get(name);
-    if (!names) {
+    let series = this.series.get(name);
+    if (!series) {
       const stem = `message.received.handle.${name.replace(/\W/g, "_")}`;
-      names = [`${stem}.tick`, `${stem}.timing`];
-      this.statsdNames.set(name, names);
+      series = { ticks: this.statsd.series(`${stem}.tick`), timings: this.statsd.series(`${stem}.timing`) };
+      this.series.set(name, series);
     }
-    this.statsd.tick(names[0]);
-    this.statsd.timing(names[1], ms);
+    series.ticks.tick();
+    series.timings.time(ms);
   }
 }

@@ -10,9 +10,11 @@ import { decode, encodeHead, protocol2 } from "../wire/codec.ts";
 import { FLAG, FRAME, type Frame, ProtocolError } from "../wire/frame.ts";
 import { BodyReceiver } from "./body-receiver.ts";
 import { BodySender } from "./body-sender.ts";
+import { CallTable } from "./call-table.ts";
 import { credit, headFrame, inlineBody, type Link, lengthOf, streamLength } from "./caller.ts";
 
 interface Incoming {
+  readonly id: number;
   readonly lifetime: Lifetime;
   upload: BodyReceiver | undefined;
   download: BodySender | undefined;
@@ -23,7 +25,7 @@ const LONGEST_MS = LIMITS.timeoutSeconds * 1000;
 
 /** The half of a protocol 2 pipe that takes events, gives them to a route and sends back its replies. */
 export class Callee {
-  readonly calls = new Map<number, Incoming>();
+  readonly calls = new CallTable<Incoming>();
 
   constructor(
     private readonly link: Link,
@@ -42,12 +44,12 @@ export class Callee {
     } else if (frame.type === FRAME.replyCredit) call.download?.grant(decode(protocol2.Credit, frame.payload).bytes);
     else if (frame.type === FRAME.cancel) {
       const { reason } = decode(protocol2.Cancel, frame.payload);
-      this.remove(frame.id, call, reason === "timeout" ? "timeout" : "cancelled");
+      this.remove(call, reason === "timeout" ? "timeout" : "cancelled");
     }
   }
 
   abandon(): void {
-    for (const [id, call] of this.calls) this.remove(id, call, "cancelled");
+    for (const call of this.calls.all()) this.remove(call, "cancelled");
   }
 
   private onEvent({ id, flags, payload }: Frame): void {
@@ -56,10 +58,10 @@ export class Callee {
       throw new ProtocolError("it sent an event that is too large for one frame");
     }
     const lifetime = new Lifetime(Math.min(head.timeoutMs || LONGEST_MS, LONGEST_MS), head.firm);
-    const call: Incoming = { lifetime, upload: undefined, download: undefined };
-    this.calls.set(id, call);
+    const call: Incoming = { id, lifetime, upload: undefined, download: undefined };
+    this.calls.add(call);
     if (this.calls.size > LIMITS.callsPerPipe) {
-      this.reply(id, call, refusal("Busy", `The pipe already carries ${LIMITS.callsPerPipe} calls.`));
+      this.reply(call, refusal("Busy", `The pipe already carries ${LIMITS.callsPerPipe} calls.`));
       return;
     }
     lifetime.onExtend = (timeoutMs): void => {
@@ -92,16 +94,17 @@ export class Callee {
       hops: trusted ? head.hops : 0,
     };
     this.route(event).then(
-      (reply) => this.reply(id, call, reply),
-      (error) => this.reply(id, call, refusal("Internal", messageOf(error), "unknown")),
+      (reply) => this.reply(call, reply),
+      (error) => this.reply(call, refusal("Internal", messageOf(error), "unknown")),
     );
   }
 
-  private reply(id: number, call: Incoming, reply: Reply): void {
-    if (this.calls.get(id) !== call) {
+  private reply(call: Incoming, reply: Reply): void {
+    if (!this.calls.holds(call)) {
       discard(reply.body);
       return;
     }
+    const { id } = call;
     const { writer } = this.link;
     // On a congested pipe a body waits as a stream, in its handler's slot, and not in the writer's queue.
     const congested = writer.unsentBytes > LIMITS.congestedBytes && (streamLength(reply) ?? 0) > 1024;
@@ -118,29 +121,28 @@ export class Callee {
     const head = encodeHead(protocol2.Reply, fields, inline ?? EMPTY);
     if (head.length > LIMITS.headBytes) {
       discard(reply.body);
-      this.reply(id, call, refusal("BadGateway", `The reply's headers are over ${LIMITS.headBytes} bytes.`, "unknown"));
+      this.reply(call, refusal("BadGateway", `The reply's headers are over ${LIMITS.headBytes} bytes.`, "unknown"));
       return;
     }
     writer.sendHead(headFrame(FRAME.reply, id, head, inline), inline !== undefined && this.calls.size === 1);
     if (inline) {
-      this.remove(id, call, "done");
+      this.remove(call, "done");
       return;
     }
     call.lifetime.replied();
     call.download = new BodySender(writer, FRAME.replyChunk, id);
     call.download.send(reply.body).then(
-      () => this.remove(id, call, "done"),
+      () => this.remove(call, "done"),
       (error) => {
-        if (this.calls.get(id) !== call) return;
+        if (!this.calls.holds(call)) return;
         writer.send(FRAME.abort, id, protocol2.Cancel.encode({ reason: messageOf(error).slice(0, 1000) }).finish());
-        this.remove(id, call, "cancelled");
+        this.remove(call, "cancelled");
       },
     );
   }
 
-  private remove(id: number, call: Incoming, ending: Ending): void {
-    if (this.calls.get(id) !== call) return;
-    this.calls.delete(id);
+  private remove(call: Incoming, ending: Ending): void {
+    if (!this.calls.delete(call)) return;
     call.download?.stop();
     call.upload?.fail(new Error("The request body was cut short: the call is over."), true);
     call.lifetime.end(ending);

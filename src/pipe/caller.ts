@@ -9,6 +9,7 @@ import { decode, encodeHead, protocol2 } from "../wire/codec.ts";
 import { FLAG, FRAME, type Frame, ProtocolError } from "../wire/frame.ts";
 import { BodyReceiver, type WindowPool } from "./body-receiver.ts";
 import { BodySender } from "./body-sender.ts";
+import { CallTable } from "./call-table.ts";
 import type { Pipe } from "./pipe.ts";
 import type { Queued } from "./writer.ts";
 
@@ -20,6 +21,7 @@ export interface Link extends Pick<Pipe, "writer" | "peer" | "nextId"> {
 }
 
 interface Outgoing {
+  readonly id: number;
   readonly lifetime: Lifetime;
   readonly sentAt: number;
   /** Until the reply starts. */
@@ -52,7 +54,7 @@ export function credit(link: Link, type: number, id: number, bytes: number): voi
 
 /** The half of a protocol 2 pipe that sends events and waits for their replies. */
 export class Caller {
-  readonly calls = new Map<number, Outgoing>();
+  readonly calls = new CallTable<Outgoing>();
 
   constructor(private readonly link: Link) {}
 
@@ -68,6 +70,7 @@ export class Caller {
     const id = this.link.nextId(this.calls);
     return new Promise((resolve) => {
       const call: Outgoing = {
+        id,
         lifetime,
         sentAt: performance.now(),
         resolve,
@@ -75,7 +78,7 @@ export class Caller {
         download: undefined,
         extended: false,
       };
-      this.calls.set(id, call);
+      this.calls.add(call);
       writer.sendHead(headFrame(FRAME.event, id, head, inline), inline !== undefined && this.calls.size === 1);
       if (!inline) {
         call.upload = new BodySender(writer, FRAME.eventChunk, id);
@@ -83,11 +86,11 @@ export class Caller {
           .send(event.body, () => lifetime.touch())
           .catch((error) => {
             const message = `The request body was cut short: ${messageOf(error)}`;
-            this.cancel(id, call, refusal("BadRequest", message, "unknown"));
+            this.cancel(call, refusal("BadRequest", message, "unknown"));
           });
       }
       lifetime.onEnd(() => {
-        if (this.calls.get(id) === call) this.cancel(id, call, ended(lifetime, "unknown"));
+        if (this.calls.holds(call)) this.cancel(call, ended(lifetime, "unknown"));
       });
     });
   }
@@ -98,11 +101,11 @@ export class Caller {
     if (!call) return;
     if (frame.type === FRAME.reply) this.onReply(frame, call);
     else if (frame.type === FRAME.replyChunk) {
-      if (call.download?.push(frame)) this.remove(frame.id, call);
+      if (call.download?.push(frame)) this.remove(call);
     } else if (frame.type === FRAME.eventCredit) call.upload?.grant(decode(protocol2.Credit, frame.payload).bytes);
     else if (frame.type === FRAME.abort) {
       const message = `The reply was cut short: ${decode(protocol2.Cancel, frame.payload).reason}`;
-      this.fail(frame.id, call, refusal("BadGateway", message, "unknown"), message);
+      this.fail(call, refusal("BadGateway", message, "unknown"), message);
     } else if (frame.type === FRAME.extend && !call.extended) {
       call.extended = true;
       call.lifetime.extend(decode(protocol2.Extend, frame.payload).timeoutMs);
@@ -111,7 +114,7 @@ export class Caller {
 
   abandon(reason: string): void {
     const message = `The pipe to ${this.link.peer.name} was lost: ${reason}.`;
-    for (const [id, call] of this.calls) this.fail(id, call, refusal("PipeLost", message, "unknown"), message);
+    for (const call of this.calls.all()) this.fail(call, refusal("PipeLost", message, "unknown"), message);
   }
 
   private encode(event: PipeEvent, inline: Uint8Array | undefined): Uint8Array {
@@ -156,30 +159,30 @@ export class Caller {
     if (flags & FLAG.stream) {
       call.download = new BodyReceiver(pool, reply.length, {
         grant: (bytes) => credit(this.link, FRAME.replyCredit, id, bytes),
-        cancel: () => this.cancel(id, call, refusal("Cancelled", "The caller left.", "unknown")),
+        cancel: () => this.cancel(call, refusal("Cancelled", "The caller left.", "unknown")),
       });
       reply.body = call.download.stream;
       // A body that arrived whole and was never read must still give its window back.
       call.lifetime.onEnd(() => call.download?.fail(new Error("The call is over."), true));
-    } else this.remove(id, call);
+    } else this.remove(call);
     resolve(reply);
   }
 
-  private cancel(id: number, call: Outgoing, reply: Reply): void {
-    if (this.calls.get(id) !== call) return;
+  private cancel(call: Outgoing, reply: Reply): void {
+    if (!this.calls.holds(call)) return;
     const reason = call.lifetime.ending === "timeout" ? "timeout" : "cancelled";
-    this.link.writer.send(FRAME.cancel, id, protocol2.Cancel.encode({ reason }).finish());
-    this.fail(id, call, reply, "The call was cancelled.");
+    this.link.writer.send(FRAME.cancel, call.id, protocol2.Cancel.encode({ reason }).finish());
+    this.fail(call, reply, "The call was cancelled.");
   }
 
-  private fail(id: number, call: Outgoing, reply: Reply, message: string): void {
+  private fail(call: Outgoing, reply: Reply, message: string): void {
     (call.resolve ?? ignore)(reply);
     call.download?.fail(new Error(message));
-    this.remove(id, call);
+    this.remove(call);
   }
 
-  private remove(id: number, call: Outgoing): void {
-    this.calls.delete(id);
+  private remove(call: Outgoing): void {
+    if (!this.calls.delete(call)) return;
     call.upload?.stop();
     this.link.settled();
   }

@@ -153,7 +153,7 @@ export abstract class Pipe implements Watched {
   }
 
   /** The next id that `inUse` does not hold. */
-  nextId(inUse?: ReadonlyMap<number, unknown>): number {
+  nextId(inUse?: { has(id: number): boolean }): number {
     do this.lastId = (this.lastId % (FIRST_FOREIGN_ID - 1)) + 1;
     while (inUse?.has(this.lastId));
     return this.lastId;

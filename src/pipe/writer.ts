@@ -67,6 +67,8 @@ export class Writer {
   /** What the transport did not take. Bun's sockets buffer nothing. */
   private backlog: Uint8Array | undefined;
   private scheduled = false;
+  /** The last write held one frame. A busy pipe is empty now and then too, but its next calls are right behind. */
+  private quiet = true;
   private state: "open" | "ending" | "closed" = "open";
 
   /** Without `coalesce`, every frame is a write of its own. */
@@ -83,14 +85,14 @@ export class Writer {
     this.sendHead({ type, flags, id, payload, tail: EMPTY }, false);
   }
 
-  /** A pipe's only call (`alone`) has nothing to share a write with, and does not wait for the loop's turn. */
+  /** On a quiet pipe, the only call (`alone`) has nothing to share a write with, and does not wait for the loop's turn. */
   sendHead(frame: Queued, alone: boolean): void {
     if (this.state !== "open") return;
     this.frames.push(frame);
     this.queuedCount++;
     this.unsentAnswers += frame.type >> 7;
     this.unsentBytes += sizeOf(frame) + ENTRY_BYTES;
-    if (alone && !this.backlog) this.flush();
+    if (alone && this.quiet && !this.backlog) this.flush();
     else this.schedule();
   }
 
@@ -122,6 +124,7 @@ export class Writer {
   /** Also called when the transport has room again. */
   flush(): void {
     this.scheduled = false;
+    if (this.queuedCount > this.takenCount) this.quiet = this.queuedCount - this.takenCount === 1;
     if (this.backlog && !this.write(this.backlog, false)) return;
     for (let batch = this.take(); batch; batch = this.take()) {
       if (!this.write(batch, batch.buffer === scratch.buffer)) return;

@@ -60,7 +60,8 @@ export class CallMeter {
 
   wrap(direction: Direction, route: Route, from?: Peer): Route {
     const tally = this.tallies[direction];
-    const names = STATSD_NAMES[direction];
+    const ticks = this.statsd.series(STATSD_NAMES[direction].tick);
+    const timings = this.statsd.series(STATSD_NAMES[direction].timing);
     return (event) => {
       if (event.control) return route(event);
       const started = performance.now();
@@ -68,11 +69,11 @@ export class CallMeter {
         const ms = performance.now() - started;
         tally.inflight--;
         tally.add(ms, reply);
-        this.statsd.timing(names.timing, ms);
+        timings.time(ms);
         if (this.accessLog || isFailure(reply)) this.record(direction, from, event, reply, ms);
         return reply;
       };
-      this.statsd.tick(names.tick);
+      ticks.tick();
       tally.inflight++;
       return route(event).then(count, (error) => count(refusal("Internal", messageOf(error), "unknown")));
     };

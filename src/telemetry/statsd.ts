@@ -11,37 +11,39 @@ const SAMPLES = 50;
 const PACKET_BYTES = 1400;
 const RESOLVE_AGAIN_MS = 60_000;
 
-interface Timings {
-  count: number;
-  readonly samples: number[];
+/** What has been counted or timed under one name since the last flush. */
+export class Series {
+  ticks = 0;
+  timed = 0;
+  samples: number[] = [];
+
+  constructor(private readonly changed: () => void) {}
+
+  tick(): void {
+    if (this.ticks++ === 0) this.changed();
+  }
+
+  time(ms: number): void {
+    if (this.timed++ === 0) this.changed();
+    const slot = this.timed <= SAMPLES ? this.timed - 1 : Math.floor(Math.random() * this.timed);
+    if (slot < SAMPLES) this.samples[slot] = ms;
+  }
 }
 
 /** Sums counters and samples timings in memory, and sends them in batches. Harmless when nothing listens. */
 export class Statsd {
-  private readonly ticks = new Map<string, number>();
-  private readonly timings = new Map<string, Timings>();
+  private readonly named = new Map<string, Series>();
   private timer: Timer | undefined;
   private client: Promise<StatsD | undefined> | undefined;
   private resolvedAt = 0;
 
   constructor(private readonly target: HostPort | "off") {}
 
-  tick(name: string): void {
-    if (this.target === "off") return;
-    this.ticks.set(name, (this.ticks.get(name) ?? 0) + 1);
-    this.timer ??= setTimeout(() => void this.flush(), FLUSH_MS).unref();
-  }
-
-  timing(name: string, ms: number): void {
-    if (this.target === "off") return;
-    const timings = this.timings.get(name);
-    if (!timings) this.timings.set(name, { count: 1, samples: [ms] });
-    else if (++timings.count <= SAMPLES) timings.samples.push(ms);
-    else {
-      const slot = Math.floor(Math.random() * timings.count);
-      if (slot < SAMPLES) timings.samples[slot] = ms;
-    }
-    this.timer ??= setTimeout(() => void this.flush(), FLUSH_MS).unref();
+  /** A name is kept for good, so it must not come from a peer. */
+  series(name: string): Series {
+    const series = this.named.get(name) ?? new Series(() => this.schedule());
+    this.named.set(name, series);
+    return series;
   }
 
   async flush(): Promise<void> {
@@ -49,16 +51,21 @@ export class Statsd {
     clearTimeout(this.timer);
     const client = await this.connect();
     this.timer = undefined;
-    for (const [name, count] of this.ticks) client?.increment(name, count);
-    for (const [name, { count, samples }] of this.timings) {
+    for (const [name, series] of this.named) {
+      const { ticks, timed, samples } = series;
+      series.ticks = series.timed = 0;
+      series.samples = [];
+      if (ticks) client?.increment(name, ticks);
       // Given a rate, hot-shots would sample a second time. As part of the type it is only written down.
-      const type = count > SAMPLES ? `ms|@${(SAMPLES / count).toFixed(6)}` : "ms";
+      const type = timed > SAMPLES ? `ms|@${(SAMPLES / timed).toFixed(6)}` : "ms";
       for (const ms of samples)
         (client as unknown as RawSender | undefined)?.sendAll(name, Number(ms.toFixed(3)), type);
     }
-    this.ticks.clear();
-    this.timings.clear();
     await new Promise((resolve) => (client ? client.flush(resolve) : resolve(undefined)));
+  }
+
+  private schedule(): void {
+    if (this.target !== "off") this.timer ??= setTimeout(() => void this.flush(), FLUSH_MS).unref();
   }
 
   /** Loads the library with the first metric, and looks the name up now and then, not for every packet. */

@@ -3,8 +3,32 @@ import { ProtocolError } from "./frame.ts";
 
 export { join, protocol1, protocol2 } from "./generated/messages.js";
 
+const RECENT_BYTES = 64;
+/** By tag, the last short string that was read. Most calls repeat the verb, path and type of the one before. */
+const recent: string[] = Array.from({ length: 256 }, () => "");
+
+function spells(bytes: Uint8Array, start: number, ascii: string): boolean {
+  let difference = 0;
+  for (let at = 0; at < ascii.length; at++) {
+    const byte = bytes[start + at] as number;
+    difference |= (byte ^ ascii.charCodeAt(at)) | (byte & 0x80);
+  }
+  return difference === 0;
+}
+
 // The strict reader builds each string a character at a time. The native one takes bad UTF-8 for U+FFFD.
-protobuf.BufferReader.prototype.stringVerify = protobuf.BufferReader.prototype.string;
+protobuf.BufferReader.prototype.stringVerify = function (this: protobuf.BufferReader): string {
+  const { buf, pos } = this;
+  const tag = buf[pos - 1] as number;
+  const last = recent[tag] as string;
+  if (buf[pos] === last.length && pos + last.length < this.len && spells(buf, pos + 1, last)) {
+    this.pos += 1 + last.length;
+    return last;
+  }
+  const text = this.string();
+  if (text.length <= RECENT_BYTES) recent[tag] = text;
+  return text;
+};
 
 export const ALPN = { pipe: "restpipe/2", join: "restpipe-join/1" } as const;
 
