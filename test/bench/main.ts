@@ -7,7 +7,7 @@ import { startLink } from "../harness/link.ts";
 import { later, startClient, startPair, startServer } from "../harness/nodes.ts";
 import { cleanUp, eventually, mark, mustRestpipe, spawn, tempDir } from "../harness/process.ts";
 import { SWARM_SEED } from "../harness/swarm.ts";
-import { compare, cpuSeconds, download, figure, missed, must, ROUNDS, SECONDS, wrk } from "./measure.ts";
+import { compare, cpuSeconds, download, figure, MANY_ROUNDS, missed, must, ROUNDS, SECONDS, wrk } from "./measure.ts";
 import { startApp, startHaproxyPair, startNginxPair, startSshTunnel } from "./peers.ts";
 import { BIG_BYTES, MEDIUM_BYTES, SMALL_TEXT } from "./work.ts";
 
@@ -96,13 +96,14 @@ const PARTS = {
     const results = await compare(
       "Small calls/s, 64 connections",
       each((url) => rate(`${url}/small`, SMALL)),
+      MANY_ROUNDS,
     );
     for (const peer of ["nginx", "ssh -R"])
       must(`slower direction against ${peer}`, worse(results) / results[peer], "at least", 1.5);
   },
 
   async latency({ each }) {
-    const results = await compare("Median latency in µs, 1 connection", each(latency));
+    const results = await compare("Median latency in µs, 1 connection", each(latency), MANY_ROUNDS);
     must("slower direction against nginx", worse(results, Math.max) / results.nginx, "at most", 1.25);
   },
 

@@ -4,6 +4,8 @@ import { curl } from "../harness/http.ts";
 import { mustExec, tool } from "../harness/process.ts";
 
 export const ROUNDS = Number(process.env.ROUNDS ?? 5);
+/** For figures that lie within the noise of a shared host from their targets. */
+export const MANY_ROUNDS = 3 * ROUNDS;
 export const SECONDS = Number(process.env.SECONDS_EACH ?? 3);
 
 /** Calls per second, and latencies in microseconds. Throws unless every reply had this status and size. */
@@ -45,11 +47,11 @@ export const figure = (value) => value.toLocaleString("en", { maximumSignificant
  * Measures each contestant once to warm it, then in interleaved rounds. Prints the medians with their range, and
  * the first contestant's ratio to each.
  */
-export async function compare(title, contestants) {
+export async function compare(title, contestants, rounds = ROUNDS) {
   const entries = Object.entries(contestants).map(([name, measure]) => ({ name, measure, values: [] }));
   for (const { measure } of entries) await measure();
-  for (let round = 0; round < ROUNDS; round++) for (const { measure, values } of entries) values.push(await measure());
-  console.log(`\n${title}`);
+  for (let round = 0; round < rounds; round++) for (const { measure, values } of entries) values.push(await measure());
+  console.log(`\n${title}${rounds === ROUNDS ? "" : ` (${rounds} rounds)`}`);
   for (const { name, values } of entries) {
     const range = `${figure(Math.min(...values))} to ${figure(Math.max(...values))}`;
     const ratio =
