@@ -2,6 +2,7 @@ import { Database } from "bun:sqlite";
 import { describe, expect, test } from "bun:test";
 import { readdirSync, readFileSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
+import { rawRequest } from "./harness/http.ts";
 import { startLink } from "./harness/link.ts";
 import { DIRECTIONS, HANDLER, later, post, startClient, startPair, startServer, towards } from "./harness/nodes.ts";
 import { protocol1Shim } from "./harness/peer.ts";
@@ -48,6 +49,13 @@ describe.each(DIRECTIONS)("%s", (direction) => {
     expect(seen.headers.prefer).toBeUndefined();
     const echo = await way.json("echo", later(post({ a: 1 })));
     expect(await way.from.json(`/_/events/${echo.id}/reply`, wait)).toEqual(["application/json", { a: 1 }]);
+  });
+
+  test("a body that stalls is 504 and not-sent, as in a direct call", async () => {
+    const headers = ["Host: localhost", "Prefer: respond-async", "X-Event-Timeout: 0.2", "Content-Length: 200000"];
+    const { pathname } = new URL(way.url("note//stalled"));
+    const { status, text } = await rawRequest(way.from.http, pathname, { method: "POST", headers, body: "a start" });
+    expect([status, text]).toEqual([504, expect.stringMatching(/x-event-delivery: not-sent/i)]);
   });
 
   test("an Idempotency-Key gives the same event, and with another request 409", async () => {

@@ -26,6 +26,11 @@ export function discard(body: Body): void {
   if (!isBytes(body) && !body.locked) body.cancel().catch(ignore);
 }
 
+/** What HEAD reports: the size of the body, or else of the one that was left out. */
+export function sizeForHead({ body, length }: Message): number | undefined {
+  return isBytes(body) && body.length ? body.length : length;
+}
+
 export function streamOf(body: Body): ReadableStream<Uint8Array> {
   if (!isBytes(body)) return body;
   return new ReadableStream({

@@ -1,4 +1,4 @@
-import { discard, isBytes } from "./body.ts";
+import { discard, isBytes, sizeForHead } from "./body.ts";
 import { Refused } from "./failure.ts";
 import { fromBlock } from "./headers.ts";
 import type { Lifetime } from "./lifetime.ts";
@@ -94,7 +94,7 @@ export function toResponse(reply: Reply, { id, verb, lifetime }: Exchange, serve
   if (verb === "head" || NO_BODY.has(status)) {
     discard(body);
     lifetime?.end("done");
-    const length = verb === "head" && isBytes(body) && body.length ? body.length : reply.length;
+    const length = verb === "head" ? sizeForHead(reply) : reply.length;
     return new Response(null, {
       status,
       headers: headersOf({ ...reply, length: status === 204 ? undefined : length }, id),

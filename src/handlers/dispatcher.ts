@@ -1,5 +1,5 @@
 import type { Settings } from "../config/table.ts";
-import { discard, EMPTY, isBytes } from "../event/body.ts";
+import { discard, EMPTY, sizeForHead } from "../event/body.ts";
 import { messageOf, UserError } from "../event/errors.ts";
 import { CODE, ended, failure, refusal, refuse } from "../event/failure.ts";
 import { Gate } from "../event/gate.ts";
@@ -47,7 +47,7 @@ function answer(event: PipeEvent, status: number, code: number, kind: string, me
 
 function withoutBody(reply: Reply): Reply {
   discard(reply.body);
-  return { ...reply, body: EMPTY, length: isBytes(reply.body) && reply.body.length ? reply.body.length : reply.length };
+  return { ...reply, body: EMPTY, length: sizeForHead(reply) };
 }
 
 /** Finds what an event is for, and runs it within the limits on concurrency. */

@@ -1,8 +1,9 @@
-import { collect, isBytes, TooLargeError } from "../event/body.ts";
+import { isBytes } from "../event/body.ts";
 import { decodeText, isJsonType, isTextType, mimetypeOf, parseJson } from "../event/content.ts";
 import { classOf, messageOf, stackOf } from "../event/errors.ts";
-import { CODE, ended, failure, refusal } from "../event/failure.ts";
+import { CODE, failure } from "../event/failure.ts";
 import type { PipeEvent, Reply } from "../event/types.ts";
+import { wholeBody } from "../event/whole-body.ts";
 import { limited } from "../telemetry/log.ts";
 import { contexts, type PostData } from "./api.ts";
 import { CallContext, type Line } from "./context.ts";
@@ -40,20 +41,6 @@ function postDataOf(event: PipeEvent, bytes: Uint8Array): PostData {
   return [mimetype, bytes.byteLength === bytes.buffer.byteLength ? bytes : Buffer.from(new Uint8Array(bytes).buffer)];
 }
 
-async function readBody(event: PipeEvent, name: string, maxBody: number): Promise<Reply | undefined> {
-  try {
-    event.body = await collect(event, maxBody, event.lifetime);
-    return undefined;
-  } catch (error) {
-    if (event.lifetime.ending) return ended(event.lifetime, "not-sent");
-    if (!(error instanceof TooLargeError)) return refusal("BadRequest", messageOf(error));
-    return refusal(
-      "TooLarge",
-      `The body is over --max-body (${maxBody} bytes). Raise that, or give ${name} the option \`stream: true\`.`,
-    );
-  }
-}
-
 /** One run of a method of the user's handler. It answers at once unless the body or the method makes it wait. */
 export class Invocation implements Scope {
   private readonly ctx: CallContext;
@@ -73,7 +60,12 @@ export class Invocation implements Scope {
     const { event, settings } = this;
     if (this.method.options.stream) return this.call([mimetypeOf(event.contentType), ""], args);
     if (isBytes(event.body) && event.body.length <= settings.maxBody) return this.parseAndCall(args);
-    return readBody(event, this.name, settings.maxBody).then((refused) => refused ?? this.parseAndCall(args));
+    const tooLarge = `The body is over --max-body (${settings.maxBody} bytes). Raise that, or give ${this.name} the option \`stream: true\`.`;
+    return wholeBody(event, settings.maxBody, tooLarge).then((body) => {
+      if (!(body instanceof Uint8Array)) return body;
+      event.body = body;
+      return this.parseAndCall(args);
+    });
   }
 
   run<Result>(work: () => Result): Result {

@@ -1,10 +1,11 @@
 import type { Settings } from "../config/table.ts";
-import { collect, discard, TooLargeError } from "../event/body.ts";
+import { discard } from "../event/body.ts";
 import { messageOf } from "../event/errors.ts";
 import { jsonReply, Refused, refusal } from "../event/failure.ts";
 import { headerOf, withoutHeader } from "../event/headers.ts";
 import { preference } from "../event/http.ts";
 import type { PipeEvent, Reply } from "../event/types.ts";
+import { wholeBody } from "../event/whole-body.ts";
 import { isoTime } from "../routing/roster.ts";
 import { Waiting } from "../routing/waiting.ts";
 import { limited } from "../telemetry/log.ts";
@@ -67,14 +68,10 @@ export class Outbox {
   /** Throws `Refused`. */
   async accept(event: PipeEvent): Promise<Reply> {
     const { verb, path, query, contentType, lifetime, deferSeconds = 0 } = event;
-    const body = await collect(event, this.settings.maxBody, lifetime).catch((error) => {
-      if (!(error instanceof TooLargeError))
-        throw new Refused("BadRequest", `The request body was cut short: ${messageOf(error)}`);
-      throw new Refused(
-        "TooLarge",
-        `A deferred event is stored whole, and this body is over --max-body (${this.settings.maxBody} bytes).`,
-      );
-    });
+    const { maxBody } = this.settings;
+    const tooLarge = `A deferred event is stored whole, and this body is over --max-body (${maxBody} bytes).`;
+    const body = await wholeBody(event, maxBody, tooLarge);
+    if (!(body instanceof Uint8Array)) return body;
     const key = keyOf(event, body);
     let targets = await this.post
       .targetsOf(event)

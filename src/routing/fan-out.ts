@@ -6,6 +6,7 @@ import { Lifetime } from "../event/lifetime.ts";
 import { LIMITS } from "../event/limits.ts";
 import { pullStream } from "../event/streams.ts";
 import type { PipeEvent, Reply, Route } from "../event/types.ts";
+import { wholeBody } from "../event/whole-body.ts";
 
 export interface Matches {
   /** Each with the handler names that the caller may reach there, if rules apply. */
@@ -133,15 +134,9 @@ export async function fanOut(
 ): Promise<Reply> {
   if (event.verb === "head")
     return refuse(event, "BadRequest", "A fan-out answers in its body, so it cannot be a HEAD request.");
-  let body: Uint8Array;
-  try {
-    body = await collect(event, maxBody, event.lifetime);
-  } catch (error) {
-    if (event.lifetime.ending) return ended(event.lifetime, "not-sent");
-    if (!(error instanceof TooLargeError))
-      return refusal("BadRequest", `The request body was cut short: ${messageOf(error)}`);
-    return refusal("TooLarge", `A fan-out buffers its body, and this one is over --max-body (${maxBody} bytes).`);
-  }
+  const tooLarge = `A fan-out buffers its body, and this one is over --max-body (${maxBody} bytes).`;
+  const body = await wholeBody(event, maxBody, tooLarge);
+  if (!(body instanceof Uint8Array)) return body;
   const matches = await match();
   if (event.lifetime.ending) return ended(event.lifetime, "not-sent");
   const source = new FanOut({ ...event, body, length: undefined }, matches, route);
