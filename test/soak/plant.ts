@@ -20,7 +20,7 @@ export const PLANTS = {
   leak: [
     "event/lifetime.ts",
     "const aged = young;",
-    "const aged = young; for (const each of aged) setInterval(() => each, 1e6);",
+    "const aged = young; for (const each of newborn) setInterval(() => each, 1e6);",
   ],
 };
 
