@@ -1,8 +1,9 @@
 import { describe, expect, test } from "bun:test";
+import { once } from "node:events";
 import { existsSync, statSync, writeFileSync } from "node:fs";
 import net from "node:net";
 import { join } from "node:path";
-import { curl, rawRequest } from "./harness/http.ts";
+import { curl, randomBytes, rawRequest, sha256 } from "./harness/http.ts";
 import { HANDLER, startClient, startPair, startServer } from "./harness/nodes.ts";
 import { freePort, mustExec, restpipe, tempDir } from "./harness/process.ts";
 import { shared } from "./harness/shared.ts";
@@ -127,4 +128,28 @@ test("a reply that the socket cannot take at once arrives whole, and one that is
   const slowly = curl("--unix-socket", path, "--limit-rate", "4M", "-w", "%header{content-length}", url, url);
   expect((await mustExec(slowly)) === `${"x".repeat(1_000_000)}1000000`.repeat(2)).toBe(true);
   expect(await server.kill("SIGTERM")).toBe(0);
+});
+
+test("a reply that waits for its reader keeps its bytes while others pass through the same buffers", async () => {
+  const bodies = [1_000_000, 1_000_000, 700_000, 70_000, 1_048_576, 900_000].map(randomBytes);
+  const { server } = await startPair(["--files", `files=${tempDir({ ...bodies })}`]);
+  await server.kill();
+  const path = join(tempDir(), "front.sock");
+  await server.start(["--http", `unix:${path}`]);
+  const sockets = [];
+  for (const index of bodies.keys()) {
+    const socket = net.connect(path);
+    socket.write(`GET /client/web1/files/${index} HTTP/1.1\r\nHost: localhost\r\n\r\n`);
+    await once(socket, "readable");
+    sockets.push(socket);
+  }
+  for (const [index, body] of bodies.entries()) {
+    let all = Buffer.alloc(0);
+    const received = () => all.subarray(all.indexOf("\r\n\r\n") + 4);
+    for await (const piece of sockets[index]) {
+      all = Buffer.concat([all, piece]);
+      if (received().length >= body.length) break;
+    }
+    expect(sha256(received())).toBe(sha256(body));
+  }
 });

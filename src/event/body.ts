@@ -46,6 +46,7 @@ export async function collect(
   message: Pick<Message, "body" | "length">,
   limit: number,
   lifetime: Lifetime,
+  allocate: (size: number) => Buffer = Buffer.allocUnsafe,
 ): Promise<Uint8Array> {
   const { body } = message;
   if ((isBytes(body) ? body.length : (message.length ?? 0)) > limit) {
@@ -57,7 +58,7 @@ export async function collect(
   const stop = (): void => void reader.cancel().catch(ignore);
   lifetime.onEnd(stop);
   // Each piece is copied at once, since its source may use the buffer again.
-  let whole = Buffer.allocUnsafe(Math.min(message.length ?? 0, 1024 * 1024));
+  let whole = allocate(Math.min(message.length ?? 0, 1024 * 1024));
   let size = 0;
   for (let piece = await reader.read(); !piece.done; piece = await reader.read()) {
     const grown = size + piece.value.length;

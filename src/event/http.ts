@@ -3,6 +3,7 @@ import { Refused } from "./failure.ts";
 import { fromBlock } from "./headers.ts";
 import type { Lifetime } from "./lifetime.ts";
 import { LIMITS } from "./limits.ts";
+import { giveBack } from "./spare-buffers.ts";
 import { observe } from "./streams.ts";
 import type { PipeEvent, Reply } from "./types.ts";
 
@@ -83,6 +84,8 @@ function corked(body: Uint8Array): ReadableStream<Uint8Array> {
     pull(controller): void {
       controller.write(body);
       controller.end();
+      // The controller has a copy.
+      giveBack(body);
     },
   };
   return new ReadableStream(source as never, { highWaterMark: body.length + 1 });

@@ -9,6 +9,7 @@ import { messageOf, UserError } from "../event/errors.ts";
 import { CODE, ended, Refused, refusal } from "../event/failure.ts";
 import { toResponse } from "../event/http.ts";
 import { LIMITS } from "../event/limits.ts";
+import { borrow } from "../event/spare-buffers.ts";
 import type { PipeEvent, Reply, Route } from "../event/types.ts";
 import { explainBindError } from "../pipe/listener.ts";
 import { log } from "../telemetry/log.ts";
@@ -155,7 +156,7 @@ export class Front {
   private async whole(reply: Reply, { lifetime }: PipeEvent): Promise<Reply> {
     lifetime.replied();
     try {
-      return { ...reply, body: await collect(reply, WHOLE_REPLY_BYTES, lifetime) };
+      return { ...reply, body: await collect(reply, WHOLE_REPLY_BYTES, lifetime, borrow) };
     } catch (error) {
       return refusal("BadGateway", messageOf(error), "unknown");
     }
