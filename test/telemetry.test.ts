@@ -16,6 +16,12 @@ async function statsdListener() {
     packets,
     lines,
     flags: ["--statsd", `127.0.0.1:${socket.port}`],
+    /** One flush is several packets. Those of nodes that have ended are all queued ahead of this marker. */
+    async drain() {
+      socket.send("end", socket.port, "127.0.0.1");
+      await eventually(() => packets.includes("end"));
+      packets.splice(packets.indexOf("end"), 1);
+    },
     names: () => [...new Set(lines().map((line) => line.split(":")[0]))].sort(),
     count: (name) =>
       lines().reduce((sum, line) => sum + (line.startsWith(`${name}:`) ? Number.parseFloat(line.split(":")[1]) : 0), 0),
@@ -32,10 +38,10 @@ test("statsd gets RestPipe 0.2's names, in batches, and none that a caller made 
   server.process.signal("SIGSTOP");
   await eventually(() => statsd.count("client.connect.broken.tick") === 1);
   server.process.signal("SIGCONT");
-  await eventually(() => statsd.count("message.receive.tick") === 501);
-  expect([statsd.count("message.send.tick"), statsd.count("message.received.handle.get_time.tick")]).toEqual([
-    501, 500,
-  ]);
+  expect([await client.kill("SIGTERM"), await server.kill("SIGTERM")]).toEqual([0, 0]);
+  await statsd.drain();
+  const counted = ["message.send.tick", "message.receive.tick", "message.received.handle.get_time.tick"];
+  expect(counted.map(statsd.count)).toEqual([501, 501, 500]);
   expect(statsd.names()).toEqual([
     "client.connect.broken.tick",
     "client.connect.connected.tick",
