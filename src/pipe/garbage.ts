@@ -1,30 +1,25 @@
-import { fullGC } from "bun:jsc";
+import { fullGC, heapSize } from "bun:jsc";
 
 // A stream leaves dead buffers behind. Those that outlive one minor collection wait for a full one, and the runtime
-// would let tens of megabytes of them pile up first.
+// would let tens of megabytes of them pile up first. A full collection holds up every call for some milliseconds,
+// so it runs only once they have begun to.
 
 const MiB = 1024 * 1024;
-/** A collection holds up other calls for a few milliseconds, so beside them it is rarer. */
-const COLLECT_EVERY_BYTES = { alone: 64 * MiB, shared: 512 * MiB };
-/** A heap this large is slow to collect, and has room for the garbage anyway. */
-const LARGE_HEAP = { bytes: 48 * MiB, pauseMs: 60_000 };
-const FEW_CALLS = 8;
+const LOOK_EVERY_BYTES = 16 * MiB;
+/** A heap that is larger than this is slow to collect, and may grow by its own size. */
+const MOST_GROWTH_BYTES = 8 * MiB;
 
-let uncollected = 0;
-let calls = 0;
-let notBefore = 0;
+let streamed = 0;
+let liveBytes = 0;
 
-function collect(): void {
-  if (fullGC() > LARGE_HEAP.bytes) notBefore = performance.now() + LARGE_HEAP.pauseMs;
-}
-
-export function noteCall(): void {
-  calls++;
+function collectIfGrown(): void {
+  const size = heapSize();
+  liveBytes = size - liveBytes > Math.max(MOST_GROWTH_BYTES, liveBytes) ? fullGC() : Math.min(liveBytes, size);
 }
 
 export function noteStreamed(bytes: number): void {
-  uncollected += bytes;
-  if (uncollected < COLLECT_EVERY_BYTES[calls > FEW_CALLS ? "shared" : "alone"]) return;
-  uncollected = calls = 0;
-  if (performance.now() >= notBefore) setImmediate(collect);
+  streamed += bytes;
+  if (streamed < LOOK_EVERY_BYTES) return;
+  streamed = 0;
+  setImmediate(collectIfGrown);
 }
