@@ -35,6 +35,12 @@ const ANSWERS = {
         "yes",
       ])
       .end("teapot"),
+  chosen(response) {
+    const { status, type, cookies } = JSON.parse(response.req.headers["x-head"]);
+    response.sendDate = false;
+    response.statusCode = status;
+    response.setHeader("content-type", type).setHeader("set-cookie", cookies).end(response.req.headers["x-event-id"]);
+  },
   unchanged: (response) => response.writeHead(304, { etag: '"1"' }).end(),
   length: (response) => response.writeHead(200, { "content-length": 5 }).end("12345"),
   reset: (response) => response.socket.destroy(),
@@ -151,6 +157,28 @@ test("the caller gets what the service sent: no redirect is followed, and nothin
   ]);
   expect((await way.call("app/unchanged")).status).toBe(304);
   expect((await way.call("app/length", { method: "HEAD" })).headers.get("content-length")).toBe("5");
+});
+
+test("a reply has its own head and id, whether or not it is like the one before", async () => {
+  const heads = [
+    { status: 200, type: "text/a", cookies: ["a=1", "b=2"] },
+    { status: 200, type: "text/a", cookies: ["c=3"] },
+    { status: 200, type: "text/a", cookies: [] },
+    { status: 200, type: "text/b", cookies: [] },
+    { status: 404, type: "text/b", cookies: [] },
+  ].flatMap((head) => [head, head]);
+  const call = (head) => way.call("app/chosen", { headers: { "x-head": JSON.stringify(head) } });
+  const replies = [];
+  for (const head of heads) replies.push(await call(head));
+  replies.push(...(await Promise.all(heads.map(call))));
+  expect(
+    replies.map(({ status, headers }) => ({
+      status,
+      type: headers.get("content-type"),
+      cookies: headers.getSetCookie(),
+    })),
+  ).toEqual([...heads, ...heads]);
+  expect(replies.map(({ headers }) => headers.get("x-event-id"))).toEqual(replies.map(({ text }) => text));
 });
 
 test("large bodies stream both ways, and keep their length", async () => {

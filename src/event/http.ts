@@ -1,5 +1,5 @@
-import { discard, isBytes, sizeForHead } from "./body.ts";
-import { Refused } from "./failure.ts";
+import { discard, EMPTY, isBytes, sizeForHead } from "./body.ts";
+import { emptyReply, Refused } from "./failure.ts";
 import { fromBlock } from "./headers.ts";
 import type { Lifetime } from "./lifetime.ts";
 import { LIMITS } from "./limits.ts";
@@ -57,19 +57,24 @@ function headersOf(reply: Reply, id: string): Record<string, string> | [string, 
   return reply.headers ? [...fromBlock(reply.headers), ...Object.entries(headers)] : headers;
 }
 
-/** Copying a Response's headers takes a third of the time of building them. */
-const usual = { contentType: "", response: new Response() };
+/** Most replies repeat the last one's head. Copying a Response's headers takes a third of the time of building them. */
+let last = { head: emptyReply(0), response: new Response() };
 
 function initOf(reply: Reply, id: string): ResponseInit {
-  const { status, contentType } = reply;
-  if (status !== 200 || reply.code !== 0 || reply.headers || !contentType)
-    return { status, headers: headersOf({ ...reply, length: undefined }, id) };
-  if (contentType !== usual.contentType) {
-    usual.response = new Response(null, { headers: headersOf({ ...reply, length: undefined }, id) });
-    usual.contentType = contentType;
+  const { status, code, contentType, headers, delivery } = reply;
+  const { head } = last;
+  if (
+    status !== head.status ||
+    code !== head.code ||
+    contentType !== head.contentType ||
+    headers !== head.headers ||
+    delivery !== head.delivery
+  ) {
+    const next = { status, code, contentType, headers, delivery, body: EMPTY };
+    last = { head: next, response: new Response(null, { status, headers: headersOf(next, id) }) };
   }
-  usual.response.headers.set("x-event-id", id);
-  return usual.response;
+  last.response.headers.set("x-event-id", id);
+  return last.response;
 }
 
 /**

@@ -85,7 +85,8 @@ function replyOf(response: http.IncomingMessage): Reply {
   const { rawHeaders, statusCode = 502 } = response;
   for (let at = 0; at < rawHeaders.length; at += 2) {
     const name = (rawHeaders[at] as string).toLowerCase();
-    fields[name] = [...(fields[name] ?? []), rawHeaders[at + 1] as string];
+    fields[name] ??= [];
+    fields[name].push(rawHeaders[at + 1] as string);
   }
   const declared = fields["transfer-encoding"] ? undefined : fields["content-length"]?.[0];
   const content = {
