@@ -129,20 +129,23 @@ const PARTS = {
   },
 
   async mixed({ urls }) {
+    const p99 = async (url) => (await wrk(`${url}/small`, SMALL, { connections: 1 })).p99;
     const beside = async (url, big) => {
       let measuring = true;
       const bulk = (async () => {
         while (measuring) await download(url + big, BIG_BYTES);
       })();
-      const { p99 } = await wrk(`${url}/small`, SMALL, { connections: 1 });
+      const measured = await p99(url);
       measuring = false;
       await bulk;
-      return p99;
+      return measured;
     };
     const results = await compare("Small calls beside a bulk stream, µs", {
       "restpipe, p99": () => beside(urls[DOWN], "/files/big"),
       "restpipe, idle median": () => latency(urls[DOWN]),
+      "restpipe, p99 with no stream": () => p99(urls[DOWN]),
       "nginx, p99": () => beside(urls.nginx, "/big"),
+      "nginx, p99 with no stream": () => p99(urls.nginx),
       "ssh -R, p99": () => beside(urls["ssh -R"], "/big"),
     });
     must("p99 against the idle median", results["restpipe, p99"] / results["restpipe, idle median"], "at most", 20);
