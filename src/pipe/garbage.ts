@@ -1,15 +1,17 @@
 import { fullGC, heapSize } from "bun:jsc";
 
 // A stream leaves dead buffers behind. Those that outlive one minor collection wait for a full one, and the runtime
-// would let tens of megabytes of them pile up first. A full collection holds up every call for some milliseconds,
-// so it runs only once they have begun to.
+// would let tens of megabytes of them pile up first.
 
 const MiB = 1024 * 1024;
-const LOOK_EVERY_BYTES = 16 * MiB;
+/** A full collection holds up other calls for some milliseconds, so beside them memory gives way to latency. */
+const LOOK_EVERY_BYTES = { alone: 16 * MiB, shared: 512 * MiB };
+const FEW_CALLS = 8;
 /** A heap that is larger than this is slow to collect, and may grow by its own size. */
 const MOST_GROWTH_BYTES = 8 * MiB;
 
 let streamed = 0;
+let calls = 0;
 let liveBytes = 0;
 
 function collectIfGrown(): void {
@@ -17,9 +19,13 @@ function collectIfGrown(): void {
   liveBytes = size - liveBytes > Math.max(MOST_GROWTH_BYTES, liveBytes) ? fullGC() : Math.min(liveBytes, size);
 }
 
+export function noteCall(): void {
+  calls++;
+}
+
 export function noteStreamed(bytes: number): void {
   streamed += bytes;
-  if (streamed < LOOK_EVERY_BYTES) return;
-  streamed = 0;
+  if (streamed < LOOK_EVERY_BYTES[calls > FEW_CALLS ? "shared" : "alone"]) return;
+  streamed = calls = 0;
   setImmediate(collectIfGrown);
 }

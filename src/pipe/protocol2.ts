@@ -8,6 +8,7 @@ import { FRAME, type Frame, ProtocolError } from "../wire/frame.ts";
 import type { WindowPool } from "./body-receiver.ts";
 import { Callee } from "./callee.ts";
 import { Caller, type Link } from "./caller.ts";
+import { noteCall } from "./garbage.ts";
 import { type Farewell, Pipe, type PipeOptions } from "./pipe.ts";
 
 const DRAINING = "draining";
@@ -74,6 +75,7 @@ export class Protocol2Pipe extends Pipe implements Link {
 
   settled(): void {
     this.pool.finished++;
+    noteCall();
     if (this.peerDraining && this.inflight === 0) this.close({ code: DRAINING, reason: this.drainReason }, true);
   }
 
