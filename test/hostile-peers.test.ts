@@ -37,10 +37,11 @@ describe("a hostile peer costs only its own connection, in bounded memory", () =
   }
 
   attempt("that ignores credit", async (peer) => {
-    peer.write(
-      eventFrame(1, { path: "wait//credit" }, STREAM),
-      frame(0x12, 1, Buffer.alloc(LIMITS.initialWindowBytes + 1)),
-    );
+    // The method must not read: reading grants more credit, and what follows would be within it.
+    const half = frame(0x12, 1, Buffer.alloc(LIMITS.initialWindowBytes / 2 + 1));
+    peer.write(eventFrame(1, { verb: "put", path: "held//credit" }, STREAM), half, eventFrame(2, { path: "time/utc" }));
+    expect((await peer.next(0x91)).id).toBe(2);
+    peer.write(half);
     await dismissed(peer, "credit");
   });
 
