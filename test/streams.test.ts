@@ -38,7 +38,8 @@ describe("1 GiB", () => {
     async (direction) => {
       const pair = await startPair([...HANDLER, "--files", `data=${big.dir}`]);
       const way = towards(pair, direction);
-      await way.call("time/utc");
+      // Calls that are long over must not make the stream count as one beside other calls.
+      for (let n = 0; n < 20; n++) await way.call("time/utc");
       const processes = [pair.server.process, pair.client.process];
       const before = processes.map((each) => each.memory());
       expect(JSON.parse(await mustExec(curl("-T", join(big.dir, "big"), way.url("hash"))))).toBe(big.hash);

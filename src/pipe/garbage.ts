@@ -6,11 +6,13 @@ import { fullGC, heapSize } from "bun:jsc";
 const MiB = 1024 * 1024;
 /** A full collection holds up other calls for some milliseconds, so beside them memory gives way to latency. */
 const LOOK_EVERY_BYTES = { alone: 16 * MiB, shared: 512 * MiB };
+/** Up to this many calls may end during one stretch of `LOOK_EVERY_BYTES.alone`, and a stream still counts as alone. */
 const FEW_CALLS = 8;
 /** A heap that is larger than this is slow to collect, and may grow by its own size. */
 const MOST_GROWTH_BYTES = 8 * MiB;
 
 let streamed = 0;
+let sinceLook = 0;
 let calls = 0;
 let liveBytes = 0;
 
@@ -25,7 +27,11 @@ export function noteCall(): void {
 
 export function noteStreamed(bytes: number): void {
   streamed += bytes;
-  if (streamed < LOOK_EVERY_BYTES[calls > FEW_CALLS ? "shared" : "alone"]) return;
+  if (streamed < LOOK_EVERY_BYTES.alone) return;
+  const shared = calls > FEW_CALLS;
+  sinceLook += streamed;
   streamed = calls = 0;
+  if (shared && sinceLook < LOOK_EVERY_BYTES.shared) return;
+  sinceLook = 0;
   setImmediate(collectIfGrown);
 }
