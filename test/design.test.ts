@@ -6,7 +6,7 @@ import { ROOT } from "./harness/process.ts";
 const LAYERS = [
   ["cli"],
   ["app"],
-  ["front", "routing", "handlers", "identity", "telemetry", "outbox", "cluster"],
+  ["front", "routing", "handlers", "mounts", "identity", "telemetry", "outbox", "cluster"],
   ["pipe"],
   ["wire"],
   ["event", "config"],

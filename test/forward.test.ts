@@ -114,6 +114,8 @@ test("the service gets what the caller sent, less hop-by-hop headers, plus the v
     headers: {
       host: `127.0.0.1:${pair.port}`,
       "x-forwarded-host": "localhost",
+      "x-forwarded-proto": "http",
+      "x-forwarded-prefix": "/server/app",
       "x-custom": "caf\xe9",
       cookie: "a=1; b=2",
       authorization: "Basic abc",

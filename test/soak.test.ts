@@ -10,7 +10,14 @@ test("30 s of mixed traffic under faults, with 50 clients, breaks no guarantee",
   expect({ code, output: stdout + stderr }).toEqual({ code: 0, output: expect.stringContaining("The soak is clean.") });
 }, 240_000);
 
-test("the checker catches a planted fault", async () => {
-  const { code, stdout } = await soak("--seconds", "9", "--clients", "4", "--plant", "lie");
-  expect([code, stdout]).toEqual([1, expect.stringContaining("a call that was not-sent ran")]);
-}, 240_000);
+test.each([
+  ["lie", "a call that was not-sent ran"],
+  ["truncate", "a cut body looked whole"],
+])(
+  "the checker catches the planted fault %s",
+  async (plant, verdict) => {
+    const { code, stdout } = await soak("--seconds", "9", "--clients", "4", "--plant", plant);
+    expect([code, stdout]).toEqual([1, expect.stringContaining(verdict)]);
+  },
+  240_000,
+);

@@ -6,7 +6,6 @@ import { ignore } from "../event/body.ts";
 import { messageOf, UserError } from "../event/errors.ts";
 import { refusal } from "../event/failure.ts";
 import { Guard } from "../front/guard.ts";
-import { loadMounts } from "../handlers/mounts.ts";
 import {
   checkDates,
   type Identity,
@@ -17,6 +16,7 @@ import {
   renewalAdvice,
 } from "../identity/identity.ts";
 import { loadRevocations } from "../identity/keeper.ts";
+import { loadMounts } from "../mounts/mounts.ts";
 import { day, faultOf, hostNamesOf } from "../pipe/certificate.ts";
 import { DialError, type DialStep, dial, verifyServer } from "../pipe/dial.ts";
 import { connect, type DialPlan } from "../pipe/dialler.ts";

@@ -8,8 +8,8 @@ import type { Line } from "../handlers/context.ts";
 import { Dispatcher } from "../handlers/dispatcher.ts";
 import { Hooks } from "../handlers/hooks.ts";
 import { loadUserCode, type UserCode } from "../handlers/load.ts";
-import { loadMounts } from "../handlers/mounts.ts";
 import type { Keeper } from "../identity/keeper.ts";
+import { loadMounts } from "../mounts/mounts.ts";
 import type { Post } from "../outbox/courier.ts";
 import { Deferred } from "../outbox/deferred.ts";
 import { Heartbeats } from "../pipe/heartbeats.ts";
@@ -216,6 +216,7 @@ export abstract class Node {
       back: this.meter.wrap("sent", back),
       front: this.calls,
       timeoutMs: this.pipeSettings.timeoutMs,
+      clientName: peer.role === "server" ? this.keeper?.identity.name : undefined,
     };
     this.opened++;
     this.lines.set(pipe, line);

@@ -76,7 +76,8 @@ function readsOf({ settings, program }: UnitPlan): string[] {
   const { dir, key, crt, ca } = pathsOf(settings);
   const code = [settings.handler, settings.stateEvents, settings.resolver].map((each) => each && projectOf(each.file));
   const { config, crl, clusterCreds, clusterCa, clusterCrt, clusterKey } = settings;
-  const files = [config, crl, clusterCreds, clusterCa, clusterCrt, clusterKey, key, crt, ca].filter(
+  const serviceCas = [...(settings.forward?.values() ?? [])].map((service) => service.ca);
+  const files = [config, crl, clusterCreds, clusterCa, clusterCrt, clusterKey, key, crt, ca, ...serviceCas].filter(
     (path) => !path?.startsWith(`${dir}/`),
   );
   const own = program.filter((word) => word.startsWith("/")).map((word, index) => (index ? projectOf(word) : word));

@@ -4,7 +4,7 @@ import { causeOf } from "../config/read-text.ts";
 import { decodeText, isJsonType, isTextType, mimetypeOf } from "../event/content.ts";
 import { UsageError, UserError } from "../event/errors.ts";
 import { LIMITS } from "../event/limits.ts";
-import { VERBS } from "../event/path.ts";
+import { METHODS } from "../event/path.ts";
 import { pullStream } from "../event/streams.ts";
 import { printable } from "../telemetry/log.ts";
 import type { Command, Input } from "./command.ts";
@@ -12,7 +12,7 @@ import { expectSuccess, FRONT_OPTIONS, localFront } from "./local-front.ts";
 import { out, writeAll } from "./output.ts";
 import { Progress } from "./progress.ts";
 
-const VERB = kinds.oneOf(...VERBS);
+const VERB = kinds.oneOf(...METHODS);
 const DATA: kinds.Kind<string> = { hint: "DATA|@FILE|-", parse: String };
 const OUTPUT = kinds.path("FILE");
 const HEADERS: kinds.Kind<string[]> = { hint: "NAME:VALUE", repeats: true, parse: (raw) => [raw].flat().map(String) };

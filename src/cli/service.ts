@@ -6,8 +6,8 @@ import { givenOutsideFile, loadSettings, SYSTEM_DIR } from "../config/load.ts";
 import { settingsOf } from "../config/table.ts";
 import { UserError } from "../event/errors.ts";
 import { Guard } from "../front/guard.ts";
-import { loadMounts } from "../handlers/mounts.ts";
 import { pathsOf } from "../identity/identity.ts";
+import { loadMounts } from "../mounts/mounts.ts";
 import { type Command, roleOf, settingOptions } from "./command.ts";
 import { out, writeAll } from "./output.ts";
 

@@ -1,6 +1,7 @@
 import { resolve } from "node:path";
 import { type HostPort, parseHostPort } from "../event/address.ts";
 import { toNoun } from "../event/path.ts";
+import { suggest } from "./suggest.ts";
 
 /** A value was not what its setting takes. The message says what it does take. */
 export class ValueError extends Error {
@@ -20,7 +21,7 @@ export function expected(what: string): ValueError {
   return new ValueError(`expected ${what}`);
 }
 
-function textOf(raw: unknown, what: string): string {
+export function textOf(raw: unknown, what: string): string {
   if (typeof raw !== "string" && typeof raw !== "number") throw expected(what);
   return String(raw).trim();
 }
@@ -151,6 +152,27 @@ export function list<Value>(kind: Kind<Value>, separator = /,/): Kind<Value[]> {
   };
 }
 
+/** A table in a config file, in which every key is optional. */
+export function tableOf<Values>(kinds: { [Key in keyof Values]: Kind<Values[Key]> }): Kind<Partial<Values>> {
+  const keys = Object.keys(kinds);
+  return {
+    parse(raw, base): Partial<Values> {
+      if (typeof raw !== "object" || raw === null || Array.isArray(raw))
+        throw expected(`a table with ${keys.join(", ")}`);
+      const entries = Object.entries(raw).map(([key, value]) => {
+        if (!keys.includes(key))
+          throw new ValueError(`the key "${key}" is not one of ${keys.join(", ")}.${suggest(key, keys)}`);
+        try {
+          return [key, kinds[key as keyof Values].parse(value, base)];
+        } catch (error) {
+          throw error instanceof ValueError ? new ValueError(`for "${key}", ${error.message}`) : error;
+        }
+      });
+      return Object.fromEntries(entries);
+    },
+  };
+}
+
 /** `NAME=VALUE` items, or a table in a config file. The keys are nouns. */
 export function mounts<Value>(kind: Kind<Value>): Kind<Map<string, Value>> {
   const what = `NAME=${kind.hint}, where NAME is letters, digits, "_", "-" or "."`;
@@ -168,31 +190,16 @@ export function mounts<Value>(kind: Kind<Value>): Kind<Map<string, Value>> {
       for (const [name = "", value] of pairs) {
         if (!/^[a-z\d][\w.-]*$/i.test(name) || value === undefined) throw expected(what);
         if (mounted.has(toNoun(name))) throw new ValueError(`the name ${name} is given twice`);
-        mounted.set(toNoun(name), kind.parse(value, base));
+        try {
+          mounted.set(toNoun(name), kind.parse(value, base));
+        } catch (error) {
+          throw isTable && error instanceof ValueError ? new ValueError(`in ${name}, ${error.message}`) : error;
+        }
       }
       return mounted;
     },
   };
 }
-
-export interface Service {
-  /** The origin, and the path that every request stays under. */
-  readonly url: URL;
-  readonly socket: string | undefined;
-}
-
-export const service: Kind<Service> = {
-  hint: "URL",
-  parse(raw, base): Service {
-    const what = "http://HOST:PORT[/PREFIX], https://… or unix:SOCKET[:/PREFIX], with no query or credentials";
-    const given = textOf(raw, what);
-    const unix = /^unix:(?:\/\/(?=\/))?([^:]+)(?::(\/.*))?$/.exec(given);
-    const url = URL.parse(unix ? `http://localhost${unix[2] ?? ""}` : given);
-    if (!url || !/^https?:$/.test(url.protocol) || url.search || url.hash || url.username || url.password)
-      throw expected(what);
-    return { url, socket: unix?.[1] && resolve(base, unix[1]) };
-  },
-};
 
 export const proxyUrl: Kind<URL> = {
   hint: "URL",

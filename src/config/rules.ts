@@ -1,4 +1,4 @@
-import { VERBS } from "../event/path.ts";
+import { METHODS, toNoun } from "../event/path.ts";
 import { expected, type Kind, ValueError } from "./kinds.ts";
 import { suggest } from "./suggest.ts";
 
@@ -22,13 +22,15 @@ function parseRule(raw: unknown, index: number): Rule {
       return globs.map((glob) => glob.trim());
     throw new ValueError(`rule ${index + 1} needs "${field}": a name or glob, or a list of them ("*" for all)`);
   });
-  const verbless = handlers.find((glob) => !glob.includes("*") && !VERBS.some((verb) => glob.startsWith(`${verb}_`)));
+  const verbless = handlers.find(
+    (glob) => !glob.includes("*") && !METHODS.some((verb) => toNoun(glob).startsWith(`${toNoun(verb)}_`)),
+  );
   if (verbless)
     throw new ValueError(
       `rule ${index + 1} lists "${verbless}", and a handler's name starts with its verb, as in get_${verbless}`,
     );
   const lower = (globs: string[]): string[] => globs.map((glob) => glob.toLowerCase());
-  return { from: lower(from), to: lower(to), handlers: handlers.map((glob) => glob.replace(/[/.-]/g, "_")) };
+  return { from: lower(from), to: lower(to), handlers: handlers.map(toNoun) };
 }
 
 /** Tables in a config file; the same as JSON in a flag or variable. */

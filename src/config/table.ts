@@ -1,6 +1,7 @@
 import type { Role } from "../event/types.ts";
 import * as kinds from "./kinds.ts";
 import { rules } from "./rules.ts";
+import { service } from "./service.ts";
 
 export interface Setting<Value> {
   readonly kind: kinds.Kind<Value>;
@@ -83,7 +84,7 @@ export function tableFor(role: Role) {
       kind: kinds.mounts(kinds.path("DIR")),
       help: "Serve a directory, read-only, as the noun NAME; repeatable",
     },
-    forward: { kind: kinds.mounts(kinds.service), help: "Pass the noun NAME to a local HTTP service; repeatable" },
+    forward: { kind: kinds.mounts(service), help: "Pass the noun NAME to a local HTTP service; repeatable" },
     watch: {
       kind: kinds.flag,
       help: "Reload the handler and the access rules when their files are saved",

@@ -18,6 +18,9 @@ const NOT_CARRIED = new Set([
   "content-type",
 ]);
 
+/** The content security policy of a page that runs nothing and loads nothing. */
+export const INERT_PAGE = "default-src 'none'; style-src 'unsafe-inline'";
+
 const NAME = /^[!#$%&'*+.^_`|~0-9a-z-]+$/;
 const VALUE = /^[\t\x20-\x7e\x80-\xff]*$/;
 

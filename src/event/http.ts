@@ -3,11 +3,14 @@ import { emptyReply, Refused } from "./failure.ts";
 import { fromBlock } from "./headers.ts";
 import type { Lifetime } from "./lifetime.ts";
 import { LIMITS } from "./limits.ts";
+import { preference } from "./prefer.ts";
 import { giveBack } from "./spare-buffers.ts";
 import { observe } from "./streams.ts";
 import type { PipeEvent, Reply } from "./types.ts";
 
-const NO_BODY = new Set([204, 205, 304]);
+export function hasNoBody(verb: string, status: number): boolean {
+  return verb === "head" || status === 204 || status === 205 || status === 304;
+}
 
 /** What a reply's HTTP form needs to know of its request. With a lifetime, the response ends it. */
 export interface Exchange {
@@ -23,13 +26,6 @@ export function secondsIn(header: string, value: string, most: number): number {
   const seconds = /^(\d+\.?\d*|\.\d+)$/.test(value) ? Number(value) : 0;
   if (seconds > 0 && seconds <= most) return seconds;
   throw new Refused("BadRequest", `${header} takes seconds, over 0 and up to ${most}, such as 2.5.`);
-}
-
-/** One preference of a `Prefer` header (RFC 7240): its value, `""` if it has none, `undefined` if it is absent. */
-export function preference(header: string | undefined, name: string): string | undefined {
-  const items = header?.split(",").map((item) => (item.split(";")[0] ?? "").split("=").map((part) => part.trim()));
-  const item = items?.find(([key]) => key?.toLowerCase() === name);
-  return item && (item[1] ?? "").replaceAll('"', "");
 }
 
 /** What a request's headers ask of restpipe itself. Throws `Refused`. */
@@ -99,20 +95,21 @@ function corked(body: Uint8Array): ReadableStream<Uint8Array> {
 /** `served` is for Bun.serve, which among other habits prints the reason of a failed stream as if it were a crash. */
 export function toResponse(reply: Reply, { id, verb, lifetime }: Exchange, served: boolean): Response {
   const { body, status } = reply;
-  if (verb === "head" || NO_BODY.has(status)) {
+  if (hasNoBody(verb, status)) {
     discard(body);
     lifetime?.end("done");
     const length = verb === "head" ? sizeForHead(reply) : reply.length;
     return new Response(null, {
       status,
-      headers: headersOf({ ...reply, length: status === 204 ? undefined : length }, id),
+      headers: headersOf({ ...reply, length: status === 204 || status === 205 ? undefined : length }, id),
     });
   }
   if (isBytes(body)) {
     lifetime?.end("done");
     const { from, to } = UNCORKED_BYTES;
-    const content =
-      served && body.length >= from && body.length <= to ? corked(body) : (body as Uint8Array<ArrayBuffer>);
+    // Bun.serve gives bytes a type if they have none, and leaves a stream as it is.
+    const direct = served && body.length <= to && (body.length >= from || !reply.contentType);
+    const content = direct && body.length ? corked(body) : (body as Uint8Array<ArrayBuffer>);
     return new Response(body.length ? content : null, initOf(reply, id));
   }
   lifetime?.replied();

@@ -37,6 +37,12 @@ export const LIMITS = {
   fanOutBodyBytes: 1 * MiB,
   /** Answers held back for `X-Event-Order: name`. */
   fanOutHeldBytes: 16 * MiB,
+  /** Kept open to one forwarded service while no call uses them. */
+  idleServiceConnections: 256,
+  /** Names that the listings of served directories share. One directory with more is held alone. */
+  listedNames: 1_000_000,
+  /** Entries on one page of a listing. */
+  listingPage: 10_000,
   /** Hostname lookups in progress. */
   lookups: 256,
   timeoutSeconds: 86_400,

@@ -1,7 +1,15 @@
 import { canonicalIp } from "./address.ts";
 import { Refused } from "./failure.ts";
 
+/** Those that a handler can answer. */
 export const VERBS: readonly string[] = ["get", "head", "post", "put", "patch", "delete", "options"];
+
+/** Those that a forward passes on: all that `Bun.serve` takes, but CONNECT. */
+export const METHODS: readonly string[] = [
+  ...VERBS,
+  ...`acl bind checkout copy link lock m-search merge mkactivity mkcalendar mkcol move notify propfind proppatch purge
+    query rebind report search source subscribe trace unbind unlink unlock unsubscribe`.split(/\s+/),
+];
 
 const ONE_WORD = /^\w+$/;
 
@@ -47,7 +55,7 @@ export function candidateNames(verb: string, path: string): string[] {
       // A malformed escape resolves to no handler.
     }
   }
-  const verbs = verb === "head" ? ["head", "get"] : [verb];
+  const verbs = verb === "head" ? ["head", "get"] : [toNoun(verb)];
   return verbs.flatMap((each) => [...nouns].map((noun) => `${each}_${noun}`));
 }
 

@@ -8,6 +8,11 @@ export function toBytes(chunk: unknown): Uint8Array | undefined {
   return chunk instanceof ArrayBuffer ? new Uint8Array(chunk) : undefined;
 }
 
+export interface BodyReader {
+  read(): Promise<{ value?: Uint8Array }>;
+  cancel(): Promise<void>;
+}
+
 export interface Source {
   /** The next bytes, or `undefined` at the end. */
   read(): Promise<Uint8Array | undefined>;

@@ -29,6 +29,8 @@ export interface PipeEvent extends Message {
   query: string;
   /** The CLIENT of `/client/CLIENT/…`; empty for the other end of the pipe. */
   target: string;
+  /** The address or hostname that the caller typed as CLIENT, when it did not call by name. */
+  calledAs?: string;
   lifetime: Lifetime;
   /** The client that made the call, when a server relays it. */
   origin?: Peer;

@@ -13,7 +13,8 @@ import { borrow } from "../event/spare-buffers.ts";
 import type { PipeEvent, Reply, Route } from "../event/types.ts";
 import { explainBindError } from "../pipe/listener.ts";
 import { log } from "../telemetry/log.ts";
-import { Guard } from "./guard.ts";
+import { Guard, sandboxed } from "./guard.ts";
+import { LingeringUpload } from "./lingering.ts";
 import { OWN_PREFIX, splitUrl, toEvent } from "./request.ts";
 import { bindUnixSocket, stallingOnFailure } from "./unix-socket.ts";
 
@@ -30,8 +31,6 @@ const IDLE_SECONDS = 120;
 const WHOLE_REPLY_BYTES = 1024 * 1024;
 /** These hold no data: a probe needs no token, and the page asks for one. */
 const OPEN_PATHS = new Set(["/_/health", "/_/"]);
-/** Gives a peer's page an origin of its own, so that its scripts cannot use the front. */
-const SANDBOX = "content-security-policy:sandbox allow-scripts allow-downloads\n";
 
 export function describeFront(address: FrontAddress): string {
   return "unix" in address ? `unix:${address.unix}` : `http://${formatHostPort(address)}`;
@@ -112,10 +111,14 @@ export class Front {
     };
     const unread =
       event.length !== undefined || fields["transfer-encoding"] ? await this.attachBody(event, request) : undefined;
+    const closing = fields.connection !== undefined && /\bclose\b/i.test(fields.connection);
+    const upload = closing && !isBytes(event.body) ? new LingeringUpload(event.body) : undefined;
+    if (upload) event.body = upload.body;
     let reply = unread ?? (await (own ? routes.own : routes.calls)(event));
     if (!isBytes(reply.body)) lifetime.onLasting?.();
     if (!isBytes(reply.body) && (reply.length ?? Number.POSITIVE_INFINITY) <= WHOLE_REPLY_BYTES)
       reply = await this.whole(reply, event);
+    if (upload) reply = await upload.before(reply);
     const answered = own ? reply.recorded : event.deferSeconds === undefined;
     // 206 and 304 answer headers that 0.2 never carried, and as 200 they would pass for the whole.
     if (
@@ -128,9 +131,9 @@ export class Front {
       reply = { ...reply, status: 200 };
     }
     if (answered && this.guard.facesBrowsers && (fields["sec-fetch-dest"] || fields["upgrade-insecure-requests"])) {
-      reply = { ...reply, headers: SANDBOX + reply.headers };
+      reply = { ...reply, headers: sandboxed(reply.headers) };
     }
-    if (!isBytes(reply.body) && this.unix && fields.connection?.toLowerCase() === "close") {
+    if (!isBytes(reply.body) && this.unix && closing) {
       reply = { ...reply, body: stallingOnFailure(reply.body, lifetime) };
     }
     const response = toResponse(reply, event, true);

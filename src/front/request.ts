@@ -5,10 +5,13 @@ import { toBlock } from "../event/headers.ts";
 import { secondsIn, wishesOf } from "../event/http.ts";
 import { Lifetime } from "../event/lifetime.ts";
 import { LIMITS } from "../event/limits.ts";
-import { parseFrontPath, VERBS } from "../event/path.ts";
+import { METHODS, parseFrontPath } from "../event/path.ts";
 import type { PipeEvent } from "../event/types.ts";
 
 export const OWN_PREFIX = "/_/";
+
+/** Offers of HTTP/2 or of TLS, which Java's clients and CUPS make unasked, and expect to be ignored. */
+const OPTIONAL_UPGRADES = /^(?:(?:h2[\w-]*|http\/2(?:\.0)?|tls(?:\/[\d.]+)?)\s*(?:,\s*|$))+$/i;
 
 export function splitUrl(given: string): { pathname: string; query: string } {
   // With no usable Host, Bun gives the bare path and has not resolved its dot segments.
@@ -37,20 +40,17 @@ export function toEvent(
     : parseFrontPath(pathname);
   if (place instanceof Refused) throw place;
   const verb = request.method.toLowerCase();
-  if (!VERBS.includes(verb))
-    throw new Refused(
-      "NotImplemented",
-      `restpipe carries ${VERBS.join(", ").toUpperCase()}, and not ${request.method}.`,
-    );
-  // An offer of HTTP/2 in clear text is one that its sender expects to be ignored.
-  if (fields.upgrade && fields.upgrade !== "h2c") {
+  if (!METHODS.includes(verb)) throw new Refused("NotImplemented", `restpipe does not carry ${request.method}.`);
+  if (fields.upgrade && !OPTIONAL_UPGRADES.test(fields.upgrade)) {
     throw new Refused(
       "NotImplemented",
       `restpipe cannot carry an upgrade to ${fields.upgrade.slice(0, 50)}. Use server-sent events or a streamed body.`,
     );
   }
-  const length = fields["transfer-encoding"] ? undefined : Number(fields["content-length"] ?? 0);
-  if (length !== 0 && (verb === "get" || verb === "head"))
+  // A length that was given twice arrives as a list. The runtime has checked that they agree.
+  const length = fields["transfer-encoding"] ? undefined : Number.parseInt(fields["content-length"] ?? "0", 10);
+  // The runtime drops the body of these.
+  if (length !== 0 && (verb === "get" || verb === "head" || verb === "trace"))
     throw new Refused("BadRequest", `A ${request.method} request cannot have a body here. Use POST.`);
   const { ordered, deferSeconds } = wishesOf(fields);
   const chosen = fields["x-event-timeout"];

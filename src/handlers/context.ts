@@ -1,7 +1,7 @@
 import { EMPTY, streamOf } from "../event/body.ts";
 import { createEvent } from "../event/create.ts";
 import { Refused } from "../event/failure.ts";
-import { fromBlock, toBlock } from "../event/headers.ts";
+import { fromBlock, headerOf, toBlock } from "../event/headers.ts";
 import { toResponse, wishesOf } from "../event/http.ts";
 import { Lifetime } from "../event/lifetime.ts";
 import { LIMITS } from "../event/limits.ts";
@@ -17,6 +17,8 @@ export interface Line {
   /** To wherever a path of this node's front leads. */
   readonly front: Route;
   readonly timeoutMs: number;
+  /** This node's own name, if it is a client. */
+  readonly clientName: string | undefined;
 }
 
 async function contentOf({
@@ -84,6 +86,14 @@ export class CallContext implements Context {
     return (path, options = {}) => this.#call(path, options);
   }
 
+  /** W3C Trace Context: the state belongs to its parent, and goes nowhere without it. */
+  #traced(block: string): string {
+    const [parent, state] = ["traceparent", "tracestate"].map((name) => this.headers.get(name));
+    if (!parent) return block;
+    const own = headerOf(block, "tracestate") !== undefined;
+    return `${block}traceparent:${parent}\n${state && !own ? `tracestate:${state}\n` : ""}`;
+  }
+
   async #call(path: string, options: CallOptions): Promise<Response> {
     const { signal, timeout } = options;
     signal?.throwIfAborted();
@@ -95,9 +105,7 @@ export class CallContext implements Context {
     if (place instanceof Refused) throw new TypeError(place.message);
     const wishes = place && wishesOf(new Headers(options.headers).toJSON());
     const content = await contentOf(options);
-    const traceparent = this.headers.get("traceparent");
-    if (traceparent && !new Headers(options.headers).has("traceparent"))
-      content.headers += `traceparent:${traceparent}\n`;
+    if (!new Headers(options.headers).has("traceparent")) content.headers = this.#traced(content.headers);
     const verb = options.method?.toLowerCase() ?? (options.body || options.json !== undefined ? "post" : "get");
     const lifetime = new Lifetime(timeout ? timeout * 1000 : this.#line.timeoutMs, timeout !== undefined);
     const cancel = (): void => lifetime.end("cancelled");

@@ -3,19 +3,14 @@ import { discard, EMPTY, sizeForHead } from "../event/body.ts";
 import { messageOf, UserError } from "../event/errors.ts";
 import { CODE, ended, failure, refusal, refuse } from "../event/failure.ts";
 import { Gate } from "../event/gate.ts";
-import { parsePath, splitMount, VERBS } from "../event/path.ts";
+import { METHODS, parsePath, splitMount, toNoun, VERBS } from "../event/path.ts";
 import type { Peer, PipeEvent, Reply, Route } from "../event/types.ts";
+import type { Mount } from "../mounts/mount.ts";
 import { limited } from "../telemetry/log.ts";
 import type { Series, Statsd } from "../telemetry/statsd.ts";
 import type { Line } from "./context.ts";
 import { Invocation } from "./invoke.ts";
 import type { Method, UserCode } from "./load.ts";
-
-/** A noun served with no code. Its route sees the path after the noun, and the caller in `origin`. */
-export interface Mount {
-  readonly verbs: readonly string[];
-  readonly route: Route;
-}
 
 interface Target {
   readonly name: string;
@@ -43,6 +38,12 @@ export function deny(event: PipeEvent, caller: Peer): Reply {
 function answer(event: PipeEvent, status: number, code: number, kind: string, message: string): Reply {
   discard(event.body);
   return failure(status, code, kind, message);
+}
+
+/** The path by which a front reaches this node. */
+function frontPathOf({ calledAs }: PipeEvent, { clientName }: Line): string {
+  if (clientName === undefined) return "/server";
+  return `/client/${(calledAs || clientName).toWellFormed().replace(/[^\w.:-]+/g, encodeURIComponent)}`;
 }
 
 function withoutBody(reply: Reply): Reply {
@@ -104,23 +105,28 @@ export class Dispatcher {
   private resolve(event: PipeEvent, line: Line): Job | Reply {
     const { verb, permitted } = event;
     const caller = event.origin ?? line.peer;
-    if (!VERBS.includes(verb))
+    if (!METHODS.includes(verb))
       return answer(event, 404, CODE.noHandler, "NoHandler", "There is no handler for that verb.");
     try {
       const [first, rest] = this.mounts.size ? splitMount(event.path) : ["", ""];
       const mount = this.mounts.get(first);
       if (mount) {
-        const name = `${verb}_${first}`;
+        const name = `${toNoun(verb)}_${first}`;
         if (permitted && !permitted.includes(name) && !(verb === "head" && permitted.includes(`get_${first}`)))
           return deny(event, caller);
         if (!mount.verbs.includes(verb)) return this.missing(event, name, mount.verbs);
-        return { name, run: () => mount.route({ ...event, path: rest, origin: caller }) };
+        const base = `${frontPathOf(event, line)}/${event.path.slice(0, event.path.length - rest.length)}`;
+        return { name, run: () => mount.route({ ...event, path: rest, origin: caller, base }) };
       }
       const { noun, args } = parsePath(event.path);
       const verbs = this.nouns.get(noun);
       const target = verbs?.get(verb);
       const name = target?.name ?? `${verb === "head" ? "get" : verb}_${noun}`;
       if (permitted && !permitted.includes(name)) return deny(event, caller);
+      if (!target && !VERBS.includes(verb)) {
+        const message = `Only a forwarded service takes ${verb.toUpperCase()}. Handlers take ${VERBS.join(", ").toUpperCase()}.`;
+        return refuse(event, "NotImplemented", message);
+      }
       if (!target)
         return this.missing(
           event,

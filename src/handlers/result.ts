@@ -3,7 +3,7 @@ import { isJsonType, mimetypeOf } from "../event/content.ts";
 import { CODE } from "../event/failure.ts";
 import { isHeaderValue, toBlock } from "../event/headers.ts";
 import { LIMITS } from "../event/limits.ts";
-import { pullStream, toBytes } from "../event/streams.ts";
+import { type BodyReader, pullStream, toBytes } from "../event/streams.ts";
 import type { Body, Reply } from "../event/types.ts";
 import { HandlerReply } from "./api.ts";
 
@@ -15,12 +15,7 @@ export interface Scope {
   failed(error: unknown): void;
 }
 
-type Reading = Promise<{ value?: Uint8Array }>;
-
-interface Reader {
-  read(): Reading;
-  cancel(): Promise<void>;
-}
+type Reading = ReturnType<BodyReader["read"]>;
 
 const BYTES = "application/octet-stream";
 
@@ -54,7 +49,7 @@ function stream(iterable: AsyncIterable<unknown>, scope: Scope): ReadableStream<
 }
 
 /** The rest of a stream that has been looked into: the pieces taken, the read under way, and then its reader. */
-function resumed(reader: Reader, held: Uint8Array[], underWay: Reading): ReadableStream<Uint8Array> {
+function resumed(reader: BodyReader, held: Uint8Array[], underWay: Reading): ReadableStream<Uint8Array> {
   let pending: Reading | undefined = underWay;
   pending.catch(ignore);
   return pullStream({

@@ -3,7 +3,7 @@ import { discard } from "../event/body.ts";
 import { messageOf } from "../event/errors.ts";
 import { jsonReply, Refused, refusal } from "../event/failure.ts";
 import { headerOf, withoutHeader } from "../event/headers.ts";
-import { preference } from "../event/http.ts";
+import { preference, withoutPreference } from "../event/prefer.ts";
 import type { PipeEvent, Reply } from "../event/types.ts";
 import { wholeBody } from "../event/whole-body.ts";
 import { isoTime } from "../routing/roster.ts";
@@ -37,6 +37,12 @@ function keyOf(event: PipeEvent, body: Uint8Array): Submission["key"] {
   const { verb, target, path, query, contentType } = event;
   const hasher = new Bun.CryptoHasher("sha256").update(JSON.stringify([verb, target, path, query, contentType]));
   return { value, fingerprint: hasher.update(body).digest("base64") };
+}
+
+/** The target gets every preference but the one that the outbox has honoured. */
+function headersToDeliver(block: string): string {
+  const others = withoutPreference(headerOf(block, "prefer") ?? "", "respond-async");
+  return withoutHeader(block, "prefer") + (others && `prefer:${others}\n`);
 }
 
 /** A node's deferred events: taking them from callers, and `/_/events`. */
@@ -83,7 +89,7 @@ export class Outbox {
       path,
       query,
       contentType,
-      headers: withoutHeader(event.headers, "prefer"),
+      headers: headersToDeliver(event.headers),
       timeoutMs: lifetime.timeoutMs,
       firm: lifetime.firm,
     };

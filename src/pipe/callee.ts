@@ -91,6 +91,7 @@ export class Callee {
       recordSeconds: head.recordSeconds,
       control: head.control,
       ordered: head.ordered,
+      calledAs: trusted ? head.calledAs : undefined,
       hops: trusted ? head.hops : 0,
     };
     this.route(event).then(

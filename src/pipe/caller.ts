@@ -135,6 +135,7 @@ export class Caller {
       control: event.control,
       hops: event.hops,
       ordered: event.ordered,
+      calledAs: event.calledAs,
     };
     return encodeHead(protocol2.Event, fields, inline ?? EMPTY);
   }

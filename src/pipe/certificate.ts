@@ -52,10 +52,15 @@ export function servesAs(certificate: X509Certificate, role: Role): boolean {
   return !certificate.keyUsage?.length || certificate.keyUsage.includes(PURPOSE[role]);
 }
 
+/** RFC 6066 section 3: only a host name is sent, with no final dot. Given "", Bun sends none. */
+export function sniFor(name: string): string {
+  return canonicalIp(name) || !/^[\w.-]+$/.test(name) ? "" : name.replace(/\.$/, "");
+}
+
 export function hasHostName(certificate: X509Certificate, name: string): boolean {
   const address = canonicalIp(name);
-  if (!address) return certificate.checkHost(name) !== undefined;
-  return certificate.checkIP(address) !== undefined || (!certificate.subjectAltName && nameOf(certificate) === address);
+  if (!certificate.subjectAltName && nameOf(certificate) === (address ?? name.toLowerCase())) return true;
+  return (address ? certificate.checkIP(address) : certificate.checkHost(name)) !== undefined;
 }
 
 /** Why the dates or purpose rule a certificate out, worded to follow "the certificate". */

@@ -4,7 +4,7 @@ import { messageOf } from "../event/errors.ts";
 import { CODE, exceptionOf, failure, Refused } from "../event/failure.ts";
 import { isHeaderValue } from "../event/headers.ts";
 import type { Lifetime } from "../event/lifetime.ts";
-import { parsePath, percentDecode } from "../event/path.ts";
+import { parsePath, percentDecode, VERBS } from "../event/path.ts";
 import type { Message, PipeEvent, Reply, Role } from "../event/types.ts";
 import { protocol1 } from "../wire/codec.ts";
 
@@ -67,6 +67,11 @@ function nounOf(event: PipeEvent): string {
 /** Throws `Refused`. */
 export async function encodeEvent(event: PipeEvent, to: Role, maxBody: number): Promise<Uint8Array> {
   if (event.control || (event.target && to === "server")) throw unsupported("a call to another client");
+  if (!VERBS.includes(event.verb))
+    throw new Refused(
+      "NotImplemented",
+      `The peer speaks protocol 1 (RestPipe 0.2), which has no ${event.verb.toUpperCase()}.`,
+    );
   const noun = nounOf(event);
   return protocol1.Event.encode({
     version: 1,

@@ -50,6 +50,7 @@ export class Clients {
     const { target } = event;
     const pipe = this.registry.named(target).at(-1);
     if (pipe && !canonicalIp(target)) return pipe.call(event);
+    event.calledAs = target;
     return this.registry.deliver(event, event.origin ? this.byName(target) : this.search(target));
   };
 

@@ -2,6 +2,7 @@ import { bufferOf, collect, TooLargeError } from "../event/body.ts";
 import { decodeText, isJsonType, isTextType, mimetypeOf, parseJson } from "../event/content.ts";
 import { messageOf } from "../event/errors.ts";
 import { emptyReply, ended, exceptionOf, refusal, refuse } from "../event/failure.ts";
+import { withoutHeader } from "../event/headers.ts";
 import { Lifetime } from "../event/lifetime.ts";
 import { LIMITS } from "../event/limits.ts";
 import { pullStream } from "../event/streams.ts";
@@ -15,23 +16,31 @@ export interface Matches {
   readonly unanswered: readonly string[];
 }
 
-function dataOf({ contentType }: Reply, bytes: Uint8Array): object {
-  if (!bytes.length) return { data: null };
+/** As members of a JSON object. */
+function dataOf({ contentType }: Reply, bytes: Uint8Array): string {
+  if (!bytes.length) return '"data":null';
   const mimetype = mimetypeOf(contentType);
   try {
-    if (isJsonType(mimetype)) return { data: parseJson(decodeText(bytes, contentType)) };
-    if (isTextType(mimetype)) return { data: decodeText(bytes, contentType) };
+    if (isJsonType(mimetype)) return `"data":${compactJson(decodeText(bytes, contentType))}`;
+    if (isTextType(mimetype)) return `"data":${JSON.stringify(decodeText(bytes, contentType))}`;
   } catch {
     // What is not what it claims to be is passed on as bytes.
   }
-  return { data: bufferOf(bytes).toString("base64"), encoding: "base64" };
+  return `"data":"${bufferOf(bytes).toString("base64")}","encoding":"base64"`;
+}
+
+/** On one line. Parsing it and writing it out again would round every integer past 2^53. Throws if it is malformed. */
+function compactJson(text: string): string {
+  parseJson(text);
+  return text.replace(/[\r\n]\s*/g, "");
 }
 
 function lineOf(who: object, reply: Reply): Uint8Array {
   const { status, code, delivery } = reply;
   const exception = exceptionOf(reply);
-  const content = exception ? { delivery, exception } : dataOf(reply, reply.body as Uint8Array);
-  return Buffer.from(`${JSON.stringify({ ...who, status, code, ...content })}\n`);
+  if (exception) return Buffer.from(`${JSON.stringify({ ...who, status, code, delivery, exception })}\n`);
+  const head = JSON.stringify({ ...who, status, code }).slice(0, -1);
+  return Buffer.from(`${head},${dataOf(reply, reply.body as Uint8Array)}}\n`);
 }
 
 async function ask(route: Route, event: PipeEvent): Promise<Reply> {
@@ -139,7 +148,9 @@ export async function fanOut(
   if (!(body instanceof Uint8Array)) return body;
   const matches = await match();
   if (event.lifetime.ending) return ended(event.lifetime, "not-sent");
-  const source = new FanOut({ ...event, body, length: undefined }, matches, route);
+  // A line has no room for a content coding.
+  const headers = withoutHeader(event.headers, "accept-encoding");
+  const source = new FanOut({ ...event, headers, body, length: undefined }, matches, route);
   event.lifetime.onEnd(() => source.close());
   return { ...emptyReply(200), contentType: "application/x-ndjson", body: pullStream(source) };
 }

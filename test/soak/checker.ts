@@ -20,7 +20,9 @@ function* checkCall(call, ranOn, short, world) {
     yield "a call ran on the wrong node";
   if (call.garbled || short) yield "a cut body looked whole";
   if (call.hung || call.waitedMs > TIMEOUT_MS + SLACK_MS) yield "a call outlasted its deadline";
-  if (kind === "deferred") {
+  // Reading a file leaves no record.
+  if (kind === "file") yield* checkDirect(call, to, call, Number(call.status === 200));
+  else if (kind === "deferred") {
     const kills = world.nodes.find(({ name }) => name === to).kills.filter((time) => time > call.sentAt);
     if (call.accepted && !ranOn.length) yield "an accepted event was lost";
     if (ranOn.length > 1 + kills.length) yield "a deferred event ran again with no crash of its receiver";

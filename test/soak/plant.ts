@@ -6,6 +6,7 @@ import { join, resolve } from "node:path";
 export const PLANTS = {
   lie: ["pipe/caller.ts", 'refusal("PipeLost", message, "unknown")', 'refusal("PipeLost", message, "not-sent")'],
   short: ["pipe/body-receiver.ts", "this.controller.error(error);", "this.controller.close();"],
+  truncate: ["mounts/exchange.ts", "pieces.length > 1 ? Buffer.concat(pieces)", "pieces.length > 1 ? pieces[0]"],
   resend: [
     "routing/clients.ts",
     "return pipe.call(event);",

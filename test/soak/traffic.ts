@@ -1,7 +1,7 @@
 import { ndjson } from "../harness/http.ts";
 import { later, outcome } from "../harness/nodes.ts";
 import { frozenMs } from "./faults.ts";
-import { bodyOf } from "./pattern.ts";
+import { bodyOf, SERVED } from "./pattern.ts";
 
 export const TIMEOUT_MS = 4000;
 /** A body may outlast the timeout. One that is still open after this has hung. */
@@ -14,6 +14,28 @@ async function answered(call, response) {
   Object.assign(call, { status, delivery, answer: status === 200 ? json : undefined });
 }
 
+const upload = (noun) => async (call, send, random) => {
+  const body = bodyOf(call.mark, 1 + Math.floor(random() * 600_000));
+  async function* pieces() {
+    for (let at = 0; at < body.length; at += 60_000) {
+      yield body.subarray(at, at + 60_000);
+      await Bun.sleep(20);
+    }
+  }
+  await answered(
+    call,
+    await send(`${noun}${call.mark}/${body.length}`, { method: "PUT", body: ReadableStream.from(pieces()) }),
+  );
+};
+
+const download = (noun) => async (call, send, random) => {
+  const size = 1 + Math.floor(random() ** 2 * 1_000_000);
+  const response = await send(`${noun}${call.mark}/${size}`, {});
+  if (response.status !== 200) return answered(call, response);
+  call.status = 200;
+  call.garbled = !bodyOf(call.mark, size).equals(await response.bytes());
+};
+
 const KINDS = {
   small: async (call, send, random) =>
     answered(
@@ -21,26 +43,17 @@ const KINDS = {
       await send(`mark//${call.mark}/${random() < 0.5 ? 0 : Math.floor(random() * 300)}`, { method: "POST" }),
     ),
 
-  async upload(call, send, random) {
-    const body = bodyOf(call.mark, 1 + Math.floor(random() * 600_000));
-    async function* pieces() {
-      for (let at = 0; at < body.length; at += 60_000) {
-        yield body.subarray(at, at + 60_000);
-        await Bun.sleep(20);
-      }
-    }
-    await answered(
-      call,
-      await send(`upload//${call.mark}/${body.length}`, { method: "PUT", body: ReadableStream.from(pieces()) }),
-    );
-  },
+  upload: upload("upload//"),
+  download: download("download//"),
+  forwardedUpload: upload("app/upload/"),
+  forwardedDownload: download("app/download/"),
 
-  async download(call, send, random) {
-    const size = 1 + Math.floor(random() * 1_000_000);
-    const response = await send(`download//${call.mark}/${size}`, {});
-    if (response.status !== 200) return answered(call, response);
+  async file(call, send, random) {
+    const start = Math.floor(random() * SERVED.length);
+    const response = await send("files/served", { headers: { range: `bytes=${start}-` } });
+    if (response.status !== 206) return answered(call, response);
     call.status = 200;
-    call.garbled = !bodyOf(call.mark, size).equals(await response.bytes());
+    call.garbled = !SERVED.subarray(start).equals(await response.bytes());
   },
 
   async deferred(call, send) {
@@ -79,7 +92,16 @@ async function make(call, random) {
   await KINDS[kind](call, send, random).catch(() => Object.assign(call, { broken: true, hung: signal.aborted }));
 }
 
-const CALLERS = { small: 24, upload: 4, download: 6, deferred: 3, fanOut: 2 };
+const CALLERS = {
+  small: 24,
+  upload: 3,
+  download: 4,
+  forwardedUpload: 2,
+  forwardedDownload: 3,
+  file: 2,
+  deferred: 3,
+  fanOut: 2,
+};
 
 /** Calls until the deadline, and adds a record of each call to `calls`. */
 export async function drive(world, diceFor, deadline, calls) {

@@ -5,6 +5,8 @@ import { Ledger } from "../../src/identity/ledger.ts";
 import { startLink } from "../harness/link.ts";
 import { startClient, startServer } from "../harness/nodes.ts";
 import { tempDir } from "../harness/process.ts";
+import { SERVED } from "./pattern.ts";
+import { startService } from "./service.ts";
 
 const FLAGS = [
   ["--handler", join(import.meta.dir, "handler.ts")],
@@ -15,14 +17,26 @@ const FLAGS = [
 /** A server and its clients, each a process, and each client behind a link of its own. */
 export async function startWorld(count) {
   const runs = join(tempDir(), "runs");
+  const [service, files] = [await startService(runs), tempDir({ served: SERVED })];
+  const flagsOf = (name) => [
+    ...FLAGS,
+    "--files",
+    `files=${files}`,
+    "--forward",
+    `app=http://127.0.0.1:${service}/${name}`,
+  ];
   const rule = JSON.stringify({ from: "*", to: ["server", "*"], handlers: ["*"] });
-  const server = await startServer([...FLAGS, "--allow", rule], { env: { ME: "server", RUNS: runs } });
+  const server = await startServer([...flagsOf("server"), "--allow", rule], { env: { ME: "server", RUNS: runs } });
   const ledger = await Ledger.open(server.dir);
   const authority = new Authority(readIssuer(defaultPaths("server", server.dir)), ledger);
   const add = async (name) => {
     const [dir, link] = [join(tempDir(), name), await startLink(server.port)];
     await authority.issue(name, "client", dir, []);
-    const client = await startClient(server, name, FLAGS, { dir, via: link.port, env: { ME: name, RUNS: runs } });
+    const client = await startClient(server, name, flagsOf(name), {
+      dir,
+      via: link.port,
+      env: { ME: name, RUNS: runs },
+    });
     return Object.assign(client, { name, link });
   };
   const clients = [];

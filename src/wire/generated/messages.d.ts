@@ -622,6 +622,9 @@ export namespace protocol2 {
         /** Event ordered. */
         ordered: boolean;
 
+        /** Event calledAs. */
+        calledAs: string;
+
         /**
          * Encodes the specified Event message. Does not implicitly {@link protocol2.Event.verify|verify} messages.
          * @param message Event message or plain object to encode
@@ -696,6 +699,9 @@ export namespace protocol2 {
 
             /** Event ordered */
             ordered?: (boolean|null);
+
+            /** Event calledAs */
+            calledAs?: (string|null);
 
             /** Unknown fields preserved while decoding when enabled */
             $unknowns?: Uint8Array[];

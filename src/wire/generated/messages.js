@@ -1409,6 +1409,7 @@ export const protocol2 = $root.protocol2 = (() => {
          * @property {Uint8Array|null} [body] Event body
          * @property {number|null} [hops] Event hops
          * @property {boolean|null} [ordered] Event ordered
+         * @property {string|null} [calledAs] Event calledAs
          * @property {Array.<Uint8Array>} [$unknowns] Unknown fields preserved while decoding when enabled
          */
 
@@ -1577,6 +1578,14 @@ export const protocol2 = $root.protocol2 = (() => {
          */
         Event.prototype.ordered = false;
 
+        /**
+         * Event calledAs.
+         * @member {string} calledAs
+         * @memberof protocol2.Event
+         * @instance
+         */
+        Event.prototype.calledAs = "";
+
         // OneOf field names bound to virtual getters and setters
         let $oneOfFields;
 
@@ -1637,6 +1646,8 @@ export const protocol2 = $root.protocol2 = (() => {
                 writer.uint32(/* id 16, wireType 0 =*/128).uint32(message.hops);
             if (message.ordered != null && $Object.hasOwnProperty.call(message, "ordered") && message.ordered !== false)
                 writer.uint32(/* id 17, wireType 0 =*/136).bool(message.ordered);
+            if (message.calledAs != null && $Object.hasOwnProperty.call(message, "calledAs") && message.calledAs !== "")
+                writer.uint32(/* id 18, wireType 2 =*/146).string(message.calledAs);
             if (message.$unknowns != null && $Object.hasOwnProperty.call(message, "$unknowns"))
                 for (let i = 0; i < message.$unknowns.length; ++i)
                     writer.raw(message.$unknowns[i]);
@@ -1826,6 +1837,15 @@ export const protocol2 = $root.protocol2 = (() => {
                             message.ordered = value;
                         else
                             delete message.ordered;
+                        continue;
+                    }
+                case 18: {
+                        if (wireType !== 2)
+                            break;
+                        if ((value = reader.stringVerify()).length)
+                            message.calledAs = value;
+                        else
+                            delete message.calledAs;
                         continue;
                     }
                 }

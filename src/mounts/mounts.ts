@@ -1,6 +1,6 @@
 import type { Settings } from "../config/table.ts";
 import { UsageError } from "../event/errors.ts";
-import type { Mount } from "./dispatcher.ts";
+import type { Mount } from "./mount.ts";
 
 /** The nouns of `--files` and `--forward`. Their code loads only when they are used. */
 export async function loadMounts({ files, forward }: Settings): Promise<Map<string, Mount>> {

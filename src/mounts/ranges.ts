@@ -24,6 +24,16 @@ export interface Validators {
   readonly modified: number;
 }
 
+/** RFC 9110 section 5.6.7. `Date.parse` alone would take almost anything, and the third form as local time. */
+const HTTP_DATE =
+  /^(?:\w+, \d\d[ -]\w{3}[ -]\d\d(?:\d\d)? \d\d:\d\d:\d\d GMT|(\w{3} \w{3} [ \d]\d \d\d:\d\d:\d\d \d{4}))$/;
+
+/** NaN, which fails every comparison, for what is not a date. */
+function dateIn(header = ""): number {
+  const match = HTTP_DATE.exec(header.trim());
+  return match ? Date.parse(match[1] ? `${match[1]} GMT` : match[0]) : Number.NaN;
+}
+
 function lists(header: string, etag: string, weak: boolean): boolean {
   return header.split(",").some((tag) => ["*", etag, weak ? `W/${etag}` : etag].includes(tag.trim()));
 }
@@ -34,15 +44,14 @@ export function checkConditions(
   { etag, modified }: Validators,
 ): 304 | 412 | undefined {
   const match = header("if-match");
-  if (match === undefined ? modified > Date.parse(header("if-unmodified-since") ?? "") : !lists(match, etag, false))
-    return 412;
+  if (match === undefined ? modified > dateIn(header("if-unmodified-since")) : !lists(match, etag, false)) return 412;
   const noneMatch = header("if-none-match");
   const fresh =
-    noneMatch === undefined ? modified <= Date.parse(header("if-modified-since") ?? "") : lists(noneMatch, etag, true);
+    noneMatch === undefined ? modified <= dateIn(header("if-modified-since")) : lists(noneMatch, etag, true);
   return fresh ? 304 : undefined;
 }
 
 /** RFC 9110 section 13.1.5: a range of a file that has changed since would corrupt the caller's copy. */
 export function rangeStillApplies(ifRange: string | undefined, { etag, modified }: Validators): boolean {
-  return ifRange === undefined || ifRange === etag || (!ifRange.includes('"') && Date.parse(ifRange) === modified);
+  return ifRange === undefined || ifRange === etag || dateIn(ifRange) === modified;
 }

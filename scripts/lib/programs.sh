@@ -1,0 +1,36 @@
+# Sourced by scripts/test: the real programs that the tests run. On Debian it installs them; elsewhere it names them.
+
+# A command, or PACKAGE:COMMAND where the two differ, or PACKAGE:/PATTERN for what is not a command.
+programs=(
+  apt-utils:apt-ftparchive aria2:aria2c caddy chromium curl git 'libfaketime:/usr/lib/*/faketime/libfaketimeMT.so.1'
+  lighttpd nats-server nginx-light:nginx npm openssl perl prometheus prometheus-node-exporter rclone
+  systemd:systemd-analyze tinyproxy-bin:tinyproxy util-linux:setpriv wget
+)
+
+missing=()
+for program in "${programs[@]}"; do
+  sign=${program#*:}
+  if [[ $sign == /* ]]; then
+    [ -n "$(bash -c "ls -d $sign" 2>/dev/null)" ] || missing+=("${program%%:*}")
+  else
+    PATH=$PATH:/usr/sbin:/sbin command -v "$sign" >/dev/null || missing+=("${program%%:*}")
+  fi
+done
+
+if [ ${#missing[@]} -gt 0 ]; then
+  as_root=(env DEBIAN_FRONTEND=noninteractive)
+  [ "$(id -u)" = 0 ] || as_root=(sudo "${as_root[@]}")
+  if [ -f /etc/debian_version ] && command -v "${as_root[0]}" >/dev/null; then
+    echo "Installing for the tests, with apt-get: ${missing[*]}" >&2
+    # Debian starts a server as it installs it, on every interface, unless this file forbids it.
+    policy=/usr/sbin/policy-rc.d
+    "${as_root[@]}" bash -ec '
+      if [ ! -e "$0" ]; then trap "rm $0" EXIT; printf "#!/bin/sh\nexit 101\n" >"$0"; chmod +x "$0"; fi
+      apt-get update -qq
+      apt-get install -y -qq --no-install-recommends "$@" >/dev/null
+      for package; do systemctl disable --quiet "${package%-light}.service" 2>/dev/null || true; done
+    ' "$policy" "${missing[@]}" >&2
+  else
+    echo "The tests that need these will fail. Install them; on Debian they are: ${missing[*]}" >&2
+  fi
+fi

@@ -1,0 +1,46 @@
+import { resolve } from "node:path";
+import { expected, type Kind, path, tableOf, text, textOf, ValueError } from "./kinds.ts";
+
+/** What `--forward` passes a noun to. */
+export interface Service {
+  /** The origin, and the path that every request stays under. */
+  readonly url: URL;
+  readonly socket: string | undefined;
+  /** A file with the CA of an `https://` service, or its own certificate. */
+  readonly ca?: string;
+  readonly serverName?: string;
+  /** The `Host` header. */
+  readonly host?: string;
+}
+
+const serviceUrl: Kind<Service> = {
+  parse(raw, base): Service {
+    const what = "http://HOST:PORT[/PREFIX], https://… or unix:SOCKET[:/PREFIX], with no query or credentials";
+    const given = textOf(raw, what);
+    const unix = /^unix:(?:\/\/(?=\/))?([^:]+)(?::(\/.*))?$/.exec(given);
+    const url = URL.parse(unix ? `http://localhost${unix[2] ?? ""}` : given);
+    if (!url || !/^https?:$/.test(url.protocol) || url.search || url.hash || url.username || url.password)
+      throw expected(what);
+    return { url, socket: unix?.[1] && resolve(base, unix[1]) };
+  },
+};
+
+const serviceTable = tableOf({
+  url: serviceUrl,
+  ca: path("FILE"),
+  serverName: text("NAME", /^[\x20-\x7e]+$/, "a name that the service's certificate has"),
+  host: text("HOST", /^(?:[\w.-]+|\[[\da-f:.]+\])(?::\d+)?$/i, "HOST or HOST:PORT"),
+});
+
+/** A URL, or in a config file a table with `url` and more. */
+export const service: Kind<Service> = {
+  hint: "URL",
+  parse(raw, base): Service {
+    if (typeof raw !== "object") return serviceUrl.parse(raw, base);
+    const { url, ...more } = serviceTable.parse(raw, base);
+    if (!url) throw new ValueError('"url" is missing');
+    const stray = (["ca", "serverName"] as const).find((key) => more[key] !== undefined);
+    if (stray && url.url.protocol !== "https:") throw new ValueError(`"${stray}" is only for an https:// url`);
+    return { ...url, ...more };
+  },
+};

@@ -1,0 +1,223 @@
+import { EMPTY, ignore, isBytes } from "../event/body.ts";
+import { messageOf } from "../event/errors.ts";
+import { refusal } from "../event/failure.ts";
+import { hasNoBody } from "../event/http.ts";
+import { type BodyReader, pullStream } from "../event/streams.ts";
+import type { PipeEvent, Reply } from "../event/types.ts";
+import { ResponseReader } from "./response-reader.ts";
+import type { ServicePool } from "./service-pool.ts";
+import { readHead, type ServiceReply } from "./service-reply.ts";
+import type { ServiceSocket, SocketReader } from "./service-socket.ts";
+
+export interface Call {
+  /** The forward's noun. */
+  readonly name: string;
+  readonly event: PipeEvent;
+  /** The request line and the fields, with their empty line. */
+  readonly head: string;
+  readonly pool: ServicePool;
+  /** The connection has carried a request before. */
+  readonly kept: boolean;
+}
+
+/** With this much of the reply unread, the service is made to wait. */
+const UNREAD_BYTES = 256 * 1024;
+/** How long an upload may pause after a redirect, or go on after an error. Most callers stop when they see either. */
+const UNWANTED_UPLOAD_MS = 1000;
+const CRLF = Buffer.from("\r\n");
+const LAST_CHUNK = Buffer.from("0\r\n\r\n");
+
+function chunk(bytes: Uint8Array): Uint8Array {
+  return Buffer.concat([Buffer.from(`${bytes.length.toString(16)}\r\n`), bytes, CRLF]);
+}
+
+/**
+ * One request and its response, on one connection. They are two streams, and each ends by itself. But a call is over
+ * when its reply is, so the end of an early reply is held back until the service has had the whole request.
+ */
+export class Exchange implements SocketReader {
+  private readonly response: ResponseReader;
+  private answer: ServiceReply | undefined;
+  /** Until the reply starts. */
+  private resolve: ((reply: Reply) => void) | undefined;
+  private upload: "moving" | "whole" | "refused" = "moving";
+  private source: BodyReader | undefined;
+  private unread = 0;
+  private wake: (() => void) | undefined;
+  private patience: Timer | undefined;
+  private reusable = true;
+  /** Set once, when the connection is let go. */
+  private outcome: "done" | Error | undefined;
+
+  constructor(
+    private readonly socket: ServiceSocket,
+    private readonly call: Call,
+  ) {
+    this.response = new ResponseReader(call.event.verb === "head");
+    socket.reader = this;
+  }
+
+  run(): Promise<Reply> {
+    return new Promise((resolve) => {
+      const { event, head } = this.call;
+      this.resolve = resolve;
+      event.lifetime.onEnd(() => this.outcome ?? this.fail("the call is over"));
+      // Small servers read once, and expect a small request to be all there.
+      const start = Buffer.from(head, "latin1");
+      const whole = isBytes(event.body) ? event.body : undefined;
+      const written = this.socket.write(whole?.length ? Buffer.concat([start, whole]) : start);
+      if (whole && written === true) this.upload = "whole";
+      else {
+        this.send(written).then(
+          (sent) => this.uploaded(sent),
+          (error) => this.fail(`the request body was cut short: ${messageOf(error)}`),
+        );
+      }
+    });
+  }
+
+  data(bytes: Buffer): void {
+    const { response } = this;
+    response.push(bytes);
+    this.unread += bytes.length;
+    if (response.fault) this.fail(`its response is not valid HTTP: ${response.fault}`);
+    else this.advance();
+    if (this.unread > UNREAD_BYTES && !this.outcome && this.answer && !response.complete) this.socket.pause();
+  }
+
+  ended(): void {
+    this.reusable = false;
+    this.response.finish();
+    if (this.response.complete) this.advance();
+    else this.closed("it closed the connection");
+  }
+
+  closed(cause: string): void {
+    const { response, answer, call } = this;
+    this.reusable = false;
+    if (this.upload === "moving") this.upload = "refused";
+    // A service that refuses a request without reading it causes a reset by closing. Its refusal has arrived.
+    if (answer?.unframed && answer.reply.status >= 400 && this.hasBody) response.finish();
+    if (call.kept && !response.started) call.pool.shun();
+    if (response.complete) this.advance();
+    else this.fail(cause);
+  }
+
+  private get hasBody(): boolean {
+    return !isBytes(this.call.event.body) || this.call.event.body.length > 0;
+  }
+
+  /** Resolves with whether the service took it all. Rejects if the source fails. */
+  private async send(head: boolean | Promise<boolean>): Promise<boolean> {
+    const { body, length } = this.call.event;
+    if (isBytes(body)) return head;
+    const source = body.getReader();
+    this.source = source;
+    if (!(await head)) return false;
+    // With a length, the last byte is the end. The service may answer before the stream says so.
+    for (let sent = 0; sent !== length; ) {
+      const { value } = await source.read();
+      if (this.outcome) return false;
+      if (!value && length === undefined) return this.socket.write(LAST_CHUNK);
+      sent += value?.length ?? 0;
+      if (!value || sent > (length ?? sent)) throw new Error(`it was announced as ${length} bytes`);
+      if (value.length && !(await this.socket.write(length === undefined ? chunk(value) : value))) return false;
+      if (this.answer && this.answer.reply.status < 400) this.patience?.refresh();
+    }
+    return true;
+  }
+
+  /** A refused write is followed by the connection's end, after whatever the service had sent. */
+  private uploaded(whole: boolean): void {
+    if (this.upload !== "moving" || this.outcome) return;
+    this.upload = whole ? "whole" : "refused";
+    this.advance();
+  }
+
+  private advance(): void {
+    const { response } = this;
+    if (!response.head || this.outcome) return;
+    const answer = this.answer ?? readHead(response.head);
+    if (typeof answer === "string") {
+      this.fail(answer);
+      return;
+    }
+    this.answer = answer;
+    if (response.complete && this.upload === "moving") this.awaitUpload(answer.reply, response.head.keepAlive);
+    if (response.complete && this.upload !== "moving") this.finish(answer.reply, response.head.keepAlive);
+    if (this.resolve) this.startReply(answer.reply, this.resolve);
+    this.wake?.();
+  }
+
+  private awaitUpload({ status }: Reply, keepAlive: boolean): void {
+    // It may never have read the body, and would take that for the next request.
+    this.reusable = false;
+    // RFC 9112 section 9.5.
+    if (status >= 400 && !keepAlive) this.upload = "refused";
+    else if (status >= 300) this.patience ??= setTimeout(() => this.uploaded(false), UNWANTED_UPLOAD_MS);
+    else {
+      const { timeoutMs } = this.call.event.lifetime;
+      const stalled = `it answered ${status}, and then the upload stood still for ${timeoutMs / 1000} s`;
+      this.patience ??= setTimeout(() => this.fail(stalled), timeoutMs);
+    }
+  }
+
+  private startReply(reply: Reply, resolve: (reply: Reply) => void): void {
+    if (this.outcome) reply.body = this.takePieces();
+    // Such a reply has no end to hold back but its head.
+    else if (hasNoBody(this.call.event.verb, reply.status)) return;
+    else {
+      // With a length, the front would gather a short reply, and a caller that waits for it would never go on.
+      if (this.upload === "moving" && reply.status < 300) reply.length = undefined;
+      reply.body = pullStream({ read: () => this.read(), close: () => this.outcome ?? this.fail("the caller left") });
+    }
+    this.resolve = undefined;
+    resolve(reply);
+  }
+
+  private takePieces(): Uint8Array {
+    const pieces = this.response.pieces.splice(0);
+    return pieces.length > 1 ? Buffer.concat(pieces) : (pieces[0] ?? EMPTY);
+  }
+
+  private async read(): Promise<Uint8Array | undefined> {
+    for (;;) {
+      this.unread = 0;
+      if (!this.outcome) this.socket.resume();
+      if (this.response.pieces.length) return this.takePieces();
+      if (this.outcome === "done") return undefined;
+      if (this.outcome) throw this.outcome;
+      await new Promise<void>((resolve) => {
+        this.wake = resolve;
+      });
+    }
+  }
+
+  private finish({ status, length }: Reply, keepAlive: boolean): void {
+    const { event, pool } = this.call;
+    // Some servers send a body where none belongs, or leave unread the body of a request that they refuse.
+    const doubtful = event.verb === "head" || (hasNoBody("", status) && length) || (status >= 400 && this.hasBody);
+    this.settle("done");
+    if (this.upload !== "whole") this.socket.reset();
+    else if (keepAlive && this.reusable && !this.response.untidy && !doubtful) pool.keep(this.socket);
+    else this.socket.close();
+  }
+
+  private fail(cause: string): void {
+    if (this.outcome) return;
+    const { resolve } = this;
+    const message = `The service behind ${this.call.name} failed${resolve ? " before it answered" : ""} (${cause}).`;
+    this.settle(new Error(message));
+    this.socket.reset();
+    this.resolve = undefined;
+    resolve?.(refusal("BadGateway", message, "unknown"));
+    this.wake?.();
+  }
+
+  private settle(outcome: "done" | Error): void {
+    this.outcome = outcome;
+    if (this.patience) clearTimeout(this.patience);
+    this.source?.cancel().catch(ignore);
+    this.response.dispose();
+  }
+}

@@ -1,0 +1,38 @@
+import { realpath } from "node:fs/promises";
+
+// A file's name is bytes, and on old shares often not UTF-8. So paths are held here with one character to a byte.
+
+export const AS_BYTES = { encoding: "latin1" } as const;
+
+export function bytesOf(path: string): Buffer {
+  return Buffer.from(path, "latin1");
+}
+
+export function fromText(text: string): string {
+  return Buffer.from(text).toString("latin1");
+}
+
+/** With U+FFFD for what is not UTF-8. */
+export function toText(path: string): string {
+  return bytesOf(path).toString();
+}
+
+/** Throws `URIError` for a malformed escape. */
+export function fromUrl(segment: string): string {
+  if (/%(?![\da-f]{2})/i.test(segment)) throw new URIError();
+  return fromText(segment).replace(/%(..)/g, (_, hex: string) => String.fromCharCode(Number.parseInt(hex, 16)));
+}
+
+export function toUrl(name: string): string {
+  return name.replace(/[^\w.~-]/g, (byte) => `%${byte.charCodeAt(0).toString(16).toUpperCase().padStart(2, "0")}`);
+}
+
+export function resolveLinks(path: string): Promise<string> {
+  return realpath(bytesOf(path), AS_BYTES);
+}
+
+/** Inside the root, and not a dotfile or under one. */
+export function isVisible(root: string, real: string): boolean {
+  const prefix = root.endsWith("/") ? root : `${root}/`;
+  return real === root || (real.startsWith(prefix) && !real.includes("/.", prefix.length - 1));
+}

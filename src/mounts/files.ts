@@ -1,0 +1,107 @@
+import { constants, statSync } from "node:fs";
+import { open, readlink } from "node:fs/promises";
+import { join } from "node:path";
+import { causeOf } from "../config/read-text.ts";
+import { discard, isBytes } from "../event/body.ts";
+import { codeOf, UsageError } from "../event/errors.ts";
+import { CODE, emptyReply, failure, Refused, refusal } from "../event/failure.ts";
+import { headerOf } from "../event/headers.ts";
+import type { Reply } from "../event/types.ts";
+import { AS_BYTES, bytesOf, fromText, fromUrl, isVisible, resolveLinks } from "./file-paths.ts";
+import { fileReply } from "./file-reply.ts";
+import { listing } from "./listing.ts";
+import type { Mount, MountEvent } from "./mount.ts";
+
+const MISSING = /^(ENOENT|ENOTDIR|ELOOP|ENAMETOOLONG|ENXIO)$/;
+
+/** One answer for missing, hidden and outside alike. */
+function notFound(): Reply {
+  return failure(404, CODE.noHandler, "NoSuchFile", "There is no such file.");
+}
+
+/** RFC 9110 section 12.5.1: the weight of the most specific range that matches. */
+function weightOf(accept: string, type: string): number {
+  const ranges = accept.split(",").map((item) => item.toLowerCase().split(";"));
+  const match = [type, type.replace(/\/.*/, "/*"), "*/*"]
+    .map((name) => ranges.find(([range]) => range?.trim() === name))
+    .find(Boolean);
+  return match ? Number(match.find((part) => /^\s*q=/.test(part))?.split("=")[1] ?? 1) : 0;
+}
+
+/** Java's HttpURLConnection sends this unless it is told otherwise, and is no browser. */
+const JAVA_DEFAULT = /^text\/html, image\/gif, image\/jpeg, /;
+
+function prefersHtml(accept = ""): boolean {
+  return !JAVA_DEFAULT.test(accept) && weightOf(accept, "text/html") > weightOf(accept, "application/json");
+}
+
+/** The file's reply, or if it is a directory, its real path. Nothing for what is missing or may not be seen. */
+async function find(event: MountEvent, root: string, path: string): Promise<Reply | string | undefined> {
+  const real = await resolveLinks(path).catch((error) => {
+    if (!MISSING.test(codeOf(error))) throw error;
+  });
+  if (!real || !isVisible(root, real)) return undefined;
+  // Without O_NONBLOCK, opening a FIFO would wait for ever.
+  const file = await open(bytesOf(real), constants.O_RDONLY | constants.O_NOFOLLOW | constants.O_NONBLOCK);
+  let reply: Reply | undefined;
+  try {
+    // A directory on the way could have been swapped for a symlink since the check. Linux can say what was opened.
+    const opened = await readlink(`/proc/self/fd/${file.fd}`, AS_BYTES).catch(() => real);
+    const stats = await file.stat({ bigint: true });
+    if (!isVisible(root, opened)) return undefined;
+    if (stats.isFile()) reply = await fileReply(event, path, file, stats);
+    return stats.isDirectory() ? opened : reply;
+  } finally {
+    if (!reply || isBytes(reply.body)) await file.close();
+  }
+}
+
+async function directory(event: MountEvent, root: string, dir: string): Promise<Reply> {
+  if (!prefersHtml(headerOf(event.headers, "accept"))) return listing(event, root, dir, false);
+  // Relative links need the slash. The redirect is relative too, so that it holds behind any proxy.
+  if (!event.path.endsWith("/")) {
+    const last = (event.base + event.path).replace(/.*\//, "");
+    return emptyReply(302, `location:./${last}/${event.query && `?${event.query}`}\n`);
+  }
+  const index = await find(event, root, join(dir, "index.html"));
+  return typeof index === "object" ? index : listing(event, root, dir, true);
+}
+
+async function serve(dir: string, event: MountEvent): Promise<Reply> {
+  const segments = event.path.split("/").map(fromUrl);
+  if (segments.some((segment) => /^\.|[/\0]/.test(segment))) return notFound();
+  // Resolved each time, because DIR may be a symlink that a deployment moves.
+  const root = await resolveLinks(fromText(dir));
+  const found = await find(event, root, join(root, ...segments));
+  if (typeof found !== "string") return found ?? notFound();
+  const reply = await directory(event, root, found);
+  return { ...reply, headers: `${reply.headers}vary:Accept\n` };
+}
+
+/** `--files NAME=DIR`. */
+export function serveFiles(name: string, dir: string): Mount {
+  try {
+    if (!statSync(dir).isDirectory()) throw new Error("it is not a directory");
+  } catch (error) {
+    throw new UsageError(`Cannot serve --files ${name}=${dir}: ${causeOf(error)}.`);
+  }
+  return {
+    verbs: ["get", "head"],
+    route(event): Promise<Reply> {
+      discard(event.body);
+      return serve(dir, event).catch((error) => {
+        if (error instanceof Refused) return error.reply;
+        if (error instanceof URIError)
+          return refusal("BadRequest", "The path has a malformed percent-escape. Write a literal % as %25.");
+        if (MISSING.test(codeOf(error))) return notFound();
+        const denied = /^(EACCES|EPERM)$/.test(codeOf(error));
+        return failure(
+          denied ? 403 : 500,
+          CODE.threw,
+          "Unreadable",
+          `The file cannot be read: ${denied ? causeOf(error) : codeOf(error) || causeOf(error)}.`,
+        );
+      });
+    },
+  };
+}

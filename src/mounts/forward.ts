@@ -1,0 +1,64 @@
+import type { Service } from "../config/service.ts";
+import { discard } from "../event/body.ts";
+import { messageOf } from "../event/errors.ts";
+import { emptyReply, ended, Refused, refuse } from "../event/failure.ts";
+import { headerOf } from "../event/headers.ts";
+import { METHODS } from "../event/path.ts";
+import type { Reply } from "../event/types.ts";
+import { readCertificates } from "../identity/pem.ts";
+import { Exchange } from "./exchange.ts";
+import type { Mount, MountEvent } from "./mount.ts";
+import { ServicePool } from "./service-pool.ts";
+import { ServiceRequests } from "./service-request.ts";
+import type { ServiceAddress } from "./service-socket.ts";
+
+// `fetch` adds headers and repeats requests, and `node:http`'s client hides the framing and costs three times as much.
+
+function addressOf(name: string, { url, socket, ca, serverName }: Service): ServiceAddress {
+  const secure = url.protocol === "https:";
+  const hostname = url.hostname.replace(/^\[|\]$/g, "");
+  const place = socket ? { unix: socket } : { hostname, port: Number(url.port || (secure ? 443 : 80)) };
+  const trusted = ca === undefined ? undefined : readCertificates(ca, `the \`ca\` of the forward ${name},`);
+  return { place, tls: secure ? { serverName: serverName ?? hostname, trusted } : undefined };
+}
+
+/** `--forward NAME=URL`. */
+export function forwardTo(name: string, service: Service): Mount {
+  const pool = new ServicePool(addressOf(name, service));
+  const requests = new ServiceRequests(name, service);
+
+  async function connectAndSend(event: MountEvent, head: string): Promise<Reply> {
+    await pool.trial();
+    const kept = pool.take();
+    const socket = kept ?? (await pool.connect().catch(messageOf));
+    if (typeof socket === "string")
+      return refuse(event, "BadGateway", `The service behind ${name} cannot be reached (${socket}).`);
+    if (!event.lifetime.ending) return new Exchange(socket, { name, event, head, pool, kept: !!kept }).run();
+    socket.close();
+    discard(event.body);
+    return ended(event.lifetime, "not-sent");
+  }
+
+  function send(event: MountEvent): Reply | Promise<Reply> {
+    const head = requests.headOf(event);
+    // RFC 9110 section 7.6.2.
+    if ((event.verb === "options" || event.verb === "trace") && headerOf(event.headers, "max-forwards") === "0") {
+      discard(event.body);
+      return emptyReply(event.verb === "options" ? 204 : 405, `allow:${METHODS.join(", ").toUpperCase()}\n`);
+    }
+    const socket = pool.take();
+    return socket ? new Exchange(socket, { name, event, head, pool, kept: true }).run() : connectAndSend(event, head);
+  }
+
+  return {
+    verbs: METHODS,
+    route(event): Promise<Reply> {
+      try {
+        return Promise.resolve(send(event));
+      } catch (error) {
+        if (!(error instanceof Refused)) throw error;
+        return Promise.resolve(refuse(event, error.kind, error.message));
+      }
+    },
+  };
+}

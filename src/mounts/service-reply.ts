@@ -1,0 +1,37 @@
+import { EMPTY } from "../event/body.ts";
+import { CODE } from "../event/failure.ts";
+import { toBlock } from "../event/headers.ts";
+import type { Reply } from "../event/types.ts";
+import type { ResponseHead } from "./response-reader.ts";
+
+export interface ServiceReply {
+  /** Still without its body. */
+  readonly reply: Reply;
+  /** Only the end of the connection ends the body. */
+  readonly unframed: boolean;
+}
+
+/** What a response's head means. A string says why it cannot be passed on. */
+export function readHead({ status, fields, http10 }: ResponseHead): ServiceReply | string {
+  if (status === 101) return "it tried to switch protocols";
+  if (status < 200 || status > 599) return `its status is ${status}, and only 200 to 599 can be passed on`;
+  const named: Record<string, string[]> = Object.create(null);
+  for (let at = 0; at < fields.length; at += 2) {
+    const name = (fields[at] as string).toLowerCase();
+    named[name] ??= [];
+    named[name].push(fields[at + 1] as string);
+  }
+  const coding = named["transfer-encoding"]?.join().toLowerCase();
+  // RFC 9112 section 6.1. Any other coding would reach the caller with nothing to say that it is there.
+  if (coding !== undefined && coding !== "identity" && (coding !== "chunked" || http10))
+    return `it has "Transfer-Encoding: ${coding.slice(0, 50)}" in HTTP/1.${http10 ? 0 : 1}`;
+  const declared = named["content-length"]?.[0];
+  const length = declared === undefined ? undefined : Number(declared);
+  if (length !== undefined && !Number.isSafeInteger(length)) return "its Content-Length is too large";
+  const types = named["content-type"] ?? [];
+  const contentType = types.length > 1 ? [...new Set(types)].join(", ") : (types[0] ?? "");
+  return {
+    reply: { status, code: CODE.ok, contentType, headers: toBlock(named), body: EMPTY, length },
+    unframed: length === undefined && coding !== "chunked",
+  };
+}

@@ -1,0 +1,102 @@
+import type { Service } from "../config/service.ts";
+import { isBytes } from "../event/body.ts";
+import { Refused } from "../event/failure.ts";
+import { fromBlock } from "../event/headers.ts";
+import type { MountEvent } from "./mount.ts";
+
+/** Names have no case, but old servers compare them as they are usually written. */
+const SPELLINGS = new Map(
+  ["SOAPAction", "Content-MD5", "DNT", "NT", "NTS", "SID", "SEQ"].map((name) => [name.toLowerCase(), name]),
+);
+const MOST_SPELLINGS = 512;
+/** With any other verb, some servers answer 411 unless they are told that the body is empty. */
+const LENGTHLESS = new Set(["get", "head", "options", "trace"]);
+
+function spell(name: string): string {
+  const known = SPELLINGS.get(name);
+  if (known) return known;
+  const spelled = name.replace(/(?<=^|-)[a-z]/g, (letter) => letter.toUpperCase());
+  if (SPELLINGS.size < MOST_SPELLINGS && name.length < 64) SPELLINGS.set(name, spelled);
+  return spelled;
+}
+
+/** True if any service could take part of the path for "..": after decoding once or twice, or before a ";". */
+export function climbs(path: string): boolean {
+  const decoded = path.replace(/%(?:25)*(2e|2f|5c|3b|00|09|0a|0d|20)/gi, (_, hex: string) =>
+    String.fromCharCode(Number.parseInt(hex, 16)),
+  );
+  return /(^|[/\\])\.\.(?=$|[/\\;\0\s])/.test(decoded);
+}
+
+function under(path: string, prefix: string): string | undefined {
+  return `${path}/`.startsWith(`${prefix}/`) ? path.slice(prefix.length) : undefined;
+}
+
+/** Writes the heads of the requests to one service. */
+export class ServiceRequests {
+  private readonly prefix: string;
+  private readonly root: string;
+  private readonly host: string;
+
+  constructor(
+    private readonly name: string,
+    private readonly service: Service,
+  ) {
+    this.root = service.url.pathname;
+    this.prefix = this.root.replace(/\/$/, "");
+    this.host = service.host ?? service.url.host;
+  }
+
+  /** Throws `Refused`. */
+  headOf(event: MountEvent): string {
+    const { verb, path, query } = event;
+    if (climbs(path) || /[^\x21-\x7e]|[?#]/.test(path) || /[^\x21-\x7e]|#/.test(query)) {
+      const message = `A path under ${this.name} cannot hold ".." or characters that are not percent-encoded.`;
+      throw new Refused("BadRequest", message);
+    }
+    const target = (path ? this.prefix + path : this.root) + (query ? `?${query}` : "");
+    let head = `${verb.toUpperCase()} ${target} HTTP/1.1\r\nHost: ${this.host}\r\n`;
+    for (const [name, value] of this.fieldsOf(event)) head += `${spell(name)}: ${value}\r\n`;
+    const length = isBytes(event.body) ? event.body.length : event.length;
+    if (length === undefined) head += "Transfer-Encoding: chunked\r\n";
+    else if (length || !LENGTHLESS.has(verb)) head += `Content-Length: ${length}\r\n`;
+    return `${head}Connection: keep-alive\r\n\r\n`;
+  }
+
+  private fieldsOf(event: MountEvent): Map<string, string> {
+    const fields = new Map<string, string>();
+    const add = (name: string, value: string): void => {
+      const before = fields.get(name);
+      fields.set(name, before === undefined ? value : `${before}${name === "cookie" ? ";" : ","} ${value}`);
+    };
+    // Servers that turn "-" into "_" would take X_Restpipe_Peer for ours.
+    for (const [name, value] of fromBlock(event.headers)) if (!/^x[-_]restpipe[-_]/.test(name)) add(name, value);
+    // A proxy before the front knows better what the caller typed.
+    const suggest = (name: string, value: string | undefined): unknown =>
+      value && !fields.has(name) && fields.set(name, value);
+    suggest("x-forwarded-host", fields.get("host"));
+    suggest("x-forwarded-proto", "http");
+    suggest("x-forwarded-prefix", event.base);
+    fields.delete("host");
+    add("via", "1.1 restpipe");
+    const { verb } = event;
+    const hops = verb === "options" || verb === "trace" ? Number(fields.get("max-forwards")) : 0;
+    if (hops > 0) fields.set("max-forwards", String(hops - 1));
+    const destination = verb === "copy" || verb === "move" ? fields.get("destination") : undefined;
+    if (destination)
+      fields.set("destination", this.destinationFor(destination, [event.base, fields.get("x-forwarded-prefix")]));
+    fields.set("x-restpipe-peer", event.origin.name.toWellFormed().replace(/[^\x20-\x7e]+/g, encodeURIComponent));
+    fields.set("x-event-id", event.id);
+    if (event.contentType) fields.set("content-type", event.contentType);
+    return fields;
+  }
+
+  /** WebDAV's second path (RFC 4918 section 10.3) is mapped as the first is, and like it must stay under the prefix. */
+  private destinationFor(given: string, bases: readonly (string | undefined)[]): string {
+    const path = given.replace(/^https?:\/\/[^/]*/i, "");
+    const rest = bases.map((base) => base && under(path, base.replace(/\/$/, ""))).find((each) => each !== undefined);
+    if (climbs(path) || (rest === undefined && this.prefix && under(path, this.prefix) === undefined))
+      throw new Refused("BadRequest", `The Destination must be a path under ${bases[0]}/.`);
+    return rest === undefined ? given : `${this.service.url.protocol}//${this.host}${this.prefix}${rest}`;
+  }
+}

@@ -1,0 +1,163 @@
+import type { X509Certificate } from "node:crypto";
+import type { Socket, SocketHandler } from "bun";
+import { codeOf, messageOf } from "../event/errors.ts";
+import { faultOf, hasHostName, hostNamesOf, nameOf, sniFor } from "../pipe/certificate.ts";
+
+/** Where a service listens, and for `https://`, what its certificate must be. */
+export interface ServiceAddress {
+  readonly place: { readonly unix: string } | { readonly hostname: string; readonly port: number };
+  readonly tls?: {
+    readonly serverName: string;
+    /** In place of the public CAs. */
+    readonly trusted: readonly X509Certificate[] | undefined;
+  };
+}
+
+/** Whoever is using the socket at the moment. */
+export interface SocketReader {
+  data(bytes: Buffer): void;
+  /** The service has sent all that it will. It may still be reading. */
+  ended(): void;
+  /** Neither direction works any more. */
+  closed(cause: string): void;
+}
+
+const CONNECT_MS = 10_000;
+
+const CAUSES: Record<string, string> = {
+  ECONNREFUSED: "nothing listens there",
+  ENOENT: "its socket does not exist",
+  EACCES: "permission was denied",
+  ENOTFOUND: "its name does not resolve",
+};
+
+function distrust(socket: Socket<ServiceSocket>, error: Error | null, tls: ServiceAddress["tls"] & {}): string {
+  const certificate = socket.getPeerX509Certificate();
+  if (!certificate) return `TLS did not start: ${error?.message ?? "no reason given"}. Does it speak plain http://?`;
+  // The runtime checks the name last, and only by its own rules.
+  const chained = error ? codeOf(error) === "ERR_TLS_CERT_ALTNAME_INVALID" : socket.authorized;
+  const pinned = tls.trusted?.some(({ raw }) => raw.equals(certificate.raw));
+  const fault = faultOf(certificate, "server")?.fault;
+  if (fault) return `its certificate ${fault}`;
+  if (!chained && !pinned) {
+    return `its certificate is not trusted: ${error?.message}. Give it, or its CA's, as \`ca\` in the forward's table`;
+  }
+  if (hasHostName(certificate, tls.serverName)) return "";
+  const names = hostNamesOf(certificate).join(", ") || nameOf(certificate);
+  return `its certificate is for ${names}, not ${tls.serverName}. Set \`serverName\` in the forward's table`;
+}
+
+/** One connection to a service, whose two directions end apart. */
+export class ServiceSocket {
+  private socket: Socket<ServiceSocket> | undefined;
+  /** What the kernel has not taken yet. Bun's sockets buffer nothing. */
+  private backlog: { bytes: Uint8Array; done: (sent: boolean) => void } | undefined;
+  /** A failed write uses up the kernel's report of a reset, which then reads as a clean end. */
+  private writeFailed = false;
+  private paused = false;
+  private over = false;
+
+  private constructor(
+    public reader: SocketReader,
+    private readonly address: ServiceAddress,
+    private readonly onReady: () => void,
+  ) {}
+
+  /** Rejects with the cause. Nothing has been sent by then. The caller must set `reader` before it yields. */
+  static connect(address: ServiceAddress): Promise<ServiceSocket> {
+    const { promise, resolve, reject } = Promise.withResolvers<ServiceSocket>();
+    const closed = (cause: string): void => reject(new Error(CAUSES[cause] ? `${cause}: ${CAUSES[cause]}` : cause));
+    const early = (): void => data.fail("it closed the connection, or spoke first");
+    const data: ServiceSocket = new ServiceSocket({ data: early, ended: early, closed }, address, () => resolve(data));
+    const timer = setTimeout(() => data.fail(`nothing answered within ${CONNECT_MS / 1000} s`), CONNECT_MS);
+    const tls = address.tls && {
+      serverName: sniFor(address.tls.serverName),
+      ca: address.tls.trusted?.join(""),
+      // The certificate is judged after the handshake, where the reason can be put in words.
+      rejectUnauthorized: false,
+    };
+    const options = { ...address.place, data, socket: ServiceSocket.handlers, allowHalfOpen: true, tls };
+    Promise.try(() => Bun.connect(options as Bun.TCPSocketConnectOptions<ServiceSocket>)).catch((error) =>
+      data.fail(codeOf(error) || messageOf(error)),
+    );
+    return promise.finally(() => clearTimeout(timer));
+  }
+
+  /** True once the kernel has it all, and false if the service takes no more. One write at a time. */
+  write(bytes: Uint8Array): boolean | Promise<boolean> {
+    const taken = this.socket?.write(bytes) ?? -1;
+    if (taken === bytes.length) return true;
+    this.writeFailed ||= taken < 0;
+    if (taken < 0) return false;
+    return new Promise((done) => {
+      this.backlog = { bytes: bytes.subarray(taken), done };
+    });
+  }
+
+  pause(): void {
+    if (!this.paused) this.socket?.pause();
+    this.paused = true;
+  }
+
+  resume(): void {
+    if (this.paused) this.socket?.resume();
+    this.paused = false;
+  }
+
+  /** What was written still arrives. */
+  close(): void {
+    this.release()?.close();
+  }
+
+  /** The service sees a reset, so that it cannot take a cut request for a whole one. */
+  reset(): void {
+    this.release()?.terminate();
+  }
+
+  private release(): Socket<ServiceSocket> | undefined {
+    const { socket, backlog } = this;
+    this.over = true;
+    this.socket = this.backlog = undefined;
+    backlog?.done(false);
+    return socket;
+  }
+
+  private fail(cause: string): void {
+    if (this.over) return;
+    this.reset();
+    this.reader.closed(cause);
+  }
+
+  private drain(): void {
+    const { backlog } = this;
+    this.backlog = undefined;
+    if (backlog) Promise.resolve(this.write(backlog.bytes)).then(backlog.done);
+  }
+
+  private static readonly handlers: SocketHandler<ServiceSocket> = {
+    open(socket): void {
+      const self = socket.data;
+      self.socket = socket;
+      socket.setNoDelay(true);
+      if (self.over) self.reset();
+      else if (!self.address.tls) self.onReady();
+    },
+    handshake(socket, _, error): void {
+      const self = socket.data;
+      const fault = self.address.tls && distrust(socket, error, self.address.tls);
+      if (fault) self.fail(fault);
+      else self.onReady();
+    },
+    data({ data: self }, bytes): void {
+      if (!self.over) self.reader.data(bytes);
+    },
+    drain: (socket) => socket.data.drain(),
+    end({ data: self }): void {
+      if (self.writeFailed) self.fail("ECONNRESET");
+      else if (!self.over) self.reader.ended();
+    },
+    close: (socket, error) => socket.data.fail(codeOf(error) || "it closed the connection"),
+    error: (socket, error) => socket.data.fail(codeOf(error) || messageOf(error)),
+    connectError: (socket, error) => socket.data.fail(codeOf(error) || messageOf(error)),
+  };
+}
