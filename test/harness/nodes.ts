@@ -90,7 +90,7 @@ export async function startServer(
   return Object.assign(server, {
     port,
     address: `127.0.0.1:${port}`,
-    ca: (...words) => mustRestpipe(["ca", ...words, "--dir", dir]),
+    ca: (...words) => mustRestpipe(["ca", ...words, "--dir", dir], { binary: options.binary }),
     async issue(name, ...more) {
       const out = join(tempDir(), name);
       await server.ca("issue", name, "--out", out, ...more);

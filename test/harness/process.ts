@@ -157,6 +157,12 @@ export async function mustExec(command, options) {
   return result.stdout;
 }
 
-export const restpipe = (args, options) => exec([BINARY, ...args], { bare: true, ...options });
-export const mustRestpipe = (args, options) => mustExec([BINARY, ...args], { bare: true, ...options });
-export const startRestpipe = (args, options) => spawn([BINARY, ...args], { bare: true, ...options });
+/** `binary` is another build to run. */
+const ofRestpipe =
+  (run) =>
+  (args, { binary = BINARY, ...options } = {}) =>
+    run([binary, ...args], { bare: true, ...options });
+
+export const restpipe = ofRestpipe(exec);
+export const mustRestpipe = ofRestpipe(mustExec);
+export const startRestpipe = ofRestpipe(spawn);
