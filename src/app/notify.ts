@@ -1,4 +1,4 @@
-import { messageOf } from "../event/errors.ts";
+import { messageOf } from "../base/errors.ts";
 import { log } from "../telemetry/log.ts";
 
 const AF_UNIX = 1;

@@ -1,9 +1,9 @@
+import { messageOf, UserError } from "../base/errors.ts";
+import type { Role } from "../base/names.ts";
 import { forgetUserModules, userModules } from "../config/modules.ts";
 import { readText } from "../config/read-text.ts";
 import { flagOf, type SettingName, type Settings, settingsOf } from "../config/table.ts";
 import { watchFiles } from "../config/watch.ts";
-import { messageOf, UserError } from "../event/errors.ts";
-import type { Role } from "../event/types.ts";
 import { reportStray } from "../handlers/hooks.ts";
 import { log } from "../telemetry/log.ts";
 import type { Node } from "./node.ts";
@@ -31,9 +31,9 @@ export class Supervisor {
     for (const signal of ["SIGTERM", "SIGINT"] as const) process.on(signal, () => this.stop(signal));
   }
 
-  async start<Started extends Node>(node: Started): Promise<Started> {
-    node.failure.catch(this.ended.reject);
-    await node.start();
+  async start<Started extends Node>(starting: Promise<Started>): Promise<Started> {
+    const node = await starting;
+    node.failure?.catch(this.ended.reject);
     this.nodes.push(node);
     return node;
   }
@@ -81,14 +81,14 @@ export class Supervisor {
     const old = node.settings;
     const settings = await this.reread(old).catch((error) => keep("settings", error));
     if (settings) {
-      node.reloadRules(settings);
+      node.reloadRules?.(settings);
       const changed = settingsOf(old.role).filter(
         (name) => !RELOADED.includes(name) && !Bun.deepEquals(settings[name], old[name]),
       );
       if (changed.length)
         log.warn(`These settings take a restart to change: ${changed.map((name) => `--${flagOf(name)}`).join(", ")}`);
     }
-    await node.reloadCode(settings ?? old).catch((error) => keep("handler", error));
+    await node.handlers.reload(settings ?? old).catch((error) => keep("handler", error));
     this.watch(settings ?? old);
     return whole;
   }

@@ -1,15 +1,15 @@
 import { existsSync } from "node:fs";
 import { join } from "node:path";
+import { formatHostPort } from "../base/address.ts";
+import { UsageError, UserError } from "../base/errors.ts";
+import { isoTime } from "../base/time.ts";
 import * as kinds from "../config/kinds.ts";
 import { suggest } from "../config/suggest.ts";
 import { PIPE_PORT } from "../config/table.ts";
-import { formatHostPort } from "../event/address.ts";
-import { UsageError, UserError } from "../event/errors.ts";
 import { Authority, createAuthority, hasAuthority, readIssuer } from "../identity/authority.ts";
 import { type IdentityPaths, pathsOf, readIdentity } from "../identity/identity.ts";
-import { type Entry, isRevoked, LEDGER_FILE, Ledger } from "../identity/ledger.ts";
+import { type Entry, LEDGER_FILE, Ledger } from "../identity/ledger.ts";
 import { checkName } from "../identity/names.ts";
-import { isoTime } from "../routing/roster.ts";
 import { type Command, type Input, settingOptions } from "./command.ts";
 import { out, printJson, printTable, shortTime } from "./output.ts";
 
@@ -47,7 +47,7 @@ async function ledgerDir(input: Input): Promise<IdentityPaths> {
 
 /** Without the key, a server knows of a name's certificate only once that has connected to it. */
 function stateOf(entry: Entry, signs: boolean): string {
-  if (isRevoked(entry)) return "revoked";
+  if (entry.revoked) return "revoked";
   if (entry.granted < 0) return "seen";
   if (entry.expires === null) return signs ? "invited" : "known";
   return entry.expires < Date.now() ? "expired" : "valid";

@@ -1,10 +1,9 @@
 import { closeSync, openSync, realpathSync, renameSync, rmSync, statSync } from "node:fs";
+import { decodeText, isJsonType, isTextType, mimetypeOf } from "../base/content.ts";
+import { causeOf, UsageError, UserError } from "../base/errors.ts";
+import { LIMITS } from "../base/limits.ts";
+import { METHODS } from "../base/names.ts";
 import * as kinds from "../config/kinds.ts";
-import { causeOf } from "../config/read-text.ts";
-import { decodeText, isJsonType, isTextType, mimetypeOf } from "../event/content.ts";
-import { UsageError, UserError } from "../event/errors.ts";
-import { LIMITS } from "../event/limits.ts";
-import { METHODS } from "../event/path.ts";
 import { pullStream } from "../event/streams.ts";
 import { printable } from "../telemetry/log.ts";
 import type { Command, Input } from "./command.ts";

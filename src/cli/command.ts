@@ -1,9 +1,9 @@
+import { UsageError } from "../base/errors.ts";
+import type { Role } from "../base/names.ts";
 import { type Kind, ValueError } from "../config/kinds.ts";
 import { type Flags, loadSettings } from "../config/load.ts";
 import { suggest } from "../config/suggest.ts";
 import { flagOf, type Setting, type SettingName, type Settings, tableFor } from "../config/table.ts";
-import { UsageError } from "../event/errors.ts";
-import type { Role } from "../event/types.ts";
 
 export interface Option<Value = unknown> extends Setting<Value> {
   readonly short?: string;

@@ -1,15 +1,16 @@
 import { mkdtempSync, rmSync } from "node:fs";
 import { tmpdir } from "node:os";
 import { join } from "node:path";
-import { Client } from "../app/client.ts";
-import { Server } from "../app/server.ts";
+import { startClient } from "../app/client.ts";
+import type { Node } from "../app/node.ts";
+import { startServer } from "../app/server.ts";
 import { Supervisor } from "../app/supervisor.ts";
+import { formatHostPort } from "../base/address.ts";
+import { UserError } from "../base/errors.ts";
+import type { Role } from "../base/names.ts";
+import { until } from "../base/wait.ts";
 import type { Flags } from "../config/load.ts";
 import { type Settings, tableFor } from "../config/table.ts";
-import { formatHostPort } from "../event/address.ts";
-import { UserError } from "../event/errors.ts";
-import type { Role } from "../event/types.ts";
-import { until } from "../event/wait.ts";
 import { Authority, createAuthority, readIssuer } from "../identity/authority.ts";
 import { defaultPaths } from "../identity/identity.ts";
 import { Ledger } from "../identity/ledger.ts";
@@ -27,7 +28,7 @@ async function makeIdentities(root: string): Promise<void> {
   ledger.close();
 }
 
-function curl({ front, settings }: Server | Client, path: string): string[] {
+function curl({ front, settings }: Node, path: string): string[] {
   const { address } = front;
   if (!address) return [];
   const base =
@@ -37,9 +38,9 @@ function curl({ front, settings }: Server | Client, path: string): string[] {
   return [`  curl ${settings.httpToken ? '-H "Authorization: Bearer $RP_HTTP_TOKEN" ' : ""}${base}${path}`];
 }
 
-function suggestions(server: Server, client: Client): string {
-  const own = server.examplePaths();
-  const theirs = client.examplePaths();
+function suggestions(server: Node, client: Node): string {
+  const own = server.handlers.examplePaths();
+  const theirs = client.handlers.examplePaths();
   const lines = [
     ...own.flatMap((path) => curl(client, `/server/${path}`)),
     ...theirs.flatMap((path) => curl(server, `/client/${NAME}/${path}`)),
@@ -112,10 +113,10 @@ export const dev: Command = {
           ? new UserError(error.message.replace(/--http\.$/, `${flag}.`))
           : error;
       };
-    const server = await supervisor.start(new Server(settings)).catch(named("--server-http"));
+    const server = await supervisor.start(startServer(settings)).catch(named("--server-http"));
     pipeAddress = formatHostPort(server.address);
-    const client = await supervisor.start(new Client(await settingsFor("client"))).catch(named("--client-http"));
-    if (!(await until(() => client.healthy, performance.now() + 10_000)))
+    const client = await supervisor.start(startClient(await settingsFor("client"))).catch(named("--client-http"));
+    if (!(await until(() => client.healthy(), performance.now() + 10_000)))
       throw new UserError("The client did not connect within 10 s. The log above says why.");
     const running = supervisor.run();
     out.log(suggestions(server, client));

@@ -1,8 +1,8 @@
 import { existsSync } from "node:fs";
-import { diagnose, type Finding } from "../app/doctor.ts";
+import type { Role } from "../base/names.ts";
 import { flag } from "../config/kinds.ts";
 import { settingsOf } from "../config/table.ts";
-import type { Role } from "../event/types.ts";
+import { diagnose, type Finding } from "../host/doctor.ts";
 import { pathsOf } from "../identity/identity.ts";
 import { type Command, type Input, roleOf, settingOptions } from "./command.ts";
 import { out, printJson } from "./output.ts";

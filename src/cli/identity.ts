@@ -1,11 +1,12 @@
 import { existsSync } from "node:fs";
 import { resolve } from "node:path";
+import { UserError } from "../base/errors.ts";
+import type { Role } from "../base/names.ts";
+import { day } from "../base/time.ts";
 import { flag } from "../config/kinds.ts";
-import { UserError } from "../event/errors.ts";
-import type { Role } from "../event/types.ts";
 import { pathsOf, readIdentity, readProfile } from "../identity/identity.ts";
 import { installIdentity } from "../identity/install.ts";
-import { day, hostNamesOf } from "../pipe/certificate.ts";
+import { hostNamesOf } from "../transport/certificate.ts";
 import { type Command, type Input, roleOf, settingOptions } from "./command.ts";
 import { out, printJson } from "./output.ts";
 

@@ -1,8 +1,7 @@
 import { mkdirSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
-import { causeOf } from "../config/read-text.ts";
+import { causeOf, codeOf, UserError } from "../base/errors.ts";
 import { entriesFor, type Setting, type SettingName, tableFor } from "../config/table.ts";
-import { codeOf, UserError } from "../event/errors.ts";
 import declarations from "../handlers/generated/restpipe.d.ts.txt" with { type: "text" };
 import type { Command } from "./command.ts";
 import { out } from "./output.ts";

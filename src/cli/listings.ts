@@ -1,8 +1,8 @@
+import type { Role } from "../base/names.ts";
 import * as kinds from "../config/kinds.ts";
-import type { Role } from "../event/types.ts";
 import type { EventStatus } from "../outbox/outbox.ts";
 import { STATES } from "../outbox/store.ts";
-import type { Roster } from "../routing/roster.ts";
+import type { ClientList } from "../routing/client-list.ts";
 import type { Command, Input } from "./command.ts";
 import { expectSuccess, FRONT_OPTIONS, localFront } from "./local-front.ts";
 import { out, printJson, printTable, shortTime } from "./output.ts";
@@ -22,11 +22,11 @@ export const clients: Command = {
   options: { ...JSON_OPTION, ...FRONT_OPTIONS },
   examples: ["restpipe clients", "restpipe clients --json | jq -r '.clients[].name'"],
   async run(input): Promise<void> {
-    const roster = await read<Roster>(input, ["server"], "/_/clients");
-    for (const server of roster.unanswered)
+    const list = await read<ClientList>(input, ["server"], "/_/clients");
+    for (const server of list.unanswered)
       out.info(`The server ${server} did not answer, so its clients show as absent.`);
-    if (input.get("json", kinds.flag)) return printJson(roster);
-    const clustered = roster.clients.some(({ server }) => server);
+    if (input.get("json", kinds.flag)) return printJson(list);
+    const clustered = list.clients.some(({ server }) => server);
     const head = [
       "NAME",
       "STATE",
@@ -39,7 +39,7 @@ export const clients: Command = {
       "EXPIRES",
       ...(clustered ? ["SERVER"] : []),
     ];
-    const rows = roster.clients.map((row) => {
+    const rows = list.clients.map((row) => {
       const { name, state, address, protocol, version, roundTripMs, inflight, server } = row;
       const cells = [
         name,

@@ -1,8 +1,8 @@
+import { formatHostPort } from "../base/address.ts";
+import { messageOf, UsageError, UserError } from "../base/errors.ts";
+import type { Role } from "../base/names.ts";
 import type { FrontAddress } from "../config/kinds.ts";
 import type { Settings } from "../config/table.ts";
-import { formatHostPort } from "../event/address.ts";
-import { messageOf, UsageError, UserError } from "../event/errors.ts";
-import type { Role } from "../event/types.ts";
 import { PipeFailError, raiseForException } from "../handlers/api.ts";
 import { type Input, type Option, settingOptions } from "./command.ts";
 

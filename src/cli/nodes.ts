@@ -1,16 +1,16 @@
 import type { Node } from "../app/node.ts";
 import { Supervisor } from "../app/supervisor.ts";
+import type { Role } from "../base/names.ts";
 import { type Settings, settingsOf } from "../config/table.ts";
-import type { Role } from "../event/types.ts";
 import { describeFront } from "../front/front.ts";
 import { configureLog, log } from "../telemetry/log.ts";
 import { type Command, type Input, settingOptions } from "./command.ts";
 
-async function serve(input: Input, role: Role, create: (settings: Settings) => Node): Promise<void> {
+async function serve(input: Input, role: Role, start: (settings: Settings) => Promise<Node>): Promise<void> {
   const supervisor = new Supervisor(() => input.settings(role));
   const settings = await input.settings(role);
   configureLog(settings);
-  const node = await supervisor.start(create(settings));
+  const node = await supervisor.start(start(settings));
   if (node.front.address) log.info(`The front is on ${describeFront(node.front.address)}`);
   await supervisor.run();
 }
@@ -24,8 +24,7 @@ export const server: Command = {
     "restpipe server --http unix:/run/restpipe/server.sock --http-group www-data",
   ],
   async run(input): Promise<void> {
-    const { Server } = await import("../app/server.ts");
-    await serve(input, "server", (settings) => new Server(settings));
+    await serve(input, "server", (await import("../app/server.ts")).startServer);
   },
 };
 
@@ -38,7 +37,6 @@ export const client: Command = {
     "restpipe client --files reports=/srv/reports --forward app=http://127.0.0.1:3000",
   ],
   async run(input): Promise<void> {
-    const { Client } = await import("../app/client.ts");
-    await serve(input, "client", (settings) => new Client(settings));
+    await serve(input, "client", (await import("../app/client.ts")).startClient);
   },
 };

@@ -1,6 +1,6 @@
 import { writeSync } from "node:fs";
 import { createConsola } from "consola/core";
-import { codeOf } from "../event/errors.ts";
+import { codeOf } from "../base/errors.ts";
 import { printable } from "../telemetry/log.ts";
 
 /** Writes it all before returning, since the process may exit next. A reader that has left, as `head` does, ends it. */

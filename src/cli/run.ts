@@ -1,8 +1,8 @@
 import { type ArgsDef, type CommandDef, defineCommand, renderUsage, runCommand } from "citty";
+import { messageOf, stackOf, UsageError, UserError } from "../base/errors.ts";
+import { VERSION } from "../base/version.ts";
 import { suggest } from "../config/suggest.ts";
 import { flagOf } from "../config/table.ts";
-import { messageOf, stackOf, UsageError, UserError } from "../event/errors.ts";
-import { VERSION } from "../event/version.ts";
 import { supplyApi } from "../handlers/supply.ts";
 import { type Command, Input, optionsOf } from "./command.ts";
 import { out, writeAll } from "./output.ts";

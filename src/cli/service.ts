@@ -1,11 +1,11 @@
 import { existsSync } from "node:fs";
-import { accountOf, installService, unreadable } from "../app/install-service.ts";
-import { renderUnit } from "../app/unit.ts";
+import { UserError } from "../base/errors.ts";
 import * as kinds from "../config/kinds.ts";
 import { givenOutsideFile, loadSettings, SYSTEM_DIR } from "../config/load.ts";
 import { settingsOf } from "../config/table.ts";
-import { UserError } from "../event/errors.ts";
 import { Guard } from "../front/guard.ts";
+import { accountOf, installService, unreadable } from "../host/install-service.ts";
+import { renderUnit } from "../host/unit.ts";
 import { pathsOf } from "../identity/identity.ts";
 import { loadMounts } from "../mounts/mounts.ts";
 import { type Command, roleOf, settingOptions } from "./command.ts";

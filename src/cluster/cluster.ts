@@ -1,29 +1,29 @@
+import { hostname } from "node:os";
 import { type ConnectionOptions, connect, type NatsConnection, type Subscription } from "@nats-io/transport-node";
+import { ignore, messageOf } from "../base/errors.ts";
+import { until, within } from "../base/wait.ts";
 import type { Settings } from "../config/table.ts";
-import { ignore } from "../event/body.ts";
 import { askControl } from "../event/create.ts";
-import { messageOf } from "../event/errors.ts";
 import { Refused } from "../event/failure.ts";
+import type { Gathered } from "../event/route-table.ts";
+import { routeTable } from "../event/route-table.ts";
 import type { Route } from "../event/types.ts";
-import { until, within } from "../event/wait.ts";
-import type { Ledger } from "../identity/ledger.ts";
 import type { PipeSettings } from "../pipe/open.ts";
 import type { Pipe } from "../pipe/pipe.ts";
-import type { Elsewhere, Gathered } from "../routing/elsewhere.ts";
 import { log } from "../telemetry/log.ts";
-import { connectionOptions } from "./connect.ts";
-import { ASK_MS, Links } from "./links.ts";
+import type { Readings } from "../telemetry/metrics.ts";
+import { connectionOptions, LEAVE_MS, REDIAL_MS } from "./connect.ts";
+import { ASK_MS, ServerPipes } from "./server-pipes.ts";
+import type { SharedLedger } from "./shared-state.ts";
 import { SharedState } from "./shared-state.ts";
 import { type Subjects, subjectsOf } from "./subjects.ts";
 
-export interface ClusterOptions {
-  readonly settings: Settings;
-  /** This server, the same across restarts. */
-  readonly label: string;
-  readonly ledger: Ledger;
-  readonly pipes: PipeSettings;
-  /** For events from the other servers. */
-  readonly serve: Route;
+/** What this server does for the others. */
+export interface Member {
+  /** For a call that another server passes on. */
+  readonly calls: Route;
+  /** By name: the questions that `gather` and `authority` put to it. */
+  readonly questions: Record<string, Route>;
   readonly holdsAuthority: boolean;
   /** A client has connected to another server. */
   arrived(name: string, address: string): void;
@@ -40,8 +40,9 @@ const SUPERSEDED_MS = 100;
 
 interface Joined {
   readonly nats: NatsConnection;
-  readonly links: Links;
+  readonly pipes: ServerPipes;
   readonly shared: SharedState;
+  readonly member: Member;
 }
 
 function routeOver(pipe: Pipe): Route {
@@ -49,7 +50,8 @@ function routeOver(pipe: Pipe): Route {
 }
 
 /** Makes this server one of several. NATS knows who is where: a server subscribes to the name of each of its clients. */
-export class Cluster implements Elsewhere {
+export class Cluster {
+  /** This server, the same across restarts. */
   readonly label: string;
   up = false;
   private joined: Joined | undefined;
@@ -60,21 +62,45 @@ export class Cluster implements Elsewhere {
   private readonly asking = new Map<string, Promise<Pipe | undefined>>();
   private stopped = false;
 
-  private constructor(private readonly options: ClusterOptions) {
-    this.label = options.label;
-    this.subjects = subjectsOf(options.settings.clusterName);
+  /** `name` is the one in this server's certificate. */
+  constructor(
+    private readonly settings: Settings,
+    name: string,
+    private readonly ledger: SharedLedger,
+    private readonly pipeSettings: PipeSettings,
+  ) {
+    // The hash tells apart servers that were given copies of one identity.
+    const place = Bun.hash(`${hostname()} ${settings.dir} ${settings.listen.port}`).toString(36).slice(-5);
+    this.label = `${name.replace(/\s/g, "-")}-${place}`;
+    this.subjects = subjectsOf(settings.clusterName);
     setInterval(() => this.whereabouts.clear(), REMEMBER_MS).unref();
   }
 
   /** Waits a little for NATS, to start with current revocations, and then starts without it. */
-  static async start(options: ClusterOptions): Promise<Cluster> {
-    const cluster = new Cluster(options);
+  async start(member: Member): Promise<void> {
     let failed = false;
-    void cluster.join(connectionOptions(options.settings, `restpipe ${options.label}`), () => {
+    void this.join(member, connectionOptions(this.settings, `restpipe ${this.label}`), () => {
       failed = true;
     });
-    await until(() => failed || cluster.joined?.shared.known === true, performance.now() + FIRST_CONNECTION_MS);
-    return cluster;
+    await until(() => failed || this.joined?.shared.known === true, performance.now() + FIRST_CONNECTION_MS);
+  }
+
+  /** `/_/events`. A deferred event stays with the server that accepted it, so a request for it goes there. */
+  eventsRoute(local: { readonly events: Route; has(id: string): boolean }): Route {
+    return async (event) => {
+      const id = event.path.split("/")[1];
+      if (!id || local.has(id)) return local.events(event);
+      const { answers, unanswered } = await this.gather<boolean>("has-event", id);
+      const owner = answers.find(({ value }) => value);
+      if (owner) return owner.route({ ...event, control: true });
+      if (unanswered.length)
+        throw new Refused("Unavailable", `The event may be on a server that did not answer: ${unanswered.join(", ")}.`);
+      return local.events(event);
+    };
+  }
+
+  readings(): Readings {
+    return { cluster_connected: { help: "1 while NATS is reachable.", value: Number(this.up) } };
   }
 
   /** This server has a pipe that takes calls for the name. */
@@ -112,7 +138,7 @@ export class Cluster implements Elsewhere {
     const asked = servers.map(async (server) => {
       try {
         if (!joined || !this.up) throw new Error("NATS is down");
-        const route = routeOver(await joined.links.to(server));
+        const route = routeOver(await joined.pipes.to(server));
         return [{ server, route, value: await askControl<Answer>(route, question, argument, GATHER_MS) }];
       } catch {
         unanswered.push(server);
@@ -126,35 +152,37 @@ export class Cluster implements Elsewhere {
   async stop(deadline: number): Promise<void> {
     this.stopped = true;
     if (!this.joined) return;
-    const { nats, links, shared } = this.joined;
+    const { nats, pipes, shared } = this.joined;
     await shared.leave();
-    await links.drain(deadline);
-    if (this.up) await within(1000, nats.flush(), "").catch(ignore);
+    await pipes.drain(deadline);
+    if (this.up) await within(LEAVE_MS, nats.flush(), "").catch(ignore);
     await nats.close();
   }
 
-  private async join(options: ConnectionOptions, onFailure: () => void): Promise<void> {
+  private async join(member: Member, options: ConnectionOptions, onFailure: () => void): Promise<void> {
     let reported = "";
     while (!this.stopped && !this.joined) {
       try {
-        this.setUp(await connect(options));
+        this.setUp(await connect(options), member);
       } catch (error) {
         if (messageOf(error) !== reported)
           log.warn(`Cannot reach NATS yet, so only this server's own clients can be called: ${messageOf(error)}`);
         reported = messageOf(error);
         onFailure();
-        await Bun.sleep(500);
+        await Bun.sleep(REDIAL_MS);
       }
     }
   }
 
-  private setUp(nats: NatsConnection): void {
-    const { settings, ledger, serve, pipes, holdsAuthority } = this.options;
-    const links = new Links(nats, this.subjects, this.label, serve, pipes);
-    const joined = { nats, links, shared: new SharedState(nats, settings.clusterName, this.label, ledger) };
+  private setUp(nats: NatsConnection, member: Member): void {
+    const questions = routeTable(member.questions);
+    const serve: Route = (event) => (event.control ? questions(event) : member.calls(event));
+    const pipes = new ServerPipes(nats, this.subjects, this.label, serve, this.pipeSettings);
+    const shared = new SharedState(nats, this.settings.clusterName, this.label, this.ledger);
+    const joined = { nats, pipes, shared, member };
     this.joined = joined;
     for (const name of this.held.keys()) this.hold(name, "");
-    if (holdsAuthority) this.answer(nats, this.subjects.authority, () => false);
+    if (member.holdsAuthority) this.answer(nats, this.subjects.authority, () => false);
     nats.subscribe(this.subjects.arrived, {
       callback: (error, message) => (error ? undefined : this.onArrival(message.string())),
     });
@@ -162,12 +190,12 @@ export class Cluster implements Elsewhere {
     void this.followStatus(joined);
   }
 
-  private async followStatus({ nats, links, shared }: Joined): Promise<void> {
+  private async followStatus({ nats, pipes, shared }: Joined): Promise<void> {
     for await (const status of nats.status()) {
       if (status.type === "error") log.warn(`NATS reports: ${messageOf(status.error)}`);
       if (status.type === "disconnect" && this.up) {
         this.up = false;
-        links.loseAll("the connection to NATS was lost");
+        pipes.loseAll("the connection to NATS was lost");
         log.warn("Lost the connection to NATS, so only this server's own clients can be called");
       } else if (status.type === "reconnect") {
         shared.restart();
@@ -179,7 +207,7 @@ export class Cluster implements Elsewhere {
   private onConnected(): void {
     this.up = true;
     log.info("Connected to NATS", { nats: this.joined?.nats.getServer(), as: this.label });
-    this.options.connected();
+    this.joined?.member.connected();
   }
 
   private onArrival(text: string): void {
@@ -189,7 +217,7 @@ export class Cluster implements Elsewhere {
       const held = this.held.get(name);
       if (held) held.superseded = true;
       this.whereabouts.delete(this.subjects.client(name));
-      this.options.arrived(name, address);
+      this.joined?.member.arrived(name, address);
     } catch (error) {
       log.debug(`Ignored a malformed message from NATS: ${messageOf(error)}`);
     }
@@ -214,18 +242,18 @@ export class Cluster implements Elsewhere {
         "Unavailable",
         "The client is not connected to this server, and NATS is down, so the others cannot be asked.",
       );
-    const known = joined.links.ready(this.whereabouts.get(subject) ?? "") ?? this.asking.get(subject);
+    const known = joined.pipes.ready(this.whereabouts.get(subject) ?? "") ?? this.asking.get(subject);
     if (known) return known;
     const asking = this.ask(joined, subject).finally(() => this.asking.delete(subject));
     this.asking.set(subject, asking);
     return asking;
   }
 
-  private async ask({ nats, links }: Joined, subject: string): Promise<Pipe | undefined> {
+  private async ask({ nats, pipes }: Joined, subject: string): Promise<Pipe | undefined> {
     try {
       const server = (await nats.request(subject, undefined, { timeout: ASK_MS })).string();
       if (server === this.label) return undefined;
-      const pipe = await links.to(server);
+      const pipe = await pipes.to(server);
       this.whereabouts.set(subject, server);
       return pipe;
     } catch {

@@ -1,7 +1,12 @@
 import * as nats from "@nats-io/transport-node";
+import { messageOf, UsageError, UserError } from "../base/errors.ts";
 import { readText } from "../config/read-text.ts";
 import type { Settings } from "../config/table.ts";
-import { messageOf, UsageError, UserError } from "../event/errors.ts";
+
+/** Between attempts to reach NATS. */
+export const REDIAL_MS = 500;
+/** A server that stops waits this long for NATS to take its last words. */
+export const LEAVE_MS = 1000;
 
 function authenticatorOf(path: string): nats.Authenticator {
   const text = readText(path, "the NATS credentials");
@@ -30,7 +35,7 @@ export function connectionOptions(settings: Settings, name: string): nats.Connec
     ...(secure ? { tls: { ca: read(clusterCa), cert: read(clusterCrt), key: read(clusterKey) } } : {}),
     timeout: 2000,
     maxReconnectAttempts: -1,
-    reconnectTimeWait: 500,
+    reconnectTimeWait: REDIAL_MS,
     pingInterval: 1500,
     maxPingOut: 2,
     ignoreAuthErrorAbort: true,

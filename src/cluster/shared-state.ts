@@ -1,10 +1,10 @@
 import { type KV, type KvEntry, Kvm } from "@nats-io/kv";
 import type { NatsConnection } from "@nats-io/transport-node";
-import { ignore } from "../event/body.ts";
-import { messageOf } from "../event/errors.ts";
-import { within } from "../event/wait.ts";
-import type { Ledger, Standing } from "../identity/ledger.ts";
+import { ignore, messageOf } from "../base/errors.ts";
+import type { NameState } from "../base/names.ts";
+import { within } from "../base/wait.ts";
 import { log } from "../telemetry/log.ts";
+import { LEAVE_MS } from "./connect.ts";
 import { escapeName } from "./subjects.ts";
 
 const VERSION = 1;
@@ -13,18 +13,30 @@ const PRESENCE_MS = 5000;
 const FORGET_SERVER_MS = 3_600_000;
 const PUSH_CONCURRENCY = 32;
 const REQUEST_MS = 3000;
+/** Between attempts to open the bucket. NATS does not announce that an election is over. */
+const REOPEN_MS = 300;
+/** After a write that another server beat, for the watch to bring what that one wrote. */
+const CONFLICT_MS = 100;
 
-interface Published extends Standing {
+/** The server's ledger, as the cluster sees it. */
+export interface SharedLedger {
+  readonly listeners: { push(listener: (changed: readonly NameState[]) => void): unknown };
+  get(name: string): NameState | undefined;
+  all(): readonly NameState[];
+  merge(states: readonly NameState[]): void;
+}
+
+interface Published extends NameState {
   readonly revision: number;
 }
 
-function isAhead(ours: Standing, theirs: Standing | undefined): boolean {
+function isAhead(ours: NameState, theirs: NameState | undefined): boolean {
   return !theirs || ours.generation > theirs.generation || ours.granted > theirs.granted;
 }
 
-function standingOf(entry: KvEntry): Standing | undefined {
+function nameStateOf(entry: KvEntry): NameState | undefined {
   try {
-    const { name, role, generation, granted } = entry.json<Standing>();
+    const { name, role, generation, granted } = entry.json<NameState>();
     const valid =
       typeof name === "string" &&
       ["server", "client"].includes(role) &&
@@ -38,7 +50,7 @@ function standingOf(entry: KvEntry): Standing | undefined {
 
 /**
  * What the servers share through JetStream key-value: who they are, and the ledger's names and revocations.
- * Standings only ever grow, so each server merges what it reads and writes back whatever it has more of.
+ * States only ever grow, so each server merges what it reads and writes back whatever it has more of.
  */
 export class SharedState {
   /** The other servers' ids, each with NATS's time of its last sign of life. */
@@ -47,7 +59,7 @@ export class SharedState {
   known = false;
   private readonly published = new Map<string, Published>();
   private readonly unpublished = new Set<string>();
-  private readonly unmerged: Standing[] = [];
+  private readonly unmerged: NameState[] = [];
   private bucket: KV | undefined;
   private pushing = false;
   private stopped = false;
@@ -58,7 +70,7 @@ export class SharedState {
     private readonly nats: NatsConnection,
     private readonly name: string,
     private readonly id: string,
-    private readonly ledger: Ledger,
+    private readonly ledger: SharedLedger,
   ) {
     ledger.listeners.push((changed) => this.offer(changed));
     void this.run();
@@ -73,7 +85,7 @@ export class SharedState {
     const { bucket } = this;
     this.stopped = true;
     this.restart();
-    if (bucket) await within(1000, bucket.delete(`server.${escapeName(this.id)}`), "").catch(ignore);
+    if (bucket) await within(LEAVE_MS, bucket.delete(`server.${escapeName(this.id)}`), "").catch(ignore);
   }
 
   private async run(): Promise<void> {
@@ -85,7 +97,7 @@ export class SharedState {
         if (failures % 100 === 3)
           log.warn(`Names and revocations are not being shared. Is JetStream on, with a quorum? (${messageOf(error)})`);
       });
-      await Bun.sleep(300);
+      await Bun.sleep(REOPEN_MS);
     }
   }
 
@@ -148,10 +160,10 @@ export class SharedState {
       this.readPresence(entry, bucket);
       return;
     }
-    const standing = entry.operation === "PUT" ? standingOf(entry) : undefined;
-    if (!standing) return;
-    this.published.set(standing.name, { ...standing, revision: entry.revision });
-    if (this.unmerged.push(standing) === 1) setImmediate(() => this.merge());
+    const state = entry.operation === "PUT" ? nameStateOf(entry) : undefined;
+    if (!state) return;
+    this.published.set(state.name, { ...state, revision: entry.revision });
+    if (this.unmerged.push(state) === 1) setImmediate(() => this.merge());
   }
 
   private readPresence(entry: KvEntry, bucket: KV): void {
@@ -167,19 +179,18 @@ export class SharedState {
   }
 
   private merge(): void {
-    const standings = this.unmerged.splice(0);
-    if (!standings.length || this.stopped) return;
+    const states = this.unmerged.splice(0);
+    if (!states.length || this.stopped) return;
     try {
-      this.ledger.merge(standings);
-      this.offer(standings.flatMap(({ name }) => this.ledger.get(name) ?? []));
+      this.ledger.merge(states);
+      this.offer(states.flatMap(({ name }) => this.ledger.get(name) ?? []));
     } catch (error) {
       this.interrupt(new Error(`cannot write the ledger: ${messageOf(error)}`));
     }
   }
 
-  private offer(standings: readonly Standing[]): void {
-    for (const standing of standings)
-      if (isAhead(standing, this.published.get(standing.name))) this.unpublished.add(standing.name);
+  private offer(states: readonly NameState[]): void {
+    for (const state of states) if (isAhead(state, this.published.get(state.name))) this.unpublished.add(state.name);
     if (!this.pushing) void this.push();
   }
 
@@ -190,7 +201,7 @@ export class SharedState {
       const names = [...this.unpublished.values().take(PUSH_CONCURRENCY)];
       const failed = (await Promise.all(names.map((name) => this.publish(bucket, name)))).flat();
       for (const name of failed) this.unpublished.add(name);
-      if (failed.length) await Bun.sleep(100);
+      if (failed.length) await Bun.sleep(CONFLICT_MS);
     }
     this.pushing = false;
   }
@@ -201,16 +212,16 @@ export class SharedState {
     const ours = this.ledger.get(name);
     const theirs = this.published.get(name);
     if (!ours || !isAhead(ours, theirs)) return [];
-    const standing = {
+    const state = {
       name,
       role: ours.role,
       generation: Math.max(ours.generation, theirs?.generation ?? 0),
       granted: Math.max(ours.granted, theirs?.granted ?? -1),
     };
-    const [key, value] = [`name.${escapeName(name)}`, JSON.stringify({ version: VERSION, ...standing })];
+    const [key, value] = [`name.${escapeName(name)}`, JSON.stringify({ version: VERSION, ...state })];
     try {
       const revision = await (theirs ? bucket.update(key, value, theirs.revision) : bucket.create(key, value));
-      if (revision > (this.published.get(name)?.revision ?? 0)) this.published.set(name, { ...standing, revision });
+      if (revision > (this.published.get(name)?.revision ?? 0)) this.published.set(name, { ...state, revision });
       return [];
     } catch {
       return [name];

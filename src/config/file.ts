@@ -1,5 +1,5 @@
 import { extname } from "node:path";
-import { messageOf, UsageError, UserError } from "../event/errors.ts";
+import { messageOf, UsageError, UserError } from "../base/errors.ts";
 import { importUserModule } from "./modules.ts";
 import { readText } from "./read-text.ts";
 

@@ -1,6 +1,6 @@
 import { resolve } from "node:path";
-import { type HostPort, parseHostPort } from "../event/address.ts";
-import { toNoun } from "../event/path.ts";
+import { type HostPort, parseHostPort } from "../base/address.ts";
+import { toNoun } from "../base/names.ts";
 import { suggest } from "./suggest.ts";
 
 /** A value was not what its setting takes. The message says what it does take. */

@@ -1,4 +1,4 @@
-import type { Role } from "../event/types.ts";
+import type { Role } from "../base/names.ts";
 import type { SettingName } from "./table.ts";
 
 /** RestPipe 0.2's names for one setting. It gave the host and the port of an address separately. */

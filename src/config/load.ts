@@ -1,7 +1,7 @@
 import { homedir } from "node:os";
 import { dirname, join } from "node:path";
-import { UsageError } from "../event/errors.ts";
-import type { Role } from "../event/types.ts";
+import { UsageError } from "../base/errors.ts";
+import type { Role } from "../base/names.ts";
 import { readConfigFile } from "./file.ts";
 import { ValueError } from "./kinds.ts";
 import { type Given, KEY_ALIASES, readAliases, variableAliases } from "./legacy.ts";

@@ -1,6 +1,6 @@
 import { existsSync, realpathSync } from "node:fs";
 import { dirname, resolve } from "node:path";
-import { classOf, messageOf, stackOf, UserError } from "../event/errors.ts";
+import { classOf, messageOf, stackOf, UserError } from "../base/errors.ts";
 import { readText } from "./read-text.ts";
 
 interface BuildMessage {

@@ -1,4 +1,4 @@
-import { UsageError } from "../event/errors.ts";
+import { UsageError } from "../base/errors.ts";
 import { proxyUrl, ValueError } from "./kinds.ts";
 import type { Environment } from "./load.ts";
 import type { Settings } from "./table.ts";

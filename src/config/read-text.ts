@@ -1,22 +1,8 @@
 import { readFileSync, statSync } from "node:fs";
-import { decodeText } from "../event/content.ts";
-import { codeOf, messageOf, UserError } from "../event/errors.ts";
+import { decodeText } from "../base/content.ts";
+import { causeOf, messageOf, UserError } from "../base/errors.ts";
 
 const LARGEST_BYTES = 64 * 1024 * 1024;
-
-const CAUSES: Record<string, string> = {
-  ENOENT: "there is no such file or directory",
-  ENOTDIR: "part of the path is not a directory",
-  EACCES: "permission was denied",
-  EPERM: "permission was denied",
-  EISDIR: "it is a directory",
-  EROFS: "the file system is read-only",
-  ENOSPC: "the disk is full",
-};
-
-export function causeOf(error: unknown): string {
-  return CAUSES[codeOf(error)] ?? messageOf(error);
-}
 
 /** `what` names the file in an error: "the config file". */
 export function readBytes(path: string, what: string): Buffer {

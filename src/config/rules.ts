@@ -1,4 +1,4 @@
-import { METHODS, toNoun } from "../event/path.ts";
+import { METHODS, toNoun } from "../base/names.ts";
 import { expected, type Kind, ValueError } from "./kinds.ts";
 import { suggest } from "./suggest.ts";
 

@@ -1,4 +1,4 @@
-import type { Role } from "../event/types.ts";
+import type { Role } from "../base/names.ts";
 import * as kinds from "./kinds.ts";
 import { rules } from "./rules.ts";
 import { service } from "./service.ts";

@@ -1,3 +1,4 @@
+import { ignore } from "../base/errors.ts";
 import type { Lifetime } from "./lifetime.ts";
 import type { Body, Message } from "./types.ts";
 
@@ -18,8 +19,6 @@ export function bufferOf(bytes: Uint8Array): Buffer {
 export function textOf(bytes: Uint8Array): string {
   return bufferOf(bytes).toString();
 }
-
-export function ignore(): void {}
 
 /** Frees the source of a body that nobody will read. */
 export function discard(body: Body): void {

@@ -1,13 +1,10 @@
+import { randomHex } from "../base/random.ts";
 import { collect, EMPTY, textOf } from "./body.ts";
 import { exceptionOf } from "./failure.ts";
 import { Lifetime } from "./lifetime.ts";
 import type { PipeEvent, Route } from "./types.ts";
 
 const CONTROL_REPLY_BYTES = 64 * 1024 * 1024;
-
-export function randomHex(bytes: number): string {
-  return Buffer.from(crypto.getRandomValues(new Uint8Array(bytes))).toString("hex");
-}
 
 const prefix = randomHex(6);
 let counter = 0;

@@ -1,8 +1,8 @@
+import { LIMITS } from "../base/limits.ts";
 import { discard, EMPTY, isBytes, sizeForHead } from "./body.ts";
 import { emptyReply, Refused } from "./failure.ts";
 import { fromBlock } from "./headers.ts";
 import type { Lifetime } from "./lifetime.ts";
-import { LIMITS } from "./limits.ts";
 import { preference } from "./prefer.ts";
 import { giveBack } from "./spare-buffers.ts";
 import { observe } from "./streams.ts";
@@ -29,7 +29,7 @@ export function secondsIn(header: string, value: string, most: number): number {
 }
 
 /** What a request's headers ask of restpipe itself. Throws `Refused`. */
-export function wishesOf(fields: Record<string, string>): Pick<PipeEvent, "ordered" | "deferSeconds"> {
+export function deliveryOptionsOf(fields: Record<string, string>): Pick<PipeEvent, "ordered" | "deferSeconds"> {
   const { prefer, "x-event-order": order, "x-event-ttl": ttl } = fields;
   if (order !== undefined && order.toLowerCase() !== "name")
     throw new Refused("BadRequest", 'X-Event-Order takes only "name".');

@@ -1,5 +1,5 @@
 import { AsyncLocalStorage } from "node:async_hooks";
-import { LIMITS } from "./limits.ts";
+import { LIMITS } from "../base/limits.ts";
 
 /** `done`: the reply went out whole. `timeout`: none started in time. `cancelled`: the caller or its pipe left. */
 export type Ending = "done" | "timeout" | "cancelled";

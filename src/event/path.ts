@@ -1,15 +1,6 @@
-import { canonicalIp } from "./address.ts";
+import { canonicalIp } from "../base/address.ts";
+import { toNoun } from "../base/names.ts";
 import { Refused } from "./failure.ts";
-
-/** Those that a handler can answer. */
-export const VERBS: readonly string[] = ["get", "head", "post", "put", "patch", "delete", "options"];
-
-/** Those that a forward passes on: all that `Bun.serve` takes, but CONNECT. */
-export const METHODS: readonly string[] = [
-  ...VERBS,
-  ...`acl bind checkout copy link lock m-search merge mkactivity mkcalendar mkcol move notify propfind proppatch purge
-    query rebind report search source subscribe trace unbind unlink unlock unsubscribe`.split(/\s+/),
-];
 
 const ONE_WORD = /^\w+$/;
 
@@ -22,10 +13,6 @@ export interface ParsedPath {
 /** Throws `URIError` for a malformed escape. */
 export function percentDecode(text: string): string {
   return text.includes("%") ? decodeURIComponent(text) : text;
-}
-
-export function toNoun(text: string): string {
-  return text.replace(/[/.-]/g, "_");
 }
 
 /** Splits `NOUN[//ARG/ARG…]`, then decodes once. Throws `URIError` for a malformed escape. */
@@ -57,22 +44,6 @@ export function candidateNames(verb: string, path: string): string[] {
   }
   const verbs = verb === "head" ? ["head", "get"] : [toNoun(verb)];
   return verbs.flatMap((each) => [...nouns].map((noun) => `${each}_${noun}`));
-}
-
-/** `*` matches any run of characters. Scans once from the left, so no pattern can make it backtrack. */
-export function matchesGlob(glob: string, text: string): boolean {
-  const parts = glob.split("*");
-  const first = parts.shift() ?? "";
-  const last = parts.pop();
-  if (last === undefined) return glob === text;
-  if (!text.startsWith(first)) return false;
-  let at = first.length;
-  for (const part of parts) {
-    const found = text.indexOf(part, at);
-    if (found < 0) return false;
-    at = found + part.length;
-  }
-  return text.length - at >= last.length && text.endsWith(last);
 }
 
 /** Reads `/server/PATH` or `/client/CLIENT/PATH`. The target of the first is empty. */

@@ -1,4 +1,4 @@
-import { ignore } from "./body.ts";
+import { ignore } from "../base/errors.ts";
 
 /** Any chunk that user code may yield, as bytes. */
 export function toBytes(chunk: unknown): Uint8Array | undefined {

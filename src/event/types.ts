@@ -1,15 +1,7 @@
+import type { Peer } from "../base/names.ts";
 import type { Lifetime } from "./lifetime.ts";
 
 export type Body = Uint8Array | ReadableStream<Uint8Array>;
-
-export type Role = "server" | "client";
-
-/** A node, as its certificate and its connection identify it. Names are lower case. */
-export interface Peer {
-  readonly name: string;
-  readonly address: string;
-  readonly role: Role;
-}
 
 export interface Message {
   contentType: string;

@@ -1,5 +1,5 @@
+import { messageOf } from "../base/errors.ts";
 import { collect, TooLargeError } from "./body.ts";
-import { messageOf } from "./errors.ts";
 import { ended, refusal } from "./failure.ts";
 import type { PipeEvent, Reply } from "./types.ts";
 

@@ -1,25 +1,14 @@
+import { canonicalIp, isLoopback } from "../base/address.ts";
+import { UsageError } from "../base/errors.ts";
+import { matchesGlob } from "../base/names.ts";
 import type { Settings } from "../config/table.ts";
-import { canonicalIp, isLoopback } from "../event/address.ts";
-import { UsageError } from "../event/errors.ts";
 import { refusal } from "../event/failure.ts";
-import { headerOf, INERT_PAGE } from "../event/headers.ts";
-import { matchesGlob } from "../event/path.ts";
 import type { Reply } from "../event/types.ts";
 
 type Fields = Record<string, string>;
 
 function digest(text: string): Uint8Array {
   return Bun.CryptoHasher.hash("sha256", text);
-}
-
-/**
- * Gives a peer's page an origin of its own, so that its scripts cannot use the front. Its links are then cross-site,
- * and refused. So a page that runs and loads nothing, as a listing does, keeps the front's origin.
- */
-export function sandboxed(block: string): string {
-  const inert = headerOf(block, "content-security-policy") === INERT_PAGE;
-  const policy = inert ? `allow-same-origin allow-downloads; ${INERT_PAGE}` : "allow-scripts allow-downloads";
-  return `content-security-policy:sandbox ${policy}\n${block}`;
 }
 
 /** Decides who may use the front: whoever has the token, or with none, anything but a web page. */

@@ -1,12 +1,13 @@
+import { LIMITS } from "../base/limits.ts";
+import { METHODS } from "../base/names.ts";
 import { EMPTY } from "../event/body.ts";
 import { nextEventId } from "../event/create.ts";
-import { Refused } from "../event/failure.ts";
+import { ended, Refused } from "../event/failure.ts";
 import { toBlock } from "../event/headers.ts";
-import { secondsIn, wishesOf } from "../event/http.ts";
+import { deliveryOptionsOf, secondsIn } from "../event/http.ts";
 import { Lifetime } from "../event/lifetime.ts";
-import { LIMITS } from "../event/limits.ts";
-import { METHODS, parseFrontPath } from "../event/path.ts";
-import type { PipeEvent } from "../event/types.ts";
+import { parseFrontPath } from "../event/path.ts";
+import type { PipeEvent, Reply } from "../event/types.ts";
 
 export const OWN_PREFIX = "/_/";
 
@@ -52,7 +53,7 @@ export function toEvent(
   // The runtime drops the body of these.
   if (length !== 0 && (verb === "get" || verb === "head" || verb === "trace"))
     throw new Refused("BadRequest", `A ${request.method} request cannot have a body here. Use POST.`);
-  const { ordered, deferSeconds } = wishesOf(fields);
+  const { ordered, deferSeconds } = deliveryOptionsOf(fields);
   const chosen = fields["x-event-timeout"];
   const lifetime =
     chosen === undefined
@@ -72,4 +73,23 @@ export function toEvent(
     ordered,
     deferSeconds,
   };
+}
+
+export function asksToClose({ connection }: Record<string, string>): boolean {
+  return connection !== undefined && /\bclose\b/i.test(connection);
+}
+
+/** A body that fits one frame is read here; a larger one streams. Returns a reply if it did not all come. */
+export async function attachBody(event: PipeEvent, request: Request): Promise<Reply | undefined> {
+  const { lifetime } = event;
+  if (event.length === undefined || event.length > LIMITS.inlineBodyBytes) {
+    event.body = request.body ?? EMPTY;
+    return undefined;
+  }
+  const over = new Promise<undefined>((resolve) => lifetime.onEnd(() => resolve(undefined)));
+  const body = await Promise.race([request.bytes().catch(() => undefined), over]);
+  if (!body) return ended(lifetime, "not-sent");
+  event.body = body;
+  event.length = undefined;
+  return undefined;
 }

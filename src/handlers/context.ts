@@ -1,16 +1,17 @@
+import { LIMITS } from "../base/limits.ts";
+import type { Peer } from "../base/names.ts";
 import { EMPTY, streamOf } from "../event/body.ts";
 import { createEvent } from "../event/create.ts";
 import { Refused } from "../event/failure.ts";
 import { fromBlock, headerOf, toBlock } from "../event/headers.ts";
-import { toResponse, wishesOf } from "../event/http.ts";
+import { deliveryOptionsOf, toResponse } from "../event/http.ts";
 import { Lifetime } from "../event/lifetime.ts";
-import { LIMITS } from "../event/limits.ts";
 import { parseFrontPath } from "../event/path.ts";
-import type { Body, Peer, PipeEvent, Route } from "../event/types.ts";
+import type { Body, PipeEvent, Route } from "../event/types.ts";
 import type { CallOptions, Context } from "./api.ts";
 
 /** One connection, as the handlers that serve it see it. */
-export interface Line {
+export interface PeerRoutes {
   readonly peer: Peer;
   /** To the other end of this connection. */
   readonly back: Route;
@@ -39,7 +40,7 @@ async function contentOf({
 export class CallContext implements Context {
   readonly peer: Peer;
   readonly eventId: string;
-  readonly #line: Line;
+  readonly #routes: PeerRoutes;
   readonly #event: Pick<PipeEvent, "query" | "headers" | "contentType" | "body" | "length"> & {
     readonly lifetime: { readonly signal: AbortSignal };
   };
@@ -47,11 +48,11 @@ export class CallContext implements Context {
   #headers: Headers | undefined;
   #body: ReadableStream<Uint8Array> | undefined;
 
-  constructor(line: Line, event: PipeEvent | AbortSignal) {
+  constructor(routes: PeerRoutes, event: PipeEvent | AbortSignal) {
     const isHook = event instanceof AbortSignal;
-    this.peer = (isHook ? undefined : event.origin) ?? line.peer;
+    this.peer = (isHook ? undefined : event.origin) ?? routes.peer;
     this.eventId = isHook ? "" : event.id;
-    this.#line = line;
+    this.#routes = routes;
     this.#event = isHook
       ? { query: "", headers: "", contentType: "", body: EMPTY, lifetime: { signal: event } }
       : event;
@@ -103,11 +104,11 @@ export class CallContext implements Context {
     const url = new URL(`http://front/${path.replace(/^\//, "")}`);
     const place = /^\/(server|client)\//.test(path) ? parseFrontPath(url.pathname) : undefined;
     if (place instanceof Refused) throw new TypeError(place.message);
-    const wishes = place && wishesOf(new Headers(options.headers).toJSON());
+    const delivery = place && deliveryOptionsOf(new Headers(options.headers).toJSON());
     const content = await contentOf(options);
     if (!new Headers(options.headers).has("traceparent")) content.headers = this.#traced(content.headers);
     const verb = options.method?.toLowerCase() ?? (options.body || options.json !== undefined ? "post" : "get");
-    const lifetime = new Lifetime(timeout ? timeout * 1000 : this.#line.timeoutMs, timeout !== undefined);
+    const lifetime = new Lifetime(timeout ? timeout * 1000 : this.#routes.timeoutMs, timeout !== undefined);
     const cancel = (): void => lifetime.end("cancelled");
     signal?.addEventListener("abort", cancel);
     lifetime.onEnd(() => signal?.removeEventListener("abort", cancel));
@@ -118,9 +119,9 @@ export class CallContext implements Context {
       query: url.search.slice(1),
       lifetime,
       ...place,
-      ...wishes,
+      ...delivery,
     });
-    const response = toResponse(await (place ? this.#line.front : this.#line.back)(event), event, false);
+    const response = toResponse(await (place ? this.#routes.front : this.#routes.back)(event), event, false);
     signal?.throwIfAborted();
     // A handler that never reads the body would otherwise keep the call open until the pipe closes.
     if (!lifetime.ending && response.body) unread.register(response.body, lifetime);

@@ -1,14 +1,15 @@
+import { messageOf, UserError } from "../base/errors.ts";
+import { Gate } from "../base/gate.ts";
+import { METHODS, toNoun, VERBS } from "../base/names.ts";
 import type { Settings } from "../config/table.ts";
 import { discard, EMPTY, sizeForHead } from "../event/body.ts";
-import { messageOf, UserError } from "../event/errors.ts";
 import { CODE, ended, failure, refusal, refuse } from "../event/failure.ts";
-import { Gate } from "../event/gate.ts";
-import { METHODS, parsePath, splitMount, toNoun, VERBS } from "../event/path.ts";
-import type { Peer, PipeEvent, Reply, Route } from "../event/types.ts";
-import type { Mount } from "../mounts/mount.ts";
-import { limited } from "../telemetry/log.ts";
+import type { Mount } from "../event/mount.ts";
+import { parsePath, splitMount } from "../event/path.ts";
+import type { PipeEvent, Reply, Route } from "../event/types.ts";
+import { deny } from "../telemetry/denials.ts";
 import type { Series, Statsd } from "../telemetry/statsd.ts";
-import type { Line } from "./context.ts";
+import type { PeerRoutes } from "./context.ts";
 import { Invocation } from "./invoke.ts";
 import type { Method, UserCode } from "./load.ts";
 
@@ -19,20 +20,11 @@ interface Target {
 }
 
 /** What an event resolved to. */
-interface Job {
+interface Resolved {
   readonly name: string;
   readonly actor?: Gate | undefined;
   readonly timeout?: number | undefined;
   run(): Reply | Promise<Reply>;
-}
-
-const logDenial = limited("warn", "denied calls");
-
-/** The same answer whether or not the target or the handler exists. */
-export function deny(event: PipeEvent, caller: Peer): Reply {
-  const call = `${event.verb.toUpperCase()} ${event.path}`.slice(0, 200);
-  logDenial("Denied a call", { id: event.id, from: caller.name, to: event.target || undefined, call });
-  return refuse(event, "Denied", "The server's access rules do not allow this call.");
 }
 
 function answer(event: PipeEvent, status: number, code: number, kind: string, message: string): Reply {
@@ -41,7 +33,7 @@ function answer(event: PipeEvent, status: number, code: number, kind: string, me
 }
 
 /** The path by which a front reaches this node. */
-function frontPathOf({ calledAs }: PipeEvent, { clientName }: Line): string {
+function frontPathOf({ calledAs }: PipeEvent, { clientName }: PeerRoutes): string {
   if (clientName === undefined) return "/server";
   return `/client/${(calledAs || clientName).toWellFormed().replace(/[^\w.:-]+/g, encodeURIComponent)}`;
 }
@@ -90,21 +82,21 @@ export class Dispatcher {
     }
   }
 
-  routeFor(line: Line): Route {
+  routeFor(routes: PeerRoutes): Route {
     const pool = new Gate(this.settings.maxInflight, this.settings.maxInflight);
     const leave = (): void => pool.leave();
     return (event) => {
-      const job = this.resolve(event, line);
-      if (!("run" in job)) return Promise.resolve(job);
-      if (job.timeout !== undefined) event.lifetime.extend(job.timeout * 1000);
-      if (job.actor || event.lifetime.ending || !pool.tryEnter()) return this.queue(job, event, pool);
-      return Promise.resolve(this.execute(job, event, leave));
+      const resolved = this.resolve(event, routes);
+      if (!("run" in resolved)) return Promise.resolve(resolved);
+      if (resolved.timeout !== undefined) event.lifetime.extend(resolved.timeout * 1000);
+      if (resolved.actor || event.lifetime.ending || !pool.tryEnter()) return this.queue(resolved, event, pool);
+      return Promise.resolve(this.execute(resolved, event, leave));
     };
   }
 
-  private resolve(event: PipeEvent, line: Line): Job | Reply {
+  private resolve(event: PipeEvent, routes: PeerRoutes): Resolved | Reply {
     const { verb, permitted } = event;
-    const caller = event.origin ?? line.peer;
+    const caller = event.origin ?? routes.peer;
     if (!METHODS.includes(verb))
       return answer(event, 404, CODE.noHandler, "NoHandler", "There is no handler for that verb.");
     try {
@@ -115,7 +107,7 @@ export class Dispatcher {
         if (permitted && !permitted.includes(name) && !(verb === "head" && permitted.includes(`get_${first}`)))
           return deny(event, caller);
         if (!mount.verbs.includes(verb)) return this.missing(event, name, mount.verbs);
-        const base = `${frontPathOf(event, line)}/${event.path.slice(0, event.path.length - rest.length)}`;
+        const base = `${frontPathOf(event, routes)}/${event.path.slice(0, event.path.length - rest.length)}`;
         return { name, run: () => mount.route({ ...event, path: rest, origin: caller, base }) };
       }
       const { noun, args } = parsePath(event.path);
@@ -148,7 +140,7 @@ export class Dispatcher {
         name,
         actor,
         timeout: method.options.timeout,
-        run: () => new Invocation(name, method, event, line, this.settings).start(args),
+        run: () => new Invocation(name, method, event, routes, this.settings).start(args),
       };
     } catch {
       return refuse(event, "BadRequest", "The path has a malformed percent-escape. Write a literal % as %25.");
@@ -165,14 +157,14 @@ export class Dispatcher {
     };
   }
 
-  private async queue(job: Job, event: PipeEvent, pool: Gate): Promise<Reply> {
+  private async queue(resolved: Resolved, event: PipeEvent, pool: Gate): Promise<Reply> {
     const { lifetime } = event;
     const held: Gate[] = [];
     const release = (): void => {
       for (const gate of held) gate.leave();
     };
     // The actor comes first, so that its queue takes no place in the pool from other methods.
-    for (const gate of job.actor ? [job.actor, pool] : [pool]) {
+    for (const gate of resolved.actor ? [resolved.actor, pool] : [pool]) {
       const outcome = gate.tryEnter() ? "entered" : await gate.enter((giveUp) => lifetime.onEnd(giveUp));
       if (outcome === "entered") held.push(gate);
       if (outcome === "entered" && !lifetime.ending) continue;
@@ -181,25 +173,25 @@ export class Dispatcher {
       const full =
         gate === pool
           ? "Too many calls are running and queued (--max-inflight)."
-          : `Too many calls are queued for ${job.name}.`;
+          : `Too many calls are queued for ${resolved.name}.`;
       return outcome === "full" ? refusal("Busy", `${full} Try again later.`) : ended(lifetime, "not-sent");
     }
-    return this.execute(job, event, release);
+    return this.execute(resolved, event, release);
   }
 
-  /** Answers when the job does or the lifetime ends, but holds its places until the job has really finished. */
-  private execute(job: Job, event: PipeEvent, release: () => void): Reply | Promise<Reply> {
+  /** Answers when the run does or the lifetime ends, but holds its places until the run has really finished. */
+  private execute(resolved: Resolved, event: PipeEvent, release: () => void): Reply | Promise<Reply> {
     const { lifetime } = event;
     const started = performance.now();
     let running = true;
     const finish = (reply: Reply): Reply => {
       running = false;
-      this.count(job.name, performance.now() - started);
+      this.count(resolved.name, performance.now() - started);
       // A body that is still to be sent holds memory or a source, so it keeps the handler's place.
       lifetime.onEnd(release);
       return event.verb === "head" || lifetime.ending ? withoutBody(reply) : reply;
     };
-    const result = job.run();
+    const result = resolved.run();
     if (!(result instanceof Promise)) return finish(result);
     return new Promise((resolve) => {
       lifetime.onEnd(() => running && resolve(ended(lifetime, "unknown")));

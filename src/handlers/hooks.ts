@@ -1,7 +1,7 @@
-import { classOf, messageOf } from "../event/errors.ts";
+import { classOf, messageOf } from "../base/errors.ts";
 import { limited } from "../telemetry/log.ts";
 import { type ConnectionStateEvents, contexts } from "./api.ts";
-import { CallContext, type Line } from "./context.ts";
+import { CallContext, type PeerRoutes } from "./context.ts";
 import { userFrames } from "./invoke.ts";
 import type { UserCode } from "./load.ts";
 
@@ -18,30 +18,30 @@ export function reportStray(where: string, error: unknown): void {
 export class Hooks {
   /** Hooks that have not finished. Shutdown waits for them. */
   running = 0;
-  private readonly lines = new Map<Line, { ctx: CallContext; closed: AbortController } | undefined>();
+  private readonly connections = new Map<PeerRoutes, { ctx: CallContext; closed: AbortController } | undefined>();
 
   constructor(private code: UserCode) {}
 
   /** The old handler sees every connection stop and the new one sees it start, so each has a true picture. */
   use(code: UserCode): void {
-    const lines = [...this.lines.keys()];
-    for (const line of lines) this.stop(line);
+    const connections = [...this.connections.keys()];
+    for (const routes of connections) this.stop(routes);
     this.code = code;
-    for (const line of lines) this.start(line);
+    for (const routes of connections) this.start(routes);
   }
 
-  start(line: Line): void {
+  start(routes: PeerRoutes): void {
     const { handler } = this.code;
     const closed = handler.start_hook || handler.stop_hook ? new AbortController() : undefined;
-    const hooked = closed && { closed, ctx: new CallContext(line, closed.signal) };
-    this.lines.set(line, hooked);
+    const hooked = closed && { closed, ctx: new CallContext(routes, closed.signal) };
+    this.connections.set(routes, hooked);
     if (hooked) this.run("start_hook", () => contexts.run(hooked.ctx, () => handler.start_hook?.(hooked.ctx)));
   }
 
-  stop(line: Line): void {
+  stop(routes: PeerRoutes): void {
     const { handler } = this.code;
-    const hooked = this.lines.get(line);
-    this.lines.delete(line);
+    const hooked = this.connections.get(routes);
+    this.connections.delete(routes);
     hooked?.closed.abort();
     if (hooked) this.run("stop_hook", () => contexts.run(hooked.ctx, () => handler.stop_hook?.(hooked.ctx)));
   }

@@ -1,12 +1,12 @@
+import { decodeText, isJsonType, isTextType, mimetypeOf, parseJson } from "../base/content.ts";
+import { classOf, messageOf, stackOf } from "../base/errors.ts";
 import { isBytes } from "../event/body.ts";
-import { decodeText, isJsonType, isTextType, mimetypeOf, parseJson } from "../event/content.ts";
-import { classOf, messageOf, stackOf } from "../event/errors.ts";
 import { CODE, failure } from "../event/failure.ts";
 import type { PipeEvent, Reply } from "../event/types.ts";
 import { wholeBody } from "../event/whole-body.ts";
 import { limited } from "../telemetry/log.ts";
 import { contexts, type PostData } from "./api.ts";
-import { CallContext, type Line } from "./context.ts";
+import { CallContext, type PeerRoutes } from "./context.ts";
 import type { Method } from "./load.ts";
 import { plainReply, type Scope, toReply } from "./result.ts";
 
@@ -50,10 +50,10 @@ export class Invocation implements Scope {
     private readonly name: string,
     private readonly method: Method,
     private readonly event: PipeEvent,
-    line: Line,
+    routes: PeerRoutes,
     private readonly settings: InvokeSettings,
   ) {
-    this.ctx = new CallContext(line, event);
+    this.ctx = new CallContext(routes, event);
   }
 
   start(args: string[]): Reply | Promise<Reply> {

@@ -1,11 +1,11 @@
+import { UserError } from "../base/errors.ts";
+import { LIMITS } from "../base/limits.ts";
+import type { Role } from "../base/names.ts";
+import { VERBS } from "../base/names.ts";
 import type { CodeReference } from "../config/kinds.ts";
 import { importUserModule, loadError } from "../config/modules.ts";
 import { suggest } from "../config/suggest.ts";
 import type { Settings } from "../config/table.ts";
-import { UserError } from "../event/errors.ts";
-import { LIMITS } from "../event/limits.ts";
-import { VERBS } from "../event/path.ts";
-import type { Role } from "../event/types.ts";
 import { log } from "../telemetry/log.ts";
 import {
   ClientEventHandler,

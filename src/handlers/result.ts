@@ -1,8 +1,9 @@
-import { EMPTY, ignore } from "../event/body.ts";
-import { isJsonType, mimetypeOf } from "../event/content.ts";
+import { isJsonType, mimetypeOf } from "../base/content.ts";
+import { ignore } from "../base/errors.ts";
+import { LIMITS } from "../base/limits.ts";
+import { EMPTY } from "../event/body.ts";
 import { CODE } from "../event/failure.ts";
 import { isHeaderValue, toBlock } from "../event/headers.ts";
-import { LIMITS } from "../event/limits.ts";
 import { type BodyReader, pullStream, toBytes } from "../event/streams.ts";
 import type { Body, Reply } from "../event/types.ts";
 import { HandlerReply } from "./api.ts";

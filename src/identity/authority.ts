@@ -1,15 +1,17 @@
 import { createPublicKey, generateKeyPairSync, type KeyObject, randomBytes, X509Certificate } from "node:crypto";
 import { existsSync } from "node:fs";
 import { join } from "node:path";
-import { UserError } from "../event/errors.ts";
-import type { Role } from "../event/types.ts";
-import { day, nameOf, servesAs } from "../pipe/certificate.ts";
-import { createFile, ensureDir, PRIVATE, PUBLIC, replaceFile } from "./disk.ts";
+import { UserError } from "../base/errors.ts";
+import type { Role } from "../base/names.ts";
+import { SERVER } from "../base/names.ts";
+import { day } from "../base/time.ts";
+import { createFile, ensureDir, PRIVATE, PUBLIC, replaceFile } from "../storage/files.ts";
+import { nameOf, servesAs } from "../transport/certificate.ts";
+import { chainPem, keyPem, readCertificates, readKey } from "../transport/pem.ts";
 import { defaultPaths, type IdentityPaths, writeProfile } from "./identity.ts";
 import { CA_KEY } from "./install.ts";
-import { isRevoked, type Ledger } from "./ledger.ts";
-import { generationOf, isBuiltIn, SERVER } from "./names.ts";
-import { chainPem, keyPem, readCertificates, readKey } from "./pem.ts";
+import type { Ledger } from "./ledger.ts";
+import { generationOf, isBuiltIn } from "./names.ts";
 import type { Issuer, Subject } from "./sign.ts";
 import { encodeToken, sha256 } from "./token.ts";
 
@@ -162,7 +164,7 @@ export class Authority implements Signer {
     const entry = this.ledger.get(name);
     if (entry && entry.role !== role) {
       throw new UserError(
-        `The name ${name} ${isRevoked(entry) ? "belonged" : "belongs"} to a ${entry.role}, so it cannot be given to a ${role}. Choose another.`,
+        `The name ${name} ${entry.revoked ? "belonged" : "belongs"} to a ${entry.role}, so it cannot be given to a ${role}. Choose another.`,
       );
     }
     return this.ledger.grant(name, role);

@@ -1,5 +1,5 @@
-import { messageOf } from "../event/errors.ts";
-import { LIMITS } from "../event/limits.ts";
+import { messageOf } from "../base/errors.ts";
+import { LIMITS } from "../base/limits.ts";
 import type { Channel } from "../pipe/channel.ts";
 import { limited, log } from "../telemetry/log.ts";
 import { decode, join } from "../wire/codec.ts";

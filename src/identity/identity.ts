@@ -1,14 +1,15 @@
 import type { KeyObject, X509Certificate } from "node:crypto";
 import { existsSync } from "node:fs";
 import { join, resolve } from "node:path";
+import { messageOf, UserError } from "../base/errors.ts";
+import type { Role } from "../base/names.ts";
+import { day } from "../base/time.ts";
 import { readText } from "../config/read-text.ts";
 import { type Settings, tableFor } from "../config/table.ts";
-import { messageOf, UserError } from "../event/errors.ts";
-import type { Role } from "../event/types.ts";
-import { type Credentials, day, nameOf, servesAs } from "../pipe/certificate.ts";
-import { PUBLIC, replaceFile } from "./disk.ts";
+import { PUBLIC, replaceFile } from "../storage/files.ts";
+import { type Credentials, nameOf, servesAs } from "../transport/certificate.ts";
+import { chainPem, keyPem, readCertificates, readKey } from "../transport/pem.ts";
 import { BUILT_IN_SERVER_NAME, isBuiltIn } from "./names.ts";
-import { chainPem, keyPem, readCertificates, readKey } from "./pem.ts";
 
 export interface IdentityPaths {
   readonly role: Role;

@@ -1,9 +1,9 @@
 import { existsSync, readFileSync } from "node:fs";
 import { join } from "node:path";
-import { UserError } from "../event/errors.ts";
-import { createFile, ensureDir, PRIVATE, PUBLIC, replaceFile, setAside } from "./disk.ts";
+import { UserError } from "../base/errors.ts";
+import { createFile, ensureDir, PRIVATE, PUBLIC, replaceFile, setAside } from "../storage/files.ts";
+import { readCertificates, readKey } from "../transport/pem.ts";
 import { checkDates, type Identity, type IdentityPaths, readIdentity } from "./identity.ts";
-import { readCertificates, readKey } from "./pem.ts";
 
 export const CA_KEY = "ca.key.pem";
 

@@ -1,26 +1,17 @@
 import type { Database } from "bun:sqlite";
 import { join } from "node:path";
-import { messageOf } from "../event/errors.ts";
-import type { Role } from "../event/types.ts";
+import { messageOf } from "../base/errors.ts";
+import type { NameState, Role } from "../base/names.ts";
+import { type Format, openDatabase } from "../storage/database.ts";
 import { log } from "../telemetry/log.ts";
-import { type Format, openDatabase } from "./database.ts";
 import { generationOf } from "./names.ts";
 
-/** What servers in a cluster share about a name. Two versions merge by taking the larger of each number. */
-export interface Standing {
-  readonly name: string;
-  readonly role: Role;
-  /** Certificates and invites of an earlier generation are revoked. */
-  readonly generation: number;
-  /** The latest generation that was issued or invited; -1 for a name that was only seen. */
-  readonly granted: number;
-}
-
-export interface Entry extends Standing {
+export interface Entry extends NameState {
+  readonly revoked: boolean;
   readonly expires: number | null;
   readonly lastSeen: number | null;
   readonly address: string | null;
-  /** Rises with every change to a standing, so that a reader can ask for what is new. */
+  /** Rises with every change to a state, so that a reader can ask for what is new. */
   readonly changed: number;
 }
 
@@ -58,14 +49,16 @@ const MERGE = `
 /** Kept this long past their expiry, to tell their holders why they no longer work. */
 const OLD_INVITES_MS = 30 * 86_400_000;
 const SIGHTINGS_MS = 2000;
+/** A name that is lost in a crash would be looked up in DNS, so it waits only for those that arrive with it. */
+const NEW_NAME_MS = 20;
 
-export function isRevoked({ generation, granted }: Standing): boolean {
+function isRevoked({ generation, granted }: NameState): boolean {
   return generation > 0 && granted < generation;
 }
 
 /** Every name that was issued, invited or seen, and its revocations. `ca` commands and a running server share it. */
 export class Ledger {
-  /** Called with the standings that changed, here or in another process. */
+  /** Called with the states that changed, here or in another process. */
   readonly listeners: ((changed: readonly Entry[]) => void)[] = [];
   private readonly entries = new Map<string, Entry>();
   private readonly sightings = new Set<string>();
@@ -80,6 +73,14 @@ export class Ledger {
   /** With no directory it is held in memory only. */
   static async open(dir: string | undefined): Promise<Ledger> {
     return new Ledger(await openDatabase(dir === undefined ? ":memory:" : join(dir, LEDGER_FILE), FORMAT));
+  }
+
+  /** Called with the changed names that have ever been revoked. */
+  onRevoked(listener: (names: ReadonlySet<string>) => void): void {
+    this.listeners.push((changed) => {
+      const names = new Set(changed.flatMap(({ name, generation }) => (generation ? name : [])));
+      if (names.size) listener(names);
+    });
   }
 
   /** A miss reads the disk, since the name may have been issued a moment ago. */
@@ -100,7 +101,8 @@ export class Ledger {
   refresh(): void {
     const rows = this.database
       .query<Entry, [number]>("SELECT * FROM names WHERE changed > ? ORDER BY changed")
-      .all(this.changed);
+      .all(this.changed)
+      .map((row) => ({ ...row, revoked: isRevoked(row) }));
     for (const row of rows) {
       const unsaved = this.sightings.has(row.name) ? this.entries.get(row.name) : undefined;
       this.entries.set(
@@ -112,9 +114,9 @@ export class Ledger {
     if (rows.length) for (const listener of this.listeners) listener(rows);
   }
 
-  merge(standings: readonly Standing[]): void {
+  merge(states: readonly NameState[]): void {
     this.write(() => {
-      for (const standing of standings) this.upsert(standing);
+      for (const state of states) this.upsert(state);
     });
   }
 
@@ -159,13 +161,13 @@ export class Ledger {
   /** Known at once, and written in batches, so that a fleet that connects together costs few syncs. */
   seen(name: string, address: string, expires: number | null): void {
     const known = this.entries.get(name);
-    const standing = known ?? { name, role: "client" as const, generation: 0, granted: -1, changed: 0 };
-    this.entries.set(name, { ...standing, address, expires, lastSeen: Date.now() });
+    const state = known ?? { name, role: "client" as const, generation: 0, granted: -1, revoked: false, changed: 0 };
+    this.entries.set(name, { ...state, address, expires, lastSeen: Date.now() });
     this.sightings.add(name);
     if (this.urgent || (known && this.timer)) return;
     clearTimeout(this.timer);
     this.urgent = !known;
-    this.timer = setTimeout(() => this.flush(), known ? SIGHTINGS_MS : 20).unref();
+    this.timer = setTimeout(() => this.flush(), known ? SIGHTINGS_MS : NEW_NAME_MS).unref();
   }
 
   flush(): void {
@@ -195,11 +197,11 @@ export class Ledger {
     this.database.close();
   }
 
-  private stored(name: string): Entry | null {
-    return this.database.query<Entry, [string]>("SELECT * FROM names WHERE name = ?").get(name);
+  private stored(name: string): NameState | null {
+    return this.database.query<NameState, [string]>("SELECT * FROM names WHERE name = ?").get(name);
   }
 
-  private upsert({ name, role, generation, granted }: Standing): void {
+  private upsert({ name, role, generation, granted }: NameState): void {
     this.database.query(MERGE).run({ name, role, generation, granted });
   }
 

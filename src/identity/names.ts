@@ -1,8 +1,6 @@
-import { canonicalIp } from "../event/address.ts";
-import { UsageError } from "../event/errors.ts";
-
-/** The name of the first server, and the word for "the server" in paths and rules. No client may have it. */
-export const SERVER = "server";
+import { canonicalIp } from "../base/address.ts";
+import { UsageError } from "../base/errors.ts";
+import { SERVER } from "../base/names.ts";
 
 /** Every server certificate of the built-in CA has this name, so a client may dial any address. */
 export const BUILT_IN_SERVER_NAME = "server.restpipe.internal";

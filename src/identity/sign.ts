@@ -1,13 +1,14 @@
+import { DAY_MS } from "../base/time.ts";
 import "reflect-metadata";
 import { createPublicKey, type KeyObject, type X509Certificate } from "node:crypto";
 import * as x509 from "@peculiar/x509";
-import { randomHex } from "../event/create.ts";
-import type { Role } from "../event/types.ts";
-import { BUILT_IN_SERVER_NAME, SERVER, serialFor } from "./names.ts";
+import type { Role } from "../base/names.ts";
+import { SERVER } from "../base/names.ts";
+import { randomHex } from "../base/random.ts";
+import { BUILT_IN_SERVER_NAME, serialFor } from "./names.ts";
 
 // The only user of the X.509 library, which is large, and so is imported on demand.
 
-const DAY_MS = 86_400_000;
 const ALGORITHM = { name: "ECDSA", namedCurve: "P-256", hash: "SHA-256" };
 
 export interface Issuer {

@@ -1,8 +1,8 @@
 import { createHash } from "node:crypto";
 import { existsSync } from "node:fs";
+import { UsageError } from "../base/errors.ts";
+import { LIMITS } from "../base/limits.ts";
 import { readText } from "../config/read-text.ts";
-import { UsageError } from "../event/errors.ts";
-import { LIMITS } from "../event/limits.ts";
 import { join } from "../wire/codec.ts";
 
 export interface Token {

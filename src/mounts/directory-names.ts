@@ -1,6 +1,6 @@
 import { readdir, stat } from "node:fs/promises";
-import { Gate } from "../event/gate.ts";
-import { LIMITS } from "../event/limits.ts";
+import { Gate } from "../base/gate.ts";
+import { LIMITS } from "../base/limits.ts";
 import { AS_BYTES, bytesOf } from "./file-paths.ts";
 
 // The runtime reads a directory only whole. So one is read at a time, and all listings of it share the result. A

@@ -1,5 +1,5 @@
-import { EMPTY, ignore, isBytes } from "../event/body.ts";
-import { messageOf } from "../event/errors.ts";
+import { ignore, messageOf } from "../base/errors.ts";
+import { EMPTY, isBytes } from "../event/body.ts";
 import { refusal } from "../event/failure.ts";
 import { hasNoBody } from "../event/http.ts";
 import { type BodyReader, pullStream } from "../event/streams.ts";

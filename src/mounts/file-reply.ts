@@ -1,9 +1,9 @@
 import type { BigIntStats } from "node:fs";
 import type { FileHandle } from "node:fs/promises";
-import { ignore } from "../event/body.ts";
+import { ignore } from "../base/errors.ts";
+import { LIMITS } from "../base/limits.ts";
 import { emptyReply } from "../event/failure.ts";
 import { headerOf } from "../event/headers.ts";
-import { LIMITS } from "../event/limits.ts";
 import { pullStream } from "../event/streams.ts";
 import type { PipeEvent, Reply } from "../event/types.ts";
 import { toText } from "./file-paths.ts";

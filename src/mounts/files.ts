@@ -1,16 +1,15 @@
 import { constants, statSync } from "node:fs";
 import { open, readlink } from "node:fs/promises";
 import { join } from "node:path";
-import { causeOf } from "../config/read-text.ts";
+import { causeOf, codeOf, UsageError } from "../base/errors.ts";
 import { discard, isBytes } from "../event/body.ts";
-import { codeOf, UsageError } from "../event/errors.ts";
 import { CODE, emptyReply, failure, Refused, refusal } from "../event/failure.ts";
 import { headerOf } from "../event/headers.ts";
+import type { Mount, MountEvent } from "../event/mount.ts";
 import type { Reply } from "../event/types.ts";
 import { AS_BYTES, bytesOf, fromText, fromUrl, isVisible, resolveLinks } from "./file-paths.ts";
 import { fileReply } from "./file-reply.ts";
 import { listing } from "./listing.ts";
-import type { Mount, MountEvent } from "./mount.ts";
 
 const MISSING = /^(ENOENT|ENOTDIR|ELOOP|ENAMETOOLONG|ENXIO)$/;
 

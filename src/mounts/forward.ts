@@ -1,13 +1,13 @@
+import { messageOf } from "../base/errors.ts";
+import { METHODS } from "../base/names.ts";
 import type { Service } from "../config/service.ts";
 import { discard } from "../event/body.ts";
-import { messageOf } from "../event/errors.ts";
 import { emptyReply, ended, Refused, refuse } from "../event/failure.ts";
 import { headerOf } from "../event/headers.ts";
-import { METHODS } from "../event/path.ts";
+import type { Mount, MountEvent } from "../event/mount.ts";
 import type { Reply } from "../event/types.ts";
-import { readCertificates } from "../identity/pem.ts";
+import { readCertificates } from "../transport/pem.ts";
 import { Exchange } from "./exchange.ts";
-import type { Mount, MountEvent } from "./mount.ts";
 import { ServicePool } from "./service-pool.ts";
 import { ServiceRequests } from "./service-request.ts";
 import type { ServiceAddress } from "./service-socket.ts";

@@ -1,13 +1,13 @@
 import { lstat, stat } from "node:fs/promises";
 import { join } from "node:path";
+import { LIMITS } from "../base/limits.ts";
 import { emptyReply, Refused } from "../event/failure.ts";
 import { INERT_PAGE } from "../event/headers.ts";
-import { LIMITS } from "../event/limits.ts";
+import type { MountEvent } from "../event/mount.ts";
 import { fromIterator } from "../event/streams.ts";
 import type { Reply } from "../event/types.ts";
 import { namesAfter } from "./directory-names.ts";
 import { bytesOf, fromUrl, isVisible, resolveLinks, toText, toUrl } from "./file-paths.ts";
-import type { MountEvent } from "./mount.ts";
 
 interface Entry {
   /** As `file-paths.ts` holds it. */

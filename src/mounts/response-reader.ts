@@ -1,5 +1,5 @@
 import { HTTPParser } from "node:_http_common";
-import { LIMITS } from "../event/limits.ts";
+import { LIMITS } from "../base/limits.ts";
 import { tidyHead } from "./sloppy-head.ts";
 
 export interface ResponseHead {

@@ -1,4 +1,4 @@
-import { LIMITS } from "../event/limits.ts";
+import { LIMITS } from "../base/limits.ts";
 import { type ServiceAddress, ServiceSocket } from "./service-socket.ts";
 
 /** Shorter than any common server's keep-alive timeout, so that a connection is not reused as it closes. */

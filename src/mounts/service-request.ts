@@ -2,7 +2,7 @@ import type { Service } from "../config/service.ts";
 import { isBytes } from "../event/body.ts";
 import { Refused } from "../event/failure.ts";
 import { fromBlock } from "../event/headers.ts";
-import type { MountEvent } from "./mount.ts";
+import type { MountEvent } from "../event/mount.ts";
 
 /** Names have no case, but old servers compare them as they are usually written. */
 const SPELLINGS = new Map(

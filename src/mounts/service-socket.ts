@@ -1,7 +1,7 @@
 import type { X509Certificate } from "node:crypto";
 import type { Socket, SocketHandler } from "bun";
-import { codeOf, messageOf } from "../event/errors.ts";
-import { faultOf, hasHostName, hostNamesOf, nameOf, sniFor } from "../pipe/certificate.ts";
+import { codeOf, messageOf } from "../base/errors.ts";
+import { faultOf, hasHostName, hostNamesOf, nameOf, sniFor } from "../transport/certificate.ts";
 
 /** Where a service listens, and for `https://`, what its certificate must be. */
 export interface ServiceAddress {

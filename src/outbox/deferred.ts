@@ -1,13 +1,13 @@
 import { existsSync } from "node:fs";
 import { join } from "node:path";
+import { ignore, messageOf } from "../base/errors.ts";
+import type { Peer } from "../base/names.ts";
 import type { Settings } from "../config/table.ts";
-import { ignore } from "../event/body.ts";
-import { messageOf } from "../event/errors.ts";
 import { jsonReply, Refused } from "../event/failure.ts";
-import type { Peer, Route } from "../event/types.ts";
-import { caught } from "../routing/table.ts";
+import { caught, question } from "../event/route-table.ts";
+import type { Route } from "../event/types.ts";
 import { log } from "../telemetry/log.ts";
-import type { Post } from "./courier.ts";
+import type { Destinations } from "./delivery-queues.ts";
 import type { Inbox } from "./inbox.ts";
 import type { Outbox } from "./outbox.ts";
 
@@ -63,10 +63,15 @@ export class Deferred {
   private readonly outbox: Lazy<Outbox>;
   private readonly inbox: Lazy<Inbox>;
 
-  constructor(settings: Settings, post: () => Post) {
+  /** `direct` is the way that the node's calls take. */
+  constructor(
+    settings: Settings,
+    private readonly direct: Route,
+    destinations: Destinations,
+  ) {
     const { dir, role } = settings;
     this.outbox = new Lazy(join(dir, `outbox.${role}.db`), async (path) =>
-      (await import("./outbox.ts")).Outbox.open(path, post(), settings),
+      (await import("./outbox.ts")).Outbox.open(path, direct, destinations, settings),
     );
     this.inbox = new Lazy(join(dir, `inbox.${role}.db`), async (path) =>
       (await import("./inbox.ts")).Inbox.open(path, settings),
@@ -93,10 +98,9 @@ export class Deferred {
   }
 
   /** For the front: an event whose caller asked for it goes into the outbox. */
-  sending(direct: Route): Route {
-    const accept = caught(async (event) => (await this.outbox.get()).accept(event));
-    return (event) => (event.deferSeconds === undefined ? direct(event) : accept(event));
-  }
+  readonly send: Route = (event) => (event.deferSeconds === undefined ? this.direct(event) : this.accept(event));
+
+  private readonly accept: Route = caught(async (event) => (await this.outbox.get()).accept(event));
 
   /** For a pipe: an event from the peer's outbox runs once, however often it arrives. */
   receiving(peer: Peer, direct: Route): Route {
@@ -114,13 +118,18 @@ export class Deferred {
     throw new Refused("NotFound", "There is no such event.");
   };
 
+  /** What the other servers of a cluster ask about this one's events. */
+  questionsFromServers(): Record<string, Route> {
+    return { "has-event": question<string>((id) => this.has(id)), events: this.events };
+  }
+
   has(id: string): boolean {
     return this.outbox.value?.store.get(id) !== undefined;
   }
 
   /** These targets, or with none given all, may have become reachable. */
   wake(targets?: Iterable<string>): void {
-    this.outbox.value?.courier.wake(targets);
+    this.outbox.value?.queues.wake(targets);
   }
 
   stop(): void {

@@ -1,12 +1,13 @@
+import { messageOf } from "../base/errors.ts";
+import { LIMITS } from "../base/limits.ts";
+import type { Peer } from "../base/names.ts";
 import type { Settings } from "../config/table.ts";
 import { collect, discard, TooLargeError } from "../event/body.ts";
-import { messageOf } from "../event/errors.ts";
 import { ended, Refused, refusal } from "../event/failure.ts";
 import { Lifetime } from "../event/lifetime.ts";
-import { LIMITS } from "../event/limits.ts";
-import type { Peer, PipeEvent, Reply, Route } from "../event/types.ts";
+import type { PipeEvent, Reply, Route } from "../event/types.ts";
+import { FULL_DISK_MS, Journal } from "../storage/journal.ts";
 import { limited } from "../telemetry/log.ts";
-import { Journal } from "./journal.ts";
 import { buffered, fromStored, type StoredReply, toStored } from "./stored-reply.ts";
 
 const MIGRATIONS = [
@@ -138,7 +139,7 @@ export class Inbox {
           (error) => {
             // Until the disk takes it, the run stays in memory and answers redeliveries from there.
             logTrouble(`Cannot record a deferred event's reply yet: ${messageOf(error)}`, { id });
-            setTimeout(record, 1000).unref();
+            setTimeout(record, FULL_DISK_MS).unref();
           },
         );
     await record();

@@ -1,15 +1,15 @@
+import { messageOf } from "../base/errors.ts";
+import { isoTime } from "../base/time.ts";
 import type { Settings } from "../config/table.ts";
 import { discard } from "../event/body.ts";
-import { messageOf } from "../event/errors.ts";
 import { jsonReply, Refused, refusal } from "../event/failure.ts";
 import { headerOf, withoutHeader } from "../event/headers.ts";
 import { preference, withoutPreference } from "../event/prefer.ts";
-import type { PipeEvent, Reply } from "../event/types.ts";
+import type { PipeEvent, Reply, Route } from "../event/types.ts";
+import { Waiting } from "../event/waiting.ts";
 import { wholeBody } from "../event/whole-body.ts";
-import { isoTime } from "../routing/roster.ts";
-import { Waiting } from "../routing/waiting.ts";
 import { limited } from "../telemetry/log.ts";
-import { Courier, type Post } from "./courier.ts";
+import { DeliveryQueues, type Destinations } from "./delivery-queues.ts";
 import { type Row, STATES, Store, type Submission } from "./store.ts";
 
 const SWEEP_MS = 500;
@@ -47,7 +47,7 @@ function headersToDeliver(block: string): string {
 
 /** A node's deferred events: taking them from callers, and `/_/events`. */
 export class Outbox {
-  readonly courier: Courier;
+  readonly queues: DeliveryQueues;
   private readonly waiting = new Waiting();
   private readonly sweeper: Timer;
   private sweeping = false;
@@ -55,20 +55,21 @@ export class Outbox {
 
   private constructor(
     readonly store: Store,
-    private readonly post: Post,
+    route: Route,
+    private readonly destinations: Destinations,
     private readonly settings: Settings,
   ) {
     store.onFinish = (id): void => this.waiting.wake(id);
-    this.courier = new Courier(store, post, settings);
+    this.queues = new DeliveryQueues(store, route, destinations, settings);
     this.sweeper = setInterval(() => void this.sweep(), SWEEP_MS).unref();
   }
 
-  static async open(path: string, post: Post, settings: Settings): Promise<Outbox> {
-    return new Outbox(await Store.open(path, settings.outboxQuota), post, settings);
+  static async open(path: string, route: Route, destinations: Destinations, settings: Settings): Promise<Outbox> {
+    return new Outbox(await Store.open(path, settings.outboxQuota), route, destinations, settings);
   }
 
   get idle(): boolean {
-    return this.courier.delivering === 0 && this.store.journal.idle;
+    return this.queues.delivering === 0 && this.store.journal.idle;
   }
 
   /** Throws `Refused`. */
@@ -79,7 +80,7 @@ export class Outbox {
     const body = await wholeBody(event, maxBody, tooLarge);
     if (!(body instanceof Uint8Array)) return body;
     const key = keyOf(event, body);
-    let targets = await this.post
+    let targets = await this.destinations
       .targetsOf(event)
       .catch((error) => (error instanceof Refused ? error : new Refused("Unavailable", messageOf(error))));
     if (Array.isArray(targets) && !targets.length)
@@ -94,7 +95,7 @@ export class Outbox {
       firm: lifetime.firm,
     };
     const rows = await this.store.accept({ head, body, targets, key, ttlMs: deferSeconds * 1000 });
-    for (const { target } of rows) this.courier.start(target);
+    for (const { target } of rows) this.queues.start(target);
     const applied = "preference-applied:respond-async\n";
     const [row] = rows;
     if (!row || event.target.includes("*"))
@@ -137,7 +138,7 @@ export class Outbox {
   stop(): void {
     this.stopped = true;
     clearInterval(this.sweeper);
-    this.courier.stop();
+    this.queues.stop();
     this.waiting.wakeAll();
   }
 

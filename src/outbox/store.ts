@@ -1,7 +1,7 @@
-import { randomHex } from "../event/create.ts";
+import { randomHex } from "../base/random.ts";
 import { Refused } from "../event/failure.ts";
 import type { PipeEvent, Reply } from "../event/types.ts";
-import { Journal } from "./journal.ts";
+import { Journal } from "../storage/journal.ts";
 import { fromStored, type StoredReply, toStored } from "./stored-reply.ts";
 
 export const STATES = ["queued", "delivering", "done", "failed", "expired", "cancelled"] as const;

@@ -1,7 +1,7 @@
-import { messageOf } from "../event/errors.ts";
-import { LIMITS } from "../event/limits.ts";
+import { messageOf } from "../base/errors.ts";
+import { LIMITS } from "../base/limits.ts";
+import type { SecureConnection, Sink } from "../transport/connection.ts";
 import { type Frame, FrameDecoder, ProtocolError } from "../wire/frame.ts";
-import type { Connection, Sink } from "./connection.ts";
 import { Writer } from "./writer.ts";
 
 /** A connection that is not a pipe, and trades a few small frames: an enrolment, or a refusal. */
@@ -12,7 +12,7 @@ export class Channel implements Sink {
   private received = 0;
   private wake: (() => void) | undefined;
 
-  constructor(readonly connection: Connection) {
+  constructor(readonly connection: SecureConnection) {
     this.writer = new Writer(connection, true);
     connection.attach(this);
   }

@@ -1,9 +1,11 @@
+import type { HostPort } from "../base/address.ts";
+import { messageOf } from "../base/errors.ts";
 import type { ProxySettings } from "../config/proxy.ts";
-import type { HostPort } from "../event/address.ts";
-import { messageOf } from "../event/errors.ts";
+import type { Credentials, PeerCertificate } from "../transport/certificate.ts";
+import { DialError } from "../transport/transport.ts";
+import { dial } from "../transport/transports.ts";
+import { verifyServer } from "../transport/trust.ts";
 import { ALPN } from "../wire/codec.ts";
-import type { Credentials, PeerCertificate } from "./certificate.ts";
-import { DialError, dial, verifyServer } from "./dial.ts";
 import { openPipe, type PipeSettings } from "./open.ts";
 import type { Pipe, PipeOwner } from "./pipe.ts";
 
@@ -25,6 +27,8 @@ export interface DiallerOptions extends PipeSettings {
   failed(error: DialError, server: HostPort, attempts: number): Promise<void>;
 }
 
+/** Any change wakes the dialler. This timer only keeps the process alive meanwhile. */
+const HOLD_MS = 60_000;
 const FIRST_RETRY_MS = 400;
 const LONGEST_RETRY_MS = 8000;
 
@@ -59,14 +63,11 @@ export async function connect(
       resolve(pipe);
       return owner.opened(pipe);
     },
-    closed(pipe, farewell): void {
-      if (opened) owner.closed(pipe, farewell);
-      else if (farewell.code === "probed") resolve(pipe);
-      else if (farewell.code !== "lost") reject(new DialError("hello", farewell.reason, farewell.code));
-      else
-        reject(
-          new DialError("hello", `the server did not accept this client (${farewell.reason}); its log may say why`),
-        );
+    closed(pipe, why): void {
+      if (opened) owner.closed(pipe, why);
+      else if (why.code === "probed") resolve(pipe);
+      else if (why.code !== "lost") reject(new DialError("hello", why.reason, why.code));
+      else reject(new DialError("hello", `the server did not accept this client (${why.reason}); its log may say why`));
     },
   };
   const late = setTimeout(
@@ -130,8 +131,8 @@ export class Dialler {
         owner.draining(pipe);
         noticed(pipe);
       },
-      closed(pipe, farewell): void {
-        owner.closed(pipe, farewell);
+      closed(pipe, why): void {
+        owner.closed(pipe, why);
         noticed(pipe);
       },
     };
@@ -143,7 +144,7 @@ export class Dialler {
     this.replacing = false;
     if (this.stopped) pipe.drain("the client is stopping");
     else this.options.connected(pipe, server, attempts);
-    while (pipe.state === "open" && !this.replacing && !this.stopped) await this.pause(60_000);
+    while (pipe.state === "open" && !this.replacing && !this.stopped) await this.pause(HOLD_MS);
     if (pipe.state === "open" || this.stopped) return;
     this.turn++;
     await this.pause(backoffMs(0), false);

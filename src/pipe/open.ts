@@ -1,11 +1,12 @@
-import type { Peer } from "../event/types.ts";
+import type { Peer } from "../base/names.ts";
+import type { PeerCertificate } from "../transport/certificate.ts";
+import type { SecureConnection } from "../transport/connection.ts";
 import { ALPN } from "../wire/codec.ts";
-import type { PeerCertificate } from "./certificate.ts";
-import { type Connection, sinkOf } from "./connection.ts";
 import type { Heartbeats } from "./heartbeats.ts";
 import type { Pipe, PipeOwner } from "./pipe.ts";
-import { Protocol1Pipe } from "./protocol1.ts";
-import { Protocol2Pipe } from "./protocol2.ts";
+import { sinkOf } from "./pipe.ts";
+import { Protocol1Pipe } from "./protocol1/pipe.ts";
+import { Protocol2Pipe } from "./protocol2/pipe.ts";
 
 export interface PipeSettings {
   readonly heartbeats: Heartbeats;
@@ -17,14 +18,14 @@ export interface PipeSettings {
 
 /** Starts a pipe, in the protocol that ALPN chose, on a connection whose peer has been verified. */
 export function openPipe(
-  connection: Connection,
+  connection: SecureConnection,
   certificate: PeerCertificate,
   role: Peer["role"],
   owner: PipeOwner,
   settings: PipeSettings,
 ): Pipe {
   const peer: Peer = Object.freeze({ name: certificate.name, address: connection.address, role });
-  const options = { ...settings, transport: connection, owner, peer, certificate, dialled: role === "server" };
+  const options = { ...settings, connection, owner, peer, certificate, dialled: role === "server" };
   const pipe =
     connection.alpn === ALPN.pipe ? new Protocol2Pipe(options) : new Protocol1Pipe(options, settings.timeoutMs);
   pipe.start();

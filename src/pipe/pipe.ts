@@ -1,14 +1,16 @@
-import { messageOf } from "../event/errors.ts";
-import { LIMITS } from "../event/limits.ts";
-import type { Peer, PipeEvent, Reply, Route } from "../event/types.ts";
+import { messageOf } from "../base/errors.ts";
+import { LIMITS } from "../base/limits.ts";
+import type { Peer } from "../base/names.ts";
+import type { PipeEvent, Reply, Route } from "../event/types.ts";
+import type { PeerCertificate } from "../transport/certificate.ts";
+import type { ByteConnection, Sink } from "../transport/connection.ts";
 import { protocol1 } from "../wire/codec.ts";
 import { FRAME, type Frame, FrameDecoder, ProtocolError } from "../wire/frame.ts";
-import type { PeerCertificate } from "./certificate.ts";
 import type { Heartbeats, Watched } from "./heartbeats.ts";
-import { type Transport, Writer } from "./writer.ts";
+import { Writer } from "./writer.ts";
 
 /** Why a pipe ended or was not allowed to start. `code` is for programs: see go-away in docs/protocol.md. */
-export interface Farewell {
+export interface CloseReason {
   readonly code: string;
   readonly reason: string;
 }
@@ -19,12 +21,12 @@ export interface PipeOwner {
   opened(pipe: Pipe): Route;
   /** One side is going away: calls in flight finish, and new ones should take another pipe. */
   draining(pipe: Pipe): void;
-  closed(pipe: Pipe, farewell: Farewell): void;
+  closed(pipe: Pipe, why: CloseReason): void;
   heartbeat?(roundTripMs: number): void;
 }
 
 export interface PipeOptions {
-  readonly transport: Transport;
+  readonly connection: ByteConnection;
   readonly owner: PipeOwner;
   readonly peer: Peer;
   /** Absent between servers, where NATS vouches for the peer. */
@@ -69,7 +71,7 @@ export abstract class Pipe implements Watched {
   ) {
     this.peer = options.peer;
     this.certificate = options.certificate;
-    this.writer = new Writer(options.transport, coalesce);
+    this.writer = new Writer(options.connection, coalesce);
     this.decoder = new FrameDecoder(maxPayload, (frame) => this.dispatch(frame));
     this.heardAt = this.beatAt = this.wroteAt = options.heartbeats.now;
     options.heartbeats.add(this);
@@ -107,21 +109,21 @@ export abstract class Pipe implements Watched {
   }
 
   /** Closes now, telling the peer why if the protocol can. */
-  dismiss(farewell: Farewell): void {
-    this.close(farewell);
+  dismiss(why: CloseReason): void {
+    this.close(why);
   }
 
   /** With `flush`, what is queued still goes out, for as long as a silent peer would be borne. */
-  close(farewell: Farewell, flush = false): void {
+  close(why: CloseReason, flush = false): void {
     if (this.state === "closed") return;
     this.state = "closed";
     this.options.heartbeats.delete(this);
-    this.abandon(farewell.reason);
+    this.abandon(why.reason);
     if (flush) {
       this.writer.end();
       setTimeout(() => this.terminate(), this.options.heartbeats.silenceMs).unref();
     } else this.terminate();
-    this.options.owner.closed(this, farewell);
+    this.options.owner.closed(this, why);
   }
 
   /** A newcomer has this pipe's name. If that is this client restarted, nobody is left here to answer. */
@@ -171,7 +173,7 @@ export abstract class Pipe implements Watched {
 
   private terminate(): void {
     this.writer.close();
-    this.options.transport.terminate();
+    this.options.connection.terminate();
   }
 
   private dispatch(frame: Frame): void {
@@ -187,4 +189,12 @@ export abstract class Pipe implements Watched {
     }
     this.onFrame(frame);
   }
+}
+
+export function sinkOf(pipe: Pipe): Sink {
+  return {
+    receive: (bytes) => pipe.receive(bytes),
+    writable: () => pipe.writer.flush(),
+    lost: (reason) => pipe.close({ code: "lost", reason }),
+  };
 }

@@ -1,14 +1,6 @@
 import { EMPTY } from "../event/body.ts";
+import type { ByteConnection } from "../transport/connection.ts";
 import { type Frame, HEADER_BYTES, writeHeader } from "../wire/frame.ts";
-
-/** What a pipe runs over: a TLS socket, or a session between two servers. */
-export interface Transport {
-  /** Takes what it can, without keeping `bytes`, and returns how much that was. */
-  write(bytes: Uint8Array): number;
-  /** Closes after what was written has gone out. */
-  end(): void;
-  terminate(): void;
-}
 
 export interface Queued extends Frame {
   /** More payload, kept apart so that a body is copied only once. */
@@ -54,7 +46,7 @@ export class Writer {
   unsentBytes = 0;
   /** Of those frames, the ones that answer the peer. */
   unsentAnswers = 0;
-  /** Grows whenever the transport takes something. */
+  /** Grows whenever the connection takes something. */
   written = 0;
   private frames: Queued[] = [];
   private next = 0;
@@ -64,7 +56,7 @@ export class Writer {
   /** A large chunk whose header has been written, and then one whose payload is being written. */
   private announced: Chunk | undefined;
   private borrowed: Chunk | undefined;
-  /** What the transport did not take. Bun's sockets buffer nothing. */
+  /** What the connection did not take. Bun's sockets buffer nothing. */
   private backlog: Uint8Array | undefined;
   private scheduled = false;
   /** The last write held one frame. A busy pipe is empty now and then too, but its next calls are right behind. */
@@ -73,7 +65,7 @@ export class Writer {
 
   /** Without `coalesce`, every frame is a write of its own. */
   constructor(
-    private readonly transport: Transport,
+    private readonly connection: ByteConnection,
     private readonly coalesce: boolean,
   ) {}
 
@@ -105,7 +97,7 @@ export class Writer {
     });
   }
 
-  /** Ends the transport once everything queued is written. */
+  /** Ends the connection once everything queued is written. */
   end(): void {
     if (this.state !== "open") return;
     this.state = "ending";
@@ -121,7 +113,7 @@ export class Writer {
     this.announced = this.borrowed = undefined;
   }
 
-  /** Also called when the transport has room again. */
+  /** Also called when the connection has room again. */
   flush(): void {
     this.scheduled = false;
     if (this.queuedCount > this.takenCount) this.quiet = this.queuedCount - this.takenCount === 1;
@@ -131,7 +123,7 @@ export class Writer {
     }
     if (this.state !== "ending") return;
     this.close();
-    this.transport.end();
+    this.connection.end();
   }
 
   private schedule(): void {
@@ -141,7 +133,7 @@ export class Writer {
   }
 
   private write(bytes: Uint8Array, shared: boolean): boolean {
-    const taken = Math.max(0, this.transport.write(bytes));
+    const taken = Math.max(0, this.connection.write(bytes));
     this.written += taken;
     if (this.state === "closed") return false;
     if (taken === bytes.length) this.backlog = undefined;

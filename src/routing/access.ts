@@ -1,7 +1,7 @@
+import { matchesGlob, SERVER } from "../base/names.ts";
 import type { Rule } from "../config/rules.ts";
-import { candidateNames, matchesGlob } from "../event/path.ts";
+import { candidateNames } from "../event/path.ts";
 import type { PipeEvent } from "../event/types.ts";
-import { SERVER } from "../identity/names.ts";
 
 type Call = Pick<PipeEvent, "verb" | "path">;
 

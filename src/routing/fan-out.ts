@@ -1,10 +1,10 @@
+import { decodeText, isJsonType, isTextType, mimetypeOf, parseJson } from "../base/content.ts";
+import { messageOf } from "../base/errors.ts";
+import { LIMITS } from "../base/limits.ts";
 import { bufferOf, collect, TooLargeError } from "../event/body.ts";
-import { decodeText, isJsonType, isTextType, mimetypeOf, parseJson } from "../event/content.ts";
-import { messageOf } from "../event/errors.ts";
 import { emptyReply, ended, exceptionOf, refusal, refuse } from "../event/failure.ts";
 import { withoutHeader } from "../event/headers.ts";
 import { Lifetime } from "../event/lifetime.ts";
-import { LIMITS } from "../event/limits.ts";
 import { pullStream } from "../event/streams.ts";
 import type { PipeEvent, Reply, Route } from "../event/types.ts";
 import { wholeBody } from "../event/whole-body.ts";

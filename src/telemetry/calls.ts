@@ -1,6 +1,7 @@
-import { messageOf } from "../event/errors.ts";
+import { messageOf } from "../base/errors.ts";
+import type { Peer } from "../base/names.ts";
 import { exceptionOf, isFailure, refusal } from "../event/failure.ts";
-import type { Peer, PipeEvent, Reply, Route } from "../event/types.ts";
+import type { PipeEvent, Reply, Route } from "../event/types.ts";
 import { log } from "./log.ts";
 import type { Statsd } from "./statsd.ts";
 

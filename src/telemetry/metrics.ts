@@ -1,5 +1,5 @@
 import { AggregatorRegistry } from "prom-client";
-import { VERSION } from "../event/version.ts";
+import { VERSION } from "../base/version.ts";
 import { BUCKETS_MS, type CallMeter, type Direction } from "./calls.ts";
 
 /** A number that the node reads off when it is asked. A name that ends in `_total` is a counter. */

@@ -1,8 +1,7 @@
 import type { StatsD } from "hot-shots";
-import type { HostPort } from "../event/address.ts";
-import { ignore } from "../event/body.ts";
-import { messageOf } from "../event/errors.ts";
-import { lookup } from "../pipe/dial.ts";
+import type { HostPort } from "../base/address.ts";
+import { ignore, messageOf } from "../base/errors.ts";
+import { lookup } from "../base/lookup.ts";
 import { log } from "./log.ts";
 
 const FLUSH_MS = 250;

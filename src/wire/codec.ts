@@ -32,11 +32,6 @@ protobuf.BufferReader.prototype.stringVerify = function (this: protobuf.BufferRe
 
 export const ALPN = { pipe: "restpipe/2", join: "restpipe-join/1" } as const;
 
-/** The length-prefixed form that Bun's TLS options take. */
-export function alpnList(...names: string[]): string {
-  return names.map((name) => String.fromCharCode(name.length) + name).join("");
-}
-
 export function decode<Decoded>(type: { decode(bytes: Uint8Array): Decoded }, payload: Uint8Array): Decoded {
   try {
     return type.decode(payload);

@@ -6,6 +6,7 @@ import { randomBytes } from "../harness/http.ts";
 import { startLink } from "../harness/link.ts";
 import { later, startClient, startPair, startServer } from "../harness/nodes.ts";
 import { cleanUp, eventually, mark, mustRestpipe, spawn, tempDir } from "../harness/process.ts";
+import { buildRelease } from "../harness/released.ts";
 import { SWARM_SEED } from "../harness/swarm.ts";
 import { compare, cpuSeconds, download, figure, MANY_ROUNDS, missed, must, ROUNDS, SECONDS, wrk } from "./measure.ts";
 import { startApp, startHaproxyPair, startNginxPair, startSshTunnel } from "./peers.ts";
@@ -22,6 +23,8 @@ const PACKAGES = {
 const SMALL = SMALL_TEXT.length;
 const [DOWN, UP] = ["restpipe, server to client", "restpipe, client to server"];
 
+const RELEASE = "the release";
+
 function makeFiles() {
   const dir = tempDir({ medium: Buffer.alloc(MEDIUM_BYTES, "x"), tenth: randomBytes(Math.round(BIG_BYTES / 10)) });
   const [file, block] = [openSync(join(dir, "big"), "w"), randomBytes(2 ** 20)];
@@ -37,9 +40,11 @@ async function setUp() {
   const flags = ["--handler", join(import.meta.dir, "handler.ts"), "--statsd", `127.0.0.1:${statsd.port}`];
   const mounts = ["--files", `files=${files}`, "--forward", `app=${app}`];
   const { server, client } = await startPair([...flags, ...mounts]);
+  const released = await startPair([...flags, ...mounts], { binary: (await buildRelease()).binary });
   const urls = {
     [DOWN]: `${server.url}/client/web1`,
     [UP]: `${client.url}/server`,
+    [RELEASE]: `${released.server.url}/client/web1`,
     nginx: await startNginxPair(server.dir, client.dir, files),
     HAProxy: await startHaproxyPair(server.dir, client.dir),
     "ssh -R": await startSshTunnel(app),

@@ -42,6 +42,7 @@ const CARRIED = {
 const AMBIGUOUS = {
   "a length and chunks": `${OK}Content-Length: 9\r\nTransfer-Encoding: chunked\r\n\r\n2\r\nhi\r\n0\r\n\r\n`,
   "chunks in HTTP/1.0": "HTTP/1.0 200 OK\r\nTransfer-Encoding: chunked\r\n\r\n2\r\nhi\r\n0\r\n\r\n",
+  "an empty length": `${OK}Content-Length:\r\n\r\nhi`,
   "a bare carriage return": `${OK}X-A: b\rContent-Length: 1\r\n\r\nhi`,
 };
 
@@ -50,7 +51,6 @@ const BROKEN = {
   "a list of two lengths": `${OK}Content-Length: 2, 1\r\n\r\nhi`,
   "a negative length": `${OK}Content-Length: -2\r\n\r\nhi`,
   "a length in hexadecimal": `${OK}Content-Length: 0x2\r\n\r\nhi`,
-  "an empty length": `${OK}Content-Length:\r\n\r\nhi`,
   "a body that falls short": `${OK}Content-Length: 3\r\n\r\nhi`,
   "a coding that is not chunked": `${OK}Transfer-Encoding: gzip, chunked\r\n\r\n2\r\nhi\r\n0\r\n\r\n`,
   "a chunk that overruns": `${CHUNKED}1\r\nhi\r\n0\r\n\r\n`,

@@ -54,17 +54,36 @@ export async function eventually(condition, what = String(condition), ms = 30_00
   }
 }
 
-// Below the kernel's ephemeral range, so that no outgoing connection takes a port while its server restarts.
-let nextPort = 10_000 + (process.pid % 20) * 1000;
+const bind = (port) => Bun.listen({ hostname: "127.0.0.1", port, exclusive: true, socket: { data() {} } });
+const BLOCK = 500;
 
-export function freePort() {
-  for (;;) {
-    nextPort = nextPort >= 32_000 ? 10_000 : nextPort + 1;
+/**
+ * Each process takes its ports from a block of its own, and holds the first to say so. All are below the kernel's
+ * ephemeral range, so that no outgoing connection takes a port while its server restarts.
+ */
+function claimBlock() {
+  for (let first = 10_000; first < 32_000; first += BLOCK) {
     try {
-      Bun.listen({ hostname: "127.0.0.1", port: nextPort, exclusive: true, socket: { data() {} } }).stop(true);
-      return nextPort;
+      const claim = bind(first);
+      claim.unref();
+      return { first, claim, used: 0 };
     } catch {}
   }
+  throw new Error("There is no free block of ports.");
+}
+
+let block;
+
+export function freePort() {
+  block ??= claimBlock();
+  for (let tries = 0; tries < BLOCK; tries++) {
+    const port = block.first + 1 + (block.used++ % (BLOCK - 1));
+    try {
+      bind(port).stop(true);
+      return port;
+    } catch {}
+  }
+  throw new Error("Every port of this process's block is in use.");
 }
 
 /** A seeded source of numbers from 0 up to 1. */

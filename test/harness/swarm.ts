@@ -1,6 +1,6 @@
 import { sign, X509Certificate } from "node:crypto";
+import { Gate } from "../../src/base/gate.ts";
 import { jsonReply } from "../../src/event/failure.ts";
-import { Gate } from "../../src/event/gate.ts";
 import { readIssuer } from "../../src/identity/authority.ts";
 import { defaultPaths } from "../../src/identity/identity.ts";
 import { BUILT_IN_SERVER_NAME } from "../../src/identity/names.ts";

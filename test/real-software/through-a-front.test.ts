@@ -99,7 +99,7 @@ test("apt-get updates and downloads", async () => {
     await mustExec([tool("dpkg-deb", "dpkg"), "-Znone", "--build", tree, repository]);
   }
   const packages = contents(repository);
-  const index = `${tool("apt-ftparchive", "apt-utils")} packages . | gzip > Packages.gz; apt-ftparchive release . > ../$$; mv ../$$ Release`;
+  const index = `${tool("apt-ftparchive", "apt-utils")} packages . > Packages; gzip -k Packages; apt-ftparchive release . > ../$$; mv ../$$ Release`;
   await mustExec(["sh", "-ec", index], { cwd: repository });
   for (const url of (await offer(repository)).urls) {
     const root = tempDir({ "etc/apt/sources.list": `deb [trusted=yes] ${url}/ ./\n`, "var/lib/dpkg/status": "" });
@@ -140,7 +140,7 @@ test("rclone copies, moves, lists and deletes on a WebDAV server", async () => {
   expect(readdirSync(share)).toEqual([]);
 });
 
-test("aria2c fetches a file in several ranges at once", async () => {
+test("aria2c fetches a file in several ranges at once, and resumes", async () => {
   const dir = tempDir({ "big.iso": randomBytes(24 << 20) });
   const { urls, client } = await offer(dir);
   for (const url of urls) {
@@ -148,12 +148,16 @@ test("aria2c fetches a file in several ranges at once", async () => {
     const flags = [
       "--no-conf",
       "--use-head",
+      "--enable-http-pipelining",
       "--max-tries=1",
       "--split=4",
       "--max-connection-per-server=4",
       "--min-split-size=1M",
     ];
     await mustExec([tool("aria2c", "aria2"), ...flags, "--max-download-limit=40M", `${url}/big.iso`], options);
+    expect(contents(options.cwd)).toEqual(contents(dir));
+    truncateSync(join(options.cwd, "big.iso"), 1_234_567);
+    await mustExec([tool("aria2c", "aria2"), ...flags, "-c", `${url}/big.iso`], options);
     expect(contents(options.cwd)).toEqual(contents(dir));
     await client.logged(`GET ${url.split("/").at(-1)}/big.iso" status=206`, 2);
   }

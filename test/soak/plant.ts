@@ -4,20 +4,24 @@ import { join, resolve } from "node:path";
 
 /** One-line faults in restpipe's source, each of which the checker must catch. */
 export const PLANTS = {
-  lie: ["pipe/caller.ts", 'refusal("PipeLost", message, "unknown")', 'refusal("PipeLost", message, "not-sent")'],
-  short: ["pipe/body-receiver.ts", "this.controller.error(error);", "this.controller.close();"],
+  lie: [
+    "pipe/protocol2/caller.ts",
+    'refusal("PipeLost", message, "unknown")',
+    'refusal("PipeLost", message, "not-sent")',
+  ],
+  short: ["pipe/protocol2/body-receiver.ts", "this.controller.error(error);", "this.controller.close();"],
   truncate: ["mounts/exchange.ts", "pieces.length > 1 ? Buffer.concat(pieces)", "pieces.length > 1 ? pieces[0]"],
   resend: [
-    "routing/clients.ts",
+    "routing/client-finder.ts",
     "return pipe.call(event);",
     "return pipe.call(event).then((reply) => (reply.status === 502 ? this.route(event) : reply));",
   ],
   neighbour: [
-    "routing/registry.ts",
+    "routing/pipe-table.ts",
     "return this.byName.get(name) ?? [];",
-    "return this.byName.get(name) ?? [...this.pipes];",
+    "return this.byName.get(name) ?? [...this.all];",
   ],
-  lose: ["outbox/courier.ts", "reply.code === CODE.refused &&", "false &&"],
+  lose: ["outbox/delivery-queues.ts", "reply.code === CODE.refused &&", "false &&"],
   leak: [
     "event/lifetime.ts",
     "const aged = young;",

@@ -1,0 +1,73 @@
+import type { Cluster } from "../cluster/cluster.ts";
+import { refuse } from "../event/failure.ts";
+import { routeTable } from "../event/route-table.ts";
+import type { Route } from "../event/types.ts";
+import type { Admission } from "../identity/admission.ts";
+import type { Signer } from "../identity/authority.ts";
+import { renewalRoute } from "../identity/signing.ts";
+import type { Deferred } from "../outbox/deferred.ts";
+import type { Pipe, PipeOwner } from "../pipe/pipe.ts";
+import type { Router } from "../routing/router.ts";
+import { limited } from "../telemetry/log.ts";
+import type { PeerCertificate } from "../transport/certificate.ts";
+import type { Core } from "./node.ts";
+import { attach } from "./node.ts";
+
+export interface ServerParts extends Core {
+  readonly deferred: Deferred;
+  readonly router: Router;
+  readonly admission: Admission;
+  readonly cluster: Cluster | undefined;
+  signer(): Signer | undefined;
+}
+
+const logConnection = limited("info", "connections and disconnections");
+
+/** What a server does when a client's pipe opens, drains and closes. */
+export function clientPipes(server: ServerParts): PipeOwner {
+  const { pipes, handlers, meter, deferred, router, admission, cluster, signer } = server;
+
+  function retire(pipe: Pipe): void {
+    pipes.retire(pipe);
+    if (!pipes.named(pipe.peer.name).length) cluster?.release(pipe.peer.name);
+  }
+
+  /** What a client may ask of restpipe itself. */
+  function questionsFrom({ peer, certificate }: Pipe): Route {
+    return routeTable({ renew: renewalRoute(certificate as PeerCertificate, signer), ...router.questionsFrom(peer) });
+  }
+
+  return {
+    opened(pipe): Route {
+      const { peer } = pipe;
+      const verdict = admission.opened(pipe);
+      if (verdict) return async (event) => refuse(event, "Denied", verdict.reason);
+      pipes.probe(peer.name);
+      // A namesake may be another host, so a handler's call back takes only this pipe.
+      const own = attach(server, deferred, pipe, (event) => pipe.call(event));
+      const calls = meter.wrap("received", router.fromClient(peer, own), peer);
+      cluster?.hold(peer.name, peer.address);
+      deferred.wake([peer.name, peer.address]);
+      logConnection(`${peer.name} connected`, { address: peer.address, protocol: pipe.protocol });
+      handlers.hooks.announce("connection_added", peer, pipes.all.size);
+      let questions: Route | undefined;
+      return (event) => {
+        if (!event.control) return calls(event);
+        questions ??= questionsFrom(pipe);
+        return questions(event);
+      };
+    },
+
+    draining: retire,
+
+    closed(pipe, { reason }): void {
+      const { peer } = pipe;
+      if (!pipes.remove(pipe)) return;
+      retire(pipe);
+      admission.closed(pipe);
+      logConnection(`${peer.name} disconnected: ${reason}`, { address: peer.address });
+      handlers.hooks.announce("connection_removed", peer, pipes.all.size);
+      if (!pipes.all.size) handlers.hooks.announce("idle", new Date());
+    },
+  };
+}

@@ -1,0 +1,73 @@
+import { VERSION } from "../base/version.ts";
+import { emptyReply, jsonReply } from "../event/failure.ts";
+import { readOnly } from "../event/route-table.ts";
+import type { Reply } from "../event/types.ts";
+import type { OwnRoute } from "../front/front.ts";
+import type { Identity } from "../identity/identity.ts";
+import type { Deferred } from "../outbox/deferred.ts";
+import { rowOf } from "../routing/client-list.ts";
+import { BUCKETS_MS } from "../telemetry/calls.ts";
+import type { Readings } from "../telemetry/metrics.ts";
+import type { Core } from "./node.ts";
+
+/** What the routes under `/_/` report on. */
+export interface NodeView extends Core {
+  readonly deferred: Deferred;
+  identity(): Identity | undefined;
+  healthy(): boolean;
+  /** The metrics that only this role has. */
+  readings?(): Readings;
+}
+
+/** `/_/status`, which the page shows. */
+function statusOf({ settings: { role }, pipes, meter, deferred, identity, healthy }: NodeView): object {
+  const server = role === "client" ? pipes.newest() : undefined;
+  return {
+    role,
+    name: identity()?.name ?? "",
+    version: VERSION,
+    healthy: healthy(),
+    uptimeMs: performance.now(),
+    pipes: pipes.all.size,
+    server: server && rowOf(server),
+    bucketsMs: BUCKETS_MS,
+    calls: meter.tallies,
+    failures: meter.failures,
+    outbox: deferred.figures,
+  };
+}
+
+function readingsOf({ pipes, deferred, identity, healthy, readings }: NodeView): Readings {
+  const { depth, oldestSeconds } = deferred.figures;
+  const expires = (identity()?.certificate.validToDate.getTime() ?? 0) / 1000;
+  return {
+    healthy: { help: "1 on a listening server or a connected client.", value: Number(healthy()) },
+    pipes: { help: "Open pipes.", value: pipes.all.size },
+    pipes_opened_total: { help: "Pipes opened.", value: pipes.opened },
+    pipe_calls: { help: "Calls on the pipes, either way, bodies still streaming included.", value: pipes.inflight },
+    calls_waiting: { help: "Calls that wait for an absent pipe.", value: pipes.waiting.size },
+    outbox_events: { help: "Deferred events not yet finished.", value: depth },
+    outbox_oldest_age_seconds: { help: "Age of the oldest deferred event not yet finished.", value: oldestSeconds },
+    certificate_expiry_timestamp_seconds: { help: "When this node's certificate expires.", value: expires },
+    resident_memory_bytes: { help: "Resident memory.", value: process.memoryUsage.rss() },
+    ...readings?.(),
+  };
+}
+
+async function metrics(node: NodeView): Promise<Reply> {
+  const { renderMetrics } = await import("../telemetry/metrics.ts");
+  const text = await renderMetrics(node.meter, node.settings.role, readingsOf(node));
+  return { ...emptyReply(200), contentType: "text/plain; version=0.0.4; charset=utf-8", body: Buffer.from(text) };
+}
+
+/** The table under `/_/` that both roles have. A role adds its own rows. */
+export function ownRoutes(node: NodeView): Record<string, OwnRoute> {
+  const { healthy } = node;
+  return {
+    "": { open: true, route: readOnly(async () => (await import("../front/page.ts")).page()) },
+    health: { open: true, route: readOnly(async () => jsonReply({ healthy: healthy() }, healthy() ? 200 : 503)) },
+    status: { route: readOnly(async () => jsonReply(statusOf(node))) },
+    metrics: { route: readOnly(() => metrics(node)) },
+    events: { route: node.deferred.events },
+  };
+}

@@ -1,0 +1,79 @@
+import { formatHostPort } from "../base/address.ts";
+import { refuse } from "../event/failure.ts";
+import type { Route } from "../event/types.ts";
+import type { ClientIdentity } from "../identity/client-identity.ts";
+import { renewalAdvice } from "../identity/identity.ts";
+import type { Deferred } from "../outbox/deferred.ts";
+import type { DiallerOptions } from "../pipe/dialler.ts";
+import type { PipeOwner } from "../pipe/pipe.ts";
+import type { ToServer } from "../routing/to-server.ts";
+import { log } from "../telemetry/log.ts";
+import type { Core } from "./node.ts";
+import { attach } from "./node.ts";
+
+export interface ClientParts extends Core {
+  readonly deferred: Deferred;
+  readonly toServer: ToServer;
+  readonly identity: ClientIdentity;
+}
+
+/** A failure that stays the same is logged again this often. */
+const REMINDER_MS = 600_000;
+
+/** What a client does when its pipe opens, closes or cannot be made. */
+export function serverPipe(client: ClientParts): Pick<DiallerOptions, "owner" | "connected" | "failed"> {
+  const { pipes, handlers, meter, statsd, deferred, toServer, identity } = client;
+  const tick = (name: string): void => statsd.series(`client.connect.${name}.tick`).tick();
+  const reported = new Map<string, { message: string; at: number }>();
+  let downSince = new Date();
+
+  const owner: PipeOwner = {
+    opened(pipe): Route {
+      // Any pipe leads to the server, so a handler's call back outlives this one.
+      const back: Route = (event) => (pipe.state === "closed" ? toServer.route(event) : pipe.call(event));
+      const calls = meter.wrap("received", attach(client, deferred, pipe, back, identity.identity?.name), pipe.peer);
+      return (event) =>
+        event.control ? Promise.resolve(refuse(event, "NotFound", "A client takes no control events.")) : calls(event);
+    },
+    draining: (pipe) => pipes.retire(pipe),
+    closed(pipe, { code, reason }): void {
+      pipes.remove(pipe);
+      if (!pipes.newest()) downSince = new Date();
+      if (code === "silent") tick("heartbeat.fail");
+      if (code !== "draining") tick("broken");
+      log[code === "draining" ? "info" : "warn"](`The pipe closed: ${reason}`);
+    },
+    heartbeat(ms): void {
+      tick("heartbeat.success");
+      statsd.series("client.connect.heartbeat.timing").time(ms);
+    },
+  };
+
+  return {
+    owner,
+
+    connected(pipe, server, attempts): void {
+      tick("new");
+      tick("connected");
+      reported.clear();
+      log.info(`Connected to ${formatHostPort(server)}`, { as: identity.identity?.name, protocol: pipe.protocol });
+      handlers.hooks.announce("connection_success", attempts, downSince);
+      deferred.wake();
+      void identity.renewIfDue();
+    },
+
+    async failed({ code, message }, server, attempts): Promise<void> {
+      tick("new");
+      handlers.hooks.announce("connection_fail", attempts, downSince);
+      const spent = code === "revoked" || code === "expired";
+      if (spent && (await identity.joinAgain())) return;
+      const where = formatHostPort(server);
+      const last = reported.get(where);
+      const isNews = message !== last?.message || performance.now() - last.at > REMINDER_MS;
+      if (isNews) reported.set(where, { message, at: performance.now() });
+      log[isNews ? "warn" : "debug"](`Cannot connect to ${where}: ${message}`, {
+        detail: spent && identity.identity ? renewalAdvice(identity.identity, "client") : undefined,
+      });
+    },
+  };
+}

@@ -1,0 +1,59 @@
+/** A failure that the user can fix. Its message says what, why and what next; it is printed with no stack. */
+export class UserError extends Error {
+  override readonly name: string = "UserError";
+  readonly exitCode: number = 1;
+}
+
+/** A wrong call or setting. */
+export class UsageError extends UserError {
+  override readonly name: string = "UsageError";
+  override readonly exitCode: number = 2;
+}
+
+/** User code can throw anything, including a value whose every property throws. */
+export function messageOf(error: unknown): string {
+  try {
+    if (error instanceof Error) return String(error.message);
+    return typeof error === "string" ? error : Bun.inspect(error, { compact: true, depth: 2 });
+  } catch {
+    return "(a value that cannot be shown)";
+  }
+}
+
+export function stackOf(error: unknown): string {
+  try {
+    return error instanceof Error ? String(error.stack ?? "") : "";
+  } catch {
+    return "";
+  }
+}
+
+export function classOf(error: unknown): string {
+  try {
+    if (!(error instanceof Error)) return "Error";
+    return String(error.name === "Error" ? error.constructor.name || "Error" : error.name);
+  } catch {
+    return "Error";
+  }
+}
+
+/** The system's name for an error, such as `ENOENT`. */
+export function codeOf(error: unknown): string {
+  return error instanceof Error && "code" in error ? String(error.code) : "";
+}
+
+export function ignore(): void {}
+
+const CAUSES: Record<string, string> = {
+  ENOENT: "there is no such file or directory",
+  ENOTDIR: "part of the path is not a directory",
+  EACCES: "permission was denied",
+  EPERM: "permission was denied",
+  EISDIR: "it is a directory",
+  EROFS: "the file system is read-only",
+  ENOSPC: "the disk is full",
+};
+
+export function causeOf(error: unknown): string {
+  return CAUSES[codeOf(error)] ?? messageOf(error);
+}

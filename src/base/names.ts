@@ -1,0 +1,51 @@
+export type Role = "server" | "client";
+
+/** A node, as its certificate and its connection identify it. Names are lower case. */
+export interface Peer {
+  readonly name: string;
+  readonly address: string;
+  readonly role: Role;
+}
+
+/** The name of the first server, and the word for "the server" in paths and rules. No client may have it. */
+export const SERVER = "server";
+
+/** Those that a handler can answer. */
+export const VERBS: readonly string[] = ["get", "head", "post", "put", "patch", "delete", "options"];
+
+/** Those that a forward passes on: all that `Bun.serve` takes, but CONNECT. */
+export const METHODS: readonly string[] = [
+  ...VERBS,
+  ...`acl bind checkout copy link lock m-search merge mkactivity mkcalendar mkcol move notify propfind proppatch purge
+    query rebind report search source subscribe trace unbind unlink unlock unsubscribe`.split(/\s+/),
+];
+
+export function toNoun(text: string): string {
+  return text.replace(/[/.-]/g, "_");
+}
+
+/** `*` matches any run of characters. Scans once from the left, so no pattern can make it backtrack. */
+export function matchesGlob(glob: string, text: string): boolean {
+  const parts = glob.split("*");
+  const first = parts.shift() ?? "";
+  const last = parts.pop();
+  if (last === undefined) return glob === text;
+  if (!text.startsWith(first)) return false;
+  let at = first.length;
+  for (const part of parts) {
+    const found = text.indexOf(part, at);
+    if (found < 0) return false;
+    at = found + part.length;
+  }
+  return text.length - at >= last.length && text.endsWith(last);
+}
+
+/** What servers in a cluster share about a name. Two versions merge by taking the larger of each number. */
+export interface NameState {
+  readonly name: string;
+  readonly role: Role;
+  /** Certificates and invites of an earlier generation are revoked. */
+  readonly generation: number;
+  /** The latest generation that was issued or invited; -1 for a name that was only seen. */
+  readonly granted: number;
+}

@@ -1,0 +1,24 @@
+/** Rejects with `message` if `work` has not settled in time. The work itself goes on. */
+export async function within<Result>(ms: number, work: Promise<Result>, message: string): Promise<Result> {
+  const late = Promise.withResolvers<never>();
+  const timer = setTimeout(() => late.reject(new Error(message)), ms);
+  try {
+    return await Promise.race([work, late.promise]);
+  } finally {
+    clearTimeout(timer);
+  }
+}
+
+/** Polls; for shutdown paths, where a hook in every table would cost the calls themselves. */
+export async function until(condition: () => boolean, deadline: number): Promise<boolean> {
+  while (!condition()) {
+    if (performance.now() >= deadline) return false;
+    await Bun.sleep(10);
+  }
+  return true;
+}
+
+/** Resolves after the callbacks that this turn of the loop has scheduled, such as the writes of the pipes. */
+export function nextTurn(): Promise<void> {
+  return new Promise((resolve) => setImmediate(resolve));
+}

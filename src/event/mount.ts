@@ -1,0 +1,15 @@
+import type { Peer } from "../base/names.ts";
+import type { PipeEvent, Reply } from "./types.ts";
+
+/** An event as a mount sees it: `path` is what follows the noun, and is empty or starts with a slash. */
+export interface MountEvent extends PipeEvent {
+  origin: Peer;
+  /** The front path of the noun, such as `/client/web1/app`. */
+  base: string;
+}
+
+/** A noun served with no code. */
+export interface Mount {
+  readonly verbs: readonly string[];
+  route(event: MountEvent): Promise<Reply>;
+}

@@ -1,0 +1,56 @@
+import { parseJson } from "../base/content.ts";
+import { messageOf } from "../base/errors.ts";
+import { LIMITS } from "../base/limits.ts";
+import { collect, textOf } from "./body.ts";
+import { jsonReply, Refused, refusal, refuse } from "./failure.ts";
+import type { Route } from "./types.ts";
+
+/** Turns what a route throws into the reply that its type promises. */
+export function caught(route: Route): Route {
+  return async (event) => {
+    try {
+      return await route(event);
+    } catch (error) {
+      return error instanceof Refused
+        ? refuse(event, error.kind, error.message)
+        : refusal("Internal", messageOf(error), "unknown");
+    }
+  };
+}
+
+/** Chooses a route by the first segment of the path. For `/_/` and for control events. */
+export function routeTable(routes: Record<string, Route | undefined>): Route {
+  return caught((event) => {
+    const [first = ""] = event.path.split("/", 1);
+    const route = Object.hasOwn(routes, first) ? routes[first] : undefined;
+    if (route) return route(event);
+    throw new Refused(
+      "NotFound",
+      `There is no /_/${first.slice(0, 100)} here. There is: ${Object.keys(routes)
+        .map((name) => `/_/${name}`)
+        .join(", ")}.`,
+    );
+  });
+}
+
+/** The answering side of `askControl`. */
+export function question<Argument>(answer: (argument: Argument) => unknown): Route {
+  return async (event) => {
+    const argument = parseJson(textOf(await collect(event, LIMITS.headBytes, event.lifetime)));
+    return jsonReply((await answer(argument as Argument)) ?? null);
+  };
+}
+
+export function readOnly(route: Route): Route {
+  return async (event) => {
+    if (event.verb === "get" || event.verb === "head") return route(event);
+    return { ...refuse(event, "MethodNotAllowed", "This is read-only."), headers: "allow:GET, HEAD\n" };
+  };
+}
+
+/** The answers of several servers to one question. */
+export interface Gathered<Answer> {
+  readonly answers: readonly { readonly server: string; readonly value: Answer; readonly route: Route }[];
+  /** The servers that did not answer. */
+  readonly unanswered: readonly string[];
+}

@@ -1,0 +1,48 @@
+import type { Settings } from "../config/table.ts";
+import { isBytes } from "../event/body.ts";
+import { CODE } from "../event/failure.ts";
+import { headerOf, INERT_PAGE } from "../event/headers.ts";
+import type { PipeEvent, Reply } from "../event/types.ts";
+import { asksToClose } from "./request.ts";
+import { stallingOnFailure } from "./stalling.ts";
+
+/** What is known of a request when its reply comes. */
+export interface Visit {
+  readonly event: PipeEvent;
+  readonly fields: Record<string, string>;
+  /** The reply is a peer's answer, and not this node's own. */
+  readonly answered: boolean;
+}
+
+export type ReplyFilter = (reply: Reply, visit: Visit) => Reply;
+
+const legacyStatus: ReplyFilter = (reply, { answered }) => {
+  // 206 and 304 answer headers that 0.2 never carried, and as 200 they would pass for the whole.
+  const keep = !answered || reply.code === CODE.refused || reply.status === 206 || reply.status === 304;
+  return keep ? reply : { ...reply, status: 200 };
+};
+
+/**
+ * Gives a peer's page an origin of its own, so that its scripts cannot use the front. Its links are then cross-site,
+ * and refused. So a page that runs and loads nothing, as a listing does, keeps the front's origin.
+ */
+const sandbox: ReplyFilter = (reply, { answered, fields }) => {
+  if (!answered || !(fields["sec-fetch-dest"] || fields["upgrade-insecure-requests"])) return reply;
+  const inert = headerOf(reply.headers, "content-security-policy") === INERT_PAGE;
+  const policy = inert ? `allow-same-origin allow-downloads; ${INERT_PAGE}` : "allow-scripts allow-downloads";
+  return { ...reply, headers: `content-security-policy:sandbox ${policy}\n${reply.headers}` };
+};
+
+const stall: ReplyFilter = (reply, { event, fields }) =>
+  isBytes(reply.body) || !asksToClose(fields)
+    ? reply
+    : { ...reply, body: stallingOnFailure(reply.body, event.lifetime) };
+
+/** What these settings do to every reply on its way out. */
+export function filtersFor({ statusCodes, http }: Settings, facesBrowsers: boolean): ReplyFilter[] {
+  return [
+    ...(statusCodes === "legacy" ? [legacyStatus] : []),
+    ...(facesBrowsers ? [sandbox] : []),
+    ...(http !== "off" && "unix" in http ? [stall] : []),
+  ];
+}

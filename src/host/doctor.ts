@@ -1,0 +1,203 @@
+import { accessSync, constants, existsSync, statSync } from "node:fs";
+import { formatHostPort, type HostPort } from "../base/address.ts";
+import { causeOf, ignore, messageOf, UserError } from "../base/errors.ts";
+import { day } from "../base/time.ts";
+import type { Settings } from "../config/table.ts";
+import { refusal } from "../event/failure.ts";
+import { Guard } from "../front/guard.ts";
+import { dialPlanOf } from "../identity/client-identity.ts";
+import {
+  checkDates,
+  type Identity,
+  type IdentityPaths,
+  loadIdentity,
+  pathsOf,
+  readIdentity,
+  renewalAdvice,
+} from "../identity/identity.ts";
+import { loadRevocations } from "../identity/revocation-lists.ts";
+import { loadMounts } from "../mounts/mounts.ts";
+import { connect, type DialPlan } from "../pipe/dialler.ts";
+import { Heartbeats } from "../pipe/heartbeats.ts";
+import type { PipeOwner } from "../pipe/pipe.ts";
+import { faultOf, hostNamesOf } from "../transport/certificate.ts";
+import { proxyFor } from "../transport/proxy.ts";
+import { DialError, type DialStep } from "../transport/transport.ts";
+import { dial } from "../transport/transports.ts";
+import { verifyServer } from "../transport/trust.ts";
+import { ALPN } from "../wire/codec.ts";
+
+export interface Finding {
+  readonly check: string;
+  readonly ok: boolean;
+  /** For a failure, its cause and its fix. */
+  readonly detail: string;
+}
+
+const FIXES: Record<DialStep, string> = {
+  dns: "Check the spelling of --server (or of the proxy), and this host's resolver.",
+  proxy: "Check --proxy or HTTPS_PROXY, and that the proxy allows CONNECT to that port.",
+  tcp: "Start the server, and check its --listen and any firewall between here and there.",
+  tls: "Check that --server is restpipe's pipe port, and that this identity is from that server's CA.",
+  hello: "The server's log has the same refusal.",
+};
+
+const BYSTANDER: PipeOwner = {
+  opened: () => async () => refusal("NoPipe", "This is only a check."),
+  draining: ignore,
+  closed: ignore,
+};
+
+function checkFiles(paths: IdentityPaths, { handler }: Settings): string {
+  if (!existsSync(paths.key) && !existsSync(paths.crt)) {
+    if (paths.role === "client") loadIdentity(paths);
+    throw new UserError(
+      `There is no server identity in ${paths.dir}.\nRun \`restpipe server\` once to create one, or name its directory with --dir.`,
+    );
+  }
+  const missing = [paths.key, paths.crt, paths.ca, handler?.file].find((path) => path && !existsSync(path));
+  if (missing) throw new UserError(`${missing} is missing.\nRestore it, or correct the setting that names it.`);
+  return paths.dir;
+}
+
+function checkAccess(paths: readonly string[]): void {
+  for (const path of paths.filter(existsSync)) {
+    try {
+      accessSync(path, constants.R_OK);
+    } catch (error) {
+      throw new UserError(
+        `Cannot read ${path}: ${causeOf(error)}.\nRun this as the user that restpipe runs as, or give that user the directory.`,
+      );
+    }
+  }
+}
+
+function checkPermissions({ dir, key, crt, ca }: IdentityPaths): string {
+  checkAccess([key, crt, ca]);
+  const { mode, uid } = statSync(key);
+  if (mode & 0o007) throw new UserError(`Every user of this host can use the key ${key}.\nRun \`chmod 600 ${key}\`.`);
+  const owner = existsSync(dir) ? statSync(dir).uid : uid;
+  if (owner !== 0 && uid !== owner && !(mode & 0o040)) {
+    throw new UserError(
+      `The key ${key} belongs to another user than ${dir} does, so the service cannot read it.\nRun \`chown -R ${owner} ${dir}\`.`,
+    );
+  }
+  return "the key is private";
+}
+
+function checkValidity(identity: Identity, paths: IdentityPaths): string {
+  const fault = faultOf(checkDates(identity, paths).certificate, paths.role);
+  if (fault) throw new UserError(`The certificate ${paths.crt} ${fault.fault}.`);
+  if (identity.authorities.every(({ validToDate }) => validToDate.getTime() < Date.now())) {
+    throw new UserError(`Every CA certificate in ${paths.ca} has expired.\nReplace it with a current one.`);
+  }
+  return `valid until ${day(identity.certificate.validToDate)}`;
+}
+
+/** The first connection shows no certificate, since a 0.2 server would send its next call to any client that did. */
+async function greet(settings: Settings, plan: DialPlan, server: HostPort): Promise<string> {
+  const heartbeats = new Heartbeats(settings);
+  const credentials = { ca: plan.credentials.ca };
+  const anonymous = await dial({ ...plan, credentials, server, alpn: ALPN.pipe, timeoutMs: heartbeats.silenceMs });
+  const { alpn } = anonymous;
+  verifyServer(anonymous, plan.serverName ?? server.host);
+  anonymous.terminate();
+  if (alpn !== ALPN.pipe)
+    return "skipped: the server speaks protocol 1, where a check would take the running client's calls";
+  const pipe = await connect(plan, server, BYSTANDER, {
+    heartbeats,
+    maxBody: settings.maxBody,
+    timeoutMs: 0,
+    probe: true,
+  });
+  return `accepted by restpipe ${pipe.peerVersion}, round trip ${pipe.roundTripMs?.toFixed(1)} ms`;
+}
+
+async function checkServer(
+  settings: Settings,
+  identity: Identity,
+  plan: DialPlan,
+  server: HostPort,
+): Promise<Finding[]> {
+  const proxy = proxyFor(plan.proxy, server);
+  const where = formatHostPort(server);
+  const outcome = await greet(settings, plan, server).catch((error) =>
+    error instanceof DialError ? error : new DialError("tcp", messageOf(error)),
+  );
+  const passed: [DialStep, string][] = [
+    ["dns", `${proxy?.hostname ?? server.host} resolves`],
+    ["proxy", proxy ? `through ${proxy.host}` : "none"],
+    ["tcp", `${where} accepts connections`],
+    ["tls", `the server is ${plan.serverName ?? server.host}`],
+    ["hello", String(outcome)],
+  ];
+  const findings = passed.map(([check, detail]) => ({ check, ok: true, detail }));
+  if (!(outcome instanceof DialError)) return findings;
+  const fix =
+    outcome.code === "revoked" || outcome.code === "expired" ? renewalAdvice(identity, "client") : FIXES[outcome.step];
+  const detail = `Cannot connect to ${where}: ${outcome.message.replace(/[^?]$/, "$&.")}\n${fix}`;
+  return [
+    ...findings.slice(
+      0,
+      passed.findIndex(([step]) => step === outcome.step),
+    ),
+    { check: outcome.step, ok: false, detail },
+  ];
+}
+
+async function checkListening({ listen }: Settings, identity: Identity): Promise<string> {
+  const server = { host: /^(|::|0\.0\.0\.0)$/.test(listen.host) ? "localhost" : listen.host, port: listen.port };
+  const connection = await dial({ server, alpn: ALPN.pipe, timeoutMs: 3000 }).catch((error) => {
+    throw new UserError(
+      `No server answers on ${formatHostPort(server)}: ${messageOf(error)}\nStart \`restpipe server\`, or pass the --listen that it runs with.`,
+    );
+  });
+  const shown = connection.certificate;
+  connection.terminate();
+  if (!shown?.publicKey.equals(identity.certificate.publicKey)) {
+    throw new UserError(
+      `The server on ${formatHostPort(server)} has another identity.\nPass the --dir that it runs with, or stop it.`,
+    );
+  }
+  return `listening on ${formatHostPort(server)} as ${hostNamesOf(identity.certificate).join(", ") || identity.name}`;
+}
+
+/** Walks from the settings to the server's hello, and stops at the first thing wrong. It runs no handler code. */
+export async function* diagnose(load: () => Promise<Settings>): AsyncGenerator<Finding> {
+  let check = "settings";
+  const ok = (detail: string): Finding => ({ check, ok: true, detail });
+  try {
+    const settings = await load();
+    const paths = pathsOf(settings);
+    new Guard(settings);
+    await loadMounts(settings);
+    yield ok(`for a ${settings.role}${settings.config ? `, from ${settings.config}` : ""}`);
+    check = "files";
+    checkAccess([paths.dir]);
+    const revocations = await loadRevocations(settings.crl);
+    yield ok(checkFiles(paths, settings));
+    check = "permissions";
+    yield ok(checkPermissions(paths));
+    check = "key match";
+    const identity = readIdentity(paths, settings.keyPassphrase);
+    yield ok(`the key and certificate of ${identity.name}`);
+    check = "dates";
+    yield ok(checkValidity(identity, paths));
+    check = settings.role === "server" ? "tls" : "settings";
+    if (settings.role === "server") {
+      yield ok(await checkListening(settings, identity));
+      check = "cluster";
+      if (settings.cluster?.length) yield ok(await (await import("../cluster/connect.ts")).checkNats(settings));
+      return;
+    }
+    const plan = dialPlanOf(settings, identity, ({ serial, der }) => revocations(serial, der));
+    for (const server of plan.servers) {
+      const findings = await checkServer(settings, identity, plan, server);
+      yield* findings;
+      if (findings.some((finding) => !finding.ok)) return;
+    }
+  } catch (error) {
+    if (!(error instanceof UserError)) throw error;
+    yield { check, ok: false, detail: error.message };
+  }
+}

@@ -1,0 +1,105 @@
+import { existsSync, lchownSync, mkdirSync, readdirSync, readFileSync, statSync } from "node:fs";
+import { dirname, join } from "node:path";
+import { UserError } from "../base/errors.ts";
+import { ensureDir, PRIVATE, PUBLIC, replaceFile } from "../storage/files.ts";
+import { HIDDEN, type Unit, type UnitPlan } from "./unit.ts";
+
+interface Account {
+  readonly uid: number;
+  /** The primary group first. */
+  readonly gids: readonly number[];
+}
+
+const OWN_FILES = /^(restpipe\.|ca\.|ledger\.db|outbox\.|inbox\.)/;
+
+/** sudo and cron may leave the system's own directories out of PATH. */
+function systemProgram(name: string): string | null {
+  return Bun.which(name, { PATH: `${process.env.PATH}:/usr/bin:/bin:/usr/sbin:/sbin` });
+}
+
+export function accountOf(user: string): Account | undefined {
+  const id = (flag: string): number[] =>
+    Bun.spawnSync([systemProgram("id") ?? "id", flag, user])
+      .stdout.toString()
+      .match(/\d+/g)
+      ?.map(Number) ?? [];
+  const [uid] = id("-u");
+  return uid === undefined ? undefined : { uid, gids: [...id("-g"), ...id("-G")] };
+}
+
+function createAccount(user: string, home: string): Account {
+  const command = [
+    "useradd",
+    "--system",
+    "--user-group",
+    "--no-create-home",
+    "--home-dir",
+    home,
+    "--shell",
+    "/usr/sbin/nologin",
+    user,
+  ];
+  const useradd = systemProgram("useradd");
+  const failure = useradd
+    ? Bun.spawnSync([useradd, ...command.slice(1)])
+        .stderr.toString()
+        .trim()
+    : "there is no useradd";
+  const account = accountOf(user);
+  if (!account)
+    throw new UserError(
+      `Cannot create the user ${user}: ${failure}.\nCreate it yourself, or name another with --user.`,
+    );
+  return account;
+}
+
+function allows(path: string, account: Account | undefined, bits: number): boolean {
+  const { mode, uid, gid } = statSync(path);
+  const shift = uid === account?.uid ? 6 : account?.gids.includes(gid) ? 3 : 0;
+  return account?.uid === 0 || ((mode >> shift) & bits) === bits;
+}
+
+/** What the service's user could not read, judged by permission bits. With no account yet, it counts as anybody. */
+export function unreadable({ reads }: Unit, account: Account | undefined): string[] {
+  return reads.filter(existsSync).flatMap((path) => {
+    if (!allows(path, account, statSync(path).isDirectory() ? 5 : 4)) return path;
+    // Under a hidden tree the path is mounted on its own, and the directories above it do not matter.
+    for (let dir = dirname(path); dir !== "/" && !HIDDEN.test(dir); dir = dirname(dir))
+      if (!allows(dir, account, 1)) return dir;
+    return [];
+  });
+}
+
+/** Variables that are not given again stay, so that installing twice loses no secret. */
+function writeSecrets(path: string, secrets: Unit["secrets"]): void {
+  const kept = existsSync(path)
+    ? readFileSync(path, "utf8")
+        .split("\n")
+        .filter((line) => line && !secrets.has(line.split("=")[0] ?? ""))
+    : [];
+  const lines = [...secrets].map(([name, value]) => `${name}="${value.replace(/["\\`$]/g, "\\$&")}"`);
+  mkdirSync(dirname(path), { recursive: true });
+  replaceFile(path, `${[...kept, ...lines].join("\n")}\n`, PRIVATE);
+}
+
+/** Writes the unit and its secrets under `root`, and gives the state directory to the service's user. Returns the unit's path. */
+export function installService({ settings, user }: UnitPlan, unit: Unit, root: string): string {
+  if (process.getuid?.() !== 0)
+    throw new UserError("Installing a service takes root.\nRun it with sudo, or see the unit with --print.");
+  const blocked = unreadable(unit, accountOf(user));
+  if (blocked.length) {
+    throw new UserError(
+      `The user ${user} could not read ${[...new Set(blocked)].join(", ")}, so nothing was installed.\nOpen it with \`chmod o+rX\`, or move it, for example under /etc/restpipe or /srv.`,
+    );
+  }
+  const { dir } = settings;
+  const { uid, gids } = accountOf(user) ?? createAccount(user, dir);
+  ensureDir(dir);
+  for (const path of [dir, ...readdirSync(dir).flatMap((name) => (OWN_FILES.test(name) ? join(dir, name) : []))])
+    lchownSync(path, uid, gids[0] ?? uid);
+  if (unit.secrets.size) writeSecrets(join(root, unit.secretsPath), unit.secrets);
+  const path = join(root, "etc/systemd/system", unit.name);
+  mkdirSync(dirname(path), { recursive: true });
+  replaceFile(path, unit.text, PUBLIC);
+  return path;
+}

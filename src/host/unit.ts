@@ -1,0 +1,174 @@
+import { existsSync, realpathSync } from "node:fs";
+import { dirname, join, resolve } from "node:path";
+import { UsageError } from "../base/errors.ts";
+import type { CodeReference } from "../config/kinds.ts";
+import type { Given } from "../config/legacy.ts";
+import { entriesFor, flagOf, type SettingName, type Settings, variableOf } from "../config/table.ts";
+import { pathsOf } from "../identity/identity.ts";
+import { encodeToken, readToken } from "../identity/token.ts";
+
+export interface UnitPlan {
+  readonly settings: Settings;
+  /** What the install command was given, by flag or variable. */
+  readonly given: ReadonlyMap<SettingName, Given>;
+  /** The words that run restpipe. */
+  readonly program: readonly string[];
+  readonly user: string;
+}
+
+export interface Unit {
+  readonly name: string;
+  readonly text: string;
+  readonly secretsPath: string;
+  /** By variable. They go in a file that only root can read, since any user can read a unit. */
+  readonly secrets: ReadonlyMap<string, string>;
+  /** What the service must be able to read. */
+  readonly reads: readonly string[];
+}
+
+/** What ProtectHome and PrivateTmp hide. */
+export const HIDDEN = /^\/(home|root|run\/user|tmp|var\/tmp)(\/|$)/;
+
+/** A stray package.json in one of these must not open all of it to the service. */
+const NO_PROJECT = /^\/(home(\/[^/]+)?|root|tmp|var\/tmp)?$/;
+
+/** One word, by systemd.syntax(7). "%" would start a specifier. */
+function quote(word: string): string {
+  if (/\p{Cc}/u.test(word))
+    throw new UsageError(`A unit cannot hold ${JSON.stringify(word)}, which has a control character.`);
+  const escaped = word.replaceAll("%", "%%");
+  return /^[\w@%+=:,./-]+$/.test(word) ? escaped : `"${escaped.replace(/["\\]/g, "\\$&")}"`;
+}
+
+/** The flag's values, with every path made absolute, since the service starts in another directory. */
+function valuesOf(name: SettingName, raw: unknown, settings: Settings): string[] {
+  const { http, files, forward } = settings;
+  if (name === "files") return [...(files ?? [])].map(([noun, dir]) => `${noun}=${dir}`);
+  if (name === "forward")
+    return [...(forward ?? [])].map(
+      ([noun, { url, socket }]) => `${noun}=${socket ? `unix:${socket}:${url.pathname}` : url.href}`,
+    );
+  if (name === "http" && http !== "off" && "unix" in http) return [`unix:${http.unix}`];
+  if (name === "handler" || name === "stateEvents" || name === "resolver") {
+    const { file, exportName } = settings[name] as CodeReference;
+    return [exportName ? `${file}#${exportName}` : file];
+  }
+  if (["config", "dir", "crl", "clusterCreds", "clusterCa", "clusterCrt", "clusterKey"].includes(name))
+    return [String(settings[name])];
+  if (name === "join") return [encodeToken(readToken(String(raw)))];
+  return [raw].flat().map((each) => (name === "allow" ? JSON.stringify(JSON.parse(String(each))) : String(each)));
+}
+
+/** The folder that a module's imports come from: the nearest with packages, else its own. */
+function projectOf(file: string): string {
+  if (file.includes("/node_modules/")) return file.slice(0, file.indexOf("/node_modules/"));
+  for (let dir = dirname(file); !NO_PROJECT.test(dir); dir = dirname(dir)) {
+    if (existsSync(join(dir, "node_modules")) || existsSync(join(dir, "package.json"))) return dir;
+  }
+  return dirname(file);
+}
+
+function withTargets(paths: readonly (string | undefined)[]): string[] {
+  return [...new Set(paths.flatMap((path) => (path ? [path, existsSync(path) ? realpathSync(path) : path] : [])))];
+}
+
+function readsOf({ settings, program }: UnitPlan): string[] {
+  const { dir, key, crt, ca } = pathsOf(settings);
+  const code = [settings.handler, settings.stateEvents, settings.resolver].map((each) => each && projectOf(each.file));
+  const { config, crl, clusterCreds, clusterCa, clusterCrt, clusterKey } = settings;
+  const serviceCas = [...(settings.forward?.values() ?? [])].map((service) => service.ca);
+  const files = [config, crl, clusterCreds, clusterCa, clusterCrt, clusterKey, key, crt, ca, ...serviceCas].filter(
+    (path) => !path?.startsWith(`${dir}/`),
+  );
+  const own = program.filter((word) => word.startsWith("/")).map((word, index) => (index ? projectOf(word) : word));
+  return withTargets([...own, ...code, settings.handler?.file, ...files, ...(settings.files?.values() ?? [])]);
+}
+
+function pathLines({ settings }: UnitPlan, reads: readonly string[]): string[] {
+  const { dir, http, forward } = settings;
+  const lines: string[] = [];
+  const writable = (path: string, managed: string, directive: string, mode: string): void => {
+    const name = path.startsWith(managed) ? path.slice(managed.length) : "";
+    if (/^[\w.-]+$/.test(name)) lines.push(`${directive}=${name}`, `${directive}Mode=${mode}`);
+    else lines.push(`${HIDDEN.test(path) ? "BindPaths" : "ReadWritePaths"}=${quote(path)}`);
+  };
+  writable(dir, "/var/lib/", "StateDirectory", "0700");
+  if (http !== "off" && "unix" in http && dirname(http.unix) !== dir) {
+    writable(dirname(http.unix), "/run/", "RuntimeDirectory", "0755");
+    // The other role's socket may be in the same directory.
+    lines.push("RuntimeDirectoryPreserve=yes");
+  }
+  const sockets = [...(forward?.values() ?? [])].flatMap(({ socket }) => (socket ? dirname(socket) : []));
+  const hidden = [...reads, ...sockets].filter((path) => HIDDEN.test(path) && path !== dir);
+  const outermost = hidden.filter((path) => !hidden.some((other) => path.startsWith(`${other}/`)));
+  return [...lines, ...new Set(outermost.map((path) => `BindReadOnlyPaths=${quote(path)}`))];
+}
+
+/** A hardened unit. MemoryDenyWriteExecute is left out because JavaScript is compiled as it runs. */
+export function renderUnit(plan: UnitPlan): Unit {
+  const { settings, given, program, user } = plan;
+  const { role, http, listen } = settings;
+  const secrets = new Map<string, string>();
+  const flags: string[] = [];
+  for (const [name, { secret, only, kind }] of entriesFor(role)) {
+    const raw = name === "dir" ? settings.dir : given.get(name)?.raw;
+    if (raw === undefined || (only && only !== role)) continue;
+    if (secret) secrets.set(variableOf(name), valuesOf(name, raw, settings).join(","));
+    else if (!kind.hint) flags.push(`--${settings[name] ? "" : "no-"}${flagOf(name)}`);
+    else flags.push(...valuesOf(name, raw, settings).map((value) => `--${flagOf(name)}=${value}`));
+  }
+  const ports = [role === "server" ? listen.port : 0, http !== "off" && "port" in http ? http.port : 0];
+  const capability = ports.some((port) => port > 0 && port < 1024) ? "CAP_NET_BIND_SERVICE" : "";
+  const secretsPath = `/etc/restpipe/${role}.env`;
+  const reads = readsOf(plan);
+  const [binary = "", ...words] = [...program, role, ...flags];
+  const text = `[Unit]
+Description=restpipe ${role}
+Wants=network-online.target
+After=network-online.target
+StartLimitIntervalSec=0
+
+[Service]
+Type=notify
+ExecStart=${[quote(resolve(binary)), ...words.map((word) => quote(word).replaceAll("$", () => "$$"))].join(" ")}
+ExecReload=/bin/kill -HUP $MAINPID
+EnvironmentFile=-${secretsPath}
+WorkingDirectory=${settings.dir.replaceAll("%", "%%")}
+User=${user}
+${settings.httpGroup ? `SupplementaryGroups=${settings.httpGroup}\n` : ""}Restart=always
+RestartSec=2
+KillMode=mixed
+TimeoutStopSec=${Math.ceil(settings.drain) + 10}
+LimitNOFILE=524288
+UMask=0077
+
+# The service can write only to these. For a handler that needs more, add ReadWritePaths with \`systemctl edit\`.
+${pathLines(plan, reads).join("\n")}
+ProtectSystem=strict
+ProtectHome=tmpfs
+PrivateTmp=yes
+PrivateDevices=yes
+NoNewPrivileges=yes
+CapabilityBoundingSet=${capability}
+AmbientCapabilities=${capability}
+ProtectClock=yes
+ProtectControlGroups=yes
+ProtectHostname=yes
+ProtectKernelLogs=yes
+ProtectKernelModules=yes
+ProtectKernelTunables=yes
+ProtectProc=invisible
+RestrictAddressFamilies=AF_UNIX AF_INET AF_INET6 AF_NETLINK
+RestrictNamespaces=yes
+RestrictRealtime=yes
+RestrictSUIDSGID=yes
+LockPersonality=yes
+SystemCallArchitectures=native
+SystemCallFilter=@system-service
+SystemCallErrorNumber=EPERM
+
+[Install]
+WantedBy=multi-user.target
+`;
+  return { name: `restpipe-${role}.service`, text, secretsPath, secrets, reads };
+}

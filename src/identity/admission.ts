@@ -1,0 +1,90 @@
+import { messageOf } from "../base/errors.ts";
+import { SERVER } from "../base/names.ts";
+import type { CloseReason, Pipe } from "../pipe/pipe.ts";
+import { limited } from "../telemetry/log.ts";
+import type { PeerCertificate } from "../transport/certificate.ts";
+import type { IdentityFiles } from "./identity-files.ts";
+import type { Ledger } from "./ledger.ts";
+
+/** How soon a change by a `ca` command is noticed. */
+const LEDGER_MS = 250;
+const EXPIRY_MS = 60_000;
+
+const logRefusal = limited("warn", "refused connections");
+
+/** On a server: decides which clients may have a pipe, when they connect and for as long as they stay. */
+export class Admission {
+  refusals = 0;
+  private readonly timers = [
+    setInterval(() => this.followLedger(), LEDGER_MS),
+    setInterval(() => this.review(this.pipes), EXPIRY_MS),
+  ];
+
+  constructor(
+    private readonly ledger: Ledger,
+    private readonly files: IdentityFiles,
+    private readonly pipes: ReadonlySet<Pipe>,
+    private readonly maxClients: number,
+  ) {
+    files.listeners.push(() => this.review(pipes));
+    ledger.onRevoked((names) => this.review([...pipes].filter(({ peer }) => names.has(peer.name))));
+  }
+
+  /** Says why a client whose certificate has passed TLS may not connect all the same. */
+  admit(certificate: PeerCertificate): CloseReason | undefined {
+    this.followLedger();
+    const full = { code: "full", reason: `the server has its ${this.maxClients} clients (--max-clients)` };
+    return this.judge(certificate) ?? (this.pipes.size < this.maxClients ? undefined : full);
+  }
+
+  refused(address: string, reason: string): void {
+    this.refusals++;
+    logRefusal(`Refused a connection: ${reason}`, { address });
+  }
+
+  /** Records a pipe that has opened, or ends it if its name was revoked between the handshake and the hello. */
+  opened(pipe: Pipe): CloseReason | undefined {
+    const { peer, certificate } = pipe;
+    const verdict = this.judge(certificate as PeerCertificate);
+    if (verdict) pipe.dismiss(verdict);
+    else this.ledger.seen(peer.name, peer.address, certificate?.expires ?? null);
+    return verdict;
+  }
+
+  closed({ peer, certificate }: Pipe): void {
+    const expires = Math.max(certificate?.expires ?? 0, this.ledger.get(peer.name)?.expires ?? 0);
+    this.ledger.seen(peer.name, peer.address, expires);
+  }
+
+  stop(): void {
+    for (const timer of this.timers) clearInterval(timer);
+  }
+
+  private followLedger(): void {
+    try {
+      this.ledger.refresh();
+    } catch (error) {
+      logRefusal(`Cannot read the ledger: ${messageOf(error)}`);
+    }
+  }
+
+  private judge(certificate: PeerCertificate): CloseReason | undefined {
+    const { name, serial } = certificate;
+    if (!name || name.length > 255 || /\p{Cc}/u.test(name))
+      return { code: "certificate", reason: "the client's certificate has no usable name (CN)" };
+    if (name === SERVER || this.ledger.get(name)?.role === "server")
+      return { code: "certificate", reason: `the name "${name}" is a server's, and no client may have it` };
+    const revoked = this.ledger.revokes(name, serial) || this.files.revokes(certificate);
+    return revoked ? { code: "revoked", reason: `the certificate of client "${name}" has been revoked` } : undefined;
+  }
+
+  /** Ends the pipes whose certificates would no longer be let in. */
+  private review(pipes: Iterable<Pipe>): void {
+    for (const pipe of pipes) {
+      const certificate = pipe.certificate as PeerCertificate;
+      const verdict = this.judge(certificate);
+      if (verdict) pipe.dismiss(verdict);
+      else if (certificate.expires < Date.now()) pipe.drain("the client's certificate has expired");
+    }
+  }
+}

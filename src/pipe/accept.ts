@@ -1,0 +1,53 @@
+import type { PeerCertificate } from "../transport/certificate.ts";
+import { summarise } from "../transport/certificate.ts";
+import type { SecureConnection } from "../transport/connection.ts";
+import type { Handshakes } from "../transport/handshakes.ts";
+import { distrust } from "../transport/trust.ts";
+import { ALPN } from "../wire/codec.ts";
+import { FRAME } from "../wire/frame.ts";
+import { Channel } from "./channel.ts";
+import type { PipeSettings } from "./open.ts";
+import { openPipe } from "./open.ts";
+import type { CloseReason, PipeOwner } from "./pipe.ts";
+import { encodeGoAway } from "./protocol2/pipe.ts";
+
+export interface AcceptOptions extends PipeSettings {
+  readonly owner: PipeOwner;
+  readonly handshakes: Handshakes;
+  /** Says why a client with a valid certificate may not connect all the same. */
+  admit(certificate: PeerCertificate): CloseReason | undefined;
+  refused(address: string, reason: string): void;
+  /** Serves one enrolment. The connection is closed at the handshake's deadline, if its client has not done so. */
+  enrol(channel: Channel): void;
+}
+
+function judge(connection: SecureConnection, options: AcceptOptions): PeerCertificate | CloseReason {
+  const presented = connection.certificate;
+  if (!presented) return { code: "certificate", reason: "the client presented no certificate" };
+  const certificate = summarise(presented);
+  const flaw = distrust(connection, presented, "client");
+  if (flaw) return { code: flaw.code, reason: `the certificate of client "${certificate.name}" ${flaw.fault}` };
+  return options.admit(certificate) ?? certificate;
+}
+
+/** On a server: makes a pipe of a connection whose certificate passes, and turns any other away with the reason. */
+export function acceptPipe(connection: SecureConnection, options: AcceptOptions): void {
+  if (connection.alpn === ALPN.join) {
+    options.enrol(new Channel(connection));
+    return;
+  }
+  const verdict = judge(connection, options);
+  if ("reason" in verdict) {
+    options.refused(connection.address, verdict.reason);
+    // The client closes. A close from here could reset the connection before it has read why.
+    if (connection.alpn === ALPN.pipe) new Channel(connection).send(FRAME.goAway, encodeGoAway(verdict));
+    else connection.terminate();
+    return;
+  }
+  const { owner, handshakes } = options;
+  const opened: PipeOwner["opened"] = (pipe) => {
+    handshakes.delete(connection);
+    return owner.opened(pipe);
+  };
+  openPipe(connection, verdict, "client", { ...owner, opened }, options);
+}

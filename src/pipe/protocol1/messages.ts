@@ -1,0 +1,122 @@
+import { decodeText, mimetypeOf, parseJson } from "../../base/content.ts";
+import { messageOf } from "../../base/errors.ts";
+import type { Role } from "../../base/names.ts";
+import { VERBS } from "../../base/names.ts";
+import { collect, EMPTY, TooLargeError, textOf } from "../../event/body.ts";
+import { CODE, exceptionOf, failure, Refused } from "../../event/failure.ts";
+import { isHeaderValue } from "../../event/headers.ts";
+import type { Lifetime } from "../../event/lifetime.ts";
+import { parsePath, percentDecode } from "../../event/path.ts";
+import type { Message, PipeEvent, Reply } from "../../event/types.ts";
+import { protocol1 } from "../../wire/codec.ts";
+
+// Events and replies to and from RestPipe 0.2's messages. What would kill a 0.2 peer's reader stops here.
+
+function unsupported(what: string): Refused {
+  return new Refused("Protocol1", `The peer speaks protocol 1 (RestPipe 0.2), which cannot carry ${what}.`);
+}
+
+async function textBody(
+  message: Message,
+  maxBody: number,
+  lifetime: Lifetime,
+): Promise<{ mimetype: string; data: Uint8Array }> {
+  let bytes: Uint8Array;
+  try {
+    bytes = await collect(message, maxBody, lifetime);
+  } catch (error) {
+    if (!(error instanceof TooLargeError))
+      throw new Refused("BadRequest", `The body was cut short: ${messageOf(error)}`);
+    const why = "The peer speaks protocol 1 (RestPipe 0.2), which has no streams";
+    throw new Refused("TooLarge", `${why}, and the body is over --max-body (${maxBody} bytes).`);
+  }
+  const mimetype = mimetypeOf(message.contentType);
+  if (!bytes.length) return { mimetype: mimetype === "application/json" ? "" : mimetype, data: EMPTY };
+  let text: string;
+  try {
+    // The charset does not cross, so text in another one is recoded. Anything else must be UTF-8 as it stands.
+    const recode = /charset=/i.test(message.contentType);
+    text = recode
+      ? decodeText(bytes, message.contentType)
+      : new TextDecoder("utf-8", { fatal: true, ignoreBOM: true }).decode(bytes);
+  } catch {
+    throw unsupported("a body that is not UTF-8 text");
+  }
+  try {
+    if (mimetype === "application/json") parseJson(text);
+  } catch (error) {
+    throw unsupported(`malformed JSON (${messageOf(error)})`);
+  }
+  return { mimetype, data: Buffer.from(text) };
+}
+
+function nounOf(event: PipeEvent): string {
+  let parsed: ReturnType<typeof parsePath>;
+  try {
+    parsed = parsePath(event.path);
+  } catch {
+    throw new Refused("BadRequest", "The path has a malformed percent-escape.");
+  }
+  if (/[^\x20-\x7e]/.test(parsed.noun)) throw unsupported("a handler name that is not ASCII");
+  // The noun crosses decoded, so an escaped slash would split in a different place over there.
+  if (/%2f/i.test(event.path)) throw unsupported("an escaped slash (%2F) in a path");
+  if (event.permitted && !event.permitted.includes(`${event.verb}_${parsed.noun}`)) {
+    throw new Refused("Denied", "The access rules do not allow this call.");
+  }
+  return percentDecode(parsed.args.length ? event.path : event.path.replace(/\/{1,2}$/, ""));
+}
+
+/** Throws `Refused`. */
+export async function encodeEvent(event: PipeEvent, to: Role, maxBody: number): Promise<Uint8Array> {
+  if (event.control || (event.target && to === "server")) throw unsupported("a call to another client");
+  if (!VERBS.includes(event.verb))
+    throw new Refused(
+      "NotImplemented",
+      `The peer speaks protocol 1 (RestPipe 0.2), which has no ${event.verb.toUpperCase()}.`,
+    );
+  const noun = nounOf(event);
+  return protocol1.Event.encode({
+    version: 1,
+    verb: event.verb,
+    noun,
+    ...(await textBody(event, maxBody, event.lifetime)),
+  }).finish();
+}
+
+export async function encodeReply(reply: Reply, maxBody: number, lifetime: Lifetime): Promise<Uint8Array> {
+  try {
+    const content =
+      reply.code === CODE.noHandler
+        ? { mimetype: "text/plain", data: EMPTY }
+        : await textBody(reply, maxBody, lifetime);
+    return protocol1.EventReply.encode({ version: 1, code: reply.code, ...content }).finish();
+  } catch (error) {
+    const kind = error instanceof Refused ? error.kind : "Internal";
+    return encodeReply(failure(502, CODE.refused, kind, messageOf(error)), Number.POSITIVE_INFINITY, lifetime);
+  }
+}
+
+function contentOf(message: { mimetype?: string | null; data?: Uint8Array | null }): Message {
+  const contentType = message.mimetype && isHeaderValue(message.mimetype) ? message.mimetype : "";
+  return { contentType, headers: "", body: message.data?.length ? message.data : EMPTY };
+}
+
+export function decodeEvent(event: protocol1.Event): Message & Pick<PipeEvent, "verb" | "path"> {
+  const path = event.noun.toWellFormed().split("/").map(encodeURIComponent).join("/");
+  return { ...contentOf(event), verb: event.verb.toLowerCase(), path };
+}
+
+/** Protocol 1 has a return code and no status, and some of its failures have no exception. */
+export function decodeReply(message: protocol1.EventReply, event: PipeEvent): Reply {
+  const { code } = message;
+  const status = { [CODE.noHandler]: 404, [CODE.threw]: 500, [CODE.refused]: 502 }[code] ?? 200;
+  let reply: Reply = { ...contentOf(message), status, code };
+  if (status !== 200 && !exceptionOf(reply)) {
+    const missing = `The peer has no handler for ${event.verb.toUpperCase()} ${event.path}.`;
+    reply =
+      code === CODE.noHandler
+        ? failure(status, code, "NoHandler", missing)
+        : failure(status, code, "Error", textOf(message.data));
+  }
+  return code === CODE.refused ? { ...reply, delivery: "unknown" } : reply;
+}

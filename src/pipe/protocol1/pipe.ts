@@ -1,0 +1,155 @@
+import { messageOf } from "../../base/errors.ts";
+import { LIMITS } from "../../base/limits.ts";
+import { discard, EMPTY } from "../../event/body.ts";
+import { createEvent } from "../../event/create.ts";
+import { CODE, ended, Refused, refusal } from "../../event/failure.ts";
+import { Lifetime } from "../../event/lifetime.ts";
+import type { PipeEvent, Reply, Route } from "../../event/types.ts";
+import { decode, protocol1 } from "../../wire/codec.ts";
+import { FRAME, type Frame, ProtocolError } from "../../wire/frame.ts";
+import { Pipe, type PipeOptions } from "../pipe.ts";
+import { decodeEvent, decodeReply, encodeEvent, encodeReply } from "./messages.ts";
+
+interface Outgoing {
+  readonly event: PipeEvent;
+  readonly resolve: (reply: Reply) => void;
+  sent: boolean;
+}
+
+/** A pipe to RestPipe 0.2: whole text bodies, no hello, no cancel, and one frame to a TLS record. */
+export class Protocol1Pipe extends Pipe {
+  readonly protocol = 1;
+  private route: Route | undefined;
+  private readonly outgoing = new Map<number, Outgoing>();
+  private readonly incoming = new Map<number, Lifetime>();
+  /** The size of the events in `incoming`. Protocol 1 has no credit to bound it. */
+  private incomingBytes = 0;
+  private drainReason = "";
+
+  /** `timeoutMs` is for incoming events, which carry none. */
+  constructor(
+    options: PipeOptions,
+    private readonly timeoutMs: number,
+  ) {
+    super(options, false, options.maxBody + LIMITS.headBytes);
+  }
+
+  get inflight(): number {
+    return this.outgoing.size + this.incoming.size;
+  }
+
+  /** A 0.2 client expects no heartbeat from its server. */
+  protected get mayBeat(): boolean {
+    return this.options.dialled;
+  }
+
+  /** With no hello, the server's first frame is the only sign that it accepted our certificate. */
+  start(): void {
+    if (this.options.dialled) this.sendHeartbeat();
+    else this.open();
+  }
+
+  async call(event: PipeEvent): Promise<Reply> {
+    const reply = await this.send(event);
+    if (event.verb !== "head") return reply;
+    // 0.2 does not fall back from HEAD to GET. No handler ran, so asking again cannot run one twice.
+    const missing = reply.code === CODE.noHandler || (reply.status === 403 && reply.delivery === "not-sent");
+    const whole = missing ? await this.send({ ...event, verb: "get", body: EMPTY }) : reply;
+    return { ...whole, length: (whole.body as Uint8Array).length };
+  }
+
+  drain(reason: string): void {
+    if (this.state === "greeting") this.close({ code: "draining", reason });
+    if (this.state !== "open") return;
+    this.state = "draining";
+    this.drainReason = reason;
+    this.options.owner.draining(this);
+    this.settled();
+  }
+
+  protected abandon(reason: string): void {
+    const message = `The pipe to ${this.peer.name} was lost: ${reason}.`;
+    for (const call of this.outgoing.values())
+      call.resolve(refusal("PipeLost", message, call.sent ? "unknown" : "not-sent"));
+    this.outgoing.clear();
+    for (const lifetime of this.incoming.values()) lifetime.end("cancelled");
+  }
+
+  protected onFrame(frame: Frame): void {
+    const route = this.route ?? this.open();
+    if (frame.type === FRAME.event1) this.onEvent(frame, route);
+    const call = frame.type === FRAME.reply1 ? this.outgoing.get(frame.id) : undefined;
+    if (call?.sent) this.finish(frame.id, call, decodeReply(decode(protocol1.EventReply, frame.payload), call.event));
+  }
+
+  private open(): Route {
+    this.state = "open";
+    this.route = this.options.owner.opened(this);
+    return this.route;
+  }
+
+  private get congested(): boolean {
+    return this.writer.unsentBytes > LIMITS.congestedBytes;
+  }
+
+  private send(event: PipeEvent): Promise<Reply> {
+    const id = this.nextId(this.outgoing);
+    return new Promise((resolve) => {
+      const call: Outgoing = { event, resolve, sent: false };
+      this.outgoing.set(id, call);
+      event.lifetime.onEnd(() => this.finish(id, call, ended(event.lifetime, call.sent ? "unknown" : "not-sent")));
+      this.transmit(id, call).catch((error) => {
+        discard(event.body);
+        this.finish(id, call, error instanceof Refused ? error.reply : refusal("Internal", messageOf(error)));
+      });
+    });
+  }
+
+  private async transmit(id: number, call: Outgoing): Promise<void> {
+    if (this.state === "closed") throw new Refused("NoPipe", `The pipe to ${this.peer.name} is closed.`);
+    const payload = await encodeEvent(call.event, this.peer.role, this.options.maxBody);
+    if (this.outgoing.size > LIMITS.callsPerPipe || this.congested) {
+      throw new Refused("Busy", `The pipe to ${this.peer.name} is full. Try again later.`);
+    }
+    if (this.outgoing.get(id) !== call) return;
+    call.sent = true;
+    this.writer.send(FRAME.event1, id, payload);
+  }
+
+  private finish(id: number, call: Outgoing, reply: Reply): void {
+    if (this.outgoing.get(id) !== call) return;
+    this.outgoing.delete(id);
+    call.resolve(reply);
+    this.settled();
+  }
+
+  private onEvent({ id, payload }: Frame, route: Route): void {
+    if (this.incoming.has(id)) throw new ProtocolError("it reused the id of a call in flight");
+    const lifetime = new Lifetime(this.timeoutMs);
+    const event = createEvent({ ...decodeEvent(decode(protocol1.Event, payload)), lifetime });
+    const full = this.incoming.size >= LIMITS.callsPerPipe || this.incomingBytes > LIMITS.unsentBytes || this.congested;
+    this.incoming.set(id, lifetime);
+    this.incomingBytes += payload.length;
+    void this.answer(id, event, full ? async (): Promise<Reply> => refusal("Busy", "The pipe is full.") : route).then(
+      () => {
+        this.incoming.delete(id);
+        this.incomingBytes -= payload.length;
+        lifetime.end("done");
+        this.settled();
+      },
+    );
+  }
+
+  private async answer(id: number, event: PipeEvent, route: Route): Promise<void> {
+    const { maxBody } = this.options;
+    const reply = await route(event).catch((error) => refusal("Internal", messageOf(error), "unknown"));
+    const payload = await encodeReply(reply, maxBody, event.lifetime);
+    if (this.writer.unsentBytes <= LIMITS.unsentBytes) this.writer.send(FRAME.reply1, id, payload);
+    else this.close({ code: "protocol", reason: "it does not read what it asks for" });
+  }
+
+  private settled(): void {
+    if (this.state === "draining" && this.inflight === 0)
+      this.close({ code: "draining", reason: this.drainReason }, true);
+  }
+}

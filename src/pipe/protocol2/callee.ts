@@ -1,0 +1,152 @@
+import { ignore, messageOf } from "../../base/errors.ts";
+import { LIMITS } from "../../base/limits.ts";
+import { discard, EMPTY } from "../../event/body.ts";
+import { nextEventId } from "../../event/create.ts";
+import { refusal } from "../../event/failure.ts";
+import { isHeaderValue } from "../../event/headers.ts";
+import { type Ending, Lifetime } from "../../event/lifetime.ts";
+import type { PipeEvent, Reply, Route } from "../../event/types.ts";
+import { decode, encodeHead, protocol2 } from "../../wire/codec.ts";
+import { FLAG, FRAME, type Frame, ProtocolError } from "../../wire/frame.ts";
+import { BodyReceiver } from "./body-receiver.ts";
+import { BodySender } from "./body-sender.ts";
+import { CallTable } from "./call-table.ts";
+import { credit, headFrame, inlineBody, lengthOf, type PipeCore, streamLength } from "./caller.ts";
+
+interface Incoming {
+  readonly id: number;
+  readonly lifetime: Lifetime;
+  upload: BodyReceiver | undefined;
+  download: BodySender | undefined;
+}
+
+const EVENT_ID = /^[\w-]{1,64}$/;
+const LONGEST_MS = LIMITS.timeoutSeconds * 1000;
+
+/** The half of a protocol 2 pipe that takes events, gives them to a route and sends back its replies. */
+export class Callee {
+  readonly calls = new CallTable<Incoming>();
+
+  constructor(
+    private readonly pipe: PipeCore,
+    private readonly route: Route,
+  ) {}
+
+  onFrame(frame: Frame): void {
+    const call = this.calls.get(frame.id);
+    if (frame.type === FRAME.event) {
+      if (call) throw new ProtocolError("it reused the id of a call in flight");
+      this.onEvent(frame);
+    } else if (!call) return;
+    else if (frame.type === FRAME.eventChunk) {
+      call.lifetime.touch();
+      call.upload?.push(frame);
+    } else if (frame.type === FRAME.replyCredit) call.download?.grant(decode(protocol2.Credit, frame.payload).bytes);
+    else if (frame.type === FRAME.cancel) {
+      const { reason } = decode(protocol2.Cancel, frame.payload);
+      this.remove(call, reason === "timeout" ? "timeout" : "cancelled");
+    }
+  }
+
+  abandon(): void {
+    for (const call of this.calls.all()) this.remove(call, "cancelled");
+  }
+
+  private onEvent({ id, flags, payload }: Frame): void {
+    const head = decode(protocol2.Event, payload);
+    if (head.body.length > LIMITS.inlineBodyBytes || payload.length - head.body.length > LIMITS.headBytes) {
+      throw new ProtocolError("it sent an event that is too large for one frame");
+    }
+    const lifetime = new Lifetime(Math.min(head.timeoutMs || LONGEST_MS, LONGEST_MS), head.firm);
+    const call: Incoming = { id, lifetime, upload: undefined, download: undefined };
+    this.calls.add(call);
+    if (this.calls.size > LIMITS.callsPerPipe) {
+      this.reply(call, refusal("Busy", `The pipe already carries ${LIMITS.callsPerPipe} calls.`));
+      return;
+    }
+    lifetime.onExtend = (timeoutMs): void => {
+      this.pipe.writer.send(FRAME.extend, id, protocol2.Extend.encode({ timeoutMs }).finish());
+    };
+    const length = lengthOf(head);
+    if (flags & FLAG.stream) {
+      const grant = (bytes: number): void => credit(this.pipe, FRAME.eventCredit, id, bytes);
+      call.upload = new BodyReceiver(this.pipe.pool, length, { grant, cancel: ignore });
+    }
+    // Only a server may speak for someone else. What a client claims here is dropped.
+    const trusted = this.pipe.peer.role === "server";
+    const origin = trusted ? head.origin : undefined;
+    const event: PipeEvent = {
+      id: EVENT_ID.test(head.id) ? head.id : nextEventId(),
+      verb: head.verb,
+      path: head.path,
+      query: head.query,
+      target: head.target,
+      contentType: isHeaderValue(head.contentType) ? head.contentType : "",
+      headers: head.headers,
+      body: call.upload?.stream ?? (head.body.length ? head.body : EMPTY),
+      length: call.upload && length,
+      lifetime,
+      origin: origin ? { name: origin.name ?? "", address: origin.address ?? "", role: "client" } : undefined,
+      permitted: origin ? head.permitted : undefined,
+      recordSeconds: head.recordSeconds,
+      control: head.control,
+      ordered: head.ordered,
+      calledAs: trusted ? head.calledAs : undefined,
+      hops: trusted ? head.hops : 0,
+    };
+    this.route(event).then(
+      (reply) => this.reply(call, reply),
+      (error) => this.reply(call, refusal("Internal", messageOf(error), "unknown")),
+    );
+  }
+
+  private reply(call: Incoming, reply: Reply): void {
+    if (!this.calls.holds(call)) {
+      discard(reply.body);
+      return;
+    }
+    const { id } = call;
+    const { writer } = this.pipe;
+    // On a congested pipe a body waits as a stream, in its handler's slot, and not in the writer's queue.
+    const congested = writer.unsentBytes > LIMITS.congestedBytes && (streamLength(reply) ?? 0) > 1024;
+    const inline = congested ? undefined : inlineBody(reply);
+    const fields = {
+      status: reply.status,
+      code: reply.code,
+      contentType: reply.contentType,
+      headers: reply.headers,
+      length: inline ? reply.length : streamLength(reply),
+      notSent: reply.delivery === "not-sent",
+      recorded: reply.recorded,
+    };
+    const head = encodeHead(protocol2.Reply, fields, inline ?? EMPTY);
+    if (head.length > LIMITS.headBytes) {
+      discard(reply.body);
+      this.reply(call, refusal("BadGateway", `The reply's headers are over ${LIMITS.headBytes} bytes.`, "unknown"));
+      return;
+    }
+    writer.sendHead(headFrame(FRAME.reply, id, head, inline), inline !== undefined && this.calls.size === 1);
+    if (inline) {
+      this.remove(call, "done");
+      return;
+    }
+    call.lifetime.replied();
+    call.download = new BodySender(writer, FRAME.replyChunk, id);
+    call.download.send(reply.body).then(
+      () => this.remove(call, "done"),
+      (error) => {
+        if (!this.calls.holds(call)) return;
+        writer.send(FRAME.abort, id, protocol2.Cancel.encode({ reason: messageOf(error).slice(0, 1000) }).finish());
+        this.remove(call, "cancelled");
+      },
+    );
+  }
+
+  private remove(call: Incoming, ending: Ending): void {
+    if (!this.calls.delete(call)) return;
+    call.download?.stop();
+    call.upload?.fail(new Error("The request body was cut short: the call is over."), true);
+    call.lifetime.end(ending);
+    this.pipe.settled();
+  }
+}

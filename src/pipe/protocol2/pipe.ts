@@ -1,0 +1,128 @@
+import { LIMITS } from "../../base/limits.ts";
+import { VERSION } from "../../base/version.ts";
+import { discard } from "../../event/body.ts";
+import { ended, refuse } from "../../event/failure.ts";
+import type { PipeEvent, Reply } from "../../event/types.ts";
+import { decode, protocol2 } from "../../wire/codec.ts";
+import { FRAME, type Frame, ProtocolError } from "../../wire/frame.ts";
+import { type CloseReason, Pipe, type PipeOptions } from "../pipe.ts";
+import type { WindowPool } from "./body-receiver.ts";
+import { Callee } from "./callee.ts";
+import { Caller, type PipeCore } from "./caller.ts";
+import { noteCall } from "./garbage.ts";
+
+const DRAINING = "draining";
+
+export function encodeGoAway({ code, reason }: CloseReason): Uint8Array {
+  return protocol2.GoAway.encode({ code, reason }).finish();
+}
+
+/** A pipe that speaks protocol 2: hello, go-away, and a caller and a callee for the calls between. */
+export class Protocol2Pipe extends Pipe implements PipeCore {
+  readonly protocol = 2;
+  readonly pool: WindowPool = { free: LIMITS.pipeWindowBytes, finished: 0, shortestTripMs: Number.POSITIVE_INFINITY };
+  private readonly caller = new Caller(this);
+  private callee: Callee | undefined;
+  private greetedAt = 0;
+  private drainReason = "";
+  /** The peer has sent its go-away, so no event is still on the way. */
+  private peerDraining = false;
+
+  constructor(options: PipeOptions) {
+    super(options, true, LIMITS.greetingBytes);
+  }
+
+  get inflight(): number {
+    return this.caller.calls.size + (this.callee?.calls.size ?? 0);
+  }
+
+  protected get mayBeat(): boolean {
+    return this.state !== "greeting";
+  }
+
+  start(): void {
+    if (!this.options.dialled) return;
+    this.greetedAt = performance.now();
+    this.writer.send(FRAME.hello, 0, protocol2.Hello.encode({ version: VERSION, probe: this.options.probe }).finish());
+  }
+
+  call(event: PipeEvent): Promise<Reply> {
+    if (event.lifetime.ending) {
+      discard(event.body);
+      return Promise.resolve(ended(event.lifetime, "not-sent"));
+    }
+    if (this.state === "closed")
+      return Promise.resolve(refuse(event, "NoPipe", `The pipe to ${this.peer.name} is closed.`));
+    if (this.caller.calls.size >= LIMITS.callsPerPipe || this.writer.unsentBytes > LIMITS.congestedBytes) {
+      return Promise.resolve(refuse(event, "Busy", `The pipe to ${this.peer.name} is full. Try again later.`));
+    }
+    return this.caller.call(event);
+  }
+
+  drain(reason: string): void {
+    if (this.state === "greeting") this.close({ code: DRAINING, reason });
+    if (this.state !== "open") return;
+    this.state = "draining";
+    this.drainReason = reason;
+    this.writer.send(FRAME.goAway, 0, encodeGoAway({ code: DRAINING, reason }));
+    this.options.owner.draining(this);
+  }
+
+  override dismiss(why: CloseReason): void {
+    this.writer.send(FRAME.goAway, 0, encodeGoAway(why));
+    this.close(why, !this.writer.blocked);
+  }
+
+  settled(): void {
+    this.pool.finished++;
+    noteCall();
+    if (this.peerDraining && this.inflight === 0) this.close({ code: DRAINING, reason: this.drainReason }, true);
+  }
+
+  protected override measured(roundTripMs: number): void {
+    super.measured(roundTripMs);
+    this.pool.shortestTripMs = Math.min(this.pool.shortestTripMs, roundTripMs);
+  }
+
+  protected abandon(reason: string): void {
+    this.caller.abandon(reason);
+    this.callee?.abandon();
+  }
+
+  protected onFrame(frame: Frame): void {
+    if (frame.type === FRAME.goAway) this.onGoAway(decode(protocol2.GoAway, frame.payload));
+    else if (!this.callee) this.onGreeting(frame);
+    else if (frame.type & 0x80) this.caller.onFrame(frame);
+    else this.callee.onFrame(frame);
+  }
+
+  private onGreeting({ type, payload }: Frame): void {
+    if (type === FRAME.event) throw new ProtocolError("it sent an event before the hello");
+    const { dialled, owner } = this.options;
+    if (type !== (dialled ? FRAME.helloReply : FRAME.hello)) return;
+    const hello = decode(protocol2.Hello, payload);
+    this.peerVersion = hello.version.slice(0, 64);
+    if (dialled) this.measured(performance.now() - this.greetedAt);
+    else this.writer.send(FRAME.helloReply, 0, protocol2.Hello.encode({ version: VERSION }).finish());
+    if (dialled ? this.options.probe : hello.probe) {
+      this.close({ code: "probed", reason: "it was only a check" }, true);
+      return;
+    }
+    this.state = "open";
+    this.decoder.maxPayload = LIMITS.frameBytes;
+    // Stream windows are sized by the round trip, so this end needs one of its own from the start.
+    if (!dialled) this.sendHeartbeat();
+    this.callee = new Callee(this, owner.opened(this));
+  }
+
+  private onGoAway({ code, reason }: CloseReason): void {
+    const why = { code: code.slice(0, 32), reason: reason.slice(0, 500) };
+    if (code !== DRAINING) {
+      this.close(why);
+      return;
+    }
+    this.drain(why.reason);
+    this.peerDraining = true;
+    this.settled();
+  }
+}

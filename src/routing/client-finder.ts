@@ -1,0 +1,169 @@
+import { canonicalIp } from "../base/address.ts";
+import { messageOf } from "../base/errors.ts";
+import { LIMITS } from "../base/limits.ts";
+import { lookup } from "../base/lookup.ts";
+import { SERVER } from "../base/names.ts";
+import { within } from "../base/wait.ts";
+import { Refused } from "../event/failure.ts";
+import type { PipeEvent, Reply, Route } from "../event/types.ts";
+import type { Pipe } from "../pipe/pipe.ts";
+import { log } from "../telemetry/log.ts";
+import type { KnownNames } from "./known-names.ts";
+import { NO_ANSWERS, type OtherServers } from "./other-servers.ts";
+import type { PipeTable, Search } from "./pipe-table.ts";
+
+/** What stands in for DNS at the moment, if anything does. */
+export type Resolver = () => { lookup(hostname: string): unknown } | undefined;
+
+/** One pipe at an address, as servers tell each other of it. */
+export interface Presence {
+  readonly name: string;
+  readonly address: string;
+  readonly since: number;
+}
+
+const LOOKUP_MS = 5000;
+const CLUSTER_POLL_MS = 500;
+/** A server that has just lost the client passes the event on once more, and no further. */
+const MOST_HOPS = 2;
+
+function routeOf(pipe: Pipe | undefined): Route | undefined {
+  return pipe && ((event) => pipe.call(event));
+}
+
+/** Between servers, the target is `NAME` or `NAME ADDRESS`, as JSON: nothing in it is open to interpretation. */
+function hop(route: Route, name: string, address?: string): Route {
+  return (event) => route({ ...event, target: JSON.stringify([name, address]), hops: (event.hops ?? 0) + 1 });
+}
+
+/** On a server: decides which client's pipe gets an event. */
+export class ClientFinder {
+  private readonly lookups = new Map<string, Promise<string[]>>();
+
+  constructor(
+    private readonly pipes: PipeTable,
+    private readonly known: KnownNames,
+    private readonly resolver: Resolver,
+    private readonly others: OtherServers | undefined,
+  ) {}
+
+  /** To `event.target`: a name, an address or a hostname. A relayed event goes by name only, as its rule does. */
+  readonly route: Route = (event) => {
+    const { target } = event;
+    const pipe = this.pipes.named(target).at(-1);
+    if (pipe && !canonicalIp(target)) return pipe.call(event);
+    event.calledAs = target;
+    return this.pipes.deliver(event, event.origin ? this.byName(target) : this.search(target));
+  };
+
+  /** To a name, whatever it looks like. */
+  toName(event: PipeEvent): Promise<Reply> {
+    return this.pipes.named(event.target).at(-1)?.call(event) ?? this.pipes.deliver(event, this.byName(event.target));
+  }
+
+  /** An event that another server passed on. */
+  readonly fromServer: Route = (passed) => {
+    const [target, address] = JSON.parse(passed.target) as [string, string | null];
+    const event = { ...passed, target };
+    const here = (): Pipe | undefined =>
+      this.pipes.named(target).findLast((pipe) => !address || pipe.peer.address === address);
+    const onward = !address && (event.hops ?? 0) < MOST_HOPS;
+    const search = { ...this.byName(target), ...(onward ? {} : { find: async () => routeOf(here()) }) };
+    return here()?.call(event) ?? this.pipes.deliver(event, search);
+  };
+
+  presenceAt(addresses: readonly string[]): Presence[] {
+    return addresses.flatMap((address) =>
+      this.pipes.at(address).map(({ peer, since }) => ({ name: peer.name, address, since })),
+    );
+  }
+
+  /** `find` throws `Refused` for a target that is unknown, revoked or ambiguous. */
+  search(target: string): Search {
+    const absent = `There is no pipe to the client ${target}`;
+    const pollMs = this.others && CLUSTER_POLL_MS;
+    if (canonicalIp(target)) return { absent, pollMs, keys: () => [target], find: () => this.findAt([target], target) };
+    let addresses: string[] | undefined;
+    const find = async (): Promise<Route | undefined> => {
+      // A known name is never resolved: its address may be a NAT that a neighbour is connected through.
+      if (!this.isKnown(target)) {
+        const remote = await this.others?.find(target).catch(() => undefined);
+        if (remote) return hop(remote, target);
+        addresses ??= await this.resolve(target);
+        const route = await this.findAt(addresses, target);
+        if (!this.isKnown(target)) return addresses.length ? route : this.unknown(target, ", and it does not resolve");
+      }
+      addresses = [];
+      return this.findNamed(target);
+    };
+    return { absent, pollMs, keys: () => [target, ...(addresses ?? [])], find };
+  }
+
+  byName(name: string): Search {
+    const pollMs = this.others && CLUSTER_POLL_MS;
+    return {
+      absent: `There is no pipe to the client ${name}`,
+      pollMs,
+      keys: () => [name],
+      find: () => this.findNamed(name),
+    };
+  }
+
+  private isKnown(name: string): boolean {
+    return name === SERVER || this.known.get(name) !== undefined;
+  }
+
+  private unknown(name: string, more = ""): never {
+    throw new Refused("UnknownClient", `No client named ${name} is known${more}. \`restpipe clients\` lists them.`);
+  }
+
+  private async findNamed(name: string): Promise<Route | undefined> {
+    const local = routeOf(this.pipes.named(name).at(-1));
+    if (local) return local;
+    const entry = this.known.get(name);
+    if (entry?.role === "server") this.unknown(name, "; that is a server's name");
+    if (entry?.revoked) throw new Refused("Denied", `The client ${name} has been revoked.`);
+    const remote = await this.others?.find(name);
+    if (remote) return hop(remote, name);
+    return entry ? undefined : this.unknown(name);
+  }
+
+  private async findAt(addresses: readonly string[], target: string): Promise<Route | undefined> {
+    const { answers } =
+      (addresses.length ? await this.others?.gather<Presence[]>("presence", addresses) : undefined) ?? NO_ANSWERS;
+    const found = [
+      ...answers.flatMap(({ value, route }) =>
+        value.map(({ name, address, since }) => ({ name, since, route: hop(route, name, address) })),
+      ),
+      ...addresses.flatMap((address) =>
+        this.pipes.at(address).map((pipe) => ({ name: pipe.peer.name, since: pipe.since, route: routeOf(pipe) })),
+      ),
+    ];
+    const names = [...new Set(found.map(({ name }) => name))];
+    if (names.length <= 1) return found.sort((a, b) => a.since - b.since).at(-1)?.route;
+    const some = names.sort().slice(0, 5).join(", ") + (names.length > 5 ? ", …" : "");
+    throw new Refused(
+      "Ambiguous",
+      `${names.length} clients share the address of ${target}: ${some}. Call one by name.`,
+    );
+  }
+
+  /** Calls for one hostname share one lookup. */
+  private resolve(hostname: string): Promise<string[]> {
+    const running = this.lookups.get(hostname);
+    if (running) return running;
+    if (this.lookups.size >= LIMITS.lookups)
+      throw new Refused("Busy", "Too many hostnames are being looked up. Try again later.");
+    const resolver = this.resolver();
+    const asked = Promise.try(() => (resolver ? resolver.lookup(hostname) : lookup(hostname, LOOKUP_MS)));
+    const found = within(LOOKUP_MS, asked, "it did not answer")
+      .then((answer) => [answer].flat().flatMap((each) => (typeof each === "string" ? (canonicalIp(each) ?? []) : [])))
+      .catch((error) => {
+        log.debug(`Cannot resolve ${hostname}: ${messageOf(error)}`);
+        return [];
+      })
+      .finally(() => this.lookups.delete(hostname));
+    this.lookups.set(hostname, found);
+    return found;
+  }
+}

@@ -1,0 +1,90 @@
+import { isoTime } from "../base/time.ts";
+import { jsonReply } from "../event/failure.ts";
+import { readOnly } from "../event/route-table.ts";
+import type { Route } from "../event/types.ts";
+import type { Pipe } from "../pipe/pipe.ts";
+import type { KnownNames } from "./known-names.ts";
+import { NO_ANSWERS, type OtherServers } from "./other-servers.ts";
+import type { PipeTable } from "./pipe-table.ts";
+
+/** A row of `/_/clients`: one pipe, or one known client that has none. Times are ISO 8601. */
+export interface ClientRow {
+  name: string;
+  state: "connected" | "draining" | "absent" | "revoked";
+  address: string | null;
+  protocol: number | null;
+  version: string | null;
+  connectedSince: string | null;
+  lastSeen: string | null;
+  roundTripMs: number | null;
+  inflight: number;
+  certificateExpires: string | null;
+  /** In a cluster, the server that holds the pipe. */
+  server?: string;
+}
+
+export interface ClientList {
+  clients: ClientRow[];
+  /** Of all rows, whatever the filter. */
+  connected: number;
+  absent: number;
+  /** Rows that passed the filter, before the limit. */
+  matched: number;
+  unanswered: readonly string[];
+}
+
+export function rowOf(pipe: Pipe): ClientRow {
+  return {
+    name: pipe.peer.name,
+    state: pipe.state === "open" ? "connected" : "draining",
+    address: pipe.peer.address,
+    protocol: pipe.protocol,
+    version: pipe.peerVersion || null,
+    connectedSince: isoTime(pipe.since),
+    lastSeen: null,
+    roundTripMs: pipe.roundTripMs === undefined ? null : Number(pipe.roundTripMs.toFixed(2)),
+    inflight: pipe.inflight,
+    certificateExpires: isoTime(pipe.certificate?.expires),
+  };
+}
+
+/** Takes `search` (part of a name or address) and `limit` from the query. */
+async function listClients(
+  pipes: PipeTable,
+  known: KnownNames,
+  query: URLSearchParams,
+  cluster?: OtherServers,
+): Promise<ClientList> {
+  const { answers, unanswered } = (await cluster?.gather<ClientRow[]>("pipes", null)) ?? NO_ANSWERS;
+  const rows = [
+    ...Array.from(pipes.all, (pipe): ClientRow => ({ ...rowOf(pipe), server: cluster?.label })),
+    ...answers.flatMap(({ server, value }) => value.map((row) => ({ ...row, server }))),
+  ];
+  const connected = rows.length;
+  const present = new Set(rows.map(({ name }) => name));
+  for (const entry of known.all()) {
+    if (entry.role !== "client" || present.has(entry.name)) continue;
+    const idle = { protocol: null, version: null, connectedSince: null, roundTripMs: null, inflight: 0 };
+    const state = entry.revoked ? "revoked" : "absent";
+    rows.push({
+      name: entry.name,
+      state,
+      address: entry.address,
+      ...idle,
+      lastSeen: isoTime(entry.lastSeen),
+      certificateExpires: isoTime(entry.expires),
+    });
+  }
+  const search = query.get("search")?.toLowerCase() ?? "";
+  const matching = rows.filter(
+    ({ name, address, state }) => name.includes(search) || address?.includes(search) || state === search,
+  );
+  matching.sort((a, b) => (a.name === b.name ? 0 : a.name < b.name ? -1 : 1));
+  const clients = matching.slice(0, Number(query.get("limit")) || undefined);
+  return { clients, connected, absent: rows.length - connected, matched: matching.length, unanswered };
+}
+
+/** `/_/clients`. */
+export function clientsRoute(pipes: PipeTable, known: KnownNames, others: OtherServers | undefined): Route {
+  return readOnly(async ({ query }) => jsonReply(await listClients(pipes, known, new URLSearchParams(query), others)));
+}

@@ -1,0 +1,17 @@
+import type { Role } from "../base/names.ts";
+
+/** A name that was issued, invited or seen. */
+export interface KnownName {
+  readonly name: string;
+  readonly role: Role;
+  readonly revoked: boolean;
+  readonly address: string | null;
+  readonly lastSeen: number | null;
+  readonly expires: number | null;
+}
+
+/** The server's ledger, as routing sees it. */
+export interface KnownNames {
+  get(name: string): KnownName | undefined;
+  all(): readonly KnownName[];
+}

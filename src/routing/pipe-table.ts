@@ -1,0 +1,139 @@
+import { discard } from "../event/body.ts";
+import { ended, Refused, refuse } from "../event/failure.ts";
+import type { PipeEvent, Reply, Route } from "../event/types.ts";
+import { Waiting } from "../event/waiting.ts";
+import type { Pipe } from "../pipe/pipe.ts";
+
+/** Woken by every pipe that arrives. */
+export const ANY = "*";
+
+/** Of the pipes that share a newcomer's name, the newest few are probed. */
+const PROBED = 8;
+
+/** A way to find a pipe that is not there yet. */
+export interface Search {
+  /** The names and addresses whose arrival is worth another look. */
+  keys(): readonly string[];
+  /** Throws `Refused`. */
+  find(): Promise<Route | undefined>;
+  /** Look again this often even if nothing arrives. */
+  readonly pollMs?: number;
+  readonly absent: string;
+}
+
+function addTo(index: Map<string, Pipe[]>, key: string, pipe: Pipe): void {
+  index.set(key, [...(index.get(key) ?? []), pipe]);
+}
+
+function removeFrom(index: Map<string, Pipe[]>, key: string, pipe: Pipe): void {
+  const rest = index.get(key)?.filter((each) => each !== pipe);
+  if (rest?.length) index.set(key, rest);
+  else index.delete(key);
+}
+
+/** A node's pipes, and the calls that wait for one. */
+export class PipeTable {
+  /** Oldest first, draining ones included. */
+  readonly all = new Set<Pipe>();
+  /** Pipes ever added. */
+  opened = 0;
+  readonly waiting = new Waiting();
+  /** Only the pipes that take new calls, oldest first. */
+  private readonly byName = new Map<string, Pipe[]>();
+  private readonly byAddress = new Map<string, Set<Pipe>>();
+  private readonly onRemove = new Map<Pipe, () => void>();
+  private closing = false;
+
+  constructor(private readonly waitMs: number) {}
+
+  add(pipe: Pipe, onRemove: () => void): void {
+    const { name, address } = pipe.peer;
+    this.opened++;
+    this.onRemove.set(pipe, onRemove);
+    this.all.add(pipe);
+    addTo(this.byName, name, pipe);
+    this.byAddress.set(address, (this.byAddress.get(address) ?? new Set<Pipe>()).add(pipe));
+    for (const key of [name, address, ANY]) this.waiting.wake(key);
+  }
+
+  /** The pipe takes no new calls. */
+  retire(pipe: Pipe): void {
+    const { name, address } = pipe.peer;
+    removeFrom(this.byName, name, pipe);
+    if (this.byAddress.get(address)?.delete(pipe) && !this.byAddress.get(address)?.size) this.byAddress.delete(address);
+  }
+
+  /** Returns false for a pipe that never opened. */
+  remove(pipe: Pipe): boolean {
+    if (!this.all.delete(pipe)) return false;
+    this.retire(pipe);
+    this.onRemove.get(pipe)?.();
+    return this.onRemove.delete(pipe);
+  }
+
+  named(name: string): readonly Pipe[] {
+    return this.byName.get(name) ?? [];
+  }
+
+  at(address: string): Pipe[] {
+    return [...(this.byAddress.get(address) ?? [])];
+  }
+
+  names(): string[] {
+    return [...this.byName.keys()];
+  }
+
+  /** The newest pipe that takes calls, whatever its name. For a client, which has one but while it changes over. */
+  newest(): Pipe | undefined {
+    let newest: Pipe | undefined;
+    for (const pipe of this.all) if (pipe.state === "open") newest = pipe;
+    return newest;
+  }
+
+  /** Calls on all the pipes, either way. */
+  get inflight(): number {
+    return this.all.values().reduce((sum, pipe) => sum + pipe.inflight, 0);
+  }
+
+  /** A newcomer has this name. If that is one of these clients restarted, its old pipe is half open. */
+  probe(name: string): void {
+    for (const older of this.named(name).slice(-PROBED)) older.probe();
+  }
+
+  /** No more pipes will come, so nothing need wait. */
+  close(): void {
+    this.closing = true;
+    this.waiting.wakeAll();
+  }
+
+  /** Sends the event the moment that the search finds a way, or refuses it when `--wait` is over. */
+  async deliver(event: PipeEvent, search: Search): Promise<Reply> {
+    const { lifetime } = event;
+    // A deferred event waits in its outbox, where it can still be cancelled.
+    const waitMs = event.recordSeconds ? 0 : this.waitMs;
+    const deadline = performance.now() + waitMs;
+    const over = new Promise<undefined>((resolve) => lifetime.onEnd(() => resolve(undefined)));
+    try {
+      for (;;) {
+        const route = await Promise.race([search.find(), over]);
+        if (lifetime.ending) break;
+        if (route) return await route(event);
+        const left = deadline - performance.now();
+        if (this.closing) throw new Refused("NoPipe", `${search.absent}, and this node is stopping.`);
+        if (left < 1)
+          throw new Refused("NoPipe", `${search.absent}, and none came within ${waitMs / 1000} s (--wait).`);
+        const keys = search.keys();
+        // A pipe may have arrived while the search was asking elsewhere.
+        const arrived = keys.some((key) =>
+          key === ANY ? this.newest() : this.byName.has(key) || this.byAddress.has(key),
+        );
+        await this.waiting.for(keys, Math.min(left, arrived ? 1 : (search.pollMs ?? left)), lifetime);
+      }
+    } catch (error) {
+      if (!(error instanceof Refused)) throw error;
+      return refuse(event, error.kind, error.message);
+    }
+    discard(event.body);
+    return ended(lifetime, "not-sent");
+  }
+}

@@ -1,0 +1,13 @@
+import type { Peer } from "../base/names.ts";
+import { refuse } from "../event/failure.ts";
+import type { PipeEvent, Reply } from "../event/types.ts";
+import { limited } from "./log.ts";
+
+const logDenial = limited("warn", "denied calls");
+
+/** The same answer whether or not the target or the handler exists. */
+export function deny(event: PipeEvent, caller: Peer): Reply {
+  const call = `${event.verb.toUpperCase()} ${event.path}`.slice(0, 200);
+  logDenial("Denied a call", { id: event.id, from: caller.name, to: event.target || undefined, call });
+  return refuse(event, "Denied", "The server's access rules do not allow this call.");
+}

@@ -1,0 +1,73 @@
+import type { X509Certificate } from "node:crypto";
+import { canonicalIp } from "../base/address.ts";
+import type { Role } from "../base/names.ts";
+import { day } from "../base/time.ts";
+
+/** A node's own key and chain, and the CAs that it trusts, all as PEM. */
+export interface Credentials {
+  readonly key: string;
+  readonly cert: string;
+  readonly ca: string;
+}
+
+/** What is kept of a peer's certificate for the life of its pipe. */
+export interface PeerCertificate {
+  readonly name: string;
+  /** Hexadecimal, upper case. */
+  readonly serial: string;
+  readonly expires: number;
+  readonly der: Uint8Array;
+}
+
+const PURPOSE: Record<Role, string> = { server: "1.3.6.1.5.5.7.3.1", client: "1.3.6.1.5.5.7.3.2" };
+
+export function hostNamesOf(certificate: X509Certificate): string[] {
+  const entries = (certificate.subjectAltName ?? "").split(", ");
+  return entries.flatMap((entry) => /^(?:DNS|IP Address):([^"]+)$/.exec(entry)?.[1] ?? []);
+}
+
+/** The CN, or failing that the first DNS name, in lower case. */
+export function nameOf(certificate: X509Certificate): string {
+  const line = (certificate.subject ?? "").split("\n").findLast((each) => each.startsWith("CN="));
+  const unescaped = line?.slice(3).replace(/\\([\dA-F]{2}|.)/g, (_, escaped: string) => {
+    return escaped.length === 2 ? String.fromCharCode(Number.parseInt(escaped, 16)) : escaped;
+  });
+  return (unescaped ?? hostNamesOf(certificate)[0] ?? "").toLowerCase();
+}
+
+export function summarise(certificate: X509Certificate): PeerCertificate {
+  return {
+    name: nameOf(certificate),
+    serial: certificate.serialNumber.toUpperCase(),
+    expires: certificate.validToDate.getTime(),
+    der: certificate.raw,
+  };
+}
+
+/** A certificate that lists no extended key usage serves any purpose (RFC 5280 section 4.2.1.12). */
+export function servesAs(certificate: X509Certificate, role: Role): boolean {
+  return !certificate.keyUsage?.length || certificate.keyUsage.includes(PURPOSE[role]);
+}
+
+/** RFC 6066 section 3: only a host name is sent, with no final dot. Given "", Bun sends none. */
+export function sniFor(name: string): string {
+  return canonicalIp(name) || !/^[\w.-]+$/.test(name) ? "" : name.replace(/\.$/, "");
+}
+
+export function hasHostName(certificate: X509Certificate, name: string): boolean {
+  const address = canonicalIp(name);
+  if (!certificate.subjectAltName && nameOf(certificate) === (address ?? name.toLowerCase())) return true;
+  return (address ? certificate.checkIP(address) : certificate.checkHost(name)) !== undefined;
+}
+
+/** Why the dates or purpose rule a certificate out, worded to follow "the certificate". */
+export function faultOf(certificate: X509Certificate, role: Role): { code: string; fault: string } | undefined {
+  if (certificate.validToDate.getTime() < Date.now()) {
+    return { code: "expired", fault: `expired on ${day(certificate.validToDate)}` };
+  }
+  if (certificate.validFromDate.getTime() > Date.now()) {
+    const from = certificate.validFromDate.toISOString();
+    return { code: "certificate", fault: `is not valid until ${from}; check the clocks of both hosts` };
+  }
+  return servesAs(certificate, role) ? undefined : { code: "certificate", fault: `is not for use as a ${role}` };
+}

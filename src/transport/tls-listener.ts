@@ -1,0 +1,80 @@
+import type { Socket, TCPSocketListener } from "bun";
+import type { HostPort } from "../base/address.ts";
+import { formatHostPort } from "../base/address.ts";
+import { codeOf } from "../base/errors.ts";
+import { explainBindError } from "./bind-error.ts";
+import type { Credentials } from "./certificate.ts";
+import { alpnList, TlsConnection } from "./tls-connection.ts";
+import type { Listener, ListenOptions } from "./transport.ts";
+
+/** Accepts TLS straight over TCP. */
+export class TlsListener implements Listener {
+  address: HostPort;
+  private listener: TCPSocketListener<TlsConnection> | undefined;
+  private credentials: Credentials;
+
+  constructor(private readonly options: ListenOptions) {
+    this.address = options.address;
+    this.credentials = options.credentials;
+    try {
+      this.listen();
+    } catch (error) {
+      throw explainBindError(error, formatHostPort(this.address), "--listen");
+    }
+  }
+
+  /** `reload({tls})` does nothing in Bun, so the port is bound anew. */
+  replaceCredentials(credentials: Credentials): void {
+    if (!this.listener) return;
+    const previous = this.credentials;
+    this.listener.stop(false);
+    try {
+      this.credentials = credentials;
+      this.listen();
+    } catch (error) {
+      this.credentials = previous;
+      this.listen();
+      throw error;
+    }
+  }
+
+  stop(): void {
+    this.listener?.stop(false);
+    this.listener = undefined;
+  }
+
+  private listen(): void {
+    const bind = (hostname: string): TCPSocketListener<TlsConnection> =>
+      Bun.listen<TlsConnection>({
+        hostname,
+        port: this.address.port,
+        exclusive: true,
+        socket: { ...TlsConnection.handlers, open: (socket) => this.accept(socket) },
+        // Certificates are judged after the handshake, so that a refused client can be told why, and a new one enrol.
+        tls: {
+          ...this.credentials,
+          requestCert: true,
+          rejectUnauthorized: false,
+          ALPNProtocols: alpnList(...this.options.alpn),
+        },
+      });
+    try {
+      this.listener = bind(this.address.host || "::");
+    } catch (error) {
+      if (this.address.host || codeOf(error) === "EADDRINUSE") throw error;
+      this.listener = bind("0.0.0.0");
+    }
+    this.address = { host: this.listener.hostname, port: this.listener.port };
+  }
+
+  private accept(socket: Socket<TlsConnection>): void {
+    const { handshakes, secured } = this.options;
+    const connection: TlsConnection = new TlsConnection({
+      secured: () => secured(connection),
+      closed: () => handshakes.delete(connection),
+    });
+    socket.data = connection;
+    connection.opened(socket);
+    handshakes.add(connection);
+  }
+}

@@ -1,0 +1,61 @@
+import type { HostPort } from "../base/address.ts";
+import type { ProxySettings } from "../config/proxy.ts";
+import type { Credentials } from "./certificate.ts";
+import type { SecureConnection } from "./connection.ts";
+import type { Handshakes } from "./handshakes.ts";
+
+export type DialStep = "dns" | "proxy" | "tcp" | "tls" | "hello";
+
+/** `code` is the server's go-away code, when it gave one. */
+export class DialError extends Error {
+  override readonly name = "DialError";
+
+  constructor(
+    readonly step: DialStep,
+    message: string,
+    readonly code = "",
+  ) {
+    super(message);
+  }
+}
+
+export interface DialOptions {
+  readonly server: Endpoint;
+  readonly alpn: string;
+  /** Without them the client shows no certificate, and the caller must judge the server's itself. */
+  readonly credentials?: Partial<Credentials>;
+  readonly serverName?: string;
+  readonly proxy?: ProxySettings;
+  readonly timeoutMs: number;
+}
+
+/** An address, and the transport that reaches it. With no scheme, that is TLS straight over TCP. */
+export interface Endpoint extends HostPort {
+  readonly scheme?: string;
+}
+
+export interface ListenOptions {
+  /** An empty host is every interface. */
+  readonly address: Endpoint;
+  readonly credentials: Credentials;
+  readonly alpn: readonly string[];
+  /** Told of each connection from its first byte until it closes. */
+  readonly handshakes: Handshakes;
+  secured(connection: SecureConnection): void;
+}
+
+export interface Listener {
+  readonly address: Endpoint;
+  /** Open connections stay. */
+  replaceCredentials(credentials: Credentials): void;
+  /** Open connections stay. */
+  stop(): void;
+}
+
+/** One way for a client to reach its server. Whatever it passes through, mutual TLS runs end to end. */
+export interface Transport {
+  /** Throws `DialError`. */
+  dial(options: DialOptions): Promise<SecureConnection>;
+  /** Throws `UserError`. */
+  listen(options: ListenOptions): Listener;
+}

@@ -1,0 +1,23 @@
+import type { SecureConnection } from "./connection.ts";
+import { dialTls } from "./tls-dial.ts";
+import { TlsListener } from "./tls-listener.ts";
+import type { DialOptions, Endpoint, Listener, ListenOptions, Transport } from "./transport.ts";
+
+/** By an endpoint's scheme. */
+const TRANSPORTS: Record<string, () => Promise<Transport>> = {
+  tls: async () => ({ dial: dialTls, listen: (options) => new TlsListener(options) }),
+};
+
+function transportFor({ scheme = "tls" }: Endpoint): Promise<Transport> {
+  return (TRANSPORTS[scheme] as () => Promise<Transport>)();
+}
+
+/** Connects and shakes hands. Throws `DialError`. */
+export async function dial(options: DialOptions): Promise<SecureConnection> {
+  return (await transportFor(options.server)).dial(options);
+}
+
+/** Throws `UserError`. */
+export async function listen(options: ListenOptions): Promise<Listener> {
+  return (await transportFor(options.address)).listen(options);
+}

@@ -1,0 +1,37 @@
+import type { X509Certificate } from "node:crypto";
+import { codeOf } from "../base/errors.ts";
+import type { Role } from "../base/names.ts";
+import type { PeerCertificate } from "./certificate.ts";
+import { faultOf, hasHostName, hostNamesOf, nameOf, summarise } from "./certificate.ts";
+import type { SecureConnection } from "./connection.ts";
+import { DialError } from "./transport.ts";
+
+/** Why the peer's certificate must not be trusted as `role`, worded to follow "the certificate". */
+export function distrust(
+  { verifyError }: SecureConnection,
+  certificate: X509Certificate,
+  role: Role,
+): { code: string; fault: string } | undefined {
+  if (/ISSUER|SELF_SIGNED|LEAF_SIGNATURE|SIGNATURE_FAILURE/.test(codeOf(verifyError))) {
+    const judge = role === "client" ? "server" : "client";
+    return { code: "certificate", fault: `was not issued by a CA that the ${judge} trusts` };
+  }
+  return (
+    faultOf(certificate, role) ??
+    (verifyError && { code: "certificate", fault: `failed verification (${verifyError.message})` })
+  );
+}
+
+/** Checks the server's certificate on a fresh connection, and closes it if that fails. Throws `DialError`. */
+export function verifyServer(connection: SecureConnection, name: string): PeerCertificate {
+  const certificate = connection.certificate;
+  let fault = certificate ? distrust(connection, certificate, "server")?.fault : "is missing";
+  if (certificate && !fault?.includes("CA") && !hasHostName(certificate, name)) {
+    const names = hostNamesOf(certificate).join(", ") || nameOf(certificate);
+    fault = `is for ${names}, not ${name}. Dial one of its names, or give one with --server-name`;
+  }
+  if (certificate && !fault) return summarise(certificate);
+  const lost = connection.lostReason;
+  connection.terminate();
+  throw new DialError("tls", lost === undefined ? `the server's certificate ${fault}` : `TLS did not start: ${lost}`);
+}

@@ -1,0 +1,74 @@
+import { expect, test } from "bun:test";
+import { cpSync, readdirSync, readFileSync, writeFileSync } from "node:fs";
+import { join } from "node:path";
+import { eventually, exec, freePort, mustExec, ROOT, spawn, tempDir, tool } from "../harness/process.ts";
+
+const npm = (cwd, ...args) =>
+  mustExec([tool("npm"), ...args, "--no-audit", "--no-fund", "--prefer-offline", "--no-update-notifier"], { cwd });
+
+const SOURCES = {
+  async "its tarball"() {
+    const dir = tempDir();
+    await npm(ROOT, "pack", "--pack-destination", dir);
+    return join(dir, readdirSync(dir)[0]);
+  },
+  /** Of the files as they stand, so that changes are tested before they are committed. */
+  async "a git URL"() {
+    const dir = tempDir();
+    const git = (cwd, ...args) =>
+      mustExec([tool("git"), "-c", "user.name=test", "-c", "user.email=test@localhost", ...args], { cwd });
+    const files = (await git(ROOT, "ls-files", "-z", "--cached", "--others", "--exclude-standard"))
+      .split("\0")
+      .filter(Boolean);
+    for (const file of files) if (await Bun.file(join(ROOT, file)).exists()) cpSync(join(ROOT, file), join(dir, file));
+    for (const step of [["init"], ["add", "."], ["commit", "-m", "test"]]) await git(dir, ...step);
+    return `git+file://${dir}`;
+  },
+};
+
+const HANDLER = `import { ClientEventHandler, type Context, currentContext } from "restpipe";
+export default class extends ClientEventHandler {
+  get_who(ctx: Context): string { return currentContext().peer.name + ctx.peer.role; }
+  get_fail() { throw new RangeError("no"); }
+}`;
+
+const CALLER = `import { PipeFailError, raiseForException } from "restpipe";
+const who = await (await raiseForException(await fetch(process.argv[2] + "who"))).json();
+const error = await raiseForException(await fetch(process.argv[2] + "fail")).catch((thrown) => thrown);
+console.log(JSON.stringify([who, error instanceof PipeFailError, error.class, error.code, error.traceback.includes("node_modules"), process.versions.bun]));`;
+
+test.each(Object.keys(SOURCES))(
+  "installed from %s, the package runs dev, has types, and imports on Node",
+  async (source) => {
+    const stray = { ".env": "RP_TIMEOUT=wrong", "bunfig.toml": 'preload = ["./missing.ts"]' };
+    const cwd = tempDir({ "package.json": '{"type":"module"}', "handler.ts": HANDLER, "caller.js": CALLER });
+    await npm(cwd, "install", await SOURCES[source]());
+    for (const [name, text] of Object.entries(stray)) writeFileSync(join(cwd, name), text);
+    const front = `127.0.0.1:${freePort()}`;
+    const flags = ["--handler", "handler.ts", "--client-http", front, "--server-http", "off", "--statsd", "off"];
+    const dev = spawn([join(cwd, "node_modules/.bin/restpipe"), "dev", ...flags], { cwd });
+    await eventually(
+      () => dev.stdout.includes("curl"),
+      () => dev.stderr,
+    );
+    const seen = await mustExec([tool("node", "nodejs"), "caller.js", `http://${front}/server/`], { cwd });
+    expect(JSON.parse(seen)).toEqual(["localhostclient", true, "RangeError", 251, false, null]);
+    expect(await dev.kill("SIGINT")).toBe(0);
+    const tsc = [join(ROOT, "node_modules/.bin/tsc"), "--strict", "--noEmit", "--module", "nodenext", "handler.ts"];
+    expect(await exec(tsc, { cwd })).toMatchObject({ code: 0, stdout: "" });
+  },
+  240_000,
+);
+
+test("a release archive matches its checksum, and its binary runs", async () => {
+  const platform = `linux-${process.arch}`;
+  await mustExec([join(ROOT, "scripts/release"), platform]);
+  const [cwd, out] = [join(ROOT, "dist/release"), tempDir()];
+  const { version } = JSON.parse(readFileSync(join(ROOT, "package.json"), "utf8"));
+  const name = `restpipe-${version}-${platform}`;
+  expect(await mustExec(["sha256sum", "--check", "SHA256SUMS"], { cwd })).toBe(`${name}.tar.gz: OK\n`);
+  await mustExec(["tar", "-xzf", `${name}.tar.gz`, "-C", out], { cwd });
+  expect(await mustExec([join(out, name, "restpipe"), "ca", "init", "--dir", out], { bare: true })).toContain(
+    "Created a CA",
+  );
+}, 240_000);

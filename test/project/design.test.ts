@@ -1,0 +1,75 @@
+import { expect, test } from "bun:test";
+import { readFileSync } from "node:fs";
+import { dirname, join } from "node:path";
+import { ROOT } from "../harness/process.ts";
+
+/** The table in docs/architecture.md, top row first. */
+const LAYERS = Array.from(
+  readFileSync(join(ROOT, "docs/architecture.md"), "utf8").matchAll(/^\| (`\w+`[^|]*)\|/gm),
+  ([, cell]) => cell.match(/(?<=`)\w+(?=`)/g),
+);
+const depthOf = (folder) => LAYERS.findIndex((layer) => layer.includes(folder));
+
+const sources = Array.from(new Bun.Glob("*/**/*.ts").scanSync(join(ROOT, "src")), (path) => ({
+  path,
+  folder: path.split("/")[0],
+  text: readFileSync(join(ROOT, "src", path), "utf8"),
+})).filter(({ path }) => !path.includes("/generated/"));
+
+const imports = sources.flatMap(({ path, folder, text }) =>
+  Array.from(text.matchAll(/(?:from |import\()"(\.[^"]+)"/g), ([, target]) => ({
+    path,
+    folder,
+    target: join(dirname(path), target),
+    to: join(dirname(path), target).split("/")[0],
+  })).filter(({ to }) => to !== folder && to !== ".."),
+);
+
+test("the layers are the design's, and hold every folder", () => {
+  expect(LAYERS.map((layer) => layer.join(" "))).toEqual([
+    "cli",
+    "host",
+    "app",
+    "front routing handlers mounts identity outbox cluster",
+    "pipe",
+    "transport wire storage",
+    "telemetry",
+    "event config",
+    "base",
+  ]);
+  expect(new Set(sources.map(({ folder }) => folder))).toEqual(new Set(LAYERS.flat()));
+});
+
+test("imports, of types too, point down the layers: never up, and never along a row", () => {
+  expect(imports.length).toBeGreaterThan(300);
+  expect(imports.filter(({ folder, to }) => depthOf(to) <= depthOf(folder))).toEqual([]);
+});
+
+test("a pipe knows no sockets", () => {
+  const inPipe = ({ folder }) => folder === "pipe";
+  expect(
+    sources.filter(inPipe).filter(({ text }) => /"(bun|node:(net|tls))"|Bun\.(connect|listen)/.test(text)),
+  ).toEqual([]);
+  expect(imports.filter(inPipe).filter(({ target }) => /^transport\/(tls-|proxy|unix)/.test(target))).toEqual([]);
+});
+
+test("a node is put together with no inheritance and no field that is filled in later", () => {
+  const late = sources.filter(({ folder, text }) => folder === "app" && /\bclass \w+ extends|\w!:/.test(text));
+  expect(late.map(({ path }) => path)).toEqual([]);
+});
+
+test("wire does no I/O", () => {
+  expect(sources.filter(({ folder, text }) => folder === "wire" && /"node:|\bBun\./.test(text))).toEqual([]);
+});
+
+test("a plain server loads no code for NATS, metrics, certificates' signing or the outbox", () => {
+  const transpiler = new Bun.Transpiler({ loader: "ts" });
+  const loaded = new Set([join(ROOT, "src/app/server.ts")]);
+  for (const path of loaded) {
+    if (!path.endsWith(".ts")) continue;
+    for (const { kind, path: target } of transpiler.scanImports(readFileSync(path, "utf8")))
+      if (kind === "import-statement") loaded.add(target.startsWith(".") ? join(path, "..", target) : target);
+  }
+  expect(loaded).toContain("protobufjs/minimal.js");
+  expect([...loaded].filter((path) => /nats|\/cluster\/|prom-client|peculiar|outbox\/outbox/.test(path))).toEqual([]);
+});

@@ -1,0 +1,22 @@
+import { expect, test } from "bun:test";
+import { join } from "node:path";
+import { exec } from "../harness/process.ts";
+
+const soak = (...args) => exec([process.execPath, join(import.meta.dir, "main.ts"), ...args], { endWith: "SIGINT" });
+
+test("30 s of mixed traffic under faults, with 50 clients, breaks no guarantee", async () => {
+  const { code, stdout, stderr } = await soak("--seconds", "30");
+  expect({ code, output: stdout + stderr }).toEqual({ code: 0, output: expect.stringContaining("The soak is clean.") });
+}, 240_000);
+
+test.each([
+  ["lie", "a call that was not-sent ran"],
+  ["truncate", "a cut body looked whole"],
+])(
+  "the checker catches the planted fault %s",
+  async (plant, verdict) => {
+    const { code, stdout } = await soak("--seconds", "9", "--clients", "4", "--plant", plant);
+    expect([code, stdout]).toEqual([1, expect.stringContaining(verdict)]);
+  },
+  240_000,
+);
