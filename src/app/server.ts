@@ -117,6 +117,7 @@ export async function startServer(settings: Settings): Promise<ServerNode> {
     alpn: [ALPN.pipe, ALPN.join],
     handshakes,
     secured: (connection) => acceptPipe(connection, accepting),
+    refused: accepting.refused,
   });
   files.listeners.unshift(({ credentials }, changed) => changed && listener.replaceCredentials(credentials));
   listening = true;

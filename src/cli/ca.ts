@@ -1,9 +1,10 @@
 import { existsSync } from "node:fs";
-import { join } from "node:path";
+import { basename, join } from "node:path";
 import { formatHostPort } from "../base/address.ts";
 import { UsageError, UserError } from "../base/errors.ts";
 import { isoTime } from "../base/time.ts";
 import * as kinds from "../config/kinds.ts";
+import { SYSTEM_DIR } from "../config/load.ts";
 import { suggest } from "../config/suggest.ts";
 import { PIPE_PORT } from "../config/table.ts";
 import { Authority, createAuthority, hasAuthority, readIssuer } from "../identity/authority.ts";
@@ -76,6 +77,7 @@ export const issue: Command = {
     out: { kind: OUT, help: "The directory to write (required)" },
     role: { kind: ROLE, help: "What the certificate serves as", default: "client" },
     server: { kind: SERVERS, help: "The server that the client is to dial; repeatable" },
+    legacy: { kind: kinds.flag, help: "For a host that runs RestPipe 0.2: an RSA key, and ten years" },
     ...WHERE,
   },
   examples: [
@@ -89,8 +91,12 @@ export const issue: Command = {
     const servers = input.get("server", SERVERS)?.map(formatHostPort) ?? [];
     if (role === "server" && servers.length)
       throw new UsageError("--server is for a client's identity. A server dials nothing.");
-    await withAuthority(input, (authority) => authority.issue(name, role, dir, servers));
-    out.log(`Issued ${name}. Move ${dir} to its host, and run: restpipe ${role} --dir ${dir}`);
+    const legacy = input.get("legacy", kinds.flag);
+    await withAuthority(input, (authority) => authority.issue(name, role, dir, servers, legacy));
+    const next = legacy
+      ? `install its files there for 0.2's user: install -b -o www-data -g www-data -m 600 ${basename(dir)}/* ${SYSTEM_DIR}`
+      : `run: restpipe ${role} --dir ${dir}`;
+    out.log(`Issued ${name}. Move ${dir} to its host, and ${next}`);
   },
 };
 

@@ -44,7 +44,7 @@ export class Input {
   constructor(
     private readonly name: string,
     command: Command,
-    args: readonly string[],
+    readonly args: readonly string[],
   ) {
     const options = optionsOf(command, args);
     const rest = [...args];

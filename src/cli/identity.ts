@@ -4,6 +4,7 @@ import { UserError } from "../base/errors.ts";
 import type { Role } from "../base/names.ts";
 import { day } from "../base/time.ts";
 import { flag } from "../config/kinds.ts";
+import type { Settings } from "../config/table.ts";
 import { pathsOf, readIdentity, readProfile } from "../identity/identity.ts";
 import { installIdentity } from "../identity/install.ts";
 import { hostNamesOf } from "../transport/certificate.ts";
@@ -11,6 +12,14 @@ import { type Command, type Input, roleOf, settingOptions } from "./command.ts";
 import { out, printJson } from "./output.ts";
 
 const WHERE = settingOptions("client", ["dir", "keyPassphrase", "config"]);
+
+export function installFiles(settings: Settings, given: Record<"key" | "crt" | "ca", string>, replace: boolean): void {
+  const to = pathsOf(settings);
+  const from = { ...to, key: resolve(given.key), crt: resolve(given.crt), ca: resolve(given.ca) };
+  if (!existsSync(from.ca)) throw new UserError(`Cannot read the CA certificate ${from.ca}: there is no such file.`);
+  const { name, certificate } = installIdentity(from, to, { passphrase: settings.keyPassphrase, replace });
+  out.log(`Installed the ${to.role} identity ${name} in ${to.dir}. It expires on ${day(certificate.validToDate)}.`);
+}
 
 export const set: Command = {
   description: "Check a key and certificate made elsewhere, and install them",
@@ -33,14 +42,7 @@ export const set: Command = {
       throw new UserError(
         `${to.dir} has no CA certificate yet, and the other side cannot be verified without one.\nGive it as the last argument: restpipe identity set ${role} KEY CRT CA`,
       );
-    if (ca && !existsSync(ca))
-      throw new UserError(`Cannot read the CA certificate ${resolve(ca)}: there is no such file.`);
-    const { name, certificate } = installIdentity(
-      { ...to, key: resolve(key), crt: resolve(crt), ca: ca ? resolve(ca) : to.ca },
-      to,
-      settings.keyPassphrase,
-    );
-    out.log(`Installed the ${role} identity ${name} in ${to.dir}. It expires on ${day(certificate.validToDate)}.`);
+    installFiles(settings, { key, crt, ca: ca ?? to.ca }, false);
   },
 };
 

@@ -1,6 +1,7 @@
 #!/bin/sh
 # The npm package's `restpipe`: runs the source on the Bun that it depends on. `exec` keeps signals direct.
 here=$(dirname "$(readlink -f "$0")")
+case ${0##*/} in rp_server_* | rp_client_*) set -- "${0##*/}" "$@" ;; esac
 
 dir=$here
 while [ "$dir" != / ]; do

@@ -25,6 +25,7 @@ export const clients: Command = {
     const list = await read<ClientList>(input, ["server"], "/_/clients");
     for (const server of list.unanswered)
       out.info(`The server ${server} did not answer, so its clients show as absent.`);
+    for (const { warning } of list.clients) if (warning) out.info(warning);
     if (input.get("json", kinds.flag)) return printJson(list);
     const clustered = list.clients.some(({ server }) => server);
     const head = [

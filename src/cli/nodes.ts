@@ -1,17 +1,23 @@
-import type { Node } from "../app/node.ts";
 import { Supervisor } from "../app/supervisor.ts";
-import type { Role } from "../base/names.ts";
 import { type Settings, settingsOf } from "../config/table.ts";
 import { describeFront } from "../front/front.ts";
 import { configureLog, log } from "../telemetry/log.ts";
-import { type Command, type Input, settingOptions } from "./command.ts";
+import { type Command, settingOptions } from "./command.ts";
 
-async function serve(input: Input, role: Role, start: (settings: Settings) => Promise<Node>): Promise<void> {
-  const supervisor = new Supervisor(() => input.settings(role));
-  const settings = await input.settings(role);
+/** Runs a node until a signal ends it. `load` reads the settings, now and at each reload. */
+export async function serve(load: () => Promise<Settings>, onReady?: () => void): Promise<void> {
+  const supervisor = new Supervisor(load);
+  const settings = await load();
   configureLog(settings);
-  const node = await supervisor.start(start(settings));
+  if (settings.passedOver.length)
+    log.warn(`Passing over keys of ${settings.config} that restpipe has no use for: ${settings.passedOver.join(", ")}`);
+  const node = await supervisor.start(
+    settings.role === "server"
+      ? (await import("../app/server.ts")).startServer(settings)
+      : (await import("../app/client.ts")).startClient(settings),
+  );
   if (node.front.address) log.info(`The front is on ${describeFront(node.front.address)}`);
+  onReady?.();
   await supervisor.run();
 }
 
@@ -23,9 +29,7 @@ export const server: Command = {
     "restpipe server --handler handler.ts --config restpipe.toml",
     "restpipe server --http unix:/run/restpipe/server.sock --http-group www-data",
   ],
-  async run(input): Promise<void> {
-    await serve(input, "server", (await import("../app/server.ts")).startServer);
-  },
+  run: (input) => serve(() => input.settings("server")),
 };
 
 export const client: Command = {
@@ -36,7 +40,5 @@ export const client: Command = {
     "restpipe client --handler handler.ts",
     "restpipe client --files reports=/srv/reports --forward app=http://127.0.0.1:3000",
   ],
-  async run(input): Promise<void> {
-    await serve(input, "client", (await import("../app/client.ts")).startClient);
-  },
+  run: (input) => serve(() => input.settings("client")),
 };

@@ -26,6 +26,13 @@ const COMMANDS: Record<string, () => Promise<Command>> = {
   "service install": async () => (await import("./service.ts")).install,
 };
 
+/** RestPipe 0.2's commands. The overview leaves them out. */
+for (const role of ["server", "client"] as const) {
+  COMMANDS[`rp_${role}_set_identity`] = async () => (await import("./old-commands.ts")).setIdentity(role);
+  for (const mode of ["dev", "prod"] as const)
+    COMMANDS[`rp_${role}_start_gunicorn_${mode}`] = async () => (await import("./old-commands.ts")).start(role, mode);
+}
+
 const EXAMPLES = [
   "restpipe dev                                          # try it on one machine",
   "restpipe server                                       # on the hub",
@@ -66,7 +73,7 @@ async function printHelp(definition: CommandDef, examples: readonly string[]): P
 
 /** Help for all commands, or for one group of them. */
 async function printOverview(group: string): Promise<void> {
-  const members = Object.entries(COMMANDS).filter(([name]) => name.startsWith(group));
+  const members = Object.entries(COMMANDS).filter(([name]) => name.startsWith(group) && !name.startsWith("rp_"));
   const loaded = await Promise.all(
     members.map(async ([name, load]) => [name.slice(group.length), await load()] as const),
   );

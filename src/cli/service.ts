@@ -5,7 +5,7 @@ import { givenOutsideFile, loadSettings, SYSTEM_DIR } from "../config/load.ts";
 import { settingsOf } from "../config/table.ts";
 import { Guard } from "../front/guard.ts";
 import { accountOf, installService, unreadable } from "../host/install-service.ts";
-import { renderUnit } from "../host/unit.ts";
+import { program, renderUnit } from "../host/unit.ts";
 import { pathsOf } from "../identity/identity.ts";
 import { loadMounts } from "../mounts/mounts.ts";
 import { type Command, roleOf, settingOptions } from "./command.ts";
@@ -13,11 +13,6 @@ import { out, writeAll } from "./output.ts";
 
 const USER = kinds.text("USER", /^[a-z_][\w-]{0,31}$/, "a user's name");
 const ROOT = kinds.path("DIR");
-
-/** From the npm package, restpipe is Bun, its flags and a script. */
-function program(): string[] {
-  return Bun.main.startsWith("/$bunfs/") ? [process.execPath] : [process.execPath, ...process.execArgv, Bun.main];
-}
 
 export const install: Command = {
   description: "Write a hardened systemd unit that runs a node with these flags",

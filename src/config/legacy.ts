@@ -24,6 +24,7 @@ export function variableAliases(role: Role): Alias[] {
     { setting: "keyFile", names: [`${prefix}_KEY_FILENAME`] },
     { setting: "crtFile", names: [`${prefix}_CRT_FILENAME`] },
     { setting: "caFile", names: ["RP_CA_CRT_FILENAME"] },
+    { setting: "heartbeat", names: ["RP_CLIENT_HEARTBEAT_INTERVAL_S"] },
     { setting: "statsd", names: ["RP_STATSD_HOST"], portNames: ["RP_STATSD_PORT"] },
   ];
   if (role === "server") {
@@ -39,7 +40,6 @@ export function variableAliases(role: Role): Alias[] {
   return [
     ...shared,
     { setting: "server", names: ["RP_CLIENT_TARGET_HOSTNAME"], portNames: ["RP_CLIENT_TARGET_PORT"] },
-    { setting: "heartbeat", names: ["RP_CLIENT_HEARTBEAT_INTERVAL_S"] },
     { setting: "heartbeatTimeout", names: ["RP_CLIENT_HEARTBEAT_TIMEOUT_S"] },
   ];
 }
@@ -54,6 +54,15 @@ export const KEY_ALIASES: readonly Alias[] = [
   { setting: "handler", names: ["EVENT_HANDLER_FQ_CLASS"] },
   { setting: "wait", names: ["DEFAULT_CONNECTION_WAIT_TIMEOUT_S"] },
   { setting: "resolver", names: ["CLIENT_HOSTNAME_RESOLVER_CLS"] },
+  { setting: "stateEvents", names: ["CONNECTION_STATE_CHANGE_EVENT_CLASS"] },
+];
+
+/** Keys of that module for which restpipe has no use: it redials for ever, with a backoff of its own. */
+export const UNUSED_KEYS: readonly string[] = [
+  "RECONNECT_DELAY_S",
+  "MAX_CONNECT_ATTEMPTS",
+  "MINIMAL_CONNECTION_FAIL_REATTEMPT_WAIT_TIME_S",
+  "DEFAULT_READ_CHUNK_LENGTH",
 ];
 
 function joinAddress(setting: SettingName, host: unknown, port: unknown): string {
@@ -71,7 +80,8 @@ export function readAliases(
 ): Map<SettingName, Given> {
   const given = new Map<SettingName, Given>();
   for (const { setting, names, portNames } of aliases) {
-    const isSet = (key: string): boolean => values[key] !== undefined && (values[key] !== "" || setting === "statsd");
+    const isSet = (key: string): boolean =>
+      values[key] !== undefined && values[key] !== null && (values[key] !== "" || setting === "statsd");
     const name = names.find(isSet);
     const portName = portNames?.find(isSet);
     if (!name && !portName) continue;

@@ -4,8 +4,8 @@ import { UsageError } from "../base/errors.ts";
 import type { Role } from "../base/names.ts";
 import { readConfigFile } from "./file.ts";
 import { ValueError } from "./kinds.ts";
-import { type Given, KEY_ALIASES, readAliases, variableAliases } from "./legacy.ts";
-import { suggest } from "./suggest.ts";
+import { type Given, KEY_ALIASES, readAliases, UNUSED_KEYS, variableAliases } from "./legacy.ts";
+import { isMisspelling, suggest } from "./suggest.ts";
 import { entriesFor, flagOf, type Setting, type SettingName, type Settings, tableFor, variableOf } from "./table.ts";
 
 export type Environment = Record<string, string | undefined>;
@@ -40,7 +40,7 @@ function fromEnvironment(role: Role, env: Environment, file: Record<string, unkn
   return layer;
 }
 
-function fromFile(role: Role, values: Record<string, unknown>, path: string): Layer {
+function fromFile(role: Role, values: Record<string, unknown>, path: string, passedOver: string[]): Layer {
   const names = entriesFor(role).flatMap(([name]) => (name === "config" ? [] : [name]));
   const aliases = KEY_ALIASES.flatMap((alias) => [...alias.names, ...(alias.portNames ?? [])]);
   const layer = readAliases(KEY_ALIASES, values);
@@ -48,7 +48,10 @@ function fromFile(role: Role, values: Record<string, unknown>, path: string): La
     const name = names.find((each) => each === key);
     if (name && raw !== undefined) layer.set(name, { raw, where: key });
     if (name || aliases.includes(key)) continue;
-    throw new UsageError(`${path} has the unknown key "${key}".${suggest(key, [...names, ...aliases])}`);
+    // 0.2 takes any constant in its config module, and modules have constants of their own.
+    if (UNUSED_KEYS.includes(key) || (/^[A-Z][A-Z\d_]*$/.test(key) && !isMisspelling(key, [...names, ...aliases])))
+      passedOver.push(key);
+    else throw new UsageError(`${path} has the unknown key "${key}".${suggest(key, [...names, ...aliases])}`);
   }
   return new Map([...layer].map(([name, { raw, where }]) => [name, { raw, where: `${where} in ${path}` }]));
 }
@@ -69,19 +72,26 @@ export function givenOutsideFile(role: Role, flags: Flags, env: Environment = pr
   return new Map([...fromEnvironment(role, env, {}), ...fromFlags(role, flags)]);
 }
 
-/** Flag beats environment beats config file beats default. Throws `UsageError`. */
-export async function loadSettings(role: Role, flags: Flags, env: Environment = process.env): Promise<Settings> {
+/** Flag beats environment beats config file beats the command's own default beats the table's. Throws `UsageError`. */
+export async function loadSettings(
+  role: Role,
+  flags: Flags,
+  env: Environment = process.env,
+  defaults: Flags = {},
+): Promise<Settings> {
   const cwd = process.cwd();
   const flagged = fromFlags(role, flags);
   const named = givenOutsideFile(role, flags, env).get("config");
   const path = named && parse(tableFor(role).config, named, cwd);
   const values = path ? await readConfigFile(path) : {};
+  const passedOver: string[] = [];
   const layers: [Layer, string][] = [
     [flagged, cwd],
     [fromEnvironment(role, env, values), cwd],
-    [fromFile(role, values, path ?? ""), dirname(path ?? "")],
+    [fromFile(role, values, path ?? "", passedOver), dirname(path ?? "")],
+    [fromFlags(role, defaults), cwd],
   ];
-  const settings: Record<string, unknown> = { role };
+  const settings: Record<string, unknown> = { role, passedOver };
   for (const [name, setting] of entriesFor(role)) {
     // One file or environment may serve both roles, so the other role's settings are passed over.
     const [layer, base = cwd] =

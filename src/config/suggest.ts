@@ -10,9 +10,17 @@ function distance(a: string, b: string): number {
   return row[b.length] ?? 0;
 }
 
+function plain(word: string): string {
+  return word.toLowerCase().replace(/[-_]/g, "").slice(0, 64);
+}
+
+/** True for a word that is one of the candidates but for its case or a slip or two. */
+export function isMisspelling(typed: string, candidates: readonly string[]): boolean {
+  return candidates.some((candidate) => distance(plain(typed), plain(candidate)) <= Math.min(2, typed.length / 5));
+}
+
 /** ` Did you mean X?`, or nothing when no candidate is near. */
 export function suggest(typed: string, candidates: readonly string[]): string {
-  const plain = (word: string): string => word.toLowerCase().replace(/[-_]/g, "").slice(0, 64);
   const word = plain(typed);
   const score = (candidate: string): number =>
     Math.min(distance(word, plain(candidate)), word.length > 2 && plain(candidate).startsWith(word) ? 1.5 : 99);

@@ -204,7 +204,11 @@ export type Settings = {
     : Name extends "dir"
       ? string
       : ValueOf<Name> | undefined;
-} & { readonly role: Role };
+} & {
+  readonly role: Role;
+  /** Keys of the config file that mean nothing to restpipe, and are not mistakes either. */
+  readonly passedOver: readonly string[];
+};
 
 export function entriesFor(role: Role): [SettingName, Setting<unknown>][] {
   return Object.entries(tableFor(role)) as [SettingName, Setting<unknown>][];

@@ -58,6 +58,10 @@ export class CallContext implements Context {
       : event;
   }
 
+  get participant_address(): string {
+    return this.peer.address;
+  }
+
   get query(): URLSearchParams {
     this.#query ??= new URLSearchParams(this.#event.query);
     return this.#query;

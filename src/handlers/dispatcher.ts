@@ -12,6 +12,7 @@ import type { Series, Statsd } from "../telemetry/statsd.ts";
 import type { PeerRoutes } from "./context.ts";
 import { Invocation } from "./invoke.ts";
 import type { Method, UserCode } from "./load.ts";
+import { completeArguments } from "./parameters.ts";
 
 interface Target {
   readonly name: string;
@@ -126,21 +127,13 @@ export class Dispatcher {
           VERBS.filter((each) => verbs?.has(each)),
         );
       const { method, actor } = target;
-      if (args.length < method.required) {
-        const usage = `${event.path.split("//")[0]}//${Array(method.required).fill("ARG").join("/")}`;
-        return answer(
-          event,
-          400,
-          CODE.threw,
-          "TooFewArguments",
-          `${name} needs ${method.required} argument(s) and got ${args.length}. Call it as ${usage}.`,
-        );
-      }
+      const complete = args.length < method.required ? completeArguments(method, event, args) : args;
+      if (typeof complete === "string") return answer(event, 400, CODE.threw, "TooFewArguments", `${name} ${complete}`);
       return {
         name,
         actor,
         timeout: method.options.timeout,
-        run: () => new Invocation(name, method, event, routes, this.settings).start(args),
+        run: () => new Invocation(name, method, event, routes, this.settings).start(complete),
       };
     } catch {
       return refuse(event, "BadRequest", "The path has a malformed percent-escape. Write a literal % as %25.");

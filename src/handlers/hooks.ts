@@ -5,6 +5,11 @@ import { CallContext, type PeerRoutes } from "./context.ts";
 import { userFrames } from "./invoke.ts";
 import type { UserCode } from "./load.ts";
 
+const OLD_NAMES: { [Name in keyof ConnectionStateEvents]?: keyof ConnectionStateEvents } = {
+  connection_success: "connect_success",
+  connection_fail: "connect_fail",
+};
+
 const logFailure = limited("error", "failures in user code");
 
 /** For user code that answers no call: its failure is logged and ends nothing. */
@@ -51,8 +56,9 @@ export class Hooks {
     ...args: Parameters<NonNullable<ConnectionStateEvents[Name]>>
   ): void {
     const { stateEvents } = this.code;
-    const listener = stateEvents?.[name];
-    if (listener) this.run(name, () => Reflect.apply(listener, stateEvents, args));
+    // A class that gives one function both names hears of it once.
+    for (const listener of new Set([stateEvents?.[name], stateEvents?.[OLD_NAMES[name] ?? name]]))
+      if (listener) this.run(name, () => Reflect.apply(listener, stateEvents, args));
   }
 
   private run(name: string, work: () => unknown): void {

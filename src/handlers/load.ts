@@ -17,11 +17,14 @@ import {
   type PostData,
   ServerEventHandler,
 } from "./api.ts";
+import { parameterNames } from "./parameters.ts";
 
 export interface Method {
   readonly run: (ctx: Context, post: PostData, ...args: string[]) => unknown;
   /** Path arguments that have no default value. */
   readonly required: number;
+  /** The names of the arguments, where they have one. */
+  readonly parameters: readonly (string | undefined)[];
   readonly options: MethodOptions;
 }
 
@@ -138,7 +141,12 @@ function methodsOf(handler: object, file: string): Map<string, Method> {
   return new Map(
     [...functions].map(([name, run]) => [
       name,
-      { run: run.bind(handler), required: Math.max(0, run.length - 2), options: options[name] ?? {} },
+      {
+        run: run.bind(handler),
+        required: Math.max(0, run.length - 2),
+        parameters: parameterNames(run).slice(2),
+        options: options[name] ?? {},
+      },
     ]),
   );
 }

@@ -82,6 +82,13 @@ function writeSecrets(path: string, secrets: Unit["secrets"]): void {
   replaceFile(path, `${[...kept, ...lines].join("\n")}\n`, PRIVATE);
 }
 
+/** Gives the state directory, and restpipe's own files in it, to the user that the node runs as. */
+export function handOver(dir: string, uid: number, gid: number): void {
+  ensureDir(dir);
+  for (const path of [dir, ...readdirSync(dir).flatMap((name) => (OWN_FILES.test(name) ? join(dir, name) : []))])
+    lchownSync(path, uid, gid);
+}
+
 /** Writes the unit and its secrets under `root`, and gives the state directory to the service's user. Returns the unit's path. */
 export function installService({ settings, user }: UnitPlan, unit: Unit, root: string): string {
   if (process.getuid?.() !== 0)
@@ -94,9 +101,7 @@ export function installService({ settings, user }: UnitPlan, unit: Unit, root: s
   }
   const { dir } = settings;
   const { uid, gids } = accountOf(user) ?? createAccount(user, dir);
-  ensureDir(dir);
-  for (const path of [dir, ...readdirSync(dir).flatMap((name) => (OWN_FILES.test(name) ? join(dir, name) : []))])
-    lchownSync(path, uid, gids[0] ?? uid);
+  handOver(dir, uid, gids[0] ?? uid);
   if (unit.secrets.size) writeSecrets(join(root, unit.secretsPath), unit.secrets);
   const path = join(root, "etc/systemd/system", unit.name);
   mkdirSync(dirname(path), { recursive: true });

@@ -8,8 +8,7 @@ import { day } from "../base/time.ts";
 import { createFile, ensureDir, PRIVATE, PUBLIC, replaceFile } from "../storage/files.ts";
 import { nameOf, servesAs } from "../transport/certificate.ts";
 import { chainPem, keyPem, readCertificates, readKey } from "../transport/pem.ts";
-import { defaultPaths, type IdentityPaths, writeProfile } from "./identity.ts";
-import { CA_KEY } from "./install.ts";
+import { CA_KEY, defaultPaths, type IdentityPaths, writeProfile } from "./identity.ts";
 import type { Ledger } from "./ledger.ts";
 import { generationOf, isBuiltIn } from "./names.ts";
 import type { Issuer, Subject } from "./sign.ts";
@@ -36,6 +35,16 @@ export function ensureKey(path: string): KeyObject {
   if (!existsSync(path))
     createFile(path, keyPem(generateKeyPairSync("ec", { namedCurve: "P-256" }).privateKey), PRIVATE);
   return readKey(path);
+}
+
+/** RestPipe 0.2 cannot renew. */
+const LEGACY_DAYS = 3653;
+
+/** RestPipe 0.2's commands install only an RSA key. */
+function legacyKey(): string {
+  return String(
+    generateKeyPairSync("rsa", { modulusLength: 3072 }).privateKey.export({ type: "pkcs1", format: "pem" }),
+  );
 }
 
 export function hasAuthority(dir: string): boolean {
@@ -101,8 +110,8 @@ export class Authority implements Signer {
     );
   }
 
-  /** Writes a directory that is ready for `--dir`. */
-  async issue(name: string, role: Role, out: string, servers: string[]): Promise<void> {
+  /** Writes a directory that is ready for `--dir`, and with `legacy` for RestPipe 0.2 too. */
+  async issue(name: string, role: Role, out: string, servers: string[], legacy = false): Promise<void> {
     const paths = defaultPaths(role, out);
     const ca = await this.ca();
     if (hasAuthority(out))
@@ -116,10 +125,15 @@ export class Authority implements Signer {
     }
     ensureDir(out);
     const generation = this.grant(name, role);
+    if (legacy) createFile(paths.key, legacyKey(), PRIVATE);
     const publicKey = createPublicKey(ensureKey(paths.key));
     createFile(paths.ca, ca, PUBLIC);
     if (servers.length) writeProfile(out, { servers });
-    replaceFile(paths.crt, await this.sign({ name, role, generation, publicKey }), PUBLIC);
+    replaceFile(
+      paths.crt,
+      await this.sign({ name, role, generation, publicKey, days: legacy ? LEGACY_DAYS : undefined }),
+      PUBLIC,
+    );
   }
 
   invite(name: string, servers: string[], ttlSeconds: number): string {

@@ -5,7 +5,7 @@ import { watchFiles } from "../config/watch.ts";
 import { log } from "../telemetry/log.ts";
 import type { PeerCertificate } from "../transport/certificate.ts";
 import type { Identity, IdentityPaths } from "./identity.ts";
-import { loadIdentity, pathsOf } from "./identity.ts";
+import { loadIdentity, ownCaPath, pathsOf } from "./identity.ts";
 import type { RevocationTest } from "./revocation-lists.ts";
 import { loadRevocations } from "./revocation-lists.ts";
 
@@ -26,7 +26,13 @@ export class IdentityFiles {
     private revocations: RevocationTest,
   ) {
     this.paths = pathsOf(settings);
-    const files = [this.paths.key, this.paths.crt, this.paths.ca, ...(settings.crl ? [settings.crl] : [])];
+    const files = [
+      this.paths.key,
+      this.paths.crt,
+      this.paths.ca,
+      ownCaPath(settings),
+      ...(settings.crl ? [settings.crl] : []),
+    ];
     this.watcher = watchFiles(
       () => files,
       WATCH_MS,
@@ -49,7 +55,7 @@ export class IdentityFiles {
     const previous = { identity: this.identity, revocations: this.revocations };
     try {
       const revocations = await loadRevocations(this.settings.crl);
-      this.identity = loadIdentity(this.paths, this.settings.keyPassphrase);
+      this.identity = loadIdentity(pathsOf(this.settings), this.settings.keyPassphrase);
       this.revocations = revocations;
       const changed = !Bun.deepEquals(this.identity.credentials, previous.identity.credentials);
       for (const listener of this.listeners) listener(this.identity, changed);

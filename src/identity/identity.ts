@@ -1,5 +1,5 @@
 import type { KeyObject, X509Certificate } from "node:crypto";
-import { existsSync } from "node:fs";
+import { existsSync, readFileSync } from "node:fs";
 import { join, resolve } from "node:path";
 import { messageOf, UserError } from "../base/errors.ts";
 import type { Role } from "../base/names.ts";
@@ -36,6 +36,8 @@ export interface Profile {
   joinedWith?: string;
 }
 
+export const CA_KEY = "ca.key.pem";
+const SHARED_CA = "ca.crt.pem";
 const PROFILE_VERSION = 1;
 
 export class ExpiredError extends UserError {
@@ -49,7 +51,23 @@ export function pathsOf({
   crtFile,
   caFile,
 }: Pick<Settings, "role" | "dir" | "keyFile" | "crtFile" | "caFile">): IdentityPaths {
-  return { role, dir, key: resolve(dir, keyFile), crt: resolve(dir, crtFile), ca: resolve(dir, caFile) };
+  const own = ownCaPath({ role, dir });
+  const ca = caFile === SHARED_CA && existsSync(own) ? own : resolve(dir, caFile);
+  return { role, dir, key: resolve(dir, keyFile), crt: resolve(dir, crtFile), ca };
+}
+
+/** Where a role keeps its CAs when the other role in its directory has different ones. */
+export function ownCaPath({ role, dir }: Pick<IdentityPaths, "role" | "dir">): string {
+  return resolve(dir, `restpipe.${role}.ca.pem`);
+}
+
+/** Where to write these CAs so that the other role goes on trusting exactly what it did. */
+export function caPathFor(paths: IdentityPaths, pem: string): string {
+  const other = defaultPaths(paths.role === "server" ? "client" : "server", paths.dir);
+  const inUse = existsSync(other.crt) || (other.role === "server" && existsSync(join(paths.dir, CA_KEY)));
+  if (!inUse || other.ca !== paths.ca || !existsSync(paths.ca)) return paths.ca;
+  const body = (text: string): string => text.replace(/\s/g, "");
+  return body(readFileSync(paths.ca, "latin1")) === body(pem) ? paths.ca : ownCaPath(paths);
 }
 
 export function defaultPaths(role: Role, dir: string): IdentityPaths {

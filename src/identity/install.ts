@@ -3,26 +3,28 @@ import { join } from "node:path";
 import { UserError } from "../base/errors.ts";
 import { createFile, ensureDir, PRIVATE, PUBLIC, replaceFile, setAside } from "../storage/files.ts";
 import { readCertificates, readKey } from "../transport/pem.ts";
-import { checkDates, type Identity, type IdentityPaths, readIdentity } from "./identity.ts";
+import { CA_KEY, caPathFor, checkDates, type Identity, type IdentityPaths, readIdentity } from "./identity.ts";
 
-export const CA_KEY = "ca.key.pem";
-
-function replaceKeepingOld(path: string, content: string): void {
+export function replaceKeepingOld(path: string, content: string, mode = PUBLIC): void {
   if (existsSync(path) && readFileSync(path, "utf8") === content) return;
   setAside(path);
-  replaceFile(path, content, PUBLIC);
+  replaceFile(path, content, mode);
 }
 
-/** Validates files made elsewhere, and only then copies them into the identity directory. */
-export function installIdentity(from: IdentityPaths, to: IdentityPaths, passphrase?: string): Identity {
+/** Validates files made elsewhere, and only then copies them into the identity directory. `replace` sets an old key aside. */
+export function installIdentity(
+  from: IdentityPaths,
+  to: IdentityPaths,
+  { passphrase, replace }: { passphrase?: string; replace?: boolean },
+): Identity {
   const identity = checkDates(readIdentity(from, passphrase), from);
-  if (existsSync(to.key) && !identity.certificate.checkPrivateKey(readKey(to.key, passphrase))) {
+  if (!replace && existsSync(to.key) && !identity.certificate.checkPrivateKey(readKey(to.key, passphrase))) {
     throw new UserError(
       `${to.key} already holds another key, and restpipe never overwrites one.\nMove it away first, or choose another --dir.`,
     );
   }
   const caKey = join(to.dir, CA_KEY);
-  if (existsSync(caKey) && existsSync(to.ca)) {
+  if (to.role === "server" && existsSync(caKey) && existsSync(to.ca)) {
     const own = readCertificates(to.ca, "the CA certificate").find((each) => each.checkPrivateKey(readKey(caKey)));
     if (own && !identity.authorities.some((each) => each.raw.equals(own.raw))) {
       throw new UserError(
@@ -31,8 +33,9 @@ export function installIdentity(from: IdentityPaths, to: IdentityPaths, passphra
     }
   }
   ensureDir(to.dir);
-  createFile(to.key, identity.credentials.key, PRIVATE);
-  replaceKeepingOld(to.ca, identity.credentials.ca);
+  if (replace) replaceKeepingOld(to.key, identity.credentials.key, PRIVATE);
+  else createFile(to.key, identity.credentials.key, PRIVATE);
+  replaceKeepingOld(caPathFor(to, identity.credentials.ca), identity.credentials.ca);
   replaceKeepingOld(to.crt, identity.credentials.cert);
   return identity;
 }

@@ -12,7 +12,8 @@ import { dial } from "../transport/transports.ts";
 import { ALPN, decode, join } from "../wire/codec.ts";
 import { FRAME } from "../wire/frame.ts";
 import { ensureKey } from "./authority.ts";
-import { type IdentityPaths, writeProfile } from "./identity.ts";
+import { caPathFor, type IdentityPaths, writeProfile } from "./identity.ts";
+import { replaceKeepingOld } from "./install.ts";
 import { BUILT_IN_SERVER_NAME } from "./names.ts";
 import { sha256, type Token } from "./token.ts";
 
@@ -100,8 +101,8 @@ export async function joinServer(
       await Bun.sleep(backoffMs(attempts / servers.length));
       continue;
     }
-    for (const path of [paths.key, paths.crt, paths.ca]) setAside(path);
-    replaceFile(paths.ca, granted.ca, PUBLIC);
+    for (const path of [paths.key, paths.crt]) setAside(path);
+    replaceKeepingOld(caPathFor(paths, granted.ca), granted.ca);
     replaceFile(paths.crt, granted.certificate, PUBLIC);
     writeProfile(paths.dir, { servers: token.servers, joinedWith: tokenId(token) });
     // Last, because the key is what marks the client as enrolled.

@@ -21,6 +21,8 @@ export interface Subject {
   readonly role: Role;
   readonly generation: number;
   readonly publicKey: KeyObject;
+  /** A year unless given. */
+  readonly days?: number | undefined;
 }
 
 /** Starts a day early, for hosts whose clocks are behind. */
@@ -64,22 +66,26 @@ export async function signAuthority(key: KeyObject, now = Date.now()): Promise<s
 
 export async function signLeaf(
   issuer: Issuer,
-  { name, role, generation, publicKey }: Subject,
+  { name, role, generation, publicKey, days = 365 }: Subject,
   now = Date.now(),
 ): Promise<string> {
   const purpose = role === "server" ? x509.ExtendedKeyUsage.serverAuth : x509.ExtendedKeyUsage.clientAuth;
+  const { digitalSignature, keyEncipherment } = x509.KeyUsageFlags;
   const hostNames = role === "client" ? [name] : [BUILT_IN_SERVER_NAME, ...(name === SERVER ? [] : [name])];
   const certificate = await x509.X509CertificateGenerator.create({
     serialNumber: serialFor(generation, randomHex(12)),
     subject: `CN=${name}`,
     issuer: new x509.X509Certificate(new Uint8Array(issuer.certificate.raw)).subjectName,
-    ...validity(365, now),
+    ...validity(days, now),
     publicKey: spkiOf(publicKey),
     signingKey: await signingKeyOf(issuer.key),
     signingAlgorithm: ALGORITHM,
     extensions: [
       new x509.BasicConstraintsExtension(false, undefined, true),
-      new x509.KeyUsagesExtension(x509.KeyUsageFlags.digitalSignature, true),
+      new x509.KeyUsagesExtension(
+        digitalSignature | (publicKey.asymmetricKeyType === "rsa" ? keyEncipherment : 0),
+        true,
+      ),
       new x509.ExtendedKeyUsageExtension([purpose]),
       new x509.SubjectAlternativeNameExtension(hostNames.map((value) => ({ type: "dns", value }))),
       await x509.AuthorityKeyIdentifierExtension.create(spkiOf(issuer.certificate.publicKey)),

@@ -17,6 +17,7 @@ export interface Watched {
 export class Heartbeats {
   readonly intervalMs: number;
   readonly silenceMs: number;
+  readonly timeoutMs: number;
   readonly tickMs: number;
   now = 0;
   private last = 0;
@@ -25,6 +26,7 @@ export class Heartbeats {
 
   constructor({ heartbeat, heartbeatTimeout }: HeartbeatSettings) {
     this.intervalMs = heartbeat * 1000;
+    this.timeoutMs = heartbeatTimeout * 1000;
     // A timeout that would strike before the next heartbeat is due counts from that heartbeat.
     this.silenceMs = (heartbeatTimeout > heartbeat ? heartbeatTimeout : heartbeat + heartbeatTimeout) * 1000;
     this.tickMs = Math.max(5, Math.min(500, this.intervalMs / 4, (this.silenceMs - this.intervalMs) / 4));

@@ -141,8 +141,8 @@ export abstract class Pipe implements Watched {
     if (this.writer.written !== this.written) this.wroteAt = now;
     this.written = this.writer.written;
     this.beatsHeard = Math.max(0, this.beatsHeard - (LIMITS.heartbeatsPerSecond * tickMs) / 1000);
-    if (now - this.heardAt >= silenceMs) {
-      this.close({ code: "silent", reason: `nothing was heard for ${silenceMs / 1000} s` });
+    if (now - this.heardAt >= this.patienceMs) {
+      this.close({ code: "silent", reason: `nothing was heard for ${this.patienceMs / 1000} s` });
     } else if (this.probeDeadline !== undefined && now >= this.probeDeadline) {
       this.close({ code: "silent", reason: "it was silent when a newer pipe with its name arrived" });
     } else if (this.writer.blocked && now - this.wroteAt >= 6 * silenceMs) {
@@ -159,6 +159,11 @@ export abstract class Pipe implements Watched {
     do this.lastId = (this.lastId % (FIRST_FOREIGN_ID - 1)) + 1;
     while (inUse?.has(this.lastId));
     return this.lastId;
+  }
+
+  /** How long the peer may be silent. */
+  protected get patienceMs(): number {
+    return this.options.heartbeats.silenceMs;
   }
 
   protected sendHeartbeat(): void {

@@ -3,6 +3,7 @@ import { jsonReply } from "../event/failure.ts";
 import { readOnly } from "../event/route-table.ts";
 import type { Route } from "../event/types.ts";
 import type { Pipe } from "../pipe/pipe.ts";
+import { expiryWarning } from "../pipe/protocol1/expiry.ts";
 import type { KnownNames } from "./known-names.ts";
 import { NO_ANSWERS, type OtherServers } from "./other-servers.ts";
 import type { PipeTable } from "./pipe-table.ts";
@@ -19,6 +20,8 @@ export interface ClientRow {
   roundTripMs: number | null;
   inflight: number;
   certificateExpires: string | null;
+  /** What the operator must see to. */
+  warning?: string;
   /** In a cluster, the server that holds the pipe. */
   server?: string;
 }
@@ -45,6 +48,7 @@ export function rowOf(pipe: Pipe): ClientRow {
     roundTripMs: pipe.roundTripMs === undefined ? null : Number(pipe.roundTripMs.toFixed(2)),
     inflight: pipe.inflight,
     certificateExpires: isoTime(pipe.certificate?.expires),
+    warning: expiryWarning(pipe),
   };
 }
 

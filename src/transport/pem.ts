@@ -59,7 +59,7 @@ export function readCertificates(path: string, what: string): [X509Certificate, 
     .map(({ der }) => {
       if (isV1WithExtensions(der)) {
         throw new UserError(
-          `Cannot use ${what} ${path}: it is an X.509 v1 certificate with extensions, as CaKit makes for RestPipe 0.2, and current TLS libraries refuse it.\nReissue it with \`restpipe ca issue\`; RestPipe 0.2 accepts those too.`,
+          `Cannot use ${what} ${path}: it is an X.509 v1 certificate with extensions, as CaKit makes for RestPipe 0.2, and current TLS libraries refuse it.\nReissue it with \`restpipe ca issue\`, with --legacy for a host that still runs 0.2.`,
         );
       }
       try {

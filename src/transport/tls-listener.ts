@@ -6,6 +6,7 @@ import { explainBindError } from "./bind-error.ts";
 import type { Credentials } from "./certificate.ts";
 import { alpnList, TlsConnection } from "./tls-connection.ts";
 import type { Listener, ListenOptions } from "./transport.ts";
+import { handshakeFault } from "./trust.ts";
 
 /** Accepts TLS straight over TCP. */
 export class TlsListener implements Listener {
@@ -68,10 +69,14 @@ export class TlsListener implements Listener {
   }
 
   private accept(socket: Socket<TlsConnection>): void {
-    const { handshakes, secured } = this.options;
+    const { handshakes, secured, refused } = this.options;
     const connection: TlsConnection = new TlsConnection({
       secured: () => secured(connection),
-      closed: () => handshakes.delete(connection),
+      closed(reason): void {
+        handshakes.delete(connection);
+        const fault = handshakeFault(reason);
+        if (fault) refused(connection.address, fault);
+      },
     });
     socket.data = connection;
     connection.opened(socket);

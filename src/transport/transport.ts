@@ -42,6 +42,8 @@ export interface ListenOptions {
   /** Told of each connection from its first byte until it closes. */
   readonly handshakes: Handshakes;
   secured(connection: SecureConnection): void;
+  /** TLS failed for a reason that the operator can mend. */
+  refused(address: string, reason: string): void;
 }
 
 export interface Listener {

@@ -35,3 +35,9 @@ export function verifyServer(connection: SecureConnection, name: string): PeerCe
   connection.terminate();
   throw new DialError("tls", lost === undefined ? `the server's certificate ${fault}` : `TLS did not start: ${lost}`);
 }
+
+/** Of all that can end a handshake, such as a port scan, the one that a real client causes. TLS then shows no name. */
+export function handshakeFault(reason: string): string | undefined {
+  if (!/handshake failed.*(DECODE_ERROR|CANNOT_PARSE_LEAF_CERT)/.test(reason)) return undefined;
+  return "TLS cannot read the client's certificate. Those that CaKit makes for RestPipe 0.2 are like that. Reissue it with `restpipe ca issue NAME --legacy --out DIR`";
+}

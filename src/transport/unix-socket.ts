@@ -18,7 +18,8 @@ function groupId(group: string): number {
   return Number(id);
 }
 
-async function clearStale(path: string): Promise<void> {
+/** Removes a socket that its process has left behind. Throws `UserError` if anything else is there. */
+export async function clearStale(path: string): Promise<void> {
   const stats = lstatSync(path, { throwIfNoEntry: false });
   if (!stats) return;
   const advice = "Choose another path with --http.";

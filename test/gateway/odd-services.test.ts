@@ -113,7 +113,7 @@ const world = shared(async () => {
   return { ...pair, caddy, nginx, call: (path, init) => pair.server.call(`/client/web1/${path}`, init) };
 });
 
-const get = (port, path) => exchange(port, [`GET ${path} HTTP/1.1\r\nHost: localhost\r\n\r\n`]);
+const get = (port, path) => exchange(port, [`GET ${path} HTTP/1.1\r\nHost: localhost\r\nConnection: close\r\n\r\n`]);
 const verdict = ({ status, whole, bytes }) => (whole && status === 200 ? String(bytes) : "an error");
 const ours = (name) =>
   Promise.all(

@@ -1,4 +1,4 @@
-import { createPublicKey } from "node:crypto";
+import { createPublicKey, sign, X509Certificate } from "node:crypto";
 import { readFileSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { readIssuer } from "../../src/identity/authority.ts";
@@ -92,4 +92,43 @@ export async function outsideCa(name = "Example CA", parent = undefined) {
       await openssl([...signing, "-gencrl", "-out", path], dir);
     },
   });
+}
+
+const sequence = (...parts) => {
+  const content = Buffer.concat(parts);
+  return Buffer.concat([Buffer.of(0x30, 0x82, content.length >> 8, content.length), content]);
+};
+
+/** Certificates as CaKit makes them for RestPipe 0.2: RSA, SHA-1, and extensions with no version, which means v1. */
+export async function caKit() {
+  const dir = tempDir();
+  const read = (name) => readFileSync(join(dir, name), "utf8");
+  async function make(name, ...more) {
+    const request = [
+      "req",
+      "-x509",
+      "-sha1",
+      "-newkey",
+      "rsa:2048",
+      "-nodes",
+      "-subj",
+      `/CN=${name}`,
+      "-keyout",
+      `${name}.key`,
+    ];
+    await openssl([...request, "-out", `${name}.crt`, ...more], dir);
+    const { raw } = new X509Certificate(read(`${name}.crt`));
+    const end = 8 + raw.readUInt16BE(6);
+    const signed = sequence(raw.subarray(13, end));
+    const signature = Buffer.concat([Buffer.of(3, 0x82, 1, 1, 0), sign("sha1", signed, read("ca.key"))]);
+    const text = sequence(signed, raw.subarray(end, end + 15), signature).toString("base64");
+    return {
+      key: read(`${name}.key`),
+      cert: `-----BEGIN CERTIFICATE-----\n${text.replace(/.{1,64}/g, "$&\n")}-----END CERTIFICATE-----\n`,
+    };
+  }
+  return {
+    ...(await make("ca")),
+    issue: (name) => make(name, "-CA", "ca.crt", "-CAkey", "ca.key", "-addext", "basicConstraints=CA:FALSE"),
+  };
 }

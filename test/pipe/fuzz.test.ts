@@ -150,7 +150,7 @@ describe("frames", () => {
           return jsonReply("fine");
         };
         const options = {
-          transport: { write: (piece) => piece.length, end() {}, terminate() {} },
+          connection: { write: (piece) => piece.length, end() {}, terminate() {} },
           owner: { opened: () => route, draining() {}, closed: (_, why) => closings.push(why) },
           peer: { name: "web1", address: "", role: "client" },
           heartbeats: new Heartbeats({ heartbeat: 60, heartbeatTimeout: 120 }),

@@ -17,6 +17,8 @@ export interface CallOptions extends Pick<RequestInit, "method" | "headers" | "b
 }
 export interface Context {
     readonly peer: Peer;
+    /** RestPipe 0.2's name for `peer.address`. */
+    readonly participant_address: string;
     readonly query: URLSearchParams;
     readonly headers: Headers;
     /** Fires when the caller leaves or the call times out. In a hook, it fires when the connection closes. */
@@ -75,6 +77,9 @@ export declare class ConnectionStateEvents {
     connection_success?(attempts: number, downSince: Date): unknown;
     /** On a client, after every failed attempt. */
     connection_fail?(attempts: number, downSince: Date): unknown;
+    /** The names that RestPipe 0.2 calls for those two. */
+    connect_success?(attempts: number, downSince: Date): unknown;
+    connect_fail?(attempts: number, downSince: Date): unknown;
     /** On a server. `count` is the number of pipes now open. */
     connection_added?(peer: Peer, count: number): unknown;
     connection_removed?(peer: Peer, count: number): unknown;

@@ -1,8 +1,8 @@
 import { decodeText, mimetypeOf, parseJson } from "../../base/content.ts";
-import { messageOf } from "../../base/errors.ts";
+import { ignore, messageOf } from "../../base/errors.ts";
 import type { Role } from "../../base/names.ts";
 import { VERBS } from "../../base/names.ts";
-import { collect, EMPTY, TooLargeError, textOf } from "../../event/body.ts";
+import { collect, EMPTY, streamOf, TooLargeError, textOf } from "../../event/body.ts";
 import { CODE, exceptionOf, failure, Refused } from "../../event/failure.ts";
 import { isHeaderValue } from "../../event/headers.ts";
 import type { Lifetime } from "../../event/lifetime.ts";
@@ -11,6 +11,8 @@ import type { Message, PipeEvent, Reply } from "../../event/types.ts";
 import { protocol1 } from "../../wire/codec.ts";
 
 // Events and replies to and from RestPipe 0.2's messages. What would kill a 0.2 peer's reader stops here.
+
+const EXCERPT_BYTES = 1000;
 
 function unsupported(what: string): Refused {
   return new Refused("Protocol1", `The peer speaks protocol 1 (RestPipe 0.2), which cannot carry ${what}.`);
@@ -83,10 +85,26 @@ export async function encodeEvent(event: PipeEvent, to: Role, maxBody: number): 
   }).finish();
 }
 
-export async function encodeReply(reply: Reply, maxBody: number, lifetime: Lifetime): Promise<Uint8Array> {
+/** Protocol 1 has no status, and to a 0.2 caller code 0 is success. So the status becomes an exception. */
+async function statusAsFailure({ status, body }: Reply, lifetime: Lifetime): Promise<Reply> {
+  const reader = streamOf(body).getReader();
+  const stop = (): void => void reader.cancel().catch(ignore);
+  lifetime.onEnd(stop);
+  const { value = EMPTY } = await reader.read().finally(stop);
+  const excerpt = textOf(value.subarray(0, EXCERPT_BYTES)).trim();
+  return failure(
+    status,
+    CODE.threw,
+    "HttpError",
+    `The answer was HTTP status ${status}${excerpt ? `: ${excerpt}` : "."}`,
+  );
+}
+
+export async function encodeReply(given: Reply, maxBody: number, lifetime: Lifetime): Promise<Uint8Array> {
   try {
+    const reply = given.code === CODE.ok && given.status >= 300 ? await statusAsFailure(given, lifetime) : given;
     const content =
-      reply.code === CODE.noHandler
+      reply.code === CODE.noHandler && exceptionOf(reply)?.class === "NoHandler"
         ? { mimetype: "text/plain", data: EMPTY }
         : await textBody(reply, maxBody, lifetime);
     return protocol1.EventReply.encode({ version: 1, code: reply.code, ...content }).finish();

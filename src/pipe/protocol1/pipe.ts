@@ -8,6 +8,7 @@ import type { PipeEvent, Reply, Route } from "../../event/types.ts";
 import { decode, protocol1 } from "../../wire/codec.ts";
 import { FRAME, type Frame, ProtocolError } from "../../wire/frame.ts";
 import { Pipe, type PipeOptions } from "../pipe.ts";
+import { watchExpiry } from "./expiry.ts";
 import { decodeEvent, decodeReply, encodeEvent, encodeReply } from "./messages.ts";
 
 interface Outgoing {
@@ -25,6 +26,7 @@ export class Protocol1Pipe extends Pipe {
   /** The size of the events in `incoming`. Protocol 1 has no credit to bound it. */
   private incomingBytes = 0;
   private drainReason = "";
+  private expiryWatch: Timer | undefined;
 
   /** `timeoutMs` is for incoming events, which carry none. */
   constructor(
@@ -41,6 +43,15 @@ export class Protocol1Pipe extends Pipe {
   /** A 0.2 client expects no heartbeat from its server. */
   protected get mayBeat(): boolean {
     return this.options.dialled;
+  }
+
+  /**
+   * 0.2 answers nothing while a handler runs. Its client counts the timeout from its next heartbeat, and its server
+   * waits for two of them.
+   */
+  protected override get patienceMs(): number {
+    const { intervalMs, timeoutMs } = this.options.heartbeats;
+    return intervalMs + Math.max(intervalMs, timeoutMs);
   }
 
   /** With no hello, the server's first frame is the only sign that it accepted our certificate. */
@@ -68,6 +79,7 @@ export class Protocol1Pipe extends Pipe {
   }
 
   protected abandon(reason: string): void {
+    clearInterval(this.expiryWatch);
     const message = `The pipe to ${this.peer.name} was lost: ${reason}.`;
     for (const call of this.outgoing.values())
       call.resolve(refusal("PipeLost", message, call.sent ? "unknown" : "not-sent"));
@@ -84,6 +96,7 @@ export class Protocol1Pipe extends Pipe {
 
   private open(): Route {
     this.state = "open";
+    this.expiryWatch = watchExpiry(this);
     this.route = this.options.owner.opened(this);
     return this.route;
   }

@@ -1,0 +1,66 @@
+import { existsSync } from "node:fs";
+import { dirname, resolve } from "node:path";
+import { UserError } from "../base/errors.ts";
+import type { Role } from "../base/names.ts";
+import type { Flags } from "../config/load.ts";
+import { loadSettings, SYSTEM_DIR } from "../config/load.ts";
+import type { Settings } from "../config/table.ts";
+import { settingsOf } from "../config/table.ts";
+import { detach, enterDaemon } from "../host/daemon.ts";
+import { pathsOf } from "../identity/identity.ts";
+import type { Command } from "./command.ts";
+import { type Input, settingOptions } from "./command.ts";
+import { installFiles } from "./identity.ts";
+import { serve } from "./nodes.ts";
+import { out } from "./output.ts";
+
+// RestPipe 0.2's six commands, for a symlink to the binary that has one of their names.
+
+/** 0.2's places. Any user may open its sockets, as any may reach a front's default port. */
+function settingsFor(role: Role, input: Input): Promise<Settings> {
+  const defaults = { dir: SYSTEM_DIR, http: `unix:/tmp/rp${role}.gunicorn.sock` };
+  const load = (more: Flags): Promise<Settings> =>
+    loadSettings(role, input.flags, process.env, { ...defaults, ...more });
+  return load({}).then((settings) => (settings.httpGroup ? settings : load({ httpMode: "666" })));
+}
+
+export function setIdentity(role: Role): Command {
+  return {
+    description: `Install the ${role}'s key and certificate, and set any old ones aside`,
+    positionals: {
+      KEY: "The private key",
+      CRT: "Its certificate",
+      "[CA]": "The CA's certificate; default: the ca.crt.pem beside CRT",
+    },
+    options: settingOptions(role, ["dir", "keyPassphrase", "config"]),
+    examples: [`rp_${role}_set_identity ${role}.key.pem ${role}.crt.pem${role === "server" ? " ca.crt.pem" : ""}`],
+    async run(input): Promise<void> {
+      const [key = "", crt = "", given] = input.positionals;
+      const settings = await settingsFor(role, input);
+      const beside = resolve(dirname(crt), "ca.crt.pem");
+      const ca = given ?? [beside, pathsOf(settings).ca].find(existsSync);
+      if (!ca) {
+        throw new UserError(
+          `There is no CA certificate at ${beside}, and restpipe verifies the other side with one.\nCopy it there, or give it as a third argument.`,
+        );
+      }
+      installFiles(settings, { key, crt, ca }, true);
+    },
+  };
+}
+
+export function start(role: Role, mode: "dev" | "prod"): Command {
+  const name = `rp_${role}_start_gunicorn_${mode}`;
+  return {
+    description: `Run a ${role} in the ${mode === "dev" ? "foreground" : "background"}, with its front on RestPipe 0.2's socket`,
+    options: settingOptions(role, settingsOf(role)),
+    examples: [name],
+    async run(input): Promise<void> {
+      const ready = enterDaemon();
+      if (mode === "dev" || ready) return serve(() => settingsFor(role, input), ready);
+      const { pid, who, log } = await detach(await settingsFor(role, input), [name, ...input.args]);
+      out.log(`The ${role} runs as ${who}, with the process id ${pid}, and logs to ${log}.`);
+      out.log(`Nothing restarts it. For that, stop it and see \`restpipe service install ${role} --help\`.`);
+    },
+  };
+}
