@@ -1,9 +1,11 @@
 import type { Settings } from "../config/table.ts";
+import type { FrontRoutes } from "../front/front.ts";
 import { Front } from "../front/front.ts";
 import { ClientIdentity } from "../identity/client-identity.ts";
 import { Deferred } from "../outbox/deferred.ts";
 import { Dialler } from "../pipe/dialler.ts";
 import { ToServer } from "../routing/to-server.ts";
+import { startLocalFront } from "./local-front.ts";
 import type { Node } from "./node.ts";
 import { createCore } from "./node.ts";
 import type { NodeView } from "./own-routes.ts";
@@ -22,13 +24,15 @@ export async function startClient(settings: Settings): Promise<Node> {
     toServer.ask("renew", null),
   );
 
+  let stopping = false;
   const view: NodeView = {
     ...core,
     deferred,
     identity: () => identity.identity,
-    healthy: () => pipes.newest() !== undefined,
+    healthy: () => !stopping && pipes.newest() !== undefined,
   };
-  const front = await Front.start(settings, core.guard, { calls: deferred.send, own: ownRoutes(view) });
+  const routes: FrontRoutes = { calls: deferred.send, own: ownRoutes(view) };
+  const front = await Front.start(settings, core.guard, routes);
 
   const dialler = new Dialler({
     ...pipeSettings,
@@ -43,8 +47,10 @@ export async function startClient(settings: Settings): Promise<Node> {
     if (credentialsChanged) dialler.replace();
   });
   await deferred.start();
+  const entrances = [front, await startLocalFront(settings, routes)];
 
   const disconnect = (): void => {
+    stopping = true;
     identity.stop();
     dialler.stop();
   };
@@ -54,6 +60,6 @@ export async function startClient(settings: Settings): Promise<Node> {
     // Joining goes on behind the front, because it may have to wait for the server.
     failure: identity.join().then(() => dialler.run()),
     reloadIdentity: () => identity.reload(),
-    stop: () => shutDown({ ...view, front, disconnect }),
+    stop: () => shutDown({ ...view, entrances, disconnect }),
   };
 }

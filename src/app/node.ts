@@ -1,4 +1,5 @@
 import type { Settings } from "../config/table.ts";
+import { buffers } from "../event/buffer-budget.ts";
 import type { Route } from "../event/types.ts";
 import type { Front } from "../front/front.ts";
 import { Guard } from "../front/guard.ts";
@@ -20,7 +21,8 @@ export interface Node {
   /** Rejects if the node cannot go on, which ends the process. */
   readonly failure?: Promise<unknown>;
   healthy(): boolean;
-  reloadIdentity(): Promise<void>;
+  /** Returns what could not be loaded. */
+  reloadIdentity(): Promise<string[]>;
   reloadRules?(settings: Settings): void;
   /** Lets calls in flight finish, for up to `--drain`. */
   stop(): Promise<void>;
@@ -40,6 +42,7 @@ export interface Core {
 /** Throws `UserError`, before anything is written or listens. */
 export async function createCore(settings: Settings): Promise<Core> {
   const guard = new Guard(settings);
+  Object.assign(buffers, { limit: settings.maxBuffered, waitMs: settings.wait * 1000 });
   const statsd = new Statsd(settings.statsd);
   return {
     settings,

@@ -4,12 +4,13 @@ import { log } from "../telemetry/log.ts";
 const AF_UNIX = 1;
 const SOCK_DGRAM = 2;
 
-// A handler's subprocesses must not speak for the service.
-const target = process.env.NOTIFY_SOCKET;
-delete process.env.NOTIFY_SOCKET;
+const { NOTIFY_SOCKET: target, WATCHDOG_USEC, WATCHDOG_PID = process.pid } = process.env;
 
-/** Bun has no unix datagram socket, so the C library sends it. */
-async function send(path: string, message: string): Promise<void> {
+/** How long systemd waits for a sign of life before it ends the process, if it does. */
+export const WATCHDOG_MS: number | undefined =
+  (target && Number(WATCHDOG_PID) === process.pid && Number(WATCHDOG_USEC) / 1000) || undefined;
+
+async function openLibc() {
   const { dlopen } = await import("bun:ffi");
   const symbols = {
     socket: { args: ["i32", "i32", "i32"], returns: "i32" },
@@ -17,7 +18,15 @@ async function send(path: string, message: string): Promise<void> {
     close: { args: ["i32"], returns: "i32" },
   } as const;
   // musl's loader takes any name that starts with "libc." for itself.
-  const libc = dlopen("libc.so.6", symbols).symbols;
+  return dlopen("libc.so.6", symbols).symbols;
+}
+
+let opened: ReturnType<typeof openLibc> | undefined;
+
+/** Bun has no unix datagram socket, so the C library sends it. */
+async function send(path: string, message: string): Promise<void> {
+  opened ??= openLibc();
+  const libc = await opened;
   // A leading "@" stands for the NUL of an abstract address.
   const address = Buffer.concat([
     new Uint8Array(new Uint16Array([AF_UNIX]).buffer),
@@ -36,4 +45,9 @@ export async function notify(...assignments: string[]): Promise<void> {
     await send(target, assignments.join("\n")).catch((error) =>
       log.warn(`Cannot report to systemd: ${messageOf(error)}`),
     );
+}
+
+/** From the event loop, so that a thread that is held for good is noticed. */
+export function feedWatchdog(): void {
+  if (WATCHDOG_MS) setInterval(() => void notify("WATCHDOG=1"), WATCHDOG_MS / 8).unref();
 }

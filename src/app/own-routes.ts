@@ -1,4 +1,5 @@
 import { VERSION } from "../base/version.ts";
+import { buffers } from "../event/buffer-budget.ts";
 import { emptyReply, jsonReply } from "../event/failure.ts";
 import { readOnly } from "../event/route-table.ts";
 import type { Reply } from "../event/types.ts";
@@ -7,6 +8,7 @@ import type { Identity } from "../identity/identity.ts";
 import type { Deferred } from "../outbox/deferred.ts";
 import { rowOf } from "../routing/client-list.ts";
 import { BUCKETS_MS } from "../telemetry/calls.ts";
+import { faults } from "../telemetry/faults.ts";
 import type { Readings } from "../telemetry/metrics.ts";
 import type { Core } from "./node.ts";
 
@@ -34,21 +36,28 @@ function statusOf({ settings: { role }, pipes, meter, deferred, identity, health
     calls: meter.tallies,
     failures: meter.failures,
     outbox: deferred.figures,
+    degraded: faults(),
   };
 }
 
 function readingsOf({ pipes, deferred, identity, healthy, readings }: NodeView): Readings {
   const { depth, oldestSeconds } = deferred.figures;
-  const expires = (identity()?.certificate.validToDate.getTime() ?? 0) / 1000;
+  const expires = Math.min(...(identity()?.chain.map(({ validToDate }) => validToDate.getTime()) ?? [0])) / 1000;
   return {
     healthy: { help: "1 on a listening server or a connected client.", value: Number(healthy()) },
     pipes: { help: "Open pipes.", value: pipes.all.size },
     pipes_opened_total: { help: "Pipes opened.", value: pipes.opened },
     pipe_calls: { help: "Calls on the pipes, either way, bodies still streaming included.", value: pipes.inflight },
     calls_waiting: { help: "Calls that wait for an absent pipe.", value: pipes.waiting.size },
+    buffered_bytes: { help: "Room taken in --max-buffered.", value: buffers.used },
+    buffered_waiting: { help: "Bodies that wait for room in --max-buffered.", value: buffers.waiting },
+    degraded: { help: "Faults that the node is working around. /_/status lists them.", value: faults().length },
     outbox_events: { help: "Deferred events not yet finished.", value: depth },
     outbox_oldest_age_seconds: { help: "Age of the oldest deferred event not yet finished.", value: oldestSeconds },
-    certificate_expiry_timestamp_seconds: { help: "When this node's certificate expires.", value: expires },
+    certificate_expiry_timestamp_seconds: {
+      help: "When this node's certificate, or an intermediate of it, expires.",
+      value: expires,
+    },
     resident_memory_bytes: { help: "Resident memory.", value: process.memoryUsage.rss() },
     ...readings?.(),
   };

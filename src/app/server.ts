@@ -1,6 +1,7 @@
 import type { HostPort } from "../base/address.ts";
 import { formatHostPort } from "../base/address.ts";
 import type { Settings } from "../config/table.ts";
+import type { FrontRoutes } from "../front/front.ts";
 import { Front } from "../front/front.ts";
 import { Admission } from "../identity/admission.ts";
 import type { Signer } from "../identity/authority.ts";
@@ -20,6 +21,7 @@ import { Handshakes } from "../transport/handshakes.ts";
 import { listen } from "../transport/transports.ts";
 import { ALPN } from "../wire/codec.ts";
 import { clientPipes } from "./client-pipes.ts";
+import { startLocalFront } from "./local-front.ts";
 import type { Node } from "./node.ts";
 import { createCore } from "./node.ts";
 import type { NodeView } from "./own-routes.ts";
@@ -45,7 +47,10 @@ export async function startServer(settings: Settings): Promise<ServerNode> {
     ? new (await import("../cluster/cluster.ts")).Cluster(settings, files.identity.name, ledger, pipeSettings)
     : undefined;
   const signer = (): Signer | undefined => signerOf(identity, cluster);
-  const renewer = new CertificateRenewer(files, ({ certificate }) => signer()?.renew(certificate.raw));
+  const renewer = new CertificateRenewer(
+    files,
+    ({ certificate }) => authority?.renew(certificate.raw, true) ?? signer()?.renew(certificate.raw),
+  );
 
   // Where a call goes.
   const access = new Access(settings.allow ?? []);
@@ -93,20 +98,22 @@ export async function startServer(settings: Settings): Promise<ServerNode> {
       ...cluster?.readings(),
     }),
   };
-  const front = await Front.start(settings, core.guard, {
+  const routes: FrontRoutes = {
     calls: deferred.send,
     own: {
       ...ownRoutes(view),
       ...(cluster && { events: { route: cluster.eventsRoute(deferred) } }),
       clients: { route: clientsRoute(pipes, ledger, cluster) },
     },
-  });
+  };
+  const front = await Front.start(settings, core.guard, routes);
 
   const enrolment = new Enrolment(signer);
   const accepting: AcceptOptions = {
     ...pipeSettings,
     handshakes,
     owner: clientPipes({ ...core, deferred, router, admission, cluster, signer }),
+    trusted: () => files.identity.credentials,
     admit: (certificate) => admission.admit(certificate),
     refused: (address, reason) => admission.refused(address, reason),
     enrol: (channel) => void enrolment.serve(channel),
@@ -124,6 +131,7 @@ export async function startServer(settings: Settings): Promise<ServerNode> {
   log.info(`Listening for clients on ${formatHostPort(listener.address)}`, { dir: settings.dir });
   void renewer.check();
   await deferred.start();
+  const entrances = [front, await startLocalFront(settings, routes)];
 
   return {
     ...view,
@@ -139,7 +147,7 @@ export async function startServer(settings: Settings): Promise<ServerNode> {
         for (const part of [files, renewer, listener]) part.stop();
         handshakes.closeAll();
       };
-      await shutDown({ ...view, front, cluster, disconnect });
+      await shutDown({ ...view, entrances, cluster, disconnect });
       // A revocation still closes a pipe that is draining, and each that closes is recorded.
       admission.stop();
       ledger.close();

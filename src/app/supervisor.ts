@@ -4,10 +4,12 @@ import { forgetUserModules, userModules } from "../config/modules.ts";
 import { readText } from "../config/read-text.ts";
 import { flagOf, type SettingName, type Settings, settingsOf } from "../config/table.ts";
 import { watchFiles } from "../config/watch.ts";
+import { activity } from "../handlers/activity.ts";
 import { reportStray } from "../handlers/hooks.ts";
 import { log } from "../telemetry/log.ts";
 import type { Node } from "./node.ts";
-import { notify } from "./notify.ts";
+import { feedWatchdog, notify, WATCHDOG_MS } from "./notify.ts";
+import { hideSecrets } from "./secrets.ts";
 
 const WATCH_MS = 100;
 const RELOADED: readonly SettingName[] = ["handler", "stateEvents", "resolver", "allow"];
@@ -25,6 +27,8 @@ export class Supervisor {
 
   /** `settingsFor` reads the settings anew. */
   constructor(private readonly settingsFor: (role: Role) => Promise<Settings>) {
+    hideSecrets();
+    feedWatchdog();
     process.on("unhandledRejection", (error) => reportStray("Unhandled rejection", error));
     process.on("uncaughtException", (error) => reportStray("Uncaught exception", error));
     process.on("SIGHUP", () => this.ready && this.reload());
@@ -41,6 +45,7 @@ export class Supervisor {
   /** Resolves when the nodes have stopped. */
   async run(): Promise<void> {
     this.ready = true;
+    if (this.nodes.some(({ settings }) => settings.handler)) activity.watch(WATCHDOG_MS);
     if (this.nodes.some(({ settings }) => settings.watch)) {
       for (const { settings } of this.nodes) this.watch(settings);
       watchFiles(

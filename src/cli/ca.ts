@@ -11,6 +11,7 @@ import { Authority, createAuthority, hasAuthority, readIssuer } from "../identit
 import { type IdentityPaths, pathsOf, readIdentity } from "../identity/identity.ts";
 import { type Entry, LEDGER_FILE, Ledger } from "../identity/ledger.ts";
 import { checkName } from "../identity/names.ts";
+import { tickOver } from "../transport/serials.ts";
 import { type Command, type Input, settingOptions } from "./command.ts";
 import { out, printJson, printTable, shortTime } from "./output.ts";
 
@@ -24,8 +25,12 @@ async function pathsFor(input: Input): Promise<IdentityPaths> {
   return pathsOf(await input.settings("server"));
 }
 
-async function withLedger<Result>(dir: string, work: (ledger: Ledger) => Result): Promise<Awaited<Result>> {
-  const ledger = await Ledger.open(dir);
+async function withLedger<Result>(
+  dir: string,
+  work: (ledger: Ledger) => Result,
+  open = Ledger.open,
+): Promise<Awaited<Result>> {
+  const ledger = await open(dir);
   try {
     return await work(ledger);
   } finally {
@@ -125,7 +130,7 @@ export const list: Command = {
   examples: ["restpipe ca list --json"],
   async run(input): Promise<void> {
     const { dir } = await ledgerDir(input);
-    const entries = await withLedger(dir, (ledger) => ledger.all());
+    const entries = await withLedger(dir, (ledger) => ledger.all(), Ledger.openOrCopy);
     const rows = entries
       .sort((a, b) => (a.name < b.name ? -1 : 1))
       .map((entry) => ({
@@ -171,9 +176,10 @@ export const revoke: Command = {
               .all()
               .slice(0, 2000)
               .map((entry) => entry.name),
-          )}`,
+          )}\nIf this directory was restored from before the name was issued, invite the name, and then revoke it.`,
         );
     });
+    await tickOver();
     out.log(`Revoked ${name}. To let the name back in, invite it again.`);
   },
 };

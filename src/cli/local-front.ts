@@ -1,54 +1,45 @@
 import { formatHostPort } from "../base/address.ts";
 import { messageOf, UsageError, UserError } from "../base/errors.ts";
 import type { Role } from "../base/names.ts";
-import type { FrontAddress } from "../config/kinds.ts";
-import type { Settings } from "../config/table.ts";
+import { givenOutsideFile, SYSTEM_DIR } from "../config/load.ts";
 import { PipeFailError, raiseForException } from "../handlers/api.ts";
+import type { Fetch } from "../host/running-node.ts";
+import { fetcher, probe, runningNode, stuckError } from "../host/running-node.ts";
 import { type Input, type Option, settingOptions } from "./command.ts";
 
-export const FRONT_OPTIONS: Record<string, Option> = settingOptions("server", ["http", "httpToken", "config"]);
+export const FRONT_OPTIONS: Record<string, Option> = settingOptions("server", ["dir", "http", "httpToken", "config"]);
 FRONT_OPTIONS.http = {
   ...(FRONT_OPTIONS.http as Option),
   help: "The front to use",
-  defaultText: "this host's, on port 8234 or 8235",
+  defaultText: "that of the node that runs from --dir, else port 8234 or 8235",
 };
-
-export type Fetch = (path: string, init?: RequestInit) => Promise<Response>;
-
-function fetcher(address: FrontAddress, { httpToken }: Settings): Fetch {
-  const base =
-    "unix" in address
-      ? "localhost"
-      : formatHostPort({ ...address, host: { "0.0.0.0": "127.0.0.1", "::": "::1" }[address.host] ?? address.host });
-  // With no kept connection, Bun never repeats a request.
-  const options = {
-    ...("unix" in address && address),
-    redirect: "manual",
-    decompress: false,
-    keepalive: false,
-    timeout: false,
-    proxy: false,
-  };
-  return (path, init = {}) => {
-    const headers = new Headers(init.headers);
-    if (httpToken) headers.set("x-restpipe-token", httpToken);
-    return fetch(`http://${base}${path}`, { ...init, ...options, headers } as RequestInit);
-  };
-}
 
 /** The front of the first of these roles that is running on this host. */
 export async function localFront(input: Input, roles: readonly Role[]): Promise<Fetch> {
   const tried = new Set<string>();
+  // A front that the user has named is the one that is meant.
+  for (const role of roles) {
+    const { dir } = await input.settings(role);
+    const named = givenOutsideFile(role, input.flags);
+    const dirs = named.has("http") ? [] : named.has("dir") || named.has("config") ? [dir] : [dir, SYSTEM_DIR];
+    for (const each of dirs) {
+      const node = await runningNode(each, role);
+      if (node?.stuck) throw stuckError(role, node.pid);
+      if (node) return node.front;
+    }
+  }
   for (const role of roles) {
     const settings = await input.settings(role);
     if (settings.http === "off")
       throw new UsageError("The front is off (--http off), so there is nothing to call through.");
-    const front = fetcher(settings.http, settings);
+    const front = fetcher(settings.http, settings.httpToken);
     tried.add("unix" in settings.http ? `unix:${settings.http.unix}` : formatHostPort(settings.http));
-    if (await front("/_/health", { signal: AbortSignal.timeout(5000) }).catch(() => undefined)) return front;
+    const state = await probe(front);
+    if (state === "stuck") throw stuckError(role);
+    if (state === "up") return front;
   }
   throw new UserError(
-    `No front answers on ${[...tried].join(" or ")}.\nStart \`restpipe ${roles[0]}\`, or pass the --http or --config that it runs with.`,
+    `No front answers on ${[...tried].join(" or ")}.\nStart \`restpipe ${roles[0]}\`, or pass the --dir that it runs with. Finding it by its directory takes the right to read that, so try sudo.`,
   );
 }
 

@@ -4,11 +4,11 @@ import { UserError } from "../base/errors.ts";
 import type { Role } from "../base/names.ts";
 import type { Flags } from "../config/load.ts";
 import { loadSettings, SYSTEM_DIR } from "../config/load.ts";
-import type { Settings } from "../config/table.ts";
+import type { SettingName, Settings } from "../config/table.ts";
 import { settingsOf } from "../config/table.ts";
 import { detach, enterDaemon } from "../host/daemon.ts";
-import { pathsOf } from "../identity/identity.ts";
-import type { Command } from "./command.ts";
+import { pathsOf, readProfile, writeProfile } from "../identity/identity.ts";
+import type { Command, Option } from "./command.ts";
 import { type Input, settingOptions } from "./command.ts";
 import { installFiles } from "./identity.ts";
 import { serve } from "./nodes.ts";
@@ -16,11 +16,22 @@ import { out } from "./output.ts";
 
 // RestPipe 0.2's six commands, for a symlink to the binary that has one of their names.
 
-/** 0.2's places. Any user may open its sockets, as any may reach a front's default port. */
+function placesOf(role: Role): { dir: string; http: string } {
+  return { dir: SYSTEM_DIR, http: `unix:/tmp/rp${role}.gunicorn.sock` };
+}
+
+function optionsFor(role: Role, names: readonly SettingName[]): Record<string, Option> {
+  const defaults: Record<string, string> = { ...placesOf(role), httpMode: "666, or 660 with --http-group" };
+  const options = Object.entries(settingOptions(role, names));
+  return Object.fromEntries(
+    options.map(([name, option]) => [name, { ...option, defaultText: defaults[name] ?? option.defaultText }]),
+  );
+}
+
+/** Any user may open its sockets, as any may reach a front's default port. */
 function settingsFor(role: Role, input: Input): Promise<Settings> {
-  const defaults = { dir: SYSTEM_DIR, http: `unix:/tmp/rp${role}.gunicorn.sock` };
   const load = (more: Flags): Promise<Settings> =>
-    loadSettings(role, input.flags, process.env, { ...defaults, ...more });
+    loadSettings(role, input.flags, process.env, { ...placesOf(role), ...more });
   return load({}).then((settings) => (settings.httpGroup ? settings : load({ httpMode: "666" })));
 }
 
@@ -32,7 +43,7 @@ export function setIdentity(role: Role): Command {
       CRT: "Its certificate",
       "[CA]": "The CA's certificate; default: the ca.crt.pem beside CRT",
     },
-    options: settingOptions(role, ["dir", "keyPassphrase", "config"]),
+    options: optionsFor(role, ["dir", "keyPassphrase", "config"]),
     examples: [`rp_${role}_set_identity ${role}.key.pem ${role}.crt.pem${role === "server" ? " ca.crt.pem" : ""}`],
     async run(input): Promise<void> {
       const [key = "", crt = "", given] = input.positionals;
@@ -45,6 +56,8 @@ export function setIdentity(role: Role): Command {
         );
       }
       installFiles(settings, { key, crt, ca }, true);
+      const { servers } = role === "client" ? readProfile(dirname(crt)) : {};
+      if (servers?.length) writeProfile(settings.dir, { servers });
     },
   };
 }
@@ -53,7 +66,7 @@ export function start(role: Role, mode: "dev" | "prod"): Command {
   const name = `rp_${role}_start_gunicorn_${mode}`;
   return {
     description: `Run a ${role} in the ${mode === "dev" ? "foreground" : "background"}, with its front on RestPipe 0.2's socket`,
-    options: settingOptions(role, settingsOf(role)),
+    options: optionsFor(role, settingsOf(role)),
     examples: [name],
     async run(input): Promise<void> {
       const ready = enterDaemon();

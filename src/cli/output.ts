@@ -1,7 +1,7 @@
 import { writeSync } from "node:fs";
 import { createConsola } from "consola/core";
 import { codeOf } from "../base/errors.ts";
-import { printable } from "../telemetry/log.ts";
+import { printable, withPriority } from "../telemetry/log.ts";
 
 /** Writes it all before returning, since the process may exit next. A reader that has left, as `head` does, ends it. */
 export function writeAll(descriptor: number, content: string | Uint8Array): void {
@@ -22,8 +22,10 @@ export const out = createConsola({
   throttle: 0,
   reporters: [
     {
-      log: ({ type, args }) =>
-        writeAll(type === "log" ? 1 : 2, `${String(args[0]).split("\n").map(printable).join("\n")}\n`),
+      log({ type, args }): void {
+        const text = String(args[0]).split("\n").map(printable).join("\n");
+        writeAll(type === "log" ? 1 : 2, `${type === "log" ? text : withPriority(type, text)}\n`);
+      },
     },
   ],
 });

@@ -22,6 +22,8 @@ const COMMANDS: Record<string, () => Promise<Command>> = {
   call: async () => (await import("./call.ts")).call,
   clients: async () => (await import("./listings.ts")).clients,
   events: async () => (await import("./listings.ts")).events,
+  backup: async () => (await import("./backup.ts")).backup,
+  restore: async () => (await import("./backup.ts")).restore,
   doctor: async () => (await import("./doctor.ts")).doctor,
   "service install": async () => (await import("./service.ts")).install,
 };

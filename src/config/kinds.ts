@@ -1,3 +1,4 @@
+import { existsSync } from "node:fs";
 import { resolve } from "node:path";
 import { type HostPort, parseHostPort } from "../base/address.ts";
 import { toNoun } from "../base/names.ts";
@@ -234,7 +235,9 @@ export const codeReference: Kind<CodeReference> = {
     const given = text("", undefined, "FILE or FILE#Export").parse(raw, base);
     const dotted = /^((?:\w+\.)*\w+)\.([A-Za-z_]\w*)$/.exec(given);
     if (dotted?.[1] && !/\.([cm]?[jt]sx?|py)$/.test(given)) {
-      return { file: resolve(base, `${dotted[1].replaceAll(".", "/")}.ts`), exportName: dotted[2] };
+      // 0.2 finds it where it found the config module, which may itself be inside the package.
+      const files = [base, process.cwd()].map((root) => resolve(root, `${dotted[1]?.replaceAll(".", "/")}.ts`));
+      return { file: files.find(existsSync) ?? (files[0] as string), exportName: dotted[2] };
     }
     const [, file = given, exportName] = /^(.+)#([\w$]+)$/.exec(given) ?? [];
     return { file: resolve(base, file), exportName };

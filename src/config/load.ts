@@ -49,7 +49,7 @@ function fromFile(role: Role, values: Record<string, unknown>, path: string, pas
     if (name && raw !== undefined) layer.set(name, { raw, where: key });
     if (name || aliases.includes(key)) continue;
     // 0.2 takes any constant in its config module, and modules have constants of their own.
-    if (UNUSED_KEYS.includes(key) || (/^[A-Z][A-Z\d_]*$/.test(key) && !isMisspelling(key, [...names, ...aliases])))
+    if (UNUSED_KEYS.includes(key) || (/^[A-Z_][A-Z\d_]*$/.test(key) && !isMisspelling(key, [...names, ...aliases])))
       passedOver.push(key);
     else throw new UsageError(`${path} has the unknown key "${key}".${suggest(key, [...names, ...aliases])}`);
   }
@@ -101,5 +101,10 @@ export async function loadSettings(
     settings[name] = given && parse(setting, given, base);
   }
   settings.dir ??= defaultDir(env);
+  settings.maxBuffered ??= Math.max(256 * 2 ** 20, 4 * Number(settings.maxBody));
+  if (Number(settings.maxBuffered) < Number(settings.maxBody))
+    throw new UsageError(
+      `--max-buffered must have room for one body of --max-body (${settings.maxBody} bytes). Raise it, or lower that.`,
+    );
   return settings as Settings;
 }

@@ -1,6 +1,6 @@
-import { existsSync, realpathSync } from "node:fs";
+import { realpathSync, statSync } from "node:fs";
 import { dirname, resolve } from "node:path";
-import { classOf, messageOf, stackOf, UserError } from "../base/errors.ts";
+import { causeOf, classOf, codeOf, messageOf, stackOf, UserError } from "../base/errors.ts";
 import { readText } from "./read-text.ts";
 
 interface BuildMessage {
@@ -68,7 +68,13 @@ export function loadError(error: unknown, file: string, what: string): UserError
 export async function importUserModule(file: string, what: string): Promise<Record<string, unknown>> {
   if (file.endsWith(".py"))
     throw new UserError(`Cannot load ${what} ${file}: restpipe runs TypeScript and JavaScript, not Python.`);
-  if (!existsSync(file)) throw new UserError(`Cannot load ${what} ${file}: there is no such file.`);
+  try {
+    statSync(file);
+  } catch (error) {
+    throw new UserError(
+      `Cannot load ${what} ${file}: ${codeOf(error) === "ENOENT" ? "there is no such file" : causeOf(error)}.`,
+    );
+  }
   // Bun would garble the strings of a file in another encoding without a word.
   readText(file, what);
   if (!attempted.size)

@@ -16,7 +16,7 @@ function plain(word: string): string {
 
 /** True for a word that is one of the candidates but for its case or a slip or two. */
 export function isMisspelling(typed: string, candidates: readonly string[]): boolean {
-  return candidates.some((candidate) => distance(plain(typed), plain(candidate)) <= Math.min(2, typed.length / 5));
+  return candidates.some((candidate) => distance(plain(typed), plain(candidate)) <= Math.min(2, typed.length / 4));
 }
 
 /** ` Did you mean X?`, or nothing when no candidate is near. */

@@ -117,6 +117,11 @@ export function tableFor(role: Role) {
     },
     drain: { kind: kinds.seconds(0), help: "How long calls in flight get to finish on SIGTERM", default: "30" },
     maxBody: { kind: kinds.size(GiB, "1GiB"), help: "Largest buffered body; streams have no limit", default: "16MiB" },
+    maxBuffered: {
+      kind: kinds.size(1024 * GiB, "1TiB"),
+      help: "Buffered bodies that a node holds at once, from all sources",
+      defaultText: "256 MiB, or 4 × --max-body if larger",
+    },
     maxInflight: {
       kind: kinds.count(1, 8192),
       help: "Running handlers per pipe; as many again may queue",
@@ -203,7 +208,9 @@ export type Settings = {
     ? ValueOf<Name>
     : Name extends "dir"
       ? string
-      : ValueOf<Name> | undefined;
+      : Name extends "maxBuffered"
+        ? number
+        : ValueOf<Name> | undefined;
 } & {
   readonly role: Role;
   /** Keys of the config file that mean nothing to restpipe, and are not mistakes either. */

@@ -1,8 +1,9 @@
 import { randomHex } from "../base/random.ts";
-import { collect, EMPTY, textOf } from "./body.ts";
+import { EMPTY, textOf } from "./body.ts";
 import { exceptionOf } from "./failure.ts";
 import { Lifetime } from "./lifetime.ts";
 import type { PipeEvent, Route } from "./types.ts";
+import { collect } from "./whole-body.ts";
 
 const CONTROL_REPLY_BYTES = 64 * 1024 * 1024;
 

@@ -1,9 +1,10 @@
 import { parseJson } from "../base/content.ts";
 import { messageOf } from "../base/errors.ts";
 import { LIMITS } from "../base/limits.ts";
-import { collect, textOf } from "./body.ts";
+import { textOf } from "./body.ts";
 import { jsonReply, Refused, refusal, refuse } from "./failure.ts";
 import type { Route } from "./types.ts";
+import { collect } from "./whole-body.ts";
 
 /** Turns what a route throws into the reply that its type promises. */
 export function caught(route: Route): Route {

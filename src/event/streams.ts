@@ -1,5 +1,7 @@
 import { ignore } from "../base/errors.ts";
 
+const PIECE_BYTES = 256 * 1024;
+
 /** Any chunk that user code may yield, as bytes. */
 export function toBytes(chunk: unknown): Uint8Array | undefined {
   if (chunk instanceof Uint8Array) return chunk;
@@ -64,4 +66,14 @@ export function observe(
 
 export function fromIterator(iterator: AsyncIterator<Uint8Array>): ReadableStream<Uint8Array> {
   return pullStream({ read: async () => (await iterator.next()).value, close: () => iterator.return?.() });
+}
+
+export function inPieces(bytes: Uint8Array): ReadableStream<Uint8Array> {
+  let rest = bytes;
+  const read = async (): Promise<Uint8Array | undefined> => {
+    const piece = rest.subarray(0, PIECE_BYTES);
+    rest = rest.subarray(PIECE_BYTES);
+    return piece.length ? piece : undefined;
+  };
+  return pullStream({ read, close: ignore });
 }

@@ -1,14 +1,107 @@
-import { messageOf } from "../base/errors.ts";
-import { collect, TooLargeError } from "./body.ts";
-import { ended, refusal } from "./failure.ts";
-import type { PipeEvent, Reply } from "./types.ts";
+import { ignore, messageOf } from "../base/errors.ts";
+import { LIMITS } from "../base/limits.ts";
+import { discard, isBytes } from "./body.ts";
+import { buffers, type Hold, LARGE_BYTES, noRoom, OWNERS } from "./buffer-budget.ts";
+import { ended, Refused, refusal } from "./failure.ts";
+import type { Lifetime } from "./lifetime.ts";
+import type { Message, PipeEvent, Reply } from "./types.ts";
+
+export class TooLargeError extends Error {
+  override readonly name = "TooLargeError";
+}
+
+export interface Collecting {
+  /** Whose share of `--max-buffered` it takes. With none, the limit alone must bound it. */
+  readonly owner?: string;
+  readonly allocate?: (size: number) => Buffer;
+}
+
+/** A whole body, and its room in the budget, which is given back when the lifetime ends unless it is retained. */
+export interface Whole {
+  readonly bytes: Uint8Array;
+  readonly hold?: Hold | undefined;
+}
+
+/** A request waits for room as long as it would for a pipe. A reply's handler has run, so it waits on. */
+async function roomFor(owner: string, bytes: number, lifetime: Lifetime): Promise<Hold> {
+  const patience = owner === OWNERS.replies ? Number.POSITIVE_INFINITY : buffers.patienceFor(lifetime);
+  const hold = await buffers.reserve(owner, bytes, lifetime, patience);
+  if (!hold) throw noRoom();
+  lifetime.onEnd(hold.release);
+  return hold;
+}
+
+/** Throws `TooLargeError` past `limit` and `Refused` with no room, and throws if the stream fails or the lifetime ends. */
+export async function readWhole(
+  { body, length }: Pick<Message, "body" | "length">,
+  limit: number,
+  lifetime: Lifetime,
+  { owner, allocate = Buffer.allocUnsafe }: Collecting = {},
+): Promise<Whole> {
+  if ((isBytes(body) ? body.length : (length ?? 0)) > limit) {
+    discard(body);
+    throw new TooLargeError();
+  }
+  if (isBytes(body)) return { bytes: body };
+  const reader = body.getReader();
+  const stop = (): void => void reader.cancel().catch(ignore);
+  lifetime.onEnd(stop);
+  let hold: Hold | undefined;
+  let abandoned = false;
+  let whole: Buffer = Buffer.alloc(0);
+  let size = 0;
+  try {
+    // Each piece is copied at once, since its source may use the buffer again.
+    for (let piece = await reader.read(); !piece.done; piece = await reader.read()) {
+      const grown = size + piece.value.length;
+      if (grown > limit) throw new TooLargeError();
+      if (owner !== undefined && !hold && (length ?? grown) > LIMITS.inlineBodyBytes) {
+        hold = await roomFor(owner, length ?? limit, lifetime);
+        const abandon = (): void => {
+          abandoned = true;
+          stop();
+        };
+        if (owner !== OWNERS.replies) hold.reading = { received: 0, abandon };
+      }
+      if (grown > whole.length) {
+        // Pages that are never written take no memory, while each step of a doubling would leave its garbage.
+        const guess = hold && grown > LARGE_BYTES ? limit : 2 * size;
+        const larger = allocate(Math.min(Math.max(grown, length ?? guess), limit));
+        larger.set(whole.subarray(0, size));
+        whole = larger;
+      }
+      whole.set(piece.value, size);
+      size = grown;
+      if (hold?.reading) hold.reading.received = size;
+    }
+    // A cancelled reader reports an end like any other.
+    if (lifetime.ending) throw new Error(lifetime.ending === "timeout" ? "The call timed out." : "The call is over.");
+    if (abandoned) throw new Refused("Busy", "The body stood still while others waited for its room (--max-buffered).");
+  } catch (error) {
+    stop();
+    hold?.resize(0);
+    throw error;
+  }
+  hold?.resize(Math.min(whole.length, 2 * size));
+  return { bytes: whole.subarray(0, size), hold };
+}
+
+export async function collect(...how: Parameters<typeof readWhole>): Promise<Uint8Array> {
+  return (await readWhole(...how)).bytes;
+}
 
 /** All of an event's body, or the refusal that answers the event. `tooLarge` is the message for one over `limit`. */
-export async function wholeBody(event: PipeEvent, limit: number, tooLarge: string): Promise<Uint8Array | Reply> {
+export async function wholeBody(
+  event: PipeEvent,
+  owner: string,
+  limit: number,
+  tooLarge: string,
+): Promise<Whole | Reply> {
   try {
-    return await collect(event, limit, event.lifetime);
+    return await readWhole(event, limit, event.lifetime, { owner });
   } catch (error) {
     if (event.lifetime.ending) return ended(event.lifetime, "not-sent");
+    if (error instanceof Refused) return error.reply;
     if (error instanceof TooLargeError) return refusal("TooLarge", tooLarge);
     return refusal("BadRequest", `The request body was cut short: ${messageOf(error)}`);
   }

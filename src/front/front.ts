@@ -4,13 +4,15 @@ import { formatHostPort } from "../base/address.ts";
 import { messageOf, UserError } from "../base/errors.ts";
 import type { FrontAddress } from "../config/kinds.ts";
 import type { Settings } from "../config/table.ts";
-import { collect, isBytes } from "../event/body.ts";
+import { isBytes } from "../event/body.ts";
+import { buffers, OWNERS } from "../event/buffer-budget.ts";
 import { nextEventId } from "../event/create.ts";
 import { Refused, refusal } from "../event/failure.ts";
 import { toResponse } from "../event/http.ts";
 import { routeTable } from "../event/route-table.ts";
 import { borrow } from "../event/spare-buffers.ts";
 import type { PipeEvent, Reply, Route } from "../event/types.ts";
+import { collect } from "../event/whole-body.ts";
 import { log } from "../telemetry/log.ts";
 import { explainBindError } from "../transport/bind-error.ts";
 import { bindUnixSocket } from "../transport/unix-socket.ts";
@@ -64,9 +66,11 @@ async function withUpload(route: Route, event: PipeEvent, request: Request, clos
 async function keepingLength(reply: Reply, { lifetime }: PipeEvent): Promise<Reply> {
   lifetime.onLasting?.();
   if (reply.length === undefined || reply.length > WHOLE_REPLY_BYTES) return reply;
+  if (!buffers.hasRoom(OWNERS.replies, reply.length)) return reply;
+  lifetime.onEnd(buffers.charge(OWNERS.replies, reply.length).release);
   lifetime.replied();
   try {
-    return { ...reply, body: await collect(reply, WHOLE_REPLY_BYTES, lifetime, borrow) };
+    return { ...reply, body: await collect(reply, WHOLE_REPLY_BYTES, lifetime, { allocate: borrow }) };
   } catch (error) {
     return refusal("BadGateway", messageOf(error), "unknown");
   }
@@ -109,7 +113,8 @@ export class Front {
   /** Takes no new connections. Requests in progress go on. */
   close(): void {
     void this.server?.stop(false);
-    if (this.address && "unix" in this.address) rmSync(this.address.unix, { force: true });
+    if (this.address && "unix" in this.address && this.address.unix[0] !== "\0")
+      rmSync(this.address.unix, { force: true });
     this.address = undefined;
   }
 

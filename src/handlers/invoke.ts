@@ -1,14 +1,16 @@
 import { decodeText, isJsonType, isTextType, mimetypeOf, parseJson } from "../base/content.ts";
 import { classOf, messageOf, stackOf } from "../base/errors.ts";
-import { isBytes } from "../event/body.ts";
-import { CODE, failure } from "../event/failure.ts";
+import { discard, isBytes } from "../event/body.ts";
+import { buffers, LARGE_BYTES, noRoom, ownerOf } from "../event/buffer-budget.ts";
+import { CODE, ended, failure } from "../event/failure.ts";
 import type { PipeEvent, Reply } from "../event/types.ts";
 import { wholeBody } from "../event/whole-body.ts";
 import { limited } from "../telemetry/log.ts";
+import { activity } from "./activity.ts";
 import { contexts, type PostData } from "./api.ts";
 import { CallContext, type PeerRoutes } from "./context.ts";
 import type { Method } from "./load.ts";
-import { plainReply, type Scope, toReply } from "./result.ts";
+import { bytesReply, plainReply, type Scope, toReply } from "./result.ts";
 
 export interface InvokeSettings {
   readonly maxBody: number;
@@ -57,15 +59,9 @@ export class Invocation implements Scope {
   }
 
   start(args: string[]): Reply | Promise<Reply> {
-    const { event, settings } = this;
-    if (this.method.options.stream) return this.call([mimetypeOf(event.contentType), ""], args);
-    if (isBytes(event.body) && event.body.length <= settings.maxBody) return this.parseAndCall(args);
-    const tooLarge = `The body is over --max-body (${settings.maxBody} bytes). Raise that, or give ${this.name} the option \`stream: true\`.`;
-    return wholeBody(event, settings.maxBody, tooLarge).then((body) => {
-      if (!(body instanceof Uint8Array)) return body;
-      event.body = body;
-      return this.parseAndCall(args);
-    });
+    const { event, method } = this;
+    const ready = method.options.stream || (isBytes(event.body) && event.body.length <= this.settings.maxBody);
+    return ready && !method.lastResultBytes ? this.parseAndCall(args) : this.startWithRoom(args);
   }
 
   run<Result>(work: () => Result): Result {
@@ -81,8 +77,41 @@ export class Invocation implements Scope {
     logThrow(`${this.name} threw ${classOf(error)}: ${messageOf(error)}`, fields);
   }
 
+  /** A result is made whole before anything can weigh it, so a method whose last was large waits for as much room. */
+  private async startWithRoom(args: string[]): Promise<Reply> {
+    const { event, settings, method } = this;
+    const { lifetime } = event;
+    const owner = ownerOf(this.ctx.peer);
+    const tooLarge = `The body is over --max-body (${settings.maxBody} bytes). Raise that, or give ${this.name} the option \`stream: true\`.`;
+    const body = method.options.stream ? undefined : await wholeBody(event, owner, settings.maxBody, tooLarge);
+    if (body && !("bytes" in body)) return body;
+    if (body) event.body = body.bytes;
+    const expected = Math.min(method.lastResultBytes, settings.maxBody);
+    // Either room will do. Waiting for the one while holding the other could deadlock.
+    const hold =
+      body?.hold?.retain() ??
+      (expected ? await buffers.reserve(owner, expected, lifetime, buffers.patienceFor(lifetime)) : undefined);
+    if (expected && !hold) {
+      discard(event.body);
+      return lifetime.ending ? ended(lifetime, "not-sent") : noRoom().reply;
+    }
+    try {
+      return await this.parseAndCall(args);
+    } finally {
+      hold?.release();
+    }
+  }
+
+  private weighed(reply: Reply): Reply {
+    const size = isBytes(reply.body) && reply.body.length > LARGE_BYTES ? reply.body.length : 0;
+    this.method.lastResultBytes = size;
+    if (size) this.event.lifetime.onEnd(buffers.charge(ownerOf(this.ctx.peer), size).release);
+    return reply;
+  }
+
   private parseAndCall(args: string[]): Reply | Promise<Reply> {
     const { event } = this;
+    if (this.method.options.stream) return this.call([mimetypeOf(event.contentType), ""], args);
     let post: PostData;
     try {
       post = postDataOf(event, event.body as Uint8Array);
@@ -94,19 +123,27 @@ export class Invocation implements Scope {
   }
 
   private call(post: PostData, args: string[]): Reply | Promise<Reply> {
+    const { slot } = this.method;
+    const outer = activity.enter(slot);
     try {
       const value = this.run(() => this.method.run(this.ctx, post, ...args));
       const pending = typeof (value as PromiseLike<unknown> | undefined)?.then === "function";
-      return (pending ? undefined : plainReply(value)) ?? this.settle(value);
+      const reply = pending ? undefined : plainReply(value);
+      if (reply) return this.weighed(reply);
+      // Bytes are weighed at once, so that the next call to arrive finds them in the budget.
+      if (value instanceof Uint8Array) return this.weighed(bytesReply(value));
+      return activity.awaiting(slot, this.settle(value));
     } catch (error) {
       return this.threw(error);
+    } finally {
+      activity.leave(outer);
     }
   }
 
   private async settle(result: unknown): Promise<Reply> {
     try {
       const value = await result;
-      const reply = plainReply(value) ?? (await toReply(value, this));
+      const reply = this.weighed(plainReply(value) ?? (await toReply(value, this)));
       return reply.code === CODE.refused ? { ...reply, delivery: "unknown" } : reply;
     } catch (error) {
       return this.threw(error);

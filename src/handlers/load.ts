@@ -7,6 +7,7 @@ import { importUserModule, loadError } from "../config/modules.ts";
 import { suggest } from "../config/suggest.ts";
 import type { Settings } from "../config/table.ts";
 import { log } from "../telemetry/log.ts";
+import { activity } from "./activity.ts";
 import {
   ClientEventHandler,
   ConnectionStateEvents,
@@ -26,6 +27,10 @@ export interface Method {
   /** The names of the arguments, where they have one. */
   readonly parameters: readonly (string | undefined)[];
   readonly options: MethodOptions;
+  /** Its number in the record of what holds the thread. */
+  readonly slot: number;
+  /** The size of its last result, if that was large. */
+  lastResultBytes: number;
 }
 
 /** All of the user's code, loaded and checked. A reload makes a new one. */
@@ -146,6 +151,8 @@ function methodsOf(handler: object, file: string): Map<string, Method> {
         required: Math.max(0, run.length - 2),
         parameters: parameterNames(run).slice(2),
         options: options[name] ?? {},
+        slot: activity.slotOf(name),
+        lastResultBytes: 0,
       },
     ]),
   );

@@ -140,6 +140,10 @@ export function plainReply(value: unknown): Reply | undefined {
     : undefined;
 }
 
+export function bytesReply(body: Uint8Array): Reply {
+  return { status: 200, code: CODE.ok, contentType: BYTES, headers: "", body };
+}
+
 /** Throws if the result cannot be encoded. */
 export async function toReply(value: unknown, scope: Scope): Promise<Reply> {
   if (value instanceof Response) return fromResponse(value, scope);

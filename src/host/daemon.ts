@@ -1,4 +1,4 @@
-import { closeSync, constants, fstatSync, openSync, statSync } from "node:fs";
+import { closeSync, constants, fchownSync, fstatSync, openSync, statSync } from "node:fs";
 import { join } from "node:path";
 import { UserError } from "../base/errors.ts";
 import { within } from "../base/wait.ts";
@@ -55,6 +55,7 @@ export async function detach(
   const log = join(dir, `restpipe.${role}.log`);
   const { O_WRONLY, O_APPEND, O_CREAT, O_NOFOLLOW } = constants;
   const output = openSync(log, O_WRONLY | O_APPEND | O_CREAT | O_NOFOLLOW, PRIVATE);
+  if (ids) fchownSync(output, ...(ids.split(":").map(Number) as [number, number]));
   const start = fstatSync(output).size;
   const ready = Promise.withResolvers<"ready">();
   const child = Bun.spawn([...program(), ...args], {

@@ -20,12 +20,14 @@ import { loadMounts } from "../mounts/mounts.ts";
 import { connect, type DialPlan } from "../pipe/dialler.ts";
 import { Heartbeats } from "../pipe/heartbeats.ts";
 import type { PipeOwner } from "../pipe/pipe.ts";
-import { faultOf, hostNamesOf } from "../transport/certificate.ts";
+import { diskFault } from "../storage/disk.ts";
+import { faultOf, hostNamesOf, nameOf } from "../transport/certificate.ts";
 import { proxyFor } from "../transport/proxy.ts";
 import { DialError, type DialStep } from "../transport/transport.ts";
 import { dial } from "../transport/transports.ts";
 import { verifyServer } from "../transport/trust.ts";
 import { ALPN } from "../wire/codec.ts";
+import { fetcher, probe, runningNode, stuckError } from "./running-node.ts";
 
 export interface Finding {
   readonly check: string;
@@ -88,10 +90,16 @@ function checkPermissions({ dir, key, crt, ca }: IdentityPaths): string {
 function checkValidity(identity: Identity, paths: IdentityPaths): string {
   const fault = faultOf(checkDates(identity, paths).certificate, paths.role);
   if (fault) throw new UserError(`The certificate ${paths.crt} ${fault.fault}.`);
+  const spent = identity.chain.find((each) => each.validToDate.getTime() < Date.now());
+  if (spent) {
+    throw new UserError(
+      `The intermediate "${nameOf(spent)}" in ${paths.crt} expired on ${day(spent.validToDate)}.\nPut its successor there.`,
+    );
+  }
   if (identity.authorities.every(({ validToDate }) => validToDate.getTime() < Date.now())) {
     throw new UserError(`Every CA certificate in ${paths.ca} has expired.\nReplace it with a current one.`);
   }
-  return `valid until ${day(identity.certificate.validToDate)}`;
+  return `valid until ${day(Math.min(...identity.chain.map(({ validToDate }) => validToDate.getTime())))}`;
 }
 
 /** The first connection shows no certificate, since a 0.2 server would send its next call to any client that did. */
@@ -100,7 +108,7 @@ async function greet(settings: Settings, plan: DialPlan, server: HostPort): Prom
   const credentials = { ca: plan.credentials.ca };
   const anonymous = await dial({ ...plan, credentials, server, alpn: ALPN.pipe, timeoutMs: heartbeats.silenceMs });
   const { alpn } = anonymous;
-  verifyServer(anonymous, plan.serverName ?? server.host);
+  verifyServer(anonymous, plan.serverName ?? server.host, credentials);
   anonymous.terminate();
   if (alpn !== ALPN.pipe)
     return "skipped: the server speaks protocol 1, where a check would take the running client's calls";
@@ -162,6 +170,24 @@ async function checkListening({ listen }: Settings, identity: Identity): Promise
   return `listening on ${formatHostPort(server)} as ${hostNamesOf(identity.certificate).join(", ") || identity.name}`;
 }
 
+/** Asks the node itself, if it runs: by its record, or else through its front. */
+async function checkNode({ dir, role, http, httpToken }: Settings): Promise<string> {
+  const recorded = await runningNode(dir, role);
+  if (recorded?.stuck) throw stuckError(role, recorded.pid);
+  const full = diskFault(dir);
+  if (full && !recorded) throw new UserError(`${full}\nMake room there, or make it writable.`);
+  if (!recorded) {
+    if (http !== "off" && (await probe(fetcher(http, httpToken))) === "stuck") throw stuckError(role);
+    return `no ${role} has recorded that it runs from ${dir}`;
+  }
+  const { degraded, version } = (await (await recorded.front("/_/status")).json()) as {
+    degraded: string[];
+    version: string;
+  };
+  if (degraded.length) throw new UserError(degraded.join("\n"));
+  return `process ${recorded.pid} answers, version ${version}`;
+}
+
 /** Walks from the settings to the server's hello, and stops at the first thing wrong. It runs no handler code. */
 export async function* diagnose(load: () => Promise<Settings>): AsyncGenerator<Finding> {
   let check = "settings";
@@ -183,6 +209,11 @@ export async function* diagnose(load: () => Promise<Settings>): AsyncGenerator<F
     yield ok(`the key and certificate of ${identity.name}`);
     check = "dates";
     yield ok(checkValidity(identity, paths));
+    // What the node has to say does not stop the walk, which may find the cause.
+    yield await checkNode(settings).then(
+      (detail) => ({ check: "node", ok: true, detail }),
+      (error) => ({ check: "node", ok: false, detail: messageOf(error) }),
+    );
     check = settings.role === "server" ? "tls" : "settings";
     if (settings.role === "server") {
       yield ok(await checkListening(settings, identity));

@@ -2,7 +2,8 @@ import { existsSync, lchownSync, mkdirSync, readdirSync, readFileSync, statSync 
 import { dirname, join } from "node:path";
 import { UserError } from "../base/errors.ts";
 import { ensureDir, PRIVATE, PUBLIC, replaceFile } from "../storage/files.ts";
-import { HIDDEN, type Unit, type UnitPlan } from "./unit.ts";
+import { groupId } from "../transport/unix-socket.ts";
+import { HIDDEN, OWN_RUNTIME_DIR, socketDirOf, type Unit, type UnitPlan } from "./unit.ts";
 
 interface Account {
   readonly uid: number;
@@ -97,6 +98,15 @@ export function installService({ settings, user }: UnitPlan, unit: Unit, root: s
   if (blocked.length) {
     throw new UserError(
       `The user ${user} could not read ${[...new Set(blocked)].join(", ")}, so nothing was installed.\nOpen it with \`chmod o+rX\`, or move it, for example under /etc/restpipe or /srv.`,
+    );
+  }
+  const socketDir = socketDirOf(settings);
+  const account = accountOf(user);
+  const group = settings.httpGroup === undefined ? [] : [groupId(settings.httpGroup)];
+  const joined = { uid: account?.uid ?? -1, gids: [...(account?.gids ?? []), ...group] };
+  if (socketDir && !OWN_RUNTIME_DIR.test(socketDir) && existsSync(socketDir) && !allows(socketDir, joined, 3)) {
+    throw new UserError(
+      `The user ${user} could not make its socket in ${socketDir}, so nothing was installed.\nUse a directory of restpipe's own: --http unix:/run/restpipe/${settings.role}.sock`,
     );
   }
   const { dir } = settings;

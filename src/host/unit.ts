@@ -84,22 +84,36 @@ function readsOf({ settings, program }: UnitPlan): string[] {
   return withTargets([...own, ...code, settings.handler?.file, ...files, ...(settings.files?.values() ?? [])]);
 }
 
-function pathLines({ settings }: UnitPlan, reads: readonly string[]): string[] {
-  const { dir, http, forward } = settings;
-  const lines: string[] = [];
-  const writable = (path: string, managed: string, directive: string, mode: string): void => {
-    const name = path.startsWith(managed) ? path.slice(managed.length) : "";
-    if (/^[\w.-]+$/.test(name)) lines.push(`${directive}=${name}`, `${directive}Mode=${mode}`);
-    else lines.push(`${HIDDEN.test(path) ? "BindPaths" : "ReadWritePaths"}=${quote(path)}`);
-  };
-  writable(dir, "/var/lib/", "StateDirectory", "0700");
-  if (http !== "off" && "unix" in http && dirname(http.unix) !== dir) {
-    writable(dirname(http.unix), "/run/", "RuntimeDirectory", "0755");
-    // The other role's socket may be in the same directory.
-    lines.push("RuntimeDirectoryPreserve=yes");
-  }
+/** systemd knows the directory only by this name. */
+function underRun(path: string): string {
+  return path.replace(/^\/var\/run(?=\/|$)/, "/run");
+}
+
+/** The directory of the front's socket, unless that is the state directory. */
+export function socketDirOf({ http, dir }: Settings): string | undefined {
+  return http !== "off" && "unix" in http && dirname(http.unix) !== dir ? underRun(dirname(http.unix)) : undefined;
+}
+
+/** systemd takes over a runtime directory, and may remove it, so only one that is named for restpipe can be one. */
+export const OWN_RUNTIME_DIR = /^\/run\/(restpipe[\w.-]*)$/;
+
+function pathLines({ settings, user }: UnitPlan, reads: readonly string[]): string[] {
+  const { dir, forward } = settings;
+  const writable = (path: string, optional = ""): string =>
+    `${HIDDEN.test(path) ? "BindPaths" : "ReadWritePaths"}=${quote(optional + path)}`;
+  const state = /^\/var\/lib\/([\w.-]+)$/.exec(dir)?.[1];
+  const lines = state ? [`StateDirectory=${state}`, "StateDirectoryMode=0700"] : [writable(underRun(dir))];
+  const socketDir = socketDirOf(settings);
+  const runtime = socketDir && OWN_RUNTIME_DIR.exec(socketDir)?.[1];
+  // The other role's socket may be in the same directory.
+  if (runtime) lines.push(`RuntimeDirectory=${runtime}`, "RuntimeDirectoryMode=0755", "RuntimeDirectoryPreserve=yes");
+  else if (socketDir?.startsWith("/run/")) {
+    // /run is empty after a boot. A directory that is there is left as it is.
+    const make = `/bin/sh -c '[ -d "$$0" ] || install -d -m 755 -o ${user} "$$0"' ${quote(socketDir).replaceAll("$", () => "$$")}`;
+    lines.push(`ExecStartPre=+${make}`, writable(socketDir, "-"));
+  } else if (socketDir) lines.push(writable(socketDir));
   const sockets = [...(forward?.values() ?? [])].flatMap(({ socket }) => (socket ? dirname(socket) : []));
-  const hidden = [...reads, ...sockets].filter((path) => HIDDEN.test(path) && path !== dir);
+  const hidden = [...reads, ...sockets].map(underRun).filter((path) => HIDDEN.test(path) && path !== dir);
   const outermost = hidden.filter((path) => !hidden.some((other) => path.startsWith(`${other}/`)));
   return [...lines, ...new Set(outermost.map((path) => `BindReadOnlyPaths=${quote(path)}`))];
 }
@@ -131,13 +145,16 @@ StartLimitIntervalSec=0
 [Service]
 Type=notify
 ExecStart=${[quote(resolve(binary)), ...words.map((word) => quote(word).replaceAll("$", () => "$$"))].join(" ")}
-ExecReload=/bin/kill -HUP $MAINPID
+ExecReload=/bin/sh -c 'kill -HUP $MAINPID'
 EnvironmentFile=-${secretsPath}
 WorkingDirectory=${settings.dir.replaceAll("%", "%%")}
 User=${user}
 ${settings.httpGroup ? `SupplementaryGroups=${settings.httpGroup}\n` : ""}Restart=always
 RestartSec=2
 KillMode=mixed
+OOMPolicy=continue
+WatchdogSec=120
+WatchdogSignal=SIGKILL
 TimeoutStopSec=${Math.ceil(settings.drain) + 10}
 LimitNOFILE=524288
 UMask=0077

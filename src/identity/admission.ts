@@ -44,11 +44,16 @@ export class Admission {
 
   /** Records a pipe that has opened, or ends it if its name was revoked between the handshake and the hello. */
   opened(pipe: Pipe): CloseReason | undefined {
-    const { peer, certificate } = pipe;
-    const verdict = this.judge(certificate as PeerCertificate);
-    if (verdict) pipe.dismiss(verdict);
-    else this.ledger.seen(peer.name, peer.address, certificate?.expires ?? null);
-    return verdict;
+    const { peer } = pipe;
+    const certificate = pipe.certificate as PeerCertificate;
+    const verdict = this.judge(certificate);
+    if (verdict) {
+      pipe.dismiss(verdict);
+      return verdict;
+    }
+    this.ledger.learn(peer.name, certificate.serial);
+    this.ledger.seen(peer.name, peer.address, certificate.expires);
+    return undefined;
   }
 
   closed({ peer, certificate }: Pipe): void {

@@ -8,9 +8,9 @@ import { day } from "../base/time.ts";
 import { createFile, ensureDir, PRIVATE, PUBLIC, replaceFile } from "../storage/files.ts";
 import { nameOf, servesAs } from "../transport/certificate.ts";
 import { chainPem, keyPem, readCertificates, readKey } from "../transport/pem.ts";
+import { generationOf, isBuiltIn } from "../transport/serials.ts";
 import { CA_KEY, defaultPaths, type IdentityPaths, writeProfile } from "./identity.ts";
 import type { Ledger } from "./ledger.ts";
-import { generationOf, isBuiltIn } from "./names.ts";
 import type { Issuer, Subject } from "./sign.ts";
 import { encodeToken, sha256 } from "./token.ts";
 
@@ -171,7 +171,10 @@ export class Authority implements Signer {
     this.ledger.refresh();
     if (this.ledger.revokes(name, old.serialNumber)) throw new UserError("the certificate is revoked");
     const role = servesAs(old, "server") ? "server" : "client";
-    return this.sign({ name, role, generation: generationOf(old.serialNumber), publicKey: old.publicKey });
+    // With a wrong clock here, a renewal must still be valid whenever the old one was. Only a server's may start as
+    // early, though: released clients renew at a third of the period, and would then never stop.
+    const covering = { notAfter: old.validToDate, notBefore: role === "server" ? old.validFromDate : undefined };
+    return this.sign({ name, role, generation: generationOf(old.serialNumber), publicKey: old.publicKey, covering });
   }
 
   private grant(name: string, role: Role): number {

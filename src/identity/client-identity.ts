@@ -86,8 +86,8 @@ export class ClientIdentity {
     await this.held?.renewer.check();
   }
 
-  async reload(): Promise<void> {
-    await this.held?.files.reload();
+  async reload(): Promise<string[]> {
+    return this.held?.files.reload() ?? [];
   }
 
   stop(): void {

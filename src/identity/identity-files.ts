@@ -1,9 +1,10 @@
-import { messageOf } from "../base/errors.ts";
+import { messageOf, UserError } from "../base/errors.ts";
 import { day } from "../base/time.ts";
 import type { Settings } from "../config/table.ts";
 import { watchFiles } from "../config/watch.ts";
 import { log } from "../telemetry/log.ts";
 import type { PeerCertificate } from "../transport/certificate.ts";
+import { isInDate } from "../transport/certificate.ts";
 import type { Identity, IdentityPaths } from "./identity.ts";
 import { loadIdentity, ownCaPath, pathsOf } from "./identity.ts";
 import type { RevocationTest } from "./revocation-lists.ts";
@@ -18,6 +19,7 @@ export type IdentityListener = (identity: Identity, credentialsChanged: boolean)
 export class IdentityFiles {
   readonly listeners: IdentityListener[] = [];
   readonly paths: IdentityPaths;
+  private waitingUntil = Number.POSITIVE_INFINITY;
   private readonly watcher: Timer;
 
   private constructor(
@@ -51,19 +53,45 @@ export class IdentityFiles {
     return this.revocations(serial, der);
   }
 
-  async reload(): Promise<void> {
-    const previous = { identity: this.identity, revocations: this.revocations };
+  /** The list and the certificates each load or stay on their own. Returns what could not be loaded. */
+  async reload(): Promise<string[]> {
+    const refusals: string[] = [];
+    const keep = (what: string, error: unknown): void => {
+      refusals.push(messageOf(error));
+      log.warn(`Keeping the ${what} in use, because those on disk cannot be loaded`, { detail: messageOf(error) });
+    };
+    await loadRevocations(this.settings.crl).then(
+      (revocations) => {
+        this.revocations = revocations;
+      },
+      (error) => keep("revocations", error),
+    );
+    const previous = this.identity;
     try {
-      const revocations = await loadRevocations(this.settings.crl);
-      this.identity = loadIdentity(pathsOf(this.settings), this.settings.keyPassphrase);
-      this.revocations = revocations;
-      const changed = !Bun.deepEquals(this.identity.credentials, previous.identity.credentials);
+      this.identity = this.readNext();
+      const changed = !Bun.deepEquals(this.identity.credentials, previous.credentials);
       for (const listener of this.listeners) listener(this.identity, changed);
       if (changed) log.info("Loaded new certificates", { expires: day(this.identity.certificate.validToDate) });
     } catch (error) {
-      Object.assign(this, previous);
-      log.warn("Keeping the certificates in use, because those on disk cannot be loaded", { detail: messageOf(error) });
+      this.identity = previous;
+      keep("certificates", error);
+      for (const listener of this.listeners) listener(previous, false);
     }
+    return refusals;
+  }
+
+  /** Loads a certificate that was put off because it was early, once its time has come. */
+  async catchUp(): Promise<void> {
+    if (Date.now() >= this.waitingUntil) await this.reload();
+  }
+
+  private readNext(): Identity {
+    this.waitingUntil = Number.POSITIVE_INFINITY;
+    const next = loadIdentity(pathsOf(this.settings), this.settings.keyPassphrase);
+    if (isInDate(next.certificate) || !isInDate(this.identity.certificate)) return next;
+    const from = next.certificate.validFromDate;
+    this.waitingUntil = from.getTime();
+    throw new UserError(`${this.paths.crt} is not valid until ${from.toISOString()}, and will be loaded then.`);
   }
 
   stop(): void {

@@ -3,13 +3,14 @@ import { existsSync, readFileSync } from "node:fs";
 import { join, resolve } from "node:path";
 import { messageOf, UserError } from "../base/errors.ts";
 import type { Role } from "../base/names.ts";
-import { day } from "../base/time.ts";
+import { DAY_MS, day } from "../base/time.ts";
 import { readText } from "../config/read-text.ts";
 import { type Settings, tableFor } from "../config/table.ts";
 import { PUBLIC, replaceFile } from "../storage/files.ts";
-import { type Credentials, nameOf, servesAs } from "../transport/certificate.ts";
+import { type Credentials, isInDate, nameOf, servesAs } from "../transport/certificate.ts";
 import { chainPem, keyPem, readCertificates, readKey } from "../transport/pem.ts";
-import { BUILT_IN_SERVER_NAME, isBuiltIn } from "./names.ts";
+import { isBuiltIn } from "../transport/serials.ts";
+import { BUILT_IN_SERVER_NAME } from "./names.ts";
 
 export interface IdentityPaths {
   readonly role: Role;
@@ -23,6 +24,8 @@ export interface Identity {
   readonly name: string;
   readonly key: KeyObject;
   readonly certificate: X509Certificate;
+  /** The certificate, and then its intermediates. */
+  readonly chain: readonly X509Certificate[];
   readonly authorities: readonly X509Certificate[];
   readonly credentials: Credentials;
   /** From restpipe's own CA, and so renewed by itself. */
@@ -109,12 +112,15 @@ export function readIdentity(paths: IdentityPaths, passphrase?: string): Identit
       `${paths.ca} holds the certificate of "${nameOf(authorities[0])}", which is not a CA.\nAre the certificate and the CA swapped? The order is KEY CRT CA.`,
     );
   }
-  const cert = chainPem([certificate, ...chain.filter((each) => each !== certificate)]);
-  const credentials = { key: keyPem(key), cert, ca: chainPem(authorities) };
+  const ordered = [certificate, ...chain.filter((each) => each !== certificate)];
+  // Of a CA's old and new certificates, TLS takes the first that it finds.
+  const current = authorities.toSorted((a, b) => Number(isInDate(b)) - Number(isInDate(a)));
+  const credentials = { key: keyPem(key), cert: chainPem(ordered), ca: chainPem(current) };
   return {
     name: nameOf(certificate),
     key,
     certificate,
+    chain: ordered.filter((each, index) => index === 0 || each.issuer !== each.subject),
     authorities,
     credentials,
     builtIn: isBuiltIn(certificate.serialNumber),
@@ -138,9 +144,9 @@ export function loadIdentity(paths: IdentityPaths, passphrase?: string): Identit
   return checkDates(readIdentity(paths, passphrase), paths);
 }
 
-/** A third of the way through, so that a host can be off for the other two. */
-export function isRenewalDue({ validFromDate, validToDate }: X509Certificate): boolean {
-  return Date.now() >= validFromDate.getTime() + (validToDate.getTime() - validFromDate.getTime()) / 3;
+/** For a built-in certificate: with eight months left, so that a host can be off for that long, or not valid yet. */
+export function isRenewalDue(certificate: X509Certificate): boolean {
+  return !isInDate(certificate) || certificate.validToDate.getTime() - Date.now() <= 244 * DAY_MS;
 }
 
 export function serverNameFor(identity: Identity): string | undefined {

@@ -2,6 +2,7 @@ import { existsSync, readFileSync } from "node:fs";
 import { join } from "node:path";
 import { UserError } from "../base/errors.ts";
 import { createFile, ensureDir, PRIVATE, PUBLIC, replaceFile, setAside } from "../storage/files.ts";
+import { isInDate } from "../transport/certificate.ts";
 import { readCertificates, readKey } from "../transport/pem.ts";
 import { CA_KEY, caPathFor, checkDates, type Identity, type IdentityPaths, readIdentity } from "./identity.ts";
 
@@ -9,6 +10,14 @@ export function replaceKeepingOld(path: string, content: string, mode = PUBLIC):
   if (existsSync(path) && readFileSync(path, "utf8") === content) return;
   setAside(path);
   replaceFile(path, content, mode);
+}
+
+function isCurrent(paths: IdentityPaths, passphrase: string | undefined): boolean {
+  try {
+    return isInDate(readIdentity(paths, passphrase).certificate);
+  } catch {
+    return false;
+  }
 }
 
 /** Validates files made elsewhere, and only then copies them into the identity directory. `replace` sets an old key aside. */
@@ -21,6 +30,11 @@ export function installIdentity(
   if (!replace && existsSync(to.key) && !identity.certificate.checkPrivateKey(readKey(to.key, passphrase))) {
     throw new UserError(
       `${to.key} already holds another key, and restpipe never overwrites one.\nMove it away first, or choose another --dir.`,
+    );
+  }
+  if (!isInDate(identity.certificate) && isCurrent(to, passphrase)) {
+    throw new UserError(
+      `${from.crt} is not valid until ${identity.certificate.validFromDate.toISOString()}, and the installed one is valid now.\nInstall it after that time, or check this host's clock.`,
     );
   }
   const caKey = join(to.dir, CA_KEY);

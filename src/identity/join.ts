@@ -59,6 +59,8 @@ async function exchange(
   const { certificate, refusal, temporary } = decode(join.Result, answer.payload);
   if (temporary) throw new Error(refusal);
   if (!ca || !certificate) throw refused(server, token, refusal);
+  if (new X509Certificate(certificate).validToDate.getTime() < Date.now())
+    throw new Error("the certificate that it gave has expired already; check the clocks of both hosts");
   return { ca, certificate };
 }
 

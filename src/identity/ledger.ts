@@ -1,10 +1,12 @@
 import type { Database } from "bun:sqlite";
-import { join } from "node:path";
-import { messageOf } from "../base/errors.ts";
+import { statSync } from "node:fs";
+import { dirname, join } from "node:path";
+import { ignore, messageOf, UserError } from "../base/errors.ts";
 import type { NameState, Role } from "../base/names.ts";
-import { type Format, openDatabase } from "../storage/database.ts";
+import { copyToMemory, type Format, openDatabase } from "../storage/database.ts";
+import { diskCause } from "../storage/disk.ts";
 import { log } from "../telemetry/log.ts";
-import { generationOf } from "./names.ts";
+import { generationOf, nextGeneration } from "../transport/serials.ts";
 
 export interface Entry extends NameState {
   readonly revoked: boolean;
@@ -48,6 +50,7 @@ const MERGE = `
 
 /** Kept this long past their expiry, to tell their holders why they no longer work. */
 const OLD_INVITES_MS = 30 * 86_400_000;
+const REOPEN_MS = 1000;
 const SIGHTINGS_MS = 2000;
 /** A name that is lost in a crash would be looked up in DNS, so it waits only for those that arrive with it. */
 const NEW_NAME_MS = 20;
@@ -63,16 +66,32 @@ export class Ledger {
   private readonly entries = new Map<string, Entry>();
   private readonly sightings = new Set<string>();
   private timer: Timer | undefined;
+  private reopening: Timer | undefined;
   private urgent = false;
   private changed = 0;
 
-  private constructor(private readonly database: Database) {
+  /** With `copied`, the database is a copy in memory of the files with those times, because the disk takes no writes. */
+  private constructor(
+    private database: Database,
+    private readonly path: string,
+    private copied?: string,
+  ) {
     this.refresh();
+    if (copied) this.reopening = setTimeout(() => void this.reopen(), REOPEN_MS).unref();
   }
 
-  /** With no directory it is held in memory only. */
-  static async open(dir: string | undefined): Promise<Ledger> {
-    return new Ledger(await openDatabase(dir === undefined ? ":memory:" : join(dir, LEDGER_FILE), FORMAT));
+  static async open(dir: string): Promise<Ledger> {
+    const path = join(dir, LEDGER_FILE);
+    return new Ledger(await openDatabase(path, FORMAT), path);
+  }
+
+  /** For a server, which must start even if its disk is full or read-only, and must still honour the revocations. */
+  static async openOrCopy(dir: string): Promise<Ledger> {
+    const path = join(dir, LEDGER_FILE);
+    return Ledger.open(dir).catch(async (error) => {
+      if (!diskCause(dir)) throw error;
+      return new Ledger(await copyToMemory(path, FORMAT), path, "unread");
+    });
   }
 
   /** Called with the changed names that have ever been revoked. */
@@ -95,7 +114,9 @@ export class Ledger {
   }
 
   revokes(name: string, serial: string): boolean {
-    return generationOf(serial) < (this.entries.get(name)?.generation ?? 0);
+    const { generation = 0, revoked = false } = this.entries.get(name) ?? {};
+    // A name that stands revoked has no later generation, unless a wrong clock once gave it one.
+    return revoked ? generationOf(serial) !== generation : generationOf(serial) < generation;
   }
 
   refresh(): void {
@@ -129,17 +150,33 @@ export class Ledger {
     });
   }
 
+  /** Only for `ca list`, so a disk that refuses it must not refuse the certificate. */
   issued(name: string, expires: number): void {
-    this.database.query("UPDATE names SET expires = ? WHERE name = ?").run(expires, name);
+    try {
+      this.database.query("UPDATE names SET expires = ? WHERE name = ?").run(expires, name);
+    } catch (error) {
+      log.debug(`Cannot record the expiry of ${name}: ${messageOf(error)}`);
+    }
   }
 
-  /** Returns false for a name that is not known. */
+  /** Returns false for a name that is not known. See `nextGeneration` for what the caller must then wait for. */
   revoke(name: string): boolean {
     return this.write(() => {
       const entry = this.stored(name);
-      if (entry) this.upsert({ ...entry, generation: Math.max(entry.generation, entry.granted) + 1 });
+      if (entry) this.upsert({ ...entry, generation: nextGeneration(Math.max(entry.generation, entry.granted)) });
       return entry !== null;
     });
+  }
+
+  /** A certificate can know of a later generation than a ledger that was restored from a copy. */
+  learn(name: string, serial: string): void {
+    const [entry, generation] = [this.entries.get(name), generationOf(serial)];
+    if (generation <= Math.max(0, entry?.granted ?? 0)) return;
+    try {
+      this.merge([{ name, role: "client", generation, granted: generation }]);
+    } catch (error) {
+      log.warn(`Cannot record that older certificates of ${name} are revoked: ${messageOf(error)}`);
+    }
   }
 
   addInvite(hash: string, name: string, expires: number): void {
@@ -152,6 +189,8 @@ export class Ledger {
 
   /** Binds a live invite to the first key that asks, and returns the invite as it then stands. */
   claimInvite(hash: string, publicKey: string): Invite | null {
+    if (this.copied)
+      throw new UserError("the server cannot write to its disk, so it cannot record that the token is used");
     this.database
       .query("UPDATE invites SET publicKey = ? WHERE hash = ? AND publicKey IS NULL AND expires > ?")
       .run(publicKey, hash, Date.now());
@@ -193,8 +232,34 @@ export class Ledger {
 
   close(): void {
     this.flush();
-    clearTimeout(this.timer);
+    for (const timer of [this.timer, this.reopening]) clearTimeout(timer);
     this.database.close();
+  }
+
+  /** Goes back to the disk, or else reads it again, since another user may be able to write there. */
+  private async reopen(): Promise<void> {
+    const writable = !diskCause(dirname(this.path));
+    const mark = ["", "-wal"].map((suffix) => statSync(this.path + suffix, { throwIfNoEntry: false })?.mtimeMs).join();
+    const next =
+      writable || mark !== this.copied
+        ? await (writable ? openDatabase : copyToMemory)(this.path, FORMAT).catch(ignore)
+        : undefined;
+    const { database, changed } = this;
+    const known = [...this.entries.values()];
+    try {
+      if (!next) throw new Error("there is nothing new to read");
+      for (const { name, lastSeen } of known)
+        if (lastSeen && lastSeen > performance.timeOrigin) this.sightings.add(name);
+      Object.assign(this, { database: next, changed: 0 });
+      this.merge(known);
+      database.close();
+      this.copied = writable ? undefined : mark;
+      this.flush();
+    } catch {
+      next?.close();
+      Object.assign(this, { database, changed });
+    }
+    if (this.copied) this.reopening?.refresh();
   }
 
   private stored(name: string): NameState | null {
@@ -206,7 +271,12 @@ export class Ledger {
   }
 
   private write<Result>(work: () => Result): Result {
-    const result = this.database.transaction(work).immediate();
+    let result: Result;
+    try {
+      result = this.database.transaction(work).immediate();
+    } catch (error) {
+      throw new UserError(`Cannot write ${this.path}: ${diskCause(dirname(this.path)) ?? messageOf(error)}.`);
+    }
     this.refresh();
     return result;
   }

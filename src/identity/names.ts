@@ -21,19 +21,3 @@ export function checkName(given: string): string {
   }
   return name;
 }
-
-// The serial of a built-in certificate is "RP1", its name's generation, and random bytes. Revoking a name raises
-// its generation, which covers every certificate that it ever had with no list of them and no trust in a clock.
-const MARK = "525031";
-
-export function serialFor(generation: number, random: string): string {
-  return `${MARK}${generation.toString(16).padStart(8, "0")}${random}`;
-}
-
-export function isBuiltIn(serial: string): boolean {
-  return serial.length === 38 && serial.startsWith(MARK);
-}
-
-export function generationOf(serial: string): number {
-  return isBuiltIn(serial) ? Number.parseInt(serial.slice(6, 14), 16) : 0;
-}

@@ -1,27 +1,20 @@
-import { accessSync, constants, existsSync } from "node:fs";
-import { join } from "node:path";
+import { existsSync } from "node:fs";
 import type { Settings } from "../config/table.ts";
 import { PUBLIC, replaceFile } from "../storage/files.ts";
 import { log } from "../telemetry/log.ts";
 import { Authority, createAuthority, hasAuthority, readIssuer } from "./authority.ts";
-import { defaultPaths, isRenewalDue, pathsOf, readIdentity } from "./identity.ts";
+import { defaultPaths, pathsOf, readIdentity } from "./identity.ts";
 import { IdentityFiles } from "./identity-files.ts";
-import { LEDGER_FILE, Ledger } from "./ledger.ts";
+import { Ledger } from "./ledger.ts";
+
+/** A certificate with less than this left could expire while the server starts. */
+const EXPIRY_MARGIN_MS = 60_000;
 
 export interface ServerIdentity {
   readonly ledger: Ledger;
   /** Only beside the CA's key. */
   readonly authority: Authority | undefined;
   readonly files: IdentityFiles;
-}
-
-function isReadOnly(dir: string): boolean {
-  try {
-    accessSync(dir, constants.W_OK);
-    return false;
-  } catch {
-    return existsSync(dir);
-  }
 }
 
 /** Opens the ledger and the CA, and gives a server that has no identity a CA and a certificate of its own. */
@@ -41,15 +34,12 @@ export async function openServerIdentity(settings: Settings): Promise<ServerIden
     );
   if (fresh) await createAuthority(paths);
   else readIdentity(paths, settings.keyPassphrase);
-  const inMemory = isReadOnly(dir) && !existsSync(join(dir, LEDGER_FILE));
-  if (inMemory) log.warn(`${dir} is read-only, so the names of clients seen will be forgotten at a restart`);
-  const ledger = await Ledger.open(inMemory ? undefined : dir);
+  const ledger = await Ledger.openOrCopy(dir);
   const authority = hasAuthority(dir) ? new Authority(readIssuer(paths), ledger) : undefined;
   if (fresh) await authority?.issueOwn(paths);
   const { builtIn, certificate } = readIdentity(paths, settings.keyPassphrase);
   // With the CA's key beside it, a server can come back after any time off.
-  if (authority && builtIn && isRenewalDue(certificate) && certificate.validToDate.getTime() < Date.now() + 60_000) {
+  if (authority && builtIn && certificate.validToDate.getTime() < Date.now() + EXPIRY_MARGIN_MS)
     replaceFile(paths.crt, await authority.renew(certificate.raw, true), PUBLIC);
-  }
   return { ledger, authority, files: await IdentityFiles.open(settings) };
 }

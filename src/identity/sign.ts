@@ -5,7 +5,8 @@ import * as x509 from "@peculiar/x509";
 import type { Role } from "../base/names.ts";
 import { SERVER } from "../base/names.ts";
 import { randomHex } from "../base/random.ts";
-import { BUILT_IN_SERVER_NAME, serialFor } from "./names.ts";
+import { serialFor } from "../transport/serials.ts";
+import { BUILT_IN_SERVER_NAME } from "./names.ts";
 
 // The only user of the X.509 library, which is large, and so is imported on demand.
 
@@ -21,13 +22,25 @@ export interface Subject {
   readonly role: Role;
   readonly generation: number;
   readonly publicKey: KeyObject;
+  readonly covering?: Partial<Validity>;
   /** A year unless given. */
   readonly days?: number | undefined;
 }
 
-/** Starts a day early, for hosts whose clocks are behind. */
-function validity(days: number, now: number): { notBefore: Date; notAfter: Date } {
-  return { notBefore: new Date(now - DAY_MS), notAfter: new Date(now + days * DAY_MS) };
+interface Validity {
+  readonly notBefore: Date;
+  readonly notAfter: Date;
+}
+
+/** No CA is made before this, whatever the clock says. */
+const EARLIEST = Date.UTC(2026, 0);
+
+/** Starts a day early, for hosts whose clocks are behind, and takes in all of the period `covering`. */
+function validity(days: number, now: number, covering: Partial<Validity> = {}): Validity {
+  return {
+    notBefore: new Date(Math.min(now - DAY_MS, covering.notBefore?.getTime() ?? now)),
+    notAfter: new Date(Math.max(now + days * DAY_MS, covering.notAfter?.getTime() ?? now)),
+  };
 }
 
 function signingKeyOf(key: KeyObject): Promise<CryptoKey> {
@@ -51,7 +64,7 @@ export async function signAuthority(key: KeyObject, now = Date.now()): Promise<s
     serialNumber: `01${randomHex(15)}`,
     subject: name,
     issuer: name,
-    ...validity(30 * 365, now),
+    ...validity(30 * 365, Math.max(now, EARLIEST), { notBefore: new Date(EARLIEST - 365 * DAY_MS) }),
     publicKey,
     signingKey: await signingKeyOf(key),
     signingAlgorithm: ALGORITHM,
@@ -66,7 +79,7 @@ export async function signAuthority(key: KeyObject, now = Date.now()): Promise<s
 
 export async function signLeaf(
   issuer: Issuer,
-  { name, role, generation, publicKey, days = 365 }: Subject,
+  { name, role, generation, publicKey, days = 365, covering }: Subject,
   now = Date.now(),
 ): Promise<string> {
   const purpose = role === "server" ? x509.ExtendedKeyUsage.serverAuth : x509.ExtendedKeyUsage.clientAuth;
@@ -76,7 +89,7 @@ export async function signLeaf(
     serialNumber: serialFor(generation, randomHex(12)),
     subject: `CN=${name}`,
     issuer: new x509.X509Certificate(new Uint8Array(issuer.certificate.raw)).subjectName,
-    ...validity(days, now),
+    ...validity(days, now, covering),
     publicKey: spkiOf(publicKey),
     signingKey: await signingKeyOf(issuer.key),
     signingAlgorithm: ALGORITHM,
@@ -92,17 +105,4 @@ export async function signLeaf(
     ],
   });
   return `${certificate.toString("pem")}\n`;
-}
-
-/** Reads revocation lists, and returns a test of a certificate's serial and DER against them. */
-export function readRevocations(lists: readonly Uint8Array[]): (serial: string, der: Uint8Array) => boolean {
-  const plain = (serial: string): string => serial.toUpperCase().replace(/^0+/, "");
-  const issuers = new Map<string, string[]>();
-  for (const list of lists) {
-    const { issuer, entries } = new x509.X509Crl(new Uint8Array(list));
-    for (const { serialNumber } of entries)
-      issuers.set(plain(serialNumber), [...(issuers.get(plain(serialNumber)) ?? []), issuer]);
-  }
-  return (serial, der) =>
-    issuers.get(plain(serial))?.includes(new x509.X509Certificate(new Uint8Array(der)).issuer) ?? false;
 }

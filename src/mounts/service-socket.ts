@@ -75,6 +75,7 @@ export class ServiceSocket {
       ca: address.tls.trusted?.join(""),
       // The certificate is judged after the handshake, where the reason can be put in words.
       rejectUnauthorized: false,
+      allowPartialTrustChain: true,
     };
     const options = { ...address.place, data, socket: ServiceSocket.handlers, allowHalfOpen: true, tls };
     Promise.try(() => Bun.connect(options as Bun.TCPSocketConnectOptions<ServiceSocket>)).catch((error) =>

@@ -6,12 +6,12 @@ import type { Settings } from "../config/table.ts";
 import { jsonReply, Refused } from "../event/failure.ts";
 import { caught, question } from "../event/route-table.ts";
 import type { Route } from "../event/types.ts";
-import { log } from "../telemetry/log.ts";
+import { clearFault, setFault } from "../telemetry/faults.ts";
 import type { Destinations } from "./delivery-queues.ts";
 import type { Inbox } from "./inbox.ts";
 import type { Outbox } from "./outbox.ts";
 
-const RETRY_MS = 5000;
+const RETRY_MS = 2000;
 
 /** A database that opens on first use. After a failure it is tried again, but not for every call. */
 class Lazy<Value> {
@@ -30,15 +30,15 @@ class Lazy<Value> {
       (value) => {
         this.value = value;
         this.fault = "";
+        clearFault(this.path, "Deferred delivery is on again");
         return value;
       },
       (error) => {
-        if (messageOf(error) !== this.fault)
-          log.error(`Deferred delivery is off, and direct calls go on. ${messageOf(error)}`);
+        setFault(this.path, `Deferred delivery is off, and direct calls go on. ${messageOf(error)}`, "error");
         this.fault = messageOf(error);
         setTimeout(() => this.retry(), RETRY_MS).unref();
         throw new Refused(
-          /disk is full/.test(this.fault) ? "InsufficientStorage" : "Unavailable",
+          /disk is full|no room/.test(this.fault) ? "InsufficientStorage" : "Unavailable",
           `Deferred delivery is off. ${this.fault}`,
         );
       },
@@ -53,8 +53,8 @@ class Lazy<Value> {
 
   private retry(): void {
     this.opening = undefined;
-    // The process that this one replaces may still have been draining.
-    if (/locked/.test(this.fault)) this.get().catch(ignore);
+    // A disk may have room again, and the process that this one replaces may still have been draining.
+    if (!/damaged|newer/.test(this.fault)) this.get().catch(ignore);
   }
 }
 

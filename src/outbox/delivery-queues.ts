@@ -1,13 +1,16 @@
-import { messageOf } from "../base/errors.ts";
+import { ignore, messageOf } from "../base/errors.ts";
+import { LIMITS } from "../base/limits.ts";
 import type { Settings } from "../config/table.ts";
 import { EMPTY } from "../event/body.ts";
-import { CODE, exceptionOf, isFailure, refusal } from "../event/failure.ts";
+import { buffers, noRoom, OWNERS } from "../event/buffer-budget.ts";
+import { exceptionOf, isFailure, Refused, refusal } from "../event/failure.ts";
 import { Lifetime } from "../event/lifetime.ts";
 import type { PipeEvent, Reply, Route } from "../event/types.ts";
+import type { Whole } from "../event/whole-body.ts";
 import { FULL_DISK_MS } from "../storage/journal.ts";
 import { limited } from "../telemetry/log.ts";
-import type { Row, Store } from "./store.ts";
-import { buffered } from "./stored-reply.ts";
+import type { Head, Row, Store } from "./store.ts";
+import { buffered, mayPass } from "./stored-reply.ts";
 
 type Intent = Pick<PipeEvent, "verb" | "path" | "target">;
 
@@ -24,21 +27,25 @@ interface TargetQueue {
   wake: (() => void) | undefined;
 }
 
-/** A refusal with one of these statuses may not be one the next time. */
-const PASSING = new Set([429, 499, 502, 503, 504, 507]);
 /** The receiver keeps its record this long past the event's expiry, in case the two clocks run differently. */
 const RECORD_MARGIN_SECONDS = 3600;
 /** How often an absent target is asked about. A server hears when its clients arrive, and a client does not. */
 const POLL_MS = { server: 10_000, client: 1000 };
 const RETRY_MS = { first: 50, longest: 5000 };
+/** Only finished events free a full disk, so a reply that does not fit must not hold up those behind it for ever. */
+const TRIES_TO_KEEP_A_REPLY = 30;
+const REPLY_NOT_KEPT = refusal(
+  "InsufficientStorage",
+  "The handler ran, but the disk had no room for its reply.",
+  "unknown",
+) as Reply & { body: Uint8Array };
 const logTrouble = limited("warn", "outbox failures");
 
 /** Delivers the queued events: for each target one at a time and in order, and all targets side by side. */
 export class DeliveryQueues {
   delivering = 0;
   private readonly queues = new Map<string, TargetQueue>();
-  /** The events of a fan-out share one copy of their body. */
-  private readonly bodies = new Map<number, { body: Uint8Array; users: number }>();
+  private readonly bodies = new Map<number, { loaded: Promise<Whole>; users: number }>();
   private stopped = false;
 
   constructor(
@@ -81,7 +88,8 @@ export class DeliveryQueues {
         if (!row) break;
         outcome = await this.step(row);
       } catch (error) {
-        logTrouble(`Cannot deliver from the outbox: ${messageOf(error)}`);
+        // The journal reports a disk that takes no writes.
+        if (!(error instanceof Refused)) logTrouble(`Cannot deliver from the outbox: ${messageOf(error)}`);
       }
       setbacks = outcome === "again" ? setbacks + 1 : 0;
       if (outcome === "finished" || queue.woken) continue;
@@ -117,58 +125,85 @@ export class DeliveryQueues {
     const head = store.head(row);
     if (!(await this.destinations.isDue({ ...head, target: row.target }))) return "absent";
     if (this.stopped || store.overflowing) return "again";
+    const body = this.borrowBody(row);
+    try {
+      const { bytes } = await body.loaded;
+      return this.stopped ? "again" : await this.deliver(row, { ...head, body: bytes });
+    } finally {
+      body.giveBack();
+    }
+  }
+
+  /** The events of a fan-out share one copy, which is read from the disk once there is room for it. */
+  private borrowBody(row: Row): { loaded: Promise<Whole>; giveBack(): void } {
+    const load = async (): Promise<Whole> => {
+      const size = this.store.bodyBytes(row);
+      const large = size > LIMITS.inlineBodyBytes;
+      const room = Math.min(size, buffers.limit);
+      const hold = large ? await buffers.reserve(OWNERS.outbox, room, undefined, Number.POSITIVE_INFINITY) : undefined;
+      if (large && !hold) throw noRoom();
+      try {
+        return { hold, bytes: this.store.body(row) ?? EMPTY };
+      } catch (error) {
+        hold?.release();
+        throw error;
+      }
+    };
+    const shared = this.bodies.get(row.request) ?? { loaded: load(), users: 0 };
+    this.bodies.set(row.request, shared);
+    shared.users++;
+    const giveBack = (): void => {
+      if (--shared.users) return;
+      this.bodies.delete(row.request);
+      shared.loaded.then(({ hold }) => hold?.release(), ignore);
+    };
+    return { loaded: shared.loaded, giveBack };
+  }
+
+  private async deliver(
+    row: Row,
+    { timeoutMs, firm, ...request }: Head & { body: Uint8Array },
+  ): Promise<"finished" | "again"> {
+    const { store } = this;
+    let lifetime: Lifetime | undefined;
     this.delivering++;
     try {
       if (!(await store.begin(row))) return "finished";
-      const reply = await this.send(row, head);
-      const retry =
-        reply.code === CODE.refused && !reply.recorded && (reply.delivery === "unknown" || PASSING.has(reply.status));
-      await this.persist(() =>
-        retry
-          ? store.requeue(row, reply.delivery === "unknown")
-          : store.finish(row, "delivering", isFailure(reply) ? "failed" : "done", reply),
-      );
-      if (!retry && isFailure(reply))
-        logTrouble(`A deferred event failed: ${exceptionOf(reply)?.message}`, { id: row.id, call: row.call });
-      return retry ? "again" : "finished";
+      lifetime = new Lifetime(timeoutMs, firm);
+      const recordSeconds = Math.ceil((row.expires - Date.now()) / 1000) + RECORD_MARGIN_SECONDS;
+      const reply = await this.send({ ...request, id: row.id, target: row.target, recordSeconds, lifetime });
+      const fields = { id: row.id, call: row.call };
+      if (mayPass(reply) && !reply.recorded) {
+        await this.persist(() => store.requeue(row, reply.delivery === "unknown"));
+        if (reply.status === 502)
+          logTrouble(`A deferred event will be tried again: ${exceptionOf(reply)?.message}`, fields);
+        return "again";
+      }
+      await this.persist((tries) => {
+        const dropped =
+          tries >= TRIES_TO_KEEP_A_REPLY && (reply.body as Uint8Array).length > REPLY_NOT_KEPT.body.length;
+        return store.finish(row, "delivering", isFailure(reply) ? "failed" : "done", dropped ? REPLY_NOT_KEPT : reply);
+      });
+      if (isFailure(reply)) logTrouble(`A deferred event failed: ${exceptionOf(reply)?.message}`, fields);
+      return "finished";
     } finally {
+      lifetime?.end("cancelled");
       this.delivering--;
     }
   }
 
   /** The outcome is known only here, so a full disk is waited out. */
-  private async persist(write: () => Promise<unknown>): Promise<void> {
-    while (
-      !(await write().then(
-        () => true,
-        (error) => logTrouble(`Cannot record a delivery yet: ${messageOf(error)}`),
-      ))
-    )
-      await Bun.sleep(FULL_DISK_MS);
+  private async persist(write: (tries: number) => Promise<unknown>): Promise<void> {
+    for (let tries = 0; !(await write(tries).then(() => true, ignore)); tries++) await Bun.sleep(FULL_DISK_MS);
   }
 
-  private async send(row: Row, { timeoutMs, firm, ...head }: ReturnType<Store["head"]>): Promise<Reply> {
-    const lifetime = new Lifetime(timeoutMs, firm);
+  private async send(event: PipeEvent): Promise<Reply> {
     try {
-      const shared = this.bodies.get(row.request) ?? { body: this.store.body(row) ?? EMPTY, users: 0 };
-      this.bodies.set(row.request, shared);
-      shared.users++;
-      lifetime.onEnd(() => --shared.users || this.bodies.delete(row.request));
-      const recordSeconds = Math.ceil((row.expires - Date.now()) / 1000) + RECORD_MARGIN_SECONDS;
-      const reply = await this.route({
-        ...head,
-        id: row.id,
-        target: row.target,
-        body: shared.body,
-        recordSeconds,
-        lifetime,
-      });
-      lifetime.replied();
-      return await buffered(reply, this.settings.maxBody, lifetime);
+      const reply = await this.route(event);
+      event.lifetime.replied();
+      return await buffered(reply, this.settings.maxBody, event.lifetime);
     } catch (error) {
       return refusal("PipeLost", messageOf(error), "unknown");
-    } finally {
-      lifetime.end("cancelled");
     }
   }
 }

@@ -2,10 +2,12 @@ import { messageOf } from "../base/errors.ts";
 import { LIMITS } from "../base/limits.ts";
 import type { Peer } from "../base/names.ts";
 import type { Settings } from "../config/table.ts";
-import { collect, discard, TooLargeError } from "../event/body.ts";
+import { discard } from "../event/body.ts";
+import { ownerOf } from "../event/buffer-budget.ts";
 import { ended, Refused, refusal } from "../event/failure.ts";
 import { Lifetime } from "../event/lifetime.ts";
 import type { PipeEvent, Reply, Route } from "../event/types.ts";
+import { readWhole, TooLargeError } from "../event/whole-body.ts";
 import { FULL_DISK_MS, Journal } from "../storage/journal.ts";
 import { limited } from "../telemetry/log.ts";
 import { buffered, fromStored, type StoredReply, toStored } from "./stored-reply.ts";
@@ -57,12 +59,11 @@ export class Inbox {
   /** Answers with the recorded reply, or that of the run in progress, or runs `route`. Throws `Refused`. */
   async receive(event: PipeEvent, from: Peer, route: Route): Promise<Reply> {
     // Whole before the handler starts, so that a pipe that fails cannot fail the run.
-    const body = await collect(event, this.settings.maxBody, event.lifetime).catch((error) => {
+    const { maxBody } = this.settings;
+    const whole = await readWhole(event, maxBody, event.lifetime, { owner: ownerOf(from) }).catch((error) => {
+      if (error instanceof Refused) throw error;
       if (!(error instanceof TooLargeError)) throw new Refused("PipeLost", messageOf(error));
-      throw new Refused(
-        "TooLarge",
-        `A deferred event's body is over the receiver's --max-body (${this.settings.maxBody} bytes).`,
-      );
+      throw new Refused("TooLarge", `A deferred event's body is over the receiver's --max-body (${maxBody} bytes).`);
     });
     // The servers of a cluster are one sender, since a redelivery may come through any of them.
     const sender = from.role === "server" ? "" : from.name;
@@ -73,7 +74,8 @@ export class Inbox {
     const stored = running ? null : query.get(sender, event.id);
     if (stored) return fromStored(stored);
     if (running) event.lifetime.extend(running.lifetime.remainingMs + 1000);
-    const { reply } = running ?? this.start({ ...event, body }, sender, route);
+    const { reply } = running ?? this.start({ ...event, body: whole.bytes }, sender, route);
+    if (!running && whole.hold) void reply.finally(whole.hold.retain().release);
     const gone = new Promise<Reply>((resolve) => event.lifetime.onEnd(() => resolve(ended(event.lifetime, "unknown"))));
     return Promise.race([reply, gone]);
   }
@@ -97,6 +99,8 @@ export class Inbox {
       });
       throw new Refused("InsufficientStorage", "The receiver's record of replies is full.");
     }
+    // Before the handler runs, since a reply that cannot be recorded is held in memory.
+    this.journal.checkRoom(0);
     // The run has a lifetime of its own, and outlives the pipe that brought it.
     const lifetime = new Lifetime(event.lifetime.timeoutMs, event.lifetime.firm);
     lifetime.onExtend = (ms): void => event.lifetime.extend(ms);
@@ -119,8 +123,8 @@ export class Inbox {
       this.runs.get(sender)?.delete(id);
       if (!this.runs.get(sender)?.size) this.runs.delete(sender);
     };
-    // A call that found no room may come again. A forwarded service that is down (502) has given its answer.
-    if (reply.delivery === "not-sent" && reply.status !== 502) {
+    // Nothing ran, so it may come again.
+    if (reply.delivery === "not-sent") {
       forget();
       return reply;
     }
@@ -136,9 +140,8 @@ export class Inbox {
             this.charge(sender, bytes);
             forget();
           },
-          (error) => {
+          () => {
             // Until the disk takes it, the run stays in memory and answers redeliveries from there.
-            logTrouble(`Cannot record a deferred event's reply yet: ${messageOf(error)}`, { id });
             setTimeout(record, FULL_DISK_MS).unref();
           },
         );

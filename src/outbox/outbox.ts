@@ -2,9 +2,11 @@ import { messageOf } from "../base/errors.ts";
 import { isoTime } from "../base/time.ts";
 import type { Settings } from "../config/table.ts";
 import { discard } from "../event/body.ts";
+import { buffers, LARGE_BYTES, noRoom, OWNERS } from "../event/buffer-budget.ts";
 import { jsonReply, Refused, refusal } from "../event/failure.ts";
 import { headerOf, withoutHeader } from "../event/headers.ts";
 import { preference, withoutPreference } from "../event/prefer.ts";
+import { inPieces } from "../event/streams.ts";
 import type { PipeEvent, Reply, Route } from "../event/types.ts";
 import { Waiting } from "../event/waiting.ts";
 import { wholeBody } from "../event/whole-body.ts";
@@ -36,7 +38,8 @@ function keyOf(event: PipeEvent, body: Uint8Array): Submission["key"] {
   if (!value || value.length > 255) throw new Refused("BadRequest", "An Idempotency-Key is 1 to 255 characters.");
   const { verb, target, path, query, contentType } = event;
   const hasher = new Bun.CryptoHasher("sha256").update(JSON.stringify([verb, target, path, query, contentType]));
-  return { value, fingerprint: hasher.update(body).digest("base64") };
+  const caller = Bun.CryptoHasher.hash("sha256", headerOf(event.headers, "authorization") ?? "", "base64");
+  return { value, caller, fingerprint: hasher.update(body).digest("base64") };
 }
 
 /** The target gets every preference but the one that the outbox has honoured. */
@@ -74,11 +77,16 @@ export class Outbox {
 
   /** Throws `Refused`. */
   async accept(event: PipeEvent): Promise<Reply> {
-    const { verb, path, query, contentType, lifetime, deferSeconds = 0 } = event;
     const { maxBody } = this.settings;
     const tooLarge = `A deferred event is stored whole, and this body is over --max-body (${maxBody} bytes).`;
-    const body = await wholeBody(event, maxBody, tooLarge);
-    if (!(body instanceof Uint8Array)) return body;
+    const whole = await wholeBody(event, OWNERS.front, maxBody, tooLarge);
+    if (!("bytes" in whole)) return whole;
+    const hold = whole.hold?.retain();
+    return this.queue(event, whole.bytes).finally(hold?.release);
+  }
+
+  private async queue(event: PipeEvent, body: Uint8Array): Promise<Reply> {
+    const { verb, path, query, contentType, lifetime, deferSeconds = 0 } = event;
     const key = keyOf(event, body);
     let targets = await this.destinations
       .targetsOf(event)
@@ -129,7 +137,7 @@ export class Outbox {
         "unknown",
       );
     return (
-      this.store.reply(row) ??
+      (await this.replyOf(row, event)) ??
       refusal("Gone", `The event has no reply, because it was ${row.state}.`, row.attempts ? "unknown" : "not-sent")
     );
   }
@@ -140,6 +148,17 @@ export class Outbox {
     clearInterval(this.sweeper);
     this.queues.stop();
     this.waiting.wakeAll();
+  }
+
+  /** A large reply leaves as a stream, so that its room is held for as long as its reader takes. */
+  private async replyOf(row: Row, { lifetime }: PipeEvent): Promise<Reply | undefined> {
+    const size = this.store.replyBytes(row);
+    if (size <= LARGE_BYTES) return this.store.reply(row);
+    const hold = await buffers.reserve(OWNERS.front, size, lifetime, buffers.patienceFor(lifetime));
+    if (!hold) throw noRoom();
+    lifetime.onEnd(hold.release);
+    const reply = this.store.reply(row);
+    return reply && { ...reply, length: size, body: inPieces(reply.body as Uint8Array) };
   }
 
   private find(id: string): Row {

@@ -36,7 +36,8 @@ export interface Submission {
   /** A refusal counts only if the key does not name an event that exists already. */
   readonly targets: readonly string[] | Refused;
   readonly ttlMs: number;
-  readonly key: { readonly value: string; readonly fingerprint: string } | undefined;
+  /** A key belongs to its `caller`, a digest of the credentials. */
+  readonly key: { readonly value: string; readonly caller: string; readonly fingerprint: string } | undefined;
 }
 
 const MIGRATIONS = [
@@ -69,16 +70,21 @@ export class Store {
     readonly journal: Journal,
     private readonly quota: number,
   ) {
-    // A delivery that the last process had started has an unknown outcome, and keeps its attempt.
-    if (this.all("SELECT 1 FROM events WHERE finished IS NULL AND state = 'delivering' LIMIT 1").length) {
-      this.run("UPDATE events SET state = 'queued' WHERE finished IS NULL AND state = 'delivering'");
-    }
     this.depth =
       this.all<{ count: number }>("SELECT count(*) AS count FROM events WHERE finished IS NULL")[0]?.count ?? 0;
   }
 
   static async open(path: string, quota: number): Promise<Store> {
-    return new Store(await Journal.open(path, "the outbox", MIGRATIONS), quota);
+    const journal = await Journal.open(path, "the outbox", MIGRATIONS);
+    // A delivery that the last process had started has an unknown outcome, and keeps its attempt.
+    const requeue = "UPDATE events SET state = 'queued' WHERE finished IS NULL AND state = 'delivering'";
+    await journal
+      .write(() => journal.database.run(requeue), false)
+      .catch(async (error) => {
+        await journal.close();
+        throw error;
+      });
+    return new Store(journal, quota);
   }
 
   /** Replies are never refused, so when they have filled the quota twice over, delivery waits for a purge. */
@@ -127,6 +133,14 @@ export class Store {
     return (
       this.all<{ body: Uint8Array | null }>("SELECT body FROM requests WHERE seq = ?", request)[0]?.body ?? undefined
     );
+  }
+
+  bodyBytes({ request }: Row): number {
+    return this.all<{ size: number }>("SELECT length(body) AS size FROM requests WHERE seq = ?", request)[0]?.size ?? 0;
+  }
+
+  replyBytes({ seq }: Row): number {
+    return this.all<{ size: number }>("SELECT length(body) AS size FROM replies WHERE seq = ?", seq)[0]?.size ?? 0;
   }
 
   reply({ seq }: Row): Reply | undefined {
@@ -181,9 +195,10 @@ export class Store {
   }
 
   private insert({ head, body, targets, ttlMs, key }: Submission): { rows: Row[]; added: boolean } {
-    const earlier = key
-      ? this.all<Row & { fingerprint: string }>("SELECT * FROM events WHERE key = ? ORDER BY seq", key.value)
-      : [];
+    // A header cannot hold a line feed. A key stored without one is from a restpipe that did not tell callers apart.
+    const owned = key && `${key.value}\n${key.caller}`;
+    const lookup = "SELECT * FROM events WHERE key = ? OR key = ? ORDER BY seq";
+    const earlier = key && owned ? this.all<Row & { fingerprint: string }>(lookup, owned, key.value) : [];
     if (earlier.some(({ fingerprint }) => fingerprint !== key?.fingerprint)) {
       throw new Refused("Conflict", "That Idempotency-Key was used for a different request. Use a new key.");
     }
@@ -196,6 +211,7 @@ export class Store {
         `The outbox is full (--outbox-quota ${this.quota} bytes). Space frees as events are delivered and their results purged.`,
       );
     }
+    this.journal.checkRoom(body.length + targets.length * ROW_BYTES);
     const request =
       this.all<{ seq: number }>("INSERT INTO requests (head, body) VALUES (?, ?) RETURNING seq", text, body)[0]?.seq ??
       0;
@@ -214,7 +230,7 @@ export class Store {
         request,
         now,
         now + Math.round(ttlMs),
-        key?.value ?? null,
+        owned ?? null,
         key?.fingerprint ?? null,
       ),
     );

@@ -1,7 +1,9 @@
-import { collect, EMPTY, isBytes, TooLargeError } from "../event/body.ts";
-import { refusal } from "../event/failure.ts";
+import { EMPTY, isBytes } from "../event/body.ts";
+import { OWNERS } from "../event/buffer-budget.ts";
+import { CODE, refusal } from "../event/failure.ts";
 import type { Lifetime } from "../event/lifetime.ts";
 import type { Reply } from "../event/types.ts";
+import { collect, TooLargeError } from "../event/whole-body.ts";
 
 /** A reply in two columns: JSON, and its body. */
 export interface StoredReply {
@@ -13,7 +15,7 @@ export interface StoredReply {
 export async function buffered(reply: Reply, maxBody: number, lifetime: Lifetime): Promise<Reply> {
   if (isBytes(reply.body) && reply.code !== 0) return reply;
   try {
-    return { ...reply, body: await collect(reply, maxBody, lifetime) };
+    return { ...reply, body: await collect(reply, maxBody, lifetime, { owner: OWNERS.replies }) };
   } catch (error) {
     if (!(error instanceof TooLargeError)) throw error;
     const message = `The handler ran, but its reply is over --max-body (${maxBody} bytes) and was not kept.`;
@@ -27,4 +29,9 @@ export function toStored({ status, code, contentType, headers, length, delivery,
 
 export function fromStored({ reply, body }: StoredReply): Reply {
   return { ...JSON.parse(reply), body: body ?? EMPTY, recorded: true };
+}
+
+/** Whether sending the event again could end differently. After a refusal of the event itself, it could not. */
+export function mayPass({ code, delivery, status }: Reply): boolean {
+  return code === CODE.refused && (delivery === "unknown" || status === 429 || (status >= 499 && status !== 501));
 }

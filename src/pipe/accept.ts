@@ -1,4 +1,4 @@
-import type { PeerCertificate } from "../transport/certificate.ts";
+import type { Credentials, PeerCertificate } from "../transport/certificate.ts";
 import { summarise } from "../transport/certificate.ts";
 import type { SecureConnection } from "../transport/connection.ts";
 import type { Handshakes } from "../transport/handshakes.ts";
@@ -14,6 +14,7 @@ import { encodeGoAway } from "./protocol2/pipe.ts";
 export interface AcceptOptions extends PipeSettings {
   readonly owner: PipeOwner;
   readonly handshakes: Handshakes;
+  trusted(): Credentials;
   /** Says why a client with a valid certificate may not connect all the same. */
   admit(certificate: PeerCertificate): CloseReason | undefined;
   refused(address: string, reason: string): void;
@@ -25,7 +26,7 @@ function judge(connection: SecureConnection, options: AcceptOptions): PeerCertif
   const presented = connection.certificate;
   if (!presented) return { code: "certificate", reason: "the client presented no certificate" };
   const certificate = summarise(presented);
-  const flaw = distrust(connection, presented, "client");
+  const flaw = distrust(connection, presented, "client", options.trusted());
   if (flaw) return { code: flaw.code, reason: `the certificate of client "${certificate.name}" ${flaw.fault}` };
   return options.admit(certificate) ?? certificate;
 }

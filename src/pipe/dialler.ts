@@ -48,7 +48,7 @@ export async function connect(
   const timeoutMs = settings.heartbeats.silenceMs;
   const deadline = performance.now() + timeoutMs;
   const connection = await dial({ ...plan, server, alpn: ALPN.pipe, timeoutMs });
-  const certificate = verifyServer(connection, plan.serverName ?? server.host);
+  const certificate = verifyServer(connection, plan.serverName ?? server.host, plan.credentials);
   const distrust = plan.distrust(certificate);
   if (distrust) {
     connection.terminate();

@@ -1,6 +1,7 @@
 import { messageOf } from "../base/errors.ts";
 import { LIMITS } from "../base/limits.ts";
 import type { Peer } from "../base/names.ts";
+import type { Lifetime } from "../event/lifetime.ts";
 import type { PipeEvent, Reply, Route } from "../event/types.ts";
 import type { PeerCertificate } from "../transport/certificate.ts";
 import type { ByteConnection, Sink } from "../transport/connection.ts";
@@ -79,6 +80,8 @@ export abstract class Pipe implements Watched {
 
   /** Calls in flight, both ways. */
   abstract get inflight(): number;
+  /** Of those calls. */
+  abstract lifetimes(): Lifetime[];
   /** Begins the greeting. */
   abstract start(): void;
   /** A pipe is a route. */

@@ -1,13 +1,14 @@
 import { decodeText, isJsonType, isTextType, mimetypeOf, parseJson } from "../base/content.ts";
 import { messageOf } from "../base/errors.ts";
 import { LIMITS } from "../base/limits.ts";
-import { bufferOf, collect, TooLargeError } from "../event/body.ts";
+import { bufferOf } from "../event/body.ts";
+import { buffers, type Hold, OWNERS, ownerOf } from "../event/buffer-budget.ts";
 import { emptyReply, ended, exceptionOf, refusal, refuse } from "../event/failure.ts";
 import { withoutHeader } from "../event/headers.ts";
 import { Lifetime } from "../event/lifetime.ts";
 import { pullStream } from "../event/streams.ts";
 import type { PipeEvent, Reply, Route } from "../event/types.ts";
-import { wholeBody } from "../event/whole-body.ts";
+import { collect, TooLargeError, wholeBody } from "../event/whole-body.ts";
 
 export interface Matches {
   /** Each with the handler names that the caller may reach there, if rules apply. */
@@ -47,7 +48,7 @@ async function ask(route: Route, event: PipeEvent): Promise<Reply> {
   const { lifetime } = event;
   try {
     const reply = await route(event);
-    return { ...reply, body: await collect(reply, LIMITS.fanOutBodyBytes, lifetime) };
+    return { ...reply, body: await collect(reply, LIMITS.fanOutBodyBytes, lifetime, { owner: OWNERS.replies }) };
   } catch (error) {
     if (lifetime.ending) return ended(lifetime, "unknown");
     if (!(error instanceof TooLargeError)) return refusal("BadGateway", messageOf(error), "unknown");
@@ -66,7 +67,9 @@ class FanOut {
   /** By the position at which each goes out. */
   private readonly lines = new Map<number, Uint8Array>();
   private readonly running = new Set<Lifetime>();
-  private heldBytes = 0;
+  /** For the lines that the caller has not read. */
+  private readonly held: Hold;
+  private closed = false;
   private started = 0;
   private finished = 0;
   private sent = 0;
@@ -78,6 +81,7 @@ class FanOut {
     private readonly matches: Matches,
     private readonly route: Route,
   ) {
+    this.held = buffers.charge(ownerOf(event.origin), 0);
     this.clients = matches.clients.toSorted((a, b) => (a.name < b.name ? -1 : 1));
     for (const [index, server] of matches.unanswered.entries()) {
       const missing = refusal("Unavailable", `The server ${server} did not answer, so its clients were not called.`);
@@ -89,31 +93,44 @@ class FanOut {
   async read(): Promise<Uint8Array | undefined> {
     if (this.sent === this.clients.length + this.matches.unanswered.length) return undefined;
     while (!this.lines.has(this.sent)) {
+      if (this.closed) throw new Error("The call is over.");
       await new Promise<void>((resolve) => {
         this.wake = resolve;
       });
     }
     const line = this.lines.get(this.sent) as Uint8Array;
     this.lines.delete(this.sent++);
-    this.heldBytes -= line.length;
+    this.held.resize(this.held.bytes - line.length);
     this.launch();
     return line;
   }
 
   close(): void {
     this.started = this.clients.length;
+    this.closed = true;
+    this.lines.clear();
+    this.held.resize(0);
     for (const lifetime of this.running) lifetime.end("cancelled");
+    this.wake?.();
   }
 
   private hold(position: number, line: Uint8Array): void {
+    if (this.closed) return;
     this.lines.set(position, line);
-    this.heldBytes += line.length;
+    this.held.resize(this.held.bytes + line.length);
     this.wake?.();
+  }
+
+  /** With no room in the budget it goes on, but only as fast as its lines are read. */
+  private get mayHoldMore(): boolean {
+    const { bytes, owner } = this.held;
+    const light = bytes < LIMITS.inlineBodyBytes;
+    return light || (bytes < LIMITS.fanOutHeldBytes && buffers.hasRoom(owner, LIMITS.fanOutBodyBytes));
   }
 
   private launch(): void {
     const parent = this.event.lifetime;
-    while (this.running.size < LIMITS.fanOutConcurrency && this.heldBytes < LIMITS.fanOutHeldBytes) {
+    while (this.running.size < LIMITS.fanOutConcurrency && this.mayHoldMore) {
       const index = this.started;
       const client = this.clients[index];
       if (!client) return;
@@ -144,13 +161,13 @@ export async function fanOut(
   if (event.verb === "head")
     return refuse(event, "BadRequest", "A fan-out answers in its body, so it cannot be a HEAD request.");
   const tooLarge = `A fan-out buffers its body, and this one is over --max-body (${maxBody} bytes).`;
-  const body = await wholeBody(event, maxBody, tooLarge);
-  if (!(body instanceof Uint8Array)) return body;
+  const whole = await wholeBody(event, ownerOf(event.origin), maxBody, tooLarge);
+  if (!("bytes" in whole)) return whole;
   const matches = await match();
   if (event.lifetime.ending) return ended(event.lifetime, "not-sent");
   // A line has no room for a content coding.
   const headers = withoutHeader(event.headers, "accept-encoding");
-  const source = new FanOut({ ...event, headers, body, length: undefined }, matches, route);
+  const source = new FanOut({ ...event, headers, body: whole.bytes, length: undefined }, matches, route);
   event.lifetime.onEnd(() => source.close());
   return { ...emptyReply(200), contentType: "application/x-ndjson", body: pullStream(source) };
 }

@@ -1,6 +1,8 @@
 import type { Database } from "bun:sqlite";
+import { existsSync, statSync } from "node:fs";
 import { dirname } from "node:path";
-import { messageOf, UserError } from "../base/errors.ts";
+import { codeOf, messageOf, UserError } from "../base/errors.ts";
+import { diskCause, writeProtection } from "./disk.ts";
 import { createFile, ensureDir, PRIVATE } from "./files.ts";
 
 export interface Format {
@@ -22,6 +24,9 @@ export async function openDatabase(path: string, { what, migrations, pragmas }: 
   }
   let database: Database | undefined;
   try {
+    // SQLite would open it for reading only, and keep it so for good.
+    const protection = path === ":memory:" ? undefined : writeProtection(dirname(path));
+    if (protection) throw new Error(protection);
     database = new Database(path, { strict: true });
     const opened = database;
     const version = (): number =>
@@ -33,6 +38,8 @@ export async function openDatabase(path: string, { what, migrations, pragmas }: 
       );
     const check = opened.query<{ quick_check: string }, []>("PRAGMA quick_check(1)").get()?.quick_check;
     if (check !== "ok") throw new Error(`it is damaged (${check?.replaceAll("\n", " ")})`);
+    // Only a new database can be told to hand back the pages that it frees.
+    if (version() === 0) opened.run("PRAGMA auto_vacuum = INCREMENTAL");
     opened.run("PRAGMA journal_mode = WAL");
     const migrate = opened.transaction(() => {
       for (const step of migrations.slice(version())) opened.run(step);
@@ -42,10 +49,38 @@ export async function openDatabase(path: string, { what, migrations, pragmas }: 
     return opened;
   } catch (error) {
     database?.close();
-    const cause = messageOf(error).replace(
-      /^(file is not a database|database disk image is malformed)$/,
-      "it is damaged ($1)",
-    );
+    const ofDisk = /^SQLITE_(FULL|READONLY|IOERR|CANTOPEN)/.test(codeOf(error)) ? diskCause(dirname(path)) : undefined;
+    const cause =
+      ofDisk ??
+      messageOf(error).replace(/^(file is not a database|database disk image is malformed)$/, "it is damaged ($1)");
     throw new UserError(`Cannot open ${what} ${path}: ${cause}. It was left untouched.`);
+  }
+}
+
+/** A copy in memory of a database, its log included, on a disk that takes no writes. Throws `UserError`. */
+export async function copyToMemory(path: string, format: Format): Promise<Database> {
+  const copy = await openDatabase(":memory:", format);
+  if (!statSync(path, { throwIfNoEntry: false })?.size) return copy;
+  const { Database, constants } = await import("bun:sqlite");
+  // With no locks and no shared index, SQLite reads a log without writing anything. It would create a missing one.
+  const how = existsSync(`${path}-wal`) ? "vfs=unix-none&mode=ro" : "immutable=1";
+  try {
+    using source = new Database(
+      `${Bun.pathToFileURL(path)}?${how}`,
+      constants.SQLITE_OPEN_READONLY | constants.SQLITE_OPEN_URI,
+    );
+    source.run("PRAGMA locking_mode = EXCLUSIVE");
+    const version = Number(source.query("PRAGMA user_version").values()[0]?.[0]);
+    if (version > format.migrations.length) throw new Error(`it has format ${version}, from a newer restpipe`);
+    for (const [table] of source.query("SELECT name FROM sqlite_schema WHERE type = 'table'").values()) {
+      const rows = source.query(`SELECT * FROM ${table}`);
+      const { columnNames } = rows;
+      const insert = copy.query(`INSERT INTO ${table} (${columnNames}) VALUES (${columnNames.map(() => "?")})`);
+      for (const row of rows.values()) insert.run(...row);
+    }
+    return copy;
+  } catch (error) {
+    copy.close();
+    throw new UserError(`Cannot read ${format.what} ${path}: ${messageOf(error)}. It was left untouched.`);
   }
 }

@@ -3,7 +3,9 @@ import { type FileHandle, open } from "node:fs/promises";
 import { dirname } from "node:path";
 import { messageOf } from "../base/errors.ts";
 import { Refused } from "../event/failure.ts";
+import { yieldToBackups } from "./checkpoints.ts";
 import { openDatabase } from "./database.ts";
+import { DatabaseSpace, spendReserve } from "./database-space.ts";
 import { syncPath } from "./files.ts";
 
 interface Write {
@@ -17,9 +19,10 @@ interface Write {
 // one, and the log is synced on another thread before a durable write is reported. The exclusive lock keeps a
 // second process from delivering the same events.
 const PRAGMAS = `PRAGMA busy_timeout = 0; PRAGMA locking_mode = EXCLUSIVE; PRAGMA synchronous = NORMAL;
-  PRAGMA wal_autocheckpoint = 2000; PRAGMA journal_size_limit = 8388608`;
+  PRAGMA journal_size_limit = 8388608`;
 /** Nothing says when a full disk has room again, so a write that must succeed is tried this often. */
 export const FULL_DISK_MS = 1000;
+const TIDY_MS = 500;
 const QUEUED_WRITES = 65_536;
 
 /** A database whose writes are committed in groups. */
@@ -28,15 +31,27 @@ export class Journal {
   private working = false;
   private log: FileHandle | undefined;
 
+  private readonly forget: () => void;
+  private readonly space: DatabaseSpace;
+  private readonly tidier = setInterval(() => this.working || this.space.tidy(), TIDY_MS).unref();
+
   private constructor(
     readonly database: Database,
     private readonly path: string,
-  ) {}
+    what: string,
+  ) {
+    this.forget = yieldToBackups(database);
+    this.space = new DatabaseSpace(database, path, what);
+  }
 
   /** Throws `UserError` for a database that is damaged, newer or in use. */
   static async open(path: string, what: string, migrations: readonly string[]): Promise<Journal> {
-    const database = await openDatabase(path, { what, migrations, pragmas: PRAGMAS });
-    return new Journal(database, path);
+    const open = (): Promise<Database> => openDatabase(path, { what, migrations, pragmas: PRAGMAS });
+    return new Journal(
+      await open().catch((error) => (spendReserve(path) ? open() : Promise.reject(error))),
+      path,
+      what,
+    );
   }
 
   get idle(): boolean {
@@ -47,6 +62,11 @@ export class Journal {
     const sql =
       "SELECT (page_count - freelist_count) * page_size AS bytes FROM pragma_page_count, pragma_freelist_count, pragma_page_size";
     return this.database.query<{ bytes: number }, []>(sql).get()?.bytes ?? 0;
+  }
+
+  /** Throws `Refused` if taking on this much more could leave no room to finish what is there. */
+  checkRoom(bytes: number): void {
+    this.space.checkRoom(bytes);
   }
 
   /**
@@ -65,6 +85,8 @@ export class Journal {
   }
 
   async close(): Promise<void> {
+    this.forget();
+    clearInterval(this.tidier);
     this.database.close();
     await this.log?.close();
   }
@@ -78,17 +100,16 @@ export class Journal {
     this.working = false;
   }
 
-  private async commit(writes: Write[]): Promise<void> {
+  private async commit(writes: Write[], again = false): Promise<void> {
     let outcomes: ({ result: unknown } | Refused)[];
     try {
       outcomes = this.database.transaction(() => writes.map(({ work }) => attempt(work)))();
+      this.space.wrote();
     } catch (error) {
+      if (!again && this.space.makeRoom()) return this.commit(writes, true);
       // Nothing of the group was written. One large event must not fail the small ones that came with it.
-      if (writes.length > 1) for (const write of writes) await this.commit([write]);
-      else
-        writes[0]?.reject(
-          new Refused("InsufficientStorage", `Cannot write to the state directory: ${messageOf(error)}.`),
-        );
+      if (writes.length > 1) for (const write of writes) await this.commit([write], true);
+      else writes[0]?.reject(this.space.failed(error));
       return;
     }
     const unsynced = writes.some(({ durable }) => durable)

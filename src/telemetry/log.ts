@@ -1,4 +1,4 @@
-import { writeSync } from "node:fs";
+import { fstatSync, writeSync } from "node:fs";
 import { type ConsolaReporter, createConsola, LogLevels, type LogObject } from "consola/core";
 import type { Settings } from "../config/table.ts";
 
@@ -21,7 +21,29 @@ function printableLines(text: string): string {
   return text.split("\n").slice(0, 100).map(printable).join("\n    ");
 }
 
-function asText({ type, date, args }: LogObject): string {
+type LogRecord = Pick<LogObject, "type" | "date" | "args">;
+
+/** syslog(3)'s numbers. */
+const PRIORITIES: Record<string, number> = { error: 3, warn: 4, info: 6, debug: 7 };
+
+/** The variable is inherited, so it counts only if it names this very stream (systemd.exec(5)). */
+function isJournal(): boolean {
+  try {
+    const { dev, ino } = fstatSync(2, { bigint: true });
+    return process.env.JOURNAL_STREAM === `${dev}:${ino}`;
+  } catch {
+    return false;
+  }
+}
+
+const TO_JOURNAL = isJournal();
+
+/** For stderr. The journal takes each line's priority from its start. */
+export function withPriority(level: string, text: string): string {
+  return TO_JOURNAL ? text.replace(/^/gm, `<${PRIORITIES[level] ?? 6}>`) : text;
+}
+
+function asText({ type, date, args }: LogRecord): string {
   const [message, { detail, ...fields }] = args as [string, Fields];
   const pairs = Object.entries(fields).flatMap(([key, value]) => {
     if (value === undefined) return [];
@@ -30,11 +52,11 @@ function asText({ type, date, args }: LogObject): string {
   const coloured = process.stderr.isTTY && !process.env.NO_COLOR;
   const level = coloured ? `\x1b[${COLOURS[type]}m${type.padEnd(5)}\x1b[0m` : type.padEnd(5);
   // The journal stamps every line itself.
-  const time = process.env.JOURNAL_STREAM && !process.stderr.isTTY ? "" : `${date.toISOString()} `;
+  const time = TO_JOURNAL ? "" : `${date.toISOString()} `;
   return `${time}${level} ${printable(message)}${pairs.join("")}${detail ? `\n    ${printableLines(String(detail))}` : ""}`;
 }
 
-function asJson({ type, date, args }: LogObject): string {
+function asJson({ type, date, args }: LogRecord): string {
   const [message, fields] = args as [string, Fields];
   const cut = (_: string, value: unknown): unknown =>
     typeof value === "string" ? value.slice(0, LONGEST_TEXT) : value;
@@ -42,24 +64,34 @@ function asJson({ type, date, args }: LogObject): string {
   return line.replace(/[\u007f-\u009f\u2028\u2029]/g, printable);
 }
 
-function reporter(format: (record: LogObject) => string): ConsolaReporter {
-  return {
-    log(record): void {
-      try {
-        const line = Buffer.from(`${format(record)}\n`);
-        for (let at = 0; at < line.length; ) at += writeSync(2, line, at);
-      } catch {
-        // A log that is closed or full must not take the calls down with it.
-      }
-    },
-  };
+let format = asText;
+
+function lineOf(record: LogRecord): string {
+  return `${withPriority(record.type, format(record))}\n`;
 }
 
-const consola = createConsola({ level: LogLevels.info, throttle: 0, reporters: [reporter(asText)] });
+const reporter: ConsolaReporter = {
+  log(record): void {
+    try {
+      const line = Buffer.from(lineOf(record));
+      for (let at = 0; at < line.length; ) at += writeSync(2, line, at);
+    } catch {
+      // A log that is closed or full must not take the calls down with it.
+    }
+  },
+};
+
+const consola = createConsola({ level: LogLevels.info, throttle: 0, reporters: [reporter] });
 
 export function configureLog({ logLevel, logFormat }: Pick<Settings, "logLevel" | "logFormat">): void {
   consola.level = LogLevels[logLevel];
-  consola.setReporters([reporter(logFormat === "json" ? asJson : asText)]);
+  format = logFormat === "json" ? asJson : asText;
+}
+
+/** A record for another thread to write later, with `WHEN` in place of its time. */
+export function renderLine(level: Level, message: string): string {
+  const date = new Date();
+  return lineOf({ type: level, date, args: [message, {}] }).replace(date.toISOString(), "WHEN");
 }
 
 function at(level: Level): (message: string, fields?: Fields) => void {

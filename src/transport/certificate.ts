@@ -2,6 +2,7 @@ import type { X509Certificate } from "node:crypto";
 import { canonicalIp } from "../base/address.ts";
 import type { Role } from "../base/names.ts";
 import { day } from "../base/time.ts";
+import { isBuiltIn } from "./serials.ts";
 
 /** A node's own key and chain, and the CAs that it trusts, all as PEM. */
 export interface Credentials {
@@ -54,10 +55,18 @@ export function sniFor(name: string): string {
   return canonicalIp(name) || !/^[\w.-]+$/.test(name) ? "" : name.replace(/\.$/, "");
 }
 
-export function hasHostName(certificate: X509Certificate, name: string): boolean {
+/** RFC 9525 section 6.3. */
+const WHOLE_WILDCARDS = { partialWildcards: false };
+
+export function hasHostName(certificate: X509Certificate, given: string): boolean {
+  const name = given.replace(/\.$/, "");
   const address = canonicalIp(name);
   if (!certificate.subjectAltName && nameOf(certificate) === (address ?? name.toLowerCase())) return true;
-  return (address ? certificate.checkIP(address) : certificate.checkHost(name)) !== undefined;
+  return (address ? certificate.checkIP(address) : certificate.checkHost(name, WHOLE_WILDCARDS)) !== undefined;
+}
+
+export function isInDate({ validFromDate, validToDate }: X509Certificate): boolean {
+  return validFromDate.getTime() <= Date.now() && Date.now() <= validToDate.getTime();
 }
 
 /** Why the dates or purpose rule a certificate out, worded to follow "the certificate". */
@@ -65,7 +74,8 @@ export function faultOf(certificate: X509Certificate, role: Role): { code: strin
   if (certificate.validToDate.getTime() < Date.now()) {
     return { code: "expired", fault: `expired on ${day(certificate.validToDate)}` };
   }
-  if (certificate.validFromDate.getTime() > Date.now()) {
+  // The built-in CA signs nothing for later, so its certificates can be early only by a wrong clock, here or there.
+  if (certificate.validFromDate.getTime() > Date.now() && !isBuiltIn(certificate.serialNumber)) {
     const from = certificate.validFromDate.toISOString();
     return { code: "certificate", fault: `is not valid until ${from}; check the clocks of both hosts` };
   }

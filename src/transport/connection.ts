@@ -7,6 +7,9 @@ export interface ByteConnection {
   /** Closes after what was written has gone out. */
   end(): void;
   terminate(reason?: string): void;
+  /** Stop and start reading. Only protocol 1, which has no credit, needs them. */
+  pause?(): void;
+  resume?(): void;
 }
 
 /** Whatever reads a connection: a pipe, or one side of an enrolment. */

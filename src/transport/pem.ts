@@ -1,6 +1,7 @@
 import { createPrivateKey, type KeyObject, X509Certificate } from "node:crypto";
 import { messageOf, UserError } from "../base/errors.ts";
 import { readBytes, readText } from "../config/read-text.ts";
+import { childrenOf, elementAt } from "./der.ts";
 
 export interface Block {
   readonly label: string;
@@ -22,11 +23,18 @@ export function readBlocks(path: string, what: string, derLabel: string): Block[
   if (bytes[0] === SEQUENCE && (bytes[1] ?? 0) > 0x60 && !bytes.includes("-----BEGIN"))
     return [{ label: derLabel, headers: [], der: bytes }];
   const text = bytes.includes("-----BEGIN") ? bytes.toString("latin1") : readText(path, what);
-  const blocks = [...text.matchAll(/-----BEGIN ([A-Z0-9 ]+)-----((?:(?!-----).)*)-----END \1-----/gs)];
+  // Split first, since a pattern that took a whole block would run out of stack on a list of megabytes.
+  const blocks = text
+    .split("-----BEGIN ")
+    .slice(1)
+    .flatMap((part) => {
+      const [label = "", body = "", end] = part.split("-----", 3);
+      return end === `END ${label}` && part.includes(`${end}-----`) ? [{ label, body }] : [];
+    });
   if (blocks.length !== text.split("-----BEGIN").length - 1) {
     throw new UserError(`Cannot read ${what} ${path}: a BEGIN line has no END line, so the file is cut short.`);
   }
-  return blocks.map(([, label = "", body = ""]) => {
+  return blocks.map(({ label, body }) => {
     const header = /(?:Proc-Type|DEK-Info): *\S+/g;
     return {
       label,
@@ -36,19 +44,10 @@ export function readBlocks(path: string, what: string, derLabel: string): Block[
   });
 }
 
-/** Where the content of the DER element at `at` starts and ends. */
-function contentOf(der: Buffer, at: number): [start: number, end: number] {
-  const first = der[at + 1] ?? 0;
-  const extra = first > 0x80 ? first - 0x80 : 0;
-  const start = at + 2 + extra;
-  return [start, start + (extra && extra <= 4 && start <= der.length ? der.readUIntBE(at + 2, extra) : first)];
-}
-
 /** CaKit leaves out the version, which means v1, and adds extensions, which only v3 has. */
 function isV1WithExtensions(der: Buffer): boolean {
-  const [start, end] = contentOf(der, contentOf(der, 0)[0]);
-  const tags: unknown[] = [];
-  for (let at = start; at < Math.min(end, der.length); at = contentOf(der, at)[1]) tags.push(der[at]);
+  const [signed] = childrenOf(elementAt(der));
+  const tags = signed ? childrenOf(signed).map(({ tag }) => tag) : [];
   return tags[0] !== 0xa0 && tags.includes(0xa3);
 }
 

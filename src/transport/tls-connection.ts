@@ -3,6 +3,7 @@ import type { Socket, SocketHandler } from "bun";
 import { canonicalIp } from "../base/address.ts";
 import { codeOf, messageOf } from "../base/errors.ts";
 import { LIMITS } from "../base/limits.ts";
+import type { Credentials } from "./certificate.ts";
 import type { SecureConnection, Sink } from "./connection.ts";
 
 /** One TLS socket, dialled or accepted. Bytes that arrive before a sink is attached wait for it. */
@@ -38,6 +39,14 @@ export class TlsConnection implements SecureConnection {
 
   write(bytes: Uint8Array): number {
     return this.socket?.write(bytes) ?? 0;
+  }
+
+  pause(): void {
+    this.socket?.pause();
+  }
+
+  resume(): void {
+    this.socket?.resume();
   }
 
   end(): void {
@@ -94,6 +103,19 @@ export class TlsConnection implements SecureConnection {
 }
 
 /** The length-prefixed form that Bun's TLS options take. */
-export function alpnList(...names: string[]): string {
+function alpnList(...names: string[]): string {
   return names.map((name) => String.fromCharCode(name.length) + name).join("");
+}
+
+/** What both ends of a pipe ask of the runtime's TLS. */
+export function tlsOptions(credentials: Partial<Credentials> | undefined, alpn: readonly string[]): Bun.TLSOptions {
+  const options = {
+    ...credentials,
+    // Certificates are judged after the handshake, so that a refused peer can be told why, and a new client enrol.
+    rejectUnauthorized: false,
+    // RFC 5280 section 6.1.1: any CA that the operator lists is a trust anchor, whether or not it is a root.
+    allowPartialTrustChain: true,
+    ALPNProtocols: alpnList(...alpn),
+  };
+  return options;
 }

@@ -4,7 +4,7 @@ import { formatHostPort } from "../base/address.ts";
 import { codeOf } from "../base/errors.ts";
 import { explainBindError } from "./bind-error.ts";
 import type { Credentials } from "./certificate.ts";
-import { alpnList, TlsConnection } from "./tls-connection.ts";
+import { TlsConnection, tlsOptions } from "./tls-connection.ts";
 import type { Listener, ListenOptions } from "./transport.ts";
 import { handshakeFault } from "./trust.ts";
 
@@ -51,13 +51,7 @@ export class TlsListener implements Listener {
         port: this.address.port,
         exclusive: true,
         socket: { ...TlsConnection.handlers, open: (socket) => this.accept(socket) },
-        // Certificates are judged after the handshake, so that a refused client can be told why, and a new one enrol.
-        tls: {
-          ...this.credentials,
-          requestCert: true,
-          rejectUnauthorized: false,
-          ALPNProtocols: alpnList(...this.options.alpn),
-        },
+        tls: { ...tlsOptions(this.credentials, this.options.alpn), requestCert: true },
       });
     try {
       this.listener = bind(this.address.host || "::");

@@ -4,7 +4,7 @@ import { causeOf, ignore, UsageError, UserError } from "../base/errors.ts";
 /** The shortest `sun_path` among the supported systems, less its NUL. nginx and curl could not reach a longer one. */
 const LONGEST_PATH = process.platform === "darwin" ? 103 : 107;
 
-function groupId(group: string): number {
+export function groupId(group: string): number {
   if (/^\d+$/.test(group)) return Number(group);
   const getent = Bun.which("getent");
   const entries = getent
@@ -37,6 +37,8 @@ export async function bindUnixSocket<Bound>(
   group: string | undefined,
   bind: () => Bound,
 ): Promise<Bound> {
+  // An abstract socket has no file, and so no permissions.
+  if (path.startsWith("\0")) return bind();
   if (Buffer.byteLength(path) > LONGEST_PATH)
     throw new UsageError(`Cannot listen on ${path}: a socket's path is ${LONGEST_PATH} bytes at most.`);
   const gid = group === undefined ? undefined : groupId(group);

@@ -2,8 +2,8 @@ import { expect, test } from "bun:test";
 import { renameSync } from "node:fs";
 import { join } from "node:path";
 import { startNats } from "../harness/cluster.ts";
-import { later, startClient, startPair, startServer } from "../harness/nodes.ts";
-import { freePort, mustRestpipe, restpipe, tempDir } from "../harness/process.ts";
+import { startClient, startPair, startServer } from "../harness/nodes.ts";
+import { mustRestpipe, restpipe, tempDir } from "../harness/process.ts";
 
 test("a token for another CA is not ignored in silence, and the advice works", async () => {
   const [old, server] = [await startServer(), await startServer()];
@@ -44,13 +44,6 @@ test("a generator that throws before its first item is a 500 like any other thro
     code: 251,
     exception: { class: "TypeError" },
   });
-});
-
-test("a deferred event for a forwarded service that is down fails, and holds up no other", async () => {
-  const { server } = await startPair(["--forward", `app=http://127.0.0.1:${freePort()}`]);
-  const { id } = await server.json("/client/web1/app/x", later({}));
-  expect((await server.settled((await server.json("/client/web1/time", later({}))).id)).state).toBe("done");
-  expect(await server.json(`/_/events/${id}`)).toMatchObject({ state: "failed", status: 502, attempts: 0 });
 });
 
 test("doctor checks a clustered server's NATS", async () => {

@@ -3,6 +3,7 @@ import { cpSync, existsSync, readdirSync, readFileSync, statSync } from "node:fs
 import { join } from "node:path";
 import { outcome, startClient, startServer } from "../harness/nodes.ts";
 import * as run from "../harness/process.ts";
+import { notifySocket } from "../harness/systemd.ts";
 
 const { BINARY, eventually, exec, freePort, mustExec, mustRestpipe, restpipe, spawn, tempDir, tool } = run;
 const IS_ROOT = process.getuid() === 0;
@@ -12,16 +13,6 @@ const analyze = (...args) => exec([tool("systemd-analyze", "systemd"), ...args])
 function commandOf(unit) {
   const words = /^ExecStart=(.*)$/m.exec(unit)[1].match(/"(?:[^"\\]|\\.)*"|\S+/g);
   return words.map((word) => word.replace(/^"(.*)"$/, "$1").replace(/\\(.)|(%)%|(\$)\$/g, "$1$2$3"));
-}
-
-/** A datagram socket that prints what it gets, one message to a line. Bun cannot make one; Perl is always there. */
-async function notifySocket() {
-  const path = join(tempDir(), "notify");
-  const script = `use Socket; $| = 1; socket(S, AF_UNIX, SOCK_DGRAM, 0); bind(S, pack_sockaddr_un($ARGV[0])) or die;
-    chmod 0666, $ARGV[0]; print "bound\\n"; while (defined recv(S, $m, 4096, 0)) { print "$m\\n" }`;
-  const reader = spawn([tool("perl"), "-e", script, path]);
-  await eventually(() => reader.stdout);
-  return { path, messages: () => reader.stdout.trim().split("\n").slice(1) };
 }
 
 test.each(["server", "client"])("the %s's unit is valid and hardened, and holds no secret", async (role) => {
@@ -48,7 +39,7 @@ test.each(["server", "client"])("the %s's unit is valid and hardened, and holds 
     "Restart=always",
     "User=restpipe",
     "StateDirectory=restpipe",
-    "ExecReload=/bin/kill -HUP",
+    "ExecReload=/bin/sh -c 'kill -HUP",
   ])
     expect(stdout).toContain(`\n${line}`);
   // PrivateTmp would hide both of these.

@@ -1,9 +1,8 @@
 import { expect, test } from "bun:test";
-import { renameSync, writeFileSync } from "node:fs";
 import net from "node:net";
-import { join } from "node:path";
 import { LIMITS } from "../../src/base/limits.ts";
 import { backoffMs } from "../../src/pipe/dialler.ts";
+import { fakeClock } from "../harness/clock.ts";
 import { listen, ndjson } from "../harness/http.ts";
 import { startLink } from "../harness/link.ts";
 import {
@@ -16,7 +15,7 @@ import {
   towards,
 } from "../harness/nodes.ts";
 import { credentials, dialPeer } from "../harness/peer.ts";
-import { defer, eventually, freePort, restpipe, tempDir } from "../harness/process.ts";
+import { defer, eventually, freePort, restpipe } from "../harness/process.ts";
 import { SWARM_SEED, startSwarm } from "../harness/swarm.ts";
 
 const waiting = (node, count) => eventually(async () => (await node.metric("calls_waiting")) === count);
@@ -171,20 +170,11 @@ test("500 clients that all redial at once after a restart all come back, each un
 });
 
 test.each([-7200, 7200])("a clock that jumps by %d s drops no pipe and times no call out", async (seconds) => {
-  const offset = join(tempDir({ offset: "+0" }), "offset");
-  const [library] = new Bun.Glob("*/faketime/libfaketimeMT.so.1").scanSync({ cwd: "/usr/lib", absolute: true });
-  if (!library) throw new Error("libfaketime is missing. On Debian: apt-get install libfaketime");
-  const env = {
-    LD_PRELOAD: library,
-    FAKETIME_TIMESTAMP_FILE: offset,
-    FAKETIME_NO_CACHE: "1",
-    FAKETIME_DONT_FAKE_MONOTONIC: "1",
-  };
+  const { env, set } = fakeClock();
   const { server, client } = await startPair([...HANDLER, ...FAST_HEARTBEATS], { env });
   const held = client.json("/server/wait//jump");
   await eventually(async () => (await client.json("/server/notes")).includes("waiting jump"));
-  writeFileSync(`${offset}.new`, `${seconds > 0 ? "+" : ""}${seconds}`);
-  renameSync(`${offset}.new`, offset);
+  set(seconds);
   expect(Math.round(((await client.json("/server/clock")) - Date.now()) / 3_600_000)).toBe(seconds / 3600);
   // Several more heartbeats make their round trip.
   const trips = new Set();

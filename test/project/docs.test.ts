@@ -35,10 +35,11 @@ test("the limits page has every limit, at its value", async () => {
     name.replace(/-(.)/g, (_, letter) => letter.toUpperCase()),
     Number(number.replaceAll(",", "")) * 1024 ** ["", "KiB", "MiB", "GiB"].indexOf(unit),
   ]);
-  const { maxBody, maxInflight, maxClients, outboxQuota, heartbeatTimeout } = settings;
+  const { maxBuffered, maxBody, maxInflight, maxClients, outboxQuota, heartbeatTimeout } = settings;
   expect(Object.fromEntries(stated)).toEqual({
     ...LIMITS,
     maxBody,
+    maxBuffered,
     maxInflight,
     maxClients,
     outboxQuota,

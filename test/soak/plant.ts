@@ -21,7 +21,7 @@ export const PLANTS = {
     "return this.byName.get(name) ?? [];",
     "return this.byName.get(name) ?? [...this.all];",
   ],
-  lose: ["outbox/delivery-queues.ts", "reply.code === CODE.refused &&", "false &&"],
+  lose: ["outbox/delivery-queues.ts", "mayPass(reply) &&", "false &&"],
   leak: [
     "event/lifetime.ts",
     "const aged = young;",

@@ -192,7 +192,7 @@ function draw(status) {
     ...(roster?.unanswered ?? []).map(
       (server) => `The server ${server} did not answer, so its clients show as absent.`,
     ),
-    outbox.fault,
+    ...status.degraded,
   ];
   Object.assign(byId("warning"), { textContent: warnings.join(" ").trim(), hidden: !warnings.some(Boolean) });
   drawChart("rate", ["sent", "received"]);

@@ -2,12 +2,14 @@ import { decodeText, mimetypeOf, parseJson } from "../../base/content.ts";
 import { ignore, messageOf } from "../../base/errors.ts";
 import type { Role } from "../../base/names.ts";
 import { VERBS } from "../../base/names.ts";
-import { collect, EMPTY, streamOf, TooLargeError, textOf } from "../../event/body.ts";
+import { EMPTY, streamOf, textOf } from "../../event/body.ts";
+import { OWNERS, ownerOf } from "../../event/buffer-budget.ts";
 import { CODE, exceptionOf, failure, Refused } from "../../event/failure.ts";
 import { isHeaderValue } from "../../event/headers.ts";
 import type { Lifetime } from "../../event/lifetime.ts";
 import { parsePath, percentDecode } from "../../event/path.ts";
 import type { Message, PipeEvent, Reply } from "../../event/types.ts";
+import { collect, TooLargeError } from "../../event/whole-body.ts";
 import { protocol1 } from "../../wire/codec.ts";
 
 // Events and replies to and from RestPipe 0.2's messages. What would kill a 0.2 peer's reader stops here.
@@ -22,11 +24,13 @@ async function textBody(
   message: Message,
   maxBody: number,
   lifetime: Lifetime,
+  owner: string,
 ): Promise<{ mimetype: string; data: Uint8Array }> {
   let bytes: Uint8Array;
   try {
-    bytes = await collect(message, maxBody, lifetime);
+    bytes = await collect(message, maxBody, lifetime, { owner });
   } catch (error) {
+    if (error instanceof Refused) throw error;
     if (!(error instanceof TooLargeError))
       throw new Refused("BadRequest", `The body was cut short: ${messageOf(error)}`);
     const why = "The peer speaks protocol 1 (RestPipe 0.2), which has no streams";
@@ -81,7 +85,7 @@ export async function encodeEvent(event: PipeEvent, to: Role, maxBody: number): 
     version: 1,
     verb: event.verb,
     noun,
-    ...(await textBody(event, maxBody, event.lifetime)),
+    ...(await textBody(event, maxBody, event.lifetime, ownerOf(event.origin))),
   }).finish();
 }
 
@@ -106,7 +110,7 @@ export async function encodeReply(given: Reply, maxBody: number, lifetime: Lifet
     const content =
       reply.code === CODE.noHandler && exceptionOf(reply)?.class === "NoHandler"
         ? { mimetype: "text/plain", data: EMPTY }
-        : await textBody(reply, maxBody, lifetime);
+        : await textBody(reply, maxBody, lifetime, OWNERS.replies);
     return protocol1.EventReply.encode({ version: 1, code: reply.code, ...content }).finish();
   } catch (error) {
     const kind = error instanceof Refused ? error.kind : "Internal";

@@ -1,6 +1,7 @@
 import { messageOf } from "../../base/errors.ts";
 import { LIMITS } from "../../base/limits.ts";
 import { discard, EMPTY } from "../../event/body.ts";
+import { noRoom, ownerOf } from "../../event/buffer-budget.ts";
 import { createEvent } from "../../event/create.ts";
 import { CODE, ended, Refused, refusal } from "../../event/failure.ts";
 import { Lifetime } from "../../event/lifetime.ts";
@@ -9,6 +10,7 @@ import { decode, protocol1 } from "../../wire/codec.ts";
 import { FRAME, type Frame, ProtocolError } from "../../wire/frame.ts";
 import { Pipe, type PipeOptions } from "../pipe.ts";
 import { watchExpiry } from "./expiry.ts";
+import { Intake } from "./intake.ts";
 import { decodeEvent, decodeReply, encodeEvent, encodeReply } from "./messages.ts";
 
 interface Outgoing {
@@ -25,6 +27,7 @@ export class Protocol1Pipe extends Pipe {
   private readonly incoming = new Map<number, Lifetime>();
   /** The size of the events in `incoming`. Protocol 1 has no credit to bound it. */
   private incomingBytes = 0;
+  private readonly intake: Intake;
   private drainReason = "";
   private expiryWatch: Timer | undefined;
 
@@ -33,7 +36,21 @@ export class Protocol1Pipe extends Pipe {
     options: PipeOptions,
     private readonly timeoutMs: number,
   ) {
-    super(options, false, options.maxBody + LIMITS.headBytes);
+    const maxPayload = options.maxBody + LIMITS.headBytes;
+    super(options, false, maxPayload);
+    this.intake = new Intake(options.connection, ownerOf(options.peer), maxPayload, {
+      forward: (bytes) => super.receive(bytes),
+      skipped: (type, id) => void this.onSkipped(type, id),
+      stalled: () => this.close({ code: "silent", reason: "a frame stood still while others waited for its room" }),
+    });
+  }
+
+  override receive(bytes: Uint8Array): void {
+    if (this.state !== "closed") this.intake.push(bytes);
+  }
+
+  lifetimes(): Lifetime[] {
+    return [...Array.from(this.outgoing.values(), ({ event }) => event.lifetime), ...this.incoming.values()];
   }
 
   get inflight(): number {
@@ -51,7 +68,7 @@ export class Protocol1Pipe extends Pipe {
    */
   protected override get patienceMs(): number {
     const { intervalMs, timeoutMs } = this.options.heartbeats;
-    return intervalMs + Math.max(intervalMs, timeoutMs);
+    return this.intake.waiting ? Number.POSITIVE_INFINITY : intervalMs + Math.max(intervalMs, timeoutMs);
   }
 
   /** With no hello, the server's first frame is the only sign that it accepted our certificate. */
@@ -80,6 +97,7 @@ export class Protocol1Pipe extends Pipe {
 
   protected abandon(reason: string): void {
     clearInterval(this.expiryWatch);
+    this.intake.close();
     const message = `The pipe to ${this.peer.name} was lost: ${reason}.`;
     for (const call of this.outgoing.values())
       call.resolve(refusal("PipeLost", message, call.sent ? "unknown" : "not-sent"));
@@ -91,7 +109,18 @@ export class Protocol1Pipe extends Pipe {
     const route = this.route ?? this.open();
     if (frame.type === FRAME.event1) this.onEvent(frame, route);
     const call = frame.type === FRAME.reply1 ? this.outgoing.get(frame.id) : undefined;
+    if (call?.sent) this.intake.keepFor(call.event.lifetime);
     if (call?.sent) this.finish(frame.id, call, decodeReply(decode(protocol1.EventReply, frame.payload), call.event));
+  }
+
+  private async onSkipped(type: number, id: number): Promise<void> {
+    const call = type === FRAME.reply1 ? this.outgoing.get(id) : undefined;
+    if (call)
+      this.finish(id, call, refusal("BadGateway", "There was no room for the reply (--max-buffered).", "unknown"));
+    if (type !== FRAME.event1) return;
+    const lifetime = new Lifetime(this.timeoutMs);
+    this.writer.send(FRAME.reply1, id, await encodeReply(noRoom().reply, Number.POSITIVE_INFINITY, lifetime));
+    lifetime.end("done");
   }
 
   private open(): Route {
@@ -141,6 +170,7 @@ export class Protocol1Pipe extends Pipe {
     const lifetime = new Lifetime(this.timeoutMs);
     const event = createEvent({ ...decodeEvent(decode(protocol1.Event, payload)), lifetime });
     const full = this.incoming.size >= LIMITS.callsPerPipe || this.incomingBytes > LIMITS.unsentBytes || this.congested;
+    this.intake.keepFor(lifetime);
     this.incoming.set(id, lifetime);
     this.incomingBytes += payload.length;
     void this.answer(id, event, full ? async (): Promise<Reply> => refusal("Busy", "The pipe is full.") : route).then(

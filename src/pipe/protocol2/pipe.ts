@@ -2,6 +2,7 @@ import { LIMITS } from "../../base/limits.ts";
 import { VERSION } from "../../base/version.ts";
 import { discard } from "../../event/body.ts";
 import { ended, refuse } from "../../event/failure.ts";
+import type { Lifetime } from "../../event/lifetime.ts";
 import type { PipeEvent, Reply } from "../../event/types.ts";
 import { decode, protocol2 } from "../../wire/codec.ts";
 import { FRAME, type Frame, ProtocolError } from "../../wire/frame.ts";
@@ -34,6 +35,10 @@ export class Protocol2Pipe extends Pipe implements PipeCore {
 
   get inflight(): number {
     return this.caller.calls.size + (this.callee?.calls.size ?? 0);
+  }
+
+  lifetimes(): Lifetime[] {
+    return [...this.caller.calls.all(), ...(this.callee?.calls.all() ?? [])].map(({ lifetime }) => lifetime);
   }
 
   protected get mayBeat(): boolean {

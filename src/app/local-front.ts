@@ -1,0 +1,72 @@
+import { existsSync, rmSync } from "node:fs";
+import { tmpdir } from "node:os";
+import { join } from "node:path";
+import { messageOf } from "../base/errors.ts";
+import { randomHex } from "../base/random.ts";
+import type { Settings } from "../config/table.ts";
+import { emptyReply } from "../event/failure.ts";
+import type { Route } from "../event/types.ts";
+import type { FrontRoutes } from "../front/front.ts";
+import { Front } from "../front/front.ts";
+import { Guard } from "../front/guard.ts";
+import { holdCheckpoints } from "../storage/checkpoints.ts";
+import { diskCause, diskFault } from "../storage/disk.ts";
+import { PRIVATE, replaceFile } from "../storage/files.ts";
+import type { NodeRecord } from "../storage/node-record.ts";
+import { placeOf, readNodeRecord, recordPath } from "../storage/node-record.ts";
+import { clearFault, setFault } from "../telemetry/faults.ts";
+import { log } from "../telemetry/log.ts";
+import type { Entrance } from "./shutdown.ts";
+
+const LOOK_MS = 1000;
+
+/** Answers with a body that never ends. The databases can be copied until the caller leaves. */
+const holdForBackup: Route = async ({ lifetime }) => {
+  lifetime.onEnd(holdCheckpoints());
+  return { ...emptyReply(200), body: new ReadableStream() };
+};
+
+/**
+ * A second front, for the commands on this host: whoever can read the state directory finds it there, with its token.
+ * Keeping that record also shows whether the directory can be written.
+ */
+export async function startLocalFront(settings: Settings, routes: FrontRoutes): Promise<Entrance> {
+  const { dir, role } = settings;
+  const path = recordPath(dir, role);
+  // Not in the directory, where a socket would break copies of it, and its path might be too long.
+  const name = `restpipe-${randomHex(8)}`;
+  const socket = process.platform === "linux" ? `\0${name}` : join(tmpdir(), name);
+  const own = { ...settings, http: { unix: socket }, httpToken: randomHex(24), httpMode: 0o600, httpGroup: undefined };
+  const front = await Front.start(own, new Guard(own), {
+    ...routes,
+    own: { ...routes.own, backup: { route: holdForBackup } },
+  });
+
+  function look(): void {
+    const fault = diskFault(dir);
+    if (fault) setFault(dir, fault);
+    else clearFault(dir, `${dir} can be written again`);
+    if (fault || !existsSync(dir) || (recorded && existsSync(path))) return;
+    const record: NodeRecord = { version: 1, pid: process.pid, place: placeOf(dir), socket, token: own.httpToken };
+    try {
+      replaceFile(path, JSON.stringify(record), PRIVATE);
+      recorded = true;
+    } catch (error) {
+      log.debug(messageOf(error));
+    }
+  }
+
+  let recorded = false;
+  look();
+  const timer = setInterval(look, LOOK_MS).unref();
+  return {
+    get pending(): number {
+      return front.pending;
+    },
+    close(): void {
+      clearInterval(timer);
+      front.close();
+      if (readNodeRecord(dir, role)?.socket === socket && diskCause(dir) === undefined) rmSync(path);
+    },
+  };
+}

@@ -1,0 +1,173 @@
+import { LIMITS } from "../base/limits.ts";
+import type { Peer } from "../base/names.ts";
+import { Refused } from "./failure.ts";
+import type { Lifetime } from "./lifetime.ts";
+
+/** Whose share a buffered body counts against: a client's name, or one of these. */
+export const OWNERS = { front: " front", server: " server", outbox: " outbox", replies: " replies" } as const;
+
+export function ownerOf(peer: Peer | undefined): string {
+  return !peer ? OWNERS.front : peer.role === "server" ? OWNERS.server : peer.name;
+}
+
+/** While others wait, a body that is being read must grow by this much in this time, or give up its room. */
+const STALL = { bytes: 64 * 1024, ms: 3000 };
+
+/** Room in the budget, which is given back when its last user releases it. */
+export class Hold {
+  /** While the body is still being read: how much has come, and the way to give up on it. */
+  reading: { received: number; judged?: number; abandon(): void } | undefined;
+  private users = 1;
+
+  constructor(
+    private readonly budget: BufferBudget,
+    readonly owner: string,
+    public bytes: number,
+  ) {}
+
+  retain(): this {
+    this.users++;
+    return this;
+  }
+
+  readonly release = (): void => {
+    if (--this.users === 0) this.resize(0);
+  };
+
+  /** The body is whole, and has this size. */
+  resize(bytes: number): void {
+    const change = bytes - this.bytes;
+    this.bytes = bytes;
+    this.reading = undefined;
+    this.budget.adjust(this, change);
+  }
+}
+
+interface Waiter {
+  readonly bytes: number;
+  grant(hold: Hold | undefined): void;
+}
+
+/**
+ * `--max-buffered`: the memory for whole bodies, from all sources. A body takes all its room before it is read, so
+ * half-read ones never wait for each other. An owner leaves as much free as it holds, so none can take it all.
+ */
+export class BufferBudget {
+  limit = Number.POSITIVE_INFINITY;
+  /** How long a sender waits for room. */
+  waitMs = 0;
+  used = 0;
+  waiting = 0;
+  private readonly holds = new Set<Hold>();
+  private readonly byOwner = new Map<string, number>();
+  private readonly queues = new Map<string, Set<Waiter>>();
+  private judge: Timer | undefined;
+  private freed = 0;
+
+  /** For memory that is in use already. It may overdraw the budget. */
+  charge(owner: string, bytes: number): Hold {
+    const hold = new Hold(this, owner, bytes);
+    this.adjust(hold, bytes);
+    return hold;
+  }
+
+  hasRoom(owner: string, bytes: number): boolean {
+    return !this.queues.has(owner) && this.fits(owner, bytes);
+  }
+
+  /** Nothing if the lifetime ends first, or `waitMs` does. */
+  reserve(owner: string, bytes: number, lifetime: Lifetime | undefined, waitMs: number): Promise<Hold | undefined> {
+    if (this.hasRoom(owner, bytes)) return Promise.resolve(this.charge(owner, bytes));
+    if (this.waiting >= LIMITS.waitingCalls) return Promise.resolve(undefined);
+    return new Promise((resolve) => {
+      const queue = this.queues.get(owner) ?? new Set<Waiter>();
+      const giveUp = (): void => {
+        waiter.grant(undefined);
+        this.serve();
+      };
+      const timer = Number.isFinite(waitMs) ? setTimeout(giveUp, waitMs) : undefined;
+      const waiter: Waiter = {
+        bytes,
+        grant: (hold) => {
+          if (!queue.delete(waiter)) return;
+          if (!queue.size) this.queues.delete(owner);
+          clearTimeout(timer);
+          this.waiting--;
+          resolve(hold);
+        },
+      };
+      this.queues.set(owner, queue.add(waiter));
+      this.waiting++;
+      this.judge ??= setTimeout(() => this.evictStalled(), 0);
+      lifetime?.onEnd(giveUp);
+    });
+  }
+
+  /** A little short of the call's deadline, so that its caller hears that it was not sent. */
+  patienceFor(lifetime: Lifetime): number {
+    return Math.min(this.waitMs, 0.9 * lifetime.remainingMs);
+  }
+
+  adjust(hold: Hold, change: number): void {
+    const held = (this.byOwner.get(hold.owner) ?? 0) + change;
+    if (held) this.byOwner.set(hold.owner, held);
+    else this.byOwner.delete(hold.owner);
+    if (hold.bytes) this.holds.add(hold);
+    else this.holds.delete(hold);
+    this.used += change;
+    if (change >= 0) return;
+    if (hold.bytes === 0 && -change > LARGE_BYTES) this.collectAfter(-change);
+    this.serve();
+  }
+
+  private fits(owner: string, bytes: number): boolean {
+    const held = this.byOwner.get(owner) ?? 0;
+    const left = this.limit - this.used - bytes;
+    // One reply may always be read, since the requests that fill the budget may be waiting for it.
+    return held ? left >= held + bytes : left >= 0 || owner === OWNERS.replies;
+  }
+
+  /** The owner that holds least goes first. */
+  private serve(): void {
+    for (let served = true; served && this.waiting; ) {
+      const heads = Array.from(this.queues, ([owner, [waiter]]) => ({ owner, waiter: waiter as Waiter }));
+      const held = ({ owner }: { owner: string }): number => this.byOwner.get(owner) ?? 0;
+      const [next] = heads
+        .filter(({ owner, waiter }) => this.fits(owner, waiter.bytes))
+        .sort((a, b) => held(a) - held(b));
+      next?.waiter.grant(this.charge(next.owner, next.waiter.bytes));
+      served = next !== undefined;
+      // To the back, so that equals take turns.
+      const rest = next && this.queues.get(next.owner);
+      if (rest && this.queues.delete(next.owner)) this.queues.set(next.owner, rest);
+    }
+  }
+
+  private evictStalled(): void {
+    for (const { reading } of [...this.holds]) {
+      if (!reading) continue;
+      const stalled = reading.judged !== undefined && reading.received - reading.judged < STALL.bytes;
+      reading.judged = this.waiting ? reading.received : undefined;
+      if (stalled && this.waiting) reading.abandon();
+    }
+    this.judge = this.waiting ? setTimeout(() => this.evictStalled(), STALL.ms) : undefined;
+  }
+
+  /** Room that is given back is memory only once it is collected, and the runtime is in no hurry. */
+  private collectAfter(bytes: number): void {
+    this.freed += bytes;
+    if (this.freed < this.limit / 4) return;
+    this.freed = 0;
+    setImmediate(Bun.gc, true);
+  }
+}
+
+/** Bodies up to this size are collected young, with no help. */
+export const LARGE_BYTES = 1024 * 1024;
+
+/** The process has one. */
+export const buffers = new BufferBudget();
+
+export function noRoom(): Refused {
+  return new Refused("Busy", "There is no room for another buffered body (--max-buffered). Try again later.");
+}

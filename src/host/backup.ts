@@ -1,0 +1,181 @@
+import { Database } from "bun:sqlite";
+import {
+  accessSync,
+  chownSync,
+  closeSync,
+  existsSync,
+  lstatSync,
+  mkdirSync,
+  mkdtempSync,
+  openSync,
+  readdirSync,
+  readFileSync,
+  readSync,
+  renameSync,
+  rmSync,
+  statSync,
+  writeFileSync,
+} from "node:fs";
+import { copyFile } from "node:fs/promises";
+import { dirname, join, relative } from "node:path";
+import * as tar from "tar";
+import { causeOf, codeOf, ignore, UserError } from "../base/errors.ts";
+import { defaultPaths } from "../identity/identity.ts";
+import { LEDGER_FILE, Ledger } from "../identity/ledger.ts";
+import { ensureDir, PRIVATE, syncPath } from "../storage/files.ts";
+import { runningNode } from "./running-node.ts";
+
+const MANIFEST = "restpipe-backup.json";
+const VERSION = 1;
+const COPY_TRIES = 50;
+/** What a node makes anew, and what these commands leave behind. */
+const TRANSIENT = /^(restpipe\.\w+\.node\.json|.*\.db-(wal|shm|reserve)|.*\.tmp|before-restore\..*|\.restpipe-.*)$/;
+const DATABASE = /^(ledger|(in|out)box\.\w+)\.db$/;
+const ROLES = ["server", "client"] as const;
+
+/** It changes whenever the log starts over. */
+function logHeader(path: string): string {
+  try {
+    const [descriptor, header] = [openSync(`${path}-wal`, "r"), Buffer.alloc(32)];
+    readSync(descriptor, header);
+    closeSync(descriptor);
+    return header.toString("hex");
+  } catch {
+    return "";
+  }
+}
+
+/** A running node locks its queues against SQLite itself, so the files are copied, and the copy is made one file. */
+async function copyDatabase(from: string, to: string): Promise<void> {
+  for (let tries = 0; tries < COPY_TRIES; tries++) {
+    const mark = (): string => logHeader(from) || String(statSync(from).mtimeMs);
+    const before = mark();
+    rmSync(`${to}-wal`, { force: true });
+    await copyFile(from, to);
+    await copyFile(`${from}-wal`, `${to}-wal`).catch((error) => codeOf(error) === "ENOENT" || Promise.reject(error));
+    if (mark() !== before) continue;
+    using copy = new Database(to);
+    const verdict = copy.query("PRAGMA quick_check(1)").values()[0]?.[0];
+    if (verdict !== "ok") throw new Error(`${from} is damaged (${verdict})`);
+    copy.run("PRAGMA wal_checkpoint(TRUNCATE)");
+    return;
+  }
+  throw new Error(`${from} kept changing. Stop the node, and try again`);
+}
+
+/** The files under a directory, and those that its links lead to. */
+function filesIn(dir: string, without: string): string[] {
+  return readdirSync(dir)
+    .filter((name) => !TRANSIENT.test(name))
+    .flatMap((name) =>
+      lstatSync(join(dir, name)).isDirectory()
+        ? Array.from(new Bun.Glob("**").scanSync({ cwd: join(dir, name), dot: true, onlyFiles: false }), (each) =>
+            join(name, each),
+          )
+        : name,
+    )
+    .filter((name) => join(dir, name) !== without && statSync(join(dir, name), { throwIfNoEntry: false })?.isFile());
+}
+
+async function inScratch<Result>(parent: string, work: (scratch: string) => Promise<Result>): Promise<Result> {
+  const scratch = mkdtempSync(join(parent, ".restpipe-"));
+  try {
+    return await work(scratch);
+  } finally {
+    rmSync(scratch, { recursive: true, force: true });
+  }
+}
+
+/** Writes the state directory as a gzipped tar archive. Returns the names in it. Throws `UserError`. */
+export async function writeBackup(dir: string, file: string): Promise<string[]> {
+  const leave = new AbortController();
+  try {
+    const names = filesIn(dir, file);
+    if (!names.some((name) => /\.(pem|db)$/.test(name)))
+      throw new Error("it holds no identity. Name the node's directory with --dir");
+    const held = [];
+    for (const role of ROLES) {
+      const node = await runningNode(dir, role);
+      if (node && !node.stuck) held.push(await node.front("/_/backup", { signal: leave.signal }));
+    }
+    await inScratch(dirname(file), async (scratch) => {
+      for (const name of names) {
+        mkdirSync(dirname(join(scratch, name)), { recursive: true });
+        await (DATABASE.test(name) ? copyDatabase : copyFile)(join(dir, name), join(scratch, name));
+      }
+      leave.abort();
+      writeFileSync(join(scratch, MANIFEST), JSON.stringify({ version: VERSION, made: new Date(), files: names }));
+      const archive = join(scratch, ".restpipe-archive");
+      await tar.create({ file: archive, cwd: scratch, gzip: { level: 1 }, portable: true, mode: PRIVATE }, [
+        MANIFEST,
+        ...names.map((name) => `./${name}`),
+      ]);
+      syncPath(archive);
+      renameSync(archive, file);
+      syncPath(dirname(file));
+    });
+    return names;
+  } catch (error) {
+    throw new UserError(`Cannot back up ${dir} to ${file}: ${causeOf(error)}.`);
+  } finally {
+    leave.abort();
+  }
+}
+
+async function unpack(file: string, scratch: string): Promise<{ made: string; files: string[] }> {
+  const plain = (_: string, entry: object): boolean => Reflect.get(entry, "type") === "File";
+  accessSync(file);
+  await tar.extract({ file, cwd: scratch, strict: true, preserveOwner: false, filter: plain }).catch((error) => {
+    throw /^(TAR_|Z_)/.test(codeOf(error)) ? new Error("it is damaged, or is not from `restpipe backup`") : error;
+  });
+  if (!existsSync(join(scratch, MANIFEST))) throw new Error("it is not from `restpipe backup`");
+  const manifest = await Bun.file(join(scratch, MANIFEST)).json();
+  if (manifest.version !== VERSION)
+    throw new Error(`it has format ${manifest.version}, and this restpipe reads ${VERSION}`);
+  const missing = manifest.files.find((name: string) => !existsSync(join(scratch, name)));
+  if (missing) throw new Error(`it is cut short, and lacks ${missing}`);
+  rmSync(join(scratch, MANIFEST));
+  return manifest;
+}
+
+/** A name that was revoked since the backup must stay revoked, if the ledger that knows of it can still be read. */
+async function keepRevocations(dir: string, scratch: string): Promise<void> {
+  const [now, then] = [dir, scratch].map((each) => defaultPaths("server", each).ca) as [string, string];
+  const both = [now, then, join(dir, LEDGER_FILE)].every(existsSync);
+  if (!both || !readFileSync(now).equals(readFileSync(then))) return;
+  const current = await Ledger.open(dir).catch(ignore);
+  if (!current) return;
+  const restored = await Ledger.open(scratch);
+  restored.merge(current.all());
+  for (const ledger of [current, restored]) ledger.close();
+}
+
+/** Puts a backup in place. Whatever the directory held is moved to `aside`, inside it. Throws `UserError`. */
+export async function restoreBackup(dir: string, file: string): Promise<{ made: string; aside: string | undefined }> {
+  for (const role of ROLES) {
+    const node = await runningNode(dir, role);
+    if (node) throw new UserError(`A ${role} is running from ${dir}, as process ${node.pid}.\nStop it first.`);
+  }
+  ensureDir(dir);
+  try {
+    return await inScratch(dir, async (scratch) => {
+      const { made } = await unpack(file, scratch);
+      await keepRevocations(dir, scratch);
+      const { uid, gid } = statSync(dir);
+      for (const name of readdirSync(scratch, { recursive: true, encoding: "utf8" })) {
+        if (process.getuid?.() === 0) chownSync(join(scratch, name), uid, gid);
+        syncPath(join(scratch, name));
+      }
+      const old = readdirSync(dir).filter(
+        (name) => !/^(before-restore\.|\.restpipe-|lost\+found$)/.test(name) && name !== relative(dir, file),
+      );
+      const aside = old.length ? mkdtempSync(join(dir, "before-restore.")) : undefined;
+      for (const name of old) renameSync(join(dir, name), join(aside ?? "", name));
+      for (const name of readdirSync(scratch)) renameSync(join(scratch, name), join(dir, name));
+      syncPath(dir);
+      return { made, aside };
+    });
+  } catch (error) {
+    throw new UserError(`Cannot restore ${file}: ${causeOf(error)}.`);
+  }
+}

@@ -1,0 +1,109 @@
+import { LIMITS } from "../../base/limits.ts";
+import { bufferOf, EMPTY } from "../../event/body.ts";
+import { buffers, type Hold } from "../../event/buffer-budget.ts";
+import type { Lifetime } from "../../event/lifetime.ts";
+import type { ByteConnection } from "../../transport/connection.ts";
+import { HEADER_BYTES } from "../../wire/frame.ts";
+
+export interface IntakeHooks {
+  /** Bytes of frames that may be decoded. */
+  forward(bytes: Uint8Array): void;
+  /** There was no room for this frame, and it is being passed over. */
+  skipped(type: number, id: number): void;
+  /** The frame that is being read has stood still while others waited for its room. */
+  stalled(): void;
+}
+
+/** Nothing of the peer's is read meanwhile, its heartbeats included, and it would soon give up on the pipe. */
+const LONGEST_WAIT_MS = 5000;
+
+/** Protocol 1 has no credit. So a large frame is not read until `--max-buffered` has room for it. */
+export class Intake {
+  waiting = false;
+  private readonly unread: Uint8Array[] = [];
+  private header: Uint8Array = EMPTY;
+  /** Of the present frame's payload. */
+  private left = 0;
+  private skipping = false;
+  private hold: Hold | undefined;
+  private closed = false;
+
+  constructor(
+    private readonly connection: ByteConnection,
+    private readonly owner: string,
+    private readonly maxPayload: number,
+    private readonly hooks: IntakeHooks,
+  ) {}
+
+  push(bytes: Uint8Array): void {
+    this.unread.push(bytes);
+    this.pump();
+  }
+
+  /** While a frame is being handled: keeps its room until the lifetime ends. */
+  keepFor(lifetime: Lifetime): void {
+    if (this.hold) lifetime.onEnd(this.hold.retain().release);
+  }
+
+  close(): void {
+    this.closed = true;
+    this.unread.length = 0;
+    this.endFrame();
+  }
+
+  private pump(): void {
+    while (!this.waiting && this.unread.length) {
+      const piece = this.take(this.left || HEADER_BYTES - this.header.length);
+      if (this.left) this.onPayload(piece);
+      else {
+        this.header = this.header.length ? Buffer.concat([this.header, piece]) : piece;
+        if (this.header.length === HEADER_BYTES) this.onHeader(bufferOf(this.header));
+      }
+    }
+  }
+
+  private take(most: number): Uint8Array {
+    const first = this.unread[0] as Uint8Array;
+    if (first.length > most) this.unread[0] = first.subarray(most);
+    else this.unread.shift();
+    return first.subarray(0, most);
+  }
+
+  private onHeader(header: Buffer): void {
+    this.header = EMPTY;
+    this.left = header.readUInt32BE(2);
+    this.skipping = false;
+    // The decoder refuses one that is too large.
+    if (this.left <= LIMITS.inlineBodyBytes || this.left > this.maxPayload) {
+      this.hooks.forward(header);
+      return;
+    }
+    this.waiting = true;
+    this.connection.pause?.();
+    void buffers.reserve(this.owner, this.left, undefined, Math.min(buffers.waitMs, LONGEST_WAIT_MS)).then((hold) => {
+      if (this.closed) return hold?.release();
+      this.hold = hold;
+      this.waiting = false;
+      this.skipping = !hold;
+      if (hold) hold.reading = { received: 0, abandon: this.hooks.stalled };
+      this.hooks.forward(hold ? header : EMPTY);
+      if (!hold) this.hooks.skipped(header[0] as number, header.readUInt32BE(6));
+      this.connection.resume?.();
+      this.pump();
+    });
+  }
+
+  private onPayload(piece: Uint8Array): void {
+    this.left -= piece.length;
+    if (this.hold?.reading) this.hold.reading.received += piece.length;
+    if (!this.left) this.hold?.resize(this.hold.bytes);
+    // Even what is passed over is a sign of life.
+    this.hooks.forward(this.skipping ? EMPTY : piece);
+    if (!this.left) this.endFrame();
+  }
+
+  private endFrame(): void {
+    this.hold?.release();
+    this.hold = undefined;
+  }
+}

@@ -1,0 +1,32 @@
+// The serial of a built-in certificate is "RP1", its name's generation, and random bytes. Revoking a name raises
+// its generation, which covers every certificate that it ever had with no list of them.
+const MARK = "525031";
+
+export function serialFor(generation: number, random: string): string {
+  return `${MARK}${generation.toString(16).padStart(8, "0")}${random}`;
+}
+
+export function isBuiltIn(serial: string): boolean {
+  return serial.length === 38 && serial.startsWith(MARK);
+}
+
+export function generationOf(serial: string): number {
+  return isBuiltIn(serial) ? Number.parseInt(serial.slice(6, 14), 16) : 0;
+}
+
+const TICK_MS = 250;
+const FIRST_TICK = Date.UTC(2026, 0);
+const LAST_GENERATION = 0xffff_ffff - 0xf_ffff;
+
+/**
+ * A ledger that was restored from a copy does not know the latest generation, so the next is also past the clock,
+ * counted in ticks. That covers all earlier ones as long as no two revocations share a tick: see `tickOver`.
+ */
+export function nextGeneration(known: number): number {
+  const byClock = Math.floor((Date.now() - FIRST_TICK) / TICK_MS);
+  return byClock > known && byClock < LAST_GENERATION ? byClock : known + 1;
+}
+
+export function tickOver(): Promise<void> {
+  return Bun.sleep(TICK_MS + 1 - (Date.now() % TICK_MS));
+}

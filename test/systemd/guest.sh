@@ -1,0 +1,84 @@
+#!/bin/bash
+# Runs inside the machine that scripts/systemd-test boots. The first boot ends in a power cut.
+set -eE
+trap 'journalctl -n 60 --no-pager -u "restpipe*"; echo "FAIL at line $LINENO: $BASH_COMMAND"' ERR
+echo
+
+eventually() { for _ in $(seq 240); do "$@" >/dev/null 2>&1 && return; sleep 0.5; done; return 1; }
+call() { curl -sS --fail-with-body "localhost:8234/client/web1/$1" "${@:2}"; }
+answers() { [ "$(call "$1" -H 'X-Event-Timeout: 5')" = "$2" ]; }
+show() { systemctl show --value -p "$2" "restpipe-$1"; }
+logged() { journalctl -u "restpipe-$1" -p "$2..$2" -o cat | grep -q "$3"; }
+
+if [ -e /etc/restpipe/installed ]; then
+  eventually curl -sf localhost:8234/_/health
+  systemctl start restpipe-client
+  drained() { curl -s localhost:8234/_/metrics | grep -qx 'restpipe_outbox_events 0'; }
+  eventually drained
+  cat /var/lib/restpipe/notes
+  echo "ok done"
+  exit
+fi
+
+restpipe service install server >/dev/null
+systemctl enable -q --now restpipe-server
+# Another program's directory, in which the client may make its socket.
+install -d -m 1777 /run/php
+touch /run/php/theirs
+restpipe service install client --handler /etc/restpipe/handler.ts --http unix:/var/run/php/client.sock \
+  --join "$(restpipe ca invite web1 --server localhost:1234)" >/dev/null
+mkdir /etc/systemd/system/restpipe-client.service.d
+printf '[Service]\nWatchdogSec=30\nMemoryMax=500M\n' >/etc/systemd/system/restpipe-client.service.d/test.conf
+systemctl daemon-reload
+systemctl start restpipe-client
+eventually answers version 1
+restpipe doctor client >/dev/null
+echo "ok install"
+
+pid=$(show client MainPID)
+sed -i 's/() => 1/() => 2/' /etc/restpipe/handler.ts
+systemctl reload restpipe-client
+eventually answers version 2
+call throw >/dev/null 2>&1 || true
+eventually logged client err 'on purpose'
+logged client info Reloaded
+echo "ok reload, and priorities in the journal"
+
+[ "$(call glutton)" = 137 ]
+answers version 2
+[ "$(show client MainPID)" = "$pid" ]
+echo "ok a subprocess that is killed for its memory leaves the service running"
+
+call endless >/tmp/download 2>&1 &
+eventually test -s /tmp/download
+(while [ ! -e /tmp/stop ]; do call version >/dev/null && echo ok || echo failed; done) >/tmp/calls 2>&1 &
+callers=$!
+systemctl restart restpipe-client
+eventually answers version 2
+touch /tmp/stop
+wait $callers
+[ "$(sort -u /tmp/calls)" = ok ]
+[ "$(show client MainPID)" != "$pid" ]
+echo "ok a restart beside an endless download failed none of $(wc -l </tmp/calls) short calls"
+
+pid=$(show client MainPID)
+call spin -H 'X-Event-Timeout: 1' >/dev/null 2>&1 || true
+restpipe doctor client >/tmp/doctor || true
+grep -q 'FAIL  node' /tmp/doctor
+eventually answers version 2
+[ "$(show client MainPID)" != "$pid" ]
+logged client err 'held for .* by get_spin'
+echo "ok the watchdog restarts a handler that never returns"
+
+systemctl stop restpipe-client
+[ -e /run/php/theirs ]
+[ "$(stat -c %U /run/php)" = root ]
+echo "ok another program's directory under /run is left as it was"
+
+# The directory is gone after the boot, so the unit has to make it.
+touch /etc/restpipe/installed
+sync
+for n in $(seq 100000); do
+  call "note//$n" -X POST -H 'Prefer: respond-async' >/dev/null
+  echo "accepted $n "
+done
