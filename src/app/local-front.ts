@@ -28,9 +28,14 @@ const holdForBackup: Route = async ({ lifetime }) => {
 
 /**
  * A second front, for the commands on this host: whoever can read the state directory finds it there, with its token.
+ * `more` are the routes that only it has.
  * Keeping that record also shows whether the directory can be written.
  */
-export async function startLocalFront(settings: Settings, routes: FrontRoutes): Promise<Entrance> {
+export async function startLocalFront(
+  settings: Settings,
+  routes: FrontRoutes,
+  more: FrontRoutes["own"] = {},
+): Promise<Entrance> {
   const { dir, role } = settings;
   const path = recordPath(dir, role);
   // Not in the directory, where a socket would break copies of it, and its path might be too long.
@@ -39,7 +44,7 @@ export async function startLocalFront(settings: Settings, routes: FrontRoutes): 
   const own = { ...settings, http: { unix: socket }, httpToken: randomHex(24), httpMode: 0o600, httpGroup: undefined };
   const front = await Front.start(own, new Guard(own), {
     ...routes,
-    own: { ...routes.own, backup: { route: holdForBackup } },
+    own: { ...routes.own, ...more, backup: { route: holdForBackup } },
   });
 
   function look(): void {

@@ -56,7 +56,7 @@ export async function startServer(settings: Settings): Promise<ServerNode> {
   const access = new Access(settings.allow ?? []);
   const finder = new ClientFinder(pipes, ledger, () => handlers.code.resolver, cluster);
   const router = new Router(pipes, ledger, finder, access, cluster, settings.maxBody);
-  const deferred = new Deferred(settings, meter.wrap("sent", router.fromFront), router);
+  const deferred = new Deferred(settings, meter.wrap("sent", router.fromFront), router, cluster?.claims);
   const wake = (targets: Iterable<string>): void => {
     for (const target of targets) pipes.waiting.wake(target);
     deferred.wake(targets);
@@ -131,7 +131,10 @@ export async function startServer(settings: Settings): Promise<ServerNode> {
   log.info(`Listening for clients on ${formatHostPort(listener.address)}`, { dir: settings.dir });
   void renewer.check();
   await deferred.start();
-  const entrances = [front, await startLocalFront(settings, routes)];
+  const entrances = [
+    front,
+    await startLocalFront(settings, routes, cluster && { confirm: { route: cluster.confirmRoute } }),
+  ];
 
   return {
     ...view,

@@ -13,6 +13,7 @@ import { type Entry, LEDGER_FILE, Ledger } from "../identity/ledger.ts";
 import { checkName } from "../identity/names.ts";
 import { tickOver } from "../transport/serials.ts";
 import { type Command, type Input, settingOptions } from "./command.ts";
+import { confirmInCluster } from "./confirm.ts";
 import { out, printJson, printTable, shortTime } from "./output.ts";
 
 const WHERE = settingOptions("server", ["dir", "config"]);
@@ -181,5 +182,7 @@ export const revoke: Command = {
     });
     await tickOver();
     out.log(`Revoked ${name}. To let the name back in, invite it again.`);
+    const settings = await input.settings("server");
+    await withLedger(paths.dir, (ledger) => confirmInCluster(settings, ledger, `name.${name}`));
   },
 };

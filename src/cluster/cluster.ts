@@ -1,21 +1,24 @@
 import { hostname } from "node:os";
-import { type ConnectionOptions, connect, type NatsConnection, type Subscription } from "@nats-io/transport-node";
 import { ignore, messageOf } from "../base/errors.ts";
+import type { NameState } from "../base/names.ts";
 import { until, within } from "../base/wait.ts";
 import type { Settings } from "../config/table.ts";
 import { askControl } from "../event/create.ts";
 import { Refused } from "../event/failure.ts";
 import type { Gathered } from "../event/route-table.ts";
-import { routeTable } from "../event/route-table.ts";
+import { question, routeTable } from "../event/route-table.ts";
 import type { Route } from "../event/types.ts";
 import type { PipeSettings } from "../pipe/open.ts";
 import type { Pipe } from "../pipe/pipe.ts";
 import { log } from "../telemetry/log.ts";
 import type { Readings } from "../telemetry/metrics.ts";
-import { connectionOptions, LEAVE_MS, REDIAL_MS } from "./connect.ts";
+import { Claims } from "./claims.ts";
+import { connectionOptions } from "./connect.ts";
+import { NatsLink } from "./nats-link.ts";
 import { ASK_MS, ServerPipes } from "./server-pipes.ts";
-import type { SharedLedger } from "./shared-state.ts";
 import { SharedState } from "./shared-state.ts";
+import type { Keeper } from "./shelf.ts";
+import { NAMES } from "./shelf.ts";
 import { type Subjects, subjectsOf } from "./subjects.ts";
 
 /** What this server does for the others. */
@@ -38,12 +41,10 @@ const FIRST_CONNECTION_MS = 3000;
 /** A server whose pipe has a newer namesake elsewhere answers this late, so that the newest is found first. */
 const SUPERSEDED_MS = 100;
 
-interface Joined {
-  readonly nats: NatsConnection;
-  readonly pipes: ServerPipes;
-  readonly shared: SharedState;
-  readonly member: Member;
-}
+/** In heartbeat timeouts. */
+const CRASHED_AFTER_TIMEOUTS = 6;
+
+type News = [prefix: string, states: { name: string }[]];
 
 function routeOver(pipe: Pipe): Route {
   return (event) => pipe.call(event);
@@ -53,37 +54,73 @@ function routeOver(pipe: Pipe): Route {
 export class Cluster {
   /** This server, the same across restarts. */
   readonly label: string;
-  up = false;
-  private joined: Joined | undefined;
+  readonly claims: Claims;
+  private readonly link: NatsLink;
+  private readonly pipes: ServerPipes;
+  private readonly shared: SharedState;
+  private member: Member | undefined;
+  private questions: Route = routeTable({});
   private readonly subjects: Subjects;
-  private readonly held = new Map<string, { subscription?: Subscription; superseded: boolean }>();
+  private readonly held = new Map<string, { unsubscribe: () => void; superseded: boolean }>();
   /** By subject, the server that last answered it. */
   private readonly whereabouts = new Map<string, string>();
   private readonly asking = new Map<string, Promise<Pipe | undefined>>();
   private stopped = false;
 
-  /** `name` is the one in this server's certificate. */
-  constructor(
-    private readonly settings: Settings,
-    name: string,
-    private readonly ledger: SharedLedger,
-    private readonly pipeSettings: PipeSettings,
-  ) {
+  /** `name` is the one in this server's certificate. Throws `UserError`. */
+  constructor(settings: Settings, name: string, ledger: Keeper<NameState>, pipeSettings: PipeSettings) {
     // The hash tells apart servers that were given copies of one identity.
     const place = Bun.hash(`${hostname()} ${settings.dir} ${settings.listen.port}`).toString(36).slice(-5);
     this.label = `${name.replace(/\s/g, "-")}-${place}`;
     this.subjects = subjectsOf(settings.clusterName);
+    this.link = new NatsLink(connectionOptions(settings, `restpipe ${this.label}`), {
+      connected: () => {
+        this.shared.restart();
+        this.member?.connected();
+      },
+      lost: () => {
+        this.shared.restart();
+        this.pipes.loseAll("the connection to NATS was lost");
+      },
+    });
+    const serve: Route = (event) => (event.control || !this.member ? this.questions(event) : this.member.calls(event));
+    this.pipes = new ServerPipes(this.link, this.subjects, this.label, serve, pipeSettings);
+    this.shared = new SharedState(this.link, settings.clusterName, this.label);
+    this.shared.share(NAMES, ledger);
+    const crashedMs = CRASHED_AFTER_TIMEOUTS * pipeSettings.heartbeats.silenceMs;
+    this.claims = new Claims(this.link, this.subjects, settings.clusterName, this, crashedMs);
     setInterval(() => this.whereabouts.clear(), REMEMBER_MS).unref();
   }
 
   /** Waits a little for NATS, to start with current revocations, and then starts without it. */
   async start(member: Member): Promise<void> {
-    let failed = false;
-    void this.join(member, connectionOptions(this.settings, `restpipe ${this.label}`), () => {
-      failed = true;
+    const { link, shared, subjects } = this;
+    this.member = member;
+    this.questions = routeTable({
+      ...member.questions,
+      merge: question<News>(([prefix, states]) =>
+        shared.shelves.find(({ kind }) => kind.prefix === prefix)?.accept(states),
+      ),
     });
-    await until(() => failed || this.joined?.shared.known === true, performance.now() + FIRST_CONNECTION_MS);
+    if (member.holdsAuthority) this.answer(subjects.authority, () => false);
+    link.subscribe(subjects.arrived, (message) => this.onArrival(message.string()));
+    const deadline = performance.now() + FIRST_CONNECTION_MS;
+    await within(FIRST_CONNECTION_MS, link.open(), "").catch(ignore);
+    void shared.run();
+    await until(() => !link.up || shared.known, deadline);
   }
+
+  /**
+   * Hands the others what the ledger has under a key of the bucket, such as `name.web1`, without waiting for the
+   * bucket. Answers with the servers that did not confirm it.
+   */
+  readonly confirmRoute: Route = question<string>(async (key) => {
+    const shelf = this.shared.shelves.find(({ kind }) => key.startsWith(kind.prefix));
+    const state = shelf?.keeper.all().find(({ name }) => name === key.slice(shelf.kind.prefix.length));
+    if (!shelf || !state) throw new Refused("NotFound", "The ledger has no such entry.");
+    const { unanswered } = await this.gather("merge", [shelf.kind.prefix, [state]] satisfies News);
+    return this.link.up || unanswered.length ? unanswered : ["(unknown: NATS is down)"];
+  });
 
   /** `/_/events`. A deferred event stays with the server that accepted it, so a request for it goes there. */
   eventsRoute(local: { readonly events: Route; has(id: string): boolean }): Route {
@@ -100,23 +137,29 @@ export class Cluster {
   }
 
   readings(): Readings {
-    return { cluster_connected: { help: "1 while NATS is reachable.", value: Number(this.up) } };
+    return {
+      cluster_connected: { help: "1 while NATS is reachable.", value: Number(this.link.up) },
+      cluster_sharing: { help: "1 while revocations can be spread and heard.", value: Number(this.shared.working) },
+    };
   }
 
   /** This server has a pipe that takes calls for the name. */
   hold(name: string, address: string): void {
-    const held = this.held.get(name) ?? { superseded: false };
-    held.superseded = false;
-    this.held.set(name, held);
-    if (!this.joined || this.stopped) return;
-    held.subscription ??= this.answer(this.joined.nats, this.subjects.client(name), () => held.superseded);
-    if (this.up && address)
-      this.joined.nats.publish(this.subjects.arrived, JSON.stringify([this.label, name, address]));
+    if (this.stopped) return;
+    const isLate = (): boolean => this.held.get(name)?.superseded === true;
+    const unsubscribe = this.held.get(name)?.unsubscribe ?? this.answer(this.subjects.client(name), isLate);
+    this.held.set(name, { unsubscribe, superseded: false });
+    if (this.link.up) this.link.nats.publish(this.subjects.arrived, JSON.stringify([this.label, name, address]));
   }
 
   release(name: string): void {
-    this.held.get(name)?.subscription?.unsubscribe();
+    this.held.get(name)?.unsubscribe();
     this.held.delete(name);
+  }
+
+  /** Rejects if the server does not answer. */
+  async routeTo(server: string): Promise<Route> {
+    return routeOver(await this.pipes.to(server));
   }
 
   async find(name: string): Promise<Route | undefined> {
@@ -132,13 +175,11 @@ export class Cluster {
   }
 
   async gather<Answer>(question: string, argument: unknown): Promise<Gathered<Answer>> {
-    const { joined } = this;
-    const servers = [...(joined?.shared.servers.keys() ?? [])].sort();
-    const unanswered = joined?.shared.known ? [] : ["(unknown: the list of servers cannot be read from NATS)"];
+    const servers = [...this.shared.servers.keys()].sort();
+    const unanswered = this.shared.known ? [] : ["(unknown: the list of servers cannot be read from NATS)"];
     const asked = servers.map(async (server) => {
       try {
-        if (!joined || !this.up) throw new Error("NATS is down");
-        const route = routeOver(await joined.pipes.to(server));
+        const route = await this.routeTo(server);
         return [{ server, route, value: await askControl<Answer>(route, question, argument, GATHER_MS) }];
       } catch {
         unanswered.push(server);
@@ -151,63 +192,9 @@ export class Cluster {
   /** Lets the calls that pass through this server finish, and leaves. */
   async stop(deadline: number): Promise<void> {
     this.stopped = true;
-    if (!this.joined) return;
-    const { nats, pipes, shared } = this.joined;
-    await shared.leave();
-    await pipes.drain(deadline);
-    if (this.up) await within(LEAVE_MS, nats.flush(), "").catch(ignore);
-    await nats.close();
-  }
-
-  private async join(member: Member, options: ConnectionOptions, onFailure: () => void): Promise<void> {
-    let reported = "";
-    while (!this.stopped && !this.joined) {
-      try {
-        this.setUp(await connect(options), member);
-      } catch (error) {
-        if (messageOf(error) !== reported)
-          log.warn(`Cannot reach NATS yet, so only this server's own clients can be called: ${messageOf(error)}`);
-        reported = messageOf(error);
-        onFailure();
-        await Bun.sleep(REDIAL_MS);
-      }
-    }
-  }
-
-  private setUp(nats: NatsConnection, member: Member): void {
-    const questions = routeTable(member.questions);
-    const serve: Route = (event) => (event.control ? questions(event) : member.calls(event));
-    const pipes = new ServerPipes(nats, this.subjects, this.label, serve, this.pipeSettings);
-    const shared = new SharedState(nats, this.settings.clusterName, this.label, this.ledger);
-    const joined = { nats, pipes, shared, member };
-    this.joined = joined;
-    for (const name of this.held.keys()) this.hold(name, "");
-    if (member.holdsAuthority) this.answer(nats, this.subjects.authority, () => false);
-    nats.subscribe(this.subjects.arrived, {
-      callback: (error, message) => (error ? undefined : this.onArrival(message.string())),
-    });
-    this.onConnected();
-    void this.followStatus(joined);
-  }
-
-  private async followStatus({ nats, pipes, shared }: Joined): Promise<void> {
-    for await (const status of nats.status()) {
-      if (status.type === "error") log.warn(`NATS reports: ${messageOf(status.error)}`);
-      if (status.type === "disconnect" && this.up) {
-        this.up = false;
-        pipes.loseAll("the connection to NATS was lost");
-        log.warn("Lost the connection to NATS, so only this server's own clients can be called");
-      } else if (status.type === "reconnect") {
-        shared.restart();
-        this.onConnected();
-      }
-    }
-  }
-
-  private onConnected(): void {
-    this.up = true;
-    log.info("Connected to NATS", { nats: this.joined?.nats.getServer(), as: this.label });
-    this.joined?.member.connected();
+    await this.shared.leave();
+    await this.pipes.drain(deadline);
+    await this.link.close();
   }
 
   private onArrival(text: string): void {
@@ -217,43 +204,40 @@ export class Cluster {
       const held = this.held.get(name);
       if (held) held.superseded = true;
       this.whereabouts.delete(this.subjects.client(name));
-      this.joined?.member.arrived(name, address);
+      this.member?.arrived(name, address);
     } catch (error) {
       log.debug(`Ignored a malformed message from NATS: ${messageOf(error)}`);
     }
   }
 
-  private answer(nats: NatsConnection, subject: string, isLate: () => boolean): Subscription {
-    return nats.subscribe(subject, {
-      callback: (error, message) => {
-        const respond = (): unknown => this.up && !this.stopped && message.respond(this.label);
-        if (error) return;
-        if (isLate()) setTimeout(respond, SUPERSEDED_MS);
-        else respond();
-      },
+  private answer(subject: string, isLate: () => boolean): () => void {
+    const { link } = this;
+    return link.subscribe(subject, ({ reply }) => {
+      const respond = (): unknown => reply && link.up && !this.stopped && link.nats.publish(reply, this.label);
+      if (isLate()) setTimeout(respond, SUPERSEDED_MS);
+      else respond();
     });
   }
 
   /** A pipe to the server that answers the subject first. Only that one gets the event, so it runs once. */
   private locate(subject: string): Pipe | Promise<Pipe | undefined> {
-    const { joined } = this;
-    if (!joined || !this.up)
+    if (!this.link.up)
       throw new Refused(
         "Unavailable",
         "The client is not connected to this server, and NATS is down, so the others cannot be asked.",
       );
-    const known = joined.pipes.ready(this.whereabouts.get(subject) ?? "") ?? this.asking.get(subject);
+    const known = this.pipes.ready(this.whereabouts.get(subject) ?? "") ?? this.asking.get(subject);
     if (known) return known;
-    const asking = this.ask(joined, subject).finally(() => this.asking.delete(subject));
+    const asking = this.ask(subject).finally(() => this.asking.delete(subject));
     this.asking.set(subject, asking);
     return asking;
   }
 
-  private async ask({ nats, pipes }: Joined, subject: string): Promise<Pipe | undefined> {
+  private async ask(subject: string): Promise<Pipe | undefined> {
     try {
-      const server = (await nats.request(subject, undefined, { timeout: ASK_MS })).string();
+      const server = (await this.link.nats.request(subject, undefined, { timeout: ASK_MS })).string();
       if (server === this.label) return undefined;
-      const pipe = await pipes.to(server);
+      const pipe = await this.pipes.to(server);
       this.whereabouts.set(subject, server);
       return pipe;
     } catch {

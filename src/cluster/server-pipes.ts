@@ -1,4 +1,3 @@
-import type { NatsConnection } from "@nats-io/transport-node";
 import { randomHex } from "../base/random.ts";
 import { until, within } from "../base/wait.ts";
 import type { Route } from "../event/types.ts";
@@ -6,10 +5,13 @@ import type { PipeSettings } from "../pipe/open.ts";
 import type { Pipe, PipeOwner } from "../pipe/pipe.ts";
 import { sinkOf } from "../pipe/pipe.ts";
 import { Protocol2Pipe } from "../pipe/protocol2/pipe.ts";
+import type { NatsLink } from "./nats-link.ts";
 import { SubjectConnection } from "./subject-connection.ts";
 import type { Subjects } from "./subjects.ts";
 
 export const ASK_MS = 1500;
+/** Follows the subject when a session is opened, from a server that acknowledges promptly. Older ones pass over it. */
+const PROMPT = "prompt";
 
 /** This server's pipes to the other servers. Each server opens its own to call on, and serves those opened to it. */
 export class ServerPipes {
@@ -19,21 +21,20 @@ export class ServerPipes {
   private leaving = false;
 
   constructor(
-    private readonly nats: NatsConnection,
+    private readonly link: NatsLink,
     private readonly subjects: Subjects,
     private readonly id: string,
     private readonly serve: Route,
     private readonly settings: PipeSettings,
   ) {
-    nats.subscribe(subjects.server(id), {
-      callback: (error, message) => {
-        const [from, remote] = error ? [] : message.string().split(" ");
-        if (!from || !remote?.startsWith(subjects.session("")) || this.leaving) return;
-        const session = this.session();
-        session.remote = remote;
-        this.start(session, from, false, () => {});
-        message.respond(session.subject);
-      },
+    link.subscribe(subjects.server(id), (message) => {
+      const [from, remote, style] = message.string().split(" ");
+      if (!from || !remote?.startsWith(subjects.session("")) || this.leaving) return;
+      if (this.all.values().some((session) => session.isPairedWith(remote))) return;
+      const session = this.session();
+      session.pair(remote, style === PROMPT);
+      this.start(session, from, false, () => {});
+      message.respond(style === PROMPT ? `${session.subject} ${PROMPT}` : session.subject);
     });
   }
 
@@ -69,16 +70,16 @@ export class ServerPipes {
   }
 
   private session(): SubjectConnection {
-    return new SubjectConnection(this.nats, this.subjects.session(randomHex(12)));
+    return new SubjectConnection(this.link, this.subjects.session(randomHex(12)));
   }
 
   private async open(server: string): Promise<Pipe> {
     const session = this.session();
     try {
-      const answer = await this.nats.request(this.subjects.server(server), `${this.id} ${session.subject}`, {
-        timeout: ASK_MS,
-      });
-      session.remote = answer.string();
+      const opening = `${this.id} ${session.subject} ${PROMPT}`;
+      const answer = await this.link.nats.request(this.subjects.server(server), opening, { timeout: ASK_MS });
+      const [remote = "", style] = answer.string().split(" ");
+      session.pair(remote, style === PROMPT);
       const pipe = await within(
         ASK_MS,
         new Promise<Pipe>((opened) => this.start(session, server, true, opened)),

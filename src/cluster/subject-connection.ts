@@ -1,14 +1,18 @@
-import type { Msg, NatsConnection, Subscription } from "@nats-io/transport-node";
+import type { Msg } from "@nats-io/transport-node";
 import { messageOf } from "../base/errors.ts";
 import { EMPTY } from "../event/body.ts";
 import type { ByteConnection, Sink } from "../transport/connection.ts";
+import type { NatsLink } from "./nats-link.ts";
+import { SendWindow } from "./send-window.ts";
 
 const KIND = { data: 0, ack: 1, close: 2 } as const;
 /** A kind, and a 32-bit count: of messages for data, and of bytes for an ack. */
 const HEADER_BYTES = 5;
 const MESSAGE_BYTES = 256 * 1024;
-/** Unacknowledged bytes. It keeps NATS far from dropping either end as a slow consumer. */
-const WINDOW_BYTES = 4 * 1024 * 1024;
+/** Well under the smallest window. */
+const ACKNOWLEDGE_BYTES = 8 * 1024;
+/** Messages that may wait for their turn while the link moves. */
+const MOST_EARLY = 4096;
 
 /**
  * A byte stream between two servers, over a pair of NATS subjects. A protocol 2 pipe runs on it, so streams,
@@ -17,32 +21,43 @@ const WINDOW_BYTES = 4 * 1024 * 1024;
  */
 export class SubjectConnection implements ByteConnection {
   sink: Sink | undefined;
-  /** The other end's subject. */
-  remote = "";
-  private readonly subscription: Subscription;
+  private remote = "";
+  private window = new SendWindow(false);
+  private readonly unsubscribe: () => void;
+  private readonly early = new Map<number, Uint8Array>();
   private sent = 0;
   private received = 0;
-  private unacknowledged = 0;
   private toAcknowledge = 0;
   private closed = false;
 
   constructor(
-    private readonly nats: NatsConnection,
+    private readonly link: NatsLink,
     readonly subject: string,
   ) {
-    this.subscription = nats.subscribe(subject, {
-      callback: (error, message) => (error ? this.lose(error.message) : this.onMessage(message)),
-    });
+    this.unsubscribe = link.subscribe(subject, (message) => this.onMessage(message));
+  }
+
+  /** `remote` is the other end's subject, and `prompt` says that it acknowledges as often as this end does. */
+  pair(remote: string, prompt: boolean): void {
+    this.remote = remote;
+    this.window = new SendWindow(prompt);
+  }
+
+  isPairedWith(remote: string): boolean {
+    return this.remote === remote;
   }
 
   write(bytes: Uint8Array): number {
-    const most = Math.min(MESSAGE_BYTES, (this.nats.info?.max_payload ?? MESSAGE_BYTES) - HEADER_BYTES);
+    const { link, window } = this;
+    if (link.pause) void link.pause.then(() => this.sink?.writable());
     let at = 0;
-    while (at < bytes.length && this.unacknowledged < WINDOW_BYTES && !this.closed) {
+    while (at < bytes.length && !this.closed && !link.pause && link.up) {
+      const most = Math.min(window.room, MESSAGE_BYTES, (link.nats.info?.max_payload ?? MESSAGE_BYTES) - HEADER_BYTES);
+      if (!most) break;
       const piece = bytes.subarray(at, at + most);
       this.publish(KIND.data, this.sent, piece);
       this.sent = (this.sent + 1) >>> 0;
-      this.unacknowledged += piece.length;
+      window.took(piece.length);
       at += piece.length;
     }
     return at;
@@ -60,7 +75,7 @@ export class SubjectConnection implements ByteConnection {
   lose(reason: string): void {
     if (this.closed) return;
     this.closed = true;
-    this.subscription.unsubscribe();
+    this.unsubscribe();
     this.sink?.lost(reason);
   }
 
@@ -72,7 +87,7 @@ export class SubjectConnection implements ByteConnection {
     message.set(payload, HEADER_BYTES);
     try {
       // With a reply subject, NATS answers an empty message at once if the other end has gone.
-      this.nats.publish(this.remote, message, { reply: this.subject });
+      this.link.nats.publish(this.remote, message, { reply: this.subject });
     } catch (error) {
       this.lose(messageOf(error));
     }
@@ -85,23 +100,30 @@ export class SubjectConnection implements ByteConnection {
     }
     const count = new DataView(data.buffer, data.byteOffset).getUint32(1);
     if (data[0] === KIND.ack) {
-      this.unacknowledged -= count;
+      this.window.acknowledge(count);
       this.sink?.writable();
-    } else if (count === this.received) this.onData(data.subarray(HEADER_BYTES));
-    else {
+      return;
+    }
+    const ahead = (count - this.received) | 0;
+    // The NATS client may reuse the buffer of a message that arrived in pieces.
+    const bytes = Buffer.from(data.subarray(HEADER_BYTES));
+    if (ahead === 0) this.onData(bytes);
+    else if (ahead > 0 && this.link.moving && ahead < MOST_EARLY) this.early.set(count, bytes);
+    else if (ahead > 0) {
       this.publish(KIND.close, 0);
       this.lose("NATS lost a message");
     }
   }
 
-  private onData(bytes: Uint8Array): void {
-    this.received = (this.received + 1) >>> 0;
-    this.toAcknowledge += bytes.length;
-    if (this.toAcknowledge >= WINDOW_BYTES / 4) {
-      this.publish(KIND.ack, this.toAcknowledge);
-      this.toAcknowledge = 0;
+  private onData(first: Uint8Array): void {
+    for (let bytes: Uint8Array | undefined = first; bytes; bytes = this.early.get(this.received)) {
+      this.early.delete(this.received);
+      this.received = (this.received + 1) >>> 0;
+      this.toAcknowledge += bytes.length;
+      this.sink?.receive(bytes);
     }
-    // The NATS client may reuse the buffer of a message that arrived in pieces.
-    this.sink?.receive(Buffer.from(bytes));
+    if (this.toAcknowledge < ACKNOWLEDGE_BYTES) return;
+    this.publish(KIND.ack, this.toAcknowledge);
+    this.toAcknowledge = 0;
   }
 }

@@ -16,6 +16,9 @@ export function subjectsOf(cluster: string) {
     arrived: `${cluster}.arrived`,
     /** Opens a session with this server. */
     server: (id: string): string => `${cluster}.server.${escapeName(id)}`,
+    /** In the stream of claims: which server runs a client's deferred event. */
+    claim: (sender: string, id: string): string => `${cluster}.claim.${escapeName(sender)}.${escapeName(id)}`,
+    claims: `${cluster}.claim.>`,
     session: (id: string): string => `${cluster}.session.${id}`,
   };
 }

@@ -6,7 +6,7 @@ import type { NameState, Role } from "../base/names.ts";
 import { copyToMemory, type Format, openDatabase } from "../storage/database.ts";
 import { diskCause } from "../storage/disk.ts";
 import { log } from "../telemetry/log.ts";
-import { generationOf, nextGeneration } from "../transport/serials.ts";
+import { generationOf, isAheadOfClock, nextGeneration } from "../transport/serials.ts";
 
 export interface Entry extends NameState {
   readonly revoked: boolean;
@@ -115,8 +115,10 @@ export class Ledger {
 
   revokes(name: string, serial: string): boolean {
     const { generation = 0, revoked = false } = this.entries.get(name) ?? {};
-    // A name that stands revoked has no later generation, unless a wrong clock once gave it one.
-    return revoked ? generationOf(serial) !== generation : generationOf(serial) < generation;
+    const own = generationOf(serial);
+    // A later generation is one that a restored ledger has forgotten, unless the name stands revoked or it comes from
+    // a clock that was ahead.
+    return own < generation || (own > generation && (revoked || (generation > 0 && isAheadOfClock(own))));
   }
 
   refresh(): void {

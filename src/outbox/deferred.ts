@@ -1,14 +1,18 @@
 import { existsSync } from "node:fs";
 import { join } from "node:path";
+import { parseJson } from "../base/content.ts";
 import { ignore, messageOf } from "../base/errors.ts";
+import { LIMITS } from "../base/limits.ts";
 import type { Peer } from "../base/names.ts";
 import type { Settings } from "../config/table.ts";
-import { jsonReply, Refused } from "../event/failure.ts";
+import { textOf } from "../event/body.ts";
+import { jsonReply, Refused, refusal } from "../event/failure.ts";
 import { caught, question } from "../event/route-table.ts";
 import type { Route } from "../event/types.ts";
+import { collect } from "../event/whole-body.ts";
 import { clearFault, setFault } from "../telemetry/faults.ts";
 import type { Destinations } from "./delivery-queues.ts";
-import type { Inbox } from "./inbox.ts";
+import type { Inbox, SharedRecord } from "./inbox.ts";
 import type { Outbox } from "./outbox.ts";
 
 const RETRY_MS = 2000;
@@ -68,13 +72,14 @@ export class Deferred {
     settings: Settings,
     private readonly direct: Route,
     destinations: Destinations,
+    shared?: SharedRecord,
   ) {
     const { dir, role } = settings;
     this.outbox = new Lazy(join(dir, `outbox.${role}.db`), async (path) =>
       (await import("./outbox.ts")).Outbox.open(path, direct, destinations, settings),
     );
     this.inbox = new Lazy(join(dir, `inbox.${role}.db`), async (path) =>
-      (await import("./inbox.ts")).Inbox.open(path, settings),
+      (await import("./inbox.ts")).Inbox.open(path, settings, shared),
     );
   }
 
@@ -120,7 +125,17 @@ export class Deferred {
 
   /** What the other servers of a cluster ask about this one's events. */
   questionsFromServers(): Record<string, Route> {
-    return { "has-event": question<string>((id) => this.has(id)), events: this.events };
+    type Key = [sender: string, id: string];
+    return {
+      "has-event": question<string>((id) => this.has(id)),
+      events: this.events,
+      "has-run": question<Key>(async (key) => (await this.inbox.existing())?.hasRun(...key) ?? false),
+      run: async ({ body, lifetime }) => {
+        const key = parseJson(textOf(await collect({ body }, LIMITS.headBytes, lifetime))) as Key;
+        const reply = await (await this.inbox.existing())?.replyOf(...key, lifetime);
+        return reply ?? refusal("NotFound", "The event has not run here.");
+      },
+    };
   }
 
   has(id: string): boolean {

@@ -28,15 +28,24 @@ interface Run {
   readonly reply: Promise<Reply>;
 }
 
+/** In a cluster: what the servers agree on before one of them runs an event. */
+export interface SharedRecord {
+  /** The reply of a run elsewhere, or else the right to run it, and to say how that ended. Throws `Refused`. */
+  claim(sender: string, id: string, lifetime: Lifetime): Promise<Reply | ((reply: Reply) => Promise<void>)>;
+}
+
 /** The receiver's record of deferred events, which makes a redelivery harmless. */
 export class Inbox {
   private readonly runs = new Map<string, Map<string, Run>>();
+  /** The runs whose handler has been started here. */
+  private readonly claimed = new WeakSet<Lifetime>();
   private readonly bytesBySender = new Map<string, number>();
   private readonly sweeper: Timer;
 
   private constructor(
     readonly journal: Journal,
     private readonly settings: Settings,
+    private readonly shared: SharedRecord | undefined,
   ) {
     const sums = journal.database.query<{ sender: string; bytes: number }, []>(
       "SELECT sender, sum(bytes) AS bytes FROM receipts GROUP BY sender",
@@ -48,8 +57,8 @@ export class Inbox {
     ).unref();
   }
 
-  static async open(path: string, settings: Settings): Promise<Inbox> {
-    return new Inbox(await Journal.open(path, "the record of deferred events", MIGRATIONS), settings);
+  static async open(path: string, settings: Settings, shared: SharedRecord | undefined): Promise<Inbox> {
+    return new Inbox(await Journal.open(path, "the record of deferred events", MIGRATIONS), settings, shared);
   }
 
   get idle(): boolean {
@@ -68,10 +77,7 @@ export class Inbox {
     // The servers of a cluster are one sender, since a redelivery may come through any of them.
     const sender = from.role === "server" ? "" : from.name;
     const running = this.runs.get(sender)?.get(event.id);
-    const query = this.journal.database.query<StoredReply, [string, string]>(
-      "SELECT reply, body FROM receipts WHERE sender = ? AND id = ?",
-    );
-    const stored = running ? null : query.get(sender, event.id);
+    const stored = running ? null : this.receipt(sender, event.id);
     if (stored) return fromStored(stored);
     if (running) event.lifetime.extend(running.lifetime.remainingMs + 1000);
     const { reply } = running ?? this.start({ ...event, body: whole.bytes }, sender, route);
@@ -80,8 +86,26 @@ export class Inbox {
     return Promise.race([reply, gone]);
   }
 
+  hasRun(sender: string, id: string): boolean {
+    const run = this.runs.get(sender)?.get(id);
+    return run ? this.claimed.has(run.lifetime) : this.receipt(sender, id) !== null;
+  }
+
+  /** For another server, to which the event came again. */
+  async replyOf(sender: string, id: string, lifetime: Lifetime): Promise<Reply | undefined> {
+    const run = this.runs.get(sender)?.get(id);
+    if (run) lifetime.extend(run.lifetime.remainingMs + 1000);
+    const stored = run ? null : this.receipt(sender, id);
+    return stored ? fromStored(stored) : run?.reply;
+  }
+
   stop(): void {
     clearInterval(this.sweeper);
+  }
+
+  private receipt(sender: string, id: string): StoredReply | null {
+    const sql = "SELECT reply, body FROM receipts WHERE sender = ? AND id = ?";
+    return this.journal.database.query<StoredReply, [string, string]>(sql).get(sender, id);
   }
 
   private start(event: PipeEvent, sender: string, route: Route): Run {
@@ -111,7 +135,12 @@ export class Inbox {
 
   private async run(event: PipeEvent, sender: string, route: Route): Promise<Reply> {
     const { id, lifetime, recordSeconds = 0 } = event;
-    const answer = await route(event);
+    const claim = await this.shared
+      ?.claim(sender, id, lifetime)
+      .catch((error) => refusal("Unavailable", messageOf(error)));
+    const ours = typeof claim !== "object";
+    if (ours) this.claimed.add(lifetime);
+    const answer = ours ? await route(event) : claim;
     const reply = await buffered(answer, this.settings.maxBody, lifetime).catch((error) => {
       discard(answer.body);
       return lifetime.ending
@@ -123,8 +152,8 @@ export class Inbox {
       this.runs.get(sender)?.delete(id);
       if (!this.runs.get(sender)?.size) this.runs.delete(sender);
     };
-    // Nothing ran, so it may come again.
-    if (reply.delivery === "not-sent") {
+    // Nothing ran here, so it may come again.
+    if (reply.delivery === "not-sent" || !ours) {
       forget();
       return reply;
     }
@@ -145,7 +174,7 @@ export class Inbox {
             setTimeout(record, FULL_DISK_MS).unref();
           },
         );
-    await record();
+    await Promise.all([record(), claim?.(reply)]);
     return { ...reply, recorded: true };
   }
 

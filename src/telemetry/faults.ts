@@ -10,8 +10,8 @@ export function setFault(part: string, message: string, level: "warn" | "error" 
 }
 
 /** `news` is logged if there was a fault. */
-export function clearFault(part: string, news: string): void {
-  if (standing.delete(part)) log.info(news);
+export function clearFault(part: string, news?: string): void {
+  if (standing.delete(part) && news) log.info(news);
 }
 
 export function faults(): string[] {

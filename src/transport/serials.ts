@@ -27,6 +27,10 @@ export function nextGeneration(known: number): number {
   return byClock > known && byClock < LAST_GENERATION ? byClock : known + 1;
 }
 
+export function isAheadOfClock(generation: number): boolean {
+  return FIRST_TICK + generation * TICK_MS > Date.now() + 3_600_000;
+}
+
 export function tickOver(): Promise<void> {
   return Bun.sleep(TICK_MS + 1 - (Date.now() % TICK_MS));
 }

@@ -4,7 +4,7 @@ import { rmSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { nkeys } from "@nats-io/transport-node";
 import { backdate, outsideCa } from "../harness/certificates.ts";
-import { startNats, startServers, together } from "../harness/cluster.ts";
+import { load, startNats, startServers, together } from "../harness/cluster.ts";
 import { ndjson, randomBytes, sha256, stalledReader } from "../harness/http.ts";
 import { HANDLER, later, startClient, startServer } from "../harness/nodes.ts";
 import { credentials } from "../harness/peer.ts";
@@ -131,29 +131,6 @@ describe("three servers over three NATS nodes", () => {
     expect((await first.json(`/_/events/${kept}/reply`)).noted).toBe("kept");
   });
 });
-
-/** Calls with unique marks from several callers at once, until `stop`. */
-function load(servers, names) {
-  const outcomes = new Map();
-  let [running, count] = [true, 0];
-  const callers = servers.flatMap((server) =>
-    names.map(async (name) => {
-      while (running) {
-        const mark = `m${count++}`;
-        outcomes.set(mark, await server.call(`/client/${name}/note//${mark}`, POST));
-      }
-    }),
-  );
-  return {
-    /** Waits for this many more calls. */
-    more: (calls, until = count + calls) => eventually(() => count >= until),
-    async stop() {
-      running = false;
-      await Promise.all(callers);
-      return outcomes;
-    },
-  };
-}
 
 async function failoverCluster() {
   const nats = await startNats(3);

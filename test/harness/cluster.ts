@@ -1,9 +1,11 @@
 import { join } from "node:path";
+import { jetstreamManager } from "@nats-io/jetstream";
+import { connect } from "@nats-io/transport-node";
 import { startServer } from "./nodes.ts";
-import { eventually, freePort, spawn, tempDir, tool } from "./process.ts";
+import { defer, eventually, freePort, spawn, tempDir, tool } from "./process.ts";
 
 /** Debian's nats-server with JetStream: one node, or a cluster of them. `extra` is more configuration. */
-export async function startNats(count = 1, extra = "") {
+export async function startNats(count = 1, extra = "", running = count) {
   const ports = Array.from({ length: count }, () => ({ port: freePort(), route: freePort() }));
   const routes = ports.map(({ route }) => `"nats://127.0.0.1:${route}"`);
   const nodes = ports.map(({ port, route }, index) => {
@@ -13,17 +15,19 @@ export async function startNats(count = 1, extra = "") {
     const path = join(tempDir({ "nats.conf": config }), "nats.conf");
     const node = {
       dir,
+      path,
       port,
       url: `nats://127.0.0.1:${port}`,
       async start() {
         node.process = spawn([tool("nats-server"), "-c", path]);
         await node.process.logged("Server is ready");
       },
-      kill: () => node.process.kill(),
+      /** With SIGUSR2 it goes into lame duck mode first. */
+      kill: (signal) => node.process.kill(signal),
     };
     return node;
   });
-  await Promise.all(nodes.map((node) => node.start()));
+  await Promise.all(nodes.slice(0, running).map((node) => node.start()));
   return { nodes, flags: nodes.flatMap(({ url }) => ["--cluster", url]) };
 }
 
@@ -45,4 +49,38 @@ export async function startServers(count, args, options) {
     servers.push(await startServer(args, { ...options, dir: await servers[0].issue(`hub${n}`, "--role", "server") }));
   await together(servers);
   return servers;
+}
+
+/** As an operator's `nats` command would be. */
+export async function natsAdmin({ nodes }) {
+  const connection = await connect({
+    servers: nodes.map(({ url }) => url),
+    maxReconnectAttempts: -1,
+    reconnectTimeWait: 200,
+  });
+  defer(() => connection.close());
+  return { connection, streams: (await jetstreamManager(connection, { checkAPI: false, timeout: 2000 })).streams };
+}
+
+/** Calls with unique marks from several callers at once, until `stop`. */
+export function load(servers, names) {
+  const outcomes = new Map();
+  let [running, count] = [true, 0];
+  const callers = servers.flatMap((server) =>
+    names.map(async (name) => {
+      while (running) {
+        const mark = `m${count++}`;
+        outcomes.set(mark, await server.call(`/client/${name}/note//${mark}`, { method: "POST" }));
+      }
+    }),
+  );
+  return {
+    /** Waits for this many more calls. */
+    more: (calls, until = count + calls) => eventually(() => count >= until),
+    async stop() {
+      running = false;
+      await Promise.all(callers);
+      return outcomes;
+    },
+  };
 }

@@ -34,7 +34,7 @@ test.each([0, 200])(
     await server.start();
     for (const dir of [oldest, ...since]) await refused(server, dir);
     await startClient(server, "web1");
-    if (!days) await refused(server, since[1]);
+    await refused(server, since[1]);
   },
 );
 

@@ -22,7 +22,7 @@ test("a sound client passes every check, and the running one never notices", asy
   const { code, findings } = await doctor(client.dir);
   expect([code, findings.map(({ check }) => check)]).toEqual([
     0,
-    ["settings", "files", "permissions", "key match", "dates", "dns", "proxy", "tcp", "tls", "hello"],
+    ["settings", "files", "permissions", "key match", "dates", "node", "dns", "proxy", "tcp", "tls", "hello"],
   ]);
   expect(await client.json("/server/notes")).toEqual(["start web1", "added web1 1"]);
   expect(await world.server.metric("pipes_opened_total")).toBe(1);

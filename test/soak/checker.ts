@@ -23,7 +23,9 @@ function* checkCall(call, ranOn, short, world) {
   // Reading a file leaves no record.
   if (kind === "file") yield* checkDirect(call, to, call, Number(call.status === 200));
   else if (kind === "deferred") {
-    const kills = world.nodes.find(({ name }) => name === to).kills.filter((time) => time > call.sentAt);
+    const kills = world.nodes
+      .flatMap(({ name, kills }) => (name === to ? kills : []))
+      .filter((time) => time > call.sentAt);
     if (call.accepted && !ranOn.length) yield "an accepted event was lost";
     if (ranOn.length > 1 + kills.length) yield "a deferred event ran again with no crash of its receiver";
   } else if (kind === "fanOut") {
@@ -56,20 +58,21 @@ export function checkLogs({ nodes }) {
     .map((line) => ["an error was not caught", line]);
 }
 
-const TABLES = /^restpipe_(pipe_calls|calls_waiting|calls_in_flight\S*|handshakes|outbox_events) [^0].*/gm;
+const TABLES =
+  /^restpipe_(pipe_calls|calls_waiting|calls_in_flight\S*|handshakes|outbox_events) [^0].*|^restpipe_degraded [^0].*/gm;
 
 /** Waits until every client is back and every table is empty. Returns what was not. */
 export async function settle({ nodes, clients }) {
-  let busy = [];
+  let [busy, pipes] = [[], 0];
   const look = async (node) => {
     const { text } = await node.call("/_/metrics");
-    const pipes = `restpipe_pipes ${node.link ? 1 : clients.length}\n`;
-    return [...(text.match(TABLES) ?? []), ...(text.includes(pipes) ? [] : ["pipes"])].map(
-      (what) => `${node.name} ${what}`,
-    );
+    pipes += Number(/^restpipe_pipes (\d+)/m.exec(text)[1]);
+    return (text.match(TABLES) ?? []).map((what) => `${node.name} ${what}`);
   };
   const isIdle = async () => {
+    pipes = 0;
     busy = (await Promise.all(nodes.map(look))).flat();
+    if (pipes !== 2 * clients.length) busy.push(`${pipes} ends of pipes`);
     return !busy.length || Bun.sleep(300);
   };
   await eventually(isIdle, "", 40_000).catch(() => {});
@@ -77,14 +80,15 @@ export async function settle({ nodes, clients }) {
 }
 
 /** Of the two processes that live through the last acts. Heap and timers are counted after a collection. */
-export async function vitalsOf({ server, survivor }) {
+export async function vitalsOf({ server, survivor, nats }) {
   const read = async (node, from, path) => ({
     ...(await from.json(path)),
     descriptors: node.process.descriptors(),
     resident: node.process.memory(),
   });
   return {
-    server: await read(server, survivor, "/server/vitals"),
+    // In a cluster, a call may reach any server.
+    ...(!nats && { server: await read(server, survivor, "/server/vitals") }),
     client: await read(survivor, server, `/client/${survivor.name}/vitals`),
   };
 }

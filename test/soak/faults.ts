@@ -26,11 +26,17 @@ const FAULTS = {
     node.frozenAt = undefined;
   },
   reload: (node) => node.process.signal("SIGHUP"),
-  rotate: (node, _, { server }) => backdate(server.dir, node.dir, node === server ? "server" : "client", node.name, 0),
+  rotate: (node, _, { server }) =>
+    backdate(server.dir, node.dir, node.link ? "client" : "server", node.certified ?? node.name, 0),
   reset: (node) => node.link.cut(),
   swallow: forAWhile("swallowing", true),
   delay: forAWhile("delayMs", 400),
   throttle: forAWhile("bytesPerSecond", 100_000),
+};
+const OF_NATS = {
+  "kill a NATS node": (node, ms) => node.kill().then(() => Bun.sleep(ms).then(node.start)),
+  "upgrade a NATS node": (node) => node.kill("SIGUSR2").then(node.start),
+  "purge the bucket": (_, __, { streams }) => streams.purge("KV_restpipe").catch(() => {}),
 };
 const RESTARTS = ["kill", "stop"];
 const OF_SERVER = ["kill", "stop", "freeze", "reload", "rotate"];
@@ -40,20 +46,30 @@ export const frozenMs = (node) => node.frozenMs + (node.frozenAt ? performance.n
 
 /** Strikes until the deadline, counts each fault in `counts`, and resolves when all have healed. */
 export async function strike(world, { random, pick }, deadline, { restartServer, counts }) {
-  const { server, clients, survivor } = world;
-  const running = [];
+  const { servers, nats, clients, survivor } = world;
+  const tally = (key) => Object.assign(counts, { [key]: (counts[key] ?? 0) + 1 });
+  // One at a time, so that JetStream keeps its quorum.
+  const operateNats = async () => {
+    for (let turn = 0; performance.now() < deadline; turn++) {
+      const [name, fault] = Object.entries(OF_NATS)[turn % 3];
+      tally(name);
+      await fault(pick(nats.nodes), random() * 3000, nats.admin);
+      await Bun.sleep(random() * 5000);
+    }
+  };
+  const running = nats ? [operateNats()] : [];
   for (let turn = 1; performance.now() < deadline; turn++) {
     await Bun.sleep(random() * 300);
-    const node = turn % 40 === 20 ? server : pick(clients);
-    const spared = node === survivor || (node === server && !restartServer);
+    const server = pick(servers);
+    const node = turn % (nats ? 20 : 40) === (nats ? 0 : 20) ? server : pick(clients);
+    const spared = node === survivor || (node === world.server && !restartServer);
     const names = (node === server ? OF_SERVER : Object.keys(FAULTS)).filter(
       (name) => !spared || !RESTARTS.includes(name),
     );
     const [name, ms] = [node === server && restartServer && turn === 20 ? "kill" : pick(names), random() * 4500];
     if (node.busy) continue;
     node.busy = true;
-    const key = node === server ? `${name} the server` : name;
-    counts[key] = (counts[key] ?? 0) + 1;
+    tally(node === server ? `${name} a server` : name);
     running.push(Promise.try(FAULTS[name], node, ms, world).finally(() => Object.assign(node, { busy: false })));
   }
   await Promise.all(running);

@@ -9,6 +9,11 @@ test("30 s of mixed traffic under faults, with 50 clients, breaks no guarantee",
   expect({ code, output: stdout + stderr }).toEqual({ code: 0, output: expect.stringContaining("The soak is clean.") });
 }, 240_000);
 
+test("so does 24 s of it on three servers, while NATS is killed, upgraded and purged", async () => {
+  const { code, stdout, stderr } = await soak("--seconds", "24", "--clients", "12", "--cluster");
+  expect({ code, output: stdout + stderr }).toEqual({ code: 0, output: expect.stringContaining("The soak is clean.") });
+}, 240_000);
+
 test.each([
   ["lie", "a call that was not-sent ran"],
   ["truncate", "a cut body looked whole"],

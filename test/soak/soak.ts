@@ -38,10 +38,10 @@ function report(calls, counts, violations) {
  * Three acts of traffic and faults, each followed by a return to idle. The server is restarted only in the first,
  * warms up in the second, and must not have grown by the end of the third. Returns whether all checks held.
  */
-export async function soak(seconds, seed, clientCount) {
+export async function soak(seconds, seed, clientCount, clustered) {
   process.on("SIGINT", () => cleanUp().then(() => process.exit(130)));
   try {
-    const world = await startWorld(clientCount);
+    const world = await startWorld(clientCount, clustered);
     const [calls, counts, violations, vitals] = [[], {}, [], []];
     for (let act = 1; act <= ACTS; act++) {
       const diceFor = (who) => {

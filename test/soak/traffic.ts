@@ -69,8 +69,8 @@ const KINDS = {
 
 let count = 0;
 
-function plan({ server, clients }, { random, pick }, kind) {
-  const [way, one, other] = [random(), pick(clients), pick(clients)];
+function plan({ servers, clients }, { random, pick }, kind) {
+  const [way, server, one, other] = [random(), pick(servers), pick(clients), pick(clients)];
   const from = way < 0.45 || (kind === "fanOut" && way < 0.8) ? server : one;
   const to = kind === "fanOut" ? `${other.name.slice(0, 2)}*` : from === server || way > 0.9 ? other.name : "server";
   return { kind, mark: `m${count++}`, from, to, sentAt: performance.now() };

@@ -2,8 +2,9 @@ import { join } from "node:path";
 import { Authority, readIssuer } from "../../src/identity/authority.ts";
 import { defaultPaths } from "../../src/identity/identity.ts";
 import { Ledger } from "../../src/identity/ledger.ts";
+import { natsAdmin, startNats, startServers } from "../harness/cluster.ts";
 import { startLink } from "../harness/link.ts";
-import { startClient, startServer } from "../harness/nodes.ts";
+import { startClient } from "../harness/nodes.ts";
 import { tempDir } from "../harness/process.ts";
 import { SERVED } from "./pattern.ts";
 import { startService } from "./service.ts";
@@ -14,8 +15,8 @@ const FLAGS = [
   ["--outbox-attempts", "1000", "--outbox-keep", "5"],
 ].flat();
 
-/** A server and its clients, each a process, and each client behind a link of its own. */
-export async function startWorld(count) {
+/** A server, or three over three NATS nodes, and their clients, each a process behind a link of its own. */
+export async function startWorld(count, clustered) {
   const runs = join(tempDir(), "runs");
   const [service, files] = [await startService(runs), tempDir({ served: SERVED })];
   const flagsOf = (name) => [
@@ -26,11 +27,17 @@ export async function startWorld(count) {
     `app=http://127.0.0.1:${service}/${name}`,
   ];
   const rule = JSON.stringify({ from: "*", to: ["server", "*"], handlers: ["*"] });
-  const server = await startServer([...flagsOf("server"), "--allow", rule], { env: { ME: "server", RUNS: runs } });
+  const nats = clustered ? await startNats(3, 'lame_duck_grace_period: "2s"\nlame_duck_duration: "30s"') : undefined;
+  const flags = [...flagsOf("server"), "--allow", rule, ...(nats?.flags ?? [])];
+  const servers = await startServers(clustered ? 3 : 1, flags, { env: { ME: "server", RUNS: runs } });
+  const [server] = servers;
+  let turn = 0;
   const ledger = await Ledger.open(server.dir);
   const authority = new Authority(readIssuer(defaultPaths("server", server.dir)), ledger);
   const add = async (name) => {
     const [dir, link] = [join(tempDir(), name), await startLink(server.port)];
+    // As a balancer would.
+    Object.defineProperty(link, "target", { get: () => servers[turn++ % servers.length].port });
     await authority.issue(name, "client", dir, []);
     const client = await startClient(server, name, flagsOf(name), {
       dir,
@@ -42,9 +49,18 @@ export async function startWorld(count) {
   const clients = [];
   for (let n = 0; n < count; n += 2) clients.push(...(await Promise.all([n, n + 1].map((each) => add(`c${each}`)))));
   ledger.close();
-  server.name = "server";
-  const nodes = [server, ...clients];
+  for (const [index, each] of servers.entries())
+    Object.assign(each, { name: "server", certified: index ? `hub${index + 1}` : "server" });
+  const nodes = [...servers, ...clients];
   for (const node of nodes) Object.assign(node, { busy: false, frozenMs: 0, kills: [], logs: [] });
   // This client is never restarted, so that a leak in it would show.
-  return { server, clients, nodes, runs, survivor: clients[0] };
+  return {
+    server,
+    servers,
+    nats: nats && { ...nats, admin: await natsAdmin(nats) },
+    clients,
+    nodes,
+    runs,
+    survivor: clients[0],
+  };
 }

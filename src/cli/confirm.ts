@@ -1,0 +1,24 @@
+import { ignore } from "../base/errors.ts";
+import type { Settings } from "../config/table.ts";
+import { runningNode } from "../host/running-node.ts";
+import type { Ledger } from "../identity/ledger.ts";
+import { out } from "./output.ts";
+
+/** Has the running server hand a change of the ledger to the rest of its cluster, and says if it could not. */
+export async function confirmInCluster(settings: Settings, ledger: Ledger, key: string): Promise<void> {
+  const node = await runningNode(settings.dir, "server");
+  const response = node?.stuck
+    ? undefined
+    : await node?.front("/_/confirm", { method: "POST", body: JSON.stringify(key) }).catch(ignore);
+  if (response?.status === 404) return;
+  const silent = response?.ok ? ((await response.json()) as string[]) : undefined;
+  if (silent?.length)
+    out.info(
+      `Could not confirm it with these servers: ${silent.join(", ")}.\nThey take it up when they can read it from NATS. To be sure, run this command on each.`,
+    );
+  const clustered = settings.cluster?.length || ledger.all().filter(({ role }) => role === "server").length > 1;
+  if (!silent && clustered)
+    out.info(
+      `Could not confirm it with any other server, because none answers from ${settings.dir}.\nThey hear of it when this one runs. To be sure, run this command on each.`,
+    );
+}

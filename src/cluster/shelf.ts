@@ -1,0 +1,161 @@
+import type { KV, KvEntry } from "@nats-io/kv";
+import { messageOf } from "../base/errors.ts";
+import type { NameState } from "../base/names.ts";
+import { escapeName } from "./subjects.ts";
+
+const VERSION = 1;
+const CONCURRENCY = 32;
+/** After a write that another server beat, for the watch to bring what that one wrote. */
+const CONFLICT_MS = 100;
+
+/** One kind of state that the servers share. A state only ever grows, so any two merge. */
+export interface SharedKind<State extends { readonly name: string }> {
+  /** Of its keys in the bucket. */
+  readonly prefix: string;
+  /** Nothing for what is malformed. */
+  parse(value: State): State | undefined;
+  isAhead(ours: State, theirs: State): boolean;
+  /** What to write over `theirs`. */
+  merged(ours: State, theirs: State | undefined): State;
+}
+
+/** Where this server keeps them. */
+export interface Keeper<State> {
+  readonly listeners: { push(listener: (changed: readonly State[]) => void): unknown };
+  get(name: string): State | undefined;
+  all(): readonly State[];
+  merge(states: readonly State[]): void;
+}
+
+export const NAMES: SharedKind<NameState> = {
+  prefix: "name.",
+  parse({ name, role, generation, granted }): NameState | undefined {
+    const valid = typeof name === "string" && ["server", "client"].includes(role);
+    return valid && [generation, granted].every(Number.isInteger) ? { name, role, generation, granted } : undefined;
+  },
+  isAhead: (ours, theirs) => ours.generation > theirs.generation || ours.granted > theirs.granted,
+  merged: ({ name, role, generation, granted }, theirs) => ({
+    name,
+    role,
+    generation: Math.max(generation, theirs?.generation ?? 0),
+    granted: Math.max(granted, theirs?.granted ?? -1),
+  }),
+};
+
+export interface ShelfHooks {
+  /** A write was refused. The bucket may not be what it was. */
+  refused(): void;
+  failed(error: Error): void;
+}
+
+/** Keeps one kind of state the same here and in the bucket: it merges what it reads, and writes what it has more of. */
+export class Shelf<State extends { readonly name: string }> {
+  /** By key. One that was deleted or is malformed has no state. */
+  private readonly published = new Map<string, { state: State | undefined; revision: number }>();
+  private readonly unpublished = new Set<string>();
+  private readonly unmerged: State[] = [];
+  private bucket: KV | undefined;
+  private pushing = false;
+  /** Since when writes have been refused. */
+  refusedSince: number | undefined;
+
+  constructor(
+    readonly kind: SharedKind<State>,
+    readonly keeper: Keeper<State>,
+    private readonly hooks: ShelfHooks,
+  ) {
+    keeper.listeners.push((changed) => this.offer(changed));
+  }
+
+  /** The bucket has been read through. */
+  open(bucket: KV): void {
+    this.merge();
+    this.bucket = bucket;
+    this.offer(this.keeper.all());
+  }
+
+  close(): void {
+    this.bucket = undefined;
+    this.published.clear();
+    this.unmerged.length = 0;
+  }
+
+  read(entry: KvEntry): void {
+    const state = entry.operation === "PUT" ? this.parse(entry) : undefined;
+    this.published.set(entry.key, { state, revision: entry.revision });
+    if (!state) this.offer(this.bucket ? this.keeper.all() : []);
+    else if (this.unmerged.push(state) === 1) setImmediate(() => this.merge());
+  }
+
+  /** Takes states that another server sent straight here. */
+  accept(states: readonly State[]): void {
+    this.keeper.merge(states.flatMap((state) => this.kind.parse(state) ?? []));
+  }
+
+  private parse(entry: KvEntry): State | undefined {
+    try {
+      return this.kind.parse(entry.json());
+    } catch {
+      return undefined;
+    }
+  }
+
+  private keyOf(name: string): string {
+    return this.kind.prefix + escapeName(name);
+  }
+
+  private isNews(state: State): boolean {
+    const theirs = this.published.get(this.keyOf(state.name))?.state;
+    return !theirs || this.kind.isAhead(state, theirs);
+  }
+
+  private merge(): void {
+    const states = this.unmerged.splice(0);
+    if (!states.length) return;
+    try {
+      this.keeper.merge(states);
+      this.offer(states.flatMap(({ name }) => this.keeper.get(name) ?? []));
+    } catch (error) {
+      this.hooks.failed(new Error(`cannot write the ledger: ${messageOf(error)}`));
+    }
+  }
+
+  private offer(states: readonly State[]): void {
+    for (const state of states) if (this.isNews(state)) this.unpublished.add(state.name);
+    if (!this.pushing) void this.push();
+  }
+
+  private async push(): Promise<void> {
+    this.pushing = true;
+    while (this.bucket && this.unpublished.size) {
+      const { bucket } = this;
+      const names = [...this.unpublished.values().take(CONCURRENCY)];
+      const failed = (await Promise.all(names.map((name) => this.publish(bucket, name)))).flat();
+      for (const name of failed) this.unpublished.add(name);
+      this.refusedSince = failed.length ? (this.refusedSince ?? performance.now()) : undefined;
+      if (!failed.length) continue;
+      await Bun.sleep(CONFLICT_MS);
+      this.hooks.refused();
+    }
+    this.pushing = false;
+  }
+
+  /** Writes only over the revision that it has merged, so that no server can undo another's revocation. */
+  private async publish(bucket: KV, name: string): Promise<string[]> {
+    this.unpublished.delete(name);
+    const [key, ours] = [this.keyOf(name), this.keeper.get(name)];
+    if (!ours || !this.isNews(ours)) return [];
+    const theirs = this.published.get(key);
+    const state = this.kind.merged(ours, theirs?.state);
+    try {
+      const revision = await bucket.put(key, JSON.stringify({ version: VERSION, ...state }), {
+        previousSeq: theirs?.revision ?? 0,
+      });
+      if (bucket === this.bucket && revision > (this.published.get(key)?.revision ?? 0))
+        this.published.set(key, { state, revision });
+      return [];
+    } catch {
+      return [name];
+    }
+  }
+}
