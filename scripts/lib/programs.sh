@@ -4,7 +4,8 @@
 programs=(
   apt-utils:apt-ftparchive aria2:aria2c caddy chromium curl git 'libfaketime:/usr/lib/*/faketime/libfaketimeMT.so.1'
   iproute2:ip python3:/usr/bin/python3 lighttpd nats-server nginx-light:nginx npm openssl perl prometheus prometheus-node-exporter rclone
-  systemd:systemd-analyze tinyproxy-bin:tinyproxy util-linux:setpriv wget
+  docker-registry ffmpeg openssh-client:scp openssh-server:sshd python3-django:django-admin redis-server
+  redis-tools:redis-cli skopeo websocketd systemd:systemd-analyze tinyproxy-bin:tinyproxy util-linux:setpriv wget
 )
 
 missing=()

@@ -5,6 +5,7 @@ import { ClientIdentity } from "../identity/client-identity.ts";
 import { Deferred } from "../outbox/deferred.ts";
 import { Dialler } from "../pipe/dialler.ts";
 import { ToServer } from "../routing/to-server.ts";
+import { Exposed } from "./exposed.ts";
 import { startLocalFront } from "./local-front.ts";
 import type { Node } from "./node.ts";
 import { createCore } from "./node.ts";
@@ -33,6 +34,8 @@ export async function startClient(settings: Settings): Promise<Node> {
   };
   const routes: FrontRoutes = { calls: deferred.send, own: ownRoutes(view) };
   const front = await Front.start(settings, core.guard, routes);
+  const exposed = new Exposed(deferred.send);
+  await exposed.use(settings);
 
   const dialler = new Dialler({
     ...pipeSettings,
@@ -47,7 +50,7 @@ export async function startClient(settings: Settings): Promise<Node> {
     if (credentialsChanged) dialler.replace();
   });
   await deferred.start();
-  const entrances = [front, await startLocalFront(settings, routes)];
+  const entrances = [front, exposed, await startLocalFront(settings, routes)];
 
   const disconnect = (): void => {
     stopping = true;
@@ -57,6 +60,7 @@ export async function startClient(settings: Settings): Promise<Node> {
   return {
     ...view,
     front,
+    exposed,
     // Joining goes on behind the front, because it may have to wait for the server.
     failure: identity.join().then(() => dialler.run()),
     reloadIdentity: () => identity.reload(),

@@ -11,12 +11,16 @@ import type { PipeSettings } from "../pipe/open.ts";
 import type { Pipe } from "../pipe/pipe.ts";
 import { PipeTable } from "../routing/pipe-table.ts";
 import { CallMeter } from "../telemetry/calls.ts";
+import { connections } from "../telemetry/connections.ts";
 import { Statsd } from "../telemetry/statsd.ts";
+import type { Exposed } from "./exposed.ts";
+import { checkExposures } from "./exposed.ts";
 
 /** A running server or client, as its process sees it. */
 export interface Node {
   readonly settings: Settings;
   readonly front: Front;
+  readonly exposed: Exposed;
   readonly handlers: Handlers;
   /** Rejects if the node cannot go on, which ends the process. */
   readonly failure?: Promise<unknown>;
@@ -43,6 +47,8 @@ export interface Core {
 export async function createCore(settings: Settings): Promise<Core> {
   const guard = new Guard(settings);
   Object.assign(buffers, { limit: settings.maxBuffered, waitMs: settings.wait * 1000 });
+  checkExposures(settings);
+  connections.logged = settings.accessLog;
   const statsd = new Statsd(settings.statsd);
   return {
     settings,

@@ -3,11 +3,13 @@ import { buffers } from "../event/buffer-budget.ts";
 import { emptyReply, jsonReply } from "../event/failure.ts";
 import { readOnly } from "../event/route-table.ts";
 import type { Reply } from "../event/types.ts";
+import { connectRoute } from "../front/connect.ts";
 import type { OwnRoute } from "../front/front.ts";
 import type { Identity } from "../identity/identity.ts";
 import type { Deferred } from "../outbox/deferred.ts";
 import { rowOf } from "../routing/client-list.ts";
 import { BUCKETS_MS } from "../telemetry/calls.ts";
+import { connectionReadings } from "../telemetry/connections.ts";
 import { faults } from "../telemetry/faults.ts";
 import type { Readings } from "../telemetry/metrics.ts";
 import type { Core } from "./node.ts";
@@ -59,6 +61,7 @@ function readingsOf({ pipes, deferred, identity, healthy, readings }: NodeView):
       value: expires,
     },
     resident_memory_bytes: { help: "Resident memory.", value: process.memoryUsage.rss() },
+    ...connectionReadings(),
     ...readings?.(),
   };
 }
@@ -78,5 +81,6 @@ export function ownRoutes(node: NodeView): Record<string, OwnRoute> {
     status: { route: readOnly(async () => jsonReply(statusOf(node))) },
     metrics: { route: readOnly(() => metrics(node)) },
     events: { route: node.deferred.events },
+    connect: { route: connectRoute(node.deferred.send) },
   };
 }

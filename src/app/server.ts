@@ -21,6 +21,7 @@ import { Handshakes } from "../transport/handshakes.ts";
 import { listen } from "../transport/transports.ts";
 import { ALPN } from "../wire/codec.ts";
 import { clientPipes } from "./client-pipes.ts";
+import { Exposed } from "./exposed.ts";
 import { startLocalFront } from "./local-front.ts";
 import type { Node } from "./node.ts";
 import { createCore } from "./node.ts";
@@ -107,6 +108,8 @@ export async function startServer(settings: Settings): Promise<ServerNode> {
     },
   };
   const front = await Front.start(settings, core.guard, routes);
+  const exposed = new Exposed(deferred.send);
+  await exposed.use(settings);
 
   const enrolment = new Enrolment(signer);
   const accepting: AcceptOptions = {
@@ -133,12 +136,14 @@ export async function startServer(settings: Settings): Promise<ServerNode> {
   await deferred.start();
   const entrances = [
     front,
+    exposed,
     await startLocalFront(settings, routes, cluster && { confirm: { route: cluster.confirmRoute } }),
   ];
 
   return {
     ...view,
     front,
+    exposed,
     address: listener.address,
     reloadIdentity: () => files.reload(),
     reloadRules({ allow = [] }): void {

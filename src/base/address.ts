@@ -1,3 +1,5 @@
+import { matchesGlob } from "./names.ts";
+
 const IPV4 = /^(?:(?:25[0-5]|2[0-4]\d|1\d\d|[1-9]?\d)\.){3}(?:25[0-5]|2[0-4]\d|1\d\d|[1-9]?\d)$/;
 
 export interface HostPort {
@@ -33,4 +35,21 @@ export function parseHostPort(text: string, defaults: HostPort): HostPort | unde
   if (!match || text === "") return undefined;
   const port = match[3] === undefined ? defaults.port : Number(match[3]);
   return port > 65_535 ? undefined : { host: match[1] || match[2] || defaults.host, port };
+}
+
+/** Of a `Host` header. */
+export function hostNameOf(host: string): string {
+  return host.toLowerCase().replace(/:\d*$/, "").replace(/\.$/, "");
+}
+
+/** False for a name that a web page could have pointed at this host. `more` are globs that the operator vouches for. */
+export function isLocalName(name: string, more: readonly string[]): boolean {
+  return !!canonicalIp(name) || ["localhost", "*.local", ...more].some((glob) => matchesGlob(glob.toLowerCase(), name));
+}
+
+/** What limits by address count against: one IPv6 host has a whole /64. */
+export function networkOf(address: string): string {
+  if (!address.includes(":")) return address;
+  const [head = [], tail = []] = address.split("::").map((half) => (half ? half.split(":") : []));
+  return [...head, ...Array(8 - head.length - tail.length).fill("0"), ...tail].slice(0, 4).join(":");
 }

@@ -12,6 +12,18 @@ export const LIMITS = {
   jsonDepth: 512,
   /** Calls in flight on one pipe, each way. */
   callsPerPipe: 16_384,
+  /** Of those, the TCP connections and upgrades that one pipe brings. */
+  connectionsPerPipe: 8192,
+  /** Connections to a node's sites and ports, and requests in progress at its sites. */
+  visitors: 8192,
+  /** Of those connections, from one address that is not loopback. */
+  visitorsPerAddress: 512,
+  siteHeadBytes: 32 * KiB,
+  /** For a TLS handshake, and then for the head of a request. */
+  siteHeadSeconds: 10,
+  /** For a connection with no request in progress, and for a visitor who reads nothing of a reply. */
+  siteIdleSeconds: 60,
+  passwordFailuresPerMinute: 10,
   /** Calls that wait for an absent pipe, per node. */
   waitingCalls: 16_384,
   /** With this much unsent on a pipe, new calls are refused as busy. */

@@ -20,6 +20,9 @@ export const METHODS: readonly string[] = [
     query rebind report search source subscribe trace unbind unlink unlock unsubscribe`.split(/\s+/),
 ];
 
+/** The verb of a TCP connection. No front takes it. */
+export const CONNECT = "connect";
+
 export function toNoun(text: string): string {
   return text.replace(/[/.-]/g, "_");
 }

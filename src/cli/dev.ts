@@ -56,7 +56,7 @@ function suggestions(server: Node, client: Node): string {
 export const dev: Command = {
   description: "Run a server and a client on loopback with a throwaway CA, and reload the handler on save",
   options: {
-    ...settingOptions("server", ["handler", "files", "forward", "config"]),
+    ...settingOptions("server", ["handler", "files", "forward", "expose", "config"]),
     serverHttp: { ...tableFor("server").http, help: "The server's front" },
     clientHttp: { ...tableFor("client").http, help: "The client's front" },
     ...settingOptions("server", [
@@ -94,8 +94,10 @@ export const dev: Command = {
         drain: "1",
         http: input.flags[`${role}Http`] ?? http.default,
       };
+      const settings = await input.settings(role, fixed);
       return {
-        ...(await input.settings(role, fixed)),
+        ...settings,
+        expose: settings.expose?.filter(({ target }) => !target === (role === "client")),
         cluster: undefined,
         join: undefined,
         serverName: undefined,

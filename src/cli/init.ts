@@ -48,6 +48,7 @@ const SAMPLES: Partial<Record<SettingName, string>> = {
   httpGroup: '"www-data"',
   files: '{ reports = "/srv/reports" }',
   forward: '{ app = "http://127.0.0.1:3000" }',
+  expose: '["3000=/client/web1/app", "tcp://2222=/client/web1/ssh"]',
   crl: '"revoked.crl.pem"',
   cluster: '["nats://127.0.0.1:4222"]',
 };

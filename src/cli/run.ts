@@ -20,6 +20,7 @@ const COMMANDS: Record<string, () => Promise<Command>> = {
   "identity show": async () => (await import("./identity.ts")).show,
   init: async () => (await import("./init.ts")).init,
   call: async () => (await import("./call.ts")).call,
+  connect: async () => (await import("./connect.ts")).connect,
   clients: async () => (await import("./listings.ts")).clients,
   events: async () => (await import("./listings.ts")).events,
   backup: async () => (await import("./backup.ts")).backup,

@@ -1,4 +1,5 @@
 import { existsSync } from "node:fs";
+import { checkExposures } from "../app/exposed.ts";
 import { UserError } from "../base/errors.ts";
 import * as kinds from "../config/kinds.ts";
 import { givenOutsideFile, loadSettings, SYSTEM_DIR } from "../config/load.ts";
@@ -34,6 +35,7 @@ export const install: Command = {
     // What would stop the service from starting is better found now.
     new Guard(settings);
     await loadMounts(settings);
+    checkExposures(settings);
     if (settings.handler && !(await Bun.file(settings.handler.file).exists()))
       throw new UserError(`The handler file ${settings.handler.file} does not exist.`);
     const plan = {

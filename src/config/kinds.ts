@@ -42,6 +42,19 @@ export function text(hint: string, pattern = /^[^\p{Cc}]+$/u, what = "some text"
   };
 }
 
+/** Text whose every character counts. A config file's parser reads 0012 or 1e3 as a number, and then it is other text. */
+export function secretText(hint: string, pattern?: RegExp, what?: string): Kind<string> {
+  const kind = text(hint, pattern, what);
+  return {
+    hint,
+    parse(raw, base): string {
+      if (typeof raw === "number" || typeof raw === "boolean")
+        throw expected(`text, and it was read as a ${typeof raw}. Put quotes around it`);
+      return kind.parse(raw, base);
+    },
+  };
+}
+
 export function path(hint: string): Kind<string> {
   return { hint, parse: (raw, base) => resolve(base, text(hint, undefined, "a path").parse(raw, base)) };
 }

@@ -1,4 +1,4 @@
-import { METHODS, toNoun } from "../base/names.ts";
+import { CONNECT, METHODS, toNoun } from "../base/names.ts";
 import { expected, type Kind, ValueError } from "./kinds.ts";
 import { suggest } from "./suggest.ts";
 
@@ -23,7 +23,7 @@ function parseRule(raw: unknown, index: number): Rule {
     throw new ValueError(`rule ${index + 1} needs "${field}": a name or glob, or a list of them ("*" for all)`);
   });
   const verbless = handlers.find(
-    (glob) => !glob.includes("*") && !METHODS.some((verb) => toNoun(glob).startsWith(`${toNoun(verb)}_`)),
+    (glob) => !glob.includes("*") && ![...METHODS, CONNECT].some((verb) => toNoun(glob).startsWith(`${toNoun(verb)}_`)),
   );
   if (verbless)
     throw new ValueError(

@@ -1,4 +1,5 @@
 import { resolve } from "node:path";
+import { formatHostPort, parseHostPort } from "../base/address.ts";
 import { expected, type Kind, path, tableOf, text, textOf, ValueError } from "./kinds.ts";
 
 /** What `--forward` passes a noun to. */
@@ -15,8 +16,17 @@ export interface Service {
 
 const serviceUrl: Kind<Service> = {
   parse(raw, base): Service {
-    const what = "http://HOST:PORT[/PREFIX], https://… or unix:SOCKET[:/PREFIX], with no query or credentials";
+    const what =
+      "http://HOST:PORT[/PREFIX], https://…, unix:SOCKET[:/PREFIX], tcp://HOST:PORT or tcp+unix:SOCKET, with no query or credentials";
     const given = textOf(raw, what);
+    const rawSocket = /^tcp\+unix:(?:\/\/(?=\/))?(.+)$/.exec(given)?.[1];
+    if (rawSocket) return { url: new URL("tcp://localhost"), socket: resolve(base, rawSocket) };
+    if (/^tcp:/i.test(given)) {
+      const address = parseHostPort(given.replace(/^tcp:\/\/|\/$/gi, ""), { host: "127.0.0.1", port: 0 });
+      const tcp = address?.port ? URL.parse(`tcp://${formatHostPort(address)}`) : undefined;
+      if (!tcp) throw expected("tcp://HOST:PORT");
+      return { url: tcp, socket: undefined };
+    }
     const unix = /^unix:(?:\/\/(?=\/))?([^:]+)(?::(\/.*))?$/.exec(given);
     const url = URL.parse(unix ? `http://localhost${unix[2] ?? ""}` : given);
     if (!url || !/^https?:$/.test(url.protocol) || url.search || url.hash || url.username || url.password)
@@ -41,6 +51,13 @@ export const service: Kind<Service> = {
     if (!url) throw new ValueError('"url" is missing');
     const stray = (["ca", "serverName"] as const).find((key) => more[key] !== undefined);
     if (stray && url.url.protocol !== "https:") throw new ValueError(`"${stray}" is only for an https:// url`);
+    if (more.host && url.url.protocol === "tcp:") throw new ValueError('"host" is only for an HTTP service');
     return { ...url, ...more };
   },
 };
+
+/** As `--forward` takes it. */
+export function formatService({ url, socket }: Service): string {
+  if (!socket) return url.href;
+  return url.protocol === "tcp:" ? `tcp+unix:${socket}` : `unix:${socket}:${url.pathname}`;
+}

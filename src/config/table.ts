@@ -1,4 +1,5 @@
 import type { Role } from "../base/names.ts";
+import { exposures } from "./exposure.ts";
 import * as kinds from "./kinds.ts";
 import { rules } from "./rules.ts";
 import { service } from "./service.ts";
@@ -84,7 +85,8 @@ export function tableFor(role: Role) {
       kind: kinds.mounts(kinds.path("DIR")),
       help: "Serve a directory, read-only, as the noun NAME; repeatable",
     },
-    forward: { kind: kinds.mounts(service), help: "Pass the noun NAME to a local HTTP service; repeatable" },
+    forward: { kind: kinds.mounts(service), help: "Pass the noun NAME to a local HTTP or TCP service; repeatable" },
+    expose: { kind: exposures, help: "Listen for one noun of another node, as a site or a TCP port; repeatable" },
     watch: {
       kind: kinds.flag,
       help: "Reload the handler and the access rules when their files are saved",

@@ -1,5 +1,6 @@
 import { ignore } from "../base/errors.ts";
-import type { Body, Message } from "./types.ts";
+import { CONNECT } from "../base/names.ts";
+import type { Body, Message, PipeEvent } from "./types.ts";
 
 export const EMPTY: Uint8Array = new Uint8Array(0);
 
@@ -33,4 +34,9 @@ export function streamOf(body: Body): ReadableStream<Uint8Array> {
       controller.close();
     },
   });
+}
+
+/** True if the event's body and its reply's are the two directions of a connection. */
+export function isConnection({ verb, upgrade }: PipeEvent): boolean {
+  return verb === CONNECT || !!upgrade;
 }

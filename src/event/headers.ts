@@ -32,6 +32,20 @@ export function isHeaderValue(value: string): boolean {
   return VALUE.test(value);
 }
 
+/** From names and values in turn, as a parser gives them. */
+export function byName(fields: readonly string[]): Record<string, string[]> {
+  const named: Record<string, string[]> = Object.create(null);
+  for (let at = 0; at < fields.length; at += 2) {
+    const name = (fields[at] as string).toLowerCase();
+    named[name] ??= [];
+    named[name].push(fields[at + 1] as string);
+  }
+  return named;
+}
+
+/** Offers of HTTP/2 or of TLS, which Java's clients and CUPS make unasked, and expect to be ignored. */
+export const OPTIONAL_UPGRADES = /^(?:(?:h2[\w-]*|http\/2(?:\.0)?|tls(?:\/[\d.]+)?)\s*(?:,\s*|$))+$/i;
+
 /** Leaves out hop-by-hop fields and restpipe's own. `omit` names one more. */
 export function toBlock(headers: Record<string, string | string[] | undefined>, omit = ""): string {
   const { connection } = headers;

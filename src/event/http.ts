@@ -116,3 +116,10 @@ export function toResponse(reply: Reply, { id, verb, lifetime }: Exchange, serve
   const observed = observe(body, (how) => lifetime?.end(how === "done" ? "done" : "cancelled"), served);
   return new Response(observed, { status, headers: headersOf(reply, id) });
 }
+
+const CRLF = Buffer.from("\r\n");
+
+/** RFC 9112 section 7.1. */
+export function toChunk(bytes: Uint8Array): Uint8Array {
+  return Buffer.concat([Buffer.from(`${bytes.length.toString(16)}\r\n`), bytes, CRLF]);
+}

@@ -10,6 +10,10 @@ export interface Message {
   body: Body;
   /** The size of a streamed body, or of the one that HEAD leaves out, when it is known. */
   length?: number;
+  /** Of a streamed body, through a site: a header block that is filled in before the body ends. */
+  trailers?: { block: string };
+  /** The protocols asked for, or with status 101 the one chosen. The bodies are then a connection's two directions. */
+  upgrade?: string;
 }
 
 export interface PipeEvent extends Message {
@@ -36,6 +40,12 @@ export interface PipeEvent extends Message {
   recordSeconds?: number;
   /** For restpipe itself. No path typed at a front can set it. */
   control?: boolean;
+  /** From a site's visitor: the path's first segment is the noun, whatever follows it. */
+  site?: boolean;
+  /** The target is a client's name, and never an address or a hostname. */
+  byName?: boolean;
+  /** In place of `--wait`. It never crosses a pipe. */
+  waitMs?: number;
   /** How many servers have passed the event on. */
   hops?: number;
 }

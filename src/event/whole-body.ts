@@ -50,19 +50,23 @@ export async function readWhole(
   let abandoned = false;
   let whole: Buffer = Buffer.alloc(0);
   let size = 0;
+  async function makeRoom(known: number): Promise<void> {
+    if (owner === undefined || known <= LIMITS.inlineBodyBytes) return;
+    hold = await roomFor(owner, length ?? limit, lifetime);
+    const abandon = (): void => {
+      abandoned = true;
+      stop();
+    };
+    if (owner !== OWNERS.replies) hold.reading = { received: 0, abandon };
+  }
   try {
+    // Before the first piece, which may be large, and would be held for as long as the wait.
+    if (owner !== undefined) await makeRoom(length ?? 0);
     // Each piece is copied at once, since its source may use the buffer again.
     for (let piece = await reader.read(); !piece.done; piece = await reader.read()) {
       const grown = size + piece.value.length;
       if (grown > limit) throw new TooLargeError();
-      if (owner !== undefined && !hold && (length ?? grown) > LIMITS.inlineBodyBytes) {
-        hold = await roomFor(owner, length ?? limit, lifetime);
-        const abandon = (): void => {
-          abandoned = true;
-          stop();
-        };
-        if (owner !== OWNERS.replies) hold.reading = { received: 0, abandon };
-      }
+      if (!hold && owner !== undefined) await makeRoom(grown);
       if (grown > whole.length) {
         // Pages that are never written take no memory, while each step of a doubling would leave its garbage.
         const guess = hold && grown > LARGE_BYTES ? limit : 2 * size;

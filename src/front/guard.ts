@@ -1,6 +1,5 @@
-import { canonicalIp, isLoopback } from "../base/address.ts";
+import { hostNameOf, isLocalName, isLoopback } from "../base/address.ts";
 import { UsageError } from "../base/errors.ts";
-import { matchesGlob } from "../base/names.ts";
 import type { Settings } from "../config/table.ts";
 import { refusal } from "../event/failure.ts";
 import type { Reply } from "../event/types.ts";
@@ -28,7 +27,7 @@ export class Guard {
     }
     this.token = httpToken ? digest(httpToken) : undefined;
     this.facesBrowsers = host !== undefined && !httpToken;
-    this.hosts = ["localhost", "*.local", ...httpHost.map((name) => name.toLowerCase())];
+    this.hosts = httpHost;
   }
 
   /** Removes the token from `fields`, so that it cannot cross the pipe. */
@@ -52,8 +51,8 @@ export class Guard {
   /** A page whose own name has been pointed at 127.0.0.1 is same-origin with the front. Its Host gives it away. */
   private checkHost(host: string | undefined): Reply | undefined {
     if (host === undefined || host === this.lastGoodHost) return undefined;
-    const name = host.toLowerCase().replace(/:\d*$/, "").replace(/\.$/, "");
-    if (!canonicalIp(name) && !this.hosts.some((glob) => matchesGlob(glob, name))) {
+    const name = hostNameOf(host);
+    if (!isLocalName(name, this.hosts)) {
       return refusal(
         "Denied",
         `This front does not answer to the Host ${name.slice(0, 100)}. Allow it with --http-host, or set --http-token.`,

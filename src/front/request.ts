@@ -3,16 +3,13 @@ import { METHODS } from "../base/names.ts";
 import { EMPTY } from "../event/body.ts";
 import { nextEventId } from "../event/create.ts";
 import { ended, Refused } from "../event/failure.ts";
-import { toBlock } from "../event/headers.ts";
+import { OPTIONAL_UPGRADES, toBlock } from "../event/headers.ts";
 import { deliveryOptionsOf, secondsIn } from "../event/http.ts";
 import { Lifetime } from "../event/lifetime.ts";
 import { parseFrontPath } from "../event/path.ts";
 import type { PipeEvent, Reply } from "../event/types.ts";
 
 export const OWN_PREFIX = "/_/";
-
-/** Offers of HTTP/2 or of TLS, which Java's clients and CUPS make unasked, and expect to be ignored. */
-const OPTIONAL_UPGRADES = /^(?:(?:h2[\w-]*|http\/2(?:\.0)?|tls(?:\/[\d.]+)?)\s*(?:,\s*|$))+$/i;
 
 export function splitUrl(given: string): { pathname: string; query: string } {
   // With no usable Host, Bun gives the bare path and has not resolved its dot segments.
@@ -45,7 +42,7 @@ export function toEvent(
   if (fields.upgrade && !OPTIONAL_UPGRADES.test(fields.upgrade)) {
     throw new Refused(
       "NotImplemented",
-      `restpipe cannot carry an upgrade to ${fields.upgrade.slice(0, 50)}. Use server-sent events or a streamed body.`,
+      `A front cannot carry an upgrade to ${fields.upgrade.slice(0, 50)}. A site can: see --expose.`,
     );
   }
   // A length that was given twice arrives as a list. The runtime has checked that they agree.

@@ -1,8 +1,9 @@
 import { messageOf, UserError } from "../base/errors.ts";
 import { Gate } from "../base/gate.ts";
-import { METHODS, toNoun, VERBS } from "../base/names.ts";
+import { LIMITS } from "../base/limits.ts";
+import { CONNECT, METHODS, toNoun, VERBS } from "../base/names.ts";
 import type { Settings } from "../config/table.ts";
-import { discard, EMPTY, sizeForHead } from "../event/body.ts";
+import { discard, EMPTY, isConnection, sizeForHead } from "../event/body.ts";
 import { CODE, ended, failure, refusal, refuse } from "../event/failure.ts";
 import type { Mount } from "../event/mount.ts";
 import { parsePath, splitMount } from "../event/path.ts";
@@ -84,21 +85,30 @@ export class Dispatcher {
   }
 
   routeFor(routes: PeerRoutes): Route {
-    const pool = new Gate(this.settings.maxInflight, this.settings.maxInflight);
-    const leave = (): void => pool.leave();
+    const { maxInflight } = this.settings;
+    // Neither a site's visitors nor idle connections can take the places of other calls.
+    const own = new Gate(maxInflight, maxInflight);
+    let [visitors, connections]: (Gate | undefined)[] = [];
+    const poolFor = (event: PipeEvent): Gate => {
+      if (isConnection(event)) connections ??= new Gate(LIMITS.connectionsPerPipe, 0);
+      else visitors ??= new Gate(maxInflight, maxInflight);
+      return (isConnection(event) ? connections : visitors) as Gate;
+    };
+    const leave = (): void => own.leave();
     return (event) => {
       const resolved = this.resolve(event, routes);
       if (!("run" in resolved)) return Promise.resolve(resolved);
       if (resolved.timeout !== undefined) event.lifetime.extend(resolved.timeout * 1000);
+      const pool = event.site || isConnection(event) ? poolFor(event) : own;
       if (resolved.actor || event.lifetime.ending || !pool.tryEnter()) return this.queue(resolved, event, pool);
-      return Promise.resolve(this.execute(resolved, event, leave));
+      return Promise.resolve(this.execute(resolved, event, pool === own ? leave : () => pool.leave()));
     };
   }
 
   private resolve(event: PipeEvent, routes: PeerRoutes): Resolved | Reply {
     const { verb, permitted } = event;
     const caller = event.origin ?? routes.peer;
-    if (!METHODS.includes(verb))
+    if (!METHODS.includes(verb) && verb !== CONNECT)
       return answer(event, 404, CODE.noHandler, "NoHandler", "There is no handler for that verb.");
     try {
       const [first, rest] = this.mounts.size ? splitMount(event.path) : ["", ""];
@@ -107,15 +117,19 @@ export class Dispatcher {
         const name = `${toNoun(verb)}_${first}`;
         if (permitted && !permitted.includes(name) && !(verb === "head" && permitted.includes(`get_${first}`)))
           return deny(event, caller);
+        if ((verb === CONNECT) !== mount.verbs.includes(CONNECT)) return this.wrongKind(event, first);
         if (!mount.verbs.includes(verb)) return this.missing(event, name, mount.verbs);
-        const base = `${frontPathOf(event, routes)}/${event.path.slice(0, event.path.length - rest.length)}`;
+        const base = event.site
+          ? ""
+          : `${frontPathOf(event, routes)}/${event.path.slice(0, event.path.length - rest.length)}`;
         return { name, run: () => mount.route({ ...event, path: rest, origin: caller, base }) };
       }
-      const { noun, args } = parsePath(event.path);
+      const { noun, args } = parsePath(event.site ? event.path.replace("/", "//") : event.path);
       const verbs = this.nouns.get(noun);
       const target = verbs?.get(verb);
       const name = target?.name ?? `${verb === "head" ? "get" : verb}_${noun}`;
       if (permitted && !permitted.includes(name)) return deny(event, caller);
+      if (verb === CONNECT) return this.wrongKind(event, noun);
       if (!target && !VERBS.includes(verb)) {
         const message = `Only a forwarded service takes ${verb.toUpperCase()}. Handlers take ${VERBS.join(", ").toUpperCase()}.`;
         return refuse(event, "NotImplemented", message);
@@ -126,6 +140,8 @@ export class Dispatcher {
           name,
           VERBS.filter((each) => verbs?.has(each)),
         );
+      // A handler cannot switch protocols, and what would follow the switch is no request body.
+      if (event.upgrade) event.body = EMPTY;
       const { method, actor } = target;
       const complete = args.length < method.required ? completeArguments(method, event, args) : args;
       if (typeof complete === "string") return answer(event, 400, CODE.threw, "TooFewArguments", `${name} ${complete}`);
@@ -138,6 +154,15 @@ export class Dispatcher {
     } catch {
       return refuse(event, "BadRequest", "The path has a malformed percent-escape. Write a literal % as %25.");
     }
+  }
+
+  private wrongKind(event: PipeEvent, noun: string): Reply {
+    const name = noun.slice(0, 200);
+    const message =
+      event.verb === CONNECT
+        ? `The ${this.settings.role} offers no TCP service ${name}. That takes --forward ${name}=tcp://HOST:PORT there.`
+        : `${name} is a TCP service. Reach it with --expose tcp://PORT=PATH, or \`restpipe connect PATH\`.`;
+    return answer(event, 404, CODE.noHandler, "NoHandler", message);
   }
 
   private missing(event: PipeEvent, name: string, verbs: readonly string[]): Reply {
@@ -165,7 +190,9 @@ export class Dispatcher {
       discard(event.body);
       const full =
         gate === pool
-          ? "Too many calls are running and queued (--max-inflight)."
+          ? isConnection(event)
+            ? "Too many connections are open."
+            : "Too many calls are running and queued (--max-inflight)."
           : `Too many calls are queued for ${resolved.name}.`;
       return outcome === "full" ? refusal("Busy", `${full} Try again later.`) : ended(lifetime, "not-sent");
     }

@@ -1,4 +1,5 @@
 import { accessSync, constants, existsSync, statSync } from "node:fs";
+import { checkExposures } from "../app/exposed.ts";
 import { formatHostPort, type HostPort } from "../base/address.ts";
 import { causeOf, ignore, messageOf, UserError } from "../base/errors.ts";
 import { day } from "../base/time.ts";
@@ -197,6 +198,7 @@ export async function* diagnose(load: () => Promise<Settings>): AsyncGenerator<F
     const paths = pathsOf(settings);
     new Guard(settings);
     await loadMounts(settings);
+    checkExposures(settings);
     yield ok(`for a ${settings.role}${settings.config ? `, from ${settings.config}` : ""}`);
     check = "files";
     checkAccess([paths.dir]);

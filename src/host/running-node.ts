@@ -22,6 +22,8 @@ export function fetcher(address: FrontAddress, httpToken: string | undefined): F
   };
   return (path, init = {}) => {
     const headers = new Headers(init.headers);
+    // A front leaves a cut body hanging for a caller that says it will close, since that may be speaking HTTP/1.0.
+    headers.set("connection", "keep-alive");
     if (httpToken) headers.set("x-restpipe-token", httpToken);
     return fetch(`http://${base}${path}`, { ...init, ...options, headers } as RequestInit);
   };

@@ -3,6 +3,7 @@ import { dirname, join, resolve } from "node:path";
 import { UsageError } from "../base/errors.ts";
 import type { CodeReference } from "../config/kinds.ts";
 import type { Given } from "../config/legacy.ts";
+import { formatService } from "../config/service.ts";
 import { entriesFor, flagOf, type SettingName, type Settings, variableOf } from "../config/table.ts";
 import { pathsOf } from "../identity/identity.ts";
 import { encodeToken, readToken } from "../identity/token.ts";
@@ -44,10 +45,7 @@ function quote(word: string): string {
 function valuesOf(name: SettingName, raw: unknown, settings: Settings): string[] {
   const { http, files, forward } = settings;
   if (name === "files") return [...(files ?? [])].map(([noun, dir]) => `${noun}=${dir}`);
-  if (name === "forward")
-    return [...(forward ?? [])].map(
-      ([noun, { url, socket }]) => `${noun}=${socket ? `unix:${socket}:${url.pathname}` : url.href}`,
-    );
+  if (name === "forward") return [...(forward ?? [])].map(([noun, service]) => `${noun}=${formatService(service)}`);
   if (name === "http" && http !== "off" && "unix" in http) return [`unix:${http.unix}`];
   if (name === "handler" || name === "stateEvents" || name === "resolver") {
     const { file, exportName } = settings[name] as CodeReference;
@@ -77,9 +75,20 @@ function readsOf({ settings, program }: UnitPlan): string[] {
   const code = [settings.handler, settings.stateEvents, settings.resolver].map((each) => each && projectOf(each.file));
   const { config, crl, clusterCreds, clusterCa, clusterCrt, clusterKey } = settings;
   const serviceCas = [...(settings.forward?.values() ?? [])].map((service) => service.ca);
-  const files = [config, crl, clusterCreds, clusterCa, clusterCrt, clusterKey, key, crt, ca, ...serviceCas].filter(
-    (path) => !path?.startsWith(`${dir}/`),
-  );
+  const siteFiles = settings.expose?.flatMap((site) => [site.crt, site.key]) ?? [];
+  const files = [
+    config,
+    crl,
+    clusterCreds,
+    clusterCa,
+    clusterCrt,
+    clusterKey,
+    key,
+    crt,
+    ca,
+    ...serviceCas,
+    ...siteFiles,
+  ].filter((path) => !path?.startsWith(`${dir}/`));
   const own = program.filter((word) => word.startsWith("/")).map((word, index) => (index ? projectOf(word) : word));
   return withTargets([...own, ...code, settings.handler?.file, ...files, ...(settings.files?.values() ?? [])]);
 }
@@ -131,7 +140,11 @@ export function renderUnit(plan: UnitPlan): Unit {
     else if (!kind.hint) flags.push(`--${settings[name] ? "" : "no-"}${flagOf(name)}`);
     else flags.push(...valuesOf(name, raw, settings).map((value) => `--${flagOf(name)}=${value}`));
   }
-  const ports = [role === "server" ? listen.port : 0, http !== "off" && "port" in http ? http.port : 0];
+  const ports = [
+    role === "server" ? listen.port : 0,
+    http !== "off" && "port" in http ? http.port : 0,
+    ...(settings.expose ?? []).map((each) => each.listen.port),
+  ];
   const capability = ports.some((port) => port > 0 && port < 1024) ? "CAP_NET_BIND_SERVICE" : "";
   const secretsPath = `/etc/restpipe/${role}.env`;
   const reads = readsOf(plan);

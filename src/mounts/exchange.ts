@@ -1,18 +1,21 @@
 import { ignore, messageOf } from "../base/errors.ts";
-import { EMPTY, isBytes } from "../event/body.ts";
+import { EMPTY, isBytes, streamOf } from "../event/body.ts";
 import { refusal } from "../event/failure.ts";
-import { hasNoBody } from "../event/http.ts";
+import { byName, fromBlock, toBlock } from "../event/headers.ts";
+import { hasNoBody, toChunk } from "../event/http.ts";
+import type { MountEvent } from "../event/mount.ts";
 import { type BodyReader, pullStream } from "../event/streams.ts";
-import type { PipeEvent, Reply } from "../event/types.ts";
+import type { Message, Reply } from "../event/types.ts";
+import type { SocketReader, StreamSocket } from "../transport/stream-socket.ts";
 import { ResponseReader } from "./response-reader.ts";
 import type { ServicePool } from "./service-pool.ts";
 import { readHead, type ServiceReply } from "./service-reply.ts";
-import type { ServiceSocket, SocketReader } from "./service-socket.ts";
+import { spliceService } from "./tcp.ts";
 
 export interface Call {
   /** The forward's noun. */
   readonly name: string;
-  readonly event: PipeEvent;
+  readonly event: MountEvent;
   /** The request line and the fields, with their empty line. */
   readonly head: string;
   readonly pool: ServicePool;
@@ -24,11 +27,10 @@ export interface Call {
 const UNREAD_BYTES = 256 * 1024;
 /** How long an upload may pause after a redirect, or go on after an error. Most callers stop when they see either. */
 const UNWANTED_UPLOAD_MS = 1000;
-const CRLF = Buffer.from("\r\n");
-const LAST_CHUNK = Buffer.from("0\r\n\r\n");
 
-function chunk(bytes: Uint8Array): Uint8Array {
-  return Buffer.concat([Buffer.from(`${bytes.length.toString(16)}\r\n`), bytes, CRLF]);
+function lastChunk({ trailers }: Message): Uint8Array {
+  const fields = fromBlock(trailers?.block ?? "").map(([name, value]) => `${name}: ${value}\r\n`);
+  return Buffer.from(`0\r\n${fields.join("")}\r\n`, "latin1");
 }
 
 /**
@@ -50,7 +52,7 @@ export class Exchange implements SocketReader {
   private outcome: "done" | Error | undefined;
 
   constructor(
-    private readonly socket: ServiceSocket,
+    private readonly socket: StreamSocket,
     private readonly call: Call,
   ) {
     this.response = new ResponseReader(call.event.verb === "head");
@@ -64,7 +66,7 @@ export class Exchange implements SocketReader {
       event.lifetime.onEnd(() => this.outcome ?? this.fail("the call is over"));
       // Small servers read once, and expect a small request to be all there.
       const start = Buffer.from(head, "latin1");
-      const whole = isBytes(event.body) ? event.body : undefined;
+      const whole = event.upgrade ? EMPTY : isBytes(event.body) ? event.body : undefined;
       const written = this.socket.write(whole?.length ? Buffer.concat([start, whole]) : start);
       if (whole && written === true) this.upload = "whole";
       else {
@@ -110,7 +112,7 @@ export class Exchange implements SocketReader {
   /** Resolves with whether the service took it all. Rejects if the source fails. */
   private async send(head: boolean | Promise<boolean>): Promise<boolean> {
     const { body, length } = this.call.event;
-    if (isBytes(body)) return head;
+    if (isBytes(body) || this.call.event.upgrade) return head;
     const source = body.getReader();
     this.source = source;
     if (!(await head)) return false;
@@ -118,10 +120,10 @@ export class Exchange implements SocketReader {
     for (let sent = 0; sent !== length; ) {
       const { value } = await source.read();
       if (this.outcome) return false;
-      if (!value && length === undefined) return this.socket.write(LAST_CHUNK);
+      if (!value && length === undefined) return this.socket.write(lastChunk(this.call.event));
       sent += value?.length ?? 0;
       if (!value || sent > (length ?? sent)) throw new Error(`it was announced as ${length} bytes`);
-      if (value.length && !(await this.socket.write(length === undefined ? chunk(value) : value))) return false;
+      if (value.length && !(await this.socket.write(length === undefined ? toChunk(value) : value))) return false;
       if (this.answer && this.answer.reply.status < 400) this.patience?.refresh();
     }
     return true;
@@ -137,12 +139,22 @@ export class Exchange implements SocketReader {
   private advance(): void {
     const { response } = this;
     if (!response.head || this.outcome) return;
-    const answer = this.answer ?? readHead(response.head);
+    const answer = this.answer ?? readHead(response.head, !!this.call.event.upgrade);
     if (typeof answer === "string") {
       this.fail(answer);
       return;
     }
+    if (response.switched) {
+      const { event, name } = this.call;
+      this.settle("done");
+      this.resolve?.({ ...answer.reply, body: spliceService(this.socket, event, name, response.switched) });
+      return;
+    }
     this.answer = answer;
+    if (this.call.event.site && answer.reply.length === undefined) {
+      answer.reply.trailers ??= { block: "" };
+      if (response.complete) answer.reply.trailers.block = toBlock(byName(response.fields));
+    }
     if (response.complete && this.upload === "moving") this.awaitUpload(answer.reply, response.head.keepAlive);
     if (response.complete && this.upload !== "moving") this.finish(answer.reply, response.head.keepAlive);
     if (this.resolve) this.startReply(answer.reply, this.resolve);
@@ -163,7 +175,7 @@ export class Exchange implements SocketReader {
   }
 
   private startReply(reply: Reply, resolve: (reply: Reply) => void): void {
-    if (this.outcome) reply.body = this.takePieces();
+    if (this.outcome) reply.body = reply.trailers?.block ? streamOf(this.takePieces()) : this.takePieces();
     // Such a reply has no end to hold back but its head.
     else if (hasNoBody(this.call.event.verb, reply.status)) return;
     else {

@@ -6,24 +6,17 @@ import { emptyReply, ended, Refused, refuse } from "../event/failure.ts";
 import { headerOf } from "../event/headers.ts";
 import type { Mount, MountEvent } from "../event/mount.ts";
 import type { Reply } from "../event/types.ts";
-import { readCertificates } from "../transport/pem.ts";
 import { Exchange } from "./exchange.ts";
+import { addressOf } from "./service-address.ts";
 import { ServicePool } from "./service-pool.ts";
 import { ServiceRequests } from "./service-request.ts";
-import type { ServiceAddress } from "./service-socket.ts";
+import { forwardTcp } from "./tcp.ts";
 
 // `fetch` adds headers and repeats requests, and `node:http`'s client hides the framing and costs three times as much.
 
-function addressOf(name: string, { url, socket, ca, serverName }: Service): ServiceAddress {
-  const secure = url.protocol === "https:";
-  const hostname = url.hostname.replace(/^\[|\]$/g, "");
-  const place = socket ? { unix: socket } : { hostname, port: Number(url.port || (secure ? 443 : 80)) };
-  const trusted = ca === undefined ? undefined : readCertificates(ca, `the \`ca\` of the forward ${name},`);
-  return { place, tls: secure ? { serverName: serverName ?? hostname, trusted } : undefined };
-}
-
 /** `--forward NAME=URL`. */
 export function forwardTo(name: string, service: Service): Mount {
+  if (service.url.protocol === "tcp:") return forwardTcp(name, service);
   const pool = new ServicePool(addressOf(name, service));
   const requests = new ServiceRequests(name, service);
 

@@ -19,6 +19,8 @@ export class ResponseReader {
   /** Pieces of the body, for the owner to take. */
   readonly pieces: Uint8Array[] = [];
   complete = false;
+  /** After a 101: what followed the head. */
+  switched: Uint8Array | undefined;
   /** Why the bytes are not a response. */
   fault: string | undefined;
   /** The service sent more than a response, or a sloppy one, so its next cannot be told apart for certain. */
@@ -29,7 +31,7 @@ export class ResponseReader {
   /** The strict parser has refused the head. This is the text that is still to be tidied. */
   private sloppy: string | undefined;
   /** The parser hands over a long head in parts. After the head, these are the trailers. */
-  private fields: string[] = [];
+  fields: string[] = [];
   private parser = ResponseReader.start();
 
   constructor(private readonly isHead: boolean) {}
@@ -67,7 +69,10 @@ export class ResponseReader {
     ResponseReader.current = this;
     const outcome = this.parser.execute(bytes);
     ResponseReader.current = undefined;
-    if (typeof outcome === "number") return;
+    if (typeof outcome === "number") {
+      if (this.head?.status === 101) this.switched = bytes.subarray(outcome);
+      return;
+    }
     if (this.complete) this.untidy = true;
     else this.fault = outcome.reason ?? outcome.message;
   }
@@ -90,7 +95,8 @@ export class ResponseReader {
       rest = rest.slice(size);
     }
     this.sloppy = rest;
-    if (this.head && rest) this.push(Buffer.from(rest, "latin1"));
+    if (this.switched) this.switched = Buffer.from(rest, "latin1");
+    else if (this.head && rest) this.push(Buffer.from(rest, "latin1"));
   }
 
   private onHead(minor: number, last: string[] | undefined, status: number, keepAlive: boolean): number {

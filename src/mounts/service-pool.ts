@@ -1,5 +1,6 @@
 import { LIMITS } from "../base/limits.ts";
-import { type ServiceAddress, ServiceSocket } from "./service-socket.ts";
+import type { ServiceAddress } from "../transport/stream-socket.ts";
+import { StreamSocket } from "../transport/stream-socket.ts";
 
 /** Shorter than any common server's keep-alive timeout, so that a connection is not reused as it closes. */
 const IDLE_MS = 700;
@@ -9,7 +10,7 @@ const PROOF_MS = 100;
 const SHUN_MS = 10_000;
 
 interface Idle {
-  readonly socket: ServiceSocket;
+  readonly socket: StreamSocket;
   readonly since: number;
 }
 
@@ -28,7 +29,7 @@ export class ServicePool {
   constructor(private readonly address: ServiceAddress) {}
 
   /** A kept connection that can be used at once. */
-  take(): ServiceSocket | undefined {
+  take(): StreamSocket | undefined {
     const oldest = this.idle[0];
     if (!oldest) return undefined;
     const now = performance.now();
@@ -46,12 +47,12 @@ export class ServicePool {
     return this.proof.promise;
   }
 
-  connect(): Promise<ServiceSocket> {
-    return ServiceSocket.connect(this.address);
+  connect(): Promise<StreamSocket> {
+    return StreamSocket.connect(this.address);
   }
 
   /** For a connection on which a request and its reply are both over. */
-  keep(socket: ServiceSocket): void {
+  keep(socket: StreamSocket): void {
     const since = performance.now();
     if (since < this.shunnedUntil || this.idle.length >= LIMITS.idleServiceConnections) {
       socket.close();

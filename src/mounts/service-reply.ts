@@ -1,6 +1,6 @@
 import { EMPTY } from "../event/body.ts";
-import { CODE } from "../event/failure.ts";
-import { toBlock } from "../event/headers.ts";
+import { CODE, emptyReply } from "../event/failure.ts";
+import { byName, toBlock } from "../event/headers.ts";
 import type { Reply } from "../event/types.ts";
 import type { ResponseHead } from "./response-reader.ts";
 
@@ -12,15 +12,14 @@ export interface ServiceReply {
 }
 
 /** What a response's head means. A string says why it cannot be passed on. */
-export function readHead({ status, fields, http10 }: ResponseHead): ServiceReply | string {
-  if (status === 101) return "it tried to switch protocols";
-  if (status < 200 || status > 599) return `its status is ${status}, and only 200 to 599 can be passed on`;
-  const named: Record<string, string[]> = Object.create(null);
-  for (let at = 0; at < fields.length; at += 2) {
-    const name = (fields[at] as string).toLowerCase();
-    named[name] ??= [];
-    named[name].push(fields[at + 1] as string);
+export function readHead({ status, fields, http10 }: ResponseHead, upgrading: boolean): ServiceReply | string {
+  const named = byName(fields);
+  if (status === 101) {
+    const upgrade = named.upgrade?.join(", ");
+    if (!upgrading || !upgrade) return "it tried to switch protocols";
+    return { reply: { ...emptyReply(status, toBlock(named)), upgrade }, unframed: true };
   }
+  if (status < 200 || status > 599) return `its status is ${status}, and only 200 to 599 can be passed on`;
   const coding = named["transfer-encoding"]?.join().toLowerCase();
   // RFC 9112 section 6.1. Any other coding would reach the caller with nothing to say that it is there.
   if (coding !== undefined && coding !== "identity" && (coding !== "chunked" || http10))

@@ -1,12 +1,21 @@
 import type { Service } from "../config/service.ts";
 import { isBytes } from "../event/body.ts";
 import { Refused } from "../event/failure.ts";
-import { fromBlock } from "../event/headers.ts";
+import { fromBlock, headerOf, isHeaderValue } from "../event/headers.ts";
 import type { MountEvent } from "../event/mount.ts";
 
 /** Names have no case, but old servers compare them as they are usually written. */
 const SPELLINGS = new Map(
-  ["SOAPAction", "Content-MD5", "DNT", "NT", "NTS", "SID", "SEQ"].map((name) => [name.toLowerCase(), name]),
+  [
+    "SOAPAction",
+    "Content-MD5",
+    "DNT",
+    "NT",
+    "NTS",
+    "SID",
+    "SEQ",
+    ...["Key", "Version", "Protocol", "Extensions"].map((name) => `Sec-WebSocket-${name}`),
+  ].map((name) => [name.toLowerCase(), name]),
 );
 const MOST_SPELLINGS = 512;
 /** With any other verb, some servers answer 411 unless they are told that the body is empty. */
@@ -55,12 +64,18 @@ export class ServiceRequests {
       throw new Refused("BadRequest", message);
     }
     const target = (path ? this.prefix + path : this.root) + (query ? `?${query}` : "");
-    let head = `${verb.toUpperCase()} ${target} HTTP/1.1\r\nHost: ${this.host}\r\n`;
+    let head = `${verb.toUpperCase()} ${target} HTTP/1.1\r\nHost: ${this.hostFor(event)}\r\n`;
     for (const [name, value] of this.fieldsOf(event)) head += `${spell(name)}: ${value}\r\n`;
+    if (event.upgrade) return `${head}Connection: Upgrade\r\nUpgrade: ${event.upgrade}\r\n\r\n`;
     const length = isBytes(event.body) ? event.body.length : event.length;
     if (length === undefined) head += "Transfer-Encoding: chunked\r\n";
     else if (length || !LENGTHLESS.has(verb)) head += `Content-Length: ${length}\r\n`;
     return `${head}Connection: keep-alive\r\n\r\n`;
+  }
+
+  private hostFor({ site, headers }: MountEvent): string {
+    const visited = site && !this.service.host ? headerOf(headers, "host") : undefined;
+    return visited && isHeaderValue(visited) ? visited : this.host;
   }
 
   private fieldsOf(event: MountEvent): Map<string, string> {
@@ -84,7 +99,7 @@ export class ServiceRequests {
     if (hops > 0) fields.set("max-forwards", String(hops - 1));
     const destination = verb === "copy" || verb === "move" ? fields.get("destination") : undefined;
     if (destination)
-      fields.set("destination", this.destinationFor(destination, [event.base, fields.get("x-forwarded-prefix")]));
+      fields.set("destination", this.destinationFor(destination, event, fields.get("x-forwarded-prefix")));
     fields.set("x-restpipe-peer", event.origin.name.toWellFormed().replace(/[^\x20-\x7e]+/g, encodeURIComponent));
     fields.set("x-event-id", event.id);
     if (event.contentType) fields.set("content-type", event.contentType);
@@ -92,11 +107,13 @@ export class ServiceRequests {
   }
 
   /** WebDAV's second path (RFC 4918 section 10.3) is mapped as the first is, and like it must stay under the prefix. */
-  private destinationFor(given: string, bases: readonly (string | undefined)[]): string {
+  private destinationFor(given: string, event: MountEvent, outer: string | undefined): string {
+    const bases = event.site ? ["/"] : [event.base, outer];
     const path = given.replace(/^https?:\/\/[^/]*/i, "");
     const rest = bases.map((base) => base && under(path, base.replace(/\/$/, ""))).find((each) => each !== undefined);
     if (climbs(path) || (rest === undefined && this.prefix && under(path, this.prefix) === undefined))
       throw new Refused("BadRequest", `The Destination must be a path under ${bases[0]}/.`);
+    if (event.site && !this.service.host) return given.slice(0, given.length - path.length) + this.prefix + path;
     return rest === undefined ? given : `${this.service.url.protocol}//${this.host}${this.prefix}${rest}`;
   }
 }

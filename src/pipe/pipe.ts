@@ -53,6 +53,8 @@ export abstract class Pipe implements Watched {
   readonly since = Date.now();
   state: "greeting" | "open" | "draining" | "closed" = "greeting";
   peerVersion = "";
+  /** From its hello. */
+  peerLevel = 0;
   roundTripMs: number | undefined;
   readonly writer: Writer;
   protected readonly decoder: FrameDecoder;

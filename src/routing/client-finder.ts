@@ -53,7 +53,7 @@ export class ClientFinder {
     const pipe = this.pipes.named(target).at(-1);
     if (pipe && !canonicalIp(target)) return pipe.call(event);
     event.calledAs = target;
-    return this.pipes.deliver(event, event.origin ? this.byName(target) : this.search(target));
+    return this.pipes.deliver(event, event.origin || event.byName ? this.byName(target) : this.search(target));
   };
 
   /** To a name, whatever it looks like. */

@@ -1,7 +1,7 @@
 import { decodeText, isJsonType, isTextType, mimetypeOf, parseJson } from "../base/content.ts";
 import { messageOf } from "../base/errors.ts";
 import { LIMITS } from "../base/limits.ts";
-import { bufferOf } from "../event/body.ts";
+import { bufferOf, isConnection } from "../event/body.ts";
 import { buffers, type Hold, OWNERS, ownerOf } from "../event/buffer-budget.ts";
 import { emptyReply, ended, exceptionOf, refusal, refuse } from "../event/failure.ts";
 import { withoutHeader } from "../event/headers.ts";
@@ -160,6 +160,8 @@ export async function fanOut(
 ): Promise<Reply> {
   if (event.verb === "head")
     return refuse(event, "BadRequest", "A fan-out answers in its body, so it cannot be a HEAD request.");
+  if (event.site || isConnection(event))
+    return refuse(event, "BadRequest", "A site or a connection leads to one client, not to many.");
   const tooLarge = `A fan-out buffers its body, and this one is over --max-body (${maxBody} bytes).`;
   const whole = await wholeBody(event, ownerOf(event.origin), maxBody, tooLarge);
   if (!("bytes" in whole)) return whole;

@@ -110,7 +110,7 @@ export class PipeTable {
   async deliver(event: PipeEvent, search: Search): Promise<Reply> {
     const { lifetime } = event;
     // A deferred event waits in its outbox, where it can still be cancelled.
-    const waitMs = event.recordSeconds ? 0 : this.waitMs;
+    const waitMs = event.recordSeconds ? 0 : Math.min(this.waitMs, event.waitMs ?? this.waitMs);
     const deadline = performance.now() + waitMs;
     const over = new Promise<undefined>((resolve) => lifetime.onEnd(() => resolve(undefined)));
     try {

@@ -18,6 +18,8 @@ export const FRAME = {
   abort: 0x94,
   goAway: 0x15,
   extend: 0x95,
+  eventTrailers: 0x16,
+  replyTrailers: 0x96,
   joinOffer: 0xa0,
   joinRequest: 0x21,
   joinResult: 0xa1,

@@ -4,8 +4,8 @@ import { join } from "node:path";
 import tls from "node:tls";
 import { outsideCa } from "../harness/certificates.ts";
 import { listen, sha256 } from "../harness/http.ts";
-import { startPair } from "../harness/nodes.ts";
-import { eventually, tempDir } from "../harness/process.ts";
+import { startClient, startServer } from "../harness/nodes.ts";
+import { eventually, freePort, tempDir } from "../harness/process.ts";
 import { dialRaw, rawService, readerOf, readResponse, writePieces } from "../harness/raw-http.ts";
 import { shared } from "../harness/shared.ts";
 import { randomExchange } from "./random-exchanges.ts";
@@ -59,7 +59,10 @@ const world = shared(async () => {
     tls: { url: `https://127.0.0.1:${secure}`, ca: ca.crt },
   };
   const config = join(tempDir({ "config.json": JSON.stringify({ forward }) }), "config.json");
-  return { ...(await startPair(["--config", config])), port };
+  const sites = { server: freePort(), client: freePort() };
+  const server = await startServer(["--config", config, "--expose", `${sites.server}=/client/web1/tcp`]);
+  const client = await startClient(server, "web1", ["--config", config, "--expose", `${sites.client}=/server/tls`]);
+  return { server, client, port, "server's site": { http: sites.server }, "client's site": { http: sites.client } };
 });
 
 /** What both ends saw of one exchange. */
@@ -81,7 +84,10 @@ async function observe(exchange, port, base) {
   const response = await readResponse(reader, request.method, () => twist === "slow reader" && Bun.sleep(60));
   if (twist !== "refusal") await eventually(() => play.served.length, `the service to read ${seed}`);
   socket.destroy();
-  const failed = !response.whole || response.get("x-event-return-code") === "254";
+  const failed =
+    !response.whole ||
+    response.get("x-event-return-code") === "254" ||
+    (response.status === 502 && response.get("cache-control") === "no-store");
   const seen = { status: response.status, fields: meaning(response.fields), body: sha256(response.bytes) };
   return { served: play.served, seen: failed ? "an error" : seen };
 }
@@ -101,8 +107,10 @@ test.each([
   ["client", "/server/tcp"],
   ["server", "/client/web1/unix"],
   ["server", "/client/web1/tls"],
-])("random exchanges from the %s to %s agree with the same ones made directly", async (from, base) => {
-  const seeds = Array.from({ length: RUNS }, (_, n) => `${SEED} ${base} ${n}`).values();
+  ["server's site", ""],
+  ["client's site", ""],
+])("random exchanges from the %s to %p agree with the same ones made directly", async (from, base) => {
+  const seeds = Array.from({ length: RUNS }, (_, n) => `${SEED} ${base || from} ${n}`).values();
   const twists = new Set();
   const lane = async () => {
     for (const seed of seeds) {

@@ -10,7 +10,7 @@ const QUIET = [
   "--disable-quic",
   "--disable-gpu",
   "--no-proxy-server",
-  "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE localhost, EXCLUDE 127.0.0.1",
+  "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE localhost, EXCLUDE *.localhost, EXCLUDE 127.0.0.1",
 ];
 
 /** Opens a URL in Debian's Chromium, and records what the page asks for and what goes wrong. */

@@ -30,7 +30,7 @@ test("the layers are the design's, and hold every folder", () => {
     "cli",
     "host",
     "app",
-    "front routing handlers mounts identity outbox cluster",
+    "front expose routing handlers mounts identity outbox cluster",
     "pipe",
     "transport wire storage",
     "telemetry",

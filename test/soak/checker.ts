@@ -59,7 +59,7 @@ export function checkLogs({ nodes }) {
 }
 
 const TABLES =
-  /^restpipe_(pipe_calls|calls_waiting|calls_in_flight\S*|handshakes|outbox_events) [^0].*|^restpipe_degraded [^0].*/gm;
+  /^restpipe_(pipe_calls|calls_waiting|calls_in_flight\S*|handshakes|outbox_events|tcp_connections|visitors) [^0].*|^restpipe_degraded [^0].*/gm;
 
 /** Waits until every client is back and every table is empty. Returns what was not. */
 export async function settle({ nodes, clients }) {

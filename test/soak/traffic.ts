@@ -1,5 +1,7 @@
 import { ndjson } from "../harness/http.ts";
 import { later, outcome } from "../harness/nodes.ts";
+import { dialRaw, readerOf, readResponse } from "../harness/raw-http.ts";
+import { received } from "../harness/tcp.ts";
 import { frozenMs } from "./faults.ts";
 import { bodyOf, SERVED } from "./pattern.ts";
 
@@ -36,7 +38,31 @@ const download = (noun) => async (call, send, random) => {
   call.garbled = !bodyOf(call.mark, size).equals(await response.bytes());
 };
 
+/** From a client to the server's service. A failure there has no code, so only what passes for whole is judged. */
+const visit = (door, prefix) => async (call, _, random) => {
+  const body = bodyOf(call.mark, 1 + Math.floor(random() ** 2 * 600_000));
+  const socket = dialRaw(call.from.doors[door]);
+  const late = setTimeout(() => socket.destroy(), HUNG_MS);
+  const request = `GET ${prefix}/download/${call.mark}/${body.length} HTTP/1.1\r\nHost: localhost\r\n\r\n`;
+  const { status, whole, bytes, how } = await (door === "site"
+    ? readResponse(readerOf(socket.once("connect", () => socket.write(request))))
+    : received(socket.end(request)));
+  clearTimeout(late);
+  call.hung = performance.now() - call.sentAt >= HUNG_MS;
+  socket.destroy();
+  call.broken = door === "site" ? status !== 200 || !whole : how !== "end";
+  if (call.broken) return;
+  call.status = 200;
+  call.garbled =
+    door === "site"
+      ? !body.equals(bytes)
+      : !bytes.toString("latin1").endsWith("\r\n0\r\n\r\n") || bytes.length < body.length;
+};
+
 const KINDS = {
+  site: visit("site", ""),
+  port: visit("port", "/server"),
+
   small: async (call, send, random) =>
     answered(
       call,
@@ -71,6 +97,8 @@ let count = 0;
 
 function plan({ servers, clients }, { random, pick }, kind) {
   const [way, server, one, other] = [random(), pick(servers), pick(clients), pick(clients)];
+  if (kind === "site" || kind === "port")
+    return { kind, mark: `m${count++}`, from: one, to: "server", sentAt: performance.now() };
   const from = way < 0.45 || (kind === "fanOut" && way < 0.8) ? server : one;
   const to = kind === "fanOut" ? `${other.name.slice(0, 2)}*` : from === server || way > 0.9 ? other.name : "server";
   return { kind, mark: `m${count++}`, from, to, sentAt: performance.now() };
@@ -99,6 +127,8 @@ const CALLERS = {
   forwardedUpload: 2,
   forwardedDownload: 3,
   file: 2,
+  site: 2,
+  port: 2,
   deferred: 3,
   fanOut: 2,
 };

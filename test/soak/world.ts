@@ -5,13 +5,13 @@ import { Ledger } from "../../src/identity/ledger.ts";
 import { natsAdmin, startNats, startServers } from "../harness/cluster.ts";
 import { startLink } from "../harness/link.ts";
 import { startClient } from "../harness/nodes.ts";
-import { tempDir } from "../harness/process.ts";
+import { freePort, tempDir } from "../harness/process.ts";
 import { SERVED } from "./pattern.ts";
 import { startService } from "./service.ts";
 
 const FLAGS = [
   ["--handler", join(import.meta.dir, "handler.ts")],
-  ["--heartbeat", "0.5", "--heartbeat-timeout", "3", "--wait", "2", "--drain", "5"],
+  ["--heartbeat", "0.5", "--heartbeat-timeout", "3", "--wait", "2", "--drain", "5", "--timeout", "4"],
   ["--outbox-attempts", "1000", "--outbox-keep", "5"],
 ].flat();
 
@@ -25,6 +25,8 @@ export async function startWorld(count, clustered) {
     `files=${files}`,
     "--forward",
     `app=http://127.0.0.1:${service}/${name}`,
+    "--forward",
+    `raw=tcp://127.0.0.1:${service}`,
   ];
   const rule = JSON.stringify({ from: "*", to: ["server", "*"], handlers: ["*"] });
   const nats = clustered ? await startNats(3, 'lame_duck_grace_period: "2s"\nlame_duck_duration: "30s"') : undefined;
@@ -39,12 +41,14 @@ export async function startWorld(count, clustered) {
     // As a balancer would.
     Object.defineProperty(link, "target", { get: () => servers[turn++ % servers.length].port });
     await authority.issue(name, "client", dir, []);
-    const client = await startClient(server, name, flagsOf(name), {
+    const doors = { site: freePort(), port: freePort() };
+    const exposed = ["--expose", `${doors.site}=/server/app`, "--expose", `tcp://${doors.port}=/server/raw`];
+    const client = await startClient(server, name, [...flagsOf(name), ...exposed], {
       dir,
       via: link.port,
       env: { ME: name, RUNS: runs },
     });
-    return Object.assign(client, { name, link });
+    return Object.assign(client, { name, link, doors });
   };
   const clients = [];
   for (let n = 0; n < count; n += 2) clients.push(...(await Promise.all([n, n + 1].map((each) => add(`c${each}`)))));

@@ -1,6 +1,6 @@
 import { messageOf } from "../../base/errors.ts";
 import { LIMITS } from "../../base/limits.ts";
-import { discard, EMPTY } from "../../event/body.ts";
+import { discard, EMPTY, isConnection } from "../../event/body.ts";
 import { noRoom, ownerOf } from "../../event/buffer-budget.ts";
 import { createEvent } from "../../event/create.ts";
 import { CODE, ended, Refused, refusal } from "../../event/failure.ts";
@@ -8,6 +8,7 @@ import { Lifetime } from "../../event/lifetime.ts";
 import type { PipeEvent, Reply, Route } from "../../event/types.ts";
 import { decode, protocol1 } from "../../wire/codec.ts";
 import { FRAME, type Frame, ProtocolError } from "../../wire/frame.ts";
+import { tooOld } from "../older-peers.ts";
 import { Pipe, type PipeOptions } from "../pipe.ts";
 import { watchExpiry } from "./expiry.ts";
 import { Intake } from "./intake.ts";
@@ -78,6 +79,7 @@ export class Protocol1Pipe extends Pipe {
   }
 
   async call(event: PipeEvent): Promise<Reply> {
+    if (event.site || isConnection(event)) return tooOld(event, this.peer);
     const reply = await this.send(event);
     if (event.verb !== "head") return reply;
     // 0.2 does not fall back from HEAD to GET. No handler ran, so asking again cannot run one twice.

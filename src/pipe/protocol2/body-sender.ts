@@ -1,8 +1,8 @@
 import { ignore } from "../../base/errors.ts";
 import { LIMITS } from "../../base/limits.ts";
 import { EMPTY, streamOf } from "../../event/body.ts";
-import type { Body } from "../../event/types.ts";
-import { FLAG } from "../../wire/frame.ts";
+import type { Message } from "../../event/types.ts";
+import { FLAG, FRAME } from "../../wire/frame.ts";
 import type { Writer } from "../writer.ts";
 import { noteStreamed } from "./garbage.ts";
 
@@ -24,7 +24,7 @@ export class BodySender {
   ) {}
 
   /** Resolves when the body is sent or `stop` was called. Rejects if the source fails. */
-  async send(body: Body, onProgress?: () => void): Promise<void> {
+  async send({ body, trailers }: Message, onProgress?: () => void): Promise<void> {
     const reader = streamOf(body).getReader();
     this.reader = reader;
     // A source that uses its buffers again leaves no garbage.
@@ -48,7 +48,11 @@ export class BodySender {
       }
       if (this.stopped) return;
     }
-    if (!this.stopped) this.writer.send(this.type, this.id, EMPTY, FLAG.end);
+    if (this.stopped) return;
+    const type = this.type === FRAME.eventChunk ? FRAME.eventTrailers : FRAME.replyTrailers;
+    if (trailers?.block)
+      this.writer.send(type, this.id, Buffer.from(trailers.block.slice(0, LIMITS.headBytes), "latin1"));
+    this.writer.send(this.type, this.id, EMPTY, FLAG.end);
   }
 
   grant(bytes: number): void {

@@ -5,19 +5,20 @@ import { nextEventId } from "../../event/create.ts";
 import { refusal } from "../../event/failure.ts";
 import { isHeaderValue } from "../../event/headers.ts";
 import { type Ending, Lifetime } from "../../event/lifetime.ts";
-import type { PipeEvent, Reply, Route } from "../../event/types.ts";
+import type { Message, PipeEvent, Reply, Route } from "../../event/types.ts";
 import { decode, encodeHead, protocol2 } from "../../wire/codec.ts";
 import { FLAG, FRAME, type Frame, ProtocolError } from "../../wire/frame.ts";
 import { BodyReceiver } from "./body-receiver.ts";
 import { BodySender } from "./body-sender.ts";
 import { CallTable } from "./call-table.ts";
-import { credit, headFrame, inlineBody, lengthOf, type PipeCore, streamLength } from "./caller.ts";
+import { credit, headFrame, inlineBody, lengthOf, type PipeCore, readTrailers, streamLength } from "./caller.ts";
 
 interface Incoming {
   readonly id: number;
   readonly lifetime: Lifetime;
   upload: BodyReceiver | undefined;
   download: BodySender | undefined;
+  trailers: Message["trailers"];
 }
 
 const EVENT_ID = /^[\w-]{1,64}$/;
@@ -42,6 +43,7 @@ export class Callee {
       call.lifetime.touch();
       call.upload?.push(frame);
     } else if (frame.type === FRAME.replyCredit) call.download?.grant(decode(protocol2.Credit, frame.payload).bytes);
+    else if (frame.type === FRAME.eventTrailers) readTrailers(frame, call.trailers);
     else if (frame.type === FRAME.cancel) {
       const { reason } = decode(protocol2.Cancel, frame.payload);
       this.remove(call, reason === "timeout" ? "timeout" : "cancelled");
@@ -58,7 +60,7 @@ export class Callee {
       throw new ProtocolError("it sent an event that is too large for one frame");
     }
     const lifetime = new Lifetime(Math.min(head.timeoutMs || LONGEST_MS, LONGEST_MS), head.firm);
-    const call: Incoming = { id, lifetime, upload: undefined, download: undefined };
+    const call: Incoming = { id, lifetime, upload: undefined, download: undefined, trailers: undefined };
     this.calls.add(call);
     if (this.calls.size > LIMITS.callsPerPipe) {
       this.reply(call, refusal("Busy", `The pipe already carries ${LIMITS.callsPerPipe} calls.`));
@@ -71,6 +73,7 @@ export class Callee {
     if (flags & FLAG.stream) {
       const grant = (bytes: number): void => credit(this.pipe, FRAME.eventCredit, id, bytes);
       call.upload = new BodyReceiver(this.pipe.pool, length, { grant, cancel: ignore });
+      if (head.site) call.trailers = { block: "" };
     }
     // Only a server may speak for someone else. What a client claims here is dropped.
     const trusted = this.pipe.peer.role === "server";
@@ -93,6 +96,9 @@ export class Callee {
       ordered: head.ordered,
       calledAs: trusted ? head.calledAs : undefined,
       hops: trusted ? head.hops : 0,
+      site: head.site,
+      upgrade: head.upgrade && isHeaderValue(head.upgrade) ? head.upgrade : undefined,
+      trailers: call.trailers,
     };
     this.route(event).then(
       (reply) => this.reply(call, reply),
@@ -118,6 +124,7 @@ export class Callee {
       length: inline ? reply.length : streamLength(reply),
       notSent: reply.delivery === "not-sent",
       recorded: reply.recorded,
+      upgrade: reply.upgrade,
     };
     const head = encodeHead(protocol2.Reply, fields, inline ?? EMPTY);
     if (head.length > LIMITS.headBytes) {
@@ -132,7 +139,7 @@ export class Callee {
     }
     call.lifetime.replied();
     call.download = new BodySender(writer, FRAME.replyChunk, id);
-    call.download.send(reply.body).then(
+    call.download.send(reply).then(
       () => this.remove(call, "done"),
       (error) => {
         if (!this.calls.holds(call)) return;

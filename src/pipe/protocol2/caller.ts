@@ -1,6 +1,6 @@
 import { ignore, messageOf } from "../../base/errors.ts";
 import { LIMITS } from "../../base/limits.ts";
-import { EMPTY, isBytes } from "../../event/body.ts";
+import { bufferOf, EMPTY, isBytes } from "../../event/body.ts";
 import { CODE, ended, refusal, refuse } from "../../event/failure.ts";
 import { isHeaderValue } from "../../event/headers.ts";
 import type { Lifetime } from "../../event/lifetime.ts";
@@ -29,6 +29,8 @@ interface Outgoing {
   upload: BodySender | undefined;
   download: BodyReceiver | undefined;
   extended: boolean;
+  readonly event: Pick<PipeEvent, "site" | "upgrade">;
+  trailers: Message["trailers"];
 }
 
 /** The body if it fits in the first frame. */
@@ -46,6 +48,10 @@ export function streamLength(message: Message): number | undefined {
 
 export function lengthOf(message: { length?: unknown }): number | undefined {
   return message.length === null || message.length === undefined ? undefined : Number(message.length);
+}
+
+export function readTrailers({ payload }: Frame, into: Message["trailers"]): void {
+  if (into && payload.length <= LIMITS.headBytes) into.block = bufferOf(payload).toString("latin1");
 }
 
 export function credit(pipe: PipeCore, type: number, id: number, bytes: number): void {
@@ -77,13 +83,15 @@ export class Caller {
         upload: undefined,
         download: undefined,
         extended: false,
+        event,
+        trailers: undefined,
       };
       this.calls.add(call);
       writer.sendHead(headFrame(FRAME.event, id, head, inline), inline !== undefined && this.calls.size === 1);
       if (!inline) {
         call.upload = new BodySender(writer, FRAME.eventChunk, id);
         call.upload
-          .send(event.body, () => lifetime.touch())
+          .send(event, () => lifetime.touch())
           .catch((error) => {
             const message = `The request body was cut short: ${messageOf(error)}`;
             this.cancel(call, refusal("BadRequest", message, "unknown"));
@@ -103,6 +111,7 @@ export class Caller {
     else if (frame.type === FRAME.replyChunk) {
       if (call.download?.push(frame)) this.remove(call);
     } else if (frame.type === FRAME.eventCredit) call.upload?.grant(decode(protocol2.Credit, frame.payload).bytes);
+    else if (frame.type === FRAME.replyTrailers) readTrailers(frame, call.trailers);
     else if (frame.type === FRAME.abort) {
       const message = `The reply was cut short: ${decode(protocol2.Cancel, frame.payload).reason}`;
       this.fail(call, refusal("BadGateway", message, "unknown"), message);
@@ -136,6 +145,8 @@ export class Caller {
       hops: event.hops,
       ordered: event.ordered,
       calledAs: event.calledAs,
+      site: event.site,
+      upgrade: event.upgrade,
     };
     return encodeHead(protocol2.Event, fields, inline ?? EMPTY);
   }
@@ -154,6 +165,8 @@ export class Caller {
       delivery: head.code !== CODE.refused ? undefined : head.notSent ? "not-sent" : "unknown",
       recorded: head.recorded,
     };
+    if (head.status === 101 && call.event.upgrade && isHeaderValue(head.upgrade))
+      Object.assign(reply, { status: 101, upgrade: head.upgrade });
     const { pool } = this.pipe;
     pool.shortestTripMs = Math.min(pool.shortestTripMs, performance.now() - call.sentAt);
     call.resolve = undefined;
@@ -163,6 +176,7 @@ export class Caller {
         cancel: () => this.cancel(call, refusal("Cancelled", "The caller left.", "unknown")),
       });
       reply.body = call.download.stream;
+      if (call.event.site) reply.trailers = call.trailers = { block: "" };
       // A body that arrived whole and was never read must still give its window back.
       call.lifetime.onEnd(() => call.download?.fail(new Error("The call is over."), true));
     } else this.remove(call);

@@ -8,8 +8,8 @@ const MiB = 1024 * 1024;
 const LOOK_EVERY_BYTES = { alone: 16 * MiB, shared: 512 * MiB };
 /** Up to this many calls may end during one stretch of `LOOK_EVERY_BYTES.alone`, and a stream still counts as alone. */
 const FEW_CALLS = 8;
-/** A heap that is larger than this is slow to collect, and may grow by its own size. */
-const MOST_GROWTH_BYTES = 8 * MiB;
+/** A larger heap is slower to collect, so between these it may grow by its own size. */
+const GROWTH_BYTES = { least: 8 * MiB, most: 32 * MiB };
 
 let streamed = 0;
 let sinceLook = 0;
@@ -18,7 +18,8 @@ let liveBytes = 0;
 
 function collectIfGrown(): void {
   const size = heapSize();
-  liveBytes = size - liveBytes > Math.max(MOST_GROWTH_BYTES, liveBytes) ? fullGC() : Math.min(liveBytes, size);
+  const allowed = Math.min(Math.max(GROWTH_BYTES.least, liveBytes), GROWTH_BYTES.most);
+  liveBytes = size - liveBytes > allowed ? fullGC() : Math.min(liveBytes, size);
 }
 
 export function noteCall(): void {

@@ -1,11 +1,12 @@
 import { LIMITS } from "../../base/limits.ts";
 import { VERSION } from "../../base/version.ts";
-import { discard } from "../../event/body.ts";
+import { discard, isConnection } from "../../event/body.ts";
 import { ended, refuse } from "../../event/failure.ts";
 import type { Lifetime } from "../../event/lifetime.ts";
 import type { PipeEvent, Reply } from "../../event/types.ts";
 import { decode, protocol2 } from "../../wire/codec.ts";
 import { FRAME, type Frame, ProtocolError } from "../../wire/frame.ts";
+import { confined, tooOld } from "../older-peers.ts";
 import { type CloseReason, Pipe, type PipeOptions } from "../pipe.ts";
 import type { WindowPool } from "./body-receiver.ts";
 import { Callee } from "./callee.ts";
@@ -13,6 +14,8 @@ import { Caller, type PipeCore } from "./caller.ts";
 import { noteCall } from "./garbage.ts";
 
 const DRAINING = "draining";
+/** See `Hello.level`. */
+const LEVEL = 1;
 
 export function encodeGoAway({ code, reason }: CloseReason): Uint8Array {
   return protocol2.GoAway.encode({ code, reason }).finish();
@@ -48,7 +51,11 @@ export class Protocol2Pipe extends Pipe implements PipeCore {
   start(): void {
     if (!this.options.dialled) return;
     this.greetedAt = performance.now();
-    this.writer.send(FRAME.hello, 0, protocol2.Hello.encode({ version: VERSION, probe: this.options.probe }).finish());
+    this.writer.send(
+      FRAME.hello,
+      0,
+      protocol2.Hello.encode({ version: VERSION, level: LEVEL, probe: this.options.probe }).finish(),
+    );
   }
 
   call(event: PipeEvent): Promise<Reply> {
@@ -61,7 +68,9 @@ export class Protocol2Pipe extends Pipe implements PipeCore {
     if (this.caller.calls.size >= LIMITS.callsPerPipe || this.writer.unsentBytes > LIMITS.congestedBytes) {
       return Promise.resolve(refuse(event, "Busy", `The pipe to ${this.peer.name} is full. Try again later.`));
     }
-    return this.caller.call(event);
+    if (this.peerLevel || !(event.site || isConnection(event))) return this.caller.call(event);
+    const older = confined(event, this.peer);
+    return older ? this.caller.call(older) : Promise.resolve(tooOld(event, this.peer));
   }
 
   drain(reason: string): void {
@@ -106,9 +115,10 @@ export class Protocol2Pipe extends Pipe implements PipeCore {
     const { dialled, owner } = this.options;
     if (type !== (dialled ? FRAME.helloReply : FRAME.hello)) return;
     const hello = decode(protocol2.Hello, payload);
+    this.peerLevel = hello.level;
     this.peerVersion = hello.version.slice(0, 64);
     if (dialled) this.measured(performance.now() - this.greetedAt);
-    else this.writer.send(FRAME.helloReply, 0, protocol2.Hello.encode({ version: VERSION }).finish());
+    else this.writer.send(FRAME.helloReply, 0, protocol2.Hello.encode({ version: VERSION, level: LEVEL }).finish());
     if (dialled ? this.options.probe : hello.probe) {
       this.close({ code: "probed", reason: "it was only a check" }, true);
       return;

@@ -514,6 +514,9 @@ export namespace protocol2 {
         /** Hello probe. */
         probe: boolean;
 
+        /** Hello level. */
+        level: number;
+
         /**
          * Encodes the specified Hello message. Does not implicitly {@link protocol2.Hello.verify|verify} messages.
          * @param message Hello message or plain object to encode
@@ -543,6 +546,9 @@ export namespace protocol2 {
 
             /** Hello probe */
             probe?: (boolean|null);
+
+            /** Hello level */
+            level?: (number|null);
 
             /** Unknown fields preserved while decoding when enabled */
             $unknowns?: Uint8Array[];
@@ -625,6 +631,12 @@ export namespace protocol2 {
         /** Event calledAs. */
         calledAs: string;
 
+        /** Event site. */
+        site: boolean;
+
+        /** Event upgrade. */
+        upgrade: string;
+
         /**
          * Encodes the specified Event message. Does not implicitly {@link protocol2.Event.verify|verify} messages.
          * @param message Event message or plain object to encode
@@ -702,6 +714,12 @@ export namespace protocol2 {
 
             /** Event calledAs */
             calledAs?: (string|null);
+
+            /** Event site */
+            site?: (boolean|null);
+
+            /** Event upgrade */
+            upgrade?: (string|null);
 
             /** Unknown fields preserved while decoding when enabled */
             $unknowns?: Uint8Array[];
@@ -814,6 +832,9 @@ export namespace protocol2 {
         /** Reply recorded. */
         recorded: boolean;
 
+        /** Reply upgrade. */
+        upgrade: string;
+
         /** Reply body. */
         body: Uint8Array;
 
@@ -861,6 +882,9 @@ export namespace protocol2 {
 
             /** Reply recorded */
             recorded?: (boolean|null);
+
+            /** Reply upgrade */
+            upgrade?: (string|null);
 
             /** Reply body */
             body?: (Uint8Array|null);

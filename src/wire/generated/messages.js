@@ -1238,6 +1238,7 @@ export const protocol2 = $root.protocol2 = (() => {
          * @typedef {Object} protocol2.Hello.$Properties
          * @property {string|null} [version] Hello version
          * @property {boolean|null} [probe] Hello probe
+         * @property {number|null} [level] Hello level
          * @property {Array.<Uint8Array>} [$unknowns] Unknown fields preserved while decoding when enabled
          */
 
@@ -1286,6 +1287,14 @@ export const protocol2 = $root.protocol2 = (() => {
         Hello.prototype.probe = false;
 
         /**
+         * Hello level.
+         * @member {number} level
+         * @memberof protocol2.Hello
+         * @instance
+         */
+        Hello.prototype.level = 0;
+
+        /**
          * Encodes the specified Hello message. Does not implicitly {@link protocol2.Hello.verify|verify} messages.
          * @function encode
          * @memberof protocol2.Hello
@@ -1305,6 +1314,8 @@ export const protocol2 = $root.protocol2 = (() => {
                 writer.uint32(/* id 1, wireType 2 =*/10).string(message.version);
             if (message.probe != null && $Object.hasOwnProperty.call(message, "probe") && message.probe !== false)
                 writer.uint32(/* id 2, wireType 0 =*/16).bool(message.probe);
+            if (message.level != null && $Object.hasOwnProperty.call(message, "level") && message.level !== 0)
+                writer.uint32(/* id 3, wireType 0 =*/24).uint32(message.level);
             if (message.$unknowns != null && $Object.hasOwnProperty.call(message, "$unknowns"))
                 for (let i = 0; i < message.$unknowns.length; ++i)
                     writer.raw(message.$unknowns[i]);
@@ -1367,6 +1378,15 @@ export const protocol2 = $root.protocol2 = (() => {
                             delete message.probe;
                         continue;
                     }
+                case 3: {
+                        if (wireType !== 0)
+                            break;
+                        if (value = reader.uint32())
+                            message.level = value;
+                        else
+                            delete message.level;
+                        continue;
+                    }
                 }
                 reader.skipType(wireType, _depth, tag);
                 if (!reader.discardUnknown) {
@@ -1410,6 +1430,8 @@ export const protocol2 = $root.protocol2 = (() => {
          * @property {number|null} [hops] Event hops
          * @property {boolean|null} [ordered] Event ordered
          * @property {string|null} [calledAs] Event calledAs
+         * @property {boolean|null} [site] Event site
+         * @property {string|null} [upgrade] Event upgrade
          * @property {Array.<Uint8Array>} [$unknowns] Unknown fields preserved while decoding when enabled
          */
 
@@ -1586,6 +1608,22 @@ export const protocol2 = $root.protocol2 = (() => {
          */
         Event.prototype.calledAs = "";
 
+        /**
+         * Event site.
+         * @member {boolean} site
+         * @memberof protocol2.Event
+         * @instance
+         */
+        Event.prototype.site = false;
+
+        /**
+         * Event upgrade.
+         * @member {string} upgrade
+         * @memberof protocol2.Event
+         * @instance
+         */
+        Event.prototype.upgrade = "";
+
         // OneOf field names bound to virtual getters and setters
         let $oneOfFields;
 
@@ -1648,6 +1686,10 @@ export const protocol2 = $root.protocol2 = (() => {
                 writer.uint32(/* id 17, wireType 0 =*/136).bool(message.ordered);
             if (message.calledAs != null && $Object.hasOwnProperty.call(message, "calledAs") && message.calledAs !== "")
                 writer.uint32(/* id 18, wireType 2 =*/146).string(message.calledAs);
+            if (message.site != null && $Object.hasOwnProperty.call(message, "site") && message.site !== false)
+                writer.uint32(/* id 19, wireType 0 =*/152).bool(message.site);
+            if (message.upgrade != null && $Object.hasOwnProperty.call(message, "upgrade") && message.upgrade !== "")
+                writer.uint32(/* id 20, wireType 2 =*/162).string(message.upgrade);
             if (message.$unknowns != null && $Object.hasOwnProperty.call(message, "$unknowns"))
                 for (let i = 0; i < message.$unknowns.length; ++i)
                     writer.raw(message.$unknowns[i]);
@@ -1848,6 +1890,24 @@ export const protocol2 = $root.protocol2 = (() => {
                             delete message.calledAs;
                         continue;
                     }
+                case 19: {
+                        if (wireType !== 0)
+                            break;
+                        if (value = reader.bool())
+                            message.site = value;
+                        else
+                            delete message.site;
+                        continue;
+                    }
+                case 20: {
+                        if (wireType !== 2)
+                            break;
+                        if ((value = reader.stringVerify()).length)
+                            message.upgrade = value;
+                        else
+                            delete message.upgrade;
+                        continue;
+                    }
                 }
                 reader.skipType(wireType, _depth, tag);
                 if (!reader.discardUnknown) {
@@ -2036,6 +2096,7 @@ export const protocol2 = $root.protocol2 = (() => {
          * @property {number|null} [length] Reply length
          * @property {boolean|null} [notSent] Reply notSent
          * @property {boolean|null} [recorded] Reply recorded
+         * @property {string|null} [upgrade] Reply upgrade
          * @property {Uint8Array|null} [body] Reply body
          * @property {Array.<Uint8Array>} [$unknowns] Unknown fields preserved while decoding when enabled
          */
@@ -2125,6 +2186,14 @@ export const protocol2 = $root.protocol2 = (() => {
         Reply.prototype.recorded = false;
 
         /**
+         * Reply upgrade.
+         * @member {string} upgrade
+         * @memberof protocol2.Reply
+         * @instance
+         */
+        Reply.prototype.upgrade = "";
+
+        /**
          * Reply body.
          * @member {Uint8Array} body
          * @memberof protocol2.Reply
@@ -2171,6 +2240,8 @@ export const protocol2 = $root.protocol2 = (() => {
                 writer.uint32(/* id 6, wireType 0 =*/48).bool(message.notSent);
             if (message.recorded != null && $Object.hasOwnProperty.call(message, "recorded") && message.recorded !== false)
                 writer.uint32(/* id 7, wireType 0 =*/56).bool(message.recorded);
+            if (message.upgrade != null && $Object.hasOwnProperty.call(message, "upgrade") && message.upgrade !== "")
+                writer.uint32(/* id 8, wireType 2 =*/66).string(message.upgrade);
             if (message.body != null && $Object.hasOwnProperty.call(message, "body") && message.body.length)
                 writer.uint32(/* id 15, wireType 2 =*/122).bytes(message.body);
             if (message.$unknowns != null && $Object.hasOwnProperty.call(message, "$unknowns"))
@@ -2276,6 +2347,15 @@ export const protocol2 = $root.protocol2 = (() => {
                             message.recorded = value;
                         else
                             delete message.recorded;
+                        continue;
+                    }
+                case 8: {
+                        if (wireType !== 2)
+                            break;
+                        if ((value = reader.stringVerify()).length)
+                            message.upgrade = value;
+                        else
+                            delete message.upgrade;
                         continue;
                     }
                 case 15: {

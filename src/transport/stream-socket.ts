@@ -1,7 +1,9 @@
 import type { X509Certificate } from "node:crypto";
-import type { Socket, SocketHandler } from "bun";
-import { codeOf, messageOf } from "../base/errors.ts";
-import { faultOf, hasHostName, hostNamesOf, nameOf, sniFor } from "../transport/certificate.ts";
+import type { Socket, SocketHandler, TCPSocketListener } from "bun";
+import type { HostPort } from "../base/address.ts";
+import { canonicalIp } from "../base/address.ts";
+import { codeOf, ignore, messageOf } from "../base/errors.ts";
+import { faultOf, hasHostName, hostNamesOf, nameOf, sniFor } from "./certificate.ts";
 
 /** Where a service listens, and for `https://`, what its certificate must be. */
 export interface ServiceAddress {
@@ -22,6 +24,25 @@ export interface SocketReader {
   closed(cause: string): void;
 }
 
+/** A connection whose two directions end apart. */
+export interface DuplexSocket {
+  reader: SocketReader;
+  /** True once the kernel has it all, and false if the other end takes no more. One write at a time. */
+  write(bytes: Uint8Array): boolean | Promise<boolean>;
+  pause(): void;
+  resume(): void;
+  /** Says that nothing more will be written. */
+  shutdown(): void;
+  /** What was written still arrives. */
+  close(): void;
+  /** The other end sees a reset, so that it cannot take what was cut for whole. */
+  reset(): void;
+  /** Has the kernel look now and then for a peer that has vanished. */
+  keepAlive(): void;
+}
+
+export const KEEP_ALIVE_MS = 60_000;
+const NOBODY: SocketReader = { data: ignore, ended: ignore, closed: ignore };
 const CONNECT_MS = 10_000;
 
 const CAUSES: Record<string, string> = {
@@ -31,7 +52,7 @@ const CAUSES: Record<string, string> = {
   ENOTFOUND: "its name does not resolve",
 };
 
-function distrust(socket: Socket<ServiceSocket>, error: Error | null, tls: ServiceAddress["tls"] & {}): string {
+function distrust(socket: Socket<StreamSocket>, error: Error | null, tls: ServiceAddress["tls"] & {}): string {
   const certificate = socket.getPeerX509Certificate();
   if (!certificate) return `TLS did not start: ${error?.message ?? "no reason given"}. Does it speak plain http://?`;
   // The runtime checks the name last, and only by its own rules.
@@ -47,28 +68,32 @@ function distrust(socket: Socket<ServiceSocket>, error: Error | null, tls: Servi
   return `its certificate is for ${names}, not ${tls.serverName}. Set \`serverName\` in the forward's table`;
 }
 
-/** One connection to a service, whose two directions end apart. */
-export class ServiceSocket {
-  private socket: Socket<ServiceSocket> | undefined;
+/** One connection to a service, or to a port. */
+export class StreamSocket implements DuplexSocket {
+  private socket: Socket<StreamSocket> | undefined;
   /** What the kernel has not taken yet. Bun's sockets buffer nothing. */
   private backlog: { bytes: Uint8Array; done: (sent: boolean) => void } | undefined;
   /** A failed write uses up the kernel's report of a reset, which then reads as a clean end. */
   private writeFailed = false;
+  private shut = false;
   private paused = false;
   private over = false;
 
   private constructor(
     public reader: SocketReader,
-    private readonly address: ServiceAddress,
+    private readonly tls: ServiceAddress["tls"],
     private readonly onReady: () => void,
   ) {}
 
-  /** Rejects with the cause. Nothing has been sent by then. The caller must set `reader` before it yields. */
-  static connect(address: ServiceAddress): Promise<ServiceSocket> {
-    const { promise, resolve, reject } = Promise.withResolvers<ServiceSocket>();
+  /** Rejects with the cause. Nothing has been sent by then. The caller must set `reader` before it yields, or in `onOpen`. */
+  static connect(address: ServiceAddress, onOpen?: (socket: StreamSocket) => void): Promise<StreamSocket> {
+    const { promise, resolve, reject } = Promise.withResolvers<StreamSocket>();
     const closed = (cause: string): void => reject(new Error(CAUSES[cause] ? `${cause}: ${CAUSES[cause]}` : cause));
     const early = (): void => data.fail("it closed the connection, or spoke first");
-    const data: ServiceSocket = new ServiceSocket({ data: early, ended: early, closed }, address, () => resolve(data));
+    const data: StreamSocket = new StreamSocket({ data: early, ended: early, closed }, address.tls, () => {
+      onOpen?.(data);
+      resolve(data);
+    });
     const timer = setTimeout(() => data.fail(`nothing answered within ${CONNECT_MS / 1000} s`), CONNECT_MS);
     const tls = address.tls && {
       serverName: sniFor(address.tls.serverName),
@@ -77,14 +102,33 @@ export class ServiceSocket {
       rejectUnauthorized: false,
       allowPartialTrustChain: true,
     };
-    const options = { ...address.place, data, socket: ServiceSocket.handlers, allowHalfOpen: true, tls };
-    Promise.try(() => Bun.connect(options as Bun.TCPSocketConnectOptions<ServiceSocket>)).catch((error) =>
+    const options = { ...address.place, data, socket: StreamSocket.handlers, allowHalfOpen: true, tls };
+    Promise.try(() => Bun.connect(options as Bun.TCPSocketConnectOptions<StreamSocket>)).catch((error) =>
       data.fail(codeOf(error) || messageOf(error)),
     );
     return promise.finally(() => clearTimeout(timer));
   }
 
-  /** True once the kernel has it all, and false if the service takes no more. One write at a time. */
+  /** `accepted` must set `reader`. */
+  static listen(
+    { host, port }: HostPort,
+    accepted: (socket: StreamSocket, address: string) => void,
+  ): TCPSocketListener<StreamSocket> {
+    const open = (socket: Socket<StreamSocket>): void => {
+      socket.data = new StreamSocket(NOBODY, undefined, () =>
+        accepted(socket.data, canonicalIp(socket.remoteAddress ?? "") ?? ""),
+      );
+      StreamSocket.handlers.open?.(socket);
+    };
+    return Bun.listen({
+      hostname: host,
+      port,
+      exclusive: true,
+      allowHalfOpen: true,
+      socket: { ...StreamSocket.handlers, open },
+    });
+  }
+
   write(bytes: Uint8Array): boolean | Promise<boolean> {
     const taken = this.socket?.write(bytes) ?? -1;
     if (taken === bytes.length) return true;
@@ -105,17 +149,24 @@ export class ServiceSocket {
     this.paused = false;
   }
 
-  /** What was written still arrives. */
+  keepAlive(): void {
+    this.socket?.setKeepAlive(true, KEEP_ALIVE_MS);
+  }
+
+  shutdown(): void {
+    this.shut = true;
+    this.socket?.shutdown();
+  }
+
   close(): void {
     this.release()?.close();
   }
 
-  /** The service sees a reset, so that it cannot take a cut request for a whole one. */
   reset(): void {
     this.release()?.terminate();
   }
 
-  private release(): Socket<ServiceSocket> | undefined {
+  private release(): Socket<StreamSocket> | undefined {
     const { socket, backlog } = this;
     this.over = true;
     this.socket = this.backlog = undefined;
@@ -135,17 +186,17 @@ export class ServiceSocket {
     if (backlog) Promise.resolve(this.write(backlog.bytes)).then(backlog.done);
   }
 
-  private static readonly handlers: SocketHandler<ServiceSocket> = {
+  private static readonly handlers: SocketHandler<StreamSocket> = {
     open(socket): void {
       const self = socket.data;
       self.socket = socket;
       socket.setNoDelay(true);
       if (self.over) self.reset();
-      else if (!self.address.tls) self.onReady();
+      else if (!self.tls) self.onReady();
     },
     handshake(socket, _, error): void {
       const self = socket.data;
-      const fault = self.address.tls && distrust(socket, error, self.address.tls);
+      const fault = self.tls && distrust(socket, error, self.tls);
       if (fault) self.fail(fault);
       else self.onReady();
     },
@@ -157,7 +208,11 @@ export class ServiceSocket {
       if (self.writeFailed) self.fail("ECONNRESET");
       else if (!self.over) self.reader.ended();
     },
-    close: (socket, error) => socket.data.fail(codeOf(error) || "it closed the connection"),
+    close({ data: self }, error): void {
+      // After a shutdown from this end, the other's comes with no `end`.
+      if (!self.shut || error || self.writeFailed || self.over) self.fail(codeOf(error) || "it closed the connection");
+      else if (self.release()) self.reader.ended();
+    },
     error: (socket, error) => socket.data.fail(codeOf(error) || messageOf(error)),
     connectError: (socket, error) => socket.data.fail(codeOf(error) || messageOf(error)),
   };

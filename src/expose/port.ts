@@ -1,0 +1,59 @@
+import { CONNECT } from "../base/names.ts";
+import type { Exposure } from "../config/exposure.ts";
+import { discard } from "../event/body.ts";
+import { createEvent } from "../event/create.ts";
+import { CODE } from "../event/failure.ts";
+import { Lifetime } from "../event/lifetime.ts";
+import { Splice } from "../transport/splice.ts";
+import { StreamSocket } from "../transport/stream-socket.ts";
+import type { Door, Entry } from "./entry.ts";
+import { reportFailure } from "./entry.ts";
+import { admitVisitor } from "./visitors.ts";
+
+/** `--expose tcp://…`: each connection to it is one event. */
+export class Port implements Door {
+  pending = 0;
+  private readonly listener: { stop(closeActive: boolean): void };
+
+  constructor(
+    private exposure: Exposure,
+    private readonly entry: Entry,
+  ) {
+    this.listener = StreamSocket.listen(exposure.listen, (socket, address) => void this.accept(socket, address));
+  }
+
+  use([exposure = this.exposure]: readonly Exposure[]): void {
+    this.exposure = exposure;
+  }
+
+  close(): void {
+    this.listener.stop(false);
+  }
+
+  private async accept(socket: StreamSocket, address: string): Promise<void> {
+    const leave = admitVisitor(address);
+    if (!leave) return socket.reset();
+    const { exposure } = this;
+    const lifetime = new Lifetime(this.entry.timeoutMs);
+    const splice = new Splice(socket, "visitor");
+    const event = createEvent({
+      verb: CONNECT,
+      path: exposure.noun,
+      target: exposure.target,
+      body: splice.body,
+      lifetime,
+    });
+    this.pending++;
+    lifetime.onEnd(() => {
+      this.pending--;
+      leave();
+    });
+    splice.follow(event, exposure.to);
+    const reply = await this.entry.route(event);
+    lifetime.replied();
+    if (reply.code === CODE.ok) return splice.open(reply.body);
+    reportFailure(exposure, event, reply);
+    discard(reply.body);
+    splice.closed("it was refused");
+  }
+}

@@ -1,0 +1,113 @@
+import type { IncomingMessage, ServerResponse } from "node:http";
+import type { Socket } from "node:net";
+import { ignore } from "../base/errors.ts";
+import { LIMITS } from "../base/limits.ts";
+import { discard, isBytes, sizeForHead } from "../event/body.ts";
+import { byName, fromBlock, toBlock } from "../event/headers.ts";
+import { hasNoBody } from "../event/http.ts";
+import type { BodyReader } from "../event/streams.ts";
+import { pullStream } from "../event/streams.ts";
+import type { PipeEvent, Reply } from "../event/types.ts";
+import { collect } from "../event/whole-body.ts";
+import { errorPage } from "./visit.ts";
+
+/** Over HTTP/1.0, or with no length, a plain close would pass a cut body off as whole. */
+export function resetSocket(socket: Socket): void {
+  try {
+    socket.resetAndDestroy();
+  } catch {
+    // TLS has no reset, and shows a cut by its missing goodbye.
+    socket.destroy();
+  }
+}
+
+/** A body that is given up is read to its end, since destroying the request would take the response with it. */
+function uploadOf(request: IncomingMessage, trailers: { block: string }): ReadableStream<Uint8Array> {
+  let wake = ignore;
+  const changed = (): void => wake();
+  request.on("readable", changed).on("end", changed).on("close", changed).on("error", ignore);
+  return pullStream({
+    async read(): Promise<Uint8Array | undefined> {
+      for (;;) {
+        const piece: Uint8Array | null = request.read();
+        if (piece) return piece;
+        if (request.readableEnded) break;
+        if (request.destroyed) throw new Error("the visitor left");
+        await new Promise<void>((resolve) => {
+          wake = resolve;
+        });
+      }
+      trailers.block = toBlock(byName(request.rawTrailers));
+      return undefined;
+    },
+    close: () => request.off("readable", changed).resume(),
+  });
+}
+
+/** A body that fits one frame is read here; a larger one streams. Returns a page if it did not all come. */
+export async function attachUpload(event: PipeEvent, request: IncomingMessage): Promise<Reply | undefined> {
+  const { headers } = request;
+  event.length = headers["transfer-encoding"] ? undefined : Number.parseInt(headers["content-length"] ?? "0", 10);
+  event.trailers = { block: "" };
+  event.body = uploadOf(request, event.trailers);
+  if (event.length === undefined || event.length > LIMITS.inlineBodyBytes) return undefined;
+  try {
+    event.body = await collect(event, LIMITS.inlineBodyBytes, event.lifetime);
+    return undefined;
+  } catch {
+    return errorPage(408);
+  }
+}
+
+export function hasUpload({ headers }: IncomingMessage): boolean {
+  return headers["transfer-encoding"] !== undefined || Number.parseInt(headers["content-length"] ?? "0", 10) > 0;
+}
+
+/** Names and values in turn. */
+export function fieldsOf(reply: Reply, verb: string): string[] {
+  const { status, body, contentType } = reply;
+  const fields = fromBlock(reply.headers).flat();
+  if (contentType) fields.push("content-type", contentType);
+  const length = verb === "head" ? sizeForHead(reply) : isBytes(body) && status !== 304 ? body.length : reply.length;
+  if (length !== undefined && status !== 204 && status !== 101) fields.push("content-length", String(length));
+  return fields;
+}
+
+/** Resolves with false if the visitor leaves, or takes nothing for too long. */
+function drained(response: ServerResponse): Promise<boolean> {
+  return new Promise((resolve) => {
+    const settle = (done: boolean): void => {
+      clearTimeout(timer);
+      response.off("drain", taken).off("close", gone);
+      resolve(done);
+    };
+    const [taken, gone] = [(): void => settle(true), (): void => settle(false)];
+    const timer = setTimeout(gone, LIMITS.siteIdleSeconds * 1000);
+    response.on("drain", taken).on("close", gone);
+  });
+}
+
+async function stream(reply: Reply, reader: BodyReader, response: ServerResponse): Promise<void> {
+  response.flushHeaders();
+  for (let { value } = await reader.read(); value; { value } = await reader.read())
+    if (response.destroyed || !(response.write(value) || (await drained(response))))
+      throw new Error("the visitor left");
+  if (reply.trailers?.block) response.addTrailers(fromBlock(reply.trailers.block));
+  response.end();
+}
+
+export function respond(reply: Reply, request: IncomingMessage, response: ServerResponse): void {
+  const verb = request.method?.toLowerCase() ?? "";
+  const { status, body } = reply;
+  response.writeHead(status, fieldsOf(reply, verb));
+  if (hasNoBody(verb, status) || isBytes(body)) {
+    discard(body);
+    response.end(hasNoBody(verb, status) ? undefined : body);
+    return;
+  }
+  const reader = body.getReader();
+  stream(reply, reader, response).catch(() => {
+    reader.cancel().catch(ignore);
+    resetSocket(request.socket);
+  });
+}

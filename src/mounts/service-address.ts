@@ -1,0 +1,12 @@
+import type { Service } from "../config/service.ts";
+import { readCertificates } from "../transport/pem.ts";
+import type { ServiceAddress } from "../transport/stream-socket.ts";
+
+/** Throws `UserError`. */
+export function addressOf(name: string, { url, socket, ca, serverName }: Service): ServiceAddress {
+  const secure = url.protocol === "https:";
+  const hostname = url.hostname.replace(/^\[|\]$/g, "");
+  const place = socket ? { unix: socket } : { hostname, port: Number(url.port || (secure ? 443 : 80)) };
+  const trusted = ca === undefined ? undefined : readCertificates(ca, `the \`ca\` of the forward ${name},`);
+  return { place, tls: secure ? { serverName: serverName ?? hostname, trusted } : undefined };
+}

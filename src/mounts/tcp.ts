@@ -1,0 +1,37 @@
+import { messageOf } from "../base/errors.ts";
+import { CONNECT } from "../base/names.ts";
+import type { Service } from "../config/service.ts";
+import { emptyReply, refuse } from "../event/failure.ts";
+import type { Mount, MountEvent } from "../event/mount.ts";
+import type { Body, Reply } from "../event/types.ts";
+import { Splice } from "../transport/splice.ts";
+import type { DuplexSocket } from "../transport/stream-socket.ts";
+import { StreamSocket } from "../transport/stream-socket.ts";
+import { addressOf } from "./service-address.ts";
+
+/** The reply's body for a connection that stands. `early` is what the service has sent already. */
+export function spliceService(socket: DuplexSocket, event: MountEvent, name: string, early?: Uint8Array): Body {
+  const splice = new Splice(socket, "service", early);
+  void splice.open(event.body);
+  splice.follow(event, name);
+  return splice.body;
+}
+
+/** `--forward NAME=tcp://HOST:PORT`. */
+export function forwardTcp(name: string, service: Service): Mount {
+  const address = addressOf(name, service);
+  return {
+    verbs: [CONNECT],
+    async route(event): Promise<Reply> {
+      const reply = emptyReply(200);
+      try {
+        await StreamSocket.connect(address, (socket) => {
+          reply.body = spliceService(socket, event, name);
+        });
+        return reply;
+      } catch (error) {
+        return refuse(event, "BadGateway", `The service behind ${name} cannot be reached (${messageOf(error)}).`);
+      }
+    },
+  };
+}

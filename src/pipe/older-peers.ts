@@ -1,0 +1,23 @@
+import type { Peer } from "../base/names.ts";
+import { CONNECT, SERVER } from "../base/names.ts";
+import { isConnection } from "../event/body.ts";
+import { refuse } from "../event/failure.ts";
+import { candidateNames } from "../event/path.ts";
+import type { PipeEvent, Reply } from "../event/types.ts";
+
+/** For an event that the peer has no way to carry. */
+export function tooOld(event: PipeEvent, peer: Peer): Reply {
+  const what = event.verb === CONNECT ? "TCP connections" : event.upgrade ? "upgrades" : "sites";
+  return refuse(event, "NotImplemented", `The restpipe on ${peer.name} is too old to carry ${what}. Upgrade it.`);
+}
+
+/**
+ * A site's event, for a client that knows no sites and would take `app/x` for the handler `get_app_x`. It does hold a
+ * relayed event to the names that it is given. Nothing if the event cannot be made safe.
+ */
+export function confined(event: PipeEvent, peer: Peer): PipeEvent | undefined {
+  if (isConnection(event) || peer.role !== "client") return undefined;
+  const own = candidateNames(event.verb, event.path.split("/", 1)[0] ?? "");
+  const permitted = own.filter((name) => event.permitted?.includes(name) ?? true);
+  return { ...event, permitted, origin: event.origin ?? { name: SERVER, address: "", role: "server" } };
+}

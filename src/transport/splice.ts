@@ -1,0 +1,138 @@
+import { ignore, messageOf } from "../base/errors.ts";
+import { EMPTY, streamOf } from "../event/body.ts";
+import { RecordReader, toRecord } from "../event/half-close.ts";
+import type { BodyReader } from "../event/streams.ts";
+import { pullStream } from "../event/streams.ts";
+import type { Body, PipeEvent } from "../event/types.ts";
+import { connections } from "../telemetry/connections.ts";
+import { log } from "../telemetry/log.ts";
+import type { DuplexSocket, SocketReader } from "./stream-socket.ts";
+
+/** With this much read and not yet sent on, the socket is made to wait. */
+const UNSENT_BYTES = 64 * 1024;
+/** Its body must not fail, which would cancel the reply that declined it. */
+const DECLINED = "declined";
+
+/** One end of a connection that crosses the pipe: a socket here, and two bodies. Anything but a clean end is a reset. */
+export class Splice implements SocketReader {
+  /** What the socket sends: at the service's end as records, and at the visitor's as it is. */
+  readonly body = pullStream({ read: () => this.next(), close: ignore });
+  private readonly unsent: Uint8Array[] = [];
+  private unsentBytes = 0;
+  private readonly bytes = { read: 0, written: 0 };
+  private readonly started = performance.now();
+  private reading = true;
+  private writing = true;
+  private outcome: string | undefined;
+  private call: (Pick<PipeEvent, "id" | "lifetime"> & { what: string }) | undefined;
+  private source: BodyReader | undefined;
+  private wake: (() => void) | undefined;
+
+  constructor(
+    private readonly socket: DuplexSocket,
+    private readonly end: "service" | "visitor",
+    early: Uint8Array = EMPTY,
+  ) {
+    socket.reader = this;
+    socket.keepAlive();
+    socket.resume();
+    if (early.length) this.data(early);
+  }
+
+  /** Ties it to its call: when either is over, so is the other. */
+  follow({ id, lifetime }: PipeEvent, what: string): void {
+    this.call = { id, lifetime, what };
+    // A call that has timed out has a reply on its way, which the owner acts on.
+    lifetime.onEnd((ending) => (ending === "timeout" && !this.source) || this.closed("the call is over"));
+    if (this.outcome && this.end === "visitor") lifetime.end("cancelled");
+  }
+
+  /** The connection stands. Writes what comes from the other end. */
+  async open(body: Body): Promise<void> {
+    const source = streamOf(body).getReader();
+    if (this.outcome) return source.cancel().catch(ignore);
+    this.source = source;
+    connections.open++;
+    connections.opened++;
+    const records = this.end === "visitor" ? new RecordReader() : undefined;
+    try {
+      for (let piece = await source.read(); !piece.done && !this.outcome; piece = await source.read()) {
+        for (const bytes of records?.read(piece.value) ?? [piece.value]) {
+          if (!(await this.socket.write(bytes))) throw new Error("the connection was reset");
+          this.bytes.written += bytes.length;
+          connections.written += bytes.length;
+        }
+        if (records?.closed) this.shutdown();
+      }
+      if (records && (!records.closed || this.reading)) throw new Error("it was cut short");
+      this.shutdown();
+      if (records) this.finish("closed");
+    } catch (error) {
+      this.closed(messageOf(error));
+    }
+  }
+
+  /** It will not open, and leaves the socket to its owner. */
+  abandon(): void {
+    this.outcome ??= DECLINED;
+  }
+
+  data(bytes: Uint8Array): void {
+    if (this.outcome) return;
+    this.bytes.read += bytes.length;
+    connections.read += bytes.length;
+    this.unsent.push(...(this.end === "service" ? toRecord(bytes) : [bytes]));
+    // A sender of single bytes must not be able to make the list long.
+    this.unsentBytes += bytes.length + 128;
+    if (this.unsentBytes > UNSENT_BYTES) this.socket.pause();
+    this.wake?.();
+  }
+
+  ended(): void {
+    if (this.reading && this.end === "service") this.unsent.push(...toRecord(EMPTY));
+    this.reading = false;
+    this.wake?.();
+  }
+
+  closed(cause: string): void {
+    this.finish(`reset: ${cause}`);
+  }
+
+  private shutdown(): void {
+    if (this.writing && !this.outcome) this.socket.shutdown();
+    this.writing = false;
+    this.wake?.();
+  }
+
+  private async next(): Promise<Uint8Array | undefined> {
+    for (;;) {
+      const piece = this.unsent.shift();
+      if (!this.unsent.length && !this.outcome) {
+        this.unsentBytes = 0;
+        this.socket.resume();
+      }
+      if (piece) return piece;
+      if (this.outcome && this.outcome !== DECLINED) throw new Error(`The connection was ${this.outcome}.`);
+      if (!this.reading && this.end === "visitor") return undefined;
+      if (!this.reading && !this.writing) return void this.finish("closed");
+      await new Promise<void>((resolve) => {
+        this.wake = resolve;
+      });
+    }
+  }
+
+  private finish(outcome: string): void {
+    if (this.outcome) return;
+    const { call, source } = this;
+    this.outcome = outcome;
+    if (outcome === "closed") this.socket.close();
+    else this.socket.reset();
+    this.wake?.();
+    if (this.end === "visitor") call?.lifetime.end(outcome === "closed" ? "done" : "cancelled");
+    if (!source) return;
+    source.cancel().catch(ignore);
+    connections.open--;
+    const ms = Math.round(performance.now() - this.started);
+    if (connections.logged) log.info("connection", { id: call?.id, to: call?.what, ...this.bytes, ms, end: outcome });
+  }
+}
