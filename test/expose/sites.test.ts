@@ -54,7 +54,7 @@ const world = shared(async () => {
     "--handler",
     `${dir}/handler.ts`,
     "--max-inflight",
-    "2",
+    "20",
   ];
   const expose = [
     ...["app", "files", "code"].map((noun) => `${ports[noun]}=/client/web1/${noun}`),
