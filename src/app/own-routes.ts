@@ -80,7 +80,8 @@ export function ownRoutes(node: NodeView): Record<string, OwnRoute> {
     health: { open: true, route: readOnly(async () => jsonReply({ healthy: healthy() }, healthy() ? 200 : 503)) },
     status: { route: readOnly(async () => jsonReply(statusOf(node))) },
     metrics: { route: readOnly(() => metrics(node)) },
-    events: { route: node.deferred.events },
+    events: { route: node.deferred.serve },
+    jobs: { route: node.deferred.serve },
     connect: { route: connectRoute(node.deferred.send) },
   };
 }

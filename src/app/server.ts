@@ -16,6 +16,7 @@ import { Access } from "../routing/access.ts";
 import { ClientFinder } from "../routing/client-finder.ts";
 import { clientsRoute } from "../routing/client-list.ts";
 import { Router } from "../routing/router.ts";
+import { targetsRoute } from "../routing/scrape-targets.ts";
 import { log } from "../telemetry/log.ts";
 import { Handshakes } from "../transport/handshakes.ts";
 import { listen } from "../transport/transports.ts";
@@ -54,7 +55,7 @@ export async function startServer(settings: Settings): Promise<ServerNode> {
   );
 
   // Where a call goes.
-  const access = new Access(settings.allow ?? []);
+  const access = new Access(settings.allow ?? [], ledger);
   const finder = new ClientFinder(pipes, ledger, () => handlers.code.resolver, cluster);
   const router = new Router(pipes, ledger, finder, access, cluster, settings.maxBody);
   const deferred = new Deferred(settings, meter.wrap("sent", router.fromFront), router, cluster?.claims);
@@ -63,6 +64,7 @@ export async function startServer(settings: Settings): Promise<ServerNode> {
     deferred.wake(targets);
   };
   ledger.onRevoked(wake);
+  ledger.labels.register.listeners.push(() => deferred.wake([]));
 
   // Before any client is let in, so that the first is judged by the cluster's revocations.
   await cluster?.start({
@@ -103,7 +105,11 @@ export async function startServer(settings: Settings): Promise<ServerNode> {
     calls: deferred.send,
     own: {
       ...ownRoutes(view),
-      ...(cluster && { events: { route: cluster.eventsRoute(deferred) } }),
+      ...(cluster && {
+        events: { route: cluster.outboxRoute(deferred) },
+        jobs: { route: cluster.outboxRoute(deferred) },
+      }),
+      targets: { route: targetsRoute(ledger, access) },
       clients: { route: clientsRoute(pipes, ledger, cluster) },
     },
   };
@@ -147,7 +153,7 @@ export async function startServer(settings: Settings): Promise<ServerNode> {
     address: listener.address,
     reloadIdentity: () => files.reload(),
     reloadRules({ allow = [] }): void {
-      access.rules = allow;
+      access.use(allow);
     },
     async stop(): Promise<void> {
       const disconnect = (): void => {

@@ -44,6 +44,13 @@ export const LIMITS = {
   greetingBytes: 16 * KiB,
   joinFailuresPerMinute: 20,
   joinsPerSecond: 50,
+  labelsPerClient: 32,
+  /** Of a key, and of a value. */
+  labelCharacters: 63,
+  /** Clients that one `any:` call is offered to. */
+  anyTries: 16,
+  /** With more of a streamed body sent than this, an `any:` call cannot move to another client. */
+  anyReplayBytes: 128 * KiB,
   fanOutConcurrency: 64,
   /** One client's answer in a fan-out. */
   fanOutBodyBytes: 1 * MiB,

@@ -28,19 +28,37 @@ export function toNoun(text: string): string {
 }
 
 /** `*` matches any run of characters. Scans once from the left, so no pattern can make it backtrack. */
-export function matchesGlob(glob: string, text: string): boolean {
+export function globMatcher(glob: string): (text: string) => boolean {
   const parts = glob.split("*");
   const first = parts.shift() ?? "";
   const last = parts.pop();
-  if (last === undefined) return glob === text;
-  if (!text.startsWith(first)) return false;
-  let at = first.length;
-  for (const part of parts) {
-    const found = text.indexOf(part, at);
-    if (found < 0) return false;
-    at = found + part.length;
-  }
-  return text.length - at >= last.length && text.endsWith(last);
+  if (last === undefined) return (text) => glob === text;
+  return (text) => {
+    if (!text.startsWith(first)) return false;
+    let at = first.length;
+    for (const part of parts) {
+      const found = text.indexOf(part, at);
+      if (found < 0) return false;
+      at = found + part.length;
+    }
+    return text.length - at >= last.length && text.endsWith(last);
+  };
+}
+
+export function matchesGlob(glob: string, text: string): boolean {
+  return globMatcher(glob)(text);
+}
+
+/** One value that servers share. Of two versions, the later holds. */
+export interface Stamped {
+  readonly name: string;
+  /** Nothing once it has been removed. */
+  readonly value: string | null;
+  readonly stamp: number;
+}
+
+export function isLater(ours: Stamped, theirs: Stamped): boolean {
+  return ours.stamp === theirs.stamp ? (ours.value ?? "") > (theirs.value ?? "") : ours.stamp > theirs.stamp;
 }
 
 /** What servers in a cluster share about a name. Two versions merge by taking the larger of each number. */

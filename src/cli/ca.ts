@@ -5,18 +5,21 @@ import { UsageError, UserError } from "../base/errors.ts";
 import { isoTime } from "../base/time.ts";
 import * as kinds from "../config/kinds.ts";
 import { SYSTEM_DIR } from "../config/load.ts";
-import { suggest } from "../config/suggest.ts";
 import { PIPE_PORT } from "../config/table.ts";
 import { Authority, createAuthority, hasAuthority, readIssuer } from "../identity/authority.ts";
 import { type IdentityPaths, pathsOf, readIdentity } from "../identity/identity.ts";
+import { parseLabelChanges } from "../identity/labels.ts";
 import { type Entry, LEDGER_FILE, Ledger } from "../identity/ledger.ts";
 import { checkName } from "../identity/names.ts";
 import { tickOver } from "../transport/serials.ts";
-import { type Command, type Input, settingOptions } from "./command.ts";
+import type { Command, Input } from "./command.ts";
 import { confirmInCluster } from "./confirm.ts";
+import { LEDGER_OPTIONS, suggestName, withLedger } from "./ledger.ts";
 import { out, printJson, printTable, shortTime } from "./output.ts";
 
-const WHERE = settingOptions("server", ["dir", "config"]);
+const WHERE = LEDGER_OPTIONS;
+const LABELS = kinds.list(kinds.text("KEY=VALUE"));
+const LABEL = { kind: LABELS, help: "A label for the client; repeatable" };
 const SERVERS = kinds.list(kinds.address({ host: "localhost", port: PIPE_PORT }));
 const OUT = kinds.path("DIR");
 const ROLE = kinds.oneOf("client", "server");
@@ -26,23 +29,20 @@ async function pathsFor(input: Input): Promise<IdentityPaths> {
   return pathsOf(await input.settings("server"));
 }
 
-async function withLedger<Result>(
-  dir: string,
-  work: (ledger: Ledger) => Result,
-  open = Ledger.open,
+/** With `name`, that client gets the labels of `--label`. */
+async function withAuthority<Result>(
+  input: Input,
+  work: (authority: Authority) => Result,
+  name?: string,
 ): Promise<Awaited<Result>> {
-  const ledger = await open(dir);
-  try {
-    return await work(ledger);
-  } finally {
-    ledger.close();
-  }
-}
-
-async function withAuthority<Result>(input: Input, work: (authority: Authority) => Result): Promise<Awaited<Result>> {
+  const labels = parseLabelChanges(input.get("label", LABELS) ?? []);
   const paths = await pathsFor(input);
   const issuer = readIssuer(paths);
-  return withLedger(paths.dir, (ledger) => work(new Authority(issuer, ledger)));
+  return withLedger(paths.dir, async (ledger) => {
+    const result = await work(new Authority(issuer, ledger));
+    if (name && labels.size) ledger.labels.change([name], labels);
+    return result;
+  });
 }
 
 /** Any server of the built-in CA has a ledger, with or without the CA's key. */
@@ -83,6 +83,7 @@ export const issue: Command = {
     out: { kind: OUT, help: "The directory to write (required)" },
     role: { kind: ROLE, help: "What the certificate serves as", default: "client" },
     server: { kind: SERVERS, help: "The server that the client is to dial; repeatable" },
+    label: LABEL,
     legacy: { kind: kinds.flag, help: "For a host that runs RestPipe 0.2: an RSA key, and ten years" },
     ...WHERE,
   },
@@ -97,8 +98,9 @@ export const issue: Command = {
     const servers = input.get("server", SERVERS)?.map(formatHostPort) ?? [];
     if (role === "server" && servers.length)
       throw new UsageError("--server is for a client's identity. A server dials nothing.");
+    if (role === "server" && input.flags.label) throw new UsageError("--label is for a client. A server has none.");
     const legacy = input.get("legacy", kinds.flag);
-    await withAuthority(input, (authority) => authority.issue(name, role, dir, servers, legacy));
+    await withAuthority(input, (authority) => authority.issue(name, role, dir, servers, legacy), name);
     const next = legacy
       ? `install its files there for 0.2's user: install -b -o www-data -g www-data -m 600 ${basename(dir)}/* ${SYSTEM_DIR}`
       : `run: restpipe ${role} --dir ${dir}`;
@@ -111,6 +113,7 @@ export const invite: Command = {
   positionals: { NAME: "The client's name" },
   options: {
     server: { kind: SERVERS, help: "This server, as the client will reach it (required); repeatable" },
+    label: LABEL,
     ttl: { kind: TTL, help: "How long the token works", default: "3600" },
     ...WHERE,
   },
@@ -120,7 +123,7 @@ export const invite: Command = {
     const servers = input.require("server", SERVERS).map(formatHostPort);
     const ttl = input.get("ttl", TTL) ?? 3600;
     if (!servers.length) throw new UsageError("--server needs a value: --server HOST:PORT");
-    out.log(await withAuthority(input, (authority) => authority.invite(name, servers, ttl)));
+    out.log(await withAuthority(input, (authority) => authority.invite(name, servers, ttl), name));
     if (process.stderr.isTTY) out.info(`On ${name}, within ${ttl} s, run: restpipe client --join <that token>`);
   },
 };
@@ -171,18 +174,12 @@ export const revoke: Command = {
       }
       if (!ledger.revoke(name))
         throw new UserError(
-          `The name ${name} is not known in ${paths.dir}.${suggest(
-            name,
-            ledger
-              .all()
-              .slice(0, 2000)
-              .map((entry) => entry.name),
-          )}\nIf this directory was restored from before the name was issued, invite the name, and then revoke it.`,
+          `The name ${name} is not known in ${paths.dir}.${suggestName(name, ledger)}\nIf this directory was restored from before the name was issued, invite the name, and then revoke it.`,
         );
     });
     await tickOver();
     out.log(`Revoked ${name}. To let the name back in, invite it again.`);
     const settings = await input.settings("server");
-    await withLedger(paths.dir, (ledger) => confirmInCluster(settings, ledger, `name.${name}`));
+    await withLedger(paths.dir, (ledger) => confirmInCluster(settings, ledger, "name", [name]));
   },
 };

@@ -3,10 +3,12 @@ import { decodeText, isJsonType, isTextType, mimetypeOf } from "../base/content.
 import { causeOf, UsageError, UserError } from "../base/errors.ts";
 import { LIMITS } from "../base/limits.ts";
 import { METHODS } from "../base/names.ts";
+import { looksLikeSelector } from "../base/selector.ts";
 import * as kinds from "../config/kinds.ts";
 import { pullStream } from "../event/streams.ts";
 import { printable } from "../telemetry/log.ts";
 import type { Command, Input } from "./command.ts";
+import { printFanOut } from "./fan-out.ts";
 import { expectSuccess, FRONT_OPTIONS, localFront } from "./local-front.ts";
 import { out, writeAll } from "./output.ts";
 import { Progress } from "./progress.ts";
@@ -15,6 +17,8 @@ const VERB = kinds.oneOf(...METHODS);
 const DATA: kinds.Kind<string> = { hint: "DATA|@FILE|-", parse: String };
 const OUTPUT = kinds.path("FILE");
 const HEADERS: kinds.Kind<string[]> = { hint: "NAME:VALUE", repeats: true, parse: (raw) => [raw].flat().map(String) };
+const BATCH = kinds.count(1, 1_000_000);
+const MAX_FAILURES = kinds.count(0, 1_000_000);
 const TIMEOUT = kinds.seconds(0.001);
 
 interface Upload {
@@ -85,6 +89,9 @@ function headersOf(input: Input): Headers {
   }
   const timeout = input.get("timeout", TIMEOUT);
   if (timeout) headers.set("x-event-timeout", String(timeout));
+  const [batch, maxFailures] = [input.get("batch", BATCH), input.get("maxFailures", MAX_FAILURES)];
+  if (batch) headers.set("x-event-batch", String(batch));
+  if (maxFailures !== undefined) headers.set("x-event-max-failures", String(maxFailures));
   if (input.get("defer", kinds.flag)) headers.append("prefer", "respond-async");
   return headers;
 }
@@ -147,6 +154,8 @@ export const call: Command = {
     header: { kind: HEADERS, short: "H", help: "A request header; repeatable" },
     timeout: { kind: TIMEOUT, help: "How long to wait for the reply to start" },
     defer: { kind: kinds.flag, help: "Leave the event in the outbox, for delivery when its target is there" },
+    batch: { kind: BATCH, help: "In a fan-out, call at most this many clients at once" },
+    maxFailures: { kind: MAX_FAILURES, help: "In a fan-out, call no more once more than this many have failed" },
     ...FRONT_OPTIONS,
   },
   examples: [
@@ -154,6 +163,7 @@ export const call: Command = {
     `restpipe call -d '{"version":7}' /client/web1/deploy`,
     "restpipe call -o big.iso /client/nas/files/big.iso",
     "restpipe call --defer -X POST '/client/web*/restart'",
+    "restpipe call --batch 10 --max-failures 2 -X POST /client/role=web/deploy",
   ],
   async run(input): Promise<number> {
     const path = (input.positionals[0] ?? "").replace(/^\/?/, "/");
@@ -177,10 +187,22 @@ export const call: Command = {
       );
       const code = response.headers.get("x-event-return-code") ?? "0";
       const failed = code !== "0" || response.status >= 400;
+      if (
+        !failed &&
+        response.headers.has("fan-out-size") &&
+        looksLikeSelector(decodeURIComponent(path.split("/")[2] ?? ""))
+      ) {
+        progress.stop();
+        const succeeded = await printFanOut(response, output.descriptor);
+        whole = true;
+        return succeeded || !(headers.has("x-event-batch") || headers.has("x-event-max-failures")) ? 0 : 1;
+      }
       // What comes with a failure is an explanation, and must not replace the file.
       await save(response, failed ? 1 : output.descriptor, progress);
       whole = !failed;
       progress.stop();
+      const job = response.status === 202 && /^\/_\/jobs\/(\w+)$/.exec(response.headers.get("location") ?? "")?.[1];
+      if (job && process.stderr.isTTY) out.info(`Follow it with: restpipe jobs ${job} --follow`);
       if (failed) out.error(`The call answered with status ${response.status} and return code ${code}.`);
       return failed ? 1 : 0;
     } catch (error) {

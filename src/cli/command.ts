@@ -11,7 +11,7 @@ export interface Option<Value = unknown> extends Setting<Value> {
 
 export interface Command {
   readonly description: string;
-  /** By name as help shows it. One in brackets is optional. */
+  /** By name as help shows it. One in brackets is optional, and one with "..." repeats. */
   readonly positionals?: Readonly<Record<string, string>>;
   /** By camel-case name. A function, when they depend on the first positional. */
   readonly options:
@@ -58,7 +58,7 @@ export class Input {
     const usage = `Usage: restpipe ${[name, ...names].join(" ")} [flags]`;
     if (missing.length) throw new UsageError(`Missing ${missing.join(" and ")}.\n${usage}`);
     // It is not repeated, since it may be a token whose flag was forgotten.
-    if (this.positionals.length > names.length)
+    if (this.positionals.length > names.length && !names.at(-1)?.includes("..."))
       throw new UsageError(`Too many arguments: ${name} takes ${names.length || "none but flags"}.\n${usage}`);
   }
 

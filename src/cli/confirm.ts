@@ -4,14 +4,24 @@ import { runningNode } from "../host/running-node.ts";
 import type { Ledger } from "../identity/ledger.ts";
 import { out } from "./output.ts";
 
+/** As many as fit in one question between servers. */
+const NAMES_AT_ONCE = 50;
+
 /** Has the running server hand a change of the ledger to the rest of its cluster, and says if it could not. */
-export async function confirmInCluster(settings: Settings, ledger: Ledger, key: string): Promise<void> {
+export async function confirmInCluster(
+  settings: Settings,
+  ledger: Ledger,
+  kind: string,
+  names: readonly string[],
+): Promise<void> {
   const node = await runningNode(settings.dir, "server");
-  const response = node?.stuck
-    ? undefined
-    : await node?.front("/_/confirm", { method: "POST", body: JSON.stringify(key) }).catch(ignore);
-  if (response?.status === 404) return;
-  const silent = response?.ok ? ((await response.json()) as string[]) : undefined;
+  let silent: string[] | undefined = [];
+  for (let at = 0; at < names.length && silent?.length === 0; at += NAMES_AT_ONCE) {
+    const body = JSON.stringify([kind, names.slice(at, at + NAMES_AT_ONCE)]);
+    const response = node?.stuck ? undefined : await node?.front("/_/confirm", { method: "POST", body }).catch(ignore);
+    if (response?.status === 404) return;
+    silent = response?.ok ? ((await response.json()) as string[]) : undefined;
+  }
   if (silent?.length)
     out.info(
       `Could not confirm it with these servers: ${silent.join(", ")}.\nThey take it up when they can read it from NATS. To be sure, run this command on each.`,

@@ -1,28 +1,30 @@
-import type { Role } from "../base/names.ts";
+import { formatLabels } from "../base/selector.ts";
 import * as kinds from "../config/kinds.ts";
-import type { EventStatus } from "../outbox/outbox.ts";
-import { STATES } from "../outbox/store.ts";
+import { STATES } from "../outbox/schema.ts";
+import type { EventStatus } from "../outbox/status.ts";
 import type { ClientList } from "../routing/client-list.ts";
-import type { Command, Input } from "./command.ts";
-import { expectSuccess, FRONT_OPTIONS, localFront } from "./local-front.ts";
+import type { Command } from "./command.ts";
+import { FRONT_OPTIONS, readFront } from "./local-front.ts";
 import { out, printJson, printTable, shortTime } from "./output.ts";
 
-const JSON_OPTION = { json: { kind: kinds.flag, help: "Print JSON" } };
+export const JSON_OPTION = { json: { kind: kinds.flag, help: "Print JSON" } };
 const STATE = kinds.oneOf(...STATES);
 const TARGET = kinds.text("NAME");
 const LIMIT = kinds.count(1, 10_000);
 
-async function read<Answer>(input: Input, roles: readonly Role[], path: string): Promise<Answer> {
-  const front = await localFront(input, roles);
-  return (await (await expectSuccess(await front(path))).json()) as Answer;
-}
-
 export const clients: Command = {
   description: "List the server's clients, absent ones too",
+  positionals: { "[SELECTOR]": "Only the clients that match, such as role=web" },
   options: { ...JSON_OPTION, ...FRONT_OPTIONS },
-  examples: ["restpipe clients", "restpipe clients --json | jq -r '.clients[].name'"],
+  examples: [
+    "restpipe clients",
+    "restpipe clients 'role=web,env!=test'",
+    "restpipe clients --json | jq -r '.clients[].name'",
+  ],
   async run(input): Promise<void> {
-    const list = await read<ClientList>(input, ["server"], "/_/clients");
+    const query = new URLSearchParams({ clients: input.positionals[0] ?? "" });
+    const list = await readFront<ClientList>(input, ["server"], `/_/clients?${query}`);
+    const labelled = list.clients.some(({ labels = {} }) => formatLabels(labels));
     for (const server of list.unanswered)
       out.info(`The server ${server} did not answer, so its clients show as absent.`);
     for (const { warning } of list.clients) if (warning) out.info(warning);
@@ -39,6 +41,7 @@ export const clients: Command = {
       "CALLS",
       "EXPIRES",
       ...(clustered ? ["SERVER"] : []),
+      ...(labelled ? ["LABELS"] : []),
     ];
     const rows = list.clients.map((row) => {
       const { name, state, address, protocol, version, roundTripMs, inflight, server } = row;
@@ -52,7 +55,12 @@ export const clients: Command = {
         roundTripMs,
         inflight,
       ];
-      return [...cells, row.certificateExpires?.slice(0, 10), ...(clustered ? [server] : [])];
+      return [
+        ...cells,
+        row.certificateExpires?.slice(0, 10),
+        ...(clustered ? [server] : []),
+        ...(labelled ? [formatLabels(row.labels ?? {}) || null] : []),
+      ];
     });
     printTable(head, rows);
   },
@@ -77,7 +85,7 @@ export const events: Command = {
     const query = new URLSearchParams(
       filters.flatMap(([name, value]): [string, string][] => (value === undefined ? [] : [[name, String(value)]])),
     );
-    const answer = await read<{ events: EventStatus[] }>(input, ["server", "client"], `/_/events?${query}`);
+    const answer = await readFront<{ events: EventStatus[] }>(input, ["server", "client"], `/_/events?${query}`);
     if (input.get("json", kinds.flag)) return printJson(answer);
     const rows = answer.events.map((each) => [
       each.id,

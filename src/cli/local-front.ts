@@ -67,3 +67,8 @@ export async function expectSuccess(response: Response): Promise<Response> {
     );
   }
 }
+
+export async function readFront<Answer>(input: Input, roles: readonly Role[], path: string): Promise<Answer> {
+  const front = await localFront(input, roles);
+  return (await (await expectSuccess(await front(path))).json()) as Answer;
+}

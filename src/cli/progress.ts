@@ -8,11 +8,26 @@ function megabytes(bytes: number): string {
   return `${(bytes / 1e6).toFixed(1)} MB`;
 }
 
+/** A line on stderr that is written over, when stderr is a terminal. */
+export class StatusLine {
+  private shown = false;
+
+  show(text: string): void {
+    this.shown = process.stderr.isTTY === true;
+    if (this.shown) writeAll(2, CLEAR_LINE + text);
+  }
+
+  clear(): void {
+    if (this.shown) writeAll(2, CLEAR_LINE);
+    this.shown = false;
+  }
+}
+
 /** A line on stderr for a transfer that lasts, when stderr is a terminal. */
 export class Progress {
   private bytes = 0;
   private timer: Timer | undefined;
-  private shown = false;
+  private readonly line = new StatusLine();
 
   start(what: string, total: number | undefined): void {
     this.stop();
@@ -23,8 +38,7 @@ export class Progress {
       const ms = performance.now() - started;
       if (ms < FIRST_MS) return;
       const share = total ? ` of ${megabytes(total)} (${Math.floor((100 * this.bytes) / total)}%)` : "";
-      writeAll(2, `${CLEAR_LINE}${what} ${megabytes(this.bytes)}${share}, ${megabytes((this.bytes * 1000) / ms)}/s`);
-      this.shown = true;
+      this.line.show(`${what} ${megabytes(this.bytes)}${share}, ${megabytes((this.bytes * 1000) / ms)}/s`);
     }, EVERY_MS);
   }
 
@@ -35,7 +49,6 @@ export class Progress {
 
   stop(): void {
     clearInterval(this.timer);
-    if (this.shown) writeAll(2, CLEAR_LINE);
-    this.shown = false;
+    this.line.clear();
   }
 }

@@ -23,6 +23,8 @@ const COMMANDS: Record<string, () => Promise<Command>> = {
   connect: async () => (await import("./connect.ts")).connect,
   clients: async () => (await import("./listings.ts")).clients,
   events: async () => (await import("./listings.ts")).events,
+  jobs: async () => (await import("./jobs.ts")).jobs,
+  label: async () => (await import("./label.ts")).label,
   backup: async () => (await import("./backup.ts")).backup,
   restore: async () => (await import("./backup.ts")).restore,
   doctor: async () => (await import("./doctor.ts")).doctor,

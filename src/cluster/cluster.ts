@@ -1,6 +1,6 @@
 import { hostname } from "node:os";
 import { ignore, messageOf } from "../base/errors.ts";
-import type { NameState } from "../base/names.ts";
+import type { NameState, Stamped } from "../base/names.ts";
 import { until, within } from "../base/wait.ts";
 import type { Settings } from "../config/table.ts";
 import { askControl } from "../event/create.ts";
@@ -18,7 +18,7 @@ import { NatsLink } from "./nats-link.ts";
 import { ASK_MS, ServerPipes } from "./server-pipes.ts";
 import { SharedState } from "./shared-state.ts";
 import type { Keeper } from "./shelf.ts";
-import { NAMES } from "./shelf.ts";
+import { NAMES, stampedKind } from "./shelf.ts";
 import { type Subjects, subjectsOf } from "./subjects.ts";
 
 /** What this server does for the others. */
@@ -44,6 +44,12 @@ const SUPERSEDED_MS = 100;
 /** In heartbeat timeouts. */
 const CRASHED_AFTER_TIMEOUTS = 6;
 
+/** What of the ledger the servers share. */
+export interface SharedLedger extends Keeper<NameState> {
+  refresh(): void;
+  readonly registers: readonly (Keeper<Stamped> & { readonly kind: string })[];
+}
+
 type News = [prefix: string, states: { name: string }[]];
 
 function routeOver(pipe: Pipe): Route {
@@ -58,6 +64,7 @@ export class Cluster {
   private readonly link: NatsLink;
   private readonly pipes: ServerPipes;
   private readonly shared: SharedState;
+  private readonly ledger: SharedLedger;
   private member: Member | undefined;
   private questions: Route = routeTable({});
   private readonly subjects: Subjects;
@@ -68,7 +75,7 @@ export class Cluster {
   private stopped = false;
 
   /** `name` is the one in this server's certificate. Throws `UserError`. */
-  constructor(settings: Settings, name: string, ledger: Keeper<NameState>, pipeSettings: PipeSettings) {
+  constructor(settings: Settings, name: string, ledger: SharedLedger, pipeSettings: PipeSettings) {
     // The hash tells apart servers that were given copies of one identity.
     const place = Bun.hash(`${hostname()} ${settings.dir} ${settings.listen.port}`).toString(36).slice(-5);
     this.label = `${name.replace(/\s/g, "-")}-${place}`;
@@ -87,6 +94,8 @@ export class Cluster {
     this.pipes = new ServerPipes(this.link, this.subjects, this.label, serve, pipeSettings);
     this.shared = new SharedState(this.link, settings.clusterName, this.label);
     this.shared.share(NAMES, ledger);
+    for (const register of ledger.registers) this.shared.share(stampedKind(register.kind), register);
+    this.ledger = ledger;
     const crashedMs = CRASHED_AFTER_TIMEOUTS * pipeSettings.heartbeats.silenceMs;
     this.claims = new Claims(this.link, this.subjects, settings.clusterName, this, crashedMs);
     setInterval(() => this.whereabouts.clear(), REMEMBER_MS).unref();
@@ -111,28 +120,29 @@ export class Cluster {
   }
 
   /**
-   * Hands the others what the ledger has under a key of the bucket, such as `name.web1`, without waiting for the
-   * bucket. Answers with the servers that did not confirm it.
+   * Hands the others what the ledger has of one kind under these names, without waiting for the bucket. Answers with
+   * the servers that did not confirm it.
    */
-  readonly confirmRoute: Route = question<string>(async (key) => {
-    const shelf = this.shared.shelves.find(({ kind }) => key.startsWith(kind.prefix));
-    const state = shelf?.keeper.all().find(({ name }) => name === key.slice(shelf.kind.prefix.length));
-    if (!shelf || !state) throw new Refused("NotFound", "The ledger has no such entry.");
-    const { unanswered } = await this.gather("merge", [shelf.kind.prefix, [state]] satisfies News);
+  readonly confirmRoute: Route = question<[kind: string, names: string[]]>(async ([kind, names]) => {
+    this.ledger.refresh();
+    const shelf = this.shared.shelves.find((each) => each.kind.prefix === `${kind}.`);
+    const states = names.flatMap((name) => shelf?.keeper.get(name) ?? []);
+    if (!states.length) throw new Refused("NotFound", "The ledger has no such entry.");
+    const { unanswered } = await this.gather("merge", [`${kind}.`, states] satisfies News);
     return this.link.up || unanswered.length ? unanswered : ["(unknown: NATS is down)"];
   });
 
-  /** `/_/events`. A deferred event stays with the server that accepted it, so a request for it goes there. */
-  eventsRoute(local: { readonly events: Route; has(id: string): boolean }): Route {
+  /** `/_/events` or `/_/jobs`. Each stays with the server that accepted it, so a request for it goes there. */
+  outboxRoute(local: { readonly serve: Route; has(id: string): boolean }): Route {
     return async (event) => {
       const id = event.path.split("/")[1];
-      if (!id || local.has(id)) return local.events(event);
+      if (!id || local.has(id)) return local.serve(event);
       const { answers, unanswered } = await this.gather<boolean>("has-event", id);
       const owner = answers.find(({ value }) => value);
       if (owner) return owner.route({ ...event, control: true });
       if (unanswered.length)
-        throw new Refused("Unavailable", `The event may be on a server that did not answer: ${unanswered.join(", ")}.`);
-      return local.events(event);
+        throw new Refused("Unavailable", `It may be on a server that did not answer: ${unanswered.join(", ")}.`);
+      return local.serve(event);
     };
   }
 

@@ -1,6 +1,7 @@
 import type { KV, KvEntry } from "@nats-io/kv";
 import { messageOf } from "../base/errors.ts";
-import type { NameState } from "../base/names.ts";
+import type { NameState, Stamped } from "../base/names.ts";
+import { isLater } from "../base/names.ts";
 import { escapeName } from "./subjects.ts";
 
 const VERSION = 1;
@@ -41,6 +42,19 @@ export const NAMES: SharedKind<NameState> = {
     granted: Math.max(granted, theirs?.granted ?? -1),
   }),
 };
+
+/** Values of which the later holds, such as labels. */
+export function stampedKind(kind: string): SharedKind<Stamped> {
+  return {
+    prefix: `${kind}.`,
+    parse: ({ name, value, stamp }) =>
+      typeof name === "string" && (value === null || typeof value === "string") && Number.isSafeInteger(stamp)
+        ? { name, value, stamp }
+        : undefined,
+    isAhead: isLater,
+    merged: ({ name, value, stamp }) => ({ name, value, stamp }),
+  };
+}
 
 export interface ShelfHooks {
   /** A write was refused. The bucket may not be what it was. */

@@ -1,6 +1,7 @@
 import type { HostPort } from "../base/address.ts";
 import { canonicalIp, formatHostPort, parseHostPort } from "../base/address.ts";
 import { toNoun } from "../base/names.ts";
+import { ANY_OF, looksLikeSelector, parseSelector } from "../base/selector.ts";
 import type { Kind } from "./kinds.ts";
 import { expected, list, path, secretText, tableOf, text, textOf, ValueError } from "./kinds.ts";
 
@@ -57,7 +58,10 @@ function parseExposure(raw: unknown, base: string): Exposure {
 }
 
 function faultOf({ tcp, to, target, host, crt, key, password }: Exposure, named: boolean): string | undefined {
-  if (target.includes("*")) return `${to} is many clients, and a site or a port leads to one`;
+  const selector = target.startsWith(ANY_OF) ? parseSelector(target.slice(ANY_OF.length)) : undefined;
+  if (typeof selector === "string") return selector;
+  if (!selector && looksLikeSelector(target))
+    return `${to} is many clients, and a site or a port leads to one. For whichever is least busy, write ${ANY_OF}${target}`;
   if (named ? !/^[\w.-]*\{name\}[\w.-]*$/.test(target) : /[{}]/.test(target))
     return `in ${to}, the client may hold {name} once, beside letters and digits`;
   if (tcp && named) return "a TCP connection has no Host to take {name} from. Use `restpipe connect`";

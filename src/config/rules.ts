@@ -1,12 +1,20 @@
-import { CONNECT, METHODS, toNoun } from "../base/names.ts";
+import { CONNECT, globMatcher, METHODS, toNoun } from "../base/names.ts";
+import type { Selector } from "../base/selector.ts";
+import { parseSelector } from "../base/selector.ts";
 import { expected, type Kind, ValueError } from "./kinds.ts";
 import { suggest } from "./suggest.ts";
 
-/** One `[[allow]]` entry. Every field holds globs. */
+/** One `[[allow]]` entry. `from` and `to` hold selectors, and `handlers` globs. */
 export interface Rule {
   readonly from: readonly string[];
   readonly to: readonly string[];
   readonly handlers: readonly string[];
+}
+
+/** An entry of `from` or `to`. A name from an outside CA may have a comma, so that alone makes no selector. */
+export function selectorInRule(text: string): Selector | string {
+  if (!/=|^any:|,.*\*|\*.*,/.test(text)) return { text, glob: text, matches: globMatcher(text) };
+  return parseSelector(text);
 }
 
 const FIELDS = ["from", "to", "handlers"] as const;
@@ -20,7 +28,9 @@ function parseRule(raw: unknown, index: number): Rule {
     const globs = [entry[field]].flat();
     if (globs.every((glob): glob is string => typeof glob === "string" && glob.trim() !== ""))
       return globs.map((glob) => glob.trim());
-    throw new ValueError(`rule ${index + 1} needs "${field}": a name or glob, or a list of them ("*" for all)`);
+    throw new ValueError(
+      `rule ${index + 1} needs "${field}": a name, glob or selector, or a list of them ("*" for all)`,
+    );
   });
   const verbless = handlers.find(
     (glob) => !glob.includes("*") && ![...METHODS, CONNECT].some((verb) => toNoun(glob).startsWith(`${toNoun(verb)}_`)),
@@ -30,6 +40,10 @@ function parseRule(raw: unknown, index: number): Rule {
       `rule ${index + 1} lists "${verbless}", and a handler's name starts with its verb, as in get_${verbless}`,
     );
   const lower = (globs: string[]): string[] => globs.map((glob) => glob.toLowerCase());
+  const fault = lower([...from, ...to])
+    .map(selectorInRule)
+    .find((each) => typeof each === "string");
+  if (fault) throw new ValueError(`in rule ${index + 1}, ${fault}`);
   return { from: lower(from), to: lower(to), handlers: handlers.map(toNoun) };
 }
 

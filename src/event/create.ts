@@ -1,6 +1,6 @@
 import { randomHex } from "../base/random.ts";
 import { EMPTY, textOf } from "./body.ts";
-import { exceptionOf } from "./failure.ts";
+import { exceptionOf, isRefusalKind, Refused } from "./failure.ts";
 import { Lifetime } from "./lifetime.ts";
 import type { PipeEvent, Route } from "./types.ts";
 import { collect } from "./whole-body.ts";
@@ -25,7 +25,8 @@ export async function askControl<Answer>(route: Route, path: string, question: u
   try {
     const body = Buffer.from(JSON.stringify(question ?? null));
     const reply = await route(createEvent({ verb: "post", path, control: true, body, lifetime }));
-    if (reply.code !== 0) throw new Error(exceptionOf(reply)?.message ?? `refused with code ${reply.code}`);
+    const { class: kind = "", message = `refused with code ${reply.code}` } = exceptionOf(reply) ?? {};
+    if (reply.code !== 0) throw isRefusalKind(kind) ? new Refused(kind, message) : new Error(message);
     return JSON.parse(textOf(await collect(reply, CONTROL_REPLY_BYTES, lifetime)));
   } finally {
     lifetime.end("cancelled");

@@ -17,6 +17,7 @@ const STATUS = {
   Conflict: 409,
   Gone: 410,
   TooLarge: 413,
+  Skipped: 424,
   Busy: 429,
   HeadersTooLarge: 431,
   Cancelled: 499,
@@ -74,6 +75,15 @@ export function ended(lifetime: Lifetime, delivery: Delivery): Reply {
 
 export function isFailure(reply: Reply): boolean {
   return reply.code === CODE.threw || reply.code === CODE.refused || reply.code === CODE.noHandler;
+}
+
+/** What a rollout counts against `X-Event-Max-Failures`. */
+export function isUnsuccessful({ code, status }: Pick<Reply, "code" | "status">): boolean {
+  return code !== CODE.ok || status >= 400;
+}
+
+export function isRefusalKind(kind: string): kind is RefusalKind {
+  return Object.hasOwn(STATUS, kind);
 }
 
 export function exceptionOf(reply: Reply): Exception | undefined {

@@ -6,7 +6,7 @@ import type { Lifetime } from "./lifetime.ts";
 import { preference } from "./prefer.ts";
 import { giveBack } from "./spare-buffers.ts";
 import { observe } from "./streams.ts";
-import type { PipeEvent, Reply } from "./types.ts";
+import type { PipeEvent, Reply, Rollout } from "./types.ts";
 
 export function hasNoBody(verb: string, status: number): boolean {
   return verb === "head" || status === 204 || status === 205 || status === 304;
@@ -28,15 +28,33 @@ export function secondsIn(header: string, value: string, most: number): number {
   throw new Refused("BadRequest", `${header} takes seconds, over 0 and up to ${most}, such as 2.5.`);
 }
 
+function countIn(header: string, value: string | undefined, least: number): number | undefined {
+  if (value === undefined) return undefined;
+  if (/^\d{1,9}$/.test(value) && Number(value) >= least) return Number(value);
+  throw new Refused("BadRequest", `${header} takes a whole number of clients, from ${least} up.`);
+}
+
+function rolloutOf({
+  "x-event-batch": batch,
+  "x-event-max-failures": most,
+}: Record<string, string>): Rollout | undefined {
+  if (batch === undefined && most === undefined) return undefined;
+  return { batch: countIn("X-Event-Batch", batch, 1), maxFailures: countIn("X-Event-Max-Failures", most, 0) };
+}
+
 /** What a request's headers ask of restpipe itself. Throws `Refused`. */
-export function deliveryOptionsOf(fields: Record<string, string>): Pick<PipeEvent, "ordered" | "deferSeconds"> {
+export function deliveryOptionsOf(
+  fields: Record<string, string>,
+): Pick<PipeEvent, "ordered" | "rollout" | "deferSeconds"> {
   const { prefer, "x-event-order": order, "x-event-ttl": ttl } = fields;
   if (order !== undefined && order.toLowerCase() !== "name")
     throw new Refused("BadRequest", 'X-Event-Order takes only "name".');
+  const rollout = rolloutOf(fields);
   if (preference(prefer, "respond-async") === undefined)
-    return { ordered: order !== undefined, deferSeconds: undefined };
+    return { ordered: order !== undefined, rollout, deferSeconds: undefined };
   return {
     ordered: false,
+    rollout,
     deferSeconds: ttl === undefined ? DAY_SECONDS : secondsIn("X-Event-TTL", ttl, LIMITS.deferSeconds),
   };
 }
@@ -45,6 +63,7 @@ function headersOf(reply: Reply, id: string): Record<string, string> | [string, 
   const headers: Record<string, string> = { "x-event-return-code": String(reply.code), "x-event-id": id };
   if (reply.contentType) headers["content-type"] = reply.contentType;
   if (reply.delivery) headers["x-event-delivery"] = reply.delivery;
+  if (reply.client) headers["x-event-client"] = encodeURI(reply.client.toWellFormed());
   if (reply.length !== undefined) {
     headers["content-length"] = String(reply.length);
     // Bun drops Content-Length from a streamed response. This one gets through.
@@ -57,16 +76,17 @@ function headersOf(reply: Reply, id: string): Record<string, string> | [string, 
 let last = { head: emptyReply(0), response: new Response() };
 
 function initOf(reply: Reply, id: string): ResponseInit {
-  const { status, code, contentType, headers, delivery } = reply;
+  const { status, code, contentType, headers, delivery, client } = reply;
   const { head } = last;
   if (
     status !== head.status ||
     code !== head.code ||
     contentType !== head.contentType ||
     headers !== head.headers ||
-    delivery !== head.delivery
+    delivery !== head.delivery ||
+    client !== head.client
   ) {
-    const next = { status, code, contentType, headers, delivery, body: EMPTY };
+    const next = { status, code, contentType, headers, delivery, client, body: EMPTY };
     last = { head: next, response: new Response(null, { status, headers: headersOf(next, id) }) };
   }
   last.response.headers.set("x-event-id", id);

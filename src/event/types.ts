@@ -16,6 +16,12 @@ export interface Message {
   upgrade?: string;
 }
 
+/** `X-Event-Batch` and `X-Event-Max-Failures`. */
+export interface Rollout {
+  readonly batch: number | undefined;
+  readonly maxFailures: number | undefined;
+}
+
 export interface PipeEvent extends Message {
   id: string;
   /** Lower case. */
@@ -34,6 +40,8 @@ export interface PipeEvent extends Message {
   permitted?: readonly string[];
   /** A fan-out's lines are sorted by name. */
   ordered?: boolean;
+  /** How carefully a fan-out goes. */
+  rollout?: Rollout;
   /** The caller asked for deferred delivery, and for the event to expire after this long. It never crosses a pipe. */
   deferSeconds?: number;
   /** Deferred delivery: how long the receiver keeps the reply for a redelivery. */
@@ -44,7 +52,7 @@ export interface PipeEvent extends Message {
   site?: boolean;
   /** The target is a client's name, and never an address or a hostname. */
   byName?: boolean;
-  /** In place of `--wait`. It never crosses a pipe. */
+  /** In place of `--wait`. It goes no further than the servers. */
   waitMs?: number;
   /** How many servers have passed the event on. */
   hops?: number;
@@ -61,6 +69,8 @@ export interface Reply extends Message {
   delivery?: Delivery;
   /** Deferred delivery: the receiver would answer a redelivery with this same reply. */
   recorded?: boolean;
+  /** `X-Event-Client`: the one that `any:` chose. */
+  client?: string;
 }
 
 /**

@@ -11,6 +11,9 @@ import type { PipeEvent, Reply } from "../event/types.ts";
 
 export const OWN_PREFIX = "/_/";
 
+/** What `/_/targets` has Prometheus add to a scrape, since it can add no header. */
+const NO_WAIT = /^restpipe_wait=0(&|$)|&restpipe_wait=0(?=&|$)/;
+
 export function splitUrl(given: string): { pathname: string; query: string } {
   // With no usable Host, Bun gives the bare path and has not resolved its dot segments.
   const url = given.startsWith("/") ? (URL.parse(`http://front${given}`)?.href ?? "") : given;
@@ -32,7 +35,9 @@ export function toEvent(
   url: ReturnType<typeof splitUrl>,
   timeoutMs: number,
 ): PipeEvent {
-  const { pathname, query } = url;
+  const { pathname } = url;
+  const impatient = url.query !== "" && NO_WAIT.test(url.query);
+  const query = impatient ? url.query.replace(NO_WAIT, "") : url.query;
   const place = pathname.startsWith(OWN_PREFIX)
     ? { target: "", path: pathname.slice(OWN_PREFIX.length) }
     : parseFrontPath(pathname);
@@ -50,7 +55,7 @@ export function toEvent(
   // The runtime drops the body of these.
   if (length !== 0 && (verb === "get" || verb === "head" || verb === "trace"))
     throw new Refused("BadRequest", `A ${request.method} request cannot have a body here. Use POST.`);
-  const { ordered, deferSeconds } = deliveryOptionsOf(fields);
+  const { ordered, rollout, deferSeconds } = deliveryOptionsOf(fields);
   const chosen = fields["x-event-timeout"];
   const lifetime =
     chosen === undefined
@@ -68,7 +73,9 @@ export function toEvent(
     length: length || undefined,
     lifetime,
     ordered,
+    rollout,
     deferSeconds,
+    waitMs: impatient ? 0 : undefined,
   };
 }
 

@@ -7,6 +7,9 @@ import { copyToMemory, type Format, openDatabase } from "../storage/database.ts"
 import { diskCause } from "../storage/disk.ts";
 import { log } from "../telemetry/log.ts";
 import { generationOf, isAheadOfClock, nextGeneration } from "../transport/serials.ts";
+import { ClientLabels } from "./labels.ts";
+import type { LedgerFile } from "./registers.ts";
+import { REGISTERS_TABLE, Register } from "./registers.ts";
 
 export interface Entry extends NameState {
   readonly revoked: boolean;
@@ -39,6 +42,7 @@ const FORMAT: Format = {
      CREATE TABLE invites (
        hash TEXT PRIMARY KEY, name TEXT NOT NULL, generation INTEGER NOT NULL, expires INTEGER NOT NULL, publicKey TEXT
      ) WITHOUT ROWID;`,
+    REGISTERS_TABLE,
   ],
 };
 
@@ -63,6 +67,10 @@ function isRevoked({ generation, granted }: NameState): boolean {
 export class Ledger {
   /** Called with the states that changed, here or in another process. */
   readonly listeners: ((changed: readonly Entry[]) => void)[] = [];
+  private readonly file: LedgerFile = { database: () => this.database, write: (work) => this.write(work) };
+  readonly labels = new ClientLabels(new Register("label", this.file));
+  /** What servers share beside the names. */
+  readonly registers: readonly Register[] = [this.labels.register];
   private readonly entries = new Map<string, Entry>();
   private readonly sightings = new Set<string>();
   private timer: Timer | undefined;
@@ -134,6 +142,8 @@ export class Ledger {
       );
       this.changed = row.changed;
     }
+    // Labels first, since a name that is news may be called at once.
+    for (const register of this.registers) register.refresh();
     if (rows.length) for (const listener of this.listeners) listener(rows);
   }
 
@@ -254,6 +264,7 @@ export class Ledger {
         if (lastSeen && lastSeen > performance.timeOrigin) this.sightings.add(name);
       Object.assign(this, { database: next, changed: 0 });
       this.merge(known);
+      for (const register of this.registers) register.restart();
       database.close();
       this.copied = writable ? undefined : mark;
       this.flush();
@@ -277,6 +288,7 @@ export class Ledger {
     try {
       result = this.database.transaction(work).immediate();
     } catch (error) {
+      if (error instanceof UserError) throw error;
       throw new UserError(`Cannot write ${this.path}: ${diskCause(dirname(this.path)) ?? messageOf(error)}.`);
     }
     this.refresh();

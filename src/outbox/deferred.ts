@@ -115,12 +115,13 @@ export class Deferred {
     };
   }
 
-  /** `/_/events`. */
-  readonly events: Route = async (event) => {
+  /** `/_/events` and `/_/jobs`. */
+  readonly serve: Route = async (event) => {
     const outbox = await this.outbox.existing();
     if (outbox) return outbox.serve(event);
-    if (/^events\/?$/.test(event.path)) return jsonReply({ events: [] });
-    throw new Refused("NotFound", "There is no such event.");
+    const [kind = "", id] = event.path.split("/");
+    if (!id) return jsonReply({ [kind]: [] });
+    throw new Refused("NotFound", `There is no such ${kind.slice(0, -1)}.`);
   };
 
   /** What the other servers of a cluster ask about this one's events. */
@@ -128,7 +129,8 @@ export class Deferred {
     type Key = [sender: string, id: string];
     return {
       "has-event": question<string>((id) => this.has(id)),
-      events: this.events,
+      events: this.serve,
+      jobs: this.serve,
       "has-run": question<Key>(async (key) => (await this.inbox.existing())?.hasRun(...key) ?? false),
       run: async ({ body, lifetime }) => {
         const key = parseJson(textOf(await collect({ body }, LIMITS.headBytes, lifetime))) as Key;
@@ -139,7 +141,8 @@ export class Deferred {
   }
 
   has(id: string): boolean {
-    return this.outbox.value?.store.get(id) !== undefined;
+    const store = this.outbox.value?.store;
+    return (store?.get(id) ?? store?.jobs.get(id)) !== undefined;
   }
 
   /** These targets, or with none given all, may have become reachable. */

@@ -1,5 +1,6 @@
 import { ignore, messageOf } from "../base/errors.ts";
 import { LIMITS } from "../base/limits.ts";
+import { ANY_OF } from "../base/selector.ts";
 import type { Settings } from "../config/table.ts";
 import { EMPTY } from "../event/body.ts";
 import { buffers, noRoom, OWNERS } from "../event/buffer-budget.ts";
@@ -9,7 +10,9 @@ import type { PipeEvent, Reply, Route } from "../event/types.ts";
 import type { Whole } from "../event/whole-body.ts";
 import { FULL_DISK_MS } from "../storage/journal.ts";
 import { limited } from "../telemetry/log.ts";
-import type { Head, Row, Store } from "./store.ts";
+import { Batches } from "./batches.ts";
+import type { Head, Row } from "./schema.ts";
+import type { Store } from "./store.ts";
 import { buffered, mayPass } from "./stored-reply.ts";
 
 type Intent = Pick<PipeEvent, "verb" | "path" | "target">;
@@ -20,7 +23,12 @@ export interface Destinations {
   targetsOf(intent: Intent): Promise<string[]>;
   /** Whether sending now would get an answer, so that an event for an absent target stays queued. */
   isDue(intent: Intent): Promise<boolean>;
+  /** The client that an event for `any:` should go to now, if there is one. */
+  choose(intent: Intent): Promise<string | undefined>;
 }
+
+/** `waiting` is for a place in a job's batch. */
+type Outcome = "finished" | "absent" | "waiting" | "again";
 
 interface TargetQueue {
   woken: boolean;
@@ -44,8 +52,12 @@ const logTrouble = limited("warn", "outbox failures");
 /** Delivers the queued events: for each target one at a time and in order, and all targets side by side. */
 export class DeliveryQueues {
   delivering = 0;
+  onLost: (row: Row) => void = ignore;
   private readonly queues = new Map<string, TargetQueue>();
   private readonly bodies = new Map<number, { loaded: Promise<Whole>; users: number }>();
+  /** The targets with `any:`, for which every arrival is news. */
+  private readonly open = new Set<string>();
+  readonly batches: Batches;
   private stopped = false;
 
   constructor(
@@ -54,6 +66,7 @@ export class DeliveryQueues {
     private readonly destinations: Destinations,
     private readonly settings: Pick<Settings, "role" | "outboxAttempts" | "maxBody">,
   ) {
+    this.batches = new Batches(store.jobs, (target) => this.wake([target]));
     for (const target of store.targets()) this.start(target);
   }
 
@@ -62,12 +75,13 @@ export class DeliveryQueues {
     if (this.queues.has(target)) return;
     const queue: TargetQueue = { woken: false, wake: undefined };
     this.queues.set(target, queue);
+    if (target.startsWith(ANY_OF)) this.open.add(target);
     void this.drive(target, queue);
   }
 
   /** These targets may have become reachable. */
   wake(targets: Iterable<string> = this.queues.keys()): void {
-    for (const target of targets) {
+    for (const target of [...targets, ...this.open]) {
       const queue = this.queues.get(target);
       if (queue) queue.woken = true;
       queue?.wake?.();
@@ -76,29 +90,42 @@ export class DeliveryQueues {
 
   stop(): void {
     this.stopped = true;
+    this.batches.stop();
     this.wake();
   }
 
   private async drive(target: string, queue: TargetQueue): Promise<void> {
-    for (let setbacks = 0; !this.stopped; ) {
+    let [setbacks, absentSince] = [0, performance.now()];
+    let row: Row | undefined;
+    while (!this.stopped) {
       queue.woken = false;
-      let outcome: "finished" | "absent" | "again" = "again";
+      let outcome: Outcome = "again";
       try {
-        const row = this.store.next(target);
+        const last = row;
+        row = this.store.next(target);
+        if (last && last.seq !== row?.seq) this.batches.leave(last);
         if (!row) break;
         outcome = await this.step(row);
+        if (outcome !== "absent") absentSince = performance.now();
+        else await this.missed(row, performance.now() - absentSince);
       } catch (error) {
         // The journal reports a disk that takes no writes.
         if (!(error instanceof Refused)) logTrouble(`Cannot deliver from the outbox: ${messageOf(error)}`);
       }
+      if (row && outcome !== "waiting") this.batches.leave(row);
       setbacks = outcome === "again" ? setbacks + 1 : 0;
       if (outcome === "finished" || queue.woken) continue;
+      // A client holds up its job's batch for as long as it is missed, so that is watched closely.
+      const poll =
+        outcome === "waiting"
+          ? POLL_MS.server
+          : row?.job && row.attempts && !row.lost
+            ? POLL_MS.client
+            : POLL_MS[this.settings.role];
       await new Promise<void>((resolve) => {
         const timer = setTimeout(
           resolve,
-          outcome === "absent"
-            ? POLL_MS[this.settings.role]
-            : Math.min(RETRY_MS.first * 2 ** (setbacks - 1), RETRY_MS.longest),
+          outcome === "again" ? Math.min(RETRY_MS.first * 2 ** (setbacks - 1), RETRY_MS.longest) : poll,
         ).unref();
         queue.wake = (): void => {
           clearTimeout(timer);
@@ -107,10 +134,18 @@ export class DeliveryQueues {
       });
     }
     this.queues.delete(target);
+    this.open.delete(target);
   }
 
-  private async step(row: Row): Promise<"finished" | "absent" | "again"> {
-    const { store } = this;
+  /** A job's event may still be running on a client that has vanished, but not for ever. */
+  private async missed(row: Row, ms: number): Promise<void> {
+    if (!row.job || !row.attempts || row.lost || ms < this.store.head(row).timeoutMs) return;
+    await this.store.jobs.lose(row);
+    this.onLost(row);
+  }
+
+  private async step(row: Row): Promise<Outcome> {
+    const { store, destinations } = this;
     if (row.expires <= Date.now() || row.attempts >= this.settings.outboxAttempts) {
       const given = refusal(
         "PipeLost",
@@ -122,13 +157,21 @@ export class DeliveryQueues {
         : store.finish(row, "queued", "failed", given));
       return "finished";
     }
+    // It was being sent when its job was cancelled, and came back unsent.
+    if (row.job && !row.attempts && store.jobs.at(row.job)?.state === "cancelled")
+      return store.finish(row, "queued", "cancelled").then(() => "finished");
     const head = store.head(row);
-    if (!(await this.destinations.isDue({ ...head, target: row.target }))) return "absent";
+    // Only the client that may have run an event can tell that it has.
+    const free = this.open.has(row.target) && !row.attempts;
+    const target = free ? await destinations.choose({ ...head, target: row.target }) : (row.chosen ?? row.target);
+    if (target === undefined) return "absent";
+    const turn = free ? "now" : await this.batches.admit(row, () => destinations.isDue({ ...head, target }));
+    if (turn !== "now") return turn;
     if (this.stopped || store.overflowing) return "again";
     const body = this.borrowBody(row);
     try {
       const { bytes } = await body.loaded;
-      return this.stopped ? "again" : await this.deliver(row, { ...head, body: bytes });
+      return this.stopped ? "again" : await this.deliver(row, { ...head, target, body: bytes });
     } finally {
       body.giveBack();
     }
@@ -162,16 +205,17 @@ export class DeliveryQueues {
 
   private async deliver(
     row: Row,
-    { timeoutMs, firm, ...request }: Head & { body: Uint8Array },
+    { timeoutMs, firm, ...request }: Head & { target: string; body: Uint8Array },
   ): Promise<"finished" | "again"> {
     const { store } = this;
     let lifetime: Lifetime | undefined;
     this.delivering++;
     try {
-      if (!(await store.begin(row))) return "finished";
+      const chosen = request.target === row.target ? undefined : request.target;
+      if (!(await store.begin(row, chosen ?? null))) return "finished";
       lifetime = new Lifetime(timeoutMs, firm);
       const recordSeconds = Math.ceil((row.expires - Date.now()) / 1000) + RECORD_MARGIN_SECONDS;
-      const reply = await this.send({ ...request, id: row.id, target: row.target, recordSeconds, lifetime });
+      const reply = { ...(await this.send({ ...request, id: row.id, recordSeconds, lifetime })), client: chosen };
       const fields = { id: row.id, call: row.call };
       if (mayPass(reply) && !reply.recorded) {
         await this.persist(() => store.requeue(row, reply.delivery === "unknown"));

@@ -1,43 +1,33 @@
 import { messageOf } from "../base/errors.ts";
-import { isoTime } from "../base/time.ts";
 import type { Settings } from "../config/table.ts";
 import { discard } from "../event/body.ts";
 import { buffers, LARGE_BYTES, noRoom, OWNERS } from "../event/buffer-budget.ts";
 import { jsonReply, Refused, refusal } from "../event/failure.ts";
 import { headerOf, withoutHeader } from "../event/headers.ts";
-import { preference, withoutPreference } from "../event/prefer.ts";
+import { withoutPreference } from "../event/prefer.ts";
 import { inPieces } from "../event/streams.ts";
 import type { PipeEvent, Reply, Route } from "../event/types.ts";
 import { Waiting } from "../event/waiting.ts";
 import { wholeBody } from "../event/whole-body.ts";
 import { limited } from "../telemetry/log.ts";
 import { DeliveryQueues, type Destinations } from "./delivery-queues.ts";
-import { type Row, STATES, Store, type Submission } from "./store.ts";
+import { Jobs } from "./jobs.ts";
+import { filterOf, waitAsAsked, wrongVerb } from "./requests.ts";
+import type { Row } from "./schema.ts";
+import { STATES } from "./schema.ts";
+import { jobStatusOf, statusOf } from "./status.ts";
+import { Store, type Submission } from "./store.ts";
 
 const SWEEP_MS = 500;
-const LONGEST_WAIT_SECONDS = 3600;
-const LISTED = { usually: 100, atMost: 10_000 };
 const logTrouble = limited("warn", "outbox failures");
-
-export type EventStatus = ReturnType<typeof statusOf>;
-
-function statusOf(row: Row) {
-  const { id, state, target, call, attempts, status, code } = row;
-  const times = {
-    acceptedAt: isoTime(row.accepted),
-    attemptedAt: isoTime(row.attempted),
-    finishedAt: isoTime(row.finished),
-    expiresAt: isoTime(row.expires),
-  };
-  return { id, state, target: target || "server", call, attempts, ...times, status, code };
-}
 
 function keyOf(event: PipeEvent, body: Uint8Array): Submission["key"] {
   const value = headerOf(event.headers, "idempotency-key");
   if (value === undefined) return undefined;
   if (!value || value.length > 255) throw new Refused("BadRequest", "An Idempotency-Key is 1 to 255 characters.");
   const { verb, target, path, query, contentType } = event;
-  const hasher = new Bun.CryptoHasher("sha256").update(JSON.stringify([verb, target, path, query, contentType]));
+  const request = [verb, target, path, query, contentType, ...(event.rollout ? [event.rollout] : [])];
+  const hasher = new Bun.CryptoHasher("sha256").update(JSON.stringify(request));
   const caller = Bun.CryptoHasher.hash("sha256", headerOf(event.headers, "authorization") ?? "", "base64");
   return { value, caller, fingerprint: hasher.update(body).digest("base64") };
 }
@@ -51,6 +41,7 @@ function headersToDeliver(block: string): string {
 /** A node's deferred events: taking them from callers, and `/_/events`. */
 export class Outbox {
   readonly queues: DeliveryQueues;
+  private readonly jobs: Jobs;
   private readonly waiting = new Waiting();
   private readonly sweeper: Timer;
   private sweeping = false;
@@ -62,8 +53,13 @@ export class Outbox {
     private readonly destinations: Destinations,
     private readonly settings: Settings,
   ) {
-    store.onFinish = (id): void => this.waiting.wake(id);
     this.queues = new DeliveryQueues(store, route, destinations, settings);
+    this.jobs = new Jobs(store, this.queues);
+    this.queues.onLost = (row): void => this.jobs.changed(row);
+    store.onFinish = (row): void => {
+      this.waiting.wake(row.id);
+      if (row.job) this.jobs.changed(row);
+    };
     this.sweeper = setInterval(() => void this.sweep(), SWEEP_MS).unref();
   }
 
@@ -102,27 +98,29 @@ export class Outbox {
       timeoutMs: lifetime.timeoutMs,
       firm: lifetime.firm,
     };
-    const rows = await this.store.accept({ head, body, targets, key, ttlMs: deferSeconds * 1000 });
+    const one = Array.isArray(targets) && targets[0] === event.target;
+    const job = one ? undefined : { ...event.rollout, target: event.target };
+    const rows = await this.store.accept({ head, body, targets, key, job, ttlMs: deferSeconds * 1000 });
     for (const { target } of rows) this.queues.start(target);
     const applied = "preference-applied:respond-async\n";
     const [row] = rows;
-    if (!row || event.target.includes("*"))
-      return { ...jsonReply({ events: rows.map(statusOf) }, 202), headers: applied };
+    if (row?.target !== event.target) {
+      // A key may name a fan-out from before there were jobs.
+      const stored = row?.job ? this.store.jobs.at(row.job) : undefined;
+      const answer = { job: stored && jobStatusOf(stored, this.store), events: rows.map(statusOf) };
+      return { ...jsonReply(answer, 202), headers: applied + (stored ? `location:/_/jobs/${stored.id}\n` : "") };
+    }
     event.id = row.id;
     return { ...jsonReply(statusOf(row), 202), headers: `${applied}location:/_/events/${row.id}\n` };
   }
 
-  /** `events`, `events/ID` and `events/ID/reply`. Throws `Refused`. */
+  /** `events`, `events/ID`, `events/ID/reply`, and all under `jobs`. Throws `Refused`. */
   async serve(event: PipeEvent): Promise<Reply> {
     discard(event.body);
+    if (event.path.startsWith("jobs")) return this.jobs.serve(event);
     const [, id, part, ...more] = event.path.replace(/\/$/, "").split("/");
-    const allowed = id && !part ? ["get", "head", "delete"] : ["get", "head"];
-    if (!allowed.includes(event.verb)) {
-      return {
-        ...refusal("MethodNotAllowed", "That verb does not apply here."),
-        headers: `allow:${allowed.join(", ").toUpperCase()}\n`,
-      };
-    }
+    const refused = wrongVerb(event, id && !part ? ["get", "head", "delete"] : ["get", "head"]);
+    if (refused) return refused;
     if (!id) return this.list(new URLSearchParams(event.query));
     if (more.length || (part && part !== "reply"))
       throw new Refused("NotFound", "Under an event there is only /reply.");
@@ -138,7 +136,11 @@ export class Outbox {
       );
     return (
       (await this.replyOf(row, event)) ??
-      refusal("Gone", `The event has no reply, because it was ${row.state}.`, row.attempts ? "unknown" : "not-sent")
+      refusal(
+        "Gone",
+        `The event has no reply, because it was ${row.status === null ? row.state : "purged after --outbox-keep"}.`,
+        row.attempts ? "unknown" : "not-sent",
+      )
     );
   }
 
@@ -147,6 +149,7 @@ export class Outbox {
     this.stopped = true;
     clearInterval(this.sweeper);
     this.queues.stop();
+    this.jobs.stop();
     this.waiting.wakeAll();
   }
 
@@ -168,20 +171,13 @@ export class Outbox {
   }
 
   private list(query: URLSearchParams): Reply {
-    const state = query.get("state");
-    if (state !== null && !STATES.some((each) => each === state))
-      throw new Refused("BadRequest", `A state is one of ${STATES.join(", ")}.`);
+    const { state, limit } = filterOf(query, STATES);
     const target = query.get("target")?.toLowerCase() ?? null;
-    const limit = Math.min(Math.max(1, Math.floor(Number(query.get("limit"))) || LISTED.usually), LISTED.atMost);
     return jsonReply({ events: this.store.list(state, target === "server" ? "" : target, limit).map(statusOf) });
   }
 
-  private async settled(id: string, { headers, lifetime }: PipeEvent): Promise<Row> {
-    const seconds = Math.min(Number(preference(headerOf(headers, "prefer"), "wait")) || 0, LONGEST_WAIT_SECONDS);
-    if (seconds > 0 && this.find(id).finished === null && !this.stopped) {
-      lifetime.extend(seconds * 1000 + 5000);
-      await this.waiting.for([id], seconds * 1000, lifetime);
-    }
+  private async settled(id: string, event: PipeEvent): Promise<Row> {
+    if (this.find(id).finished === null && !this.stopped) await waitAsAsked(event, this.waiting, id);
     return this.find(id);
   }
 

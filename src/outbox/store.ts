@@ -1,34 +1,11 @@
 import { randomHex } from "../base/random.ts";
-import { Refused } from "../event/failure.ts";
-import type { PipeEvent, Reply } from "../event/types.ts";
+import { isUnsuccessful, Refused } from "../event/failure.ts";
+import type { Reply, Rollout } from "../event/types.ts";
 import { Journal } from "../storage/journal.ts";
+import { JobTable } from "./job-table.ts";
+import type { Head, Job, Row, State } from "./schema.ts";
+import { MIGRATIONS } from "./schema.ts";
 import { fromStored, type StoredReply, toStored } from "./stored-reply.ts";
-
-export const STATES = ["queued", "delivering", "done", "failed", "expired", "cancelled"] as const;
-export type State = (typeof STATES)[number];
-
-export interface Row {
-  readonly seq: number;
-  readonly id: string;
-  readonly target: string;
-  readonly call: string;
-  readonly request: number;
-  readonly state: State;
-  /** Deliveries that may have reached a handler. */
-  readonly attempts: number;
-  readonly accepted: number;
-  readonly expires: number;
-  readonly attempted: number | null;
-  readonly finished: number | null;
-  readonly status: number | null;
-  readonly code: number | null;
-}
-
-/** What is sent, apart from the body. The events of one fan-out share it. */
-export type Head = Pick<PipeEvent, "verb" | "path" | "query" | "contentType" | "headers"> & {
-  timeoutMs: number;
-  firm: boolean;
-};
 
 export interface Submission {
   readonly head: Head;
@@ -36,24 +13,14 @@ export interface Submission {
   /** A refusal counts only if the key does not name an event that exists already. */
   readonly targets: readonly string[] | Refused;
   readonly ttlMs: number;
+  /** For a fan-out. */
+  readonly job: (Partial<Rollout> & { readonly target: string }) | undefined;
   /** A key belongs to its `caller`, a digest of the credentials. */
   readonly key: { readonly value: string; readonly caller: string; readonly fingerprint: string } | undefined;
 }
 
-const MIGRATIONS = [
-  `CREATE TABLE requests (seq INTEGER PRIMARY KEY AUTOINCREMENT, head TEXT NOT NULL, body BLOB);
-   CREATE TABLE events (
-     seq INTEGER PRIMARY KEY AUTOINCREMENT, id TEXT NOT NULL UNIQUE, target TEXT NOT NULL, call TEXT NOT NULL,
-     request INTEGER NOT NULL, state TEXT NOT NULL, attempts INTEGER NOT NULL, accepted INTEGER NOT NULL,
-     expires INTEGER NOT NULL, attempted INTEGER, finished INTEGER, status INTEGER, code INTEGER, key TEXT, fingerprint TEXT
-   );
-   CREATE TABLE replies (seq INTEGER PRIMARY KEY, reply TEXT NOT NULL, body BLOB);
-   CREATE INDEX events_queue ON events (target, seq) WHERE finished IS NULL;
-   CREATE INDEX events_expiry ON events (expires) WHERE finished IS NULL;
-   CREATE INDEX events_request ON events (request) WHERE finished IS NULL;
-   CREATE INDEX events_finished ON events (finished) WHERE finished IS NOT NULL;
-   CREATE INDEX events_key ON events (key) WHERE key IS NOT NULL;`,
-];
+/** The events of a job that has stopped step aside, unless they may be running already. */
+const MAY_START = "(job IS NULL OR attempts > 0 OR (SELECT state FROM jobs WHERE jobs.seq = job) != 'stopped')";
 
 /** An event's row and its index entries. */
 const ROW_BYTES = 512;
@@ -61,8 +28,9 @@ const SWEEP_ROWS = 2000;
 
 /** The sender's deferred events, on disk. */
 export class Store {
-  /** Told the id of every event that reaches its last state. */
-  onFinish: (id: string) => void = () => {};
+  /** Told of every event that reaches its last state. */
+  onFinish: (row: Row) => void = () => {};
+  readonly jobs: JobTable;
   /** Events that are not finished. */
   depth: number;
 
@@ -70,6 +38,7 @@ export class Store {
     readonly journal: Journal,
     private readonly quota: number,
   ) {
+    this.jobs = new JobTable(journal);
     this.depth =
       this.all<{ count: number }>("SELECT count(*) AS count FROM events WHERE finished IS NULL")[0]?.count ?? 0;
   }
@@ -114,7 +83,10 @@ export class Store {
   }
 
   next(target: string): Row | undefined {
-    return this.all<Row>("SELECT * FROM events WHERE finished IS NULL AND target = ? ORDER BY seq LIMIT 1", target)[0];
+    return this.all<Row>(
+      `SELECT * FROM events WHERE finished IS NULL AND target = ? AND ${MAY_START} ORDER BY seq LIMIT 1`,
+      target,
+    )[0];
   }
 
   targets(): string[] {
@@ -149,10 +121,11 @@ export class Store {
   }
 
   /** Counts the attempt before it is made, in case it kills this process too. False if the event is no longer queued. */
-  begin({ seq }: Row): Promise<boolean> {
-    const sql =
-      "UPDATE events SET state = 'delivering', attempts = attempts + 1, attempted = ? WHERE seq = ? AND state = 'queued'";
-    return this.journal.write(() => this.run(sql, Date.now(), seq) > 0, false);
+  begin({ seq }: Row, chosen: string | null): Promise<boolean> {
+    const sql = `UPDATE events SET state = 'delivering', attempts = attempts + 1, attempted = ?, chosen = ?
+                 WHERE seq = ? AND state = 'queued' AND ${MAY_START}`;
+    // A choice that was forgotten would be made anew, and the event could run on two clients.
+    return this.journal.write(() => this.run(sql, Date.now(), chosen, seq) > 0, chosen !== null);
   }
 
   async requeue({ seq }: Row, mayHaveArrived: boolean): Promise<void> {
@@ -172,8 +145,19 @@ export class Store {
     const moved = await this.journal.write(() => this.close(row, from, state, reply), state === "cancelled");
     if (!moved) return false;
     this.depth--;
-    this.onFinish(row.id);
+    this.onFinish(row);
     return true;
+  }
+
+  /** Cancels the job's events that have not started. Those that may be running go on to their end. */
+  async cancelJob({ seq }: Job): Promise<void> {
+    const cancelled = await this.journal.write(() => {
+      this.run("UPDATE jobs SET state = 'cancelled' WHERE seq = ? AND state != 'done'", seq);
+      const rows = this.all<Row>("SELECT * FROM events WHERE job = ? AND state = 'queued' AND attempts = 0", seq);
+      return rows.filter((row) => this.close(row, "queued", "cancelled", undefined));
+    }, true);
+    this.depth -= cancelled.length;
+    for (const row of cancelled) this.onFinish(row);
   }
 
   /** Expires what is overdue, and purges results older than `keepMs`. */
@@ -184,17 +168,23 @@ export class Store {
       SWEEP_ROWS,
     );
     await Promise.all(overdue.map((row) => this.finish(row, "queued", "expired")));
-    const old = this.all<Row>("SELECT seq FROM events WHERE finished <= ? LIMIT ?", Date.now() - keepMs, SWEEP_ROWS);
-    if (!old.length) return;
+    const before = Date.now() - keepMs;
+    const old = this.all<Row>(
+      "SELECT seq, job FROM events WHERE finished <= ? AND purged = 0 LIMIT ?",
+      before,
+      SWEEP_ROWS,
+    );
+    if (!old.length) return this.jobs.purge(before);
     await this.journal.write(() => {
-      for (const { seq } of old) {
-        this.run("DELETE FROM events WHERE seq = ?", seq);
+      for (const { seq, job } of old) {
+        // A job keeps its rows, for its counts.
+        this.run(job ? "UPDATE events SET purged = 1 WHERE seq = ?" : "DELETE FROM events WHERE seq = ?", seq);
         this.run("DELETE FROM replies WHERE seq = ?", seq);
       }
     }, false);
   }
 
-  private insert({ head, body, targets, ttlMs, key }: Submission): { rows: Row[]; added: boolean } {
+  private insert({ head, body, targets, ttlMs, key, job }: Submission): { rows: Row[]; added: boolean } {
     // A header cannot hold a line feed. A key stored without one is from a restpipe that did not tell callers apart.
     const owned = key && `${key.value}\n${key.caller}`;
     const lookup = "SELECT * FROM events WHERE key = ? OR key = ? ORDER BY seq";
@@ -217,27 +207,20 @@ export class Store {
       0;
     const now = Date.now();
     const call = `${head.verb.toUpperCase()} ${head.path}`.slice(0, 200);
-    const sql = `INSERT INTO events (id, target, call, request, state, attempts, accepted, expires, key, fingerprint)
-      VALUES (?, ?, ?, ?, 'queued', 0, ?, ?, ?, ?) RETURNING *`;
+    const sql = `INSERT INTO events (id, target, call, request, state, attempts, accepted, expires, key, fingerprint, job)
+                 VALUES (?, ?, ?, ?, 'queued', 0, ?, ?, ?, ?, ?) RETURNING *`;
     // The time comes first to keep the index of ids in order, and the rest makes an id unique across nodes.
     const id = (): string => now.toString(16).padStart(12, "0") + randomHex(10);
+    const expires = now + Math.round(ttlMs);
+    const jobSeq = job ? this.jobs.insert({ ...job, id: id(), call, accepted: now, expires }) : null;
     const rows = targets.flatMap((target) =>
-      this.all<Row>(
-        sql,
-        id(),
-        target,
-        call,
-        request,
-        now,
-        now + Math.round(ttlMs),
-        owned ?? null,
-        key?.fingerprint ?? null,
-      ),
+      this.all<Row>(sql, id(), target, call, request, now, expires, owned ?? null, key?.fingerprint ?? null, jobSeq),
     );
     return { rows, added: true };
   }
 
-  private close({ seq, request }: Row, from: State, state: State, reply: Reply | undefined): boolean {
+  private close(row: Row, from: State, state: State, reply: Reply | undefined): boolean {
+    const { seq, request } = row;
     const undelivered = from === "delivering" && reply?.delivery === "not-sent" ? 1 : 0;
     const sql =
       "UPDATE events SET state = ?, finished = ?, status = ?, code = ?, attempts = attempts - ? WHERE seq = ? AND state = ?";
@@ -249,6 +232,7 @@ export class Store {
       "DELETE FROM requests WHERE seq = ?1 AND NOT EXISTS (SELECT 1 FROM events WHERE finished IS NULL AND request = ?1)",
       request,
     );
+    if (row.job) this.jobs.settle(row.job, reply !== undefined && isUnsuccessful(reply) && !row.lost);
     return true;
   }
 

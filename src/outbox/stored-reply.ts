@@ -23,8 +23,11 @@ export async function buffered(reply: Reply, maxBody: number, lifetime: Lifetime
   }
 }
 
-export function toStored({ status, code, contentType, headers, length, delivery, body }: Reply): StoredReply {
-  return { reply: JSON.stringify({ status, code, contentType, headers, length, delivery }), body: body as Uint8Array };
+export function toStored({ status, code, contentType, headers, length, delivery, client, body }: Reply): StoredReply {
+  return {
+    reply: JSON.stringify({ status, code, contentType, headers, length, delivery, client }),
+    body: body as Uint8Array,
+  };
 }
 
 export function fromStored({ reply, body }: StoredReply): Reply {

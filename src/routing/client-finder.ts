@@ -31,9 +31,10 @@ function routeOf(pipe: Pipe | undefined): Route | undefined {
   return pipe && ((event) => pipe.call(event));
 }
 
-/** Between servers, the target is `NAME` or `NAME ADDRESS`, as JSON: nothing in it is open to interpretation. */
+/** Between servers, the target is a name, an address and how long to wait, as JSON: nothing in it is open to interpretation. */
 function hop(route: Route, name: string, address?: string): Route {
-  return (event) => route({ ...event, target: JSON.stringify([name, address]), hops: (event.hops ?? 0) + 1 });
+  return (event) =>
+    route({ ...event, target: JSON.stringify([name, address, event.waitMs]), hops: (event.hops ?? 0) + 1 });
 }
 
 /** On a server: decides which client's pipe gets an event. */
@@ -63,8 +64,8 @@ export class ClientFinder {
 
   /** An event that another server passed on. */
   readonly fromServer: Route = (passed) => {
-    const [target, address] = JSON.parse(passed.target) as [string, string | null];
-    const event = { ...passed, target };
+    const [target, address, waitMs] = JSON.parse(passed.target) as [string, string | null, number?];
+    const event = { ...passed, target, waitMs: waitMs ?? undefined };
     const here = (): Pipe | undefined =>
       this.pipes.named(target).findLast((pipe) => !address || pipe.peer.address === address);
     const onward = !address && (event.hops ?? 0) < MOST_HOPS;

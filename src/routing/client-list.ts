@@ -1,3 +1,5 @@
+import type { Labels } from "../base/selector.ts";
+import { formatLabels, looksLikeSelector, parseSelector } from "../base/selector.ts";
 import { isoTime } from "../base/time.ts";
 import { jsonReply } from "../event/failure.ts";
 import { readOnly } from "../event/route-table.ts";
@@ -7,6 +9,7 @@ import { expiryWarning } from "../pipe/protocol1/expiry.ts";
 import type { KnownNames } from "./known-names.ts";
 import { NO_ANSWERS, type OtherServers } from "./other-servers.ts";
 import type { PipeTable } from "./pipe-table.ts";
+import { selectorOf, selects } from "./selection.ts";
 
 /** A row of `/_/clients`: one pipe, or one known client that has none. Times are ISO 8601. */
 export interface ClientRow {
@@ -20,6 +23,8 @@ export interface ClientRow {
   roundTripMs: number | null;
   inflight: number;
   certificateExpires: string | null;
+  /** On a server. */
+  labels?: Labels;
   /** What the operator must see to. */
   warning?: string;
   /** In a cluster, the server that holds the pipe. */
@@ -52,13 +57,22 @@ export function rowOf(pipe: Pipe): ClientRow {
   };
 }
 
-/** Takes `search` (part of a name or address) and `limit` from the query. */
+/** A state, a selector, or part of a name, an address or a label. */
+function searchFor(text: string): (row: ClientRow) => boolean {
+  const selector = looksLikeSelector(text) ? parseSelector(text) : undefined;
+  if (typeof selector === "object") return ({ name, labels = {} }) => name === text || selector.matches(name, labels);
+  return ({ name, address, state, labels = {} }) =>
+    name.includes(text) || address?.includes(text) || state === text || formatLabels(labels).includes(text);
+}
+
+/** Takes `clients` (a selector), `search` and `limit` from the query. Throws `Refused`. */
 async function listClients(
   pipes: PipeTable,
   known: KnownNames,
   query: URLSearchParams,
   cluster?: OtherServers,
 ): Promise<ClientList> {
+  const selector = selectorOf(query.get("clients") || "*");
   const { answers, unanswered } = (await cluster?.gather<ClientRow[]>("pipes", null)) ?? NO_ANSWERS;
   const rows = [
     ...Array.from(pipes.all, (pipe): ClientRow => ({ ...rowOf(pipe), server: cluster?.label })),
@@ -79,10 +93,9 @@ async function listClients(
       certificateExpires: isoTime(entry.expires),
     });
   }
-  const search = query.get("search")?.toLowerCase() ?? "";
-  const matching = rows.filter(
-    ({ name, address, state }) => name.includes(search) || address?.includes(search) || state === search,
-  );
+  for (const row of rows) row.labels = known.labels.of(row.name);
+  const found = searchFor(query.get("search")?.toLowerCase() ?? "");
+  const matching = rows.filter((row) => selects(selector, row.name, known) && found(row));
   matching.sort((a, b) => (a.name === b.name ? 0 : a.name < b.name ? -1 : 1));
   const clients = matching.slice(0, Number(query.get("limit")) || undefined);
   return { clients, connected, absent: rows.length - connected, matched: matching.length, unanswered };

@@ -3,7 +3,7 @@ import { messageOf } from "../base/errors.ts";
 import { LIMITS } from "../base/limits.ts";
 import { bufferOf, isConnection } from "../event/body.ts";
 import { buffers, type Hold, OWNERS, ownerOf } from "../event/buffer-budget.ts";
-import { emptyReply, ended, exceptionOf, refusal, refuse } from "../event/failure.ts";
+import { emptyReply, ended, exceptionOf, isUnsuccessful, refusal, refuse } from "../event/failure.ts";
 import { withoutHeader } from "../event/headers.ts";
 import { Lifetime } from "../event/lifetime.ts";
 import { pullStream } from "../event/streams.ts";
@@ -73,6 +73,7 @@ class FanOut {
   private started = 0;
   private finished = 0;
   private sent = 0;
+  private failures = 0;
   private wake: (() => void) | undefined;
   private readonly clients: Matches["clients"];
 
@@ -130,24 +131,34 @@ class FanOut {
 
   private launch(): void {
     const parent = this.event.lifetime;
-    while (this.running.size < LIMITS.fanOutConcurrency && this.mayHoldMore) {
+    const { batch = Number.POSITIVE_INFINITY, maxFailures = Number.POSITIVE_INFINITY } = this.event.rollout ?? {};
+    while (this.running.size < Math.min(batch, LIMITS.fanOutConcurrency) && this.mayHoldMore) {
       const index = this.started;
       const client = this.clients[index];
       if (!client) return;
       this.started++;
+      if (this.failures > maxFailures) {
+        const message = `Not called, because more than ${maxFailures} client(s) have failed (X-Event-Max-Failures).`;
+        this.answered(index, client.name, refusal("Skipped", message));
+        continue;
+      }
       // The caller's own timeout is for the whole fan-out. The default starts anew for each client.
       const lifetime = new Lifetime(parent.firm ? parent.remainingMs : parent.timeoutMs, parent.firm);
       if (lifetime.timeoutMs === 0) lifetime.end("timeout");
       lifetime.timeoutMs = parent.timeoutMs;
       this.running.add(lifetime);
-      void ask(this.route, { ...this.event, target: client.name, permitted: client.permitted, lifetime }).then(
-        (reply) => {
-          this.running.delete(lifetime);
-          this.hold(this.event.ordered ? index : this.finished++, lineOf({ client: client.name }, reply));
-          this.launch();
-        },
-      );
+      const { name: target, permitted } = client;
+      void ask(this.route, { ...this.event, target, permitted, lifetime, rollout: undefined }).then((reply) => {
+        this.running.delete(lifetime);
+        if (isUnsuccessful(reply)) this.failures++;
+        this.answered(index, target, reply);
+        this.launch();
+      });
     }
+  }
+
+  private answered(index: number, client: string, reply: Reply): void {
+    this.hold(this.event.ordered ? index : this.finished++, lineOf({ client }, reply));
   }
 }
 
@@ -161,7 +172,11 @@ export async function fanOut(
   if (event.verb === "head")
     return refuse(event, "BadRequest", "A fan-out answers in its body, so it cannot be a HEAD request.");
   if (event.site || isConnection(event))
-    return refuse(event, "BadRequest", "A site or a connection leads to one client, not to many.");
+    return refuse(
+      event,
+      "BadRequest",
+      "A site or a connection leads to one client, not to many. Put any: before the selector.",
+    );
   const tooLarge = `A fan-out buffers its body, and this one is over --max-body (${maxBody} bytes).`;
   const whole = await wholeBody(event, ownerOf(event.origin), maxBody, tooLarge);
   if (!("bytes" in whole)) return whole;
@@ -171,5 +186,6 @@ export async function fanOut(
   const headers = withoutHeader(event.headers, "accept-encoding");
   const source = new FanOut({ ...event, headers, body: whole.bytes, length: undefined }, matches, route);
   event.lifetime.onEnd(() => source.close());
-  return { ...emptyReply(200), contentType: "application/x-ndjson", body: pullStream(source) };
+  const size = `fan-out-size:${matches.clients.length}\n`;
+  return { ...emptyReply(200, size), contentType: "application/x-ndjson", body: pullStream(source) };
 }

@@ -1,4 +1,5 @@
 import type { Role } from "../base/names.ts";
+import type { Labels } from "../base/selector.ts";
 
 /** A name that was issued, invited or seen. */
 export interface KnownName {
@@ -14,4 +15,9 @@ export interface KnownName {
 export interface KnownNames {
   get(name: string): KnownName | undefined;
   all(): readonly KnownName[];
+  readonly labels: {
+    /** Rises with every change. */
+    readonly revision: number;
+    of(name: string): Labels;
+  };
 }

@@ -37,6 +37,8 @@ export class PipeTable {
   readonly all = new Set<Pipe>();
   /** Pipes ever added. */
   opened = 0;
+  /** Rises whenever a pipe starts or stops taking calls. */
+  revision = 0;
   readonly waiting = new Waiting();
   /** Only the pipes that take new calls, oldest first. */
   private readonly byName = new Map<string, Pipe[]>();
@@ -49,6 +51,7 @@ export class PipeTable {
   add(pipe: Pipe, onRemove: () => void): void {
     const { name, address } = pipe.peer;
     this.opened++;
+    this.revision++;
     this.onRemove.set(pipe, onRemove);
     this.all.add(pipe);
     addTo(this.byName, name, pipe);
@@ -59,6 +62,7 @@ export class PipeTable {
   /** The pipe takes no new calls. */
   retire(pipe: Pipe): void {
     const { name, address } = pipe.peer;
+    this.revision++;
     removeFrom(this.byName, name, pipe);
     if (this.byAddress.get(address)?.delete(pipe) && !this.byAddress.get(address)?.size) this.byAddress.delete(address);
   }

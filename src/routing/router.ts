@@ -1,29 +1,29 @@
 import type { Peer } from "../base/names.ts";
-import { matchesGlob } from "../base/names.ts";
+import { globMatcher } from "../base/names.ts";
+import type { Selector } from "../base/selector.ts";
+import { looksLikeSelector } from "../base/selector.ts";
 import { Refused, refuse } from "../event/failure.ts";
-import { question } from "../event/route-table.ts";
-import type { PipeEvent, Route } from "../event/types.ts";
-import { deny } from "../telemetry/denials.ts";
-import type { Access } from "./access.ts";
+import { caught, question } from "../event/route-table.ts";
+import type { PipeEvent, Reply, Route } from "../event/types.ts";
+import { denialFor, deny } from "../telemetry/denials.ts";
+import type { Access, Intent } from "./access.ts";
+import { Balancer } from "./balancer.ts";
 import type { ClientFinder } from "./client-finder.ts";
 import { rowOf } from "./client-list.ts";
-import { fanOut, type Matches } from "./fan-out.ts";
+import type { Matches } from "./fan-out.ts";
+import { fanOut } from "./fan-out.ts";
 import type { KnownNames } from "./known-names.ts";
 import type { OtherServers } from "./other-servers.ts";
 import { NO_ANSWERS } from "./other-servers.ts";
 import type { PipeTable } from "./pipe-table.ts";
-
-/** What is known of a call before it is made. */
-export type Intent = Pick<PipeEvent, "verb" | "path" | "target" | "origin">;
+import { knownMatches, selectionOf, selectorOf, selects } from "./selection.ts";
 
 const NOT_HERE = "This is the server's front, where a path is /client/CLIENT/NOUN.";
 
-export function isFanOut(target: string): boolean {
-  return target.includes("*");
-}
-
 /** On a server: applies the access rules, and sends an event to the server's handlers, one client or many. */
 export class Router {
+  private readonly balancer: Balancer;
+
   constructor(
     private readonly pipes: PipeTable,
     private readonly known: KnownNames,
@@ -31,23 +31,14 @@ export class Router {
     private readonly access: Access,
     private readonly others: OtherServers | undefined,
     private readonly maxBody: number,
-  ) {}
+  ) {
+    this.balancer = new Balancer(pipes, known, finder, access, others);
+  }
 
   readonly fromFront: Route = (event) =>
     event.target
       ? this.toClients(event)
       : Promise.resolve(refuse(event, "NotFound", `${NOT_HERE} /server/NOUN is for a client's front.`));
-
-  /** For the server's own calls, and for relayed events that the rules have let through. */
-  private readonly toClients: Route = (event) => {
-    if (!isFanOut(event.target)) return this.finder.route(event);
-    return fanOut(
-      event,
-      () => this.connected(event),
-      (each) => this.finder.toName(each),
-      this.maxBody,
-    );
-  };
 
   /** What a client's events go through. `own` reaches the server's handlers. */
   fromClient(peer: Peer, own: Route): Route {
@@ -57,9 +48,7 @@ export class Router {
         return event.permitted?.length === 0 ? Promise.resolve(deny(event, peer)) : own(event);
       }
       event.origin = peer;
-      event.permitted = this.access.toClient(peer.name, event.target, event);
-      const allowed = isFanOut(event.target) ? this.access.toSomeClient(peer.name, event) : event.permitted.length > 0;
-      return allowed ? this.toClients(event) : Promise.resolve(deny(event, peer));
+      return this.toClients(event);
     };
   }
 
@@ -74,6 +63,7 @@ export class Router {
     return {
       targets: question<Intent>((asked) => this.targetsOf(intent(asked))),
       due: question<Intent>((asked) => this.isDue(intent(asked))),
+      choose: question<Intent>((asked) => this.choose(intent(asked))),
     };
   }
 
@@ -81,44 +71,36 @@ export class Router {
   questionsFromServers(): Record<string, Route> {
     return {
       presence: question<string[]>((addresses) => this.finder.presenceAt(addresses)),
-      names: question<string>((glob) => this.namesMatching(glob)),
+      names: question<string>((glob) => this.pipes.names().filter(globMatcher(glob))),
+      loads: question<string>((text) => this.balancer.loads(selectorOf(text))),
       pipes: question(() => Array.from(this.pipes.all, rowOf)),
     };
-  }
-
-  private namesMatching(glob: string): string[] {
-    return this.pipes.names().filter((name) => matchesGlob(glob, name));
   }
 
   /** The targets of a deferred event, absent ones too. Throws `Refused`. */
   async targetsOf(intent: Intent): Promise<string[]> {
     const { target, origin } = intent;
     if (!target) throw new Refused("NotFound", NOT_HERE);
-    if (!isFanOut(target)) {
-      await this.finder
-        .search(target)
-        .find()
-        .catch((error) => {
-          // With the cluster out of reach the event can still be kept for later.
-          if (!(error instanceof Refused && error.kind === "Unavailable")) throw error;
-        });
-      return [target];
-    }
-    if (origin && !this.access.toSomeClient(origin.name, intent))
-      throw new Refused("Denied", "The server's access rules do not allow this call.");
-    const known = this.known
-      .all()
-      .filter((entry) => entry.role === "client" && !entry.revoked && matchesGlob(target, entry.name));
-    const names = known.flatMap(({ name }) => (isFanOut(name) ? [] : name));
-    return this.allowed(intent, names)
-      .map(({ name }) => name)
-      .sort();
+    const selection = selectionOf(target, this.known);
+    if (selection && !this.access.toSomeClient(intent)) throw new Refused("Denied", denialFor(intent));
+    if (selection?.any) return [target];
+    if (selection) return this.allowed(intent, knownMatches(selection.selector, this.known)).map(({ name }) => name);
+    // Whether the name exists is not for a client to know.
+    if (origin) return [target];
+    await this.finder
+      .search(target)
+      .find()
+      .catch((error) => {
+        // With the cluster out of reach the event can still be kept for later.
+        if (!(error instanceof Refused && error.kind === "Unavailable")) throw error;
+      });
+    return [target];
   }
 
   /** Whether a deferred event should be sent now: to be delivered, or to be refused for good. */
   async isDue(intent: Intent): Promise<boolean> {
     const { target, origin } = intent;
-    if (origin && !this.access.toClient(origin.name, target, intent).length) return true;
+    if (this.access.toClient(target, intent)?.length === 0) return true;
     try {
       return (await (origin ? this.finder.byName(target) : this.finder.search(target)).find()) !== undefined;
     } catch (error) {
@@ -128,18 +110,58 @@ export class Router {
     }
   }
 
+  /** The client that a deferred event for `any:` should go to now, if there is one. */
+  async choose(intent: Intent): Promise<string | undefined> {
+    const selection = selectionOf(intent.target, this.known);
+    // As it stands, the event is refused for good.
+    if (!selection || !this.access.toSomeClient(intent)) return intent.target;
+    return this.balancer.choose(intent, selection.selector);
+  }
+
+  private toClients(event: PipeEvent): Promise<Reply> {
+    return looksLikeSelector(event.target) ? this.toSelection(event) : this.toOne(event);
+  }
+
+  private toOne(event: PipeEvent): Promise<Reply> {
+    if (event.origin) event.permitted = this.access.toClient(event.target, event);
+    return event.permitted?.length === 0 ? Promise.resolve(deny(event)) : this.finder.route(event);
+  }
+
+  private readonly toSelection: Route = caught(async (event) => {
+    const selection = selectionOf(event.target, this.known);
+    if (!selection) return this.toOne(event);
+    const { selector, any } = selection;
+    if (!this.access.toSomeClient(event)) return deny(event);
+    // Its redelivery could reach other clients. A current outbox sends only to names.
+    if (event.recordSeconds)
+      throw new Refused(
+        "NotImplemented",
+        "This client's restpipe is too old to defer a call to a selector. Upgrade it.",
+      );
+    if (any) return this.balancer.call(event, selector);
+    return fanOut(
+      event,
+      () => this.connected(event, selector),
+      (each) => this.finder.toName(each),
+      this.maxBody,
+    );
+  });
+
   private allowed(intent: Intent, names: readonly string[]): Matches["clients"] {
-    const { origin } = intent;
-    const clients = names.map((name) => ({
-      name,
-      permitted: origin && this.access.toClient(origin.name, name, intent),
-    }));
+    const clients = names.map((name) => ({ name, permitted: this.access.toClient(name, intent) }));
     return clients.filter(({ permitted }) => permitted?.length !== 0);
   }
 
-  private async connected(event: PipeEvent): Promise<Matches> {
-    const { answers, unanswered } = (await this.others?.gather<string[]>("names", event.target)) ?? NO_ANSWERS;
-    const names = new Set([...this.namesMatching(event.target), ...answers.flatMap(({ value }) => value)]);
-    return { clients: this.allowed(event, [...names]), unanswered };
+  /** The other servers are asked only by name, which those of any release understand. */
+  private async connected(event: PipeEvent, selector: Selector): Promise<Matches> {
+    const { answers, unanswered } = (await this.others?.gather<string[]>("names", selector.glob)) ?? NO_ANSWERS;
+    const names = new Set([...this.pipes.names(), ...answers.flatMap(({ value }) => value)]);
+    return {
+      clients: this.allowed(
+        event,
+        [...names].filter((name) => selects(selector, name, this.known)),
+      ),
+      unanswered,
+    };
   }
 }

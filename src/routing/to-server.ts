@@ -1,9 +1,21 @@
+import { ignore } from "../base/errors.ts";
+import { ANY_OF, looksLikeSelector } from "../base/selector.ts";
 import { askControl } from "../event/create.ts";
-import type { Route } from "../event/types.ts";
+import { refuse } from "../event/failure.ts";
+import type { PipeEvent, Reply, Route } from "../event/types.ts";
+import type { Pipe } from "../pipe/pipe.ts";
+import type { Intent } from "./access.ts";
 import type { Search } from "./pipe-table.ts";
 import { ANY, type PipeTable } from "./pipe-table.ts";
-import type { Intent } from "./router.ts";
-import { isFanOut } from "./router.ts";
+import { selectorOf } from "./selection.ts";
+
+/** An older server would send a rollout to all at once, and take `web*,env=prod` for a glob that matches nobody. */
+function send(pipe: Pipe, event: PipeEvent): Promise<Reply> {
+  const { target, rollout } = event;
+  if (pipe.peerLevel || !target.includes("*") || !(rollout || /=|^any:/.test(target))) return pipe.call(event);
+  const message = "The restpipe on the server is too old for selectors and rollouts. Upgrade it.";
+  return Promise.resolve(refuse(event, "NotImplemented", message));
+}
 
 /** On a client: every call goes to the server, which alone knows the other clients. */
 export class ToServer {
@@ -12,7 +24,7 @@ export class ToServer {
     keys: () => [ANY],
     find: async () => {
       const pipe = this.pipes.newest();
-      return pipe && ((event) => pipe.call(event));
+      return pipe && ((event) => send(pipe, event));
     },
   };
 
@@ -21,7 +33,10 @@ export class ToServer {
     private readonly timeoutMs: number,
   ) {}
 
-  readonly route: Route = (event) => this.pipes.newest()?.call(event) ?? this.pipes.deliver(event, this.search);
+  readonly route: Route = (event) => {
+    const pipe = this.pipes.newest();
+    return pipe ? send(pipe, event) : this.pipes.deliver(event, this.search);
+  };
 
   /** A control question, or nothing while there is no server that could answer it. */
   ask<Answer>(path: string, argument: unknown): Promise<Answer> | undefined {
@@ -30,7 +45,16 @@ export class ToServer {
   }
 
   async targetsOf({ verb, path, target }: Intent): Promise<string[]> {
-    return isFanOut(target) ? askControl(this.route, "targets", { verb, path, target }, this.timeoutMs) : [target];
+    if (!looksLikeSelector(target)) return [target];
+    if (!target.startsWith(ANY_OF)) return askControl(this.route, "targets", { verb, path, target }, this.timeoutMs);
+    selectorOf(target.slice(ANY_OF.length));
+    return [target];
+  }
+
+  async choose({ verb, path, target }: Intent): Promise<string | undefined> {
+    // A server that knows no `any:` refuses the event as it stands.
+    if (this.pipes.newest()?.peerLevel === 0) return target;
+    return (await this.ask<string | null>("choose", { verb, path, target })?.catch(ignore)) ?? undefined;
   }
 
   async isDue({ verb, path, target }: Intent): Promise<boolean> {

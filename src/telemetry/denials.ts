@@ -5,9 +5,13 @@ import { limited } from "./log.ts";
 
 const logDenial = limited("warn", "denied calls");
 
+export function denialFor(_: Pick<PipeEvent, "origin">): string {
+  return "The server's access rules do not allow this call.";
+}
+
 /** The same answer whether or not the target or the handler exists. */
-export function deny(event: PipeEvent, caller: Peer): Reply {
+export function deny(event: PipeEvent, caller: Peer | undefined = event.origin): Reply {
   const call = `${event.verb.toUpperCase()} ${event.path}`.slice(0, 200);
-  logDenial("Denied a call", { id: event.id, from: caller.name, to: event.target || undefined, call });
-  return refuse(event, "Denied", "The server's access rules do not allow this call.");
+  logDenial("Denied a call", { id: event.id, from: caller?.name, to: event.target || undefined, call });
+  return refuse(event, "Denied", denialFor(event));
 }

@@ -43,10 +43,10 @@ const visit = (door, prefix) => async (call, _, random) => {
   const body = bodyOf(call.mark, 1 + Math.floor(random() ** 2 * 600_000));
   const socket = dialRaw(call.from.doors[door]);
   const late = setTimeout(() => socket.destroy(), HUNG_MS);
-  const request = `GET ${prefix}/download/${call.mark}/${body.length} HTTP/1.1\r\nHost: localhost\r\n\r\n`;
-  const { status, whole, bytes, how } = await (door === "site"
-    ? readResponse(readerOf(socket.once("connect", () => socket.write(request))))
-    : received(socket.end(request)));
+  const request = `GET ${prefix}/download/${call.mark}/${body.length} HTTP/1.1\r\nHost: localhost\r\nConnection: close\r\n\r\n`;
+  // With no half-close, which the service would take for a caller that has left.
+  socket.write(request);
+  const { status, whole, bytes, how } = await (door === "site" ? readResponse(readerOf(socket)) : received(socket));
   clearTimeout(late);
   call.hung = performance.now() - call.sentAt >= HUNG_MS;
   socket.destroy();

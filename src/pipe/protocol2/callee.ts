@@ -5,7 +5,7 @@ import { nextEventId } from "../../event/create.ts";
 import { refusal } from "../../event/failure.ts";
 import { isHeaderValue } from "../../event/headers.ts";
 import { type Ending, Lifetime } from "../../event/lifetime.ts";
-import type { Message, PipeEvent, Reply, Route } from "../../event/types.ts";
+import type { Message, PipeEvent, Reply, Rollout, Route } from "../../event/types.ts";
 import { decode, encodeHead, protocol2 } from "../../wire/codec.ts";
 import { FLAG, FRAME, type Frame, ProtocolError } from "../../wire/frame.ts";
 import { BodyReceiver } from "./body-receiver.ts";
@@ -23,6 +23,12 @@ interface Incoming {
 
 const EVENT_ID = /^[\w-]{1,64}$/;
 const LONGEST_MS = LIMITS.timeoutSeconds * 1000;
+
+function rolloutIn({ batch, maxFailures }: protocol2.Event): Rollout | undefined {
+  return batch || typeof maxFailures === "number"
+    ? { batch: batch || undefined, maxFailures: maxFailures ?? undefined }
+    : undefined;
+}
 
 /** The half of a protocol 2 pipe that takes events, gives them to a route and sends back its replies. */
 export class Callee {
@@ -94,6 +100,7 @@ export class Callee {
       recordSeconds: head.recordSeconds,
       control: head.control,
       ordered: head.ordered,
+      rollout: rolloutIn(head),
       calledAs: trusted ? head.calledAs : undefined,
       hops: trusted ? head.hops : 0,
       site: head.site,
@@ -125,6 +132,7 @@ export class Callee {
       notSent: reply.delivery === "not-sent",
       recorded: reply.recorded,
       upgrade: reply.upgrade,
+      client: reply.client,
     };
     const head = encodeHead(protocol2.Reply, fields, inline ?? EMPTY);
     if (head.length > LIMITS.headBytes) {

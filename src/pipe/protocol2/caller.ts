@@ -147,6 +147,8 @@ export class Caller {
       calledAs: event.calledAs,
       site: event.site,
       upgrade: event.upgrade,
+      batch: event.rollout?.batch,
+      maxFailures: event.rollout?.maxFailures,
     };
     return encodeHead(protocol2.Event, fields, inline ?? EMPTY);
   }
@@ -164,6 +166,7 @@ export class Caller {
       length: lengthOf(head),
       delivery: head.code !== CODE.refused ? undefined : head.notSent ? "not-sent" : "unknown",
       recorded: head.recorded,
+      client: head.client && this.pipe.peer.role === "server" ? head.client : undefined,
     };
     if (head.status === 101 && call.event.upgrade && isHeaderValue(head.upgrade))
       Object.assign(reply, { status: 101, upgrade: head.upgrade });

@@ -637,6 +637,12 @@ export namespace protocol2 {
         /** Event upgrade. */
         upgrade: string;
 
+        /** Event batch. */
+        batch?: (number|null);
+
+        /** Event maxFailures. */
+        maxFailures?: (number|null);
+
         /**
          * Encodes the specified Event message. Does not implicitly {@link protocol2.Event.verify|verify} messages.
          * @param message Event message or plain object to encode
@@ -720,6 +726,12 @@ export namespace protocol2 {
 
             /** Event upgrade */
             upgrade?: (string|null);
+
+            /** Event batch */
+            batch?: (number|null);
+
+            /** Event maxFailures */
+            maxFailures?: (number|null);
 
             /** Unknown fields preserved while decoding when enabled */
             $unknowns?: Uint8Array[];
@@ -835,6 +847,9 @@ export namespace protocol2 {
         /** Reply upgrade. */
         upgrade: string;
 
+        /** Reply client. */
+        client: string;
+
         /** Reply body. */
         body: Uint8Array;
 
@@ -885,6 +900,9 @@ export namespace protocol2 {
 
             /** Reply upgrade */
             upgrade?: (string|null);
+
+            /** Reply client */
+            client?: (string|null);
 
             /** Reply body */
             body?: (Uint8Array|null);

@@ -1432,6 +1432,8 @@ export const protocol2 = $root.protocol2 = (() => {
          * @property {string|null} [calledAs] Event calledAs
          * @property {boolean|null} [site] Event site
          * @property {string|null} [upgrade] Event upgrade
+         * @property {number|null} [batch] Event batch
+         * @property {number|null} [maxFailures] Event maxFailures
          * @property {Array.<Uint8Array>} [$unknowns] Unknown fields preserved while decoding when enabled
          */
 
@@ -1624,12 +1626,40 @@ export const protocol2 = $root.protocol2 = (() => {
          */
         Event.prototype.upgrade = "";
 
+        /**
+         * Event batch.
+         * @member {number|null|undefined} batch
+         * @memberof protocol2.Event
+         * @instance
+         */
+        Event.prototype.batch = null;
+
+        /**
+         * Event maxFailures.
+         * @member {number|null|undefined} maxFailures
+         * @memberof protocol2.Event
+         * @instance
+         */
+        Event.prototype.maxFailures = null;
+
         // OneOf field names bound to virtual getters and setters
         let $oneOfFields;
 
         // Virtual OneOf for proto3 optional field
         $Object.defineProperty(Event.prototype, "_length", {
             get: $util.oneOfGetter($oneOfFields = ["length"]),
+            set: $util.oneOfSetter($oneOfFields)
+        });
+
+        // Virtual OneOf for proto3 optional field
+        $Object.defineProperty(Event.prototype, "_batch", {
+            get: $util.oneOfGetter($oneOfFields = ["batch"]),
+            set: $util.oneOfSetter($oneOfFields)
+        });
+
+        // Virtual OneOf for proto3 optional field
+        $Object.defineProperty(Event.prototype, "_maxFailures", {
+            get: $util.oneOfGetter($oneOfFields = ["maxFailures"]),
             set: $util.oneOfSetter($oneOfFields)
         });
 
@@ -1690,6 +1720,10 @@ export const protocol2 = $root.protocol2 = (() => {
                 writer.uint32(/* id 19, wireType 0 =*/152).bool(message.site);
             if (message.upgrade != null && $Object.hasOwnProperty.call(message, "upgrade") && message.upgrade !== "")
                 writer.uint32(/* id 20, wireType 2 =*/162).string(message.upgrade);
+            if (message.batch != null && $Object.hasOwnProperty.call(message, "batch"))
+                writer.uint32(/* id 21, wireType 0 =*/168).uint32(message.batch);
+            if (message.maxFailures != null && $Object.hasOwnProperty.call(message, "maxFailures"))
+                writer.uint32(/* id 22, wireType 0 =*/176).uint32(message.maxFailures);
             if (message.$unknowns != null && $Object.hasOwnProperty.call(message, "$unknowns"))
                 for (let i = 0; i < message.$unknowns.length; ++i)
                     writer.raw(message.$unknowns[i]);
@@ -1908,6 +1942,20 @@ export const protocol2 = $root.protocol2 = (() => {
                             delete message.upgrade;
                         continue;
                     }
+                case 21: {
+                        if (wireType !== 0)
+                            break;
+                        message.batch = reader.uint32();
+                        message._batch = "batch";
+                        continue;
+                    }
+                case 22: {
+                        if (wireType !== 0)
+                            break;
+                        message.maxFailures = reader.uint32();
+                        message._maxFailures = "maxFailures";
+                        continue;
+                    }
                 }
                 reader.skipType(wireType, _depth, tag);
                 if (!reader.discardUnknown) {
@@ -2097,6 +2145,7 @@ export const protocol2 = $root.protocol2 = (() => {
          * @property {boolean|null} [notSent] Reply notSent
          * @property {boolean|null} [recorded] Reply recorded
          * @property {string|null} [upgrade] Reply upgrade
+         * @property {string|null} [client] Reply client
          * @property {Uint8Array|null} [body] Reply body
          * @property {Array.<Uint8Array>} [$unknowns] Unknown fields preserved while decoding when enabled
          */
@@ -2194,6 +2243,14 @@ export const protocol2 = $root.protocol2 = (() => {
         Reply.prototype.upgrade = "";
 
         /**
+         * Reply client.
+         * @member {string} client
+         * @memberof protocol2.Reply
+         * @instance
+         */
+        Reply.prototype.client = "";
+
+        /**
          * Reply body.
          * @member {Uint8Array} body
          * @memberof protocol2.Reply
@@ -2242,6 +2299,8 @@ export const protocol2 = $root.protocol2 = (() => {
                 writer.uint32(/* id 7, wireType 0 =*/56).bool(message.recorded);
             if (message.upgrade != null && $Object.hasOwnProperty.call(message, "upgrade") && message.upgrade !== "")
                 writer.uint32(/* id 8, wireType 2 =*/66).string(message.upgrade);
+            if (message.client != null && $Object.hasOwnProperty.call(message, "client") && message.client !== "")
+                writer.uint32(/* id 9, wireType 2 =*/74).string(message.client);
             if (message.body != null && $Object.hasOwnProperty.call(message, "body") && message.body.length)
                 writer.uint32(/* id 15, wireType 2 =*/122).bytes(message.body);
             if (message.$unknowns != null && $Object.hasOwnProperty.call(message, "$unknowns"))
@@ -2356,6 +2415,15 @@ export const protocol2 = $root.protocol2 = (() => {
                             message.upgrade = value;
                         else
                             delete message.upgrade;
+                        continue;
+                    }
+                case 9: {
+                        if (wireType !== 2)
+                            break;
+                        if ((value = reader.stringVerify()).length)
+                            message.client = value;
+                        else
+                            delete message.client;
                         continue;
                     }
                 case 15: {

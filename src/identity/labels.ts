@@ -1,0 +1,69 @@
+import { UsageError } from "../base/errors.ts";
+import { LIMITS } from "../base/limits.ts";
+import type { Labels } from "../base/selector.ts";
+import { labelFault } from "../base/selector.ts";
+import type { Register } from "./registers.ts";
+
+/** By key. Nothing removes the label. */
+export type LabelChanges = ReadonlyMap<string, string | null>;
+
+const NONE: Labels = Object.freeze({});
+
+/** Reads `KEY=VALUE` and `KEY-`. Throws `UsageError`. */
+export function parseLabelChanges(words: readonly string[]): LabelChanges {
+  const changes = new Map<string, string | null>();
+  for (const word of words.flatMap((each) => each.split(","))) {
+    const [, key = "", value] = /^([^=]*)(?:=(.*)|-)$/s.exec(word.trim().toLowerCase()) ?? [];
+    const fault = key ? labelFault(key, value) : "write KEY=VALUE to set it, or KEY- to remove it";
+    if (fault) throw new UsageError(`Bad label ${JSON.stringify(word)}: ${fault}.`);
+    if (changes.has(key) && changes.get(key) !== (value ?? null))
+      throw new UsageError(`The label ${key} is given twice. A client has one value for each key.`);
+    changes.set(key, value ?? null);
+  }
+  if ([...changes.values()].filter(Boolean).length > LIMITS.labelsPerClient)
+    throw new UsageError(`A client has ${LIMITS.labelsPerClient} labels at most.`);
+  return changes;
+}
+
+/** The clients' labels. Each is a value of its own, `KEY NAME`, so that changes on two servers both hold. */
+export class ClientLabels {
+  /** Rises with every change. */
+  revision = 0;
+  private readonly byClient = new Map<string, Labels>();
+
+  constructor(readonly register: Register) {
+    register.listeners.push((changed) => {
+      for (const { name, value } of changed) {
+        const [key = "", client = ""] = name.split(/ (.*)/s);
+        if (!labelFault(key, value ?? undefined))
+          this.byClient.set(client, applied(this.of(client), new Map([[key, value]])));
+      }
+      this.revision++;
+    });
+  }
+
+  of(client: string): Labels {
+    return this.byClient.get(client) ?? NONE;
+  }
+
+  /** All of them, or none. Returns the register's names that changed. Throws `UserError`. */
+  change(clients: readonly string[], changes: LabelChanges): string[] {
+    return this.register.change(() =>
+      clients.flatMap((client) => {
+        const count = Object.keys(applied(this.of(client), changes)).length;
+        if (count > Math.max(LIMITS.labelsPerClient, Object.keys(this.of(client)).length))
+          throw new UsageError(
+            `${client} would have ${count} labels, and ${LIMITS.labelsPerClient} is the most. Remove one with KEY-.`,
+          );
+        return Array.from(changes, ([key, value]) => [`${key} ${client}`, value] as const);
+      }),
+    );
+  }
+}
+
+function applied(labels: Labels, changes: LabelChanges): Labels {
+  const all = [...new Map<string, string | null>([...Object.entries(labels), ...changes])];
+  return Object.fromEntries(
+    all.filter((pair): pair is [string, string] => pair[1] !== null).sort(([a], [b]) => (a < b ? -1 : 1)),
+  );
+}

@@ -1,0 +1,83 @@
+import type { JobTable } from "./job-table.ts";
+import type { Row } from "./schema.ts";
+
+interface Batch {
+  /** Events whose client is being looked for. None after them in order of name may start meanwhile. */
+  readonly looking: Set<number>;
+  /** Events whose client is there, with its name. */
+  readonly ready: Map<number, string>;
+  readonly admitted: Set<number>;
+  scheduled: boolean;
+}
+
+/** Lets the events of each job start a few at a time, in order of name. What must survive a crash is in the job's table. */
+export class Batches {
+  private readonly byJob = new Map<number, Batch>();
+
+  /** `wake` has a target's queue look at its event again. */
+  constructor(
+    private readonly jobs: JobTable,
+    private readonly wake: (target: string) => void,
+  ) {}
+
+  /** Whether the event may be sent now. If not, its target is woken when it may. */
+  async admit(row: Row, isDue: () => Promise<boolean>): Promise<"now" | "absent" | "waiting"> {
+    const { job, seq, target, attempts } = row;
+    if (!job || attempts > 0 || !this.jobs.at(job)?.batch) return (await isDue()) ? "now" : "absent";
+    const batch = this.byJob.get(job) ?? {
+      looking: new Set(),
+      ready: new Map(),
+      admitted: new Set(),
+      scheduled: false,
+    };
+    this.byJob.set(job, batch);
+    batch.looking.add(seq);
+    if (!(await isDue())) return "absent";
+    batch.looking.delete(seq);
+    if (batch.admitted.has(seq)) return "now";
+    batch.ready.set(seq, target);
+    this.review(job);
+    return "waiting";
+  }
+
+  /** The event neither waits for a place nor is being sent. If it may be running, the table holds its place. */
+  leave({ job, seq }: Row): void {
+    const batch = job && this.byJob.get(job);
+    if (!batch) return;
+    for (const part of [batch.looking, batch.ready, batch.admitted]) part.delete(seq);
+    this.review(job);
+  }
+
+  private review(job: number): void {
+    const batch = this.byJob.get(job);
+    if (!batch || batch.scheduled) return;
+    batch.scheduled = true;
+    setImmediate(() => {
+      batch.scheduled = false;
+      if (batch.ready.size) this.fill(job, batch);
+      else if (!batch.looking.size && !batch.admitted.size) this.byJob.delete(job);
+    });
+  }
+
+  private fill(job: number, { looking, ready, admitted }: Batch): void {
+    const { state, batch: size } = this.jobs.at(job) ?? {};
+    if (state !== "running") {
+      for (const target of ready.values()) this.wake(target);
+      return;
+    }
+    const free = (size ?? 0) - new Set([...admitted, ...this.jobs.started(job)]).size;
+    if (free <= 0) return;
+    const undecided = looking.values().reduce((least, seq) => Math.min(least, seq), Number.POSITIVE_INFINITY);
+    for (const seq of Float64Array.from(ready.keys()).sort().subarray(0, free)) {
+      if (seq > undecided) return;
+      admitted.add(seq);
+      this.wake(ready.get(seq) as string);
+      ready.delete(seq);
+    }
+  }
+
+  stop(): void {
+    for (const { ready } of this.byJob.values()) ready.clear();
+    this.byJob.clear();
+  }
+}

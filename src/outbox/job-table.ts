@@ -1,0 +1,119 @@
+import { LIMITS } from "../base/limits.ts";
+import type { Rollout } from "../event/types.ts";
+import type { Journal } from "../storage/journal.ts";
+import type { Job, Row, State } from "./schema.ts";
+import { STATES } from "./schema.ts";
+
+type NewJob = Pick<Job, "id" | "target" | "call" | "accepted" | "expires"> & Partial<Rollout>;
+
+const FAILED = "(lost OR code != 0 OR status >= 400) AND (finished IS NULL OR code != 0 OR status >= 400)";
+
+/** The outbox's jobs. A job's state changes in the transaction that finishes its event, so no crash can part the two. */
+export class JobTable {
+  constructor(private readonly journal: Journal) {}
+
+  get(id: string): Job | undefined {
+    return this.all<Job>("SELECT * FROM jobs WHERE id = ?", id)[0];
+  }
+
+  at(seq: number): Job | undefined {
+    return this.all<Job>("SELECT * FROM jobs WHERE seq = ?", seq)[0];
+  }
+
+  /** Newest first. */
+  list(state: string | null, limit: number): Job[] {
+    return this.all("SELECT * FROM jobs WHERE ?1 IS NULL OR state = ?1 ORDER BY seq DESC LIMIT ?2", state, limit);
+  }
+
+  /** In order of name. */
+  events(job: number): Row[] {
+    return this.all("SELECT * FROM events WHERE job = ? ORDER BY seq", job);
+  }
+
+  failures(job: number): Row[] {
+    return this.all(`SELECT * FROM events WHERE job = ? AND ${FAILED} ORDER BY seq`, job);
+  }
+
+  counts(job: number): Record<State, number> {
+    const rows = this.all<{ state: State; count: number }>(
+      "SELECT state, count(*) AS count FROM events WHERE job = ? GROUP BY state",
+      job,
+    );
+    const pairs = STATES.map((state) => [state, rows.find((row) => row.state === state)?.count ?? 0]);
+    return Object.fromEntries(pairs);
+  }
+
+  /** The events that take a place in the batch: those that are running, and those that may be. */
+  started(job: number): number[] {
+    const sql =
+      "SELECT seq FROM events WHERE job = ? AND state IN ('queued', 'delivering') AND attempts > 0 AND NOT lost";
+    return this.all<Row>(sql, job).map(({ seq }) => seq);
+  }
+
+  /** Within a transaction. */
+  insert({ id, target, call, batch, maxFailures, accepted, expires }: NewJob): number {
+    const sql = `INSERT INTO jobs (id, target, call, state, batch, maxFailures, strikes, accepted, expires)
+                 VALUES (?, ?, ?, 'running', ?, ?, 0, ?, ?) RETURNING seq`;
+    // With no bound at all, every client would have started before the first had failed.
+    const size = batch ?? (maxFailures === undefined ? null : LIMITS.fanOutConcurrency);
+    return (this.all<Job>(sql, id, target, call, size, maxFailures ?? null, accepted, expires)[0] as Job).seq;
+  }
+
+  /** Within the transaction in which one of its events finished, or was lost. */
+  settle(job: number, failed: boolean): void {
+    if (failed) {
+      this.all("UPDATE jobs SET strikes = strikes + 1 WHERE seq = ?", job);
+      const unstarted = "SELECT 1 FROM events WHERE job = ?1 AND state = 'queued' AND attempts = 0";
+      // One that is being sent may yet come back as not sent.
+      const undecided = "SELECT 1 FROM events WHERE job = ?1 AND state = 'delivering'";
+      this.all(
+        `UPDATE jobs SET state = 'stopped'
+         WHERE seq = ?1 AND state = 'running' AND strikes > maxFailures AND (EXISTS (${unstarted}) OR EXISTS (${undecided}))`,
+        job,
+      );
+    }
+    if (this.all("SELECT 1 FROM events WHERE job = ? AND state IN ('queued', 'delivering') LIMIT 1", job).length)
+      return;
+    // A job that left no client out is done, however many failed.
+    const leftOut = "SELECT 1 FROM events WHERE job = ?2 AND state IN ('expired', 'cancelled')";
+    this.all(
+      `UPDATE jobs SET finished = ?1,
+         state = CASE WHEN state = 'cancelled' OR (state = 'stopped' AND EXISTS (${leftOut})) THEN state ELSE 'done' END
+       WHERE seq = ?2`,
+      Date.now(),
+      job,
+    );
+  }
+
+  /** The event gives up its place, and counts as a failure. It is still sent again if its client returns. */
+  lose({ seq, job }: Row): Promise<void> {
+    return this.journal.write(() => {
+      const sql = "UPDATE events SET lost = 1 WHERE seq = ? AND finished IS NULL AND NOT lost RETURNING seq";
+      if (job && this.all(sql, seq).length) this.settle(job, true);
+    }, false);
+  }
+
+  /** With a whole allowance of failures again. */
+  async resume({ seq }: Job, { batch, maxFailures }: Partial<Rollout> = {}): Promise<void> {
+    const sql = `UPDATE jobs SET state = 'running', strikes = 0, batch = coalesce(?, batch), maxFailures = coalesce(?, maxFailures)
+                 WHERE seq = ? AND state = 'stopped' AND finished IS NULL`;
+    await this.journal.write(() => this.all(sql, batch ?? null, maxFailures ?? null, seq), true);
+  }
+
+  /** The jobs that finished before this time. Their replies have gone already. */
+  async purge(before: number): Promise<void> {
+    const old = this.all<Job>("SELECT seq FROM jobs WHERE finished <= ? LIMIT 200", before);
+    if (!old.length) return;
+    await this.journal.write(() => {
+      for (const { seq } of old) {
+        this.all("DELETE FROM replies WHERE seq IN (SELECT seq FROM events WHERE job = ?)", seq);
+        this.all("DELETE FROM events WHERE job = ?", seq);
+        this.all("DELETE FROM jobs WHERE seq = ?", seq);
+      }
+    }, false);
+  }
+
+  private all<Result>(sql: string, ...values: (string | number | null)[]): Result[] {
+    return this.journal.database.query<Result, typeof values>(sql).all(...values);
+  }
+}

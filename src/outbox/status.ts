@@ -1,0 +1,62 @@
+import { isoTime } from "../base/time.ts";
+import { exceptionOf } from "../event/failure.ts";
+import type { Job, Row } from "./schema.ts";
+import type { Store } from "./store.ts";
+
+/** Failed clients that a list of jobs names for each. */
+const FAILURES_SHOWN = 10;
+const EXCEPTION_BYTES = 64 * 1024;
+
+export type EventStatus = ReturnType<typeof statusOf>;
+export type JobStatus = ReturnType<typeof jobStatusOf>;
+
+export function statusOf(row: Row) {
+  const { id, state, target, call, attempts, status, code } = row;
+  const times = {
+    acceptedAt: isoTime(row.accepted),
+    attemptedAt: isoTime(row.attempted),
+    finishedAt: isoTime(row.finished),
+    expiresAt: isoTime(row.expires),
+  };
+  return {
+    id,
+    state,
+    target: target || "server",
+    client: row.chosen ?? undefined,
+    call,
+    attempts,
+    ...times,
+    status,
+    code,
+  };
+}
+
+function causeOfFailure(row: Row, store: Store): string {
+  if (row.finished === null) return "It vanished while the call ran, and has not come back.";
+  const reply = store.replyBytes(row) <= EXCEPTION_BYTES ? store.reply(row) : undefined;
+  return (
+    (reply && exceptionOf(reply)?.message.slice(0, 300)) ??
+    `It answered with status ${row.status} and return code ${row.code}.`
+  );
+}
+
+export function jobStatusOf(job: Job, store: Store) {
+  const { seq, id, state, target, call, batch, maxFailures } = job;
+  const failures = store.jobs.failures(seq);
+  return {
+    id,
+    state,
+    target,
+    call,
+    batch,
+    maxFailures,
+    acceptedAt: isoTime(job.accepted),
+    finishedAt: isoTime(job.finished),
+    expiresAt: isoTime(job.expires),
+    counts: store.jobs.counts(seq),
+    failures: failures.length,
+    firstFailures: failures
+      .slice(0, FAILURES_SHOWN)
+      .map((row) => ({ client: row.target, event: row.id, message: causeOfFailure(row, store) })),
+  };
+}

@@ -1,0 +1,155 @@
+import { ignore } from "../base/errors.ts";
+import { LIMITS } from "../base/limits.ts";
+import type { Selector } from "../base/selector.ts";
+import { within } from "../base/wait.ts";
+import { discard, isBytes } from "../event/body.ts";
+import { refusal } from "../event/failure.ts";
+import { Replay } from "../event/replay.ts";
+import type { PipeEvent, Reply, Route } from "../event/types.ts";
+import type { Access, Intent } from "./access.ts";
+import type { ClientFinder } from "./client-finder.ts";
+import type { KnownNames } from "./known-names.ts";
+import type { OtherServers } from "./other-servers.ts";
+import type { PipeTable } from "./pipe-table.ts";
+import { selects } from "./selection.ts";
+
+/** Connected matches, each with its calls in flight. */
+export type Loads = [name: string, inflight: number][];
+
+/** What is known of one selector's matches. */
+interface Pool {
+  local: { readonly names: readonly string[]; readonly pipes: number; readonly labels: number } | undefined;
+  /** On the other servers, less the calls that came from this one. */
+  remote: Loads;
+  asking: { readonly answered: Promise<void>; readonly inTime: Promise<unknown> } | undefined;
+}
+
+const POLL_MS = 100;
+/** A server that is slower than this to tell its loads is judged by its last answer. */
+const PATIENCE_MS = 100;
+const MOST_POOLS = 256;
+
+/** `any:`: sends a call to the connected match that has the fewest in flight. */
+export class Balancer {
+  private readonly pools = new Map<string, Pool>();
+  /** By name: when it was last chosen, so that equals take turns. */
+  private readonly turns = new Map<string, number>();
+  /** By name: the calls in flight from here to the other servers' clients. */
+  private readonly sent = new Map<string, number>();
+  private turn = 0;
+
+  constructor(
+    private readonly pipes: PipeTable,
+    private readonly known: KnownNames,
+    private readonly finder: ClientFinder,
+    private readonly access: Access,
+    private readonly others: OtherServers | undefined,
+  ) {}
+
+  call(event: PipeEvent, selector: Selector): Promise<Reply> {
+    const route: Route = (each) => this.send(each, selector);
+    return this.pipes.deliver(event, {
+      absent: `No connected client matches ${selector.text}`,
+      keys: () => [],
+      pollMs: POLL_MS,
+      find: async () => ((await this.find(event, selector)) ? route : undefined),
+    });
+  }
+
+  /** For a deferred event, which must go to the same client if it has to be sent again. */
+  async choose(intent: Intent, selector: Selector): Promise<string | undefined> {
+    const name = await this.find(intent, selector);
+    if (name) this.turns.set(name, ++this.turn);
+    return name;
+  }
+
+  /** Of this server's own clients. */
+  loads(selector: Selector): Loads {
+    const pool = this.poolOf(selector);
+    const [pipes, labels] = [this.pipes.revision, this.known.labels.revision];
+    if (pool.local?.pipes !== pipes || pool.local.labels !== labels)
+      pool.local = { pipes, labels, names: this.pipes.names().filter((name) => selects(selector, name, this.known)) };
+    return pool.local.names.map((name) => [name, this.pipes.named(name).at(-1)?.inflight ?? 0]);
+  }
+
+  private async find(intent: Intent, selector: Selector): Promise<string | undefined> {
+    const asking = this.others && this.ask(this.others, selector);
+    await asking?.inTime;
+    const best = this.best(intent, selector, []);
+    if (best || !asking) return best;
+    await asking.answered;
+    return this.best(intent, selector, []);
+  }
+
+  /** Choosing and sending are one step, so that each of a burst of calls sees the load of those before it. */
+  private async send(event: PipeEvent, selector: Selector): Promise<Reply> {
+    const replay = isBytes(event.body) ? undefined : new Replay(event.body);
+    const tried: string[] = [];
+    let reply: Reply | undefined;
+    for (let name = this.best(event, selector, tried); name; name = this.best(event, selector, tried)) {
+      if (reply) discard(reply.body);
+      tried.push(name);
+      this.turns.set(name, ++this.turn);
+      const [permitted, body] = [this.access.toClient(name, event), replay?.open() ?? event.body];
+      const done = this.count(name);
+      reply = { ...(await this.finder.toName({ ...event, target: name, permitted, body, waitMs: 0 })), client: name };
+      if (isBytes(reply.body)) done();
+      else event.lifetime.onEnd(done);
+      const mayMove = reply.delivery === "not-sent" && !event.lifetime.ending && replay?.possible !== false;
+      if (!mayMove || tried.length === LIMITS.anyTries) break;
+    }
+    if (!reply && replay) discard(replay.open());
+    replay?.settle();
+    return reply ?? refusal("NoPipe", `No connected client matches ${selector.text}.`);
+  }
+
+  private best(intent: Intent, selector: Selector, tried: readonly string[]): string | undefined {
+    let best = { name: "", load: Number.POSITIVE_INFINITY, turn: 0 };
+    const consider = (name: string, load: number): void => {
+      const turn = this.turns.get(name) ?? 0;
+      if (load > best.load || (load === best.load && turn >= best.turn) || tried.includes(name)) return;
+      if (selects(selector, name, this.known) && this.access.toClient(name, intent)?.length !== 0)
+        best = { name, load, turn };
+    };
+    for (const [name, load] of this.loads(selector)) consider(name, load);
+    for (const [name, load] of this.poolOf(selector).remote)
+      if (!this.pipes.named(name).length) consider(name, load + (this.sent.get(name) ?? 0));
+    return best.name || undefined;
+  }
+
+  /** Returns what to call when the call is over. */
+  private count(name: string): () => void {
+    if (this.pipes.named(name).length) return ignore;
+    const add = (change: number): void => {
+      const now = (this.sent.get(name) ?? 0) + change;
+      if (now) this.sent.set(name, now);
+      else this.sent.delete(name);
+    };
+    add(1);
+    return () => add(-1);
+  }
+
+  /** Calls that arrive together share one question. */
+  private ask(others: OtherServers, selector: Selector): NonNullable<Pool["asking"]> {
+    const pool = this.poolOf(selector);
+    if (pool.asking) return pool.asking;
+    const own = new Map(this.sent);
+    const answered = others.gather<Loads>("loads", selector.text).then(({ answers }) => {
+      pool.asking = undefined;
+      pool.remote = answers.flatMap(
+        ({ value }): Loads => value.map(([name, load]) => [name, Math.max(0, load - (own.get(name) ?? 0))]),
+      );
+    });
+    pool.asking = { answered, inTime: within(PATIENCE_MS, answered, "").catch(ignore) };
+    return pool.asking;
+  }
+
+  private poolOf({ text }: Selector): Pool {
+    const known = this.pools.get(text);
+    if (known) return known;
+    if (this.pools.size >= MOST_POOLS) this.pools.delete(this.pools.keys().next().value as string);
+    const pool: Pool = { local: undefined, remote: [], asking: undefined };
+    this.pools.set(text, pool);
+    return pool;
+  }
+}
