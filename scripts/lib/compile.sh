@@ -1,8 +1,12 @@
 # compile OUTFILE [more flags]: builds the binary.
 compile() {
+  # Embedded as a file, which `restpipe init` writes out for a handler's tests.
+  local kit=dist/kit-$$/restpipe-testing.kit
+  bun build --target=bun --outfile "$kit" src/app/testing.ts >/dev/null
   # A handler's npm imports need package.json. A stray .env or bunfig.toml must not change or run anything.
   bun build --compile --bytecode --format=esm --splitting --minify-syntax --minify-whitespace \
     --compile-autoload-package-json --compile-autoload-tsconfig \
     --no-compile-autoload-dotenv --no-compile-autoload-bunfig \
-    --outfile "$1" "${@:2}" src/cli/main.ts >/dev/null
+    --outfile "$1" "${@:2}" src/cli/main.ts "./$kit" >/dev/null
+  rm -r "${kit%/*}"
 }

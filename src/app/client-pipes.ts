@@ -7,6 +7,8 @@ import type { Signer } from "../identity/authority.ts";
 import { renewalRoute } from "../identity/signing.ts";
 import type { Deferred } from "../outbox/deferred.ts";
 import type { Pipe, PipeOwner } from "../pipe/pipe.ts";
+import type { Catalog } from "../routing/catalog.ts";
+import type { Descriptions } from "../routing/descriptions.ts";
 import type { Router } from "../routing/router.ts";
 import { limited } from "../telemetry/log.ts";
 import type { PeerCertificate } from "../transport/certificate.ts";
@@ -17,6 +19,8 @@ export interface ServerParts extends Core {
   readonly deferred: Deferred;
   readonly router: Router;
   readonly admission: Admission;
+  readonly catalog: Catalog;
+  readonly descriptions: Descriptions;
   readonly cluster: Cluster | undefined;
   signer(): Signer | undefined;
 }
@@ -25,7 +29,7 @@ const logConnection = limited("info", "connections and disconnections");
 
 /** What a server does when a client's pipe opens, drains and closes. */
 export function clientPipes(server: ServerParts): PipeOwner {
-  const { pipes, handlers, meter, deferred, router, admission, cluster, signer } = server;
+  const { pipes, handlers, meter, deferred, router, admission, catalog, descriptions, cluster, signer } = server;
 
   function retire(pipe: Pipe): void {
     pipes.retire(pipe);
@@ -33,8 +37,13 @@ export function clientPipes(server: ServerParts): PipeOwner {
   }
 
   /** What a client may ask of restpipe itself. */
-  function questionsFrom({ peer, certificate }: Pipe): Route {
-    return routeTable({ renew: renewalRoute(certificate as PeerCertificate, signer), ...router.questionsFrom(peer) });
+  function questionsFrom(pipe: Pipe): Route {
+    const { peer, certificate } = pipe;
+    return routeTable({
+      renew: renewalRoute(certificate as PeerCertificate, signer),
+      ...router.questionsFrom(peer),
+      ...descriptions.questionsFrom(pipe),
+    });
   }
 
   return {
@@ -46,6 +55,7 @@ export function clientPipes(server: ServerParts): PipeOwner {
       // A namesake may be another host, so a handler's call back takes only this pipe.
       const own = attach(server, deferred, pipe, (event) => pipe.call(event));
       const calls = meter.wrap("received", router.fromClient(peer, own), peer);
+      void catalog.learn(peer.name, pipe.peerOffers, (event) => pipe.call(event));
       cluster?.hold(peer.name, peer.address);
       deferred.wake([peer.name, peer.address]);
       logConnection(`${peer.name} connected`, { address: peer.address, protocol: pipe.protocol });

@@ -4,6 +4,7 @@ import { Front } from "../front/front.ts";
 import { ClientIdentity } from "../identity/client-identity.ts";
 import { Deferred } from "../outbox/deferred.ts";
 import { Dialler } from "../pipe/dialler.ts";
+import { ServerView } from "../routing/server-view.ts";
 import { ToServer } from "../routing/to-server.ts";
 import { Exposed } from "./exposed.ts";
 import { startLocalFront } from "./local-front.ts";
@@ -25,14 +26,19 @@ export async function startClient(settings: Settings): Promise<Node> {
     toServer.ask("renew", null),
   );
 
+  const serverView = new ServerView(pipes, toServer);
   let stopping = false;
   const view: NodeView = {
     ...core,
     deferred,
     identity: () => identity.identity,
+    reachable: (selector) => serverView.reachable(selector),
     healthy: () => !stopping && pipes.newest() !== undefined,
   };
-  const routes: FrontRoutes = { calls: deferred.send, own: ownRoutes(view) };
+  const routes: FrontRoutes = {
+    calls: deferred.send,
+    own: { ...ownRoutes(view), server: { route: serverView.serverRoute }, clients: { route: serverView.clientRoute } },
+  };
   const front = await Front.start(settings, core.guard, routes);
   const exposed = new Exposed(deferred.send);
   await exposed.use(settings);
@@ -40,6 +46,7 @@ export async function startClient(settings: Settings): Promise<Node> {
   const dialler = new Dialler({
     ...pipeSettings,
     plan: () => identity.plan,
+    offers: () => core.handlers.own.digest,
     ...serverPipe({ ...core, deferred, toServer, identity }),
   });
   identity.listeners.push((_, credentialsChanged) => {
@@ -63,6 +70,7 @@ export async function startClient(settings: Settings): Promise<Node> {
     exposed,
     // Joining goes on behind the front, because it may have to wait for the server.
     failure: identity.join().then(() => dialler.run()),
+    announce: () => toServer.announce(core.handlers.own.digest),
     reloadIdentity: () => identity.reload(),
     stop: () => shutDown({ ...view, entrances, disconnect }),
   };

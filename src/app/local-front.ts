@@ -41,7 +41,15 @@ export async function startLocalFront(
   // Not in the directory, where a socket would break copies of it, and its path might be too long.
   const name = `restpipe-${randomHex(8)}`;
   const socket = process.platform === "linux" ? `\0${name}` : join(tmpdir(), name);
-  const own = { ...settings, http: { unix: socket }, httpToken: randomHex(24), httpMode: 0o600, httpGroup: undefined };
+  const own = {
+    ...settings,
+    http: { unix: socket },
+    httpToken: randomHex(24),
+    httpMode: 0o600,
+    httpGroup: undefined,
+    httpCrt: undefined,
+    httpKey: undefined,
+  };
   const front = await Front.start(own, new Guard(own), {
     ...routes,
     own: { ...routes.own, ...more, backup: { route: holdForBackup } },

@@ -27,6 +27,8 @@ export interface Node {
   healthy(): boolean;
   /** Returns what could not be loaded. */
   reloadIdentity(): Promise<string[]>;
+  /** Tells the peer what this node now offers. */
+  announce?(): Promise<void>;
   reloadRules?(settings: Settings): void;
   /** Lets calls in flight finish, for up to `--drain`. */
   stop(): Promise<void>;

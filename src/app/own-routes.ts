@@ -1,8 +1,9 @@
 import { VERSION } from "../base/version.ts";
 import { buffers } from "../event/buffer-budget.ts";
 import { emptyReply, jsonReply } from "../event/failure.ts";
+import type { Described } from "../event/offers.ts";
 import { readOnly } from "../event/route-table.ts";
-import type { Reply } from "../event/types.ts";
+import type { PipeEvent, Principal, Reply } from "../event/types.ts";
 import { connectRoute } from "../front/connect.ts";
 import type { OwnRoute } from "../front/front.ts";
 import type { Identity } from "../identity/identity.ts";
@@ -19,18 +20,22 @@ export interface NodeView extends Core {
   readonly deferred: Deferred;
   identity(): Identity | undefined;
   healthy(): boolean;
+  /** What the caller may reach, among the clients that match. Throws `Refused`. */
+  reachable(selector: string, caller: Principal): Promise<Described[]>;
   /** The metrics that only this role has. */
   readings?(): Readings;
 }
 
-/** `/_/status`, which the page shows. */
-function statusOf({ settings: { role }, pipes, meter, deferred, identity, healthy }: NodeView): object {
+/** `/_/status`, which the page shows. A scoped token gets none of the figures, which are everybody's. */
+function statusOf(
+  { settings: { role }, pipes, meter, deferred, identity, healthy }: NodeView,
+  { token }: Principal,
+): object {
   const server = role === "client" ? pipes.newest() : undefined;
+  const basics = { role, name: identity()?.name ?? "", version: VERSION, healthy: healthy() };
+  if (token) return { ...basics, token: token.name };
   return {
-    role,
-    name: identity()?.name ?? "",
-    version: VERSION,
-    healthy: healthy(),
+    ...basics,
     uptimeMs: performance.now(),
     pipes: pipes.all.size,
     server: server && rowOf(server),
@@ -72,16 +77,22 @@ async function metrics(node: NodeView): Promise<Reply> {
   return { ...emptyReply(200), contentType: "text/plain; version=0.0.4; charset=utf-8", body: Buffer.from(text) };
 }
 
+async function openApi(node: NodeView, event: PipeEvent): Promise<Reply> {
+  const groups = await node.reachable(new URLSearchParams(event.query).get("clients")?.toLowerCase() || "*", event);
+  return (await import("../front/openapi.ts")).openApiReply(groups, event);
+}
+
 /** The table under `/_/` that both roles have. A role adds its own rows. */
 export function ownRoutes(node: NodeView): Record<string, OwnRoute> {
   const { healthy } = node;
   return {
     "": { open: true, route: readOnly(async () => (await import("../front/page.ts")).page()) },
     health: { open: true, route: readOnly(async () => jsonReply({ healthy: healthy() }, healthy() ? 200 : 503)) },
-    status: { route: readOnly(async () => jsonReply(statusOf(node))) },
+    status: { scoped: true, route: readOnly(async (event) => jsonReply(statusOf(node, event))) },
+    "openapi.json": { scoped: true, route: readOnly((event) => openApi(node, event)) },
     metrics: { route: readOnly(() => metrics(node)) },
-    events: { route: node.deferred.serve },
-    jobs: { route: node.deferred.serve },
-    connect: { route: connectRoute(node.deferred.send) },
+    events: { scoped: true, route: node.deferred.serve },
+    jobs: { scoped: true, route: node.deferred.serve },
+    connect: { scoped: true, route: connectRoute(node.deferred.send) },
   };
 }

@@ -1,5 +1,5 @@
 import { formatHostPort } from "../base/address.ts";
-import { refuse } from "../event/failure.ts";
+import { question, routeTable } from "../event/route-table.ts";
 import type { Route } from "../event/types.ts";
 import type { ClientIdentity } from "../identity/client-identity.ts";
 import { renewalAdvice } from "../identity/identity.ts";
@@ -27,13 +27,13 @@ export function serverPipe(client: ClientParts): Pick<DiallerOptions, "owner" | 
   const reported = new Map<string, { message: string; at: number }>();
   let downSince = new Date();
 
+  const questions = routeTable({ offers: question(() => handlers.own.offers) });
   const owner: PipeOwner = {
     opened(pipe): Route {
       // Any pipe leads to the server, so a handler's call back outlives this one.
       const back: Route = (event) => (pipe.state === "closed" ? toServer.route(event) : pipe.call(event));
       const calls = meter.wrap("received", attach(client, deferred, pipe, back, identity.identity?.name), pipe.peer);
-      return (event) =>
-        event.control ? Promise.resolve(refuse(event, "NotFound", "A client takes no control events.")) : calls(event);
+      return (event) => (event.control ? questions(event) : calls(event));
     },
     draining: (pipe) => pipes.retire(pipe),
     closed(pipe, { code, reason }): void {

@@ -1,7 +1,6 @@
 import type { HostPort } from "../base/address.ts";
 import { formatHostPort } from "../base/address.ts";
 import type { Settings } from "../config/table.ts";
-import type { FrontRoutes } from "../front/front.ts";
 import { Front } from "../front/front.ts";
 import { Admission } from "../identity/admission.ts";
 import type { Signer } from "../identity/authority.ts";
@@ -13,10 +12,10 @@ import { Deferred } from "../outbox/deferred.ts";
 import type { AcceptOptions } from "../pipe/accept.ts";
 import { acceptPipe } from "../pipe/accept.ts";
 import { Access } from "../routing/access.ts";
+import { Catalog } from "../routing/catalog.ts";
 import { ClientFinder } from "../routing/client-finder.ts";
-import { clientsRoute } from "../routing/client-list.ts";
+import { Descriptions } from "../routing/descriptions.ts";
 import { Router } from "../routing/router.ts";
-import { targetsRoute } from "../routing/scrape-targets.ts";
 import { log } from "../telemetry/log.ts";
 import { Handshakes } from "../transport/handshakes.ts";
 import { listen } from "../transport/transports.ts";
@@ -27,7 +26,7 @@ import { startLocalFront } from "./local-front.ts";
 import type { Node } from "./node.ts";
 import { createCore } from "./node.ts";
 import type { NodeView } from "./own-routes.ts";
-import { ownRoutes } from "./own-routes.ts";
+import { serverRoutes } from "./server-routes.ts";
 import { shutDown } from "./shutdown.ts";
 
 export interface ServerNode extends Node {
@@ -59,12 +58,15 @@ export async function startServer(settings: Settings): Promise<ServerNode> {
   const finder = new ClientFinder(pipes, ledger, () => handlers.code.resolver, cluster);
   const router = new Router(pipes, ledger, finder, access, cluster, settings.maxBody);
   const deferred = new Deferred(settings, meter.wrap("sent", router.fromFront), router, cluster?.claims);
+  const catalog = new Catalog(ledger.offers);
+  const descriptions = new Descriptions(catalog, () => handlers.own.offers, ledger, access, cluster);
   const wake = (targets: Iterable<string>): void => {
     for (const target of targets) pipes.waiting.wake(target);
     deferred.wake(targets);
   };
   ledger.onRevoked(wake);
   ledger.labels.register.listeners.push(() => deferred.wake([]));
+  ledger.tokens.register.listeners.push(() => deferred.wake());
 
   // Before any client is let in, so that the first is judged by the cluster's revocations.
   await cluster?.start({
@@ -72,6 +74,7 @@ export async function startServer(settings: Settings): Promise<ServerNode> {
     questions: {
       ...router.questionsFromServers(),
       ...deferred.questionsFromServers(),
+      ...descriptions.questionsFromServers(),
       ...(authority && signingRoutes(authority)),
     },
     holdsAuthority: authority !== undefined,
@@ -92,6 +95,7 @@ export async function startServer(settings: Settings): Promise<ServerNode> {
     deferred,
     identity: () => files.identity,
     healthy: () => listening,
+    reachable: (selector, caller) => descriptions.ofClients(selector, caller),
     readings: () => ({
       handshakes: { help: "Connections that are not yet pipes.", value: handshakes.size },
       connections_refused_total: {
@@ -101,18 +105,7 @@ export async function startServer(settings: Settings): Promise<ServerNode> {
       ...cluster?.readings(),
     }),
   };
-  const routes: FrontRoutes = {
-    calls: deferred.send,
-    own: {
-      ...ownRoutes(view),
-      ...(cluster && {
-        events: { route: cluster.outboxRoute(deferred) },
-        jobs: { route: cluster.outboxRoute(deferred) },
-      }),
-      targets: { route: targetsRoute(ledger, access) },
-      clients: { route: clientsRoute(pipes, ledger, cluster) },
-    },
-  };
+  const routes = serverRoutes({ ...view, ledger, access, descriptions, cluster });
   const front = await Front.start(settings, core.guard, routes);
   const exposed = new Exposed(deferred.send);
   await exposed.use(settings);
@@ -121,7 +114,7 @@ export async function startServer(settings: Settings): Promise<ServerNode> {
   const accepting: AcceptOptions = {
     ...pipeSettings,
     handshakes,
-    owner: clientPipes({ ...core, deferred, router, admission, cluster, signer }),
+    owner: clientPipes({ ...core, deferred, router, admission, catalog, descriptions, cluster, signer }),
     trusted: () => files.identity.credentials,
     admit: (certificate) => admission.admit(certificate),
     refused: (address, reason) => admission.refused(address, reason),
@@ -164,6 +157,7 @@ export async function startServer(settings: Settings): Promise<ServerNode> {
       await shutDown({ ...view, entrances, cluster, disconnect });
       // A revocation still closes a pipe that is draining, and each that closes is recorded.
       admission.stop();
+      catalog.flush();
       ledger.close();
     },
   };

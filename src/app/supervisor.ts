@@ -6,6 +6,7 @@ import { flagOf, type SettingName, type Settings, settingsOf } from "../config/t
 import { watchFiles } from "../config/watch.ts";
 import { activity } from "../handlers/activity.ts";
 import { reportStray } from "../handlers/hooks.ts";
+import { loadUserCode } from "../handlers/load.ts";
 import { log } from "../telemetry/log.ts";
 import type { Node } from "./node.ts";
 import { feedWatchdog, notify, WATCHDOG_MS } from "./notify.ts";
@@ -93,7 +94,10 @@ export class Supervisor {
       if (changed.length)
         log.warn(`These settings take a restart to change: ${changed.map((name) => `--${flagOf(name)}`).join(", ")}`);
     }
-    await node.handlers.reload(settings ?? old).catch((error) => keep("handler", error));
+    await loadUserCode(settings ?? old)
+      .then((code) => node.handlers.use({ code }))
+      .catch((error) => keep("handler", error));
+    await node.announce?.();
     this.watch(settings ?? old);
     return whole;
   }

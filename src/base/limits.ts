@@ -44,6 +44,14 @@ export const LIMITS = {
   greetingBytes: 16 * KiB,
   joinFailuresPerMinute: 20,
   joinsPerSecond: 50,
+  /** What one node says of its nouns, as JSON. */
+  offersBytes: 256 * KiB,
+  offeredNouns: 1024,
+  summaryCharacters: 300,
+  /** The different descriptions that a server holds. */
+  allOffersBytes: 32 * MiB,
+  /** Scoped tokens that are in force. */
+  tokens: 1000,
   labelsPerClient: 32,
   /** Of a key, and of a value. */
   labelCharacters: 63,

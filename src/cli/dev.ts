@@ -102,6 +102,8 @@ export const dev: Command = {
         join: undefined,
         serverName: undefined,
         crl: undefined,
+        httpCrt: undefined,
+        httpKey: undefined,
       };
     };
     const supervisor = new Supervisor(settingsFor);

@@ -1,8 +1,9 @@
-import { mkdirSync, writeFileSync } from "node:fs";
-import { join } from "node:path";
+import { existsSync, mkdirSync, readFileSync, writeFileSync } from "node:fs";
+import { dirname, join, resolve } from "node:path";
 import { causeOf, codeOf, UserError } from "../base/errors.ts";
 import { entriesFor, type Setting, type SettingName, tableFor } from "../config/table.ts";
 import declarations from "../handlers/generated/restpipe.d.ts.txt" with { type: "text" };
+import testingDeclarations from "../handlers/generated/testing.d.ts.txt" with { type: "text" };
 import type { Command } from "./command.ts";
 import { out } from "./output.ts";
 
@@ -12,7 +13,7 @@ import { ClientEventHandler, type Context, type PostData, reply } from "restpipe
 // A method named <verb>_<noun> answers that call. On a server, extend ServerEventHandler.
 export default class extends ClientEventHandler {
   // One deploy at a time, with ten minutes each.
-  static options = { post_deploy: { concurrency: 1, timeout: 600 } };
+  static options = { post_deploy: { summary: "Deploy a version", concurrency: 1, timeout: 600 } };
 
   // GET …/hello and GET …/hello//ada
   get_hello(ctx: Context, post: PostData, name = "world") {
@@ -20,12 +21,47 @@ export default class extends ClientEventHandler {
   }
 
   // POST …/deploy with the JSON {"version": 7}
-  async post_deploy(ctx: Context, [mimetype, data]: PostData) {
+  async post_deploy(ctx: Context, [mimetype, data]: PostData<{ version: number }>) {
     if (mimetype !== "application/json") return reply("text/plain", 1, "Send JSON.");
     return { deployed: data.version, event: ctx.eventId };
   }
 }
 `;
+
+const TEST = `// Run it with \`bun test\`, or with no Bun installed: BUN_BE_BUN=1 restpipe test
+import { expect, test } from "bun:test";
+import { serve } from "restpipe/testing";
+import Handler from "./handler.ts";
+
+test("hello greets by name, and knows its caller", async () => {
+  const node = serve(Handler, { peer: { name: "server" } });
+  expect(await node.get_hello("ada")).toEqual({ hello: "ada", caller: "server" });
+});
+
+test("deploy takes only JSON", async () => {
+  const node = serve(Handler);
+  expect(await node.post_deploy({ version: 7 })).toMatchObject({ deployed: 7 });
+  expect(await (await node.fetch("deploy", { method: "POST", body: "7" })).text()).toBe("Send JSON.");
+});
+`;
+
+/** Where there is no npm package, this one file stands in for both of its modules. */
+const KIT = ".restpipe/restpipe.js";
+
+async function kit(): Promise<string> {
+  const embedded = Bun.embeddedFiles.find((file) => String(Reflect.get(file, "name")).endsWith(".kit"));
+  const built = async (): Promise<Blob | undefined> =>
+    (await Bun.build({ entrypoints: [join(import.meta.dir, "../app/testing.ts")], target: "bun" })).outputs[0];
+  return `// Written by \`restpipe init\`, which also updates it.\n${await (embedded ?? (await built()))?.text()}`;
+}
+
+function isInstalledFor(dir: string): boolean {
+  return existsSync(join(dir, "node_modules/restpipe")) || (dir !== dirname(dir) && isInstalledFor(dirname(dir)));
+}
+
+function ambient(name: string, text: string): string {
+  return `declare module "${name}" {\n${text.replace(/^export declare /gm, "export ").replace(/^(?=.)/gm, "    ")}}\n`;
+}
 
 const TSCONFIG = {
   compilerOptions: {
@@ -37,6 +73,8 @@ const TSCONFIG = {
     noEmit: true,
     skipLibCheck: true,
   },
+  // Their types take the package @types/bun.
+  exclude: ["**/*.test.ts", "node_modules"],
 };
 
 /** Values for the settings that have no default to show. Secrets are left out: they belong in the environment. */
@@ -77,23 +115,28 @@ ${entriesFor("server")
 }
 
 export const init: Command = {
-  description: "Write a starter handler, its type declarations and a commented config",
+  description: "Write a starter handler, its test, type declarations and a commented config",
   positionals: { "[DIR]": "Where to write them; default: here" },
   options: {},
   examples: ["restpipe init && restpipe dev --handler handler.ts"],
   async run({ positionals: [dir = "."] }): Promise<void> {
-    const types = `// Written by \`restpipe init\`, which also updates it.\ndeclare module "restpipe" {\n${declarations.replace(/^export declare /gm, "export ").replace(/^(?=.)/gm, "    ")}}\n`;
+    const types = `// Written by \`restpipe init\`, which also updates it.\n${ambient("restpipe", declarations)}${ambient("restpipe/testing", testingDeclarations)}`;
+    const installed = isInstalledFor(resolve(dir));
+    const paths = installed ? undefined : { restpipe: [`./${KIT}`], "restpipe/testing": [`./${KIT}`] };
+    const updated = { "restpipe.d.ts": types, ...(paths && { [KIT]: await kit() }) };
     const files = {
       "handler.ts": HANDLER,
-      "restpipe.d.ts": types,
+      // It would not fit a handler that was here before.
+      ...(existsSync(join(dir, "handler.ts")) ? {} : { "handler.test.ts": TEST }),
       "restpipe.toml": config(),
-      "tsconfig.json": `${JSON.stringify(TSCONFIG, null, 2)}\n`,
+      "tsconfig.json": `${JSON.stringify({ ...TSCONFIG, compilerOptions: { ...TSCONFIG.compilerOptions, paths } }, null, 2)}\n`,
+      ...updated,
     };
     for (const [name, content] of Object.entries(files)) {
       const path = join(dir, name);
       try {
-        mkdirSync(dir, { recursive: true });
-        writeFileSync(path, content, { flag: content === types ? "w" : "wx" });
+        mkdirSync(dirname(path), { recursive: true });
+        writeFileSync(path, content, { flag: name in updated ? "w" : "wx" });
         out.log(`Wrote ${path}`);
       } catch (error) {
         if (codeOf(error) !== "EEXIST" || Object(error).syscall === "mkdir")
@@ -101,6 +144,8 @@ export const init: Command = {
         out.log(`Kept ${path}, which exists`);
       }
     }
+    if (paths && !readFileSync(join(dir, "tsconfig.json"), "utf8").includes(KIT))
+      out.log(`For \`bun test\`, add to compilerOptions in tsconfig.json: "paths": ${JSON.stringify(paths)}`);
     out.log(`Try it: restpipe dev --handler ${join(dir, "handler.ts")}`);
   },
 };

@@ -5,9 +5,21 @@ import { givenOutsideFile, SYSTEM_DIR } from "../config/load.ts";
 import { PipeFailError, raiseForException } from "../handlers/api.ts";
 import type { Fetch } from "../host/running-node.ts";
 import { fetcher, probe, runningNode, stuckError } from "../host/running-node.ts";
+import { TOKEN_PREFIX } from "../identity/scoped-tokens.ts";
 import { type Input, type Option, settingOptions } from "./command.ts";
 
-export const FRONT_OPTIONS: Record<string, Option> = settingOptions("server", ["dir", "http", "httpToken", "config"]);
+export const FRONT_OPTIONS: Record<string, Option> = settingOptions("server", [
+  "dir",
+  "http",
+  "httpToken",
+  "httpCrt",
+  "config",
+]);
+FRONT_OPTIONS.httpCrt = {
+  ...(FRONT_OPTIONS.httpCrt as Option),
+  help: "The certificate of an HTTPS front, or its CA's",
+  defaultText: "the system's CAs",
+};
 FRONT_OPTIONS.http = {
   ...(FRONT_OPTIONS.http as Option),
   help: "The front to use",
@@ -21,9 +33,13 @@ export async function localFront(input: Input, roles: readonly Role[]): Promise<
   for (const role of roles) {
     const { dir } = await input.settings(role);
     const named = givenOutsideFile(role, input.flags);
+    // So is a scoped token, which the node's record would put aside.
+    const scoped = String(named.get("httpToken")?.raw).startsWith(TOKEN_PREFIX)
+      ? String(named.get("httpToken")?.raw)
+      : undefined;
     const dirs = named.has("http") ? [] : named.has("dir") || named.has("config") ? [dir] : [dir, SYSTEM_DIR];
     for (const each of dirs) {
-      const node = await runningNode(each, role);
+      const node = await runningNode(each, role, scoped);
       if (node?.stuck) throw stuckError(role, node.pid);
       if (node) return node.front;
     }
@@ -32,7 +48,7 @@ export async function localFront(input: Input, roles: readonly Role[]): Promise<
     const settings = await input.settings(role);
     if (settings.http === "off")
       throw new UsageError("The front is off (--http off), so there is nothing to call through.");
-    const front = fetcher(settings.http, settings.httpToken);
+    const front = fetcher(settings.http, settings.httpToken, settings.httpCrt);
     tried.add("unix" in settings.http ? `unix:${settings.http.unix}` : formatHostPort(settings.http));
     const state = await probe(front);
     if (state === "stuck") throw stuckError(role);

@@ -7,7 +7,7 @@ import { askControl } from "../event/create.ts";
 import { Refused } from "../event/failure.ts";
 import type { Gathered } from "../event/route-table.ts";
 import { question, routeTable } from "../event/route-table.ts";
-import type { Route } from "../event/types.ts";
+import type { Principal, Route } from "../event/types.ts";
 import type { PipeSettings } from "../pipe/open.ts";
 import type { Pipe } from "../pipe/pipe.ts";
 import { log } from "../telemetry/log.ts";
@@ -133,11 +133,14 @@ export class Cluster {
   });
 
   /** `/_/events` or `/_/jobs`. Each stays with the server that accepted it, so a request for it goes there. */
-  outboxRoute(local: { readonly serve: Route; has(id: string): boolean }): Route {
+  outboxRoute(local: { readonly serve: Route; has(id: string, caller: Principal): boolean }): Route {
     return async (event) => {
       const id = event.path.split("/")[1];
-      if (!id || local.has(id)) return local.serve(event);
-      const { answers, unanswered } = await this.gather<boolean>("has-event", id);
+      if (!id || local.has(id, event)) return local.serve(event);
+      // A server that knows no tokens does not know `owns-event`, and so is never asked for the event.
+      const { answers, unanswered } = await (event.token
+        ? this.gather<boolean>("owns-event", [id, event.token])
+        : this.gather<boolean>("has-event", id));
       const owner = answers.find(({ value }) => value);
       if (owner) return owner.route({ ...event, control: true });
       if (unanswered.length)

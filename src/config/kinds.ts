@@ -1,4 +1,5 @@
 import { existsSync } from "node:fs";
+import { homedir } from "node:os";
 import { resolve } from "node:path";
 import { type HostPort, parseHostPort } from "../base/address.ts";
 import { toNoun } from "../base/names.ts";
@@ -55,8 +56,16 @@ export function secretText(hint: string, pattern?: RegExp, what?: string): Kind<
   };
 }
 
+/** No shell expands the `~` of `logs=~/logs`, or one in a file. */
+export function fullPath(base: string, given: string): string {
+  return resolve(
+    base,
+    given.replace(/^~(?=\/|$)/, () => homedir()),
+  );
+}
+
 export function path(hint: string): Kind<string> {
-  return { hint, parse: (raw, base) => resolve(base, text(hint, undefined, "a path").parse(raw, base)) };
+  return { hint, parse: (raw, base) => fullPath(base, text(hint, undefined, "a path").parse(raw, base)) };
 }
 
 export const flag: Kind<boolean> = {
@@ -130,19 +139,21 @@ export function address(defaults: HostPort): Kind<HostPort> {
   };
 }
 
-export type FrontAddress = HostPort | { readonly unix: string };
+export type FrontAddress = (HostPort & { readonly secure?: true }) | { readonly unix: string };
 
 export function frontAddress(port: number): Kind<FrontAddress> {
   return {
     hint: "HOST:PORT|unix:PATH",
     parse(raw, base): FrontAddress {
-      const what = "HOST:PORT, unix:PATH or off";
+      const what = "HOST:PORT, http://HOST:PORT, https://HOST:PORT, unix:PATH or off";
       const given = textOf(raw, what);
-      const value = /^unix:./.test(given)
-        ? { unix: resolve(base, given.slice(5)) }
-        : parseHostPort(given, { host: "127.0.0.1", port });
+      const socket = /^unix:(?:\/\/(?=\/))?(.+)$/.exec(given)?.[1];
+      if (socket) return { unix: fullPath(base, socket) };
+      const [, scheme, place = given] = /^(https?):\/\/([^/]*)(?:\/(?:_\/?)?)?$/i.exec(given) ?? [];
+      const secure = scheme?.toLowerCase() === "https";
+      const value = parseHostPort(place, { host: "127.0.0.1", port: scheme ? (secure ? 443 : 80) : port });
       if (!value || /^unix:?$/.test(given)) throw expected(what);
-      return value;
+      return secure ? { ...value, secure } : value;
     },
   };
 }

@@ -71,6 +71,8 @@ export function tableFor(role: Role) {
       help: "Bearer token for the front; required unless it is on loopback or a unix socket",
       secret: true,
     },
+    httpCrt: { kind: kinds.path("FILE"), help: "Makes the front HTTPS; reloaded when it changes" },
+    httpKey: { kind: kinds.path("FILE"), help: "Key of that certificate" },
     httpHost: {
       kind: kinds.list(kinds.text("NAME", /^[\w.*-]+$/, "a hostname, with no port")),
       help: "Another Host that a front with no token accepts; repeatable",

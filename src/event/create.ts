@@ -1,3 +1,4 @@
+import { parseJson } from "../base/content.ts";
 import { randomHex } from "../base/random.ts";
 import { EMPTY, textOf } from "./body.ts";
 import { exceptionOf, isRefusalKind, Refused } from "./failure.ts";
@@ -20,14 +21,20 @@ export function createEvent(fields: Partial<PipeEvent> & Pick<PipeEvent, "verb" 
 }
 
 /** Asks restpipe on the other side of `route`, in JSON. Throws its refusal. */
-export async function askControl<Answer>(route: Route, path: string, question: unknown, ms = 10_000): Promise<Answer> {
+export async function askControl<Answer>(
+  route: Route,
+  path: string,
+  question: unknown,
+  ms = 10_000,
+  limit = CONTROL_REPLY_BYTES,
+): Promise<Answer> {
   const lifetime = new Lifetime(ms, true);
   try {
     const body = Buffer.from(JSON.stringify(question ?? null));
     const reply = await route(createEvent({ verb: "post", path, control: true, body, lifetime }));
     const { class: kind = "", message = `refused with code ${reply.code}` } = exceptionOf(reply) ?? {};
     if (reply.code !== 0) throw isRefusalKind(kind) ? new Refused(kind, message) : new Error(message);
-    return JSON.parse(textOf(await collect(reply, CONTROL_REPLY_BYTES, lifetime)));
+    return parseJson(textOf(await collect(reply, limit, lifetime))) as Answer;
   } finally {
     lifetime.end("cancelled");
   }

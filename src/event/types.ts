@@ -22,6 +22,15 @@ export interface Rollout {
   readonly maxFailures: number | undefined;
 }
 
+export interface TokenRef {
+  readonly name: string;
+  /** A name can be given again. This cannot. */
+  readonly id: string;
+}
+
+/** Who makes a call, if that is not the server's own front. */
+export type Principal = Pick<PipeEvent, "origin" | "token">;
+
 export interface PipeEvent extends Message {
   id: string;
   /** Lower case. */
@@ -36,6 +45,8 @@ export interface PipeEvent extends Message {
   lifetime: Lifetime;
   /** The client that made the call, when a server relays it. */
   origin?: Peer;
+  /** The scoped token that the call was made with. */
+  token?: TokenRef;
   /** The handler names that the access rules let this event reach. Absent when no rule applies. */
   permitted?: readonly string[];
   /** A fan-out's lines are sorted by name. */

@@ -1,4 +1,3 @@
-import { rmSync } from "node:fs";
 import type { Server } from "bun";
 import { formatHostPort } from "../base/address.ts";
 import { messageOf, UserError } from "../base/errors.ts";
@@ -13,20 +12,24 @@ import { routeTable } from "../event/route-table.ts";
 import { borrow } from "../event/spare-buffers.ts";
 import type { PipeEvent, Reply, Route } from "../event/types.ts";
 import { collect } from "../event/whole-body.ts";
-import { log } from "../telemetry/log.ts";
+import { deny } from "../telemetry/denials.ts";
 import { explainBindError } from "../transport/bind-error.ts";
-import { bindUnixSocket } from "../transport/unix-socket.ts";
 import type { Guard } from "./guard.ts";
 import { LingeringUpload } from "./lingering.ts";
+import { FrontListener } from "./listener.ts";
 import type { ReplyFilter } from "./reply-filters.ts";
 import { filtersFor } from "./reply-filters.ts";
 import { asksToClose, attachBody, OWN_PREFIX, splitUrl, toEvent } from "./request.ts";
+import type { KnownTokens } from "./token-calls.ts";
+import { TokenCalls } from "./token-calls.ts";
 
 /** One row of the table under `/_/`. */
 export interface OwnRoute {
   readonly route: Route;
   /** It holds no data, and needs no token. */
   readonly open?: boolean;
+  /** It holds a scoped token to its scope. Any other route refuses one. */
+  readonly scoped?: boolean;
 }
 
 export interface FrontRoutes {
@@ -34,15 +37,20 @@ export interface FrontRoutes {
   readonly calls: Route;
   /** By the segment after `/_/`. */
   readonly own: Readonly<Record<string, OwnRoute>>;
+  readonly tokens?: KnownTokens;
 }
 
-/** For a connection with no call in progress. */
-const IDLE_SECONDS = 120;
 /** Bun sends a stream without Content-Length, so a body of known size up to this is read first. */
 const WHOLE_REPLY_BYTES = 1024 * 1024;
 
 export function describeFront(address: FrontAddress): string {
-  return "unix" in address ? `unix:${address.unix}` : `http://${formatHostPort(address)}`;
+  return "unix" in address
+    ? `unix:${address.unix}`
+    : `${address.secure ? "https" : "http"}://${formatHostPort(address)}`;
+}
+
+function guarded({ route, open, scoped }: OwnRoute): Route {
+  return open || scoped ? route : (event) => (event.token ? Promise.resolve(deny(event)) : route(event));
 }
 
 /** Watching for a caller that leaves costs too much for the many calls that are over at once. */
@@ -79,7 +87,8 @@ async function keepingLength(reply: Reply, { lifetime }: PipeEvent): Promise<Rep
 /** A node's HTTP side: requests become events, and replies become responses. */
 export class Front {
   address: FrontAddress | undefined;
-  private server: Server<undefined> | undefined;
+  private listener: FrontListener | undefined;
+  private readonly tokenCalls: TokenCalls | undefined;
   private readonly own: Route;
   private readonly openPaths: ReadonlySet<string>;
   private readonly filters: readonly ReplyFilter[];
@@ -90,8 +99,9 @@ export class Front {
     private readonly routes: FrontRoutes,
   ) {
     const rows = Object.entries(routes.own);
-    this.own = routeTable(Object.fromEntries(rows.map(([name, { route }]) => [name, route])));
+    this.own = routeTable(Object.fromEntries(rows.map(([name, row]) => [name, guarded(row)])));
     this.openPaths = new Set(rows.flatMap(([name, { open }]) => (open ? OWN_PREFIX + name : [])));
+    this.tokenCalls = routes.tokens && new TokenCalls(routes.tokens);
     this.filters = filtersFor(settings, guard.facesBrowsers);
   }
 
@@ -100,53 +110,37 @@ export class Front {
     const front = new Front(settings, guard, routes);
     const { http } = settings;
     if (http === "off") return front;
-    await front.bind(http).catch((error) => {
-      throw error instanceof UserError ? error : explainBindError(error, describeFront(http), "--http");
-    });
+    front.listener = await FrontListener.open(http, settings, (request, server) => front.handle(request, server)).catch(
+      (error) => {
+        throw error instanceof UserError ? error : explainBindError(error, describeFront(http), "--http");
+      },
+    );
+    front.address = front.listener.address;
     return front;
   }
 
   get pending(): number {
-    return this.server?.pendingRequests ?? 0;
+    return this.listener?.pending ?? 0;
   }
 
   /** Takes no new connections. Requests in progress go on. */
   close(): void {
-    void this.server?.stop(false);
-    if (this.address && "unix" in this.address && this.address.unix[0] !== "\0")
-      rmSync(this.address.unix, { force: true });
+    this.listener?.close();
     this.address = undefined;
-  }
-
-  private async bind(http: FrontAddress): Promise<void> {
-    const options = {
-      development: false,
-      idleTimeout: IDLE_SECONDS,
-      maxRequestBodySize: Number.MAX_SAFE_INTEGER,
-      fetch: (request: Request, server: Server<undefined>) => this.handle(request, server),
-      error(error: unknown): Response {
-        log.error(`The front failed: ${messageOf(error)}`);
-        return toResponse(refusal("Internal", messageOf(error), "unknown"), { id: nextEventId(), verb: "get" }, true);
-      },
-    };
-    if ("unix" in http) {
-      this.server = await bindUnixSocket(http.unix, this.settings.httpMode, this.settings.httpGroup, () =>
-        Bun.serve({ ...(options as object), fetch: options.fetch, unix: http.unix }),
-      );
-      this.address = http;
-    } else {
-      this.server = Bun.serve({ ...options, hostname: http.host, port: http.port, reusePort: false });
-      this.address = { host: http.host, port: this.server.port ?? http.port };
-    }
   }
 
   private async handle(request: Request, server: Server<undefined>): Promise<Response> {
     const fields = request.headers.toJSON() as Record<string, string>;
     const url = splitUrl(request.url);
     const own = url.pathname.startsWith(OWN_PREFIX);
-    const event =
-      this.guard.check(fields, !own || !this.openPaths.has(url.pathname)) ?? this.read(request, fields, url);
+    const admitted = this.guard.check(fields, !own || !this.openPaths.has(url.pathname), this.routes.tokens);
+    if (this.settings.httpCrt) fields["x-forwarded-proto"] ??= "https";
+    const event = admitted && "status" in admitted ? admitted : this.read(request, fields, url);
     if ("status" in event) return toResponse(event, { id: nextEventId(), verb: request.method.toLowerCase() }, true);
+    if (admitted && "id" in admitted) {
+      event.token = admitted;
+      this.tokenCalls?.follow(admitted, event.lifetime);
+    }
     watchCaller(event, request, server);
 
     const route = own ? this.own : this.routes.calls;

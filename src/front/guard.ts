@@ -2,12 +2,23 @@ import { hostNameOf, isLocalName, isLoopback } from "../base/address.ts";
 import { UsageError } from "../base/errors.ts";
 import type { Settings } from "../config/table.ts";
 import { refusal } from "../event/failure.ts";
-import type { Reply } from "../event/types.ts";
+import type { Reply, TokenRef } from "../event/types.ts";
+import { readKeyPair } from "../transport/served-certificate.ts";
+import type { KnownTokens } from "./token-calls.ts";
+import { lapseOf } from "./token-calls.ts";
 
 type Fields = Record<string, string>;
 
 function digest(text: string): Uint8Array {
   return Bun.CryptoHasher.hash("sha256", text);
+}
+
+const WRONG = "This front does not know that token. Check that it is whole, and from this host.";
+
+/** RFC 6750 section 3.1. */
+function unauthorized(message: string, given: boolean): Reply {
+  const headers = `www-authenticate:Bearer realm="restpipe"${given ? ', error="invalid_token"' : ""}\n`;
+  return { ...refusal("Unauthorized", message), headers };
 }
 
 /** Decides who may use the front: whoever has the token, or with none, anything but a web page. */
@@ -18,7 +29,13 @@ export class Guard {
   private readonly hosts: readonly string[];
   private lastGoodHost: string | undefined;
 
-  constructor({ http, httpToken, httpHost = [] }: Pick<Settings, "http" | "httpToken" | "httpHost">) {
+  /** Throws `UserError` for settings with which no front should start. */
+  constructor({ http, httpToken, httpHost = [], httpCrt, httpKey }: Settings) {
+    if (!httpCrt !== !httpKey || (http !== "off" && "secure" in http && !httpCrt))
+      throw new UsageError("A front with HTTPS takes both --http-crt and --http-key.");
+    if (httpCrt && http !== "off" && "unix" in http)
+      throw new UsageError("A unix socket takes no --http-crt. Leave that out, or give --http a port.");
+    if (httpCrt && httpKey) readKeyPair(httpCrt, httpKey);
     const host = http !== "off" && "host" in http ? http.host : undefined;
     if (host !== undefined && !httpToken && !isLoopback(host)) {
       throw new UsageError(
@@ -30,17 +47,28 @@ export class Guard {
     this.hosts = httpHost;
   }
 
-  /** Removes the token from `fields`, so that it cannot cross the pipe. */
-  check(fields: Fields, needsToken: boolean): Reply | undefined {
+  /**
+   * A refusal, the scoped token that the caller has, or nothing for one who may do anything. It removes the token from
+   * `fields`, so that it cannot cross the pipe.
+   */
+  check(fields: Fields, needsToken: boolean, scoped?: KnownTokens): Reply | TokenRef | undefined {
+    const header = fields["x-restpipe-token"];
+    const bearer = fields.authorization && /^bearer +(.*)$/i.exec(fields.authorization)?.[1];
+    const ownBearer = this.isToken(bearer);
+    if (ownBearer) delete fields.authorization;
+    if (this.isToken(header)) return undefined;
+    const given = header || (ownBearer ? undefined : bearer);
+    if (given && needsToken && scoped?.resembles(given)) {
+      if (given === bearer) delete fields.authorization;
+      const token = scoped.find(given);
+      const lapse = token ? lapseOf(token) : WRONG;
+      return lapse || !token ? unauthorized(lapse ?? WRONG, true) : { name: token.name, id: token.id };
+    }
     if (this.facesBrowsers) return this.checkHost(fields.host) ?? this.checkSite(fields, needsToken);
-    if (!this.token) return undefined;
-    const bearer = this.isToken(/^bearer +(.*)$/i.exec(fields.authorization ?? "")?.[1]);
-    if (bearer) delete fields.authorization;
-    if (bearer || this.isToken(fields["x-restpipe-token"]) || !needsToken) return undefined;
-    return {
-      ...refusal("Unauthorized", "This front needs its token: send `Authorization: Bearer TOKEN`."),
-      headers: 'www-authenticate:Bearer realm="restpipe"\n',
-    };
+    if (!this.token || ownBearer || !needsToken) return undefined;
+    return given
+      ? unauthorized(WRONG, true)
+      : unauthorized("This front needs its token: send `Authorization: Bearer TOKEN`.", false);
   }
 
   /** Digests have one length, so neither the token's length nor its content shows in the time taken. */

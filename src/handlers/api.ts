@@ -1,4 +1,4 @@
-// The module "restpipe". The binary supplies it to handler files, and the npm package holds it for callers on
+// With `typed-caller.ts`, the module "restpipe". The binary supplies it to handler files, and the npm package holds it for callers on
 // Node, so it imports nothing of restpipe's own and uses nothing that only Bun has.
 import { AsyncLocalStorage } from "node:async_hooks";
 
@@ -8,6 +8,8 @@ export interface Peer {
   readonly name: string;
   readonly address: string;
   readonly role: "server" | "client";
+  /** The scoped token that the call was made with at the server's front, if any. */
+  readonly tokenName?: string;
 }
 
 /**
@@ -45,7 +47,33 @@ export interface Context {
   call(path: string, options?: CallOptions): Promise<Response>;
 }
 
+type SchemaResult =
+  | { readonly value: unknown; readonly issues?: undefined }
+  | {
+      readonly issues: readonly {
+        readonly message: string;
+        readonly path?: readonly (PropertyKey | { readonly key: PropertyKey })[] | undefined;
+      }[];
+    };
+
+/** A schema of zod, valibot, arktype or any other library that follows https://standardschema.dev. */
+export interface StandardSchema {
+  readonly "~standard": { readonly validate: (value: unknown) => SchemaResult | Promise<SchemaResult> };
+}
+
+/** One thing that is wrong with a request's body. */
+export interface Issue {
+  readonly path: readonly (string | number)[];
+  readonly message: string;
+}
+
 export interface MethodOptions {
+  /** One line for `restpipe describe`, the page and OpenAPI. */
+  summary?: string;
+  /** A body that does not fit is 400, and the method does not run. Otherwise it gets the parsed value. */
+  body?: StandardSchema;
+  /** Describes the result. It is not enforced. */
+  returns?: StandardSchema;
   /** Leave the request body unread, for the method to read from `ctx.body`. */
   stream?: boolean;
   /** How many calls may run at once. With 1, they run in order of arrival. */
@@ -55,10 +83,10 @@ export interface MethodOptions {
 }
 
 /** What `reply()` returns. */
-export class HandlerReply {
+export class HandlerReply<Code extends number = number> {
   constructor(
     readonly mimetype: string,
-    readonly code: number,
+    readonly code: Code,
     readonly data: unknown,
   ) {}
 }
@@ -68,7 +96,11 @@ export class HandlerReply {
  *
  * @example return reply("text/plain", 7, "busy");
  */
-export function reply(mimetype: string | null | undefined, code: number, data?: unknown): HandlerReply {
+export function reply<Code extends number>(
+  mimetype: string | null | undefined,
+  code: Code,
+  data?: unknown,
+): HandlerReply<Code> {
   if (!Number.isInteger(code) || code < 0 || code > 0xffff_ffff) {
     throw new TypeError(`reply(mimetype, code, data) needs a whole number from 0 up as its code, not ${String(code)}.`);
   }
@@ -134,8 +166,13 @@ export class PipeFailError extends Error {
   /** The class of the remote exception. */
   readonly class: string;
   readonly traceback: string;
+  /** With the class `InvalidBody`. */
+  readonly issues: readonly Issue[];
 
-  constructor(response: Response, exception: { message?: unknown; traceback?: unknown; class?: unknown } = {}) {
+  constructor(
+    response: Response,
+    exception: { message?: unknown; traceback?: unknown; class?: unknown; issues?: unknown } = {},
+  ) {
     const code = Number(response.headers.get("x-event-return-code"));
     super(String(exception.message ?? `The call failed with return code ${code}.`));
     this.status = response.status;
@@ -144,6 +181,7 @@ export class PipeFailError extends Error {
     this.eventId = response.headers.get("x-event-id") ?? undefined;
     this.class = String(exception.class ?? "");
     this.traceback = String(exception.traceback ?? "");
+    this.issues = Array.isArray(exception.issues) ? exception.issues : [];
   }
 }
 

@@ -38,7 +38,7 @@ async function contentOf({
 
 /** Everything is made on first use, since most handlers look at none of it. */
 export class CallContext implements Context {
-  readonly peer: Peer;
+  readonly peer: Context["peer"];
   readonly eventId: string;
   readonly #routes: PeerRoutes;
   readonly #event: Pick<PipeEvent, "query" | "headers" | "contentType" | "body" | "length"> & {
@@ -50,7 +50,8 @@ export class CallContext implements Context {
 
   constructor(routes: PeerRoutes, event: PipeEvent | AbortSignal) {
     const isHook = event instanceof AbortSignal;
-    this.peer = (isHook ? undefined : event.origin) ?? routes.peer;
+    const peer = (isHook ? undefined : event.origin) ?? routes.peer;
+    this.peer = !isHook && event.token ? { ...peer, tokenName: event.token.name } : peer;
     this.eventId = isHook ? "" : event.id;
     this.#routes = routes;
     this.#event = isHook

@@ -2,6 +2,7 @@ import { messageOf, UserError } from "../base/errors.ts";
 import { Gate } from "../base/gate.ts";
 import { LIMITS } from "../base/limits.ts";
 import { CONNECT, METHODS, toNoun, VERBS } from "../base/names.ts";
+import { suggest } from "../config/suggest.ts";
 import type { Settings } from "../config/table.ts";
 import { discard, EMPTY, isConnection, sizeForHead } from "../event/body.ts";
 import { CODE, ended, failure, refusal, refuse } from "../event/failure.ts";
@@ -9,11 +10,13 @@ import type { Mount } from "../event/mount.ts";
 import { parsePath, splitMount } from "../event/path.ts";
 import type { PipeEvent, Reply, Route } from "../event/types.ts";
 import { deny } from "../telemetry/denials.ts";
-import type { Series, Statsd } from "../telemetry/statsd.ts";
+import type { Series } from "../telemetry/statsd.ts";
 import type { PeerRoutes } from "./context.ts";
 import { Invocation } from "./invoke.ts";
 import type { Method, UserCode } from "./load.ts";
 import { completeArguments } from "./parameters.ts";
+
+type Counter = Pick<Series, "tick" | "time">;
 
 interface Target {
   readonly name: string;
@@ -51,19 +54,20 @@ export class Dispatcher {
   private nouns = new Map<string, Map<string, Target>>();
   /** By method name, so that an actor's order holds across a reload. */
   private readonly actors = new Map<string, Gate>();
-  private readonly series = new Map<string, { ticks: Series; timings: Series }>();
+  private readonly series = new Map<string, { ticks: Counter; timings: Counter }>();
+
+  private mounts: ReadonlyMap<string, Mount> = new Map();
 
   constructor(
-    private readonly settings: Settings,
-    private readonly mounts: ReadonlyMap<string, Mount>,
-    private readonly statsd: Statsd,
+    private readonly settings: Pick<Settings, "role" | "maxInflight" | "maxBody" | "traceback">,
+    private readonly statsd: { series(name: string): Counter },
   ) {}
 
   /** Calls that have already resolved finish on the old code. Throws `UserError`, and then changes nothing. */
-  use(code: UserCode): void {
-    for (const name of this.settings.handler ? code.methods.keys() : []) {
+  use(code: UserCode, mounts: ReadonlyMap<string, Mount>): void {
+    for (const name of code.builtIn ? [] : code.methods.keys()) {
       const noun = name.slice(name.indexOf("_") + 1);
-      if (this.mounts.has(noun))
+      if (mounts.has(noun))
         throw new UserError(
           `The handler's ${name} has the same noun as --files or --forward ${noun}. Rename one of them.`,
         );
@@ -74,6 +78,7 @@ export class Dispatcher {
       else if (actor) actor.limit = options.concurrency;
       else this.actors.set(name, new Gate(options.concurrency, this.settings.maxInflight));
     }
+    this.mounts = mounts;
     this.nouns = new Map();
     for (const [name, method] of code.methods) {
       const [verb, noun] = [name.slice(0, name.indexOf("_")), name.slice(name.indexOf("_") + 1)];
@@ -134,6 +139,7 @@ export class Dispatcher {
         const message = `Only a forwarded service takes ${verb.toUpperCase()}. Handlers take ${VERBS.join(", ").toUpperCase()}.`;
         return refuse(event, "NotImplemented", message);
       }
+      if (!verbs) return answer(event, 404, CODE.noHandler, "NoHandler", this.unknown(event, name, noun));
       if (!target)
         return this.missing(
           event,
@@ -165,10 +171,25 @@ export class Dispatcher {
     return answer(event, 404, CODE.noHandler, "NoHandler", message);
   }
 
+  /** A caller whom rules or a scope bind is told of no other noun, since it may be one that it is not to know. */
+  private unknown({ permitted, site, path }: PipeEvent, name: string, noun: string): string {
+    const { role } = this.settings;
+    const nouns = permitted || site ? [] : [...new Set([...this.mounts.keys(), ...this.nouns.keys()])].sort();
+    const more = `\`restpipe describe ${role === "server" ? role : "CLIENT"}\` lists what it offers`;
+    if (!noun)
+      return `The path names no noun. ${more}${nouns.length ? `: ${nouns.slice(0, 20).join(", ")}${nouns.length > 20 ? ", …" : ""}` : ""}.`;
+    const [first = "", ...rest] = path.split("//")[0]?.split("/") ?? [];
+    const meant =
+      rest.length && nouns.includes(toNoun(first))
+        ? ` Arguments follow two slashes: ${first}//${rest.join("/").slice(0, 100)}`
+        : "";
+    const near = suggest(noun, nouns) || (rest.length ? suggest(first, nouns) : "");
+    return `The ${role} has no handler ${name.slice(0, 200)}.${meant || near || ` ${more}.`}`;
+  }
+
   private missing(event: PipeEvent, name: string, verbs: readonly string[]): Reply {
     const allow = verbs.join(", ").toUpperCase();
     const message = `The ${this.settings.role} has no handler ${name.slice(0, 200)}.`;
-    if (!allow) return answer(event, 404, CODE.noHandler, "NoHandler", message);
     return {
       ...answer(event, 405, CODE.noHandler, "NoHandler", `${message} That noun takes ${allow}.`),
       headers: `allow:${allow}\n`,

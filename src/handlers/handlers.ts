@@ -7,20 +7,24 @@ import { Dispatcher } from "./dispatcher.ts";
 import { Hooks } from "./hooks.ts";
 import type { UserCode } from "./load.ts";
 import { loadUserCode } from "./load.ts";
+import type { OwnOffers } from "./own-offers.ts";
+import { ownOffers } from "./own-offers.ts";
 
 /** All that answers a node's calls: the user's code with its hooks, and the mounts. */
 export class Handlers {
   readonly hooks: Hooks;
+  own: OwnOffers;
   private readonly dispatcher: Dispatcher;
 
   private constructor(
-    private readonly settings: Settings,
+    settings: Settings,
     public code: UserCode,
-    private readonly mounts: ReadonlyMap<string, Mount>,
+    private mounts: ReadonlyMap<string, Mount>,
     statsd: Statsd,
   ) {
-    this.dispatcher = new Dispatcher(settings, mounts, statsd);
-    this.dispatcher.use(code);
+    this.dispatcher = new Dispatcher(settings, statsd);
+    this.dispatcher.use(code, mounts);
+    this.own = ownOffers(code, mounts);
     this.hooks = new Hooks(code);
   }
 
@@ -29,12 +33,13 @@ export class Handlers {
     return new Handlers(settings, await loadUserCode(settings), mounts, statsd);
   }
 
-  /** Throws `UserError`, and then keeps the old code. */
-  async reload(settings: Settings): Promise<void> {
-    const code = await loadUserCode(settings);
-    this.dispatcher.use(code);
-    this.hooks.use(code);
+  /** What is left out stays. Throws `UserError`, and then changes nothing. */
+  use({ code = this.code, mounts = this.mounts }: { code?: UserCode; mounts?: ReadonlyMap<string, Mount> }): void {
+    this.dispatcher.use(code, mounts);
+    if (code !== this.code) this.hooks.use(code);
     this.code = code;
+    this.mounts = mounts;
+    this.own = ownOffers(code, mounts);
   }
 
   /** Returns the route for one connection's events. */
@@ -54,7 +59,7 @@ export class Handlers {
     );
     return [
       ...[...this.mounts.keys()].map((noun) => `${noun}/`),
-      ...(this.settings.handler ? gets.slice(0, 4) : ["time", "cat//hello%20/world"]),
+      ...(this.code.builtIn ? ["time", "cat//hello%20/world"] : gets.slice(0, 4)),
     ];
   }
 }

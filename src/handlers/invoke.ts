@@ -7,10 +7,12 @@ import type { PipeEvent, Reply } from "../event/types.ts";
 import { wholeBody } from "../event/whole-body.ts";
 import { limited } from "../telemetry/log.ts";
 import { activity } from "./activity.ts";
+import type { StandardSchema } from "./api.ts";
 import { contexts, type PostData } from "./api.ts";
 import { CallContext, type PeerRoutes } from "./context.ts";
 import type { Method } from "./load.ts";
 import { bytesReply, plainReply, type Scope, toReply } from "./result.ts";
+import { validated } from "./schemas.ts";
 
 export interface InvokeSettings {
   readonly maxBody: number;
@@ -119,7 +121,15 @@ export class Invocation implements Scope {
       const message = `The body is not valid ${mimetypeOf(event.contentType)}: ${messageOf(error)}.`;
       return failure(400, CODE.threw, "MalformedBody", message);
     }
-    return this.call(post, args);
+    const schema = this.method.options.body;
+    return schema ? this.checkAndCall(schema, post, args) : this.call(post, args);
+  }
+
+  private async checkAndCall(schema: StandardSchema, given: PostData, args: string[]): Promise<Reply> {
+    const { lifetime } = this.event;
+    const post = await this.run(() => validated(schema, given)).catch((error) => this.threw(error));
+    if (!Array.isArray(post)) return post;
+    return lifetime.ending ? ended(lifetime, "not-sent") : this.call(post, args);
   }
 
   private call(post: PostData, args: string[]): Reply | Promise<Reply> {

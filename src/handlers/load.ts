@@ -19,6 +19,7 @@ import {
   ServerEventHandler,
 } from "./api.ts";
 import { parameterNames } from "./parameters.ts";
+import { isSchema } from "./schemas.ts";
 
 export interface Method {
   readonly run: (ctx: Context, post: PostData, ...args: string[]) => unknown;
@@ -38,6 +39,8 @@ export interface UserCode {
   /** The only things that a peer can run. */
   readonly methods: ReadonlyMap<string, Method>;
   readonly handler: EventHandler;
+  /** With no handler file. Its nouns give way to mounts. */
+  readonly builtIn?: boolean;
   readonly stateEvents: ConnectionStateEvents | undefined;
   readonly resolver: HostnameResolver | undefined;
 }
@@ -94,31 +97,38 @@ function pickHandler(exports: Exports, reference: CodeReference, role: Role): un
   );
 }
 
+const A_SCHEMA = "a Standard Schema, such as one of zod, valibot or arktype";
+
+const OPTIONS: Record<keyof MethodOptions, [fits: (value: unknown) => boolean, what: string]> = {
+  stream: [(value) => typeof value === "boolean", "true or false"],
+  concurrency: [(value) => Number.isInteger(value) && Number(value) >= 1, "a whole number from 1 up"],
+  timeout: [
+    (value) => typeof value === "number" && value > 0 && value <= LIMITS.timeoutSeconds,
+    `seconds, up to ${LIMITS.timeoutSeconds}`,
+  ],
+  summary: [(value) => typeof value === "string", "text"],
+  body: [isSchema, A_SCHEMA],
+  returns: [isSchema, A_SCHEMA],
+};
+
 function checkOptions(name: string, options: unknown, methods: readonly string[]): string | undefined {
   if (!methods.includes(name)) return `options has "${name}", which is not a method.${suggest(name, methods)}`;
   if (typeof options !== "object" || options === null) return `the options of ${name} must be an object.`;
-  const valid: Record<string, [boolean, string]> = {
-    stream: [typeof Reflect.get(options, "stream") === "boolean", "true or false"],
-    concurrency: [
-      Number.isInteger(Reflect.get(options, "concurrency")) && Reflect.get(options, "concurrency") >= 1,
-      "a whole number from 1 up",
-    ],
-    timeout: [
-      typeof Reflect.get(options, "timeout") === "number" &&
-        Reflect.get(options, "timeout") > 0 &&
-        Reflect.get(options, "timeout") <= LIMITS.timeoutSeconds,
-      `seconds, up to ${LIMITS.timeoutSeconds}`,
-    ],
-  };
-  for (const key of Object.keys(options)) {
-    const rule = valid[key];
-    if (!rule) return `${name} has the unknown option "${key}".${suggest(key, Object.keys(valid))}`;
-    if (!rule[0]) return `the option ${key} of ${name} must be ${rule[1]}.`;
+  const given = options as MethodOptions;
+  for (const [key, value] of Object.entries(given)) {
+    if (!Object.hasOwn(OPTIONS, key))
+      return `${name} has the unknown option "${key}".${suggest(key, Object.keys(OPTIONS))}`;
+    const [fits, what] = OPTIONS[key as keyof MethodOptions];
+    if (!fits(value)) return `the option ${key} of ${name} must be ${what}.`;
   }
+  if (given.body && given.stream)
+    return `${name} has the options body and stream, but a stream cannot be checked before the method runs.`;
+  if (given.body && /^(get|head)_/.test(name)) return `${name} has the option body, but its verb takes none.`;
   return undefined;
 }
 
-function methodsOf(handler: object, file: string): Map<string, Method> {
+/** Throws `UserError`. */
+export function methodsOf(handler: object, file: string): Map<string, Method> {
   const functions = new Map<string, Method["run"]>();
   const options: Record<string, MethodOptions> = {};
   for (let level = handler; level && level !== Object.prototype; level = Object.getPrototypeOf(level)) {
@@ -179,6 +189,7 @@ export async function loadUserCode({ role, handler: reference, stateEvents, reso
     : builtIn(role);
   return {
     handler,
+    builtIn: !reference,
     methods: methodsOf(handler, reference?.file ?? ""),
     stateEvents: await companion(ConnectionStateEvents, stateEvents, reference),
     resolver: role === "server" ? await companion(HostnameResolver, resolver, reference) : undefined,

@@ -1,4 +1,4 @@
-import * as api from "./api.ts";
+import * as api from "./public.ts";
 
 /** Makes `import … from "restpipe"` work in the user's files, with nothing installed. */
 export function supplyApi(): void {

@@ -138,7 +138,7 @@ async function unpack(file: string, scratch: string): Promise<{ made: string; fi
   return manifest;
 }
 
-/** A name that was revoked since the backup must stay revoked, if the ledger that knows of it can still be read. */
+/** A name or a token that was revoked since the backup must stay revoked, if the ledger that knows of it can still be read. */
 async function keepRevocations(dir: string, scratch: string): Promise<void> {
   const [now, then] = [dir, scratch].map((each) => defaultPaths("server", each).ca) as [string, string];
   const both = [now, then, join(dir, LEDGER_FILE)].every(existsSync);
@@ -147,6 +147,7 @@ async function keepRevocations(dir: string, scratch: string): Promise<void> {
   if (!current) return;
   const restored = await Ledger.open(scratch);
   restored.merge(current.all());
+  restored.tokens.register.merge(current.tokens.register.all());
   for (const ledger of [current, restored]) ledger.close();
 }
 

@@ -172,13 +172,13 @@ async function checkListening({ listen }: Settings, identity: Identity): Promise
 }
 
 /** Asks the node itself, if it runs: by its record, or else through its front. */
-async function checkNode({ dir, role, http, httpToken }: Settings): Promise<string> {
+async function checkNode({ dir, role, http, httpToken, httpCrt }: Settings): Promise<string> {
   const recorded = await runningNode(dir, role);
   if (recorded?.stuck) throw stuckError(role, recorded.pid);
   const full = diskFault(dir);
   if (full && !recorded) throw new UserError(`${full}\nMake room there, or make it writable.`);
   if (!recorded) {
-    if (http !== "off" && (await probe(fetcher(http, httpToken))) === "stuck") throw stuckError(role);
+    if (http !== "off" && (await probe(fetcher(http, httpToken, httpCrt))) === "stuck") throw stuckError(role);
     return `no ${role} has recorded that it runs from ${dir}`;
   }
   const { degraded, version } = (await (await recorded.front("/_/status")).json()) as {

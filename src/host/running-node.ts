@@ -1,12 +1,30 @@
 import { formatHostPort } from "../base/address.ts";
-import { UserError } from "../base/errors.ts";
+import { codeOf, messageOf, UserError } from "../base/errors.ts";
 import type { Role } from "../base/names.ts";
 import type { FrontAddress } from "../config/kinds.ts";
 import { readNodeRecord } from "../storage/node-record.ts";
+import { hostNamesOf, nameOf } from "../transport/certificate.ts";
+import { chainPem, readCertificates } from "../transport/pem.ts";
 
 export type Fetch = (path: string, init?: RequestInit) => Promise<Response>;
 
-export function fetcher(address: FrontAddress, httpToken: string | undefined): Fetch {
+/** With the front's own certificate at hand, that is what is trusted, by whichever name the front is reached. */
+function trustIn(crt: string | undefined): object {
+  if (!crt) return { rejectUnauthorized: true };
+  const chain = readCertificates(crt, "the front's certificate");
+  const name =
+    chain[0].ca && !hostNamesOf(chain[0]).length ? undefined : (hostNamesOf(chain[0])[0] ?? nameOf(chain[0]));
+  return {
+    rejectUnauthorized: true,
+    ca: chainPem(chain),
+    allowPartialTrustChain: true,
+    serverName: name?.replace("*", "any"),
+  };
+}
+
+/** Throws `UserError`. */
+export function fetcher(address: FrontAddress, httpToken: string | undefined, httpCrt?: string): Fetch {
+  const secure = "host" in address && (address.secure || httpCrt !== undefined);
   const base =
     "unix" in address
       ? "localhost"
@@ -19,13 +37,14 @@ export function fetcher(address: FrontAddress, httpToken: string | undefined): F
     keepalive: false,
     timeout: false,
     proxy: false,
+    ...(secure && { tls: trustIn(httpCrt) }),
   };
   return (path, init = {}) => {
     const headers = new Headers(init.headers);
     // A front leaves a cut body hanging for a caller that says it will close, since that may be speaking HTTP/1.0.
     headers.set("connection", "keep-alive");
     if (httpToken) headers.set("x-restpipe-token", httpToken);
-    return fetch(`http://${base}${path}`, { ...init, ...options, headers } as RequestInit);
+    return fetch(`${secure ? "https" : "http"}://${base}${path}`, { ...init, ...options, headers } as RequestInit);
   };
 }
 
@@ -36,7 +55,13 @@ export async function probe(front: Fetch): Promise<"up" | "stuck" | "absent"> {
   const signal = AbortSignal.timeout(ANSWER_MS);
   return front("/_/health", { signal }).then(
     () => "up",
-    () => (signal.aborted ? "stuck" : "absent"),
+    (error) => {
+      if (/CERT|SIGNATURE|TLS|SSL/.test(codeOf(error)))
+        throw new UserError(
+          `The front's certificate is not trusted: ${messageOf(error)}.\nGive it, or its CA's, with --http-crt.`,
+        );
+      return signal.aborted ? "stuck" : "absent";
+    },
   );
 }
 
@@ -44,10 +69,11 @@ export async function probe(front: Fetch): Promise<"up" | "stuck" | "absent"> {
 export async function runningNode(
   dir: string,
   role: Role,
+  token?: string,
 ): Promise<{ front: Fetch; pid: number; stuck: boolean } | undefined> {
   const record = readNodeRecord(dir, role);
   if (!record) return undefined;
-  const front = fetcher({ unix: record.socket }, record.token);
+  const front = fetcher({ unix: record.socket }, token ?? record.token);
   const state = await probe(front);
   return state === "absent" ? undefined : { front, pid: record.pid, stuck: state === "stuck" };
 }

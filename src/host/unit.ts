@@ -51,7 +51,11 @@ function valuesOf(name: SettingName, raw: unknown, settings: Settings): string[]
     const { file, exportName } = settings[name] as CodeReference;
     return [exportName ? `${file}#${exportName}` : file];
   }
-  if (["config", "dir", "crl", "clusterCreds", "clusterCa", "clusterCrt", "clusterKey"].includes(name))
+  if (
+    ["config", "dir", "crl", "httpCrt", "httpKey", "clusterCreds", "clusterCa", "clusterCrt", "clusterKey"].includes(
+      name,
+    )
+  )
     return [String(settings[name])];
   if (name === "join") return [encodeToken(readToken(String(raw)))];
   return [raw].flat().map((each) => (name === "allow" ? JSON.stringify(JSON.parse(String(each))) : String(each)));
@@ -86,6 +90,8 @@ function readsOf({ settings, program }: UnitPlan): string[] {
     key,
     crt,
     ca,
+    settings.httpCrt,
+    settings.httpKey,
     ...serviceCas,
     ...siteFiles,
   ].filter((path) => !path?.startsWith(`${dir}/`));

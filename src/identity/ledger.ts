@@ -7,9 +7,11 @@ import { copyToMemory, type Format, openDatabase } from "../storage/database.ts"
 import { diskCause } from "../storage/disk.ts";
 import { log } from "../telemetry/log.ts";
 import { generationOf, isAheadOfClock, nextGeneration } from "../transport/serials.ts";
+import { LedgerOffers, OFFERS_TABLES } from "./kept-offers.ts";
 import { ClientLabels } from "./labels.ts";
 import type { LedgerFile } from "./registers.ts";
 import { REGISTERS_TABLE, Register } from "./registers.ts";
+import { ScopedTokens } from "./scoped-tokens.ts";
 
 export interface Entry extends NameState {
   readonly revoked: boolean;
@@ -43,6 +45,7 @@ const FORMAT: Format = {
        hash TEXT PRIMARY KEY, name TEXT NOT NULL, generation INTEGER NOT NULL, expires INTEGER NOT NULL, publicKey TEXT
      ) WITHOUT ROWID;`,
     REGISTERS_TABLE,
+    OFFERS_TABLES,
   ],
 };
 
@@ -69,8 +72,10 @@ export class Ledger {
   readonly listeners: ((changed: readonly Entry[]) => void)[] = [];
   private readonly file: LedgerFile = { database: () => this.database, write: (work) => this.write(work) };
   readonly labels = new ClientLabels(new Register("label", this.file));
+  readonly tokens = new ScopedTokens(new Register("token", this.file));
+  readonly offers = new LedgerOffers(this.file);
   /** What servers share beside the names. */
-  readonly registers: readonly Register[] = [this.labels.register];
+  readonly registers: readonly Register[] = [this.labels.register, this.tokens.register];
   private readonly entries = new Map<string, Entry>();
   private readonly sightings = new Set<string>();
   private timer: Timer | undefined;

@@ -85,6 +85,7 @@ export function serveFiles(name: string, dir: string): Mount {
     throw new UsageError(`Cannot serve --files ${name}=${dir}: ${causeOf(error)}.`);
   }
   return {
+    kind: "files",
     verbs: ["get", "head"],
     route(event): Promise<Reply> {
       discard(event.body);

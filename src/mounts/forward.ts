@@ -44,6 +44,7 @@ export function forwardTo(name: string, service: Service): Mount {
   }
 
   return {
+    kind: "http",
     verbs: METHODS,
     route(event): Promise<Reply> {
       try {

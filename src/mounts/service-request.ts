@@ -101,6 +101,7 @@ export class ServiceRequests {
     if (destination)
       fields.set("destination", this.destinationFor(destination, event, fields.get("x-forwarded-prefix")));
     fields.set("x-restpipe-peer", event.origin.name.toWellFormed().replace(/[^\x20-\x7e]+/g, encodeURIComponent));
+    if (event.token) fields.set("x-restpipe-token-name", event.token.name.replace(/[^\w.-]/g, "_"));
     fields.set("x-event-id", event.id);
     if (event.contentType) fields.set("content-type", event.contentType);
     return fields;

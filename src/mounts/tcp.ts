@@ -21,6 +21,7 @@ export function spliceService(socket: DuplexSocket, event: MountEvent, name: str
 export function forwardTcp(name: string, service: Service): Mount {
   const address = addressOf(name, service);
   return {
+    kind: "tcp",
     verbs: [CONNECT],
     async route(event): Promise<Reply> {
       const reply = emptyReply(200);

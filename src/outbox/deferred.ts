@@ -8,12 +8,13 @@ import type { Settings } from "../config/table.ts";
 import { textOf } from "../event/body.ts";
 import { jsonReply, Refused, refusal } from "../event/failure.ts";
 import { caught, question } from "../event/route-table.ts";
-import type { Route } from "../event/types.ts";
+import type { Principal, Route, TokenRef } from "../event/types.ts";
 import { collect } from "../event/whole-body.ts";
 import { clearFault, setFault } from "../telemetry/faults.ts";
 import type { Destinations } from "./delivery-queues.ts";
 import type { Inbox, SharedRecord } from "./inbox.ts";
 import type { Outbox } from "./outbox.ts";
+import { isVisibleTo } from "./requests.ts";
 
 const RETRY_MS = 2000;
 
@@ -129,6 +130,7 @@ export class Deferred {
     type Key = [sender: string, id: string];
     return {
       "has-event": question<string>((id) => this.has(id)),
+      "owns-event": question<[string, TokenRef]>(([id, token]) => this.has(id, { token })),
       events: this.serve,
       jobs: this.serve,
       "has-run": question<Key>(async (key) => (await this.inbox.existing())?.hasRun(...key) ?? false),
@@ -140,9 +142,10 @@ export class Deferred {
     };
   }
 
-  has(id: string): boolean {
+  has(id: string, { token }: Principal = {}): boolean {
     const store = this.outbox.value?.store;
-    return (store?.get(id) ?? store?.jobs.get(id)) !== undefined;
+    const found = store?.get(id) ?? store?.jobs.get(id);
+    return found !== undefined && isVisibleTo({ token }, found);
   }
 
   /** These targets, or with none given all, may have become reachable. */

@@ -15,7 +15,7 @@ import type { Head, Row } from "./schema.ts";
 import type { Store } from "./store.ts";
 import { buffered, mayPass } from "./stored-reply.ts";
 
-type Intent = Pick<PipeEvent, "verb" | "path" | "target">;
+type Intent = Pick<PipeEvent, "verb" | "path" | "target" | "token">;
 
 /** What the outbox needs to know of its targets. */
 export interface Destinations {

@@ -4,7 +4,7 @@ import type { Journal } from "../storage/journal.ts";
 import type { Job, Row, State } from "./schema.ts";
 import { STATES } from "./schema.ts";
 
-type NewJob = Pick<Job, "id" | "target" | "call" | "accepted" | "expires"> & Partial<Rollout>;
+type NewJob = Pick<Job, "id" | "target" | "call" | "accepted" | "expires" | "owner"> & Partial<Rollout>;
 
 const FAILED = "(lost OR code != 0 OR status >= 400) AND (finished IS NULL OR code != 0 OR status >= 400)";
 
@@ -21,8 +21,13 @@ export class JobTable {
   }
 
   /** Newest first. */
-  list(state: string | null, limit: number): Job[] {
-    return this.all("SELECT * FROM jobs WHERE ?1 IS NULL OR state = ?1 ORDER BY seq DESC LIMIT ?2", state, limit);
+  list(state: string | null, owner: string | null, limit: number): Job[] {
+    return this.all(
+      "SELECT * FROM jobs WHERE (?1 IS NULL OR state = ?1) AND (?2 IS NULL OR owner = ?2) ORDER BY seq DESC LIMIT ?3",
+      state,
+      owner,
+      limit,
+    );
   }
 
   /** In order of name. */
@@ -51,12 +56,12 @@ export class JobTable {
   }
 
   /** Within a transaction. */
-  insert({ id, target, call, batch, maxFailures, accepted, expires }: NewJob): number {
-    const sql = `INSERT INTO jobs (id, target, call, state, batch, maxFailures, strikes, accepted, expires)
-                 VALUES (?, ?, ?, 'running', ?, ?, 0, ?, ?) RETURNING seq`;
+  insert({ id, target, call, batch, maxFailures, accepted, expires, owner }: NewJob): number {
+    const sql = `INSERT INTO jobs (id, target, call, state, batch, maxFailures, strikes, accepted, expires, owner)
+                 VALUES (?, ?, ?, 'running', ?, ?, 0, ?, ?, ?) RETURNING seq`;
     // With no bound at all, every client would have started before the first had failed.
     const size = batch ?? (maxFailures === undefined ? null : LIMITS.fanOutConcurrency);
-    return (this.all<Job>(sql, id, target, call, size, maxFailures ?? null, accepted, expires)[0] as Job).seq;
+    return (this.all<Job>(sql, id, target, call, size, maxFailures ?? null, accepted, expires, owner)[0] as Job).seq;
   }
 
   /** Within the transaction in which one of its events finished, or was lost. */

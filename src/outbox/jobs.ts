@@ -1,8 +1,8 @@
 import { jsonReply, Refused } from "../event/failure.ts";
-import type { PipeEvent, Reply, Rollout } from "../event/types.ts";
+import type { PipeEvent, Principal, Reply, Rollout } from "../event/types.ts";
 import { Waiting } from "../event/waiting.ts";
 import type { DeliveryQueues } from "./delivery-queues.ts";
-import { filterOf, waitAsAsked, wrongVerb } from "./requests.ts";
+import { filterOf, isVisibleTo, waitAsAsked, wrongVerb } from "./requests.ts";
 import type { Job, Row } from "./schema.ts";
 import { jobStatusOf, statusOf } from "./status.ts";
 import type { Store } from "./store.ts";
@@ -29,14 +29,16 @@ export class Jobs {
     const query = new URLSearchParams(event.query);
     if (!id) {
       const { state, limit } = filterOf(query, JOB_STATES);
-      return jsonReply({ jobs: store.jobs.list(state, limit).map((job) => jobStatusOf(job, store)) });
+      return jsonReply({
+        jobs: store.jobs.list(state, event.token?.id ?? null, limit).map((job) => jobStatusOf(job, store)),
+      });
     }
-    const job = this.find(id);
+    const job = this.find(id, event);
     if (part) await this.resume(job, event.rollout);
     else if (event.verb === "delete") await this.cancel(job);
     else if (!this.isAtRest(job) && !this.stopped) await waitAsAsked(event, this.waiting, id);
     const events = query.get("events") === "none" ? undefined : store.jobs.events(job.seq).map(statusOf);
-    return jsonReply({ ...jobStatusOf(this.find(id), store), events });
+    return jsonReply({ ...jobStatusOf(this.find(id, event), store), events });
   }
 
   /** One of its events has finished, or is lost. */
@@ -57,9 +59,9 @@ export class Jobs {
     return state !== "running" && !this.store.jobs.started(seq).length;
   }
 
-  private find(id: string): Job {
+  private find(id: string, caller: Principal): Job {
     const job = this.store.jobs.get(id);
-    if (job) return job;
+    if (job && isVisibleTo(caller, job)) return job;
     throw new Refused("NotFound", "There is no such job. One that has finished is purged after --outbox-keep.");
   }
 

@@ -6,13 +6,13 @@ import { jsonReply, Refused, refusal } from "../event/failure.ts";
 import { headerOf, withoutHeader } from "../event/headers.ts";
 import { withoutPreference } from "../event/prefer.ts";
 import { inPieces } from "../event/streams.ts";
-import type { PipeEvent, Reply, Route } from "../event/types.ts";
+import type { PipeEvent, Principal, Reply, Route } from "../event/types.ts";
 import { Waiting } from "../event/waiting.ts";
 import { wholeBody } from "../event/whole-body.ts";
 import { limited } from "../telemetry/log.ts";
 import { DeliveryQueues, type Destinations } from "./delivery-queues.ts";
 import { Jobs } from "./jobs.ts";
-import { filterOf, waitAsAsked, wrongVerb } from "./requests.ts";
+import { filterOf, isVisibleTo, waitAsAsked, wrongVerb } from "./requests.ts";
 import type { Row } from "./schema.ts";
 import { STATES } from "./schema.ts";
 import { jobStatusOf, statusOf } from "./status.ts";
@@ -28,7 +28,8 @@ function keyOf(event: PipeEvent, body: Uint8Array): Submission["key"] {
   const { verb, target, path, query, contentType } = event;
   const request = [verb, target, path, query, contentType, ...(event.rollout ? [event.rollout] : [])];
   const hasher = new Bun.CryptoHasher("sha256").update(JSON.stringify(request));
-  const caller = Bun.CryptoHasher.hash("sha256", headerOf(event.headers, "authorization") ?? "", "base64");
+  const credentials = (event.token ? `${event.token.id}\n` : "") + (headerOf(event.headers, "authorization") ?? "");
+  const caller = Bun.CryptoHasher.hash("sha256", credentials, "base64");
   return { value, caller, fingerprint: hasher.update(body).digest("base64") };
 }
 
@@ -97,6 +98,7 @@ export class Outbox {
       headers: headersToDeliver(event.headers),
       timeoutMs: lifetime.timeoutMs,
       firm: lifetime.firm,
+      token: event.token,
     };
     const one = Array.isArray(targets) && targets[0] === event.target;
     const job = one ? undefined : { ...event.rollout, target: event.target };
@@ -121,10 +123,10 @@ export class Outbox {
     const [, id, part, ...more] = event.path.replace(/\/$/, "").split("/");
     const refused = wrongVerb(event, id && !part ? ["get", "head", "delete"] : ["get", "head"]);
     if (refused) return refused;
-    if (!id) return this.list(new URLSearchParams(event.query));
+    if (!id) return this.list(event);
     if (more.length || (part && part !== "reply"))
       throw new Refused("NotFound", "Under an event there is only /reply.");
-    if (event.verb === "delete") return this.cancel(this.find(id));
+    if (event.verb === "delete") return this.cancel(this.find(id, event));
     const row = await this.settled(id, event);
     if (!part) return jsonReply(statusOf(row));
     event.id = id;
@@ -164,26 +166,29 @@ export class Outbox {
     return reply && { ...reply, length: size, body: inPieces(reply.body as Uint8Array) };
   }
 
-  private find(id: string): Row {
+  private find(id: string, caller: Principal): Row {
     const row = this.store.get(id);
-    if (row) return row;
+    if (row && isVisibleTo(caller, row)) return row;
     throw new Refused("NotFound", "There is no such event. Results are purged after --outbox-keep.");
   }
 
-  private list(query: URLSearchParams): Reply {
+  private list(event: PipeEvent): Reply {
+    const query = new URLSearchParams(event.query);
     const { state, limit } = filterOf(query, STATES);
     const target = query.get("target")?.toLowerCase() ?? null;
-    return jsonReply({ events: this.store.list(state, target === "server" ? "" : target, limit).map(statusOf) });
+    return jsonReply({
+      events: this.store.list(state, target === "server" ? "" : target, event.token?.id ?? null, limit).map(statusOf),
+    });
   }
 
   private async settled(id: string, event: PipeEvent): Promise<Row> {
-    if (this.find(id).finished === null && !this.stopped) await waitAsAsked(event, this.waiting, id);
-    return this.find(id);
+    if (this.find(id, event).finished === null && !this.stopped) await waitAsAsked(event, this.waiting, id);
+    return this.find(id, event);
   }
 
   private async cancel(row: Row): Promise<Reply> {
     await this.store.finish(row, "queued", "cancelled");
-    const now = this.find(row.id);
+    const now = this.find(row.id, {});
     if (now.state === "cancelled") return jsonReply(statusOf(now));
     return refusal("Conflict", `The event is ${now.state}, and only a queued one can be cancelled.`, "unknown");
   }

@@ -1,7 +1,7 @@
 import { Refused, refusal } from "../event/failure.ts";
 import { headerOf } from "../event/headers.ts";
 import { preference } from "../event/prefer.ts";
-import type { PipeEvent, Reply } from "../event/types.ts";
+import type { PipeEvent, Principal, Reply } from "../event/types.ts";
 import type { Waiting } from "../event/waiting.ts";
 
 // What `/_/events` and `/_/jobs` read from a request in the same way.
@@ -34,4 +34,9 @@ export async function waitAsAsked({ headers, lifetime }: PipeEvent, waiting: Wai
   if (seconds <= 0) return;
   lifetime.extend(seconds * 1000 + 5000);
   await waiting.for([id], seconds * 1000, lifetime);
+}
+
+/** A scoped token sees only what was sent with it. */
+export function isVisibleTo({ token }: Principal, { owner }: { readonly owner: string | null }): boolean {
+  return !token || token.id === owner;
 }

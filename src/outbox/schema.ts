@@ -23,10 +23,12 @@ export interface Row {
   readonly chosen: string | null;
   /** In a job: its client vanished while it ran, and has stayed away for longer than the timeout. */
   readonly lost: 0 | 1;
+  /** The id of the scoped token that it was sent with. */
+  readonly owner: string | null;
 }
 
 /** What is sent, apart from the body. The events of one fan-out share it. */
-export type Head = Pick<PipeEvent, "verb" | "path" | "query" | "contentType" | "headers"> & {
+export type Head = Pick<PipeEvent, "verb" | "path" | "query" | "contentType" | "headers" | "token"> & {
   timeoutMs: number;
   firm: boolean;
 };
@@ -44,6 +46,7 @@ export interface Job {
   readonly strikes: number;
   readonly accepted: number;
   readonly expires: number;
+  readonly owner: string | null;
   /** When its last event finished. */
   readonly finished: number | null;
 }
@@ -74,4 +77,6 @@ export const MIGRATIONS = [
    CREATE INDEX events_job ON events (job, state, attempts) WHERE job IS NOT NULL;
    DROP INDEX events_finished;
    CREATE INDEX events_finished ON events (finished) WHERE finished IS NOT NULL AND purged = 0;`,
+  `ALTER TABLE events ADD COLUMN owner TEXT;
+   ALTER TABLE jobs ADD COLUMN owner TEXT;`,
 ];

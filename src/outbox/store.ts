@@ -73,11 +73,12 @@ export class Store {
   }
 
   /** Newest first. */
-  list(state: string | null, target: string | null, limit: number): Row[] {
+  list(state: string | null, target: string | null, owner: string | null, limit: number): Row[] {
     return this.all(
-      "SELECT * FROM events WHERE (?1 IS NULL OR state = ?1) AND (?2 IS NULL OR target = ?2) ORDER BY seq DESC LIMIT ?3",
+      "SELECT * FROM events WHERE (?1 IS NULL OR state = ?1) AND (?2 IS NULL OR target = ?2) AND (?3 IS NULL OR owner = ?3) ORDER BY seq DESC LIMIT ?4",
       state,
       target,
+      owner,
       limit,
     );
   }
@@ -185,10 +186,12 @@ export class Store {
   }
 
   private insert({ head, body, targets, ttlMs, key, job }: Submission): { rows: Row[]; added: boolean } {
+    const owner = head.token?.id ?? null;
     // A header cannot hold a line feed. A key stored without one is from a restpipe that did not tell callers apart.
     const owned = key && `${key.value}\n${key.caller}`;
     const lookup = "SELECT * FROM events WHERE key = ? OR key = ? ORDER BY seq";
-    const earlier = key && owned ? this.all<Row & { fingerprint: string }>(lookup, owned, key.value) : [];
+    const earlier =
+      key && owned ? this.all<Row & { fingerprint: string }>(lookup, owned, owner ? owned : key.value) : [];
     if (earlier.some(({ fingerprint }) => fingerprint !== key?.fingerprint)) {
       throw new Refused("Conflict", "That Idempotency-Key was used for a different request. Use a new key.");
     }
@@ -207,14 +210,26 @@ export class Store {
       0;
     const now = Date.now();
     const call = `${head.verb.toUpperCase()} ${head.path}`.slice(0, 200);
-    const sql = `INSERT INTO events (id, target, call, request, state, attempts, accepted, expires, key, fingerprint, job)
-                 VALUES (?, ?, ?, ?, 'queued', 0, ?, ?, ?, ?, ?) RETURNING *`;
+    const sql = `INSERT INTO events (id, target, call, request, state, attempts, accepted, expires, key, fingerprint, job, owner)
+                 VALUES (?, ?, ?, ?, 'queued', 0, ?, ?, ?, ?, ?, ?) RETURNING *`;
     // The time comes first to keep the index of ids in order, and the rest makes an id unique across nodes.
     const id = (): string => now.toString(16).padStart(12, "0") + randomHex(10);
     const expires = now + Math.round(ttlMs);
-    const jobSeq = job ? this.jobs.insert({ ...job, id: id(), call, accepted: now, expires }) : null;
+    const jobSeq = job ? this.jobs.insert({ ...job, id: id(), call, accepted: now, expires, owner }) : null;
     const rows = targets.flatMap((target) =>
-      this.all<Row>(sql, id(), target, call, request, now, expires, owned ?? null, key?.fingerprint ?? null, jobSeq),
+      this.all<Row>(
+        sql,
+        id(),
+        target,
+        call,
+        request,
+        now,
+        expires,
+        owned ?? null,
+        key?.fingerprint ?? null,
+        jobSeq,
+        owner,
+      ),
     );
     return { rows, added: true };
   }

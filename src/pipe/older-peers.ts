@@ -5,6 +5,8 @@ import { refuse } from "../event/failure.ts";
 import { candidateNames } from "../event/path.ts";
 import type { PipeEvent, Reply } from "../event/types.ts";
 
+const AS_SERVER: Peer = { name: SERVER, address: "", role: "server" };
+
 /** For an event that the peer has no way to carry. */
 export function tooOld(event: PipeEvent, peer: Peer): Reply {
   const what = event.verb === CONNECT ? "TCP connections" : event.upgrade ? "upgrades" : "sites";
@@ -19,5 +21,11 @@ export function confined(event: PipeEvent, peer: Peer): PipeEvent | undefined {
   if (isConnection(event) || peer.role !== "client") return undefined;
   const own = candidateNames(event.verb, event.path.split("/", 1)[0] ?? "");
   const permitted = own.filter((name) => event.permitted?.includes(name) ?? true);
-  return { ...event, permitted, origin: event.origin ?? { name: SERVER, address: "", role: "server" } };
+  return { ...event, permitted, origin: event.origin ?? AS_SERVER };
+}
+
+/** A scoped token's event, for a peer that knows no tokens. If the scope could matter there, it goes as a relayed one. */
+export function scoped(event: PipeEvent): PipeEvent {
+  const open = candidateNames(event.verb, event.path).every((name) => event.permitted?.includes(name));
+  return open ? event : { ...event, origin: AS_SERVER };
 }

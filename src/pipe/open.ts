@@ -14,6 +14,7 @@ export interface PipeSettings {
   /** For incoming protocol 1 events, which carry no timeout. */
   readonly timeoutMs: number;
   readonly probe?: boolean;
+  readonly offers?: () => string;
 }
 
 /** Starts a pipe, in the protocol that ALPN chose, on a connection whose peer has been verified. */

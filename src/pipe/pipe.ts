@@ -36,6 +36,8 @@ export interface PipeOptions {
   readonly dialled: boolean;
   readonly heartbeats: Heartbeats;
   readonly maxBody: number;
+  /** The digest of this client's offers, for its hello. */
+  readonly offers?: () => string;
   /** Only check that the server would accept this client. */
   readonly probe?: boolean;
 }
@@ -55,6 +57,7 @@ export abstract class Pipe implements Watched {
   peerVersion = "";
   /** From its hello. */
   peerLevel = 0;
+  peerOffers = "";
   roundTripMs: number | undefined;
   readonly writer: Writer;
   protected readonly decoder: FrameDecoder;

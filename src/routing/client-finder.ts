@@ -48,13 +48,13 @@ export class ClientFinder {
     private readonly others: OtherServers | undefined,
   ) {}
 
-  /** To `event.target`: a name, an address or a hostname. A relayed event goes by name only, as its rule does. */
+  /** To `event.target`: a name, an address or a hostname. */
   readonly route: Route = (event) => {
     const { target } = event;
     const pipe = this.pipes.named(target).at(-1);
     if (pipe && !canonicalIp(target)) return pipe.call(event);
     event.calledAs = target;
-    return this.pipes.deliver(event, event.origin || event.byName ? this.byName(target) : this.search(target));
+    return this.pipes.deliver(event, this.searchFor(event));
   };
 
   /** To a name, whatever it looks like. */
@@ -79,8 +79,12 @@ export class ClientFinder {
     );
   }
 
-  /** `find` throws `Refused` for a target that is unknown, revoked or ambiguous. */
-  search(target: string): Search {
+  /** What a rule or a scope binds goes by name only, as they do. `find` throws `Refused` for a target that is unknown, revoked or ambiguous. */
+  searchFor({ target, origin, token, byName }: Pick<PipeEvent, "target" | "origin" | "token" | "byName">): Search {
+    return origin || token || byName ? this.byName(target) : this.search(target);
+  }
+
+  private search(target: string): Search {
     const absent = `There is no pipe to the client ${target}`;
     const pollMs = this.others && CLUSTER_POLL_MS;
     if (canonicalIp(target)) return { absent, pollMs, keys: () => [target], find: () => this.findAt([target], target) };
@@ -100,7 +104,7 @@ export class ClientFinder {
     return { absent, pollMs, keys: () => [target, ...(addresses ?? [])], find };
   }
 
-  byName(name: string): Search {
+  private byName(name: string): Search {
     const pollMs = this.others && CLUSTER_POLL_MS;
     return {
       absent: `There is no pipe to the client ${name}`,

@@ -1,11 +1,14 @@
 import type { Labels } from "../base/selector.ts";
 import { formatLabels, looksLikeSelector, parseSelector } from "../base/selector.ts";
 import { isoTime } from "../base/time.ts";
-import { jsonReply } from "../event/failure.ts";
+import { jsonReply, Refused } from "../event/failure.ts";
+import { parseFrontPath } from "../event/path.ts";
 import { readOnly } from "../event/route-table.ts";
-import type { Route } from "../event/types.ts";
+import type { PipeEvent, Principal, Route } from "../event/types.ts";
 import type { Pipe } from "../pipe/pipe.ts";
 import { expiryWarning } from "../pipe/protocol1/expiry.ts";
+import { denialFor } from "../telemetry/denials.ts";
+import type { Access } from "./access.ts";
 import type { KnownNames } from "./known-names.ts";
 import { NO_ANSWERS, type OtherServers } from "./other-servers.ts";
 import type { PipeTable } from "./pipe-table.ts";
@@ -65,43 +68,75 @@ function searchFor(text: string): (row: ClientRow) => boolean {
     name.includes(text) || address?.includes(text) || state === text || formatLabels(labels).includes(text);
 }
 
-/** Takes `clients` (a selector), `search` and `limit` from the query. Throws `Refused`. */
-async function listClients(
-  pipes: PipeTable,
-  known: KnownNames,
-  query: URLSearchParams,
-  cluster?: OtherServers,
-): Promise<ClientList> {
-  const selector = selectorOf(query.get("clients") || "*");
-  const { answers, unanswered } = (await cluster?.gather<ClientRow[]>("pipes", null)) ?? NO_ANSWERS;
-  const rows = [
-    ...Array.from(pipes.all, (pipe): ClientRow => ({ ...rowOf(pipe), server: cluster?.label })),
-    ...answers.flatMap(({ server, value }) => value.map((row) => ({ ...row, server }))),
-  ];
-  const connected = rows.length;
-  const present = new Set(rows.map(({ name }) => name));
-  for (const entry of known.all()) {
-    if (entry.role !== "client" || present.has(entry.name)) continue;
-    const idle = { protocol: null, version: null, connectedSince: null, roundTripMs: null, inflight: 0 };
-    const state = entry.revoked ? "revoked" : "absent";
-    rows.push({
-      name: entry.name,
-      state,
-      address: entry.address,
-      ...idle,
-      lastSeen: isoTime(entry.lastSeen),
-      certificateExpires: isoTime(entry.expires),
-    });
-  }
-  for (const row of rows) row.labels = known.labels.of(row.name);
-  const found = searchFor(query.get("search")?.toLowerCase() ?? "");
-  const matching = rows.filter((row) => selects(selector, row.name, known) && found(row));
-  matching.sort((a, b) => (a.name === b.name ? 0 : a.name < b.name ? -1 : 1));
-  const clients = matching.slice(0, Number(query.get("limit")) || undefined);
-  return { clients, connected, absent: rows.length - connected, matched: matching.length, unanswered };
+/** The NAME of `/_/clients/NAME`, if there is one. Throws `Refused`. */
+export function clientNameIn({ path }: PipeEvent): string | undefined {
+  const name = path.replace(/\/$/, "").slice("clients/".length);
+  const place = name ? parseFrontPath(`/client/${name}/`) : undefined;
+  if (place instanceof Refused) throw place;
+  if (place?.path) throw new Refused("NotFound", "There is nothing under /_/clients/NAME.");
+  return place?.target;
 }
 
-/** `/_/clients`. */
-export function clientsRoute(pipes: PipeTable, known: KnownNames, others: OtherServers | undefined): Route {
-  return readOnly(async ({ query }) => jsonReply(await listClients(pipes, known, new URLSearchParams(query), others)));
+/** `/_/clients` and `/_/clients/NAME`, for the clients that the caller may call. */
+export class ClientRoster {
+  constructor(
+    private readonly pipes: PipeTable,
+    private readonly known: KnownNames,
+    private readonly access: Access,
+    private readonly others: OtherServers | undefined,
+    private readonly details: (name: string, caller: Principal) => Promise<object>,
+  ) {}
+
+  readonly route: Route = readOnly(async (event) => {
+    const name = clientNameIn(event);
+    return jsonReply(await (name ? this.one(name, event) : this.list(event)));
+  });
+
+  /** Takes `clients` (a selector), `search` and `limit` from the query. */
+  private async list(event: PipeEvent): Promise<ClientList> {
+    const query = new URLSearchParams(event.query);
+    const selector = selectorOf(query.get("clients") || "*");
+    const { rows, connected, unanswered } = await this.rows(
+      (name) => this.access.handlersOn(name, event)?.length !== 0,
+    );
+    const found = searchFor(query.get("search")?.toLowerCase() ?? "");
+    const matching = rows.filter((row) => selects(selector, row.name, this.known) && found(row));
+    matching.sort((a, b) => (a.name === b.name ? 0 : a.name < b.name ? -1 : 1));
+    const clients = matching.slice(0, Number(query.get("limit")) || undefined);
+    return { clients, connected, absent: rows.length - connected, matched: matching.length, unanswered };
+  }
+
+  private async one(name: string, caller: Principal): Promise<object> {
+    if (this.access.handlersOn(name, caller)?.length === 0) throw new Refused("Denied", denialFor(caller));
+    const { rows } = await this.rows((each) => each === name, name);
+    const row = rows.sort((a, b) => Date.parse(a.connectedSince ?? "") - Date.parse(b.connectedSince ?? "")).at(-1);
+    if (!row) throw new Refused("UnknownClient", `No client named ${name} is known. \`restpipe clients\` lists them.`);
+    return { ...row, ...(await this.details(name, caller)) };
+  }
+
+  private async rows(
+    wanted: (name: string) => boolean,
+    only: string | null = null,
+  ): Promise<Pick<ClientList, "connected" | "unanswered"> & { rows: ClientRow[] }> {
+    const { pipes, known, others } = this;
+    const { answers, unanswered } = (await others?.gather<ClientRow[]>("pipes", only)) ?? NO_ANSWERS;
+    const rows: ClientRow[] = [
+      ...[...pipes.all]
+        .filter(({ peer }) => wanted(peer.name))
+        .map((pipe) => ({ ...rowOf(pipe), server: others?.label })),
+      ...answers.flatMap(({ server, value }) =>
+        value.filter(({ name }) => wanted(name)).map((row) => ({ ...row, server })),
+      ),
+    ];
+    const connected = rows.length;
+    const present = new Set(rows.map(({ name }) => name));
+    for (const { name, role, revoked, address, lastSeen, expires } of known.all()) {
+      if (role !== "client" || present.has(name) || !wanted(name)) continue;
+      const idle = { protocol: null, version: null, connectedSince: null, roundTripMs: null, inflight: 0 };
+      const state = revoked ? "revoked" : "absent";
+      rows.push({ name, state, address, ...idle, lastSeen: isoTime(lastSeen), certificateExpires: isoTime(expires) });
+    }
+    for (const row of rows) row.labels = known.labels.of(row.name);
+    return { rows, connected, unanswered };
+  }
 }

@@ -1,5 +1,6 @@
 import type { Role } from "../base/names.ts";
 import type { Labels } from "../base/selector.ts";
+import type { Rule } from "../config/rules.ts";
 
 /** A name that was issued, invited or seen. */
 export interface KnownName {
@@ -15,6 +16,9 @@ export interface KnownName {
 export interface KnownNames {
   get(name: string): KnownName | undefined;
   all(): readonly KnownName[];
+  readonly tokens: {
+    get(id: string): (Pick<Rule, "to" | "handlers"> & { readonly revoked: boolean }) | undefined;
+  };
   readonly labels: {
     /** Rises with every change. */
     readonly revision: number;

@@ -73,7 +73,9 @@ export class Router {
       presence: question<string[]>((addresses) => this.finder.presenceAt(addresses)),
       names: question<string>((glob) => this.pipes.names().filter(globMatcher(glob))),
       loads: question<string>((text) => this.balancer.loads(selectorOf(text))),
-      pipes: question(() => Array.from(this.pipes.all, rowOf)),
+      pipes: question<string | null>((only) =>
+        [...this.pipes.all].filter(({ peer }) => !only || peer.name === only).map(rowOf),
+      ),
     };
   }
 
@@ -87,8 +89,9 @@ export class Router {
     if (selection) return this.allowed(intent, knownMatches(selection.selector, this.known)).map(({ name }) => name);
     // Whether the name exists is not for a client to know.
     if (origin) return [target];
+    if (this.access.toClient(target, intent)?.length === 0) throw new Refused("Denied", denialFor(intent));
     await this.finder
-      .search(target)
+      .searchFor(intent)
       .find()
       .catch((error) => {
         // With the cluster out of reach the event can still be kept for later.
@@ -102,7 +105,7 @@ export class Router {
     const { target, origin } = intent;
     if (this.access.toClient(target, intent)?.length === 0) return true;
     try {
-      return (await (origin ? this.finder.byName(target) : this.finder.search(target)).find()) !== undefined;
+      return (await this.finder.searchFor(intent).find()) !== undefined;
     } catch (error) {
       // A hostname that resolved when the event was accepted may well do so again.
       const passing = origin ? ["Unavailable", "Busy"] : ["Unavailable", "Busy", "UnknownClient"];
@@ -123,7 +126,7 @@ export class Router {
   }
 
   private toOne(event: PipeEvent): Promise<Reply> {
-    if (event.origin) event.permitted = this.access.toClient(event.target, event);
+    if (event.origin || event.token) event.permitted = this.access.toClient(event.target, event);
     return event.permitted?.length === 0 ? Promise.resolve(deny(event)) : this.finder.route(event);
   }
 

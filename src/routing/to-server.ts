@@ -44,6 +44,11 @@ export class ToServer {
     return pipe?.protocol === 2 ? askControl<Answer>((event) => pipe.call(event), path, argument) : undefined;
   }
 
+  /** After a reload. A pipe that opens later says it in its hello. */
+  async announce(digest: string): Promise<void> {
+    if (this.pipes.newest()?.peerLevel) await this.ask("offered", digest)?.catch(ignore);
+  }
+
   async targetsOf({ verb, path, target }: Intent): Promise<string[]> {
     if (!looksLikeSelector(target)) return [target];
     if (!target.startsWith(ANY_OF)) return askControl(this.route, "targets", { verb, path, target }, this.timeoutMs);

@@ -86,7 +86,8 @@ export class CallMeter {
     const peer = (from ? (event.origin ?? from).name : event.target || "server").slice(0, 100);
     // The query is left out, since it often holds a secret.
     const call = `${event.verb.toUpperCase()} ${event.path}`.slice(0, 200);
-    if (this.accessLog) log.info(direction, { id, peer, call, status, code, ms: Number(ms.toFixed(2)) });
+    if (this.accessLog)
+      log.info(direction, { id, peer, token: event.token?.name, call, status, code, ms: Number(ms.toFixed(2)) });
     if (!isFailure(reply)) return;
     const message = exceptionOf(reply)?.message.slice(0, 300) ?? "";
     const failure = { time: new Date().toISOString(), id, direction, peer, call, status, message };

@@ -1,5 +1,5 @@
 import { expect, test } from "bun:test";
-import { cpSync, readdirSync, readFileSync, writeFileSync } from "node:fs";
+import { cpSync, readdirSync, readFileSync, rmSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { eventually, exec, freePort, mustExec, ROOT, spawn, tempDir, tool } from "../harness/process.ts";
 
@@ -37,6 +37,25 @@ const who = await (await raiseForException(await fetch(process.argv[2] + "who"))
 const error = await raiseForException(await fetch(process.argv[2] + "fail")).catch((thrown) => thrown);
 console.log(JSON.stringify([who, error instanceof PipeFailError, error.class, error.code, error.traceback.includes("node_modules"), process.versions.bun]));`;
 
+const TYPED = `import { connect, PipeFailError } from "restpipe";
+import type Handler from "./handler.ts";
+import type Starter from "./starter/handler.ts";
+const { server } = connect<typeof Handler>("FRONT");
+const who: string = await server.get_who();
+console.log(JSON.stringify([who, (await server.get_fail().catch((error) => error)) instanceof PipeFailError]));
+export async function onlyChecked(hub = connect<Starter>("")): Promise<number[]> {
+  // @ts-expect-error
+  await server.get_nothing();
+  // @ts-expect-error
+  await hub.client("web1").get_hello(7);
+  // @ts-expect-error
+  await hub.client("web1").post_deploy({ version: "7" });
+  // @ts-expect-error
+  await hub.client("web1").post_deploy();
+  const all = await hub.clients("web*").post_deploy({ version: 7 });
+  return all.map((each) => (each.ok ? each.data.deployed : each.error.code));
+}`;
+
 test.each(Object.keys(SOURCES))(
   "installed from %s, the package runs dev, has types, and imports on Node",
   async (source) => {
@@ -53,9 +72,28 @@ test.each(Object.keys(SOURCES))(
     );
     const seen = await mustExec([tool("node", "nodejs"), "caller.js", `http://${front}/server/`], { cwd });
     expect(JSON.parse(seen)).toEqual(["localhostclient", true, "RangeError", 251, false, null]);
+    await mustExec([join(cwd, "node_modules/.bin/restpipe"), "init", "starter"], { cwd });
+    // So that the package's own types are what is checked.
+    writeFileSync(join(cwd, "starter/restpipe.d.ts"), "");
+    writeFileSync(join(cwd, "typed.ts"), TYPED.replace("FRONT", `http://${front}`));
+    const compiler = [
+      join(ROOT, "node_modules/.bin/tsc"),
+      "--strict",
+      "--module",
+      "nodenext",
+      "--rewriteRelativeImportExtensions",
+    ];
+    expect(await exec([...compiler, "--outDir", "out", "typed.ts"], { cwd })).toMatchObject({ code: 0, stdout: "" });
+    for (const name of Object.keys(stray)) rmSync(join(cwd, name));
+    for (const command of [
+      [tool("node", "nodejs"), "out/typed.js"],
+      [process.execPath, "typed.ts"],
+    ])
+      expect(JSON.parse(await mustExec(command, { cwd }))).toEqual(["localhostclient", true]);
+    expect((await exec([process.execPath, "test"], { cwd: join(cwd, "starter") })).stderr).toContain(
+      " 2 pass\n 0 fail",
+    );
     expect(await dev.kill("SIGINT")).toBe(0);
-    const tsc = [join(ROOT, "node_modules/.bin/tsc"), "--strict", "--noEmit", "--module", "nodenext", "handler.ts"];
-    expect(await exec(tsc, { cwd })).toMatchObject({ code: 0, stdout: "" });
   },
   240_000,
 );

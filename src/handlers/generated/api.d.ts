@@ -4,6 +4,8 @@ export interface Peer {
     readonly name: string;
     readonly address: string;
     readonly role: "server" | "client";
+    /** The scoped token that the call was made with at the server's front, if any. */
+    readonly tokenName?: string;
 }
 /**
  * The request body as `[mimetype, data]`; both are `""` when there is none. JSON arrives parsed, text and
@@ -36,7 +38,35 @@ export interface Context {
      */
     call(path: string, options?: CallOptions): Promise<Response>;
 }
+type SchemaResult = {
+    readonly value: unknown;
+    readonly issues?: undefined;
+} | {
+    readonly issues: readonly {
+        readonly message: string;
+        readonly path?: readonly (PropertyKey | {
+            readonly key: PropertyKey;
+        })[] | undefined;
+    }[];
+};
+/** A schema of zod, valibot, arktype or any other library that follows https://standardschema.dev. */
+export interface StandardSchema {
+    readonly "~standard": {
+        readonly validate: (value: unknown) => SchemaResult | Promise<SchemaResult>;
+    };
+}
+/** One thing that is wrong with a request's body. */
+export interface Issue {
+    readonly path: readonly (string | number)[];
+    readonly message: string;
+}
 export interface MethodOptions {
+    /** One line for `restpipe describe`, the page and OpenAPI. */
+    summary?: string;
+    /** A body that does not fit is 400, and the method does not run. Otherwise it gets the parsed value. */
+    body?: StandardSchema;
+    /** Describes the result. It is not enforced. */
+    returns?: StandardSchema;
     /** Leave the request body unread, for the method to read from `ctx.body`. */
     stream?: boolean;
     /** How many calls may run at once. With 1, they run in order of arrival. */
@@ -45,18 +75,18 @@ export interface MethodOptions {
     timeout?: number;
 }
 /** What `reply()` returns. */
-export declare class HandlerReply {
+export declare class HandlerReply<Code extends number = number> {
     readonly mimetype: string;
-    readonly code: number;
+    readonly code: Code;
     readonly data: unknown;
-    constructor(mimetype: string, code: number, data: unknown);
+    constructor(mimetype: string, code: Code, data: unknown);
 }
 /**
  * A reply with its own type and return code. `data` is JSON-encoded unless it is bytes or the type is not JSON.
  *
  * @example return reply("text/plain", 7, "busy");
  */
-export declare function reply(mimetype: string | null | undefined, code: number, data?: unknown): HandlerReply;
+export declare function reply<Code extends number>(mimetype: string | null | undefined, code: Code, data?: unknown): HandlerReply<Code>;
 /** Methods named `<verb>_<noun>` answer calls: `get_time_utc(ctx, post, ...args)` answers `GET time/utc//arg`. */
 export declare class EventHandler {
     /** By method name. */
@@ -105,10 +135,13 @@ export declare class PipeFailError extends Error {
     /** The class of the remote exception. */
     readonly class: string;
     readonly traceback: string;
+    /** With the class `InvalidBody`. */
+    readonly issues: readonly Issue[];
     constructor(response: Response, exception?: {
         message?: unknown;
         traceback?: unknown;
         class?: unknown;
+        issues?: unknown;
     });
 }
 /**
@@ -117,3 +150,86 @@ export declare class PipeFailError extends Error {
  * @example const response = await raiseForException(await fetch("http://localhost:8235/server/time"));
  */
 export declare function raiseForException(response: Response): Promise<Response>;
+type MethodName = `${"get" | "head" | "post" | "put" | "patch" | "delete" | "options"}_${string}`;
+type AnyFunction = (...args: any[]) => unknown;
+type InstanceOf<Handler> = Handler extends abstract new () => infer Instance ? Instance : Handler;
+type Unencodable = undefined | symbol | AnyFunction;
+/** A value as it is after JSON: a `Date` is a string, and a function is gone. */
+export type Json<Value> = unknown extends Value ? Value : Value extends {
+    toJSON(): infer Encoded;
+} ? Encoded : Value extends readonly unknown[] ? {
+    [Index in keyof Value]: Json<Value[Index]>;
+} : Value extends Map<unknown, unknown> | Set<unknown> ? Record<string, never> : Value extends object ? {
+    [Key in keyof Value as Value[Key] extends Unencodable ? never : Key]: Json<Value[Key]>;
+} : Value;
+/** What a caller gets for a method's result. `Bytes` is for bytes and streams, and a reply with a code other than 0 throws. */
+type Answer<Result, Bytes> = unknown extends Result ? Result : Result extends HandlerReply<infer Code> ? 0 extends Code ? unknown : never : Result extends Response | Blob ? unknown : Result extends ArrayBufferView | ArrayBuffer | AsyncIterable<unknown> | ReadableStream ? Bytes : Json<Result>;
+/** From the method's `body` schema if `Handler` shows its options, and else from its `PostData`. */
+type BodyOf<Handler, Name, Post> = Handler extends {
+    options: {
+        [Key in Name & string]: {
+            body: {
+                "~standard": {
+                    types?: {
+                        input: infer Input;
+                    } | undefined;
+                };
+            };
+        };
+    };
+} ? Input : Post extends [string, infer Data] ? Data : unknown;
+type Rest<All> = All extends [unknown?, unknown?, ...infer Arguments] ? Arguments : [];
+/** A verb with a body takes that first. The path's arguments follow. */
+type ArgumentsOf<Handler, Name, All extends unknown[]> = Name extends `${"get" | "head"}_${string}` ? Rest<All> : [undefined, []] extends [BodyOf<Handler, Name, All[1]>, Rest<All>] ? [body?: BodyOf<Handler, Name, All[1]>, ...Rest<All>] : [body: BodyOf<Handler, Name, All[1]>, ...Rest<All>];
+/** One client's part in a fan-out. */
+export type Outcome<Data> = {
+    readonly client: string | null;
+} & ({
+    readonly ok: true;
+    readonly data: Data;
+} | {
+    readonly ok: false;
+    readonly error: PipeFailError;
+});
+type Methods<Handler, Form extends "one" | "many" | "raw"> = {
+    readonly [Name in keyof InstanceOf<Handler> & MethodName]: InstanceOf<Handler>[Name] extends (...args: infer All) => infer Result ? (...args: ArgumentsOf<Handler, Name, All>) => Promise<Form extends "raw" ? Response : Form extends "one" ? Answer<Awaited<Result>, Response> : Outcome<Answer<Awaited<Result>, Uint8Array>>[]> : never;
+};
+/** A handler's methods. Under `raw` each resolves with the `Response`, whatever its outcome. */
+export type Remote<Handler> = Methods<Handler, "one"> & {
+    readonly raw: Methods<Handler, "raw">;
+};
+export interface RequestOptions {
+    headers?: Record<string, string>;
+    query?: Record<string, string>;
+    signal?: AbortSignal;
+    /** In seconds. */
+    timeout?: number;
+}
+export interface ConnectOptions extends RequestOptions {
+    /** The front's token, or a scoped one. */
+    token?: string;
+    /** In place of the global one, as for a unix socket or a private CA. */
+    fetch?(url: string, init: RequestInit): Promise<Response>;
+}
+export interface Connection<Handler> {
+    /** Through a client's front. */
+    readonly server: Remote<Handler>;
+    /** One client, by its name or with `any:SELECTOR`. */
+    client(name: string, options?: RequestOptions): Remote<Handler>;
+    /** Every connected match, in order of name. One that fails does not fail the call. */
+    clients(selector: string, options?: RequestOptions & {
+        batch?: number;
+        maxFailures?: number;
+    }): Methods<Handler, "many">;
+}
+/**
+ * A caller whose methods, arguments and results are those of a handler's type. A call that fails, or answers with a
+ * code other than 0, throws `PipeFailError`.
+ *
+ * @example
+ * import type Handler from "./handler.ts";
+ * const hub = connect<typeof Handler>("http://localhost:8234", { token });
+ * await hub.client("web1").post_deploy({ version: 7 });
+ */
+export declare function connect<Handler>(url: string | URL, options?: ConnectOptions): Connection<Handler>;
+export {};

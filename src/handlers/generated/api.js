@@ -1,4 +1,4 @@
-// The module "restpipe". The binary supplies it to handler files, and the npm package holds it for callers on
+// With `typed-caller.ts`, the module "restpipe". The binary supplies it to handler files, and the npm package holds it for callers on
 // Node, so it imports nothing of restpipe's own and uses nothing that only Bun has.
 import { AsyncLocalStorage } from "node:async_hooks";
 /** What `reply()` returns. */
@@ -60,6 +60,8 @@ export class PipeFailError extends Error {
     /** The class of the remote exception. */
     class;
     traceback;
+    /** With the class `InvalidBody`. */
+    issues;
     constructor(response, exception = {}) {
         const code = Number(response.headers.get("x-event-return-code"));
         super(String(exception.message ?? `The call failed with return code ${code}.`));
@@ -69,6 +71,7 @@ export class PipeFailError extends Error {
         this.eventId = response.headers.get("x-event-id") ?? undefined;
         this.class = String(exception.class ?? "");
         this.traceback = String(exception.traceback ?? "");
+        this.issues = Array.isArray(exception.issues) ? exception.issues : [];
     }
 }
 /**
@@ -81,4 +84,116 @@ export async function raiseForException(response) {
         return response;
     const body = await (async () => (await response.clone().json()))().catch(() => undefined);
     throw new PipeFailError(response, body?.exception ?? undefined);
+}
+const METHOD = /^(get|head|post|put|patch|delete|options)_(.*)$/s;
+function pathOf(noun, given) {
+    const args = [...given];
+    while (args.length && args.at(-1) === undefined)
+        args.pop();
+    // A URL would lose these, and the method would run with other arguments than it was given.
+    if (args.some((arg) => arg === undefined || arg === "." || arg === "..") || (args.length === 1 && args[0] === ""))
+        throw new TypeError('An argument cannot be "." or "..", the only one cannot be empty, and only the last ones can be left out.');
+    return (encodeURIComponent(noun) + (args.length ? `//${args.map((arg) => encodeURIComponent(String(arg))).join("/")}` : ""));
+}
+function requestOf(verb, data, { token, timeout, signal, headers }) {
+    const raw = [Blob, ArrayBuffer, ReadableStream, URLSearchParams].some((kind) => data instanceof kind) ||
+        ArrayBuffer.isView(data);
+    const all = new Headers(headers);
+    if (token)
+        all.set("x-restpipe-token", token);
+    if (timeout)
+        all.set("x-event-timeout", String(timeout));
+    if (data !== undefined && !raw && !all.has("content-type"))
+        all.set("content-type", "application/json");
+    const body = raw || data === undefined ? data : JSON.stringify(data);
+    // On a kept connection that fails, Bun would send the request again.
+    return {
+        method: verb.toUpperCase(),
+        headers: all,
+        body,
+        signal,
+        redirect: "manual",
+        keepalive: false,
+        duplex: "half",
+    };
+}
+async function succeeded(response) {
+    const code = response.headers.get("x-event-return-code") ?? "0";
+    if (code === "0" && response.status < 400)
+        return response;
+    const text = await response.text();
+    let exception;
+    try {
+        exception = JSON.parse(text).exception;
+    }
+    catch {
+        // The handler's own words are the message.
+    }
+    throw new PipeFailError(response, exception ?? {
+        message: text.slice(0, 1000) || `The call failed with status ${response.status} and return code ${code}.`,
+    });
+}
+async function readAnswer(response) {
+    const type = (await succeeded(response)).headers.get("content-type");
+    if (response.headers.has("preference-applied") || (type && !/^[^;]*[/+]json(;|$)/.test(type)))
+        return response;
+    const text = await response.text();
+    return !text ? undefined : type ? JSON.parse(text) : text;
+}
+async function readOutcomes(response) {
+    const lines = (await (await succeeded(response)).text()).split("\n").filter(Boolean);
+    return lines.map((line) => {
+        const { client, status, code, delivery, exception, data, encoding } = JSON.parse(line);
+        if (code === 0 && status < 400)
+            return { client, ok: true, data: encoding ? Uint8Array.from(atob(data), (char) => char.charCodeAt(0)) : data };
+        const headers = { "x-event-return-code": String(code), ...(delivery && { "x-event-delivery": delivery }) };
+        const error = new PipeFailError(new Response(null, { status, headers }), exception ?? { message: typeof data === "string" ? data : undefined });
+        return { client, ok: false, error };
+    });
+}
+function methodsAt(base, options, read) {
+    const get = (_, name) => {
+        if (name === "raw")
+            return methodsAt(base, options, (response) => response);
+        const [, verb, noun = ""] = METHOD.exec(String(name)) ?? [];
+        if (!verb)
+            return undefined;
+        return async (...args) => {
+            const data = verb === "get" || verb === "head" ? undefined : args.shift();
+            const url = `${base}/${pathOf(noun, args)}${options.query ? `?${new URLSearchParams(options.query)}` : ""}`;
+            return read(await (options.fetch ?? fetch)(url, requestOf(verb, data, options)));
+        };
+    };
+    return new Proxy({}, { get });
+}
+/**
+ * A caller whose methods, arguments and results are those of a handler's type. A call that fails, or answers with a
+ * code other than 0, throws `PipeFailError`.
+ *
+ * @example
+ * import type Handler from "./handler.ts";
+ * const hub = connect<typeof Handler>("http://localhost:8234", { token });
+ * await hub.client("web1").post_deploy({ version: 7 });
+ */
+export function connect(url, options = {}) {
+    const front = new URL(url).href.replace(/\/$/, "");
+    const at = (target, more, read) => methodsAt(`${front}/client/${encodeURIComponent(target)}`, { ...options, ...more, headers: { ...options.headers, ...more.headers } }, read);
+    return {
+        server: methodsAt(`${front}/server`, options, readAnswer),
+        client(name, more = {}) {
+            if (/^\.*$|[*=]/.test(name) && !name.startsWith("any:"))
+                throw new TypeError(`${JSON.stringify(name)} is not one client. Use clients() for all that match, or put any: before it.`);
+            return at(name, more, readAnswer);
+        },
+        clients(selector, { batch, maxFailures, ...more } = {}) {
+            const headers = { ...more.headers, "x-event-order": "name" };
+            if (batch !== undefined)
+                headers["x-event-batch"] = String(batch);
+            if (maxFailures !== undefined)
+                headers["x-event-max-failures"] = String(maxFailures);
+            if (selector.startsWith("any:"))
+                throw new TypeError("any: is one client. Use client().");
+            return at(/[*=]/.test(selector) ? selector : `${selector},*`, { ...more, headers }, readOutcomes);
+        },
+    };
 }

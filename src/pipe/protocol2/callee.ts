@@ -84,6 +84,7 @@ export class Callee {
     // Only a server may speak for someone else. What a client claims here is dropped.
     const trusted = this.pipe.peer.role === "server";
     const origin = trusted ? head.origin : undefined;
+    const token = trusted ? head.token : undefined;
     const event: PipeEvent = {
       id: EVENT_ID.test(head.id) ? head.id : nextEventId(),
       verb: head.verb,
@@ -96,7 +97,8 @@ export class Callee {
       length: call.upload && length,
       lifetime,
       origin: origin ? { name: origin.name ?? "", address: origin.address ?? "", role: "client" } : undefined,
-      permitted: origin ? head.permitted : undefined,
+      token: token ? { name: token.name ?? "", id: token.id ?? "" } : undefined,
+      permitted: origin || token ? head.permitted : undefined,
       recordSeconds: head.recordSeconds,
       control: head.control,
       ordered: head.ordered,

@@ -139,6 +139,7 @@ export class Caller {
       length: inline ? undefined : streamLength(event),
       target: this.pipe.peer.role === "server" ? event.target : "",
       origin: event.origin,
+      token: event.token && this.pipe.peer.role === "client" ? { name: event.token.name } : event.token,
       permitted: event.permitted as string[] | undefined,
       recordSeconds: event.recordSeconds,
       control: event.control,

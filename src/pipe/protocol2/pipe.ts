@@ -6,7 +6,7 @@ import type { Lifetime } from "../../event/lifetime.ts";
 import type { PipeEvent, Reply } from "../../event/types.ts";
 import { decode, protocol2 } from "../../wire/codec.ts";
 import { FRAME, type Frame, ProtocolError } from "../../wire/frame.ts";
-import { confined, tooOld } from "../older-peers.ts";
+import { confined, scoped, tooOld } from "../older-peers.ts";
 import { type CloseReason, Pipe, type PipeOptions } from "../pipe.ts";
 import type { WindowPool } from "./body-receiver.ts";
 import { Callee } from "./callee.ts";
@@ -54,7 +54,12 @@ export class Protocol2Pipe extends Pipe implements PipeCore {
     this.writer.send(
       FRAME.hello,
       0,
-      protocol2.Hello.encode({ version: VERSION, level: LEVEL, probe: this.options.probe }).finish(),
+      protocol2.Hello.encode({
+        version: VERSION,
+        level: LEVEL,
+        probe: this.options.probe,
+        offers: this.options.offers?.(),
+      }).finish(),
     );
   }
 
@@ -68,7 +73,8 @@ export class Protocol2Pipe extends Pipe implements PipeCore {
     if (this.caller.calls.size >= LIMITS.callsPerPipe || this.writer.unsentBytes > LIMITS.congestedBytes) {
       return Promise.resolve(refuse(event, "Busy", `The pipe to ${this.peer.name} is full. Try again later.`));
     }
-    if (this.peerLevel || !(event.site || isConnection(event))) return this.caller.call(event);
+    if (this.peerLevel) return this.caller.call(event);
+    if (!event.site && !isConnection(event)) return this.caller.call(event.token ? scoped(event) : event);
     const older = confined(event, this.peer);
     return older ? this.caller.call(older) : Promise.resolve(tooOld(event, this.peer));
   }
@@ -116,6 +122,7 @@ export class Protocol2Pipe extends Pipe implements PipeCore {
     if (type !== (dialled ? FRAME.helloReply : FRAME.hello)) return;
     const hello = decode(protocol2.Hello, payload);
     this.peerLevel = hello.level;
+    this.peerOffers = hello.offers.slice(0, 64);
     this.peerVersion = hello.version.slice(0, 64);
     if (dialled) this.measured(performance.now() - this.greetedAt);
     else this.writer.send(FRAME.helloReply, 0, protocol2.Hello.encode({ version: VERSION, level: LEVEL }).finish());

@@ -517,6 +517,9 @@ export namespace protocol2 {
         /** Hello level. */
         level: number;
 
+        /** Hello offers. */
+        offers: string;
+
         /**
          * Encodes the specified Hello message. Does not implicitly {@link protocol2.Hello.verify|verify} messages.
          * @param message Hello message or plain object to encode
@@ -549,6 +552,9 @@ export namespace protocol2 {
 
             /** Hello level */
             level?: (number|null);
+
+            /** Hello offers */
+            offers?: (string|null);
 
             /** Unknown fields preserved while decoding when enabled */
             $unknowns?: Uint8Array[];
@@ -643,6 +649,9 @@ export namespace protocol2 {
         /** Event maxFailures. */
         maxFailures?: (number|null);
 
+        /** Event token. */
+        token?: (protocol2.Token.$Properties|null);
+
         /**
          * Encodes the specified Event message. Does not implicitly {@link protocol2.Event.verify|verify} messages.
          * @param message Event message or plain object to encode
@@ -733,12 +742,78 @@ export namespace protocol2 {
             /** Event maxFailures */
             maxFailures?: (number|null);
 
+            /** Event token */
+            token?: (protocol2.Token.$Properties|null);
+
             /** Unknown fields preserved while decoding when enabled */
             $unknowns?: Uint8Array[];
         }
 
         /** Shape of an Event. */
         type $Shape = protocol2.Event.$Properties;
+    }
+
+    /**
+     * Properties of a Token.
+     * @deprecated Use protocol2.Token.$Properties instead.
+     */
+    interface IToken extends protocol2.Token.$Properties {
+    }
+
+    /** Represents a Token. */
+    class Token {
+
+        /**
+         * Constructs a new Token.
+         * @param [properties] Properties to set
+         */
+        constructor(properties?: protocol2.Token.$Properties);
+
+        /** Unknown fields preserved while decoding when enabled */
+        $unknowns?: Uint8Array[];
+
+        /** Token name. */
+        name: string;
+
+        /** Token id. */
+        id: string;
+
+        /**
+         * Encodes the specified Token message. Does not implicitly {@link protocol2.Token.verify|verify} messages.
+         * @param message Token message or plain object to encode
+         * @param [writer] Writer to encode to
+         * @returns Writer
+         */
+        static encode(message: protocol2.Token.$Properties, writer?: $protobuf.Writer): $protobuf.Writer;
+
+        /**
+         * Decodes a Token message from the specified reader or buffer.
+         * @param reader Reader or buffer to decode from
+         * @param [length] Message length if known beforehand
+         * @returns {protocol2.Token & protocol2.Token.$Shape} Token
+         * @throws {Error} If the payload is not a reader or valid buffer
+         * @throws {$protobuf.util.ProtocolError} If required fields are missing
+         */
+        static decode(reader: ($protobuf.Reader|Uint8Array), length?: number): protocol2.Token & protocol2.Token.$Shape;
+    }
+
+    namespace Token {
+
+        /** Properties of a Token. */
+        interface $Properties {
+
+            /** Token name */
+            name?: (string|null);
+
+            /** Token id */
+            id?: (string|null);
+
+            /** Unknown fields preserved while decoding when enabled */
+            $unknowns?: Uint8Array[];
+        }
+
+        /** Shape of a Token. */
+        type $Shape = protocol2.Token.$Properties;
     }
 
     /**

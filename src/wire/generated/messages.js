@@ -1239,6 +1239,7 @@ export const protocol2 = $root.protocol2 = (() => {
          * @property {string|null} [version] Hello version
          * @property {boolean|null} [probe] Hello probe
          * @property {number|null} [level] Hello level
+         * @property {string|null} [offers] Hello offers
          * @property {Array.<Uint8Array>} [$unknowns] Unknown fields preserved while decoding when enabled
          */
 
@@ -1295,6 +1296,14 @@ export const protocol2 = $root.protocol2 = (() => {
         Hello.prototype.level = 0;
 
         /**
+         * Hello offers.
+         * @member {string} offers
+         * @memberof protocol2.Hello
+         * @instance
+         */
+        Hello.prototype.offers = "";
+
+        /**
          * Encodes the specified Hello message. Does not implicitly {@link protocol2.Hello.verify|verify} messages.
          * @function encode
          * @memberof protocol2.Hello
@@ -1316,6 +1325,8 @@ export const protocol2 = $root.protocol2 = (() => {
                 writer.uint32(/* id 2, wireType 0 =*/16).bool(message.probe);
             if (message.level != null && $Object.hasOwnProperty.call(message, "level") && message.level !== 0)
                 writer.uint32(/* id 3, wireType 0 =*/24).uint32(message.level);
+            if (message.offers != null && $Object.hasOwnProperty.call(message, "offers") && message.offers !== "")
+                writer.uint32(/* id 4, wireType 2 =*/34).string(message.offers);
             if (message.$unknowns != null && $Object.hasOwnProperty.call(message, "$unknowns"))
                 for (let i = 0; i < message.$unknowns.length; ++i)
                     writer.raw(message.$unknowns[i]);
@@ -1387,6 +1398,15 @@ export const protocol2 = $root.protocol2 = (() => {
                             delete message.level;
                         continue;
                     }
+                case 4: {
+                        if (wireType !== 2)
+                            break;
+                        if ((value = reader.stringVerify()).length)
+                            message.offers = value;
+                        else
+                            delete message.offers;
+                        continue;
+                    }
                 }
                 reader.skipType(wireType, _depth, tag);
                 if (!reader.discardUnknown) {
@@ -1434,6 +1454,7 @@ export const protocol2 = $root.protocol2 = (() => {
          * @property {string|null} [upgrade] Event upgrade
          * @property {number|null} [batch] Event batch
          * @property {number|null} [maxFailures] Event maxFailures
+         * @property {protocol2.Token.$Properties|null} [token] Event token
          * @property {Array.<Uint8Array>} [$unknowns] Unknown fields preserved while decoding when enabled
          */
 
@@ -1642,6 +1663,14 @@ export const protocol2 = $root.protocol2 = (() => {
          */
         Event.prototype.maxFailures = null;
 
+        /**
+         * Event token.
+         * @member {protocol2.Token.$Properties|null|undefined} token
+         * @memberof protocol2.Event
+         * @instance
+         */
+        Event.prototype.token = null;
+
         // OneOf field names bound to virtual getters and setters
         let $oneOfFields;
 
@@ -1724,6 +1753,8 @@ export const protocol2 = $root.protocol2 = (() => {
                 writer.uint32(/* id 21, wireType 0 =*/168).uint32(message.batch);
             if (message.maxFailures != null && $Object.hasOwnProperty.call(message, "maxFailures"))
                 writer.uint32(/* id 22, wireType 0 =*/176).uint32(message.maxFailures);
+            if (message.token != null && $Object.hasOwnProperty.call(message, "token"))
+                $root.protocol2.Token.encode(message.token, writer.uint32(/* id 23, wireType 2 =*/186).fork(), _depth + 1).ldelim();
             if (message.$unknowns != null && $Object.hasOwnProperty.call(message, "$unknowns"))
                 for (let i = 0; i < message.$unknowns.length; ++i)
                     writer.raw(message.$unknowns[i]);
@@ -1956,6 +1987,12 @@ export const protocol2 = $root.protocol2 = (() => {
                         message._maxFailures = "maxFailures";
                         continue;
                     }
+                case 23: {
+                        if (wireType !== 2)
+                            break;
+                        message.token = $root.protocol2.Token.decode(reader, reader.size(), $undefined, _depth + 1, message.token);
+                        continue;
+                    }
                 }
                 reader.skipType(wireType, _depth, tag);
                 if (!reader.discardUnknown) {
@@ -1974,6 +2011,162 @@ export const protocol2 = $root.protocol2 = (() => {
         };
 
         return Event;
+    })();
+
+    protocol2.Token = (function() {
+
+        /**
+         * Properties of a Token.
+         * @typedef {Object} protocol2.Token.$Properties
+         * @property {string|null} [name] Token name
+         * @property {string|null} [id] Token id
+         * @property {Array.<Uint8Array>} [$unknowns] Unknown fields preserved while decoding when enabled
+         */
+
+        /**
+         * Properties of a Token.
+         * @memberof protocol2
+         * @interface IToken
+         * @augments protocol2.Token.$Properties
+         * @deprecated Use protocol2.Token.$Properties instead.
+         */
+
+        /**
+         * Shape of a Token.
+         * @typedef {protocol2.Token.$Properties} protocol2.Token.$Shape
+         */
+
+        /**
+         * Constructs a new Token.
+         * @memberof protocol2
+         * @classdesc Represents a Token.
+         * @constructor
+         * @param {protocol2.Token.$Properties=} [properties] Properties to set
+         * @property {Array.<Uint8Array>} [$unknowns] Unknown fields preserved while decoding when enabled
+         */
+        const Token = function (properties) {
+            if (properties)
+                for (let keys = $Object.keys(properties), i = 0; i < keys.length; ++i)
+                    if (properties[keys[i]] != null && keys[i] !== "__proto__")
+                        this[keys[i]] = properties[keys[i]];
+        };
+
+        /**
+         * Token name.
+         * @member {string} name
+         * @memberof protocol2.Token
+         * @instance
+         */
+        Token.prototype.name = "";
+
+        /**
+         * Token id.
+         * @member {string} id
+         * @memberof protocol2.Token
+         * @instance
+         */
+        Token.prototype.id = "";
+
+        /**
+         * Encodes the specified Token message. Does not implicitly {@link protocol2.Token.verify|verify} messages.
+         * @function encode
+         * @memberof protocol2.Token
+         * @static
+         * @param {protocol2.Token.$Properties} message Token message or plain object to encode
+         * @param {$protobuf.Writer} [writer] Writer to encode to
+         * @returns {$protobuf.Writer} Writer
+         */
+        Token.encode = function (message, writer, _depth) {
+            if (!writer)
+                writer = $Writer.create();
+            if (_depth === $undefined)
+                _depth = 0;
+            if (_depth > $util.recursionLimit)
+                throw $Error("max depth exceeded");
+            if (message.name != null && $Object.hasOwnProperty.call(message, "name") && message.name !== "")
+                writer.uint32(/* id 1, wireType 2 =*/10).string(message.name);
+            if (message.id != null && $Object.hasOwnProperty.call(message, "id") && message.id !== "")
+                writer.uint32(/* id 2, wireType 2 =*/18).string(message.id);
+            if (message.$unknowns != null && $Object.hasOwnProperty.call(message, "$unknowns"))
+                for (let i = 0; i < message.$unknowns.length; ++i)
+                    writer.raw(message.$unknowns[i]);
+            return writer;
+        };
+
+        /**
+         * Decodes a Token message from the specified reader or buffer.
+         * @function decode
+         * @memberof protocol2.Token
+         * @static
+         * @param {$protobuf.Reader|Uint8Array} reader Reader or buffer to decode from
+         * @param {number} [length] Message length if known beforehand
+         * @returns {protocol2.Token & protocol2.Token.$Shape} Token
+         * @throws {Error} If the payload is not a reader or valid buffer
+         * @throws {$protobuf.util.ProtocolError} If required fields are missing
+         */
+        Token.decode = function (reader, length, _end, _depth, _target) {
+            if (!(reader instanceof $Reader))
+                reader = $Reader.create(reader);
+            if (_depth === $undefined)
+                _depth = 0;
+            if (_depth > $Reader.recursionLimit)
+                throw $Error("max depth exceeded");
+            let end, message, value;
+            if (length === $undefined)
+                end = reader.len;
+            else {
+                end = reader.pos + length;
+                if (end > reader.len)
+                    throw $RangeError("index out of range");
+                length = reader.len;
+                reader.len = end;
+            }
+            message = _target || new $root.protocol2.Token();
+            while (reader.pos < end) {
+                let start = reader.pos;
+                let tag = reader.tag();
+                if (tag === _end) {
+                    _end = $undefined;
+                    break;
+                }
+                let wireType = tag & 7;
+                switch (tag >>>= 3) {
+                case 1: {
+                        if (wireType !== 2)
+                            break;
+                        if ((value = reader.stringVerify()).length)
+                            message.name = value;
+                        else
+                            delete message.name;
+                        continue;
+                    }
+                case 2: {
+                        if (wireType !== 2)
+                            break;
+                        if ((value = reader.stringVerify()).length)
+                            message.id = value;
+                        else
+                            delete message.id;
+                        continue;
+                    }
+                }
+                reader.skipType(wireType, _depth, tag);
+                if (!reader.discardUnknown) {
+                    $util.makeProp(message, "$unknowns", false);
+                    (message.$unknowns || (message.$unknowns = [])).push(reader.raw(start, reader.pos));
+                }
+            }
+            if (length !== $undefined) {
+                if (reader.pos !== end)
+                    throw $RangeError("index out of range");
+                reader.len = length;
+            }
+            if (_end !== $undefined)
+                throw $Error("missing end group");
+            return message;
+        };
+
+        return Token;
     })();
 
     protocol2.Origin = (function() {

@@ -1,0 +1,39 @@
+import { METHODS, SERVER } from "../base/names.ts";
+import * as kinds from "../config/kinds.ts";
+import type { Offer } from "../event/offers.ts";
+import type { Command } from "./command.ts";
+import { JSON_OPTION } from "./listings.ts";
+import { FRONT_OPTIONS, readFront } from "./local-front.ts";
+import { out, printJson, printTable } from "./output.ts";
+
+function rowsOf({ noun, kind, verbs, methods }: Offer): unknown[][] {
+  if (!methods)
+    return [
+      [
+        kind === "http" && verbs.length === METHODS.length ? "(any)" : verbs.join(","),
+        kind === "tcp" ? noun : `${noun}/…`,
+        kind,
+        "",
+      ],
+    ];
+  return Object.entries(methods).map(([verb, { parameters, required, summary }]) => {
+    const steps = parameters.map((name, at) => `${at < required ? "" : "["}${at ? "/" : "//"}${name.toUpperCase()}`);
+    return [verb, noun + steps.join("") + "]".repeat(parameters.length - required), kind, summary ?? ""];
+  });
+}
+
+export const describe: Command = {
+  description: "Show what a client, or the server, offers to this host",
+  positionals: { NAME: "A client's name, or `server`" },
+  options: { ...JSON_OPTION, ...FRONT_OPTIONS },
+  examples: ["restpipe describe web1", "restpipe describe server --json"],
+  async run(input): Promise<void> {
+    const name = (input.positionals[0] ?? "").toLowerCase();
+    const node = await (name === SERVER
+      ? readFront<{ offers: Offer[] | null }>(input, ["client", "server"], "/_/server")
+      : readFront<{ offers: Offer[] | null }>(input, ["server", "client"], `/_/clients/${encodeURIComponent(name)}`));
+    if (input.get("json", kinds.flag)) printJson(node);
+    else if (node.offers) printTable(["VERB", "PATH", "KIND", "SUMMARY"], node.offers.flatMap(rowsOf));
+    else out.log(`${name} is not described: it has not connected yet, or runs an older restpipe.`);
+  },
+};

@@ -1,0 +1,120 @@
+import { UsageError, UserError } from "../base/errors.ts";
+import { SERVER } from "../base/names.ts";
+import { isoTime } from "../base/time.ts";
+import * as kinds from "../config/kinds.ts";
+import type { Rule } from "../config/rules.ts";
+import { rules } from "../config/rules.ts";
+import { suggest } from "../config/suggest.ts";
+import { Ledger } from "../identity/ledger.ts";
+import { stateOfToken, TOKEN_PREFIX } from "../identity/scoped-tokens.ts";
+import type { Command, Input } from "./command.ts";
+import { confirmInCluster } from "./confirm.ts";
+import { LEDGER_OPTIONS, serverWithLedger, withLedger } from "./ledger.ts";
+import { JSON_OPTION } from "./listings.ts";
+import { out, printJson, printTable, shortTime } from "./output.ts";
+
+const TO: kinds.Kind<string[]> = { hint: "SELECTOR", repeats: true, parse: (raw) => [raw].flat().map(String) };
+const HANDLERS = kinds.list(kinds.text("GLOB"));
+const TTL = kinds.seconds(0.1, 3653 * 86_400);
+const DEFAULT_TTL = 90 * 86_400;
+
+function nameIn({ positionals: [given = ""] }: Input): string {
+  // It is not repeated, since it may be the token itself.
+  if (!/^[a-z\d][\w.-]{0,63}$/i.test(given) || given.startsWith(TOKEN_PREFIX))
+    throw new UsageError(
+      'Give the token\'s name: up to 64 letters, digits, ".", "_" or "-". `restpipe token list` shows them.',
+    );
+  return given.toLowerCase();
+}
+
+function scopeIn(input: Input): Rule {
+  try {
+    const given = { from: "*", to: input.get("to", TO) ?? "*", handlers: input.get("handlers", HANDLERS) ?? "*" };
+    const [rule] = rules.parse([given], "") as [Rule];
+    if (!rule.handlers.length) throw new kinds.ValueError("--handlers is empty");
+    if (rule.to.includes(SERVER))
+      throw new kinds.ValueError("a token is for the server's front, which reaches only clients");
+    const listed = rule.to.find((each) => /^[^*=]*,[^*=]*$/.test(each));
+    if (listed) throw new kinds.ValueError(`${listed} is read as one name. For several, repeat --to`);
+    return rule;
+  } catch (error) {
+    if (!(error instanceof kinds.ValueError)) throw error;
+    throw new UsageError(`Bad scope: ${error.message.replace(/^in rule 1, /, "").replace(/^rule 1/, "it")}.`);
+  }
+}
+
+export const create: Command = {
+  description: "Print a new token that opens only a part of the server's front",
+  positionals: { NAME: "Whom it is for, as logs and handlers will see it" },
+  options: {
+    to: { kind: TO, help: "The clients that it may call; repeatable", defaultText: "all" },
+    handlers: { kind: HANDLERS, help: "What it may call there, such as get_*; repeatable", defaultText: "all" },
+    ttl: { kind: TTL, help: "How long it works", defaultText: "90 days" },
+    ...LEDGER_OPTIONS,
+  },
+  examples: ["restpipe token create dashboard --to role=web --handlers 'get_*'"],
+  async run(input): Promise<void> {
+    const [name, scope, ttl] = [nameIn(input), scopeIn(input), input.get("ttl", TTL) ?? DEFAULT_TTL];
+    const settings = await serverWithLedger(input);
+    await withLedger(settings.dir, async (ledger) => {
+      const { text, token } = ledger.tokens.create(name, scope, ttl);
+      out.log(text);
+      if (process.stderr.isTTY)
+        out.info(`It is not shown again, and works until ${shortTime(isoTime(token.expires))}.`);
+      await confirmInCluster(settings, ledger, ledger.tokens.register.kind, [token.id]);
+    });
+  },
+};
+
+export const list: Command = {
+  description: "List the scoped tokens",
+  options: { ...JSON_OPTION, ...LEDGER_OPTIONS },
+  examples: ["restpipe token list"],
+  async run(input): Promise<void> {
+    const tokens = await withLedger(
+      (await serverWithLedger(input)).dir,
+      (ledger) => ledger.tokens.all(),
+      Ledger.openOrCopy,
+    );
+    const rows = tokens
+      .sort((a, b) => a.name.localeCompare(b.name) || a.created - b.created)
+      .map((token) => {
+        const { name, to, handlers, created, expires } = token;
+        return { name, state: stateOfToken(token), to, handlers, created: isoTime(created), expires: isoTime(expires) };
+      });
+    if (input.get("json", kinds.flag)) return printJson(rows);
+    printTable(
+      ["NAME", "STATE", "TO", "HANDLERS", "EXPIRES"],
+      rows.map(({ name, state, to, handlers, expires }) => [
+        name,
+        state,
+        to.join(" "),
+        handlers.join(" "),
+        shortTime(expires),
+      ]),
+    );
+  },
+};
+
+export const revoke: Command = {
+  description: "End a scoped token, its open calls and the deferred events that it has queued",
+  positionals: { NAME: "The token's name" },
+  options: LEDGER_OPTIONS,
+  examples: ["restpipe token revoke dashboard"],
+  async run(input): Promise<void> {
+    const name = nameIn(input);
+    const settings = await serverWithLedger(input);
+    await withLedger(settings.dir, async (ledger) => {
+      const ids = ledger.tokens.revoke(name);
+      if (!ids.length)
+        throw new UserError(
+          `There is no token named ${name}.${suggest(
+            name,
+            ledger.tokens.all().map((each) => each.name),
+          )}`,
+        );
+      out.log(`Revoked the token ${name}.`);
+      await confirmInCluster(settings, ledger, ledger.tokens.register.kind, ids);
+    });
+  },
+};

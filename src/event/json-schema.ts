@@ -1,0 +1,68 @@
+export type JsonSchema = boolean | { [keyword: string]: unknown };
+
+const TYPES = ["null", "boolean", "object", "array", "number", "string", "integer"];
+const DEEPEST = 32;
+
+export function isRecord(value: unknown): value is Record<string, unknown> {
+  return typeof value === "object" && value !== null && !Array.isArray(value);
+}
+
+function isDistinct(value: unknown, fits: (item: unknown) => boolean): boolean {
+  return Array.isArray(value) && value.every(fits) && new Set(value).size === value.length;
+}
+
+function keywords(names: string, test: (value: unknown) => boolean): [string, typeof test][] {
+  return names.split(" ").map((name) => [name, test]);
+}
+
+/** The keywords whose values hold no schema. */
+const PLAIN = new Map([
+  ...keywords("title format pattern contentEncoding contentMediaType", (value) => typeof value === "string"),
+  ...keywords("minimum maximum exclusiveMinimum exclusiveMaximum", Number.isFinite),
+  ...keywords("multipleOf", (value) => typeof value === "number" && value > 0),
+  ...keywords(
+    "minLength maxLength minItems maxItems minProperties maxProperties",
+    (value) => Number.isInteger(value) && Number(value) >= 0,
+  ),
+  ...keywords("uniqueItems deprecated readOnly writeOnly", (value) => typeof value === "boolean"),
+  // A tool that follows references looks for them in values too.
+  ...keywords("const default", (value) => !/"\$\w+":/.test(JSON.stringify(value))),
+  ...keywords(
+    "enum examples",
+    (value) => Array.isArray(value) && value.length > 0 && !/"\$\w+":/.test(JSON.stringify(value)),
+  ),
+  ...keywords("required", (value) => isDistinct(value, (name) => typeof name === "string")),
+  ...keywords(
+    "type",
+    (value) => String(value) !== "" && isDistinct([value].flat(), (type) => TYPES.includes(type as string)),
+  ),
+]);
+
+/**
+ * The well-formed part of a JSON Schema (2020-12) that may come from a peer. `link` rewrites each `$ref`, or drops it,
+ * so that no reference leads a tool outside the document. `quote` does the same for descriptions.
+ */
+export function cleanSchema(
+  schema: unknown,
+  link: (reference: string) => string | undefined,
+  quote: (words: string) => string,
+  depth = 0,
+): JsonSchema {
+  if (typeof schema === "boolean") return schema;
+  if (!isRecord(schema) || depth > DEEPEST) return {};
+  const inner = (each: unknown): JsonSchema => cleanSchema(each, link, quote, depth + 1);
+  const cleaned = (keyword: string, value: unknown): unknown => {
+    if (keyword === "description" && typeof value === "string") return quote(value);
+    if (keyword === "$ref") return typeof value === "string" ? link(value) : undefined;
+    if (/^(items|additionalProperties|propertyNames|contains|not|if|then|else)$/.test(keyword)) return inner(value);
+    if (/^(allOf|anyOf|oneOf|prefixItems)$/.test(keyword))
+      return Array.isArray(value) && value.length ? value.map(inner) : undefined;
+    if (/^(properties|patternProperties)$/.test(keyword) && isRecord(value))
+      return Object.fromEntries(
+        Object.entries(value).flatMap(([name, each]) => (name.startsWith("$") ? [] : [[name, inner(each)]])),
+      );
+    return PLAIN.get(keyword)?.(value) ? value : undefined;
+  };
+  const entries = Object.entries(schema).map(([keyword, value]) => [keyword, cleaned(keyword, value)]);
+  return Object.fromEntries(entries.filter(([, value]) => value !== undefined));
+}

@@ -1,0 +1,93 @@
+import { LIMITS } from "../base/limits.ts";
+import { CONNECT, globMatcher, METHODS, toNoun, VERBS } from "../base/names.ts";
+import { isRecord } from "./json-schema.ts";
+
+const KINDS = ["handler", "files", "http", "tcp"] as const;
+
+/** One method of a handler. */
+export interface Signature {
+  readonly parameters: readonly string[];
+  /** How many of those have no default. */
+  readonly required: number;
+  readonly summary: string | null;
+  /** JSON Schemas, as the peer gave them. */
+  readonly body?: Record<string, unknown> | undefined;
+  readonly returns?: Record<string, unknown> | undefined;
+}
+
+/** One noun of a node. It never says where a directory or a service is. */
+export interface Offer {
+  readonly noun: string;
+  readonly kind: (typeof KINDS)[number];
+  /** In upper case. */
+  readonly verbs: readonly string[];
+  /** Those of the first method that has any. */
+  readonly parameters: readonly string[];
+  readonly summary: string | null;
+  /** Of a handler, by verb. */
+  readonly methods?: Readonly<Record<string, Signature>> | undefined;
+}
+
+/** Nodes that offer the same to some caller. With no offers, they have not described themselves. */
+export interface Described {
+  readonly names: string[];
+  readonly offers: readonly Offer[] | null;
+}
+
+const WORD = /^[\p{ID_Continue}$]{1,200}$/u;
+const MOST_PARAMETERS = 32;
+
+export function offerOf(noun: string, kind: Offer["kind"], verbs: readonly string[], all?: Offer["methods"]): Offer {
+  const own = verbs.flatMap((verb) => (all?.[verb] ? [[verb, all[verb]] as const] : []));
+  return {
+    noun,
+    kind,
+    verbs,
+    parameters: own.find(([, { parameters }]) => parameters.length)?.[1].parameters ?? [],
+    summary: own.find(([, { summary }]) => summary)?.[1].summary ?? null,
+    methods: all && Object.fromEntries(own),
+  };
+}
+
+function readSignature(given: unknown): Signature {
+  const { parameters, required, summary, body, returns } = isRecord(given) ? given : ({} as Record<string, unknown>);
+  const names = (Array.isArray(parameters) ? parameters : []).slice(0, MOST_PARAMETERS);
+  return {
+    parameters: names.map((name, at) => (typeof name === "string" && WORD.test(name) ? name : `argument${at + 1}`)),
+    required: Number.isInteger(required) ? Math.min(Math.max(Number(required), 0), names.length) : 0,
+    summary: typeof summary === "string" ? summary.slice(0, LIMITS.summaryCharacters).toWellFormed() : null,
+    body: isRecord(body) ? body : undefined,
+    returns: isRecord(returns) ? returns : undefined,
+  };
+}
+
+/** What is well-formed of a peer's offers. */
+export function readOffers(given: unknown): Offer[] {
+  const offers = new Map<string, Offer>();
+  for (const each of (Array.isArray(given) ? given : []).filter(isRecord).slice(0, LIMITS.offeredNouns)) {
+    const { noun, verbs, methods } = each;
+    const kind = KINDS.find((known) => known === each.kind);
+    if (typeof noun !== "string" || !WORD.test(noun) || !kind || !Array.isArray(verbs)) continue;
+    const possible = kind === "tcp" ? [CONNECT] : kind === "http" ? METHODS : VERBS;
+    const taken = possible.map((verb) => verb.toUpperCase()).filter((verb) => verbs.includes(verb));
+    const signatures = taken.map((verb) => [verb, readSignature(isRecord(methods) ? methods[verb] : undefined)]);
+    if (taken.length)
+      offers.set(noun, offerOf(noun, kind, taken, kind === "handler" ? Object.fromEntries(signatures) : undefined));
+  }
+  return [...offers.values()];
+}
+
+/** The part that a caller may reach, given the globs of handler names that it is allowed. */
+export function narrowed(offers: readonly Offer[], globs: readonly string[] | undefined): readonly Offer[] {
+  if (!globs) return offers;
+  const matchers = globs.map(globMatcher);
+  return offers.flatMap(({ noun, kind, verbs, methods }) => {
+    const allows = (verb: string): boolean => matchers.some((fits) => fits(`${toNoun(verb.toLowerCase())}_${noun}`));
+    const left = verbs.filter((verb) => allows(verb) || (verb === "HEAD" && !methods && allows("GET")));
+    return left.length ? offerOf(noun, kind, left, methods) : [];
+  });
+}
+
+export function digestOf(offers: string): string {
+  return Bun.CryptoHasher.hash("sha256", offers, "base64url");
+}

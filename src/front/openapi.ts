@@ -1,0 +1,204 @@
+import { SERVER } from "../base/names.ts";
+import { VERSION } from "../base/version.ts";
+import { jsonReply } from "../event/failure.ts";
+import { headerOf } from "../event/headers.ts";
+import type { JsonSchema } from "../event/json-schema.ts";
+import { cleanSchema, isRecord } from "../event/json-schema.ts";
+import type { Described, Offer, Signature } from "../event/offers.ts";
+import type { PipeEvent, Reply } from "../event/types.ts";
+
+type Json = Record<string, unknown>;
+
+/** One verb of one noun, and the nodes on which it is the same. */
+interface Operation {
+  readonly noun: string;
+  readonly kind: Offer["kind"];
+  readonly verb: string;
+  readonly signature: Signature | undefined;
+  readonly names: string[];
+}
+
+/** Past this, clients are counted and not named. */
+const NAMED_CLIENTS = 200;
+const OPERATIONS = 10_000;
+const MOUNT_VERBS = ["GET", "POST", "PUT", "PATCH", "DELETE"];
+const TEXT = { type: "string" };
+
+const FAILURE = {
+  type: "object",
+  required: ["exception"],
+  properties: {
+    exception: {
+      type: "object",
+      required: ["message", "traceback", "class"],
+      properties: {
+        message: TEXT,
+        traceback: TEXT,
+        class: TEXT,
+        issues: {
+          description: "With the class InvalidBody",
+          type: "array",
+          items: {
+            type: "object",
+            required: ["path", "message"],
+            properties: { path: { type: "array", items: { type: ["string", "integer"] } }, message: TEXT },
+          },
+        },
+      },
+    },
+  },
+};
+
+const FAILED = {
+  description: "The handler threw or is missing, or restpipe refused or could not deliver the call",
+  headers: {
+    "X-Event-Return-Code": {
+      description: "251: it threw. 254: restpipe failed. 255: no handler.",
+      schema: { type: "integer" },
+    },
+    "X-Event-Delivery": {
+      description: "After not-sent it is safe to retry",
+      schema: { ...TEXT, enum: ["not-sent", "unknown"] },
+    },
+  },
+  content: { "application/json": { schema: { $ref: "#/components/schemas/Failure" } } },
+};
+
+/** Those that most nodes share come first. */
+function operationsOf(groups: readonly Described[]): Operation[] {
+  const found = new Map<string, Operation>();
+  for (const { names, offers } of groups) {
+    for (const { noun, kind, verbs, methods } of offers ?? []) {
+      for (const verb of methods ? verbs : verbs.filter((each) => MOUNT_VERBS.includes(each))) {
+        const key = JSON.stringify([names[0] === SERVER, noun, kind, verb, methods?.[verb]]);
+        const operation = found.get(key) ?? { noun, kind, verb, signature: methods?.[verb], names: [] };
+        found.set(key, operation);
+        for (const name of names) operation.names.push(name);
+      }
+    }
+  }
+  return [...found.values()].sort((a, b) => b.names.length - a.names.length);
+}
+
+/** A peer's words, where tools would read Markdown and HTML. */
+function asText(words: string): string {
+  return words.replace(/[\\[<]/g, "\\$&");
+}
+
+class OpenApi {
+  readonly paths: Record<string, Json> = {};
+  readonly schemas: Record<string, JsonSchema> = { Failure: FAILURE };
+  /** By a path with its parameters' names left out, since no two paths may differ only in those. */
+  private readonly shapes = new Map<string, readonly string[]>();
+  private readonly taken = new Set<string>(["Failure"]);
+  private count = 0;
+
+  /** Where clients differ in one noun, the commonest form is under `{client}`, and the others under their names. */
+  add(operation: Operation): void {
+    const { names, noun, verb } = operation;
+    const stem = `${verb.toLowerCase()}_${noun}`;
+    const isFirst = !this.taken.has(`{client} ${stem}`);
+    if (names[0] === SERVER) this.addUnder("/server", `server_${stem}`, operation, []);
+    else if (isFirst) {
+      this.taken.add(`{client} ${stem}`);
+      const schema = names.length <= NAMED_CLIENTS ? { ...TEXT, examples: names } : TEXT;
+      const description = `A client's name, or any:SELECTOR. ${names.length} client(s) offer this.`;
+      this.addUnder("/client/{client}", stem, operation, [
+        { name: "client", in: "path", required: true, description, schema },
+      ]);
+    } else
+      for (const name of names.slice(0, NAMED_CLIENTS))
+        this.addUnder(`/client/${encodeURIComponent(name.toWellFormed())}`, `${stem}_on_${name}`, operation, []);
+  }
+
+  private addUnder(base: string, id: string, { noun, kind, verb, signature }: Operation, leading: Json[]): void {
+    if (this.count >= OPERATIONS) return;
+    const { parameters = ["path"], required = 1, summary } = signature ?? {};
+    const sends = verb !== "GET" && verb !== "HEAD";
+    const body = signature?.body && this.share(`${id}_body`, signature.body);
+    const returns = signature?.returns && this.share(`${id}_result`, signature.returns);
+    const anyBody = signature ? { "application/json": { schema: {} } } : { "*/*": {} };
+    for (let count = required; count <= parameters.length; count++) {
+      const start = `${base}/${encodeURIComponent(noun)}${signature && count ? "/" : ""}`;
+      const names = this.namesFor(start, parameters.slice(0, count));
+      const path = start + names.map((name) => `/{${name}}`).join("");
+      this.count++;
+      this.paths[path] = {
+        ...this.paths[path],
+        [verb.toLowerCase()]: {
+          operationId: this.unique(count > required ? `${id}_with_${parameters[count - 1]}` : id),
+          tags: [base === "/server" ? "server" : "clients"],
+          summary: summary ?? (signature ? undefined : kind === "files" ? "A served directory" : "A forwarded service"),
+          parameters: [...leading, ...names.map((name) => ({ name, in: "path", required: true, schema: TEXT }))],
+          requestBody: sends
+            ? { required: !!body, content: body ? { "application/json": { schema: body } } : anyBody }
+            : undefined,
+          responses: {
+            200: {
+              description: "The answer",
+              content: returns ? { "application/json": { schema: returns } } : anyBody,
+            },
+            default: { $ref: "#/components/responses/Failure" },
+          },
+        },
+      };
+    }
+  }
+
+  private namesFor(start: string, wanted: readonly string[]): readonly string[] {
+    const shape = `${start} ${wanted.length}`;
+    const usable = (name: string, at: number): boolean =>
+      /^[a-z_]\w*$/i.test(name) && !/^(client|argument\d+)$/.test(name) && wanted.indexOf(name) === at;
+    const names = this.shapes.get(shape) ?? wanted.map((name, at) => (usable(name, at) ? name : `argument${at + 1}`));
+    this.shapes.set(shape, names);
+    return names;
+  }
+
+  private unique(wanted: string): string {
+    const plain = wanted.replace(/\W/g, "_");
+    let name = plain;
+    for (let count = 2; this.taken.has(name); count++) name = `${plain}_${count}`;
+    this.taken.add(name);
+    return name;
+  }
+
+  /** Puts a schema and its definitions among the components, and returns the reference to it. */
+  private share(id: string, schema: Json): Json {
+    const definitions = Object.entries(isRecord(schema.$defs) ? schema.$defs : {});
+    const parts = [
+      ["#", id, schema] as const,
+      ...definitions.map(([key, part]) => [`#/$defs/${key}`, `${id}_${key}`, part] as const),
+    ];
+    const names = new Map(parts.map(([reference, name]) => [reference as string, this.unique(name.slice(0, 200))]));
+    const link = (reference: string): string | undefined =>
+      names.has(reference) ? `#/components/schemas/${names.get(reference)}` : undefined;
+    for (const [reference, , part] of parts)
+      this.schemas[names.get(reference) as string] = cleanSchema(part, link, asText);
+    return { $ref: link("#") };
+  }
+}
+
+/** `/_/openapi.json`: OpenAPI 3.1 for these nodes, as they are reached through the front that was asked. */
+export function openApiReply(groups: readonly Described[], { headers }: PipeEvent): Reply {
+  const document = new OpenApi();
+  for (const operation of operationsOf(groups)) document.add(operation);
+  const host = headerOf(headers, "host");
+  const scheme = headerOf(headers, "x-forwarded-proto") === "https" ? "https" : "http";
+  const silent = groups.reduce((sum, { names, offers }) => sum + (offers ? 0 : names.length), 0);
+  return jsonReply({
+    openapi: "3.1.0",
+    info: {
+      title: "restpipe",
+      version: VERSION,
+      description: `What this front's caller may reach, but for TCP services.${silent ? ` ${silent} node(s) are not described.` : ""}`,
+    },
+    servers: [{ url: host && /^[\w.:[\]-]+$/.test(host) ? `${scheme}://${host}` : "/" }],
+    security: [{ token: [] }, {}],
+    paths: document.paths,
+    components: {
+      schemas: document.schemas,
+      responses: { Failure: FAILED },
+      securitySchemes: { token: { type: "http", scheme: "bearer" } },
+    },
+  });
+}

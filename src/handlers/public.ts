@@ -1,0 +1,3 @@
+// The module "restpipe".
+export * from "./api.ts";
+export * from "./typed-caller.ts";

@@ -1,0 +1,55 @@
+import { SERVER } from "../base/names.ts";
+import { jsonReply, Refused } from "../event/failure.ts";
+import type { Described, Offer } from "../event/offers.ts";
+import { readOnly } from "../event/route-table.ts";
+import type { Route } from "../event/types.ts";
+import { denialFor } from "../telemetry/denials.ts";
+import { clientNameIn, rowOf } from "./client-list.ts";
+import type { PipeTable } from "./pipe-table.ts";
+import type { ToServer } from "./to-server.ts";
+
+/** On a client: what the server, and through it the other clients, offer to this one. */
+export class ServerView {
+  /** For while there is no pipe. */
+  private lastHeard: readonly Offer[] | null = null;
+
+  constructor(
+    private readonly pipes: PipeTable,
+    private readonly toServer: ToServer,
+  ) {}
+
+  /** `/_/server`. */
+  readonly serverRoute: Route = readOnly(async () => {
+    const offers = await this.ofServer();
+    const pipe = this.pipes.newest();
+    return jsonReply({ ...(pipe ? rowOf(pipe) : { name: SERVER, state: "absent" }), labels: {}, offers });
+  });
+
+  /** `/_/clients/NAME`. */
+  readonly clientRoute: Route = readOnly(async (event) => {
+    const name = clientNameIn(event);
+    if (!name)
+      throw new Refused("NotFound", "Only a server lists the clients. Here there are /_/server and /_/clients/NAME.");
+    const group = (await this.ask(name)).find(({ names }) => names.includes(name));
+    if (!group) throw new Refused("Denied", denialFor({}));
+    return jsonReply({ name, offers: group.offers });
+  });
+
+  /** The server, and the clients that match. Throws `Refused`. */
+  async reachable(selector: string): Promise<Described[]> {
+    if (!this.pipes.newest()) throw new Refused("NoPipe", "There is no pipe to the server, which knows what there is.");
+    return [{ names: [SERVER], offers: await this.ofServer() }, ...(await this.ask(selector))];
+  }
+
+  private async ofServer(): Promise<readonly Offer[] | null> {
+    if (this.pipes.newest()) this.lastHeard = (await this.ask(""))[0]?.offers ?? null;
+    return this.lastHeard;
+  }
+
+  private async ask(target: string): Promise<Described[]> {
+    if (this.pipes.newest()?.peerLevel === 0) return [];
+    const asked = this.toServer.ask<Described[]>("describe", target);
+    if (!asked) throw new Refused("NoPipe", "There is no pipe to the server.");
+    return asked;
+  }
+}
