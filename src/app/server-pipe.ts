@@ -1,4 +1,4 @@
-import { formatHostPort } from "../base/address.ts";
+import { formatEndpoint } from "../base/address.ts";
 import { question, routeTable } from "../event/route-table.ts";
 import type { Route } from "../event/types.ts";
 import type { ClientIdentity } from "../identity/client-identity.ts";
@@ -56,7 +56,7 @@ export function serverPipe(client: ClientParts): Pick<DiallerOptions, "owner" | 
       tick("new");
       tick("connected");
       reported.clear();
-      log.info(`Connected to ${formatHostPort(server)}`, { as: identity.identity?.name, protocol: pipe.protocol });
+      log.info(`Connected to ${formatEndpoint(server)}`, { as: identity.identity?.name, protocol: pipe.protocol });
       handlers.hooks.announce("connection_success", attempts, downSince);
       deferred.wake();
       void identity.renewIfDue();
@@ -67,7 +67,7 @@ export function serverPipe(client: ClientParts): Pick<DiallerOptions, "owner" | 
       handlers.hooks.announce("connection_fail", attempts, downSince);
       const spent = code === "revoked" || code === "expired";
       if (spent && (await identity.joinAgain())) return;
-      const where = formatHostPort(server);
+      const where = formatEndpoint(server);
       const last = reported.get(where);
       const isNews = message !== last?.message || performance.now() - last.at > REMINDER_MS;
       if (isNews) reported.set(where, { message, at: performance.now() });

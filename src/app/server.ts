@@ -1,5 +1,4 @@
 import type { HostPort } from "../base/address.ts";
-import { formatHostPort } from "../base/address.ts";
 import type { Settings } from "../config/table.ts";
 import { Front } from "../front/front.ts";
 import { Admission } from "../identity/admission.ts";
@@ -10,22 +9,19 @@ import { openServerIdentity } from "../identity/server-identity.ts";
 import { signerOf, signingRoutes } from "../identity/signing.ts";
 import { Deferred } from "../outbox/deferred.ts";
 import type { AcceptOptions } from "../pipe/accept.ts";
-import { acceptPipe } from "../pipe/accept.ts";
 import { Access } from "../routing/access.ts";
 import { Catalog } from "../routing/catalog.ts";
 import { ClientFinder } from "../routing/client-finder.ts";
 import { Descriptions } from "../routing/descriptions.ts";
 import { Router } from "../routing/router.ts";
-import { log } from "../telemetry/log.ts";
 import { Handshakes } from "../transport/handshakes.ts";
-import { listen } from "../transport/transports.ts";
-import { ALPN } from "../wire/codec.ts";
 import { clientPipes } from "./client-pipes.ts";
 import { Exposed } from "./exposed.ts";
 import { startLocalFront } from "./local-front.ts";
 import type { Node } from "./node.ts";
 import { createCore } from "./node.ts";
 import type { NodeView } from "./own-routes.ts";
+import { listenForPipes } from "./pipe-listeners.ts";
 import { serverRoutes } from "./server-routes.ts";
 import { shutDown } from "./shutdown.ts";
 
@@ -120,17 +116,8 @@ export async function startServer(settings: Settings): Promise<ServerNode> {
     refused: (address, reason) => admission.refused(address, reason),
     enrol: (channel) => void enrolment.serve(channel),
   };
-  const listener = await listen({
-    address: settings.listen,
-    credentials: files.identity.credentials,
-    alpn: [ALPN.pipe, ALPN.join],
-    handshakes,
-    secured: (connection) => acceptPipe(connection, accepting),
-    refused: accepting.refused,
-  });
-  files.listeners.unshift(({ credentials }, changed) => changed && listener.replaceCredentials(credentials));
+  const listener = await listenForPipes(settings, files, accepting);
   listening = true;
-  log.info(`Listening for clients on ${formatHostPort(listener.address)}`, { dir: settings.dir });
   void renewer.check();
   await deferred.start();
   const entrances = [

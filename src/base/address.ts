@@ -53,3 +53,26 @@ export function networkOf(address: string): string {
   const [head = [], tail = []] = address.split("::").map((half) => (half ? half.split(":") : []));
   return [...head, ...Array(8 - head.length - tail.length).fill("0"), ...tail].slice(0, 4).join(":");
 }
+
+/** Where a server is reached. With no scheme, that is TLS straight over TCP. */
+export interface Endpoint extends HostPort {
+  readonly scheme?: "ws" | "wss";
+  /** With its query. */
+  readonly path?: string;
+}
+
+/** Takes what `parseHostPort` does, and `ws://` and `wss://` URLs. */
+export function parseEndpoint(text: string, defaults: HostPort): Endpoint | undefined {
+  if (!/^wss?:\/\//i.test(text)) return parseHostPort(text, defaults);
+  const url = URL.parse(text);
+  if (!url?.hostname || url.username || url.password || url.hash) return undefined;
+  const scheme = url.protocol === "wss:" ? "wss" : "ws";
+  const port = Number(url.port || (scheme === "wss" ? 443 : 80));
+  return { scheme, host: url.hostname.replace(/^\[|\]$/g, ""), port, path: url.pathname + url.search };
+}
+
+export function formatEndpoint(endpoint: Endpoint): string {
+  return endpoint.scheme
+    ? new URL(`${endpoint.scheme}://${formatHostPort(endpoint)}${endpoint.path ?? ""}`).href
+    : formatHostPort(endpoint);
+}

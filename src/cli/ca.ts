@@ -1,6 +1,6 @@
 import { existsSync } from "node:fs";
 import { basename, join } from "node:path";
-import { formatHostPort } from "../base/address.ts";
+import { formatEndpoint } from "../base/address.ts";
 import { UsageError, UserError } from "../base/errors.ts";
 import { isoTime } from "../base/time.ts";
 import * as kinds from "../config/kinds.ts";
@@ -20,7 +20,7 @@ import { out, printJson, printTable, shortTime } from "./output.ts";
 const WHERE = LEDGER_OPTIONS;
 const LABELS = kinds.list(kinds.text("KEY=VALUE"));
 const LABEL = { kind: LABELS, help: "A label for the client; repeatable" };
-const SERVERS = kinds.list(kinds.address({ host: "localhost", port: PIPE_PORT }));
+const SERVERS = kinds.list(kinds.endpoint({ host: "localhost", port: PIPE_PORT }));
 const OUT = kinds.path("DIR");
 const ROLE = kinds.oneOf("client", "server");
 const TTL = kinds.seconds(0.1, 365 * 86_400);
@@ -95,7 +95,7 @@ export const issue: Command = {
     const name = checkName(input.positionals[0] ?? "");
     const dir = input.require("out", OUT);
     const role = input.get("role", ROLE) ?? "client";
-    const servers = input.get("server", SERVERS)?.map(formatHostPort) ?? [];
+    const servers = input.get("server", SERVERS)?.map(formatEndpoint) ?? [];
     if (role === "server" && servers.length)
       throw new UsageError("--server is for a client's identity. A server dials nothing.");
     if (role === "server" && input.flags.label) throw new UsageError("--label is for a client. A server has none.");
@@ -120,7 +120,7 @@ export const invite: Command = {
   examples: ["restpipe ca invite web1 --server hub.example.com:1234"],
   async run(input): Promise<void> {
     const name = checkName(input.positionals[0] ?? "");
-    const servers = input.require("server", SERVERS).map(formatHostPort);
+    const servers = input.require("server", SERVERS).map(formatEndpoint);
     const ttl = input.get("ttl", TTL) ?? 3600;
     if (!servers.length) throw new UsageError("--server needs a value: --server HOST:PORT");
     out.log(await withAuthority(input, (authority) => authority.invite(name, servers, ttl), name));

@@ -102,6 +102,7 @@ export const dev: Command = {
         join: undefined,
         serverName: undefined,
         crl: undefined,
+        listenWs: undefined,
         httpCrt: undefined,
         httpKey: undefined,
       };

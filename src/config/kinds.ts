@@ -1,8 +1,10 @@
 import { existsSync } from "node:fs";
 import { homedir } from "node:os";
 import { resolve } from "node:path";
-import { type HostPort, parseHostPort } from "../base/address.ts";
+import type { Endpoint } from "../base/address.ts";
+import { type HostPort, parseEndpoint, parseHostPort } from "../base/address.ts";
 import { toNoun } from "../base/names.ts";
+import { parseNetwork } from "../base/networks.ts";
 import { suggest } from "./suggest.ts";
 
 /** A value was not what its setting takes. The message says what it does take. */
@@ -139,6 +141,28 @@ export function address(defaults: HostPort): Kind<HostPort> {
   };
 }
 
+export function endpoint(defaults: HostPort): Kind<Endpoint> {
+  return {
+    hint: "HOST:PORT|wss://HOST/PATH",
+    parse(raw): Endpoint {
+      const what =
+        "HOST:PORT, such as example.com:1234 or [::1]:1234, or for a WebSocket wss://HOST/PATH or ws://HOST:PORT";
+      const value = parseEndpoint(textOf(raw, what), defaults);
+      if (!value) throw expected(what);
+      return value;
+    },
+  };
+}
+
+export const network: Kind<string> = {
+  hint: "CIDR",
+  parse(raw): string {
+    const what = "an IP address or a network, such as 10.0.0.0/24";
+    if (!parseNetwork(textOf(raw, what))) throw expected(what);
+    return textOf(raw, what);
+  },
+};
+
 export type FrontAddress = (HostPort & { readonly secure?: true }) | { readonly unix: string };
 
 export function frontAddress(port: number): Kind<FrontAddress> {
@@ -229,10 +253,15 @@ export function mounts<Value>(kind: Kind<Value>): Kind<Map<string, Value>> {
 export const proxyUrl: Kind<URL> = {
   hint: "URL",
   parse(raw): URL {
-    const what = "http://[USER:PASSWORD@]HOST:PORT, with special characters percent-encoded";
+    const what = "http://[USER:PASSWORD@]HOST:PORT, socks5://… or socks5h://…, with special characters percent-encoded";
     const given = textOf(raw, what);
     const url = URL.parse(given.includes("://") ? given : `http://${given}`);
-    if (url?.protocol !== "http:" || /%(?![\da-f]{2})/i.test(url.username + url.password)) throw expected(what);
+    if (
+      !url?.hostname ||
+      !/^(http|socks(5h?)?):$/.test(url.protocol) ||
+      /%(?![\da-f]{2})/i.test(url.username + url.password)
+    )
+      throw expected(what);
     return url;
   },
 };

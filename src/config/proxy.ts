@@ -1,26 +1,44 @@
+import type { Endpoint, HostPort } from "../base/address.ts";
+import { canonicalIp, formatHostPort } from "../base/address.ts";
 import { UsageError } from "../base/errors.ts";
+import { parseNetwork } from "../base/networks.ts";
 import { proxyUrl, ValueError } from "./kinds.ts";
 import type { Environment } from "./load.ts";
 import type { Settings } from "./table.ts";
 
-export interface ProxySettings {
-  readonly url: URL;
-  /** The entries of `NO_PROXY`. A proxy named with `--proxy` takes everything. */
-  readonly except: readonly string[];
+/** The proxy for a server, if it has one. Throws `UsageError` if the variable that applies to it cannot be used. */
+export type ProxyChoice = (server: Endpoint) => URL | undefined;
+
+/** As curl reads them. It takes no `HTTP_PROXY`, which a web server may have set from a request. */
+const VARIABLES = {
+  tls: ["https_proxy", "HTTPS_PROXY", "all_proxy", "ALL_PROXY"],
+  wss: ["wss_proxy", "WSS_PROXY", "https_proxy", "HTTPS_PROXY", "all_proxy", "ALL_PROXY"],
+  ws: ["ws_proxy", "WS_PROXY", "http_proxy", "all_proxy", "ALL_PROXY"],
+};
+
+/** `NO_PROXY`: `*`, names with their subdomains, addresses and networks. */
+function isExcepted(list: string, server: HostPort): boolean {
+  const host = server.host.toLowerCase().replace(/\.$/, "");
+  const address = canonicalIp(host);
+  return (list.toLowerCase().match(/[^\s,]+/g) ?? []).some((entry) => {
+    if (entry === "*" || entry === formatHostPort(server).toLowerCase()) return true;
+    if (address) return parseNetwork(entry)?.(address);
+    const domain = entry.replace(/^\*?\.|\.$/g, "");
+    return host === domain || host.endsWith(`.${domain}`);
+  });
 }
 
-export function proxyOf({ proxy }: Pick<Settings, "proxy">, env: Environment = process.env): ProxySettings | undefined {
-  if (proxy) return proxy === "off" ? undefined : { url: proxy, except: [] };
-  const variable = ["https_proxy", "HTTPS_PROXY"].find((name) => env[name]);
-  if (!variable) return undefined;
-  try {
-    const except = (env.no_proxy || env.NO_PROXY || "")
-      .toLowerCase()
-      .split(/[\s,]+/)
-      .filter(Boolean);
-    return { url: proxyUrl.parse(env[variable], ""), except };
-  } catch (error) {
-    if (!(error instanceof ValueError)) throw error;
-    throw new UsageError(`Bad value for ${variable}: ${error.message}.\nTo dial directly, pass --proxy off.`);
-  }
+/** A proxy named with `--proxy` takes everything. */
+export function proxyOf({ proxy }: Pick<Settings, "proxy">, env: Environment = process.env): ProxyChoice {
+  return (server) => {
+    if (proxy) return proxy === "off" ? undefined : proxy;
+    const variable = VARIABLES[server.scheme ?? "tls"].find((name) => env[name]);
+    if (!variable || isExcepted(env.no_proxy || env.NO_PROXY || "", server)) return undefined;
+    try {
+      return proxyUrl.parse(env[variable], "");
+    } catch (error) {
+      if (!(error instanceof ValueError)) throw error;
+      throw new UsageError(`Bad value for ${variable}: ${error.message}.\nTo dial directly, pass --proxy off.`);
+    }
+  };
 }

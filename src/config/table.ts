@@ -36,8 +36,18 @@ export function tableFor(role: Role) {
       default: `:${PIPE_PORT}`,
       only: "server",
     },
+    listenWs: {
+      kind: kinds.address({ host: "127.0.0.1", port: 1235 }),
+      help: "Also take pipes as WebSockets, from behind an HTTPS proxy; a bare port is on loopback",
+      only: "server",
+    },
+    proxyProtocol: {
+      kind: kinds.list(kinds.network),
+      help: "Balancers whose PROXY header, or X-Forwarded-For on a WebSocket, is believed; repeatable",
+      only: "server",
+    },
     server: {
-      kind: kinds.list(kinds.address({ host: "localhost", port: PIPE_PORT })),
+      kind: kinds.list(kinds.endpoint({ host: "localhost", port: PIPE_PORT })),
       help: "The server to dial; repeat for failover",
       defaultText: `from the identity, else localhost:${PIPE_PORT}`,
       only: "client",
@@ -56,8 +66,8 @@ export function tableFor(role: Role) {
     },
     proxy: {
       kind: kinds.orOff(kinds.proxyUrl),
-      help: "Dial through an HTTP proxy",
-      defaultText: "HTTPS_PROXY, less NO_PROXY",
+      help: "Dial through an HTTP or SOCKS5 proxy",
+      defaultText: "HTTPS_PROXY or ALL_PROXY, less NO_PROXY",
       only: "client",
       secret: true,
     },

@@ -1,12 +1,12 @@
 import { accessSync, constants, existsSync, statSync } from "node:fs";
 import { checkExposures } from "../app/exposed.ts";
-import { formatHostPort, type HostPort } from "../base/address.ts";
-import { causeOf, ignore, messageOf, UserError } from "../base/errors.ts";
+import type { Endpoint } from "../base/address.ts";
+import { formatEndpoint } from "../base/address.ts";
+import { causeOf, messageOf, UserError } from "../base/errors.ts";
 import { day } from "../base/time.ts";
 import type { Settings } from "../config/table.ts";
-import { refusal } from "../event/failure.ts";
 import { Guard } from "../front/guard.ts";
-import { dialPlanOf } from "../identity/client-identity.ts";
+import { dialPlanOf, tokenToUse, waysToJoin } from "../identity/client-identity.ts";
 import {
   checkDates,
   type Identity,
@@ -14,42 +14,16 @@ import {
   loadIdentity,
   pathsOf,
   readIdentity,
-  renewalAdvice,
 } from "../identity/identity.ts";
 import { loadRevocations } from "../identity/revocation-lists.ts";
 import { loadMounts } from "../mounts/mounts.ts";
-import { connect, type DialPlan } from "../pipe/dialler.ts";
-import { Heartbeats } from "../pipe/heartbeats.ts";
-import type { PipeOwner } from "../pipe/pipe.ts";
 import { diskFault } from "../storage/disk.ts";
 import { faultOf, hostNamesOf, nameOf } from "../transport/certificate.ts";
-import { proxyFor } from "../transport/proxy.ts";
-import { DialError, type DialStep } from "../transport/transport.ts";
 import { dial } from "../transport/transports.ts";
-import { verifyServer } from "../transport/trust.ts";
 import { ALPN } from "../wire/codec.ts";
+import type { Finding } from "./doctor-network.ts";
+import { checkForwards, checkInvitation, checkServer } from "./doctor-network.ts";
 import { fetcher, probe, runningNode, stuckError } from "./running-node.ts";
-
-export interface Finding {
-  readonly check: string;
-  readonly ok: boolean;
-  /** For a failure, its cause and its fix. */
-  readonly detail: string;
-}
-
-const FIXES: Record<DialStep, string> = {
-  dns: "Check the spelling of --server (or of the proxy), and this host's resolver.",
-  proxy: "Check --proxy or HTTPS_PROXY, and that the proxy allows CONNECT to that port.",
-  tcp: "Start the server, and check its --listen and any firewall between here and there.",
-  tls: "Check that --server is restpipe's pipe port, and that this identity is from that server's CA.",
-  hello: "The server's log has the same refusal.",
-};
-
-const BYSTANDER: PipeOwner = {
-  opened: () => async () => refusal("NoPipe", "This is only a check."),
-  draining: ignore,
-  closed: ignore,
-};
 
 function checkFiles(paths: IdentityPaths, { handler }: Settings): string {
   if (!existsSync(paths.key) && !existsSync(paths.crt)) {
@@ -103,72 +77,25 @@ function checkValidity(identity: Identity, paths: IdentityPaths): string {
   return `valid until ${day(Math.min(...identity.chain.map(({ validToDate }) => validToDate.getTime())))}`;
 }
 
-/** The first connection shows no certificate, since a 0.2 server would send its next call to any client that did. */
-async function greet(settings: Settings, plan: DialPlan, server: HostPort): Promise<string> {
-  const heartbeats = new Heartbeats(settings);
-  const credentials = { ca: plan.credentials.ca };
-  const anonymous = await dial({ ...plan, credentials, server, alpn: ALPN.pipe, timeoutMs: heartbeats.silenceMs });
-  const { alpn } = anonymous;
-  verifyServer(anonymous, plan.serverName ?? server.host, credentials);
-  anonymous.terminate();
-  if (alpn !== ALPN.pipe)
-    return "skipped: the server speaks protocol 1, where a check would take the running client's calls";
-  const pipe = await connect(plan, server, BYSTANDER, {
-    heartbeats,
-    maxBody: settings.maxBody,
-    timeoutMs: 0,
-    probe: true,
-  });
-  return `accepted by restpipe ${pipe.peerVersion}, round trip ${pipe.roundTripMs?.toFixed(1)} ms`;
-}
-
-async function checkServer(
-  settings: Settings,
-  identity: Identity,
-  plan: DialPlan,
-  server: HostPort,
-): Promise<Finding[]> {
-  const proxy = proxyFor(plan.proxy, server);
-  const where = formatHostPort(server);
-  const outcome = await greet(settings, plan, server).catch((error) =>
-    error instanceof DialError ? error : new DialError("tcp", messageOf(error)),
-  );
-  const passed: [DialStep, string][] = [
-    ["dns", `${proxy?.hostname ?? server.host} resolves`],
-    ["proxy", proxy ? `through ${proxy.host}` : "none"],
-    ["tcp", `${where} accepts connections`],
-    ["tls", `the server is ${plan.serverName ?? server.host}`],
-    ["hello", String(outcome)],
-  ];
-  const findings = passed.map(([check, detail]) => ({ check, ok: true, detail }));
-  if (!(outcome instanceof DialError)) return findings;
-  const fix =
-    outcome.code === "revoked" || outcome.code === "expired" ? renewalAdvice(identity, "client") : FIXES[outcome.step];
-  const detail = `Cannot connect to ${where}: ${outcome.message.replace(/[^?]$/, "$&.")}\n${fix}`;
-  return [
-    ...findings.slice(
-      0,
-      passed.findIndex(([step]) => step === outcome.step),
-    ),
-    { check: outcome.step, ok: false, detail },
-  ];
-}
-
-async function checkListening({ listen }: Settings, identity: Identity): Promise<string> {
-  const server = { host: /^(|::|0\.0\.0\.0)$/.test(listen.host) ? "localhost" : listen.host, port: listen.port };
+async function checkListening(listen: Endpoint, identity: Identity): Promise<string> {
+  const server = {
+    ...listen,
+    host: /^(|::|0\.0\.0\.0)$/.test(listen.host) ? "localhost" : listen.host,
+    port: listen.port,
+  };
   const connection = await dial({ server, alpn: ALPN.pipe, timeoutMs: 3000 }).catch((error) => {
     throw new UserError(
-      `No server answers on ${formatHostPort(server)}: ${messageOf(error)}\nStart \`restpipe server\`, or pass the --listen that it runs with.`,
+      `No server answers on ${formatEndpoint(server)}: ${messageOf(error)}\nStart \`restpipe server\`, or pass the --listen that it runs with.`,
     );
   });
   const shown = connection.certificate;
   connection.terminate();
   if (!shown?.publicKey.equals(identity.certificate.publicKey)) {
     throw new UserError(
-      `The server on ${formatHostPort(server)} has another identity.\nPass the --dir that it runs with, or stop it.`,
+      `The server on ${formatEndpoint(server)} has another identity.\nPass the --dir that it runs with, or stop it.`,
     );
   }
-  return `listening on ${formatHostPort(server)} as ${hostNamesOf(identity.certificate).join(", ") || identity.name}`;
+  return `listening on ${formatEndpoint(server)} as ${hostNamesOf(identity.certificate).join(", ") || identity.name}`;
 }
 
 /** Asks the node itself, if it runs: by its record, or else through its front. */
@@ -202,6 +129,15 @@ export async function* diagnose(load: () => Promise<Settings>): AsyncGenerator<F
     yield ok(`for a ${settings.role}${settings.config ? `, from ${settings.config}` : ""}`);
     check = "files";
     checkAccess([paths.dir]);
+    check = "token";
+    const token = settings.role === "client" ? tokenToUse(settings) : undefined;
+    if (token) {
+      yield ok(`for ${token.name}, who has yet to join`);
+      const { servers, proxy } = waysToJoin(settings, token);
+      for (const server of servers) yield* await checkInvitation(settings, token, proxy, server);
+      return yield* await checkForwards(settings);
+    }
+    check = "files";
     const revocations = await loadRevocations(settings.crl);
     yield ok(checkFiles(paths, settings));
     check = "permissions";
@@ -216,9 +152,12 @@ export async function* diagnose(load: () => Promise<Settings>): AsyncGenerator<F
       (detail) => ({ check: "node", ok: true, detail }),
       (error) => ({ check: "node", ok: false, detail: messageOf(error) }),
     );
+    yield* await checkForwards(settings);
     check = settings.role === "server" ? "tls" : "settings";
     if (settings.role === "server") {
-      yield ok(await checkListening(settings, identity));
+      yield ok(await checkListening(settings.listen, identity));
+      check = "websocket";
+      if (settings.listenWs) yield ok(await checkListening({ ...settings.listenWs, scheme: "ws" }, identity));
       check = "cluster";
       if (settings.cluster?.length) yield ok(await (await import("../cluster/connect.ts")).checkNats(settings));
       return;

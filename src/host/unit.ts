@@ -148,6 +148,7 @@ export function renderUnit(plan: UnitPlan): Unit {
   }
   const ports = [
     role === "server" ? listen.port : 0,
+    settings.listenWs?.port ?? 0,
     http !== "off" && "port" in http ? http.port : 0,
     ...(settings.expose ?? []).map((each) => each.listen.port),
   ];

@@ -1,7 +1,7 @@
 import { existsSync } from "node:fs";
-import type { HostPort } from "../base/address.ts";
-import { parseHostPort } from "../base/address.ts";
-import { ignore, UserError } from "../base/errors.ts";
+import type { Endpoint, HostPort } from "../base/address.ts";
+import { parseEndpoint } from "../base/address.ts";
+import { ignore, UsageError, UserError } from "../base/errors.ts";
 import { proxyOf } from "../config/proxy.ts";
 import type { Settings } from "../config/table.ts";
 import { PIPE_PORT } from "../config/table.ts";
@@ -18,17 +18,30 @@ import { readToken, sha256 } from "./token.ts";
 
 const LOCAL: HostPort = { host: "localhost", port: PIPE_PORT };
 
-function addressesOf(texts: readonly string[] | undefined): HostPort[] {
-  return texts?.flatMap((text) => parseHostPort(text, LOCAL) ?? []) ?? [];
+function addressesOf(texts: readonly string[] | undefined): Endpoint[] {
+  return texts?.flatMap((text) => parseEndpoint(text, LOCAL) ?? []) ?? [];
+}
+
+/** Throws `UserError` now for a proxy that could never be dialled. */
+function waysTo(settings: Settings, servers: readonly Endpoint[]): Pick<DialPlan, "servers" | "proxy"> {
+  const proxy = proxyOf(settings);
+  for (const server of servers) proxy(server);
+  return { servers, proxy };
+}
+
+export function waysToJoin(settings: Settings, token: Token): Pick<DialPlan, "servers" | "proxy"> {
+  const servers = settings.server?.length ? settings.server : addressesOf(token.servers);
+  if (!servers.length)
+    throw new UsageError(`This restpipe cannot dial ${token.servers.join(" or ")}. Upgrade it, or pass --server.`);
+  return waysTo(settings, servers);
 }
 
 export function dialPlanOf(settings: Settings, identity: Identity, revokes: IdentityFiles["revokes"]): DialPlan {
   const servers = settings.server?.length ? settings.server : addressesOf(readProfile(settings.dir).servers);
   return {
-    servers: servers.length ? servers : [LOCAL],
+    ...waysTo(settings, servers.length ? servers : [LOCAL]),
     serverName: settings.serverName ?? serverNameFor(identity),
     credentials: identity.credentials,
-    proxy: proxyOf(settings),
     distrust: (certificate) => (revokes(certificate) ? "the server's certificate is revoked by the CRL" : undefined),
   };
 }
@@ -48,11 +61,9 @@ export class ClientIdentity {
 
   /** Throws `UserError` for what no server could put right. `renew` asks the server for a new certificate. */
   static async open(settings: Settings, timeoutMs: number, renew: ClientIdentity["renew"]): Promise<ClientIdentity> {
-    const { join } = settings;
-    proxyOf(settings);
-    const token = join && !isEnrolled(settings) ? readToken(join) : undefined;
+    const token = tokenToUse(settings);
     const self = new ClientIdentity(settings, renew, timeoutMs, token);
-    if (token) return self;
+    if (token && waysToJoin(settings, token)) return self;
     const identity = await self.load();
     await Promise.try(warnOfOtherToken, settings, identity).catch(ignore);
     return self;
@@ -97,8 +108,8 @@ export class ClientIdentity {
 
   private async enrol(token: Token): Promise<void> {
     const { settings, timeoutMs } = this;
-    const servers = settings.server?.length ? settings.server : addressesOf(token.servers);
-    await joinServer(token, servers, pathsOf(settings), { proxy: proxyOf(settings), timeoutMs });
+    const { servers, proxy } = waysToJoin(settings, token);
+    await joinServer(token, servers, pathsOf(settings), { proxy, timeoutMs });
     await this.load();
   }
 
@@ -115,6 +126,11 @@ export class ClientIdentity {
     await held.renewer.check();
     return files.identity;
   }
+}
+
+/** That of `--join`, unless the client has an identity. Throws `UserError`. */
+export function tokenToUse(settings: Settings): Token | undefined {
+  return settings.join && !isEnrolled(settings) ? readToken(settings.join) : undefined;
 }
 
 function isEnrolled(settings: Settings): boolean {

@@ -1,6 +1,6 @@
-import type { HostPort } from "../base/address.ts";
+import type { Endpoint } from "../base/address.ts";
 import { messageOf } from "../base/errors.ts";
-import type { ProxySettings } from "../config/proxy.ts";
+import type { ProxyChoice } from "../config/proxy.ts";
 import type { Credentials, PeerCertificate } from "../transport/certificate.ts";
 import { DialError } from "../transport/transport.ts";
 import { dial } from "../transport/transports.ts";
@@ -10,10 +10,10 @@ import { openPipe, type PipeSettings } from "./open.ts";
 import type { Pipe, PipeOwner } from "./pipe.ts";
 
 export interface DialPlan {
-  readonly servers: readonly HostPort[];
+  readonly servers: readonly Endpoint[];
   readonly serverName: string | undefined;
   readonly credentials: Credentials;
-  readonly proxy: ProxySettings | undefined;
+  readonly proxy: ProxyChoice | undefined;
   /** Says why a server with a valid certificate is not to be trusted all the same. */
   distrust(certificate: PeerCertificate): string | undefined;
 }
@@ -22,9 +22,9 @@ export interface DiallerOptions extends PipeSettings {
   readonly owner: PipeOwner;
   /** Asked before every attempt, so that a new identity is used at once. */
   plan(): DialPlan;
-  connected(pipe: Pipe, server: HostPort, attempts: number): void;
+  connected(pipe: Pipe, server: Endpoint, attempts: number): void;
   /** The next attempt waits for it. */
-  failed(error: DialError, server: HostPort, attempts: number): Promise<void>;
+  failed(error: DialError, server: Endpoint, attempts: number): Promise<void>;
 }
 
 /** Any change wakes the dialler. This timer only keeps the process alive meanwhile. */
@@ -41,7 +41,7 @@ export function backoffMs(rounds: number): number {
 /** Resolves when the server has accepted the client. Throws `DialError`. */
 export async function connect(
   plan: DialPlan,
-  server: HostPort,
+  server: Endpoint,
   owner: PipeOwner,
   settings: PipeSettings,
 ): Promise<Pipe> {
@@ -91,7 +91,7 @@ export class Dialler {
   async run(): Promise<void> {
     for (let attempts = 1; !this.stopped; attempts++) {
       const plan = this.options.plan();
-      const server = plan.servers[this.turn % plan.servers.length] as HostPort;
+      const server = plan.servers[this.turn % plan.servers.length] as Endpoint;
       const started = performance.now();
       try {
         await this.hold(await connect(plan, server, this.owner, this.options), server, attempts);
@@ -138,7 +138,7 @@ export class Dialler {
     };
   }
 
-  private async hold(pipe: Pipe, server: HostPort, attempts: number): Promise<void> {
+  private async hold(pipe: Pipe, server: Endpoint, attempts: number): Promise<void> {
     this.current?.drain("the client has opened a new pipe");
     this.current = pipe;
     this.replacing = false;

@@ -20,17 +20,21 @@ export interface Sink {
   lost(reason: string): void;
 }
 
-/** A connection on which TLS has started, by whatever transport. The peer's certificate is still to be judged. */
-export interface SecureConnection extends ByteConnection {
+/** A connection on the way to becoming secure. */
+export interface Carrier extends ByteConnection {
   /** The peer's IP address. */
   readonly address: string;
+  /** Why it closed, once it has. */
+  readonly lostReason: string | undefined;
+  /** Bytes that arrived earlier are handed over first. */
+  attach(sink: Sink): void;
+}
+
+/** A connection on which TLS has started, by whatever transport. The peer's certificate is still to be judged. */
+export interface SecureConnection extends Carrier {
   /** Empty if either side offered none. */
   readonly alpn: string;
   readonly certificate: X509Certificate | undefined;
   /** What TLS found wrong with that certificate. Nothing only if it verified. */
   readonly verifyError: Error | undefined;
-  /** Why it closed, once it has. */
-  readonly lostReason: string | undefined;
-  /** Bytes that arrived earlier are handed over first. */
-  attach(sink: Sink): void;
 }

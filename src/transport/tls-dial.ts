@@ -1,10 +1,11 @@
+import type { HostPort } from "../base/address.ts";
 import { canonicalIp } from "../base/address.ts";
 import { codeOf, ignore, messageOf } from "../base/errors.ts";
 import { lookup } from "../base/lookup.ts";
 import { within } from "../base/wait.ts";
 import { sniFor } from "./certificate.ts";
-import { proxyAddress, proxyFor, tunnel } from "./proxy.ts";
-import { TlsConnection, tlsOptions } from "./tls-connection.ts";
+import { httpTunnel, proxyAddress } from "./proxy.ts";
+import { SocketConnection, tlsOptions } from "./socket-connection.ts";
 import type { DialOptions } from "./transport.ts";
 import { DialError } from "./transport.ts";
 
@@ -27,54 +28,75 @@ async function resolve(host: string, timeoutMs: number): Promise<string[]> {
   }
 }
 
+/** How a socket is dialled: with no `tls`, it stays plain. */
+export interface SocketPlan extends Pick<DialOptions, "server" | "proxy" | "timeoutMs"> {
+  readonly tls: Bun.TLSOptions | undefined;
+}
+
+interface Way extends SocketPlan {
+  /** The proxy, and the server as that is told of it. */
+  readonly through: { url: URL; target: HostPort } | undefined;
+  readonly deadline: number;
+}
+
 /** One address. `onConnection` is given the way to look at the attempt, and to end it. */
-async function handshake(
-  options: DialOptions,
+async function attemptAt(
   ip: string,
-  proxy: URL | undefined,
-  deadline: number,
-  onConnection: (connection: TlsConnection) => void,
-): Promise<TlsConnection> {
-  const left = (): number => Math.max(1, Math.round(deadline - performance.now()));
-  const tls = {
-    ...tlsOptions(options.credentials, [options.alpn]),
-    serverName: sniFor(options.serverName ?? options.server.host),
-  };
-  const plain =
-    proxy &&
-    (await tunnel(proxy, ip, options.server, left()).catch((error) => {
-      throw new DialError("proxy", `the proxy ${proxy.host} failed: ${messageOf(error)}`);
-    }));
-  const { promise, resolve: secured, reject } = Promise.withResolvers<void>();
-  const connection: TlsConnection = new TlsConnection({
-    secured,
-    closed(reason): void {
-      const reached = plain !== undefined || connection.address !== "";
-      reject(
-        reached
-          ? new DialError("tls", `TLS did not start: ${reason}`)
-          : new DialError("tcp", TCP_CAUSES[reason] ?? reason),
-      );
-    },
+  way: Way,
+  onConnection: (connection: SocketConnection) => void,
+): Promise<SocketConnection> {
+  const { server, through, tls, timeoutMs, deadline } = way;
+  let step = Promise.withResolvers<void>();
+  const connection = new SocketConnection({
+    ready: () => step.resolve(),
+    closed: (reason) => step.reject(new Error(reason)),
   });
-  const timer = setTimeout(() => connection.terminate(`nothing answered within ${options.timeoutMs / 1000} s`), left());
+  const timer = setTimeout(
+    () => connection.terminate(`nothing answered within ${timeoutMs / 1000} s`),
+    Math.max(1, deadline - performance.now()),
+  );
+  let tunnelled = false;
   try {
-    const socket = TlsConnection.handlers;
-    if (plain) {
-      connection.address = canonicalIp(options.server.host) ?? options.server.host;
-      connection.opened(plain.upgradeTLS({ data: connection, socket, tls })[1]);
-    } else {
-      const target = { hostname: ip, port: options.server.port };
-      Bun.connect({ ...target, data: connection, socket, tls }).catch((error) =>
-        connection.terminate(codeOf(error) || messageOf(error)),
-      );
-    }
+    const direct = through ? undefined : tls;
+    const port = through ? proxyAddress(through.url).port : server.port;
+    const socket = direct ? SocketConnection.handlers : SocketConnection.plainHandlers;
+    Bun.connect({ hostname: ip, port, data: connection, socket, tls: direct }).catch((error) =>
+      connection.terminate(codeOf(error) || messageOf(error)),
+    );
     onConnection(connection);
-    await promise;
+    await step.promise;
+    if (!through) return connection;
+    const tunnel = through.url.protocol === "http:" ? httpTunnel : (await import("./socks.ts")).socksTunnel;
+    await tunnel(connection, through.url, through.target);
+    tunnelled = true;
+    connection.address = canonicalIp(server.host) ?? server.host;
+    if (!tls) return connection;
+    if (connection.lostReason !== undefined) throw new Error(connection.lostReason);
+    step = Promise.withResolvers();
+    connection.startTls(tls, false);
+    await step.promise;
     return connection;
+  } catch (error) {
+    const reason = messageOf(error);
+    connection.terminate();
+    if (through && !tunnelled)
+      throw new DialError(
+        "proxy",
+        `the proxy ${through.url.host} failed: ${reason === "ECONNREFUSED" ? "it refused the connection" : reason}`,
+      );
+    throw connection.address
+      ? new DialError("tls", `TLS did not start: ${reason}`)
+      : new DialError("tcp", TCP_CAUSES[reason] ?? reason);
   } finally {
     clearTimeout(timer);
   }
+}
+
+/** With socks5://, and not socks5h://, the name is resolved here. */
+async function targetFor(url: URL, { server, timeoutMs }: SocketPlan): Promise<HostPort> {
+  if (!/^socks5?:$/.test(url.protocol)) return server;
+  const addresses = await resolve(server.host, timeoutMs);
+  return { host: addresses.find((each) => each.includes(".")) ?? addresses[0] ?? server.host, port: server.port };
 }
 
 /** RFC 8305 section 4: the two families take turns, so that a broken one costs one stagger. */
@@ -84,17 +106,18 @@ function interleaved(addresses: readonly string[]): string[] {
 }
 
 /** Connects and shakes hands, with whichever of the name's addresses does so first. Throws `DialError`. */
-export async function dialTls(options: DialOptions): Promise<TlsConnection> {
+export async function dialSocket(options: SocketPlan): Promise<SocketConnection> {
   const deadline = performance.now() + options.timeoutMs;
-  const proxy = proxyFor(options.proxy, options.server);
-  const addresses = await resolve(proxy ? proxyAddress(proxy).host : options.server.host, options.timeoutMs);
-  const started: TlsConnection[] = [];
-  const attempts: Promise<TlsConnection>[] = [];
-  let winner: TlsConnection | undefined;
+  const url = options.proxy?.(options.server);
+  const way = { ...options, deadline, through: url && { url, target: await targetFor(url, options) } };
+  const addresses = await resolve(url ? proxyAddress(url).host : options.server.host, options.timeoutMs);
+  const started: SocketConnection[] = [];
+  const attempts: Promise<SocketConnection>[] = [];
+  let winner: SocketConnection | undefined;
   const won = Promise.withResolvers<void>();
   for (const ip of interleaved(addresses)) {
-    let own: TlsConnection | undefined;
-    const attempt = handshake(options, ip, proxy, deadline, (connection) => {
+    let own: SocketConnection | undefined;
+    const attempt = attemptAt(ip, way, (connection) => {
       own = connection;
       started.push(connection);
       if (winner) connection.terminate();
@@ -116,4 +139,9 @@ export async function dialTls(options: DialOptions): Promise<TlsConnection> {
     const none = new DialError("dns", `the name ${options.server.host} has no address`);
     throw errors.find((error) => error.step !== "tcp") ?? errors.at(-1) ?? none;
   });
+}
+
+export function dialTls(options: DialOptions): Promise<SocketConnection> {
+  const serverName = sniFor(options.serverName ?? options.server.host);
+  return dialSocket({ ...options, tls: { ...tlsOptions(options.credentials, [options.alpn]), serverName } });
 }

@@ -1,17 +1,16 @@
 import type { Socket, TCPSocketListener } from "bun";
 import type { HostPort } from "../base/address.ts";
 import { formatHostPort } from "../base/address.ts";
-import { codeOf } from "../base/errors.ts";
+import { Arrivals, bindPort } from "./arrivals.ts";
 import { explainBindError } from "./bind-error.ts";
 import type { Credentials } from "./certificate.ts";
-import { TlsConnection, tlsOptions } from "./tls-connection.ts";
+import { SocketConnection, tlsOptions } from "./socket-connection.ts";
 import type { Listener, ListenOptions } from "./transport.ts";
-import { handshakeFault } from "./trust.ts";
 
 /** Accepts TLS straight over TCP. */
 export class TlsListener implements Listener {
   address: HostPort;
-  private listener: TCPSocketListener<TlsConnection> | undefined;
+  private listener: TCPSocketListener<SocketConnection> | undefined;
   private credentials: Credentials;
 
   constructor(private readonly options: ListenOptions) {
@@ -44,36 +43,24 @@ export class TlsListener implements Listener {
     this.listener = undefined;
   }
 
-  private listen(): void {
-    const bind = (hostname: string): TCPSocketListener<TlsConnection> =>
-      Bun.listen<TlsConnection>({
-        hostname,
-        port: this.address.port,
-        exclusive: true,
-        socket: { ...TlsConnection.handlers, open: (socket) => this.accept(socket) },
-        tls: { ...tlsOptions(this.credentials, this.options.alpn), requestCert: true },
-      });
-    try {
-      this.listener = bind(this.address.host || "::");
-    } catch (error) {
-      if (this.address.host || codeOf(error) === "EADDRINUSE") throw error;
-      this.listener = bind("0.0.0.0");
-    }
-    this.address = { host: this.listener.hostname, port: this.listener.port };
+  private get tls(): Bun.TLSOptions {
+    return { ...tlsOptions(this.credentials, this.options.alpn), requestCert: true };
   }
 
-  private accept(socket: Socket<TlsConnection>): void {
-    const { handshakes, secured, refused } = this.options;
-    const connection: TlsConnection = new TlsConnection({
-      secured: () => secured(connection),
-      closed(reason): void {
-        handshakes.delete(connection);
-        const fault = handshakeFault(reason);
-        if (fault) refused(connection.address, fault);
-      },
-    });
-    socket.data = connection;
-    connection.opened(socket);
-    handshakes.add(connection);
+  private listen(): void {
+    const arrivals = new Arrivals(this.options);
+    // A PROXY header comes before TLS.
+    const identifyFirst = async (socket: Socket<SocketConnection>): Promise<void> => {
+      const connection = arrivals.accept(socket);
+      if (await arrivals.identify(connection)) connection.startTls(this.tls, true);
+    };
+    this.listener = this.options.balancers.length
+      ? bindPort(this.address, { ...SocketConnection.plainHandlers, open: (socket) => void identifyFirst(socket) })
+      : bindPort(
+          this.address,
+          { ...SocketConnection.handlers, open: (socket) => void arrivals.accept(socket) },
+          this.tls,
+        );
+    this.address = { host: this.listener.hostname, port: this.listener.port };
   }
 }

@@ -1,10 +1,11 @@
-import type { HostPort } from "../base/address.ts";
-import type { ProxySettings } from "../config/proxy.ts";
+import type { Endpoint } from "../base/address.ts";
+import type { Network } from "../base/networks.ts";
+import type { ProxyChoice } from "../config/proxy.ts";
 import type { Credentials } from "./certificate.ts";
 import type { SecureConnection } from "./connection.ts";
 import type { Handshakes } from "./handshakes.ts";
 
-export type DialStep = "dns" | "proxy" | "tcp" | "tls" | "hello";
+export type DialStep = "dns" | "proxy" | "tcp" | "websocket" | "tls" | "hello";
 
 /** `code` is the server's go-away code, when it gave one. */
 export class DialError extends Error {
@@ -25,13 +26,8 @@ export interface DialOptions {
   /** Without them the client shows no certificate, and the caller must judge the server's itself. */
   readonly credentials?: Partial<Credentials>;
   readonly serverName?: string;
-  readonly proxy?: ProxySettings;
+  readonly proxy?: ProxyChoice;
   readonly timeoutMs: number;
-}
-
-/** An address, and the transport that reaches it. With no scheme, that is TLS straight over TCP. */
-export interface Endpoint extends HostPort {
-  readonly scheme?: string;
 }
 
 export interface ListenOptions {
@@ -39,6 +35,8 @@ export interface ListenOptions {
   readonly address: Endpoint;
   readonly credentials: Credentials;
   readonly alpn: readonly string[];
+  /** Those who are believed about where a connection comes from. */
+  readonly balancers: readonly Network[];
   /** Told of each connection from its first byte until it closes. */
   readonly handshakes: Handshakes;
   secured(connection: SecureConnection): void;

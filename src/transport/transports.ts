@@ -1,15 +1,18 @@
+import type { Endpoint } from "../base/address.ts";
 import type { SecureConnection } from "./connection.ts";
 import { dialTls } from "./tls-dial.ts";
 import { TlsListener } from "./tls-listener.ts";
-import type { DialOptions, Endpoint, Listener, ListenOptions, Transport } from "./transport.ts";
+import type { DialOptions, Listener, ListenOptions, Transport } from "./transport.ts";
 
 /** By an endpoint's scheme. */
 const TRANSPORTS: Record<string, () => Promise<Transport>> = {
   tls: async () => ({ dial: dialTls, listen: (options) => new TlsListener(options) }),
+  ws: async () => (await import("./websocket.ts")).websocket,
+  wss: async () => (await import("./websocket.ts")).websocket,
 };
 
-function transportFor({ scheme = "tls" }: Endpoint): Promise<Transport> {
-  return (TRANSPORTS[scheme] as () => Promise<Transport>)();
+function transportFor({ scheme }: Endpoint): Promise<Transport> {
+  return (TRANSPORTS[scheme ?? "tls"] as () => Promise<Transport>)();
 }
 
 /** Connects and shakes hands. Throws `DialError`. */

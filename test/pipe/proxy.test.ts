@@ -1,12 +1,13 @@
 import { expect, test } from "bun:test";
+import { randomBytes } from "node:crypto";
 import { truncateSync } from "node:fs";
 import net from "node:net";
 import { join } from "node:path";
 import { proxyOf } from "../../src/config/proxy.ts";
-import { proxyFor } from "../../src/transport/proxy.ts";
-import { curl, listen } from "../harness/http.ts";
+import { curl, listen, sha256 } from "../harness/http.ts";
 import { HANDLER, startClient, startServer } from "../harness/nodes.ts";
 import { accepts, eventually, freePort, mustExec, spawn, tempDir, tool } from "../harness/process.ts";
+import { startProgram } from "../harness/programs.ts";
 
 async function startTinyproxy() {
   const port = freePort();
@@ -83,7 +84,59 @@ test.each([
   ["10.0.0.0/8", "10.2.3.4", false],
   ["10.0.0.0/8", "11.2.3.4", true],
   ["[::1]", "::1", false],
+  ["fd00::/8", "fd12::1", false],
+  ["10.0.0.0/9", "10.128.0.1", true],
+  ["example.com.", "hub.example.com", false],
 ])("with NO_PROXY=%j, %s is proxied: %p", (except, host, proxied) => {
   const proxy = proxyOf({}, { HTTPS_PROXY: "proxy:3128", NO_PROXY: except });
-  expect(proxyFor(proxy, { host, port: 1234 }) !== undefined).toBe(proxied);
+  expect(proxy({ host, port: 1234 }) !== undefined).toBe(proxied);
+});
+
+test.each([
+  [{ ALL_PROXY: "socks5h://all" }, undefined, "socks5h://all"],
+  [{ ALL_PROXY: "socks5://all", HTTPS_PROXY: "upper", https_proxy: "lower" }, "wss", "http://lower/"],
+  [{ HTTPS_PROXY: "secure", HTTP_PROXY: "forged" }, "ws", undefined],
+  [{ http_proxy: "plain" }, "ws", "http://plain/"],
+  [{ HTTPS_PROXY: "socks4://unusable", no_proxy: "hub" }, undefined, undefined],
+])("with %j, a server with the scheme %p is dialled through %p", (env, scheme, proxy) => {
+  expect(proxyOf({}, env)({ host: "hub", port: 1234, scheme })?.href).toBe(proxy);
+});
+
+test("a client joins and moves a large stream through microsocks, with names resolved there or here", async () => {
+  const [port, ws] = [freePort(), freePort()];
+  const socks = await startProgram(
+    [tool("microsocks"), "-i", "127.0.0.1", "-p", port, "-u", "user", "-P", "p@ss"],
+    port,
+  );
+  const server = await startServer([...HANDLER, "--listen-ws", ws]);
+  const body = randomBytes(50 << 20);
+  const ways = [
+    [
+      "web1",
+      `localhost:${server.port}`,
+      ["--proxy", `socks5://user:p%40ss@127.0.0.1:${port}`],
+      {},
+      `127.0.0.1:${server.port}`,
+    ],
+    ["web2", `ws://localhost:${ws}`, [], { ALL_PROXY: `socks5h://user:p%40ss@127.0.0.1:${port}` }, `localhost:${ws}`],
+  ];
+  for (const [name, address, flags, env, told] of ways) {
+    await startClient(server, name, [...HANDLER, ...flags, "--join", await server.invite(name, "--server", address)], {
+      dir: tempDir(),
+      via: null,
+      env,
+    });
+    expect(await server.json(`/client/${name}/hash`, { method: "PUT", body })).toBe(sha256(body));
+    await socks.logged(`connected to ${told}`, 2);
+  }
+  for (const [name, login, words] of [
+    ["web3", "user:hunter2@", "refused the credentials. Check"],
+    ["web4", "", "wants other credentials. Put user:password@"],
+  ]) {
+    const client = await startClient(server, name, ["--proxy", `socks5://${login}127.0.0.1:${port}`], {
+      connect: false,
+    });
+    await client.logged(`the proxy .* ${words}`);
+    expect(client.process.stderr).not.toContain("hunter2");
+  }
 });

@@ -1,14 +1,17 @@
 import type { X509Certificate } from "node:crypto";
 import type { Socket, SocketHandler } from "bun";
 import { canonicalIp } from "../base/address.ts";
-import { codeOf, messageOf } from "../base/errors.ts";
+import { codeOf, ignore, messageOf } from "../base/errors.ts";
 import { LIMITS } from "../base/limits.ts";
 import type { Credentials } from "./certificate.ts";
 import type { SecureConnection, Sink } from "./connection.ts";
 
-/** One TLS socket, dialled or accepted. Bytes that arrive before a sink is attached wait for it. */
-export class TlsConnection implements SecureConnection {
-  socket: Socket<TlsConnection> | undefined;
+/** Reads what a connection starts with. Nothing while that is not all there. Throws if it is wrong. */
+export type PrefaceParser<Value> = (bytes: Buffer) => { value: Value; size: number } | undefined;
+
+/** One socket, dialled or accepted, with TLS or before it. Bytes that arrive before a sink is attached wait for it. */
+export class SocketConnection implements SecureConnection {
+  socket: Socket<SocketConnection> | undefined;
   address = "";
   lostReason: string | undefined;
   private sink: Sink | undefined;
@@ -16,7 +19,11 @@ export class TlsConnection implements SecureConnection {
   private earlyBytes = 0;
   private handshakeError: Error | null = null;
 
-  constructor(private readonly hooks: { secured(): void; closed(reason: string): void }) {}
+  /** TLS has started on a socket that was plain, whose handlers go on hearing the ciphertext. */
+  private upgraded = false;
+
+  /** `ready` is called when a plain socket has opened, and when TLS has shaken hands. */
+  constructor(private readonly hooks: { ready(): void; closed(reason: string): void }) {}
 
   get alpn(): string {
     return this.socket?.alpnProtocol || "";
@@ -33,8 +40,39 @@ export class TlsConnection implements SecureConnection {
 
   attach(sink: Sink): void {
     this.sink = sink;
-    for (const bytes of this.early.splice(0)) sink.receive(bytes);
+    const early = this.takeEarly();
+    if (early.length) sink.receive(early);
     if (this.lostReason !== undefined) sink.lost(this.lostReason);
+  }
+
+  /** What follows the preface stays for the next reader. Rejects if it is wrong, or the connection closes first. */
+  readPreface<Value>(parse: PrefaceParser<Value>): Promise<Value> {
+    return new Promise((resolve, reject) => {
+      let bytes: Buffer = Buffer.alloc(0);
+      const receive = (more: Uint8Array): void => {
+        bytes = Buffer.concat([bytes, more]);
+        try {
+          const found = parse(bytes);
+          if (!found && bytes.length > LIMITS.greetingBytes) throw new Error("it sent too much");
+          if (!found) return;
+          this.sink = undefined;
+          this.received(bytes.subarray(found.size));
+          resolve(found.value);
+        } catch (error) {
+          this.sink = undefined;
+          reject(error);
+        }
+      };
+      this.attach({ receive, writable: ignore, lost: (reason) => reject(new Error(reason)) });
+    });
+  }
+
+  /** On a plain socket. */
+  startTls(tls: Bun.TLSOptions, isServer: boolean): void {
+    const options = { data: this, socket: SocketConnection.handlers, tls, isServer, initialData: this.takeEarly() };
+    this.upgraded = true;
+    const secure = this.socket?.upgradeTLS<SocketConnection>(options)[1];
+    if (secure) this.opened(secure);
   }
 
   write(bytes: Uint8Array): number {
@@ -59,7 +97,7 @@ export class TlsConnection implements SecureConnection {
     socket?.terminate();
   }
 
-  opened(socket: Socket<TlsConnection>): void {
+  opened(socket: Socket<SocketConnection>): void {
     if (this.lostReason !== undefined) {
       socket.terminate();
       return;
@@ -67,6 +105,20 @@ export class TlsConnection implements SecureConnection {
     this.socket = socket;
     this.address ||= canonicalIp(socket.remoteAddress ?? "") ?? "";
     socket.setNoDelay(true);
+  }
+
+  private takeEarly(): Buffer {
+    this.earlyBytes = 0;
+    return Buffer.concat(this.early.splice(0));
+  }
+
+  private received(bytes: Uint8Array): void {
+    if (this.sink) this.sink.receive(bytes);
+    else if (this.earlyBytes > LIMITS.greetingBytes) this.terminate("it sent too much too early");
+    else {
+      this.early.push(bytes);
+      this.earlyBytes += bytes.length;
+    }
   }
 
   private lose(reason: string): void {
@@ -77,28 +129,32 @@ export class TlsConnection implements SecureConnection {
     this.hooks.closed(reason);
   }
 
-  static readonly handlers: SocketHandler<TlsConnection> = {
+  static readonly handlers: SocketHandler<SocketConnection> = {
     open: (socket) => socket.data.opened(socket),
     handshake(socket, success, error): void {
       const connection = socket.data;
       if (connection.lostReason !== undefined) return;
       connection.socket = socket;
       connection.handshakeError = error;
-      if (success || socket.getPeerX509Certificate()) connection.hooks.secured();
+      if (success || socket.getPeerX509Certificate()) connection.hooks.ready();
       else connection.terminate(`the TLS handshake failed (${error?.message ?? "no reason given"})`);
     },
-    data({ data: connection }, bytes): void {
-      if (connection.sink) connection.sink.receive(bytes);
-      else if (connection.earlyBytes > LIMITS.greetingBytes) connection.terminate("it sent too much too early");
-      else {
-        connection.early.push(bytes);
-        connection.earlyBytes += bytes.length;
-      }
-    },
+    data: (socket, bytes) => socket.data.received(bytes),
     drain: (socket) => socket.data?.sink?.writable(),
     close: (socket, error) => socket.data?.lose(error ? messageOf(error) : "the other side closed the connection"),
     error: (socket, error) => socket.data?.terminate(messageOf(error)),
     connectError: (socket, error) => socket.data?.lose(codeOf(error) || messageOf(error)),
+  };
+
+  static readonly plainHandlers: SocketHandler<SocketConnection> = {
+    ...SocketConnection.handlers,
+    handshake: undefined,
+    open(socket): void {
+      socket.data.opened(socket);
+      if (socket.data.lostReason === undefined) socket.data.hooks.ready();
+    },
+    data: ({ data }, bytes) => (data.upgraded ? undefined : data.received(bytes)),
+    drain: ({ data }) => (data.upgraded ? undefined : data.sink?.writable()),
   };
 }
 

@@ -1,0 +1,46 @@
+import type { PrefaceParser } from "./socket-connection.ts";
+
+/** The start of a request or a response. */
+export interface HttpHead {
+  readonly line: string;
+  /** By name in lower case. Those that repeat are joined with commas. */
+  readonly fields: ReadonlyMap<string, string>;
+}
+
+/** For the one exchange that opens a tunnel or a WebSocket. */
+export const parseHttpHead: PrefaceParser<HttpHead> = (bytes) => {
+  const text = bytes.toString("latin1");
+  if (/^[^A-Z]/.test(text)) throw new Error("it does not speak HTTP");
+  const end = /\r?\n\r?\n/.exec(text);
+  if (!end) return undefined;
+  const [line = "", ...lines] = text.slice(0, end.index).split(/\r?\n/);
+  const fields = new Map<string, string>();
+  for (const each of lines) {
+    const colon = each.indexOf(":");
+    const [name, value] = [each.slice(0, colon).toLowerCase(), each.slice(colon + 1).trim()];
+    if (colon > 0) fields.set(name, fields.has(name) ? `${fields.get(name)}, ${value}` : value);
+  }
+  return { value: { line, fields }, size: end.index + end[0].length };
+};
+
+/** 0 if it is no response. */
+export function statusOfHead({ line }: HttpHead): number {
+  return Number(/^HTTP\/1\.[01] (\d{3})\b/.exec(line)?.[1] ?? 0);
+}
+
+export function isPage({ fields }: HttpHead): boolean {
+  return /^text\/html/i.test(fields.get("content-type") ?? "") && fields.get("content-length") !== "0";
+}
+
+/** In words, for an answer that is not the one that was wanted. */
+export function describeAnswer(head: HttpHead): string {
+  const status = statusOfHead(head);
+  if (!status) return "did not answer in HTTP";
+  const answer = `answered ${head.line.slice(9, 90).trim()}`;
+  const location = head.fields.get("location")?.split(/[?#]/)[0]?.slice(0, 200);
+  if (location && status >= 300 && status < 400)
+    return `${answer}, with a redirect to ${location}, which may be a login page`;
+  return status === 511 || (status < 300 && isPage(head))
+    ? `${answer} with a web page, which may be a login page`
+    : answer;
+}

@@ -1,0 +1,61 @@
+import { canonicalIp } from "../base/address.ts";
+import type { Network } from "../base/networks.ts";
+import { ipOfBytes } from "../base/networks.ts";
+import type { PrefaceParser } from "./socket-connection.ts";
+
+// The PROXY protocol, versions 1 and 2, as HAProxy's proxy-protocol.txt has it.
+
+const V1 = Buffer.from("PROXY ");
+const V1_BYTES = 107;
+const V2 = Buffer.from("\r\n\r\n\0\r\nQUIT\n");
+const V2_HEADER_BYTES = 16;
+const [LOCAL, PROXY] = [0x20, 0x21];
+/** By family: the size of one address. */
+const ADDRESS_BYTES: Record<number, number> = { 1: 4, 2: 16 };
+const MALFORMED = "its PROXY header is malformed";
+
+/** The client's address. It is empty for a balancer's own connection, and nothing if there is no header. */
+type Source = string | undefined;
+
+function startsLike(bytes: Buffer, signature: Buffer): boolean {
+  const size = Math.min(bytes.length, signature.length);
+  return bytes.compare(signature, 0, size, 0, size) === 0;
+}
+
+const parseV1: PrefaceParser<Source> = (bytes) => {
+  const end = bytes.subarray(0, V1_BYTES).indexOf("\r\n");
+  if (end < 0 && bytes.length < V1_BYTES) return undefined;
+  const line = bytes.toString("latin1", 0, Math.max(end, 0));
+  if (/^PROXY UNKNOWN( |$)/.test(line)) return { value: "", size: end + 2 };
+  const value = canonicalIp(/^PROXY TCP[46] ([\da-fA-F:.]+) [\da-fA-F:.]+ \d{1,5} \d{1,5}$/.exec(line)?.[1] ?? "");
+  if (!value) throw new Error(MALFORMED);
+  return { value, size: end + 2 };
+};
+
+const parseV2: PrefaceParser<Source> = (bytes) => {
+  if (bytes.length < V2_HEADER_BYTES) return undefined;
+  const [command, length] = [bytes[12], bytes.readUInt16BE(14)];
+  const address = command === PROXY ? ADDRESS_BYTES[(bytes[13] as number) >> 4] : undefined;
+  if ((command !== LOCAL && command !== PROXY) || (address && length < 2 * address + 4)) throw new Error(MALFORMED);
+  const size = V2_HEADER_BYTES + length;
+  if (bytes.length < size) return undefined;
+  return { value: address ? ipOfBytes(bytes.subarray(V2_HEADER_BYTES, V2_HEADER_BYTES + address)) : "", size };
+};
+
+/** Neither TLS nor a request for a WebSocket starts as a header does, so a connection may also come without one. */
+export const parseProxyHeader: PrefaceParser<Source> = (bytes) => {
+  if (startsLike(bytes, V1)) return parseV1(bytes);
+  return startsLike(bytes, V2) ? parseV2(bytes) : { value: undefined, size: 0 };
+};
+
+/** The last address of `X-Forwarded-For` that is not a balancer's. Those before it are the client's own words. */
+export function forwardedFor(header: string, isBalancer: Network): string | undefined {
+  let found: string | undefined;
+  for (const item of header.split(",").reverse()) {
+    // Some balancers add the port.
+    const address = canonicalIp(item.trim().replace(/^([\d.]+|\[.*\]):\d+$/, "$1"));
+    found = address ?? found;
+    if (!address || !isBalancer(address)) break;
+  }
+  return found;
+}

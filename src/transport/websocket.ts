@@ -1,0 +1,225 @@
+import { randomBytes } from "node:crypto";
+import type { Duplex } from "node:stream";
+import * as tls from "node:tls";
+import type { Socket, TCPSocketListener } from "bun";
+import type { Endpoint } from "../base/address.ts";
+import { formatEndpoint, formatHostPort } from "../base/address.ts";
+import { codeOf, ignore, messageOf } from "../base/errors.ts";
+import { VERSION } from "../base/version.ts";
+import { Arrivals, bindPort } from "./arrivals.ts";
+import { explainBindError } from "./bind-error.ts";
+import type { Credentials } from "./certificate.ts";
+import { faultOf, hasHostName, hostNamesOf, nameOf, sniFor } from "./certificate.ts";
+import type { SecureConnection } from "./connection.ts";
+import { describeAnswer, parseHttpHead, statusOfHead } from "./http-head.ts";
+import { chainPem, readCertificates } from "./pem.ts";
+import { forwardedFor } from "./proxy-protocol.ts";
+import { SocketConnection, tlsOptions } from "./socket-connection.ts";
+import { dialSocket } from "./tls-dial.ts";
+import type { DialOptions, Listener, ListenOptions, Transport } from "./transport.ts";
+import { DialError } from "./transport.ts";
+import { WebSocketConnection } from "./websocket-connection.ts";
+
+const SUBPROTOCOL = "restpipe";
+const HEALTH = /^(?:GET|HEAD|OPTIONS) \S*\/health(?:\?\S*)? HTTP/;
+
+/** RFC 6455 section 4.2.2. */
+function acceptFor(key: string): string {
+  return Bun.CryptoHasher.hash("sha1", `${key}258EAFA5-E914-47DA-95CA-C5AB0DC85B11`, "base64");
+}
+
+function headOf(...lines: string[]): Buffer {
+  return Buffer.from(`${lines.join("\r\n")}\r\n\r\n`, "latin1");
+}
+
+function contextOf(credentials: Partial<Credentials> | undefined): tls.SecureContext {
+  return tls.createSecureContext({ ...credentials, allowPartialTrustChain: true });
+}
+
+/** A host with no CAs of its own, such as a bare container, gets the runtime's. */
+function publicAuthorities(): string {
+  const system = tls.getCACertificates("system");
+  const path = process.env.NODE_EXTRA_CA_CERTS;
+  const extra = path ? chainPem(readCertificates(path, "NODE_EXTRA_CA_CERTS")) : "";
+  return [...(system.length ? system : tls.rootCertificates), extra].join("\n");
+}
+
+/** Why the web server's certificate is not to be trusted. */
+function outerFault({ certificate, verifyError }: SecureConnection, host: string): string | undefined {
+  if (!certificate) return "is missing";
+  const fault = faultOf(certificate, "server")?.fault;
+  if (fault) return fault;
+  // The runtime checks the name last, and only by its own rules.
+  if (verifyError && codeOf(verifyError) !== "ERR_TLS_CERT_ALTNAME_INVALID")
+    return `is not trusted (${verifyError.message}). Add its CA to the system's, or name that in NODE_EXTRA_CA_CERTS`;
+  return hasHostName(certificate, host)
+    ? undefined
+    : `is for ${hostNamesOf(certificate).join(", ") || nameOf(certificate)}, not ${host}`;
+}
+
+function adviceFor(status: number): string {
+  if (status >= 502 && status <= 504)
+    return "It cannot reach restpipe: check the server's --listen-ws, and the address that the proxy has for it";
+  if (status === 400 || status === 426) return "It must pass on the headers Upgrade and Connection, over HTTP/1.1";
+  return "Check the URL's path, and that WebSockets are let through there with no login";
+}
+
+async function upgrade(outer: SocketConnection, server: Endpoint): Promise<void> {
+  const fault = server.scheme === "wss" && outerFault(outer, server.host);
+  if (fault) throw new Error(`the web server's certificate ${fault}`);
+  const key = randomBytes(16).toString("base64");
+  outer.write(
+    headOf(
+      `GET ${server.path ?? "/"} HTTP/1.1`,
+      `Host: ${new URL(formatEndpoint(server)).host}`,
+      `User-Agent: restpipe/${VERSION}`,
+      "Connection: Upgrade",
+      "Upgrade: websocket",
+      "Sec-WebSocket-Version: 13",
+      `Sec-WebSocket-Key: ${key}`,
+      `Sec-WebSocket-Protocol: ${SUBPROTOCOL}`,
+    ),
+  );
+  const head = await outer.readPreface(parseHttpHead).catch((error) => {
+    throw new Error(`no WebSocket was opened: ${messageOf(error)}`);
+  });
+  const status = statusOfHead(head);
+  if (status !== 101) throw new Error(`the web server or proxy there ${describeAnswer(head)}. ${adviceFor(status)}`);
+  if (head.fields.get("sec-websocket-accept") !== acceptFor(key))
+    throw new Error("the web server there switched to something other than a WebSocket");
+}
+
+async function dial(options: DialOptions): Promise<SecureConnection> {
+  const { server, credentials, alpn, timeoutMs } = options;
+  const deadline = performance.now() + timeoutMs;
+  const outerTls =
+    server.scheme === "wss"
+      ? { ...tlsOptions({ ca: publicAuthorities() }, ["http/1.1"]), serverName: sniFor(server.host) }
+      : undefined;
+  const outer = await dialSocket({ ...options, tls: outerTls }).catch((error) => {
+    throw error instanceof DialError && error.step === "tls"
+      ? new DialError("websocket", `with the web server, ${error.message}`)
+      : error;
+  });
+  const timer = setTimeout(
+    () => outer.terminate(`nothing answered within ${timeoutMs / 1000} s`),
+    Math.max(1, deadline - performance.now()),
+  );
+  try {
+    await upgrade(outer, server).catch((error) => {
+      outer.terminate();
+      throw new DialError("websocket", messageOf(error));
+    });
+    // As on a socket, the certificate is judged after the handshake.
+    const inner = {
+      secureContext: contextOf(credentials),
+      ALPNProtocols: [alpn],
+      rejectUnauthorized: false,
+      checkServerIdentity: () => undefined,
+    };
+    return await new Promise((resolve, reject) => {
+      const connection: SecureConnection = new WebSocketConnection(
+        outer,
+        true,
+        (socket) => tls.connect({ ...inner, socket }),
+        {
+          ready: () => resolve(connection),
+          closed: (reason) => reject(new DialError("tls", `TLS did not start inside the WebSocket: ${reason}`)),
+        },
+      );
+    });
+  } finally {
+    clearTimeout(timer);
+  }
+}
+
+/** `--listen-ws`: plain HTTP, for the operator's own proxy to put HTTPS before. */
+class WebSocketListener implements Listener {
+  readonly address: Endpoint;
+  private readonly listener: TCPSocketListener<SocketConnection>;
+  private readonly arrivals: Arrivals;
+  private secureContext: tls.SecureContext;
+
+  constructor(private readonly options: ListenOptions) {
+    this.arrivals = new Arrivals(options);
+    this.secureContext = contextOf(options.credentials);
+    try {
+      this.listener = bindPort(options.address, {
+        ...SocketConnection.plainHandlers,
+        open: (socket) => void this.accept(socket),
+      });
+    } catch (error) {
+      throw explainBindError(error, formatHostPort(options.address), "--listen-ws");
+    }
+    this.address = { scheme: "ws", host: this.listener.hostname, port: this.listener.port };
+  }
+
+  replaceCredentials(credentials: Credentials): void {
+    this.secureContext = contextOf(credentials);
+  }
+
+  stop(): void {
+    this.listener.stop(false);
+  }
+
+  private async accept(socket: Socket<SocketConnection>): Promise<void> {
+    const { arrivals } = this;
+    const outer = arrivals.accept(socket);
+    const head = (await arrivals.identify(outer)) && (await outer.readPreface(parseHttpHead).catch(ignore));
+    if (!head) return outer.terminate();
+    const { line, fields } = head;
+    const key = fields.get("sec-websocket-key");
+    if (!key || !line.startsWith("GET ") || !/\bwebsocket\b/i.test(fields.get("upgrade") ?? ""))
+      return this.decline(outer, line);
+    const source =
+      arrivals.isBalancer(outer.address) && forwardedFor(fields.get("x-forwarded-for") ?? "", arrivals.isBalancer);
+    const chosen =
+      fields.get("sec-websocket-protocol") === SUBPROTOCOL ? [`Sec-WebSocket-Protocol: ${SUBPROTOCOL}`] : [];
+    outer.write(
+      headOf(
+        "HTTP/1.1 101 Switching Protocols",
+        "Connection: Upgrade",
+        "Upgrade: websocket",
+        `Sec-WebSocket-Accept: ${acceptFor(key)}`,
+        ...chosen,
+      ),
+    );
+    const { handshakes, alpn } = this.options;
+    handshakes.delete(outer);
+    if (source) outer.address = source;
+    const inner = {
+      isServer: true,
+      secureContext: this.secureContext,
+      ALPNProtocols: [...alpn],
+      requestCert: true,
+      rejectUnauthorized: false,
+    };
+    const connection: SecureConnection = new WebSocketConnection(
+      outer,
+      false,
+      (stream: Duplex) => new tls.TLSSocket(stream, inner),
+      {
+        ready: () => arrivals.secured(connection),
+        closed: (reason) => arrivals.closed(connection, reason),
+      },
+    );
+    handshakes.add(connection);
+  }
+
+  private decline(outer: SocketConnection, line: string): void {
+    const [status, text] = HEALTH.test(line)
+      ? ["200 OK", "ok\n"]
+      : ["426 Upgrade Required", "This takes only WebSockets from restpipe's clients.\n"];
+    const head = headOf(
+      `HTTP/1.1 ${status}`,
+      "Content-Type: text/plain",
+      `Content-Length: ${text.length}`,
+      "Connection: close",
+    );
+    outer.write(Buffer.concat([head, Buffer.from(line.startsWith("HEAD ") ? "" : text)]));
+    outer.end();
+  }
+}
+
+/** `ws://` and `wss://`. */
+export const websocket: Transport = { dial, listen: (options) => new WebSocketListener(options) };
