@@ -75,6 +75,7 @@ export function clientPipes(server: ServerParts): PipeOwner {
       if (!pipes.remove(pipe)) return;
       retire(pipe);
       admission.closed(pipe);
+      server.peerHistory.closed(pipe, reason);
       logConnection(`${peer.name} disconnected: ${reason}`, { address: peer.address });
       handlers.hooks.announce("connection_removed", peer, pipes.all.size);
       if (!pipes.all.size) handlers.hooks.announce("idle", new Date());

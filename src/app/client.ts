@@ -7,6 +7,7 @@ import { Dialler } from "../pipe/dialler.ts";
 import { ServerView } from "../routing/server-view.ts";
 import { ToServer } from "../routing/to-server.ts";
 import { Exposed } from "./exposed.ts";
+import type { Steering } from "./local-front.ts";
 import { startLocalFront } from "./local-front.ts";
 import type { Node } from "./node.ts";
 import { createCore } from "./node.ts";
@@ -16,7 +17,7 @@ import { serverPipe } from "./server-pipe.ts";
 import { shutDown } from "./shutdown.ts";
 
 /** Starts the node that dials. Throws `UserError`. */
-export async function startClient(settings: Settings): Promise<Node> {
+export async function startClient(settings: Settings, steering: Steering = {}): Promise<Node> {
   const core = await createCore(settings);
   const { pipes, pipeSettings, meter } = core;
 
@@ -26,7 +27,7 @@ export async function startClient(settings: Settings): Promise<Node> {
     toServer.ask("renew", null),
   );
 
-  const serverView = new ServerView(pipes, toServer);
+  const serverView = new ServerView(pipes, toServer, core.peerHistory);
   let stopping = false;
   const view: NodeView = {
     ...core,
@@ -57,7 +58,7 @@ export async function startClient(settings: Settings): Promise<Node> {
     if (credentialsChanged) dialler.replace();
   });
   await deferred.start();
-  const entrances = [front, exposed, await startLocalFront(settings, routes)];
+  const entrances = [front, exposed, await startLocalFront(settings, routes, steering)];
 
   const disconnect = (): void => {
     stopping = true;

@@ -18,6 +18,9 @@ import { clearFault, setFault } from "../telemetry/faults.ts";
 import { log } from "../telemetry/log.ts";
 import type { Entrance } from "./shutdown.ts";
 
+/** The routes that only the local front has. */
+export type Steering = FrontRoutes["own"];
+
 const LOOK_MS = 1000;
 
 /** Answers with a body that never ends. The databases can be copied until the caller leaves. */
@@ -28,14 +31,9 @@ const holdForBackup: Route = async ({ lifetime }) => {
 
 /**
  * A second front, for the commands on this host: whoever can read the state directory finds it there, with its token.
- * `more` are the routes that only it has.
  * Keeping that record also shows whether the directory can be written.
  */
-export async function startLocalFront(
-  settings: Settings,
-  routes: FrontRoutes,
-  more: FrontRoutes["own"] = {},
-): Promise<Entrance> {
+export async function startLocalFront(settings: Settings, routes: FrontRoutes, more: Steering): Promise<Entrance> {
   const { dir, role } = settings;
   const path = recordPath(dir, role);
   // Not in the directory, where a socket would break copies of it, and its path might be too long.

@@ -9,9 +9,11 @@ import type { Deferred } from "../outbox/deferred.ts";
 import { Heartbeats } from "../pipe/heartbeats.ts";
 import type { PipeSettings } from "../pipe/open.ts";
 import type { Pipe } from "../pipe/pipe.ts";
+import { PeerHistory } from "../routing/peer-history.ts";
 import { PipeTable } from "../routing/pipe-table.ts";
 import { CallMeter } from "../telemetry/calls.ts";
 import { connections } from "../telemetry/connections.ts";
+import { CallHistory } from "../telemetry/history.ts";
 import { Statsd } from "../telemetry/statsd.ts";
 import type { Exposed } from "./exposed.ts";
 import { checkExposures } from "./exposed.ts";
@@ -40,7 +42,9 @@ export interface Core {
   readonly guard: Guard;
   readonly statsd: Statsd;
   readonly meter: CallMeter;
+  readonly history: CallHistory;
   readonly pipes: PipeTable;
+  readonly peerHistory: PeerHistory;
   readonly pipeSettings: PipeSettings;
   readonly handlers: Handlers;
 }
@@ -52,12 +56,16 @@ export async function createCore(settings: Settings): Promise<Core> {
   checkExposures(settings);
   connections.logged = settings.accessLog;
   const statsd = new Statsd(settings.statsd);
+  const meter = new CallMeter(statsd, settings.accessLog);
+  const pipes = new PipeTable(settings.wait * 1000);
   return {
     settings,
     guard,
     statsd,
-    meter: new CallMeter(statsd, settings.accessLog),
-    pipes: new PipeTable(settings.wait * 1000),
+    meter,
+    history: new CallHistory(meter),
+    pipes,
+    peerHistory: new PeerHistory(pipes),
     pipeSettings: {
       heartbeats: new Heartbeats(settings),
       maxBody: settings.maxBody,

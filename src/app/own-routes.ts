@@ -1,3 +1,4 @@
+import { isoTime } from "../base/time.ts";
 import { VERSION } from "../base/version.ts";
 import { buffers } from "../event/buffer-budget.ts";
 import { emptyReply, jsonReply } from "../event/failure.ts";
@@ -36,6 +37,7 @@ function statusOf(
   if (token) return { ...basics, token: token.name };
   return {
     ...basics,
+    time: isoTime(Date.now()),
     uptimeMs: performance.now(),
     pipes: pipes.all.size,
     server: server && rowOf(server),
@@ -90,6 +92,7 @@ export function ownRoutes(node: NodeView): Record<string, OwnRoute> {
     health: { open: true, route: readOnly(async () => jsonReply({ healthy: healthy() }, healthy() ? 200 : 503)) },
     status: { scoped: true, route: readOnly(async (event) => jsonReply(statusOf(node, event))) },
     "openapi.json": { scoped: true, route: readOnly((event) => openApi(node, event)) },
+    history: { route: readOnly(async () => jsonReply(node.history.points)) },
     metrics: { route: readOnly(() => metrics(node)) },
     events: { scoped: true, route: node.deferred.serve },
     jobs: { scoped: true, route: node.deferred.serve },

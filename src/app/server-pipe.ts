@@ -38,6 +38,7 @@ export function serverPipe(client: ClientParts): Pick<DiallerOptions, "owner" | 
     draining: (pipe) => pipes.retire(pipe),
     closed(pipe, { code, reason }): void {
       pipes.remove(pipe);
+      client.peerHistory.closed(pipe, reason);
       if (!pipes.newest()) downSince = new Date();
       if (code === "silent") tick("heartbeat.fail");
       if (code !== "draining") tick("broken");

@@ -7,6 +7,9 @@ import type { Ledger } from "../identity/ledger.ts";
 import type { Access } from "../routing/access.ts";
 import { ClientRoster } from "../routing/client-list.ts";
 import type { Descriptions } from "../routing/descriptions.ts";
+import { NO_ANSWERS } from "../routing/other-servers.ts";
+import type { History } from "../routing/peer-history.ts";
+import { mergedHistory } from "../routing/peer-history.ts";
 import { targetsRoute } from "../routing/scrape-targets.ts";
 import type { NodeView } from "./own-routes.ts";
 import { ownRoutes } from "./own-routes.ts";
@@ -24,7 +27,11 @@ export function serverRoutes(server: ServerSight): FrontRoutes {
   const outbox = { scoped: true, route: cluster?.outboxRoute(deferred) ?? deferred.serve };
   const roster = new ClientRoster(pipes, ledger, access, cluster, async (name, caller) => {
     const groups = await descriptions.ofClients(name, caller);
-    return { offers: groups.find(({ names }) => names.includes(name))?.offers ?? null };
+    const offers = groups.find(({ names }) => names.includes(name))?.offers ?? null;
+    // The history is of everybody's calls.
+    if (caller.token) return { offers };
+    const { answers } = (await cluster?.gather<History>("history", name)) ?? NO_ANSWERS;
+    return { offers, history: mergedHistory([server.peerHistory.of(name), ...answers.map(({ value }) => value)]) };
   });
   return {
     calls: deferred.send,

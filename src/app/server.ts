@@ -1,5 +1,6 @@
 import type { HostPort } from "../base/address.ts";
 import type { Settings } from "../config/table.ts";
+import { question } from "../event/route-table.ts";
 import { Front } from "../front/front.ts";
 import { Admission } from "../identity/admission.ts";
 import type { Signer } from "../identity/authority.ts";
@@ -17,6 +18,7 @@ import { Router } from "../routing/router.ts";
 import { Handshakes } from "../transport/handshakes.ts";
 import { clientPipes } from "./client-pipes.ts";
 import { Exposed } from "./exposed.ts";
+import type { Steering } from "./local-front.ts";
 import { startLocalFront } from "./local-front.ts";
 import type { Node } from "./node.ts";
 import { createCore } from "./node.ts";
@@ -31,7 +33,7 @@ export interface ServerNode extends Node {
 }
 
 /** Starts the node that clients dial. Throws `UserError`. */
-export async function startServer(settings: Settings): Promise<ServerNode> {
+export async function startServer(settings: Settings, steering: Steering = {}): Promise<ServerNode> {
   const core = await createCore(settings);
   const { pipes, pipeSettings, handlers, meter } = core;
 
@@ -71,6 +73,7 @@ export async function startServer(settings: Settings): Promise<ServerNode> {
       ...router.questionsFromServers(),
       ...deferred.questionsFromServers(),
       ...descriptions.questionsFromServers(),
+      history: question<string>((name) => core.peerHistory.of(name)),
       ...(authority && signingRoutes(authority)),
     },
     holdsAuthority: authority !== undefined,
@@ -123,7 +126,10 @@ export async function startServer(settings: Settings): Promise<ServerNode> {
   const entrances = [
     front,
     exposed,
-    await startLocalFront(settings, routes, cluster && { confirm: { route: cluster.confirmRoute } }),
+    await startLocalFront(settings, routes, {
+      ...steering,
+      ...(cluster && { confirm: { route: cluster.confirmRoute } }),
+    }),
   ];
 
   return {

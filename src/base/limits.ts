@@ -50,6 +50,9 @@ export const LIMITS = {
   summaryCharacters: 300,
   /** The different descriptions that a server holds. */
   allOffersBytes: 32 * MiB,
+  /** Whose last hour a node keeps, and how many of each one's connections. */
+  peersWithHistory: 20_000,
+  pastConnections: 10,
   /** Scoped tokens that are in force. */
   tokens: 1000,
   labelsPerClient: 32,

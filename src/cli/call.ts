@@ -62,7 +62,7 @@ async function fromStream(
 async function uploadOf(data: string, progress: Progress): Promise<Upload> {
   if (data === "-" || data === "@-") return fromStream(Bun.stdin.stream(), "", undefined, progress);
   if (!data.startsWith("@")) return { type: sniff(Buffer.from(data)), body: Buffer.from(data) };
-  const path = data.slice(1);
+  const path = kinds.withHome(data.slice(1));
   try {
     const stats = statSync(path);
     const file = Bun.file(path);

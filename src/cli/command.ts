@@ -1,8 +1,9 @@
 import { UsageError } from "../base/errors.ts";
 import type { Role } from "../base/names.ts";
 import { type Kind, ValueError } from "../config/kinds.ts";
-import { type Flags, loadSettings } from "../config/load.ts";
+import { loadSettings } from "../config/load.ts";
 import { suggest } from "../config/suggest.ts";
+import type { Flags } from "../config/table.ts";
 import { flagOf, type Setting, type SettingName, type Settings, tableFor } from "../config/table.ts";
 
 export interface Option<Value = unknown> extends Setting<Value> {
@@ -58,8 +59,9 @@ export class Input {
     const usage = `Usage: restpipe ${[name, ...names].join(" ")} [flags]`;
     if (missing.length) throw new UsageError(`Missing ${missing.join(" and ")}.\n${usage}`);
     // It is not repeated, since it may be a token whose flag was forgotten.
+    const hint = this.flags.join ? " If the token was wrapped over lines, put quotes around it." : "";
     if (this.positionals.length > names.length && !names.at(-1)?.includes("..."))
-      throw new UsageError(`Too many arguments: ${name} takes ${names.length || "none but flags"}.\n${usage}`);
+      throw new UsageError(`Too many arguments: ${name} takes ${names.length || "none but flags"}.${hint}\n${usage}`);
   }
 
   /** The value of one of the command's own flags. */

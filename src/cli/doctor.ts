@@ -1,15 +1,21 @@
 import { existsSync } from "node:fs";
+import { ignore } from "../base/errors.ts";
 import type { Role } from "../base/names.ts";
 import { flag } from "../config/kinds.ts";
+import { loadSettings } from "../config/load.ts";
+import type { Settings } from "../config/table.ts";
 import { settingsOf } from "../config/table.ts";
 import { diagnose } from "../host/doctor.ts";
 import type { Finding } from "../host/doctor-network.ts";
 import { pathsOf } from "../identity/identity.ts";
 import { type Command, type Input, roleOf, settingOptions } from "./command.ts";
+import { nodeOf, settingsInForce } from "./local-front.ts";
 import { out, printJson } from "./output.ts";
 
-/** A server if the directory holds only a server's identity. */
+/** The role that is running. Else a server if the directory holds only a server's identity. */
 async function guessRole(input: Input): Promise<Role> {
+  if (input.flags.join) return "client";
+  for (const role of ["client", "server"] as const) if (await nodeOf(input, role).catch(ignore)) return role;
   const has = (role: Role): Promise<boolean> =>
     input.settings(role).then(
       (settings) => existsSync(pathsOf(settings).crt),
@@ -26,12 +32,24 @@ export const doctor: Command = {
     ...settingOptions("server", settingsOf("server")),
     ...settingOptions("client", settingsOf("client")),
   },
-  examples: ["restpipe doctor", "restpipe doctor client --config /etc/restpipe/restpipe.toml"],
+  examples: [
+    "restpipe doctor",
+    "restpipe doctor --join <token>",
+    "restpipe doctor client --config /etc/restpipe/restpipe.toml",
+  ],
   async run(input): Promise<number> {
     const role = input.positionals[0] ? roleOf(input.positionals[0]) : await guessRole(input);
     const json = input.get("json", flag);
     const findings: Finding[] = [];
-    for await (const finding of diagnose(() => input.settings(role))) {
+    const running = await settingsInForce(input, role);
+    // Read anew, so that what has been broken since it started is found before a restart finds it.
+    const load = (): Promise<Settings> => {
+      if (!running) return input.settings(role);
+      const { flags, env, defaults, cwd } = running.launch;
+      Object.assign(process.env, env);
+      return loadSettings(role, flags, env, defaults, cwd);
+    };
+    for await (const finding of diagnose(load, running?.pid)) {
       findings.push(finding);
       if (!json)
         out.log(

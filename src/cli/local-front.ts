@@ -1,9 +1,11 @@
 import { formatHostPort } from "../base/address.ts";
-import { messageOf, UsageError, UserError } from "../base/errors.ts";
+import { ignore, messageOf, UsageError, UserError } from "../base/errors.ts";
 import type { Role } from "../base/names.ts";
 import { givenOutsideFile, SYSTEM_DIR } from "../config/load.ts";
+import type { SettingReport } from "../config/report.ts";
+import type { Launch } from "../config/table.ts";
 import { PipeFailError, raiseForException } from "../handlers/api.ts";
-import type { Fetch } from "../host/running-node.ts";
+import type { Fetch, RunningNode } from "../host/running-node.ts";
 import { fetcher, probe, runningNode, stuckError } from "../host/running-node.ts";
 import { TOKEN_PREFIX } from "../identity/scoped-tokens.ts";
 import { type Input, type Option, settingOptions } from "./command.ts";
@@ -26,23 +28,41 @@ FRONT_OPTIONS.http = {
   defaultText: "that of the node that runs from --dir, else port 8234 or 8235",
 };
 
+/** The node that runs from --dir, or with none given, from this user's directory or else the system's. */
+export async function nodeOf(input: Input, role: Role, token?: string): Promise<RunningNode | undefined> {
+  const { dir } = await input.settings(role);
+  const named = givenOutsideFile(role, input.flags);
+  return (
+    (await runningNode(dir, role, token)) ??
+    (named.has("dir") || named.has("config") ? undefined : runningNode(SYSTEM_DIR, role, token))
+  );
+}
+
+/** How a running node was started, and what is in force there. Nothing if a flag asks about other settings than its own. */
+export async function settingsInForce(
+  input: Input,
+  role: Role,
+): Promise<{ pid: number; launch: Launch; report: SettingReport[] } | undefined> {
+  const other = [...givenOutsideFile(role, input.flags, {}).keys()].some((name) => name !== "dir");
+  const node = other ? undefined : await nodeOf(input, role).catch(ignore);
+  const response = node?.stuck ? undefined : await node?.front("/_/settings").catch(ignore);
+  return node && response?.ok
+    ? { pid: node.pid, ...((await response.json()) as { launch: Launch; report: SettingReport[] }) }
+    : undefined;
+}
+
 /** The front of the first of these roles that is running on this host. */
 export async function localFront(input: Input, roles: readonly Role[]): Promise<Fetch> {
   const tried = new Set<string>();
-  // A front that the user has named is the one that is meant.
   for (const role of roles) {
-    const { dir } = await input.settings(role);
+    // A front that the user has named is the one that is meant. So is a scoped token.
     const named = givenOutsideFile(role, input.flags);
-    // So is a scoped token, which the node's record would put aside.
-    const scoped = String(named.get("httpToken")?.raw).startsWith(TOKEN_PREFIX)
-      ? String(named.get("httpToken")?.raw)
-      : undefined;
-    const dirs = named.has("http") ? [] : named.has("dir") || named.has("config") ? [dir] : [dir, SYSTEM_DIR];
-    for (const each of dirs) {
-      const node = await runningNode(each, role, scoped);
-      if (node?.stuck) throw stuckError(role, node.pid);
-      if (node) return node.front;
-    }
+    const token = String(named.get("httpToken")?.raw);
+    const node = named.has("http")
+      ? undefined
+      : await nodeOf(input, role, token.startsWith(TOKEN_PREFIX) ? token : undefined);
+    if (node?.stuck) throw stuckError(role, node.pid);
+    if (node) return node.front;
   }
   for (const role of roles) {
     const settings = await input.settings(role);

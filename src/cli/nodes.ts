@@ -1,3 +1,4 @@
+import type { Node } from "../app/node.ts";
 import { Supervisor } from "../app/supervisor.ts";
 import { type Settings, settingsOf } from "../config/table.ts";
 import { describeFront } from "../front/front.ts";
@@ -11,11 +12,11 @@ export async function serve(load: () => Promise<Settings>, onReady?: () => void)
   configureLog(settings);
   if (settings.passedOver.length)
     log.warn(`Passing over keys of ${settings.config} that restpipe has no use for: ${settings.passedOver.join(", ")}`);
-  const node = await supervisor.start(
+  const start =
     settings.role === "server"
-      ? (await import("../app/server.ts")).startServer(settings)
-      : (await import("../app/client.ts")).startClient(settings),
-  );
+      ? (await import("../app/server.ts")).startServer
+      : (await import("../app/client.ts")).startClient;
+  const node = await supervisor.start<Node>((steering) => start(settings, steering));
   if (node.front.address) log.info(`The front is on ${describeFront(node.front.address)}`);
   onReady?.();
   await supervisor.run();

@@ -31,6 +31,9 @@ const COMMANDS: Record<string, () => Promise<Command>> = {
   "token revoke": async () => (await import("./token.ts")).revoke,
   backup: async () => (await import("./backup.ts")).backup,
   restore: async () => (await import("./backup.ts")).restore,
+  reload: async () => (await import("./steering.ts")).reload,
+  health: async () => (await import("./steering.ts")).health,
+  config: async () => (await import("./steering.ts")).config,
   doctor: async () => (await import("./doctor.ts")).doctor,
   "service install": async () => (await import("./service.ts")).install,
 };
@@ -100,7 +103,35 @@ async function printOverview(group: string): Promise<void> {
   );
 }
 
+/** For the scripts in `packaging`: what could follow these words. */
+async function completionsAfter(words: readonly string[]): Promise<string[]> {
+  const names = Object.keys(COMMANDS).filter((name) => !name.startsWith("rp_"));
+  const name = names.find((each) => `${words.join(" ")} `.startsWith(`${each} `));
+  const group = words.map((word) => `${word} `).join("");
+  if (!name)
+    return [
+      ...new Set(
+        names.flatMap((each) => (each.startsWith(group) ? (each.slice(group.length).split(" ")[0] ?? []) : [])),
+      ),
+    ];
+  const command = await (COMMANDS[name] as () => Promise<Command>)();
+  const options = Object.entries(optionsOf(command, words));
+  const hint = options.find(([each]) => words.at(-1) === `--${flagOf(each)}`)?.[1].kind.hint;
+  if (hint) return /^[a-z|]+$/.test(hint) ? hint.split("|") : [];
+  const roles =
+    group === `${name} ` && Object.keys(command.positionals ?? {})[0]?.includes("ROLE") ? ["server", "client"] : [];
+  return [
+    ...roles,
+    "--help",
+    ...options.map(([each, option]) => `--${option.default === "true" ? "no-" : ""}${flagOf(each)}`),
+  ];
+}
+
 async function dispatch(given: readonly string[]): Promise<number> {
+  if (given[0] === "--complete") {
+    out.log((await completionsAfter(given.slice(1))).join("\n"));
+    return 0;
+  }
   const words = given[0] === "help" ? [...given.slice(1), "--help"] : given;
   const wantsHelp = words.includes("--help") || words.includes("-h");
   const [first = "", second = ""] = words;

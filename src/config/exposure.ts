@@ -3,7 +3,7 @@ import { canonicalIp, formatHostPort, parseHostPort } from "../base/address.ts";
 import { toNoun } from "../base/names.ts";
 import { ANY_OF, looksLikeSelector, parseSelector } from "../base/selector.ts";
 import type { Kind } from "./kinds.ts";
-import { expected, list, path, secretText, tableOf, text, textOf, ValueError } from "./kinds.ts";
+import { expected, list, path, tableOf, text, textOf, ValueError } from "./kinds.ts";
 
 /** One `--expose`: a site, or with `tcp` a port. */
 export interface Exposure {
@@ -30,7 +30,7 @@ const table = tableOf({
   host: text("HOST", /^[\w.-]*(\{name\})?[\w.-]*$/, "a hostname with no port, which may hold {name}"),
   crt: path("FILE"),
   key: path("FILE"),
-  password: secretText("TEXT"),
+  password: text("TEXT"),
 });
 
 /** Reads `/server/NOUN` or `/client/CLIENT/NOUN`. */

@@ -1,6 +1,7 @@
 import { extname } from "node:path";
 import { messageOf, UsageError, UserError } from "../base/errors.ts";
 import { importUserModule } from "./modules.ts";
+import { withNumeralsAsTyped } from "./numerals.ts";
 import { readText } from "./read-text.ts";
 
 const PARSERS: Record<string, (text: string) => unknown> = {
@@ -24,18 +25,18 @@ function faultyLine(text: string, parser: (text: string) => unknown, message: st
   return lines.findIndex(failsBy) + 1;
 }
 
-async function parse(path: string): Promise<unknown> {
+async function parse(path: string): Promise<[values: unknown, asTyped?: unknown]> {
   const extension = extname(path).toLowerCase();
   if (/^\.([cm]?[jt]s|py)$/.test(extension)) {
     const { default: main, ...named } = await importUserModule(path, "the config file");
-    return { ...named, ...(main as object) };
+    return [{ ...named, ...(main as object) }];
   }
   const parser = PARSERS[extension];
   if (!parser)
     throw new UserError(`Cannot read the config file ${path}: its name must end in .toml, .json, .yaml or .ts.`);
   const text = readText(path, "the config file");
   try {
-    return text.trim() ? parser(text) : {};
+    return text.trim() ? [parser(text), withNumeralsAsTyped(text, parser)] : [{}];
   } catch (error) {
     const at = faultyLine(text, parser, messageOf(error));
     const pasted = /[\u00a0\u2018-\u201d]/.test(text.split("\n")[at - 1] ?? "");
@@ -45,13 +46,13 @@ async function parse(path: string): Promise<unknown> {
 }
 
 /** The keys and values of a config file, unchecked. */
-export async function readConfigFile(path: string): Promise<Record<string, unknown>> {
-  const values =
-    (await parse(path).catch((error) => {
-      throw error instanceof UserError ? new UsageError(error.message) : error;
-    })) ?? {};
+export async function readConfigFile(path: string): Promise<Record<"values" | "asTyped", Record<string, unknown>>> {
+  const [given, asTyped] = await parse(path).catch((error) => {
+    throw error instanceof UserError ? new UsageError(error.message) : error;
+  });
+  const values = given ?? {};
   if (typeof values !== "object" || Array.isArray(values)) {
     throw new UsageError(`Cannot read the config file ${path}: it must hold one table of settings and their values.`);
   }
-  return values as Record<string, unknown>;
+  return { values: values as Record<string, unknown>, asTyped: Object(asTyped) };
 }

@@ -38,6 +38,12 @@ export function text(hint: string, pattern = /^[^\p{Cc}]+$/u, what = "some text"
   return {
     hint,
     parse(raw): string {
+      // A file's parser has read it as something else, and what was typed is lost.
+      const lost =
+        typeof raw === "number"
+          ? !Number.isSafeInteger(Math.trunc(raw))
+          : typeof raw !== "string" && !Array.isArray(raw);
+      if (lost) throw expected(`${what}. If that is what it is, put quotes around it`);
       const value = textOf(raw, what);
       if (!pattern.test(value)) throw expected(what);
       return value;
@@ -45,26 +51,20 @@ export function text(hint: string, pattern = /^[^\p{Cc}]+$/u, what = "some text"
   };
 }
 
-/** Text whose every character counts. A config file's parser reads 0012 or 1e3 as a number, and then it is other text. */
-export function secretText(hint: string, pattern?: RegExp, what?: string): Kind<string> {
-  const kind = text(hint, pattern, what);
-  return {
-    hint,
-    parse(raw, base): string {
-      if (typeof raw === "number" || typeof raw === "boolean")
-        throw expected(`text, and it was read as a ${typeof raw}. Put quotes around it`);
-      return kind.parse(raw, base);
-    },
-  };
+/** No shell expands the `~` of `logs=~/logs`, or one in a file. */
+export function withHome(given: string): string {
+  return given.replace(/^~(?=\/|$)/, () => process.env.HOME || homedir());
 }
 
-/** No shell expands the `~` of `logs=~/logs`, or one in a file. */
 export function fullPath(base: string, given: string): string {
-  return resolve(
-    base,
-    given.replace(/^~(?=\/|$)/, () => homedir()),
-  );
+  return resolve(base, withHome(given));
 }
+
+/** A path that is resolved later, from the state directory. */
+export const stateFile: Kind<string> = {
+  hint: "FILE",
+  parse: (raw, base) => withHome(text("", undefined, "a path").parse(raw, base)),
+};
 
 export function path(hint: string): Kind<string> {
   return { hint, parse: (raw, base) => fullPath(base, text(hint, undefined, "a path").parse(raw, base)) };
@@ -134,7 +134,10 @@ export function address(defaults: HostPort): Kind<HostPort> {
     hint: "HOST:PORT",
     parse(raw): HostPort {
       const what = "HOST:PORT, such as example.com:1234 or [::1]:1234";
-      const value = parseHostPort(textOf(raw, what), defaults);
+      const value = parseHostPort(
+        textOf(raw, what).replace(/^(?:tcp|udp|tls|ws|http):\/\/([^/]*)\/?$/i, "$1"),
+        defaults,
+      );
       if (!value) throw expected(what);
       return value;
     },
@@ -147,7 +150,7 @@ export function endpoint(defaults: HostPort): Kind<Endpoint> {
     parse(raw): Endpoint {
       const what =
         "HOST:PORT, such as example.com:1234 or [::1]:1234, or for a WebSocket wss://HOST/PATH or ws://HOST:PORT";
-      const value = parseEndpoint(textOf(raw, what), defaults);
+      const value = parseEndpoint(textOf(raw, what).replace(/^(?:tcp|tls):\/\/([^/]*)\/?$/i, "$1"), defaults);
       if (!value) throw expected(what);
       return value;
     },
@@ -293,7 +296,7 @@ export const codeReference: Kind<CodeReference> = {
       return { file: files.find(existsSync) ?? (files[0] as string), exportName: dotted[2] };
     }
     const [, file = given, exportName] = /^(.+)#([\w$]+)$/.exec(given) ?? [];
-    return { file: resolve(base, file), exportName };
+    return { file: fullPath(base, file), exportName };
   },
 };
 

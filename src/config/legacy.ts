@@ -11,6 +11,8 @@ interface Alias {
 /** A value as it was given, with the place to name in an error. */
 export interface Given {
   readonly raw: unknown;
+  /** The same with its numbers as they were typed, where reading them changed that. */
+  readonly asTyped?: unknown;
   readonly where: string;
 }
 

@@ -6,11 +6,8 @@ import { readConfigFile } from "./file.ts";
 import { ValueError } from "./kinds.ts";
 import { type Given, KEY_ALIASES, readAliases, UNUSED_KEYS, variableAliases } from "./legacy.ts";
 import { isMisspelling, suggest } from "./suggest.ts";
+import type { Environment, Flags } from "./table.ts";
 import { entriesFor, flagOf, type Setting, type SettingName, type Settings, tableFor, variableOf } from "./table.ts";
-
-export type Environment = Record<string, string | undefined>;
-/** By setting name: a string, a list of them for a repeated flag, or a switch's state. */
-export type Flags = Readonly<Record<string, string | string[] | boolean | undefined>>;
 
 type Layer = Map<SettingName, Given>;
 
@@ -40,23 +37,35 @@ function fromEnvironment(role: Role, env: Environment, file: Record<string, unkn
   return layer;
 }
 
-function fromFile(role: Role, values: Record<string, unknown>, path: string, passedOver: string[]): Layer {
+function fromFile(
+  role: Role,
+  values: Record<string, unknown>,
+  asTyped: Record<string, unknown>,
+  path: string,
+  passedOver: string[],
+): Layer {
   const names = entriesFor(role).flatMap(([name]) => (name === "config" ? [] : [name]));
   const aliases = KEY_ALIASES.flatMap((alias) => [...alias.names, ...(alias.portNames ?? [])]);
   const layer = readAliases(KEY_ALIASES, values);
   for (const [key, raw] of Object.entries(values)) {
     const name = names.find((each) => each === key);
-    if (name && raw !== undefined) layer.set(name, { raw, where: key });
+    if (name && raw !== undefined) layer.set(name, { raw, asTyped: asTyped[key], where: key });
     if (name || aliases.includes(key)) continue;
     // 0.2 takes any constant in its config module, and modules have constants of their own.
     if (UNUSED_KEYS.includes(key) || (/^[A-Z_][A-Z\d_]*$/.test(key) && !isMisspelling(key, [...names, ...aliases])))
       passedOver.push(key);
     else throw new UsageError(`${path} has the unknown key "${key}".${suggest(key, [...names, ...aliases])}`);
   }
-  return new Map([...layer].map(([name, { raw, where }]) => [name, { raw, where: `${where} in ${path}` }]));
+  return new Map([...layer].map(([name, given]) => [name, { ...given, where: `${given.where} in ${path}` }]));
 }
 
-function parse<Value>(setting: Setting<Value>, { raw, where }: Given, base: string): Value {
+function parse<Value>(setting: Setting<Value>, { raw, asTyped, where }: Given, base: string): Value {
+  try {
+    if (asTyped !== undefined) return setting.kind.parse(asTyped, base);
+  } catch (error) {
+    // Then it is meant as a number, such as 1_000 or 0x10.
+    if (!(error instanceof ValueError)) throw error;
+  }
   try {
     return setting.kind.parse(raw, base);
   } catch (error) {
@@ -65,6 +74,17 @@ function parse<Value>(setting: Setting<Value>, { raw, where }: Given, base: stri
     const shown = plain ? ` ${JSON.stringify(Array.isArray(raw) ? raw.join(",") : raw)}` : "";
     throw new UsageError(`Bad value${shown} for ${where}: ${error.message}${/[.?]$/.test(error.message) ? "" : "."}`);
   }
+}
+
+const RELEVANT = /^(RP_|BIND_(IP|PORT)$|(DEBUG|HOME|STATE_DIRECTORY|XDG_STATE_HOME|NODE_EXTRA_CA_CERTS)$)|_proxy$/i;
+
+/** The secrets are asked for by name, since a node hides them from whatever lists its variables. */
+function relevantPartOf(env: Environment): Environment {
+  const names = [
+    ...Object.keys(env).filter((name) => RELEVANT.test(name)),
+    ...entriesFor("server").map(([name]) => variableOf(name)),
+  ];
+  return Object.fromEntries(names.flatMap((name) => (env[name] === undefined ? [] : [[name, env[name]]])));
 }
 
 /** What flags and variables give, unchecked, by setting. */
@@ -78,26 +98,33 @@ export async function loadSettings(
   flags: Flags,
   env: Environment = process.env,
   defaults: Flags = {},
+  cwd = process.cwd(),
 ): Promise<Settings> {
-  const cwd = process.cwd();
   const flagged = fromFlags(role, flags);
   const named = givenOutsideFile(role, flags, env).get("config");
   const path = named && parse(tableFor(role).config, named, cwd);
-  const values = path ? await readConfigFile(path) : {};
+  const { values, asTyped } = path ? await readConfigFile(path) : { values: {}, asTyped: {} };
   const passedOver: string[] = [];
   const layers: [Layer, string][] = [
     [flagged, cwd],
     [fromEnvironment(role, env, values), cwd],
-    [fromFile(role, values, path ?? "", passedOver), dirname(path ?? "")],
+    [fromFile(role, values, asTyped, path ?? "", passedOver), dirname(path ?? "")],
     [fromFlags(role, defaults), cwd],
   ];
-  const settings: Record<string, unknown> = { role, passedOver };
+  const sources: Record<string, string> = {};
+  const settings: Record<string, unknown> = {
+    role,
+    passedOver,
+    sources,
+    launch: { flags, env: relevantPartOf(env), defaults, cwd },
+  };
   for (const [name, setting] of entriesFor(role)) {
     // One file or environment may serve both roles, so the other role's settings are passed over.
     const [layer, base = cwd] =
       (setting.only && setting.only !== role ? undefined : layers.find(([each]) => each.has(name))) ?? [];
     const given =
       layer?.get(name) ?? (setting.default === undefined ? undefined : { raw: setting.default, where: name });
+    if (layer && given) sources[name] = layer === layers.at(-1)?.[0] ? "the command" : given.where;
     settings[name] = given && parse(setting, given, base);
   }
   settings.dir ??= defaultDir(env);

@@ -3,8 +3,7 @@ import { canonicalIp, formatHostPort } from "../base/address.ts";
 import { UsageError } from "../base/errors.ts";
 import { parseNetwork } from "../base/networks.ts";
 import { proxyUrl, ValueError } from "./kinds.ts";
-import type { Environment } from "./load.ts";
-import type { Settings } from "./table.ts";
+import type { Environment, Settings } from "./table.ts";
 
 /** The proxy for a server, if it has one. Throws `UsageError` if the variable that applies to it cannot be used. */
 export type ProxyChoice = (server: Endpoint) => URL | undefined;
@@ -29,7 +28,7 @@ function isExcepted(list: string, server: HostPort): boolean {
 }
 
 /** A proxy named with `--proxy` takes everything. */
-export function proxyOf({ proxy }: Pick<Settings, "proxy">, env: Environment = process.env): ProxyChoice {
+export function proxyOf({ proxy }: Pick<Settings, "proxy">, env: Environment): ProxyChoice {
   return (server) => {
     if (proxy) return proxy === "off" ? undefined : proxy;
     const variable = VARIABLES[server.scheme ?? "tls"].find((name) => env[name]);

@@ -1,6 +1,5 @@
-import { resolve } from "node:path";
 import { formatHostPort, parseHostPort } from "../base/address.ts";
-import { expected, type Kind, path, tableOf, text, textOf, ValueError } from "./kinds.ts";
+import { expected, fullPath, type Kind, path, tableOf, text, textOf, ValueError } from "./kinds.ts";
 
 /** What `--forward` passes a noun to. */
 export interface Service {
@@ -20,7 +19,7 @@ const serviceUrl: Kind<Service> = {
       "http://HOST:PORT[/PREFIX], https://…, unix:SOCKET[:/PREFIX], tcp://HOST:PORT or tcp+unix:SOCKET, with no query or credentials";
     const given = textOf(raw, what);
     const rawSocket = /^tcp\+unix:(?:\/\/(?=\/))?(.+)$/.exec(given)?.[1];
-    if (rawSocket) return { url: new URL("tcp://localhost"), socket: resolve(base, rawSocket) };
+    if (rawSocket) return { url: new URL("tcp://localhost"), socket: fullPath(base, rawSocket) };
     if (/^tcp:/i.test(given)) {
       const address = parseHostPort(given.replace(/^tcp:\/\/|\/$/gi, ""), { host: "127.0.0.1", port: 0 });
       const tcp = address?.port ? URL.parse(`tcp://${formatHostPort(address)}`) : undefined;
@@ -31,7 +30,7 @@ const serviceUrl: Kind<Service> = {
     const url = URL.parse(unix ? `http://localhost${unix[2] ?? ""}` : given);
     if (!url || !/^https?:$/.test(url.protocol) || url.search || url.hash || url.username || url.password)
       throw expected(what);
-    return { url, socket: unix?.[1] && resolve(base, unix[1]) };
+    return { url, socket: unix?.[1] && fullPath(base, unix[1]) };
   },
 };
 

@@ -59,7 +59,7 @@ export function tableFor(role: Role) {
       only: "client",
     },
     join: {
-      kind: kinds.text("TOKEN|@FILE"),
+      kind: kinds.text("TOKEN|@FILE", /\S/),
       help: "Enrol with a token from `ca invite`; ignored once enrolled",
       only: "client",
       secret: true,
@@ -101,7 +101,7 @@ export function tableFor(role: Role) {
     expose: { kind: exposures, help: "Listen for one noun of another node, as a site or a TCP port; repeatable" },
     watch: {
       kind: kinds.flag,
-      help: "Reload the handler and the access rules when their files are saved",
+      help: "Reload when the handler or the config file is saved",
       default: "false",
     },
     stateEvents: {
@@ -172,17 +172,17 @@ export function tableFor(role: Role) {
     logFormat: { kind: kinds.oneOf("text", "json"), help: "Form of the log on stderr", default: "text" },
     accessLog: { kind: kinds.flag, help: "Log a line for every call, sent or received", default: "false" },
     keyFile: {
-      kind: kinds.text("FILE"),
+      kind: kinds.stateFile,
       help: "This node's key; a relative path starts at --dir",
       default: `restpipe.${role}.key.pem`,
     },
     crtFile: {
-      kind: kinds.text("FILE"),
+      kind: kinds.stateFile,
       help: "This node's certificate, then any intermediates",
       default: `restpipe.${role}.crt.pem`,
     },
     caFile: {
-      kind: kinds.text("FILE"),
+      kind: kinds.stateFile,
       help: "The CAs that the other side's certificate must come from",
       default: "ca.crt.pem",
     },
@@ -212,6 +212,19 @@ export function tableFor(role: Role) {
   } as const satisfies Record<string, Setting<unknown>>;
 }
 
+export type Environment = Record<string, string | undefined>;
+
+/** By setting name: a string, a list of them for a repeated flag, or a switch's state. */
+export type Flags = Readonly<Record<string, string | string[] | boolean | undefined>>;
+
+/** All that settings are read from, so that another process can read the same. */
+export interface Launch {
+  readonly flags: Flags;
+  readonly env: Environment;
+  readonly defaults: Flags;
+  readonly cwd: string;
+}
+
 type Table = ReturnType<typeof tableFor>;
 export type SettingName = keyof Table;
 type ValueOf<Name extends SettingName> = ReturnType<Table[Name]["kind"]["parse"]>;
@@ -229,6 +242,9 @@ export type Settings = {
   readonly role: Role;
   /** Keys of the config file that mean nothing to restpipe, and are not mistakes either. */
   readonly passedOver: readonly string[];
+  /** Where each setting that is not a default came from. */
+  readonly sources: Readonly<Partial<Record<SettingName, string>>>;
+  readonly launch: Launch;
 };
 
 export function entriesFor(role: Role): [SettingName, Setting<unknown>][] {

@@ -21,6 +21,7 @@ export class Lifetime {
   onExtend: ((timeoutMs: number) => void) | undefined;
   /** For what only a call that lasts needs. It runs once, some tens of milliseconds in, unless the call is over by then. */
   onLasting: (() => void) | undefined;
+  readonly startedAt = performance.now();
   private deadline: number;
   private awaitsReply = true;
   private timer: Timer | undefined;
@@ -32,7 +33,7 @@ export class Lifetime {
     public timeoutMs: number,
     readonly firm = false,
   ) {
-    this.deadline = performance.now() + timeoutMs;
+    this.deadline = this.startedAt + timeoutMs;
     if (timeoutMs < 2 * YOUTH_MS) withNoContext(() => this.arm(timeoutMs));
     if (newborn.push(this) === 1 && !young.length) withNoContext(setTimeout, Lifetime.age, YOUTH_MS);
   }

@@ -117,7 +117,7 @@ async function checkNode({ dir, role, http, httpToken, httpCrt }: Settings): Pro
 }
 
 /** Walks from the settings to the server's hello, and stops at the first thing wrong. It runs no handler code. */
-export async function* diagnose(load: () => Promise<Settings>): AsyncGenerator<Finding> {
+export async function* diagnose(load: () => Promise<Settings>, pid?: number): AsyncGenerator<Finding> {
   let check = "settings";
   const ok = (detail: string): Finding => ({ check, ok: true, detail });
   try {
@@ -126,7 +126,9 @@ export async function* diagnose(load: () => Promise<Settings>): AsyncGenerator<F
     new Guard(settings);
     await loadMounts(settings);
     checkExposures(settings);
-    yield ok(`for a ${settings.role}${settings.config ? `, from ${settings.config}` : ""}`);
+    yield ok(
+      `${pid ? `as process ${pid} was given them` : `for a ${settings.role}`}${settings.config ? `, from ${settings.config}` : ""}`,
+    );
     check = "files";
     checkAccess([paths.dir]);
     check = "token";

@@ -65,17 +65,20 @@ export async function probe(front: Fetch): Promise<"up" | "stuck" | "absent"> {
   );
 }
 
+export interface RunningNode {
+  readonly role: Role;
+  readonly front: Fetch;
+  readonly pid: number;
+  readonly stuck: boolean;
+}
+
 /** The node that runs from this directory, by its own record. */
-export async function runningNode(
-  dir: string,
-  role: Role,
-  token?: string,
-): Promise<{ front: Fetch; pid: number; stuck: boolean } | undefined> {
+export async function runningNode(dir: string, role: Role, token?: string): Promise<RunningNode | undefined> {
   const record = readNodeRecord(dir, role);
   if (!record) return undefined;
   const front = fetcher({ unix: record.socket }, token ?? record.token);
   const state = await probe(front);
-  return state === "absent" ? undefined : { front, pid: record.pid, stuck: state === "stuck" };
+  return state === "absent" ? undefined : { role, front, pid: record.pid, stuck: state === "stuck" };
 }
 
 export function stuckError(role: Role, pid?: number): UserError {

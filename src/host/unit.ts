@@ -57,6 +57,7 @@ function valuesOf(name: SettingName, raw: unknown, settings: Settings): string[]
     )
   )
     return [String(settings[name])];
+  if (name === "keyFile" || name === "crtFile" || name === "caFile") return [settings[name]];
   if (name === "join") return [encodeToken(readToken(String(raw)))];
   return [raw].flat().map((each) => (name === "allow" ? JSON.stringify(JSON.parse(String(each))) : String(each)));
 }
@@ -155,7 +156,9 @@ export function renderUnit(plan: UnitPlan): Unit {
   const capability = ports.some((port) => port > 0 && port < 1024) ? "CAP_NET_BIND_SERVICE" : "";
   const secretsPath = `/etc/restpipe/${role}.env`;
   const reads = readsOf(plan);
-  const [binary = "", ...words] = [...program, role, ...flags];
+  const [binary = "", ...more] = program;
+  const command = (...words: string[]): string =>
+    [quote(resolve(binary)), ...[...more, ...words].map((word) => quote(word).replaceAll("$", () => "$$"))].join(" ");
   const text = `[Unit]
 Description=restpipe ${role}
 Wants=network-online.target
@@ -164,8 +167,8 @@ StartLimitIntervalSec=0
 
 [Service]
 Type=notify
-ExecStart=${[quote(resolve(binary)), ...words.map((word) => quote(word).replaceAll("$", () => "$$"))].join(" ")}
-ExecReload=/bin/sh -c 'kill -HUP $MAINPID'
+ExecStart=${command(role, ...flags)}
+ExecReload=${command("reload", role, `--dir=${settings.dir}`)}
 EnvironmentFile=-${secretsPath}
 WorkingDirectory=${settings.dir.replaceAll("%", "%%")}
 User=${user}

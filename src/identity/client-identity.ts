@@ -2,6 +2,7 @@ import { existsSync } from "node:fs";
 import type { Endpoint, HostPort } from "../base/address.ts";
 import { parseEndpoint } from "../base/address.ts";
 import { ignore, UsageError, UserError } from "../base/errors.ts";
+import { withHome } from "../config/kinds.ts";
 import { proxyOf } from "../config/proxy.ts";
 import type { Settings } from "../config/table.ts";
 import { PIPE_PORT } from "../config/table.ts";
@@ -24,7 +25,7 @@ function addressesOf(texts: readonly string[] | undefined): Endpoint[] {
 
 /** Throws `UserError` now for a proxy that could never be dialled. */
 function waysTo(settings: Settings, servers: readonly Endpoint[]): Pick<DialPlan, "servers" | "proxy"> {
-  const proxy = proxyOf(settings);
+  const proxy = proxyOf(settings, settings.launch.env);
   for (const server of servers) proxy(server);
   return { servers, proxy };
 }
@@ -147,7 +148,7 @@ function isEnrolled(settings: Settings): boolean {
 /** The token of `--join`, unless it is the one that this client joined with. Its file may be gone by now. */
 function unusedToken(settings: Settings): Token | undefined {
   const { join, dir } = settings;
-  if (!join || (join.startsWith("@") && !existsSync(join.slice(1)))) return undefined;
+  if (!join || (join.startsWith("@") && !existsSync(withHome(join.slice(1))))) return undefined;
   const token = readToken(join);
   return tokenId(token) === readProfile(dir).joinedWith ? undefined : token;
 }

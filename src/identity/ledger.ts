@@ -204,6 +204,13 @@ export class Ledger {
     });
   }
 
+  /** By name: when the last invite that is neither used nor revoked expires. */
+  invited(): Map<string, number> {
+    const sql =
+      "SELECT name, max(invites.expires) FROM invites JOIN names USING (name, generation) WHERE publicKey IS NULL GROUP BY name";
+    return new Map(this.database.query(sql).values() as [string, number][]);
+  }
+
   /** Binds a live invite to the first key that asks, and returns the invite as it then stands. */
   claimInvite(hash: string, publicKey: string): Invite | null {
     if (this.copied)

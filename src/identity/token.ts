@@ -2,6 +2,7 @@ import { createHash } from "node:crypto";
 import { existsSync } from "node:fs";
 import { UsageError } from "../base/errors.ts";
 import { LIMITS } from "../base/limits.ts";
+import { withHome } from "../config/kinds.ts";
 import { readText } from "../config/read-text.ts";
 import { join } from "../wire/codec.ts";
 
@@ -25,9 +26,9 @@ export function encodeToken(token: Token): string {
   return PREFIX + Buffer.concat([message, sha256(message).subarray(0, CHECK_BYTES)]).toString("base64url");
 }
 
-/** White space is ignored, since a terminal or a mail may wrap the line. */
+/** A terminal or a mail may wrap the line, quote it, or leave invisible marks in it. */
 export function decodeToken(text: string): Token {
-  const compact = text.replace(/\s/g, "");
+  const compact = text.replace(/[\s\p{Cf}>=\\"'`\u2018-\u201d]/gu, "");
   const advice = "Copy the whole line that `restpipe ca invite` printed.";
   if (!compact.startsWith(PREFIX))
     throw new UsageError(`That is not a join token, which starts with "${PREFIX}".\n${advice}`);
@@ -47,5 +48,5 @@ export function decodeToken(text: string): Token {
 /** The value of `--join`: a token, or a file that holds one. */
 export function readToken(given: string): Token {
   const isFile = given.startsWith("@") || (!given.startsWith(PREFIX) && existsSync(given));
-  return decodeToken(isFile ? readText(given.replace(/^@/, ""), "the token file") : given);
+  return decodeToken(isFile ? readText(withHome(given.replace(/^@/, "")), "the token file") : given);
 }

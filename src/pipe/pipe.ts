@@ -8,6 +8,7 @@ import type { ByteConnection, Sink } from "../transport/connection.ts";
 import { protocol1 } from "../wire/codec.ts";
 import { FRAME, type Frame, FrameDecoder, ProtocolError } from "../wire/frame.ts";
 import type { Heartbeats, Watched } from "./heartbeats.ts";
+import { Traffic } from "./traffic.ts";
 import { Writer } from "./writer.ts";
 
 /** Why a pipe ended or was not allowed to start. `code` is for programs: see go-away in docs/protocol.md. */
@@ -60,6 +61,7 @@ export abstract class Pipe implements Watched {
   peerOffers = "";
   roundTripMs: number | undefined;
   readonly writer: Writer;
+  readonly traffic = new Traffic();
   protected readonly decoder: FrameDecoder;
   private lastId = 0;
   private heardAt: number;
@@ -77,7 +79,7 @@ export abstract class Pipe implements Watched {
   ) {
     this.peer = options.peer;
     this.certificate = options.certificate;
-    this.writer = new Writer(options.connection, coalesce);
+    this.writer = new Writer(options.connection, coalesce, this.traffic);
     this.decoder = new FrameDecoder(maxPayload, (frame) => this.dispatch(frame));
     this.heardAt = this.beatAt = this.wroteAt = options.heartbeats.now;
     options.heartbeats.add(this);
@@ -102,6 +104,7 @@ export abstract class Pipe implements Watched {
     if (this.state === "closed") return;
     this.heardAt = this.options.heartbeats.now;
     this.probeDeadline = undefined;
+    this.traffic.bytesIn += bytes.length;
     try {
       this.decoder.push(bytes);
       const { unsentBytes, unsentAnswers, blocked } = this.writer;

@@ -67,6 +67,7 @@ export class Writer {
   constructor(
     private readonly connection: ByteConnection,
     private readonly coalesce: boolean,
+    private readonly traffic = { bytesOut: 0 },
   ) {}
 
   get blocked(): boolean {
@@ -135,6 +136,7 @@ export class Writer {
   private write(bytes: Uint8Array, shared: boolean): boolean {
     const taken = Math.max(0, this.connection.write(bytes));
     this.written += taken;
+    this.traffic.bytesOut += taken;
     if (this.state === "closed") return false;
     if (taken === bytes.length) this.backlog = undefined;
     else this.backlog = shared ? Buffer.from(bytes.subarray(taken)) : bytes.subarray(taken);

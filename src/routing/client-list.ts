@@ -28,6 +28,8 @@ export interface ClientRow {
   certificateExpires: string | null;
   /** On a server. */
   labels?: Labels;
+  /** For one that is invited and has not joined: when its token expires. */
+  invitedUntil?: string | null;
   /** What the operator must see to. */
   warning?: string;
   /** In a cluster, the server that holds the pipe. */
@@ -39,6 +41,8 @@ export interface ClientList {
   /** Of all rows, whatever the filter. */
   connected: number;
   absent: number;
+  /** Of the absent ones. */
+  invited: number;
   /** Rows that passed the filter, before the limit. */
   matched: number;
   unanswered: readonly string[];
@@ -64,8 +68,12 @@ export function rowOf(pipe: Pipe): ClientRow {
 function searchFor(text: string): (row: ClientRow) => boolean {
   const selector = looksLikeSelector(text) ? parseSelector(text) : undefined;
   if (typeof selector === "object") return ({ name, labels = {} }) => name === text || selector.matches(name, labels);
-  return ({ name, address, state, labels = {} }) =>
-    name.includes(text) || address?.includes(text) || state === text || formatLabels(labels).includes(text);
+  return ({ name, address, state, labels = {}, invitedUntil }) =>
+    name.includes(text) ||
+    address?.includes(text) ||
+    state === text ||
+    (text === "invited" && !!invitedUntil) ||
+    formatLabels(labels).includes(text);
 }
 
 /** The NAME of `/_/clients/NAME`, if there is one. Throws `Refused`. */
@@ -103,7 +111,14 @@ export class ClientRoster {
     const matching = rows.filter((row) => selects(selector, row.name, this.known) && found(row));
     matching.sort((a, b) => (a.name === b.name ? 0 : a.name < b.name ? -1 : 1));
     const clients = matching.slice(0, Number(query.get("limit")) || undefined);
-    return { clients, connected, absent: rows.length - connected, matched: matching.length, unanswered };
+    return {
+      clients,
+      connected,
+      absent: rows.length - connected,
+      invited: rows.filter((row) => row.invitedUntil).length,
+      matched: matching.length,
+      unanswered,
+    };
   }
 
   private async one(name: string, caller: Principal): Promise<object> {
@@ -129,12 +144,21 @@ export class ClientRoster {
       ),
     ];
     const connected = rows.length;
+    const invites = known.invited();
     const present = new Set(rows.map(({ name }) => name));
     for (const { name, role, revoked, address, lastSeen, expires } of known.all()) {
       if (role !== "client" || present.has(name) || !wanted(name)) continue;
       const idle = { protocol: null, version: null, connectedSince: null, roundTripMs: null, inflight: 0 };
       const state = revoked ? "revoked" : "absent";
-      rows.push({ name, state, address, ...idle, lastSeen: isoTime(lastSeen), certificateExpires: isoTime(expires) });
+      rows.push({
+        name,
+        state,
+        address,
+        ...idle,
+        lastSeen: isoTime(lastSeen),
+        certificateExpires: isoTime(expires),
+        ...(expires === null && invites.has(name) && { invitedUntil: isoTime(invites.get(name)) }),
+      });
     }
     for (const row of rows) row.labels = known.labels.of(row.name);
     return { rows, connected, unanswered };

@@ -16,6 +16,8 @@ export interface KnownName {
 export interface KnownNames {
   get(name: string): KnownName | undefined;
   all(): readonly KnownName[];
+  /** By name: when its unused invite expires. */
+  invited(): ReadonlyMap<string, number>;
   readonly tokens: {
     get(id: string): (Pick<Rule, "to" | "handlers"> & { readonly revoked: boolean }) | undefined;
   };

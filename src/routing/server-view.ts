@@ -5,6 +5,7 @@ import { readOnly } from "../event/route-table.ts";
 import type { Route } from "../event/types.ts";
 import { denialFor } from "../telemetry/denials.ts";
 import { clientNameIn, rowOf } from "./client-list.ts";
+import type { PeerHistory } from "./peer-history.ts";
 import type { PipeTable } from "./pipe-table.ts";
 import type { ToServer } from "./to-server.ts";
 
@@ -16,13 +17,19 @@ export class ServerView {
   constructor(
     private readonly pipes: PipeTable,
     private readonly toServer: ToServer,
+    private readonly history: PeerHistory,
   ) {}
 
   /** `/_/server`. */
   readonly serverRoute: Route = readOnly(async () => {
     const offers = await this.ofServer();
     const pipe = this.pipes.newest();
-    return jsonReply({ ...(pipe ? rowOf(pipe) : { name: SERVER, state: "absent" }), labels: {}, offers });
+    return jsonReply({
+      ...(pipe ? rowOf(pipe) : { name: SERVER, state: "absent" }),
+      labels: {},
+      offers,
+      history: this.history.of(SERVER),
+    });
   });
 
   /** `/_/clients/NAME`. */

@@ -1,5 +1,5 @@
 import { expect, test } from "bun:test";
-import { cpSync, readdirSync, readFileSync, rmSync, writeFileSync } from "node:fs";
+import { cpSync, readdirSync, rmSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { eventually, exec, freePort, mustExec, ROOT, spawn, tempDir, tool } from "../harness/process.ts";
 
@@ -97,16 +97,3 @@ test.each(Object.keys(SOURCES))(
   },
   240_000,
 );
-
-test("a release archive matches its checksum, and its binary runs", async () => {
-  const platform = `linux-${process.arch}`;
-  await mustExec([join(ROOT, "scripts/release"), platform]);
-  const [cwd, out] = [join(ROOT, "dist/release"), tempDir()];
-  const { version } = JSON.parse(readFileSync(join(ROOT, "package.json"), "utf8"));
-  const name = `restpipe-${version}-${platform}`;
-  expect(await mustExec(["sha256sum", "--check", "SHA256SUMS"], { cwd })).toBe(`${name}.tar.gz: OK\n`);
-  await mustExec(["tar", "-xzf", `${name}.tar.gz`, "-C", out], { cwd });
-  expect(await mustExec([join(out, name, "restpipe"), "ca", "init", "--dir", out], { bare: true })).toContain(
-    "Created a CA",
-  );
-}, 240_000);

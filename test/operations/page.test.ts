@@ -3,9 +3,9 @@ import http from "node:http";
 import { Ledger } from "../../src/identity/ledger.ts";
 import { openPage } from "../harness/browser.ts";
 import { listen } from "../harness/http.ts";
-import { HANDLER, later, startPair, startServer } from "../harness/nodes.ts";
+import { HANDLER, later, startClient, startPair, startServer } from "../harness/nodes.ts";
 import { eventFrame, greetedPeer } from "../harness/peer.ts";
-import { eventually } from "../harness/process.ts";
+import { eventually, fixture, mustRestpipe } from "../harness/process.ts";
 
 const rows = (page, table) => page.locator(`#${table} tr:has(td)`).allInnerTexts();
 const figure = (page, label) => page.locator("#figures .card", { hasText: label }).locator("strong").innerText();
@@ -95,4 +95,74 @@ test("another site's page cannot make a browser call through the front", async (
   await eventually(() => [...statuses.keys()].filter((url) => url.startsWith(target)).length === 3);
   expect(statuses.get(`${target}/note//form`)).toBe(403);
   expect((await server.json("/client/web1/notes")).filter((note) => /image|form|fetch/.test(note))).toEqual([]);
+});
+
+test("a client's view has its figures, its past connections and its offers, which can be called, on a phone too", async () => {
+  const server = await startServer();
+  const client = await startClient(server, "web1", ["--handler", fixture("described.ts")]);
+  await client.kill("SIGTERM");
+  await client.start();
+  for (const noun of ["hello", "hello", "fail"]) await server.call(`/client/web1/${noun}`);
+  await eventually(async () => (await server.json("/_/history")).minute.some(({ sent }) => sent));
+  const { page, errors } = await openPage(`${server.url}/_/`, {
+    viewport: { width: 375, height: 700 },
+    isMobile: true,
+  });
+  // The calls were over before the page was opened.
+  await eventually(
+    async () => new Set((await page.locator("#rate path").first().getAttribute("d")).match(/,[\d.]+/g)).size > 1,
+  );
+  const overflow = () => page.evaluate(() => document.documentElement.scrollWidth - 375);
+  expect(await overflow()).toBe(0);
+  await page.locator("#clients").getByRole("link", { name: "web1" }).click();
+  await page.getByText("Greet <b>somebody</b>").waitFor();
+  expect(await page.locator("#peer-figures strong").allInnerTexts()).toEqual([
+    "3",
+    "1",
+    ...[/\d ms$/, /[1-9].* k?B$/, /[1-9].* k?B$/].map(expect.stringMatching),
+  ]);
+  expect(await rows(page, "connections")).toEqual([expect.stringContaining("the client is stopping")]);
+  const deploy = page.locator("details", { hasText: "Deploy a version" });
+  await deploy.locator("summary").click();
+  expect(JSON.parse(await deploy.getByLabel("Body").inputValue())).toEqual({ version: 0, hosts: [] });
+  await deploy.getByLabel("Body").fill('{"version":7}');
+  await deploy.getByRole("button", { name: "Call" }).click();
+  await deploy.getByText('{"deployed":7}').waitFor();
+  const hello = page.locator("details", { hasText: "Greet" });
+  await hello.locator("summary").click();
+  await hello.getByLabel("name").fill("<img>/ü");
+  await page.keyboard.press("Enter");
+  await hello.getByText('{"hello":"<img>/ü"}').waitFor();
+  expect([await overflow(), await page.locator("img, b").count(), errors]).toEqual([0, 0, []]);
+});
+
+test("the page shows labels, who is invited, and a job's progress and failures, and a scoped token only its part", async () => {
+  const server = await startServer(["--http-token", "t0ken"]);
+  for (const name of ["web1", "db1"])
+    await startClient(server, name, HANDLER, { dir: await server.issue(name, "--label", `role=${name.slice(0, -1)}`) });
+  await server.invite("web2", "--label", "role=web");
+  await server.call(
+    "/client/role=web/throw//error",
+    later({}, { "x-restpipe-token": "t0ken", "x-event-max-failures": "0" }),
+  );
+  const { page } = await openPage(`${server.url}/_/`);
+  const logIn = async (token) => {
+    await page.getByLabel("needs its token").fill(token);
+    await page.keyboard.press("Enter");
+  };
+  await logIn("t0ken");
+  await eventually(async () =>
+    /stopped\s+1 of 2\s1 failed[\s\S]*web1\s+over quota/.test((await rows(page, "jobs")).join("\n")),
+  );
+  expect([(await rows(page, "clients"))[2], await figure(page, "Invited")]).toEqual([
+    expect.stringMatching(/^web2\sinvited\srole=web/),
+    "1",
+  ]);
+  await page.getByLabel("Filter the clients").fill("role!=web");
+  await eventually(async () => (await rows(page, "clients")).length === 1);
+  await page.reload();
+  await logIn((await mustRestpipe(["token", "create", "dba", "--to", "role=db", "--dir", server.dir])).trim());
+  await page.getByRole("link", { name: "db1" }).click();
+  await page.locator("summary", { hasText: "time_utc" }).waitFor();
+  expect(await page.content()).not.toMatch(/web1|over quota/);
 });

@@ -39,7 +39,7 @@ test.each(["server", "client"])("the %s's unit is valid and hardened, and holds 
     "Restart=always",
     "User=restpipe",
     "StateDirectory=restpipe",
-    "ExecReload=/bin/sh -c 'kill -HUP",
+    `ExecReload=${BINARY} reload ${role} --dir=`,
   ])
     expect(stdout).toContain(`\n${line}`);
   // PrivateTmp would hide both of these.

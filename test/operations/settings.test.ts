@@ -67,7 +67,7 @@ test.each([
 });
 
 test("an error never repeats a secret", async () => {
-  const error = await loadSettings("client", { proxy: "socks://user:hunter2@host" }, {}).catch((thrown) => thrown);
+  const error = await loadSettings("client", { proxy: "socks4://user:hunter2@host" }, {}).catch((thrown) => thrown);
   expect(error.message).toMatch(/^Bad value for --proxy/);
   expect(error.message).not.toContain("hunter2");
 });

@@ -20,6 +20,7 @@ if [ -e /etc/restpipe/installed ]; then
   exit
 fi
 
+dpkg -i /root/restpipe.deb >/dev/null
 restpipe service install server >/dev/null
 systemctl enable -q --now restpipe-server
 # Another program's directory, in which the client may make its socket.
@@ -38,11 +39,15 @@ echo "ok install"
 pid=$(show client MainPID)
 sed -i 's/() => 1/() => 2/' /etc/restpipe/handler.ts
 systemctl reload restpipe-client
-eventually answers version 2
+answers version 2
+echo 'broken(' >>/etc/restpipe/handler.ts
+systemctl reload restpipe-client 2>/dev/null && false
+answers version 2
+sed -i '$d' /etc/restpipe/handler.ts
 call throw >/dev/null 2>&1 || true
 eventually logged client err 'on purpose'
 logged client info Reloaded
-echo "ok reload, and priorities in the journal"
+echo "ok reload, which fails aloud, and priorities in the journal"
 
 [ "$(call glutton)" = 137 ]
 answers version 2
@@ -69,6 +74,13 @@ eventually answers version 2
 [ "$(show client MainPID)" != "$pid" ]
 logged client err 'held for .* by get_spin'
 echo "ok the watchdog restarts a handler that never returns"
+
+pid=$(show server MainPID)
+dpkg -i /root/restpipe.deb >/dev/null
+[ "$(show server MainPID)" != "$pid" ]
+eventually answers version 2
+restpipe clients | grep -q '^web1 *connected'
+echo "ok an upgrade of the package restarts the services, and keeps their state"
 
 systemctl stop restpipe-client
 [ -e /run/php/theirs ]

@@ -163,6 +163,7 @@ export class Protocol1Pipe extends Pipe {
   private finish(id: number, call: Outgoing, reply: Reply): void {
     if (this.outgoing.get(id) !== call) return;
     this.outgoing.delete(id);
+    this.traffic.count(reply, performance.now() - call.event.lifetime.startedAt);
     call.resolve(reply);
     this.settled();
   }
@@ -188,6 +189,7 @@ export class Protocol1Pipe extends Pipe {
   private async answer(id: number, event: PipeEvent, route: Route): Promise<void> {
     const { maxBody } = this.options;
     const reply = await route(event).catch((error) => refusal("Internal", messageOf(error), "unknown"));
+    this.traffic.count(reply, performance.now() - event.lifetime.startedAt);
     const payload = await encodeReply(reply, maxBody, event.lifetime);
     if (this.writer.unsentBytes <= LIMITS.unsentBytes) this.writer.send(FRAME.reply1, id, payload);
     else this.close({ code: "protocol", reason: "it does not read what it asks for" });

@@ -109,10 +109,11 @@ export class Callee {
       upgrade: head.upgrade && isHeaderValue(head.upgrade) ? head.upgrade : undefined,
       trailers: call.trailers,
     };
-    this.route(event).then(
-      (reply) => this.reply(call, reply),
-      (error) => this.reply(call, refusal("Internal", messageOf(error), "unknown")),
-    );
+    const answer = (reply: Reply): void => {
+      if (!event.control) this.pipe.traffic.count(reply, performance.now() - lifetime.startedAt);
+      this.reply(call, reply);
+    };
+    this.route(event).then(answer, (error) => answer(refusal("Internal", messageOf(error), "unknown")));
   }
 
   private reply(call: Incoming, reply: Reply): void {

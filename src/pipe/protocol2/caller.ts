@@ -1,4 +1,4 @@
-import { ignore, messageOf } from "../../base/errors.ts";
+import { messageOf } from "../../base/errors.ts";
 import { LIMITS } from "../../base/limits.ts";
 import { bufferOf, EMPTY, isBytes } from "../../event/body.ts";
 import { CODE, ended, refusal, refuse } from "../../event/failure.ts";
@@ -14,7 +14,7 @@ import { BodySender } from "./body-sender.ts";
 import { CallTable } from "./call-table.ts";
 
 /** What both halves of a protocol 2 pipe need of it. */
-export interface PipeCore extends Pick<Pipe, "writer" | "peer" | "nextId"> {
+export interface PipeCore extends Pick<Pipe, "writer" | "traffic" | "peer" | "nextId"> {
   readonly pool: WindowPool;
   /** A call has left its table. */
   settled(): void;
@@ -29,7 +29,7 @@ interface Outgoing {
   upload: BodySender | undefined;
   download: BodyReceiver | undefined;
   extended: boolean;
-  readonly event: Pick<PipeEvent, "site" | "upgrade">;
+  readonly event: Pick<PipeEvent, "site" | "upgrade" | "control">;
   trailers: Message["trailers"];
 }
 
@@ -172,7 +172,9 @@ export class Caller {
     if (head.status === 101 && call.event.upgrade && isHeaderValue(head.upgrade))
       Object.assign(reply, { status: 101, upgrade: head.upgrade });
     const { pool } = this.pipe;
-    pool.shortestTripMs = Math.min(pool.shortestTripMs, performance.now() - call.sentAt);
+    const ms = performance.now() - call.sentAt;
+    pool.shortestTripMs = Math.min(pool.shortestTripMs, ms);
+    if (!call.event.control) this.pipe.traffic.count(reply, ms);
     call.resolve = undefined;
     if (flags & FLAG.stream) {
       call.download = new BodyReceiver(pool, reply.length, {
@@ -195,7 +197,8 @@ export class Caller {
   }
 
   private fail(call: Outgoing, reply: Reply, message: string): void {
-    (call.resolve ?? ignore)(reply);
+    if (call.resolve && !call.event.control) this.pipe.traffic.count(reply, performance.now() - call.sentAt);
+    call.resolve?.(reply);
     call.download?.fail(new Error(message));
     this.remove(call);
   }

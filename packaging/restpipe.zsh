@@ -1,0 +1,2 @@
+#compdef restpipe
+compadd -- ${(f)"$(restpipe --complete "${(@)words[2,CURRENT-1]}" 2>/dev/null)"} || _files

@@ -1,0 +1,69 @@
+import { messageOf, UserError } from "../base/errors.ts";
+import { readText } from "../config/read-text.ts";
+import type { SettingName, Settings } from "../config/table.ts";
+import { flagOf, settingsOf } from "../config/table.ts";
+import { loadUserCode } from "../handlers/load.ts";
+import { loadMounts } from "../mounts/mounts.ts";
+import { log } from "../telemetry/log.ts";
+import type { Node } from "./node.ts";
+
+/** What came of a reload. */
+export interface Reloaded {
+  /** Why each part that stays as it was could not be loaded. */
+  readonly refused: string[];
+  /** The flags whose new values wait for a restart. */
+  readonly postponed: string[];
+}
+
+const RELOADED: readonly SettingName[] = ["handler", "stateEvents", "resolver", "allow", "files", "forward", "expose"];
+
+/** The old settings, with these from the new. */
+function taking(old: Settings, next: Settings, ...names: SettingName[]): Settings {
+  const pick = (from: Partial<Record<SettingName, unknown>>): object =>
+    Object.fromEntries(names.map((name) => [name, from[name]]));
+  return { ...old, ...pick(next), sources: { ...old.sources, ...pick(next.sources) } };
+}
+
+/** The certificates, the rules, the code, the mounts and what is exposed each reload or stay on their own. */
+export async function reloadNode(
+  node: Node,
+  old: Settings,
+  read: () => Promise<Settings>,
+): Promise<Reloaded & { inForce: Settings }> {
+  const refused = await node.reloadIdentity();
+  const attempt = <Result>(what: string, work: () => Result | Promise<Result>): Promise<Result | undefined> =>
+    Promise.try(work).catch((error) => {
+      log.error(`Keeping the old ${what}`, { detail: messageOf(error) });
+      refused.push(`Keeping the old ${what}. ${messageOf(error)}`);
+      return undefined;
+    });
+  const next =
+    (await attempt("settings", () => {
+      // A file that is still being written has no rules, and with no rules every client may call the server.
+      if (old.config && !readText(old.config, "the config file").trim())
+        throw new UserError(`${old.config} is empty. To clear its settings, leave a comment in it.`);
+      return read();
+    })) ?? old;
+  node.reloadRules?.(next);
+  let inForce = taking(old, next, "allow");
+
+  // Together, since a noun may have moved from one to the other.
+  const code = await attempt("handler", () => loadUserCode(next));
+  const mounts = await attempt("--files and --forward", () => loadMounts(next));
+  await attempt("handler, --files and --forward", () => {
+    node.handlers.use({ code, mounts });
+    if (code) inForce = taking(inForce, next, "handler", "stateEvents", "resolver");
+    if (mounts) inForce = taking(inForce, next, "files", "forward");
+  });
+  await attempt("--expose", async () => {
+    await node.exposed.use(next);
+    inForce = taking(inForce, next, "expose");
+  });
+  await node.announce?.();
+
+  const postponed = settingsOf(old.role)
+    .filter((name) => !RELOADED.includes(name) && !Bun.deepEquals(next[name], old[name]))
+    .map((name) => `--${flagOf(name)}`);
+  if (postponed.length) log.warn(`These settings take a restart to change: ${postponed.join(", ")}`);
+  return { refused, postponed, inForce };
+}

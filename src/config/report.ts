@@ -1,0 +1,59 @@
+import type { Endpoint } from "../base/address.ts";
+import { formatEndpoint, formatHostPort } from "../base/address.ts";
+import type { Exposure } from "./exposure.ts";
+import type { CodeReference } from "./kinds.ts";
+import type { Service } from "./service.ts";
+import { formatService } from "./service.ts";
+import type { SettingName, Settings } from "./table.ts";
+import { entriesFor, settingsOf } from "./table.ts";
+
+/** One line of `restpipe config`. */
+export interface SettingReport {
+  readonly name: SettingName;
+  /** As JSON, and nothing if it is not set. */
+  readonly value: unknown;
+  /** A flag, a variable, a key and its file, or "default". */
+  readonly source: string;
+}
+
+const MASK = "********";
+
+function maskedUrl(url: URL): string {
+  return `${url.protocol}//${url.username || url.password ? `${MASK}@` : ""}${url.host}`;
+}
+
+/** As it would be typed. */
+function shown(name: SettingName, value: unknown, secret: boolean | undefined): unknown {
+  if (Array.isArray(value)) return value.map((each) => shown(name, each, secret));
+  if (value instanceof Map)
+    return Object.fromEntries(Array.from(value, ([noun, each]) => [noun, shown(name, each, secret)]));
+  if (value instanceof URL) return maskedUrl(value);
+  if (secret && !(name === "proxy" && value === "off")) return MASK;
+  if (name === "httpMode") return Number(value).toString(8);
+  if (typeof value !== "object" || value === null) return value;
+  if (name === "forward") {
+    const { url: _, socket: __, ...more } = value as Service;
+    return Object.keys(more).length
+      ? { url: formatService(value as Service), ...more }
+      : formatService(value as Service);
+  }
+  if (name === "expose") {
+    const { tcp, listen, to, host, crt, key, password } = value as Exposure;
+    return { listen: (tcp ? "tcp://" : "") + formatHostPort(listen), to, host, crt, key, password: password && MASK };
+  }
+  if ("file" in value) return [value.file, (value as CodeReference).exportName].filter(Boolean).join("#");
+  if ("unix" in value) return `unix:${value.unix}`;
+  return "port" in value ? formatEndpoint(value as Endpoint) : value;
+}
+
+/** Every setting of the role, with its secrets masked. */
+export function reportOf(settings: Settings): SettingReport[] {
+  const own = settingsOf(settings.role);
+  return entriesFor(settings.role)
+    .filter(([name]) => own.includes(name))
+    .map(([name, { secret }]) => ({
+      name,
+      value: settings[name] === undefined ? null : shown(name, settings[name], secret),
+      source: settings.sources[name] ?? "default",
+    }));
+}

@@ -1,0 +1,25 @@
+import { isFailure } from "../event/failure.ts";
+import type { Reply } from "../event/types.ts";
+
+/** What has crossed one pipe, either way, since this was last emptied. */
+export class Traffic {
+  calls = 0;
+  errors = 0;
+  /** Summed over those calls, until each one's reply started. */
+  ms = 0;
+  bytesIn = 0;
+  bytesOut = 0;
+
+  count(reply: Reply, ms: number): void {
+    this.calls++;
+    this.ms += ms;
+    if (isFailure(reply) || reply.status >= 500) this.errors++;
+  }
+
+  /** In the order of its fields. */
+  empty(): [calls: number, errors: number, ms: number, bytesIn: number, bytesOut: number] {
+    const { calls, errors, ms, bytesIn, bytesOut } = this;
+    this.calls = this.errors = this.ms = this.bytesIn = this.bytesOut = 0;
+    return [calls, errors, ms, bytesIn, bytesOut];
+  }
+}

@@ -1,0 +1,162 @@
+import { expect, test } from "bun:test";
+import { chmodSync, copyFileSync, existsSync } from "node:fs";
+import { join } from "node:path";
+import { version } from "../../package.json";
+import { codeIn } from "../harness/docs.ts";
+import { startHost, testAsRoot } from "../harness/hosts.ts";
+import { startServer } from "../harness/nodes.ts";
+import { defer, eventually, exec, mustExec, ROOT, spawn, tempDir, tool } from "../harness/process.ts";
+import { shared } from "../harness/shared.ts";
+
+const [OUT, ARCH] = [join(ROOT, "dist/release"), process.arch === "x64" ? "amd64" : "arm64"];
+const [NAME, DEB] = [`restpipe-${version}-linux-${process.arch}`, `restpipe_${version}_${ARCH}.deb`];
+shared(() => mustExec([join(ROOT, "scripts/release"), `linux-${process.arch}`]).then(() => ({})));
+
+test("a release's files match their checksums, and the binary in its archive runs", async () => {
+  const checked = await mustExec(["sha256sum", "--check", "SHA256SUMS"], { cwd: OUT });
+  expect(checked.trim().split("\n").sort()).toEqual(
+    [`${NAME}.oci.tar`, `${NAME}.tar.gz`, DEB].map((name) => `${name}: OK`),
+  );
+  const dir = tempDir();
+  await mustExec(["tar", "-xzf", `${NAME}.tar.gz`, "-C", dir], { cwd: OUT });
+  expect(await mustExec([join(dir, NAME, "restpipe"), "ca", "init", "--dir", dir], { bare: true })).toContain(
+    "Created a CA",
+  );
+});
+
+test("the .deb is clean under lintian, but for its stated overrides", async () => {
+  expect(await exec([tool("lintian"), "--allow-root", "--fail-on", "error,warning", join(OUT, DEB)])).toMatchObject({
+    code: 0,
+    stdout: "",
+  });
+}, 300_000);
+
+testAsRoot(
+  "two bare hosts go from the .deb to a first call with the README's commands, and an upgrade keeps their state",
+  async () => {
+    const hosts = {};
+    for (const name of ["hub", "web1"]) {
+      hosts[name] = await startHost({ bare: true, hosts: "\n10.0.0.1 hub.example.com" });
+      copyFileSync(join(OUT, DEB), hosts[name].path(`/root/${DEB}`));
+      hosts[name].write({ "/usr/local/bin/sudo": '#!/bin/sh\nexec "$@"\n' });
+      chmodSync(hosts[name].path("/usr/local/bin/sudo"), 0o755);
+    }
+    const { hub, web1 } = hosts;
+    await mustExec([
+      tool("ip"),
+      "link",
+      "add",
+      "eth0",
+      "netns",
+      hub.pid,
+      "type",
+      "veth",
+      "peer",
+      "name",
+      "eth0",
+      "netns",
+      web1.pid,
+    ]);
+    for (const [at, host] of [hub, web1].entries())
+      await host.run(`ip address add 10.0.0.${at + 1}/24 dev eth0; ip link set eth0 up`);
+    web1.write({ "/root/www/index.html": "the web app" });
+    web1.spawn("/usr/bin/python3 -m http.server --bind 127.0.0.1 --directory www 3000");
+    web1.spawn(
+      `/usr/bin/python3 -c 'import socket; s = socket.create_server(("127.0.0.1", 22)); c = s.accept()[0]; c.send(b"SSH-2.0-greeting\\r\\n"); c.recv(99); c.recv(9999)'`,
+    );
+    await eventually(() => web1.run("curl -s 127.0.0.1:3000"));
+
+    const printed = {};
+    let token;
+    for (const [, where, line] of codeIn("README.md", "sh")[0].matchAll(/^(\w+)\$ +((?:.*\\\n)*.*)/gm)) {
+      const command = line.replace("<token>", token).replace("amd64", ARCH);
+      if (where === "both") {
+        for (const host of [hub, web1]) await host.run(command);
+        expect(await hub.run("ls /var/lib; cat /proc/[0-9]*/comm")).not.toContain("restpipe");
+      } else if (/^restpipe (server|client) /.test(command))
+        await hosts[where].spawn(command).logged(where === "hub" ? "The front is on" : "Connected to");
+      else if (command.startsWith("ssh"))
+        printed.ssh = (await hub.exec(command.replace("ssh", "ssh -v -F /dev/null -o BatchMode=yes"))).stderr;
+      else printed[command.split(/\s+/)[1]] = token = (await hosts[where].run(command)).trim();
+    }
+    expect(Object.values(printed)).toEqual(
+      [/^rp1_/, /status installed restpipe/, /the web app/, /remote software version greeting/].map(
+        expect.stringMatching,
+      ),
+    );
+
+    const complete = (...words) =>
+      hub.run(
+        `. /usr/share/bash-completion/completions/restpipe; COMP_WORDS=(restpipe ${words.join(" ")}); COMP_CWORD=${words.length}; _restpipe; echo "\${COMPREPLY[@]}"`,
+      );
+    expect([
+      await complete("tok"),
+      await complete("ca", "i"),
+      await complete("server", "--listen"),
+      await complete("client", "--log-format", "j"),
+    ]).toEqual(["token\n", "init invite issue\n", "--listen --listen-ws\n", "json\n"]);
+    expect(await hub.run("rp_server_set_identity --help")).toContain("Install the server's key");
+
+    // The live systemd is in scripts/systemd-test. Here only what the package asks of it is seen.
+    hub.write({
+      "/usr/local/bin/deb-systemd-invoke": '#!/bin/sh\necho "$@" >>/root/asked\n',
+      "/run/systemd/system/running": "",
+    });
+    await hub.run(
+      `chmod +x /usr/local/bin/*; mount -t tmpfs none /etc/systemd; mkdir /etc/systemd/system; touch /etc/systemd/system/restpipe-server.service; dpkg -i ${DEB}`,
+    );
+    expect(await hub.run("cat asked; restpipe ca list")).toMatch(
+      /^try-restart restpipe-server.service\n[\s\S]*web1 +client +valid/,
+    );
+    expect(await hub.run("dpkg --purge restpipe >/dev/null; tail -1 asked; ls /var/lib/restpipe")).toMatch(
+      /^stop restpipe-server.service\n[\s\S]*ca.key.pem/,
+    );
+  },
+);
+
+testAsRoot(
+  "the image joins and answers as a user other than root, keeps its state in its volume, and checks its own health",
+  async () => {
+    const [store, volume] = [tempDir(), tempDir()];
+    const buildah = (...words) => [
+      tool("buildah"),
+      "--root",
+      join(store, "root"),
+      "--runroot",
+      join(store, "run"),
+      "--storage-driver",
+      "vfs",
+      ...words,
+    ];
+    const archive = `oci-archive:${join(OUT, `${NAME}.oci.tar`)}`;
+    const { config } = JSON.parse(await mustExec([tool("skopeo"), "inspect", "--config", "--raw", archive]));
+    const container = (await mustExec(buildah("from", "--quiet", archive))).trim();
+    await mustExec(["chown", config.User, volume]);
+    const inside = (...command) =>
+      buildah(
+        "run",
+        "--isolation",
+        "chroot",
+        "--volume",
+        `${volume}:${Object.keys(config.Volumes)[0]}`,
+        container,
+        "--",
+        ...command,
+      );
+    const healthy = async () => (await exec(inside(...config.Healthcheck.Test.slice(1)))).code === 0;
+    expect(await healthy()).toBe(false);
+    const server = await startServer();
+    const flags = ["--http", "off", "--statsd", "off", "--files", "self=/proc/self"];
+    const client = spawn(inside(...config.Entrypoint, "client", "--join", await server.invite("web1"), ...flags), {
+      endWith: "SIGTERM",
+    });
+    await client.logged("Connected to");
+    const { text } = await server.call("/client/web1/self/status");
+    defer(() => process.kill(Number(/^Pid:\s(\d+)/m.exec(text)[1]), "SIGKILL"));
+    expect([text, await healthy(), existsSync(join(volume, "restpipe.client.key.pem"))]).toEqual([
+      expect.stringMatching(/^Uid:\s65532\s/m),
+      true,
+      true,
+    ]);
+  },
+);
