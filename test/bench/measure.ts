@@ -3,10 +3,8 @@ import { join } from "node:path";
 import { curl } from "../harness/http.ts";
 import { mustExec, tool } from "../harness/process.ts";
 
-export const ROUNDS = Number(process.env.ROUNDS ?? 5);
-/** For figures that lie within the noise of a shared host from their targets. */
-export const MANY_ROUNDS = 3 * ROUNDS;
-export const SECONDS = Number(process.env.SECONDS_EACH ?? 3);
+export const ROUNDS = Number(process.env.ROUNDS ?? 9);
+export const SECONDS = Number(process.env.SECONDS_EACH ?? 2);
 
 /** Calls per second, and latencies in microseconds. Throws unless every reply had this status and size. */
 export async function wrk(url, size, { connections = 64, seconds = SECONDS, status = 200, header } = {}) {
@@ -43,23 +41,36 @@ export function cpuSeconds({ pid }) {
 
 export const figure = (value) => value.toLocaleString("en", { maximumSignificantDigits: 3 });
 
+export const rate = async (...args) => (await wrk(...args)).rate;
+
+function report(title, entries, pick) {
+  const medians = Object.fromEntries(entries.map(({ name, values }) => [name, median(values.map(pick))]));
+  console.log(`\n${title}`);
+  for (const { name, values } of entries) {
+    const range = `${figure(Math.min(...values.map(pick)))} to ${figure(Math.max(...values.map(pick)))}`;
+    const ratio = name === entries[0].name ? "" : `first is ${(medians[entries[0].name] / medians[name]).toFixed(2)}x`;
+    console.log(`  ${name.padEnd(34)}${figure(medians[name]).padStart(8)}   ${`(${range})`.padEnd(22)}${ratio}`);
+  }
+  return medians;
+}
+
 /**
  * Measures each contestant once to warm it, then in interleaved rounds. Prints the medians with their range, and
- * the first contestant's ratio to each.
+ * the first contestant's ratio to each. For measurements with several fields, `title` has one for each.
  */
 export async function compare(title, contestants, rounds = ROUNDS) {
   const entries = Object.entries(contestants).map(([name, measure]) => ({ name, measure, values: [] }));
   for (const { measure } of entries) await measure();
   for (let round = 0; round < rounds; round++) for (const { measure, values } of entries) values.push(await measure());
-  console.log(`\n${title}${rounds === ROUNDS ? "" : ` (${rounds} rounds)`}`);
-  for (const { name, values } of entries) {
-    const range = `${figure(Math.min(...values))} to ${figure(Math.max(...values))}`;
-    const ratio =
-      name === entries[0].name ? "" : `first is ${(median(entries[0].values) / median(values)).toFixed(2)}x`;
-    console.log(`  ${name.padEnd(34)}${figure(median(values)).padStart(8)}   ${`(${range})`.padEnd(22)}${ratio}`);
-  }
-  return Object.fromEntries(entries.map(({ name, values }) => [name, median(values)]));
+  if (typeof title === "string") return report(title, entries, (value) => value);
+  return Object.fromEntries(
+    Object.entries(title).map(([field, own]) => [field, report(own, entries, (value) => value[field])]),
+  );
 }
+
+/** The same measurement of each. */
+export const each = (targets, measure) =>
+  Object.fromEntries(Object.entries(targets).map(([name, target]) => [name, () => measure(target)]));
 
 export const missed = [];
 
