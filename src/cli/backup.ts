@@ -26,8 +26,10 @@ export const restore: Command = {
   examples: ["restpipe restore /var/backups/restpipe.tar.gz"],
   async run(input): Promise<void> {
     const { dir } = await input.settings("server");
-    const { made, aside } = await restoreBackup(dir, resolve(input.positionals[0] ?? ""));
+    const { made, aside, merged } = await restoreBackup(dir, resolve(input.positionals[0] ?? ""));
     out.log(`Restored ${dir} as it was at ${shortTime(made)}.`);
+    if (merged)
+      out.log("Later changes to names, revocations, labels and tokens are kept. Later invites must be made again.");
     if (aside) out.log(`What it held is now in ${aside}.`);
   },
 };

@@ -24,7 +24,7 @@ FRONT_OPTIONS.httpCrt = {
 };
 FRONT_OPTIONS.http = {
   ...(FRONT_OPTIONS.http as Option),
-  help: "The front to use",
+  help: "The front to use; also https://HOST:PORT",
   defaultText: "that of the node that runs from --dir, else port 8234 or 8235",
 };
 
@@ -75,7 +75,7 @@ export async function localFront(input: Input, roles: readonly Role[]): Promise<
     if (state === "up") return front;
   }
   throw new UserError(
-    `No front answers on ${[...tried].join(" or ")}.\nStart \`restpipe ${roles[0]}\`, or pass the --dir that it runs with. Finding it by its directory takes the right to read that, so try sudo.`,
+    `No front answers on ${[...tried].join(" or ")}.\nStart \`restpipe ${roles[0]}\`, or pass the --dir that it runs with. Finding it by its directory takes the right to read that, so try sudo.${input.flags.http ? " For a front with HTTPS, write --http https://HOST:PORT." : ""}`,
   );
 }
 

@@ -1,5 +1,6 @@
 import { UsageError, UserError } from "../base/errors.ts";
 import { SERVER } from "../base/names.ts";
+import { looksLikeSelector } from "../base/selector.ts";
 import { isoTime } from "../base/time.ts";
 import * as kinds from "../config/kinds.ts";
 import type { Rule } from "../config/rules.ts";
@@ -9,7 +10,7 @@ import { Ledger } from "../identity/ledger.ts";
 import { stateOfToken, TOKEN_PREFIX } from "../identity/scoped-tokens.ts";
 import type { Command, Input } from "./command.ts";
 import { confirmInCluster } from "./confirm.ts";
-import { LEDGER_OPTIONS, serverWithLedger, withLedger } from "./ledger.ts";
+import { LEDGER_OPTIONS, serverWithLedger, suggestName, withLedger } from "./ledger.ts";
 import { JSON_OPTION } from "./listings.ts";
 import { out, printJson, printTable, shortTime } from "./output.ts";
 
@@ -59,6 +60,9 @@ export const create: Command = {
     await withLedger(settings.dir, async (ledger) => {
       const { text, token } = ledger.tokens.create(name, scope, ttl);
       out.log(text);
+      for (const each of scope.to)
+        if (!looksLikeSelector(each) && !ledger.get(each))
+          out.info(`No client is named ${each} yet.${suggestName(each, ledger)}`);
       if (process.stderr.isTTY)
         out.info(`It is not shown again, and works until ${shortTime(isoTime(token.expires))}.`);
       await confirmInCluster(settings, ledger, ledger.tokens.register.kind, [token.id]);

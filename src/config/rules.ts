@@ -37,7 +37,7 @@ function parseRule(raw: unknown, index: number): Rule {
   );
   if (verbless)
     throw new ValueError(
-      `rule ${index + 1} lists "${verbless}", and a handler's name starts with its verb, as in get_${verbless}`,
+      `rule ${index + 1} lists "${verbless}", and a handler's name starts with its verb in lower case, as in get_${verbless.replace(/^[A-Z]+_/, "")}`,
     );
   const lower = (globs: string[]): string[] => globs.map((glob) => glob.toLowerCase());
   const fault = lower([...from, ...to])

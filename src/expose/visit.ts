@@ -1,5 +1,5 @@
 import { type IncomingMessage, STATUS_CODES } from "node:http";
-import { canonicalIp, hostNameOf } from "../base/address.ts";
+import { canonicalIp, hostNameOf, isLoopback } from "../base/address.ts";
 import { METHODS } from "../base/names.ts";
 import { NAME_MARK } from "../config/exposure.ts";
 import { discard } from "../event/body.ts";
@@ -51,8 +51,14 @@ export function readVisit(request: IncomingMessage, sites: readonly Site[], time
   const name = hostNameOf(host);
   const site = sites.find((each) => each.targetFor(name) !== undefined);
   if (!site) {
+    // Only to a visitor of a loopback site, who is likely its operator.
+    const wanted = sites.flatMap(
+      ({ exposure }) => (isLoopback(exposure.listen.host) && !fields["x-forwarded-for"] && exposure.host) || [],
+    );
     const local = sites.some(({ exposure }) => exposure.host === undefined);
-    return local ? errorPage(403, "This site does not answer to that Host. See --http-host.") : errorPage(404);
+    return local
+      ? errorPage(403, "This site does not answer to that Host. See --http-host.")
+      : errorPage(404, wanted.length ? `The sites here are ${wanted.join(", ")}.` : "");
   }
   const address = canonicalIp(request.socket.remoteAddress ?? "") ?? "";
   const refused = site.password?.check(fields.authorization?.[0], address);

@@ -128,7 +128,9 @@ class OpenApi {
         [verb.toLowerCase()]: {
           operationId: this.unique(count > required ? `${id}_with_${parameters[count - 1]}` : id),
           tags: [base === "/server" ? "server" : "clients"],
-          summary: summary ?? (signature ? undefined : kind === "files" ? "A served directory" : "A forwarded service"),
+          summary:
+            summary ??
+            (signature ? `${verb} ${noun}` : kind === "files" ? "A served directory" : "A forwarded service"),
           parameters: [...leading, ...names.map((name) => ({ name, in: "path", required: true, schema: TEXT }))],
           requestBody: sends
             ? { required: !!body, content: body ? { "application/json": { schema: body } } : anyBody }
@@ -138,7 +140,8 @@ class OpenApi {
               description: "The answer",
               content: returns ? { "application/json": { schema: returns } } : anyBody,
             },
-            default: { $ref: "#/components/responses/Failure" },
+            "4XX": { $ref: "#/components/responses/Failure" },
+            "5XX": { $ref: "#/components/responses/Failure" },
           },
         },
       };

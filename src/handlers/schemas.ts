@@ -39,7 +39,9 @@ export async function validated(schema: StandardSchema, [mimetype, data]: PostDa
       message: String(message).slice(0, 300),
     };
   });
-  const problems = issues.map(({ path, message }) => `${path.join(".") || "(the body)"}: ${message}`);
+  const problems = issues.map(
+    ({ path, message }) => `${path.join(".") || "(the body)"}: ${message.replace(/\.$/, "")}`,
+  );
   if (result.issues.length > issues.length) problems.push(`and ${result.issues.length - issues.length} more`);
   const hint = isJsonType(mimetype)
     ? ""

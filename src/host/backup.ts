@@ -20,6 +20,7 @@ import { copyFile } from "node:fs/promises";
 import { dirname, join, relative } from "node:path";
 import * as tar from "tar";
 import { causeOf, codeOf, ignore, UserError } from "../base/errors.ts";
+import { hasAuthority } from "../identity/authority.ts";
 import { defaultPaths } from "../identity/identity.ts";
 import { LEDGER_FILE, Ledger } from "../identity/ledger.ts";
 import { ensureDir, PRIVATE, syncPath } from "../storage/files.ts";
@@ -138,21 +139,25 @@ async function unpack(file: string, scratch: string): Promise<{ made: string; fi
   return manifest;
 }
 
-/** A name or a token that was revoked since the backup must stay revoked, if the ledger that knows of it can still be read. */
-async function keepRevocations(dir: string, scratch: string): Promise<void> {
+/** Access that was taken away since the backup must stay so, if the ledger that knows of it can still be read. */
+async function keepLaterChanges(dir: string, scratch: string): Promise<boolean> {
   const [now, then] = [dir, scratch].map((each) => defaultPaths("server", each).ca) as [string, string];
   const both = [now, then, join(dir, LEDGER_FILE)].every(existsSync);
-  if (!both || !readFileSync(now).equals(readFileSync(then))) return;
+  if (!both || !readFileSync(now).equals(readFileSync(then))) return false;
   const current = await Ledger.open(dir).catch(ignore);
-  if (!current) return;
+  if (!current) return false;
   const restored = await Ledger.open(scratch);
   restored.merge(current.all());
-  restored.tokens.register.merge(current.tokens.register.all());
+  for (const [at, register] of restored.registers.entries()) register.merge(current.registers[at]?.all() ?? []);
   for (const ledger of [current, restored]) ledger.close();
+  return true;
 }
 
 /** Puts a backup in place. Whatever the directory held is moved to `aside`, inside it. Throws `UserError`. */
-export async function restoreBackup(dir: string, file: string): Promise<{ made: string; aside: string | undefined }> {
+export async function restoreBackup(
+  dir: string,
+  file: string,
+): Promise<{ made: string; aside: string | undefined; merged: boolean }> {
   for (const role of ROLES) {
     const node = await runningNode(dir, role);
     if (node) throw new UserError(`A ${role} is running from ${dir}, as process ${node.pid}.\nStop it first.`);
@@ -161,7 +166,9 @@ export async function restoreBackup(dir: string, file: string): Promise<{ made: 
   try {
     return await inScratch(dir, async (scratch) => {
       const { made } = await unpack(file, scratch);
-      await keepRevocations(dir, scratch);
+      if (hasAuthority(dir) && !hasAuthority(scratch))
+        throw new Error(`it has no CA's key, and ${dir} has one, so it is another node's. Restore it to another --dir`);
+      const merged = await keepLaterChanges(dir, scratch);
       const { uid, gid } = statSync(dir);
       for (const name of readdirSync(scratch, { recursive: true, encoding: "utf8" })) {
         if (process.getuid?.() === 0) chownSync(join(scratch, name), uid, gid);
@@ -174,7 +181,7 @@ export async function restoreBackup(dir: string, file: string): Promise<{ made: 
       for (const name of old) renameSync(join(dir, name), join(aside ?? "", name));
       for (const name of readdirSync(scratch)) renameSync(join(scratch, name), join(dir, name));
       syncPath(dir);
-      return { made, aside };
+      return { made, aside, merged };
     });
   } catch (error) {
     throw new UserError(`Cannot restore ${file}: ${causeOf(error)}.`);

@@ -62,7 +62,10 @@ export class Jobs {
   private find(id: string, caller: Principal): Job {
     const job = this.store.jobs.get(id);
     if (job && isVisibleTo(caller, job)) return job;
-    throw new Refused("NotFound", "There is no such job. One that has finished is purged after --outbox-keep.");
+    throw new Refused(
+      "NotFound",
+      "There is no job with that whole id. One that has finished is purged after --outbox-keep.",
+    );
   }
 
   private async cancel(job: Job): Promise<void> {

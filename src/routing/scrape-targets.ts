@@ -23,6 +23,8 @@ export function targetsRoute(known: KnownNames, access: Access): Route {
       query.get("path") ?? "/metrics",
       headerOf(event.headers, "host"),
     ];
+    const stray = [...query.keys()].find((key) => !["noun", "path", "clients"].includes(key));
+    if (stray) throw new Refused("BadRequest", `There is no parameter ${stray.slice(0, 50)} here: ${USAGE}`);
     if (!/^\w[\w./-]*$/.test(noun)) throw new Refused("BadRequest", `Say which noun to scrape: ${USAGE}`);
     if (/[?#]/.test(rest))
       throw new Refused("BadRequest", "`path` takes no query. Give that as `params` in the scrape's configuration.");

@@ -69,7 +69,9 @@ export function readCertificates(path: string, what: string): [X509Certificate, 
     });
   if (first) return [first, ...rest];
   const held = blocks[0]?.label.toLowerCase();
-  const hint = held?.endsWith("private key") ? " Are the key and the certificate swapped? The key comes first." : "";
+  const hint = held?.endsWith("private key")
+    ? " Are the key and the certificate swapped? As arguments, the key comes first."
+    : "";
   throw new UserError(`Cannot read ${what} ${path}: it holds ${held ? `a ${held}, not a` : "no"} certificate.${hint}`);
 }
 
@@ -78,7 +80,8 @@ export function readKey(path: string, passphrase?: string, what = "the key"): Ke
   const block = blocks.find(({ label }) => label.endsWith("PRIVATE KEY"));
   if (!block) {
     const held = blocks[0]?.label.toLowerCase();
-    const hint = held === "certificate" ? " Are the key and the certificate swapped? The key comes first." : "";
+    const hint =
+      held === "certificate" ? " Are the key and the certificate swapped? As arguments, the key comes first." : "";
     throw new UserError(
       `Cannot read ${what} ${path}: it holds ${held ? `a ${held}, not a` : "no"} private key.${hint}`,
     );

@@ -10,7 +10,7 @@ export function received(socket) {
   return new Promise((resolve) => {
     const settle = (how) => () =>
       resolve({ how, bytes: Buffer.concat(pieces), text: Buffer.concat(pieces).toString() });
-    socket.on("end", settle("end")).on("error", settle("reset"));
+    socket.on("end", settle("end")).on("error", settle("reset")).on("close", settle("reset"));
   });
 }
 

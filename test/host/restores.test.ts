@@ -120,3 +120,25 @@ test("a client that joins in a server's directory leaves that server's files alo
     "not issued by a CA",
   );
 });
+
+test("a restore gives no access back that a label or a revoked token took away, and refuses a client's backup for a CA", async () => {
+  const server = await startServer();
+  const run = (...words) => mustRestpipe([...words, "--dir", server.dir]);
+  const [file, foreign, client] = [
+    join(tempDir(), "hub.tgz"),
+    join(tempDir(), "web1.tgz"),
+    await server.issue("web1", "--label", "env=dev"),
+  ];
+  await run("token", "create", "dev");
+  await run("backup", file);
+  await run("label", "web1", "env=prod");
+  await run("token", "revoke", "dev");
+  await server.kill("SIGTERM");
+  await mustRestpipe(["backup", foreign, "--dir", client]);
+  expect(await restpipe(["restore", foreign, "--dir", server.dir])).toMatchObject({
+    code: 1,
+    stderr: expect.stringContaining("another node's"),
+  });
+  expect(await run("restore", file)).toContain("labels and tokens are kept");
+  expect((await run("label", "web1")) + (await run("token", "list"))).toMatch(/web1 +env=prod\n.*\ndev +revoked/);
+});

@@ -24,6 +24,7 @@ export function startService(runs) {
       bursts.push(`${bursts.pop()}${chunk.length.toString(16)}\r\n${chunk}\r\n`);
     }
     await writePieces(socket, [...bursts.slice(0, -1), `${bursts.at(-1)}0\r\n\r\n`]);
+    if (head.get("connection") === "close") socket.end();
   };
   return listen(net.createServer(rawService(answer)));
 }
