@@ -1,4 +1,4 @@
-import { CONNECT, globMatcher, METHODS, toNoun } from "../base/names.ts";
+import { CONNECT, globMatcher, METHODS, SERVER, toNoun } from "../base/names.ts";
 import type { Selector } from "../base/selector.ts";
 import { parseSelector } from "../base/selector.ts";
 import { expected, type Kind, ValueError } from "./kinds.ts";
@@ -40,6 +40,8 @@ function parseRule(raw: unknown, index: number): Rule {
       `rule ${index + 1} lists "${verbless}", and a handler's name starts with its verb in lower case, as in get_${verbless.replace(/^[A-Z]+_/, "")}`,
     );
   const lower = (globs: string[]): string[] => globs.map((glob) => glob.toLowerCase());
+  const nearly = lower(to).find((glob) => glob !== SERVER && glob.normalize("NFKC").replace(/\.$/, "") === SERVER);
+  if (nearly) throw new ValueError(`rule ${index + 1} has "${nearly}", which would match nobody. Write "${SERVER}"`);
   const fault = lower([...from, ...to])
     .map(selectorInRule)
     .find((each) => typeof each === "string");

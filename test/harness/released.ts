@@ -1,5 +1,5 @@
-import { existsSync, mkdirSync, rmSync } from "node:fs";
-import { join } from "node:path";
+import { mkdirSync } from "node:fs";
+import { dirname, join } from "node:path";
 import { mustExec, ROOT, tool } from "./process.ts";
 
 /** The commit of each release, oldest first. What works with one of them must work for good. */
@@ -9,17 +9,14 @@ export const RELEASES = ["d323d6e"];
 export async function buildRelease(commit = RELEASES.at(-1)) {
   const tree = join(ROOT, "dist/released", commit);
   const binary = join(tree, "dist/restpipe");
-  if (existsSync(binary)) return { tree, binary };
-  rmSync(tree, { recursive: true, force: true });
-  mkdirSync(tree, { recursive: true });
-  await mustExec([tool("git"), "archive", "--output", join(tree, "source.tar"), commit], { cwd: ROOT }).catch(
-    (cause) => {
-      throw new Error(`The release ${commit} is not in this clone's history. Run \`git fetch --unshallow\`.`, {
-        cause,
-      });
-    },
-  );
-  await mustExec(["tar", "-xf", "source.tar", "--exclude", "test"], { cwd: tree });
-  await mustExec([join(tree, "scripts/build")]);
+  const script = `[ ! -e "$1/dist/restpipe" ] || exit 0
+    rm -rf "$1"; mkdir "$1"
+    git archive "$0" | tar -x -C "$1" --exclude test || { echo "The release $0 is not in this clone. Run: git fetch --unshallow" >&2; exit 1; }
+    "$1/scripts/build"`;
+  mkdirSync(dirname(tree), { recursive: true });
+  // Several test files run at once.
+  await mustExec([tool("flock", "util-linux"), `${tree}.lock`, "bash", "-eo", "pipefail", "-c", script, commit, tree], {
+    cwd: ROOT,
+  });
   return { tree, binary };
 }

@@ -58,6 +58,7 @@ test.each([
     /rule 1 has the unknown key "handler". Did you mean handlers\?/,
   ],
   ["c.toml", '[[allow]]\nfrom = "a"\nto = "b"', /rule 1 needs "handlers"/],
+  ["c.toml", '[[allow]]\nfrom = "a"\nto = "server."\nhandlers = "*"', /would match nobody/],
   ["c.toml", "httpMode = 660", /quoted/],
   ["c.toml", Buffer.from('dir = "grüße"', "latin1"), /not valid UTF-8. Save it as UTF-8/],
   ["c.yaml", "- a\n- b", /one table of settings/],
