@@ -43,7 +43,12 @@ export class Supervisor {
     const started = Promise.withResolvers<Node>();
     const settings: Route = async () => {
       const inForce = this.nodes.get(await started.promise) as Settings;
-      return jsonReply({ launch: inForce.launch, report: (await import("../config/report.ts")).reportOf(inForce) });
+      return jsonReply({
+        launch: inForce.launch,
+        report: (await import("../config/report.ts")).reportOf(
+          (await import("../identity/client-identity.ts")).withWaysToServer(inForce),
+        ),
+      });
     };
     const node = await start({ settings: { route: settings }, reload: { route: this.reloadRoute } });
     node.failure?.catch(this.ended.reject);

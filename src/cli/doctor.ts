@@ -9,7 +9,7 @@ import { diagnose } from "../host/doctor.ts";
 import type { Finding } from "../host/doctor-network.ts";
 import { pathsOf } from "../identity/identity.ts";
 import { type Command, type Input, roleOf, settingOptions } from "./command.ts";
-import { nodeOf, settingsInForce } from "./local-front.ts";
+import { flaggedSettings, nodeOf, settingsInForce } from "./local-front.ts";
 import { out, printJson } from "./output.ts";
 
 /** The role that is running. Else a server if the directory holds only a server's identity. */
@@ -41,13 +41,15 @@ export const doctor: Command = {
     const role = input.positionals[0] ? roleOf(input.positionals[0]) : await guessRole(input);
     const json = input.get("json", flag);
     const findings: Finding[] = [];
-    const running = await settingsInForce(input, role);
+    const running = input.flags.config ? undefined : await settingsInForce(input, role);
     // Read anew, so that what has been broken since it started is found before a restart finds it.
-    const load = (): Promise<Settings> => {
-      if (!running) return input.settings(role);
+    const load = async (): Promise<Settings> => {
+      const own = await input.settings(role);
+      if (!running) return own;
       const { flags, env, defaults, cwd } = running.launch;
       Object.assign(process.env, env);
-      return loadSettings(role, flags, env, defaults, cwd);
+      const given = flaggedSettings(input, role).map((name) => [name, own[name]]);
+      return { ...(await loadSettings(role, flags, env, defaults, cwd)), ...Object.fromEntries(given) };
     };
     for await (const finding of diagnose(load, running?.pid)) {
       findings.push(finding);

@@ -47,7 +47,7 @@ export const clients: Command = {
       const { name, state, address, protocol, version, roundTripMs, inflight, server } = row;
       const cells = [
         name,
-        state,
+        row.invitedUntil ? "invited" : state,
         address,
         protocol,
         version,

@@ -3,7 +3,7 @@ import { ignore, messageOf, UsageError, UserError } from "../base/errors.ts";
 import type { Role } from "../base/names.ts";
 import { givenOutsideFile, SYSTEM_DIR } from "../config/load.ts";
 import type { SettingReport } from "../config/report.ts";
-import type { Launch } from "../config/table.ts";
+import type { Launch, SettingName } from "../config/table.ts";
 import { PipeFailError, raiseForException } from "../handlers/api.ts";
 import type { Fetch, RunningNode } from "../host/running-node.ts";
 import { fetcher, probe, runningNode, stuckError } from "../host/running-node.ts";
@@ -38,17 +38,21 @@ export async function nodeOf(input: Input, role: Role, token?: string): Promise<
   );
 }
 
-/** How a running node was started, and what is in force there. Nothing if a flag asks about other settings than its own. */
+/** How a running node was started, and what is in force there. */
 export async function settingsInForce(
   input: Input,
   role: Role,
 ): Promise<{ pid: number; launch: Launch; report: SettingReport[] } | undefined> {
-  const other = [...givenOutsideFile(role, input.flags, {}).keys()].some((name) => name !== "dir");
-  const node = other ? undefined : await nodeOf(input, role).catch(ignore);
+  const node = await nodeOf(input, role).catch(ignore);
   const response = node?.stuck ? undefined : await node?.front("/_/settings").catch(ignore);
   return node && response?.ok
     ? { pid: node.pid, ...((await response.json()) as { launch: Launch; report: SettingReport[] }) }
     : undefined;
+}
+
+/** The settings that this command's own flags give, but for the directory. */
+export function flaggedSettings(input: Input, role: Role): SettingName[] {
+  return [...givenOutsideFile(role, input.flags, {}).keys()].filter((name) => name !== "dir");
 }
 
 /** The front of the first of these roles that is running on this host. */
@@ -64,6 +68,10 @@ export async function localFront(input: Input, roles: readonly Role[]): Promise<
     if (node?.stuck) throw stuckError(role, node.pid);
     if (node) return node.front;
   }
+  const [only] =
+    roles.length === 1 && !givenOutsideFile("server", input.flags).has("http") && input.flags.dir ? roles : [];
+  const other = only && (await nodeOf(input, only === "server" ? "client" : "server"));
+  if (other) throw new UserError(`A ${other.role} runs from ${input.flags.dir}, and this takes a ${only}.`);
   for (const role of roles) {
     const settings = await input.settings(role);
     if (settings.http === "off")

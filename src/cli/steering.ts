@@ -6,10 +6,11 @@ import { reportOf } from "../config/report.ts";
 import { settingsOf } from "../config/table.ts";
 import type { RunningNode } from "../host/running-node.ts";
 import { stuckError } from "../host/running-node.ts";
+import { withWaysToServer } from "../identity/client-identity.ts";
 import type { Command } from "./command.ts";
 import { type Input, roleOf, settingOptions } from "./command.ts";
 import { JSON_OPTION } from "./listings.ts";
-import { expectSuccess, nodeOf, settingsInForce } from "./local-front.ts";
+import { expectSuccess, flaggedSettings, nodeOf, settingsInForce } from "./local-front.ts";
 import { out, printJson, printTable } from "./output.ts";
 
 const WHERE = settingOptions("server", ["dir", "config"]);
@@ -55,7 +56,8 @@ export const reload: Command = {
       const { refused, postponed } = (await (await expectSuccess(response)).json()) as Reloaded;
       for (const cause of refused) out.error(cause);
       if (postponed.length) out.info(`These settings take a restart to change: ${postponed.join(", ")}`);
-      if (!refused.length) out.log(`Reloaded the ${role}.`);
+      if (refused.length) out.info("Everything else was reloaded.");
+      else out.log(`Reloaded the ${role}.`);
       whole &&= !refused.length;
     }
     return whole ? 0 : 1;
@@ -91,8 +93,8 @@ export const config: Command = {
   examples: ["sudo restpipe config server", "restpipe config client --config restpipe.toml --json"],
   async run(input): Promise<void> {
     const role = roleOf(input.positionals[0]);
-    const running = await settingsInForce(input, role);
-    const report = running?.report ?? reportOf(await input.settings(role));
+    const running = flaggedSettings(input, role).length ? undefined : await settingsInForce(input, role);
+    const report = running?.report ?? reportOf(withWaysToServer(await input.settings(role)));
     if (input.get("json", kinds.flag))
       return printJson(Object.fromEntries(report.map(({ name, ...rest }) => [name, rest])));
     out.info(

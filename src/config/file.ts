@@ -35,6 +35,11 @@ async function parse(path: string): Promise<[values: unknown, asTyped?: unknown]
   if (!parser)
     throw new UserError(`Cannot read the config file ${path}: its name must end in .toml, .json, .yaml or .ts.`);
   const text = readText(path, "the config file");
+  // The parser would keep the last, and drop the other without a word.
+  const keys = /^\.ya?ml$/.test(extension) ? (text.match(/^\w+(?=:(?:\s|$))/gm) ?? ([] as string[])) : [];
+  const twice = keys.find((key, at) => keys.indexOf(key) < at);
+  if (twice)
+    throw new UserError(`Cannot read the config file ${path}: it has the key ${twice} twice. Put the two together.`);
   try {
     return text.trim() ? [parser(text), withNumeralsAsTyped(text, parser)] : [{}];
   } catch (error) {

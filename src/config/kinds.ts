@@ -42,7 +42,7 @@ export function text(hint: string, pattern = /^[^\p{Cc}]+$/u, what = "some text"
       const lost =
         typeof raw === "number"
           ? !Number.isSafeInteger(Math.trunc(raw))
-          : typeof raw !== "string" && !Array.isArray(raw);
+          : raw === null || (typeof raw !== "string" && typeof raw !== "object");
       if (lost) throw expected(`${what}. If that is what it is, put quotes around it`);
       const value = textOf(raw, what);
       if (!pattern.test(value)) throw expected(what);

@@ -29,9 +29,10 @@ export interface Finding {
 
 const FIXES: Record<DialStep, string> = {
   dns: "Check the spelling of --server (or of the proxy), and this host's resolver.",
-  proxy: "Check --proxy, HTTPS_PROXY or ALL_PROXY, and that the proxy allows connections to that port.",
+  proxy:
+    "Check --proxy, HTTPS_PROXY or ALL_PROXY, and that the proxy allows that port. If it allows only 443, dial wss://.",
   tcp: "Start the server, and check its --listen and any firewall between here and there.",
-  websocket: "The web server or proxy before restpipe's --listen-ws is where to look.",
+  websocket: "Check the web server or proxy before restpipe's --listen-ws, and the CAs that this host trusts.",
   tls: "Check that --server is restpipe's pipe port, and that this identity or token is from that server's CA.",
   hello: "The server's log has the same refusal.",
 };
@@ -69,7 +70,7 @@ async function walk(
   );
   const findings = passed.map(([check, detail]) => ({ check, ok: true, detail }));
   if (!(outcome instanceof DialError)) return findings;
-  const detail = `Cannot connect to ${where}: ${outcome.message.replace(/[^?]$/, "$&.")}\n${fixFor(outcome) ?? FIXES[outcome.step]}`;
+  const detail = `Cannot connect to ${where}: ${outcome.message.replace(/[^?.]$/, "$&.")}\n${fixFor(outcome) ?? FIXES[outcome.step]}`;
   return [
     ...findings.slice(
       0,

@@ -135,6 +135,7 @@ export async function* diagnose(load: () => Promise<Settings>, pid?: number): As
     const token = settings.role === "client" ? tokenToUse(settings) : undefined;
     if (token) {
       yield ok(`for ${token.name}, who has yet to join`);
+      check = "proxy";
       const { servers, proxy } = waysToJoin(settings, token);
       for (const server of servers) yield* await checkInvitation(settings, token, proxy, server);
       return yield* await checkForwards(settings);
@@ -165,11 +166,7 @@ export async function* diagnose(load: () => Promise<Settings>, pid?: number): As
       return;
     }
     const plan = dialPlanOf(settings, identity, ({ serial, der }) => revocations(serial, der));
-    for (const server of plan.servers) {
-      const findings = await checkServer(settings, identity, plan, server);
-      yield* findings;
-      if (findings.some((finding) => !finding.ok)) return;
-    }
+    for (const server of plan.servers) yield* await checkServer(settings, identity, plan, server);
   } catch (error) {
     if (!(error instanceof UserError)) throw error;
     yield { check, ok: false, detail: error.message };

@@ -37,6 +37,24 @@ export function waysToJoin(settings: Settings, token: Token): Pick<DialPlan, "se
   return waysTo(settings, servers);
 }
 
+/** For showing: a client's settings with the servers that its identity names, and the proxy that a variable does. */
+export function withWaysToServer(settings: Settings): Settings {
+  if (settings.role !== "client") return settings;
+  const { sources, launch } = settings;
+  const server = settings.server ?? addressesOf(readProfile(settings.dir).servers);
+  const proxy = settings.proxy ?? proxyOf(settings, launch.env)(server[0] ?? LOCAL);
+  return {
+    ...settings,
+    server: server.length ? server : [LOCAL],
+    proxy,
+    sources: {
+      ...sources,
+      server: sources.server ?? (server.length ? "the identity" : undefined),
+      proxy: sources.proxy ?? (proxy && "a proxy variable"),
+    },
+  };
+}
+
 export function dialPlanOf(settings: Settings, identity: Identity, revokes: IdentityFiles["revokes"]): DialPlan {
   const servers = settings.server?.length ? settings.server : addressesOf(readProfile(settings.dir).servers);
   return {

@@ -25,6 +25,9 @@ export class Enrolment {
     );
     channel.send(FRAME.joinResult, join.Result.encode(result).finish());
     if (result.certificate) log.info("A client joined", { address });
+    // As `doctor` does.
+    else if (channel.connection.lostReason !== undefined && result.temporary)
+      log.debug("A client left before it asked to join", { address });
     else logRefusal(`Refused a join: ${result.refusal}`, { address });
     if (!result.certificate && !result.temporary && this.failures.size < TRACKED_ADDRESSES) {
       this.failures.set(address, (this.failures.get(address) ?? 0) + 1);

@@ -20,6 +20,14 @@ const TCP_CAUSES: Record<string, string> = {
   ENETUNREACH: "the network is unreachable",
 };
 
+function explained(reason: string): string {
+  if (reason.includes("ALERT_PROTOCOL_VERSION"))
+    return "the server did not take what it got for TLS. If a balancer sends it a PROXY header, it needs --proxy-protocol";
+  return reason.includes("NO_APPLICATION_PROTOCOL")
+    ? "a web server answered, and not restpipe. Dial wss://HOST/PATH, or have it pass TLS through, whatever name is asked for"
+    : reason;
+}
+
 async function resolve(host: string, timeoutMs: number): Promise<string[]> {
   try {
     return await lookup(host, timeoutMs);
@@ -85,7 +93,7 @@ async function attemptAt(
         `the proxy ${through.url.host} failed: ${reason === "ECONNREFUSED" ? "it refused the connection" : reason}`,
       );
     throw connection.address
-      ? new DialError("tls", `TLS did not start: ${reason}`)
+      ? new DialError("tls", `TLS did not start: ${explained(reason)}`)
       : new DialError("tcp", TCP_CAUSES[reason] ?? reason);
   } finally {
     clearTimeout(timer);

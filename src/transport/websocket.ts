@@ -40,7 +40,12 @@ function contextOf(credentials: Partial<Credentials> | undefined): tls.SecureCon
 function publicAuthorities(): string {
   const system = tls.getCACertificates("system");
   const path = process.env.NODE_EXTRA_CA_CERTS;
-  const extra = path ? chainPem(readCertificates(path, "NODE_EXTRA_CA_CERTS")) : "";
+  let extra = "";
+  try {
+    if (path) extra = chainPem(readCertificates(path, "NODE_EXTRA_CA_CERTS"));
+  } catch (error) {
+    throw new DialError("websocket", messageOf(error).replace(/ Are the key.*/, ""));
+  }
   return [...(system.length ? system : tls.rootCertificates), extra].join("\n");
 }
 

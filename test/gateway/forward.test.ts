@@ -80,7 +80,7 @@ const pair = shared(async () => {
     `down=http://127.0.0.1:${freePort()}`,
   ].flatMap((each) => ["--forward", each]);
   const env = { HTTP_PROXY: proxy, http_proxy: proxy, ALL_PROXY: proxy, NODE_USE_ENV_PROXY: "1" };
-  return { ...(await startPair(flags, { env })), port, diverted };
+  return { ...(await startPair(flags, { env: { ...env, RP_PROXY: "off" } })), port, diverted };
 });
 const way = towards(pair, DIRECTIONS[1]);
 

@@ -18,9 +18,10 @@ export async function openPage(url, options = {}) {
   const browser = await chromium.launch({ executablePath: tool("chromium"), args: QUIET });
   defer(() => browser.close());
   const page = await browser.newPage(options);
-  const seen = { page, requests: [], errors: [], statuses: new Map() };
+  const seen = { page, requests: [], errors: [], statuses: new Map(), answered: new Set() };
   page.on("request", (request) => seen.requests.push(request.url()));
   page.on("response", (response) => seen.statuses.set(response.url(), response.status()));
+  page.on("response", (response) => seen.answered.add(response.status()));
   page.on("requestfailed", (request) => seen.statuses.set(request.url(), 0));
   page.on("pageerror", (error) => seen.errors.push(error.message));
   page.on("console", (message) => message.type() === "error" && seen.errors.push(message.text()));

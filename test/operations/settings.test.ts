@@ -61,6 +61,8 @@ test.each([
   ["c.toml", '[[allow]]\nfrom = "a"\nto = "server."\nhandlers = "*"', /would match nobody/],
   ["c.toml", "httpMode = 660", /quoted/],
   ["c.toml", Buffer.from('dir = "grüße"', "latin1"), /not valid UTF-8. Save it as UTF-8/],
+  ["c.yaml", "files: {a: b}\nfiles: {c: d}", /the key files twice/],
+  ["c.toml", 'proxy = "http://u:p@ss#1@host:1"', /percent-encoded/],
   ["c.yaml", "- a\n- b", /one table of settings/],
   ["c.ini", "", /must end in .toml/],
 ])("a mistake in %s is named: %j", async (name, content, message) => {

@@ -70,18 +70,14 @@ test("Chromium seeks in a video", async () => {
     "10",
     join(dir, "film.webm"),
   ]);
-  const { page, statuses } = await openPage(`http://localhost:${(await expose(["--files", `it=${dir}`])).port}/`);
+  const { page, answered } = await openPage(`http://localhost:${(await expose(["--files", `it=${dir}`])).port}/`);
   await page.waitForFunction(() => document.querySelector("video").readyState > 0);
   const time = await page.$eval(
     "video",
     (video) =>
       new Promise((resolve) => Object.assign(video, { onseeked: () => resolve(video.currentTime), currentTime: 50 })),
   );
-  expect([time, statSync(join(dir, "film.webm")).size > 2e6, [...statuses.values()].includes(206)]).toEqual([
-    50,
-    true,
-    true,
-  ]);
+  expect([time, statSync(join(dir, "film.webm")).size > 2e6, answered.has(206)]).toEqual([50, true, true]);
 });
 
 test("Chromium talks to websocketd, and with a subprotocol and compression to another server", async () => {
