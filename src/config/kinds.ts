@@ -261,6 +261,9 @@ export const proxyUrl: Kind<URL> = {
     const url = URL.parse(given.includes("://") ? given : `http://${given}`);
     if (
       !url?.hostname ||
+      url.hash ||
+      url.search ||
+      url.pathname.includes("@") ||
       !/^(http|socks(5h?)?):$/.test(url.protocol) ||
       /%(?![\da-f]{2})/i.test(url.username + url.password)
     )

@@ -26,7 +26,7 @@ export class Enrolment {
     channel.send(FRAME.joinResult, join.Result.encode(result).finish());
     if (result.certificate) log.info("A client joined", { address });
     // As `doctor` does.
-    else if (channel.connection.lostReason !== undefined && result.temporary)
+    else if (/^(ECONNRESET|the other side closed)/.test(result.refusal ?? ""))
       log.debug("A client left before it asked to join", { address });
     else logRefusal(`Refused a join: ${result.refusal}`, { address });
     if (!result.certificate && !result.temporary && this.failures.size < TRACKED_ADDRESSES) {

@@ -62,7 +62,6 @@ test.each([
   ["c.toml", "httpMode = 660", /quoted/],
   ["c.toml", Buffer.from('dir = "grüße"', "latin1"), /not valid UTF-8. Save it as UTF-8/],
   ["c.yaml", "files: {a: b}\nfiles: {c: d}", /the key files twice/],
-  ["c.toml", 'proxy = "http://u:p@ss#1@host:1"', /percent-encoded/],
   ["c.yaml", "- a\n- b", /one table of settings/],
   ["c.ini", "", /must end in .toml/],
 ])("a mistake in %s is named: %j", async (name, content, message) => {
@@ -73,6 +72,7 @@ test("an error never repeats a secret", async () => {
   const error = await loadSettings("client", { proxy: "socks4://user:hunter2@host" }, {}).catch((thrown) => thrown);
   expect(error.message).toMatch(/^Bad value for --proxy/);
   expect(error.message).not.toContain("hunter2");
+  await expect(loadSettings("client", { proxy: "http://user:p@ss#1@host" }, {})).rejects.toThrow("percent-encoded");
 });
 
 test("RestPipe 0.2's variables are accepted", async () => {

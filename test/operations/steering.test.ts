@@ -36,7 +36,7 @@ test("every command finds a node on a unix socket with a token by its directory 
   ])
     expect([words, await run(...words.split(" "))]).toMatchObject([words, { code: 0 }]);
   expect((await run("doctor")).stdout).toMatch(
-    new RegExp(`process ${server.process.pid}[sS]*listening on ${server.address}`),
+    new RegExp(`process ${server.process.pid}.*\n(.*\n)*.*listening on ${server.address}`),
   );
   const { stdout } = await run("config", "server", "--json");
   expect(JSON.parse(stdout)).toMatchObject({
