@@ -10,6 +10,7 @@ import { SubjectConnection } from "./subject-connection.ts";
 import type { Subjects } from "./subjects.ts";
 
 export const ASK_MS = 1500;
+const JITTER_MS = 10;
 /** Follows the subject when a session is opened, from a server that acknowledges promptly. Older ones pass over it. */
 const PROMPT = "prompt";
 
@@ -106,7 +107,14 @@ export class ServerPipes {
       },
     };
     const peer = { name: `the server ${server}`, address: "", role: "server" as const };
-    const pipe = new Protocol2Pipe({ ...this.settings, connection: session, owner, peer, dialled });
+    const pipe = new Protocol2Pipe({
+      ...this.settings,
+      connection: session,
+      owner,
+      peer,
+      dialled,
+      jitterMs: JITTER_MS,
+    });
     this.all.set(pipe, session);
     session.sink = sinkOf(pipe);
     pipe.start();

@@ -1,6 +1,6 @@
 import type { Msg } from "@nats-io/transport-node";
 import { messageOf } from "../base/errors.ts";
-import { EMPTY } from "../event/body.ts";
+import { bufferOf, EMPTY } from "../event/body.ts";
 import type { ByteConnection, Sink } from "../transport/connection.ts";
 import type { NatsLink } from "./nats-link.ts";
 import { SendWindow } from "./send-window.ts";
@@ -105,8 +105,8 @@ export class SubjectConnection implements ByteConnection {
       return;
     }
     const ahead = (count - this.received) | 0;
-    // The NATS client may reuse the buffer of a message that arrived in pieces.
-    const bytes = Buffer.from(data.subarray(HEADER_BYTES));
+    // Not a copy, since the NATS client uses no buffer twice.
+    const bytes = bufferOf(data.subarray(HEADER_BYTES));
     if (ahead === 0) this.onData(bytes);
     else if (ahead > 0 && this.link.moving && ahead < MOST_EARLY) this.early.set(count, bytes);
     else if (ahead > 0) {

@@ -37,6 +37,8 @@ export interface PipeOptions {
   readonly dialled: boolean;
   readonly heartbeats: Heartbeats;
   readonly maxBody: number;
+  /** For a link through other processes, each of which may wait for a core. */
+  readonly jitterMs?: number;
   /** The digest of this client's offers, for its hello. */
   readonly offers?: () => string;
   /** Only check that the server would accept this client. */

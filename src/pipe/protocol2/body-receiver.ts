@@ -11,6 +11,8 @@ export interface WindowPool {
   finished: number;
   /** The quickest answer yet to a heartbeat or a call: the link's own round trip, without queues. */
   shortestTripMs: number;
+  /** What the link may add to that under load, without a queue of this pipe's making. */
+  readonly jitterMs: number;
 }
 
 export interface ReceiverHooks {
@@ -25,6 +27,7 @@ export interface ReceiverHooks {
  */
 const SLACK_MS = { alone: 2, shared: 0.1 };
 const SHARED_FOR_MS = 100;
+const SHORT_BYTES = 1024 * 1024;
 const LONGEST_TRIP_MS = 1000;
 
 /**
@@ -44,6 +47,7 @@ export class BodyReceiver {
   private roundStart = performance.now();
   private others = { finished: 0, at: Number.NEGATIVE_INFINITY };
   private wanted = false;
+  private unread = true;
   private state: "open" | "complete" | "finished" = "open";
 
   constructor(
@@ -58,6 +62,7 @@ export class BodyReceiver {
       },
       pull: () => {
         this.wanted = true;
+        if (this.unread) this.openWindow();
         this.deliver();
       },
       cancel: () => {
@@ -103,6 +108,21 @@ export class BodyReceiver {
     this.resize(LIMITS.initialWindowBytes);
   }
 
+  /** A short body is over before its window could grow, so once it is being read it gets all its credit at once. */
+  private openWindow(): void {
+    const { length = Number.POSITIVE_INFINITY, window } = this;
+    this.unread = false;
+    if (this.state !== "open" || length > SHORT_BYTES || length <= window) return;
+    this.resize(Math.min(length + 32 * CHUNK_COST, window + Math.floor(this.pool.free / 2)));
+    if (this.owed > 0) this.grantOwed();
+  }
+
+  private grantOwed(): void {
+    this.credit += this.owed;
+    this.hooks.grant(this.owed);
+    this.owed = 0;
+  }
+
   private deliver(): void {
     const chunk = this.wanted ? this.chunks.shift() : undefined;
     if (chunk) {
@@ -119,10 +139,7 @@ export class BodyReceiver {
     this.owed += bytes;
     this.roundBytes += bytes;
     if (this.roundBytes >= this.window) this.tune();
-    if (this.owed < this.window / 4) return;
-    this.credit += this.owed;
-    this.hooks.grant(this.owed);
-    this.owed = 0;
+    if (this.owed >= this.window / 4) this.grantOwed();
   }
 
   private tune(): void {
@@ -132,6 +149,7 @@ export class BodyReceiver {
     if (finished !== this.others.finished) this.others = { finished, at: now };
     const enough =
       2 * Math.min(this.pool.shortestTripMs, LONGEST_TRIP_MS) +
+      this.pool.jitterMs +
       SLACK_MS[now - this.others.at < SHARED_FOR_MS ? "shared" : "alone"];
     if (msPerWindow < enough) {
       // Half of what is free at most, so that stalled readers cannot take the whole pool from later streams.

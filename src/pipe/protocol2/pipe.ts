@@ -24,7 +24,12 @@ export function encodeGoAway({ code, reason }: CloseReason): Uint8Array {
 /** A pipe that speaks protocol 2: hello, go-away, and a caller and a callee for the calls between. */
 export class Protocol2Pipe extends Pipe implements PipeCore {
   readonly protocol = 2;
-  readonly pool: WindowPool = { free: LIMITS.pipeWindowBytes, finished: 0, shortestTripMs: Number.POSITIVE_INFINITY };
+  readonly pool: WindowPool = {
+    free: LIMITS.pipeWindowBytes,
+    finished: 0,
+    jitterMs: this.options.jitterMs ?? 0,
+    shortestTripMs: Number.POSITIVE_INFINITY,
+  };
   private readonly caller = new Caller(this);
   private callee: Callee | undefined;
   private greetedAt = 0;
