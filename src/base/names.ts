@@ -23,8 +23,10 @@ export const METHODS: readonly string[] = [
 /** The verb of a TCP connection. No front takes it. */
 export const CONNECT = "connect";
 
+const NOT_IN_NOUN = /[/.-]/g;
+
 export function toNoun(text: string): string {
-  return text.replace(/[/.-]/g, "_");
+  return text.replace(NOT_IN_NOUN, "_");
 }
 
 /** `*` matches any run of characters. Scans once from the left, so no pattern can make it backtrack. */

@@ -34,7 +34,7 @@ export class Lifetime {
     readonly firm = false,
   ) {
     this.deadline = this.startedAt + timeoutMs;
-    if (timeoutMs < 2 * YOUTH_MS) withNoContext(() => this.arm(timeoutMs));
+    if (timeoutMs < 2 * YOUTH_MS) withNoContext(Lifetime.armNow, this);
     if (newborn.push(this) === 1 && !young.length) withNoContext(setTimeout, Lifetime.age, YOUTH_MS);
   }
 
@@ -91,6 +91,10 @@ export class Lifetime {
     clearTimeout(this.timer);
     this.deadline = performance.now() + ms;
     this.timer = setTimeout(Lifetime.expire, Math.ceil(ms), this);
+  }
+
+  private static armNow(lifetime: Lifetime): void {
+    lifetime.arm(lifetime.timeoutMs);
   }
 
   private static age(): void {

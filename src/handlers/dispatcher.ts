@@ -6,30 +6,37 @@ import { suggest } from "../config/suggest.ts";
 import type { Settings } from "../config/table.ts";
 import { discard, EMPTY, isConnection, sizeForHead } from "../event/body.ts";
 import { CODE, ended, failure, refusal, refuse } from "../event/failure.ts";
-import type { Mount } from "../event/mount.ts";
+import type { Mount, MountEvent } from "../event/mount.ts";
 import { parsePath, splitMount } from "../event/path.ts";
 import type { PipeEvent, Reply, Route } from "../event/types.ts";
 import { deny } from "../telemetry/denials.ts";
 import type { Series } from "../telemetry/statsd.ts";
 import type { PeerRoutes } from "./context.ts";
+import type { Target } from "./invoke.ts";
 import { Invocation } from "./invoke.ts";
-import type { Method, UserCode } from "./load.ts";
+import type { UserCode } from "./load.ts";
 import { completeArguments } from "./parameters.ts";
 
 type Counter = Pick<Series, "tick" | "time">;
-
-interface Target {
-  readonly name: string;
-  readonly method: Method;
-  readonly actor: Gate | undefined;
-}
 
 /** What an event resolved to. */
 interface Resolved {
   readonly name: string;
   readonly actor?: Gate | undefined;
   readonly timeout?: number | undefined;
-  run(): Reply | Promise<Reply>;
+  start(): Reply | Promise<Reply>;
+}
+
+class MountCall implements Resolved {
+  constructor(
+    readonly name: string,
+    private readonly mount: Mount,
+    private readonly event: MountEvent,
+  ) {}
+
+  start(): Promise<Reply> {
+    return this.mount.route(this.event);
+  }
 }
 
 function answer(event: PipeEvent, status: number, code: number, kind: string, message: string): Reply {
@@ -37,10 +44,12 @@ function answer(event: PipeEvent, status: number, code: number, kind: string, me
   return failure(status, code, kind, message);
 }
 
+const NOT_IN_SEGMENT = /[^\w.:-]+/g;
+
 /** The path by which a front reaches this node. */
 function frontPathOf({ calledAs }: PipeEvent, { clientName }: PeerRoutes): string {
   if (clientName === undefined) return "/server";
-  return `/client/${(calledAs || clientName).toWellFormed().replace(/[^\w.:-]+/g, encodeURIComponent)}`;
+  return `/client/${(calledAs || clientName).toWellFormed().replace(NOT_IN_SEGMENT, encodeURIComponent)}`;
 }
 
 function withoutBody(reply: Reply): Reply {
@@ -102,7 +111,7 @@ export class Dispatcher {
     const leave = (): void => own.leave();
     return (event) => {
       const resolved = this.resolve(event, routes);
-      if (!("run" in resolved)) return Promise.resolve(resolved);
+      if (!("start" in resolved)) return Promise.resolve(resolved);
       if (resolved.timeout !== undefined) event.lifetime.extend(resolved.timeout * 1000);
       const pool = event.site || isConnection(event) ? poolFor(event) : own;
       if (resolved.actor || event.lifetime.ending || !pool.tryEnter()) return this.queue(resolved, event, pool);
@@ -111,55 +120,61 @@ export class Dispatcher {
   }
 
   private resolve(event: PipeEvent, routes: PeerRoutes): Resolved | Reply {
-    const { verb, permitted } = event;
-    const caller = event.origin ?? routes.peer;
-    if (!METHODS.includes(verb) && verb !== CONNECT)
+    if (!METHODS.includes(event.verb) && event.verb !== CONNECT)
       return answer(event, 404, CODE.noHandler, "NoHandler", "There is no handler for that verb.");
     try {
-      const [first, rest] = this.mounts.size ? splitMount(event.path) : ["", ""];
-      const mount = this.mounts.get(first);
-      if (mount) {
-        const name = `${toNoun(verb)}_${first}`;
-        if (permitted && !permitted.includes(name) && !(verb === "head" && permitted.includes(`get_${first}`)))
-          return deny(event, caller);
-        if ((verb === CONNECT) !== mount.verbs.includes(CONNECT)) return this.wrongKind(event, first);
-        if (!mount.verbs.includes(verb)) return this.missing(event, name, mount.verbs);
-        const base = event.site
-          ? ""
-          : `${frontPathOf(event, routes)}/${event.path.slice(0, event.path.length - rest.length)}`;
-        return { name, run: () => mount.route({ ...event, path: rest, origin: caller, base }) };
-      }
-      const { noun, args } = parsePath(event.site ? event.path.replace("/", "//") : event.path);
-      const verbs = this.nouns.get(noun);
-      const target = verbs?.get(verb);
-      const name = target?.name ?? `${verb === "head" ? "get" : verb}_${noun}`;
-      if (permitted && !permitted.includes(name)) return deny(event, caller);
-      if (verb === CONNECT) return this.wrongKind(event, noun);
-      if (!target && !VERBS.includes(verb)) {
-        const message = `Only a forwarded service takes ${verb.toUpperCase()}. Handlers take ${VERBS.join(", ").toUpperCase()}.`;
-        return refuse(event, "NotImplemented", message);
-      }
-      if (!verbs) return answer(event, 404, CODE.noHandler, "NoHandler", this.unknown(event, name, noun));
-      if (!target)
-        return this.missing(
-          event,
-          name,
-          VERBS.filter((each) => verbs?.has(each)),
-        );
-      // A handler cannot switch protocols, and what would follow the switch is no request body.
-      if (event.upgrade) event.body = EMPTY;
-      const { method, actor } = target;
-      const complete = args.length < method.required ? completeArguments(method, event, args) : args;
-      if (typeof complete === "string") return answer(event, 400, CODE.threw, "TooFewArguments", `${name} ${complete}`);
-      return {
-        name,
-        actor,
-        timeout: method.options.timeout,
-        run: () => new Invocation(name, method, event, routes, this.settings).start(complete),
-      };
+      return (this.mounts.size ? this.toMount(event, routes) : undefined) ?? this.toMethod(event, routes);
     } catch {
       return refuse(event, "BadRequest", "The path has a malformed percent-escape. Write a literal % as %25.");
     }
+  }
+
+  private toMount(event: PipeEvent, routes: PeerRoutes): Resolved | Reply | undefined {
+    const { verb, permitted } = event;
+    const [first, rest] = splitMount(event.path);
+    const mount = this.mounts.get(first);
+    if (!mount) return undefined;
+    const name = `${toNoun(verb)}_${first}`;
+    const origin = event.origin ?? routes.peer;
+    if (permitted && !permitted.includes(name) && !(verb === "head" && permitted.includes(`get_${first}`)))
+      return deny(event, origin);
+    if ((verb === CONNECT) !== mount.verbs.includes(CONNECT)) return this.wrongKind(event, first);
+    if (!mount.verbs.includes(verb)) return this.missing(event, name, mount.verbs);
+    const base = event.site
+      ? ""
+      : `${frontPathOf(event, routes)}/${event.path.slice(0, event.path.length - rest.length)}`;
+    return new MountCall(name, mount, { ...event, path: rest, origin, base });
+  }
+
+  private toMethod(event: PipeEvent, routes: PeerRoutes): Resolved | Reply {
+    const { verb, permitted } = event;
+    const { noun, args } = parsePath(event.site ? event.path.replace("/", "//") : event.path);
+    const target = this.nouns.get(noun)?.get(verb);
+    const name = target?.name ?? `${verb === "head" ? "get" : verb}_${noun}`;
+    if (permitted && !permitted.includes(name)) return deny(event, event.origin ?? routes.peer);
+    if (!target) return this.noMethod(event, name, noun);
+    // A handler cannot switch protocols, and what would follow the switch is no request body.
+    if (event.upgrade) event.body = EMPTY;
+    const { method } = target;
+    const complete = args.length < method.required ? completeArguments(method, event, args) : args;
+    if (typeof complete === "string") return answer(event, 400, CODE.threw, "TooFewArguments", `${name} ${complete}`);
+    return new Invocation(target, complete, event, routes, this.settings);
+  }
+
+  private noMethod(event: PipeEvent, name: string, noun: string): Reply {
+    const { verb } = event;
+    const verbs = this.nouns.get(noun);
+    if (verb === CONNECT) return this.wrongKind(event, noun);
+    if (!VERBS.includes(verb)) {
+      const message = `Only a forwarded service takes ${verb.toUpperCase()}. Handlers take ${VERBS.join(", ").toUpperCase()}.`;
+      return refuse(event, "NotImplemented", message);
+    }
+    if (!verbs) return answer(event, 404, CODE.noHandler, "NoHandler", this.unknown(event, name, noun));
+    return this.missing(
+      event,
+      name,
+      VERBS.filter((each) => verbs.has(each)),
+    );
   }
 
   private wrongKind(event: PipeEvent, noun: string): Reply {
@@ -222,25 +237,42 @@ export class Dispatcher {
 
   /** Answers when the run does or the lifetime ends, but holds its places until the run has really finished. */
   private execute(resolved: Resolved, event: PipeEvent, release: () => void): Reply | Promise<Reply> {
-    const { lifetime } = event;
     const started = performance.now();
+    const result = resolved.start();
+    return result instanceof Promise
+      ? this.awaitRun(result, resolved, event, started, release)
+      : this.finish(result, resolved, event, started, release);
+  }
+
+  private awaitRun(
+    run: Promise<Reply>,
+    resolved: Resolved,
+    event: PipeEvent,
+    started: number,
+    release: () => void,
+  ): Promise<Reply> {
+    const { promise, resolve } = Promise.withResolvers<Reply>();
     let running = true;
-    const finish = (reply: Reply): Reply => {
+    const settle = (reply: Reply): void => {
       running = false;
-      this.count(resolved.name, performance.now() - started);
-      // A body that is still to be sent holds memory or a source, so it keeps the handler's place.
-      lifetime.onEnd(release);
-      return event.verb === "head" || lifetime.ending ? withoutBody(reply) : reply;
+      resolve(this.finish(reply, resolved, event, started, release));
     };
-    const result = resolved.run();
-    if (!(result instanceof Promise)) return finish(result);
-    return new Promise((resolve) => {
-      lifetime.onEnd(() => running && resolve(ended(lifetime, "unknown")));
-      result.then(
-        (reply) => resolve(finish(reply)),
-        (error) => resolve(finish(refusal("Internal", messageOf(error), "unknown"))),
-      );
-    });
+    event.lifetime.onEnd(() => running && resolve(ended(event.lifetime, "unknown")));
+    run.then(settle, (error) => settle(refusal("Internal", messageOf(error), "unknown")));
+    return promise;
+  }
+
+  private finish(
+    reply: Reply,
+    { name }: Resolved,
+    { verb, lifetime }: PipeEvent,
+    started: number,
+    release: () => void,
+  ): Reply {
+    this.count(name, performance.now() - started);
+    // A body that is still to be sent holds memory or a source, so it keeps the handler's place.
+    lifetime.onEnd(release);
+    return verb === "head" || lifetime.ending ? withoutBody(reply) : reply;
   }
 
   /** Only names that resolved get here, so a peer cannot invent a metric. */

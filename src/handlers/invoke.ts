@@ -1,5 +1,6 @@
 import { decodeText, isJsonType, isTextType, mimetypeOf, parseJson } from "../base/content.ts";
 import { classOf, messageOf, stackOf } from "../base/errors.ts";
+import type { Gate } from "../base/gate.ts";
 import { discard, isBytes } from "../event/body.ts";
 import { buffers, LARGE_BYTES, noRoom, ownerOf } from "../event/buffer-budget.ts";
 import { CODE, ended, failure } from "../event/failure.ts";
@@ -17,6 +18,13 @@ import { validated } from "./schemas.ts";
 export interface InvokeSettings {
   readonly maxBody: number;
   readonly traceback: boolean;
+}
+
+/** A method, and the gate that its calls pass. */
+export interface Target {
+  readonly name: string;
+  readonly method: Method;
+  readonly actor: Gate | undefined;
 }
 
 const logThrow = limited("error", "handler failures");
@@ -50,20 +58,29 @@ export class Invocation implements Scope {
   private readonly ctx: CallContext;
   private logged = false;
 
+  readonly name: string;
+  readonly actor: Gate | undefined;
+  readonly timeout: number | undefined;
+  private readonly method: Method;
+
   constructor(
-    private readonly name: string,
-    private readonly method: Method,
+    { name, method, actor }: Target,
+    private readonly args: string[],
     private readonly event: PipeEvent,
     routes: PeerRoutes,
     private readonly settings: InvokeSettings,
   ) {
+    this.name = name;
+    this.method = method;
+    this.actor = actor;
+    this.timeout = method.options.timeout;
     this.ctx = new CallContext(routes, event);
   }
 
-  start(args: string[]): Reply | Promise<Reply> {
+  start(): Reply | Promise<Reply> {
     const { event, method } = this;
     const ready = method.options.stream || (isBytes(event.body) && event.body.length <= this.settings.maxBody);
-    return ready && !method.lastResultBytes ? this.parseAndCall(args) : this.startWithRoom(args);
+    return ready && !method.lastResultBytes ? this.parseAndCall() : this.startWithRoom();
   }
 
   run<Result>(work: () => Result): Result {
@@ -80,7 +97,7 @@ export class Invocation implements Scope {
   }
 
   /** A result is made whole before anything can weigh it, so a method whose last was large waits for as much room. */
-  private async startWithRoom(args: string[]): Promise<Reply> {
+  private async startWithRoom(): Promise<Reply> {
     const { event, settings, method } = this;
     const { lifetime } = event;
     const owner = ownerOf(this.ctx.peer);
@@ -98,7 +115,7 @@ export class Invocation implements Scope {
       return lifetime.ending ? ended(lifetime, "not-sent") : noRoom().reply;
     }
     try {
-      return await this.parseAndCall(args);
+      return await this.parseAndCall();
     } finally {
       hold?.release();
     }
@@ -111,9 +128,9 @@ export class Invocation implements Scope {
     return reply;
   }
 
-  private parseAndCall(args: string[]): Reply | Promise<Reply> {
+  private parseAndCall(): Reply | Promise<Reply> {
     const { event } = this;
-    if (this.method.options.stream) return this.call([mimetypeOf(event.contentType), ""], args);
+    if (this.method.options.stream) return this.call([mimetypeOf(event.contentType), ""]);
     let post: PostData;
     try {
       post = postDataOf(event, event.body as Uint8Array);
@@ -122,21 +139,21 @@ export class Invocation implements Scope {
       return failure(400, CODE.threw, "MalformedBody", message);
     }
     const schema = this.method.options.body;
-    return schema ? this.checkAndCall(schema, post, args) : this.call(post, args);
+    return schema ? this.checkAndCall(schema, post) : this.call(post);
   }
 
-  private async checkAndCall(schema: StandardSchema, given: PostData, args: string[]): Promise<Reply> {
+  private async checkAndCall(schema: StandardSchema, given: PostData): Promise<Reply> {
     const { lifetime } = this.event;
     const post = await this.run(() => validated(schema, given)).catch((error) => this.threw(error));
     if (!Array.isArray(post)) return post;
-    return lifetime.ending ? ended(lifetime, "not-sent") : this.call(post, args);
+    return lifetime.ending ? ended(lifetime, "not-sent") : this.call(post);
   }
 
-  private call(post: PostData, args: string[]): Reply | Promise<Reply> {
+  private call(post: PostData): Reply | Promise<Reply> {
     const { slot } = this.method;
     const outer = activity.enter(slot);
     try {
-      const value = this.run(() => this.method.run(this.ctx, post, ...args));
+      const value = contexts.run(this.ctx, this.method.run, this.ctx, post, ...this.args);
       const pending = typeof (value as PromiseLike<unknown> | undefined)?.then === "function";
       const reply = pending ? undefined : plainReply(value);
       if (reply) return this.weighed(reply);

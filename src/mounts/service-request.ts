@@ -21,6 +21,12 @@ const MOST_SPELLINGS = 512;
 /** With any other verb, some servers answer 411 unless they are told that the body is empty. */
 const LENGTHLESS = new Set(["get", "head", "options", "trace"]);
 
+const NOT_IN_PATH = /[^\x21-\x7e]|[?#]/;
+const NOT_IN_QUERY = /[^\x21-\x7e]|#/;
+/** Servers that turn "-" into "_" would take X_Restpipe_Peer for ours. */
+const OURS = /^x[-_]restpipe[-_]/;
+const NOT_PRINTABLE = /[^\x20-\x7e]+/g;
+
 function spell(name: string): string {
   const known = SPELLINGS.get(name);
   if (known) return known;
@@ -31,6 +37,7 @@ function spell(name: string): string {
 
 /** True if any service could take part of the path for "..": after decoding once or twice, or before a ";". */
 export function climbs(path: string): boolean {
+  if (!path.includes(".") && !path.includes("%")) return false;
   const decoded = path.replace(/%(?:25)*(2e|2f|5c|3b|00|09|0a|0d|20)/gi, (_, hex: string) =>
     String.fromCharCode(Number.parseInt(hex, 16)),
   );
@@ -41,11 +48,21 @@ function under(path: string, prefix: string): string | undefined {
   return `${path}/`.startsWith(`${prefix}/`) ? path.slice(prefix.length) : undefined;
 }
 
+function append(fields: Map<string, string>, name: string, value: string): void {
+  const before = fields.get(name);
+  fields.set(name, before === undefined ? value : `${before}${name === "cookie" ? ";" : ","} ${value}`);
+}
+
+function propose(fields: Map<string, string>, name: string, value: string | undefined): void {
+  if (value && !fields.has(name)) fields.set(name, value);
+}
+
 /** Writes the heads of the requests to one service. */
 export class ServiceRequests {
   private readonly prefix: string;
   private readonly root: string;
   private readonly host: string;
+  private last = { inputs: [] as unknown[], lines: "" };
 
   constructor(
     private readonly name: string,
@@ -59,13 +76,13 @@ export class ServiceRequests {
   /** Throws `Refused`. */
   headOf(event: MountEvent): string {
     const { verb, path, query } = event;
-    if (climbs(path) || /[^\x21-\x7e]|[?#]/.test(path) || /[^\x21-\x7e]|#/.test(query)) {
+    if (climbs(path) || NOT_IN_PATH.test(path) || NOT_IN_QUERY.test(query)) {
       const message = `A path under ${this.name} cannot hold ".." or characters that are not percent-encoded.`;
       throw new Refused("BadRequest", message);
     }
     const target = (path ? this.prefix + path : this.root) + (query ? `?${query}` : "");
     let head = `${verb.toUpperCase()} ${target} HTTP/1.1\r\nHost: ${this.hostFor(event)}\r\n`;
-    for (const [name, value] of this.fieldsOf(event)) head += `${spell(name)}: ${value}\r\n`;
+    head += `${this.linesOf(event)}X-Event-Id: ${event.id}\r\n`;
     if (event.upgrade) return `${head}Connection: Upgrade\r\nUpgrade: ${event.upgrade}\r\n\r\n`;
     const length = isBytes(event.body) ? event.body.length : event.length;
     if (length === undefined) head += "Transfer-Encoding: chunked\r\n";
@@ -78,31 +95,35 @@ export class ServiceRequests {
     return visited && isHeaderValue(visited) ? visited : this.host;
   }
 
+  /** A caller tends to repeat its headers. */
+  private linesOf(event: MountEvent): string {
+    const { verb, headers, contentType, base, site } = event;
+    const inputs = [headers, verb, contentType, base, site, event.origin.name, event.token?.name];
+    if (inputs.some((input, at) => input !== this.last.inputs[at])) {
+      let lines = "";
+      for (const [name, value] of this.fieldsOf(event)) lines += `${spell(name)}: ${value}\r\n`;
+      this.last = { inputs, lines };
+    }
+    return this.last.lines;
+  }
+
   private fieldsOf(event: MountEvent): Map<string, string> {
     const fields = new Map<string, string>();
-    const add = (name: string, value: string): void => {
-      const before = fields.get(name);
-      fields.set(name, before === undefined ? value : `${before}${name === "cookie" ? ";" : ","} ${value}`);
-    };
-    // Servers that turn "-" into "_" would take X_Restpipe_Peer for ours.
-    for (const [name, value] of fromBlock(event.headers)) if (!/^x[-_]restpipe[-_]/.test(name)) add(name, value);
+    for (const [name, value] of fromBlock(event.headers)) if (!OURS.test(name)) append(fields, name, value);
     // A proxy before the front knows better what the caller typed.
-    const suggest = (name: string, value: string | undefined): unknown =>
-      value && !fields.has(name) && fields.set(name, value);
-    suggest("x-forwarded-host", fields.get("host"));
-    suggest("x-forwarded-proto", "http");
-    suggest("x-forwarded-prefix", event.base);
+    propose(fields, "x-forwarded-host", fields.get("host"));
+    propose(fields, "x-forwarded-proto", "http");
+    propose(fields, "x-forwarded-prefix", event.base);
     fields.delete("host");
-    add("via", "1.1 restpipe");
+    append(fields, "via", "1.1 restpipe");
     const { verb } = event;
     const hops = verb === "options" || verb === "trace" ? Number(fields.get("max-forwards")) : 0;
     if (hops > 0) fields.set("max-forwards", String(hops - 1));
     const destination = verb === "copy" || verb === "move" ? fields.get("destination") : undefined;
     if (destination)
       fields.set("destination", this.destinationFor(destination, event, fields.get("x-forwarded-prefix")));
-    fields.set("x-restpipe-peer", event.origin.name.toWellFormed().replace(/[^\x20-\x7e]+/g, encodeURIComponent));
+    fields.set("x-restpipe-peer", event.origin.name.toWellFormed().replace(NOT_PRINTABLE, encodeURIComponent));
     if (event.token) fields.set("x-restpipe-token-name", event.token.name.replace(/[^\w.-]/g, "_"));
-    fields.set("x-event-id", event.id);
     if (event.contentType) fields.set("content-type", event.contentType);
     return fields;
   }

@@ -178,7 +178,8 @@ export class Writer {
     this.unsentAnswers -= frame.type >> 7;
     this.takenCount++;
     if (++this.next * 2 >= this.frames.length && (this.next === this.frames.length || this.next > 64)) {
-      this.frames = this.frames.slice(this.next);
+      if (this.next === 1) this.frames.pop();
+      else this.frames = this.frames.slice(this.next);
       this.next = 0;
     }
     return frame;

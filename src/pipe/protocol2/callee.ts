@@ -131,7 +131,7 @@ export class Callee {
       code: reply.code,
       contentType: reply.contentType,
       headers: reply.headers,
-      length: inline ? reply.length : streamLength(reply),
+      length: !inline ? streamLength(reply) : inline.length ? undefined : reply.length,
       notSent: reply.delivery === "not-sent",
       recorded: reply.recorded,
       upgrade: reply.upgrade,
