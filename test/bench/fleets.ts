@@ -1,11 +1,19 @@
+import { copyFileSync } from "node:fs";
 import { join } from "node:path";
 import { startNats, startServers } from "../harness/cluster.ts";
 import { label, labelled } from "../harness/fleet.ts";
 import { startClient, startPair, startServer } from "../harness/nodes.ts";
-import { eventually, spawn } from "../harness/process.ts";
+import { BINARY, eventually, spawn, tempDir } from "../harness/process.ts";
 import { SWARM_SEED } from "../harness/swarm.ts";
 import { compare, cpuSeconds, each, figure, must, rate } from "./measure.ts";
 import { SMALL_BYTES } from "./work.ts";
+
+/** Most of what is resident is the binary's own pages, and how many of those are mapped depends on how it came into the cache. */
+function freshCopy(binary) {
+  const copy = join(tempDir(), "restpipe");
+  copyFileSync(binary, copy);
+  return { binary: copy };
+}
 
 async function startFleet(flags, count, options) {
   const server = await startServer(flags, options);
@@ -52,10 +60,10 @@ async function selectors(server, count) {
 }
 
 async function fleet({ flags, ours, releasedBinary }, count, nats) {
-  const old = nats ? undefined : await startFleet(flags, count, { binary: releasedBinary });
+  const old = nats ? undefined : await startFleet(flags, count, freshCopy(releasedBinary));
   await Promise.all([old?.server.kill(), old?.clients.kill()]);
   const natsBefore = nats?.nodes[0].process.memory();
-  const { server, full, cpu, memory } = await startFleet([...flags, ...(nats?.flags ?? [])], count);
+  const { server, full, cpu, memory } = await startFleet([...flags, ...(nats?.flags ?? [])], count, freshCopy(BINARY));
   const title = `Small calls/s beside ${figure(count)} idle clients${nats ? ", in a cluster" : ""}`;
   await compare(
     title,
@@ -79,7 +87,10 @@ async function fleet({ flags, ours, releasedBinary }, count, nats) {
 /** The parts of the benchmark that are about what nodes cost at rest, and about many of them. */
 export const FLEETS = {
   async idle({ flags, releasedBinary }) {
-    const pairs = [await startPair(flags.slice(2)), await startPair(flags.slice(2), { binary: releasedBinary })];
+    const pairs = [
+      await startPair(flags.slice(2), freshCopy(BINARY)),
+      await startPair(flags.slice(2), freshCopy(releasedBinary)),
+    ];
     for (const { server } of pairs) {
       // The first run makes the CA, which every later one finds.
       await server.kill("SIGTERM");
