@@ -31,6 +31,8 @@ interface Claim {
 
 export interface Servers {
   readonly label: string;
+  /** How long to let the others go first in making a stream. */
+  readonly turnMs: number;
   routeTo(server: string): Promise<Route>;
   gather<Answer>(question: string, argument: unknown): Promise<Gathered<Answer>>;
 }
@@ -168,8 +170,9 @@ export class Claims {
       max_msgs: KEPT.claims,
       max_msgs_per_subject: 1,
     };
-    return streams.info(this.stream).catch((error) => {
+    return streams.info(this.stream).catch(async (error) => {
       if (!hasCode(error, JetStreamApiCodes.StreamNotFound)) throw error;
+      await Bun.sleep(this.servers.turnMs);
       return withMostReplicas(this.link.nats, (replicas) => streams.add({ ...config, num_replicas: replicas }));
     });
   }

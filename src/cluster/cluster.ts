@@ -149,6 +149,10 @@ export class Cluster {
     };
   }
 
+  get turnMs(): number {
+    return this.shared.turnMs;
+  }
+
   readings(): Readings {
     return {
       cluster_connected: { help: "1 while NATS is reachable.", value: Number(this.link.up) },

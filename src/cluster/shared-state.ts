@@ -17,6 +17,7 @@ const FORGET_SERVER_MS = 3_600_000;
 const REOPEN_MS = 300;
 /** Trouble that is over within this time is usually an election. */
 const PATIENCE_MS = 3000;
+const TURN_MS = 100;
 const FAULT = "the bucket";
 
 /** What the servers share through JetStream key-value: who they are, and what is on the shelves. */
@@ -45,6 +46,11 @@ export class SharedState {
     this.shelves.push(shelf as never);
   }
 
+  /** How long to let the others go first. NATS 2.9 can leave a stream unusable if two make it at the same moment. */
+  get turnMs(): number {
+    return TURN_MS * Math.min([...this.servers.keys()].filter((other) => other < this.id).length, 10);
+  }
+
   /** A watch may not survive the move to another NATS node. */
   restart(): void {
     this.interrupt(new Error("the connection to NATS changed"));
@@ -60,7 +66,7 @@ export class SharedState {
   async run(): Promise<void> {
     while (!this.stopped) {
       if (this.link.up) await this.follow().catch((error) => this.troubled(messageOf(error)));
-      await Bun.sleep(this.link.up ? REOPEN_MS : 10);
+      await Bun.sleep(this.link.up ? REOPEN_MS + this.turnMs : 10);
     }
   }
 
