@@ -24,7 +24,9 @@ export interface Call {
 }
 
 /** With this much of the reply unread, the service is made to wait. */
-const UNREAD_BYTES = 256 * 1024;
+const UNREAD_BYTES = 64 * 1024;
+/** A larger piece goes on by itself, and is not copied to join the next. */
+const JOINED_BYTES = 32 * 1024;
 /** How long an upload may pause after a redirect, or go on after an error. Most callers stop when they see either. */
 const UNWANTED_UPLOAD_MS = 1000;
 
@@ -194,9 +196,11 @@ export class Exchange implements SocketReader {
 
   private async read(): Promise<Uint8Array | undefined> {
     for (;;) {
+      const { pieces } = this.response;
+      if ((pieces[0]?.length ?? 0) > JOINED_BYTES && pieces.length > 1) return pieces.shift();
       this.unread = 0;
       if (!this.outcome) this.socket.resume();
-      if (this.response.pieces.length) return this.takePieces();
+      if (pieces.length) return this.takePieces();
       if (this.outcome === "done") return undefined;
       if (this.outcome) throw this.outcome;
       await new Promise<void>((resolve) => {
