@@ -4,6 +4,7 @@ import type { HostPort } from "../base/address.ts";
 import { canonicalIp } from "../base/address.ts";
 import { codeOf, ignore, messageOf } from "../base/errors.ts";
 import { faultOf, hasHostName, hostNamesOf, nameOf, sniFor } from "./certificate.ts";
+import { resetIfKilled } from "./linger.ts";
 
 /** Where a service listens, and for `https://`, what its certificate must be. */
 export interface ServiceAddress {
@@ -37,7 +38,7 @@ export interface DuplexSocket {
   close(): void;
   /** The other end sees a reset, so that it cannot take what was cut for whole. */
   reset(): void;
-  /** Has the kernel look now and then for a peer that has vanished. */
+  /** For a connection that lasts: has the kernel look for a peer that has vanished, and where it can, reset if this process dies. */
   keepAlive(): void;
 }
 
@@ -76,6 +77,7 @@ export class StreamSocket implements DuplexSocket {
   /** A failed write uses up the kernel's report of a reset, which then reads as a clean end. */
   private writeFailed = false;
   private shut = false;
+  private lasting = false;
   private paused = false;
   private over = false;
 
@@ -151,14 +153,18 @@ export class StreamSocket implements DuplexSocket {
 
   keepAlive(): void {
     this.socket?.setKeepAlive(true, KEEP_ALIVE_MS);
+    this.lasting = true;
+    resetIfKilled(this.socket, true);
   }
 
   shutdown(): void {
     this.shut = true;
+    if (this.lasting) resetIfKilled(this.socket, false);
     this.socket?.shutdown();
   }
 
   close(): void {
+    if (this.lasting) resetIfKilled(this.socket, false);
     this.release()?.close();
   }
 

@@ -163,3 +163,16 @@ test("5,000 idle connections cost each node under 150 MB", async () => {
   for (const node of nodes)
     await eventually(async () => (await node.metric("tcp_connections")) + (await node.metric("pipe_calls")) === 0);
 });
+
+test.each(["server", "client"])("when the %s is killed, the visitor and the service both see a reset", async (role) => {
+  const [port, atService] = [freePort(), []];
+  const service = await serveTcp((socket) => {
+    atService.push(received(socket));
+    socket.once("data", () => socket.write("part"));
+  });
+  const server = await startServer(["--expose", `tcp://${port}=/client/web1/raw`]);
+  const client = await startClient(server, "web1", ["--forward", `raw=tcp://127.0.0.1:${service}`]);
+  const atVisitor = received(await openEcho(port));
+  await { server, client }[role].kill("SIGKILL");
+  expect((await Promise.all([atVisitor, ...atService])).map(({ how }) => how)).toEqual(["reset", "reset"]);
+});

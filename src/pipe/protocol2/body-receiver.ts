@@ -2,11 +2,13 @@ import { LIMITS } from "../../base/limits.ts";
 import { FLAG, type Frame, ProtocolError } from "../../wire/frame.ts";
 import { CHUNK_COST } from "./body-sender.ts";
 import { noteStreamed } from "./garbage.ts";
+import type { Throughput } from "./throughput.ts";
 
 /** What the streams of one pipe share. */
 export interface WindowPool {
   /** Bytes by which windows may still grow. */
   free: number;
+  readonly throughput: Throughput;
   /** Counts the calls that have finished on the pipe. */
   finished: number;
   /** The quickest answer yet to a heartbeat or a call: the link's own round trip, without queues. */
@@ -28,6 +30,8 @@ export interface ReceiverHooks {
 const SLACK_MS = { alone: 2, shared: 0.1 };
 const SHARED_FOR_MS = 100;
 const SHORT_BYTES = 1024 * 1024;
+/** How long other calls may have to wait behind such bodies. */
+const SHORT_QUEUE_MS = 50;
 const LONGEST_TRIP_MS = 1000;
 
 /**
@@ -78,6 +82,7 @@ export class BodyReceiver {
     if (this.state !== "open") return true;
     this.received += payload.length;
     noteStreamed(payload.length);
+    this.pool.throughput.add(payload.length);
     const cost = payload.length && payload.length + (more ? 0 : CHUNK_COST);
     this.credit -= cost;
     if (this.credit < 0) throw new ProtocolError("it sent more of a body than it had credit for");
@@ -108,12 +113,14 @@ export class BodyReceiver {
     this.resize(LIMITS.initialWindowBytes);
   }
 
-  /** A short body is over before its window could grow, so once it is being read it gets all its credit at once. */
+  /** A short body is over before its window could grow, so once it is being read it gets what credit the link can carry. */
   private openWindow(): void {
     const { length = Number.POSITIVE_INFINITY, window } = this;
     this.unread = false;
     if (this.state !== "open" || length > SHORT_BYTES || length <= window) return;
-    this.resize(Math.min(length + 32 * CHUNK_COST, window + Math.floor(this.pool.free / 2)));
+    const { free, throughput } = this.pool;
+    const carried = throughput.bytesPerMs * SHORT_QUEUE_MS - (LIMITS.pipeWindowBytes - free);
+    this.resize(Math.min(length + 32 * CHUNK_COST, window + Math.floor(Math.max(0, Math.min(free / 2, carried)))));
     if (this.owed > 0) this.grantOwed();
   }
 

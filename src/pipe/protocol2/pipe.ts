@@ -12,6 +12,7 @@ import type { WindowPool } from "./body-receiver.ts";
 import { Callee } from "./callee.ts";
 import { Caller, type PipeCore } from "./caller.ts";
 import { noteCall } from "./garbage.ts";
+import { Throughput } from "./throughput.ts";
 
 const DRAINING = "draining";
 /** See `Hello.level`. */
@@ -27,6 +28,7 @@ export class Protocol2Pipe extends Pipe implements PipeCore {
   readonly pool: WindowPool = {
     free: LIMITS.pipeWindowBytes,
     finished: 0,
+    throughput: new Throughput(),
     jitterMs: this.options.jitterMs ?? 0,
     shortestTripMs: Number.POSITIVE_INFINITY,
   };
