@@ -6,6 +6,12 @@ import { ended, Refused, refusal } from "./failure.ts";
 import type { Lifetime } from "./lifetime.ts";
 import type { Message, PipeEvent, Reply } from "./types.ts";
 
+/**
+ * A body of unknown length takes its room just short of a stream's first window. To read on would give its sender more
+ * credit, and a front that uses it reads megabytes ahead.
+ */
+const UNANNOUNCED_BYTES = LIMITS.initialWindowBytes - 4096;
+
 export class TooLargeError extends Error {
   override readonly name = "TooLargeError";
 }
@@ -51,7 +57,7 @@ export async function readWhole(
   let whole: Buffer = Buffer.alloc(0);
   let size = 0;
   async function makeRoom(known: number): Promise<void> {
-    if (owner === undefined || known <= LIMITS.inlineBodyBytes) return;
+    if (owner === undefined || known <= (length === undefined ? UNANNOUNCED_BYTES : LIMITS.inlineBodyBytes)) return;
     hold = await roomFor(owner, length ?? limit, lifetime);
     const abandon = (): void => {
       abandoned = true;

@@ -1,3 +1,4 @@
+import { isUtf8 } from "node:buffer";
 import { decodeText, mimetypeOf, parseJson } from "../../base/content.ts";
 import { ignore, messageOf } from "../../base/errors.ts";
 import type { Role } from "../../base/names.ts";
@@ -38,22 +39,20 @@ async function textBody(
   }
   const mimetype = mimetypeOf(message.contentType);
   if (!bytes.length) return { mimetype: mimetype === "application/json" ? "" : mimetype, data: EMPTY };
-  let text: string;
+  let data = bytes;
   try {
     // The charset does not cross, so text in another one is recoded. Anything else must be UTF-8 as it stands.
-    const recode = /charset=/i.test(message.contentType);
-    text = recode
-      ? decodeText(bytes, message.contentType)
-      : new TextDecoder("utf-8", { fatal: true, ignoreBOM: true }).decode(bytes);
+    if (/charset=/i.test(message.contentType)) data = Buffer.from(decodeText(bytes, message.contentType));
   } catch {
     throw unsupported("a body that is not UTF-8 text");
   }
+  if (!isUtf8(data)) throw unsupported("a body that is not UTF-8 text");
   try {
-    if (mimetype === "application/json") parseJson(text);
+    if (mimetype === "application/json") parseJson(new TextDecoder("utf-8", { ignoreBOM: true }).decode(data));
   } catch (error) {
     throw unsupported(`malformed JSON (${messageOf(error)})`);
   }
-  return { mimetype, data: Buffer.from(text) };
+  return { mimetype, data };
 }
 
 function nounOf(event: PipeEvent): string {
@@ -73,7 +72,7 @@ function nounOf(event: PipeEvent): string {
 }
 
 /** Throws `Refused`. */
-export async function encodeEvent(event: PipeEvent, to: Role, maxBody: number): Promise<Uint8Array> {
+export async function eventFields(event: PipeEvent, to: Role, maxBody: number): Promise<protocol1.IEvent> {
   if (event.control || (event.target && to === "server")) throw unsupported("a call to another client");
   if (!VERBS.includes(event.verb))
     throw new Refused(
@@ -81,12 +80,12 @@ export async function encodeEvent(event: PipeEvent, to: Role, maxBody: number): 
       `The peer speaks protocol 1 (RestPipe 0.2), which has no ${event.verb.toUpperCase()}.`,
     );
   const noun = nounOf(event);
-  return protocol1.Event.encode({
+  return {
     version: 1,
     verb: event.verb,
     noun,
     ...(await textBody(event, maxBody, event.lifetime, ownerOf(event.origin))),
-  }).finish();
+  };
 }
 
 /** Protocol 1 has no status, and to a 0.2 caller code 0 is success. So the status becomes an exception. */

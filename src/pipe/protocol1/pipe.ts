@@ -12,7 +12,7 @@ import { tooOld } from "../older-peers.ts";
 import { Pipe, type PipeOptions } from "../pipe.ts";
 import { watchExpiry } from "./expiry.ts";
 import { Intake } from "./intake.ts";
-import { decodeEvent, decodeReply, encodeEvent, encodeReply } from "./messages.ts";
+import { decodeEvent, decodeReply, encodeReply, eventFields } from "./messages.ts";
 
 interface Outgoing {
   readonly event: PipeEvent;
@@ -151,13 +151,13 @@ export class Protocol1Pipe extends Pipe {
 
   private async transmit(id: number, call: Outgoing): Promise<void> {
     if (this.state === "closed") throw new Refused("NoPipe", `The pipe to ${this.peer.name} is closed.`);
-    const payload = await encodeEvent(call.event, this.peer.role, this.options.maxBody);
+    const fields = await eventFields(call.event, this.peer.role, this.options.maxBody);
     if (this.outgoing.size > LIMITS.callsPerPipe || this.congested) {
       throw new Refused("Busy", `The pipe to ${this.peer.name} is full. Try again later.`);
     }
     if (this.outgoing.get(id) !== call) return;
     call.sent = true;
-    this.writer.send(FRAME.event1, id, payload);
+    this.writer.send(FRAME.event1, id, protocol1.Event.encode(fields).finish());
   }
 
   private finish(id: number, call: Outgoing, reply: Reply): void {

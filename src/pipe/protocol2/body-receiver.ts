@@ -47,6 +47,8 @@ export class BodyReceiver {
   /** Credit that the reader has freed and the sender has not been told of. Negative while the window shrinks. */
   private owed = 0;
   private received = 0;
+  /** The cost of the chunk that the reader has. It is credited when the reader asks for the next. */
+  private lent = 0;
   private roundBytes = 0;
   private roundStart = performance.now();
   private others = { finished: 0, at: Number.NEGATIVE_INFINITY };
@@ -67,6 +69,8 @@ export class BodyReceiver {
       pull: () => {
         this.wanted = true;
         if (this.unread) this.openWindow();
+        else if (this.state === "open") this.consumed(this.lent);
+        this.lent = 0;
         this.deliver();
       },
       cancel: () => {
@@ -134,7 +138,7 @@ export class BodyReceiver {
     const chunk = this.wanted ? this.chunks.shift() : undefined;
     if (chunk) {
       this.wanted = false;
-      if (this.state === "open") this.consumed(chunk.cost);
+      this.lent = chunk.cost;
       this.controller.enqueue(chunk.bytes);
     }
     if (this.state !== "complete" || this.chunks.length) return;
