@@ -54,7 +54,7 @@ answers version 2
 [ "$(show client MainPID)" = "$pid" ]
 echo "ok a subprocess that is killed for its memory leaves the service running"
 
-call endless >/tmp/download 2>&1 &
+call endless --no-buffer >/tmp/download 2>&1 &
 eventually test -s /tmp/download
 (while [ ! -e /tmp/stop ]; do call version >/dev/null && echo ok || echo failed; done) >/tmp/calls 2>&1 &
 callers=$!
