@@ -152,6 +152,7 @@ export class Exchange implements SocketReader {
       this.resolve?.({ ...answer.reply, body: spliceService(this.socket, event, name, response.switched) });
       return;
     }
+    if (!this.answer && answer.counted !== undefined) response.expect(answer.counted);
     this.answer = answer;
     if (this.call.event.site && answer.reply.length === undefined) {
       answer.reply.trailers ??= { block: "" };

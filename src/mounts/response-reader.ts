@@ -33,6 +33,9 @@ export class ResponseReader {
   /** The parser hands over a long head in parts. After the head, these are the trailers. */
   fields: string[] = [];
   private parser = ResponseReader.start();
+  private bodyBytes = 0;
+  /** The body's length, once its bytes are counted and no longer parsed. */
+  private length: number | undefined;
 
   constructor(private readonly isHead: boolean) {}
 
@@ -46,10 +49,16 @@ export class ResponseReader {
       this.earlyBytes += bytes.length;
     }
     if (this.complete) this.untidy = true;
+    else if (this.length !== undefined) this.count(bytes, this.length);
     else if (this.sloppy !== undefined && !this.head) this.tidy(this.sloppy + bytes.toString("latin1"));
     else this.execute(bytes);
     if (this.fault && !this.head && this.sloppy === undefined) this.startOver();
     if (!this.head && this.earlyBytes > LIMITS.headBytes) this.fault = `its head is over ${LIMITS.headBytes} bytes`;
+  }
+
+  /** For a body that its Content-Length ends. There is nothing in it to parse, and the parser would copy it. */
+  expect(length: number): void {
+    this.length = length;
   }
 
   /** The service has closed its side cleanly, which ends a body that has no other framing. */
@@ -63,6 +72,19 @@ export class ResponseReader {
   /** Call it once, and then nothing else. */
   dispose(): void {
     if (ResponseReader.spare.length < LIMITS.idleServiceConnections) ResponseReader.spare.push(this.parser);
+  }
+
+  private count(bytes: Buffer, length: number): void {
+    const piece = bytes.subarray(0, length - this.bodyBytes);
+    this.onBody(piece);
+    this.complete = this.bodyBytes === length;
+    this.untidy ||= piece.length < bytes.length;
+  }
+
+  private onBody(piece: Uint8Array): void {
+    if (this.complete) return;
+    this.pieces.push(piece);
+    this.bodyBytes += piece.length;
   }
 
   private execute(bytes: Uint8Array): void {
@@ -136,9 +158,7 @@ export class ResponseReader {
       _upgrade: boolean,
       keepAlive: boolean,
     ): number => reader().onHead(minor, fields, status, keepAlive);
-    parser[HTTPParser.kOnBody] = (piece: Uint8Array): void => {
-      if (!reader().complete) reader().pieces.push(piece);
-    };
+    parser[HTTPParser.kOnBody] = (piece: Uint8Array): void => reader().onBody(piece);
     parser[HTTPParser.kOnMessageComplete] = (): void => {
       reader().complete = reader().head !== undefined;
     };

@@ -9,6 +9,8 @@ export interface ServiceReply {
   readonly reply: Reply;
   /** Only the end of the connection ends the body. */
   readonly unframed: boolean;
+  /** The Content-Length, if that is what ends the body. */
+  readonly counted?: number | undefined;
 }
 
 /** What a response's head means. A string says why it cannot be passed on. */
@@ -32,5 +34,6 @@ export function readHead({ status, fields, http10 }: ResponseHead, upgrading: bo
   return {
     reply: { status, code: CODE.ok, contentType, headers: toBlock(named), body: EMPTY, length },
     unframed: length === undefined && coding !== "chunked",
+    counted: coding === undefined ? length : undefined,
   };
 }
