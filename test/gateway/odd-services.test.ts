@@ -86,6 +86,8 @@ const SCRIPTS = {
   hasty: (_, __, socket) => writePieces(socket, [`${OK}${HI}`, 5]).then(() => socket.destroy()),
   "late-body": (_, __, socket) =>
     writePieces(socket, [`${OK}Content-Length: 40\r\n\r\n`, 20, `${OK}Content-Length: 2\r\n\r\nno`]),
+  overlong: (_, __, socket) =>
+    writePieces(socket, [`${OK}Content-Length: 2\r\n\r\nh`, 20, `i${OK}Content-Length: 2\r\n\r\n`, 50, "no"]),
   async plain(head, reader, socket) {
     heads.push({ ...head, body: String((await reader.body(head)).bytes), port: socket.remotePort });
     socket.write(`${OK}${HI}`);
@@ -156,6 +158,14 @@ test("a status that the runtime cannot send is 502, and is named", async () => {
 test("a folded field arrives on one line, and a reply with no type is given none", async () => {
   const [folded] = await ours("a folded field");
   expect([folded.get("x-a"), folded.get("content-type")]).toEqual(["b c", undefined]);
+});
+
+test("what comes with a body's last piece is neither part of it nor the next reply", async () => {
+  const replies = [await world.call("odd/overlong"), await world.call("odd/overlong")];
+  expect(replies).toMatchObject([
+    { status: 200, text: "hi" },
+    { status: 200, text: "hi" },
+  ]);
 });
 
 test("a body that only the connection ends is an error if that is reset", async () => {
