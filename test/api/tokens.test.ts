@@ -213,7 +213,8 @@ test("a missing, wrong, expired, revoked and out-of-scope token each get their o
     await server.json("/client/web1/peer", { headers: { "x-restpipe-token": good, authorization: "Basic abc" } }),
   ).toMatchObject({ authorization: "Basic abc" });
   expect((await server.json("/client/web1/peer", bearing(MASTER))).tokenName).toBeUndefined();
-  await eventually(async () => (await server.call("/_/status", bearing(gone))).status === 401);
+  for (const lapsed of [gone, brief])
+    await eventually(async () => (await server.call("/_/status", bearing(lapsed))).status === 401);
   const answers = await Promise.all(
     [{}, bearing(`${good}x`), bearing(brief), bearing(gone), bearing(good)].map((init) =>
       server.call("/client/web1/deploy", { ...init, method: "POST" }),

@@ -67,9 +67,11 @@ test("a used, expired, revoked or mistyped token exits and says which", async ()
     await server.invite("web2", "--ttl", "0.1"),
     await server.invite("web3"),
   ];
+  const lapsed = Date.now() + 100;
   await joined(server, used);
   await server.ca("revoke", "web3");
   await server.invite("web3");
+  await eventually(() => Date.now() > lapsed);
   expect(await tryJoin(used)).toMatchObject({ code: 1, stderr: expect.stringContaining("already been used") });
   expect(await tryJoin(expired)).toMatchObject({ code: 1, stderr: expect.stringContaining("the token expired at") });
   expect(await tryJoin(revoked)).toMatchObject({ code: 1, stderr: expect.stringContaining("was revoked") });
