@@ -1,10 +1,17 @@
 import { resolve } from "node:path";
+import { UsageError } from "../base/errors.ts";
 import { restoreBackup, writeBackup } from "../host/backup.ts";
+import { hasAuthority } from "../identity/authority.ts";
 import type { Command } from "./command.ts";
 import { settingOptions } from "./command.ts";
 import { out, shortTime } from "./output.ts";
 
 const WHERE = settingOptions("server", ["dir", "config"]);
+
+function archiveOf([file = ""]: readonly string[]): string {
+  if (file === "-") throw new UsageError("A backup is a file, and cannot be piped. Give its name.");
+  return resolve(file);
+}
 
 export const backup: Command = {
   description: "Write the whole state directory to one file, consistent even while the node runs",
@@ -13,7 +20,7 @@ export const backup: Command = {
   examples: ["restpipe backup /var/backups/restpipe.tar.gz"],
   async run(input): Promise<void> {
     const settings = await input.settings("server");
-    const file = resolve(input.positionals[0] ?? "");
+    const file = archiveOf(input.positionals);
     const names = await writeBackup(settings.dir, file);
     out.log(`Wrote ${file}, with the ${names.length} files of ${settings.dir}. It holds private keys.`);
   },
@@ -26,10 +33,15 @@ export const restore: Command = {
   examples: ["restpipe restore /var/backups/restpipe.tar.gz"],
   async run(input): Promise<void> {
     const { dir } = await input.settings("server");
-    const { made, aside, merged } = await restoreBackup(dir, resolve(input.positionals[0] ?? ""));
+    const { made, aside, merged, queued } = await restoreBackup(dir, archiveOf(input.positionals));
     out.log(`Restored ${dir} as it was at ${shortTime(made)}.`);
     if (merged)
       out.log("Later changes to names, revocations, labels and tokens are kept. Later invites must be made again.");
+    else if (hasAuthority(dir))
+      out.log(
+        "There was no later ledger that could be read. Names and tokens that were revoked since then work again: revoke them again before you start the server.",
+      );
+    if (queued) out.log(`${queued} deferred event(s) were queued then, and are delivered when the node starts.`);
     if (aside) out.log(`What it held is now in ${aside}.`);
   },
 };

@@ -23,6 +23,7 @@ import { causeOf, codeOf, ignore, UserError } from "../base/errors.ts";
 import { hasAuthority } from "../identity/authority.ts";
 import { defaultPaths } from "../identity/identity.ts";
 import { LEDGER_FILE, Ledger } from "../identity/ledger.ts";
+import { Store } from "../outbox/store.ts";
 import { ensureDir, PRIVATE, syncPath } from "../storage/files.ts";
 import { runningNode } from "./running-node.ts";
 
@@ -91,6 +92,8 @@ async function inScratch<Result>(parent: string, work: (scratch: string) => Prom
 export async function writeBackup(dir: string, file: string): Promise<string[]> {
   const leave = new AbortController();
   try {
+    const absent = [dir, dirname(file)].find((each) => !existsSync(each));
+    if (absent) throw new Error(`there is no directory ${absent}`);
     const names = filesIn(dir, file);
     if (!names.some((name) => /\.(pem|db)$/.test(name)))
       throw new Error("it holds no identity. Name the node's directory with --dir");
@@ -153,11 +156,27 @@ async function keepLaterChanges(dir: string, scratch: string): Promise<boolean> 
   return true;
 }
 
+/** Returns how many events the restored outboxes have yet to deliver. */
+async function keepCancellations(dir: string, scratch: string): Promise<number> {
+  let queued = 0;
+  for (const name of ROLES.map((role) => `outbox.${role}.db`).filter((each) => existsSync(join(scratch, each)))) {
+    const restored = await Store.open(join(scratch, name), 0);
+    const current = existsSync(join(dir, name)) ? await Store.open(join(dir, name), 0).catch(ignore) : undefined;
+    try {
+      if (current) await restored.keepCancellationsOf(current);
+      queued += restored.depth;
+    } finally {
+      for (const store of [current, restored]) await store?.journal.close();
+    }
+  }
+  return queued;
+}
+
 /** Puts a backup in place. Whatever the directory held is moved to `aside`, inside it. Throws `UserError`. */
 export async function restoreBackup(
   dir: string,
   file: string,
-): Promise<{ made: string; aside: string | undefined; merged: boolean }> {
+): Promise<{ made: string; aside: string | undefined; merged: boolean; queued: number }> {
   for (const role of ROLES) {
     const node = await runningNode(dir, role);
     if (node) throw new UserError(`A ${role} is running from ${dir}, as process ${node.pid}.\nStop it first.`);
@@ -169,6 +188,7 @@ export async function restoreBackup(
       if (hasAuthority(dir) && !hasAuthority(scratch))
         throw new Error(`it has no CA's key, and ${dir} has one, so it is another node's. Restore it to another --dir`);
       const merged = await keepLaterChanges(dir, scratch);
+      const queued = await keepCancellations(dir, scratch);
       const { uid, gid } = statSync(dir);
       for (const name of readdirSync(scratch, { recursive: true, encoding: "utf8" })) {
         if (process.getuid?.() === 0) chownSync(join(scratch, name), uid, gid);
@@ -181,7 +201,7 @@ export async function restoreBackup(
       for (const name of old) renameSync(join(dir, name), join(aside ?? "", name));
       for (const name of readdirSync(scratch)) renameSync(join(scratch, name), join(dir, name));
       syncPath(dir);
-      return { made, aside, merged };
+      return { made, aside, merged, queued };
     });
   } catch (error) {
     throw new UserError(`Cannot restore ${file}: ${causeOf(error)}.`);

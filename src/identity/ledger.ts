@@ -34,6 +34,7 @@ export const LEDGER_FILE = "ledger.db";
 
 const FORMAT: Format = {
   what: "the ledger of names",
+  remedy: "`restpipe restore` puts a backup in its place.",
   pragmas: "PRAGMA busy_timeout = 5000; PRAGMA synchronous = FULL; PRAGMA cache_size = -512",
   migrations: [
     `CREATE TABLE names (

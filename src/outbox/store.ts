@@ -161,6 +161,18 @@ export class Store {
     for (const row of cancelled) this.onFinish(row);
   }
 
+  /** For a backup that takes the place of `later`: what has been cancelled since must not run. */
+  async keepCancellationsOf(later: Store): Promise<void> {
+    this.depth -= await this.journal.write(() => {
+      for (const { id } of later.all<Job>("SELECT id FROM jobs WHERE state = 'cancelled'"))
+        this.run("UPDATE jobs SET state = 'cancelled' WHERE id = ? AND finished IS NULL", id);
+      return later.all<Row>("SELECT id FROM events WHERE state = 'cancelled'").filter(({ id }) => {
+        const row = this.get(id);
+        return row && this.close(row, "queued", "cancelled", undefined);
+      }).length;
+    }, true);
+  }
+
   /** Expires what is overdue, and purges results older than `keepMs`. */
   async sweep(keepMs: number): Promise<void> {
     const overdue = this.all<Row>(

@@ -12,10 +12,12 @@ export interface Format {
   readonly migrations: readonly string[];
   /** Run before the first read. */
   readonly pragmas: string;
+  /** What to do about one that is damaged. */
+  readonly remedy?: string;
 }
 
 /** Opens or creates a database, and brings it up to date. One that is damaged or newer is reported and left as it is. */
-export async function openDatabase(path: string, { what, migrations, pragmas }: Format): Promise<Database> {
+export async function openDatabase(path: string, { what, migrations, pragmas, remedy }: Format): Promise<Database> {
   const { Database } = await import("bun:sqlite");
   if (path !== ":memory:") {
     ensureDir(dirname(path));
@@ -53,7 +55,8 @@ export async function openDatabase(path: string, { what, migrations, pragmas }: 
     const cause =
       ofDisk ??
       messageOf(error).replace(/^(file is not a database|database disk image is malformed)$/, "it is damaged ($1)");
-    throw new UserError(`Cannot open ${what} ${path}: ${cause}. It was left untouched.`);
+    const fix = remedy && cause.startsWith("it is damaged") ? ` ${remedy}` : "";
+    throw new UserError(`Cannot open ${what} ${path}: ${cause}. It was left untouched.${fix}`);
   }
 }
 

@@ -142,3 +142,45 @@ test("a restore gives no access back that a label or a revoked token took away, 
   expect(await run("restore", file)).toContain("labels and tokens are kept");
   expect((await run("label", "web1")) + (await run("token", "list"))).toMatch(/web1 +env=prod\n.*\ndev +revoked/);
 });
+
+test("what was cancelled after a backup stays cancelled, and restore counts what is still to be delivered", async () => {
+  const server = await startServer();
+  const [web1, file] = [await server.issue("web1"), join(tempDir(), "backup.tar.gz")];
+  const run = (...args) => mustRestpipe([...args, "--dir", server.dir]);
+  const { job } = await server.json("/client/web*/note//job", later());
+  const single = await server.json("/client/web1/note//single", later());
+  const kept = await server.json("/client/web1/note//kept", later());
+  await run("backup", file);
+  for (const path of [`jobs/${job.id}`, `events/${single.id}`]) await server.call(`/_/${path}`, { method: "DELETE" });
+  await server.kill();
+  expect(await run("restore", file)).toContain("1 deferred event(s) were queued");
+  await startClient(await server.start(), "web1", HANDLER, { dir: web1 });
+  await server.settled(kept.id);
+  expect((await server.json("/client/web1/notes")).filter((note) => /^(job|single|kept)$/.test(note))).toEqual([
+    "kept",
+  ]);
+  expect(await server.json(`/_/jobs/${job.id}`)).toMatchObject({ state: "cancelled", counts: { cancelled: 1 } });
+});
+
+test("a restore over a lost or damaged ledger says that revoked access comes back", async () => {
+  const server = await startServer();
+  await server.issue("web1");
+  await server.kill("SIGTERM");
+  const file = join(tempDir(), "backup.tar.gz");
+  await mustRestpipe(["backup", file, "--dir", server.dir]);
+  writeFileSync(join(server.dir, "ledger.db"), randomBytes(8192));
+  expect((await restpipe(["ca", "list", "--dir", server.dir])).stderr).toContain("`restpipe restore`");
+  for (const dir of [server.dir, tempDir()])
+    expect(await mustRestpipe(["restore", file, "--dir", dir])).toContain("revoke them again");
+  expect(await mustRestpipe(["restore", file, "--dir", server.dir])).not.toContain("revoke them again");
+});
+
+test("backup names the directory that is missing, and writes no keys to a file named -", async () => {
+  const [{ dir }, absent] = [await startServer(), join(tempDir(), "absent")];
+  for (const [file, from, fault] of [
+    [join(absent, "backup.tgz"), dir, `no directory ${absent}.`],
+    [join(tempDir(), "backup.tgz"), absent, `no directory ${absent}.`],
+    ["-", dir, "cannot be piped"],
+  ])
+    expect((await restpipe(["backup", file, "--dir", from])).stderr).toContain(fault);
+});
