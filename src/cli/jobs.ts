@@ -1,15 +1,20 @@
-import { UsageError, UserError } from "../base/errors.ts";
+import { ignore, UsageError, UserError } from "../base/errors.ts";
 import * as kinds from "../config/kinds.ts";
 import { JOB_STATES } from "../outbox/jobs.ts";
 import { STATES } from "../outbox/schema.ts";
 import type { EventStatus, JobStatus } from "../outbox/status.ts";
-import type { Command } from "./command.ts";
+import type { Command, Input } from "./command.ts";
 import { JSON_OPTION } from "./listings.ts";
 import { expectSuccess, FRONT_OPTIONS, localFront, readFront } from "./local-front.ts";
 import { out, printJson, printTable, shortTime } from "./output.ts";
 import { StatusLine } from "./progress.ts";
 
 const STATE = kinds.oneOf(...JOB_STATES);
+
+/** How long `--follow` waits for a node that is restarting. */
+const RESTART_SECONDS = 60;
+/** A node that is draining answers at once, whatever it is asked to wait. */
+const PAUSE_MS = 100;
 
 type Detailed = JobStatus & { events?: EventStatus[] };
 
@@ -25,11 +30,34 @@ function printJobs(jobs: readonly JobStatus[]): void {
   );
 }
 
+type Ask = (rest: string, init?: RequestInit) => Promise<Detailed>;
+
+/** A `patient` one reads again through a restart, after which the node may have another address. */
+async function askerFor(input: Input, id: string, patient: boolean): Promise<Ask> {
+  let front = await localFront(input, ["server", "client"]);
+  return async (rest, init = {}) => {
+    const deadline = performance.now() + (patient && !init.method ? RESTART_SECONDS * 1000 : 0);
+    for (let lost = false; ; lost = true) {
+      const response = await front(`/_/jobs/${encodeURIComponent(id)}${rest}`, init).catch(ignore);
+      const late = performance.now() >= deadline;
+      // Meanwhile another node may answer, which does not know the job.
+      if (response && (late || response.ok || !(lost || response.status === 503))) {
+        const job = await (await expectSuccess(response)).json().catch(ignore);
+        if (job) return job as Detailed;
+      } else await response?.body?.cancel().catch(ignore);
+      if (late) throw new UserError("The node has stopped answering. The job goes on when it is back.");
+      await Bun.sleep(PAUSE_MS);
+      front = (await localFront(input, ["server", "client"]).catch(ignore)) ?? front;
+    }
+  };
+}
+
 /** Until nothing of it runs or can start. */
-async function follow(ask: (query: string, init: RequestInit) => Promise<Detailed>): Promise<void> {
+async function follow(ask: Ask): Promise<void> {
   const line = new StatusLine();
-  for (let job = await ask("?events=none", {}); job.state === "running" || job.counts.delivering; ) {
+  for (let job = await ask("?events=none"); job.state === "running" || job.counts.delivering; ) {
     line.show(progressOf(job));
+    await Bun.sleep(PAUSE_MS);
     job = await ask("?events=none", { headers: { prefer: "wait=0.5" } });
   }
   line.clear();
@@ -66,13 +94,7 @@ export const jobs: Command = {
       else printJobs(answer.jobs);
       return 0;
     }
-    const front = await localFront(input, ["server", "client"]);
-    const ask = async (rest: string, init: RequestInit = {}): Promise<Detailed> => {
-      const response = await front(`/_/jobs/${encodeURIComponent(id)}${rest}`, init).catch(() => {
-        throw new UserError("The node has stopped answering. The job goes on when it is back.");
-      });
-      return (await expectSuccess(response)).json() as Promise<Detailed>;
-    };
+    const ask = await askerFor(input, id, Boolean(following));
     if (resume || cancel) await ask(resume ? "/resume" : "", { method: resume ? "POST" : "DELETE" });
     if (following) await follow(ask);
     const job = await ask("");

@@ -42,6 +42,20 @@ function rolloutOf({
   return { batch: countIn("X-Event-Batch", batch, 1), maxFailures: countIn("X-Event-Max-Failures", most, 0) };
 }
 
+/** Other `X-Event-` headers are passed over, since webhooks send some of their own. */
+const NEAR_MISSES = [
+  ["X-Event-Batch", /^x[-_]events?[-_]batch(es|[-_]?size)?$/],
+  ["X-Event-Max-Failures", /^x[-_]events?[-_]max[-_]?(fail(ure|ed)?|error)s?$/],
+] as const;
+
+/** Passing over one of these would send a careful rollout to all clients at once. Throws `Refused`. */
+export function refuseMisspeltRollout(fields: Record<string, string>): void {
+  for (const name in fields)
+    for (const [meant, near] of NEAR_MISSES)
+      if (near.test(name) && name !== meant.toLowerCase())
+        throw new Refused("BadRequest", `There is no header ${name}. Did you mean ${meant}?`);
+}
+
 /** What a request's headers ask of restpipe itself. Throws `Refused`. */
 export function deliveryOptionsOf(
   fields: Record<string, string>,

@@ -1,10 +1,11 @@
 import { LIMITS } from "../base/limits.ts";
 import { METHODS } from "../base/names.ts";
+import { looksLikeSelector } from "../base/selector.ts";
 import { EMPTY } from "../event/body.ts";
 import { nextEventId } from "../event/create.ts";
 import { ended, Refused } from "../event/failure.ts";
 import { OPTIONAL_UPGRADES, toBlock } from "../event/headers.ts";
-import { deliveryOptionsOf, secondsIn } from "../event/http.ts";
+import { deliveryOptionsOf, refuseMisspeltRollout, secondsIn } from "../event/http.ts";
 import { Lifetime } from "../event/lifetime.ts";
 import { parseFrontPath } from "../event/path.ts";
 import type { PipeEvent, Reply } from "../event/types.ts";
@@ -55,6 +56,7 @@ export function toEvent(
   // The runtime drops the body of these.
   if (length !== 0 && (verb === "get" || verb === "head" || verb === "trace"))
     throw new Refused("BadRequest", `A ${request.method} request cannot have a body here. Use POST.`);
+  if (looksLikeSelector(place.target)) refuseMisspeltRollout(fields);
   const { ordered, rollout, deferSeconds } = deliveryOptionsOf(fields);
   const chosen = fields["x-event-timeout"];
   const lifetime =

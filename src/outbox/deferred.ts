@@ -23,6 +23,7 @@ class Lazy<Value> {
   value: Value | undefined;
   fault = "";
   private opening: Promise<Value> | undefined;
+  private retired = false;
 
   constructor(
     readonly path: string,
@@ -31,6 +32,7 @@ class Lazy<Value> {
 
   /** Throws `Refused`. */
   get(): Promise<Value> {
+    if (this.retired) return Promise.reject(new Refused("Unavailable", "The node is stopping."));
     this.opening ??= this.open(this.path).then(
       (value) => {
         this.value = value;
@@ -54,6 +56,14 @@ class Lazy<Value> {
   /** Opens it only if an earlier run made it. */
   async existing(): Promise<Value | undefined> {
     return this.value ?? (existsSync(this.path) ? this.get() : undefined);
+  }
+
+  /** Returns what there is to close. A caller whose connection is still open is refused from now on. */
+  retire(): Value | undefined {
+    const { value } = this;
+    this.value = undefined;
+    this.retired = true;
+    return value;
   }
 
   private retry(): void {
@@ -159,7 +169,8 @@ export class Deferred {
   }
 
   async close(): Promise<void> {
-    await this.outbox.value?.store.journal.close();
-    await this.inbox.value?.journal.close();
+    const [outbox, inbox] = [this.outbox.retire(), this.inbox.retire()];
+    await outbox?.store.journal.close();
+    await inbox?.journal.close();
   }
 }

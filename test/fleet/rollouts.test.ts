@@ -5,7 +5,7 @@ import { join } from "node:path";
 import { labelled, makeFleet } from "../harness/fleet.ts";
 import { listen, ndjson } from "../harness/http.ts";
 import { later, startClient, startServer } from "../harness/nodes.ts";
-import { eventually, freePort, ROOT, restpipe } from "../harness/process.ts";
+import { eventually, freePort, mustExec, ROOT, restpipe, startRestpipe } from "../harness/process.ts";
 import { startPrometheus } from "../harness/programs.ts";
 
 const careful = (batch, maxFailures) => ({
@@ -162,4 +162,58 @@ test("Prometheus discovers and scrapes a fleet with the configuration in the doc
     (await server.call("/client/web3/node/metrics?restpipe_wait=0")).status,
   ]).toEqual(["0", 503]);
   expect((await server.call("/_/targets")).status).toBe(400);
+});
+
+test("jobs --follow outlasts a restart, and a stopping node refuses its readers without an internal error", async () => {
+  const server = await startServer();
+  const fleet = await makeFleet(server, 4);
+  await fleet.start();
+  fleet.set(...fleet.names.map((name) => `hold-${name}`));
+  const { id } = (await deploy(server, careful(1))).json.job;
+  const follower = startRestpipe(["jobs", id, "--follow", "--dir", server.dir]);
+  // The follower is the only command, so a connection to the commands' socket is its.
+  const { socket } = await Bun.file(join(server.dir, "restpipe.server.node.json")).json();
+  await eventually(async () => (await mustExec(["ss", "-Hx", "state", "established"])).includes(socket.slice(1)));
+  const statuses = new Set();
+  const running = (turn) => eventually(() => fleet.started()[turn]);
+  for (const turn of [0, 1, 2]) {
+    const name = await running(turn);
+    statuses.add((await server.call(`/_/jobs/${id}`)).status);
+    const read = async () => {
+      for (;;) statuses.add((await server.call(`/_/jobs/${id}`)).status);
+    };
+    const readers = Promise.allSettled(Array.from({ length: 8 }, read));
+    const stopped = server.kill("SIGTERM");
+    fleet.clear(`hold-${name}`);
+    await Promise.all([stopped, readers]);
+    await server.start();
+  }
+  fleet.clear(`hold-${await running(3)}`);
+  expect([await follower.exited, follower.stdout]).toEqual([0, expect.stringContaining("4 done; 0 failure")]);
+  expect([...statuses].filter((status) => status !== 503)).toEqual([200]);
+  expect(fleet.started().toSorted()).toEqual(fleet.names);
+}, 120_000);
+
+test("a misspelt rollout header calls nobody, and a webhook's own X-Event- headers pass", async () => {
+  const server = await startServer();
+  const fleet = await makeFleet(server, 2);
+  await fleet.start();
+  for (const [typed, meant] of [
+    ["X-Event-Batch-Size", "X-Event-Batch"],
+    ["X_Event_Batch", "X-Event-Batch"],
+    ["X-Event-Max-Failure", "X-Event-Max-Failures"],
+    ["X-Event-MaxFailures", "X-Event-Max-Failures"],
+    ["X-Event-Max-Errors", "X-Event-Max-Failures"],
+  ])
+    for (const init of [{ method: "POST", headers: { [typed]: "1" } }, later(undefined, { [typed]: "1" })])
+      expect(await server.call("/client/h*/deploy", init)).toMatchObject({
+        status: 400,
+        exception: { message: expect.stringContaining(`Did you mean ${meant}?`) },
+      });
+  expect(fleet.started()).toEqual([]);
+  await server.call("/client/h*/deploy", {
+    method: "POST",
+    headers: { "x-event-key": "push", "x-event-batch-id": "7" },
+  });
+  expect(fleet.started().toSorted()).toEqual(fleet.names);
 });
