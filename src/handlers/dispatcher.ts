@@ -167,7 +167,15 @@ export class Dispatcher {
     if (verb === CONNECT) return this.wrongKind(event, noun);
     if (!VERBS.includes(verb)) {
       const message = `Only a forwarded service takes ${verb.toUpperCase()}. Handlers take ${VERBS.join(", ").toUpperCase()}.`;
-      return refuse(event, "NotImplemented", message);
+      const [first = ""] = event.path.split("/");
+      const near =
+        event.permitted || event.site || verbs
+          ? ""
+          : suggest(
+              first,
+              [...this.mounts.keys()].filter((each) => each !== toNoun(first)),
+            );
+      return refuse(event, "NotImplemented", message + near);
     }
     if (!verbs) return answer(event, 404, CODE.noHandler, "NoHandler", this.unknown(event, name, noun));
     return this.missing(

@@ -144,7 +144,7 @@ export function checkForwards({ forward }: Settings): Promise<Finding[]> {
         messageOf,
       );
       const detail = fault
-        ? `Cannot reach ${what} (${fault}).\nStart that service, or correct --forward.`
+        ? `Cannot reach ${what} (${fault}).\nCheck that the service runs, and its --forward or [forward.${name}].`
         : `${what} accepts connections`;
       return { check: "forward", ok: !fault, detail };
     }),

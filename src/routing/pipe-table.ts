@@ -125,7 +125,10 @@ export class PipeTable {
         const left = deadline - performance.now();
         if (this.closing) throw new Refused("NoPipe", `${search.absent}, and this node is stopping.`);
         if (left < 1)
-          throw new Refused("NoPipe", `${search.absent}, and none came within ${waitMs / 1000} s (--wait).`);
+          throw new Refused(
+            "NoPipe",
+            `${search.absent}, and none came within ${waitMs / 1000} s${waitMs === this.waitMs ? " (--wait)" : ""}.`,
+          );
         const keys = search.keys();
         // A pipe may have arrived while the search was asking elsewhere.
         const arrived = keys.some((key) =>

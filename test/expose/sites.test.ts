@@ -247,6 +247,7 @@ test.each([
   ["3000=/_/status", "is not /server/NOUN"],
   ["3000=/client/web*/app", "many clients"],
   ["tcp://3000=/client/{name}/app", "no Host"],
+  ["3000=/client/any:web-{name}/app", "cannot go with any:"],
   ["3000=/client/a/app,3000=/client/b/app", "given twice"],
   ["3000=/server/app", "which is its own"],
 ])("--expose %s is refused, and says why", async (value, why) => {

@@ -6,7 +6,7 @@ import { join } from "node:path";
 import { openssl, outsideCa } from "../harness/certificates.ts";
 import { listen, ndjson } from "../harness/http.ts";
 import { HANDLER, later, post, startClient, startPair, startServer } from "../harness/nodes.ts";
-import { mustRestpipe, restpipe, tempDir } from "../harness/process.ts";
+import { freePort, mustRestpipe, restpipe, tempDir } from "../harness/process.ts";
 import { shared } from "../harness/shared.ts";
 
 let requests = 0;
@@ -158,4 +158,13 @@ test("a fan-out asks a service for no content coding, and keeps its large intege
   const { text } = await world.server.call("/client/*/my-app/", { headers: { "accept-encoding": "gzip" } });
   expect(ndjson(text)[0].data.headers["accept-encoding"]).toBeUndefined();
   expect((await world.server.call("/client/*/my-app/big")).text).toMatch(/^[^\n]*"id": ?9007199254740993}}\n$/);
+});
+
+test("a WebDAV method on a misspelt forward suggests the right one", async () => {
+  const server = await startServer();
+  await startClient(server, "web1", ["--forward", `dav=http://127.0.0.1:${freePort()}`]);
+  expect(await server.call("/client/web1/dva/", { method: "PROPFIND" })).toMatchObject({
+    status: 501,
+    exception: { message: expect.stringContaining("Did you mean dav?") },
+  });
 });
