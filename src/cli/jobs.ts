@@ -40,8 +40,9 @@ async function askerFor(input: Input, id: string, patient: boolean): Promise<Ask
     for (let lost = false; ; lost = true) {
       const response = await front(`/_/jobs/${encodeURIComponent(id)}${rest}`, init).catch(ignore);
       const late = performance.now() >= deadline;
-      // Meanwhile another node may answer, which does not know the job.
-      if (response && (late || response.ok || !(lost || response.status === 503))) {
+      // Once the node is lost another may answer, which does not know the job.
+      const mayPass = !response?.ok && (lost || response?.status === 503);
+      if (response && (late || !mayPass)) {
         const job = await (await expectSuccess(response)).json().catch(ignore);
         if (job) return job as Detailed;
       } else await response?.body?.cancel().catch(ignore);

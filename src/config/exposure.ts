@@ -62,7 +62,7 @@ function faultOf({ tcp, to, target, host, crt, key, password }: Exposure, named:
   if (typeof selector === "string") return selector;
   if (!selector && looksLikeSelector(target))
     return `${to} is many clients, and a site or a port leads to one. For whichever is least busy, write ${ANY_OF}${target}`;
-  if (named && target.startsWith(ANY_OF)) return `in ${to}, {name} names one client, so it cannot go with ${ANY_OF}`;
+  if (named && selector) return `in ${to}, {name} names one client, so it cannot go with ${ANY_OF}`;
   if (named ? !/^[\w.-]*\{name\}[\w.-]*$/.test(target) : /[{}]/.test(target))
     return `in ${to}, the client may hold {name} once, beside letters and digits`;
   if (tcp && named) return "a TCP connection has no Host to take {name} from. Use `restpipe connect`";

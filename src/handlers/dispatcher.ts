@@ -167,15 +167,7 @@ export class Dispatcher {
     if (verb === CONNECT) return this.wrongKind(event, noun);
     if (!VERBS.includes(verb)) {
       const message = `Only a forwarded service takes ${verb.toUpperCase()}. Handlers take ${VERBS.join(", ").toUpperCase()}.`;
-      const [first = ""] = event.path.split("/");
-      const near =
-        event.permitted || event.site || verbs
-          ? ""
-          : suggest(
-              first,
-              [...this.mounts.keys()].filter((each) => each !== toNoun(first)),
-            );
-      return refuse(event, "NotImplemented", message + near);
+      return refuse(event, "NotImplemented", message + (verbs ? "" : this.nearMount(event)));
     }
     if (!verbs) return answer(event, 404, CODE.noHandler, "NoHandler", this.unknown(event, name, noun));
     return this.missing(
@@ -195,19 +187,25 @@ export class Dispatcher {
   }
 
   /** A caller whom rules or a scope bind is told of no other noun, since it may be one that it is not to know. */
-  private unknown({ permitted, site, path }: PipeEvent, name: string, noun: string): string {
+  private unknown(event: PipeEvent, name: string, noun: string): string {
     const { role } = this.settings;
-    const nouns = permitted || site ? [] : [...new Set([...this.mounts.keys(), ...this.nouns.keys()])].sort();
+    const nouns = mayLearnNouns(event) ? [...new Set([...this.mounts.keys(), ...this.nouns.keys()])].sort() : [];
     const more = `\`restpipe describe ${role === "server" ? role : "CLIENT"}\` lists what it offers`;
     if (!noun)
       return `The path names no noun. ${more}${nouns.length ? `: ${nouns.slice(0, 20).join(", ")}${nouns.length > 20 ? ", …" : ""}` : ""}.`;
-    const [first = "", ...rest] = path.split("//")[0]?.split("/") ?? [];
+    const [first = "", ...rest] = event.path.split("//")[0]?.split("/") ?? [];
     const meant =
       rest.length && nouns.includes(toNoun(first))
         ? ` Arguments follow two slashes: ${first}//${rest.join("/").slice(0, 100)}`
         : "";
     const near = suggest(noun, nouns) || (rest.length ? suggest(first, nouns) : "");
     return `The ${role} has no handler ${name.slice(0, 200)}.${meant || near || ` ${more}.`}`;
+  }
+
+  private nearMount(event: PipeEvent): string {
+    const [first = ""] = event.path.split("/");
+    const others = [...this.mounts.keys()].filter((each) => each !== toNoun(first));
+    return mayLearnNouns(event) ? suggest(first, others) : "";
   }
 
   private missing(event: PipeEvent, name: string, verbs: readonly string[]): Reply {
@@ -294,4 +292,9 @@ export class Dispatcher {
     series.ticks.tick();
     series.timings.time(ms);
   }
+}
+
+/** Neither a restricted caller nor a site's visitor is told what else there is. */
+function mayLearnNouns({ permitted, site }: PipeEvent): boolean {
+  return !permitted && !site;
 }
