@@ -1,8 +1,8 @@
-import { VERSION } from "../base/version.ts";
+import { BUILD } from "../base/version.ts";
 
 // Called by one of RestPipe 0.2's names, it is that command.
 const args = [...(/(?<=^|\/)rp_(?:server|client)_\w+$/.exec(process.argv0) ?? []), ...process.argv.slice(2)];
 
 // Everything else loads on demand, so that each command pays only for its own code.
-if (args[0] === "--version" || args[0] === "-v") console.log(VERSION);
+if (args[0] === "--version" || args[0] === "-v") console.log(BUILD);
 else process.exit(await (await import("./run.ts")).run(args));

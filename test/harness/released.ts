@@ -3,7 +3,7 @@ import { dirname, join } from "node:path";
 import { mustExec, ROOT, tool } from "./process.ts";
 
 /** The commit of each release, oldest first. What works with one of them must work for good. */
-export const RELEASES = ["d323d6e"];
+export const RELEASES = ["d323d6e", "43f1c4c"];
 
 /** Builds a release from this repository's history, once. Returns its source tree and its binary. */
 export async function buildRelease(commit = RELEASES.at(-1)) {
