@@ -57,6 +57,8 @@ export interface PipeEvent extends Message {
   deferSeconds?: number;
   /** Deferred delivery: how long the receiver keeps the reply for a redelivery. */
   recordSeconds?: number;
+  /** Deferred delivery: answer from the record or the run in progress, and start nothing. */
+  replayOnly?: boolean;
   /** For restpipe itself. No path typed at a front can set it. */
   control?: boolean;
   /** From a site's visitor: the path's first segment is the noun, whatever follows it. */

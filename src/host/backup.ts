@@ -163,6 +163,7 @@ async function keepCancellations(dir: string, scratch: string): Promise<number> 
     const restored = await Store.open(join(scratch, name), 0);
     const current = existsSync(join(dir, name)) ? await Store.open(join(dir, name), 0).catch(ignore) : undefined;
     try {
+      await restored.markRestored();
       if (current) await restored.keepCancellationsOf(current);
       queued += restored.depth;
     } finally {

@@ -4,8 +4,8 @@ import type { Row } from "./schema.ts";
 interface Batch {
   /** Events whose client is being looked for. None after them in order of name may start meanwhile. */
   readonly looking: Set<number>;
-  /** Events whose client is there, with its name. */
-  readonly ready: Map<number, string>;
+  /** Events whose client is there. */
+  readonly ready: Map<number, Row>;
   readonly admitted: Set<number>;
   scheduled: boolean;
 }
@@ -22,8 +22,8 @@ export class Batches {
 
   /** Whether the event may be sent now. If not, its target is woken when it may. */
   async admit(row: Row, isDue: () => Promise<boolean>): Promise<"now" | "absent" | "waiting"> {
-    const { job, seq, target, attempts } = row;
-    if (!job || attempts > 0 || !this.jobs.at(job)?.batch) return (await isDue()) ? "now" : "absent";
+    const { job, seq, busyUntil } = row;
+    if (!job || busyUntil !== null || !this.jobs.at(job)?.batch) return (await isDue()) ? "now" : "absent";
     const batch = this.byJob.get(job) ?? {
       looking: new Set(),
       ready: new Map(),
@@ -35,9 +35,13 @@ export class Batches {
     if (!(await isDue())) return "absent";
     batch.looking.delete(seq);
     if (batch.admitted.has(seq)) return "now";
-    batch.ready.set(seq, target);
+    batch.ready.set(seq, row);
     this.review(job);
     return "waiting";
+  }
+
+  isWaiting({ job, seq }: Row): boolean {
+    return this.byJob.get(job ?? 0)?.ready.has(seq) ?? false;
   }
 
   /** The event neither waits for a place nor is being sent. If it may be running, the table holds its place. */
@@ -61,17 +65,16 @@ export class Batches {
 
   private fill(job: number, { looking, ready, admitted }: Batch): void {
     const { state, batch: size } = this.jobs.at(job) ?? {};
-    if (state !== "running") {
-      for (const target of ready.values()) this.wake(target);
-      return;
-    }
-    const free = (size ?? 0) - new Set([...admitted, ...this.jobs.started(job)]).size;
+    // A lost event of a stopped job is still sent again, so it goes on waiting for a place. The others step aside.
+    for (const { seq, queue, attempts } of state === "running" ? [] : [...ready.values()])
+      if ((!attempts || state !== "stopped") && ready.delete(seq)) this.wake(queue);
+    const free = (size ?? 0) - new Set([...admitted, ...this.jobs.started(job).map(({ seq }) => seq)]).size;
     if (free <= 0) return;
     const undecided = looking.values().reduce((least, seq) => Math.min(least, seq), Number.POSITIVE_INFINITY);
     for (const seq of Float64Array.from(ready.keys()).sort().subarray(0, free)) {
       if (seq > undecided) return;
       admitted.add(seq);
-      this.wake(ready.get(seq) as string);
+      this.wake((ready.get(seq) as Row).queue);
       ready.delete(seq);
     }
   }

@@ -18,6 +18,8 @@ import { isVisibleTo } from "./requests.ts";
 
 const RETRY_MS = 2000;
 
+const noRecord: Route = async () => refusal("Gone", "The event has no recorded reply here.");
+
 /** A database that opens on first use. After a failure it is tried again, but not for every call. */
 class Lazy<Value> {
   value: Value | undefined;
@@ -122,7 +124,8 @@ export class Deferred {
   receiving(peer: Peer, direct: Route): Route {
     return (event) => {
       if (!event.recordSeconds) return direct(event);
-      return caught(async () => (await this.inbox.get()).receive(event, event.origin ?? peer, direct))(event);
+      const route = event.replayOnly ? noRecord : direct;
+      return caught(async () => (await this.inbox.get()).receive(event, event.origin ?? peer, route))(event);
     };
   }
 
@@ -160,7 +163,7 @@ export class Deferred {
 
   /** These targets, or with none given all, may have become reachable. */
   wake(targets?: Iterable<string>): void {
-    this.outbox.value?.queues.wake(targets);
+    this.outbox.value?.wake(targets);
   }
 
   stop(): void {

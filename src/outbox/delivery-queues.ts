@@ -1,5 +1,6 @@
 import { ignore, messageOf } from "../base/errors.ts";
 import { LIMITS } from "../base/limits.ts";
+import { SERVER } from "../base/names.ts";
 import { ANY_OF } from "../base/selector.ts";
 import type { Settings } from "../config/table.ts";
 import { EMPTY } from "../event/body.ts";
@@ -25,6 +26,10 @@ export interface Destinations {
   isDue(intent: Intent): Promise<boolean>;
   /** The client that an event for `any:` should go to now, if there is one. */
   choose(intent: Intent): Promise<string | undefined>;
+  /** On a server: the refusal of an event that its scoped token may not send. */
+  denialOf?(intent: Intent): Reply | undefined;
+  /** On a server: the refusal of all that this scoped token sent, if it has been revoked. */
+  revocationOf?(tokenId: string): Reply | undefined;
 }
 
 /** `waiting` is for a place in a job's batch. */
@@ -39,6 +44,7 @@ interface TargetQueue {
 const RECORD_MARGIN_SECONDS = 3600;
 /** How often an absent target is asked about. A server hears when its clients arrive, and a client does not. */
 const POLL_MS = { server: 10_000, client: 1000 };
+const NAMED_CLIENTS = 10;
 const RETRY_MS = { first: 50, longest: 5000 };
 /** Only finished events free a full disk, so a reply that does not fit must not hold up those behind it for ever. */
 const TRIES_TO_KEEP_A_REPLY = 30;
@@ -52,7 +58,6 @@ const logTrouble = limited("warn", "outbox failures");
 /** Delivers the queued events: for each target one at a time and in order, and all targets side by side. */
 export class DeliveryQueues {
   delivering = 0;
-  onLost: (row: Row) => void = ignore;
   private readonly queues = new Map<string, TargetQueue>();
   private readonly bodies = new Map<number, { loaded: Promise<Whole>; users: number }>();
   /** The targets with `any:`, for which every arrival is news. */
@@ -67,7 +72,7 @@ export class DeliveryQueues {
     private readonly settings: Pick<Settings, "role" | "outboxAttempts" | "maxBody">,
   ) {
     this.batches = new Batches(store.jobs, (target) => this.wake([target]));
-    for (const target of store.targets()) this.start(target);
+    for (const target of store.queues()) this.start(target);
   }
 
   /** There may be a new event for this target. */
@@ -86,6 +91,20 @@ export class DeliveryQueues {
       if (queue) queue.woken = true;
       queue?.wake?.();
     }
+  }
+
+  /** The client, the selector, or the clients that fill its batch. Nothing if it is not waiting for any. */
+  waitingFor(row: Row): string | null {
+    const paused = row.job && !row.attempts && this.store.jobs.at(row.job)?.state === "stopped";
+    const first = row.state === "queued" && !paused ? this.store.next(row.queue) : undefined;
+    if (!first) return null;
+    const running = first.job && this.batches.isWaiting(first) ? this.store.jobs.started(first.job) : [];
+    if (running.length)
+      return running
+        .slice(0, NAMED_CLIENTS)
+        .map(({ target }) => target)
+        .join(",");
+    return (first.attempts && first.chosen) || first.target || SERVER;
   }
 
   stop(): void {
@@ -115,11 +134,11 @@ export class DeliveryQueues {
       if (row && outcome !== "waiting") this.batches.leave(row);
       setbacks = outcome === "again" ? setbacks + 1 : 0;
       if (outcome === "finished" || queue.woken) continue;
-      // A client holds up its job's batch for as long as it is missed, so that is watched closely.
+      // A client holds up other events for as long as it is missed, so that is watched closely.
       const poll =
         outcome === "waiting"
           ? POLL_MS.server
-          : row?.job && row.attempts && !row.lost
+          : row && this.holdsUpOthers(row)
             ? POLL_MS.client
             : POLL_MS[this.settings.role];
       await new Promise<void>((resolve) => {
@@ -137,11 +156,22 @@ export class DeliveryQueues {
     this.open.delete(target);
   }
 
-  /** A job's event may still be running on a client that has vanished, but not for ever. */
+  /** It has a place in a batch, or heads a queue that other clients could serve. */
+  private holdsUpOthers({ job, queue, busyUntil }: Row): boolean {
+    return busyUntil !== null && (job !== null || this.open.has(queue));
+  }
+
+  /** An event may still be running on a client that has vanished, but not for ever. */
   private async missed(row: Row, ms: number): Promise<void> {
-    if (!row.job || !row.attempts || row.lost || ms < this.store.head(row).timeoutMs) return;
-    await this.store.jobs.lose(row);
-    this.onLost(row);
+    if (!this.holdsUpOthers(row) || Date.now() < (row.busyUntil ?? 0) || ms < this.store.head(row).timeoutMs) return;
+    await this.store.lose(row);
+    this.start(row.chosen ?? row.queue);
+  }
+
+  /** What ends an event that may not be started any more. With no reply, it is cancelled. */
+  private withdrawal({ job }: Row, intent: Intent): { reply: Reply | undefined } | undefined {
+    const reply = this.destinations.denialOf?.(intent);
+    return reply || (job && this.store.jobs.at(job)?.state === "cancelled") ? { reply } : undefined;
   }
 
   private async step(row: Row): Promise<Outcome> {
@@ -162,16 +192,20 @@ export class DeliveryQueues {
       return store.finish(row, "queued", "cancelled").then(() => "finished");
     const head = store.head(row);
     // Only the client that may have run an event can tell that it has.
-    const free = this.open.has(row.target) && !row.attempts;
+    const free = this.open.has(row.queue) && !row.attempts;
     const target = free ? await destinations.choose({ ...head, target: row.target }) : (row.chosen ?? row.target);
     if (target === undefined) return "absent";
-    const turn = free ? "now" : await this.batches.admit(row, () => destinations.isDue({ ...head, target }));
+    const intent = { ...head, target };
+    // Only its reply is fetched, which takes neither the token's scope nor a place in the batch.
+    if (row.attempts && this.withdrawal(row, intent))
+      return (await destinations.isDue({ ...intent, token: undefined })) ? this.deliver(row, intent) : "absent";
+    const turn = free ? "now" : await this.batches.admit(row, () => destinations.isDue(intent));
     if (turn !== "now") return turn;
     if (this.stopped || store.overflowing) return "again";
     const body = this.borrowBody(row);
     try {
       const { bytes } = await body.loaded;
-      return this.stopped ? "again" : await this.deliver(row, { ...head, target, body: bytes });
+      return this.stopped ? "again" : await this.deliver(row, intent, bytes);
     } finally {
       body.giveBack();
     }
@@ -203,19 +237,32 @@ export class DeliveryQueues {
     return { loaded: shared.loaded, giveBack };
   }
 
-  private async deliver(
-    row: Row,
-    { timeoutMs, firm, ...request }: Head & { target: string; body: Uint8Array },
-  ): Promise<"finished" | "again"> {
+  /** With no body, or if it is withdrawn meanwhile, an event that may have run is only asked for its reply. */
+  private async deliver(row: Row, head: Head & Intent, body?: Uint8Array): Promise<"finished" | "again"> {
     const { store } = this;
+    const { timeoutMs, firm, ...request } = head;
     let lifetime: Lifetime | undefined;
+    if (this.stopped) return "again";
     this.delivering++;
     try {
       const chosen = request.target === row.target ? undefined : request.target;
-      if (!(await store.begin(row, chosen ?? null))) return "finished";
+      if (!(await store.begin(row, chosen ?? null, timeoutMs))) return "finished";
       lifetime = new Lifetime(timeoutMs, firm);
+      lifetime.onExtend = (ms): void => void store.extend(row, ms).catch(ignore);
       const recordSeconds = Math.ceil((row.expires - Date.now()) / 1000) + RECORD_MARGIN_SECONDS;
-      const reply = { ...(await this.send({ ...request, id: row.id, recordSeconds, lifetime })), client: chosen };
+      const withdrawn = this.withdrawal(row, head);
+      const event = { ...request, id: row.id, recordSeconds, lifetime, body: body ?? EMPTY };
+      const recall = { ...event, body: EMPTY, token: undefined, replayOnly: true };
+      const answer = !withdrawn && body ? await this.send(event) : row.attempts ? await this.send(recall) : undefined;
+      if (!answer || ((withdrawn || !body) && answer.delivery === "not-sent" && !mayPass(answer))) {
+        await this.persist(() =>
+          withdrawn
+            ? store.finish(row, "delivering", withdrawn.reply ? "failed" : "cancelled", withdrawn.reply)
+            : store.requeue(row, false),
+        );
+        return "finished";
+      }
+      const reply = { ...answer, client: chosen };
       const fields = { id: row.id, call: row.call };
       if (mayPass(reply) && !reply.recorded) {
         await this.persist(() => store.requeue(row, reply.delivery === "unknown"));

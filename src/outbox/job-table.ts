@@ -49,10 +49,16 @@ export class JobTable {
   }
 
   /** The events that take a place in the batch: those that are running, and those that may be. */
-  started(job: number): number[] {
-    const sql =
-      "SELECT seq FROM events WHERE job = ? AND state IN ('queued', 'delivering') AND attempts > 0 AND NOT lost";
-    return this.all<Row>(sql, job).map(({ seq }) => seq);
+  started(job: number): Row[] {
+    return this.all("SELECT * FROM events WHERE job = ? AND busyUntil IS NOT NULL", job);
+  }
+
+  /** The unfinished events whose clients have since been sent something newer for the same noun. */
+  overtaken(job: number): Row[] {
+    return this.all(
+      "SELECT * FROM events WHERE job = ? AND state = 'queued' AND overtakenBy NOT NULL ORDER BY seq",
+      job,
+    );
   }
 
   /** Within a transaction. */
@@ -88,14 +94,6 @@ export class JobTable {
       Date.now(),
       job,
     );
-  }
-
-  /** The event gives up its place, and counts as a failure. It is still sent again if its client returns. */
-  lose({ seq, job }: Row): Promise<void> {
-    return this.journal.write(() => {
-      const sql = "UPDATE events SET lost = 1 WHERE seq = ? AND finished IS NULL AND NOT lost RETURNING seq";
-      if (job && this.all(sql, seq).length) this.settle(job, true);
-    }, false);
   }
 
   /** With a whole allowance of failures again. */

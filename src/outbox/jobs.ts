@@ -1,10 +1,11 @@
 import { jsonReply, Refused } from "../event/failure.ts";
 import type { PipeEvent, Principal, Reply, Rollout } from "../event/types.ts";
 import { Waiting } from "../event/waiting.ts";
+import { log } from "../telemetry/log.ts";
 import type { DeliveryQueues } from "./delivery-queues.ts";
 import { filterOf, isVisibleTo, waitAsAsked, wrongVerb } from "./requests.ts";
 import type { Job, Row } from "./schema.ts";
-import { jobStatusOf, statusOf } from "./status.ts";
+import { jobStatusOf, newerThan, statusOf } from "./status.ts";
 import type { Store } from "./store.ts";
 
 export const JOB_STATES = ["running", "done", "stopped", "cancelled"] as const;
@@ -38,13 +39,13 @@ export class Jobs {
     else if (event.verb === "delete") await this.cancel(job);
     else if (!this.isAtRest(job) && !this.stopped) await waitAsAsked(event, this.waiting, id);
     const events = query.get("events") === "none" ? undefined : store.jobs.events(job.seq).map(statusOf);
-    return jsonReply({ ...jobStatusOf(this.find(id, event), store), events });
+    return jsonReply({ ...jobStatusOf(this.find(id, event), store), newer: newerThan(job, store), events });
   }
 
-  /** One of its events has finished, or is lost. */
+  /** One of its events has finished, is lost, or has given up its place. */
   changed(row: Row): void {
     this.queues.batches.leave(row);
-    this.queues.wake([row.target]);
+    this.queues.wake([row.queue]);
     const job = row.job && this.waiting.size ? this.store.jobs.at(row.job) : undefined;
     if (job && this.isAtRest(job)) this.waiting.wake(job.id);
   }
@@ -56,7 +57,7 @@ export class Jobs {
 
   /** Nothing of it runs, and nothing will unless somebody acts. */
   private isAtRest({ state, seq }: Job): boolean {
-    return state !== "running" && !this.store.jobs.started(seq).length;
+    return state !== "running" && this.store.jobs.started(seq).every(({ finished }) => finished !== null);
   }
 
   private find(id: string, caller: Principal): Job {
@@ -71,6 +72,9 @@ export class Jobs {
   private async cancel(job: Job): Promise<void> {
     if (job.state === "done") throw new Refused("Conflict", "The job is done, so there is nothing to cancel.");
     await this.store.cancelJob(job);
+    this.queues.wake(
+      this.store.jobs.events(job.seq).flatMap(({ finished, queue }) => (finished === null ? queue : [])),
+    );
   }
 
   private async resume(job: Job, rollout: Rollout | undefined): Promise<void> {
@@ -78,6 +82,12 @@ export class Jobs {
       throw new Refused("Conflict", `The job is ${job.state}, and only a stopped one can be resumed.`);
     if (job.finished !== null)
       throw new Refused("Conflict", "The job has no event left to run: they have expired or were cancelled.");
+    for (const { id, clients } of newerThan(job, this.store))
+      log.warn(`Resuming a job on clients that have since been sent a newer one for the same noun`, {
+        job: job.id,
+        newer: id,
+        clients: clients.length,
+      });
     await this.store.jobs.resume(job, rollout);
     const targets = this.store.jobs
       .events(job.seq)

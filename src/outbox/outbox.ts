@@ -15,7 +15,7 @@ import { Jobs } from "./jobs.ts";
 import { filterOf, isVisibleTo, waitAsAsked, wrongVerb } from "./requests.ts";
 import type { Row } from "./schema.ts";
 import { STATES } from "./schema.ts";
-import { jobStatusOf, statusOf } from "./status.ts";
+import { deliveryOf, type EventStatus, jobStatusOf, statusOf } from "./status.ts";
 import { Store, type Submission } from "./store.ts";
 
 const SWEEP_MS = 500;
@@ -46,6 +46,7 @@ export class Outbox {
   private readonly waiting = new Waiting();
   private readonly sweeper: Timer;
   private sweeping = false;
+  private tokensUnchecked = false;
   private stopped = false;
 
   private constructor(
@@ -56,12 +57,12 @@ export class Outbox {
   ) {
     this.queues = new DeliveryQueues(store, route, destinations, settings);
     this.jobs = new Jobs(store, this.queues);
-    this.queues.onLost = (row): void => this.jobs.changed(row);
-    store.onFinish = (row): void => {
+    store.onChange = (row): void => {
       this.waiting.wake(row.id);
       if (row.job) this.jobs.changed(row);
     };
     this.sweeper = setInterval(() => void this.sweep(), SWEEP_MS).unref();
+    this.wake();
   }
 
   static async open(path: string, route: Route, destinations: Destinations, settings: Settings): Promise<Outbox> {
@@ -103,7 +104,9 @@ export class Outbox {
     const one = Array.isArray(targets) && targets[0] === event.target;
     const job = one ? undefined : { ...event.rollout, target: event.target };
     const rows = await this.store.accept({ head, body, targets, key, job, ttlMs: deferSeconds * 1000 });
-    for (const { target } of rows) this.queues.start(target);
+    for (const { queue } of rows) this.queues.start(queue);
+    // The token may have been revoked while these were on their way to the disk.
+    if (event.token && this.destinations.revocationOf?.(event.token.id)) this.wake();
     const applied = "preference-applied:respond-async\n";
     const [row] = rows;
     if (row?.target !== event.target) {
@@ -128,7 +131,7 @@ export class Outbox {
       throw new Refused("NotFound", "Under an event there is only /reply.");
     if (event.verb === "delete") return this.cancel(this.find(id, event));
     const row = await this.settled(id, event);
-    if (!part) return jsonReply(statusOf(row));
+    if (!part) return jsonReply(this.statusOf(row));
     event.id = id;
     if (row.finished === null)
       return refusal(
@@ -140,10 +143,16 @@ export class Outbox {
       (await this.replyOf(row, event)) ??
       refusal(
         "Gone",
-        `The event has no reply, because it was ${row.status === null ? row.state : "purged after --outbox-keep"}.`,
-        row.attempts ? "unknown" : "not-sent",
+        `The event has no reply, because it was ${row.status === null ? row.state : "purged after --outbox-keep"}.${deliveryOf(row) === "unknown" ? " The handler may have run." : ""}`,
+        deliveryOf(row) ?? "unknown",
       )
     );
+  }
+
+  /** These targets may have become reachable. With none given, anything may have changed, such as a token. */
+  wake(targets?: Iterable<string>): void {
+    if (!targets) void this.withdrawRevoked();
+    this.queues.wake(targets);
   }
 
   /** Starts no more deliveries, and answers those who wait. */
@@ -166,6 +175,21 @@ export class Outbox {
     return reply && { ...reply, length: size, body: inPieces(reply.body as Uint8Array) };
   }
 
+  private statusOf(row: Row): EventStatus {
+    return { ...statusOf(row), waitingFor: this.queues.waitingFor(row) };
+  }
+
+  private async withdrawRevoked(): Promise<void> {
+    this.tokensUnchecked = false;
+    const withdraw = async (owner: string): Promise<void> => {
+      const reply = this.destinations.revocationOf?.(owner);
+      if (reply) await this.store.withdrawOwner(owner, reply);
+    };
+    await Promise.all(this.store.owners().map(withdraw)).catch(() => {
+      this.tokensUnchecked = true;
+    });
+  }
+
   private find(id: string, caller: Principal): Row {
     const row = this.store.get(id);
     if (row && isVisibleTo(caller, row)) return row;
@@ -177,7 +201,9 @@ export class Outbox {
     const { state, limit } = filterOf(query, STATES);
     const target = query.get("target")?.toLowerCase() ?? null;
     return jsonReply({
-      events: this.store.list(state, target === "server" ? "" : target, event.token?.id ?? null, limit).map(statusOf),
+      events: this.store
+        .list(state, target === "server" ? "" : target, event.token?.id ?? null, limit)
+        .map((row) => this.statusOf(row)),
     });
   }
 
@@ -196,6 +222,7 @@ export class Outbox {
   private async sweep(): Promise<void> {
     if (this.sweeping) return;
     this.sweeping = true;
+    if (this.tokensUnchecked) await this.withdrawRevoked();
     await this.store
       .sweep(this.settings.outboxKeep * 1000)
       .catch((error) => logTrouble(`Cannot tidy the outbox: ${messageOf(error)}`));

@@ -21,8 +21,16 @@ export interface Row {
   readonly job: number | null;
   /** For `any:`, the client that it was last sent to. */
   readonly chosen: string | null;
-  /** In a job: its client vanished while it ran, and has stayed away for longer than the timeout. */
+  /** In a job or for `any:`: its client vanished while it ran, and stayed away for longer than the timeout. */
   readonly lost: 0 | 1;
+  /** The queue that it is in. That is its target's, except that a lost event for `any:` moves to its client's. */
+  readonly queue: string;
+  /** Set while a delivery may be running, to the time by which that is over. Until then it has a place in its batch. */
+  readonly busyUntil: number | null;
+  /** It was queued in a backup that has been restored, so it may have run without a trace here. */
+  readonly restored: 0 | 1;
+  /** In a stopped job: the id of the newest job or event that has since been sent to the same noun and client. */
+  readonly overtakenBy: string | null;
   /** The id of the scoped token that it was sent with. */
   readonly owner: string | null;
 }
@@ -49,6 +57,10 @@ export interface Job {
   readonly owner: string | null;
   /** When its last event finished. */
   readonly finished: number | null;
+}
+
+export function mayHaveRun({ attempts, restored }: Row): boolean {
+  return attempts > 0 || restored === 1;
 }
 
 export const MIGRATIONS = [
@@ -79,4 +91,20 @@ export const MIGRATIONS = [
    CREATE INDEX events_finished ON events (finished) WHERE finished IS NOT NULL AND purged = 0;`,
   `ALTER TABLE events ADD COLUMN owner TEXT;
    ALTER TABLE jobs ADD COLUMN owner TEXT;`,
+  `ALTER TABLE events ADD COLUMN busyUntil INTEGER;
+   ALTER TABLE events ADD COLUMN restored INTEGER NOT NULL DEFAULT 0;
+   ALTER TABLE events ADD COLUMN overtakenBy TEXT;
+   ALTER TABLE events ADD COLUMN queue TEXT AS (iif(lost AND chosen IS NOT NULL, chosen, target));
+   ALTER TABLE events ADD COLUMN changes TEXT AS (iif(call GLOB 'GET *' OR call GLOB 'HEAD *', NULL,
+     rtrim(replace(replace(replace(substr(substr(call, 1, instr(call || '//', '//') - 1), instr(call, ' ') + 1),
+       '/', '_'), '-', '_'), '.', '_'), '_')));
+   DROP INDEX events_queue;
+   CREATE INDEX events_queue ON events (queue, seq) WHERE finished IS NULL;
+   CREATE INDEX events_busy ON events (job) WHERE busyUntil IS NOT NULL;
+   UPDATE events SET busyUntil = attempted + (SELECT head ->> 'timeoutMs' FROM requests WHERE seq = request)
+     WHERE finished IS NULL AND attempts > 0 AND NOT lost;
+   UPDATE events SET overtakenBy = newer.id
+     FROM (SELECT max(e.seq) AS seq, coalesce(e.chosen, e.target) AS client, e.changes, coalesce(j.id, e.id) AS id
+           FROM events e LEFT JOIN jobs j ON j.seq = e.job WHERE e.attempts > 0 GROUP BY 2, 3) AS newer
+     WHERE finished IS NULL AND newer.client = target AND newer.changes = events.changes AND newer.seq > events.seq;`,
 ];

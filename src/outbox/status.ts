@@ -1,14 +1,28 @@
 import { isoTime } from "../base/time.ts";
-import { exceptionOf } from "../event/failure.ts";
+import { CODE, exceptionOf } from "../event/failure.ts";
+import type { Delivery } from "../event/types.ts";
 import type { Job, Row } from "./schema.ts";
+import { mayHaveRun } from "./schema.ts";
 import type { Store } from "./store.ts";
 
 /** Failed clients that a list of jobs names for each. */
 const FAILURES_SHOWN = 10;
 const EXCEPTION_BYTES = 64 * 1024;
 
-export type EventStatus = ReturnType<typeof statusOf>;
+export type EventStatus = ReturnType<typeof statusOf> & { waitingFor?: string | null };
 export type JobStatus = ReturnType<typeof jobStatusOf>;
+
+/** Of an event that has finished with no answer from a handler. */
+export function deliveryOf(row: Row): Delivery | undefined {
+  if (row.finished === null || (row.code !== null && row.code !== CODE.refused)) return undefined;
+  return mayHaveRun(row) ? "unknown" : "not-sent";
+}
+
+/** The jobs and events that have been sent to the same noun on clients that this job has yet to call. */
+export function newerThan({ seq }: Job, store: Store): { id: string; clients: string[] }[] {
+  const groups = Map.groupBy(store.jobs.overtaken(seq), ({ overtakenBy }) => String(overtakenBy));
+  return Array.from(groups, ([id, rows]) => ({ id, clients: rows.map(({ target }) => target) }));
+}
 
 export function statusOf(row: Row) {
   const { id, state, target, call, attempts, status, code } = row;
@@ -28,6 +42,7 @@ export function statusOf(row: Row) {
     ...times,
     status,
     code,
+    delivery: deliveryOf(row),
   };
 }
 

@@ -4,8 +4,8 @@ import type { Reply, Rollout } from "../event/types.ts";
 import { Journal } from "../storage/journal.ts";
 import { JobTable } from "./job-table.ts";
 import type { Head, Job, Row, State } from "./schema.ts";
-import { MIGRATIONS } from "./schema.ts";
-import { fromStored, type StoredReply, toStored } from "./stored-reply.ts";
+import { MIGRATIONS, mayHaveRun } from "./schema.ts";
+import { afterEarlierRun, fromStored, type StoredReply, toStored } from "./stored-reply.ts";
 
 export interface Submission {
   readonly head: Head;
@@ -28,8 +28,8 @@ const SWEEP_ROWS = 2000;
 
 /** The sender's deferred events, on disk. */
 export class Store {
-  /** Told of every event that reaches its last state. */
-  onFinish: (row: Row) => void = () => {};
+  /** Told of every event that reaches its last state, is lost, or gives up its place in a batch. */
+  onChange: (row: Row) => void = () => {};
   readonly jobs: JobTable;
   /** Events that are not finished. */
   depth: number;
@@ -83,15 +83,21 @@ export class Store {
     );
   }
 
-  next(target: string): Row | undefined {
+  next(queue: string): Row | undefined {
     return this.all<Row>(
-      `SELECT * FROM events WHERE finished IS NULL AND target = ? AND ${MAY_START} ORDER BY seq LIMIT 1`,
-      target,
+      `SELECT * FROM events WHERE finished IS NULL AND queue = ? AND ${MAY_START} ORDER BY seq LIMIT 1`,
+      queue,
     )[0];
   }
 
-  targets(): string[] {
-    return this.all<Row>("SELECT DISTINCT target FROM events WHERE finished IS NULL").map(({ target }) => target);
+  queues(): string[] {
+    return this.all<Row>("SELECT DISTINCT queue FROM events WHERE finished IS NULL").map(({ queue }) => queue);
+  }
+
+  /** The ids of the scoped tokens that have unfinished events. */
+  owners(): string[] {
+    const sql = "SELECT DISTINCT owner FROM events WHERE finished IS NULL AND owner IS NOT NULL";
+    return this.all<{ owner: string }>(sql).map(({ owner }) => owner);
   }
 
   oldestAccepted(): number | undefined {
@@ -116,29 +122,50 @@ export class Store {
     return this.all<{ size: number }>("SELECT length(body) AS size FROM replies WHERE seq = ?", seq)[0]?.size ?? 0;
   }
 
-  reply({ seq }: Row): Reply | undefined {
-    const [stored] = this.all<StoredReply>("SELECT reply, body FROM replies WHERE seq = ?", seq);
-    return stored && fromStored(stored);
+  /** It is true of the event's whole life, and not only of its last delivery. */
+  reply(row: Row): Reply | undefined {
+    const [stored] = this.all<StoredReply>("SELECT reply, body FROM replies WHERE seq = ?", row.seq);
+    const reply = stored && fromStored(stored);
+    return reply?.delivery === "not-sent" && mayHaveRun(row) ? afterEarlierRun(reply) : reply;
   }
 
-  /** Counts the attempt before it is made, in case it kills this process too. False if the event is no longer queued. */
-  begin({ seq }: Row, chosen: string | null): Promise<boolean> {
-    const sql = `UPDATE events SET state = 'delivering', attempts = attempts + 1, attempted = ?, chosen = ?
-                 WHERE seq = ? AND state = 'queued' AND ${MAY_START}`;
-    // A choice that was forgotten would be made anew, and the event could run on two clients.
-    return this.journal.write(() => this.run(sql, Date.now(), chosen, seq) > 0, chosen !== null);
+  /**
+   * Counts the attempt before it is made, and syncs that: an attempt that a power cut erased would make the event
+   * `not-sent`, and let `any:` choose a second client. False if the event is no longer queued.
+   */
+  begin({ seq, id, job }: Row, chosen: string | null, timeoutMs: number): Promise<boolean> {
+    const sql = `UPDATE events SET state = 'delivering', attempts = attempts + 1, attempted = ?1, chosen = ?2,
+                   busyUntil = max(coalesce(busyUntil, 0), ?1 + ?3)
+                 WHERE seq = ?4 AND state = 'queued' AND ${MAY_START}`;
+    // Only the events of a stopped job can be older than this one and still be in its client's queue.
+    const overtake = `UPDATE events SET overtakenBy = ?1 WHERE finished IS NULL AND seq < ?2 AND job IS NOT NULL
+                      AND (queue, changes) = (SELECT coalesce(chosen, target), changes FROM events WHERE seq = ?2)`;
+    return this.journal.write(() => {
+      if (!this.run(sql, Date.now(), chosen, Math.ceil(timeoutMs), seq)) return false;
+      this.run(overtake, job ? (this.jobs.at(job)?.id ?? id) : id, seq);
+      return true;
+    }, true);
   }
 
-  async requeue({ seq }: Row, mayHaveArrived: boolean): Promise<void> {
-    await this.journal.write(
-      () =>
-        this.run(
-          "UPDATE events SET state = 'queued', attempts = attempts - ? WHERE seq = ?",
-          mayHaveArrived ? 0 : 1,
-          seq,
-        ),
-      false,
-    );
+  /** The method has a timeout of its own. */
+  async extend({ seq }: Row, timeoutMs: number): Promise<void> {
+    const sql = "UPDATE events SET busyUntil = ? WHERE seq = ? AND state = 'delivering'";
+    await this.journal.write(() => this.run(sql, Date.now() + Math.ceil(timeoutMs), seq), false);
+  }
+
+  /** `row` is the event as it was before `begin`. */
+  async requeue(row: Row, mayHaveArrived: boolean): Promise<void> {
+    await this.journal.write(() => {
+      if (!mayHaveArrived) this.undoAttempt(row);
+      this.run("UPDATE events SET state = 'queued' WHERE seq = ?", row.seq);
+    }, false);
+  }
+
+  /** The event holds up no others, and in a job counts as a failure. It is still sent again if its client returns. */
+  async lose(row: Row): Promise<void> {
+    const sql = "UPDATE events SET lost = 1, busyUntil = NULL WHERE seq = ? AND finished IS NULL";
+    await this.journal.write(() => this.run(sql, row.seq) && row.job && this.jobs.settle(row.job, !row.lost), false);
+    this.onChange(row);
   }
 
   /** Moves an event from `from` to its last state. A lost `done` costs a redelivery, so only a cancel is synced. */
@@ -146,19 +173,23 @@ export class Store {
     const moved = await this.journal.write(() => this.close(row, from, state, reply), state === "cancelled");
     if (!moved) return false;
     this.depth--;
-    this.onFinish(row);
+    this.onChange(row);
     return true;
   }
 
   /** Cancels the job's events that have not started. Those that may be running go on to their end. */
-  async cancelJob({ seq }: Job): Promise<void> {
-    const cancelled = await this.journal.write(() => {
-      this.run("UPDATE jobs SET state = 'cancelled' WHERE seq = ? AND state != 'done'", seq);
-      const rows = this.all<Row>("SELECT * FROM events WHERE job = ? AND state = 'queued' AND attempts = 0", seq);
-      return rows.filter((row) => this.close(row, "queued", "cancelled", undefined));
-    }, true);
-    this.depth -= cancelled.length;
-    for (const row of cancelled) this.onFinish(row);
+  cancelJob({ seq }: Job): Promise<void> {
+    return this.withdraw("seq = ?", "job = ?", seq, undefined);
+  }
+
+  /** The same for all that a scoped token has sent. Its events fail with this reply. */
+  withdrawOwner(owner: string, reply: Reply): Promise<void> {
+    return this.withdraw("owner = ? AND finished IS NULL", "owner = ? AND finished IS NULL", owner, reply);
+  }
+
+  /** For a backup that is being restored. Any event that was queued then may have run since. */
+  async markRestored(): Promise<void> {
+    await this.journal.write(() => this.run("UPDATE events SET restored = 1 WHERE finished IS NULL"), true);
   }
 
   /** For a backup that takes the place of `later`: what has been cancelled since must not run. */
@@ -173,7 +204,7 @@ export class Store {
     }, true);
   }
 
-  /** Expires what is overdue, and purges results older than `keepMs`. */
+  /** Expires what is overdue, frees the places of runs that must be over, and purges results older than `keepMs`. */
   async sweep(keepMs: number): Promise<void> {
     const overdue = this.all<Row>(
       "SELECT * FROM events WHERE finished IS NULL AND expires <= ? AND state = 'queued' LIMIT ?",
@@ -181,13 +212,19 @@ export class Store {
       SWEEP_ROWS,
     );
     await Promise.all(overdue.map((row) => this.finish(row, "queued", "expired")));
+    const over = "finished IS NOT NULL AND busyUntil <= ?";
+    if (this.all(`SELECT 1 FROM events INDEXED BY events_busy WHERE ${over} LIMIT 1`, Date.now()).length) {
+      const release = `UPDATE events INDEXED BY events_busy SET busyUntil = NULL WHERE ${over} RETURNING *`;
+      for (const row of await this.journal.write(() => this.all<Row>(release, Date.now()), false)) this.onChange(row);
+    }
     const before = Date.now() - keepMs;
     const old = this.all<Row>(
       "SELECT seq, job FROM events WHERE finished <= ? AND purged = 0 LIMIT ?",
       before,
       SWEEP_ROWS,
     );
-    if (!old.length) return this.jobs.purge(before);
+    await this.jobs.purge(before);
+    if (!old.length) return;
     await this.journal.write(() => {
       for (const { seq, job } of old) {
         // A job keeps its rows, for its counts.
@@ -246,13 +283,30 @@ export class Store {
     return { rows, added: true };
   }
 
+  private async withdraw(jobs: string, events: string, key: string | number, reply: Reply | undefined): Promise<void> {
+    const ended = await this.journal.write(() => {
+      this.run(`UPDATE jobs SET state = 'cancelled' WHERE ${jobs} AND state != 'done'`, key);
+      const rows = this.all<Row>(`SELECT * FROM events WHERE ${events} AND state = 'queued' AND attempts = 0`, key);
+      return rows.filter((row) => this.close(row, "queued", reply ? "failed" : "cancelled", reply));
+    }, true);
+    this.depth -= ended.length;
+    for (const row of ended) this.onChange(row);
+  }
+
+  private undoAttempt({ seq, attempts, busyUntil }: Row): void {
+    const sql = "UPDATE events SET attempts = ?, busyUntil = ? WHERE seq = ? AND state = 'delivering'";
+    this.run(sql, attempts, busyUntil, seq);
+  }
+
   private close(row: Row, from: State, state: State, reply: Reply | undefined): boolean {
     const { seq, request } = row;
-    const undelivered = from === "delivering" && reply?.delivery === "not-sent" ? 1 : 0;
-    const sql =
-      "UPDATE events SET state = ?, finished = ?, status = ?, code = ?, attempts = attempts - ? WHERE seq = ? AND state = ?";
-    if (!this.run(sql, state, Date.now(), reply?.status ?? null, reply?.code ?? null, undelivered, seq, from))
-      return false;
+    if (from === "delivering" && (!reply || reply.delivery === "not-sent")) this.undoAttempt(row);
+    // Without an answer from its client, a job's event may be running still, and keeps its place.
+    const answered = reply !== undefined && (reply.recorded || !reply.delivery);
+    const sql = `UPDATE events SET state = ?, finished = ?, status = ?, code = ?, busyUntil = iif(?, NULL, busyUntil)
+                 WHERE seq = ? AND state = ?`;
+    const free = Number(answered || !row.job);
+    if (!this.run(sql, state, Date.now(), reply?.status ?? null, reply?.code ?? null, free, seq, from)) return false;
     const stored = reply && toStored(reply);
     if (stored) this.run("INSERT INTO replies VALUES (?, ?, ?)", seq, stored.reply, stored.body);
     this.run(

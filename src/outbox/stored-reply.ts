@@ -1,6 +1,6 @@
 import { EMPTY, isBytes } from "../event/body.ts";
 import { OWNERS } from "../event/buffer-budget.ts";
-import { CODE, refusal } from "../event/failure.ts";
+import { CODE, exceptionOf, failure, refusal } from "../event/failure.ts";
 import type { Lifetime } from "../event/lifetime.ts";
 import type { Reply } from "../event/types.ts";
 import { collect, TooLargeError } from "../event/whole-body.ts";
@@ -32,6 +32,13 @@ export function toStored({ status, code, contentType, headers, length, delivery,
 
 export function fromStored({ reply, body }: StoredReply): Reply {
   return { ...JSON.parse(reply), body: body ?? EMPTY, recorded: true };
+}
+
+/** A refusal of the last delivery, for an event that an earlier one may have run. */
+export function afterEarlierRun(reply: Reply): Reply {
+  const { class: kind = "Error", message = "" } = exceptionOf(reply) ?? {};
+  const { body } = failure(reply.status, reply.code, kind, `${message} An earlier delivery may have run the handler.`);
+  return { ...reply, body, delivery: "unknown" };
 }
 
 /** Whether sending the event again could end differently. After a refusal of the event itself, it could not. */

@@ -29,3 +29,11 @@ export function scoped(event: PipeEvent): PipeEvent {
   const open = candidateNames(event.verb, event.path).every((name) => event.permitted?.includes(name));
   return open ? event : { ...event, origin: AS_SERVER };
 }
+
+/**
+ * An event that must start nothing, for a peer that knows no `replay_only`. Such a peer looks for the id in its record
+ * before it reads the path, and refuses a malformed path as `not-sent`.
+ */
+export function unrunnable(event: PipeEvent): PipeEvent {
+  return { ...event, path: "%" };
+}

@@ -19,7 +19,7 @@ export interface KnownNames {
   /** By name: when its unused invite expires. */
   invited(): ReadonlyMap<string, number>;
   readonly tokens: {
-    get(id: string): (Pick<Rule, "to" | "handlers"> & { readonly revoked: boolean }) | undefined;
+    get(id: string): (Pick<Rule, "to" | "handlers"> & { readonly name: string; readonly revoked: boolean }) | undefined;
   };
   readonly labels: {
     /** Rises with every change. */

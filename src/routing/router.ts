@@ -2,7 +2,7 @@ import type { Peer } from "../base/names.ts";
 import { globMatcher } from "../base/names.ts";
 import type { Selector } from "../base/selector.ts";
 import { looksLikeSelector } from "../base/selector.ts";
-import { Refused, refuse } from "../event/failure.ts";
+import { Refused, refusal, refuse } from "../event/failure.ts";
 import { caught, question } from "../event/route-table.ts";
 import type { PipeEvent, Reply, Route } from "../event/types.ts";
 import { denialFor, deny } from "../telemetry/denials.ts";
@@ -111,6 +111,16 @@ export class Router {
       const passing = origin ? ["Unavailable", "Busy"] : ["Unavailable", "Busy", "UnknownClient"];
       return error instanceof Refused && !passing.includes(error.kind);
     }
+  }
+
+  denialOf(intent: Intent): Reply | undefined {
+    if (!intent.token || this.access.toClient(intent.target, intent)?.length !== 0) return undefined;
+    return this.revocationOf(intent.token.id) ?? refusal("Denied", denialFor(intent));
+  }
+
+  revocationOf(tokenId: string): Reply | undefined {
+    const token = this.known.tokens.get(tokenId);
+    return token?.revoked ? refusal("Denied", `The token ${token.name} has been revoked.`) : undefined;
   }
 
   /** The client that a deferred event for `any:` should go to now, if there is one. */

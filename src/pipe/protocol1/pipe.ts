@@ -8,7 +8,7 @@ import { Lifetime } from "../../event/lifetime.ts";
 import type { PipeEvent, Reply, Route } from "../../event/types.ts";
 import { decode, protocol1 } from "../../wire/codec.ts";
 import { FRAME, type Frame, ProtocolError } from "../../wire/frame.ts";
-import { tooOld } from "../older-peers.ts";
+import { tooOld, unrunnable } from "../older-peers.ts";
 import { Pipe, type PipeOptions } from "../pipe.ts";
 import { watchExpiry } from "./expiry.ts";
 import { Intake } from "./intake.ts";
@@ -80,7 +80,7 @@ export class Protocol1Pipe extends Pipe {
 
   async call(event: PipeEvent): Promise<Reply> {
     if (event.site || isConnection(event)) return tooOld(event, this.peer);
-    const reply = await this.send(event);
+    const reply = await this.send(event.replayOnly ? unrunnable(event) : event);
     if (event.verb !== "head") return reply;
     // 0.2 does not fall back from HEAD to GET. No handler ran, so asking again cannot run one twice.
     const missing = reply.code === CODE.noHandler || (reply.status === 403 && reply.delivery === "not-sent");

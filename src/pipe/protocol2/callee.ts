@@ -100,6 +100,7 @@ export class Callee {
       token: token ? { name: token.name ?? "", id: token.id ?? "" } : undefined,
       permitted: origin || token ? head.permitted : undefined,
       recordSeconds: head.recordSeconds,
+      replayOnly: head.replayOnly,
       control: head.control,
       ordered: head.ordered,
       rollout: rolloutIn(head),

@@ -142,6 +142,7 @@ export class Caller {
       token: event.token && this.pipe.peer.role === "client" ? { name: event.token.name } : event.token,
       permitted: event.permitted as string[] | undefined,
       recordSeconds: event.recordSeconds,
+      replayOnly: event.replayOnly,
       control: event.control,
       hops: event.hops,
       ordered: event.ordered,

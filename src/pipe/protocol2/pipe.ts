@@ -6,7 +6,7 @@ import type { Lifetime } from "../../event/lifetime.ts";
 import type { PipeEvent, Reply } from "../../event/types.ts";
 import { decode, protocol2 } from "../../wire/codec.ts";
 import { FRAME, type Frame, ProtocolError } from "../../wire/frame.ts";
-import { confined, scoped, tooOld } from "../older-peers.ts";
+import { confined, scoped, tooOld, unrunnable } from "../older-peers.ts";
 import { type CloseReason, Pipe, type PipeOptions } from "../pipe.ts";
 import type { WindowPool } from "./body-receiver.ts";
 import { Callee } from "./callee.ts";
@@ -16,7 +16,7 @@ import { Throughput } from "./throughput.ts";
 
 const DRAINING = "draining";
 /** See `Hello.level`. */
-const LEVEL = 1;
+const LEVEL = 2;
 
 export function encodeGoAway({ code, reason }: CloseReason): Uint8Array {
   return protocol2.GoAway.encode({ code, reason }).finish();
@@ -80,6 +80,7 @@ export class Protocol2Pipe extends Pipe implements PipeCore {
     if (this.caller.calls.size >= LIMITS.callsPerPipe || this.writer.unsentBytes > LIMITS.congestedBytes) {
       return Promise.resolve(refuse(event, "Busy", `The pipe to ${this.peer.name} is full. Try again later.`));
     }
+    if (event.replayOnly && this.peerLevel < 2) return this.caller.call(unrunnable(event));
     if (this.peerLevel) return this.caller.call(event);
     if (!event.site && !isConnection(event)) return this.caller.call(event.token ? scoped(event) : event);
     const older = confined(event, this.peer);

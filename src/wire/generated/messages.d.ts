@@ -652,6 +652,9 @@ export namespace protocol2 {
         /** Event token. */
         token?: (protocol2.Token.$Properties|null);
 
+        /** Event replayOnly. */
+        replayOnly: boolean;
+
         /**
          * Encodes the specified Event message. Does not implicitly {@link protocol2.Event.verify|verify} messages.
          * @param message Event message or plain object to encode
@@ -744,6 +747,9 @@ export namespace protocol2 {
 
             /** Event token */
             token?: (protocol2.Token.$Properties|null);
+
+            /** Event replayOnly */
+            replayOnly?: (boolean|null);
 
             /** Unknown fields preserved while decoding when enabled */
             $unknowns?: Uint8Array[];

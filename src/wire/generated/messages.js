@@ -1455,6 +1455,7 @@ export const protocol2 = $root.protocol2 = (() => {
          * @property {number|null} [batch] Event batch
          * @property {number|null} [maxFailures] Event maxFailures
          * @property {protocol2.Token.$Properties|null} [token] Event token
+         * @property {boolean|null} [replayOnly] Event replayOnly
          * @property {Array.<Uint8Array>} [$unknowns] Unknown fields preserved while decoding when enabled
          */
 
@@ -1671,6 +1672,14 @@ export const protocol2 = $root.protocol2 = (() => {
          */
         Event.prototype.token = null;
 
+        /**
+         * Event replayOnly.
+         * @member {boolean} replayOnly
+         * @memberof protocol2.Event
+         * @instance
+         */
+        Event.prototype.replayOnly = false;
+
         // OneOf field names bound to virtual getters and setters
         let $oneOfFields;
 
@@ -1755,6 +1764,8 @@ export const protocol2 = $root.protocol2 = (() => {
                 writer.uint32(/* id 22, wireType 0 =*/176).uint32(message.maxFailures);
             if (message.token != null && $Object.hasOwnProperty.call(message, "token"))
                 $root.protocol2.Token.encode(message.token, writer.uint32(/* id 23, wireType 2 =*/186).fork(), _depth + 1).ldelim();
+            if (message.replayOnly != null && $Object.hasOwnProperty.call(message, "replayOnly") && message.replayOnly !== false)
+                writer.uint32(/* id 24, wireType 0 =*/192).bool(message.replayOnly);
             if (message.$unknowns != null && $Object.hasOwnProperty.call(message, "$unknowns"))
                 for (let i = 0; i < message.$unknowns.length; ++i)
                     writer.raw(message.$unknowns[i]);
@@ -1991,6 +2002,15 @@ export const protocol2 = $root.protocol2 = (() => {
                         if (wireType !== 2)
                             break;
                         message.token = $root.protocol2.Token.decode(reader, reader.size(), $undefined, _depth + 1, message.token);
+                        continue;
+                    }
+                case 24: {
+                        if (wireType !== 0)
+                            break;
+                        if (value = reader.bool())
+                            message.replayOnly = value;
+                        else
+                            delete message.replayOnly;
                         continue;
                     }
                 }
