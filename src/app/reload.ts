@@ -44,8 +44,11 @@ export async function reloadNode(
         throw new UserError(`${old.config} is empty. To clear its settings, leave a comment in it.`);
       return read();
     })) ?? old;
-  node.reloadRules?.(next);
-  let inForce = taking(old, next, "allow");
+  let inForce = old;
+  await attempt("rules", () => {
+    node.reloadRules?.(next);
+    inForce = taking(old, next, "allow");
+  });
 
   // Together, since a noun may have moved from one to the other.
   const code = await attempt("handler", () => loadUserCode(next));

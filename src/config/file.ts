@@ -3,6 +3,7 @@ import { messageOf, UsageError, UserError } from "../base/errors.ts";
 import { importUserModule } from "./modules.ts";
 import { withNumeralsAsTyped } from "./numerals.ts";
 import { readText } from "./read-text.ts";
+import { repeatedInJson, repeatedInYaml } from "./repeated-keys.ts";
 
 const PARSERS: Record<string, (text: string) => unknown> = {
   ".toml": (text) => Bun.TOML.parse(text),
@@ -35,19 +36,21 @@ async function parse(path: string): Promise<[values: unknown, asTyped?: unknown]
   if (!parser)
     throw new UserError(`Cannot read the config file ${path}: its name must end in .toml, .json, .yaml or .ts.`);
   const text = readText(path, "the config file");
-  // The parser would keep the last, and drop the other without a word.
-  const keys = /^\.ya?ml$/.test(extension) ? (text.match(/^\w+(?=:(?:\s|$))/gm) ?? ([] as string[])) : [];
-  const twice = keys.find((key, at) => keys.indexOf(key) < at);
-  if (twice)
-    throw new UserError(`Cannot read the config file ${path}: it has the key ${twice} twice. Put the two together.`);
+  let values: [values: unknown, asTyped?: unknown];
   try {
-    return text.trim() ? [parser(text), withNumeralsAsTyped(text, parser)] : [{}];
+    values = text.trim() ? [parser(text), withNumeralsAsTyped(text, parser)] : [{}];
   } catch (error) {
     const at = faultyLine(text, parser, messageOf(error));
     const pasted = /[\u00a0\u2018-\u201d]/.test(text.split("\n")[at - 1] ?? "");
     const hint = pasted ? "\nThat line has a no-break space or a curly quote. Type it again." : "";
     throw new UserError(`Cannot read the config file ${path}${at ? `, line ${at}` : ""}: ${messageOf(error)}${hint}`);
   }
+  const twice =
+    extension === ".toml" ? undefined : await (extension === ".json" ? repeatedInJson : repeatedInYaml)(text);
+  if (!twice) return values;
+  throw new UserError(
+    `Cannot read the config file ${path}, line ${twice.line}: it has the key ${twice.key} twice. Put the two together${extension === ".json" ? "" : ', or if a new item of a list starts there, put "- " before it'}.`,
+  );
 }
 
 /** The keys and values of a config file, unchecked. */

@@ -5,6 +5,7 @@ import type { Role } from "../base/names.ts";
 import { readConfigFile } from "./file.ts";
 import { ValueError } from "./kinds.ts";
 import { type Given, KEY_ALIASES, readAliases, UNUSED_KEYS, variableAliases } from "./legacy.ts";
+import { checkSections, valuesFor } from "./sections.ts";
 import { isMisspelling, suggest } from "./suggest.ts";
 import type { Environment, Flags } from "./table.ts";
 import { entriesFor, flagOf, type Setting, type SettingName, type Settings, tableFor, variableOf } from "./table.ts";
@@ -52,9 +53,10 @@ function fromFile(
     if (name && raw !== undefined) layer.set(name, { raw, asTyped: asTyped[key], where: key });
     if (name || aliases.includes(key)) continue;
     // 0.2 takes any constant in its config module, and modules have constants of their own.
-    if (UNUSED_KEYS.includes(key) || (/^[A-Z_][A-Z\d_]*$/.test(key) && !isMisspelling(key, [...names, ...aliases])))
+    const [bare, known] = [key.replace(/^RP_/, ""), [...names, ...aliases, "client"]];
+    if (UNUSED_KEYS.includes(key) || (/^[A-Z_][A-Z\d_]*$/.test(key) && !isMisspelling(bare, known)))
       passedOver.push(key);
-    else throw new UsageError(`${path} has the unknown key "${key}".${suggest(key, [...names, ...aliases])}`);
+    else throw new UsageError(`${path} has the unknown key "${key}".${suggest(bare, known)}`);
   }
   return new Map([...layer].map(([name, given]) => [name, { ...given, where: `${given.where} in ${path}` }]));
 }
@@ -103,7 +105,9 @@ export async function loadSettings(
   const flagged = fromFlags(role, flags);
   const named = givenOutsideFile(role, flags, env).get("config");
   const path = named && parse(tableFor(role).config, named, cwd);
-  const { values, asTyped } = path ? await readConfigFile(path) : { values: {}, asTyped: {} };
+  const file = path ? await readConfigFile(path) : { values: {}, asTyped: {} };
+  checkSections(file.values, path ?? "");
+  const [values, asTyped] = [valuesFor(role, file.values), valuesFor(role, file.asTyped)];
   const passedOver: string[] = [];
   const layers: [Layer, string][] = [
     [flagged, cwd],

@@ -2,6 +2,7 @@ import { CONNECT, globMatcher, METHODS, SERVER, toNoun } from "../base/names.ts"
 import type { Selector } from "../base/selector.ts";
 import { parseSelector } from "../base/selector.ts";
 import { expected, type Kind, ValueError } from "./kinds.ts";
+import { repeatedInJson } from "./repeated-keys.ts";
 import { suggest } from "./suggest.ts";
 
 /** One `[[allow]]` entry. `from` and `to` hold selectors, and `handlers` globs. */
@@ -19,6 +20,37 @@ export function selectorInRule(text: string): Selector | string {
 
 const FIELDS = ["from", "to", "handlers"] as const;
 
+function asList(text: string): string {
+  return `For several, write a list: ${JSON.stringify(text.split(/[\s,;|]+/).filter(Boolean))}`;
+}
+
+/** Whether two terms ask one name, or one label, to start or end in different ways. */
+function contradictsItself(text: string): boolean {
+  if (!/[=*]/.test(text)) return false;
+  const terms = text.split(",").map((term) => /^(?:(.*)=)?(.*)$/s.exec(term.trim())?.slice(1) ?? []);
+  const allows = (glob: string, other: string): boolean => {
+    if (!other.includes("*")) return globMatcher(glob)(other);
+    const [ours, theirs] = [glob.split("*"), other.split("*")];
+    const [start = "", end = "", otherStart = "", otherEnd = ""] = [ours[0], ours.at(-1), theirs[0], theirs.at(-1)];
+    return (
+      (start.startsWith(otherStart) || otherStart.startsWith(start)) &&
+      (end.endsWith(otherEnd) || otherEnd.endsWith(end))
+    );
+  };
+  return terms.some(([key, glob = ""]) =>
+    terms.some(([otherKey, other = ""]) => key === otherKey && !key?.endsWith("!") && !allows(glob, other)),
+  );
+}
+
+/** The names in these rules that the built-in CA cannot issue, such as "web1, web2", each with what to write. */
+export function oddNamesIn(all: readonly Rule[]): { name: string; fault: string }[] {
+  return all.flatMap(({ from, to }, index) =>
+    [...from, ...to]
+      .filter((name) => !name.includes("=") && /[^\w.*-]/.test(/\*/.test(name) ? name.replace(/\s*,\s*/g, "") : name))
+      .map((name) => ({ name, fault: `Rule ${index + 1} has "${name}", which is read as one name. ${asList(name)}.` })),
+  );
+}
+
 function parseRule(raw: unknown, index: number): Rule {
   if (typeof raw !== "object" || raw === null) throw expected("rules with from, to and handlers");
   const entry = raw as Record<string, unknown>;
@@ -32,6 +64,8 @@ function parseRule(raw: unknown, index: number): Rule {
       `rule ${index + 1} needs "${field}": a name, glob or selector, or a list of them ("*" for all)`,
     );
   });
+  const run = handlers.find((glob) => /[\s,;|]/.test(glob));
+  if (run) throw new ValueError(`rule ${index + 1} has "${run}", which would match no handler. ${asList(run)}`);
   const verbless = handlers.find(
     (glob) => !glob.includes("*") && ![...METHODS, CONNECT].some((verb) => toNoun(glob).startsWith(`${toNoun(verb)}_`)),
   );
@@ -46,6 +80,11 @@ function parseRule(raw: unknown, index: number): Rule {
     .map(selectorInRule)
     .find((each) => typeof each === "string");
   if (fault) throw new ValueError(`in rule ${index + 1}, ${fault}`);
+  const clash = lower([...from, ...to]).find(contradictsItself);
+  if (clash)
+    throw new ValueError(
+      `rule ${index + 1} has "${clash}", which would match nobody, since a client must fit every term. ${asList(clash)}`,
+    );
   return { from: lower(from), to: lower(to), handlers: handlers.map(toNoun) };
 }
 
@@ -55,9 +94,13 @@ export const rules: Kind<Rule[]> = {
   repeats: true,
   parse(raw): Rule[] {
     const entries = [raw].flat().flatMap((item) => {
+      if (typeof item !== "string") return item;
       try {
-        return typeof item === "string" ? JSON.parse(item) : item;
-      } catch {
+        const [value, twice] = [JSON.parse(item), repeatedInJson(item)];
+        if (twice) throw new ValueError(`a rule has the key "${twice.key}" twice`);
+        return value;
+      } catch (error) {
+        if (error instanceof ValueError) throw error;
         throw expected('JSON such as {"from":"web*","to":"server","handlers":["get_*"]}');
       }
     });
