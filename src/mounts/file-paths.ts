@@ -31,8 +31,16 @@ export function resolveLinks(path: string): Promise<string> {
   return realpath(bytesOf(path), AS_BYTES);
 }
 
-/** Inside the root, and not a dotfile or under one. */
-export function isVisible(root: string, real: string): boolean {
+/** A served directory, for one request. */
+export interface Root {
+  /** Its real path. */
+  readonly path: string;
+  readonly privateFiles: { hides(root: string, path: string): boolean };
+}
+
+/** Inside the root, not a dotfile or under one, and not private. */
+export function isVisible({ path: root, privateFiles }: Root, real: string): boolean {
   const prefix = root.endsWith("/") ? root : `${root}/`;
-  return real === root || (real.startsWith(prefix) && !real.includes("/.", prefix.length - 1));
+  const inside = real === root || (real.startsWith(prefix) && !real.includes("/.", prefix.length - 1));
+  return inside && !privateFiles.hides(root, real);
 }

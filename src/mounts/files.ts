@@ -2,14 +2,16 @@ import { constants, statSync } from "node:fs";
 import { open, readlink } from "node:fs/promises";
 import { join } from "node:path";
 import { causeOf, codeOf, UsageError } from "../base/errors.ts";
+import type { Settings } from "../config/table.ts";
 import { discard, isBytes } from "../event/body.ts";
 import { CODE, emptyReply, failure, Refused, refusal } from "../event/failure.ts";
 import { headerOf } from "../event/headers.ts";
 import type { Mount, MountEvent } from "../event/mount.ts";
 import type { Reply } from "../event/types.ts";
-import { AS_BYTES, bytesOf, fromText, fromUrl, isVisible, resolveLinks } from "./file-paths.ts";
+import { AS_BYTES, bytesOf, fromText, fromUrl, isVisible, type Root, resolveLinks } from "./file-paths.ts";
 import { fileReply } from "./file-reply.ts";
 import { listing } from "./listing.ts";
+import { PrivateFiles } from "./private-files.ts";
 
 const MISSING = /^(ENOENT|ENOTDIR|ELOOP|ENAMETOOLONG|ENXIO)$/;
 
@@ -35,7 +37,7 @@ function prefersHtml(accept = ""): boolean {
 }
 
 /** The file's reply, or if it is a directory, its real path. Nothing for what is missing or may not be seen. */
-async function find(event: MountEvent, root: string, path: string): Promise<Reply | string | undefined> {
+async function find(event: MountEvent, root: Root, path: string): Promise<Reply | string | undefined> {
   const real = await resolveLinks(path).catch((error) => {
     if (!MISSING.test(codeOf(error))) throw error;
   });
@@ -55,7 +57,7 @@ async function find(event: MountEvent, root: string, path: string): Promise<Repl
   }
 }
 
-async function directory(event: MountEvent, root: string, dir: string): Promise<Reply> {
+async function directory(event: MountEvent, root: Root, dir: string): Promise<Reply> {
   if (!prefersHtml(headerOf(event.headers, "accept"))) return listing(event, root, dir, false);
   // Relative links need the slash. The redirect is relative too, so that it holds behind any proxy.
   if (!event.path.endsWith("/")) {
@@ -66,30 +68,37 @@ async function directory(event: MountEvent, root: string, dir: string): Promise<
   return typeof index === "object" ? index : listing(event, root, dir, true);
 }
 
-async function serve(dir: string, event: MountEvent): Promise<Reply> {
+async function serve(dir: string, privateFiles: PrivateFiles, event: MountEvent): Promise<Reply> {
   const segments = event.path.split("/").map(fromUrl);
   if (segments.some((segment) => /^\.|[/\0]/.test(segment))) return notFound();
   // Resolved each time, because DIR may be a symlink that a deployment moves.
-  const root = await resolveLinks(fromText(dir));
-  const found = await find(event, root, join(root, ...segments));
+  const root = { path: await resolveLinks(fromText(dir)), privateFiles };
+  const found = await find(event, root, join(root.path, ...segments));
   if (typeof found !== "string") return found ?? notFound();
   const reply = await directory(event, root, found);
   return { ...reply, headers: `${reply.headers}vary:Accept\n` };
 }
 
 /** `--files NAME=DIR`. */
-export function serveFiles(name: string, dir: string): Mount {
+export function serveFiles(name: string, dir: string, settings: Settings): Mount {
+  const privateFiles = new PrivateFiles(settings);
   try {
     if (!statSync(dir).isDirectory()) throw new Error("it is not a directory");
   } catch (error) {
     throw new UsageError(`Cannot serve --files ${name}=${dir}: ${causeOf(error)}.`);
+  }
+  if (privateFiles.isStateDirectory(dir)) {
+    const misplaced = settings.sources.files?.includes(" in ") && name in settings;
+    throw new UsageError(
+      `Cannot serve --files ${name}=${dir}: it holds a node's keys and state.\n${misplaced ? `If that line is the setting ${name}, move it above the first [section] of ${settings.config}.` : "Serve another directory."}`,
+    );
   }
   return {
     kind: "files",
     verbs: ["get", "head"],
     route(event): Promise<Reply> {
       discard(event.body);
-      return serve(dir, event).catch((error) => {
+      return serve(dir, privateFiles, event).catch((error) => {
         if (error instanceof Refused) return error.reply;
         if (error instanceof URIError)
           return refusal("BadRequest", "The path has a malformed percent-escape. Write a literal % as %25.");

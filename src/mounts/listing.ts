@@ -7,7 +7,7 @@ import type { MountEvent } from "../event/mount.ts";
 import { fromIterator } from "../event/streams.ts";
 import type { Reply } from "../event/types.ts";
 import { namesAfter } from "./directory-names.ts";
-import { bytesOf, fromUrl, isVisible, resolveLinks, toText, toUrl } from "./file-paths.ts";
+import { bytesOf, fromUrl, isVisible, type Root, resolveLinks, toText, toUrl } from "./file-paths.ts";
 
 interface Entry {
   /** As `file-paths.ts` holds it. */
@@ -66,9 +66,10 @@ function htmlFormat({ base, path }: MountEvent): Format {
 }
 
 /** Nothing for what could not be fetched. */
-async function describe(root: string, dir: string, name: string): Promise<Entry[]> {
+async function describe(root: Root, dir: string, name: string): Promise<Entry[]> {
   try {
     const path = join(dir, name);
+    if (!isVisible(root, path)) return [];
     let stats = await lstat(bytesOf(path));
     if (stats.isSymbolicLink() && isVisible(root, await resolveLinks(path))) stats = await stat(bytesOf(path));
     if (!stats.isFile() && !stats.isDirectory()) return [];
@@ -88,7 +89,7 @@ function pageOf(query: string, fallback: number | undefined): { after: string; l
 }
 
 /** A directory's entries in order of name. JSON is the whole list unless a page is asked for. */
-export async function listing(event: MountEvent, root: string, dir: string, html: boolean): Promise<Reply> {
+export async function listing(event: MountEvent, root: Root, dir: string, html: boolean): Promise<Reply> {
   const format = html ? htmlFormat(event) : JSON_FORMAT;
   const { after, limit } = pageOf(event.query, html ? HTML_PAGE : undefined);
   const reply = { ...emptyReply(200, format.headers), contentType: format.contentType };

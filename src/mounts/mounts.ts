@@ -14,7 +14,10 @@ function kind<Value>(
 /** The nouns that are served with no code. Throws `UserError`. */
 export async function loadMounts(settings: Settings): Promise<Map<string, Mount>> {
   const wanted = [
-    ...kind("--files", settings.files, async () => (await import("./files.ts")).serveFiles),
+    ...kind("--files", settings.files, async () => {
+      const { serveFiles } = await import("./files.ts");
+      return (noun, dir) => serveFiles(noun, dir, settings);
+    }),
     ...kind("--forward", settings.forward, async () => (await import("./forward.ts")).forwardTo),
   ];
   const mounts = new Map<string, Mount>();

@@ -1,0 +1,59 @@
+import { existsSync, realpathSync } from "node:fs";
+import { dirname, join, resolve } from "node:path";
+import { withHome } from "../config/kinds.ts";
+import type { Settings } from "../config/table.ts";
+import { bytesOf, fromText } from "./file-paths.ts";
+
+/** By these names, whichever node they belong to, and with the endings of their side files and old copies. */
+const STATE_FILE =
+  /\/(ca\.key\.pem|restpipe\.(server|client)\.(key\.pem|node\.json)|(in|out)box\.(server|client)\.db)([.-][^/]*)?$/;
+/** Other programs use this name too. */
+const LEDGER_FILE = /\/ledger\.db(-\w+)?$/;
+const ELSEWHERE = /^\/etc\/restpipe\/(server|client)\.env$|^\/proc\/.*\/(environ|cmdline|mem)$/;
+const KEYS = ["ca.key.pem", "restpipe.server.key.pem", "restpipe.client.key.pem"];
+/** Links may move, as when a certificate is renewed. */
+const RESOLVED_MS = 1000;
+
+function real(path: string): string {
+  try {
+    return realpathSync(bytesOf(fromText(path)), "latin1");
+  } catch {
+    return fromText(path);
+  }
+}
+
+/** What no served directory may show: the state of any node, and the files in which this one has its secrets. */
+export class PrivateFiles {
+  private readonly secrets: string[];
+  private resolved = { at: Number.NEGATIVE_INFINITY, state: "", secrets: new Set<string>() };
+
+  constructor(private readonly settings: Settings) {
+    const { dir, keyFile, config, httpKey, clusterKey, clusterCreds, join: token, expose = [] } = settings;
+    const tokenFile = token && resolve(settings.launch.cwd, withHome(token.replace(/^@/, "")));
+    const files = [resolve(dir, keyFile), config, httpKey, clusterKey, clusterCreds, tokenFile];
+    this.secrets = [...files, ...expose.map(({ key }) => key)].filter((path) => path !== undefined);
+  }
+
+  /** Whether the directory is itself where some node keeps its state. */
+  isStateDirectory(dir: string): boolean {
+    return real(dir) === real(this.settings.dir) || KEYS.some((name) => existsSync(join(dir, name)));
+  }
+
+  /**
+   * Both paths are real, and held as `file-paths.ts` holds them. A root inside the state directory may be served,
+   * since under the unit a handler can write nowhere else.
+   */
+  hides(root: string, path: string): boolean {
+    const now = performance.now();
+    if (now - this.resolved.at > RESOLVED_MS)
+      this.resolved = { at: now, state: `${real(this.settings.dir)}/`, secrets: new Set(this.secrets.map(real)) };
+    const { state, secrets } = this.resolved;
+    return (
+      (`${path}/`.startsWith(state) && !root.startsWith(state)) ||
+      secrets.has(path) ||
+      STATE_FILE.test(path) ||
+      ELSEWHERE.test(path) ||
+      (LEDGER_FILE.test(path) && existsSync(bytesOf(join(dirname(path), "restpipe.server.crt.pem"))))
+    );
+  }
+}
