@@ -1,7 +1,9 @@
 import { ignore } from "../base/errors.ts";
 import { nextTurn, until, within } from "../base/wait.ts";
 import type { Cluster } from "../cluster/cluster.ts";
+import type { Lifetime } from "../event/lifetime.ts";
 import type { Deferred } from "../outbox/deferred.ts";
+import type { CallFilter } from "../pipe/pipe.ts";
 import { log } from "../telemetry/log.ts";
 import type { Core } from "./node.ts";
 
@@ -17,12 +19,15 @@ export interface Stoppable extends Core {
   readonly entrances: readonly Entrance[];
   readonly deferred: Deferred;
   readonly cluster?: Pick<Cluster, "stop"> | undefined;
+  readonly fanOuts?: ReadonlySet<Lifetime>;
   /** Makes or takes no more pipes, and leaves the identity as it is. */
   disconnect(): void;
 }
 
 /** The end of a drain, in which no new call is taken. With a restart and a redial, it must fit in `--wait`. */
 const CLOSING_MS = 5000;
+/** A connection that has been open for longer than this is not a short call, and may never end. */
+const SHORT_CONNECTION_MS = 1000;
 /** Stop hooks get this long within `--drain`. */
 const HOOKS_MS = 2000;
 /** Even when `--drain` is over, the last responses and the stop hooks get this long. */
@@ -42,23 +47,35 @@ export async function shutDown(node: Stoppable): Promise<void> {
 
   // Once a pipe drains, callers wait for the next process, and only for `--wait`. So the pipes stay open, and go on
   // taking calls, until those that were in flight are over. In a cluster the clients can move at once.
-  const inFlight = cluster ? [] : [...pipes.all].flatMap((pipe) => pipe.lifetimes());
-  await until(() => inFlight.every(({ ending }) => ending), lastMoment - CLOSING_MS);
-  const deadline = cluster ? lastMoment : Math.min(lastMoment, performance.now() + CLOSING_MS);
+  const inFlight = new Set(
+    cluster ? [] : [...[...pipes.all].flatMap((pipe) => pipe.lifetimes()), ...(node.fanOuts ?? [])],
+  );
+  await until(() => inFlight.values().every(({ ending }) => ending), lastMoment);
+  const deadline = cluster ? lastMoment : performance.now() + Math.min(CLOSING_MS, settings.drain * 1000);
   // There, too, calls go on waiting for clients, who are about to turn up on the other servers.
   if (!cluster) pipes.close();
 
+  // No call is taken from here on, so nothing that is overdue or endless may prolong it.
+  const overdue: CallFilter = (lifetime, connection) =>
+    inFlight.has(lifetime) || (connection && performance.now() - lifetime.startedAt > SHORT_CONNECTION_MS);
+  let cut = 0;
+  const drained = (): boolean => {
+    if (!cluster) for (const pipe of pipes.all) cut += pipe.cut(overdue, reason);
+    return pipes.all.size === 0;
+  };
+
   // The pipes go before the front, because a handler that is finishing may call through it.
   for (const pipe of pipes.all) pipe.drain(reason);
-  await until(() => pipes.all.size === 0 && deferred.idle, deadline);
+  await until(drained, deadline);
+  await until(() => deferred.idle, Math.min(deadline, Math.max(lastMoment, performance.now() + GRACE_MS)));
   for (const entrance of entrances) entrance.close();
   await until(answered, deadline);
 
   // The cluster goes after the front, whose last calls may have been for the other servers' clients.
   await cluster?.stop(deadline);
 
-  if (pipes.inflight)
-    log.warn(`Cutting ${pipes.inflight} call(s) short, because the drain is over (--drain ${settings.drain})`);
+  if (cut + pipes.inflight)
+    log.warn(`Cutting ${cut + pipes.inflight} call(s) short, because the drain is over (--drain ${settings.drain})`);
   for (const pipe of pipes.all) pipe.dismiss({ code: "stopped", reason });
   // The last frames go out, the calls just cut get their 502, and the stop hooks run.
   await nextTurn();

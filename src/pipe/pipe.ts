@@ -27,6 +27,9 @@ export interface PipeOwner {
   heartbeat?(roundTripMs: number): void;
 }
 
+/** `connection` is true of a TCP connection or an upgrade. */
+export type CallFilter = (lifetime: Lifetime, connection: boolean) => boolean;
+
 export interface PipeOptions {
   readonly connection: ByteConnection;
   readonly owner: PipeOwner;
@@ -91,6 +94,8 @@ export abstract class Pipe implements Watched {
   abstract get inflight(): number;
   /** Of those calls. */
   abstract lifetimes(): Lifetime[];
+  /** Fails some of those calls, as if the pipe were lost for them. Returns how many. */
+  abstract cut(which: CallFilter, reason: string): number;
   /** Begins the greeting. */
   abstract start(): void;
   /** A pipe is a route. */

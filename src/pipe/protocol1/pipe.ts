@@ -9,7 +9,7 @@ import type { PipeEvent, Reply, Route } from "../../event/types.ts";
 import { decode, protocol1 } from "../../wire/codec.ts";
 import { FRAME, type Frame, ProtocolError } from "../../wire/frame.ts";
 import { tooOld, unrunnable } from "../older-peers.ts";
-import { Pipe, type PipeOptions } from "../pipe.ts";
+import { type CallFilter, Pipe, type PipeOptions } from "../pipe.ts";
 import { watchExpiry } from "./expiry.ts";
 import { Intake } from "./intake.ts";
 import { decodeEvent, decodeReply, encodeReply, eventFields } from "./messages.ts";
@@ -52,6 +52,15 @@ export class Protocol1Pipe extends Pipe {
 
   lifetimes(): Lifetime[] {
     return [...Array.from(this.outgoing.values(), ({ event }) => event.lifetime), ...this.incoming.values()];
+  }
+
+  cut(which: CallFilter, reason: string): number {
+    const outgoing = [...this.outgoing].filter(([, { event }]) => which(event.lifetime, false));
+    const incoming = [...this.incoming.values()].filter((lifetime) => !lifetime.ending && which(lifetime, false));
+    for (const [id, call] of outgoing)
+      this.finish(id, call, refusal("PipeLost", `The call was cut short: ${reason}.`, "unknown"));
+    for (const lifetime of incoming) lifetime.end("cancelled");
+    return outgoing.length + incoming.length;
   }
 
   get inflight(): number {

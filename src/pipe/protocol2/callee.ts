@@ -1,5 +1,6 @@
 import { ignore, messageOf } from "../../base/errors.ts";
 import { LIMITS } from "../../base/limits.ts";
+import { CONNECT } from "../../base/names.ts";
 import { discard, EMPTY } from "../../event/body.ts";
 import { nextEventId } from "../../event/create.ts";
 import { refusal } from "../../event/failure.ts";
@@ -8,6 +9,7 @@ import { type Ending, Lifetime } from "../../event/lifetime.ts";
 import type { Message, PipeEvent, Reply, Rollout, Route } from "../../event/types.ts";
 import { decode, encodeHead, protocol2 } from "../../wire/codec.ts";
 import { FLAG, FRAME, type Frame, ProtocolError } from "../../wire/frame.ts";
+import type { CallFilter } from "../pipe.ts";
 import { BodyReceiver } from "./body-receiver.ts";
 import { BodySender } from "./body-sender.ts";
 import { CallTable } from "./call-table.ts";
@@ -16,6 +18,7 @@ import { credit, headFrame, inlineBody, lengthOf, type PipeCore, readTrailers, s
 interface Incoming {
   readonly id: number;
   readonly lifetime: Lifetime;
+  readonly connection: boolean;
   upload: BodyReceiver | undefined;
   download: BodySender | undefined;
   trailers: Message["trailers"];
@@ -60,13 +63,29 @@ export class Callee {
     for (const call of this.calls.all()) this.remove(call, "cancelled");
   }
 
+  cut(which: CallFilter, reply: () => Reply, reason: string): number {
+    const calls = this.calls.all().filter(({ lifetime, connection }) => which(lifetime, connection));
+    for (const call of calls) {
+      if (call.download) this.abort(call, reason);
+      else this.reply(call, reply(), "cancelled");
+    }
+    return calls.length;
+  }
+
+  private abort(call: Incoming, reason: string): void {
+    if (!this.calls.holds(call)) return;
+    this.pipe.writer.send(FRAME.abort, call.id, protocol2.Cancel.encode({ reason: reason.slice(0, 1000) }).finish());
+    this.remove(call, "cancelled");
+  }
+
   private onEvent({ id, flags, payload }: Frame): void {
     const head = decode(protocol2.Event, payload);
     if (head.body.length > LIMITS.inlineBodyBytes || payload.length - head.body.length > LIMITS.headBytes) {
       throw new ProtocolError("it sent an event that is too large for one frame");
     }
     const lifetime = new Lifetime(Math.min(head.timeoutMs || LONGEST_MS, LONGEST_MS), head.firm);
-    const call: Incoming = { id, lifetime, upload: undefined, download: undefined, trailers: undefined };
+    const connection = head.verb === CONNECT || head.upgrade !== "";
+    const call: Incoming = { id, lifetime, connection, upload: undefined, download: undefined, trailers: undefined };
     this.calls.add(call);
     if (this.calls.size > LIMITS.callsPerPipe) {
       this.reply(call, refusal("Busy", `The pipe already carries ${LIMITS.callsPerPipe} calls.`));
@@ -117,7 +136,7 @@ export class Callee {
     this.route(event).then(answer, (error) => answer(refusal("Internal", messageOf(error), "unknown")));
   }
 
-  private reply(call: Incoming, reply: Reply): void {
+  private reply(call: Incoming, reply: Reply, ending: Ending = "done"): void {
     if (!this.calls.holds(call)) {
       discard(reply.body);
       return;
@@ -146,18 +165,14 @@ export class Callee {
     }
     writer.sendHead(headFrame(FRAME.reply, id, head, inline), inline !== undefined && this.calls.size === 1);
     if (inline) {
-      this.remove(call, "done");
+      this.remove(call, ending);
       return;
     }
     call.lifetime.replied();
     call.download = new BodySender(writer, FRAME.replyChunk, id);
     call.download.send(reply).then(
       () => this.remove(call, "done"),
-      (error) => {
-        if (!this.calls.holds(call)) return;
-        writer.send(FRAME.abort, id, protocol2.Cancel.encode({ reason: messageOf(error).slice(0, 1000) }).finish());
-        this.remove(call, "cancelled");
-      },
+      (error) => this.abort(call, messageOf(error)),
     );
   }
 

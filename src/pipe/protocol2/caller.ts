@@ -1,13 +1,13 @@
 import { messageOf } from "../../base/errors.ts";
 import { LIMITS } from "../../base/limits.ts";
-import { bufferOf, EMPTY, isBytes } from "../../event/body.ts";
+import { bufferOf, EMPTY, isBytes, isConnection } from "../../event/body.ts";
 import { CODE, ended, refusal, refuse } from "../../event/failure.ts";
 import { isHeaderValue } from "../../event/headers.ts";
 import type { Lifetime } from "../../event/lifetime.ts";
 import type { Message, PipeEvent, Reply } from "../../event/types.ts";
 import { decode, encodeHead, protocol2 } from "../../wire/codec.ts";
 import { FLAG, FRAME, type Frame, ProtocolError } from "../../wire/frame.ts";
-import type { Pipe } from "../pipe.ts";
+import type { CallFilter, Pipe } from "../pipe.ts";
 import type { Queued } from "../writer.ts";
 import { BodyReceiver, type WindowPool } from "./body-receiver.ts";
 import { BodySender } from "./body-sender.ts";
@@ -29,7 +29,7 @@ interface Outgoing {
   upload: BodySender | undefined;
   download: BodyReceiver | undefined;
   extended: boolean;
-  readonly event: Pick<PipeEvent, "site" | "upgrade" | "control">;
+  readonly event: PipeEvent;
   trailers: Message["trailers"];
 }
 
@@ -124,6 +124,12 @@ export class Caller {
   abandon(reason: string): void {
     const message = `The pipe to ${this.pipe.peer.name} was lost: ${reason}.`;
     for (const call of this.calls.all()) this.fail(call, refusal("PipeLost", message, "unknown"), message);
+  }
+
+  cut(which: CallFilter, reply: () => Reply): number {
+    const calls = this.calls.all().filter(({ lifetime, event }) => which(lifetime, isConnection(event)));
+    for (const call of calls) this.cancel(call, reply());
+    return calls.length;
   }
 
   private encode(event: PipeEvent, inline: Uint8Array | undefined): Uint8Array {

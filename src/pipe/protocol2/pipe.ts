@@ -1,13 +1,13 @@
 import { LIMITS } from "../../base/limits.ts";
 import { VERSION } from "../../base/version.ts";
 import { discard, isConnection } from "../../event/body.ts";
-import { ended, refuse } from "../../event/failure.ts";
+import { ended, refusal, refuse } from "../../event/failure.ts";
 import type { Lifetime } from "../../event/lifetime.ts";
 import type { PipeEvent, Reply } from "../../event/types.ts";
 import { decode, protocol2 } from "../../wire/codec.ts";
 import { FRAME, type Frame, ProtocolError } from "../../wire/frame.ts";
 import { confined, scoped, tooOld, unrunnable } from "../older-peers.ts";
-import { type CloseReason, Pipe, type PipeOptions } from "../pipe.ts";
+import { type CallFilter, type CloseReason, Pipe, type PipeOptions } from "../pipe.ts";
 import type { WindowPool } from "./body-receiver.ts";
 import { Callee } from "./callee.ts";
 import { Caller, type PipeCore } from "./caller.ts";
@@ -49,6 +49,11 @@ export class Protocol2Pipe extends Pipe implements PipeCore {
 
   lifetimes(): Lifetime[] {
     return [...this.caller.calls.all(), ...(this.callee?.calls.all() ?? [])].map(({ lifetime }) => lifetime);
+  }
+
+  cut(which: CallFilter, reason: string): number {
+    const reply = (): Reply => refusal("PipeLost", `The call was cut short: ${reason}.`, "unknown");
+    return this.caller.cut(which, reply) + (this.callee?.cut(which, reply, reason) ?? 0);
   }
 
   protected get mayBeat(): boolean {
