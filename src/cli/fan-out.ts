@@ -1,49 +1,32 @@
-import { isUnsuccessful } from "../event/failure.ts";
+import { FanOutLines } from "../event/fan-out-lines.ts";
 import { printable } from "../telemetry/log.ts";
 import { out, writeAll } from "./output.ts";
 import { StatusLine } from "./progress.ts";
 
-interface Line {
-  status: number;
-  code: number;
-  delivery?: string;
-  exception?: { class: string };
-}
-
 /** Prints a fan-out's lines as they come, and counts them on stderr. Returns whether every client succeeded. */
-export async function printFanOut(response: Response, descriptor: number): Promise<boolean> {
-  const total = Number(response.headers.get("fan-out-size"));
-  const counts = { ok: 0, failed: 0, skipped: 0 };
+export async function printFanOut({ headers, body }: Response, descriptor: number): Promise<boolean> {
+  const [called, absent] = [Number(headers.get("fan-out-size")), Number(headers.get("fan-out-absent"))];
+  const [status, lines] = [new StatusLine(), new FanOutLines()];
+  const { counts } = lines;
   const summary = (): string =>
-    `${counts.ok} ok, ${counts.failed} failed, ${counts.skipped} skipped, of ${total} client(s)`;
-  const [status, decoder] = [new StatusLine(), new TextDecoder()];
-  let rest = "";
+    `${counts.ok} ok, ${counts.failed} failed, ${counts.skipped} skipped, ${absent ? `${absent} absent, ` : ""}of ${called + absent} client(s)`;
+  // A peer's text must not drive the terminal.
+  const terminal = descriptor === 1 && process.stdout.isTTY;
   try {
     status.show(summary());
-    for await (const chunk of response.body ?? []) {
-      const lines = (rest + decoder.decode(chunk, { stream: true })).split("\n");
-      rest = lines.pop() ?? "";
+    for await (const chunk of body ?? []) {
       status.clear();
-      for (const text of lines) {
-        const line: Line = JSON.parse(text);
-        counts[
-          line.delivery === "not-sent" && line.exception?.class === "Skipped"
-            ? "skipped"
-            : isUnsuccessful(line)
-              ? "failed"
-              : "ok"
-        ]++;
-        // A peer's text must not drive the terminal.
-        writeAll(
-          descriptor,
-          `${descriptor === 1 && process.stdout.isTTY ? text.replace(/\p{Cc}/gu, printable) : text}\n`,
-        );
-      }
+      for (const text of lines.push(chunk))
+        writeAll(descriptor, `${terminal ? text.replace(/\p{Cc}/gu, printable) : text}\n`);
       status.show(summary());
     }
   } finally {
     status.clear();
     out.info(summary());
+    const names = headers.get("fan-out-absent-names")?.split(",").map(decodeURIComponent) ?? [];
+    const more = absent > names.length ? ` and ${absent - names.length} more` : "";
+    if (absent)
+      out.info(`Not called, because they are absent: ${names.join(", ")}${more}. --defer would wait for them.`);
   }
   return counts.ok > 0 && !counts.failed && !counts.skipped;
 }

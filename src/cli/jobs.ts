@@ -2,9 +2,9 @@ import { ignore, UsageError, UserError } from "../base/errors.ts";
 import * as kinds from "../config/kinds.ts";
 import { JOB_STATES } from "../outbox/jobs.ts";
 import { STATES } from "../outbox/schema.ts";
-import type { EventStatus, JobStatus } from "../outbox/status.ts";
+import type { EventStatus, JobStatus, newerThan } from "../outbox/status.ts";
 import type { Command, Input } from "./command.ts";
-import { JSON_OPTION } from "./listings.ts";
+import { JSON_OPTION, stateOfEvent } from "./listings.ts";
 import { expectSuccess, FRONT_OPTIONS, localFront, readFront } from "./local-front.ts";
 import { out, printJson, printTable, shortTime } from "./output.ts";
 import { StatusLine } from "./progress.ts";
@@ -16,7 +16,16 @@ const RESTART_SECONDS = 60;
 /** A node that is draining answers at once, whatever it is asked to wait. */
 const PAUSE_MS = 100;
 
-type Detailed = JobStatus & { events?: EventStatus[] };
+type Detailed = JobStatus & { events?: EventStatus[]; newer?: ReturnType<typeof newerThan> };
+
+function warnOfNewer({ newer = [] }: Detailed, verb: string): void {
+  for (const { id, clients } of newer) {
+    const names = clients.slice(0, 20).join(", ") + (clients.length > 20 ? ` and ${clients.length - 20} more` : "");
+    out.info(
+      `Warning: the newer job or event ${id} has called the same noun on ${names}. Resuming ${verb} this older call there after it.`,
+    );
+  }
+}
 
 function progressOf({ counts, failures }: JobStatus): string {
   const parts = STATES.flatMap((state) => (counts[state] ? `${counts[state]} ${state}` : []));
@@ -96,9 +105,12 @@ export const jobs: Command = {
       return 0;
     }
     const ask = await askerFor(input, id, Boolean(following));
+    const before = resume ? await ask("?events=none") : undefined;
+    if (before?.state === "stopped") warnOfNewer(before, "runs");
     if (resume || cancel) await ask(resume ? "/resume" : "", { method: resume ? "POST" : "DELETE" });
     if (following) await follow(ask);
     const job = await ask("");
+    if (job.state === "stopped" && !resume) warnOfNewer(job, "would run");
     if (json) printJson(job);
     else {
       printJobs([job]);
@@ -108,7 +120,7 @@ export const jobs: Command = {
         ["CLIENT", "STATE", "STATUS", "CODE", "EVENT", "FAILURE"],
         (job.events ?? []).map((each) => [
           each.target,
-          each.state,
+          stateOfEvent(each),
           each.status,
           each.code,
           each.id,

@@ -12,6 +12,11 @@ const STATE = kinds.oneOf(...STATES);
 const TARGET = kinds.text("NAME");
 const LIMIT = kinds.count(1, 10_000);
 
+/** "cancelled" or "expired" alone would read as if nothing had run. */
+export function stateOfEvent({ state, delivery }: EventStatus): string {
+  return delivery === "unknown" ? `${state} (may have run)` : state;
+}
+
 export const clients: Command = {
   description: "List the server's clients, absent ones too",
   positionals: { "[SELECTOR]": "Only the clients that match, such as role=web" },
@@ -89,13 +94,14 @@ export const events: Command = {
     if (input.get("json", kinds.flag)) return printJson(answer);
     const rows = answer.events.map((each) => [
       each.id,
-      each.state,
+      stateOfEvent(each),
       each.target,
       each.call,
       each.attempts,
       shortTime(each.acceptedAt),
       each.status,
+      each.waitingFor,
     ]);
-    printTable(["ID", "STATE", "TARGET", "CALL", "ATTEMPTS", "ACCEPTED", "STATUS"], rows);
+    printTable(["ID", "STATE", "TARGET", "CALL", "ATTEMPTS", "ACCEPTED", "STATUS", "WAITING FOR"], rows);
   },
 };

@@ -91,3 +91,12 @@ export function narrowed(offers: readonly Offer[], globs: readonly string[] | un
 export function digestOf(offers: string): string {
   return Bun.CryptoHasher.hash("sha256", offers, "base64url");
 }
+
+const nounSets = new WeakMap<readonly Offer[], ReadonlySet<string>>();
+
+/** Whether any of these nouns is among the offers. */
+export function offersAny(offers: readonly Offer[], nouns: readonly string[]): boolean {
+  const offered = nounSets.get(offers) ?? new Set(offers.map(({ noun }) => noun));
+  nounSets.set(offers, offered);
+  return nouns.some((noun) => offered.has(noun));
+}

@@ -32,8 +32,8 @@ export function splitMount(path: string): [noun: string, rest: string] {
   return [toNoun(percentDecode(first)), slash < 0 ? "" : path.slice(slash)];
 }
 
-/** Every handler name that this verb and path could resolve to. Only the receiver knows which it is. */
-export function candidateNames(verb: string, path: string): string[] {
+/** Every noun that this path could resolve to. Only the receiver knows which it is. */
+export function candidateNouns(path: string): string[] {
   const nouns = new Set<string>();
   for (const read of [(): string => splitMount(path)[0], (): string => parsePath(path).noun]) {
     try {
@@ -42,8 +42,13 @@ export function candidateNames(verb: string, path: string): string[] {
       // A malformed escape resolves to no handler.
     }
   }
-  const verbs = verb === "head" ? ["head", "get"] : [toNoun(verb)];
-  return verbs.flatMap((each) => [...nouns].map((noun) => `${each}_${noun}`));
+  return [...nouns];
+}
+
+/** The same as handler names. */
+export function candidateNames(verb: string, path: string): string[] {
+  const [verbs, nouns] = [verb === "head" ? ["head", "get"] : [toNoun(verb)], candidateNouns(path)];
+  return verbs.flatMap((each) => nouns.map((noun) => `${each}_${noun}`));
 }
 
 /** Reads `/server/PATH` or `/client/CLIENT/PATH`. The target of the first is empty. */

@@ -3,18 +3,22 @@ import { LIMITS } from "../base/limits.ts";
 import type { Selector } from "../base/selector.ts";
 import { within } from "../base/wait.ts";
 import { discard, isBytes } from "../event/body.ts";
+import { askControl } from "../event/create.ts";
 import { refusal } from "../event/failure.ts";
+import { type Offer, offersAny } from "../event/offers.ts";
+import { candidateNouns } from "../event/path.ts";
 import { Replay } from "../event/replay.ts";
 import type { PipeEvent, Reply, Route } from "../event/types.ts";
 import type { Access, Intent } from "./access.ts";
+import type { Catalog, Excerpt } from "./catalog.ts";
 import type { ClientFinder } from "./client-finder.ts";
 import type { KnownNames } from "./known-names.ts";
 import type { OtherServers } from "./other-servers.ts";
 import type { PipeTable } from "./pipe-table.ts";
-import { selects } from "./selection.ts";
+import { knownMatches, selects } from "./selection.ts";
 
-/** Connected matches, each with its calls in flight. */
-export type Loads = [name: string, inflight: number][];
+/** Connected matches, each with its calls in flight and, from a server that knows it, the digest of its offers. */
+export type Loads = [name: string, inflight: number, digest?: string][];
 
 /** What is known of one selector's matches. */
 interface Pool {
@@ -27,6 +31,7 @@ interface Pool {
 const POLL_MS = 100;
 /** A server that is slower than this to tell its loads is judged by its last answer. */
 const PATIENCE_MS = 100;
+const OFFERS_MS = 1000;
 const MOST_POOLS = 256;
 
 /** `any:`: sends a call to the connected match that has the fewest in flight. */
@@ -36,6 +41,8 @@ export class Balancer {
   private readonly turns = new Map<string, number>();
   /** By name: the calls in flight from here to the other servers' clients. */
   private readonly sent = new Map<string, number>();
+  /** By digest: the offers of the other servers' clients. */
+  private readonly remoteOffers = new Map<string, readonly Offer[]>();
   private turn = 0;
 
   constructor(
@@ -44,6 +51,7 @@ export class Balancer {
     private readonly finder: ClientFinder,
     private readonly access: Access,
     private readonly others: OtherServers | undefined,
+    private readonly catalog: Catalog,
   ) {}
 
   call(event: PipeEvent, selector: Selector): Promise<Reply> {
@@ -69,7 +77,11 @@ export class Balancer {
     const [pipes, labels] = [this.pipes.revision, this.known.labels.revision];
     if (pool.local?.pipes !== pipes || pool.local.labels !== labels)
       pool.local = { pipes, labels, names: this.pipes.names().filter((name) => selects(selector, name, this.known)) };
-    return pool.local.names.map((name) => [name, this.pipes.named(name).at(-1)?.inflight ?? 0]);
+    return pool.local.names.map((name) => [
+      name,
+      this.pipes.named(name).at(-1)?.inflight ?? 0,
+      this.catalog.digestOf(name),
+    ]);
   }
 
   private async find(intent: Intent, selector: Selector): Promise<string | undefined> {
@@ -104,17 +116,38 @@ export class Balancer {
   }
 
   private best(intent: Intent, selector: Selector, tried: readonly string[]): string | undefined {
+    const nouns = candidateNouns(intent.path);
+    const offered = (digest = ""): boolean | undefined => {
+      const offers = this.catalog.offersOf(digest) ?? this.remoteOffers.get(digest);
+      return offers && offersAny(offers, nouns);
+    };
+    const allowed = (name: string): boolean => this.access.toClient(name, intent)?.length !== 0;
     let best = { name: "", load: Number.POSITIVE_INFINITY, turn: 0 };
-    const consider = (name: string, load: number): void => {
+    let lacking: string | undefined;
+    const consider = (name: string, load: number, digest: string | undefined): void => {
       const turn = this.turns.get(name) ?? 0;
       if (load > best.load || (load === best.load && turn >= best.turn) || tried.includes(name)) return;
-      if (selects(selector, name, this.known) && this.access.toClient(name, intent)?.length !== 0)
-        best = { name, load, turn };
+      if (!selects(selector, name, this.known) || !allowed(name)) return;
+      if (offered(digest) === false) lacking = name;
+      else best = { name, load, turn };
     };
-    for (const [name, load] of this.loads(selector)) consider(name, load);
-    for (const [name, load] of this.poolOf(selector).remote)
-      if (!this.pipes.named(name).length) consider(name, load + (this.sent.get(name) ?? 0));
-    return best.name || undefined;
+    for (const [name, load, digest] of this.loads(selector)) consider(name, load, digest);
+    for (const [name, load, digest] of this.poolOf(selector).remote)
+      if (!this.pipes.named(name).length) consider(name, load + (this.sent.get(name) ?? 0), digest);
+    if (best.name || !lacking || tried.length) return best.name || undefined;
+    // The call waits for an absent match that has the noun. With none, a client's 404 says more than a long wait.
+    const awaited = (name: string): boolean => offered(this.catalog.digestOf(name)) === true && allowed(name);
+    return knownMatches(selector, this.known).some(awaited) ? undefined : lacking;
+  }
+
+  private async learnOffers(route: Route, loads: Loads): Promise<void> {
+    const names = new Map(loads.map(([name, , digest = ""]) => [digest, name]));
+    for (const [digest, name] of names) {
+      if (!digest || this.catalog.offersOf(digest) || this.remoteOffers.has(digest)) continue;
+      const offers = (await askControl<Excerpt>(route, "offers", name, OFFERS_MS)).documents[digest];
+      if (this.remoteOffers.size >= MOST_POOLS) this.remoteOffers.clear();
+      if (offers) this.remoteOffers.set(digest, offers);
+    }
   }
 
   /** Returns what to call when the call is over. */
@@ -134,10 +167,12 @@ export class Balancer {
     const pool = this.poolOf(selector);
     if (pool.asking) return pool.asking;
     const own = new Map(this.sent);
-    const answered = others.gather<Loads>("loads", selector.text).then(({ answers }) => {
+    const answered = others.gather<Loads>("loads", selector.text).then(async ({ answers }) => {
+      await Promise.all(answers.map(({ route, value }) => this.learnOffers(route, value).catch(ignore)));
       pool.asking = undefined;
       pool.remote = answers.flatMap(
-        ({ value }): Loads => value.map(([name, load]) => [name, Math.max(0, load - (own.get(name) ?? 0))]),
+        ({ value }): Loads =>
+          value.map(([name, load, digest]) => [name, Math.max(0, load - (own.get(name) ?? 0)), digest]),
       );
     });
     pool.asking = { answered, inTime: within(PATIENCE_MS, answered, "").catch(ignore) };

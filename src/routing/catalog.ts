@@ -80,6 +80,15 @@ export class Catalog {
     return this.excerptOf([...this.listings.keys()].filter(fits));
   }
 
+  /** Empty for a client that has not described itself, or whose new offers are still being fetched. */
+  digestOf(name: string): string {
+    return this.learning.has(name) ? "" : (this.listings.get(name)?.[1] ?? "");
+  }
+
+  offersOf(digest: string): readonly Offer[] | undefined {
+    return this.documents.get(digest)?.offers;
+  }
+
   flush(): void {
     clearTimeout(this.timer);
     this.timer = undefined;

@@ -38,7 +38,7 @@ export interface ClientRow {
 
 export interface ClientList {
   clients: ClientRow[];
-  /** Of all rows, whatever the filter. */
+  /** Of all names, whatever the filter. One with two pipes, as after a renewal, counts once. */
   connected: number;
   absent: number;
   /** Of the absent ones. */
@@ -114,7 +114,7 @@ export class ClientRoster {
     return {
       clients,
       connected,
-      absent: rows.length - connected,
+      absent: new Set(rows.map(({ name }) => name)).size - connected,
       invited: rows.filter((row) => row.invitedUntil).length,
       matched: matching.length,
       unanswered,
@@ -143,7 +143,6 @@ export class ClientRoster {
         value.filter(({ name }) => wanted(name)).map((row) => ({ ...row, server })),
       ),
     ];
-    const connected = rows.length;
     const invites = known.invited();
     const present = new Set(rows.map(({ name }) => name));
     for (const { name, role, revoked, address, lastSeen, expires } of known.all()) {
@@ -161,6 +160,6 @@ export class ClientRoster {
       });
     }
     for (const row of rows) row.labels = known.labels.of(row.name);
-    return { rows, connected, unanswered };
+    return { rows, connected: present.size, unanswered };
   }
 }

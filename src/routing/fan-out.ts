@@ -13,8 +13,22 @@ import { collect, TooLargeError, wholeBody } from "../event/whole-body.ts";
 export interface Matches {
   /** Each with the handler names that the caller may reach there, if rules apply. */
   readonly clients: readonly { readonly name: string; readonly permitted?: readonly string[] | undefined }[];
+  /** Known matches that are not called, in order of name. */
+  readonly absent: readonly string[];
   /** Servers whose clients could not be listed. */
   readonly unanswered: readonly string[];
+}
+
+/** Few enough that the head fits the 4 KiB that nginx reads of one by default. */
+const ABSENT_NAMES_BYTES = 2048;
+
+function headersOf({ clients, absent }: Matches): string {
+  const names = absent.slice(0, ABSENT_NAMES_BYTES / 2).map((name) => `${encodeURIComponent(name.toWellFormed())},`);
+  const named = names
+    .join("")
+    .slice(0, ABSENT_NAMES_BYTES)
+    .replace(/,?[^,]*$/, "");
+  return `fan-out-size:${clients.length}\nfan-out-absent:${absent.length}\n${named && `fan-out-absent-names:${named}\n`}`;
 }
 
 /** As members of a JSON object. */
@@ -186,6 +200,5 @@ export async function fanOut(
   const headers = withoutHeader(event.headers, "accept-encoding");
   const source = new FanOut({ ...event, headers, body: whole.bytes, length: undefined }, matches, route);
   event.lifetime.onEnd(() => source.close());
-  const size = `fan-out-size:${matches.clients.length}\n`;
-  return { ...emptyReply(200, size), contentType: "application/x-ndjson", body: pullStream(source) };
+  return { ...emptyReply(200, headersOf(matches)), contentType: "application/x-ndjson", body: pullStream(source) };
 }

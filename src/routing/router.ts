@@ -3,11 +3,13 @@ import { globMatcher } from "../base/names.ts";
 import type { Selector } from "../base/selector.ts";
 import { looksLikeSelector } from "../base/selector.ts";
 import { Refused, refusal, refuse } from "../event/failure.ts";
+import type { Lifetime } from "../event/lifetime.ts";
 import { caught, question } from "../event/route-table.ts";
 import type { PipeEvent, Reply, Route } from "../event/types.ts";
 import { denialFor, deny } from "../telemetry/denials.ts";
 import type { Access, Intent } from "./access.ts";
 import { Balancer } from "./balancer.ts";
+import type { Catalog } from "./catalog.ts";
 import type { ClientFinder } from "./client-finder.ts";
 import { rowOf } from "./client-list.ts";
 import type { Matches } from "./fan-out.ts";
@@ -22,7 +24,11 @@ const NOT_HERE = "This is the server's front, where a path is /client/CLIENT/NOU
 
 /** On a server: applies the access rules, and sends an event to the server's handlers, one client or many. */
 export class Router {
+  /** Between two of its clients, a fan-out in progress is on no pipe. */
+  readonly fanOuts = new Set<Lifetime>();
   private readonly balancer: Balancer;
+  /** Each client's part in a fan-out is counted and logged as a call. */
+  private readonly toMember: Route;
 
   constructor(
     private readonly pipes: PipeTable,
@@ -31,8 +37,11 @@ export class Router {
     private readonly access: Access,
     private readonly others: OtherServers | undefined,
     private readonly maxBody: number,
+    catalog: Catalog,
+    metered: (route: Route) => Route = (route) => route,
   ) {
-    this.balancer = new Balancer(pipes, known, finder, access, others);
+    this.balancer = new Balancer(pipes, known, finder, access, others, catalog);
+    this.toMember = metered((event) => finder.toName(event));
   }
 
   readonly fromFront: Route = (event) =>
@@ -152,12 +161,9 @@ export class Router {
         "This client's restpipe is too old to defer a call to a selector. Upgrade it.",
       );
     if (any) return this.balancer.call(event, selector);
-    return fanOut(
-      event,
-      () => this.connected(event, selector),
-      (each) => this.finder.toName(each),
-      this.maxBody,
-    );
+    this.fanOuts.add(event.lifetime);
+    event.lifetime.onEnd(() => this.fanOuts.delete(event.lifetime));
+    return fanOut(event, () => this.connected(event, selector), this.toMember, this.maxBody);
   });
 
   private allowed(intent: Intent, names: readonly string[]): Matches["clients"] {
@@ -174,6 +180,10 @@ export class Router {
         event,
         [...names].filter((name) => selects(selector, name, this.known)),
       ),
+      absent: this.allowed(
+        event,
+        knownMatches(selector, this.known).filter((name) => !names.has(name)),
+      ).map(({ name }) => name),
       unanswered,
     };
   }

@@ -1,8 +1,13 @@
-import { messageOf } from "../base/errors.ts";
+import { ignore, messageOf } from "../base/errors.ts";
 import type { Peer } from "../base/names.ts";
+import { looksLikeSelector } from "../base/selector.ts";
+import { streamOf } from "../event/body.ts";
 import { exceptionOf, isFailure, refusal } from "../event/failure.ts";
+import { FanOutLines } from "../event/fan-out-lines.ts";
+import { headerOf } from "../event/headers.ts";
+import { pullStream } from "../event/streams.ts";
 import type { PipeEvent, Reply, Route } from "../event/types.ts";
-import { log } from "./log.ts";
+import { type Fields, log } from "./log.ts";
 import type { Statsd } from "./statsd.ts";
 
 export type Direction = "sent" | "received";
@@ -48,6 +53,22 @@ const STATSD_NAMES = {
   received: { tick: "message.receive.tick", timing: "message.receive.handle.timing" },
 } as const;
 
+/** A fan-out's own status is always 200, so its line waits for its clients' outcomes. */
+function loggedAtEnd(direction: Direction, fields: Fields, { lifetime }: PipeEvent, reply: Reply): Reply {
+  const [lines, reader] = [new FanOutLines(), streamOf(reply.body).getReader()];
+  const [clients, absent] = ["size", "absent"].map((name) => Number(headerOf(reply.headers, `fan-out-${name}`) ?? 0));
+  const read = async (): Promise<Uint8Array | undefined> => {
+    const { value } = await reader.read();
+    if (value) await Promise.try(() => lines.push(value)).catch(ignore);
+    return value;
+  };
+  lifetime.onEnd(() => {
+    const ms = Number((performance.now() - lifetime.startedAt).toFixed(2));
+    log.info(direction, { ...fields, clients, ...lines.counts, absent, ms });
+  });
+  return { ...reply, body: pullStream({ read, close: () => reader.cancel() }) };
+}
+
 /** Counts and times the calls that pass through a route, until their replies start. */
 export class CallMeter {
   readonly tallies: Record<Direction, Tally> = { sent: new Tally(), received: new Tally() };
@@ -71,8 +92,7 @@ export class CallMeter {
         tally.inflight--;
         tally.add(ms, reply);
         timings.time(ms);
-        if (this.accessLog || isFailure(reply)) this.record(direction, from, event, reply, ms);
-        return reply;
+        return this.accessLog || isFailure(reply) ? this.record(direction, from, event, reply, ms) : reply;
       };
       ticks.tick();
       tally.inflight++;
@@ -80,17 +100,20 @@ export class CallMeter {
     };
   }
 
-  private record(direction: Direction, from: Peer | undefined, event: PipeEvent, reply: Reply, ms: number): void {
+  private record(direction: Direction, from: Peer | undefined, event: PipeEvent, reply: Reply, ms: number): Reply {
     const { id } = event;
     const { status, code } = reply;
     const peer = (from ? (event.origin ?? from).name : event.target || "server").slice(0, 100);
     // The query is left out, since it often holds a secret.
     const call = `${event.verb.toUpperCase()} ${event.path}`.slice(0, 200);
-    if (this.accessLog)
-      log.info(direction, { id, peer, token: event.token?.name, call, status, code, ms: Number(ms.toFixed(2)) });
-    if (!isFailure(reply)) return;
+    const fields = { id, peer, token: event.token?.name, call, status, code };
+    if (this.accessLog && looksLikeSelector(event.target) && headerOf(reply.headers, "fan-out-size") && !reply.client)
+      return loggedAtEnd(direction, fields, event, reply);
+    if (this.accessLog) log.info(direction, { ...fields, ms: Number(ms.toFixed(2)) });
+    if (!isFailure(reply)) return reply;
     const message = exceptionOf(reply)?.message.slice(0, 300) ?? "";
     const failure = { time: new Date().toISOString(), id, direction, peer, call, status, message };
     if (this.failures.push(failure) > RECENT_FAILURES) this.failures.shift();
+    return reply;
   }
 }

@@ -56,6 +56,7 @@ export async function makeFleet(server, count) {
       let running = 0;
       return Math.max(...linesOf(log).map((line) => (line.startsWith("start") ? ++running : --running)));
     },
+    dirOf: (name) => join(control, name),
     async start(some = names) {
       const child = spawn([process.execPath, fixture("many-clients.ts"), ...some.map(flagsOf)], { bare: true });
       await eventually(
