@@ -1,7 +1,7 @@
 import { existsSync, rmSync } from "node:fs";
 import { tmpdir } from "node:os";
 import { join } from "node:path";
-import { messageOf } from "../base/errors.ts";
+import { ignore, messageOf } from "../base/errors.ts";
 import { randomHex } from "../base/random.ts";
 import type { Settings } from "../config/table.ts";
 import { emptyReply } from "../event/failure.ts";
@@ -10,10 +10,10 @@ import type { FrontRoutes } from "../front/front.ts";
 import { Front } from "../front/front.ts";
 import { Guard } from "../front/guard.ts";
 import { holdCheckpoints } from "../storage/checkpoints.ts";
-import { diskCause, diskFault } from "../storage/disk.ts";
+import { diskFault } from "../storage/disk.ts";
 import { PRIVATE, replaceFile } from "../storage/files.ts";
 import type { NodeRecord } from "../storage/node-record.ts";
-import { placeOf, readNodeRecord, recordPath } from "../storage/node-record.ts";
+import { placeOf, readNodeRecord, recordPaths } from "../storage/node-record.ts";
 import { clearFault, setFault } from "../telemetry/faults.ts";
 import { log } from "../telemetry/log.ts";
 import type { Entrance } from "./shutdown.ts";
@@ -35,14 +35,14 @@ const holdForBackup: Route = async ({ lifetime }) => {
  */
 export async function startLocalFront(settings: Settings, routes: FrontRoutes, more: Steering): Promise<Entrance> {
   const { dir, role } = settings;
-  const path = recordPath(dir, role);
   // Not in the directory, where a socket would break copies of it, and its path might be too long.
   const name = `restpipe-${randomHex(8)}`;
   const socket = process.platform === "linux" ? `\0${name}` : join(tmpdir(), name);
+  const httpToken = randomHex(24);
   const own = {
     ...settings,
     http: { unix: socket },
-    httpToken: randomHex(24),
+    httpToken,
     httpMode: 0o600,
     httpGroup: undefined,
     httpCrt: undefined,
@@ -57,17 +57,20 @@ export async function startLocalFront(settings: Settings, routes: FrontRoutes, m
     const fault = diskFault(dir);
     if (fault) setFault(dir, fault);
     else clearFault(dir, `${dir} can be written again`);
-    if (fault || !existsSync(dir) || (recorded && existsSync(path))) return;
-    const record: NodeRecord = { version: 1, pid: process.pid, place: placeOf(dir), socket, token: own.httpToken };
+    if (!existsSync(dir) || (recorded && existsSync(recorded))) return;
+    const [usual = "", spare = ""] = recordPaths(dir, role);
+    const path = fault ? spare : usual;
+    const record: NodeRecord = { version: 1, pid: process.pid, place: placeOf(dir), socket, token: httpToken };
     try {
       replaceFile(path, JSON.stringify(record), PRIVATE);
-      recorded = true;
+      recorded = path;
+      if (!fault) rmSync(spare, { force: true });
     } catch (error) {
       log.debug(messageOf(error));
     }
   }
 
-  let recorded = false;
+  let recorded: string | undefined;
   look();
   const timer = setInterval(look, LOOK_MS).unref();
   return {
@@ -77,7 +80,7 @@ export async function startLocalFront(settings: Settings, routes: FrontRoutes, m
     close(): void {
       clearInterval(timer);
       front.close();
-      if (readNodeRecord(dir, role)?.socket === socket && diskCause(dir) === undefined) rmSync(path);
+      if (recorded && readNodeRecord(dir, role)?.socket === socket) Promise.try(rmSync, recorded).catch(ignore);
     },
   };
 }

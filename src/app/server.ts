@@ -6,6 +6,7 @@ import { Admission } from "../identity/admission.ts";
 import type { Signer } from "../identity/authority.ts";
 import { CertificateRenewer } from "../identity/certificate-renewer.ts";
 import { Enrolment } from "../identity/enrolment.ts";
+import { checkRuleNames } from "../identity/rule-names.ts";
 import { openServerIdentity } from "../identity/server-identity.ts";
 import { signerOf, signingRoutes } from "../identity/signing.ts";
 import { Deferred } from "../outbox/deferred.ts";
@@ -40,7 +41,7 @@ export async function startServer(settings: Settings, steering: Steering = {}): 
   // Who may connect.
   const identity = await openServerIdentity(settings);
   const { ledger, authority, files } = identity;
-  const admission = new Admission(ledger, files, pipes.all, settings.maxClients);
+  const admission = new Admission(ledger, files, pipes.all, settings);
   const handshakes = new Handshakes(pipeSettings.heartbeats.silenceMs);
   const cluster = settings.cluster?.length
     ? new (await import("../cluster/cluster.ts")).Cluster(settings, files.identity.name, ledger, pipeSettings)
@@ -52,11 +53,18 @@ export async function startServer(settings: Settings, steering: Steering = {}): 
   );
 
   // Where a call goes.
-  const access = new Access(settings.allow ?? [], ledger);
+  const access = new Access([], ledger);
+  const useRules = ({ allow = [] }: Settings): void => {
+    checkRuleNames(allow, files.identity, (name) => ledger.get(name) !== undefined);
+    access.use(allow);
+  };
+  useRules(settings);
   const finder = new ClientFinder(pipes, ledger, () => handlers.code.resolver, cluster);
-  const router = new Router(pipes, ledger, finder, access, cluster, settings.maxBody);
-  const deferred = new Deferred(settings, meter.wrap("sent", router.fromFront), router, cluster?.claims);
   const catalog = new Catalog(ledger.offers);
+  const router = new Router(pipes, ledger, finder, access, cluster, settings.maxBody, catalog, (route) =>
+    meter.wrap("sent", route),
+  );
+  const deferred = new Deferred(settings, meter.wrap("sent", router.fromFront), router, cluster?.claims);
   const descriptions = new Descriptions(catalog, () => handlers.own.offers, ledger, access, cluster);
   const wake = (targets: Iterable<string>): void => {
     for (const target of targets) pipes.waiting.wake(target);
@@ -128,6 +136,7 @@ export async function startServer(settings: Settings, steering: Steering = {}): 
     exposed,
     await startLocalFront(settings, routes, {
       ...steering,
+      flush: { route: question(() => ledger.flush()) },
       ...(cluster && { confirm: { route: cluster.confirmRoute } }),
     }),
   ];
@@ -138,16 +147,14 @@ export async function startServer(settings: Settings, steering: Steering = {}): 
     exposed,
     address: listener.address,
     reloadIdentity: () => files.reload(),
-    reloadRules({ allow = [] }): void {
-      access.use(allow);
-    },
+    reloadRules: useRules,
     async stop(): Promise<void> {
       const disconnect = (): void => {
         listening = false;
         for (const part of [files, renewer, listener]) part.stop();
         handshakes.closeAll();
       };
-      await shutDown({ ...view, entrances, cluster, disconnect });
+      await shutDown({ ...view, entrances, cluster, disconnect, fanOuts: router.fanOuts });
       // A revocation still closes a pipe that is draining, and each that closes is recorded.
       admission.stop();
       catalog.flush();

@@ -14,7 +14,7 @@ import { checkName } from "../identity/names.ts";
 import { tickOver } from "../transport/serials.ts";
 import type { Command, Input } from "./command.ts";
 import { confirmInCluster } from "./confirm.ts";
-import { LEDGER_OPTIONS, suggestName, withLedger } from "./ledger.ts";
+import { catchUpWithServer, LEDGER_OPTIONS, suggestName, withLedger } from "./ledger.ts";
 import { out, printJson, printTable, shortTime } from "./output.ts";
 
 const WHERE = LEDGER_OPTIONS;
@@ -39,6 +39,7 @@ async function withAuthority<Result>(
   const paths = await pathsFor(input);
   const issuer = readIssuer(paths);
   return withLedger(paths.dir, async (ledger) => {
+    if (name) ledger.labels.checkRoom(name, labels);
     const result = await work(new Authority(issuer, ledger));
     if (name && labels.size) ledger.labels.change([name], labels);
     return result;
@@ -49,6 +50,7 @@ async function withAuthority<Result>(
 async function ledgerDir(input: Input): Promise<IdentityPaths> {
   const paths = await pathsFor(input);
   if (!existsSync(join(paths.dir, LEDGER_FILE))) readIssuer(paths);
+  await catchUpWithServer(paths.dir);
   return paths;
 }
 
@@ -158,7 +160,7 @@ export const revoke: Command = {
   positionals: { NAME: "The client's name" },
   options: WHERE,
   examples: ["restpipe ca revoke web1"],
-  async run(input): Promise<void> {
+  async run(input): Promise<number> {
     const name = input.positionals[0]?.toLowerCase() ?? "";
     const paths = await ledgerDir(input);
     if (!hasAuthority(paths.dir) && !readIdentity(paths, process.env.RP_KEY_PASSPHRASE).builtIn) {
@@ -180,6 +182,6 @@ export const revoke: Command = {
     await tickOver();
     out.log(`Revoked ${name}. To let the name back in, invite it again.`);
     const settings = await input.settings("server");
-    await withLedger(paths.dir, (ledger) => confirmInCluster(settings, ledger, "name", [name]));
+    return (await withLedger(paths.dir, (ledger) => confirmInCluster(settings, ledger, "name", [name]))) ? 0 : 1;
   },
 };

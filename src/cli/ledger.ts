@@ -1,10 +1,15 @@
 import { existsSync } from "node:fs";
 import { join } from "node:path";
-import { UserError } from "../base/errors.ts";
+import { ignore, UserError } from "../base/errors.ts";
 import { suggest } from "../config/suggest.ts";
 import type { Settings } from "../config/table.ts";
+import { fetcher } from "../host/running-node.ts";
 import { LEDGER_FILE, Ledger } from "../identity/ledger.ts";
+import { readNodeRecord } from "../storage/node-record.ts";
 import { type Input, settingOptions } from "./command.ts";
+
+/** A revocation must not wait for a server that is stuck. */
+const FLUSH_MS = 3000;
 
 export const LEDGER_OPTIONS = settingOptions("server", ["dir", "config"]);
 
@@ -21,9 +26,17 @@ export async function withLedger<Result>(
   }
 }
 
+/** A running server knows a client that has just connected before its ledger does, so it is asked to write that down. */
+export async function catchUpWithServer(dir: string): Promise<void> {
+  const record = readNodeRecord(dir, "server");
+  const request = { method: "POST", body: "null", signal: AbortSignal.timeout(FLUSH_MS) };
+  if (record) await fetcher({ unix: record.socket }, record.token)("/_/flush", request).catch(ignore);
+}
+
 /** The settings of a server that has run, whatever its CA. Throws `UserError`. */
 export async function serverWithLedger(input: Input): Promise<Settings> {
   const settings = await input.settings("server");
+  await catchUpWithServer(settings.dir);
   if (existsSync(join(settings.dir, LEDGER_FILE))) return settings;
   throw new UserError(
     `There is no server's ledger in ${settings.dir}.\nRun this on the server, as a user who may read its directory, or name that with --dir.`,

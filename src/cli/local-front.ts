@@ -55,6 +55,12 @@ export function flaggedSettings(input: Input, role: Role): SettingName[] {
   return [...givenOutsideFile(role, input.flags, {}).keys()].filter((name) => name !== "dir");
 }
 
+export function notRunning(roles: readonly Role[], dir: string): UserError {
+  return new UserError(
+    `No ${roles.join(" or ")} is running from ${dir}.\nStart it, or pass the --dir that it runs with. Finding it takes the right to read that, so try sudo.`,
+  );
+}
+
 /** The front of the first of these roles that is running on this host. */
 export async function localFront(input: Input, roles: readonly Role[]): Promise<Fetch> {
   const tried = new Set<string>();
@@ -74,6 +80,8 @@ export async function localFront(input: Input, roles: readonly Role[]): Promise<
   if (other) throw new UserError(`A ${other.role} runs from ${input.flags.dir}, and this takes a ${only}.`);
   for (const role of roles) {
     const settings = await input.settings(role);
+    // Another node may answer on the default port.
+    if (settings.sources.dir && !settings.sources.http) continue;
     if (settings.http === "off")
       throw new UsageError("The front is off (--http off), so there is nothing to call through.");
     const front = fetcher(settings.http, settings.httpToken, settings.httpCrt);
@@ -82,6 +90,7 @@ export async function localFront(input: Input, roles: readonly Role[]): Promise<
     if (state === "stuck") throw stuckError(role);
     if (state === "up") return front;
   }
+  if (!tried.size) throw notRunning(roles, (await input.settings("server")).dir);
   throw new UserError(
     `No front answers on ${[...tried].join(" or ")}.\nStart \`restpipe ${roles[0]}\`, or pass the --dir that it runs with. Finding it by its directory takes the right to read that, so try sudo.${input.flags.http ? " For a front with HTTPS, write --http https://HOST:PORT." : ""}`,
   );

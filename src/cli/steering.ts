@@ -10,7 +10,7 @@ import { withWaysToServer } from "../identity/client-identity.ts";
 import type { Command } from "./command.ts";
 import { type Input, roleOf, settingOptions } from "./command.ts";
 import { JSON_OPTION } from "./listings.ts";
-import { expectSuccess, flaggedSettings, nodeOf, settingsInForce } from "./local-front.ts";
+import { expectSuccess, flaggedSettings, nodeOf, notRunning, settingsInForce } from "./local-front.ts";
 import { out, printJson, printTable } from "./output.ts";
 
 const WHERE = settingOptions("server", ["dir", "config"]);
@@ -25,9 +25,7 @@ async function nodesFor(input: Input): Promise<RunningNode[]> {
   const stuck = nodes.find((node) => node.stuck);
   if (stuck) throw stuckError(stuck.role, stuck.pid);
   if (nodes.length) return nodes;
-  throw new UserError(
-    `No ${roles.join(" or ")} is running from ${(await input.settings("server")).dir}.\nPass the --dir that it runs with. Finding it takes the right to read that, so try sudo.`,
-  );
+  throw notRunning(roles, (await input.settings("server")).dir);
 }
 
 export const reload: Command = {
@@ -37,7 +35,7 @@ export const reload: Command = {
   examples: ["sudo restpipe reload"],
   async run(input): Promise<number> {
     const nodes = await nodesFor(input).catch((error) => {
-      // systemd names the process. It has no record on a full disk, or if it is from before an upgrade.
+      // systemd names the process. It may have no record if it is from before an upgrade.
       const pid = Number(process.env.MAINPID);
       if (!(pid > 1)) throw error;
       process.kill(pid, "SIGHUP");

@@ -105,10 +105,10 @@ export const revoke: Command = {
   positionals: { NAME: "The token's name" },
   options: LEDGER_OPTIONS,
   examples: ["restpipe token revoke dashboard"],
-  async run(input): Promise<void> {
+  async run(input): Promise<number> {
     const name = nameIn(input);
     const settings = await serverWithLedger(input);
-    await withLedger(settings.dir, async (ledger) => {
+    return withLedger(settings.dir, async (ledger) => {
       const ids = ledger.tokens.revoke(name);
       if (!ids.length)
         throw new UserError(
@@ -118,7 +118,7 @@ export const revoke: Command = {
           )}`,
         );
       out.log(`Revoked the token ${name}.`);
-      await confirmInCluster(settings, ledger, ledger.tokens.register.kind, ids);
+      return (await confirmInCluster(settings, ledger, ledger.tokens.register.kind, ids)) ? 0 : 1;
     });
   },
 };

@@ -12,14 +12,23 @@ export interface OwnOffers {
   readonly digest: string;
 }
 
-function listOf(code: UserCode, mounts: ReadonlyMap<string, Mount>, withSchemas: boolean): Offer[] {
+/** What a description that is too large gives up, in this order, and how many characters of a summary then stay. */
+const CUTS = [
+  { lost: "", summary: LIMITS.summaryCharacters },
+  { lost: "its schemas are left out of it", summary: LIMITS.summaryCharacters },
+  { lost: "its schemas are left out of it, and its summaries are shortened", summary: 60 },
+  { lost: "its schemas and summaries are left out of it", summary: 0 },
+] as const;
+
+function listOf(code: UserCode, mounts: ReadonlyMap<string, Mount>, cut: (typeof CUTS)[number]): Offer[] {
+  const withSchemas = !cut.lost;
   const methods = [...code.methods].map(([name, { parameters, required, options }]) => ({
     noun: name.slice(name.indexOf("_") + 1),
     verb: name.slice(0, name.indexOf("_")).toUpperCase(),
     signature: {
       parameters: parameters.slice(0, Math.max(required, parameters.findLastIndex(Boolean) + 1)),
       required,
-      summary: options.summary,
+      summary: options.summary?.slice(0, cut.summary) || undefined,
       body: withSchemas ? jsonSchemaOf(options.body, "input") : undefined,
       returns: withSchemas ? jsonSchemaOf(options.returns, "output") : undefined,
     },
@@ -46,11 +55,11 @@ function listOf(code: UserCode, mounts: ReadonlyMap<string, Mount>, withSchemas:
 
 export function ownOffers(code: UserCode, mounts: ReadonlyMap<string, Mount>): OwnOffers {
   const fits = (offers: readonly Offer[]): boolean => Buffer.byteLength(JSON.stringify(offers)) <= LIMITS.offersBytes;
-  let offers = listOf(code, mounts, true);
-  if (!fits(offers)) {
-    log.warn(`The handler's description is over ${LIMITS.offersBytes} bytes, so its schemas are left out of it`);
-    offers = listOf(code, mounts, false);
-  }
-  while (!fits(offers)) offers = offers.slice(0, offers.length >> 1);
+  const cut = CUTS.find((each) => fits(listOf(code, mounts, each))) ?? CUTS[3];
+  if (cut.lost) log.warn(`The handler's description is over ${LIMITS.offersBytes} bytes, so ${cut.lost}`);
+  let offers = listOf(code, mounts, cut);
+  while (!fits(offers)) offers = offers.slice(0, Math.floor(0.9 * offers.length));
+  const all = new Set([...mounts.keys(), ...code.methods.keys().map((name) => name.slice(name.indexOf("_") + 1))]).size;
+  if (offers.length < all) log.warn(`Only ${offers.length} of the ${all} nouns are described. All can be called`);
   return { offers, digest: digestOf(JSON.stringify(offers)) };
 }

@@ -16,6 +16,7 @@ import {
   readIdentity,
 } from "../identity/identity.ts";
 import { loadRevocations } from "../identity/revocation-lists.ts";
+import { checkRuleNames } from "../identity/rule-names.ts";
 import { loadMounts } from "../mounts/mounts.ts";
 import { diskFault } from "../storage/disk.ts";
 import { faultOf, hostNamesOf, nameOf } from "../transport/certificate.ts";
@@ -99,13 +100,18 @@ async function checkListening(listen: Endpoint, identity: Identity): Promise<str
 }
 
 /** Asks the node itself, if it runs: by its record, or else through its front. */
-async function checkNode({ dir, role, http, httpToken, httpCrt }: Settings): Promise<string> {
+async function checkNode({ dir, role, http, httpToken, httpCrt, sources }: Settings): Promise<string> {
   const recorded = await runningNode(dir, role);
   if (recorded?.stuck) throw stuckError(role, recorded.pid);
   const full = diskFault(dir);
   if (full && !recorded) throw new UserError(`${full}\nMake room there, or make it writable.`);
   if (!recorded) {
-    if (http !== "off" && (await probe(fetcher(http, httpToken, httpCrt))) === "stuck") throw stuckError(role);
+    if (
+      (sources.http || !sources.dir) &&
+      http !== "off" &&
+      (await probe(fetcher(http, httpToken, httpCrt))) === "stuck"
+    )
+      throw stuckError(role);
     return `no ${role} has recorded that it runs from ${dir}`;
   }
   const { degraded, version } = (await (await recorded.front("/_/status")).json()) as {
@@ -148,6 +154,8 @@ export async function* diagnose(load: () => Promise<Settings>, pid?: number): As
     check = "key match";
     const identity = readIdentity(paths, settings.keyPassphrase);
     yield ok(`the key and certificate of ${identity.name}`);
+    check = "settings";
+    checkRuleNames(settings.allow, identity, () => true);
     check = "dates";
     yield ok(checkValidity(identity, paths));
     // What the node has to say does not stop the walk, which may find the cause.

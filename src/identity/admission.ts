@@ -1,5 +1,6 @@
 import { messageOf } from "../base/errors.ts";
 import { SERVER } from "../base/names.ts";
+import type { Settings } from "../config/table.ts";
 import type { CloseReason, Pipe } from "../pipe/pipe.ts";
 import { limited } from "../telemetry/log.ts";
 import type { PeerCertificate } from "../transport/certificate.ts";
@@ -9,23 +10,30 @@ import type { Ledger } from "./ledger.ts";
 /** How soon a change by a `ca` command is noticed. */
 const LEDGER_MS = 250;
 const EXPIRY_MS = 60_000;
+const RECORDED_AT_ONCE = 2000;
 
 const logRefusal = limited("warn", "refused connections");
 
 /** On a server: decides which clients may have a pipe, when they connect and for as long as they stay. */
 export class Admission {
   refusals = 0;
-  private readonly timers = [
-    setInterval(() => this.followLedger(), LEDGER_MS),
-    setInterval(() => this.review(this.pipes), EXPIRY_MS),
-  ];
+  private readonly timers: Timer[];
+  private readonly maxClients: number;
+  /** The pipes whose turn to be recorded as still there has yet to come in this round. */
+  private unrecorded: Pipe[] = [];
 
   constructor(
     private readonly ledger: Ledger,
     private readonly files: IdentityFiles,
     private readonly pipes: ReadonlySet<Pipe>,
-    private readonly maxClients: number,
+    { maxClients, heartbeat }: Pick<Settings, "maxClients" | "heartbeat">,
   ) {
+    this.maxClients = maxClients;
+    this.timers = [
+      setInterval(() => this.followLedger(), LEDGER_MS),
+      setInterval(() => this.review(this.pipes), EXPIRY_MS),
+      setInterval(() => this.recordPresence(), Math.max(heartbeat, 1) * 1000),
+    ];
     files.listeners.push(() => this.review(pipes));
     ledger.onRevoked((names) => this.review([...pipes].filter(({ peer }) => names.has(peer.name))));
   }
@@ -63,6 +71,13 @@ export class Admission {
 
   stop(): void {
     for (const timer of this.timers) clearInterval(timer);
+  }
+
+  /** A server that crashes records no closing pipe, so `lastSeen` must keep up while they are open. */
+  private recordPresence(): void {
+    if (!this.unrecorded.length) this.unrecorded = [...this.pipes];
+    const present = this.unrecorded.splice(0, RECORDED_AT_ONCE).filter(({ state }) => state !== "closed");
+    if (present.length) this.ledger.stillThere(present.map(({ peer }) => peer.name));
   }
 
   private followLedger(): void {

@@ -46,15 +46,20 @@ export class ClientLabels {
     return this.byClient.get(client) ?? NONE;
   }
 
+  /** Throws `UsageError` if the client would have too many. */
+  checkRoom(client: string, changes: LabelChanges): void {
+    const count = Object.keys(applied(this.of(client), changes)).length;
+    if (count > Math.max(LIMITS.labelsPerClient, Object.keys(this.of(client)).length))
+      throw new UsageError(
+        `${client} would have ${count} labels, and ${LIMITS.labelsPerClient} is the most. Remove one with KEY-.`,
+      );
+  }
+
   /** All of them, or none. Returns the register's names that changed. Throws `UserError`. */
   change(clients: readonly string[], changes: LabelChanges): string[] {
     return this.register.change(() =>
       clients.flatMap((client) => {
-        const count = Object.keys(applied(this.of(client), changes)).length;
-        if (count > Math.max(LIMITS.labelsPerClient, Object.keys(this.of(client)).length))
-          throw new UsageError(
-            `${client} would have ${count} labels, and ${LIMITS.labelsPerClient} is the most. Remove one with KEY-.`,
-          );
+        this.checkRoom(client, changes);
         return Array.from(changes, ([key, value]) => [`${key} ${client}`, value] as const);
       }),
     );

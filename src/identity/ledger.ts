@@ -35,7 +35,8 @@ export const LEDGER_FILE = "ledger.db";
 const FORMAT: Format = {
   what: "the ledger of names",
   remedy: "`restpipe restore` puts a backup in its place.",
-  pragmas: "PRAGMA busy_timeout = 5000; PRAGMA synchronous = FULL; PRAGMA cache_size = -512",
+  pragmas:
+    "PRAGMA busy_timeout = 5000; PRAGMA synchronous = FULL; PRAGMA cache_size = -512; PRAGMA wal_autocheckpoint = 100",
   migrations: [
     `CREATE TABLE names (
        name TEXT PRIMARY KEY, role TEXT NOT NULL, generation INTEGER NOT NULL, granted INTEGER NOT NULL,
@@ -232,6 +233,19 @@ export class Ledger {
     clearTimeout(this.timer);
     this.urgent = !known;
     this.timer = setTimeout(() => this.flush(), known ? SIGHTINGS_MS : NEW_NAME_MS).unref();
+  }
+
+  /** It waits for neither the disk nor a lock, since the next one makes up for one that is lost. */
+  stillThere(names: readonly string[]): void {
+    const sql = "UPDATE names SET lastSeen = ? WHERE name IN (SELECT value FROM json_each(?))";
+    try {
+      this.database.run("PRAGMA busy_timeout = 0; PRAGMA synchronous = NORMAL");
+      this.database.query(sql).run(Date.now(), JSON.stringify(names));
+    } catch (error) {
+      log.debug(`Cannot record which clients are connected: ${messageOf(error)}`);
+    } finally {
+      this.database.run(FORMAT.pragmas);
+    }
   }
 
   flush(): void {

@@ -1,5 +1,5 @@
-import { readFileSync, statSync } from "node:fs";
-import { join } from "node:path";
+import { existsSync, lstatSync, readFileSync, statSync } from "node:fs";
+import { dirname, join } from "node:path";
 import { codeOf } from "../base/errors.ts";
 import type { Role } from "../base/names.ts";
 
@@ -13,8 +13,10 @@ export interface NodeRecord {
   readonly token: string;
 }
 
-export function recordPath(dir: string, role: Role): string {
-  return join(dir, `restpipe.${role}.node.json`);
+/** In the directory, and then for when that is full or read-only, in memory. Throws if there is no directory. */
+export function recordPaths(dir: string, role: Role): string[] {
+  const name = `restpipe.${role}.node.json`;
+  return [join(dir, name), join(process.platform === "linux" ? "/dev/shm" : "/tmp", `.${placeOf(dir)}.${name}`)];
 }
 
 export function placeOf(dir: string): string {
@@ -30,12 +32,23 @@ function isAlive(pid: number): boolean {
   }
 }
 
-/** Nothing unless its process is still there, and this user may read the directory. */
-export function readNodeRecord(dir: string, role: Role): NodeRecord | undefined {
+function read(path: string, dir: string): NodeRecord | undefined {
   try {
-    const record: NodeRecord = JSON.parse(readFileSync(recordPath(dir, role), "utf8"));
-    return record.version === 1 && record.place === placeOf(dir) && isAlive(record.pid) ? record : undefined;
+    // Anybody can write where the second one is, and could lead a command to a node of their own.
+    const trusted = [0, process.getuid?.(), statSync(dir).uid].includes(lstatSync(path).uid);
+    const record: NodeRecord = JSON.parse(readFileSync(path, "utf8"));
+    const current = record.version === 1 && record.place === placeOf(dir) && isAlive(record.pid);
+    return current && (trusted || dirname(path) === dir) ? record : undefined;
   } catch {
     return undefined;
   }
+}
+
+/** Nothing unless its process is still there, and this user may read the directory. */
+export function readNodeRecord(dir: string, role: Role): NodeRecord | undefined {
+  const paths = existsSync(dir) ? recordPaths(dir, role) : [];
+  return paths
+    .toReversed()
+    .map((path) => read(path, dir))
+    .find(Boolean);
 }

@@ -89,7 +89,9 @@ test("a server that cannot share revocations says so, and so does a revocation t
   await streams.update(BUCKET, { max_msg_size: -1 });
   await eventually(async () => !(await degraded(first)));
   await second.kill();
-  expect(await revoke(first, "web1")).toMatchObject({ code: 0, stderr: expect.stringMatching(/not confirm.*hub2-/) });
+  expect(await revoke(first, "web1")).toMatchObject({ code: 1, stderr: expect.stringMatching(/not confirm.*hub2-/) });
+  const token = (verb) => restpipe(["token", verb, "ci", "--dir", first.dir]);
+  expect([(await token("create")).code, (await token("revoke")).code]).toEqual([0, 1]);
   await first.kill();
   expect((await revoke(first, "web2")).stderr).toContain("Could not confirm it with any other server");
 });

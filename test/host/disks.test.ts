@@ -48,6 +48,7 @@ testAsRoot.each([
   await startClient(server, "", HANDLER, { dir: web1 });
   expect((await server.call("/client/web1/time/utc")).status).toBe(200);
   await (await startClient(server, "", [], { dir: thief, connect: false })).logged("has been revoked");
+  expect(await restpipe(["health", "--dir", disk.dir])).toMatchObject({ code: 0, stdout: "The server is healthy.\n" });
   const doctor = () => restpipe(["doctor", "server", "--dir", disk.dir, "--listen", server.address]);
   const named = new RegExp(`(Cannot write to|cannot grow).*${fault}`);
   for (const said of [await degraded(server), server.process.stderr]) expect(said).toMatch(named);

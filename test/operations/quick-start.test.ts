@@ -4,7 +4,17 @@ import { join } from "node:path";
 import { version } from "../../package.json";
 import { curl } from "../harness/http.ts";
 import { startClient, startServer } from "../harness/nodes.ts";
-import { BINARY, eventually, freePort, mustExec, restpipe, spawn, startRestpipe, tempDir } from "../harness/process.ts";
+import {
+  BINARY,
+  eventually,
+  freePort,
+  mustExec,
+  ROOT,
+  restpipe,
+  spawn,
+  startRestpipe,
+  tempDir,
+} from "../harness/process.ts";
 
 async function expectTheFourCalls(serverPort, clientPort) {
   const get = async (port, path) => JSON.parse(await mustExec(curl(`localhost:${port}${path}`)));
@@ -57,7 +67,10 @@ test("dev reloads its handler on save, and a stray .env or bunfig.toml changes n
 });
 
 test("--version prints the version, and every command's help has examples", async () => {
-  expect(await restpipe(["--version"])).toMatchObject({ code: 0, stdout: `${version}\n` });
+  const commit = (
+    await mustExec(["git", "describe", "--always", "--dirty", "--abbrev=7", "--exclude=*"], { cwd: ROOT })
+  ).trim();
+  expect(await restpipe(["--version"])).toMatchObject({ code: 0, stdout: `${version} (${commit})\n` });
   const overview = await restpipe(["--help"]);
   const commands = /USAGE restpipe (.*)/.exec(overview.stdout)[1].split("|");
   expect(commands).toContain("ca invite");

@@ -121,7 +121,7 @@ test("the list of clients has the connected, the absent and the revoked", async 
     const roster = JSON.parse(await mustRestpipe(["clients", "--json", ...front]));
     return roster.clients[0].inflight === 1 && roster;
   });
-  const [time, version] = [expect.stringMatching(/^\d{4}-.*Z$/), (await mustRestpipe(["--version"])).trim()];
+  const [time, version] = [expect.stringMatching(/^\d{4}-.*Z$/), (await mustRestpipe(["--version"])).split(" ")[0]];
   expect([connected, absent, ...clients]).toMatchObject([
     1,
     3,
