@@ -4,6 +4,7 @@ import { join } from "node:path";
 import { readIssuer } from "../../src/identity/authority.ts";
 import { defaultPaths } from "../../src/identity/identity.ts";
 import { signLeaf } from "../../src/identity/sign.ts";
+import { generationOf } from "../../src/transport/serials.ts";
 import { mustExec, tempDir, tool } from "./process.ts";
 
 export const DAY_MS = 86_400_000;
@@ -11,7 +12,8 @@ export const DAY_MS = 86_400_000;
 /** Replaces a node's built-in certificate with one that was issued some days ago. */
 export async function backdate(caDir, dir, role, name, days) {
   const { key, crt } = defaultPaths(role, dir);
-  const subject = { name, role, generation: 0, publicKey: createPublicKey(readFileSync(key)) };
+  const generation = generationOf(new X509Certificate(readFileSync(crt)).serialNumber);
+  const subject = { name, role, generation, publicKey: createPublicKey(readFileSync(key)) };
   writeFileSync(crt, await signLeaf(readIssuer(defaultPaths("server", caDir)), subject, Date.now() - days * DAY_MS));
 }
 

@@ -3,7 +3,7 @@ import { readFileSync } from "node:fs";
 import http from "node:http";
 import { join } from "node:path";
 import { entriesFor } from "../../src/config/table.ts";
-import { labelled } from "../harness/fleet.ts";
+import { labelled, makeFleet } from "../harness/fleet.ts";
 import { listen, ndjson, randomBytes, sha256 } from "../harness/http.ts";
 import { DIRECTIONS, HANDLER, later, post, startClient, startPair, startServer, towards } from "../harness/nodes.ts";
 import { BINARY, eventually, linesOf, mustRestpipe, ROOT, tempDir } from "../harness/process.ts";
@@ -107,6 +107,31 @@ describe.each(RELEASES)("release %s", (commit) => {
     await startClient(server, "web2", ["--join", unused], { dir: tempDir(), via: null });
     await (await startClient(server, "thief", [], { dir: revoked, connect: false })).logged("has been revoked");
   });
+
+  if (commit !== "d323d6e")
+    test("its jobs open whole: one that stopped knows what overtook it, and one that ran keeps its place", async () => {
+      const old = await startServer([], { binary: release.binary });
+      const fleet = await makeFleet(old, 3);
+      await fleet.start();
+      const jobOf = (node, { id }) => node.json(`/_/jobs/${id}`, { headers: { prefer: "wait=60" } });
+      const send = async (path, headers) => (await old.json(path, later(undefined, headers))).job;
+      fleet.set("fail-h000");
+      const stopped = await jobOf(
+        old,
+        await send("/client/h*/deploy//8", { "x-event-batch": "1", "x-event-max-failures": "0" }),
+      );
+      const newer = await jobOf(old, await send("/client/*2/deploy//9"));
+      fleet.clear("fail-h000");
+      fleet.set("hold");
+      const running = await send("/client/h*/deploy//10", { "x-event-batch": "1" });
+      await eventually(() => fleet.started().length === 3);
+      await old.kill("SIGKILL");
+      const server = await startServer([], { dir: old.dir, port: old.port });
+      expect(await jobOf(server, stopped)).toMatchObject({ ...stopped, newer: [{ id: newer.id, clients: ["h002"] }] });
+      await eventually(async () => (await server.connected()).length === 3);
+      fleet.clear("hold");
+      expect([(await jobOf(server, running)).counts.done, fleet.peak()]).toEqual([3, 1]);
+    });
 
   test("every command, flag and setting is still there, with its default", async () => {
     const help = (binary, words) => mustRestpipe([...words, "--help"], { binary });

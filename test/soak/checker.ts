@@ -17,18 +17,23 @@ function* checkDirect({ mark, from }, to, { status, delivery, answer }, runs) {
 
 function* checkCall(call, ranOn, short, world) {
   const { kind, to } = call;
-  if (ranOn.some((name) => (kind === "fanOut" ? !name.startsWith(to.slice(0, -1)) : name !== to)))
+  if (ranOn.some((name) => (to.includes("*") ? !name.startsWith(to.split("*")[0]) : name !== to)))
     yield "a call ran on the wrong node";
   if (call.garbled || short) yield "a cut body looked whole";
   if (call.hung || call.waitedMs > TIMEOUT_MS + SLACK_MS) yield "a call outlasted its deadline";
   // Reading a file leaves no record.
   if (kind === "file") yield* checkDirect(call, to, call, Number(call.status === 200));
-  else if (kind === "deferred") {
-    const kills = world.nodes
-      .flatMap(({ name, kills }) => (name === to ? kills : []))
-      .filter((time) => time > call.sentAt);
-    if (call.accepted && !ranOn.length) yield "an accepted event was lost";
-    if (ranOn.length > 1 + kills.length) yield "a deferred event ran again with no crash of its receiver";
+  else if (kind === "deferred" || kind === "job") {
+    const since = (name, what) =>
+      world.nodes.flatMap((node) => (node.name === name ? node[what] : [])).filter((time) => time > call.sentAt).length;
+    if (kind === "deferred" && call.accepted && !ranOn.length && !since(to, "revocations"))
+      yield "an accepted event was lost";
+    for (const name of new Set([...ranOn, ...Object.keys(call.verdicts ?? {})])) {
+      const [runs, { state, delivery } = {}] = [ranOn.filter((each) => each === name).length, call.verdicts?.[name]];
+      if (runs > 1 + since(name, "kills")) yield "a deferred event ran again with no crash of its receiver";
+      if (runs && delivery === "not-sent") yield "a deferred event that was not-sent ran";
+      if (!runs && state === "done") yield "a deferred event succeeded without running";
+    }
   } else if (kind === "fanOut") {
     const lines = new Map(call.lines?.map((line) => [line.client, { ...line, answer: line.data }]));
     for (const name of new Set([...lines.keys(), ...ranOn])) {

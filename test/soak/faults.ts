@@ -1,4 +1,7 @@
+import { copyFileSync } from "node:fs";
+import { join } from "node:path";
 import { backdate } from "../harness/certificates.ts";
+import { restpipe } from "../harness/process.ts";
 
 const restart = (signal) => async (node) => {
   if (signal === "SIGKILL") node.kills.push(performance.now());
@@ -38,6 +41,33 @@ const OF_NATS = {
   "upgrade a NATS node": (node) => node.kill("SIGUSR2").then(node.start),
   "purge the bucket": (_, __, { streams }) => streams.purge("KV_restpipe").catch(() => {}),
 };
+const ofHub = (server, ...words) => restpipe([...words, "--dir", server.dir]);
+/** What an operator does. Each ends by itself. */
+const OF_OPERATOR = {
+  async "revoke a client"(world, { pick }) {
+    const node = pick(world.clients);
+    if (node.busy || node === world.survivor) return;
+    node.busy = true;
+    await ofHub(world.server, "ca", "revoke", node.name);
+    await Bun.sleep(1000);
+    const fresh = await world.server.issue(node.name);
+    for (const file of ["restpipe.client.key.pem", "restpipe.client.crt.pem"])
+      copyFileSync(join(fresh, file), join(node.dir, file));
+    // The other servers of a cluster may refuse the name for a moment longer.
+    node.revocations.push(performance.now() + 5000);
+    node.busy = false;
+  },
+  relabel: ({ server, clients }, { pick }) => ofHub(server, "label", pick(clients).name, pick(["role=web", "role=db"])),
+  async "revoke a token"(world) {
+    await ofHub(world.server, "token", "revoke", "ci");
+    world.token = (await ofHub(world.server, "token", "create", "ci", "--to", "role=web")).stdout.trim();
+  },
+  async "hold a WebSocket"({ clients }, { pick, random }) {
+    const socket = new WebSocket(`ws://127.0.0.1:${pick(clients).doors.sockets}/`);
+    await Bun.sleep(random() * 8000);
+    socket.terminate();
+  },
+};
 const RESTARTS = ["kill", "stop"];
 const OF_SERVER = ["kill", "stop", "freeze", "reload", "rotate"];
 
@@ -57,7 +87,14 @@ export async function strike(world, { random, pick }, deadline, { restartServer,
       await Bun.sleep(random() * 5000);
     }
   };
-  const running = nats ? [operateNats()] : [];
+  const operate = async ([name, fault]) => {
+    while (performance.now() < deadline) {
+      tally(name);
+      await fault(world, { random, pick });
+      await Bun.sleep(Math.min(random() * 4000, Math.max(0, deadline - performance.now())));
+    }
+  };
+  const running = [...(nats ? [operateNats()] : []), ...Object.entries(OF_OPERATOR).map(operate)];
   for (let turn = 1; performance.now() < deadline; turn++) {
     await Bun.sleep(random() * 300);
     const server = pick(servers);

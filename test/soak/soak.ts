@@ -8,7 +8,7 @@ const ACTS = 3;
 
 function outcomeOf({ kind, broken, accepted, lines, status, delivery }) {
   if (broken) return `${kind}: error to the caller`;
-  if (kind === "deferred") return `${kind}: ${accepted ? "accepted" : "refused"}`;
+  if (kind === "deferred" || kind === "job") return `${kind}: ${accepted ? "accepted" : "refused"}`;
   return `${kind}: ${lines || status === 200 ? "ok" : delivery}`;
 }
 

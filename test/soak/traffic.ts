@@ -59,6 +59,12 @@ const visit = (door, prefix) => async (call, _, random) => {
       : !bytes.toString("latin1").endsWith("\r\n0\r\n\r\n") || bytes.length < body.length;
 };
 
+/** What the outbox says of an event, if it finishes soon. A result is purged too soon to be asked for at the end. */
+async function verdictOn(node, id) {
+  const { state, delivery } = await node.json(`/_/events/${id}`, { headers: { prefer: "wait=3" } });
+  return { state, delivery };
+}
+
 const KINDS = {
   site: visit("site", ""),
   port: visit("port", "/server"),
@@ -83,7 +89,21 @@ const KINDS = {
   },
 
   async deferred(call, send) {
-    call.accepted = (await outcome(await send(`mark//${call.mark}/10`, later()))).status === 202;
+    const { status, json } = await outcome(await send(`mark//${call.mark}/10`, later()));
+    call.accepted = status === 202;
+    if (call.accepted) call.verdicts = { [call.to]: await verdictOn(call.from, json.id) };
+  },
+
+  /** With the token, by label, and half of them cancelled. */
+  async job(call, send, random, { token }) {
+    const headers = { "x-event-batch": "3", "x-event-ttl": "6", "x-restpipe-token": token };
+    const { status, json } = await outcome(await send(`mark//${call.mark}/300`, later(undefined, headers)));
+    call.accepted = status === 202;
+    if (!call.accepted) return;
+    await Bun.sleep(random() * 1500);
+    if (random() < 0.5) await call.from.call(`/_/jobs/${json.job.id}`, { method: "DELETE" });
+    const verdicts = json.events.map(async ({ id, target }) => [target, await verdictOn(call.from, id)]);
+    call.verdicts = Object.fromEntries(await Promise.all(verdicts));
   },
 
   async fanOut(call, send) {
@@ -99,12 +119,20 @@ function plan({ servers, clients }, { random, pick }, kind) {
   const [way, server, one, other] = [random(), pick(servers), pick(clients), pick(clients)];
   if (kind === "site" || kind === "port")
     return { kind, mark: `m${count++}`, from: one, to: "server", sentAt: performance.now() };
+  if (kind === "job")
+    return {
+      kind,
+      mark: `m${count++}`,
+      from: server,
+      to: `${other.name.slice(0, 2)}*,role=web`,
+      sentAt: performance.now(),
+    };
   const from = way < 0.45 || (kind === "fanOut" && way < 0.8) ? server : one;
   const to = kind === "fanOut" ? `${other.name.slice(0, 2)}*` : from === server || way > 0.9 ? other.name : "server";
   return { kind, mark: `m${count++}`, from, to, sentAt: performance.now() };
 }
 
-async function make(call, random) {
+async function make(call, random, world) {
   const { from, to, kind } = call;
   const frozenBefore = frozenMs(from);
   const signal = AbortSignal.timeout(HUNG_MS);
@@ -117,7 +145,7 @@ async function make(call, random) {
       });
   };
   // A caller whose own node is killed, or whose body is cut, sees an error.
-  await KINDS[kind](call, send, random).catch(() => Object.assign(call, { broken: true, hung: signal.aborted }));
+  await KINDS[kind](call, send, random, world).catch(() => Object.assign(call, { broken: true, hung: signal.aborted }));
 }
 
 const CALLERS = {
@@ -129,7 +157,8 @@ const CALLERS = {
   file: 2,
   site: 2,
   port: 2,
-  deferred: 3,
+  deferred: 12,
+  job: 3,
   fanOut: 2,
 };
 
@@ -141,7 +170,7 @@ export async function drive(world, diceFor, deadline, calls) {
       while (performance.now() < deadline) {
         const call = plan(world, dice, kind);
         calls.push(call);
-        await make(call, dice.random);
+        await make(call, dice.random, world);
         await Bun.sleep(dice.random() * (kind === "fanOut" ? 400 : 60));
       }
     }),

@@ -5,7 +5,7 @@ import { Ledger } from "../../src/identity/ledger.ts";
 import { natsAdmin, startNats, startServers } from "../harness/cluster.ts";
 import { startLink } from "../harness/link.ts";
 import { startClient } from "../harness/nodes.ts";
-import { freePort, tempDir } from "../harness/process.ts";
+import { defer, freePort, tempDir } from "../harness/process.ts";
 import { SERVED } from "./pattern.ts";
 import { startService } from "./service.ts";
 
@@ -19,12 +19,21 @@ const FLAGS = [
 export async function startWorld(count, clustered) {
   const runs = join(tempDir(), "runs");
   const [service, files] = [await startService(runs), tempDir({ served: SERVED })];
+  const sockets = Bun.serve({
+    hostname: "127.0.0.1",
+    port: freePort(),
+    fetch: (request, server) => void server.upgrade(request),
+    websocket: { message() {} },
+  });
+  defer(() => sockets.stop(true));
   const flagsOf = (name) => [
     ...FLAGS,
     "--files",
     `files=${files}`,
     "--forward",
     `app=http://127.0.0.1:${service}/${name}`,
+    "--forward",
+    `sockets=http://127.0.0.1:${sockets.port}`,
     "--forward",
     `raw=tcp://127.0.0.1:${service}`,
   ];
@@ -41,8 +50,16 @@ export async function startWorld(count, clustered) {
     // As a balancer would.
     Object.defineProperty(link, "target", { get: () => servers[turn++ % servers.length].port });
     await authority.issue(name, "client", dir, []);
-    const doors = { site: freePort(), port: freePort() };
-    const exposed = ["--expose", `${doors.site}=/server/app`, "--expose", `tcp://${doors.port}=/server/raw`];
+    ledger.labels.change([name], new Map([["role", "web"]]));
+    const doors = { site: freePort(), port: freePort(), sockets: freePort() };
+    const exposed = [
+      "--expose",
+      `${doors.site}=/server/app`,
+      "--expose",
+      `tcp://${doors.port}=/server/raw`,
+      "--expose",
+      `${doors.sockets}=/server/sockets`,
+    ];
     const client = await startClient(server, name, [...flagsOf(name), ...exposed], {
       dir,
       via: link.port,
@@ -56,7 +73,7 @@ export async function startWorld(count, clustered) {
   for (const [index, each] of servers.entries())
     Object.assign(each, { name: "server", certified: index ? `hub${index + 1}` : "server" });
   const nodes = [...servers, ...clients];
-  for (const node of nodes) Object.assign(node, { busy: false, frozenMs: 0, kills: [], logs: [] });
+  for (const node of nodes) Object.assign(node, { busy: false, frozenMs: 0, kills: [], revocations: [], logs: [] });
   // This client is never restarted, so that a leak in it would show.
   return {
     server,
@@ -65,6 +82,7 @@ export async function startWorld(count, clustered) {
     clients,
     nodes,
     runs,
+    token: "rpt_none",
     survivor: clients[0],
   };
 }
