@@ -194,7 +194,7 @@ test("with NATS down local calls work and remote ones are not-sent, and all reco
   expect((await second.call("/client/web1/time")).status).toBe(200);
   expect([await first.metric("cluster_connected"), (await first.json("/_/clients")).unanswered.length]).toEqual([0, 1]);
   const { id } = await first.json("/client/web1/time", later({}));
-  await first.ca("revoke", "web2");
+  await expect(first.ca("revoke", "web2")).rejects.toThrow("Could not confirm");
   await nats.nodes[0].start();
   await clients[1].logged("revoked");
   expect((await first.settled(id)).state).toBe("done");
@@ -206,7 +206,7 @@ test("a server that was down catches up on revocations, and keeps them without N
   const [first, second] = await startServers(2, nats.flags);
   const dir = await first.issue("web1");
   await second.kill();
-  await first.ca("revoke", "web1");
+  await expect(first.ca("revoke", "web1")).rejects.toThrow("Could not confirm");
   await second.start();
   await eventually(async () => (await second.call("/client/web1/time")).status === 403);
   await Promise.all([second.kill(), nats.nodes[0].kill()]);

@@ -6,7 +6,7 @@ import { mustExec, ROOT, tool } from "./process.ts";
 export const RELEASES = ["d323d6e", "43f1c4c"];
 
 /** Builds a release from this repository's history, once. Returns its source tree and its binary. */
-export async function buildRelease(commit = RELEASES.at(-1)) {
+export async function buildRelease(commit = RELEASES[0]) {
   const tree = join(ROOT, "dist/released", commit);
   const binary = join(tree, "dist/restpipe");
   const script = `[ ! -e "$1/dist/restpipe" ] || exit 0
