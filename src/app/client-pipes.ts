@@ -5,15 +5,14 @@ import type { Route } from "../event/types.ts";
 import type { Admission } from "../identity/admission.ts";
 import type { Signer } from "../identity/authority.ts";
 import { renewalRoute } from "../identity/signing.ts";
+import type { Catalog } from "../offers/catalog.ts";
 import type { Deferred } from "../outbox/deferred.ts";
 import type { Pipe, PipeOwner } from "../pipe/pipe.ts";
-import type { Catalog } from "../routing/catalog.ts";
 import type { Descriptions } from "../routing/descriptions.ts";
 import type { Router } from "../routing/router.ts";
 import { limited } from "../telemetry/log.ts";
-import type { PeerCertificate } from "../transport/certificate.ts";
-import type { Core } from "./node.ts";
-import { attach } from "./node.ts";
+import type { PeerCertificate } from "../transport/tls/certificate.ts";
+import { attach, type Core } from "./node.ts";
 
 export interface ServerParts extends Core {
   readonly deferred: Deferred;

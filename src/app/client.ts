@@ -1,23 +1,19 @@
 import type { Settings } from "../config/table.ts";
-import type { FrontRoutes } from "../front/front.ts";
-import { Front } from "../front/front.ts";
+import { Front, type FrontRoutes } from "../front/front.ts";
 import { ClientIdentity } from "../identity/client-identity.ts";
 import { Deferred } from "../outbox/deferred.ts";
 import { Dialler } from "../pipe/dialler.ts";
 import { ServerView } from "../routing/server-view.ts";
 import { ToServer } from "../routing/to-server.ts";
 import { Exposed } from "./exposed.ts";
-import type { Steering } from "./local-front.ts";
-import { startLocalFront } from "./local-front.ts";
-import type { Node } from "./node.ts";
-import { createCore } from "./node.ts";
-import type { NodeView } from "./own-routes.ts";
-import { ownRoutes } from "./own-routes.ts";
+import { type LocalRoutes, startLocalFront } from "./local-front.ts";
+import { createCore, type Node } from "./node.ts";
+import { type NodeView, ownRoutes } from "./own-routes.ts";
 import { serverPipe } from "./server-pipe.ts";
 import { shutDown } from "./shutdown.ts";
 
 /** Starts the node that dials. Throws `UserError`. */
-export async function startClient(settings: Settings, steering: Steering = {}): Promise<Node> {
+export async function startClient(settings: Settings, localRoutes: LocalRoutes = {}): Promise<Node> {
   const core = await createCore(settings);
   const { pipes, pipeSettings, meter } = core;
 
@@ -58,7 +54,7 @@ export async function startClient(settings: Settings, steering: Steering = {}): 
     if (credentialsChanged) dialler.replace();
   });
   await deferred.start();
-  const entrances = [front, exposed, await startLocalFront(settings, routes, steering)];
+  const ingresses = [front, exposed, await startLocalFront(settings, routes, localRoutes)];
 
   const disconnect = (): void => {
     stopping = true;
@@ -73,6 +69,6 @@ export async function startClient(settings: Settings, steering: Steering = {}): 
     failure: identity.join().then(() => dialler.run()),
     announce: () => toServer.announce(core.handlers.own.digest),
     reloadIdentity: () => identity.reload(),
-    stop: () => shutDown({ ...view, entrances, disconnect }),
+    stop: () => shutDown({ ...view, ingresses, disconnect }),
   };
 }

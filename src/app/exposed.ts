@@ -1,9 +1,9 @@
 import { UsageError } from "../base/errors.ts";
 import type { Settings } from "../config/table.ts";
 import type { Route } from "../event/types.ts";
-import type { Doors } from "../expose/doors.ts";
-import { readKeyPair } from "../transport/served-certificate.ts";
-import type { Entrance } from "./shutdown.ts";
+import type { ExposedListeners } from "../expose/listeners.ts";
+import { readKeyPair } from "../transport/tls/served-certificate.ts";
+import type { Ingress } from "./shutdown.ts";
 
 /** What would keep `--expose` from starting, short of binding. Throws `UserError`. */
 export function checkExposures({ role, expose = [] }: Settings): void {
@@ -17,13 +17,13 @@ export function checkExposures({ role, expose = [] }: Settings): void {
 }
 
 /** A node's sites and ports. Until it has one, it loads no code. */
-export class Exposed implements Entrance {
-  private doors: Doors | undefined;
+export class Exposed implements Ingress {
+  private listeners: ExposedListeners | undefined;
 
   constructor(private readonly route: Route) {}
 
   get pending(): number {
-    return this.doors?.pending ?? 0;
+    return this.listeners?.pending ?? 0;
   }
 
   /** Throws `UserError`, and then is as it was. */
@@ -31,15 +31,15 @@ export class Exposed implements Entrance {
     const { expose = [], timeout, httpHost = [] } = settings;
     checkExposures(settings);
     if (expose.length)
-      this.doors ??= new (await import("../expose/doors.ts")).Doors({
+      this.listeners ??= new (await import("../expose/listeners.ts")).ExposedListeners({
         route: this.route,
         timeoutMs: timeout * 1000,
         hosts: httpHost,
       });
-    await this.doors?.use(expose);
+    await this.listeners?.use(expose);
   }
 
   close(): void {
-    this.doors?.close();
+    this.listeners?.close();
   }
 }

@@ -6,20 +6,18 @@ import { randomHex } from "../base/random.ts";
 import type { Settings } from "../config/table.ts";
 import { emptyReply } from "../event/failure.ts";
 import type { Route } from "../event/types.ts";
-import type { FrontRoutes } from "../front/front.ts";
-import { Front } from "../front/front.ts";
+import { Front, type FrontRoutes } from "../front/front.ts";
 import { Guard } from "../front/guard.ts";
 import { holdCheckpoints } from "../storage/checkpoints.ts";
 import { diskFault } from "../storage/disk.ts";
 import { PRIVATE, replaceFile } from "../storage/files.ts";
-import type { NodeRecord } from "../storage/node-record.ts";
-import { placeOf, readNodeRecord, recordPaths } from "../storage/node-record.ts";
+import { type NodeRecord, placeOf, readNodeRecord, recordPaths } from "../storage/node-record.ts";
 import { clearFault, setFault } from "../telemetry/faults.ts";
 import { log } from "../telemetry/log.ts";
-import type { Entrance } from "./shutdown.ts";
+import type { Ingress } from "./shutdown.ts";
 
 /** The routes that only the local front has. */
-export type Steering = FrontRoutes["own"];
+export type LocalRoutes = FrontRoutes["own"];
 
 const LOOK_MS = 1000;
 
@@ -33,7 +31,7 @@ const holdForBackup: Route = async ({ lifetime }) => {
  * A second front, for the commands on this host: whoever can read the state directory finds it there, with its token.
  * Keeping that record also shows whether the directory can be written.
  */
-export async function startLocalFront(settings: Settings, routes: FrontRoutes, more: Steering): Promise<Entrance> {
+export async function startLocalFront(settings: Settings, routes: FrontRoutes, more: LocalRoutes): Promise<Ingress> {
   const { dir, role } = settings;
   // Not in the directory, where a socket would break copies of it, and its path might be too long.
   const name = `restpipe-${randomHex(8)}`;

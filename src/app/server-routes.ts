@@ -1,18 +1,16 @@
+import type { Access } from "../access/access.ts";
 import { SERVER } from "../base/names.ts";
 import type { Cluster } from "../cluster/cluster.ts";
 import { jsonReply } from "../event/failure.ts";
 import { readOnly } from "../event/route-table.ts";
 import type { FrontRoutes } from "../front/front.ts";
 import type { Ledger } from "../identity/ledger.ts";
-import type { Access } from "../routing/access.ts";
 import { ClientRoster } from "../routing/client-list.ts";
 import type { Descriptions } from "../routing/descriptions.ts";
 import { NO_ANSWERS } from "../routing/other-servers.ts";
-import type { History } from "../routing/peer-history.ts";
-import { mergedHistory } from "../routing/peer-history.ts";
+import { type History, mergedHistory } from "../routing/peer-history.ts";
 import { targetsRoute } from "../routing/scrape-targets.ts";
-import type { NodeView } from "./own-routes.ts";
-import { ownRoutes } from "./own-routes.ts";
+import { type NodeView, ownRoutes } from "./own-routes.ts";
 
 export interface ServerSight extends NodeView {
   readonly ledger: Ledger;

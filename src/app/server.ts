@@ -1,3 +1,4 @@
+import { Access } from "../access/access.ts";
 import type { HostPort } from "../base/address.ts";
 import type { Settings } from "../config/table.ts";
 import { question } from "../event/route-table.ts";
@@ -9,20 +10,17 @@ import { Enrolment } from "../identity/enrolment.ts";
 import { checkRuleNames } from "../identity/rule-names.ts";
 import { openServerIdentity } from "../identity/server-identity.ts";
 import { signerOf, signingRoutes } from "../identity/signing.ts";
+import { Catalog } from "../offers/catalog.ts";
 import { Deferred } from "../outbox/deferred.ts";
 import type { AcceptOptions } from "../pipe/accept.ts";
-import { Access } from "../routing/access.ts";
-import { Catalog } from "../routing/catalog.ts";
 import { ClientFinder } from "../routing/client-finder.ts";
 import { Descriptions } from "../routing/descriptions.ts";
 import { Router } from "../routing/router.ts";
 import { Handshakes } from "../transport/handshakes.ts";
 import { clientPipes } from "./client-pipes.ts";
 import { Exposed } from "./exposed.ts";
-import type { Steering } from "./local-front.ts";
-import { startLocalFront } from "./local-front.ts";
-import type { Node } from "./node.ts";
-import { createCore } from "./node.ts";
+import { type LocalRoutes, startLocalFront } from "./local-front.ts";
+import { createCore, type Node } from "./node.ts";
 import type { NodeView } from "./own-routes.ts";
 import { listenForPipes } from "./pipe-listeners.ts";
 import { serverRoutes } from "./server-routes.ts";
@@ -34,7 +32,7 @@ export interface ServerNode extends Node {
 }
 
 /** Starts the node that clients dial. Throws `UserError`. */
-export async function startServer(settings: Settings, steering: Steering = {}): Promise<ServerNode> {
+export async function startServer(settings: Settings, localRoutes: LocalRoutes = {}): Promise<ServerNode> {
   const core = await createCore(settings);
   const { pipes, pipeSettings, handlers, meter } = core;
 
@@ -131,11 +129,11 @@ export async function startServer(settings: Settings, steering: Steering = {}): 
   listening = true;
   void renewer.check();
   await deferred.start();
-  const entrances = [
+  const ingresses = [
     front,
     exposed,
     await startLocalFront(settings, routes, {
-      ...steering,
+      ...localRoutes,
       flush: { route: question(() => ledger.flush()) },
       ...(cluster && { confirm: { route: cluster.confirmRoute } }),
     }),
@@ -154,7 +152,7 @@ export async function startServer(settings: Settings, steering: Steering = {}): 
         for (const part of [files, renewer, listener]) part.stop();
         handshakes.closeAll();
       };
-      await shutDown({ ...view, entrances, cluster, disconnect, fanOuts: router.fanOuts });
+      await shutDown({ ...view, ingresses, cluster, disconnect, fanOuts: router.fanOuts });
       // A revocation still closes a pipe that is draining, and each that closes is recorded.
       admission.stop();
       catalog.flush();

@@ -7,7 +7,7 @@ import type { CallFilter } from "../pipe/pipe.ts";
 import { log } from "../telemetry/log.ts";
 import type { Core } from "./node.ts";
 
-export interface Entrance {
+export interface Ingress {
   /** Requests in progress. */
   readonly pending: number;
   /** Takes no new connections. */
@@ -16,7 +16,7 @@ export interface Entrance {
 
 export interface Stoppable extends Core {
   /** The front, and every other way in for callers. */
-  readonly entrances: readonly Entrance[];
+  readonly ingresses: readonly Ingress[];
   readonly deferred: Deferred;
   readonly cluster?: Pick<Cluster, "stop"> | undefined;
   readonly fanOuts?: ReadonlySet<Lifetime>;
@@ -36,9 +36,9 @@ const GRACE_MS = 200;
 const STATSD_MS = 500;
 
 export async function shutDown(node: Stoppable): Promise<void> {
-  const { settings, entrances, pipes, deferred, cluster, handlers, statsd } = node;
+  const { settings, ingresses, pipes, deferred, cluster, handlers, statsd } = node;
   const lastMoment = performance.now() + settings.drain * 1000;
-  const answered = (): boolean => entrances.every(({ pending }) => pending === 0);
+  const answered = (): boolean => ingresses.every(({ pending }) => pending === 0);
   const reason = `the ${settings.role} is stopping`;
 
   // Nothing new starts, so that what is in flight can run out.
@@ -68,7 +68,7 @@ export async function shutDown(node: Stoppable): Promise<void> {
   for (const pipe of pipes.all) pipe.drain(reason);
   await until(drained, deadline);
   await until(() => deferred.idle, Math.min(deadline, Math.max(lastMoment, performance.now() + GRACE_MS)));
-  for (const entrance of entrances) entrance.close();
+  for (const ingress of ingresses) ingress.close();
   await until(answered, deadline);
 
   // The cluster goes after the front, whose last calls may have been for the other servers' clients.

@@ -7,11 +7,10 @@ import type { Route } from "../event/types.ts";
 import { activity } from "../handlers/activity.ts";
 import { reportStray } from "../handlers/hooks.ts";
 import { log } from "../telemetry/log.ts";
-import type { Steering } from "./local-front.ts";
+import type { LocalRoutes } from "./local-front.ts";
 import type { Node } from "./node.ts";
 import { feedWatchdog, notify, WATCHDOG_MS } from "./notify.ts";
-import type { Reloaded } from "./reload.ts";
-import { reloadNode } from "./reload.ts";
+import { type Reloaded, reloadNode } from "./reload.ts";
 import { hideSecrets } from "./secrets.ts";
 
 const WATCH_MS = 100;
@@ -39,7 +38,7 @@ export class Supervisor {
   }
 
   /** `start` gets the routes by which the commands on this host steer the process. */
-  async start<Started extends Node>(start: (steering: Steering) => Promise<Started>): Promise<Started> {
+  async start<Started extends Node>(start: (localRoutes: LocalRoutes) => Promise<Started>): Promise<Started> {
     const started = Promise.withResolvers<Node>();
     const settings: Route = async () => {
       const inForce = this.nodes.get(await started.promise) as Settings;

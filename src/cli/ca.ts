@@ -9,9 +9,9 @@ import { PIPE_PORT } from "../config/table.ts";
 import { Authority, createAuthority, hasAuthority, readIssuer } from "../identity/authority.ts";
 import { type IdentityPaths, pathsOf, readIdentity } from "../identity/identity.ts";
 import { parseLabelChanges } from "../identity/labels.ts";
-import { type Entry, LEDGER_FILE, Ledger } from "../identity/ledger.ts";
+import { LEDGER_FILE, Ledger, type NameRecord } from "../identity/ledger.ts";
 import { checkName } from "../identity/names.ts";
-import { tickOver } from "../transport/serials.ts";
+import { tickOver } from "../transport/tls/serials.ts";
 import type { Command, Input } from "./command.ts";
 import { confirmInCluster } from "./confirm.ts";
 import { catchUpWithServer, LEDGER_OPTIONS, suggestName, withLedger } from "./ledger.ts";
@@ -55,7 +55,7 @@ async function ledgerDir(input: Input): Promise<IdentityPaths> {
 }
 
 /** Without the key, a server knows of a name's certificate only once that has connected to it. */
-function stateOf(entry: Entry, signs: boolean): string {
+function stateOf(entry: NameRecord, signs: boolean): string {
   if (entry.revoked) return "revoked";
   if (entry.granted < 0) return "seen";
   if (entry.expires === null) return signs ? "invited" : "known";

@@ -1,6 +1,6 @@
 import { METHODS, SERVER } from "../base/names.ts";
 import * as kinds from "../config/kinds.ts";
-import type { Offer } from "../event/offers.ts";
+import type { Offer } from "../offers/offers.ts";
 import type { Command } from "./command.ts";
 import { JSON_OPTION } from "./listings.ts";
 import { FRONT_OPTIONS, readFront } from "./local-front.ts";

@@ -9,8 +9,7 @@ import { formatHostPort } from "../base/address.ts";
 import { UserError } from "../base/errors.ts";
 import type { Role } from "../base/names.ts";
 import { until } from "../base/wait.ts";
-import type { Flags } from "../config/table.ts";
-import { type Settings, tableFor } from "../config/table.ts";
+import { type Flags, type Settings, tableFor } from "../config/table.ts";
 import { Authority, createAuthority, readIssuer } from "../identity/authority.ts";
 import { defaultPaths } from "../identity/identity.ts";
 import { Ledger } from "../identity/ledger.ts";
@@ -118,10 +117,12 @@ export const dev: Command = {
           ? new UserError(error.message.replace(/--http\.$/, `${flag}.`))
           : error;
       };
-    const server = await supervisor.start((steering) => startServer(settings, steering)).catch(named("--server-http"));
+    const server = await supervisor
+      .start((localRoutes) => startServer(settings, localRoutes))
+      .catch(named("--server-http"));
     pipeAddress = formatHostPort(server.address);
     const client = await supervisor
-      .start(async (steering) => startClient(await settingsFor("client"), steering))
+      .start(async (localRoutes) => startClient(await settingsFor("client"), localRoutes))
       .catch(named("--client-http"));
     if (!(await until(() => client.healthy(), performance.now() + 10_000)))
       throw new UserError("The client did not connect within 10 s. The log above says why.");

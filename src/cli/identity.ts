@@ -7,7 +7,7 @@ import { flag } from "../config/kinds.ts";
 import type { Settings } from "../config/table.ts";
 import { pathsOf, readIdentity, readProfile } from "../identity/identity.ts";
 import { installIdentity } from "../identity/install.ts";
-import { hostNamesOf } from "../transport/certificate.ts";
+import { hostNamesOf } from "../transport/tls/certificate.ts";
 import { type Command, type Input, roleOf, settingOptions } from "./command.ts";
 import { out, printJson } from "./output.ts";
 

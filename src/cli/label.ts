@@ -1,8 +1,8 @@
+import { knownMatches } from "../access/selection.ts";
 import { UsageError, UserError } from "../base/errors.ts";
 import { formatLabels, looksLikeSelector, parseSelector } from "../base/selector.ts";
 import { parseLabelChanges } from "../identity/labels.ts";
 import type { Ledger } from "../identity/ledger.ts";
-import { knownMatches } from "../routing/selection.ts";
 import type { Command } from "./command.ts";
 import { confirmInCluster } from "./confirm.ts";
 import { LEDGER_OPTIONS, serverWithLedger, suggestName, withLedger } from "./ledger.ts";

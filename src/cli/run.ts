@@ -31,9 +31,9 @@ const COMMANDS: Record<string, () => Promise<Command>> = {
   "token revoke": async () => (await import("./token.ts")).revoke,
   backup: async () => (await import("./backup.ts")).backup,
   restore: async () => (await import("./backup.ts")).restore,
-  reload: async () => (await import("./steering.ts")).reload,
-  health: async () => (await import("./steering.ts")).health,
-  config: async () => (await import("./steering.ts")).config,
+  reload: async () => (await import("./running.ts")).reload,
+  health: async () => (await import("./running.ts")).health,
+  config: async () => (await import("./running.ts")).config,
   doctor: async () => (await import("./doctor.ts")).doctor,
   "service install": async () => (await import("./service.ts")).install,
 };

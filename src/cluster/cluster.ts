@@ -5,8 +5,7 @@ import { until, within } from "../base/wait.ts";
 import type { Settings } from "../config/table.ts";
 import { askControl } from "../event/create.ts";
 import { Refused } from "../event/failure.ts";
-import type { Gathered } from "../event/route-table.ts";
-import { question, routeTable } from "../event/route-table.ts";
+import { type Gathered, question, routeTable } from "../event/route-table.ts";
 import type { Principal, Route } from "../event/types.ts";
 import type { PipeSettings } from "../pipe/open.ts";
 import type { Pipe } from "../pipe/pipe.ts";
@@ -15,10 +14,9 @@ import type { Readings } from "../telemetry/metrics.ts";
 import { Claims } from "./claims.ts";
 import { connectionOptions } from "./connect.ts";
 import { NatsLink } from "./nats-link.ts";
+import { type LocalStore, NAMES, stampedKind } from "./replicator.ts";
 import { ASK_MS, ServerPipes } from "./server-pipes.ts";
 import { SharedState } from "./shared-state.ts";
-import type { Keeper } from "./shelf.ts";
-import { NAMES, stampedKind } from "./shelf.ts";
 import { type Subjects, subjectsOf } from "./subjects.ts";
 
 /** What this server does for the others. */
@@ -45,9 +43,9 @@ const SUPERSEDED_MS = 100;
 const CRASHED_AFTER_TIMEOUTS = 6;
 
 /** What of the ledger the servers share. */
-export interface SharedLedger extends Keeper<NameState> {
+export interface SharedLedger extends LocalStore<NameState> {
   refresh(): void;
-  readonly registers: readonly (Keeper<Stamped> & { readonly kind: string })[];
+  readonly registers: readonly (LocalStore<Stamped> & { readonly kind: string })[];
 }
 
 type News = [prefix: string, states: { name: string }[]];
@@ -108,7 +106,7 @@ export class Cluster {
     this.questions = routeTable({
       ...member.questions,
       merge: question<News>(([prefix, states]) =>
-        shared.shelves.find(({ kind }) => kind.prefix === prefix)?.accept(states),
+        shared.replicators.find(({ kind }) => kind.prefix === prefix)?.accept(states),
       ),
     });
     if (member.holdsAuthority) this.answer(subjects.authority, () => false);
@@ -125,8 +123,8 @@ export class Cluster {
    */
   readonly confirmRoute: Route = question<[kind: string, names: string[]]>(async ([kind, names]) => {
     this.ledger.refresh();
-    const shelf = this.shared.shelves.find((each) => each.kind.prefix === `${kind}.`);
-    const states = names.flatMap((name) => shelf?.keeper.get(name) ?? []);
+    const replicator = this.shared.replicators.find((each) => each.kind.prefix === `${kind}.`);
+    const states = names.flatMap((name) => replicator?.store.get(name) ?? []);
     if (!states.length) throw new Refused("NotFound", "The ledger has no such entry.");
     const { unanswered } = await this.gather("merge", [`${kind}.`, states] satisfies News);
     return this.link.up || unanswered.length ? unanswered : ["(unknown: NATS is down)"];

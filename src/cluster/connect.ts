@@ -4,7 +4,7 @@ import { messageOf, UsageError, UserError } from "../base/errors.ts";
 import { readText } from "../config/read-text.ts";
 import type { Settings } from "../config/table.ts";
 import { limited } from "../telemetry/log.ts";
-import { chainPem, keyPem, readCertificates, readKey } from "../transport/pem.ts";
+import { chainPem, keyPem, readCertificates, readKey } from "../transport/tls/pem.ts";
 
 /** Between attempts to reach NATS. */
 export const REDIAL_MS = 500;

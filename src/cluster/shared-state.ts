@@ -5,8 +5,7 @@ import { clearFault, setFault } from "../telemetry/faults.ts";
 import { LEAVE_MS, REQUEST_MS } from "./connect.ts";
 import type { NatsLink } from "./nats-link.ts";
 import { tendStream, withMostReplicas } from "./replicas.ts";
-import type { Keeper, SharedKind } from "./shelf.ts";
-import { Shelf } from "./shelf.ts";
+import { type LocalStore, Replicator, type SharedKind } from "./replicator.ts";
 import { escapeName } from "./subjects.ts";
 
 const VERSION = 1;
@@ -20,7 +19,7 @@ const PATIENCE_MS = 3000;
 const TURN_MS = 100;
 const FAULT = "the bucket";
 
-/** What the servers share through JetStream key-value: who they are, and what is on the shelves. */
+/** What the servers share through JetStream key-value: who they are, and the names, labels and tokens. */
 export class SharedState {
   /** The other servers' ids, each with NATS's time of its last sign of life. */
   readonly servers = new Map<string, number>();
@@ -28,7 +27,7 @@ export class SharedState {
   known = false;
   /** It is being read and written now. */
   working = false;
-  readonly shelves: Shelf<{ name: string }>[] = [];
+  readonly replicators: Replicator<{ name: string }>[] = [];
   private bucket: KV | undefined;
   private stopped = false;
   private troubledSince: number | undefined;
@@ -41,9 +40,12 @@ export class SharedState {
     private readonly id: string,
   ) {}
 
-  share<State extends { name: string }>(kind: SharedKind<State>, keeper: Keeper<State>): void {
-    const shelf = new Shelf(kind, keeper, { refused: () => this.wake(), failed: (error) => this.interrupt(error) });
-    this.shelves.push(shelf as never);
+  share<State extends { name: string }>(kind: SharedKind<State>, store: LocalStore<State>): void {
+    const replicator = new Replicator(kind, store, {
+      refused: () => this.wake(),
+      failed: (error) => this.interrupt(error),
+    });
+    this.replicators.push(replicator as never);
   }
 
   /** How long to let the others go first. NATS 2.9 can leave a stream unusable if two make it at the same moment. */
@@ -121,7 +123,7 @@ export class SharedState {
               echoed = resolve;
             }),
           );
-        if (!this.bucket) for (const shelf of this.shelves) shelf.open(bucket);
+        if (!this.bucket) for (const replicator of this.replicators) replicator.open(bucket);
         this.bucket = bucket;
         this.known = true;
         if (keys.size > (await guarded(tendStream(nats, `KV_${this.name}`))))
@@ -134,13 +136,13 @@ export class SharedState {
     } finally {
       following = false;
       this.bucket = undefined;
-      for (const shelf of this.shelves) shelf.close();
+      for (const replicator of this.replicators) replicator.close();
       watch.stop();
     }
   }
 
   private judge(): void {
-    const since = this.shelves.map(({ refusedSince }) => refusedSince).find((each) => each !== undefined);
+    const since = this.replicators.map(({ refusedSince }) => refusedSince).find((each) => each !== undefined);
     if (since !== undefined) {
       this.troubled("the bucket refuses a write", since);
       return;
@@ -152,7 +154,7 @@ export class SharedState {
 
   private read(entry: KvEntry): void {
     if (entry.key.startsWith("server.")) this.readPresence(entry);
-    else this.shelves.find(({ kind }) => entry.key.startsWith(kind.prefix))?.read(entry);
+    else this.replicators.find(({ kind }) => entry.key.startsWith(kind.prefix))?.read(entry);
   }
 
   private readPresence(entry: KvEntry): void {

@@ -13,7 +13,7 @@ export function hasNoBody(verb: string, status: number): boolean {
 }
 
 /** What a reply's HTTP form needs to know of its request. With a lifetime, the response ends it. */
-export interface Exchange {
+export interface ResponseContext {
   readonly id: string;
   readonly verb: string;
   readonly lifetime?: Lifetime;
@@ -127,7 +127,7 @@ function corked(body: Uint8Array): ReadableStream<Uint8Array> {
 }
 
 /** `served` is for Bun.serve, which among other habits prints the reason of a failed stream as if it were a crash. */
-export function toResponse(reply: Reply, { id, verb, lifetime }: Exchange, served: boolean): Response {
+export function toResponse(reply: Reply, { id, verb, lifetime }: ResponseContext, served: boolean): Response {
   const { body, status } = reply;
   if (hasNoBody(verb, status)) {
     discard(body);

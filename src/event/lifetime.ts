@@ -20,7 +20,7 @@ export class Lifetime {
   /** Tells the hop before this one that the deadline moved. */
   onExtend: ((timeoutMs: number) => void) | undefined;
   /** For what only a call that lasts needs. It runs once, some tens of milliseconds in, unless the call is over by then. */
-  onLasting: (() => void) | undefined;
+  onSlow: (() => void) | undefined;
   readonly startedAt = performance.now();
   private deadline: number;
   private awaitsReply = true;
@@ -84,7 +84,7 @@ export class Lifetime {
     this.replied();
     if (this.listeners) for (const listener of this.listeners) listener(ending);
     // These hold the whole call, and the list of the young holds this.
-    this.listeners = this.onExtend = this.onLasting = undefined;
+    this.listeners = this.onExtend = this.onSlow = undefined;
   }
 
   private arm(ms: number): void {
@@ -103,7 +103,7 @@ export class Lifetime {
     newborn = [];
     if (young.length) setTimeout(Lifetime.age, YOUTH_MS);
     for (const lifetime of aged) {
-      if (!lifetime.ending) lifetime.onLasting?.();
+      if (!lifetime.ending) lifetime.onSlow?.();
       if (lifetime.awaitsReply) lifetime.arm(lifetime.remainingMs);
     }
   }

@@ -1,5 +1,4 @@
 import type { Peer } from "../base/names.ts";
-import type { Offer } from "./offers.ts";
 import type { PipeEvent, Reply } from "./types.ts";
 
 /** An event as a mount sees it: `path` is what follows the noun, and is empty or starts with a slash. */
@@ -11,7 +10,7 @@ export interface MountEvent extends PipeEvent {
 
 /** A noun served with no code. */
 export interface Mount {
-  readonly kind: Exclude<Offer["kind"], "handler">;
+  readonly kind: "files" | "http" | "tcp";
   readonly verbs: readonly string[];
   route(event: MountEvent): Promise<Reply>;
 }

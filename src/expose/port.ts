@@ -6,18 +6,17 @@ import { CODE } from "../event/failure.ts";
 import { Lifetime } from "../event/lifetime.ts";
 import { Splice } from "../transport/splice.ts";
 import { StreamSocket } from "../transport/stream-socket.ts";
-import type { Door, Entry } from "./entry.ts";
-import { reportFailure } from "./entry.ts";
+import { type ExposedListener, type ExposingNode, reportFailure } from "./listener.ts";
 import { admitVisitor } from "./visitors.ts";
 
 /** `--expose tcp://…`: each connection to it is one event. */
-export class Port implements Door {
+export class Port implements ExposedListener {
   pending = 0;
   private readonly listener: { stop(closeActive: boolean): void };
 
   constructor(
     private exposure: Exposure,
-    private readonly entry: Entry,
+    private readonly node: ExposingNode,
   ) {
     this.listener = StreamSocket.listen(exposure.listen, (socket, address) => void this.accept(socket, address));
   }
@@ -34,7 +33,7 @@ export class Port implements Door {
     const leave = admitVisitor(address);
     if (!leave) return socket.reset();
     const { exposure } = this;
-    const lifetime = new Lifetime(this.entry.timeoutMs);
+    const lifetime = new Lifetime(this.node.timeoutMs);
     const splice = new Splice(socket, "visitor");
     const event = createEvent({
       verb: CONNECT,
@@ -49,7 +48,7 @@ export class Port implements Door {
       leave();
     });
     splice.follow(event, exposure.to);
-    const reply = await this.entry.route(event);
+    const reply = await this.node.route(event);
     lifetime.replied();
     if (reply.code === CODE.ok) return splice.open(reply.body);
     reportFailure(exposure, event, reply);

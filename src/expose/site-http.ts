@@ -5,11 +5,10 @@ import { LIMITS } from "../base/limits.ts";
 import { discard, isBytes, sizeForHead } from "../event/body.ts";
 import { byName, fromBlock, toBlock } from "../event/headers.ts";
 import { hasNoBody } from "../event/http.ts";
-import type { BodyReader } from "../event/streams.ts";
-import { pullStream } from "../event/streams.ts";
+import { type BodyReader, pullStream } from "../event/streams.ts";
 import type { PipeEvent, Reply } from "../event/types.ts";
 import { collect } from "../event/whole-body.ts";
-import { errorPage } from "./visit.ts";
+import { errorPage } from "./site-request.ts";
 
 /** Over HTTP/1.0, or with no length, a plain close would pass a cut body off as whole. */
 export function resetSocket(socket: Socket): void {

@@ -1,19 +1,17 @@
 import * as http from "node:http";
 import * as https from "node:https";
 import type { Socket } from "node:net";
-import type { HostPort } from "../base/address.ts";
-import { canonicalIp, hostNameOf } from "../base/address.ts";
+import { canonicalIp, type HostPort, hostNameOf } from "../base/address.ts";
 import { LIMITS } from "../base/limits.ts";
 import type { Exposure } from "../config/exposure.ts";
 import { isBytes } from "../event/body.ts";
 import { OPTIONAL_UPGRADES } from "../event/headers.ts";
 import type { Reply } from "../event/types.ts";
-import type { Door, Entry } from "./entry.ts";
+import type { ExposedListener, ExposingNode } from "./listener.ts";
 import { Site } from "./site.ts";
 import { attachUpload, hasUpload, resetSocket, respond } from "./site-http.ts";
+import { errorPage, readSiteRequest, type SiteRequest, sendSiteRequest } from "./site-request.ts";
 import { upgrade } from "./site-upgrade.ts";
-import type { Visit } from "./visit.ts";
-import { errorPage, readVisit, sendVisit } from "./visit.ts";
 import { admitVisitor } from "./visitors.ts";
 
 /** A visitor may send many requests on one connection without waiting, so these are counted apart. */
@@ -25,14 +23,14 @@ function isUpgrade(request: http.IncomingMessage): boolean {
 }
 
 /** The sites on one address. It is `node:http` because `Bun.serve` drops lengths, trailers and a GET's body, and rewrites URLs. */
-export class SiteListener implements Door {
+export class SiteListener implements ExposedListener {
   pending = 0;
   private sites: Site[] = [];
   private readonly server: http.Server | https.Server;
 
   private constructor(
     exposures: readonly Exposure[],
-    private readonly entry: Entry,
+    private readonly node: ExposingNode,
   ) {
     this.sites = this.sitesOf(exposures);
     const options = {
@@ -60,13 +58,13 @@ export class SiteListener implements Door {
       .on("request", (request, response) => void this.serve(request, response).catch(() => resetSocket(request.socket)))
       .on("upgrade", (request, socket, early) => {
         const visit = this.begin(request);
-        void upgrade(visit, entry.route, request.headers.upgrade ?? "", socket as Socket, early);
+        void upgrade(visit, node.route, request.headers.upgrade ?? "", socket as Socket, early);
       });
   }
 
   /** Throws `UserError`, or the error of binding. */
-  static async open(exposures: readonly Exposure[], address: HostPort, entry: Entry): Promise<SiteListener> {
-    const listener = new SiteListener(exposures, entry);
+  static async open(exposures: readonly Exposure[], address: HostPort, node: ExposingNode): Promise<SiteListener> {
+    const listener = new SiteListener(exposures, node);
     await new Promise<void>((resolve, reject) =>
       listener.server.on("error", reject).listen({ ...address, exclusive: true }, resolve),
     ).catch((error) => {
@@ -91,7 +89,7 @@ export class SiteListener implements Door {
   private sitesOf(exposures: readonly Exposure[]): Site[] {
     const siteOf = (exposure: Exposure): Site =>
       this.sites.find((site) => Bun.deepEquals(site.exposure, exposure)) ??
-      new Site(exposure, this.entry.hosts, () => this.useFirstCertificate());
+      new Site(exposure, this.node.hosts, () => this.useFirstCertificate());
     return exposures.map(siteOf).sort((a, b) => a.breadth - b.breadth);
   }
 
@@ -101,9 +99,9 @@ export class SiteListener implements Door {
     if (pair) (this.server as https.Server).setSecureContext(pair);
   }
 
-  private begin(request: http.IncomingMessage): Visit | Reply {
+  private begin(request: http.IncomingMessage): SiteRequest | Reply {
     if (requests >= LIMITS.visitors) return errorPage(503);
-    const visit = readVisit(request, this.sites, this.entry.timeoutMs);
+    const visit = readSiteRequest(request, this.sites, this.node.timeoutMs);
     if (!("event" in visit)) return visit;
     requests++;
     this.pending++;
@@ -123,7 +121,7 @@ export class SiteListener implements Door {
     const { lifetime } = event;
     response.on("close", () => lifetime.end(response.writableFinished ? "done" : "cancelled"));
     const unread = hasUpload(request) ? await attachUpload(event, request) : undefined;
-    const reply = unread ?? (await sendVisit(visit, this.entry.route));
+    const reply = unread ?? (await sendSiteRequest(visit, this.node.route));
     lifetime.replied();
     respond(reply, request, response);
     // A response that waits behind another on its connection hears nothing if that closes.

@@ -7,11 +7,9 @@ import { EMPTY, isBytes, streamOf } from "../event/body.ts";
 import { hasNoBody, toChunk } from "../event/http.ts";
 import type { Reply, Route } from "../event/types.ts";
 import { Splice } from "../transport/splice.ts";
-import type { DuplexSocket, SocketReader } from "../transport/stream-socket.ts";
-import { KEEP_ALIVE_MS } from "../transport/stream-socket.ts";
+import { type DuplexSocket, KEEP_ALIVE_MS, type SocketReader } from "../transport/stream-socket.ts";
 import { fieldsOf, resetSocket } from "./site-http.ts";
-import type { Visit } from "./visit.ts";
-import { sendVisit } from "./visit.ts";
+import { type SiteRequest, sendSiteRequest } from "./site-request.ts";
 
 /** The socket that `node:http` hands over for an upgrade. */
 class UpgradedSocket implements DuplexSocket {
@@ -81,7 +79,7 @@ async function decline(socket: DuplexSocket, reply: Reply, verb: string): Promis
 
 /** Asks for the switch, and then carries the connection's bytes. */
 export async function upgrade(
-  visit: Visit | Reply,
+  visit: SiteRequest | Reply,
   route: Route,
   protocols: string,
   raw: Socket,
@@ -94,7 +92,7 @@ export async function upgrade(
     const splice = new Splice(socket, "visitor", early);
     Object.assign(visit.event, { upgrade: protocols, body: splice.body });
     splice.follow(visit.event, visit.site.exposure.to);
-    reply = await sendVisit(visit, route);
+    reply = await sendSiteRequest(visit, route);
     visit.event.lifetime.replied();
     if (reply.status === 101) {
       await socket.write(headOf(reply, `Connection: Upgrade\r\nUpgrade: ${reply.upgrade}\r\n`));

@@ -1,9 +1,7 @@
 import { createSecureContext, type SecureContext } from "node:tls";
 import { canonicalIp, isLocalName, isLoopback } from "../base/address.ts";
-import type { Exposure } from "../config/exposure.ts";
-import { NAME_MARK } from "../config/exposure.ts";
-import type { KeyPair } from "../transport/served-certificate.ts";
-import { readKeyPair, watchKeyPair } from "../transport/served-certificate.ts";
+import { type Exposure, NAME_MARK } from "../config/exposure.ts";
+import { type KeyPair, readKeyPair, watchKeyPair } from "../transport/tls/served-certificate.ts";
 import { Password } from "./password.ts";
 
 /** What `{name}` can stand for: never a glob, a selector or an address. */

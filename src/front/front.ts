@@ -1,4 +1,5 @@
 import type { Server } from "bun";
+import { deny } from "../access/denials.ts";
 import { formatHostPort } from "../base/address.ts";
 import { messageOf, UserError } from "../base/errors.ts";
 import type { FrontAddress } from "../config/kinds.ts";
@@ -12,16 +13,13 @@ import { routeTable } from "../event/route-table.ts";
 import { borrow } from "../event/spare-buffers.ts";
 import type { PipeEvent, Reply, Route } from "../event/types.ts";
 import { collect } from "../event/whole-body.ts";
-import { deny } from "../telemetry/denials.ts";
 import { explainBindError } from "../transport/bind-error.ts";
 import type { Guard } from "./guard.ts";
 import { LingeringUpload } from "./lingering.ts";
 import { FrontListener } from "./listener.ts";
-import type { ReplyFilter } from "./reply-filters.ts";
-import { filtersFor } from "./reply-filters.ts";
+import { filtersFor, type ReplyFilter } from "./reply-filters.ts";
 import { asksToClose, attachBody, OWN_PREFIX, splitUrl, toEvent } from "./request.ts";
-import type { KnownTokens } from "./token-calls.ts";
-import { TokenCalls } from "./token-calls.ts";
+import { type KnownTokens, TokenCalls } from "./token-calls.ts";
 
 /** One row of the table under `/_/`. */
 export interface OwnRoute {
@@ -55,8 +53,8 @@ function guarded({ route, open, scoped }: OwnRoute): Route {
 
 /** Watching for a caller that leaves costs too much for the many calls that are over at once. */
 function watchCaller({ lifetime }: PipeEvent, request: Request, server: Server<undefined>): void {
-  lifetime.onLasting = (): void => {
-    lifetime.onLasting = undefined;
+  lifetime.onSlow = (): void => {
+    lifetime.onSlow = undefined;
     server.timeout(request, 0);
     if (request.signal.aborted) lifetime.end("cancelled");
     else request.signal.addEventListener("abort", () => lifetime.end("cancelled"));
@@ -72,7 +70,7 @@ async function withUpload(route: Route, event: PipeEvent, request: Request, clos
 }
 
 async function keepingLength(reply: Reply, { lifetime }: PipeEvent): Promise<Reply> {
-  lifetime.onLasting?.();
+  lifetime.onSlow?.();
   if (reply.length === undefined || reply.length > WHOLE_REPLY_BYTES) return reply;
   if (!buffers.hasRoom(OWNERS.replies, reply.length)) return reply;
   lifetime.onEnd(buffers.charge(OWNERS.replies, reply.length).release);
@@ -148,8 +146,8 @@ export class Front {
     let reply = await (uploads ? withUpload(route, event, request, asksToClose(fields)) : route(event));
     if (!isBytes(reply.body)) reply = await keepingLength(reply, event);
 
-    const visit = { event, fields, answered: own ? reply.recorded === true : event.deferSeconds === undefined };
-    for (const filter of this.filters) reply = filter(reply, visit);
+    const facts = { event, fields, answered: own ? reply.recorded === true : event.deferSeconds === undefined };
+    for (const filter of this.filters) reply = filter(reply, facts);
     const response = toResponse(reply, event, true);
     if (!this.address) response.headers.set("connection", "close");
     return response;

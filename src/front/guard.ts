@@ -3,11 +3,10 @@ import { UsageError } from "../base/errors.ts";
 import type { Settings } from "../config/table.ts";
 import { refusal } from "../event/failure.ts";
 import type { Reply, TokenRef } from "../event/types.ts";
-import { readKeyPair } from "../transport/served-certificate.ts";
-import type { KnownTokens } from "./token-calls.ts";
-import { lapseOf } from "./token-calls.ts";
+import { readKeyPair } from "../transport/tls/served-certificate.ts";
+import { type KnownTokens, lapseOf } from "./token-calls.ts";
 
-type Fields = Record<string, string>;
+type HeaderFields = Record<string, string>;
 
 function digest(text: string): Uint8Array {
   return Bun.CryptoHasher.hash("sha256", text);
@@ -51,7 +50,7 @@ export class Guard {
    * A refusal, the scoped token that the caller has, or nothing for one who may do anything. It removes the token from
    * `fields`, so that it cannot cross the pipe.
    */
-  check(fields: Fields, needsToken: boolean, scoped?: KnownTokens): Reply | TokenRef | undefined {
+  check(fields: HeaderFields, needsToken: boolean, scoped?: KnownTokens): Reply | TokenRef | undefined {
     const header = fields["x-restpipe-token"];
     const bearer = fields.authorization && /^bearer +(.*)$/i.exec(fields.authorization)?.[1];
     const ownBearer = this.isToken(bearer);
@@ -90,7 +89,7 @@ export class Guard {
     return undefined;
   }
 
-  private checkSite(fields: Fields, needsToken: boolean): Reply | undefined {
+  private checkSite(fields: HeaderFields, needsToken: boolean): Reply | undefined {
     const site = fields["sec-fetch-site"];
     // Over plain HTTP to a *.local name a browser sends no Sec-Fetch-Site, and for an image no Origin either.
     const source =

@@ -7,8 +7,7 @@ import { nextEventId } from "../event/create.ts";
 import { refusal } from "../event/failure.ts";
 import { toResponse } from "../event/http.ts";
 import { log } from "../telemetry/log.ts";
-import type { KeyPair } from "../transport/served-certificate.ts";
-import { readKeyPair, watchKeyPair } from "../transport/served-certificate.ts";
+import { type KeyPair, readKeyPair, watchKeyPair } from "../transport/tls/served-certificate.ts";
 import { bindUnixSocket } from "../transport/unix-socket.ts";
 
 type Handle = (request: Request, server: Server<undefined>) => Promise<Response>;

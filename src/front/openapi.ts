@@ -2,12 +2,11 @@ import { SERVER } from "../base/names.ts";
 import { VERSION } from "../base/version.ts";
 import { jsonReply } from "../event/failure.ts";
 import { headerOf } from "../event/headers.ts";
-import type { JsonSchema } from "../event/json-schema.ts";
-import { cleanSchema, isRecord } from "../event/json-schema.ts";
-import type { Described, Offer, Signature } from "../event/offers.ts";
 import type { PipeEvent, Reply } from "../event/types.ts";
+import { cleanSchema, isRecord, type JsonSchema } from "../offers/json-schema.ts";
+import type { Described, Offer, Signature } from "../offers/offers.ts";
 
-type Json = Record<string, unknown>;
+type JsonObject = Record<string, unknown>;
 
 /** One verb of one noun, and the nodes on which it is the same. */
 interface Operation {
@@ -86,7 +85,7 @@ function asText(words: string): string {
 }
 
 class OpenApi {
-  readonly paths: Record<string, Json> = {};
+  readonly paths: Record<string, JsonObject> = {};
   readonly schemas: Record<string, JsonSchema> = { Failure: FAILURE };
   /** By a path with its parameters' names left out, since no two paths may differ only in those. */
   private readonly shapes = new Map<string, readonly string[]>();
@@ -111,7 +110,7 @@ class OpenApi {
         this.addUnder(`/client/${encodeURIComponent(name.toWellFormed())}`, `${stem}_on_${name}`, operation, []);
   }
 
-  private addUnder(base: string, id: string, { noun, kind, verb, signature }: Operation, leading: Json[]): void {
+  private addUnder(base: string, id: string, { noun, kind, verb, signature }: Operation, leading: JsonObject[]): void {
     if (this.count >= OPERATIONS) return;
     const { parameters = ["path"], required = 1, summary } = signature ?? {};
     const sends = verb !== "GET" && verb !== "HEAD";
@@ -166,7 +165,7 @@ class OpenApi {
   }
 
   /** Puts a schema and its definitions among the components, and returns the reference to it. */
-  private share(id: string, schema: Json): Json {
+  private share(id: string, schema: JsonObject): JsonObject {
     const definitions = Object.entries(isRecord(schema.$defs) ? schema.$defs : {});
     const parts = [
       ["#", id, schema] as const,

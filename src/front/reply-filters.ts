@@ -7,14 +7,14 @@ import { asksToClose } from "./request.ts";
 import { stallingOnFailure } from "./stalling.ts";
 
 /** What is known of a request when its reply comes. */
-export interface Visit {
+export interface RequestFacts {
   readonly event: PipeEvent;
   readonly fields: Record<string, string>;
   /** The reply is a peer's answer, and not this node's own. */
   readonly answered: boolean;
 }
 
-export type ReplyFilter = (reply: Reply, visit: Visit) => Reply;
+export type ReplyFilter = (reply: Reply, facts: RequestFacts) => Reply;
 
 const legacyStatus: ReplyFilter = (reply, { answered }) => {
   // 206 and 304 answer headers that 0.2 never carried, and as 200 they would pass for the whole.

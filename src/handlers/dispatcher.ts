@@ -1,3 +1,4 @@
+import { deny } from "../access/denials.ts";
 import { messageOf, UserError } from "../base/errors.ts";
 import { Gate } from "../base/gate.ts";
 import { LIMITS } from "../base/limits.ts";
@@ -9,11 +10,9 @@ import { CODE, ended, failure, refusal, refuse } from "../event/failure.ts";
 import type { Mount, MountEvent } from "../event/mount.ts";
 import { parsePath, splitMount } from "../event/path.ts";
 import type { PipeEvent, Reply, Route } from "../event/types.ts";
-import { deny } from "../telemetry/denials.ts";
 import type { Series } from "../telemetry/statsd.ts";
 import type { PeerRoutes } from "./context.ts";
-import type { Target } from "./invoke.ts";
-import { Invocation } from "./invoke.ts";
+import { Invocation, type Target } from "./invoke.ts";
 import type { UserCode } from "./load.ts";
 import { completeArguments } from "./parameters.ts";
 

@@ -1,7 +1,6 @@
 import { LIMITS } from "../base/limits.ts";
 import type { Mount } from "../event/mount.ts";
-import type { Offer } from "../event/offers.ts";
-import { digestOf, readOffers } from "../event/offers.ts";
+import { digestOf, type Offer, readOffers } from "../offers/offers.ts";
 import { log } from "../telemetry/log.ts";
 import type { UserCode } from "./load.ts";
 import { jsonSchemaOf } from "./schemas.ts";

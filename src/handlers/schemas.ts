@@ -1,7 +1,7 @@
 import { isJsonType } from "../base/content.ts";
 import { CODE, jsonReply } from "../event/failure.ts";
-import { isRecord } from "../event/json-schema.ts";
 import type { Reply } from "../event/types.ts";
+import { isRecord } from "../offers/json-schema.ts";
 import type { Issue, PostData, StandardSchema } from "./api.ts";
 
 const MOST_ISSUES = 50;

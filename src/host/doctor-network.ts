@@ -1,23 +1,19 @@
-import type { Endpoint } from "../base/address.ts";
-import { formatEndpoint, formatHostPort } from "../base/address.ts";
+import { type Endpoint, formatEndpoint, formatHostPort } from "../base/address.ts";
 import { ignore, messageOf } from "../base/errors.ts";
 import { formatService } from "../config/service.ts";
 import type { Settings } from "../config/table.ts";
 import { refusal } from "../event/failure.ts";
-import type { Identity } from "../identity/identity.ts";
-import { renewalAdvice } from "../identity/identity.ts";
+import { type Identity, renewalAdvice } from "../identity/identity.ts";
 import { checkPin } from "../identity/join.ts";
 import type { Token } from "../identity/token.ts";
 import { addressOf } from "../mounts/service-address.ts";
-import type { DialPlan } from "../pipe/dialler.ts";
-import { connect } from "../pipe/dialler.ts";
+import { connect, type DialPlan } from "../pipe/dialler.ts";
 import { Heartbeats } from "../pipe/heartbeats.ts";
 import type { PipeOwner } from "../pipe/pipe.ts";
 import { StreamSocket } from "../transport/stream-socket.ts";
-import type { DialStep } from "../transport/transport.ts";
-import { DialError } from "../transport/transport.ts";
+import { verifyServer } from "../transport/tls/trust.ts";
+import { DialError, type DialStep } from "../transport/transport.ts";
 import { dial } from "../transport/transports.ts";
-import { verifyServer } from "../transport/trust.ts";
 import { ALPN } from "../wire/codec.ts";
 
 export interface Finding {

@@ -1,7 +1,6 @@
 import { accessSync, constants, existsSync, statSync } from "node:fs";
 import { checkExposures } from "../app/exposed.ts";
-import type { Endpoint } from "../base/address.ts";
-import { formatEndpoint } from "../base/address.ts";
+import { type Endpoint, formatEndpoint } from "../base/address.ts";
 import { causeOf, messageOf, UserError } from "../base/errors.ts";
 import { day } from "../base/time.ts";
 import type { Settings } from "../config/table.ts";
@@ -19,11 +18,10 @@ import { loadRevocations } from "../identity/revocation-lists.ts";
 import { checkRuleNames } from "../identity/rule-names.ts";
 import { loadMounts } from "../mounts/mounts.ts";
 import { diskFault } from "../storage/disk.ts";
-import { faultOf, hostNamesOf, nameOf } from "../transport/certificate.ts";
+import { faultOf, hostNamesOf, nameOf } from "../transport/tls/certificate.ts";
 import { dial } from "../transport/transports.ts";
 import { ALPN } from "../wire/codec.ts";
-import type { Finding } from "./doctor-network.ts";
-import { checkForwards, checkInvitation, checkServer } from "./doctor-network.ts";
+import { checkForwards, checkInvitation, checkServer, type Finding } from "./doctor-network.ts";
 import { fetcher, probe, runningNode, stuckError } from "./running-node.ts";
 
 function checkFiles(paths: IdentityPaths, { handler }: Settings): string {

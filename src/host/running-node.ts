@@ -3,8 +3,8 @@ import { codeOf, messageOf, UserError } from "../base/errors.ts";
 import type { Role } from "../base/names.ts";
 import type { FrontAddress } from "../config/kinds.ts";
 import { readNodeRecord } from "../storage/node-record.ts";
-import { hostNamesOf, nameOf } from "../transport/certificate.ts";
-import { chainPem, readCertificates } from "../transport/pem.ts";
+import { hostNamesOf, nameOf } from "../transport/tls/certificate.ts";
+import { chainPem, readCertificates } from "../transport/tls/pem.ts";
 
 export type Fetch = (path: string, init?: RequestInit) => Promise<Response>;
 

@@ -3,7 +3,7 @@ import { SERVER } from "../base/names.ts";
 import type { Settings } from "../config/table.ts";
 import type { CloseReason, Pipe } from "../pipe/pipe.ts";
 import { limited } from "../telemetry/log.ts";
-import type { PeerCertificate } from "../transport/certificate.ts";
+import type { PeerCertificate } from "../transport/tls/certificate.ts";
 import type { IdentityFiles } from "./identity-files.ts";
 import type { Ledger } from "./ledger.ts";
 

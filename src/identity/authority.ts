@@ -2,13 +2,12 @@ import { createPublicKey, generateKeyPairSync, type KeyObject, randomBytes, X509
 import { existsSync } from "node:fs";
 import { join } from "node:path";
 import { UserError } from "../base/errors.ts";
-import type { Role } from "../base/names.ts";
-import { SERVER } from "../base/names.ts";
+import { type Role, SERVER } from "../base/names.ts";
 import { day } from "../base/time.ts";
 import { createFile, ensureDir, PRIVATE, PUBLIC, replaceFile } from "../storage/files.ts";
-import { nameOf, servesAs } from "../transport/certificate.ts";
-import { chainPem, keyPem, readCertificates, readKey } from "../transport/pem.ts";
-import { generationOf, isBuiltIn } from "../transport/serials.ts";
+import { nameOf, servesAs } from "../transport/tls/certificate.ts";
+import { chainPem, keyPem, readCertificates, readKey } from "../transport/tls/pem.ts";
+import { generationOf, isBuiltIn } from "../transport/tls/serials.ts";
 import { CA_KEY, defaultPaths, type IdentityPaths, writeProfile } from "./identity.ts";
 import type { Ledger } from "./ledger.ts";
 import type { Issuer, Subject } from "./sign.ts";

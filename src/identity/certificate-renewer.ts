@@ -3,9 +3,8 @@ import { messageOf } from "../base/errors.ts";
 import { DAY_MS, day } from "../base/time.ts";
 import { PUBLIC, replaceFile } from "../storage/files.ts";
 import { log } from "../telemetry/log.ts";
-import { isInDate, nameOf } from "../transport/certificate.ts";
-import type { Identity, IdentityPaths } from "./identity.ts";
-import { isRenewalDue, renewalAdvice } from "./identity.ts";
+import { isInDate, nameOf } from "../transport/tls/certificate.ts";
+import { type Identity, type IdentityPaths, isRenewalDue, renewalAdvice } from "./identity.ts";
 import type { IdentityFiles } from "./identity-files.ts";
 
 /** Often, since the clock may be put right at any moment. */

@@ -3,12 +3,9 @@ import { day } from "../base/time.ts";
 import type { Settings } from "../config/table.ts";
 import { watchFiles } from "../config/watch.ts";
 import { log } from "../telemetry/log.ts";
-import type { PeerCertificate } from "../transport/certificate.ts";
-import { isInDate } from "../transport/certificate.ts";
-import type { Identity, IdentityPaths } from "./identity.ts";
-import { loadIdentity, ownCaPath, pathsOf } from "./identity.ts";
-import type { RevocationTest } from "./revocation-lists.ts";
-import { loadRevocations } from "./revocation-lists.ts";
+import { isInDate, type PeerCertificate } from "../transport/tls/certificate.ts";
+import { type Identity, type IdentityPaths, loadIdentity, ownCaPath, pathsOf } from "./identity.ts";
+import { loadRevocations, type RevocationTest } from "./revocation-lists.ts";
 
 const WATCH_MS = 400;
 

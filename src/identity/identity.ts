@@ -7,9 +7,9 @@ import { DAY_MS, day } from "../base/time.ts";
 import { readText } from "../config/read-text.ts";
 import { type Settings, tableFor } from "../config/table.ts";
 import { PUBLIC, replaceFile } from "../storage/files.ts";
-import { type Credentials, isInDate, nameOf, servesAs } from "../transport/certificate.ts";
-import { chainPem, keyPem, readCertificates, readKey } from "../transport/pem.ts";
-import { isBuiltIn } from "../transport/serials.ts";
+import { type Credentials, isInDate, nameOf, servesAs } from "../transport/tls/certificate.ts";
+import { chainPem, keyPem, readCertificates, readKey } from "../transport/tls/pem.ts";
+import { isBuiltIn } from "../transport/tls/serials.ts";
 import { BUILT_IN_SERVER_NAME } from "./names.ts";
 
 export interface IdentityPaths {

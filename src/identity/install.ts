@@ -2,8 +2,8 @@ import { existsSync, readFileSync } from "node:fs";
 import { join } from "node:path";
 import { UserError } from "../base/errors.ts";
 import { createFile, ensureDir, PRIVATE, PUBLIC, replaceFile, setAside } from "../storage/files.ts";
-import { isInDate } from "../transport/certificate.ts";
-import { readCertificates, readKey } from "../transport/pem.ts";
+import { isInDate } from "../transport/tls/certificate.ts";
+import { readCertificates, readKey } from "../transport/tls/pem.ts";
 import { CA_KEY, caPathFor, checkDates, type Identity, type IdentityPaths, readIdentity } from "./identity.ts";
 
 export function replaceKeepingOld(path: string, content: string, mode = PUBLIC): void {

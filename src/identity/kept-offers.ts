@@ -1,32 +1,27 @@
-import type { Offer } from "../event/offers.ts";
+import type { Excerpt } from "../offers/catalog.ts";
 import type { LedgerFile } from "./registers.ts";
 
 export const OFFERS_TABLES = `
   CREATE TABLE offers (digest TEXT PRIMARY KEY, json TEXT NOT NULL);
   CREATE TABLE offered (name TEXT PRIMARY KEY, digest TEXT NOT NULL, stamp INTEGER NOT NULL) WITHOUT ROWID;`;
 
-interface Kept {
-  readonly listings: [name: string, digest: string, stamp: number][];
-  readonly documents: Record<string, readonly Offer[]>;
-}
-
 /** What each client last said that it offers. Each server keeps that of its own clients. */
 export class LedgerOffers {
   constructor(private readonly file: LedgerFile) {}
 
-  load(): Kept {
+  load(): Excerpt {
     const rows = (sql: string): unknown[][] => this.file.database().query(sql).values();
     const documents = rows("SELECT digest, json FROM offers").map(([digest, json]) => [
       digest,
       JSON.parse(String(json)),
     ]);
     return {
-      listings: rows("SELECT name, digest, stamp FROM offered") as Kept["listings"],
+      listings: rows("SELECT name, digest, stamp FROM offered") as Excerpt["listings"],
       documents: Object.fromEntries(documents),
     };
   }
 
-  save({ listings, documents }: Kept): void {
+  save({ listings, documents }: Excerpt): void {
     this.file.write(() => {
       const database = this.file.database();
       for (const [digest, offers] of Object.entries(documents))

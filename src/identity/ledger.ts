@@ -6,14 +6,13 @@ import type { NameState, Role } from "../base/names.ts";
 import { copyToMemory, type Format, openDatabase } from "../storage/database.ts";
 import { diskCause } from "../storage/disk.ts";
 import { log } from "../telemetry/log.ts";
-import { generationOf, isAheadOfClock, nextGeneration } from "../transport/serials.ts";
+import { generationOf, isAheadOfClock, nextGeneration } from "../transport/tls/serials.ts";
 import { LedgerOffers, OFFERS_TABLES } from "./kept-offers.ts";
 import { ClientLabels } from "./labels.ts";
-import type { LedgerFile } from "./registers.ts";
-import { REGISTERS_TABLE, Register } from "./registers.ts";
+import { type LedgerFile, REGISTERS_TABLE, Register } from "./registers.ts";
 import { ScopedTokens } from "./scoped-tokens.ts";
 
-export interface Entry extends NameState {
+export interface NameRecord extends NameState {
   readonly revoked: boolean;
   readonly expires: number | null;
   readonly lastSeen: number | null;
@@ -71,14 +70,14 @@ function isRevoked({ generation, granted }: NameState): boolean {
 /** Every name that was issued, invited or seen, and its revocations. `ca` commands and a running server share it. */
 export class Ledger {
   /** Called with the states that changed, here or in another process. */
-  readonly listeners: ((changed: readonly Entry[]) => void)[] = [];
+  readonly listeners: ((changed: readonly NameRecord[]) => void)[] = [];
   private readonly file: LedgerFile = { database: () => this.database, write: (work) => this.write(work) };
   readonly labels = new ClientLabels(new Register("label", this.file));
   readonly tokens = new ScopedTokens(new Register("token", this.file));
   readonly offers = new LedgerOffers(this.file);
   /** What servers share beside the names. */
   readonly registers: readonly Register[] = [this.labels.register, this.tokens.register];
-  private readonly entries = new Map<string, Entry>();
+  private readonly entries = new Map<string, NameRecord>();
   private readonly sightings = new Set<string>();
   private timer: Timer | undefined;
   private reopening: Timer | undefined;
@@ -118,12 +117,12 @@ export class Ledger {
   }
 
   /** A miss reads the disk, since the name may have been issued a moment ago. */
-  get(name: string): Entry | undefined {
+  get(name: string): NameRecord | undefined {
     if (!this.entries.has(name)) this.refresh();
     return this.entries.get(name);
   }
 
-  all(): Entry[] {
+  all(): NameRecord[] {
     this.refresh();
     return [...this.entries.values()];
   }
@@ -138,7 +137,7 @@ export class Ledger {
 
   refresh(): void {
     const rows = this.database
-      .query<Entry, [number]>("SELECT * FROM names WHERE changed > ? ORDER BY changed")
+      .query<NameRecord, [number]>("SELECT * FROM names WHERE changed > ? ORDER BY changed")
       .all(this.changed)
       .map((row) => ({ ...row, revoked: isRevoked(row) }));
     for (const row of rows) {
@@ -257,7 +256,7 @@ export class Ledger {
     try {
       this.write(() => {
         for (const name of this.sightings) {
-          const entry = this.entries.get(name) as Entry;
+          const entry = this.entries.get(name) as NameRecord;
           if (!entry.changed) this.upsert(entry);
           update.run(entry.lastSeen, entry.address, entry.expires, name);
         }

@@ -1,8 +1,7 @@
 import { messageOf, UserError } from "../base/errors.ts";
 import { bufferOf } from "../event/body.ts";
-import type { DerElement } from "../transport/der.ts";
-import { childrenOf, elementAt } from "../transport/der.ts";
-import { readBlocks } from "../transport/pem.ts";
+import { childrenOf, type DerElement, elementAt } from "../transport/tls/der.ts";
+import { readBlocks } from "../transport/tls/pem.ts";
 
 export type RevocationTest = (serial: string, der: Uint8Array) => boolean;
 

@@ -2,10 +2,9 @@ import { DAY_MS } from "../base/time.ts";
 import "reflect-metadata";
 import { createPublicKey, type KeyObject, type X509Certificate } from "node:crypto";
 import * as x509 from "@peculiar/x509";
-import type { Role } from "../base/names.ts";
-import { SERVER } from "../base/names.ts";
+import { type Role, SERVER } from "../base/names.ts";
 import { randomHex } from "../base/random.ts";
-import { serialFor } from "../transport/serials.ts";
+import { serialFor } from "../transport/tls/serials.ts";
 import { BUILT_IN_SERVER_NAME } from "./names.ts";
 
 // The only user of the X.509 library, which is large, and so is imported on demand.

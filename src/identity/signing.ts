@@ -3,7 +3,7 @@ import { askControl } from "../event/create.ts";
 import { Refused } from "../event/failure.ts";
 import { question } from "../event/route-table.ts";
 import type { Route } from "../event/types.ts";
-import type { PeerCertificate } from "../transport/certificate.ts";
+import type { PeerCertificate } from "../transport/tls/certificate.ts";
 import type { Authority, JoinResult, Signer } from "./authority.ts";
 import type { Identity } from "./identity.ts";
 import type { ServerIdentity } from "./server-identity.ts";

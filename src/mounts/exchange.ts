@@ -12,7 +12,7 @@ import type { ServicePool } from "./service-pool.ts";
 import { readHead, type ServiceReply } from "./service-reply.ts";
 import { spliceService } from "./tcp.ts";
 
-export interface Call {
+export interface ServiceCall {
   /** The forward's noun. */
   readonly name: string;
   readonly event: MountEvent;
@@ -55,7 +55,7 @@ export class Exchange implements SocketReader {
 
   constructor(
     private readonly socket: StreamSocket,
-    private readonly call: Call,
+    private readonly call: ServiceCall,
   ) {
     this.response = new ResponseReader(call.event.verb === "head");
     socket.reader = this;

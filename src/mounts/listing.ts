@@ -9,7 +9,7 @@ import type { Reply } from "../event/types.ts";
 import { namesAfter } from "./directory-names.ts";
 import { bytesOf, fromUrl, isVisible, type Root, resolveLinks, toText, toUrl } from "./file-paths.ts";
 
-interface Entry {
+interface DirectoryEntry {
   /** As `file-paths.ts` holds it. */
   readonly name: string;
   /** Of a file. */
@@ -17,12 +17,12 @@ interface Entry {
   readonly modified: Date;
 }
 
-interface Format {
+interface ListingFormat {
   readonly contentType: string;
   readonly headers: string;
   readonly start: string;
   readonly separator: string;
-  row(entry: Entry): string;
+  row(entry: DirectoryEntry): string;
   end(next: string | undefined): string;
 }
 
@@ -33,7 +33,7 @@ const STYLE = `:root{color-scheme:light dark}body{font:15px system-ui,sans-serif
 td,th{padding:.15em 1.5em .15em 0;text-align:left}h1,a{overflow-wrap:anywhere;white-space:pre-wrap;unicode-bidi:isolate}
 tr>:nth-child(2){text-align:right}`;
 
-const JSON_FORMAT: Format = {
+const JSON_FORMAT: ListingFormat = {
   contentType: "application/json",
   headers: "",
   start: "[",
@@ -46,7 +46,7 @@ const JSON_FORMAT: Format = {
   end: () => "]",
 };
 
-function htmlFormat({ base, path }: MountEvent): Format {
+function htmlFormat({ base, path }: MountEvent): ListingFormat {
   const title = Bun.escapeHTML(toText(fromUrl(base.slice(base.lastIndexOf("/") + 1) + path)));
   const up = path === "/" ? "" : '<tr><td><a href="../">../</a><td><td>\n';
   return {
@@ -66,7 +66,7 @@ function htmlFormat({ base, path }: MountEvent): Format {
 }
 
 /** Nothing for what could not be fetched. */
-async function describe(root: Root, dir: string, name: string): Promise<Entry[]> {
+async function describe(root: Root, dir: string, name: string): Promise<DirectoryEntry[]> {
   try {
     const path = join(dir, name);
     if (!isVisible(root, path)) return [];

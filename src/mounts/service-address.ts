@@ -1,6 +1,6 @@
 import type { Service } from "../config/service.ts";
-import { readCertificates } from "../transport/pem.ts";
 import type { ServiceAddress } from "../transport/stream-socket.ts";
+import { readCertificates } from "../transport/tls/pem.ts";
 
 /** Throws `UserError`. */
 export function addressOf(name: string, { url, socket, ca, serverName }: Service): ServiceAddress {

@@ -33,7 +33,7 @@ export interface Destinations {
 }
 
 /** `waiting` is for a place in a job's batch. */
-type Outcome = "finished" | "absent" | "waiting" | "again";
+type StepResult = "finished" | "absent" | "waiting" | "again";
 
 interface TargetQueue {
   woken: boolean;
@@ -118,7 +118,7 @@ export class DeliveryQueues {
     let row: Row | undefined;
     while (!this.stopped) {
       queue.woken = false;
-      let outcome: Outcome = "again";
+      let outcome: StepResult = "again";
       try {
         const last = row;
         row = this.store.next(target);
@@ -174,7 +174,7 @@ export class DeliveryQueues {
     return reply || (job && this.store.jobs.at(job)?.state === "cancelled") ? { reply } : undefined;
   }
 
-  private async step(row: Row): Promise<Outcome> {
+  private async step(row: Row): Promise<StepResult> {
     const { store, destinations } = this;
     if (row.expires <= Date.now() || row.attempts >= this.settings.outboxAttempts) {
       const given = refusal(

@@ -1,13 +1,11 @@
-import type { Credentials, PeerCertificate } from "../transport/certificate.ts";
-import { summarise } from "../transport/certificate.ts";
 import type { SecureConnection } from "../transport/connection.ts";
 import type { Handshakes } from "../transport/handshakes.ts";
-import { distrust } from "../transport/trust.ts";
+import { type Credentials, type PeerCertificate, summarise } from "../transport/tls/certificate.ts";
+import { distrust } from "../transport/tls/trust.ts";
 import { ALPN } from "../wire/codec.ts";
 import { FRAME } from "../wire/frame.ts";
 import { Channel } from "./channel.ts";
-import type { PipeSettings } from "./open.ts";
-import { openPipe } from "./open.ts";
+import { openPipe, type PipeSettings } from "./open.ts";
 import type { CloseReason, PipeOwner } from "./pipe.ts";
 import { encodeGoAway } from "./protocol2/pipe.ts";
 

@@ -1,10 +1,10 @@
 import type { Endpoint } from "../base/address.ts";
 import { messageOf } from "../base/errors.ts";
 import type { ProxyChoice } from "../config/proxy.ts";
-import type { Credentials, PeerCertificate } from "../transport/certificate.ts";
+import type { Credentials, PeerCertificate } from "../transport/tls/certificate.ts";
+import { verifyServer } from "../transport/tls/trust.ts";
 import { DialError } from "../transport/transport.ts";
 import { dial } from "../transport/transports.ts";
-import { verifyServer } from "../transport/trust.ts";
 import { ALPN } from "../wire/codec.ts";
 import { openPipe, type PipeSettings } from "./open.ts";
 import type { Pipe, PipeOwner } from "./pipe.ts";

@@ -1,10 +1,9 @@
 import type { Peer } from "../base/names.ts";
-import type { PeerCertificate } from "../transport/certificate.ts";
 import type { SecureConnection } from "../transport/connection.ts";
+import type { PeerCertificate } from "../transport/tls/certificate.ts";
 import { ALPN } from "../wire/codec.ts";
 import type { Heartbeats } from "./heartbeats.ts";
-import type { Pipe, PipeOwner } from "./pipe.ts";
-import { sinkOf } from "./pipe.ts";
+import { type Pipe, type PipeOwner, sinkOf } from "./pipe.ts";
 import { Protocol1Pipe } from "./protocol1/pipe.ts";
 import { Protocol2Pipe } from "./protocol2/pipe.ts";
 

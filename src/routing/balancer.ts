@@ -1,3 +1,6 @@
+import type { Access, Intent } from "../access/access.ts";
+import type { KnownNames } from "../access/known-names.ts";
+import { knownMatches, selects } from "../access/selection.ts";
 import { ignore } from "../base/errors.ts";
 import { LIMITS } from "../base/limits.ts";
 import type { Selector } from "../base/selector.ts";
@@ -5,17 +8,14 @@ import { within } from "../base/wait.ts";
 import { discard, isBytes } from "../event/body.ts";
 import { askControl } from "../event/create.ts";
 import { refusal } from "../event/failure.ts";
-import { type Offer, offersAny } from "../event/offers.ts";
 import { candidateNouns } from "../event/path.ts";
 import { Replay } from "../event/replay.ts";
 import type { PipeEvent, Reply, Route } from "../event/types.ts";
-import type { Access, Intent } from "./access.ts";
-import type { Catalog, Excerpt } from "./catalog.ts";
+import type { Catalog, Excerpt } from "../offers/catalog.ts";
+import { type Offer, offersAny } from "../offers/offers.ts";
 import type { ClientFinder } from "./client-finder.ts";
-import type { KnownNames } from "./known-names.ts";
 import type { OtherServers } from "./other-servers.ts";
 import type { PipeTable } from "./pipe-table.ts";
-import { knownMatches, selects } from "./selection.ts";
 
 /** Connected matches, each with its calls in flight and, from a server that knows it, the digest of its offers. */
 export type Loads = [name: string, inflight: number, digest?: string][];

@@ -1,3 +1,4 @@
+import type { KnownNames } from "../access/known-names.ts";
 import { canonicalIp } from "../base/address.ts";
 import { messageOf } from "../base/errors.ts";
 import { LIMITS } from "../base/limits.ts";
@@ -8,7 +9,6 @@ import { Refused } from "../event/failure.ts";
 import type { PipeEvent, Reply, Route } from "../event/types.ts";
 import type { Pipe } from "../pipe/pipe.ts";
 import { log } from "../telemetry/log.ts";
-import type { KnownNames } from "./known-names.ts";
 import { NO_ANSWERS, type OtherServers } from "./other-servers.ts";
 import type { PipeTable, Search } from "./pipe-table.ts";
 

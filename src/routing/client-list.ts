@@ -1,5 +1,8 @@
-import type { Labels } from "../base/selector.ts";
-import { formatLabels, looksLikeSelector, parseSelector } from "../base/selector.ts";
+import type { Access } from "../access/access.ts";
+import { denialFor } from "../access/denials.ts";
+import type { KnownNames } from "../access/known-names.ts";
+import { selectorOf, selects } from "../access/selection.ts";
+import { formatLabels, type Labels, looksLikeSelector, parseSelector } from "../base/selector.ts";
 import { isoTime } from "../base/time.ts";
 import { jsonReply, Refused } from "../event/failure.ts";
 import { parseFrontPath } from "../event/path.ts";
@@ -7,12 +10,8 @@ import { readOnly } from "../event/route-table.ts";
 import type { PipeEvent, Principal, Route } from "../event/types.ts";
 import type { Pipe } from "../pipe/pipe.ts";
 import { expiryWarning } from "../pipe/protocol1/expiry.ts";
-import { denialFor } from "../telemetry/denials.ts";
-import type { Access } from "./access.ts";
-import type { KnownNames } from "./known-names.ts";
 import { NO_ANSWERS, type OtherServers } from "./other-servers.ts";
 import type { PipeTable } from "./pipe-table.ts";
-import { selectorOf, selects } from "./selection.ts";
 
 /** A row of `/_/clients`: one pipe, or one known client that has none. Times are ISO 8601. */
 export interface ClientRow {

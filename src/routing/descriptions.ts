@@ -1,17 +1,14 @@
-import type { Peer } from "../base/names.ts";
-import { SERVER } from "../base/names.ts";
+import type { Access } from "../access/access.ts";
+import type { KnownNames } from "../access/known-names.ts";
+import { knownMatches, selectionOf } from "../access/selection.ts";
+import { type Peer, SERVER } from "../base/names.ts";
 import { Refused } from "../event/failure.ts";
-import type { Described, Offer } from "../event/offers.ts";
-import { narrowed } from "../event/offers.ts";
 import { question } from "../event/route-table.ts";
 import type { Principal, Route } from "../event/types.ts";
+import type { Catalog, Excerpt } from "../offers/catalog.ts";
+import { type Described, narrowed, type Offer } from "../offers/offers.ts";
 import type { Pipe } from "../pipe/pipe.ts";
-import type { Access } from "./access.ts";
-import type { Catalog, Excerpt } from "./catalog.ts";
-import type { KnownNames } from "./known-names.ts";
-import type { OtherServers } from "./other-servers.ts";
-import { NO_ANSWERS } from "./other-servers.ts";
-import { knownMatches, selectionOf } from "./selection.ts";
+import { NO_ANSWERS, type OtherServers } from "./other-servers.ts";
 
 /** On a server: what the nodes offer, as far as each caller may know. */
 export class Descriptions {

@@ -29,7 +29,7 @@ export interface History {
   readonly connections: readonly PastConnection[];
 }
 
-interface Kept {
+interface PeerRecord {
   /** A ring of minutes, which a peer has only once it has had a call. */
   ring: Float32Array | undefined;
   /** The latest minute in it. */
@@ -71,7 +71,7 @@ export function mergedHistory(parts: readonly History[]): History {
 /** Each peer's traffic by the minute, and how its last connections ended. The pipes count, and this collects. */
 export class PeerHistory {
   /** The one that was last heard of comes last. */
-  private readonly peers = new Map<string, Kept>();
+  private readonly peers = new Map<string, PeerRecord>();
 
   constructor(private readonly pipes: PipeTable) {
     setInterval(() => {
@@ -107,7 +107,7 @@ export class PeerHistory {
     return peer.role === "server" ? SERVER : peer.name;
   }
 
-  private keptFor(pipe: Pipe): Kept {
+  private keptFor(pipe: Pipe): PeerRecord {
     const name = this.nameOf(pipe);
     const kept = this.peers.get(name) ?? { ring: undefined, minute: thisMinute(), connections: [] };
     this.peers.delete(name);

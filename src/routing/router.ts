@@ -1,24 +1,20 @@
-import type { Peer } from "../base/names.ts";
-import { globMatcher } from "../base/names.ts";
-import type { Selector } from "../base/selector.ts";
-import { looksLikeSelector } from "../base/selector.ts";
+import type { Access, Intent } from "../access/access.ts";
+import { denialFor, deny } from "../access/denials.ts";
+import type { KnownNames } from "../access/known-names.ts";
+import { knownMatches, selectionOf, selectorOf, selects } from "../access/selection.ts";
+import { globMatcher, type Peer } from "../base/names.ts";
+import { looksLikeSelector, type Selector } from "../base/selector.ts";
 import { Refused, refusal, refuse } from "../event/failure.ts";
 import type { Lifetime } from "../event/lifetime.ts";
 import { caught, question } from "../event/route-table.ts";
 import type { PipeEvent, Reply, Route } from "../event/types.ts";
-import { denialFor, deny } from "../telemetry/denials.ts";
-import type { Access, Intent } from "./access.ts";
+import type { Catalog } from "../offers/catalog.ts";
 import { Balancer } from "./balancer.ts";
-import type { Catalog } from "./catalog.ts";
 import type { ClientFinder } from "./client-finder.ts";
 import { rowOf } from "./client-list.ts";
-import type { Matches } from "./fan-out.ts";
-import { fanOut } from "./fan-out.ts";
-import type { KnownNames } from "./known-names.ts";
-import type { OtherServers } from "./other-servers.ts";
-import { NO_ANSWERS } from "./other-servers.ts";
+import { fanOut, type Matches } from "./fan-out.ts";
+import { NO_ANSWERS, type OtherServers } from "./other-servers.ts";
 import type { PipeTable } from "./pipe-table.ts";
-import { knownMatches, selectionOf, selectorOf, selects } from "./selection.ts";
 
 const NOT_HERE = "This is the server's front, where a path is /client/CLIENT/NOUN.";
 

@@ -1,11 +1,11 @@
+import type { Access } from "../access/access.ts";
+import type { KnownNames } from "../access/known-names.ts";
+import { knownMatches, selectorOf } from "../access/selection.ts";
 import type { Labels } from "../base/selector.ts";
 import { jsonReply, Refused } from "../event/failure.ts";
 import { headerOf } from "../event/headers.ts";
 import { readOnly } from "../event/route-table.ts";
 import type { Route } from "../event/types.ts";
-import type { Access } from "./access.ts";
-import type { KnownNames } from "./known-names.ts";
-import { knownMatches, selectorOf } from "./selection.ts";
 
 const USAGE = "/_/targets?noun=NAME[&path=/metrics][&clients=SELECTOR]";
 

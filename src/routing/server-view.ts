@@ -1,9 +1,9 @@
+import { denialFor } from "../access/denials.ts";
 import { SERVER } from "../base/names.ts";
 import { jsonReply, Refused } from "../event/failure.ts";
-import type { Described, Offer } from "../event/offers.ts";
 import { readOnly } from "../event/route-table.ts";
 import type { Route } from "../event/types.ts";
-import { denialFor } from "../telemetry/denials.ts";
+import type { Described, Offer } from "../offers/offers.ts";
 import { clientNameIn, rowOf } from "./client-list.ts";
 import type { PeerHistory } from "./peer-history.ts";
 import type { PipeTable } from "./pipe-table.ts";

@@ -1,13 +1,12 @@
+import type { Intent } from "../access/access.ts";
+import { selectorOf } from "../access/selection.ts";
 import { ignore } from "../base/errors.ts";
 import { ANY_OF, looksLikeSelector } from "../base/selector.ts";
 import { askControl } from "../event/create.ts";
 import { refuse } from "../event/failure.ts";
 import type { PipeEvent, Reply, Route } from "../event/types.ts";
 import type { Pipe } from "../pipe/pipe.ts";
-import type { Intent } from "./access.ts";
-import type { Search } from "./pipe-table.ts";
-import { ANY, type PipeTable } from "./pipe-table.ts";
-import { selectorOf } from "./selection.ts";
+import { ANY, type PipeTable, type Search } from "./pipe-table.ts";
 
 /** An older server would send a rollout to all at once, and take `web*,env=prod` for a glob that matches nobody. */
 function send(pipe: Pipe, event: PipeEvent): Promise<Reply> {

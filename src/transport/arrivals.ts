@@ -3,10 +3,10 @@ import type { HostPort } from "../base/address.ts";
 import { codeOf, messageOf } from "../base/errors.ts";
 import type { Network } from "../base/networks.ts";
 import type { Carrier, SecureConnection } from "./connection.ts";
-import { parseProxyHeader } from "./proxy-protocol.ts";
+import { parseProxyHeader } from "./proxy/proxy-protocol.ts";
 import { SocketConnection } from "./socket-connection.ts";
+import { handshakeFault } from "./tls/trust.ts";
 import type { ListenOptions } from "./transport.ts";
-import { handshakeFault } from "./trust.ts";
 
 /** Binds a port for pipes. An empty host is every interface, of both families if the host has them. */
 export function bindPort<Data>(

@@ -3,8 +3,8 @@ import type { Socket, SocketHandler } from "bun";
 import { canonicalIp } from "../base/address.ts";
 import { codeOf, ignore, messageOf } from "../base/errors.ts";
 import { LIMITS } from "../base/limits.ts";
-import type { Credentials } from "./certificate.ts";
 import type { SecureConnection, Sink } from "./connection.ts";
+import type { Credentials } from "./tls/certificate.ts";
 
 /** Reads what a connection starts with. Nothing while that is not all there. Throws if it is wrong. */
 export type PrefaceParser<Value> = (bytes: Buffer) => { value: Value; size: number } | undefined;

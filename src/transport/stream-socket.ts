@@ -1,10 +1,9 @@
 import type { X509Certificate } from "node:crypto";
 import type { Socket, SocketHandler, TCPSocketListener } from "bun";
-import type { HostPort } from "../base/address.ts";
-import { canonicalIp } from "../base/address.ts";
+import { canonicalIp, type HostPort } from "../base/address.ts";
 import { codeOf, ignore, messageOf } from "../base/errors.ts";
-import { faultOf, hasHostName, hostNamesOf, nameOf, sniFor } from "./certificate.ts";
 import { resetIfKilled } from "./linger.ts";
+import { faultOf, hasHostName, hostNamesOf, nameOf, sniFor } from "./tls/certificate.ts";
 
 /** Where a service listens, and for `https://`, what its certificate must be. */
 export interface ServiceAddress {

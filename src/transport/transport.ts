@@ -1,9 +1,9 @@
 import type { Endpoint } from "../base/address.ts";
 import type { Network } from "../base/networks.ts";
 import type { ProxyChoice } from "../config/proxy.ts";
-import type { Credentials } from "./certificate.ts";
 import type { SecureConnection } from "./connection.ts";
 import type { Handshakes } from "./handshakes.ts";
+import type { Credentials } from "./tls/certificate.ts";
 
 export type DialStep = "dns" | "proxy" | "tcp" | "websocket" | "tls" | "hello";
 

@@ -1,14 +1,14 @@
 import type { Endpoint } from "../base/address.ts";
 import type { SecureConnection } from "./connection.ts";
-import { dialTls } from "./tls-dial.ts";
-import { TlsListener } from "./tls-listener.ts";
+import { dialTls } from "./tls/dial.ts";
+import { TlsListener } from "./tls/listener.ts";
 import type { DialOptions, Listener, ListenOptions, Transport } from "./transport.ts";
 
 /** By an endpoint's scheme. */
 const TRANSPORTS: Record<string, () => Promise<Transport>> = {
   tls: async () => ({ dial: dialTls, listen: (options) => new TlsListener(options) }),
-  ws: async () => (await import("./websocket.ts")).websocket,
-  wss: async () => (await import("./websocket.ts")).websocket,
+  ws: async () => (await import("./websocket/websocket.ts")).websocket,
+  wss: async () => (await import("./websocket/websocket.ts")).websocket,
 };
 
 function transportFor({ scheme }: Endpoint): Promise<Transport> {

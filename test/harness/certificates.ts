@@ -4,7 +4,7 @@ import { join } from "node:path";
 import { readIssuer } from "../../src/identity/authority.ts";
 import { defaultPaths } from "../../src/identity/identity.ts";
 import { signLeaf } from "../../src/identity/sign.ts";
-import { generationOf } from "../../src/transport/serials.ts";
+import { generationOf } from "../../src/transport/tls/serials.ts";
 import { mustExec, tempDir, tool } from "./process.ts";
 
 export const DAY_MS = 86_400_000;

@@ -1,14 +1,14 @@
 import { jest } from "bun:test";
 import { mkdirSync } from "node:fs";
 import { join } from "node:path";
+import { Access } from "../../src/access/access.ts";
 import { textOf } from "../../src/event/body.ts";
 import { createEvent } from "../../src/event/create.ts";
 import { ended, jsonReply, refusal } from "../../src/event/failure.ts";
 import { Lifetime } from "../../src/event/lifetime.ts";
 import { caught } from "../../src/event/route-table.ts";
+import { Catalog } from "../../src/offers/catalog.ts";
 import { Deferred } from "../../src/outbox/deferred.ts";
-import { Access } from "../../src/routing/access.ts";
-import { Catalog } from "../../src/routing/catalog.ts";
 import { ClientFinder } from "../../src/routing/client-finder.ts";
 import { PipeTable } from "../../src/routing/pipe-table.ts";
 import { Router } from "../../src/routing/router.ts";

@@ -5,9 +5,9 @@ import * as fc from "fast-check";
 import { canonicalIp } from "../../src/base/address.ts";
 import { bytesOfIp, parseNetwork } from "../../src/base/networks.ts";
 import { parseHttpHead } from "../../src/transport/http-head.ts";
-import { forwardedFor, parseProxyHeader } from "../../src/transport/proxy-protocol.ts";
-import { parseSocksReply } from "../../src/transport/socks.ts";
-import { encodeFrame, FrameReader } from "../../src/transport/websocket-frames.ts";
+import { forwardedFor, parseProxyHeader } from "../../src/transport/proxy/proxy-protocol.ts";
+import { parseSocksReply } from "../../src/transport/proxy/socks.ts";
+import { encodeFrame, FrameReader } from "../../src/transport/websocket/frames.ts";
 import { sha256 } from "../harness/http.ts";
 
 const check = (...parts) =>

@@ -31,7 +31,7 @@ test("the layers are the design's, and hold every folder", () => {
     "host",
     "app",
     "front expose routing handlers mounts identity outbox cluster",
-    "pipe",
+    "pipe offers access",
     "transport wire storage",
     "telemetry",
     "event config",
@@ -50,7 +50,11 @@ test("a pipe knows no sockets", () => {
   expect(
     sources.filter(inPipe).filter(({ text }) => /"(bun|node:(net|tls))"|Bun\.(connect|listen)/.test(text)),
   ).toEqual([]);
-  expect(imports.filter(inPipe).filter(({ target }) => /^transport\/(tls-|proxy|unix)/.test(target))).toEqual([]);
+  expect(
+    imports
+      .filter(inPipe)
+      .filter(({ target }) => /^transport\/(tls\/(dial|listener)|proxy|websocket|unix)/.test(target)),
+  ).toEqual([]);
 });
 
 test("a node is put together with no inheritance and no field that is filled in later", () => {

@@ -5,7 +5,7 @@ import { join, resolve } from "node:path";
 /** One-line faults in restpipe's source, each of which the checker must catch. */
 export const PLANTS = {
   lie: [
-    "pipe/protocol2/caller.ts",
+    "pipe/protocol2/outgoing.ts",
     'refusal("PipeLost", message, "unknown")',
     'refusal("PipeLost", message, "not-sent")',
   ],

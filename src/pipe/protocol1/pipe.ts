@@ -14,7 +14,7 @@ import { watchExpiry } from "./expiry.ts";
 import { Intake } from "./intake.ts";
 import { decodeEvent, decodeReply, encodeReply, eventFields } from "./messages.ts";
 
-interface Outgoing {
+interface PendingEvent {
   readonly event: PipeEvent;
   readonly resolve: (reply: Reply) => void;
   sent: boolean;
@@ -24,7 +24,7 @@ interface Outgoing {
 export class Protocol1Pipe extends Pipe {
   readonly protocol = 1;
   private route: Route | undefined;
-  private readonly outgoing = new Map<number, Outgoing>();
+  private readonly outgoing = new Map<number, PendingEvent>();
   private readonly incoming = new Map<number, Lifetime>();
   /** The size of the events in `incoming`. Protocol 1 has no credit to bound it. */
   private incomingBytes = 0;
@@ -148,7 +148,7 @@ export class Protocol1Pipe extends Pipe {
   private send(event: PipeEvent): Promise<Reply> {
     const id = this.nextId(this.outgoing);
     return new Promise((resolve) => {
-      const call: Outgoing = { event, resolve, sent: false };
+      const call: PendingEvent = { event, resolve, sent: false };
       this.outgoing.set(id, call);
       event.lifetime.onEnd(() => this.finish(id, call, ended(event.lifetime, call.sent ? "unknown" : "not-sent")));
       this.transmit(id, call).catch((error) => {
@@ -158,7 +158,7 @@ export class Protocol1Pipe extends Pipe {
     });
   }
 
-  private async transmit(id: number, call: Outgoing): Promise<void> {
+  private async transmit(id: number, call: PendingEvent): Promise<void> {
     if (this.state === "closed") throw new Refused("NoPipe", `The pipe to ${this.peer.name} is closed.`);
     const fields = await eventFields(call.event, this.peer.role, this.options.maxBody);
     if (this.outgoing.size > LIMITS.callsPerPipe || this.congested) {
@@ -169,7 +169,7 @@ export class Protocol1Pipe extends Pipe {
     this.writer.send(FRAME.event1, id, protocol1.Event.encode(fields).finish());
   }
 
-  private finish(id: number, call: Outgoing, reply: Reply): void {
+  private finish(id: number, call: PendingEvent, reply: Reply): void {
     if (this.outgoing.get(id) !== call) return;
     this.outgoing.delete(id);
     this.traffic.count(reply, performance.now() - call.event.lifetime.startedAt);

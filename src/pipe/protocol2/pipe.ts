@@ -9,9 +9,9 @@ import { FRAME, type Frame, ProtocolError } from "../../wire/frame.ts";
 import { confined, scoped, tooOld, unrunnable } from "../older-peers.ts";
 import { type CallFilter, type CloseReason, Pipe, type PipeOptions } from "../pipe.ts";
 import type { WindowPool } from "./body-receiver.ts";
-import { Callee } from "./callee.ts";
-import { Caller, type PipeCore } from "./caller.ts";
 import { noteCall } from "./garbage.ts";
+import { IncomingCalls } from "./incoming.ts";
+import { OutgoingCalls, type PipeCore } from "./outgoing.ts";
 import { Throughput } from "./throughput.ts";
 
 const DRAINING = "draining";
@@ -22,7 +22,7 @@ export function encodeGoAway({ code, reason }: CloseReason): Uint8Array {
   return protocol2.GoAway.encode({ code, reason }).finish();
 }
 
-/** A pipe that speaks protocol 2: hello, go-away, and a caller and a callee for the calls between. */
+/** A pipe that speaks protocol 2: hello, go-away, and the calls in each direction. */
 export class Protocol2Pipe extends Pipe implements PipeCore {
   readonly protocol = 2;
   readonly pool: WindowPool = {
@@ -32,8 +32,8 @@ export class Protocol2Pipe extends Pipe implements PipeCore {
     jitterMs: this.options.jitterMs ?? 0,
     shortestTripMs: Number.POSITIVE_INFINITY,
   };
-  private readonly caller = new Caller(this);
-  private callee: Callee | undefined;
+  private readonly outgoing = new OutgoingCalls(this);
+  private incoming: IncomingCalls | undefined;
   private greetedAt = 0;
   private drainReason = "";
   /** The peer has sent its go-away, so no event is still on the way. */
@@ -44,16 +44,16 @@ export class Protocol2Pipe extends Pipe implements PipeCore {
   }
 
   get inflight(): number {
-    return this.caller.calls.size + (this.callee?.calls.size ?? 0);
+    return this.outgoing.calls.size + (this.incoming?.calls.size ?? 0);
   }
 
   lifetimes(): Lifetime[] {
-    return [...this.caller.calls.all(), ...(this.callee?.calls.all() ?? [])].map(({ lifetime }) => lifetime);
+    return [...this.outgoing.calls.all(), ...(this.incoming?.calls.all() ?? [])].map(({ lifetime }) => lifetime);
   }
 
   cut(which: CallFilter, reason: string): number {
     const reply = (): Reply => refusal("PipeLost", `The call was cut short: ${reason}.`, "unknown");
-    return this.caller.cut(which, reply) + (this.callee?.cut(which, reply, reason) ?? 0);
+    return this.outgoing.cut(which, reply) + (this.incoming?.cut(which, reply, reason) ?? 0);
   }
 
   protected get mayBeat(): boolean {
@@ -82,14 +82,14 @@ export class Protocol2Pipe extends Pipe implements PipeCore {
     }
     if (this.state === "closed")
       return Promise.resolve(refuse(event, "NoPipe", `The pipe to ${this.peer.name} is closed.`));
-    if (this.caller.calls.size >= LIMITS.callsPerPipe || this.writer.unsentBytes > LIMITS.congestedBytes) {
+    if (this.outgoing.calls.size >= LIMITS.callsPerPipe || this.writer.unsentBytes > LIMITS.congestedBytes) {
       return Promise.resolve(refuse(event, "Busy", `The pipe to ${this.peer.name} is full. Try again later.`));
     }
-    if (event.replayOnly && this.peerLevel < 2) return this.caller.call(unrunnable(event));
-    if (this.peerLevel) return this.caller.call(event);
-    if (!event.site && !isConnection(event)) return this.caller.call(event.token ? scoped(event) : event);
+    if (event.replayOnly && this.peerLevel < 2) return this.outgoing.call(unrunnable(event));
+    if (this.peerLevel) return this.outgoing.call(event);
+    if (!event.site && !isConnection(event)) return this.outgoing.call(event.token ? scoped(event) : event);
     const older = confined(event, this.peer);
-    return older ? this.caller.call(older) : Promise.resolve(tooOld(event, this.peer));
+    return older ? this.outgoing.call(older) : Promise.resolve(tooOld(event, this.peer));
   }
 
   drain(reason: string): void {
@@ -118,15 +118,15 @@ export class Protocol2Pipe extends Pipe implements PipeCore {
   }
 
   protected abandon(reason: string): void {
-    this.caller.abandon(reason);
-    this.callee?.abandon();
+    this.outgoing.abandon(reason);
+    this.incoming?.abandon();
   }
 
   protected onFrame(frame: Frame): void {
     if (frame.type === FRAME.goAway) this.onGoAway(decode(protocol2.GoAway, frame.payload));
-    else if (!this.callee) this.onGreeting(frame);
-    else if (frame.type & 0x80) this.caller.onFrame(frame);
-    else this.callee.onFrame(frame);
+    else if (!this.incoming) this.onGreeting(frame);
+    else if (frame.type & 0x80) this.outgoing.onFrame(frame);
+    else this.incoming.onFrame(frame);
   }
 
   private onGreeting({ type, payload }: Frame): void {
@@ -147,7 +147,7 @@ export class Protocol2Pipe extends Pipe implements PipeCore {
     this.decoder.maxPayload = LIMITS.frameBytes;
     // Stream windows are sized by the round trip, so this end needs one of its own from the start.
     if (!dialled) this.sendHeartbeat();
-    this.callee = new Callee(this, owner.opened(this));
+    this.incoming = new IncomingCalls(this, owner.opened(this));
   }
 
   private onGoAway({ code, reason }: CloseReason): void {

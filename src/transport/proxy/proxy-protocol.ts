@@ -1,7 +1,6 @@
-import { canonicalIp } from "../base/address.ts";
-import type { Network } from "../base/networks.ts";
-import { ipOfBytes } from "../base/networks.ts";
-import type { PrefaceParser } from "./socket-connection.ts";
+import { canonicalIp } from "../../base/address.ts";
+import { ipOfBytes, type Network } from "../../base/networks.ts";
+import type { PrefaceParser } from "../socket-connection.ts";
 
 // The PROXY protocol, versions 1 and 2, as HAProxy's proxy-protocol.txt has it.
 
@@ -15,14 +14,14 @@ const ADDRESS_BYTES: Record<number, number> = { 1: 4, 2: 16 };
 const MALFORMED = "its PROXY header is malformed";
 
 /** The client's address. It is empty for a balancer's own connection, and nothing if there is no header. */
-type Source = string | undefined;
+type SourceAddress = string | undefined;
 
 function startsLike(bytes: Buffer, signature: Buffer): boolean {
   const size = Math.min(bytes.length, signature.length);
   return bytes.compare(signature, 0, size, 0, size) === 0;
 }
 
-const parseV1: PrefaceParser<Source> = (bytes) => {
+const parseV1: PrefaceParser<SourceAddress> = (bytes) => {
   const end = bytes.subarray(0, V1_BYTES).indexOf("\r\n");
   if (end < 0 && bytes.length < V1_BYTES) return undefined;
   const line = bytes.toString("latin1", 0, Math.max(end, 0));
@@ -32,7 +31,7 @@ const parseV1: PrefaceParser<Source> = (bytes) => {
   return { value, size: end + 2 };
 };
 
-const parseV2: PrefaceParser<Source> = (bytes) => {
+const parseV2: PrefaceParser<SourceAddress> = (bytes) => {
   if (bytes.length < V2_HEADER_BYTES) return undefined;
   const [command, length] = [bytes[12], bytes.readUInt16BE(14)];
   const address = command === PROXY ? ADDRESS_BYTES[(bytes[13] as number) >> 4] : undefined;
@@ -43,7 +42,7 @@ const parseV2: PrefaceParser<Source> = (bytes) => {
 };
 
 /** Neither TLS nor a request for a WebSocket starts as a header does, so a connection may also come without one. */
-export const parseProxyHeader: PrefaceParser<Source> = (bytes) => {
+export const parseProxyHeader: PrefaceParser<SourceAddress> = (bytes) => {
   if (startsLike(bytes, V1)) return parseV1(bytes);
   return startsLike(bytes, V2) ? parseV2(bytes) : { value: undefined, size: 0 };
 };

@@ -1,8 +1,7 @@
-import type { HostPort } from "../base/address.ts";
-import { canonicalIp } from "../base/address.ts";
-import { bytesOfIp } from "../base/networks.ts";
-import { credentialsAdvice } from "./proxy.ts";
-import type { PrefaceParser, SocketConnection } from "./socket-connection.ts";
+import { canonicalIp, type HostPort } from "../../base/address.ts";
+import { bytesOfIp } from "../../base/networks.ts";
+import type { PrefaceParser, SocketConnection } from "../socket-connection.ts";
+import { credentialsAdvice } from "./http-tunnel.ts";
 
 // SOCKS5 (RFC 1928), with a user and password (RFC 1929).
 

@@ -1,7 +1,7 @@
 import type { X509Certificate } from "node:crypto";
-import { canonicalIp } from "../base/address.ts";
-import type { Role } from "../base/names.ts";
-import { day } from "../base/time.ts";
+import { canonicalIp } from "../../base/address.ts";
+import type { Role } from "../../base/names.ts";
+import { day } from "../../base/time.ts";
 import { isBuiltIn } from "./serials.ts";
 
 /** A node's own key and chain, and the CAs that it trusts, all as PEM. */

@@ -4,7 +4,7 @@ import type { PipeEvent, Reply, Route } from "../event/types.ts";
 import { limited } from "../telemetry/log.ts";
 
 /** What sites and ports need of their node. */
-export interface Entry {
+export interface ExposingNode {
   /** To wherever a path of the front leads. */
   readonly route: Route;
   readonly timeoutMs: number;
@@ -13,7 +13,7 @@ export interface Entry {
 }
 
 /** One address that is listened on. */
-export interface Door {
+export interface ExposedListener {
   /** Requests and connections in progress. */
   readonly pending: number;
   /** For the visitors to come. Throws `UserError`, and then changes nothing. */

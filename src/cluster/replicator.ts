@@ -1,7 +1,6 @@
 import type { KV, KvEntry } from "@nats-io/kv";
 import { messageOf } from "../base/errors.ts";
-import type { NameState, Stamped } from "../base/names.ts";
-import { isLater } from "../base/names.ts";
+import { isLater, type NameState, type Stamped } from "../base/names.ts";
 import { escapeName } from "./subjects.ts";
 
 const VERSION = 1;
@@ -21,7 +20,7 @@ export interface SharedKind<State extends { readonly name: string }> {
 }
 
 /** Where this server keeps them. */
-export interface Keeper<State> {
+export interface LocalStore<State> {
   readonly listeners: { push(listener: (changed: readonly State[]) => void): unknown };
   get(name: string): State | undefined;
   all(): readonly State[];
@@ -56,14 +55,14 @@ export function stampedKind(kind: string): SharedKind<Stamped> {
   };
 }
 
-export interface ShelfHooks {
+export interface ReplicatorHooks {
   /** A write was refused. The bucket may not be what it was. */
   refused(): void;
   failed(error: Error): void;
 }
 
 /** Keeps one kind of state the same here and in the bucket: it merges what it reads, and writes what it has more of. */
-export class Shelf<State extends { readonly name: string }> {
+export class Replicator<State extends { readonly name: string }> {
   /** By key. One that was deleted or is malformed has no state. */
   private readonly published = new Map<string, { state: State | undefined; revision: number }>();
   private readonly unpublished = new Set<string>();
@@ -75,17 +74,17 @@ export class Shelf<State extends { readonly name: string }> {
 
   constructor(
     readonly kind: SharedKind<State>,
-    readonly keeper: Keeper<State>,
-    private readonly hooks: ShelfHooks,
+    readonly store: LocalStore<State>,
+    private readonly hooks: ReplicatorHooks,
   ) {
-    keeper.listeners.push((changed) => this.offer(changed));
+    store.listeners.push((changed) => this.offer(changed));
   }
 
   /** The bucket has been read through. */
   open(bucket: KV): void {
     this.merge();
     this.bucket = bucket;
-    this.offer(this.keeper.all());
+    this.offer(this.store.all());
   }
 
   close(): void {
@@ -97,13 +96,13 @@ export class Shelf<State extends { readonly name: string }> {
   read(entry: KvEntry): void {
     const state = entry.operation === "PUT" ? this.parse(entry) : undefined;
     this.published.set(entry.key, { state, revision: entry.revision });
-    if (!state) this.offer(this.bucket ? this.keeper.all() : []);
+    if (!state) this.offer(this.bucket ? this.store.all() : []);
     else if (this.unmerged.push(state) === 1) setImmediate(() => this.merge());
   }
 
   /** Takes states that another server sent straight here. */
   accept(states: readonly State[]): void {
-    this.keeper.merge(states.flatMap((state) => this.kind.parse(state) ?? []));
+    this.store.merge(states.flatMap((state) => this.kind.parse(state) ?? []));
   }
 
   private parse(entry: KvEntry): State | undefined {
@@ -127,8 +126,8 @@ export class Shelf<State extends { readonly name: string }> {
     const states = this.unmerged.splice(0);
     if (!states.length) return;
     try {
-      this.keeper.merge(states);
-      this.offer(states.flatMap(({ name }) => this.keeper.get(name) ?? []));
+      this.store.merge(states);
+      this.offer(states.flatMap(({ name }) => this.store.get(name) ?? []));
     } catch (error) {
       this.hooks.failed(new Error(`cannot write the ledger: ${messageOf(error)}`));
     }
@@ -157,7 +156,7 @@ export class Shelf<State extends { readonly name: string }> {
   /** Writes only over the revision that it has merged, so that no server can undo another's revocation. */
   private async publish(bucket: KV, name: string): Promise<string[]> {
     this.unpublished.delete(name);
-    const [key, ours] = [this.keyOf(name), this.keeper.get(name)];
+    const [key, ours] = [this.keyOf(name), this.store.get(name)];
     if (!ours || !this.isNews(ours)) return [];
     const theirs = this.published.get(key);
     const state = this.kind.merged(ours, theirs?.state);

@@ -59,7 +59,7 @@ export function credit(pipe: PipeCore, type: number, id: number, bytes: number):
 }
 
 /** The half of a protocol 2 pipe that sends events and waits for their replies. */
-export class Caller {
+export class OutgoingCalls {
   readonly calls = new CallTable<Outgoing>();
 
   constructor(private readonly pipe: PipeCore) {}

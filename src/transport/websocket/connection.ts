@@ -1,11 +1,11 @@
 import type { X509Certificate } from "node:crypto";
 import { Duplex } from "node:stream";
 import type { TLSSocket } from "node:tls";
-import { ignore, messageOf } from "../base/errors.ts";
-import { LIMITS } from "../base/limits.ts";
-import { EMPTY } from "../event/body.ts";
-import type { Carrier, SecureConnection, Sink } from "./connection.ts";
-import { encodeFrame, FrameReader, OPCODE } from "./websocket-frames.ts";
+import { ignore, messageOf } from "../../base/errors.ts";
+import { LIMITS } from "../../base/limits.ts";
+import { EMPTY } from "../../event/body.ts";
+import type { Carrier, SecureConnection, Sink } from "../connection.ts";
+import { encodeFrame, FrameReader, OPCODE } from "./frames.ts";
 
 /** Some proxies hold each message whole, and refuse those of a megabyte. */
 const MESSAGE_BYTES = 256 * 1024;

@@ -4,11 +4,10 @@ import { LIMITS } from "../base/limits.ts";
 import { globMatcher } from "../base/names.ts";
 import { within } from "../base/wait.ts";
 import { askControl } from "../event/create.ts";
-import type { Offer } from "../event/offers.ts";
-import { digestOf, readOffers } from "../event/offers.ts";
 import type { Route } from "../event/types.ts";
 import { TooLargeError } from "../event/whole-body.ts";
 import { limited, log } from "../telemetry/log.ts";
+import { digestOf, type Offer, readOffers } from "./offers.ts";
 
 /** Which offers a client has, and when it said so. The digest is empty if it has not described itself. */
 export type Listing = [name: string, digest: string, stamp: number];

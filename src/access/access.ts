@@ -1,7 +1,6 @@
 import { globMatcher, SERVER } from "../base/names.ts";
 import type { Selector } from "../base/selector.ts";
-import type { Rule } from "../config/rules.ts";
-import { selectorInRule } from "../config/rules.ts";
+import { type Rule, selectorInRule } from "../config/rules.ts";
 import { candidateNames } from "../event/path.ts";
 import type { PipeEvent, Principal } from "../event/types.ts";
 import type { KnownNames } from "./known-names.ts";

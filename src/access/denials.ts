@@ -1,7 +1,7 @@
 import type { Peer } from "../base/names.ts";
 import { refuse } from "../event/failure.ts";
 import type { PipeEvent, Principal, Reply } from "../event/types.ts";
-import { limited } from "./log.ts";
+import { limited } from "../telemetry/log.ts";
 
 const logDenial = limited("warn", "denied calls");
 

@@ -1,11 +1,11 @@
 import { X509Certificate } from "node:crypto";
-import { codeOf } from "../base/errors.ts";
-import type { Role } from "../base/names.ts";
+import { codeOf } from "../../base/errors.ts";
+import type { Role } from "../../base/names.ts";
+import type { SecureConnection } from "../connection.ts";
+import { DialError } from "../transport.ts";
 import type { Credentials, PeerCertificate } from "./certificate.ts";
 import { faultOf, hasHostName, hostNamesOf, nameOf, summarise } from "./certificate.ts";
-import type { SecureConnection } from "./connection.ts";
 import { isBuiltIn } from "./serials.ts";
-import { DialError } from "./transport.ts";
 
 /** Why the peer's certificate must not be trusted as `role`, worded to follow "the certificate". */
 export function distrust(

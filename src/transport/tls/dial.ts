@@ -1,13 +1,11 @@
-import type { HostPort } from "../base/address.ts";
-import { canonicalIp } from "../base/address.ts";
-import { codeOf, ignore, messageOf } from "../base/errors.ts";
-import { lookup } from "../base/lookup.ts";
-import { within } from "../base/wait.ts";
+import { canonicalIp, type HostPort } from "../../base/address.ts";
+import { codeOf, ignore, messageOf } from "../../base/errors.ts";
+import { lookup } from "../../base/lookup.ts";
+import { within } from "../../base/wait.ts";
+import { httpTunnel, proxyAddress } from "../proxy/http-tunnel.ts";
+import { SocketConnection, tlsOptions } from "../socket-connection.ts";
+import { DialError, type DialOptions } from "../transport.ts";
 import { sniFor } from "./certificate.ts";
-import { httpTunnel, proxyAddress } from "./proxy.ts";
-import { SocketConnection, tlsOptions } from "./socket-connection.ts";
-import type { DialOptions } from "./transport.ts";
-import { DialError } from "./transport.ts";
 
 /** RFC 8305 section 5: how long an address has before the next is tried beside it. */
 const STAGGER_MS = 250;
@@ -74,7 +72,7 @@ async function attemptAt(
     onConnection(connection);
     await step.promise;
     if (!through) return connection;
-    const tunnel = through.url.protocol === "http:" ? httpTunnel : (await import("./socks.ts")).socksTunnel;
+    const tunnel = through.url.protocol === "http:" ? httpTunnel : (await import("../proxy/socks.ts")).socksTunnel;
     await tunnel(connection, through.url, through.target);
     tunnelled = true;
     connection.address = canonicalIp(server.host) ?? server.host;

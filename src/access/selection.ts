@@ -1,5 +1,4 @@
-import type { Selector } from "../base/selector.ts";
-import { ANY_OF, looksLikeSelector, parseSelector } from "../base/selector.ts";
+import { ANY_OF, looksLikeSelector, parseSelector, type Selector } from "../base/selector.ts";
 import { Refused } from "../event/failure.ts";
 import type { KnownNames } from "./known-names.ts";
 

@@ -8,7 +8,7 @@ import { CODE, emptyReply, exceptionOf, isFailure } from "../event/failure.ts";
 import { byName, toBlock } from "../event/headers.ts";
 import { Lifetime } from "../event/lifetime.ts";
 import type { PipeEvent, Reply, Route } from "../event/types.ts";
-import { reportFailure } from "./entry.ts";
+import { reportFailure } from "./listener.ts";
 import type { Site } from "./site.ts";
 
 /** How long a visitor waits for an absent client: enough for its pipe to be replaced. */
@@ -27,14 +27,18 @@ export function errorPage(status: number, more = "", headers = ""): Reply {
   };
 }
 
-export interface Visit {
+export interface SiteRequest {
   readonly site: Site;
   /** Still without its body. */
   readonly event: PipeEvent;
 }
 
 /** The event for a request, or the page that refuses it. */
-export function readVisit(request: IncomingMessage, sites: readonly Site[], timeoutMs: number): Visit | Reply {
+export function readSiteRequest(
+  request: IncomingMessage,
+  sites: readonly Site[],
+  timeoutMs: number,
+): SiteRequest | Reply {
   const fields = byName(request.rawHeaders);
   // RFC 9112 section 3.2.2: a whole URL as the target overrides the Host.
   const [, authority, path = "/", query = ""] =
@@ -87,7 +91,7 @@ export function readVisit(request: IncomingMessage, sites: readonly Site[], time
 }
 
 /** Sends the event. A failure becomes a page that is the same, and as slow, whether or not the client exists. */
-export async function sendVisit({ site, event }: Visit, route: Route): Promise<Reply> {
+export async function sendSiteRequest({ site, event }: SiteRequest, route: Route): Promise<Reply> {
   const started = performance.now();
   const reply = await route(event);
   if (!isFailure(reply)) return reply;

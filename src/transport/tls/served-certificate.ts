@@ -1,6 +1,6 @@
-import { messageOf, UserError } from "../base/errors.ts";
-import { watchFiles } from "../config/watch.ts";
-import { log } from "../telemetry/log.ts";
+import { messageOf, UserError } from "../../base/errors.ts";
+import { watchFiles } from "../../config/watch.ts";
+import { log } from "../../telemetry/log.ts";
 import { chainPem, keyPem, readCertificates, readKey } from "./pem.ts";
 
 const WATCH_MS = 400;

@@ -13,7 +13,7 @@ import type { CallFilter } from "../pipe.ts";
 import { BodyReceiver } from "./body-receiver.ts";
 import { BodySender } from "./body-sender.ts";
 import { CallTable } from "./call-table.ts";
-import { credit, headFrame, inlineBody, lengthOf, type PipeCore, readTrailers, streamLength } from "./caller.ts";
+import { credit, headFrame, inlineBody, lengthOf, type PipeCore, readTrailers, streamLength } from "./outgoing.ts";
 
 interface Incoming {
   readonly id: number;
@@ -34,7 +34,7 @@ function rolloutIn({ batch, maxFailures }: protocol2.Event): Rollout | undefined
 }
 
 /** The half of a protocol 2 pipe that takes events, gives them to a route and sends back its replies. */
-export class Callee {
+export class IncomingCalls {
   readonly calls = new CallTable<Incoming>();
 
   constructor(

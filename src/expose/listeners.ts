@@ -3,7 +3,7 @@ import { ignore, UserError } from "../base/errors.ts";
 import type { Exposure } from "../config/exposure.ts";
 import { log } from "../telemetry/log.ts";
 import { explainBindError } from "../transport/bind-error.ts";
-import type { Door, Entry } from "./entry.ts";
+import type { ExposedListener, ExposingNode } from "./listener.ts";
 import { Port } from "./port.ts";
 
 /** A port, a plain site and one with TLS cannot take each other's place on a listener. */
@@ -19,13 +19,13 @@ function announce(exposure: Exposure): void {
 }
 
 /** All that a node exposes. */
-export class Doors {
-  private readonly open = new Map<string, Door>();
+export class ExposedListeners {
+  private readonly open = new Map<string, ExposedListener>();
   /** Those that a reload has closed, and that still have visitors. */
-  private closing: Door[] = [];
+  private closing: ExposedListener[] = [];
   private exposures: readonly Exposure[] = [];
 
-  constructor(private readonly entry: Entry) {}
+  constructor(private readonly node: ExposingNode) {}
 
   get pending(): number {
     return [...this.open.values(), ...this.closing].reduce((sum, { pending }) => sum + pending, 0);
@@ -43,30 +43,30 @@ export class Doors {
   }
 
   close(): void {
-    for (const door of this.open.values()) door.close();
+    for (const listener of this.open.values()) listener.close();
   }
 
   private async change(exposures: readonly Exposure[]): Promise<void> {
     const wanted = Map.groupBy(exposures, keyOf);
     this.closing = this.closing.filter(({ pending }) => pending);
-    for (const [key, door] of this.open) {
+    for (const [key, listener] of this.open) {
       if (wanted.has(key)) continue;
-      door.close();
-      this.closing.push(door);
+      listener.close();
+      this.closing.push(listener);
       this.open.delete(key);
     }
     for (const [key, sharing] of wanted) {
-      const door = this.open.get(key);
-      if (door) door.use(sharing);
+      const listener = this.open.get(key);
+      if (listener) listener.use(sharing);
       else this.open.set(key, await this.listen(sharing));
     }
   }
 
-  private async listen(sharing: readonly Exposure[]): Promise<Door> {
+  private async listen(sharing: readonly Exposure[]): Promise<ExposedListener> {
     const first = sharing[0] as Exposure;
     try {
-      if (first.tcp) return new Port(first, this.entry);
-      return await (await import("./site-listener.ts")).SiteListener.open(sharing, first.listen, this.entry);
+      if (first.tcp) return new Port(first, this.node);
+      return await (await import("./site-listener.ts")).SiteListener.open(sharing, first.listen, this.node);
     } catch (error) {
       throw error instanceof UserError ? error : explainBindError(error, formatHostPort(first.listen), "--expose");
     }

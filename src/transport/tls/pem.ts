@@ -1,6 +1,6 @@
 import { createPrivateKey, type KeyObject, X509Certificate } from "node:crypto";
-import { messageOf, UserError } from "../base/errors.ts";
-import { readBytes, readText } from "../config/read-text.ts";
+import { messageOf, UserError } from "../../base/errors.ts";
+import { readBytes, readText } from "../../config/read-text.ts";
 import { childrenOf, elementAt } from "./der.ts";
 
 export interface Block {

@@ -1,7 +1,6 @@
-import type { HostPort } from "../base/address.ts";
-import { formatHostPort } from "../base/address.ts";
-import { describeAnswer, isPage, parseHttpHead, statusOfHead } from "./http-head.ts";
-import type { SocketConnection } from "./socket-connection.ts";
+import { formatHostPort, type HostPort } from "../../base/address.ts";
+import { describeAnswer, isPage, parseHttpHead, statusOfHead } from "../http-head.ts";
+import type { SocketConnection } from "../socket-connection.ts";
 
 export function proxyAddress(url: URL): HostPort {
   return {

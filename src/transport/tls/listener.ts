@@ -1,11 +1,10 @@
 import type { Socket, TCPSocketListener } from "bun";
-import type { HostPort } from "../base/address.ts";
-import { formatHostPort } from "../base/address.ts";
-import { Arrivals, bindPort } from "./arrivals.ts";
-import { explainBindError } from "./bind-error.ts";
+import { formatHostPort, type HostPort } from "../../base/address.ts";
+import { Arrivals, bindPort } from "../arrivals.ts";
+import { explainBindError } from "../bind-error.ts";
+import { SocketConnection, tlsOptions } from "../socket-connection.ts";
+import type { Listener, ListenOptions } from "../transport.ts";
 import type { Credentials } from "./certificate.ts";
-import { SocketConnection, tlsOptions } from "./socket-connection.ts";
-import type { Listener, ListenOptions } from "./transport.ts";
 
 /** Accepts TLS straight over TCP. */
 export class TlsListener implements Listener {
