@@ -47,13 +47,6 @@ export function isLocalName(name: string, more: readonly string[]): boolean {
   return !!canonicalIp(name) || ["localhost", "*.local", ...more].some((glob) => matchesGlob(glob.toLowerCase(), name));
 }
 
-/** What limits by address count against: one IPv6 host has a whole /64. */
-export function networkOf(address: string): string {
-  if (!address.includes(":")) return address;
-  const [head = [], tail = []] = address.split("::").map((half) => (half ? half.split(":") : []));
-  return [...head, ...Array(8 - head.length - tail.length).fill("0"), ...tail].slice(0, 4).join(":");
-}
-
 /** Where a server is reached. With no scheme, that is TLS straight over TCP. */
 export interface Endpoint extends HostPort {
   readonly scheme?: "ws" | "wss";

@@ -1,7 +1,25 @@
+/** What code may decide on. It never reads a message. */
+export type FailureKind = "damaged" | "newer" | "disk-full" | "disk" | "locked" | "closed" | "other";
+
+const PASSING: readonly FailureKind[] = ["disk-full", "disk", "locked", "closed"];
+
 /** A failure that the user can fix. Its message says what, why and what next; it is printed with no stack. */
 export class UserError extends Error {
   override readonly name: string = "UserError";
   readonly exitCode: number = 1;
+
+  constructor(
+    message: string,
+    readonly kind: FailureKind = "other",
+    /** Whether the same attempt may succeed later, with nothing done to restpipe's own files. */
+    readonly retry = PASSING.includes(kind),
+  ) {
+    super(message);
+  }
+}
+
+export function kindOf(error: unknown): FailureKind {
+  return error instanceof UserError ? error.kind : "other";
 }
 
 /** A wrong call or setting. */

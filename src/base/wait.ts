@@ -22,3 +22,22 @@ export async function until(condition: () => boolean, deadline: number): Promise
 export function nextTurn(): Promise<void> {
   return new Promise((resolve) => setImmediate(resolve));
 }
+
+/** Lets one waiter sleep until something has changed. A wake with nobody waiting is lost, so check before each wait. */
+export class Wakeup {
+  private resolve: (() => void) | undefined;
+
+  /** With `ms`, it waits no longer than that. The timer keeps the process alive only if `holdsProcess`. */
+  wait(ms?: number, holdsProcess = false): Promise<void> {
+    const { promise, resolve } = Promise.withResolvers<void>();
+    this.resolve = resolve;
+    if (ms === undefined) return promise;
+    const timer = setTimeout(resolve, Math.max(0, ms));
+    if (!holdsProcess) timer.unref();
+    return promise.finally(() => clearTimeout(timer));
+  }
+
+  wake(): void {
+    this.resolve?.();
+  }
+}

@@ -14,6 +14,7 @@ import { Authority, createAuthority, readIssuer } from "../identity/authority.ts
 import { defaultPaths } from "../identity/identity.ts";
 import { Ledger } from "../identity/ledger.ts";
 import { configureLog } from "../telemetry/log.ts";
+import { BindError } from "../transport/bind-error.ts";
 import { type Command, settingOptions } from "./command.ts";
 import { out } from "./output.ts";
 
@@ -113,8 +114,8 @@ export const dev: Command = {
     const named =
       (flag: string) =>
       (error: unknown): never => {
-        throw error instanceof UserError && error.message.endsWith(" --http.")
-          ? new UserError(error.message.replace(/--http\.$/, `${flag}.`))
+        throw error instanceof BindError && error.flag === "--http"
+          ? new BindError(error.error, error.where, flag)
           : error;
       };
     const server = await supervisor

@@ -1,6 +1,6 @@
 import { type KV, type KvEntry, Kvm } from "@nats-io/kv";
 import { ignore, messageOf } from "../base/errors.ts";
-import { within } from "../base/wait.ts";
+import { Wakeup, within } from "../base/wait.ts";
 import { clearFault, setFault } from "../telemetry/faults.ts";
 import { LEAVE_MS, REQUEST_MS } from "./connect.ts";
 import type { NatsLink } from "./nats-link.ts";
@@ -32,7 +32,7 @@ export class SharedState {
   private stopped = false;
   private troubledSince: number | undefined;
   private interrupt: (error: Error) => void = ignore;
-  private wake: () => void = ignore;
+  private readonly refused = new Wakeup();
 
   constructor(
     private readonly link: NatsLink,
@@ -42,7 +42,7 @@ export class SharedState {
 
   share<State extends { name: string }>(kind: SharedKind<State>, store: LocalStore<State>): void {
     const replicator = new Replicator(kind, store, {
-      refused: () => this.wake(),
+      refused: () => this.refused.wake(),
       failed: (error) => this.interrupt(error),
     });
     this.replicators.push(replicator as never);
@@ -102,14 +102,15 @@ export class SharedState {
     );
     const watch = await guarded(bucket.watch());
     const keys = new Set<string>();
-    let [reached, following, echoed] = [0, true, ignore];
+    const echoed = new Wakeup();
+    let [reached, following] = [0, true];
     void (async () => {
       for await (const entry of watch) {
         if (!following) return;
         keys.add(entry.key);
         this.read(entry);
         reached = entry.revision;
-        echoed();
+        echoed.wake();
       }
     })().catch((error) => following && this.interrupt(error));
     try {
@@ -117,21 +118,14 @@ export class SharedState {
       for (let revision: number | undefined; !this.stopped; ) {
         const presence = JSON.stringify({ version: VERSION, id: this.id });
         revision = await guarded(bucket.put(`server.${escapeName(this.id)}`, presence, { previousSeq: revision }));
-        while (reached < revision)
-          await guarded(
-            new Promise<void>((resolve) => {
-              echoed = resolve;
-            }),
-          );
+        while (reached < revision) await guarded(echoed.wait());
         if (!this.bucket) for (const replicator of this.replicators) replicator.open(bucket);
         this.bucket = bucket;
         this.known = true;
         if (keys.size > (await guarded(tendStream(nats, `KV_${this.name}`))))
           throw new Error("the bucket has lost keys");
         this.judge();
-        const woken = Promise.withResolvers<void>();
-        this.wake = woken.resolve;
-        await guarded(Promise.race([Bun.sleep(PRESENCE_MS), woken.promise]), 2 * PRESENCE_MS);
+        await guarded(this.refused.wait(PRESENCE_MS), 2 * PRESENCE_MS);
       }
     } finally {
       following = false;

@@ -1,4 +1,5 @@
 import { LIMITS } from "../base/limits.ts";
+import type { Rollout } from "../base/rollout.ts";
 import { discard, EMPTY, isBytes, sizeForHead } from "./body.ts";
 import { emptyReply, Refused } from "./failure.ts";
 import { fromBlock } from "./headers.ts";
@@ -6,7 +7,7 @@ import type { Lifetime } from "./lifetime.ts";
 import { preference } from "./prefer.ts";
 import { giveBack } from "./spare-buffers.ts";
 import { observe } from "./streams.ts";
-import type { PipeEvent, Reply, Rollout } from "./types.ts";
+import type { PipeEvent, Reply } from "./types.ts";
 
 export function hasNoBody(verb: string, status: number): boolean {
   return verb === "head" || status === 204 || status === 205 || status === 304;

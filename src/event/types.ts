@@ -1,4 +1,5 @@
 import type { Peer } from "../base/names.ts";
+import type { Rollout } from "../base/rollout.ts";
 import type { Lifetime } from "./lifetime.ts";
 
 export type Body = Uint8Array | ReadableStream<Uint8Array>;
@@ -14,12 +15,6 @@ export interface Message {
   trailers?: { block: string };
   /** The protocols asked for, or with status 101 the one chosen. The bodies are then a connection's two directions. */
   upgrade?: string;
-}
-
-/** `X-Event-Batch` and `X-Event-Max-Failures`. */
-export interface Rollout {
-  readonly batch: number | undefined;
-  readonly maxFailures: number | undefined;
 }
 
 export interface TokenRef {

@@ -2,7 +2,7 @@ import { formatHostPort, isLoopback } from "../base/address.ts";
 import { ignore, UserError } from "../base/errors.ts";
 import type { Exposure } from "../config/exposure.ts";
 import { log } from "../telemetry/log.ts";
-import { explainBindError } from "../transport/bind-error.ts";
+import { BindError } from "../transport/bind-error.ts";
 import type { ExposedListener, ExposingNode } from "./listener.ts";
 import { Port } from "./port.ts";
 
@@ -68,7 +68,7 @@ export class ExposedListeners {
       if (first.tcp) return new Port(first, this.node);
       return await (await import("./site-listener.ts")).SiteListener.open(sharing, first.listen, this.node);
     } catch (error) {
-      throw error instanceof UserError ? error : explainBindError(error, formatHostPort(first.listen), "--expose");
+      throw error instanceof UserError ? error : new BindError(error, formatHostPort(first.listen), "--expose");
     }
   }
 }

@@ -2,6 +2,7 @@ import type { IncomingMessage, ServerResponse } from "node:http";
 import type { Socket } from "node:net";
 import { ignore } from "../base/errors.ts";
 import { LIMITS } from "../base/limits.ts";
+import { Wakeup } from "../base/wait.ts";
 import { discard, isBytes, sizeForHead } from "../event/body.ts";
 import { byName, fromBlock, toBlock } from "../event/headers.ts";
 import { hasNoBody } from "../event/http.ts";
@@ -22,8 +23,8 @@ export function resetSocket(socket: Socket): void {
 
 /** A body that is given up is read to its end, since destroying the request would take the response with it. */
 function uploadOf(request: IncomingMessage, trailers: { block: string }): ReadableStream<Uint8Array> {
-  let wake = ignore;
-  const changed = (): void => wake();
+  const wakeup = new Wakeup();
+  const changed = (): void => wakeup.wake();
   request.on("readable", changed).on("end", changed).on("close", changed).on("error", ignore);
   return pullStream({
     async read(): Promise<Uint8Array | undefined> {
@@ -32,9 +33,7 @@ function uploadOf(request: IncomingMessage, trailers: { block: string }): Readab
         if (piece) return piece;
         if (request.readableEnded) break;
         if (request.destroyed) throw new Error("the visitor left");
-        await new Promise<void>((resolve) => {
-          wake = resolve;
-        });
+        await wakeup.wait();
       }
       trailers.block = toBlock(byName(request.rawTrailers));
       return undefined;

@@ -1,5 +1,6 @@
-import { isLoopback, networkOf } from "../base/address.ts";
+import { isLoopback } from "../base/address.ts";
 import { LIMITS } from "../base/limits.ts";
+import { networkOf } from "../base/networks.ts";
 import { connections } from "../telemetry/connections.ts";
 import { limited } from "../telemetry/log.ts";
 

@@ -13,7 +13,7 @@ import { routeTable } from "../event/route-table.ts";
 import { borrow } from "../event/spare-buffers.ts";
 import type { PipeEvent, Reply, Route } from "../event/types.ts";
 import { collect } from "../event/whole-body.ts";
-import { explainBindError } from "../transport/bind-error.ts";
+import { BindError } from "../transport/bind-error.ts";
 import type { Guard } from "./guard.ts";
 import { LingeringUpload } from "./lingering.ts";
 import { FrontListener } from "./listener.ts";
@@ -110,7 +110,7 @@ export class Front {
     if (http === "off") return front;
     front.listener = await FrontListener.open(http, settings, (request, server) => front.handle(request, server)).catch(
       (error) => {
-        throw error instanceof UserError ? error : explainBindError(error, describeFront(http), "--http");
+        throw error instanceof UserError ? error : new BindError(error, describeFront(http), "--http");
       },
     );
     front.address = front.listener.address;

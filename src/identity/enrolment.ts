@@ -1,4 +1,5 @@
-import { messageOf } from "../base/errors.ts";
+import { kindOf, messageOf } from "../base/errors.ts";
+import { FailureLimiter } from "../base/failure-limiter.ts";
 import { LIMITS } from "../base/limits.ts";
 import type { Channel } from "../pipe/channel.ts";
 import { limited, log } from "../telemetry/log.ts";
@@ -6,13 +7,11 @@ import { decode, join } from "../wire/codec.ts";
 import { FRAME } from "../wire/frame.ts";
 import type { JoinResult, Signer } from "./authority.ts";
 
-const TRACKED_ADDRESSES = 10_000;
 const logRefusal = limited("warn", "refused joins");
 
 /** The server's side of `client --join`. Such a connection gets one answer and can do nothing else. */
 export class Enrolment {
-  private readonly failures = new Map<string, number>();
-  private minute = 0;
+  private readonly failures = new FailureLimiter(LIMITS.joinFailuresPerMinute);
   private second = 0;
   private joins = 0;
 
@@ -20,18 +19,15 @@ export class Enrolment {
 
   async serve(channel: Channel): Promise<void> {
     const { address } = channel.connection;
-    const result = await this.answer(channel).catch(
-      (error): JoinResult => ({ refusal: messageOf(error), temporary: true }),
+    const result = await this.answer(channel).catch((error): JoinResult | undefined =>
+      kindOf(error) === "closed" ? undefined : { refusal: messageOf(error), temporary: true },
     );
+    // `doctor` leaves once it has seen the CA.
+    if (!result) return log.debug("A client left before it asked to join", { address });
     channel.send(FRAME.joinResult, join.Result.encode(result).finish());
     if (result.certificate) log.info("A client joined", { address });
-    // As `doctor` does.
-    else if (/^(ECONNRESET|the other side closed)/.test(result.refusal ?? ""))
-      log.debug("A client left before it asked to join", { address });
     else logRefusal(`Refused a join: ${result.refusal}`, { address });
-    if (!result.certificate && !result.temporary && this.failures.size < TRACKED_ADDRESSES) {
-      this.failures.set(address, (this.failures.get(address) ?? 0) + 1);
-    }
+    if (!result.certificate && !result.temporary) this.failures.failed(address);
   }
 
   private async answer(channel: Channel): Promise<JoinResult> {
@@ -48,9 +44,7 @@ export class Enrolment {
   private isTooFast(address: string): boolean {
     const second = Math.floor(performance.now() / 1000);
     if (second !== this.second) this.joins = 0;
-    if (Math.floor(second / 60) !== this.minute) this.failures.clear();
     this.second = second;
-    this.minute = Math.floor(second / 60);
-    return (this.failures.get(address) ?? 0) >= LIMITS.joinFailuresPerMinute || ++this.joins > LIMITS.joinsPerSecond;
+    return this.failures.isBlocked(address) || ++this.joins > LIMITS.joinsPerSecond;
   }
 }

@@ -109,7 +109,7 @@ export async function joinServer(
   for (let attempts = 0; ; attempts++) {
     const server = servers[attempts % servers.length] as Endpoint;
     const granted = await ask(server, token, key, network).catch((error) => {
-      if (error instanceof UserError) throw error;
+      if (error instanceof UserError && !error.retry) throw error;
       if (messageOf(error) !== reported) log.warn(`Cannot join ${formatEndpoint(server)} yet: ${messageOf(error)}`);
       reported = messageOf(error);
     });

@@ -1,4 +1,5 @@
 import { ignore, messageOf } from "../base/errors.ts";
+import { Wakeup } from "../base/wait.ts";
 import { EMPTY, isBytes, streamOf } from "../event/body.ts";
 import { refusal } from "../event/failure.ts";
 import { byName, fromBlock, toBlock } from "../event/headers.ts";
@@ -47,7 +48,7 @@ export class Exchange implements SocketReader {
   private upload: "moving" | "whole" | "refused" = "moving";
   private source: BodyReader | undefined;
   private unread = 0;
-  private wake: (() => void) | undefined;
+  private readonly changed = new Wakeup();
   private patience: Timer | undefined;
   private reusable = true;
   /** Set once, when the connection is let go. */
@@ -161,7 +162,7 @@ export class Exchange implements SocketReader {
     if (response.complete && this.upload === "moving") this.awaitUpload(answer.reply, response.head.keepAlive);
     if (response.complete && this.upload !== "moving") this.finish(answer.reply, response.head.keepAlive);
     if (this.resolve) this.startReply(answer.reply, this.resolve);
-    this.wake?.();
+    this.changed.wake();
   }
 
   private awaitUpload({ status }: Reply, keepAlive: boolean): void {
@@ -204,9 +205,7 @@ export class Exchange implements SocketReader {
       if (pieces.length) return this.takePieces();
       if (this.outcome === "done") return undefined;
       if (this.outcome) throw this.outcome;
-      await new Promise<void>((resolve) => {
-        this.wake = resolve;
-      });
+      await this.changed.wait();
     }
   }
 
@@ -228,7 +227,7 @@ export class Exchange implements SocketReader {
     this.socket.reset();
     this.resolve = undefined;
     resolve?.(refusal("BadGateway", message, "unknown"));
-    this.wake?.();
+    this.changed.wake();
   }
 
   private settle(outcome: "done" | Error): void {

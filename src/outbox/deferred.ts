@@ -1,7 +1,7 @@
 import { existsSync } from "node:fs";
 import { join } from "node:path";
 import { parseJson } from "../base/content.ts";
-import { ignore, messageOf } from "../base/errors.ts";
+import { ignore, kindOf, messageOf, UserError } from "../base/errors.ts";
 import { LIMITS } from "../base/limits.ts";
 import type { Peer } from "../base/names.ts";
 import type { Settings } from "../config/table.ts";
@@ -45,9 +45,9 @@ class Lazy<Value> {
       (error) => {
         setFault(this.path, `Deferred delivery is off, and direct calls go on. ${messageOf(error)}`, "error");
         this.fault = messageOf(error);
-        setTimeout(() => this.retry(), RETRY_MS).unref();
+        setTimeout(() => this.reset(error instanceof UserError && error.retry), RETRY_MS).unref();
         throw new Refused(
-          /disk is full|no room/.test(this.fault) ? "InsufficientStorage" : "Unavailable",
+          kindOf(error) === "disk-full" ? "InsufficientStorage" : "Unavailable",
           `Deferred delivery is off. ${this.fault}`,
         );
       },
@@ -68,10 +68,10 @@ class Lazy<Value> {
     return value;
   }
 
-  private retry(): void {
+  private reset(retry: boolean): void {
     this.opening = undefined;
     // A disk may have room again, and the process that this one replaces may still have been draining.
-    if (!/damaged|newer/.test(this.fault)) this.get().catch(ignore);
+    if (retry) this.get().catch(ignore);
   }
 }
 

@@ -2,6 +2,7 @@ import { ignore, messageOf } from "../base/errors.ts";
 import { LIMITS } from "../base/limits.ts";
 import { SERVER } from "../base/names.ts";
 import { ANY_OF } from "../base/selector.ts";
+import { Wakeup } from "../base/wait.ts";
 import type { Settings } from "../config/table.ts";
 import { EMPTY } from "../event/body.ts";
 import { buffers, noRoom, OWNERS } from "../event/buffer-budget.ts";
@@ -37,7 +38,7 @@ type StepResult = "finished" | "absent" | "waiting" | "again";
 
 interface TargetQueue {
   woken: boolean;
-  wake: (() => void) | undefined;
+  readonly changed: Wakeup;
 }
 
 /** The receiver keeps its record this long past the event's expiry, in case the two clocks run differently. */
@@ -78,7 +79,7 @@ export class DeliveryQueues {
   /** There may be a new event for this target. */
   start(target: string): void {
     if (this.queues.has(target)) return;
-    const queue: TargetQueue = { woken: false, wake: undefined };
+    const queue: TargetQueue = { woken: false, changed: new Wakeup() };
     this.queues.set(target, queue);
     if (target.startsWith(ANY_OF)) this.open.add(target);
     void this.drive(target, queue);
@@ -89,7 +90,7 @@ export class DeliveryQueues {
     for (const target of [...targets, ...this.open]) {
       const queue = this.queues.get(target);
       if (queue) queue.woken = true;
-      queue?.wake?.();
+      queue?.changed.wake();
     }
   }
 
@@ -141,16 +142,8 @@ export class DeliveryQueues {
           : row && this.holdsUpOthers(row)
             ? POLL_MS.client
             : POLL_MS[this.settings.role];
-      await new Promise<void>((resolve) => {
-        const timer = setTimeout(
-          resolve,
-          outcome === "again" ? Math.min(RETRY_MS.first * 2 ** (setbacks - 1), RETRY_MS.longest) : poll,
-        ).unref();
-        queue.wake = (): void => {
-          clearTimeout(timer);
-          resolve();
-        };
-      });
+      const backoff = Math.min(RETRY_MS.first * 2 ** (setbacks - 1), RETRY_MS.longest);
+      await queue.changed.wait(outcome === "again" ? backoff : poll);
     }
     this.queues.delete(target);
     this.open.delete(target);

@@ -1,10 +1,8 @@
-import { LIMITS } from "../base/limits.ts";
-import type { Rollout } from "../event/types.ts";
+import { batchOf, mustStop, type Rollout } from "../base/rollout.ts";
 import type { Journal } from "../storage/journal.ts";
-import type { Job, Row, State } from "./schema.ts";
-import { STATES } from "./schema.ts";
+import { type Job, type Row, STATES, type State } from "./schema.ts";
 
-type NewJob = Pick<Job, "id" | "target" | "call" | "accepted" | "expires" | "owner"> & Partial<Rollout>;
+type NewJob = Pick<Job, "id" | "target" | "call" | "accepted" | "expires" | "owner"> & Rollout;
 
 const FAILED = "(lost OR code != 0 OR status >= 400) AND (finished IS NULL OR code != 0 OR status >= 400)";
 
@@ -65,24 +63,31 @@ export class JobTable {
   insert({ id, target, call, batch, maxFailures, accepted, expires, owner }: NewJob): number {
     const sql = `INSERT INTO jobs (id, target, call, state, batch, maxFailures, strikes, accepted, expires, owner)
                  VALUES (?, ?, ?, 'running', ?, ?, 0, ?, ?, ?) RETURNING seq`;
-    // With no bound at all, every client would have started before the first had failed.
-    const size = batch ?? (maxFailures === undefined ? null : LIMITS.fanOutConcurrency);
-    return (this.all<Job>(sql, id, target, call, size, maxFailures ?? null, accepted, expires, owner)[0] as Job).seq;
+    return (
+      this.all<Job>(
+        sql,
+        id,
+        target,
+        call,
+        batchOf({ batch, maxFailures }) ?? null,
+        maxFailures ?? null,
+        accepted,
+        expires,
+        owner,
+      )[0] as Job
+    ).seq;
   }
 
   /** Within the transaction in which one of its events finished, or was lost. */
   settle(job: number, failed: boolean): void {
-    if (failed) {
-      this.all("UPDATE jobs SET strikes = strikes + 1 WHERE seq = ?", job);
-      const unstarted = "SELECT 1 FROM events WHERE job = ?1 AND state = 'queued' AND attempts = 0";
-      // One that is being sent may yet come back as not sent.
-      const undecided = "SELECT 1 FROM events WHERE job = ?1 AND state = 'delivering'";
-      this.all(
-        `UPDATE jobs SET state = 'stopped'
-         WHERE seq = ?1 AND state = 'running' AND strikes > maxFailures AND (EXISTS (${unstarted}) OR EXISTS (${undecided}))`,
-        job,
-      );
-    }
+    // The column `strikes` counts the failures since the job was accepted or last resumed.
+    const count = "UPDATE jobs SET strikes = strikes + 1 WHERE seq = ? RETURNING strikes AS failures, maxFailures";
+    const [now] = failed ? this.all<Rollout & { failures: number }>(count, job) : [];
+    // An event that is being sent may yet come back as not sent.
+    const unstarted =
+      "SELECT 1 FROM events WHERE job = ?1 AND (state = 'delivering' OR state = 'queued' AND attempts = 0)";
+    if (now && mustStop(now, now.failures))
+      this.all(`UPDATE jobs SET state = 'stopped' WHERE seq = ?1 AND state = 'running' AND EXISTS (${unstarted})`, job);
     if (this.all("SELECT 1 FROM events WHERE job = ? AND state IN ('queued', 'delivering') LIMIT 1", job).length)
       return;
     // A job that left no client out is done, however many failed.
@@ -97,7 +102,7 @@ export class JobTable {
   }
 
   /** With a whole allowance of failures again. */
-  async resume({ seq }: Job, { batch, maxFailures }: Partial<Rollout> = {}): Promise<void> {
+  async resume({ seq }: Job, { batch, maxFailures }: Rollout = {}): Promise<void> {
     const sql = `UPDATE jobs SET state = 'running', strikes = 0, batch = coalesce(?, batch), maxFailures = coalesce(?, maxFailures)
                  WHERE seq = ? AND state = 'stopped' AND finished IS NULL`;
     await this.journal.write(() => this.all(sql, batch ?? null, maxFailures ?? null, seq), true);

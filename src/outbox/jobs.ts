@@ -1,5 +1,6 @@
+import type { Rollout } from "../base/rollout.ts";
 import { jsonReply, Refused } from "../event/failure.ts";
-import type { PipeEvent, Principal, Reply, Rollout } from "../event/types.ts";
+import type { PipeEvent, Principal, Reply } from "../event/types.ts";
 import { Waiting } from "../event/waiting.ts";
 import { log } from "../telemetry/log.ts";
 import type { DeliveryQueues } from "./delivery-queues.ts";

@@ -50,8 +50,6 @@ export interface Job {
   readonly state: "running" | "done" | "stopped" | "cancelled";
   readonly batch: number | null;
   readonly maxFailures: number | null;
-  /** Failures since it was accepted or last resumed. */
-  readonly strikes: number;
   readonly accepted: number;
   readonly expires: number;
   readonly owner: string | null;

@@ -1,10 +1,10 @@
 import { randomHex } from "../base/random.ts";
+import type { Rollout } from "../base/rollout.ts";
 import { isUnsuccessful, Refused } from "../event/failure.ts";
-import type { Reply, Rollout } from "../event/types.ts";
+import type { Reply } from "../event/types.ts";
 import { Journal } from "../storage/journal.ts";
 import { JobTable } from "./job-table.ts";
-import type { Head, Job, Row, State } from "./schema.ts";
-import { MIGRATIONS, mayHaveRun } from "./schema.ts";
+import { type Head, type Job, MIGRATIONS, mayHaveRun, type Row, type State } from "./schema.ts";
 import { afterEarlierRun, fromStored, type StoredReply, toStored } from "./stored-reply.ts";
 
 export interface Submission {
@@ -14,7 +14,7 @@ export interface Submission {
   readonly targets: readonly string[] | Refused;
   readonly ttlMs: number;
   /** For a fan-out. */
-  readonly job: (Partial<Rollout> & { readonly target: string }) | undefined;
+  readonly job: (Rollout & { readonly target: string }) | undefined;
   /** A key belongs to its `caller`, a digest of the credentials. */
   readonly key: { readonly value: string; readonly caller: string; readonly fingerprint: string } | undefined;
 }

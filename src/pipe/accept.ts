@@ -24,8 +24,12 @@ function judge(connection: SecureConnection, options: AcceptOptions): PeerCertif
   const presented = connection.certificate;
   if (!presented) return { code: "certificate", reason: "the client presented no certificate" };
   const certificate = summarise(presented);
-  const flaw = distrust(connection, presented, "client", options.trusted());
-  if (flaw) return { code: flaw.code, reason: `the certificate of client "${certificate.name}" ${flaw.fault}` };
+  const found = distrust(connection, { role: "client", ca: options.trusted().ca });
+  if (found) {
+    const fault = found.kind === "foreign" ? "was not issued by a CA that the server trusts" : found.fault;
+    const reason = `the certificate of client "${certificate.name}" ${fault}`;
+    return { code: found.kind === "expired" ? "expired" : "certificate", reason };
+  }
   return options.admit(certificate) ?? certificate;
 }
 

@@ -1,5 +1,6 @@
-import { messageOf } from "../base/errors.ts";
+import { messageOf, UserError } from "../base/errors.ts";
 import { LIMITS } from "../base/limits.ts";
+import { Wakeup } from "../base/wait.ts";
 import type { SecureConnection, Sink } from "../transport/connection.ts";
 import { type Frame, FrameDecoder, ProtocolError } from "../wire/frame.ts";
 import { Writer } from "./writer.ts";
@@ -10,7 +11,9 @@ export class Channel implements Sink {
   private readonly frames: Frame[] = [];
   private readonly decoder = new FrameDecoder(LIMITS.greetingBytes, (frame) => this.frames.push(frame));
   private received = 0;
-  private wake: (() => void) | undefined;
+  /** Set if this end closed the connection for what the other sent. */
+  private fault: unknown;
+  private readonly changed = new Wakeup();
 
   constructor(readonly connection: SecureConnection) {
     this.writer = new Writer(connection, true);
@@ -27,10 +30,9 @@ export class Channel implements Sink {
       const frame = this.frames.shift();
       if (frame && types.includes(frame.type)) return frame;
       if (frame) continue;
-      if (this.connection.lostReason !== undefined) throw new Error(this.connection.lostReason);
-      await new Promise<void>((resolve) => {
-        this.wake = resolve;
-      });
+      if (this.connection.lostReason !== undefined)
+        throw this.fault ?? new UserError(this.connection.lostReason, "closed");
+      await this.changed.wait();
     }
   }
 
@@ -40,9 +42,10 @@ export class Channel implements Sink {
       if (this.received > LIMITS.greetingBytes) throw new ProtocolError("it sent too much");
       this.decoder.push(bytes);
     } catch (error) {
+      this.fault = error;
       this.connection.terminate(messageOf(error));
     }
-    this.wake?.();
+    this.changed.wake();
   }
 
   writable(): void {
@@ -51,6 +54,6 @@ export class Channel implements Sink {
 
   lost(): void {
     this.writer.close();
-    this.wake?.();
+    this.changed.wake();
   }
 }

@@ -1,5 +1,6 @@
 import type { Endpoint } from "../base/address.ts";
 import { messageOf } from "../base/errors.ts";
+import { Wakeup } from "../base/wait.ts";
 import type { ProxyChoice } from "../config/proxy.ts";
 import type { Credentials, PeerCertificate } from "../transport/tls/certificate.ts";
 import { verifyServer } from "../transport/tls/trust.ts";
@@ -84,7 +85,7 @@ export class Dialler {
   private stopped = false;
   private replacing = false;
   private turn = 0;
-  private wake: (() => void) | undefined;
+  private readonly changed = new Wakeup();
 
   constructor(private readonly options: DiallerOptions) {}
 
@@ -114,17 +115,17 @@ export class Dialler {
   /** Opens a pipe with the present identity, and only then lets the old one go. */
   replace(): void {
     this.replacing = this.current?.state === "open";
-    this.wake?.();
+    this.changed.wake();
   }
 
   stop(): void {
     this.stopped = true;
-    this.wake?.();
+    this.changed.wake();
   }
 
   private get owner(): PipeOwner {
     const { owner } = this.options;
-    const noticed = (pipe: Pipe): void => (pipe === this.current ? this.wake?.() : undefined);
+    const noticed = (pipe: Pipe): void => (pipe === this.current ? this.changed.wake() : undefined);
     return {
       ...owner,
       draining(pipe): void {
@@ -150,14 +151,9 @@ export class Dialler {
     await this.pause(backoffMs(0), false);
   }
 
-  private pause(ms: number, wakeable = true): Promise<void> {
-    return new Promise((resolve) => {
-      const timer = setTimeout(resolve, Math.max(0, ms));
-      this.wake = (): void => {
-        if (!wakeable && !this.stopped) return;
-        clearTimeout(timer);
-        resolve();
-      };
-    });
+  private async pause(ms: number, wakeable = true): Promise<void> {
+    const end = performance.now() + ms;
+    do await this.changed.wait(end - performance.now(), true);
+    while (!wakeable && !this.stopped && performance.now() < end);
   }
 }

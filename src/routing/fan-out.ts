@@ -1,6 +1,8 @@
 import { decodeText, isJsonType, isTextType, mimetypeOf, parseJson } from "../base/content.ts";
 import { messageOf } from "../base/errors.ts";
 import { LIMITS } from "../base/limits.ts";
+import { batchOf, mustStop } from "../base/rollout.ts";
+import { Wakeup } from "../base/wait.ts";
 import { bufferOf, isConnection } from "../event/body.ts";
 import { buffers, type Hold, OWNERS, ownerOf } from "../event/buffer-budget.ts";
 import { emptyReply, ended, exceptionOf, isUnsuccessful, refusal, refuse } from "../event/failure.ts";
@@ -88,7 +90,7 @@ class FanOut {
   private finished = 0;
   private sent = 0;
   private failures = 0;
-  private wake: (() => void) | undefined;
+  private readonly changed = new Wakeup();
   private readonly clients: Matches["clients"];
 
   constructor(
@@ -109,9 +111,7 @@ class FanOut {
     if (this.sent === this.clients.length + this.matches.unanswered.length) return undefined;
     while (!this.lines.has(this.sent)) {
       if (this.closed) throw new Error("The call is over.");
-      await new Promise<void>((resolve) => {
-        this.wake = resolve;
-      });
+      await this.changed.wait();
     }
     const line = this.lines.get(this.sent) as Uint8Array;
     this.lines.delete(this.sent++);
@@ -126,14 +126,14 @@ class FanOut {
     this.lines.clear();
     this.held.resize(0);
     for (const lifetime of this.running) lifetime.end("cancelled");
-    this.wake?.();
+    this.changed.wake();
   }
 
   private hold(position: number, line: Uint8Array): void {
     if (this.closed) return;
     this.lines.set(position, line);
     this.held.resize(this.held.bytes + line.length);
-    this.wake?.();
+    this.changed.wake();
   }
 
   /** With no room in the budget it goes on, but only as fast as its lines are read. */
@@ -145,14 +145,15 @@ class FanOut {
 
   private launch(): void {
     const parent = this.event.lifetime;
-    const { batch = Number.POSITIVE_INFINITY, maxFailures = Number.POSITIVE_INFINITY } = this.event.rollout ?? {};
-    while (this.running.size < Math.min(batch, LIMITS.fanOutConcurrency) && this.mayHoldMore) {
+    const { rollout } = this.event;
+    const batch = Math.min(batchOf(rollout) ?? LIMITS.fanOutConcurrency, LIMITS.fanOutConcurrency);
+    while (this.running.size < batch && this.mayHoldMore) {
       const index = this.started;
       const client = this.clients[index];
       if (!client) return;
       this.started++;
-      if (this.failures > maxFailures) {
-        const message = `Not called, because more than ${maxFailures} client(s) have failed (X-Event-Max-Failures).`;
+      if (mustStop(rollout, this.failures)) {
+        const message = `Not called, because more than ${rollout?.maxFailures} client(s) have failed (X-Event-Max-Failures).`;
         this.answered(index, client.name, refusal("Skipped", message));
         continue;
       }

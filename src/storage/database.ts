@@ -16,6 +16,17 @@ export interface Format {
   readonly remedy?: string;
 }
 
+/** The one place where SQLite's errors are told apart. */
+function classify(error: unknown, dir: string): UserError {
+  if (error instanceof UserError) return error;
+  const [code, message] = [codeOf(error), messageOf(error)];
+  if (/^SQLITE_(NOTADB|CORRUPT)/.test(code)) return new UserError(`it is damaged (${message})`, "damaged");
+  if (/^SQLITE_(BUSY|LOCKED)/.test(code)) return new UserError(message, "locked");
+  const ofDisk = /^SQLITE_(FULL|READONLY|IOERR|CANTOPEN)/.test(code) ? diskCause(dir) : undefined;
+  const full = code === "SQLITE_FULL" || (ofDisk && !writeProtection(dir));
+  return new UserError(ofDisk ?? message, full ? "disk-full" : "disk");
+}
+
 /** Opens or creates a database, and brings it up to date. One that is damaged or newer is reported and left as it is. */
 export async function openDatabase(path: string, { what, migrations, pragmas, remedy }: Format): Promise<Database> {
   const { Database } = await import("bun:sqlite");
@@ -28,18 +39,19 @@ export async function openDatabase(path: string, { what, migrations, pragmas, re
   try {
     // SQLite would open it for reading only, and keep it so for good.
     const protection = path === ":memory:" ? undefined : writeProtection(dirname(path));
-    if (protection) throw new Error(protection);
+    if (protection) throw new UserError(protection, "disk");
     database = new Database(path, { strict: true });
     const opened = database;
     const version = (): number =>
       opened.query<{ user_version: number }, []>("PRAGMA user_version").get()?.user_version ?? 0;
     opened.run(pragmas);
     if (version() > migrations.length)
-      throw new Error(
+      throw new UserError(
         `it has format ${version()}, from a newer restpipe, and this one reads up to ${migrations.length}`,
+        "newer",
       );
     const check = opened.query<{ quick_check: string }, []>("PRAGMA quick_check(1)").get()?.quick_check;
-    if (check !== "ok") throw new Error(`it is damaged (${check?.replaceAll("\n", " ")})`);
+    if (check !== "ok") throw new UserError(`it is damaged (${check?.replaceAll("\n", " ")})`, "damaged");
     // Only a new database can be told to hand back the pages that it frees.
     if (version() === 0) opened.run("PRAGMA auto_vacuum = INCREMENTAL");
     opened.run("PRAGMA journal_mode = WAL");
@@ -51,12 +63,9 @@ export async function openDatabase(path: string, { what, migrations, pragmas, re
     return opened;
   } catch (error) {
     database?.close();
-    const ofDisk = /^SQLITE_(FULL|READONLY|IOERR|CANTOPEN)/.test(codeOf(error)) ? diskCause(dirname(path)) : undefined;
-    const cause =
-      ofDisk ??
-      messageOf(error).replace(/^(file is not a database|database disk image is malformed)$/, "it is damaged ($1)");
-    const fix = remedy && cause.startsWith("it is damaged") ? ` ${remedy}` : "";
-    throw new UserError(`Cannot open ${what} ${path}: ${cause}. It was left untouched.${fix}`);
+    const { message, kind } = classify(error, dirname(path));
+    const fix = remedy && kind === "damaged" ? ` ${remedy}` : "";
+    throw new UserError(`Cannot open ${what} ${path}: ${message}. It was left untouched.${fix}`, kind);
   }
 }
 

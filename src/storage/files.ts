@@ -9,6 +9,7 @@ export const PUBLIC = 0o644;
 function cannotWrite(path: string, error: unknown): UserError {
   return new UserError(
     `Cannot write ${path}: ${causeOf(error)}.\nRun as the directory's owner, or choose another with --dir.`,
+    codeOf(error) === "ENOSPC" ? "disk-full" : "disk",
   );
 }
 

@@ -5,7 +5,7 @@ import type { Network } from "../base/networks.ts";
 import type { Carrier, SecureConnection } from "./connection.ts";
 import { parseProxyHeader } from "./proxy/proxy-protocol.ts";
 import { SocketConnection } from "./socket-connection.ts";
-import { handshakeFault } from "./tls/trust.ts";
+import { explainAlert } from "./tls/alerts.ts";
 import type { ListenOptions } from "./transport.ts";
 
 /** Binds a port for pipes. An empty host is every interface, of both families if the host has them. */
@@ -74,7 +74,7 @@ export class Arrivals {
 
   closed(connection: Carrier, reason: string): void {
     this.options.handshakes.delete(connection);
-    const fault = handshakeFault(reason);
+    const fault = explainAlert("listener", reason);
     if (fault) this.options.refused(connection.address, fault);
   }
 }

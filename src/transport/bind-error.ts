@@ -1,12 +1,19 @@
 import { codeOf, messageOf, UserError } from "../base/errors.ts";
 
-export function explainBindError(error: unknown, where: string, flag: string): UserError {
-  const causes: Record<string, string> = {
-    EADDRINUSE: "something else is listening there",
-    EACCES: "permission was denied",
-    EADDRNOTAVAIL: "this host has no such address",
-  };
-  return new UserError(
-    `Cannot listen on ${where}: ${causes[codeOf(error)] ?? messageOf(error)}.\nChoose another address with ${flag}.`,
-  );
+const CAUSES: Record<string, string> = {
+  EADDRINUSE: "something else is listening there",
+  EACCES: "permission was denied",
+  EADDRNOTAVAIL: "this host has no such address",
+};
+
+/** `flag` is the one that chose the address. */
+export class BindError extends UserError {
+  constructor(
+    readonly error: unknown,
+    readonly where: string,
+    readonly flag: string,
+  ) {
+    const cause = CAUSES[codeOf(error)] ?? messageOf(error);
+    super(`Cannot listen on ${where}: ${cause}.\nChoose another address with ${flag}.`);
+  }
 }

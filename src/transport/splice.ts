@@ -1,8 +1,8 @@
 import { ignore, messageOf } from "../base/errors.ts";
+import { Wakeup } from "../base/wait.ts";
 import { EMPTY, streamOf } from "../event/body.ts";
 import { RecordReader, toRecord } from "../event/half-close.ts";
-import type { BodyReader } from "../event/streams.ts";
-import { pullStream } from "../event/streams.ts";
+import { type BodyReader, pullStream } from "../event/streams.ts";
 import type { Body, PipeEvent } from "../event/types.ts";
 import { connections } from "../telemetry/connections.ts";
 import { log } from "../telemetry/log.ts";
@@ -26,7 +26,7 @@ export class Splice implements SocketReader {
   private outcome: string | undefined;
   private call: (Pick<PipeEvent, "id" | "lifetime"> & { what: string }) | undefined;
   private source: BodyReader | undefined;
-  private wake: (() => void) | undefined;
+  private readonly changed = new Wakeup();
 
   constructor(
     private readonly socket: DuplexSocket,
@@ -85,13 +85,13 @@ export class Splice implements SocketReader {
     // A sender of single bytes must not be able to make the list long.
     this.unsentBytes += bytes.length + 128;
     if (this.unsentBytes > UNSENT_BYTES) this.socket.pause();
-    this.wake?.();
+    this.changed.wake();
   }
 
   ended(): void {
     if (this.reading && this.end === "service") this.unsent.push(...toRecord(EMPTY));
     this.reading = false;
-    this.wake?.();
+    this.changed.wake();
   }
 
   closed(cause: string): void {
@@ -101,7 +101,7 @@ export class Splice implements SocketReader {
   private shutdown(): void {
     if (this.writing && !this.outcome) this.socket.shutdown();
     this.writing = false;
-    this.wake?.();
+    this.changed.wake();
   }
 
   private async next(): Promise<Uint8Array | undefined> {
@@ -115,9 +115,7 @@ export class Splice implements SocketReader {
       if (this.outcome && this.outcome !== DECLINED) throw new Error(`The connection was ${this.outcome}.`);
       if (!this.reading && this.end === "visitor") return undefined;
       if (!this.reading && !this.writing) return void this.finish("closed");
-      await new Promise<void>((resolve) => {
-        this.wake = resolve;
-      });
+      await this.changed.wait();
     }
   }
 
@@ -127,7 +125,7 @@ export class Splice implements SocketReader {
     this.outcome = outcome;
     if (outcome === "closed") this.socket.close();
     else this.socket.reset();
-    this.wake?.();
+    this.changed.wake();
     if (this.end === "visitor") call?.lifetime.end(outcome === "closed" ? "done" : "cancelled");
     if (!source) return;
     source.cancel().catch(ignore);

@@ -3,7 +3,8 @@ import type { Socket, SocketHandler, TCPSocketListener } from "bun";
 import { canonicalIp, type HostPort } from "../base/address.ts";
 import { codeOf, ignore, messageOf } from "../base/errors.ts";
 import { resetIfKilled } from "./linger.ts";
-import { faultOf, hasHostName, hostNamesOf, nameOf, sniFor } from "./tls/certificate.ts";
+import { type CertificateFault, sniFor } from "./tls/certificate.ts";
+import { distrust } from "./tls/trust.ts";
 
 /** Where a service listens, and for `https://`, what its certificate must be. */
 export interface ServiceAddress {
@@ -52,20 +53,21 @@ const CAUSES: Record<string, string> = {
   ENOTFOUND: "its name does not resolve",
 };
 
-function distrust(socket: Socket<StreamSocket>, error: Error | null, tls: ServiceAddress["tls"] & {}): string {
+const ADVICE: Partial<Record<CertificateFault["kind"], string>> = {
+  foreign: ". Give it, or its CA's, as `ca` in the forward's table",
+  name: ". Set `serverName` in the forward's table",
+};
+
+function tlsFault(
+  socket: Socket<StreamSocket>,
+  error: Error | null,
+  tls: ServiceAddress["tls"] & {},
+): string | undefined {
   const certificate = socket.getPeerX509Certificate();
   if (!certificate) return `TLS did not start: ${error?.message ?? "no reason given"}. Does it speak plain http://?`;
-  // The runtime checks the name last, and only by its own rules.
-  const chained = error ? codeOf(error) === "ERR_TLS_CERT_ALTNAME_INVALID" : socket.authorized;
-  const pinned = tls.trusted?.some(({ raw }) => raw.equals(certificate.raw));
-  const fault = faultOf(certificate, "server")?.fault;
-  if (fault) return `its certificate ${fault}`;
-  if (!chained && !pinned) {
-    return `its certificate is not trusted: ${error?.message}. Give it, or its CA's, as \`ca\` in the forward's table`;
-  }
-  if (hasHostName(certificate, tls.serverName)) return "";
-  const names = hostNamesOf(certificate).join(", ") || nameOf(certificate);
-  return `its certificate is for ${names}, not ${tls.serverName}. Set \`serverName\` in the forward's table`;
+  const verifyError = error ?? (socket.authorized ? undefined : new Error("no reason given"));
+  const found = distrust({ certificate, verifyError }, { role: "server", name: tls.serverName, pinned: tls.trusted });
+  return found && `its certificate ${found.fault}${ADVICE[found.kind] ?? ""}`;
 }
 
 /** One connection to a service, or to a port. */
@@ -201,7 +203,7 @@ export class StreamSocket implements DuplexSocket {
     },
     handshake(socket, _, error): void {
       const self = socket.data;
-      const fault = self.tls && distrust(socket, error, self.tls);
+      const fault = self.tls && tlsFault(socket, error, self.tls);
       if (fault) self.fail(fault);
       else self.onReady();
     },

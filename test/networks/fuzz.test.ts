@@ -2,8 +2,9 @@ import { expect, test } from "bun:test";
 import { randomBytes } from "node:crypto";
 import { BlockList } from "node:net";
 import * as fc from "fast-check";
+import ipaddr from "ipaddr.js";
 import { canonicalIp } from "../../src/base/address.ts";
-import { bytesOfIp, parseNetwork } from "../../src/base/networks.ts";
+import { parseNetwork } from "../../src/base/networks.ts";
 import { parseHttpHead } from "../../src/transport/http-head.ts";
 import { forwardedFor, parseProxyHeader } from "../../src/transport/proxy/proxy-protocol.ts";
 import { parseSocksReply } from "../../src/transport/proxy/socks.ts";
@@ -30,7 +31,7 @@ const v1 = ip.map((address) => [
   Buffer.from(`PROXY TCP${address.includes(":") ? 6 : 4} ${address} ${address} 65535 1\r\n`),
 ]);
 const v2 = fc.tuple(ip, bytes(40)).map(([address, more]) => {
-  const own = bytesOfIp(address);
+  const own = ipaddr.parse(address).toByteArray();
   const rest = Buffer.from([...own, ...own, 0, 1, 0, 2, ...more]);
   return [address, Buffer.concat([SIGNATURE, Buffer.of(0x21, own.length === 4 ? 0x11 : 0x21, 0, rest.length), rest])];
 });
@@ -118,7 +119,7 @@ test("arbitrary bytes make a WebSocket's reader fail cleanly, or pass on no more
 
 test("a network holds the addresses that the runtime's own list says, and nothing that a client puts in X-Forwarded-For counts", () => {
   check(ip, fc.nat(128), fc.nat(15), fc.nat(255), fc.string(), (base, bits, at, flip, claimed) => {
-    const [family, own] = [base.includes(":") ? "ipv6" : "ipv4", bytesOfIp(base)];
+    const [family, own] = [base.includes(":") ? "ipv6" : "ipv4", ipaddr.parse(base).toByteArray()];
     const length = bits % (8 * own.length + 1);
     own[at % own.length] ^= flip;
     const other = canonicalIp(

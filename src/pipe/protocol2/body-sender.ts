@@ -1,5 +1,6 @@
 import { ignore } from "../../base/errors.ts";
 import { LIMITS } from "../../base/limits.ts";
+import { Wakeup } from "../../base/wait.ts";
 import { EMPTY, streamOf } from "../../event/body.ts";
 import type { Message } from "../../event/types.ts";
 import { FLAG, FRAME } from "../../wire/frame.ts";
@@ -13,7 +14,7 @@ const CHUNK_BYTES = 256 * 1024;
 /** Sends one body as chunks, reading its source no faster than the receiver grants credit. */
 export class BodySender {
   private credit: number = LIMITS.initialWindowBytes;
-  private wake: (() => void) | undefined;
+  private readonly changed = new Wakeup();
   private stopped = false;
   private reader: Pick<ReadableStreamDefaultReader<Uint8Array>, "cancel"> | undefined;
 
@@ -36,9 +37,7 @@ export class BodySender {
       while (rest.length && !this.stopped) {
         const size = Math.min(rest.length, CHUNK_BYTES, this.credit - CHUNK_COST);
         if (size <= 0) {
-          await new Promise<void>((resolve) => {
-            this.wake = resolve;
-          });
+          await this.changed.wait();
           continue;
         }
         this.credit -= size + CHUNK_COST;
@@ -57,13 +56,13 @@ export class BodySender {
 
   grant(bytes: number): void {
     this.credit += bytes;
-    this.wake?.();
+    this.changed.wake();
   }
 
   /** Frees the source. */
   stop(): void {
     this.stopped = true;
-    this.wake?.();
+    this.changed.wake();
     this.reader?.cancel().catch(ignore);
   }
 }

@@ -1,12 +1,13 @@
 import { ignore, messageOf } from "../../base/errors.ts";
 import { LIMITS } from "../../base/limits.ts";
 import { CONNECT } from "../../base/names.ts";
+import type { Rollout } from "../../base/rollout.ts";
 import { discard, EMPTY } from "../../event/body.ts";
 import { nextEventId } from "../../event/create.ts";
 import { refusal } from "../../event/failure.ts";
 import { isHeaderValue } from "../../event/headers.ts";
 import { type Ending, Lifetime } from "../../event/lifetime.ts";
-import type { Message, PipeEvent, Reply, Rollout, Route } from "../../event/types.ts";
+import type { Message, PipeEvent, Reply, Route } from "../../event/types.ts";
 import { decode, encodeHead, protocol2 } from "../../wire/codec.ts";
 import { FLAG, FRAME, type Frame, ProtocolError } from "../../wire/frame.ts";
 import type { CallFilter } from "../pipe.ts";

@@ -1,5 +1,5 @@
+import ipaddr from "ipaddr.js";
 import { canonicalIp, type HostPort } from "../../base/address.ts";
-import { bytesOfIp } from "../../base/networks.ts";
 import type { PrefaceParser, SocketConnection } from "../socket-connection.ts";
 import { credentialsAdvice } from "./http-tunnel.ts";
 
@@ -55,7 +55,7 @@ export async function socksTunnel(connection: SocketConnection, url: URL, { host
     throw new Error(`it refused the credentials. ${credentialsAdvice(url)}`);
   const ip = canonicalIp(host);
   const address = ip
-    ? [ip.includes(":") ? ADDRESS.ipv6 : ADDRESS.ipv4, ...bytesOfIp(ip)]
+    ? [ip.includes(":") ? ADDRESS.ipv6 : ADDRESS.ipv4, ...ipaddr.parse(ip).toByteArray()]
     : [ADDRESS.name, ...counted(host)];
   await ask([VERSION_5, CONNECT_COMMAND, 0, ...address, port >> 8, port & 255], parseSocksReply);
 }

@@ -69,15 +69,21 @@ export function isInDate({ validFromDate, validToDate }: X509Certificate): boole
   return validFromDate.getTime() <= Date.now() && Date.now() <= validToDate.getTime();
 }
 
-/** Why the dates or purpose rule a certificate out, worded to follow "the certificate". */
-export function faultOf(certificate: X509Certificate, role: Role): { code: string; fault: string } | undefined {
+export interface CertificateFault {
+  readonly kind: "missing" | "foreign" | "chain" | "expired" | "early" | "purpose" | "name";
+  /** Worded to follow "the certificate". */
+  readonly fault: string;
+}
+
+/** Why the dates or purpose rule a certificate out. */
+export function faultOf(certificate: X509Certificate, role: Role): CertificateFault | undefined {
   if (certificate.validToDate.getTime() < Date.now()) {
-    return { code: "expired", fault: `expired on ${day(certificate.validToDate)}` };
+    return { kind: "expired", fault: `expired on ${day(certificate.validToDate)}` };
   }
   // The built-in CA signs nothing for later, so its certificates can be early only by a wrong clock, here or there.
   if (certificate.validFromDate.getTime() > Date.now() && !isBuiltIn(certificate.serialNumber)) {
     const from = certificate.validFromDate.toISOString();
-    return { code: "certificate", fault: `is not valid until ${from}; check the clocks of both hosts` };
+    return { kind: "early", fault: `is not valid until ${from}; check the clocks of both hosts` };
   }
-  return servesAs(certificate, role) ? undefined : { code: "certificate", fault: `is not for use as a ${role}` };
+  return servesAs(certificate, role) ? undefined : { kind: "purpose", fault: `is not for use as a ${role}` };
 }

@@ -5,6 +5,7 @@ import { within } from "../../base/wait.ts";
 import { httpTunnel, proxyAddress } from "../proxy/http-tunnel.ts";
 import { SocketConnection, tlsOptions } from "../socket-connection.ts";
 import { DialError, type DialOptions } from "../transport.ts";
+import { explainAlert } from "./alerts.ts";
 import { sniFor } from "./certificate.ts";
 
 /** RFC 8305 section 5: how long an address has before the next is tried beside it. */
@@ -17,14 +18,6 @@ const TCP_CAUSES: Record<string, string> = {
   EHOSTUNREACH: "there is no route to the host",
   ENETUNREACH: "the network is unreachable",
 };
-
-function explained(reason: string): string {
-  if (reason.includes("ALERT_PROTOCOL_VERSION"))
-    return "the server did not take what it got for TLS. If a balancer sends it a PROXY header, it needs --proxy-protocol";
-  return reason.includes("NO_APPLICATION_PROTOCOL")
-    ? "a web server answered, and not restpipe. Dial wss://HOST/PATH, or have it pass TLS through, whatever name is asked for"
-    : reason;
-}
 
 async function resolve(host: string, timeoutMs: number): Promise<string[]> {
   try {
@@ -91,7 +84,7 @@ async function attemptAt(
         `the proxy ${through.url.host} failed: ${reason === "ECONNREFUSED" ? "it refused the connection" : reason}`,
       );
     throw connection.address
-      ? new DialError("tls", `TLS did not start: ${explained(reason)}`)
+      ? new DialError("tls", `TLS did not start: ${explainAlert("dialler", reason) ?? reason}`)
       : new DialError("tcp", TCP_CAUSES[reason] ?? reason);
   } finally {
     clearTimeout(timer);

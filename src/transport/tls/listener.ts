@@ -1,7 +1,7 @@
 import type { Socket, TCPSocketListener } from "bun";
 import { formatHostPort, type HostPort } from "../../base/address.ts";
 import { Arrivals, bindPort } from "../arrivals.ts";
-import { explainBindError } from "../bind-error.ts";
+import { BindError } from "../bind-error.ts";
 import { SocketConnection, tlsOptions } from "../socket-connection.ts";
 import type { Listener, ListenOptions } from "../transport.ts";
 import type { Credentials } from "./certificate.ts";
@@ -18,7 +18,7 @@ export class TlsListener implements Listener {
     try {
       this.listen();
     } catch (error) {
-      throw explainBindError(error, formatHostPort(this.address), "--listen");
+      throw new BindError(error, formatHostPort(this.address), "--listen");
     }
   }
 

@@ -51,7 +51,11 @@ function isV1WithExtensions(der: Buffer): boolean {
   return tags[0] !== 0xa0 && tags.includes(0xa3);
 }
 
-export function readCertificates(path: string, what: string): [X509Certificate, ...X509Certificate[]] {
+export function readCertificates(
+  path: string,
+  what: string,
+  besideKey = true,
+): [X509Certificate, ...X509Certificate[]] {
   const blocks = readBlocks(path, what, "CERTIFICATE");
   const [first, ...rest] = blocks
     .filter(({ label }) => label.endsWith("CERTIFICATE"))
@@ -69,9 +73,10 @@ export function readCertificates(path: string, what: string): [X509Certificate, 
     });
   if (first) return [first, ...rest];
   const held = blocks[0]?.label.toLowerCase();
-  const hint = held?.endsWith("private key")
-    ? " Are the key and the certificate swapped? As arguments, the key comes first."
-    : "";
+  const hint =
+    besideKey && held?.endsWith("private key")
+      ? " Are the key and the certificate swapped? As arguments, the key comes first."
+      : "";
   throw new UserError(`Cannot read ${what} ${path}: it holds ${held ? `a ${held}, not a` : "no"} certificate.${hint}`);
 }
 

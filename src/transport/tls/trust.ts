@@ -3,34 +3,49 @@ import { codeOf } from "../../base/errors.ts";
 import type { Role } from "../../base/names.ts";
 import type { SecureConnection } from "../connection.ts";
 import { DialError } from "../transport.ts";
-import type { Credentials, PeerCertificate } from "./certificate.ts";
+import type { CertificateFault, Credentials, PeerCertificate } from "./certificate.ts";
 import { faultOf, hasHostName, hostNamesOf, nameOf, summarise } from "./certificate.ts";
 import { isBuiltIn } from "./serials.ts";
 
-/** Why the peer's certificate must not be trusted as `role`, worded to follow "the certificate". */
-export function distrust(
-  { verifyError }: SecureConnection,
-  certificate: X509Certificate,
-  role: Role,
-  { ca }: Pick<Credentials, "ca">,
-): { code: string; fault: string } | undefined {
-  const cause = codeOf(verifyError);
-  const judge = role === "client" ? "server" : "client";
-  const foreign = { code: "certificate", fault: `was not issued by a CA that the ${judge} trusts` };
-  if (/ISSUER|SELF_SIGNED|LEAF_SIGNATURE|SIGNATURE_FAILURE/.test(cause)) return foreign;
-  const fault = faultOf(certificate, role);
-  // The runtime checks the name last, and the caller checks it again.
-  if (fault || !verifyError || cause === "ERR_TLS_CERT_ALTNAME_INVALID") return fault;
-  // TLS reports one error, which may hide another, so the signature is checked here.
-  if (cause === "CERT_NOT_YET_VALID" && isBuiltIn(certificate.serialNumber))
-    return isSignedByBuiltInCa(certificate, ca) ? undefined : foreign;
-  const why = /^CERT_(HAS_EXPIRED|NOT_YET_VALID)$/.test(cause)
-    ? `comes from a CA or an intermediate that ${cause.endsWith("EXPIRED") ? "has expired" : "is not valid yet"}`
-    : `failed verification (${verifyError.message})`;
-  return { code: "certificate", fault: why };
+export interface Expectation {
+  readonly role: Role;
+  /** A name that a server's certificate must have. */
+  readonly name?: string;
+  /** The CAs as PEM, if the built-in one may be among them. */
+  readonly ca?: string;
+  /** Certificates that are trusted as they are. */
+  readonly pinned?: readonly X509Certificate[] | undefined;
 }
 
-function isSignedByBuiltInCa(certificate: X509Certificate, bundle: string): boolean {
+/** Judges the certificate of any TLS peer: a node, a forwarded service, or the web server before a node. */
+export function distrust(
+  { certificate, verifyError }: Pick<SecureConnection, "certificate" | "verifyError">,
+  { role, name, ca, pinned }: Expectation,
+): CertificateFault | undefined {
+  if (!certificate) return { kind: "missing", fault: "is missing" };
+  // The runtime checks the name last, and only by its own rules, so its verdict on that is ignored.
+  const chained =
+    !verifyError ||
+    codeOf(verifyError) === "ERR_TLS_CERT_ALTNAME_INVALID" ||
+    pinned?.some(({ raw }) => raw.equals(certificate.raw));
+  const cause = chained ? "" : codeOf(verifyError);
+  const early = cause === "CERT_NOT_YET_VALID" && ca !== undefined && isBuiltIn(certificate.serialNumber);
+  // TLS reports one error, which may hide another, so the signature of an early certificate is checked here.
+  if (/ISSUER|SELF_SIGNED|LEAF_SIGNATURE|SIGNATURE_FAILURE/.test(cause) || (early && !isFromBuiltInCa(certificate, ca)))
+    return { kind: "foreign", fault: `is not trusted (${verifyError?.message})` };
+  const fault = faultOf(certificate, role);
+  if (fault) return fault;
+  if (!chained && !early) {
+    const why = /^CERT_(HAS_EXPIRED|NOT_YET_VALID)$/.test(cause)
+      ? `comes from a CA or an intermediate that ${cause === "CERT_HAS_EXPIRED" ? "has expired" : "is not valid yet"}`
+      : `failed verification (${verifyError?.message})`;
+    return { kind: "chain", fault: why };
+  }
+  if (name === undefined || hasHostName(certificate, name)) return undefined;
+  return { kind: "name", fault: `is for ${hostNamesOf(certificate).join(", ") || nameOf(certificate)}, not ${name}` };
+}
+
+function isFromBuiltInCa(certificate: X509Certificate, bundle: string): boolean {
   return bundle
     .split(/(?=-----BEGIN)/)
     .map((pem) => new X509Certificate(pem))
@@ -41,22 +56,16 @@ function isSignedByBuiltInCa(certificate: X509Certificate, bundle: string): bool
 export function verifyServer(
   connection: SecureConnection,
   name: string,
-  trusted: Pick<Credentials, "ca">,
+  { ca }: Pick<Credentials, "ca">,
 ): PeerCertificate {
-  const certificate = connection.certificate;
-  let fault = certificate ? distrust(connection, certificate, "server", trusted)?.fault : "is missing";
-  if (certificate && !fault?.includes("CA") && !hasHostName(certificate, name)) {
-    const names = hostNamesOf(certificate).join(", ") || nameOf(certificate);
-    fault = `is for ${names}, not ${name}. Dial one of its names, or give one with --server-name`;
-  }
-  if (certificate && !fault) return summarise(certificate);
-  const lost = connection.lostReason;
+  const { certificate, verifyError, lostReason } = connection;
+  const found = distrust({ certificate, verifyError }, { role: "server", name, ca });
+  if (!found) return summarise(certificate as X509Certificate);
   connection.terminate();
-  throw new DialError("tls", lost === undefined ? `the server's certificate ${fault}` : `TLS did not start: ${lost}`);
-}
-
-/** Of all that can end a handshake, such as a port scan, the one that a real client causes. TLS then shows no name. */
-export function handshakeFault(reason: string): string | undefined {
-  if (!/handshake failed.*(DECODE_ERROR|CANNOT_PARSE_LEAF_CERT)/.test(reason)) return undefined;
-  return "TLS cannot read the client's certificate. Those that CaKit makes for RestPipe 0.2 are like that. Reissue it with `restpipe ca issue NAME --legacy --out DIR`";
+  const fault = found.kind === "foreign" ? "was not issued by a CA that the client trusts" : found.fault;
+  const advice = found.kind === "name" ? ". Dial one of its names, or give one with --server-name" : "";
+  throw new DialError(
+    "tls",
+    lostReason ? `TLS did not start: ${lostReason}` : `the server's certificate ${fault}${advice}`,
+  );
 }

@@ -3,17 +3,18 @@ import type { Duplex } from "node:stream";
 import * as tls from "node:tls";
 import type { Socket, TCPSocketListener } from "bun";
 import { type Endpoint, formatEndpoint, formatHostPort } from "../../base/address.ts";
-import { codeOf, ignore, messageOf } from "../../base/errors.ts";
+import { ignore, messageOf } from "../../base/errors.ts";
 import { VERSION } from "../../base/version.ts";
 import { Arrivals, bindPort } from "../arrivals.ts";
-import { explainBindError } from "../bind-error.ts";
+import { BindError } from "../bind-error.ts";
 import type { SecureConnection } from "../connection.ts";
 import { describeAnswer, parseHttpHead, statusOfHead } from "../http-head.ts";
 import { forwardedFor } from "../proxy/proxy-protocol.ts";
 import { SocketConnection, tlsOptions } from "../socket-connection.ts";
-import { type Credentials, faultOf, hasHostName, hostNamesOf, nameOf, sniFor } from "../tls/certificate.ts";
+import { type Credentials, sniFor } from "../tls/certificate.ts";
 import { dialSocket } from "../tls/dial.ts";
 import { chainPem, readCertificates } from "../tls/pem.ts";
+import { distrust } from "../tls/trust.ts";
 import { DialError, type DialOptions, type Listener, type ListenOptions, type Transport } from "../transport.ts";
 import { WebSocketConnection } from "./connection.ts";
 
@@ -39,24 +40,11 @@ function publicAuthorities(): string {
   const path = process.env.NODE_EXTRA_CA_CERTS;
   let extra = "";
   try {
-    if (path) extra = chainPem(readCertificates(path, "NODE_EXTRA_CA_CERTS"));
+    if (path) extra = chainPem(readCertificates(path, "NODE_EXTRA_CA_CERTS", false));
   } catch (error) {
-    throw new DialError("websocket", messageOf(error).replace(/ Are the key.*/, ""));
+    throw new DialError("websocket", messageOf(error));
   }
   return [...(system.length ? system : tls.rootCertificates), extra].join("\n");
-}
-
-/** Why the web server's certificate is not to be trusted. */
-function outerFault({ certificate, verifyError }: SecureConnection, host: string): string | undefined {
-  if (!certificate) return "is missing";
-  const fault = faultOf(certificate, "server")?.fault;
-  if (fault) return fault;
-  // The runtime checks the name last, and only by its own rules.
-  if (verifyError && codeOf(verifyError) !== "ERR_TLS_CERT_ALTNAME_INVALID")
-    return `is not trusted (${verifyError.message}). Add its CA to the system's, or name that in NODE_EXTRA_CA_CERTS`;
-  return hasHostName(certificate, host)
-    ? undefined
-    : `is for ${hostNamesOf(certificate).join(", ") || nameOf(certificate)}, not ${host}`;
 }
 
 function adviceFor(status: number): string {
@@ -67,8 +55,9 @@ function adviceFor(status: number): string {
 }
 
 async function upgrade(outer: SocketConnection, server: Endpoint): Promise<void> {
-  const fault = server.scheme === "wss" && outerFault(outer, server.host);
-  if (fault) throw new Error(`the web server's certificate ${fault}`);
+  const found = server.scheme === "wss" ? distrust(outer, { role: "server", name: server.host }) : undefined;
+  const advice = found?.kind === "foreign" ? ". Add its CA to the system's, or name that in NODE_EXTRA_CA_CERTS" : "";
+  if (found) throw new Error(`the web server's certificate ${found.fault}${advice}`);
   const key = randomBytes(16).toString("base64");
   outer.write(
     headOf(
@@ -151,7 +140,7 @@ class WebSocketListener implements Listener {
         open: (socket) => void this.accept(socket),
       });
     } catch (error) {
-      throw explainBindError(error, formatHostPort(options.address), "--listen-ws");
+      throw new BindError(error, formatHostPort(options.address), "--listen-ws");
     }
     this.address = { scheme: "ws", host: this.listener.hostname, port: this.listener.port };
   }

@@ -1,0 +1,18 @@
+import { LIMITS } from "./limits.ts";
+
+// How carefully a change goes over many clients. Direct fan-outs and jobs follow the same two rules.
+
+/** `X-Event-Batch` and `X-Event-Max-Failures`. */
+export interface Rollout {
+  readonly batch?: number | null | undefined;
+  readonly maxFailures?: number | null | undefined;
+}
+
+/** Nothing for all at once. A failure limit implies a batch, or every client would start before the first had failed. */
+export function batchOf({ batch, maxFailures }: Rollout = {}): number | undefined {
+  return batch ?? (typeof maxFailures === "number" ? LIMITS.fanOutConcurrency : undefined);
+}
+
+export function mustStop({ maxFailures }: Rollout = {}, failures: number): boolean {
+  return failures > (maxFailures ?? Number.POSITIVE_INFINITY);
+}
