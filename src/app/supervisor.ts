@@ -1,17 +1,17 @@
 import type { Role } from "../base/names.ts";
-import { forgetUserModules, userModules } from "../config/modules.ts";
-import type { Settings } from "../config/table.ts";
+import { entriesFor, type Settings, variableOf } from "../config/table.ts";
 import { watchFiles } from "../config/watch.ts";
 import { jsonReply, Refused } from "../event/failure.ts";
 import type { Route } from "../event/types.ts";
 import { activity } from "../handlers/activity.ts";
 import { reportStray } from "../handlers/hooks.ts";
+import { hideVariables } from "../runtime/environment.ts";
+import { forgetUserModules, userModules } from "../runtime/module-cache.ts";
 import { log } from "../telemetry/log.ts";
 import type { LocalRoutes } from "./local-front.ts";
 import type { Node } from "./node.ts";
 import { feedWatchdog, notify, WATCHDOG_MS } from "./notify.ts";
 import { type Reloaded, reloadNode } from "./reload.ts";
-import { hideSecrets } from "./secrets.ts";
 
 const WATCH_MS = 100;
 
@@ -29,7 +29,9 @@ export class Supervisor {
 
   /** `settingsFor` reads the settings anew. */
   constructor(private readonly settingsFor: (role: Role) => Promise<Settings>) {
-    hideSecrets();
+    // The subprocesses of handlers get neither restpipe's secrets nor its line to systemd.
+    const secrets = entriesFor("server").flatMap(([name, { secret }]) => (secret ? variableOf(name) : []));
+    hideVariables(secrets, ["NOTIFY_SOCKET", "WATCHDOG_USEC", "WATCHDOG_PID"]);
     feedWatchdog();
     process.on("unhandledRejection", (error) => reportStray("Unhandled rejection", error));
     process.on("uncaughtException", (error) => reportStray("Uncaught exception", error));
@@ -75,7 +77,8 @@ export class Supervisor {
         () => void this.reload(),
       );
     }
-    await Promise.all([notify("READY=1"), this.ended.promise]);
+    notify("READY=1");
+    await this.ended.promise;
   }
 
   private watch({ config, handler }: Settings): void {
@@ -87,7 +90,7 @@ export class Supervisor {
     this.reloadWaiting = true;
     this.reloading = this.reloading.then(async () => {
       this.reloadWaiting = false;
-      await notify("RELOADING=1");
+      notify("RELOADING=1");
       forgetUserModules();
       const all: Reloaded = { refused: [], postponed: [] };
       for (const [node, old] of this.nodes) {
@@ -104,7 +107,7 @@ export class Supervisor {
         all.postponed.push(...postponed);
       }
       if (!all.refused.length) log.info("Reloaded");
-      await notify("READY=1");
+      notify("READY=1");
       return all;
     });
     return this.reloading;
@@ -117,7 +120,7 @@ export class Supervisor {
     }
     this.stopping = true;
     log.info("Stopping once the calls in flight have finished. A second signal stops at once");
-    void notify("STOPPING=1");
+    notify("STOPPING=1");
     Promise.all(Array.from(this.nodes.keys(), (node) => node.stop())).then(
       () => this.ended.resolve(),
       this.ended.reject,

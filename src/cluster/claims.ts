@@ -1,4 +1,5 @@
 import { JetStreamApiCodes, JetStreamApiError, jetstream, jetstreamManager } from "@nats-io/jetstream";
+import { LRUCache } from "lru-cache";
 import { ignore, messageOf } from "../base/errors.ts";
 import { DAY_MS } from "../base/time.ts";
 import { bufferOf, discard } from "../event/body.ts";
@@ -44,7 +45,7 @@ function hasCode(error: unknown, code: number): boolean {
 /** Decides which server runs a client's deferred event, wherever its redeliveries arrive. */
 export class Claims {
   /** By subject: since when the server that has the claim has been out of reach. */
-  private readonly missed = new Map<string, number>();
+  private readonly missed = new LRUCache<string, number>({ max: MOST_WATCHED });
   private ready: Promise<unknown> | undefined;
   private readonly stream: string;
 
@@ -102,7 +103,6 @@ export class Claims {
   }
 
   private hasWaitedOut(subject: string): boolean {
-    if (this.missed.size >= MOST_WATCHED) this.missed.clear();
     const since = this.missed.get(subject) ?? performance.now();
     this.missed.set(subject, since);
     return performance.now() - since > this.crashedMs && this.missed.delete(subject);

@@ -1,5 +1,6 @@
 import { LIMITS } from "../base/limits.ts";
 import type { Peer } from "../base/names.ts";
+import { noteFreed } from "../runtime/garbage.ts";
 import { Refused } from "./failure.ts";
 import type { Lifetime } from "./lifetime.ts";
 
@@ -62,7 +63,6 @@ export class BufferBudget {
   private readonly byOwner = new Map<string, number>();
   private readonly queues = new Map<string, Set<Waiter>>();
   private judge: Timer | undefined;
-  private freed = 0;
 
   /** For memory that is in use already. It may overdraw the budget. */
   charge(owner: string, bytes: number): Hold {
@@ -116,7 +116,7 @@ export class BufferBudget {
     else this.holds.delete(hold);
     this.used += change;
     if (change >= 0) return;
-    if (hold.bytes === 0 && -change > LARGE_BYTES) this.collectAfter(-change);
+    if (hold.bytes === 0 && -change > LARGE_BYTES) noteFreed(-change);
     this.serve();
   }
 
@@ -151,14 +151,6 @@ export class BufferBudget {
       if (stalled && this.waiting) reading.abandon();
     }
     this.judge = this.waiting ? setTimeout(() => this.evictStalled(), STALL.ms) : undefined;
-  }
-
-  /** Room that is given back is memory only once it is collected, and the runtime is in no hurry. */
-  private collectAfter(bytes: number): void {
-    this.freed += bytes;
-    if (this.freed < this.limit / 4) return;
-    this.freed = 0;
-    setImmediate(Bun.gc, true);
   }
 }
 

@@ -1,11 +1,11 @@
 import { LIMITS } from "../base/limits.ts";
 import type { Rollout } from "../base/rollout.ts";
+import { corked, UNCORKED_BYTES } from "../runtime/corked.ts";
 import { discard, EMPTY, isBytes, sizeForHead } from "./body.ts";
 import { emptyReply, Refused } from "./failure.ts";
 import { fromBlock } from "./headers.ts";
 import type { Lifetime } from "./lifetime.ts";
 import { preference } from "./prefer.ts";
-import { giveBack } from "./spare-buffers.ts";
 import { observe } from "./streams.ts";
 import type { PipeEvent, Reply } from "./types.ts";
 
@@ -106,25 +106,6 @@ function initOf(reply: Reply, id: string): ResponseInit {
   }
   last.response.headers.set("x-event-id", id);
   return last.response;
-}
-
-/**
- * Ahead of a body of this size, Bun.serve sends every piece of every header in a packet of its own. A direct
- * stream that ends within its high-water mark goes out in one write, and keeps its Content-Length.
- */
-const UNCORKED_BYTES = { from: 15 * 1024, to: 1024 * 1024 };
-
-function corked(body: Uint8Array): ReadableStream<Uint8Array> {
-  const source: Bun.DirectUnderlyingSource<Uint8Array> = {
-    type: "direct",
-    pull(controller): void {
-      controller.write(body);
-      controller.end();
-      // The controller has a copy.
-      giveBack(body);
-    },
-  };
-  return new ReadableStream(source as never, { highWaterMark: body.length + 1 });
 }
 
 /** `served` is for Bun.serve, which among other habits prints the reason of a failed stream as if it were a crash. */

@@ -1,4 +1,5 @@
 import { readdir, stat } from "node:fs/promises";
+import { LRUCache } from "lru-cache";
 import { Gate } from "../base/gate.ts";
 import { LIMITS } from "../base/limits.ts";
 import { AS_BYTES, bytesOf } from "./file-paths.ts";
@@ -11,7 +12,6 @@ interface Scan {
   readonly startedAt: number;
   /** Of the directory, if it had then been unchanged for long enough that any further change would alter it. */
   readonly mark: string | undefined;
-  readonly expiry: Timer;
 }
 
 const KEPT_MS = 3000;
@@ -19,33 +19,22 @@ const KEPT_MS = 3000;
 const SETTLED_MS = 2500;
 const MOST_SCANS = 64;
 
-/** By path, oldest first. */
-const scans = new Map<string, Scan>();
+/** By path. A directory with more names than the limit is held alone. */
+const scans = new LRUCache<string, Scan>({
+  max: MOST_SCANS,
+  maxSize: LIMITS.listedNames,
+  sizeCalculation: ({ names }) => Math.min(names.length + 1, LIMITS.listedNames),
+  ttl: KEPT_MS,
+  ttlAutopurge: true,
+  updateAgeOnGet: true,
+});
 const scanning = new Gate(1, Number.POSITIVE_INFINITY);
-
-function forget(dir: string): void {
-  clearTimeout(scans.get(dir)?.expiry);
-  scans.delete(dir);
-}
-
-function remember(dir: string, scan: Omit<Scan, "expiry">): void {
-  forget(dir);
-  let held = [...scans.values()].reduce((sum, { names }) => sum + names.length, scan.names.length);
-  for (const [other, { names }] of scans) {
-    if (held <= LIMITS.listedNames && scans.size < MOST_SCANS) break;
-    held -= names.length;
-    forget(other);
-  }
-  scans.set(dir, { ...scan, expiry: setTimeout(forget, KEPT_MS, dir).unref() });
-}
 
 /** Sorted, and no older than `since`. Each caller has a place among the running calls, which bounds the queue. */
 async function namesIn(dir: string, since: number): Promise<readonly string[]> {
   const current = (mark?: string): readonly string[] | undefined => {
     const scan = scans.get(dir);
-    if (!scan || (scan.startedAt < since && (!mark || scan.mark !== mark))) return undefined;
-    scan.expiry.refresh();
-    return scan.names;
+    return scan && (scan.startedAt >= since || (mark && scan.mark === mark)) ? scan.names : undefined;
   };
   const recent = current();
   if (recent) return recent;
@@ -60,7 +49,7 @@ async function namesIn(dir: string, since: number): Promise<readonly string[]> {
     const startedAt = performance.now();
     const settled = Date.now() - Number(ctimeMs) > SETTLED_MS;
     const names = (await readdir(bytesOf(dir), AS_BYTES)).filter((name) => !name.startsWith(".")).sort();
-    remember(dir, { names, startedAt, mark: settled ? mark : undefined });
+    scans.set(dir, { names, startedAt, mark: settled ? mark : undefined });
     return names;
   } finally {
     scanning.leave();

@@ -1,6 +1,7 @@
 import { constants, statSync } from "node:fs";
 import { open, readlink } from "node:fs/promises";
 import { join } from "node:path";
+import Negotiator from "negotiator";
 import { causeOf, codeOf, UsageError } from "../base/errors.ts";
 import type { Settings } from "../config/table.ts";
 import { discard, isBytes } from "../event/body.ts";
@@ -20,20 +21,12 @@ function notFound(): Reply {
   return failure(404, CODE.noHandler, "NoSuchFile", "There is no such file.");
 }
 
-/** RFC 9110 section 12.5.1: the weight of the most specific range that matches. */
-function weightOf(accept: string, type: string): number {
-  const ranges = accept.split(",").map((item) => item.toLowerCase().split(";"));
-  const match = [type, type.replace(/\/.*/, "/*"), "*/*"]
-    .map((name) => ranges.find(([range]) => range?.trim() === name))
-    .find(Boolean);
-  return match ? Number(match.find((part) => /^\s*q=/.test(part))?.split("=")[1] ?? 1) : 0;
-}
-
 /** Java's HttpURLConnection sends this unless it is told otherwise, and is no browser. */
 const JAVA_DEFAULT = /^text\/html, image\/gif, image\/jpeg, /;
 
 function prefersHtml(accept = ""): boolean {
-  return !JAVA_DEFAULT.test(accept) && weightOf(accept, "text/html") > weightOf(accept, "application/json");
+  const accepted = new Negotiator({ headers: { accept } });
+  return !JAVA_DEFAULT.test(accept) && accepted.mediaType(["application/json", "text/html"]) === "text/html";
 }
 
 /** The file's reply, or if it is a directory, its real path. Nothing for what is missing or may not be seen. */

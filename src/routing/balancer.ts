@@ -1,3 +1,4 @@
+import { LRUCache } from "lru-cache";
 import type { Access, Intent } from "../access/access.ts";
 import type { KnownNames } from "../access/known-names.ts";
 import { knownMatches, selects } from "../access/selection.ts";
@@ -22,10 +23,10 @@ export type Loads = [name: string, inflight: number, digest?: string][];
 
 /** What is known of one selector's matches. */
 interface Pool {
-  local: { readonly names: readonly string[]; readonly pipes: number; readonly labels: number } | undefined;
+  local?: { readonly names: readonly string[]; readonly pipes: number; readonly labels: number } | undefined;
   /** On the other servers, less the calls that came from this one. */
   remote: Loads;
-  asking: { readonly answered: Promise<void>; readonly inTime: Promise<unknown> } | undefined;
+  asking?: { readonly answered: Promise<void>; readonly inTime: Promise<unknown> } | undefined;
 }
 
 const POLL_MS = 100;
@@ -36,13 +37,13 @@ const MOST_POOLS = 256;
 
 /** `any:`: sends a call to the connected match that has the fewest in flight. */
 export class Balancer {
-  private readonly pools = new Map<string, Pool>();
+  private readonly pools = new LRUCache<string, Pool>({ max: MOST_POOLS, memoMethod: () => ({ remote: [] }) });
   /** By name: when it was last chosen, so that equals take turns. */
   private readonly turns = new Map<string, number>();
   /** By name: the calls in flight from here to the other servers' clients. */
   private readonly sent = new Map<string, number>();
   /** By digest: the offers of the other servers' clients. */
-  private readonly remoteOffers = new Map<string, readonly Offer[]>();
+  private readonly remoteOffers = new LRUCache<string, readonly Offer[]>({ max: MOST_POOLS });
   private turn = 0;
 
   constructor(
@@ -73,7 +74,7 @@ export class Balancer {
 
   /** Of this server's own clients. */
   loads(selector: Selector): Loads {
-    const pool = this.poolOf(selector);
+    const pool = this.pools.memo(selector.text);
     const [pipes, labels] = [this.pipes.revision, this.known.labels.revision];
     if (pool.local?.pipes !== pipes || pool.local.labels !== labels)
       pool.local = { pipes, labels, names: this.pipes.names().filter((name) => selects(selector, name, this.known)) };
@@ -132,7 +133,7 @@ export class Balancer {
       else best = { name, load, turn };
     };
     for (const [name, load, digest] of this.loads(selector)) consider(name, load, digest);
-    for (const [name, load, digest] of this.poolOf(selector).remote)
+    for (const [name, load, digest] of this.pools.memo(selector.text).remote)
       if (!this.pipes.named(name).length) consider(name, load + (this.sent.get(name) ?? 0), digest);
     if (best.name || !lacking || tried.length) return best.name || undefined;
     // The call waits for an absent match that has the noun. With none, a client's 404 says more than a long wait.
@@ -145,7 +146,6 @@ export class Balancer {
     for (const [digest, name] of names) {
       if (!digest || this.catalog.offersOf(digest) || this.remoteOffers.has(digest)) continue;
       const offers = (await askControl<Excerpt>(route, "offers", name, OFFERS_MS)).documents[digest];
-      if (this.remoteOffers.size >= MOST_POOLS) this.remoteOffers.clear();
       if (offers) this.remoteOffers.set(digest, offers);
     }
   }
@@ -164,7 +164,7 @@ export class Balancer {
 
   /** Calls that arrive together share one question. */
   private ask(others: OtherServers, selector: Selector): NonNullable<Pool["asking"]> {
-    const pool = this.poolOf(selector);
+    const pool = this.pools.memo(selector.text);
     if (pool.asking) return pool.asking;
     const own = new Map(this.sent);
     const answered = others.gather<Loads>("loads", selector.text).then(async ({ answers }) => {
@@ -177,14 +177,5 @@ export class Balancer {
     });
     pool.asking = { answered, inTime: within(PATIENCE_MS, answered, "").catch(ignore) };
     return pool.asking;
-  }
-
-  private poolOf({ text }: Selector): Pool {
-    const known = this.pools.get(text);
-    if (known) return known;
-    if (this.pools.size >= MOST_POOLS) this.pools.delete(this.pools.keys().next().value as string);
-    const pool: Pool = { local: undefined, remote: [], asking: undefined };
-    this.pools.set(text, pool);
-    return pool;
   }
 }

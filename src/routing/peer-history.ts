@@ -1,3 +1,4 @@
+import { LRUCache } from "lru-cache";
 import { LIMITS } from "../base/limits.ts";
 import { SERVER } from "../base/names.ts";
 import { isoTime } from "../base/time.ts";
@@ -70,8 +71,10 @@ export function mergedHistory(parts: readonly History[]): History {
 
 /** Each peer's traffic by the minute, and how its last connections ended. The pipes count, and this collects. */
 export class PeerHistory {
-  /** The one that was last heard of comes last. */
-  private readonly peers = new Map<string, PeerRecord>();
+  private readonly peers = new LRUCache<string, PeerRecord>({
+    maxSize: LIMITS.peersWithHistory,
+    sizeCalculation: () => 1,
+  });
 
   constructor(private readonly pipes: PipeTable) {
     setInterval(() => {
@@ -93,7 +96,7 @@ export class PeerHistory {
 
   of(name: string): History {
     for (const pipe of this.pipes.all) if (this.nameOf(pipe) === name) this.collect(pipe);
-    const { ring, minute = 0, connections = [] } = this.peers.get(name) ?? {};
+    const { ring, minute = 0, connections = [] } = this.peers.peek(name) ?? {};
     const minutes: History["minutes"] = [];
     for (let each = Math.max(0, thisMinute() - MINUTES + 1); ring && each <= minute; each++) {
       const [calls = 0, errors = 0, ms = 0, bytesIn = 0, bytesOut = 0] = ring.subarray((each % MINUTES) * FIELDS);
@@ -110,9 +113,7 @@ export class PeerHistory {
   private keptFor(pipe: Pipe): PeerRecord {
     const name = this.nameOf(pipe);
     const kept = this.peers.get(name) ?? { ring: undefined, minute: thisMinute(), connections: [] };
-    this.peers.delete(name);
     this.peers.set(name, kept);
-    if (this.peers.size > LIMITS.peersWithHistory) this.peers.delete(this.peers.keys().next().value as string);
     return kept;
   }
 

@@ -2,7 +2,7 @@ import type { X509Certificate } from "node:crypto";
 import type { Socket, SocketHandler, TCPSocketListener } from "bun";
 import { canonicalIp, type HostPort } from "../base/address.ts";
 import { codeOf, ignore, messageOf } from "../base/errors.ts";
-import { resetIfKilled } from "./linger.ts";
+import { resetIfKilled } from "../runtime/libc.ts";
 import { type CertificateFault, sniFor } from "./tls/certificate.ts";
 import { distrust } from "./tls/trust.ts";
 

@@ -35,6 +35,7 @@ test("the layers are the design's, and hold every folder", () => {
     "transport wire storage",
     "telemetry",
     "event config",
+    "runtime",
     "base",
   ]);
   expect(new Set(sources.map(({ folder }) => folder))).toEqual(new Set(LAYERS.flat()));

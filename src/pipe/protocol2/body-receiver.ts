@@ -1,7 +1,7 @@
 import { LIMITS } from "../../base/limits.ts";
+import { noteStreamed } from "../../runtime/garbage.ts";
 import { FLAG, type Frame, ProtocolError } from "../../wire/frame.ts";
 import { CHUNK_COST } from "./body-sender.ts";
-import { noteStreamed } from "./garbage.ts";
 import type { Throughput } from "./throughput.ts";
 
 /** What the streams of one pipe share. */

@@ -3,9 +3,9 @@ import { LIMITS } from "../../base/limits.ts";
 import { Wakeup } from "../../base/wait.ts";
 import { EMPTY, streamOf } from "../../event/body.ts";
 import type { Message } from "../../event/types.ts";
+import { noteStreamed } from "../../runtime/garbage.ts";
 import { FLAG, FRAME } from "../../wire/frame.ts";
 import type { Writer } from "../writer.ts";
-import { noteStreamed } from "./garbage.ts";
 
 /** The credit that a chunk uses beyond its bytes. Without it, a window of one-byte chunks would not be bounded. */
 export const CHUNK_COST = 128;

@@ -1,6 +1,6 @@
 import { fullGC, heapSize } from "bun:jsc";
 
-// A stream leaves dead buffers behind. Those that outlive one minor collection wait for a full one, and the runtime
+// Streams and large bodies leave dead buffers behind. Those that outlive one minor collection wait for a full one, and the runtime
 // would let tens of megabytes of them pile up first.
 
 const MiB = 1024 * 1024;
@@ -12,6 +12,7 @@ const FEW_CALLS = 8;
 const GROWTH_BYTES = { least: 8 * MiB, most: 32 * MiB };
 
 let streamed = 0;
+let freed = 0;
 let sinceLook = 0;
 let calls = 0;
 let liveBytes = 0;
@@ -24,6 +25,14 @@ function collectIfGrown(): void {
 
 export function noteCall(): void {
   calls++;
+}
+
+/** Room that a whole body gives back is memory only once it is collected, however many calls run beside it. */
+export function noteFreed(bytes: number): void {
+  freed += bytes;
+  if (freed < LOOK_EVERY_BYTES.alone) return;
+  freed = 0;
+  setImmediate(collectIfGrown);
 }
 
 export function noteStreamed(bytes: number): void {

@@ -1,0 +1,36 @@
+// What Bun has no call for. musl's loader takes any name that starts with "libc." for itself.
+
+const [AF_UNIX, SOCK_DGRAM, SOL_SOCKET, SO_LINGER] = [1, 2, 1, 13];
+
+function open() {
+  const { dlopen } = require("bun:ffi") as typeof import("bun:ffi");
+  return dlopen("libc.so.6", {
+    socket: { args: ["i32", "i32", "i32"], returns: "i32" },
+    setsockopt: { args: ["i32", "i32", "i32", "ptr", "u32"], returns: "i32" },
+    sendto: { args: ["i32", "ptr", "usize", "i32", "ptr", "u32"], returns: "i64" },
+    close: { args: ["i32"], returns: "i32" },
+  }).symbols;
+}
+
+let libc: ReturnType<typeof open> | undefined;
+
+/** While this is on, a process that is killed leaves its peer a reset, and not an end that would pass for a clean one. */
+export function resetIfKilled(socket: object | undefined, on: boolean): void {
+  const descriptor: unknown = socket && Reflect.get(socket, "fd");
+  if (process.platform !== "linux" || typeof descriptor !== "number" || descriptor < 0) return;
+  libc ??= open();
+  libc.setsockopt(descriptor, SOL_SOCKET, SO_LINGER, Int32Array.of(Number(on), 0), 8);
+}
+
+/** To a unix socket. A leading "@" stands for the NUL of an abstract address. Returns false if nothing listens. */
+export function sendDatagram(path: string, message: string): boolean {
+  libc ??= open();
+  const address = Buffer.concat([
+    new Uint8Array(Uint16Array.of(AF_UNIX).buffer),
+    Buffer.from(path.replace(/^@/, "\0")),
+  ]);
+  const [bytes, descriptor] = [Buffer.from(message), libc.socket(AF_UNIX, SOCK_DGRAM, 0)];
+  const sent = libc.sendto(descriptor, bytes, bytes.length, 0, address, address.length);
+  libc.close(descriptor);
+  return sent >= 0;
+}
