@@ -18,7 +18,7 @@ export async function startClient(settings: Settings, localRoutes: LocalRoutes =
   const { pipes, pipeSettings, meter } = core;
 
   const toServer = new ToServer(pipes, pipeSettings.timeoutMs);
-  const deferred = new Deferred(settings, meter.wrap("sent", toServer.route), toServer);
+  const deferred = new Deferred(settings, core.buffers, meter.wrap("sent", toServer.route), toServer);
   const identity = await ClientIdentity.open(settings, pipeSettings.heartbeats.silenceMs, () =>
     toServer.ask("renew", null),
   );
@@ -33,6 +33,7 @@ export async function startClient(settings: Settings, localRoutes: LocalRoutes =
     healthy: () => !stopping && pipes.newest() !== undefined,
   };
   const routes: FrontRoutes = {
+    buffers: core.buffers,
     calls: deferred.send,
     own: { ...ownRoutes(view), server: { route: serverView.serverRoute }, clients: { route: serverView.clientRoute } },
   };

@@ -1,5 +1,5 @@
 import type { Settings } from "../config/table.ts";
-import { buffers } from "../event/buffer-budget.ts";
+import { BufferBudget } from "../event/buffer-budget.ts";
 import type { Route } from "../event/types.ts";
 import type { Front } from "../front/front.ts";
 import { Guard } from "../front/guard.ts";
@@ -12,11 +12,9 @@ import type { Pipe } from "../pipe/pipe.ts";
 import { PeerHistory } from "../routing/peer-history.ts";
 import { PipeTable } from "../routing/pipe-table.ts";
 import { CallMeter } from "../telemetry/calls.ts";
-import { connections } from "../telemetry/connections.ts";
 import { CallHistory } from "../telemetry/history.ts";
 import { Statsd } from "../telemetry/statsd.ts";
-import type { Exposed } from "./exposed.ts";
-import { checkExposures } from "./exposed.ts";
+import { checkExposures, type Exposed } from "./exposed.ts";
 
 /** A running server or client, as its process sees it. */
 export interface Node {
@@ -40,6 +38,7 @@ export interface Node {
 export interface Core {
   readonly settings: Settings;
   readonly guard: Guard;
+  readonly buffers: BufferBudget;
   readonly statsd: Statsd;
   readonly meter: CallMeter;
   readonly history: CallHistory;
@@ -52,15 +51,15 @@ export interface Core {
 /** Throws `UserError`, before anything is written or listens. */
 export async function createCore(settings: Settings): Promise<Core> {
   const guard = new Guard(settings);
-  Object.assign(buffers, { limit: settings.maxBuffered, waitMs: settings.wait * 1000 });
+  const buffers = new BufferBudget(settings);
   checkExposures(settings);
-  connections.logged = settings.accessLog;
   const statsd = new Statsd(settings.statsd);
   const meter = new CallMeter(statsd, settings.accessLog);
   const pipes = new PipeTable(settings.wait * 1000);
   return {
     settings,
     guard,
+    buffers,
     statsd,
     meter,
     history: new CallHistory(meter),
@@ -68,10 +67,10 @@ export async function createCore(settings: Settings): Promise<Core> {
     peerHistory: new PeerHistory(pipes),
     pipeSettings: {
       heartbeats: new Heartbeats(settings),
-      maxBody: settings.maxBody,
+      buffers,
       timeoutMs: settings.timeout * 1000,
     },
-    handlers: await Handlers.load(settings, await loadMounts(settings), statsd),
+    handlers: await Handlers.load(settings, await loadMounts(settings), statsd, buffers),
   };
 }
 

@@ -1,6 +1,5 @@
 import { isoTime } from "../base/time.ts";
 import { VERSION } from "../base/version.ts";
-import { buffers } from "../event/buffer-budget.ts";
 import { emptyReply, jsonReply } from "../event/failure.ts";
 import { readOnly } from "../event/route-table.ts";
 import type { PipeEvent, Principal, Reply } from "../event/types.ts";
@@ -49,7 +48,7 @@ function statusOf(
   };
 }
 
-function readingsOf({ pipes, deferred, identity, healthy, readings }: NodeView): Readings {
+function readingsOf({ buffers, pipes, deferred, identity, healthy, readings }: NodeView): Readings {
   const { depth, oldestSeconds } = deferred.figures;
   const expires = Math.min(...(identity()?.chain.map(({ validToDate }) => validToDate.getTime()) ?? [0])) / 1000;
   return {

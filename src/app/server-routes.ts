@@ -32,6 +32,7 @@ export function serverRoutes(server: ServerSight): FrontRoutes {
     return { offers, history: mergedHistory([server.peerHistory.of(name), ...answers.map(({ value }) => value)]) };
   });
   return {
+    buffers: server.buffers,
     calls: deferred.send,
     tokens: ledger.tokens,
     own: {

@@ -59,10 +59,10 @@ export async function startServer(settings: Settings, localRoutes: LocalRoutes =
   useRules(settings);
   const finder = new ClientFinder(pipes, ledger, () => handlers.code.resolver, cluster);
   const catalog = new Catalog(ledger.offers);
-  const router = new Router(pipes, ledger, finder, access, cluster, settings.maxBody, catalog, (route) =>
+  const router = new Router(pipes, ledger, finder, access, cluster, core.buffers, catalog, (route) =>
     meter.wrap("sent", route),
   );
-  const deferred = new Deferred(settings, meter.wrap("sent", router.fromFront), router, cluster?.claims);
+  const deferred = new Deferred(settings, core.buffers, meter.wrap("sent", router.fromFront), router, cluster?.claims);
   const descriptions = new Descriptions(catalog, () => handlers.own.offers, ledger, access, cluster);
   const wake = (targets: Iterable<string>): void => {
     for (const target of targets) pipes.waiting.wake(target);

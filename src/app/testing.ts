@@ -1,6 +1,7 @@
 import { classOf, ignore, messageOf } from "../base/errors.ts";
 import { until } from "../base/wait.ts";
 import { EMPTY, textOf } from "../event/body.ts";
+import { BufferBudget } from "../event/buffer-budget.ts";
 import { CODE, failure } from "../event/failure.ts";
 import { fromBlock } from "../event/headers.ts";
 import { toResponse } from "../event/http.ts";
@@ -11,8 +12,7 @@ import { ServerEventHandler } from "../handlers/api.ts";
 import type { PeerRoutes } from "../handlers/context.ts";
 import { Dispatcher } from "../handlers/dispatcher.ts";
 import { Hooks } from "../handlers/hooks.ts";
-import type { UserCode } from "../handlers/load.ts";
-import { methodsOf } from "../handlers/load.ts";
+import { methodsOf, type UserCode } from "../handlers/load.ts";
 import { plainReply, toReply } from "../handlers/result.ts";
 import type { Served, ServeOptions } from "../handlers/testing-api.ts";
 import { connect } from "../handlers/typed-caller.ts";
@@ -21,7 +21,8 @@ import { connect } from "../handlers/typed-caller.ts";
 export * from "../handlers/public.ts";
 
 const TIMEOUT_MS = 60_000;
-const SETTINGS = { maxInflight: 1024, maxBody: 16 * 2 ** 20, traceback: true };
+const buffers = new BufferBudget({ maxBody: 16 * 2 ** 20, maxBuffered: Number.POSITIVE_INFINITY, wait: 0 });
+const SETTINGS = { maxInflight: 1024, traceback: true, buffers };
 const NO_STATSD = { series: () => ({ tick: ignore, time: ignore }) };
 
 function fakeRoute(
@@ -31,7 +32,7 @@ function fakeRoute(
 ): Route {
   return async (event) => {
     const [path, method, query] = [pathOf(event), event.verb.toUpperCase(), event.query && `?${event.query}`];
-    const body = await collect(event, SETTINGS.maxBody, event.lifetime);
+    const body = await collect(event, buffers.maxBody, event.lifetime);
     calls.push({ method, path: path + query, body: textOf(body) });
     const key = [path + query, path].find((each) => Object.hasOwn(replies, each));
     if (key === undefined)

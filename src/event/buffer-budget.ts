@@ -54,15 +54,23 @@ interface Waiter {
  * half-read ones never wait for each other. An owner leaves as much free as it holds, so none can take it all.
  */
 export class BufferBudget {
-  limit = Number.POSITIVE_INFINITY;
+  readonly limit: number;
+  /** Of one body. */
+  readonly maxBody: number;
   /** How long a sender waits for room. */
-  waitMs = 0;
+  readonly waitMs: number;
   used = 0;
   waiting = 0;
   private readonly holds = new Set<Hold>();
   private readonly byOwner = new Map<string, number>();
   private readonly queues = new Map<string, Set<Waiter>>();
   private judge: Timer | undefined;
+
+  constructor({ maxBuffered, maxBody, wait }: Record<"maxBuffered" | "maxBody" | "wait", number>) {
+    this.limit = maxBuffered;
+    this.maxBody = maxBody;
+    this.waitMs = wait * 1000;
+  }
 
   /** For memory that is in use already. It may overdraw the budget. */
   charge(owner: string, bytes: number): Hold {
@@ -156,9 +164,6 @@ export class BufferBudget {
 
 /** Bodies up to this size are collected young, with no help. */
 export const LARGE_BYTES = 1024 * 1024;
-
-/** The process has one. */
-export const buffers = new BufferBudget();
 
 export function noRoom(): Refused {
   return new Refused("Busy", "There is no room for another buffered body (--max-buffered). Try again later.");

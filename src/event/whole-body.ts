@@ -1,7 +1,7 @@
 import { ignore, messageOf } from "../base/errors.ts";
 import { LIMITS } from "../base/limits.ts";
 import { discard, isBytes } from "./body.ts";
-import { buffers, type Hold, LARGE_BYTES, noRoom, OWNERS } from "./buffer-budget.ts";
+import { type BufferBudget, type Hold, LARGE_BYTES, noRoom, OWNERS } from "./buffer-budget.ts";
 import { ended, Refused, refusal } from "./failure.ts";
 import type { Lifetime } from "./lifetime.ts";
 import type { Message, PipeEvent, Reply } from "./types.ts";
@@ -16,9 +16,14 @@ export class TooLargeError extends Error {
   override readonly name = "TooLargeError";
 }
 
+export interface Share {
+  readonly buffers: BufferBudget;
+  readonly owner: string;
+}
+
 export interface Collecting {
   /** Whose share of `--max-buffered` it takes. With none, the limit alone must bound it. */
-  readonly owner?: string;
+  readonly share?: Share;
   readonly allocate?: (size: number) => Buffer;
 }
 
@@ -29,7 +34,7 @@ export interface Whole {
 }
 
 /** A request waits for room as long as it would for a pipe. A reply's handler has run, so it waits on. */
-async function roomFor(owner: string, bytes: number, lifetime: Lifetime): Promise<Hold> {
+async function roomFor({ buffers, owner }: Share, bytes: number, lifetime: Lifetime): Promise<Hold> {
   const patience = owner === OWNERS.replies ? Number.POSITIVE_INFINITY : buffers.patienceFor(lifetime);
   const hold = await buffers.reserve(owner, bytes, lifetime, patience);
   if (!hold) throw noRoom();
@@ -42,7 +47,7 @@ export async function readWhole(
   { body, length }: Pick<Message, "body" | "length">,
   limit: number,
   lifetime: Lifetime,
-  { owner, allocate = Buffer.allocUnsafe }: Collecting = {},
+  { share, allocate = Buffer.allocUnsafe }: Collecting = {},
 ): Promise<Whole> {
   if ((isBytes(body) ? body.length : (length ?? 0)) > limit) {
     discard(body);
@@ -57,22 +62,22 @@ export async function readWhole(
   let whole: Buffer = Buffer.alloc(0);
   let size = 0;
   async function makeRoom(known: number): Promise<void> {
-    if (owner === undefined || known <= (length === undefined ? UNANNOUNCED_BYTES : LIMITS.inlineBodyBytes)) return;
-    hold = await roomFor(owner, length ?? limit, lifetime);
+    if (!share || known <= (length === undefined ? UNANNOUNCED_BYTES : LIMITS.inlineBodyBytes)) return;
+    hold = await roomFor(share, length ?? limit, lifetime);
     const abandon = (): void => {
       abandoned = true;
       stop();
     };
-    if (owner !== OWNERS.replies) hold.reading = { received: 0, abandon };
+    if (share.owner !== OWNERS.replies) hold.reading = { received: 0, abandon };
   }
   try {
     // Before the first piece, which may be large, and would be held for as long as the wait.
-    if (owner !== undefined) await makeRoom(length ?? 0);
+    if (share) await makeRoom(length ?? 0);
     // Each piece is copied at once, since its source may use the buffer again.
     for (let piece = await reader.read(); !piece.done; piece = await reader.read()) {
       const grown = size + piece.value.length;
       if (grown > limit) throw new TooLargeError();
-      if (!hold && owner !== undefined) await makeRoom(grown);
+      if (!hold && share) await makeRoom(grown);
       if (grown > whole.length) {
         // Pages that are never written take no memory, while each step of a doubling would leave its garbage.
         const guess = hold && grown > LARGE_BYTES ? limit : 2 * size;
@@ -100,15 +105,10 @@ export async function collect(...how: Parameters<typeof readWhole>): Promise<Uin
   return (await readWhole(...how)).bytes;
 }
 
-/** All of an event's body, or the refusal that answers the event. `tooLarge` is the message for one over `limit`. */
-export async function wholeBody(
-  event: PipeEvent,
-  owner: string,
-  limit: number,
-  tooLarge: string,
-): Promise<Whole | Reply> {
+/** All of an event's body, or the refusal that answers the event. `tooLarge` is the message for one over --max-body. */
+export async function wholeBody(event: PipeEvent, share: Share, tooLarge: string): Promise<Whole | Reply> {
   try {
-    return await readWhole(event, limit, event.lifetime, { owner });
+    return await readWhole(event, share.buffers.maxBody, event.lifetime, { share });
   } catch (error) {
     if (event.lifetime.ending) return ended(event.lifetime, "not-sent");
     if (error instanceof Refused) return error.reply;

@@ -5,7 +5,7 @@ import { messageOf, UserError } from "../base/errors.ts";
 import type { FrontAddress } from "../config/kinds.ts";
 import type { Settings } from "../config/table.ts";
 import { isBytes } from "../event/body.ts";
-import { buffers, OWNERS } from "../event/buffer-budget.ts";
+import { type BufferBudget, OWNERS } from "../event/buffer-budget.ts";
 import { nextEventId } from "../event/create.ts";
 import { Refused, refusal } from "../event/failure.ts";
 import { toResponse } from "../event/http.ts";
@@ -36,6 +36,7 @@ export interface FrontRoutes {
   /** By the segment after `/_/`. */
   readonly own: Readonly<Record<string, OwnRoute>>;
   readonly tokens?: KnownTokens;
+  readonly buffers: BufferBudget;
 }
 
 /** Bun sends a stream without Content-Length, so a body of known size up to this is read first. */
@@ -69,7 +70,7 @@ async function withUpload(route: Route, event: PipeEvent, request: Request, clos
   return upload.before(await route(event));
 }
 
-async function keepingLength(reply: Reply, { lifetime }: PipeEvent): Promise<Reply> {
+async function keepingLength(reply: Reply, { lifetime }: PipeEvent, buffers: BufferBudget): Promise<Reply> {
   lifetime.onSlow?.();
   if (reply.length === undefined || reply.length > WHOLE_REPLY_BYTES) return reply;
   if (!buffers.hasRoom(OWNERS.replies, reply.length)) return reply;
@@ -144,7 +145,7 @@ export class Front {
     const route = own ? this.own : this.routes.calls;
     const uploads = event.length !== undefined || fields["transfer-encoding"];
     let reply = await (uploads ? withUpload(route, event, request, asksToClose(fields)) : route(event));
-    if (!isBytes(reply.body)) reply = await keepingLength(reply, event);
+    if (!isBytes(reply.body)) reply = await keepingLength(reply, event, this.routes.buffers);
 
     const facts = { event, fields, answered: own ? reply.recorded === true : event.deferSeconds === undefined };
     for (const filter of this.filters) reply = filter(reply, facts);

@@ -12,7 +12,7 @@ import { parsePath, splitMount } from "../event/path.ts";
 import type { PipeEvent, Reply, Route } from "../event/types.ts";
 import type { Series } from "../telemetry/statsd.ts";
 import type { PeerRoutes } from "./context.ts";
-import { Invocation, type Target } from "./invoke.ts";
+import { Invocation, type InvokeSettings, type Target } from "./invoke.ts";
 import type { UserCode } from "./load.ts";
 import { completeArguments } from "./parameters.ts";
 
@@ -67,7 +67,7 @@ export class Dispatcher {
   private mounts: ReadonlyMap<string, Mount> = new Map();
 
   constructor(
-    private readonly settings: Pick<Settings, "role" | "maxInflight" | "maxBody" | "traceback">,
+    private readonly settings: Pick<Settings, "role" | "maxInflight"> & InvokeSettings,
     private readonly statsd: { series(name: string): Counter },
   ) {}
 

@@ -1,14 +1,13 @@
 import type { Settings } from "../config/table.ts";
+import type { BufferBudget } from "../event/buffer-budget.ts";
 import type { Mount } from "../event/mount.ts";
 import type { Route } from "../event/types.ts";
 import type { Statsd } from "../telemetry/statsd.ts";
 import type { PeerRoutes } from "./context.ts";
 import { Dispatcher } from "./dispatcher.ts";
 import { Hooks } from "./hooks.ts";
-import type { UserCode } from "./load.ts";
-import { loadUserCode } from "./load.ts";
-import type { OwnOffers } from "./own-offers.ts";
-import { ownOffers } from "./own-offers.ts";
+import { loadUserCode, type UserCode } from "./load.ts";
+import { type OwnOffers, ownOffers } from "./own-offers.ts";
 
 /** All that answers a node's calls: the user's code with its hooks, and the mounts. */
 export class Handlers {
@@ -21,16 +20,22 @@ export class Handlers {
     public code: UserCode,
     private mounts: ReadonlyMap<string, Mount>,
     statsd: Statsd,
+    buffers: BufferBudget,
   ) {
-    this.dispatcher = new Dispatcher(settings, statsd);
+    this.dispatcher = new Dispatcher({ ...settings, buffers }, statsd);
     this.dispatcher.use(code, mounts);
     this.own = ownOffers(code, mounts);
     this.hooks = new Hooks(code);
   }
 
   /** Throws `UserError`. */
-  static async load(settings: Settings, mounts: ReadonlyMap<string, Mount>, statsd: Statsd): Promise<Handlers> {
-    return new Handlers(settings, await loadUserCode(settings), mounts, statsd);
+  static async load(
+    settings: Settings,
+    mounts: ReadonlyMap<string, Mount>,
+    statsd: Statsd,
+    buffers: BufferBudget,
+  ): Promise<Handlers> {
+    return new Handlers(settings, await loadUserCode(settings), mounts, statsd, buffers);
   }
 
   /** What is left out stays. Throws `UserError`, and then changes nothing. */

@@ -2,21 +2,20 @@ import { decodeText, isJsonType, isTextType, mimetypeOf, parseJson } from "../ba
 import { classOf, messageOf, stackOf } from "../base/errors.ts";
 import type { Gate } from "../base/gate.ts";
 import { discard, isBytes } from "../event/body.ts";
-import { buffers, LARGE_BYTES, noRoom, ownerOf } from "../event/buffer-budget.ts";
+import { type BufferBudget, LARGE_BYTES, noRoom, ownerOf } from "../event/buffer-budget.ts";
 import { CODE, ended, failure } from "../event/failure.ts";
 import type { PipeEvent, Reply } from "../event/types.ts";
 import { wholeBody } from "../event/whole-body.ts";
 import { limited } from "../telemetry/log.ts";
 import { activity } from "./activity.ts";
-import type { StandardSchema } from "./api.ts";
-import { contexts, type PostData } from "./api.ts";
+import { contexts, type PostData, type StandardSchema } from "./api.ts";
 import { CallContext, type PeerRoutes } from "./context.ts";
 import type { Method } from "./load.ts";
 import { bytesReply, plainReply, type Scope, toReply } from "./result.ts";
 import { validated } from "./schemas.ts";
 
 export interface InvokeSettings {
-  readonly maxBody: number;
+  readonly buffers: BufferBudget;
   readonly traceback: boolean;
 }
 
@@ -79,7 +78,7 @@ export class Invocation implements Scope {
 
   start(): Reply | Promise<Reply> {
     const { event, method } = this;
-    const ready = method.options.stream || (isBytes(event.body) && event.body.length <= this.settings.maxBody);
+    const ready = method.options.stream || (isBytes(event.body) && event.body.length <= this.settings.buffers.maxBody);
     return ready && !method.lastResultBytes ? this.parseAndCall() : this.startWithRoom();
   }
 
@@ -98,14 +97,15 @@ export class Invocation implements Scope {
 
   /** A result is made whole before anything can weigh it, so a method whose last was large waits for as much room. */
   private async startWithRoom(): Promise<Reply> {
-    const { event, settings, method } = this;
+    const { event, method } = this;
+    const { buffers } = this.settings;
     const { lifetime } = event;
     const owner = ownerOf(this.ctx.peer);
-    const tooLarge = `The body is over --max-body (${settings.maxBody} bytes). Raise that, or give ${this.name} the option \`stream: true\`.`;
-    const body = method.options.stream ? undefined : await wholeBody(event, owner, settings.maxBody, tooLarge);
+    const tooLarge = `The body is over --max-body (${buffers.maxBody} bytes). Raise that, or give ${this.name} the option \`stream: true\`.`;
+    const body = method.options.stream ? undefined : await wholeBody(event, { buffers, owner }, tooLarge);
     if (body && !("bytes" in body)) return body;
     if (body) event.body = body.bytes;
-    const expected = Math.min(method.lastResultBytes, settings.maxBody);
+    const expected = Math.min(method.lastResultBytes, buffers.maxBody);
     // Either room will do. Waiting for the one while holding the other could deadlock.
     const hold =
       body?.hold?.retain() ??
@@ -124,7 +124,7 @@ export class Invocation implements Scope {
   private weighed(reply: Reply): Reply {
     const size = isBytes(reply.body) && reply.body.length > LARGE_BYTES ? reply.body.length : 0;
     this.method.lastResultBytes = size;
-    if (size) this.event.lifetime.onEnd(buffers.charge(ownerOf(this.ctx.peer), size).release);
+    if (size) this.event.lifetime.onEnd(this.settings.buffers.charge(ownerOf(this.ctx.peer), size).release);
     return reply;
   }
 

@@ -2,6 +2,7 @@ import { type Endpoint, formatEndpoint, formatHostPort } from "../base/address.t
 import { ignore, messageOf } from "../base/errors.ts";
 import { formatService } from "../config/service.ts";
 import type { Settings } from "../config/table.ts";
+import { BufferBudget } from "../event/buffer-budget.ts";
 import { refusal } from "../event/failure.ts";
 import { type Identity, renewalAdvice } from "../identity/identity.ts";
 import { checkPin } from "../identity/join.ts";
@@ -88,7 +89,7 @@ async function greet(settings: Settings, plan: DialPlan, server: Endpoint): Prom
     return "skipped: the server speaks protocol 1, where a check would take the running client's calls";
   const pipe = await connect(plan, server, BYSTANDER, {
     heartbeats,
-    maxBody: settings.maxBody,
+    buffers: new BufferBudget(settings),
     timeoutMs: 0,
     probe: true,
   });

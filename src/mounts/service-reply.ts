@@ -2,7 +2,7 @@ import { EMPTY } from "../event/body.ts";
 import { CODE, emptyReply } from "../event/failure.ts";
 import { byName, toBlock } from "../event/headers.ts";
 import type { Reply } from "../event/types.ts";
-import type { ResponseHead } from "./response-reader.ts";
+import type { ResponseHead } from "../runtime/response-reader.ts";
 
 export interface ServiceReply {
   /** Still without its body. */

@@ -6,6 +6,7 @@ import { LIMITS } from "../base/limits.ts";
 import type { Peer } from "../base/names.ts";
 import type { Settings } from "../config/table.ts";
 import { textOf } from "../event/body.ts";
+import type { BufferBudget } from "../event/buffer-budget.ts";
 import { jsonReply, Refused, refusal } from "../event/failure.ts";
 import { caught, question } from "../event/route-table.ts";
 import type { Principal, Route, TokenRef } from "../event/types.ts";
@@ -83,16 +84,17 @@ export class Deferred {
   /** `direct` is the way that the node's calls take. */
   constructor(
     settings: Settings,
+    buffers: BufferBudget,
     private readonly direct: Route,
     destinations: Destinations,
     shared?: SharedRecord,
   ) {
     const { dir, role } = settings;
     this.outbox = new Lazy(join(dir, `outbox.${role}.db`), async (path) =>
-      (await import("./outbox.ts")).Outbox.open(path, direct, destinations, settings),
+      (await import("./outbox.ts")).Outbox.open(path, direct, destinations, settings, buffers),
     );
     this.inbox = new Lazy(join(dir, `inbox.${role}.db`), async (path) =>
-      (await import("./inbox.ts")).Inbox.open(path, settings, shared),
+      (await import("./inbox.ts")).Inbox.open(path, settings.outboxQuota, buffers, shared),
     );
   }
 

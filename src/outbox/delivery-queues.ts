@@ -5,7 +5,7 @@ import { ANY_OF } from "../base/selector.ts";
 import { Wakeup } from "../base/wait.ts";
 import type { Settings } from "../config/table.ts";
 import { EMPTY } from "../event/body.ts";
-import { buffers, noRoom, OWNERS } from "../event/buffer-budget.ts";
+import { type BufferBudget, noRoom, OWNERS } from "../event/buffer-budget.ts";
 import { exceptionOf, isFailure, Refused, refusal } from "../event/failure.ts";
 import { Lifetime } from "../event/lifetime.ts";
 import type { PipeEvent, Reply, Route } from "../event/types.ts";
@@ -70,7 +70,8 @@ export class DeliveryQueues {
     private readonly store: Store,
     private readonly route: Route,
     private readonly destinations: Destinations,
-    private readonly settings: Pick<Settings, "role" | "outboxAttempts" | "maxBody">,
+    private readonly settings: Pick<Settings, "role" | "outboxAttempts">,
+    private readonly buffers: BufferBudget,
   ) {
     this.batches = new Batches(store.jobs, (target) => this.wake([target]));
     for (const target of store.queues()) this.start(target);
@@ -207,6 +208,7 @@ export class DeliveryQueues {
   /** The events of a fan-out share one copy, which is read from the disk once there is room for it. */
   private borrowBody(row: Row): { loaded: Promise<Whole>; giveBack(): void } {
     const load = async (): Promise<Whole> => {
+      const { buffers } = this;
       const size = this.store.bodyBytes(row);
       const large = size > LIMITS.inlineBodyBytes;
       const room = Math.min(size, buffers.limit);
@@ -285,7 +287,7 @@ export class DeliveryQueues {
     try {
       const reply = await this.route(event);
       event.lifetime.replied();
-      return await buffered(reply, this.settings.maxBody, event.lifetime);
+      return await buffered(reply, this.buffers, event.lifetime);
     } catch (error) {
       return refusal("PipeLost", messageOf(error), "unknown");
     }

@@ -1,9 +1,8 @@
 import { messageOf } from "../base/errors.ts";
 import { LIMITS } from "../base/limits.ts";
 import type { Peer } from "../base/names.ts";
-import type { Settings } from "../config/table.ts";
 import { discard } from "../event/body.ts";
-import { ownerOf } from "../event/buffer-budget.ts";
+import { type BufferBudget, ownerOf } from "../event/buffer-budget.ts";
 import { ended, Refused, refusal } from "../event/failure.ts";
 import { Lifetime } from "../event/lifetime.ts";
 import type { PipeEvent, Reply, Route } from "../event/types.ts";
@@ -44,7 +43,8 @@ export class Inbox {
 
   private constructor(
     readonly journal: Journal,
-    private readonly settings: Settings,
+    private readonly quota: number,
+    private readonly buffers: BufferBudget,
     private readonly shared: SharedRecord | undefined,
   ) {
     const sums = journal.database.query<{ sender: string; bytes: number }, []>(
@@ -57,8 +57,13 @@ export class Inbox {
     ).unref();
   }
 
-  static async open(path: string, settings: Settings, shared: SharedRecord | undefined): Promise<Inbox> {
-    return new Inbox(await Journal.open(path, "the record of deferred events", MIGRATIONS), settings, shared);
+  static async open(
+    path: string,
+    quota: number,
+    buffers: BufferBudget,
+    shared: SharedRecord | undefined,
+  ): Promise<Inbox> {
+    return new Inbox(await Journal.open(path, "the record of deferred events", MIGRATIONS), quota, buffers, shared);
   }
 
   get idle(): boolean {
@@ -68,8 +73,9 @@ export class Inbox {
   /** Answers with the recorded reply, or that of the run in progress, or runs `route`. Throws `Refused`. */
   async receive(event: PipeEvent, from: Peer, route: Route): Promise<Reply> {
     // Whole before the handler starts, so that a pipe that fails cannot fail the run.
-    const { maxBody } = this.settings;
-    const whole = await readWhole(event, maxBody, event.lifetime, { owner: ownerOf(from) }).catch((error) => {
+    const { maxBody } = this.buffers;
+    const share = { buffers: this.buffers, owner: ownerOf(from) };
+    const whole = await readWhole(event, maxBody, event.lifetime, { share }).catch((error) => {
       if (error instanceof Refused) throw error;
       if (!(error instanceof TooLargeError)) throw new Refused("PipeLost", messageOf(error));
       throw new Refused("TooLarge", `A deferred event's body is over the receiver's --max-body (${maxBody} bytes).`);
@@ -110,13 +116,13 @@ export class Inbox {
 
   private start(event: PipeEvent, sender: string, route: Route): Run {
     const runs = this.runs.get(sender) ?? new Map<string, Run>();
-    const { outboxQuota } = this.settings;
+    const { quota } = this;
     if (runs.size >= RUNS_PER_SENDER)
       throw new Refused("Busy", "Too many of this sender's deferred events are running.");
     // One client may fill a quarter, so that it cannot keep the others' events out.
     if (
-      this.journal.usedBytes() > Math.max(outboxQuota, 1024 * 1024) ||
-      (sender && (this.bytesBySender.get(sender) ?? 0) > outboxQuota / 4)
+      this.journal.usedBytes() > Math.max(quota, 1024 * 1024) ||
+      (sender && (this.bytesBySender.get(sender) ?? 0) > quota / 4)
     ) {
       logTrouble("Deferred events must wait, because the record of replies has reached --outbox-quota", {
         from: sender || "server",
@@ -141,7 +147,7 @@ export class Inbox {
     const ours = typeof claim !== "object";
     if (ours) this.claimed.add(lifetime);
     const answer = ours ? await route(event) : claim;
-    const reply = await buffered(answer, this.settings.maxBody, lifetime).catch((error) => {
+    const reply = await buffered(answer, this.buffers, lifetime).catch((error) => {
       discard(answer.body);
       return lifetime.ending
         ? ended(lifetime, "unknown")

@@ -1,7 +1,7 @@
 import { messageOf } from "../base/errors.ts";
 import type { Settings } from "../config/table.ts";
 import { discard } from "../event/body.ts";
-import { buffers, LARGE_BYTES, noRoom, OWNERS } from "../event/buffer-budget.ts";
+import { type BufferBudget, LARGE_BYTES, noRoom, OWNERS } from "../event/buffer-budget.ts";
 import { jsonReply, Refused, refusal } from "../event/failure.ts";
 import { headerOf, withoutHeader } from "../event/headers.ts";
 import { withoutPreference } from "../event/prefer.ts";
@@ -13,8 +13,7 @@ import { limited } from "../telemetry/log.ts";
 import { DeliveryQueues, type Destinations } from "./delivery-queues.ts";
 import { Jobs } from "./jobs.ts";
 import { filterOf, isVisibleTo, waitAsAsked, wrongVerb } from "./requests.ts";
-import type { Row } from "./schema.ts";
-import { STATES } from "./schema.ts";
+import { type Row, STATES } from "./schema.ts";
 import { deliveryOf, type EventStatus, jobStatusOf, statusOf } from "./status.ts";
 import { Store, type Submission } from "./store.ts";
 
@@ -54,8 +53,9 @@ export class Outbox {
     route: Route,
     private readonly destinations: Destinations,
     private readonly settings: Settings,
+    private readonly buffers: BufferBudget,
   ) {
-    this.queues = new DeliveryQueues(store, route, destinations, settings);
+    this.queues = new DeliveryQueues(store, route, destinations, settings, buffers);
     this.jobs = new Jobs(store, this.queues);
     store.onChange = (row): void => {
       this.waiting.wake(row.id);
@@ -65,8 +65,14 @@ export class Outbox {
     this.wake();
   }
 
-  static async open(path: string, route: Route, destinations: Destinations, settings: Settings): Promise<Outbox> {
-    return new Outbox(await Store.open(path, settings.outboxQuota), route, destinations, settings);
+  static async open(
+    path: string,
+    route: Route,
+    destinations: Destinations,
+    settings: Settings,
+    buffers: BufferBudget,
+  ): Promise<Outbox> {
+    return new Outbox(await Store.open(path, settings.outboxQuota), route, destinations, settings, buffers);
   }
 
   get idle(): boolean {
@@ -77,7 +83,7 @@ export class Outbox {
   async accept(event: PipeEvent): Promise<Reply> {
     const { maxBody } = this.settings;
     const tooLarge = `A deferred event is stored whole, and this body is over --max-body (${maxBody} bytes).`;
-    const whole = await wholeBody(event, OWNERS.front, maxBody, tooLarge);
+    const whole = await wholeBody(event, { buffers: this.buffers, owner: OWNERS.front }, tooLarge);
     if (!("bytes" in whole)) return whole;
     const hold = whole.hold?.retain();
     return this.queue(event, whole.bytes).finally(hold?.release);
@@ -168,7 +174,7 @@ export class Outbox {
   private async replyOf(row: Row, { lifetime }: PipeEvent): Promise<Reply | undefined> {
     const size = this.store.replyBytes(row);
     if (size <= LARGE_BYTES) return this.store.reply(row);
-    const hold = await buffers.reserve(OWNERS.front, size, lifetime, buffers.patienceFor(lifetime));
+    const hold = await this.buffers.reserve(OWNERS.front, size, lifetime, this.buffers.patienceFor(lifetime));
     if (!hold) throw noRoom();
     lifetime.onEnd(hold.release);
     const reply = this.store.reply(row);

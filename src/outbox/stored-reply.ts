@@ -1,5 +1,5 @@
 import { EMPTY, isBytes } from "../event/body.ts";
-import { OWNERS } from "../event/buffer-budget.ts";
+import { type BufferBudget, OWNERS } from "../event/buffer-budget.ts";
 import { CODE, exceptionOf, failure, refusal } from "../event/failure.ts";
 import type { Lifetime } from "../event/lifetime.ts";
 import type { Reply } from "../event/types.ts";
@@ -12,10 +12,11 @@ export interface StoredReply {
 }
 
 /** Reads the reply's body whole. Throws if it is cut short. */
-export async function buffered(reply: Reply, maxBody: number, lifetime: Lifetime): Promise<Reply> {
+export async function buffered(reply: Reply, buffers: BufferBudget, lifetime: Lifetime): Promise<Reply> {
+  const { maxBody } = buffers;
   if (isBytes(reply.body) && reply.code !== 0) return reply;
   try {
-    return { ...reply, body: await collect(reply, maxBody, lifetime, { owner: OWNERS.replies }) };
+    return { ...reply, body: await collect(reply, maxBody, lifetime, { share: { buffers, owner: OWNERS.replies } }) };
   } catch (error) {
     if (!(error instanceof TooLargeError)) throw error;
     const message = `The handler ran, but its reply is over --max-body (${maxBody} bytes) and was not kept.`;

@@ -1,4 +1,5 @@
 import type { Peer } from "../base/names.ts";
+import type { BufferBudget } from "../event/buffer-budget.ts";
 import type { SecureConnection } from "../transport/connection.ts";
 import type { PeerCertificate } from "../transport/tls/certificate.ts";
 import { ALPN } from "../wire/codec.ts";
@@ -9,7 +10,7 @@ import { Protocol2Pipe } from "./protocol2/pipe.ts";
 
 export interface PipeSettings {
   readonly heartbeats: Heartbeats;
-  readonly maxBody: number;
+  readonly buffers: BufferBudget;
   /** For incoming protocol 1 events, which carry no timeout. */
   readonly timeoutMs: number;
   readonly probe?: boolean;

@@ -1,6 +1,7 @@
 import { messageOf } from "../base/errors.ts";
 import { LIMITS } from "../base/limits.ts";
 import type { Peer } from "../base/names.ts";
+import type { BufferBudget } from "../event/buffer-budget.ts";
 import type { Lifetime } from "../event/lifetime.ts";
 import type { PipeEvent, Reply, Route } from "../event/types.ts";
 import type { ByteConnection, Sink } from "../transport/connection.ts";
@@ -39,7 +40,7 @@ export interface PipeOptions {
   /** This end dialled, so it says hello and keeps the beat. */
   readonly dialled: boolean;
   readonly heartbeats: Heartbeats;
-  readonly maxBody: number;
+  readonly buffers: BufferBudget;
   /** For a link through other processes, each of which may wait for a core. */
   readonly jitterMs?: number;
   /** The digest of this client's offers, for its hello. */
@@ -116,7 +117,7 @@ export abstract class Pipe implements Watched {
       this.decoder.push(bytes);
       const { unsentBytes, unsentAnswers, blocked } = this.writer;
       if (
-        unsentBytes > LIMITS.unsentBytes + this.options.maxBody ||
+        unsentBytes > LIMITS.unsentBytes + this.options.buffers.maxBody ||
         (blocked && unsentAnswers > LIMITS.unsentAnswers)
       ) {
         throw new ProtocolError("it does not read what it asks for");

@@ -4,7 +4,7 @@ import { LIMITS } from "../base/limits.ts";
 import { batchOf, mustStop } from "../base/rollout.ts";
 import { Wakeup } from "../base/wait.ts";
 import { bufferOf, isConnection } from "../event/body.ts";
-import { buffers, type Hold, OWNERS, ownerOf } from "../event/buffer-budget.ts";
+import { type BufferBudget, type Hold, OWNERS, ownerOf } from "../event/buffer-budget.ts";
 import { emptyReply, ended, exceptionOf, isUnsuccessful, refusal, refuse } from "../event/failure.ts";
 import { withoutHeader } from "../event/headers.ts";
 import { Lifetime } from "../event/lifetime.ts";
@@ -60,11 +60,14 @@ function lineOf(who: object, reply: Reply): Uint8Array {
   return Buffer.from(`${head},${dataOf(reply, reply.body as Uint8Array)}}\n`);
 }
 
-async function ask(route: Route, event: PipeEvent): Promise<Reply> {
+async function ask(route: Route, event: PipeEvent, buffers: BufferBudget): Promise<Reply> {
   const { lifetime } = event;
   try {
     const reply = await route(event);
-    return { ...reply, body: await collect(reply, LIMITS.fanOutBodyBytes, lifetime, { owner: OWNERS.replies }) };
+    return {
+      ...reply,
+      body: await collect(reply, LIMITS.fanOutBodyBytes, lifetime, { share: { buffers, owner: OWNERS.replies } }),
+    };
   } catch (error) {
     if (lifetime.ending) return ended(lifetime, "unknown");
     if (!(error instanceof TooLargeError)) return refusal("BadGateway", messageOf(error), "unknown");
@@ -97,6 +100,7 @@ class FanOut {
     private readonly event: PipeEvent,
     private readonly matches: Matches,
     private readonly route: Route,
+    private readonly buffers: BufferBudget,
   ) {
     this.held = buffers.charge(ownerOf(event.origin), 0);
     this.clients = matches.clients.toSorted((a, b) => (a.name < b.name ? -1 : 1));
@@ -140,7 +144,7 @@ class FanOut {
   private get mayHoldMore(): boolean {
     const { bytes, owner } = this.held;
     const light = bytes < LIMITS.inlineBodyBytes;
-    return light || (bytes < LIMITS.fanOutHeldBytes && buffers.hasRoom(owner, LIMITS.fanOutBodyBytes));
+    return light || (bytes < LIMITS.fanOutHeldBytes && this.buffers.hasRoom(owner, LIMITS.fanOutBodyBytes));
   }
 
   private launch(): void {
@@ -163,12 +167,14 @@ class FanOut {
       lifetime.timeoutMs = parent.timeoutMs;
       this.running.add(lifetime);
       const { name: target, permitted } = client;
-      void ask(this.route, { ...this.event, target, permitted, lifetime, rollout: undefined }).then((reply) => {
-        this.running.delete(lifetime);
-        if (isUnsuccessful(reply)) this.failures++;
-        this.answered(index, target, reply);
-        this.launch();
-      });
+      void ask(this.route, { ...this.event, target, permitted, lifetime, rollout: undefined }, this.buffers).then(
+        (reply) => {
+          this.running.delete(lifetime);
+          if (isUnsuccessful(reply)) this.failures++;
+          this.answered(index, target, reply);
+          this.launch();
+        },
+      );
     }
   }
 
@@ -182,7 +188,7 @@ export async function fanOut(
   event: PipeEvent,
   match: () => Promise<Matches>,
   route: Route,
-  maxBody: number,
+  buffers: BufferBudget,
 ): Promise<Reply> {
   if (event.verb === "head")
     return refuse(event, "BadRequest", "A fan-out answers in its body, so it cannot be a HEAD request.");
@@ -192,14 +198,14 @@ export async function fanOut(
       "BadRequest",
       "A site or a connection leads to one client, not to many. Put any: before the selector.",
     );
-  const tooLarge = `A fan-out buffers its body, and this one is over --max-body (${maxBody} bytes).`;
-  const whole = await wholeBody(event, ownerOf(event.origin), maxBody, tooLarge);
+  const tooLarge = `A fan-out buffers its body, and this one is over --max-body (${buffers.maxBody} bytes).`;
+  const whole = await wholeBody(event, { buffers, owner: ownerOf(event.origin) }, tooLarge);
   if (!("bytes" in whole)) return whole;
   const matches = await match();
   if (event.lifetime.ending) return ended(event.lifetime, "not-sent");
   // A line has no room for a content coding.
   const headers = withoutHeader(event.headers, "accept-encoding");
-  const source = new FanOut({ ...event, headers, body: whole.bytes, length: undefined }, matches, route);
+  const source = new FanOut({ ...event, headers, body: whole.bytes, length: undefined }, matches, route, buffers);
   event.lifetime.onEnd(() => source.close());
   return { ...emptyReply(200, headersOf(matches)), contentType: "application/x-ndjson", body: pullStream(source) };
 }

@@ -4,6 +4,7 @@ import type { KnownNames } from "../access/known-names.ts";
 import { knownMatches, selectionOf, selectorOf, selects } from "../access/selection.ts";
 import { globMatcher, type Peer } from "../base/names.ts";
 import { looksLikeSelector, type Selector } from "../base/selector.ts";
+import type { BufferBudget } from "../event/buffer-budget.ts";
 import { Refused, refusal, refuse } from "../event/failure.ts";
 import type { Lifetime } from "../event/lifetime.ts";
 import { caught, question } from "../event/route-table.ts";
@@ -32,7 +33,7 @@ export class Router {
     private readonly finder: ClientFinder,
     private readonly access: Access,
     private readonly others: OtherServers | undefined,
-    private readonly maxBody: number,
+    private readonly buffers: BufferBudget,
     catalog: Catalog,
     metered: (route: Route) => Route = (route) => route,
   ) {
@@ -159,7 +160,7 @@ export class Router {
     if (any) return this.balancer.call(event, selector);
     this.fanOuts.add(event.lifetime);
     event.lifetime.onEnd(() => this.fanOuts.delete(event.lifetime));
-    return fanOut(event, () => this.connected(event, selector), this.toMember, this.maxBody);
+    return fanOut(event, () => this.connected(event, selector), this.toMember, this.buffers);
   });
 
   private allowed(intent: Intent, names: readonly string[]): Matches["clients"] {

@@ -1,7 +1,7 @@
 import type { Readings } from "./metrics.ts";
 
 /** The TCP connections and upgrades that end at this node, whichever side they entered by. */
-export const connections = { open: 0, opened: 0, read: 0, written: 0, visitors: 0, refusedVisitors: 0, logged: false };
+export const connections = { open: 0, opened: 0, read: 0, written: 0, visitors: 0, refusedVisitors: 0 };
 
 export function connectionReadings(): Readings {
   const { open, opened, read, written, visitors, refusedVisitors } = connections;

@@ -65,6 +65,7 @@ function asJson({ type, date, args }: LogRecord): string {
 }
 
 let format = asText;
+let accessLog = false;
 
 function lineOf(record: LogRecord): string {
   return `${withPriority(record.type, format(record))}\n`;
@@ -83,7 +84,9 @@ const reporter: ConsolaReporter = {
 
 const consola = createConsola({ level: LogLevels.info, throttle: 0, reporters: [reporter] });
 
-export function configureLog({ logLevel, logFormat }: Pick<Settings, "logLevel" | "logFormat">): void {
+export function configureLog(settings: Pick<Settings, "logLevel" | "logFormat" | "accessLog">): void {
+  const { logLevel, logFormat } = settings;
+  accessLog = settings.accessLog;
   consola.level = LogLevels[logLevel];
   format = logFormat === "json" ? asJson : asText;
 }
@@ -99,7 +102,13 @@ function at(level: Level): (message: string, fields?: Fields) => void {
 }
 
 /** A record is one line. A `detail` field, such as a stack trace, follows it indented. */
-export const log = { error: at("error"), warn: at("warn"), info: at("info"), debug: at("debug") };
+export const log = {
+  error: at("error"),
+  warn: at("warn"),
+  info: at("info"),
+  debug: at("debug"),
+  access: (message: string, fields: Fields) => accessLog && consola.info(message, fields),
+};
 
 const BURST = 50;
 const BURST_MS = 10_000;

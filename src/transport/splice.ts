@@ -131,6 +131,6 @@ export class Splice implements SocketReader {
     source.cancel().catch(ignore);
     connections.open--;
     const ms = Math.round(performance.now() - this.started);
-    if (connections.logged) log.info("connection", { id: call?.id, to: call?.what, ...this.bytes, ms, end: outcome });
+    log.access("connection", { id: call?.id, to: call?.what, ...this.bytes, ms, end: outcome });
   }
 }

@@ -1,5 +1,6 @@
 import { sign, X509Certificate } from "node:crypto";
 import { Gate } from "../../src/base/gate.ts";
+import { BufferBudget } from "../../src/event/buffer-budget.ts";
 import { jsonReply } from "../../src/event/failure.ts";
 import { readIssuer } from "../../src/identity/authority.ts";
 import { defaultPaths } from "../../src/identity/identity.ts";
@@ -37,7 +38,7 @@ export function startSwarm({ serverDir, dir, port, count }) {
   const [{ raw }, issuer] = [new X509Certificate(cert), readIssuer(defaultPaths("server", serverDir))];
   const settings = {
     heartbeats: new Heartbeats({ heartbeat: 5, heartbeatTimeout: 10 }),
-    maxBody: 1 << 20,
+    buffers: new BufferBudget({ maxBody: 1 << 20, maxBuffered: 2 ** 30, wait: 0 }),
     timeoutMs: 60_000,
   };
   const [pipes, dialling] = [new Set(), new Gate(500, count)];

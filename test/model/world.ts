@@ -3,6 +3,7 @@ import { mkdirSync } from "node:fs";
 import { join } from "node:path";
 import { Access } from "../../src/access/access.ts";
 import { textOf } from "../../src/event/body.ts";
+import { BufferBudget } from "../../src/event/buffer-budget.ts";
 import { createEvent } from "../../src/event/create.ts";
 import { ended, jsonReply, refusal } from "../../src/event/failure.ts";
 import { Lifetime } from "../../src/event/lifetime.ts";
@@ -17,6 +18,7 @@ import { Journal } from "../../src/storage/journal.ts";
 export const HOSTS = ["h1", "h2", "h3"];
 export const SECONDS = { timeout: 20, keep: 30 };
 const SETTINGS = { outboxQuota: 2 ** 26, outboxAttempts: 4, outboxKeep: SECONDS.keep, maxBody: 2 ** 20 };
+const buffers = new BufferBudget({ ...SETTINGS, maxBuffered: 2 ** 30, wait: 0 });
 const SERVER = { name: "server", address: "", role: "server" };
 const NEVER = new Promise(() => {});
 
@@ -76,15 +78,15 @@ export class World {
     const finder = new ClientFinder(this.pipes, this.known, () => undefined, undefined);
     const catalog = new Catalog({ load: () => ({ listings: [], documents: {} }), save() {} });
     const access = new Access([], this.known);
-    const router = new Router(this.pipes, this.known, finder, access, undefined, SETTINGS.maxBody, catalog);
-    this.hub = new Deferred({ ...SETTINGS, dir: this.dir, role: "server" }, router.fromFront, router);
+    const router = new Router(this.pipes, this.known, finder, access, undefined, buffers, catalog);
+    this.hub = new Deferred({ ...SETTINGS, dir: this.dir, role: "server" }, buffers, router.fromFront, router);
     await this.hub.start();
   }
 
   startHost(name) {
     const dir = join(this.dir, name);
     mkdirSync(dir, { recursive: true });
-    const deferred = new Deferred({ ...SETTINGS, dir, role: "client" }, () => NEVER, {});
+    const deferred = new Deferred({ ...SETTINGS, dir, role: "client" }, buffers, () => NEVER, {});
     const route = deferred.receiving(SERVER, (event) => this.run(name, event));
     Object.assign(this.hosts.get(name), { deferred, route });
   }

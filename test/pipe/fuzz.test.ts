@@ -4,6 +4,7 @@ import * as fc from "fast-check";
 import { UsageError } from "../../src/base/errors.ts";
 import { matchesGlob } from "../../src/base/names.ts";
 import { discard } from "../../src/event/body.ts";
+import { BufferBudget } from "../../src/event/buffer-budget.ts";
 import { createEvent } from "../../src/event/create.ts";
 import { jsonReply, Refused } from "../../src/event/failure.ts";
 import { fromBlock } from "../../src/event/headers.ts";
@@ -154,7 +155,7 @@ describe("frames", () => {
           owner: { opened: () => route, draining() {}, closed: (_, why) => closings.push(why) },
           peer: { name: "web1", address: "", role: "client" },
           heartbeats: new Heartbeats({ heartbeat: 60, heartbeatTimeout: 120 }),
-          maxBody: 1000,
+          buffers: new BufferBudget({ maxBody: 1000, maxBuffered: 2 ** 30, wait: 0 }),
         };
         const pipe = protocol === 1 ? new Protocol1Pipe(options, 60_000) : new Protocol2Pipe(options);
         pipe.start();

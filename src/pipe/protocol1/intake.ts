@@ -1,7 +1,8 @@
 import { LIMITS } from "../../base/limits.ts";
 import { bufferOf, EMPTY } from "../../event/body.ts";
-import { buffers, type Hold } from "../../event/buffer-budget.ts";
+import type { Hold } from "../../event/buffer-budget.ts";
 import type { Lifetime } from "../../event/lifetime.ts";
+import type { Share } from "../../event/whole-body.ts";
 import type { ByteConnection } from "../../transport/connection.ts";
 import { HEADER_BYTES } from "../../wire/frame.ts";
 
@@ -30,7 +31,7 @@ export class Intake {
 
   constructor(
     private readonly connection: ByteConnection,
-    private readonly owner: string,
+    private readonly share: Share,
     private readonly maxPayload: number,
     private readonly hooks: IntakeHooks,
   ) {}
@@ -80,7 +81,8 @@ export class Intake {
     }
     this.waiting = true;
     this.connection.pause?.();
-    void buffers.reserve(this.owner, this.left, undefined, Math.min(buffers.waitMs, LONGEST_WAIT_MS)).then((hold) => {
+    const { buffers, owner } = this.share;
+    void buffers.reserve(owner, this.left, undefined, Math.min(buffers.waitMs, LONGEST_WAIT_MS)).then((hold) => {
       if (this.closed) return hold?.release();
       this.hold = hold;
       this.waiting = false;

@@ -1,16 +1,15 @@
 import { isUtf8 } from "node:buffer";
 import { decodeText, mimetypeOf, parseJson } from "../../base/content.ts";
 import { ignore, messageOf } from "../../base/errors.ts";
-import type { Role } from "../../base/names.ts";
-import { VERBS } from "../../base/names.ts";
+import { type Role, VERBS } from "../../base/names.ts";
 import { EMPTY, streamOf, textOf } from "../../event/body.ts";
-import { OWNERS, ownerOf } from "../../event/buffer-budget.ts";
+import { type BufferBudget, OWNERS, ownerOf } from "../../event/buffer-budget.ts";
 import { CODE, exceptionOf, failure, Refused } from "../../event/failure.ts";
 import { isHeaderValue } from "../../event/headers.ts";
 import type { Lifetime } from "../../event/lifetime.ts";
 import { parsePath, percentDecode } from "../../event/path.ts";
 import type { Message, PipeEvent, Reply } from "../../event/types.ts";
-import { collect, TooLargeError } from "../../event/whole-body.ts";
+import { collect, type Share, TooLargeError } from "../../event/whole-body.ts";
 import { protocol1 } from "../../wire/codec.ts";
 
 // Events and replies to and from RestPipe 0.2's messages. What would kill a 0.2 peer's reader stops here.
@@ -23,13 +22,13 @@ function unsupported(what: string): Refused {
 
 async function textBody(
   message: Message,
-  maxBody: number,
   lifetime: Lifetime,
-  owner: string,
+  share: Share,
 ): Promise<{ mimetype: string; data: Uint8Array }> {
+  const { maxBody } = share.buffers;
   let bytes: Uint8Array;
   try {
-    bytes = await collect(message, maxBody, lifetime, { owner });
+    bytes = await collect(message, maxBody, lifetime, { share });
   } catch (error) {
     if (error instanceof Refused) throw error;
     if (!(error instanceof TooLargeError))
@@ -72,7 +71,7 @@ function nounOf(event: PipeEvent): string {
 }
 
 /** Throws `Refused`. */
-export async function eventFields(event: PipeEvent, to: Role, maxBody: number): Promise<protocol1.IEvent> {
+export async function eventFields(event: PipeEvent, to: Role, buffers: BufferBudget): Promise<protocol1.IEvent> {
   if (event.control || (event.target && to === "server")) throw unsupported("a call to another client");
   if (!VERBS.includes(event.verb))
     throw new Refused(
@@ -84,7 +83,7 @@ export async function eventFields(event: PipeEvent, to: Role, maxBody: number): 
     version: 1,
     verb: event.verb,
     noun,
-    ...(await textBody(event, maxBody, event.lifetime, ownerOf(event.origin))),
+    ...(await textBody(event, event.lifetime, { buffers, owner: ownerOf(event.origin) })),
   };
 }
 
@@ -103,17 +102,22 @@ async function statusAsFailure({ status, body }: Reply, lifetime: Lifetime): Pro
   );
 }
 
-export async function encodeReply(given: Reply, maxBody: number, lifetime: Lifetime): Promise<Uint8Array> {
+/** One of restpipe's own, which is sent whatever --max-body is. */
+export function encodeFailure({ code, contentType, body }: Reply): Uint8Array {
+  return protocol1.EventReply.encode({ version: 1, code, mimetype: contentType, data: body as Uint8Array }).finish();
+}
+
+export async function encodeReply(given: Reply, buffers: BufferBudget, lifetime: Lifetime): Promise<Uint8Array> {
   try {
     const reply = given.code === CODE.ok && given.status >= 300 ? await statusAsFailure(given, lifetime) : given;
     const content =
       reply.code === CODE.noHandler && exceptionOf(reply)?.class === "NoHandler"
         ? { mimetype: "text/plain", data: EMPTY }
-        : await textBody(reply, maxBody, lifetime, OWNERS.replies);
+        : await textBody(reply, lifetime, { buffers, owner: OWNERS.replies });
     return protocol1.EventReply.encode({ version: 1, code: reply.code, ...content }).finish();
   } catch (error) {
     const kind = error instanceof Refused ? error.kind : "Internal";
-    return encodeReply(failure(502, CODE.refused, kind, messageOf(error)), Number.POSITIVE_INFINITY, lifetime);
+    return encodeFailure(failure(502, CODE.refused, kind, messageOf(error)));
   }
 }
 

@@ -12,7 +12,7 @@ import { tooOld, unrunnable } from "../older-peers.ts";
 import { type CallFilter, Pipe, type PipeOptions } from "../pipe.ts";
 import { watchExpiry } from "./expiry.ts";
 import { Intake } from "./intake.ts";
-import { decodeEvent, decodeReply, encodeReply, eventFields } from "./messages.ts";
+import { decodeEvent, decodeReply, encodeFailure, encodeReply, eventFields } from "./messages.ts";
 
 interface PendingEvent {
   readonly event: PipeEvent;
@@ -37,13 +37,18 @@ export class Protocol1Pipe extends Pipe {
     options: PipeOptions,
     private readonly timeoutMs: number,
   ) {
-    const maxPayload = options.maxBody + LIMITS.headBytes;
+    const maxPayload = options.buffers.maxBody + LIMITS.headBytes;
     super(options, false, maxPayload);
-    this.intake = new Intake(options.connection, ownerOf(options.peer), maxPayload, {
-      forward: (bytes) => super.receive(bytes),
-      skipped: (type, id) => void this.onSkipped(type, id),
-      stalled: () => this.close({ code: "silent", reason: "a frame stood still while others waited for its room" }),
-    });
+    this.intake = new Intake(
+      options.connection,
+      { buffers: options.buffers, owner: ownerOf(options.peer) },
+      maxPayload,
+      {
+        forward: (bytes) => super.receive(bytes),
+        skipped: (type, id) => this.onSkipped(type, id),
+        stalled: () => this.close({ code: "silent", reason: "a frame stood still while others waited for its room" }),
+      },
+    );
   }
 
   override receive(bytes: Uint8Array): void {
@@ -124,14 +129,11 @@ export class Protocol1Pipe extends Pipe {
     if (call?.sent) this.finish(frame.id, call, decodeReply(decode(protocol1.EventReply, frame.payload), call.event));
   }
 
-  private async onSkipped(type: number, id: number): Promise<void> {
+  private onSkipped(type: number, id: number): void {
     const call = type === FRAME.reply1 ? this.outgoing.get(id) : undefined;
     if (call)
       this.finish(id, call, refusal("BadGateway", "There was no room for the reply (--max-buffered).", "unknown"));
-    if (type !== FRAME.event1) return;
-    const lifetime = new Lifetime(this.timeoutMs);
-    this.writer.send(FRAME.reply1, id, await encodeReply(noRoom().reply, Number.POSITIVE_INFINITY, lifetime));
-    lifetime.end("done");
+    if (type === FRAME.event1) this.writer.send(FRAME.reply1, id, encodeFailure(noRoom().reply));
   }
 
   private open(): Route {
@@ -160,7 +162,7 @@ export class Protocol1Pipe extends Pipe {
 
   private async transmit(id: number, call: PendingEvent): Promise<void> {
     if (this.state === "closed") throw new Refused("NoPipe", `The pipe to ${this.peer.name} is closed.`);
-    const fields = await eventFields(call.event, this.peer.role, this.options.maxBody);
+    const fields = await eventFields(call.event, this.peer.role, this.options.buffers);
     if (this.outgoing.size > LIMITS.callsPerPipe || this.congested) {
       throw new Refused("Busy", `The pipe to ${this.peer.name} is full. Try again later.`);
     }
@@ -196,10 +198,9 @@ export class Protocol1Pipe extends Pipe {
   }
 
   private async answer(id: number, event: PipeEvent, route: Route): Promise<void> {
-    const { maxBody } = this.options;
     const reply = await route(event).catch((error) => refusal("Internal", messageOf(error), "unknown"));
     this.traffic.count(reply, performance.now() - event.lifetime.startedAt);
-    const payload = await encodeReply(reply, maxBody, event.lifetime);
+    const payload = await encodeReply(reply, this.options.buffers, event.lifetime);
     if (this.writer.unsentBytes <= LIMITS.unsentBytes) this.writer.send(FRAME.reply1, id, payload);
     else this.close({ code: "protocol", reason: "it does not read what it asks for" });
   }
