@@ -2,12 +2,11 @@ import { globMatcher, SERVER } from "../base/names.ts";
 import type { Selector } from "../base/selector.ts";
 import { type Rule, selectorInRule } from "../config/rules.ts";
 import { candidateNames } from "../event/path.ts";
-import type { PipeEvent, Principal } from "../event/types.ts";
+import type { Caller, Intent } from "../event/types.ts";
+import { denialFor } from "./denials.ts";
 import type { KnownNames } from "./known-names.ts";
 import { selects } from "./selection.ts";
-
-/** What is known of a call before it is made. */
-export type Intent = Pick<PipeEvent, "verb" | "path" | "target" | "origin" | "token">;
+import { View } from "./view.ts";
 
 type Call = Omit<Intent, "target">;
 
@@ -18,6 +17,8 @@ interface Grant {
   readonly handlers: readonly ((name: string) => boolean)[];
 }
 
+type Grants = "all" | readonly Grant[];
+
 function selectorsOf(texts: readonly string[]): Selector[] {
   return texts.map(selectorInRule).filter((each) => typeof each !== "string");
 }
@@ -26,71 +27,90 @@ function grantOf({ to, handlers }: Pick<Rule, "to" | "handlers">): Grant {
   return { to: selectorsOf(to), globs: handlers, handlers: handlers.map(globMatcher) };
 }
 
-function permitted(grants: readonly Grant[], { verb, path }: Call): string[] {
-  return candidateNames(verb, path).filter((name) =>
-    grants.some(({ handlers }) => handlers.some((fits) => fits(name))),
-  );
+/** The caller with a permit for this call. Nothing if it is denied. */
+function admit(grants: Grants, { verb, path, caller }: Call): Caller | undefined {
+  if (grants === "all") return caller.permit === "all" ? caller : { ...caller, permit: "all" };
+  const allowed = (name: string): boolean => grants.some(({ handlers }) => handlers.some((fits) => fits(name)));
+  const permit = candidateNames(verb, path).filter(allowed);
+  return permit.length ? { ...caller, permit } : undefined;
+}
+
+/** Nothing if there are none. */
+function globsOf(grants: Grants): readonly string[] | undefined {
+  const globs = grants === "all" ? ["*"] : grants.flatMap((grant) => grant.globs);
+  return globs.length ? globs : undefined;
 }
 
 /**
- * The server's access rules, which bind clients, and the scopes of tokens. A path does not settle which handler it reaches, since
- * `files/a` may be a served directory or `get_files_a`. So each check yields the names that the event may
- * resolve to, and whoever resolves it holds it to them. An empty list is a denial, and none at all no restriction.
+ * The server's access rules, which bind clients, and the scopes of tokens. A path does not settle which handler it
+ * reaches, since `files/a` may be a served directory or `get_files_a`. So a call is admitted with a permit for the names
+ * that it may resolve to, and whoever resolves it holds it to them.
  */
 export class Access {
   private rules: readonly (Grant & { from: readonly Selector[] })[] = [];
   private readonly scopes = new WeakMap<object, Grant>();
 
-  constructor(
-    rules: readonly Rule[],
-    private readonly known: KnownNames,
-  ) {
-    this.use(rules);
-  }
+  constructor(private readonly known: KnownNames) {}
 
   use(rules: readonly Rule[]): void {
     this.rules = rules.map((rule) => ({ ...grantOf(rule), from: selectorsOf(rule.from) }));
   }
 
-  toServer(from: string, call: Call): string[] | undefined {
-    const grants = this.grantsOnServer(from);
-    return grants && permitted(grants, call);
+  toServer(call: Call): Caller | undefined {
+    return admit(this.grantsOnServer(call.caller), call);
   }
 
-  toClient(target: string, call: Call): string[] | undefined {
-    const grants = this.grantsOn(target, call);
-    return grants && permitted(grants, call);
-  }
-
-  /** As globs: all that a client may call on the server. */
-  handlersOnServer(from: string): string[] | undefined {
-    return this.grantsOnServer(from)?.flatMap(({ globs }) => globs);
-  }
-
-  handlersOn(target: string, caller: Principal): string[] | undefined {
-    return this.grantsOn(target, caller)?.flatMap(({ globs }) => globs);
+  toClient(target: string, call: Call): Caller | undefined {
+    return admit(this.grantsOn(target, call.caller), call);
   }
 
   /** Whether a selector could reach anybody, judged by the rules alone and not by who exists. */
   toSomeClient(call: Call): boolean {
-    const grants = this.grantsOf(call)?.filter(({ to }) => to.some(({ text }) => text !== SERVER));
-    return !grants || permitted(grants, call).length > 0;
+    const grants = this.grantsOf(call.caller);
+    return (
+      grants === "all" ||
+      !!admit(
+        grants.filter(({ to }) => to.some(({ text }) => text !== SERVER)),
+        call,
+      )
+    );
   }
 
-  private grantsOnServer(from: string): Grant[] | undefined {
+  /** What the caller may know of the clients. With `call`, only of those that it may make that call to. */
+  viewOf(caller: Caller, call?: Pick<Call, "verb" | "path">): View {
+    const handlersOn: View["handlersOn"] = (name) =>
+      globsOf(name === SERVER ? this.grantsOnServer(caller) : this.grantsOn(name, caller));
+    const sees = (name: string): boolean =>
+      name !== SERVER &&
+      !!(call ? this.toClient(name, { verb: call.verb, path: call.path, caller }) : handlersOn(name));
+    return new View(this.known, sees, handlersOn);
+  }
+
+  /** Why a caller is denied, in words that are the same whether or not the target exists. */
+  denialOf(caller: Caller): string {
+    const { token } = caller;
+    return token && this.known.tokens.get(token.id)?.revoked
+      ? `The token ${token.name} has been revoked.`
+      : denialFor(caller);
+  }
+
+  private grantsOnServer({ peer }: Caller): Grants {
+    if (!peer) return [];
     return this.rules.length
-      ? this.rulesFor(from).filter(({ to }) => to.some(({ text }) => text === SERVER))
-      : undefined;
+      ? this.rulesFor(peer.name).filter(({ to }) => to.some(({ text }) => text === SERVER))
+      : "all";
   }
 
-  private grantsOn(target: string, caller: Principal): Grant[] | undefined {
-    return this.grantsOf(caller)?.filter(({ to }) => target !== SERVER && this.anySelects(to, target));
+  private grantsOn(target: string, caller: Caller): Grants {
+    const grants = this.grantsOf(caller);
+    return grants === "all" ? grants : grants.filter(({ to }) => target !== SERVER && this.anySelects(to, target));
   }
 
-  /** Nothing for a caller who may do anything. A token's expiry is for the front: what it had deferred still goes. */
-  private grantsOf({ origin, token }: Principal): Grant[] | undefined {
-    if (!token) return origin && this.rulesFor(origin.name);
-    const scope = this.known.tokens.get(token.id);
+  /** A token's expiry is for the front to check: what it had deferred still goes. */
+  private grantsOf({ kind, peer, token }: Caller): Grants {
+    if (peer) return this.rulesFor(peer.name);
+    if (kind === "front" || kind === "visitor") return "all";
+    const scope = token && this.known.tokens.get(token.id);
     if (!scope || scope.revoked) return [];
     const grant = this.scopes.get(scope) ?? grantOf(scope);
     this.scopes.set(scope, grant);

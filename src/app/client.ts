@@ -1,51 +1,49 @@
+import { clientRoutes } from "../admin/client-routes.ts";
+import { localRoutes, type ProcessControl } from "../admin/local-routes.ts";
+import { nodeRoutes } from "../admin/node-routes.ts";
+import { outboxRoutes } from "../admin/outbox-routes.ts";
+import { AdminTable } from "../admin/table.ts";
 import type { Settings } from "../config/table.ts";
-import { Front, type FrontRoutes } from "../front/front.ts";
+import { Front } from "../front/front.ts";
 import { ClientIdentity } from "../identity/client-identity.ts";
 import { Deferred } from "../outbox/deferred.ts";
 import { Dialler } from "../pipe/dialler.ts";
 import { ServerView } from "../routing/server-view.ts";
 import { ToServer } from "../routing/to-server.ts";
 import { Exposed } from "./exposed.ts";
-import { type LocalRoutes, startLocalFront } from "./local-front.ts";
-import { createCore, type Node } from "./node.ts";
-import { type NodeView, ownRoutes } from "./own-routes.ts";
+import { startLocalFront } from "./local-front.ts";
+import { attacher, commonParts, type Node } from "./node.ts";
 import { serverPipe } from "./server-pipe.ts";
 import { shutDown } from "./shutdown.ts";
 
 /** Starts the node that dials. Throws `UserError`. */
-export async function startClient(settings: Settings, localRoutes: LocalRoutes = {}): Promise<Node> {
-  const core = await createCore(settings);
-  const { pipes, pipeSettings, meter } = core;
+export async function startClient(settings: Settings, control?: ProcessControl): Promise<Node> {
+  const { guard, buffers, statsd, meter, pipes, history, pipeSettings, handlers } = await commonParts(settings);
 
   const toServer = new ToServer(pipes, pipeSettings.timeoutMs);
-  const deferred = new Deferred(settings, core.buffers, meter.wrap("sent", toServer.route), toServer);
+  const deferred = new Deferred(settings, buffers, meter.wrap("sent", toServer.route), toServer);
   const identity = await ClientIdentity.open(settings, pipeSettings.heartbeats.silenceMs, () =>
     toServer.ask("renew", null),
   );
 
-  const serverView = new ServerView(pipes, toServer, core.peerHistory);
   let stopping = false;
-  const view: NodeView = {
-    ...core,
-    deferred,
-    identity: () => identity.identity,
-    reachable: (selector) => serverView.reachable(selector),
-    healthy: () => !stopping && pipes.newest() !== undefined,
-  };
-  const routes: FrontRoutes = {
-    buffers: core.buffers,
-    calls: deferred.send,
-    own: { ...ownRoutes(view), server: { route: serverView.serverRoute }, clients: { route: serverView.clientRoute } },
-  };
-  const front = await Front.start(settings, core.guard, routes);
+  const healthy = (): boolean => !stopping && pipes.newest() !== undefined;
+  const admin = new AdminTable([
+    ...nodeRoutes({ role: "client", pipes, meter, buffers, deferred, identity: () => identity.identity, healthy }),
+    ...outboxRoutes(deferred),
+    ...clientRoutes(new ServerView(pipes, toServer, history)),
+  ]);
+  const routes = { calls: deferred.send, admin, buffers };
+  const front = await Front.start(settings, guard, routes);
   const exposed = new Exposed(deferred.send);
   await exposed.use(settings);
 
+  const attach = attacher(pipes, handlers, meter, deferred, pipeSettings.timeoutMs);
   const dialler = new Dialler({
     ...pipeSettings,
     plan: () => identity.plan,
-    offers: () => core.handlers.own.digest,
-    ...serverPipe({ ...core, deferred, toServer, identity }),
+    offers: () => handlers.own.digest,
+    ...serverPipe({ pipes, history, handlers, meter, attach, statsd, deferred, toServer, identity }),
   });
   identity.listeners.push((_, credentialsChanged) => {
     for (const pipe of pipes.all) {
@@ -55,7 +53,8 @@ export async function startClient(settings: Settings, localRoutes: LocalRoutes =
     if (credentialsChanged) dialler.replace();
   });
   await deferred.start();
-  const ingresses = [front, exposed, await startLocalFront(settings, routes, localRoutes)];
+  const local = new AdminTable([...admin.routes, ...localRoutes(control)]);
+  const ingresses = [front, exposed, await startLocalFront(settings, { ...routes, admin: local })];
 
   const disconnect = (): void => {
     stopping = true;
@@ -63,13 +62,15 @@ export async function startClient(settings: Settings, localRoutes: LocalRoutes =
     dialler.stop();
   };
   return {
-    ...view,
+    settings,
+    handlers,
+    healthy,
     front,
     exposed,
     // Joining goes on behind the front, because it may have to wait for the server.
     failure: identity.join().then(() => dialler.run()),
-    announce: () => toServer.announce(core.handlers.own.digest),
+    announce: () => toServer.announce(handlers.own.digest),
     reloadIdentity: () => identity.reload(),
-    stop: () => shutDown({ ...view, ingresses, disconnect }),
+    stop: () => shutDown({ settings, pipes, handlers, statsd, deferred, ingresses, disconnect }),
   };
 }

@@ -4,11 +4,8 @@ import { join } from "node:path";
 import { ignore, messageOf } from "../base/errors.ts";
 import { randomHex } from "../base/random.ts";
 import type { Settings } from "../config/table.ts";
-import { emptyReply } from "../event/failure.ts";
-import type { Route } from "../event/types.ts";
 import { Front, type FrontRoutes } from "../front/front.ts";
 import { Guard } from "../front/guard.ts";
-import { holdCheckpoints } from "../storage/checkpoints.ts";
 import { diskFault } from "../storage/disk.ts";
 import { PRIVATE, replaceFile } from "../storage/files.ts";
 import { type NodeRecord, placeOf, readNodeRecord, recordPaths } from "../storage/node-record.ts";
@@ -16,22 +13,13 @@ import { clearFault, setFault } from "../telemetry/faults.ts";
 import { log } from "../telemetry/log.ts";
 import type { Ingress } from "./shutdown.ts";
 
-/** The routes that only the local front has. */
-export type LocalRoutes = FrontRoutes["own"];
-
 const LOOK_MS = 1000;
-
-/** Answers with a body that never ends. The databases can be copied until the caller leaves. */
-const holdForBackup: Route = async ({ lifetime }) => {
-  lifetime.onEnd(holdCheckpoints());
-  return { ...emptyReply(200), body: new ReadableStream() };
-};
 
 /**
  * A second front, for the commands on this host: whoever can read the state directory finds it there, with its token.
  * Keeping that record also shows whether the directory can be written.
  */
-export async function startLocalFront(settings: Settings, routes: FrontRoutes, more: LocalRoutes): Promise<Ingress> {
+export async function startLocalFront(settings: Settings, routes: FrontRoutes): Promise<Ingress> {
   const { dir, role } = settings;
   // Not in the directory, where a socket would break copies of it, and its path might be too long.
   const name = `restpipe-${randomHex(8)}`;
@@ -46,10 +34,7 @@ export async function startLocalFront(settings: Settings, routes: FrontRoutes, m
     httpCrt: undefined,
     httpKey: undefined,
   };
-  const front = await Front.start(own, new Guard(own), {
-    ...routes,
-    own: { ...routes.own, ...more, backup: { route: holdForBackup } },
-  });
+  const front = await Front.start(own, new Guard(own), routes);
 
   function look(): void {
     const fault = diskFault(dir);

@@ -12,7 +12,6 @@ import type { Pipe } from "../pipe/pipe.ts";
 import { PeerHistory } from "../routing/peer-history.ts";
 import { PipeTable } from "../routing/pipe-table.ts";
 import { CallMeter } from "../telemetry/calls.ts";
-import { CallHistory } from "../telemetry/history.ts";
 import { Statsd } from "../telemetry/statsd.ts";
 import { checkExposures, type Exposed } from "./exposed.ts";
 
@@ -34,57 +33,37 @@ export interface Node {
   stop(): Promise<void>;
 }
 
-/** The parts that both roles have, and that need nothing of the role. */
-export interface Core {
-  readonly settings: Settings;
-  readonly guard: Guard;
-  readonly buffers: BufferBudget;
-  readonly statsd: Statsd;
-  readonly meter: CallMeter;
-  readonly history: CallHistory;
-  readonly pipes: PipeTable;
-  readonly peerHistory: PeerHistory;
-  readonly pipeSettings: PipeSettings;
-  readonly handlers: Handlers;
-}
-
-/** Throws `UserError`, before anything is written or listens. */
-export async function createCore(settings: Settings): Promise<Core> {
+/** The parts that both roles have, and that need nothing of the role. Throws `UserError`, before anything is written or listens. */
+export async function commonParts(settings: Settings) {
   const guard = new Guard(settings);
-  const buffers = new BufferBudget(settings);
   checkExposures(settings);
+  const buffers = new BufferBudget(settings);
   const statsd = new Statsd(settings.statsd);
   const meter = new CallMeter(statsd, settings.accessLog);
   const pipes = new PipeTable(settings.wait * 1000);
-  return {
-    settings,
-    guard,
+  const history = new PeerHistory(pipes);
+  const pipeSettings: PipeSettings = {
+    heartbeats: new Heartbeats(settings),
     buffers,
-    statsd,
-    meter,
-    history: new CallHistory(meter),
-    pipes,
-    peerHistory: new PeerHistory(pipes),
-    pipeSettings: {
-      heartbeats: new Heartbeats(settings),
-      buffers,
-      timeoutMs: settings.timeout * 1000,
-    },
-    handlers: await Handlers.load(settings, await loadMounts(settings), statsd, buffers),
+    timeoutMs: settings.timeout * 1000,
   };
+  const handlers = await Handlers.load(settings, await loadMounts(settings), statsd, buffers);
+  return { guard, buffers, statsd, meter, pipes, history, pipeSettings, handlers };
 }
 
-/** Puts an open pipe to work until it closes. Returns the route from it to this node's handlers. */
-export function attach(core: Core, deferred: Deferred, pipe: Pipe, back: Route, clientName?: string): Route {
-  const { pipes, handlers, meter, pipeSettings } = core;
-  const { peer } = pipe;
-  const routes = {
-    peer,
-    back: meter.wrap("sent", back),
-    front: deferred.send,
-    timeoutMs: pipeSettings.timeoutMs,
-    clientName,
+/** Puts an open pipe to work until it closes, and returns the route from it to this node's handlers. */
+export type Attach = (pipe: Pipe, back: Route, clientName?: string) => Route;
+
+export function attacher(
+  pipes: PipeTable,
+  handlers: Handlers,
+  meter: CallMeter,
+  deferred: Deferred,
+  timeoutMs: number,
+): Attach {
+  return (pipe, back, clientName) => {
+    const routes = { peer: pipe.peer, back: meter.wrap("sent", back), front: deferred.send, timeoutMs, clientName };
+    pipes.add(pipe, () => handlers.disconnect(routes));
+    return deferred.receiving(pipe.peer, handlers.connect(routes));
   };
-  pipes.add(pipe, () => handlers.disconnect(routes));
-  return deferred.receiving(peer, handlers.connect(routes));
 }

@@ -1,4 +1,9 @@
 import { Access } from "../access/access.ts";
+import { serverRoutes } from "../admin/client-routes.ts";
+import { localRoutes, type ProcessControl } from "../admin/local-routes.ts";
+import { nodeRoutes } from "../admin/node-routes.ts";
+import { outboxRoutes } from "../admin/outbox-routes.ts";
+import { AdminTable } from "../admin/table.ts";
 import type { HostPort } from "../base/address.ts";
 import type { Settings } from "../config/table.ts";
 import { question } from "../event/route-table.ts";
@@ -14,16 +19,16 @@ import { Catalog } from "../offers/catalog.ts";
 import { Deferred } from "../outbox/deferred.ts";
 import type { AcceptOptions } from "../pipe/accept.ts";
 import { ClientFinder } from "../routing/client-finder.ts";
+import { ClientRoster } from "../routing/client-list.ts";
 import { Descriptions } from "../routing/descriptions.ts";
 import { Router } from "../routing/router.ts";
+import type { Readings } from "../telemetry/metrics.ts";
 import { Handshakes } from "../transport/handshakes.ts";
 import { clientPipes } from "./client-pipes.ts";
 import { Exposed } from "./exposed.ts";
-import { type LocalRoutes, startLocalFront } from "./local-front.ts";
-import { createCore, type Node } from "./node.ts";
-import type { NodeView } from "./own-routes.ts";
+import { startLocalFront } from "./local-front.ts";
+import { attacher, commonParts, type Node } from "./node.ts";
 import { listenForPipes } from "./pipe-listeners.ts";
-import { serverRoutes } from "./server-routes.ts";
 import { shutDown } from "./shutdown.ts";
 
 export interface ServerNode extends Node {
@@ -32,9 +37,8 @@ export interface ServerNode extends Node {
 }
 
 /** Starts the node that clients dial. Throws `UserError`. */
-export async function startServer(settings: Settings, localRoutes: LocalRoutes = {}): Promise<ServerNode> {
-  const core = await createCore(settings);
-  const { pipes, pipeSettings, handlers, meter } = core;
+export async function startServer(settings: Settings, control?: ProcessControl): Promise<ServerNode> {
+  const { guard, buffers, statsd, meter, pipes, history, pipeSettings, handlers } = await commonParts(settings);
 
   // Who may connect.
   const identity = await openServerIdentity(settings);
@@ -51,7 +55,7 @@ export async function startServer(settings: Settings, localRoutes: LocalRoutes =
   );
 
   // Where a call goes.
-  const access = new Access([], ledger);
+  const access = new Access(ledger);
   const useRules = ({ allow = [] }: Settings): void => {
     checkRuleNames(allow, files.identity, (name) => ledger.get(name) !== undefined);
     access.use(allow);
@@ -59,11 +63,11 @@ export async function startServer(settings: Settings, localRoutes: LocalRoutes =
   useRules(settings);
   const finder = new ClientFinder(pipes, ledger, () => handlers.code.resolver, cluster);
   const catalog = new Catalog(ledger.offers);
-  const router = new Router(pipes, ledger, finder, access, cluster, core.buffers, catalog, (route) =>
+  const router = new Router(pipes, ledger, finder, access, cluster, buffers, catalog, (route) =>
     meter.wrap("sent", route),
   );
-  const deferred = new Deferred(settings, core.buffers, meter.wrap("sent", router.fromFront), router, cluster?.claims);
-  const descriptions = new Descriptions(catalog, () => handlers.own.offers, ledger, access, cluster);
+  const deferred = new Deferred(settings, buffers, meter.wrap("sent", router.fromFront), router, cluster?.claims);
+  const descriptions = new Descriptions(catalog, () => handlers.own.offers, cluster);
   const wake = (targets: Iterable<string>): void => {
     for (const target of targets) pipes.waiting.wake(target);
     deferred.wake(targets);
@@ -72,6 +76,38 @@ export async function startServer(settings: Settings, localRoutes: LocalRoutes =
   ledger.labels.register.listeners.push(() => deferred.wake([]));
   ledger.tokens.register.listeners.push(() => deferred.wake());
 
+  // What the front tells.
+  let listening = false;
+  const healthy = (): boolean => listening;
+  const readings = (): Readings => ({
+    handshakes: { help: "Connections that are not yet pipes.", value: handshakes.size },
+    connections_refused_total: {
+      help: "Connections refused for their certificate, or for lack of room.",
+      value: admission.refusals,
+    },
+    ...cluster?.readings(),
+  });
+  const admin = new AdminTable([
+    ...nodeRoutes({
+      role: "server",
+      pipes,
+      meter,
+      buffers,
+      deferred,
+      identity: () => files.identity,
+      healthy,
+      readings,
+    }),
+    ...outboxRoutes(deferred, cluster),
+    ...serverRoutes({
+      viewOf: (caller, call) => access.viewOf(caller, call),
+      roster: new ClientRoster(pipes, cluster),
+      descriptions,
+      historyOf: (name) => history.acrossServers(name, cluster),
+      ownOffers: () => handlers.own.offers,
+    }),
+  ]);
+
   // Before any client is let in, so that the first is judged by the cluster's revocations.
   await cluster?.start({
     calls: finder.fromServer,
@@ -79,7 +115,9 @@ export async function startServer(settings: Settings, localRoutes: LocalRoutes =
       ...router.questionsFromServers(),
       ...deferred.questionsFromServers(),
       ...descriptions.questionsFromServers(),
-      history: question<string>((name) => core.peerHistory.of(name)),
+      events: admin.route,
+      jobs: admin.route,
+      history: question<string>((name) => history.of(name)),
       ...(authority && signingRoutes(authority)),
     },
     holdsAuthority: authority !== undefined,
@@ -94,32 +132,31 @@ export async function startServer(settings: Settings, localRoutes: LocalRoutes =
   });
 
   // The front before the listener, so that a port that is taken stops the node before any peer has seen it.
-  let listening = false;
-  const view: NodeView = {
-    ...core,
-    deferred,
-    identity: () => files.identity,
-    healthy: () => listening,
-    reachable: (selector, caller) => descriptions.ofClients(selector, caller),
-    readings: () => ({
-      handshakes: { help: "Connections that are not yet pipes.", value: handshakes.size },
-      connections_refused_total: {
-        help: "Connections refused for their certificate, or for lack of room.",
-        value: admission.refusals,
-      },
-      ...cluster?.readings(),
-    }),
-  };
-  const routes = serverRoutes({ ...view, ledger, access, descriptions, cluster });
-  const front = await Front.start(settings, core.guard, routes);
+  const routes = { calls: deferred.send, admin, buffers, tokens: ledger.tokens };
+  const front = await Front.start(settings, guard, routes);
   const exposed = new Exposed(deferred.send);
   await exposed.use(settings);
 
+  const attach = attacher(pipes, handlers, meter, deferred, pipeSettings.timeoutMs);
   const enrolment = new Enrolment(signer);
   const accepting: AcceptOptions = {
     ...pipeSettings,
     handshakes,
-    owner: clientPipes({ ...core, deferred, router, admission, catalog, descriptions, cluster, signer }),
+    owner: clientPipes({
+      pipes,
+      history,
+      handlers,
+      meter,
+      attach,
+      access,
+      deferred,
+      router,
+      admission,
+      catalog,
+      descriptions,
+      cluster,
+      signer,
+    }),
     trusted: () => files.identity.credentials,
     admit: (certificate) => admission.admit(certificate),
     refused: (address, reason) => admission.refused(address, reason),
@@ -129,18 +166,13 @@ export async function startServer(settings: Settings, localRoutes: LocalRoutes =
   listening = true;
   void renewer.check();
   await deferred.start();
-  const ingresses = [
-    front,
-    exposed,
-    await startLocalFront(settings, routes, {
-      ...localRoutes,
-      flush: { route: question(() => ledger.flush()) },
-      ...(cluster && { confirm: { route: cluster.confirmRoute } }),
-    }),
-  ];
+  const local = new AdminTable([...admin.routes, ...localRoutes(control, ledger, cluster?.confirmRoute)]);
+  const ingresses = [front, exposed, await startLocalFront(settings, { ...routes, admin: local })];
 
   return {
-    ...view,
+    settings,
+    handlers,
+    healthy,
     front,
     exposed,
     address: listener.address,
@@ -152,7 +184,17 @@ export async function startServer(settings: Settings, localRoutes: LocalRoutes =
         for (const part of [files, renewer, listener]) part.stop();
         handshakes.closeAll();
       };
-      await shutDown({ ...view, ingresses, cluster, disconnect, fanOuts: router.fanOuts });
+      await shutDown({
+        settings,
+        pipes,
+        handlers,
+        statsd,
+        deferred,
+        ingresses,
+        cluster,
+        disconnect,
+        fanOuts: router.fanOuts,
+      });
       // A revocation still closes a pipe that is draining, and each that closes is recorded.
       admission.stop();
       catalog.flush();

@@ -1,11 +1,14 @@
 import { ignore } from "../base/errors.ts";
 import { nextTurn, until, within } from "../base/wait.ts";
 import type { Cluster } from "../cluster/cluster.ts";
+import type { Settings } from "../config/table.ts";
 import type { Lifetime } from "../event/lifetime.ts";
+import type { Handlers } from "../handlers/handlers.ts";
 import type { Deferred } from "../outbox/deferred.ts";
 import type { CallFilter } from "../pipe/pipe.ts";
+import type { PipeTable } from "../routing/pipe-table.ts";
 import { log } from "../telemetry/log.ts";
-import type { Core } from "./node.ts";
+import type { Statsd } from "../telemetry/statsd.ts";
 
 export interface Ingress {
   /** Requests in progress. */
@@ -14,7 +17,11 @@ export interface Ingress {
   close(): void;
 }
 
-export interface Stoppable extends Core {
+export interface Stoppable {
+  readonly settings: Pick<Settings, "role" | "drain">;
+  readonly pipes: PipeTable;
+  readonly handlers: Handlers;
+  readonly statsd: Statsd;
   /** The front, and every other way in for callers. */
   readonly ingresses: readonly Ingress[];
   readonly deferred: Deferred;

@@ -1,14 +1,13 @@
+import type { ProcessControl } from "../admin/local-routes.ts";
 import type { Role } from "../base/names.ts";
 import { entriesFor, type Settings, variableOf } from "../config/table.ts";
 import { watchFiles } from "../config/watch.ts";
-import { jsonReply, Refused } from "../event/failure.ts";
-import type { Route } from "../event/types.ts";
+import { Refused } from "../event/failure.ts";
 import { activity } from "../handlers/activity.ts";
 import { reportStray } from "../handlers/hooks.ts";
 import { hideVariables } from "../runtime/environment.ts";
 import { forgetUserModules, userModules } from "../runtime/module-cache.ts";
 import { log } from "../telemetry/log.ts";
-import type { LocalRoutes } from "./local-front.ts";
 import type { Node } from "./node.ts";
 import { feedWatchdog, notify, WATCHDOG_MS } from "./notify.ts";
 import { type Reloaded, reloadNode } from "./reload.ts";
@@ -39,30 +38,28 @@ export class Supervisor {
     for (const signal of ["SIGTERM", "SIGINT"] as const) process.on(signal, () => this.stop(signal));
   }
 
-  /** `start` gets the routes by which the commands on this host steer the process. */
-  async start<Started extends Node>(start: (localRoutes: LocalRoutes) => Promise<Started>): Promise<Started> {
+  /** `start` gets the way by which the commands on this host reach the process. */
+  async start<Started extends Node>(start: (control: ProcessControl) => Promise<Started>): Promise<Started> {
     const started = Promise.withResolvers<Node>();
-    const settings: Route = async () => {
-      const inForce = this.nodes.get(await started.promise) as Settings;
-      return jsonReply({
-        launch: inForce.launch,
-        report: (await import("../config/report.ts")).reportOf(
-          (await import("../identity/client-identity.ts")).withWaysToServer(inForce),
-        ),
-      });
-    };
-    const node = await start({ settings: { route: settings }, reload: { route: this.reloadRoute } });
+    const node = await start({
+      settings: async () => {
+        const inForce = this.nodes.get(await started.promise) as Settings;
+        const { withWaysToServer } = await import("../identity/client-identity.ts");
+        return {
+          launch: inForce.launch,
+          report: (await import("../config/report.ts")).reportOf(withWaysToServer(inForce)),
+        };
+      },
+      reload: () => {
+        if (!this.ready || this.stopping) throw new Refused("Unavailable", "The node is starting or stopping.");
+        return this.reload();
+      },
+    });
     node.failure?.catch(this.ended.reject);
     this.nodes.set(node, node.settings);
     started.resolve(node);
     return node;
   }
-
-  private readonly reloadRoute: Route = async ({ verb }) => {
-    if (verb !== "post") throw new Refused("MethodNotAllowed", "This is for `restpipe reload`, which POSTs to it.");
-    if (!this.ready || this.stopping) throw new Refused("Unavailable", "The node is starting or stopping.");
-    return jsonReply(await this.reload());
-  };
 
   /** Resolves when the nodes have stopped. */
   async run(): Promise<void> {

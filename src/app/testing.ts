@@ -2,6 +2,7 @@ import { classOf, ignore, messageOf } from "../base/errors.ts";
 import { until } from "../base/wait.ts";
 import { EMPTY, textOf } from "../event/body.ts";
 import { BufferBudget } from "../event/buffer-budget.ts";
+import { FRONT, holderOf } from "../event/callers.ts";
 import { CODE, failure } from "../event/failure.ts";
 import { fromBlock } from "../event/headers.ts";
 import { toResponse } from "../event/http.ts";
@@ -93,13 +94,13 @@ export function serve<Handler extends object>(given: Handler, options: ServeOpti
       request,
       request.headers.toJSON() as Record<string, string>,
       splitUrl(request.url),
+      tokenName ? { ...holderOf({ name: tokenName, id: "" }), permit: "all" } : FRONT,
       TIMEOUT_MS,
     );
     request.signal.addEventListener("abort", () => event.lifetime.end("cancelled"));
     const reply = await route({
       ...event,
       body: request.body ?? EMPTY,
-      token: tokenName ? { name: tokenName, id: "" } : undefined,
     });
     request.signal.throwIfAborted();
     return toResponse(reply, event, false);

@@ -118,12 +118,10 @@ export const dev: Command = {
           ? new BindError(error.error, error.where, flag)
           : error;
       };
-    const server = await supervisor
-      .start((localRoutes) => startServer(settings, localRoutes))
-      .catch(named("--server-http"));
+    const server = await supervisor.start((control) => startServer(settings, control)).catch(named("--server-http"));
     pipeAddress = formatHostPort(server.address);
     const client = await supervisor
-      .start(async (localRoutes) => startClient(await settingsFor("client"), localRoutes))
+      .start(async (control) => startClient(await settingsFor("client"), control))
       .catch(named("--client-http"));
     if (!(await until(() => client.healthy(), performance.now() + 10_000)))
       throw new UserError("The client did not connect within 10 s. The log above says why.");

@@ -1,7 +1,6 @@
 import { ignore, UsageError, UserError } from "../base/errors.ts";
 import * as kinds from "../config/kinds.ts";
-import { JOB_STATES } from "../outbox/jobs.ts";
-import { STATES } from "../outbox/schema.ts";
+import { JOB_STATES, STATES } from "../outbox/schema.ts";
 import type { EventStatus, JobStatus, newerThan } from "../outbox/status.ts";
 import type { Command, Input } from "./command.ts";
 import { JSON_OPTION, stateOfEvent } from "./listings.ts";

@@ -16,7 +16,7 @@ export async function serve(load: () => Promise<Settings>, onReady?: () => void)
     settings.role === "server"
       ? (await import("../app/server.ts")).startServer
       : (await import("../app/client.ts")).startClient;
-  const node = await supervisor.start<Node>((localRoutes) => start(settings, localRoutes));
+  const node = await supervisor.start<Node>((control) => start(settings, control));
   if (node.front.address) log.info(`The front is on ${describeFront(node.front.address)}`);
   onReady?.();
   await supervisor.run();

@@ -3,6 +3,7 @@ import { LRUCache } from "lru-cache";
 import { ignore, messageOf } from "../base/errors.ts";
 import { DAY_MS } from "../base/time.ts";
 import { bufferOf, discard } from "../event/body.ts";
+import { RESTPIPE } from "../event/callers.ts";
 import { createEvent } from "../event/create.ts";
 import { Refused } from "../event/failure.ts";
 import type { Lifetime } from "../event/lifetime.ts";
@@ -69,7 +70,7 @@ export class Claims {
         createEvent({
           verb: "post",
           path: "run",
-          control: true,
+          caller: RESTPIPE,
           body: Buffer.from(JSON.stringify([sender, id])),
           lifetime,
         }),

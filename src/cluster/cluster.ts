@@ -3,10 +3,11 @@ import { ignore, messageOf } from "../base/errors.ts";
 import type { NameState, Stamped } from "../base/names.ts";
 import { until, within } from "../base/wait.ts";
 import type { Settings } from "../config/table.ts";
+import { RESTPIPE } from "../event/callers.ts";
 import { askControl } from "../event/create.ts";
 import { Refused } from "../event/failure.ts";
 import { type Gathered, question, routeTable } from "../event/route-table.ts";
-import type { Principal, Route } from "../event/types.ts";
+import type { Caller, Route } from "../event/types.ts";
 import type { PipeSettings } from "../pipe/open.ts";
 import type { Pipe } from "../pipe/pipe.ts";
 import { log } from "../telemetry/log.ts";
@@ -88,7 +89,8 @@ export class Cluster {
         this.pipes.loseAll("the connection to NATS was lost");
       },
     });
-    const serve: Route = (event) => (event.control || !this.member ? this.questions(event) : this.member.calls(event));
+    const serve: Route = (event) =>
+      event.caller === RESTPIPE || !this.member ? this.questions(event) : this.member.calls(event);
     this.pipes = new ServerPipes(this.link, this.subjects, this.label, serve, pipeSettings);
     this.shared = new SharedState(this.link, settings.clusterName, this.label);
     this.shared.share(NAMES, ledger);
@@ -130,21 +132,16 @@ export class Cluster {
     return this.link.up || unanswered.length ? unanswered : ["(unknown: NATS is down)"];
   });
 
-  /** `/_/events` or `/_/jobs`. Each stays with the server that accepted it, so a request for it goes there. */
-  outboxRoute(local: { readonly serve: Route; has(id: string, caller: Principal): boolean }): Route {
-    return async (event) => {
-      const id = event.path.split("/")[1];
-      if (!id || local.has(id, event)) return local.serve(event);
-      // A server that knows no tokens does not know `owns-event`, and so is never asked for the event.
-      const { answers, unanswered } = await (event.token
-        ? this.gather<boolean>("owns-event", [id, event.token])
-        : this.gather<boolean>("has-event", id));
-      const owner = answers.find(({ value }) => value);
-      if (owner) return owner.route({ ...event, control: true });
-      if (unanswered.length)
-        throw new Refused("Unavailable", `It may be on a server that did not answer: ${unanswered.join(", ")}.`);
-      return local.serve(event);
-    };
+  /** The way to the server that accepted an event or a job, if the caller may see it there. Throws `Refused`. */
+  async serverWith(id: string, { token }: Caller): Promise<Route | undefined> {
+    // A server that knows no tokens does not know `owns-event`, and so is never asked for the event.
+    const { answers, unanswered } = await (token
+      ? this.gather<boolean>("owns-event", [id, token])
+      : this.gather<boolean>("has-event", id));
+    const holder = answers.find(({ value }) => value);
+    if (!holder && unanswered.length)
+      throw new Refused("Unavailable", `It may be on a server that did not answer: ${unanswered.join(", ")}.`);
+    return holder?.route;
   }
 
   get turnMs(): number {

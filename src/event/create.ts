@@ -1,6 +1,7 @@
 import { parseJson } from "../base/content.ts";
 import { randomHex } from "../base/random.ts";
 import { EMPTY, textOf } from "./body.ts";
+import { DIRECT, RESTPIPE } from "./callers.ts";
 import { exceptionOf, isRefusalKind, Refused } from "./failure.ts";
 import { Lifetime } from "./lifetime.ts";
 import type { PipeEvent, Route } from "./types.ts";
@@ -16,8 +17,19 @@ export function nextEventId(): string {
   return `${prefix}-${(++counter).toString(36)}`;
 }
 
-export function createEvent(fields: Partial<PipeEvent> & Pick<PipeEvent, "verb" | "path" | "lifetime">): PipeEvent {
-  return { id: nextEventId(), query: "", target: "", contentType: "", headers: "", body: EMPTY, ...fields };
+export function createEvent(
+  fields: Partial<PipeEvent> & Pick<PipeEvent, "verb" | "path" | "caller" | "lifetime">,
+): PipeEvent {
+  return {
+    id: nextEventId(),
+    query: "",
+    target: "",
+    contentType: "",
+    headers: "",
+    body: EMPTY,
+    plan: DIRECT,
+    ...fields,
+  };
 }
 
 /** Asks restpipe on the other side of `route`, in JSON. Throws its refusal. */
@@ -31,7 +43,7 @@ export async function askControl<Answer>(
   const lifetime = new Lifetime(ms, true);
   try {
     const body = Buffer.from(JSON.stringify(question ?? null));
-    const reply = await route(createEvent({ verb: "post", path, control: true, body, lifetime }));
+    const reply = await route(createEvent({ verb: "post", path, caller: RESTPIPE, body, lifetime }));
     const { class: kind = "", message = `refused with code ${reply.code}` } = exceptionOf(reply) ?? {};
     if (reply.code !== 0) throw isRefusalKind(kind) ? new Refused(kind, message) : new Error(message);
     return parseJson(textOf(await collect(reply, limit, lifetime))) as Answer;

@@ -1,13 +1,10 @@
-import { LIMITS } from "../base/limits.ts";
-import type { Rollout } from "../base/rollout.ts";
 import { corked, UNCORKED_BYTES } from "../runtime/corked.ts";
 import { discard, EMPTY, isBytes, sizeForHead } from "./body.ts";
-import { emptyReply, Refused } from "./failure.ts";
+import { emptyReply } from "./failure.ts";
 import { fromBlock } from "./headers.ts";
 import type { Lifetime } from "./lifetime.ts";
-import { preference } from "./prefer.ts";
 import { observe } from "./streams.ts";
-import type { PipeEvent, Reply } from "./types.ts";
+import type { Reply } from "./types.ts";
 
 export function hasNoBody(verb: string, status: number): boolean {
   return verb === "head" || status === 204 || status === 205 || status === 304;
@@ -18,60 +15,6 @@ export interface ResponseContext {
   readonly id: string;
   readonly verb: string;
   readonly lifetime?: Lifetime;
-}
-
-const DAY_SECONDS = 86_400;
-
-/** Throws `Refused`. */
-export function secondsIn(header: string, value: string, most: number): number {
-  const seconds = /^(\d+\.?\d*|\.\d+)$/.test(value) ? Number(value) : 0;
-  if (seconds > 0 && seconds <= most) return seconds;
-  throw new Refused("BadRequest", `${header} takes seconds, over 0 and up to ${most}, such as 2.5.`);
-}
-
-function countIn(header: string, value: string | undefined, least: number): number | undefined {
-  if (value === undefined) return undefined;
-  if (/^\d{1,9}$/.test(value) && Number(value) >= least) return Number(value);
-  throw new Refused("BadRequest", `${header} takes a whole number of clients, from ${least} up.`);
-}
-
-function rolloutOf({
-  "x-event-batch": batch,
-  "x-event-max-failures": most,
-}: Record<string, string>): Rollout | undefined {
-  if (batch === undefined && most === undefined) return undefined;
-  return { batch: countIn("X-Event-Batch", batch, 1), maxFailures: countIn("X-Event-Max-Failures", most, 0) };
-}
-
-/** Other `X-Event-` headers are passed over, since webhooks send some of their own. */
-const NEAR_MISSES = [
-  ["X-Event-Batch", /^x[-_]events?[-_]batch(es|[-_]?size)?$/],
-  ["X-Event-Max-Failures", /^x[-_]events?[-_]max[-_]?(fail(ure|ed)?|error)s?$/],
-] as const;
-
-/** Passing over one of these would send a careful rollout to all clients at once. Throws `Refused`. */
-export function refuseMisspeltRollout(fields: Record<string, string>): void {
-  for (const name in fields)
-    for (const [meant, near] of NEAR_MISSES)
-      if (near.test(name) && name !== meant.toLowerCase())
-        throw new Refused("BadRequest", `There is no header ${name}. Did you mean ${meant}?`);
-}
-
-/** What a request's headers ask of restpipe itself. Throws `Refused`. */
-export function deliveryOptionsOf(
-  fields: Record<string, string>,
-): Pick<PipeEvent, "ordered" | "rollout" | "deferSeconds"> {
-  const { prefer, "x-event-order": order, "x-event-ttl": ttl } = fields;
-  if (order !== undefined && order.toLowerCase() !== "name")
-    throw new Refused("BadRequest", 'X-Event-Order takes only "name".');
-  const rollout = rolloutOf(fields);
-  if (preference(prefer, "respond-async") === undefined)
-    return { ordered: order !== undefined, rollout, deferSeconds: undefined };
-  return {
-    ordered: false,
-    rollout,
-    deferSeconds: ttl === undefined ? DAY_SECONDS : secondsIn("X-Event-TTL", ttl, LIMITS.deferSeconds),
-  };
 }
 
 function headersOf(reply: Reply, id: string): Record<string, string> | [string, string][] {

@@ -19,18 +19,13 @@ export function caught(route: Route): Route {
   };
 }
 
-/** Chooses a route by the first segment of the path. For `/_/` and for control events. */
+/** For restpipe's own questions: chooses a route by the first segment of the path. */
 export function routeTable(routes: Record<string, Route | undefined>): Route {
   return caught((event) => {
     const [first = ""] = event.path.split("/", 1);
     const route = Object.hasOwn(routes, first) ? routes[first] : undefined;
     if (route) return route(event);
-    throw new Refused(
-      "NotFound",
-      `There is no /_/${first.slice(0, 100)} here. There is: ${Object.keys(routes)
-        .map((name) => `/_/${name}`)
-        .join(", ")}.`,
-    );
+    throw new Refused("NotFound", `This restpipe does not know the question "${first.slice(0, 100)}".`);
   });
 }
 
@@ -39,13 +34,6 @@ export function question<Argument>(answer: (argument: Argument) => unknown): Rou
   return async (event) => {
     const argument = parseJson(textOf(await collect(event, LIMITS.headBytes, event.lifetime)));
     return jsonReply((await answer(argument as Argument)) ?? null);
-  };
-}
-
-export function readOnly(route: Route): Route {
-  return async (event) => {
-    if (event.verb === "get" || event.verb === "head") return route(event);
-    return { ...refuse(event, "MethodNotAllowed", "This is read-only."), headers: "allow:GET, HEAD\n" };
   };
 }
 

@@ -11,7 +11,7 @@ export interface Message {
   body: Body;
   /** The size of a streamed body, or of the one that HEAD leaves out, when it is known. */
   length?: number;
-  /** Of a streamed body, through a site: a header block that is filled in before the body ends. */
+  /** A header block that is filled in before the body ends. An event that has one gets its reply's trailers too. */
   trailers?: { block: string };
   /** The protocols asked for, or with status 101 the one chosen. The bodies are then a connection's two directions. */
   upgrade?: string;
@@ -23,9 +23,37 @@ export interface TokenRef {
   readonly id: string;
 }
 
-/** Who makes a call, if that is not the server's own front. */
-export type Principal = Pick<PipeEvent, "origin" | "token">;
+/** The handler names that a call may resolve to. Only `access/` widens one. */
+export type Permit = "all" | readonly string[];
 
+/** Who asks. `peer` is the client that a call came from, and is missing on that client itself. */
+export type Caller = { readonly permit: Permit } & (
+  | { readonly kind: "front" | "restpipe"; readonly peer?: undefined; readonly token?: undefined }
+  | { readonly kind: "client"; readonly peer: Peer; readonly token?: undefined }
+  | { readonly kind: "token"; readonly peer?: undefined; readonly token: TokenRef }
+  | { readonly kind: "visitor"; readonly peer?: Peer | undefined; readonly token?: undefined }
+);
+
+/** How an event is to be delivered. Most have none of this. */
+export interface DeliveryPlan {
+  /** In place of `--wait`. It goes no further than the servers. */
+  readonly waitMs?: number | undefined;
+  /** The target is a client's name, and never an address or a hostname. */
+  readonly byName?: boolean;
+  /** The address or hostname that the caller typed as CLIENT, when it did not call by name. */
+  readonly calledAs?: string | undefined;
+  /** From another server: how many have passed the event on, and the address that the client's pipe must have. */
+  readonly relay?: { readonly hops: number; readonly address: string | undefined } | undefined;
+  /** A fan-out's lines are sorted by name. */
+  readonly ordered?: boolean;
+  readonly rollout?: Rollout | undefined;
+  /** Into the outbox, where it expires after this long. */
+  readonly deferSeconds?: number | undefined;
+  /** From an outbox: how long the receiver keeps the reply, and whether it may only answer from that record. */
+  readonly record?: { readonly seconds: number; readonly replayOnly: boolean } | undefined;
+}
+
+/** What is asked, which is the same on every hop; who asks; and where it goes, how, and by when. */
 export interface PipeEvent extends Message {
   id: string;
   /** Lower case. */
@@ -33,38 +61,17 @@ export interface PipeEvent extends Message {
   /** `NOUN[//ARG/ARG…]`, still percent-encoded. */
   path: string;
   query: string;
+
+  caller: Caller;
+
   /** The CLIENT of `/client/CLIENT/…`; empty for the other end of the pipe. */
   target: string;
-  /** The address or hostname that the caller typed as CLIENT, when it did not call by name. */
-  calledAs?: string;
+  plan: DeliveryPlan;
   lifetime: Lifetime;
-  /** The client that made the call, when a server relays it. */
-  origin?: Peer;
-  /** The scoped token that the call was made with. */
-  token?: TokenRef;
-  /** The handler names that the access rules let this event reach. Absent when no rule applies. */
-  permitted?: readonly string[];
-  /** A fan-out's lines are sorted by name. */
-  ordered?: boolean;
-  /** How carefully a fan-out goes. */
-  rollout?: Rollout;
-  /** The caller asked for deferred delivery, and for the event to expire after this long. It never crosses a pipe. */
-  deferSeconds?: number;
-  /** Deferred delivery: how long the receiver keeps the reply for a redelivery. */
-  recordSeconds?: number;
-  /** Deferred delivery: answer from the record or the run in progress, and start nothing. */
-  replayOnly?: boolean;
-  /** For restpipe itself. No path typed at a front can set it. */
-  control?: boolean;
-  /** From a site's visitor: the path's first segment is the noun, whatever follows it. */
-  site?: boolean;
-  /** The target is a client's name, and never an address or a hostname. */
-  byName?: boolean;
-  /** In place of `--wait`. It goes no further than the servers. */
-  waitMs?: number;
-  /** How many servers have passed the event on. */
-  hops?: number;
 }
+
+/** What is known of a call before it is made. */
+export type Intent = Pick<PipeEvent, "verb" | "path" | "target" | "caller">;
 
 /** `not-sent`: no handler ran, and none will. */
 export type Delivery = "not-sent" | "unknown";

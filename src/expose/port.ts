@@ -1,6 +1,7 @@
 import { CONNECT } from "../base/names.ts";
 import type { Exposure } from "../config/exposure.ts";
 import { discard } from "../event/body.ts";
+import { FRONT } from "../event/callers.ts";
 import { createEvent } from "../event/create.ts";
 import { CODE } from "../event/failure.ts";
 import { Lifetime } from "../event/lifetime.ts";
@@ -38,6 +39,7 @@ export class Port implements ExposedListener {
     const event = createEvent({
       verb: CONNECT,
       path: exposure.noun,
+      caller: FRONT,
       target: exposure.target,
       body: splice.body,
       lifetime,

@@ -46,7 +46,7 @@ function uploadOf(request: IncomingMessage, trailers: { block: string }): Readab
 export async function attachUpload(event: PipeEvent, request: IncomingMessage): Promise<Reply | undefined> {
   const { headers } = request;
   event.length = headers["transfer-encoding"] ? undefined : Number.parseInt(headers["content-length"] ?? "0", 10);
-  event.trailers = { block: "" };
+  event.trailers ??= { block: "" };
   event.body = uploadOf(request, event.trailers);
   if (event.length === undefined || event.length > LIMITS.inlineBodyBytes) return undefined;
   try {

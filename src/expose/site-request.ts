@@ -3,16 +3,16 @@ import { canonicalIp, hostNameOf, isLoopback } from "../base/address.ts";
 import { METHODS } from "../base/names.ts";
 import { NAME_MARK } from "../config/exposure.ts";
 import { discard } from "../event/body.ts";
-import { createEvent } from "../event/create.ts";
+import { VISITOR, VISITOR_WAIT_MS } from "../event/callers.ts";
 import { CODE, emptyReply, exceptionOf, isFailure } from "../event/failure.ts";
-import { byName, toBlock } from "../event/headers.ts";
-import { Lifetime } from "../event/lifetime.ts";
+import { eventOf } from "../event/from-http.ts";
+import { byName } from "../event/headers.ts";
 import type { PipeEvent, Reply, Route } from "../event/types.ts";
 import { reportFailure } from "./listener.ts";
 import type { Site } from "./site.ts";
 
-/** How long a visitor waits for an absent client: enough for its pipe to be replaced. */
-const WAIT_MS = 2000;
+/** A refusal under `{name}` takes this long in all, which covers the wait and the way to a server and back. */
+const REFUSAL_MS = VISITOR_WAIT_MS + 250;
 const HOST = /^(?:[\w.-]+|\[[\da-f:.]+\])(?::\d*)?$/i;
 /** What only a proxy may say, in any spelling that a service might take for it. */
 const FORGEABLE = /^(forwarded$|x[-_](forwarded[-_]|real[-_]ip$|event[-_]))/;
@@ -75,18 +75,12 @@ export function readSiteRequest(
   for (const field in fields) if (field === "host" || FORGEABLE.test(field)) delete fields[field];
   // After the visitor's own, so that its `Connection` header cannot remove them.
   const said = `${host && `host:${host}\nx-forwarded-host:${host}\n`}x-forwarded-for:${address}\nx-forwarded-proto:${site.tls ? "https" : "http"}\n`;
-  const event = createEvent({
-    verb,
-    path: site.exposure.noun + path,
-    query,
-    target: site.targetFor(name),
-    contentType: fields["content-type"]?.[0] ?? "",
-    headers: toBlock(fields, site.password ? "authorization" : "") + said,
-    lifetime: new Lifetime(timeoutMs),
-    site: true,
-    byName: site.exposure.target.includes(NAME_MARK),
-    waitMs: WAIT_MS,
-  });
+  if (site.password) delete fields.authorization;
+  const place = { target: site.targetFor(name) ?? "", path: site.exposure.noun + path };
+  const event = eventOf({ ...place, method: verb, query, fields }, VISITOR, timeoutMs);
+  event.headers += said;
+  event.trailers = { block: "" };
+  event.plan = { byName: site.exposure.target.includes(NAME_MARK), waitMs: VISITOR_WAIT_MS };
   return { site, event };
 }
 
@@ -103,6 +97,6 @@ export async function sendSiteRequest({ site, event }: SiteRequest, route: Route
     return errorPage(status, "", reply.headers);
   reportFailure(site.exposure, event, reply);
   if (reply.delivery === "unknown") return errorPage(status === 504 ? status : 502);
-  if (event.byName) await Bun.sleep(Math.max(0, started + WAIT_MS - performance.now()));
+  if (event.plan.byName) await Bun.sleep(Math.max(0, started + REFUSAL_MS - performance.now()));
   return errorPage(503, "The site cannot be reached at the moment.");
 }

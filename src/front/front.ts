@@ -1,5 +1,4 @@
 import type { Server } from "bun";
-import { deny } from "../access/denials.ts";
 import { formatHostPort } from "../base/address.ts";
 import { messageOf, UserError } from "../base/errors.ts";
 import type { FrontAddress } from "../config/kinds.ts";
@@ -9,8 +8,7 @@ import { type BufferBudget, OWNERS } from "../event/buffer-budget.ts";
 import { nextEventId } from "../event/create.ts";
 import { Refused, refusal } from "../event/failure.ts";
 import { toResponse } from "../event/http.ts";
-import { routeTable } from "../event/route-table.ts";
-import type { PipeEvent, Reply, Route } from "../event/types.ts";
+import type { Caller, PipeEvent, Reply, Route } from "../event/types.ts";
 import { collect } from "../event/whole-body.ts";
 import { borrow } from "../runtime/spare-buffers.ts";
 import { BindError } from "../transport/bind-error.ts";
@@ -21,20 +19,11 @@ import { filtersFor, type ReplyFilter } from "./reply-filters.ts";
 import { asksToClose, attachBody, OWN_PREFIX, splitUrl, toEvent } from "./request.ts";
 import { type KnownTokens, TokenCalls } from "./token-calls.ts";
 
-/** One row of the table under `/_/`. */
-export interface OwnRoute {
-  readonly route: Route;
-  /** It holds no data, and needs no token. */
-  readonly open?: boolean;
-  /** It holds a scoped token to its scope. Any other route refuses one. */
-  readonly scoped?: boolean;
-}
-
 export interface FrontRoutes {
   /** `/server/…` and `/client/…`. */
   readonly calls: Route;
-  /** By the segment after `/_/`. */
-  readonly own: Readonly<Record<string, OwnRoute>>;
+  /** All under `/_/`. What is open needs no token. */
+  readonly admin: { readonly route: Route; isOpen(path: string): boolean };
   readonly tokens?: KnownTokens;
   readonly buffers: BufferBudget;
 }
@@ -46,10 +35,6 @@ export function describeFront(address: FrontAddress): string {
   return "unix" in address
     ? `unix:${address.unix}`
     : `${address.secure ? "https" : "http"}://${formatHostPort(address)}`;
-}
-
-function guarded({ route, open, scoped }: OwnRoute): Route {
-  return open || scoped ? route : (event) => (event.token ? Promise.resolve(deny(event)) : route(event));
 }
 
 /** Watching for a caller that leaves costs too much for the many calls that are over at once. */
@@ -88,8 +73,6 @@ export class Front {
   address: FrontAddress | undefined;
   private listener: FrontListener | undefined;
   private readonly tokenCalls: TokenCalls | undefined;
-  private readonly own: Route;
-  private readonly openPaths: ReadonlySet<string>;
   private readonly filters: readonly ReplyFilter[];
 
   private constructor(
@@ -97,9 +80,6 @@ export class Front {
     private readonly guard: Guard,
     private readonly routes: FrontRoutes,
   ) {
-    const rows = Object.entries(routes.own);
-    this.own = routeTable(Object.fromEntries(rows.map(([name, row]) => [name, guarded(row)])));
-    this.openPaths = new Set(rows.flatMap(([name, { open }]) => (open ? OWN_PREFIX + name : [])));
     this.tokenCalls = routes.tokens && new TokenCalls(routes.tokens);
     this.filters = filtersFor(settings, guard.facesBrowsers);
   }
@@ -132,31 +112,34 @@ export class Front {
     const fields = request.headers.toJSON() as Record<string, string>;
     const url = splitUrl(request.url);
     const own = url.pathname.startsWith(OWN_PREFIX);
-    const admitted = this.guard.check(fields, !own || !this.openPaths.has(url.pathname), this.routes.tokens);
+    const open = own && this.routes.admin.isOpen(url.pathname.slice(OWN_PREFIX.length));
+    const caller = this.guard.check(fields, !open, this.routes.tokens);
     if (this.settings.httpCrt) fields["x-forwarded-proto"] ??= "https";
-    const event = admitted && "status" in admitted ? admitted : this.read(request, fields, url);
+    const event = "status" in caller ? caller : this.read(request, fields, url, caller);
     if ("status" in event) return toResponse(event, { id: nextEventId(), verb: request.method.toLowerCase() }, true);
-    if (admitted && "id" in admitted) {
-      event.token = admitted;
-      this.tokenCalls?.follow(admitted, event.lifetime);
-    }
+    if (event.caller.token) this.tokenCalls?.follow(event.caller.token, event.lifetime);
     watchCaller(event, request, server);
 
-    const route = own ? this.own : this.routes.calls;
+    const route = own ? this.routes.admin.route : this.routes.calls;
     const uploads = event.length !== undefined || fields["transfer-encoding"];
     let reply = await (uploads ? withUpload(route, event, request, asksToClose(fields)) : route(event));
     if (!isBytes(reply.body)) reply = await keepingLength(reply, event, this.routes.buffers);
 
-    const facts = { event, fields, answered: own ? reply.recorded === true : event.deferSeconds === undefined };
+    const facts = { event, fields, answered: own ? reply.recorded === true : event.plan.deferSeconds === undefined };
     for (const filter of this.filters) reply = filter(reply, facts);
     const response = toResponse(reply, event, true);
     if (!this.address) response.headers.set("connection", "close");
     return response;
   }
 
-  private read(request: Request, fields: Record<string, string>, url: ReturnType<typeof splitUrl>): PipeEvent | Reply {
+  private read(
+    request: Request,
+    fields: Record<string, string>,
+    url: ReturnType<typeof splitUrl>,
+    caller: Caller,
+  ): PipeEvent | Reply {
     try {
-      return toEvent(request, fields, url, this.settings.timeout * 1000);
+      return toEvent(request, fields, url, caller, this.settings.timeout * 1000);
     } catch (error) {
       if (error instanceof Refused) return error.reply;
       throw error;

@@ -1,8 +1,9 @@
 import { hostNameOf, isLocalName, isLoopback } from "../base/address.ts";
 import { UsageError } from "../base/errors.ts";
 import type { Settings } from "../config/table.ts";
-import { refusal } from "../event/failure.ts";
-import type { Reply, TokenRef } from "../event/types.ts";
+import { FRONT, holderOf } from "../event/callers.ts";
+import { exceptionOf, jsonReply, refusal } from "../event/failure.ts";
+import type { Caller, Reply } from "../event/types.ts";
 import { readKeyPair } from "../transport/tls/served-certificate.ts";
 import { type KnownTokens, lapseOf } from "./token-calls.ts";
 
@@ -12,12 +13,16 @@ function digest(text: string): Uint8Array {
   return Bun.CryptoHasher.hash("sha256", text);
 }
 
-const WRONG = "This front does not know that token. Check that it is whole, and from this host.";
-
 /** RFC 6750 section 3.1. */
 function unauthorized(message: string, given: boolean): Reply {
   const headers = `www-authenticate:Bearer realm="restpipe"${given ? ', error="invalid_token"' : ""}\n`;
   return { ...refusal("Unauthorized", message), headers };
+}
+
+/** The page tells this refusal from the others by its `reason`. */
+function unknownToken(): Reply {
+  const reply = unauthorized("This front does not know that token. Check that it is whole, and from this host.", true);
+  return { ...reply, body: jsonReply({ exception: { ...exceptionOf(reply), reason: "unknown-token" } }).body };
 }
 
 /** Decides who may use the front: whoever has the token, or with none, anything but a web page. */
@@ -47,26 +52,26 @@ export class Guard {
   }
 
   /**
-   * A refusal, the scoped token that the caller has, or nothing for one who may do anything. It removes the token from
-   * `fields`, so that it cannot cross the pipe.
+   * Who the caller is, or its refusal. It removes the token from `fields`, so that it cannot cross the pipe.
    */
-  check(fields: HeaderFields, needsToken: boolean, scoped?: KnownTokens): Reply | TokenRef | undefined {
+  check(fields: HeaderFields, needsToken: boolean, scoped?: KnownTokens): Reply | Caller {
     const header = fields["x-restpipe-token"];
     const bearer = fields.authorization && /^bearer +(.*)$/i.exec(fields.authorization)?.[1];
     const ownBearer = this.isToken(bearer);
     if (ownBearer) delete fields.authorization;
-    if (this.isToken(header)) return undefined;
+    if (this.isToken(header)) return FRONT;
     const given = header || (ownBearer ? undefined : bearer);
     if (given && needsToken && scoped?.resembles(given)) {
       if (given === bearer) delete fields.authorization;
       const token = scoped.find(given);
-      const lapse = token ? lapseOf(token) : WRONG;
-      return lapse || !token ? unauthorized(lapse ?? WRONG, true) : { name: token.name, id: token.id };
+      if (!token) return unknownToken();
+      const lapse = lapseOf(token);
+      return lapse ? unauthorized(lapse, true) : holderOf({ name: token.name, id: token.id });
     }
-    if (this.facesBrowsers) return this.checkHost(fields.host) ?? this.checkSite(fields, needsToken);
-    if (!this.token || ownBearer || !needsToken) return undefined;
+    if (this.facesBrowsers) return this.checkHost(fields.host) ?? this.checkSite(fields, needsToken) ?? FRONT;
+    if (!this.token || ownBearer || !needsToken) return FRONT;
     return given
-      ? unauthorized(WRONG, true)
+      ? unknownToken()
       : unauthorized("This front needs its token: send `Authorization: Bearer TOKEN`.", false);
   }
 

@@ -1,11 +1,13 @@
 import { LIMITS } from "../base/limits.ts";
 import type { Peer } from "../base/names.ts";
-import { EMPTY, streamOf } from "../event/body.ts";
-import { createEvent } from "../event/create.ts";
+import { discard, EMPTY, streamOf } from "../event/body.ts";
+import { FRONT } from "../event/callers.ts";
+import { nextEventId } from "../event/create.ts";
 import { Refused } from "../event/failure.ts";
-import { fromBlock, headerOf, toBlock } from "../event/headers.ts";
-import { deliveryOptionsOf, toResponse } from "../event/http.ts";
-import { Lifetime } from "../event/lifetime.ts";
+import { eventOf } from "../event/from-http.ts";
+import { fromBlock } from "../event/headers.ts";
+import { toResponse } from "../event/http.ts";
+import type { Lifetime } from "../event/lifetime.ts";
 import { parseFrontPath } from "../event/path.ts";
 import type { Body, PipeEvent, Route } from "../event/types.ts";
 import type { CallOptions, Context } from "./api.ts";
@@ -22,18 +24,13 @@ export interface PeerRoutes {
   readonly clientName: string | undefined;
 }
 
-async function contentOf({
-  body,
-  json,
-  headers,
-}: CallOptions): Promise<{ contentType: string; headers: string; body: Body }> {
+async function contentOf({ body, json }: CallOptions): Promise<{ contentType: string; body: Body }> {
   // A Response knows the bytes and the type of everything that `fetch` takes as a body.
   const carrier = json === undefined ? new Response(body) : Response.json(json);
-  const implied = carrier.headers.get("content-type") ?? (typeof body === "string" ? "text/plain;charset=utf-8" : "");
-  const given = new Headers(headers);
+  const contentType =
+    carrier.headers.get("content-type") ?? (typeof body === "string" ? "text/plain;charset=utf-8" : "");
   const streamed = body instanceof Blob || Symbol.asyncIterator in Object(body);
-  const bytes = streamed && carrier.body ? carrier.body : await carrier.bytes();
-  return { contentType: given.get("content-type") ?? implied, headers: toBlock(given.toJSON()), body: bytes };
+  return { contentType, body: streamed && carrier.body ? carrier.body : await carrier.bytes() };
 }
 
 /** Everything is made on first use, since most handlers look at none of it. */
@@ -50,8 +47,8 @@ export class CallContext implements Context {
 
   constructor(routes: PeerRoutes, event: PipeEvent | AbortSignal) {
     const isHook = event instanceof AbortSignal;
-    const peer = (isHook ? undefined : event.origin) ?? routes.peer;
-    this.peer = !isHook && event.token ? { ...peer, tokenName: event.token.name } : peer;
+    const { peer = routes.peer, token } = isHook ? FRONT : event.caller;
+    this.peer = token ? { ...peer, tokenName: token.name } : peer;
     this.eventId = isHook ? "" : event.id;
     this.#routes = routes;
     this.#event = isHook
@@ -93,11 +90,11 @@ export class CallContext implements Context {
   }
 
   /** W3C Trace Context: the state belongs to its parent, and goes nowhere without it. */
-  #traced(block: string): string {
+  #trace(fields: Record<string, string | string[]>): void {
     const [parent, state] = ["traceparent", "tracestate"].map((name) => this.headers.get(name));
-    if (!parent) return block;
-    const own = headerOf(block, "tracestate") !== undefined;
-    return `${block}traceparent:${parent}\n${state && !own ? `tracestate:${state}\n` : ""}`;
+    if (!parent || fields.traceparent) return;
+    fields.traceparent = parent;
+    if (state) fields.tracestate ??= state;
   }
 
   async #call(path: string, options: CallOptions): Promise<Response> {
@@ -109,23 +106,24 @@ export class CallContext implements Context {
     const url = new URL(`http://front/${path.replace(/^\//, "")}`);
     const place = /^\/(server|client)\//.test(path) ? parseFrontPath(url.pathname) : undefined;
     if (place instanceof Refused) throw new TypeError(place.message);
-    const delivery = place && deliveryOptionsOf(new Headers(options.headers).toJSON());
-    const content = await contentOf(options);
-    if (!new Headers(options.headers).has("traceparent")) content.headers = this.#traced(content.headers);
-    const verb = options.method?.toLowerCase() ?? (options.body || options.json !== undefined ? "post" : "get");
-    const lifetime = new Lifetime(timeout ? timeout * 1000 : this.#routes.timeoutMs, timeout !== undefined);
+    const { contentType, body } = await contentOf(options);
+    const fields = { "content-type": contentType, ...new Headers(options.headers).toJSON() };
+    if (timeout) Object.assign(fields, { "x-event-timeout": timeout.toFixed(6) });
+    this.#trace(fields);
+    const method = options.method ?? (options.body || options.json !== undefined ? "post" : "get");
+    const request = { method, target: "", path: url.pathname.slice(1), query: url.search.slice(1), fields, ...place };
+    let event: PipeEvent;
+    try {
+      event = { ...eventOf(request, FRONT, this.#routes.timeoutMs), body };
+    } catch (error) {
+      if (!(error instanceof Refused)) throw error;
+      discard(body);
+      return toResponse(error.reply, { id: nextEventId(), verb: method.toLowerCase() }, false);
+    }
+    const { lifetime } = event;
     const cancel = (): void => lifetime.end("cancelled");
     signal?.addEventListener("abort", cancel);
     lifetime.onEnd(() => signal?.removeEventListener("abort", cancel));
-    const event = createEvent({
-      ...content,
-      verb,
-      path: url.pathname.slice(1),
-      query: url.search.slice(1),
-      lifetime,
-      ...place,
-      ...delivery,
-    });
     const response = toResponse(await (place ? this.#routes.front : this.#routes.back)(event), event, false);
     signal?.throwIfAborted();
     // A handler that never reads the body would otherwise keep the call open until the pipe closes.

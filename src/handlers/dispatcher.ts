@@ -6,6 +6,7 @@ import { CONNECT, METHODS, toNoun, VERBS } from "../base/names.ts";
 import { suggest } from "../config/suggest.ts";
 import type { Settings } from "../config/table.ts";
 import { discard, EMPTY, isConnection, sizeForHead } from "../event/body.ts";
+import { permits } from "../event/callers.ts";
 import { CODE, ended, failure, refusal, refuse } from "../event/failure.ts";
 import type { Mount, MountEvent } from "../event/mount.ts";
 import { parsePath, splitMount } from "../event/path.ts";
@@ -46,7 +47,7 @@ function answer(event: PipeEvent, status: number, code: number, kind: string, me
 const NOT_IN_SEGMENT = /[^\w.:-]+/g;
 
 /** The path by which a front reaches this node. */
-function frontPathOf({ calledAs }: PipeEvent, { clientName }: PeerRoutes): string {
+function frontPathOf({ plan: { calledAs } }: PipeEvent, { clientName }: PeerRoutes): string {
   if (clientName === undefined) return "/server";
   return `/client/${(calledAs || clientName).toWellFormed().replace(NOT_IN_SEGMENT, encodeURIComponent)}`;
 }
@@ -112,7 +113,7 @@ export class Dispatcher {
       const resolved = this.resolve(event, routes);
       if (!("start" in resolved)) return Promise.resolve(resolved);
       if (resolved.timeout !== undefined) event.lifetime.extend(resolved.timeout * 1000);
-      const pool = event.site || isConnection(event) ? poolFor(event) : own;
+      const pool = event.caller.kind === "visitor" || isConnection(event) ? poolFor(event) : own;
       if (resolved.actor || event.lifetime.ending || !pool.tryEnter()) return this.queue(resolved, event, pool);
       return Promise.resolve(this.execute(resolved, event, pool === own ? leave : () => pool.leave()));
     };
@@ -129,28 +130,28 @@ export class Dispatcher {
   }
 
   private toMount(event: PipeEvent, routes: PeerRoutes): Resolved | Reply | undefined {
-    const { verb, permitted } = event;
+    const { verb, caller } = event;
     const [first, rest] = splitMount(event.path);
     const mount = this.mounts.get(first);
     if (!mount) return undefined;
     const name = `${toNoun(verb)}_${first}`;
-    const origin = event.origin ?? routes.peer;
-    if (permitted && !permitted.includes(name) && !(verb === "head" && permitted.includes(`get_${first}`)))
-      return deny(event, origin);
+    const origin = caller.peer ?? routes.peer;
+    if (!permits(caller, name) && !(verb === "head" && permits(caller, `get_${first}`))) return deny(event);
     if ((verb === CONNECT) !== mount.verbs.includes(CONNECT)) return this.wrongKind(event, first);
     if (!mount.verbs.includes(verb)) return this.missing(event, name, mount.verbs);
-    const base = event.site
-      ? ""
-      : `${frontPathOf(event, routes)}/${event.path.slice(0, event.path.length - rest.length)}`;
+    const base =
+      caller.kind === "visitor"
+        ? ""
+        : `${frontPathOf(event, routes)}/${event.path.slice(0, event.path.length - rest.length)}`;
     return new MountCall(name, mount, { ...event, path: rest, origin, base });
   }
 
   private toMethod(event: PipeEvent, routes: PeerRoutes): Resolved | Reply {
-    const { verb, permitted } = event;
-    const { noun, args } = parsePath(event.site ? event.path.replace("/", "//") : event.path);
+    const { verb, caller } = event;
+    const { noun, args } = parsePath(caller.kind === "visitor" ? event.path.replace("/", "//") : event.path);
     const target = this.nouns.get(noun)?.get(verb);
     const name = target?.name ?? `${verb === "head" ? "get" : verb}_${noun}`;
-    if (permitted && !permitted.includes(name)) return deny(event, event.origin ?? routes.peer);
+    if (!permits(caller, name)) return deny(event);
     if (!target) return this.noMethod(event, name, noun);
     // A handler cannot switch protocols, and what would follow the switch is no request body.
     if (event.upgrade) event.body = EMPTY;
@@ -294,6 +295,6 @@ export class Dispatcher {
 }
 
 /** Neither a restricted caller nor a site's visitor is told what else there is. */
-function mayLearnNouns({ permitted, site }: PipeEvent): boolean {
-  return !permitted && !site;
+function mayLearnNouns({ caller }: PipeEvent): boolean {
+  return caller.permit === "all" && caller.kind !== "visitor";
 }

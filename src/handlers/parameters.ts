@@ -1,5 +1,4 @@
 import type { PipeEvent } from "../event/types.ts";
-import type { Method } from "./load.ts";
 
 const STRINGS = /"(?:[^"\\]|\\.)*"|'(?:[^'\\]|\\.)*'|`(?:[^`\\]|\\.)*`/gs;
 const IDENTIFIER = /^[\p{ID_Start}$_][\p{ID_Continue}$]*/u;
@@ -26,7 +25,7 @@ export function parameterNames(run: (...args: never[]) => unknown): (string | un
 
 /** The path's arguments, then from the query the required ones that it leaves out. A string says what is wrong. */
 export function completeArguments(
-  { required, parameters }: Pick<Method, "required" | "parameters">,
+  { required, parameters }: { required: number; parameters: readonly (string | undefined)[] },
   { path, query }: PipeEvent,
   args: readonly string[],
 ): string[] | string {

@@ -155,7 +155,7 @@ export class Exchange implements SocketReader {
     }
     if (!this.answer && answer.counted !== undefined) response.expect(answer.counted);
     this.answer = answer;
-    if (this.call.event.site && answer.reply.length === undefined) {
+    if (this.call.event.trailers && answer.reply.length === undefined) {
       answer.reply.trailers ??= { block: "" };
       if (response.complete) answer.reply.trailers.block = toBlock(byName(response.fields));
     }

@@ -90,15 +90,15 @@ export class ServiceRequests {
     return `${head}Connection: keep-alive\r\n\r\n`;
   }
 
-  private hostFor({ site, headers }: MountEvent): string {
-    const visited = site && !this.service.host ? headerOf(headers, "host") : undefined;
+  private hostFor({ base, headers }: MountEvent): string {
+    const visited = !base && !this.service.host ? headerOf(headers, "host") : undefined;
     return visited && isHeaderValue(visited) ? visited : this.host;
   }
 
   /** A caller tends to repeat its headers. */
   private linesOf(event: MountEvent): string {
-    const { verb, headers, contentType, base, site } = event;
-    const inputs = [headers, verb, contentType, base, site, event.origin.name, event.token?.name];
+    const { verb, headers, contentType, base } = event;
+    const inputs = [headers, verb, contentType, base, event.origin.name, event.caller.token?.name];
     if (inputs.some((input, at) => input !== this.last.inputs[at])) {
       let lines = "";
       for (const [name, value] of this.fieldsOf(event)) lines += `${spell(name)}: ${value}\r\n`;
@@ -123,19 +123,19 @@ export class ServiceRequests {
     if (destination)
       fields.set("destination", this.destinationFor(destination, event, fields.get("x-forwarded-prefix")));
     fields.set("x-restpipe-peer", event.origin.name.toWellFormed().replace(NOT_PRINTABLE, encodeURIComponent));
-    if (event.token) fields.set("x-restpipe-token-name", event.token.name.replace(/[^\w.-]/g, "_"));
+    if (event.caller.token) fields.set("x-restpipe-token-name", event.caller.token.name.replace(/[^\w.-]/g, "_"));
     if (event.contentType) fields.set("content-type", event.contentType);
     return fields;
   }
 
   /** WebDAV's second path (RFC 4918 section 10.3) is mapped as the first is, and like it must stay under the prefix. */
   private destinationFor(given: string, event: MountEvent, outer: string | undefined): string {
-    const bases = event.site ? ["/"] : [event.base, outer];
+    const bases = event.base ? [event.base, outer] : ["/"];
     const path = given.replace(/^https?:\/\/[^/]*/i, "");
     const rest = bases.map((base) => base && under(path, base.replace(/\/$/, ""))).find((each) => each !== undefined);
     if (climbs(path) || (rest === undefined && this.prefix && under(path, this.prefix) === undefined))
       throw new Refused("BadRequest", `The Destination must be a path under ${bases[0]}/.`);
-    if (event.site && !this.service.host) return given.slice(0, given.length - path.length) + this.prefix + path;
+    if (!event.base && !this.service.host) return given.slice(0, given.length - path.length) + this.prefix + path;
     return rest === undefined ? given : `${this.service.url.protocol}//${this.host}${this.prefix}${rest}`;
   }
 }

@@ -78,8 +78,8 @@ export function readOffers(given: unknown): Offer[] {
 }
 
 /** The part that a caller may reach, given the globs of handler names that it is allowed. */
-export function narrowed(offers: readonly Offer[], globs: readonly string[] | undefined): readonly Offer[] {
-  if (!globs) return offers;
+export function narrowed(offers: readonly Offer[], globs: readonly string[]): readonly Offer[] {
+  if (globs.includes("*")) return offers;
   const matchers = globs.map(globMatcher);
   return offers.flatMap(({ noun, kind, verbs, methods }) => {
     const allows = (verb: string): boolean => matchers.some((fits) => fits(`${toNoun(verb.toLowerCase())}_${noun}`));

@@ -1,5 +1,6 @@
 import { existsSync } from "node:fs";
 import { join } from "node:path";
+import { isVisibleTo } from "../access/view.ts";
 import { parseJson } from "../base/content.ts";
 import { ignore, kindOf, messageOf, UserError } from "../base/errors.ts";
 import { LIMITS } from "../base/limits.ts";
@@ -7,15 +8,15 @@ import type { Peer } from "../base/names.ts";
 import type { Settings } from "../config/table.ts";
 import { textOf } from "../event/body.ts";
 import type { BufferBudget } from "../event/buffer-budget.ts";
-import { jsonReply, Refused, refusal } from "../event/failure.ts";
+import { FRONT, holderOf } from "../event/callers.ts";
+import { Refused, refusal } from "../event/failure.ts";
 import { caught, question } from "../event/route-table.ts";
-import type { Principal, Route, TokenRef } from "../event/types.ts";
+import type { Caller, Route, TokenRef } from "../event/types.ts";
 import { collect } from "../event/whole-body.ts";
 import { clearFault, setFault } from "../telemetry/faults.ts";
 import type { Destinations } from "./delivery-queues.ts";
 import type { Inbox, SharedRecord } from "./inbox.ts";
 import type { Outbox } from "./outbox.ts";
-import { isVisibleTo } from "./requests.ts";
 
 const RETRY_MS = 2000;
 
@@ -118,36 +119,30 @@ export class Deferred {
   }
 
   /** For the front: an event whose caller asked for it goes into the outbox. */
-  readonly send: Route = (event) => (event.deferSeconds === undefined ? this.direct(event) : this.accept(event));
+  readonly send: Route = (event) => (event.plan.deferSeconds === undefined ? this.direct(event) : this.accept(event));
 
   private readonly accept: Route = caught(async (event) => (await this.outbox.get()).accept(event));
 
   /** For a pipe: an event from the peer's outbox runs once, however often it arrives. */
   receiving(peer: Peer, direct: Route): Route {
     return (event) => {
-      if (!event.recordSeconds) return direct(event);
-      const route = event.replayOnly ? noRecord : direct;
-      return caught(async () => (await this.inbox.get()).receive(event, event.origin ?? peer, route))(event);
+      if (!event.plan.record) return direct(event);
+      const route = event.plan.record.replayOnly ? noRecord : direct;
+      return caught(async () => (await this.inbox.get()).receive(event, event.caller.peer ?? peer, route))(event);
     };
   }
 
-  /** `/_/events` and `/_/jobs`. */
-  readonly serve: Route = async (event) => {
-    const outbox = await this.outbox.existing();
-    if (outbox) return outbox.serve(event);
-    const [kind = "", id] = event.path.split("/");
-    if (!id) return jsonReply({ [kind]: [] });
-    throw new Refused("NotFound", `There is no such ${kind.slice(0, -1)}.`);
-  };
+  /** Nothing if no event has ever been deferred here. Throws `Refused`. */
+  existingOutbox(): Promise<Outbox | undefined> {
+    return this.outbox.existing();
+  }
 
   /** What the other servers of a cluster ask about this one's events. */
   questionsFromServers(): Record<string, Route> {
     type Key = [sender: string, id: string];
     return {
-      "has-event": question<string>((id) => this.has(id)),
-      "owns-event": question<[string, TokenRef]>(([id, token]) => this.has(id, { token })),
-      events: this.serve,
-      jobs: this.serve,
+      "has-event": question<string>((id) => this.has(id, FRONT)),
+      "owns-event": question<[string, TokenRef]>(([id, token]) => this.has(id, holderOf(token))),
       "has-run": question<Key>(async (key) => (await this.inbox.existing())?.hasRun(...key) ?? false),
       run: async ({ body, lifetime }) => {
         const key = parseJson(textOf(await collect({ body }, LIMITS.headBytes, lifetime))) as Key;
@@ -157,10 +152,10 @@ export class Deferred {
     };
   }
 
-  has(id: string, { token }: Principal = {}): boolean {
+  has(id: string, caller: Caller): boolean {
     const store = this.outbox.value?.store;
     const found = store?.get(id) ?? store?.jobs.get(id);
-    return found !== undefined && isVisibleTo({ token }, found);
+    return found !== undefined && isVisibleTo(caller, found);
   }
 
   /** These targets, or with none given all, may have become reachable. */

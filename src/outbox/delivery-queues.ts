@@ -6,9 +6,10 @@ import { Wakeup } from "../base/wait.ts";
 import type { Settings } from "../config/table.ts";
 import { EMPTY } from "../event/body.ts";
 import { type BufferBudget, noRoom, OWNERS } from "../event/buffer-budget.ts";
+import { FRONT, holderOf } from "../event/callers.ts";
 import { exceptionOf, isFailure, Refused, refusal } from "../event/failure.ts";
 import { Lifetime } from "../event/lifetime.ts";
-import type { PipeEvent, Reply, Route } from "../event/types.ts";
+import type { DeliveryPlan, Intent, PipeEvent, Reply, Route } from "../event/types.ts";
 import type { Whole } from "../event/whole-body.ts";
 import { FULL_DISK_MS } from "../storage/journal.ts";
 import { limited } from "../telemetry/log.ts";
@@ -16,8 +17,6 @@ import { Batches } from "./batches.ts";
 import type { Head, Row } from "./schema.ts";
 import type { Store } from "./store.ts";
 import { buffered, mayPass } from "./stored-reply.ts";
-
-type Intent = Pick<PipeEvent, "verb" | "path" | "target" | "token">;
 
 /** What the outbox needs to know of its targets. */
 export interface Destinations {
@@ -184,7 +183,8 @@ export class DeliveryQueues {
     // It was being sent when its job was cancelled, and came back unsent.
     if (row.job && !row.attempts && store.jobs.at(row.job)?.state === "cancelled")
       return store.finish(row, "queued", "cancelled").then(() => "finished");
-    const head = store.head(row);
+    const { token, ...stored } = store.head(row);
+    const head = { ...stored, caller: token ? holderOf(token) : FRONT };
     // Only the client that may have run an event can tell that it has.
     const free = this.open.has(row.queue) && !row.attempts;
     const target = free ? await destinations.choose({ ...head, target: row.target }) : (row.chosen ?? row.target);
@@ -192,7 +192,7 @@ export class DeliveryQueues {
     const intent = { ...head, target };
     // Only its reply is fetched, which takes neither the token's scope nor a place in the batch.
     if (row.attempts && this.withdrawal(row, intent))
-      return (await destinations.isDue({ ...intent, token: undefined })) ? this.deliver(row, intent) : "absent";
+      return (await destinations.isDue({ ...intent, caller: FRONT })) ? this.deliver(row, intent) : "absent";
     const turn = free ? "now" : await this.batches.admit(row, () => destinations.isDue(intent));
     if (turn !== "now") return turn;
     if (this.stopped || store.overflowing) return "again";
@@ -233,7 +233,11 @@ export class DeliveryQueues {
   }
 
   /** With no body, or if it is withdrawn meanwhile, an event that may have run is only asked for its reply. */
-  private async deliver(row: Row, head: Head & Intent, body?: Uint8Array): Promise<"finished" | "again"> {
+  private async deliver(
+    row: Row,
+    head: Omit<Head, "token"> & Intent,
+    body?: Uint8Array,
+  ): Promise<"finished" | "again"> {
     const { store } = this;
     const { timeoutMs, firm, ...request } = head;
     let lifetime: Lifetime | undefined;
@@ -244,10 +248,12 @@ export class DeliveryQueues {
       if (!(await store.begin(row, chosen ?? null, timeoutMs))) return "finished";
       lifetime = new Lifetime(timeoutMs, firm);
       lifetime.onExtend = (ms): void => void store.extend(row, ms).catch(ignore);
-      const recordSeconds = Math.ceil((row.expires - Date.now()) / 1000) + RECORD_MARGIN_SECONDS;
+      const seconds = Math.ceil((row.expires - Date.now()) / 1000) + RECORD_MARGIN_SECONDS;
+      // It waits in the outbox and not for a pipe, so that it can still be cancelled.
+      const planOf = (replayOnly: boolean): DeliveryPlan => ({ waitMs: 0, record: { seconds, replayOnly } });
       const withdrawn = this.withdrawal(row, head);
-      const event = { ...request, id: row.id, recordSeconds, lifetime, body: body ?? EMPTY };
-      const recall = { ...event, body: EMPTY, token: undefined, replayOnly: true };
+      const event = { ...request, id: row.id, plan: planOf(false), lifetime, body: body ?? EMPTY };
+      const recall = { ...event, body: EMPTY, caller: FRONT, plan: planOf(true) };
       const answer = !withdrawn && body ? await this.send(event) : row.attempts ? await this.send(recall) : undefined;
       if (!answer || ((withdrawn || !body) && answer.delivery === "not-sent" && !mayPass(answer))) {
         await this.persist(() =>

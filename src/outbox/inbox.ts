@@ -140,7 +140,7 @@ export class Inbox {
   }
 
   private async run(event: PipeEvent, sender: string, route: Route): Promise<Reply> {
-    const { id, lifetime, recordSeconds = 0 } = event;
+    const { id, lifetime, plan } = event;
     const claim = await this.shared
       ?.claim(sender, id, lifetime)
       .catch((error) => refusal("Unavailable", messageOf(error)));
@@ -165,7 +165,7 @@ export class Inbox {
     }
     const stored = toStored(reply);
     const bytes = ROW_BYTES + stored.reply.length + (stored.body?.length ?? 0);
-    const until = Date.now() + Math.min(recordSeconds, 2 * LIMITS.deferSeconds) * 1000;
+    const until = Date.now() + Math.min(plan.record?.seconds ?? 0, 2 * LIMITS.deferSeconds) * 1000;
     const insert = this.journal.database.query("INSERT OR IGNORE INTO receipts VALUES (?, ?, ?, ?, ?, ?)");
     const record = (): Promise<void> =>
       this.journal

@@ -1,17 +1,15 @@
-import type { Rollout } from "../base/rollout.ts";
-import { jsonReply, Refused } from "../event/failure.ts";
-import type { PipeEvent, Principal, Reply } from "../event/types.ts";
+import { isVisibleTo } from "../access/view.ts";
+import { Refused } from "../event/failure.ts";
+import type { Caller, PipeEvent } from "../event/types.ts";
 import { Waiting } from "../event/waiting.ts";
 import { log } from "../telemetry/log.ts";
 import type { DeliveryQueues } from "./delivery-queues.ts";
-import { filterOf, isVisibleTo, waitAsAsked, wrongVerb } from "./requests.ts";
+import { waitAsAsked } from "./long-poll.ts";
 import type { Job, Row } from "./schema.ts";
-import { jobStatusOf, newerThan, statusOf } from "./status.ts";
+import { type JobStatus, jobStatusOf, newerThan, statusOf } from "./status.ts";
 import type { Store } from "./store.ts";
 
-export const JOB_STATES = ["running", "done", "stopped", "cancelled"] as const;
-
-/** `/_/jobs`. */
+/** What can be asked of a job and done to it. Each takes the request that asks, and throws `Refused`. */
 export class Jobs {
   private readonly waiting = new Waiting();
   private stopped = false;
@@ -21,26 +19,19 @@ export class Jobs {
     private readonly queues: DeliveryQueues,
   ) {}
 
-  /** `jobs`, `jobs/ID` and `jobs/ID/resume`. Throws `Refused`. */
-  async serve(event: PipeEvent): Promise<Reply> {
-    const { store } = this;
-    const [, id, part, ...more] = event.path.replace(/\/$/, "").split("/");
-    if (more.length || (part && part !== "resume")) throw new Refused("NotFound", "Under a job there is only /resume.");
-    const refused = wrongVerb(event, part ? ["post"] : id ? ["get", "head", "delete"] : ["get", "head"]);
-    if (refused) return refused;
-    const query = new URLSearchParams(event.query);
-    if (!id) {
-      const { state, limit } = filterOf(query, JOB_STATES);
-      return jsonReply({
-        jobs: store.jobs.list(state, event.token?.id ?? null, limit).map((job) => jobStatusOf(job, store)),
-      });
-    }
-    const job = this.find(id, event);
-    if (part) await this.resume(job, event.rollout);
-    else if (event.verb === "delete") await this.cancel(job);
-    else if (!this.isAtRest(job) && !this.stopped) await waitAsAsked(event, this.waiting, id);
-    const events = query.get("events") === "none" ? undefined : store.jobs.events(job.seq).map(statusOf);
-    return jsonReply({ ...jobStatusOf(this.find(id, event), store), newer: newerThan(job, store), events });
+  /** Newest first. */
+  list({ token }: Caller, state: string | null, limit: number): JobStatus[] {
+    return this.store.jobs.list(state, token?.id ?? null, limit).map((job) => jobStatusOf(job, this.store));
+  }
+
+  async wait(id: string, event: PipeEvent): Promise<void> {
+    if (!this.isAtRest(this.find(id, event.caller)) && !this.stopped) await waitAsAsked(event, this.waiting, id);
+  }
+
+  status(id: string, { caller }: PipeEvent, withEvents: boolean): object {
+    const [job, { store }] = [this.find(id, caller), this];
+    const events = withEvents ? store.jobs.events(job.seq).map(statusOf) : undefined;
+    return { ...jobStatusOf(job, store), newer: newerThan(job, store), events };
   }
 
   /** One of its events has finished, is lost, or has given up its place. */
@@ -61,7 +52,7 @@ export class Jobs {
     return state !== "running" && this.store.jobs.started(seq).every(({ finished }) => finished !== null);
   }
 
-  private find(id: string, caller: Principal): Job {
+  private find(id: string, caller: Caller): Job {
     const job = this.store.jobs.get(id);
     if (job && isVisibleTo(caller, job)) return job;
     throw new Refused(
@@ -70,7 +61,8 @@ export class Jobs {
     );
   }
 
-  private async cancel(job: Job): Promise<void> {
+  async cancel(id: string, { caller }: PipeEvent): Promise<void> {
+    const job = this.find(id, caller);
     if (job.state === "done") throw new Refused("Conflict", "The job is done, so there is nothing to cancel.");
     await this.store.cancelJob(job);
     this.queues.wake(
@@ -78,15 +70,16 @@ export class Jobs {
     );
   }
 
-  private async resume(job: Job, rollout: Rollout | undefined): Promise<void> {
+  async resume(id: string, { caller, plan: { rollout } }: PipeEvent): Promise<void> {
+    const job = this.find(id, caller);
     if (job.state !== "stopped")
       throw new Refused("Conflict", `The job is ${job.state}, and only a stopped one can be resumed.`);
     if (job.finished !== null)
       throw new Refused("Conflict", "The job has no event left to run: they have expired or were cancelled.");
-    for (const { id, clients } of newerThan(job, this.store))
+    for (const { id: newer, clients } of newerThan(job, this.store))
       log.warn(`Resuming a job on clients that have since been sent a newer one for the same noun`, {
-        job: job.id,
-        newer: id,
+        job: id,
+        newer,
         clients: clients.length,
       });
     await this.store.jobs.resume(job, rollout);

@@ -1,19 +1,19 @@
+import { isVisibleTo } from "../access/view.ts";
 import { messageOf } from "../base/errors.ts";
 import type { Settings } from "../config/table.ts";
-import { discard } from "../event/body.ts";
 import { type BufferBudget, LARGE_BYTES, noRoom, OWNERS } from "../event/buffer-budget.ts";
 import { jsonReply, Refused, refusal } from "../event/failure.ts";
 import { headerOf, withoutHeader } from "../event/headers.ts";
 import { withoutPreference } from "../event/prefer.ts";
 import { inPieces } from "../event/streams.ts";
-import type { PipeEvent, Principal, Reply, Route } from "../event/types.ts";
+import type { Caller, PipeEvent, Reply, Route } from "../event/types.ts";
 import { Waiting } from "../event/waiting.ts";
 import { wholeBody } from "../event/whole-body.ts";
 import { limited } from "../telemetry/log.ts";
 import { DeliveryQueues, type Destinations } from "./delivery-queues.ts";
 import { Jobs } from "./jobs.ts";
-import { filterOf, isVisibleTo, waitAsAsked, wrongVerb } from "./requests.ts";
-import { type Row, STATES } from "./schema.ts";
+import { waitAsAsked } from "./long-poll.ts";
+import type { Row } from "./schema.ts";
 import { deliveryOf, type EventStatus, jobStatusOf, statusOf } from "./status.ts";
 import { Store, type Submission } from "./store.ts";
 
@@ -25,9 +25,10 @@ function keyOf(event: PipeEvent, body: Uint8Array): Submission["key"] {
   if (value === undefined) return undefined;
   if (!value || value.length > 255) throw new Refused("BadRequest", "An Idempotency-Key is 1 to 255 characters.");
   const { verb, target, path, query, contentType } = event;
-  const request = [verb, target, path, query, contentType, ...(event.rollout ? [event.rollout] : [])];
+  const [{ rollout }, { token }] = [event.plan, event.caller];
+  const request = [verb, target, path, query, contentType, ...(rollout ? [rollout] : [])];
   const hasher = new Bun.CryptoHasher("sha256").update(JSON.stringify(request));
-  const credentials = (event.token ? `${event.token.id}\n` : "") + (headerOf(event.headers, "authorization") ?? "");
+  const credentials = (token ? `${token.id}\n` : "") + (headerOf(event.headers, "authorization") ?? "");
   const caller = Bun.CryptoHasher.hash("sha256", credentials, "base64");
   return { value, caller, fingerprint: hasher.update(body).digest("base64") };
 }
@@ -38,10 +39,10 @@ function headersToDeliver(block: string): string {
   return withoutHeader(block, "prefer") + (others && `prefer:${others}\n`);
 }
 
-/** A node's deferred events: taking them from callers, and `/_/events`. */
+/** A node's deferred events: taking them from callers, and telling them what became of each. */
 export class Outbox {
   readonly queues: DeliveryQueues;
-  private readonly jobs: Jobs;
+  readonly jobs: Jobs;
   private readonly waiting = new Waiting();
   private readonly sweeper: Timer;
   private sweeping = false;
@@ -90,7 +91,8 @@ export class Outbox {
   }
 
   private async queue(event: PipeEvent, body: Uint8Array): Promise<Reply> {
-    const { verb, path, query, contentType, lifetime, deferSeconds = 0 } = event;
+    const { verb, path, query, contentType, lifetime } = event;
+    const [{ rollout, deferSeconds = 0 }, { token }] = [event.plan, event.caller];
     const key = keyOf(event, body);
     let targets = await this.destinations
       .targetsOf(event)
@@ -105,14 +107,14 @@ export class Outbox {
       headers: headersToDeliver(event.headers),
       timeoutMs: lifetime.timeoutMs,
       firm: lifetime.firm,
-      token: event.token,
+      token,
     };
     const one = Array.isArray(targets) && targets[0] === event.target;
-    const job = one ? undefined : { ...event.rollout, target: event.target };
+    const job = one ? undefined : { ...rollout, target: event.target };
     const rows = await this.store.accept({ head, body, targets, key, job, ttlMs: deferSeconds * 1000 });
     for (const { queue } of rows) this.queues.start(queue);
     // The token may have been revoked while these were on their way to the disk.
-    if (event.token && this.destinations.revocationOf?.(event.token.id)) this.wake();
+    if (token && this.destinations.revocationOf?.(token.id)) this.wake();
     const applied = "preference-applied:respond-async\n";
     const [row] = rows;
     if (row?.target !== event.target) {
@@ -125,19 +127,25 @@ export class Outbox {
     return { ...jsonReply(statusOf(row), 202), headers: `${applied}location:/_/events/${row.id}\n` };
   }
 
-  /** `events`, `events/ID`, `events/ID/reply`, and all under `jobs`. Throws `Refused`. */
-  async serve(event: PipeEvent): Promise<Reply> {
-    discard(event.body);
-    if (event.path.startsWith("jobs")) return this.jobs.serve(event);
-    const [, id, part, ...more] = event.path.replace(/\/$/, "").split("/");
-    const refused = wrongVerb(event, id && !part ? ["get", "head", "delete"] : ["get", "head"]);
-    if (refused) return refused;
-    if (!id) return this.list(event);
-    if (more.length || (part && part !== "reply"))
-      throw new Refused("NotFound", "Under an event there is only /reply.");
-    if (event.verb === "delete") return this.cancel(this.find(id, event));
+  /** Newest first. */
+  list({ token }: Caller, state: string | null, target: string | null, limit: number): EventStatus[] {
+    return this.store.list(state, target, token?.id ?? null, limit).map((row) => this.statusOf(row));
+  }
+
+  /** This and the two below throw `Refused`. `event` is the request that asks. */
+  async status(id: string, event: PipeEvent): Promise<EventStatus> {
+    return this.statusOf(await this.settled(id, event));
+  }
+
+  async cancel(id: string, { caller }: PipeEvent): Promise<Reply> {
+    await this.store.finish(this.find(id, caller), "queued", "cancelled");
+    const now = this.find(id, caller);
+    if (now.state === "cancelled") return jsonReply(statusOf(now));
+    return refusal("Conflict", `The event is ${now.state}, and only a queued one can be cancelled.`, "unknown");
+  }
+
+  async reply(id: string, event: PipeEvent): Promise<Reply> {
     const row = await this.settled(id, event);
-    if (!part) return jsonReply(this.statusOf(row));
     event.id = id;
     if (row.finished === null)
       return refusal(
@@ -196,33 +204,15 @@ export class Outbox {
     });
   }
 
-  private find(id: string, caller: Principal): Row {
+  private find(id: string, caller: Caller): Row {
     const row = this.store.get(id);
     if (row && isVisibleTo(caller, row)) return row;
     throw new Refused("NotFound", "There is no such event. Results are purged after --outbox-keep.");
   }
 
-  private list(event: PipeEvent): Reply {
-    const query = new URLSearchParams(event.query);
-    const { state, limit } = filterOf(query, STATES);
-    const target = query.get("target")?.toLowerCase() ?? null;
-    return jsonReply({
-      events: this.store
-        .list(state, target === "server" ? "" : target, event.token?.id ?? null, limit)
-        .map((row) => this.statusOf(row)),
-    });
-  }
-
   private async settled(id: string, event: PipeEvent): Promise<Row> {
-    if (this.find(id, event).finished === null && !this.stopped) await waitAsAsked(event, this.waiting, id);
-    return this.find(id, event);
-  }
-
-  private async cancel(row: Row): Promise<Reply> {
-    await this.store.finish(row, "queued", "cancelled");
-    const now = this.find(row.id, {});
-    if (now.state === "cancelled") return jsonReply(statusOf(now));
-    return refusal("Conflict", `The event is ${now.state}, and only a queued one can be cancelled.`, "unknown");
+    if (this.find(id, event.caller).finished === null && !this.stopped) await waitAsAsked(event, this.waiting, id);
+    return this.find(id, event.caller);
   }
 
   private async sweep(): Promise<void> {

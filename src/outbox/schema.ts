@@ -1,6 +1,7 @@
-import type { PipeEvent } from "../event/types.ts";
+import type { PipeEvent, TokenRef } from "../event/types.ts";
 
 export const STATES = ["queued", "delivering", "done", "failed", "expired", "cancelled"] as const;
+export const JOB_STATES = ["running", "done", "stopped", "cancelled"] as const;
 export type State = (typeof STATES)[number];
 
 export interface Row {
@@ -36,7 +37,8 @@ export interface Row {
 }
 
 /** What is sent, apart from the body. The events of one fan-out share it. */
-export type Head = Pick<PipeEvent, "verb" | "path" | "query" | "contentType" | "headers" | "token"> & {
+export type Head = Pick<PipeEvent, "verb" | "path" | "query" | "contentType" | "headers"> & {
+  token?: TokenRef | undefined;
   timeoutMs: number;
   firm: boolean;
 };
@@ -47,7 +49,7 @@ export interface Job {
   /** The selector. */
   readonly target: string;
   readonly call: string;
-  readonly state: "running" | "done" | "stopped" | "cancelled";
+  readonly state: (typeof JOB_STATES)[number];
   readonly batch: number | null;
   readonly maxFailures: number | null;
   readonly accepted: number;

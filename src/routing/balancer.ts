@@ -1,5 +1,5 @@
 import { LRUCache } from "lru-cache";
-import type { Access, Intent } from "../access/access.ts";
+import type { Access } from "../access/access.ts";
 import type { KnownNames } from "../access/known-names.ts";
 import { knownMatches, selects } from "../access/selection.ts";
 import { ignore } from "../base/errors.ts";
@@ -11,7 +11,7 @@ import { askControl } from "../event/create.ts";
 import { refusal } from "../event/failure.ts";
 import { candidateNouns } from "../event/path.ts";
 import { Replay } from "../event/replay.ts";
-import type { PipeEvent, Reply, Route } from "../event/types.ts";
+import type { Caller, Intent, PipeEvent, Reply, Route } from "../event/types.ts";
 import type { Catalog, Excerpt } from "../offers/catalog.ts";
 import { type Offer, offersAny } from "../offers/offers.ts";
 import type { ClientFinder } from "./client-finder.ts";
@@ -103,9 +103,12 @@ export class Balancer {
       if (reply) discard(reply.body);
       tried.push(name);
       this.turns.set(name, ++this.turn);
-      const [permitted, body] = [this.access.toClient(name, event), replay?.open() ?? event.body];
+      const [caller, body] = [this.access.toClient(name, event) as Caller, replay?.open() ?? event.body];
       const done = this.count(name);
-      reply = { ...(await this.finder.toName({ ...event, target: name, permitted, body, waitMs: 0 })), client: name };
+      reply = {
+        ...(await this.finder.toName({ ...event, target: name, caller, body, plan: { ...event.plan, waitMs: 0 } })),
+        client: name,
+      };
       if (isBytes(reply.body)) done();
       else event.lifetime.onEnd(done);
       const mayMove = reply.delivery === "not-sent" && !event.lifetime.ending && replay?.possible !== false;
@@ -122,7 +125,7 @@ export class Balancer {
       const offers = this.catalog.offersOf(digest) ?? this.remoteOffers.get(digest);
       return offers && offersAny(offers, nouns);
     };
-    const allowed = (name: string): boolean => this.access.toClient(name, intent)?.length !== 0;
+    const allowed = (name: string): boolean => !!this.access.toClient(name, intent);
     let best = { name: "", load: Number.POSITIVE_INFINITY, turn: 0 };
     let lacking: string | undefined;
     const consider = (name: string, load: number, digest: string | undefined): void => {

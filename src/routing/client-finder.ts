@@ -6,7 +6,7 @@ import { lookup } from "../base/lookup.ts";
 import { SERVER } from "../base/names.ts";
 import { within } from "../base/wait.ts";
 import { Refused } from "../event/failure.ts";
-import type { PipeEvent, Reply, Route } from "../event/types.ts";
+import type { Intent, PipeEvent, Reply, Route } from "../event/types.ts";
 import type { Pipe } from "../pipe/pipe.ts";
 import { log } from "../telemetry/log.ts";
 import { NO_ANSWERS, type OtherServers } from "./other-servers.ts";
@@ -31,10 +31,10 @@ function routeOf(pipe: Pipe | undefined): Route | undefined {
   return pipe && ((event) => pipe.call(event));
 }
 
-/** Between servers, the target is a name, an address and how long to wait, as JSON: nothing in it is open to interpretation. */
+/** Through another server, to a name, and to its pipe at one address if that is given. */
 function hop(route: Route, name: string, address?: string): Route {
-  return (event) =>
-    route({ ...event, target: JSON.stringify([name, address, event.waitMs]), hops: (event.hops ?? 0) + 1 });
+  return ({ plan, ...event }) =>
+    route({ ...event, target: name, plan: { ...plan, relay: { hops: (plan.relay?.hops ?? 0) + 1, address } } });
 }
 
 /** On a server: decides which client's pipe gets an event. */
@@ -53,8 +53,8 @@ export class ClientFinder {
     const { target } = event;
     const pipe = this.pipes.named(target).at(-1);
     if (pipe && !canonicalIp(target)) return pipe.call(event);
-    event.calledAs = target;
-    return this.pipes.deliver(event, this.searchFor(event));
+    event.plan = { ...event.plan, calledAs: target };
+    return this.pipes.deliver(event, this.searchFor(event, event.plan.byName));
   };
 
   /** To a name, whatever it looks like. */
@@ -63,12 +63,12 @@ export class ClientFinder {
   }
 
   /** An event that another server passed on. */
-  readonly fromServer: Route = (passed) => {
-    const [target, address, waitMs] = JSON.parse(passed.target) as [string, string | null, number?];
-    const event = { ...passed, target, waitMs: waitMs ?? undefined };
+  readonly fromServer: Route = (event) => {
+    const { target } = event;
+    const { hops = 0, address } = event.plan.relay ?? {};
     const here = (): Pipe | undefined =>
       this.pipes.named(target).findLast((pipe) => !address || pipe.peer.address === address);
-    const onward = !address && (event.hops ?? 0) < MOST_HOPS;
+    const onward = !address && hops < MOST_HOPS;
     const search = { ...this.byName(target), ...(onward ? {} : { find: async () => routeOf(here()) }) };
     return here()?.call(event) ?? this.pipes.deliver(event, search);
   };
@@ -80,8 +80,8 @@ export class ClientFinder {
   }
 
   /** What a rule or a scope binds goes by name only, as they do. `find` throws `Refused` for a target that is unknown, revoked or ambiguous. */
-  searchFor({ target, origin, token, byName }: Pick<PipeEvent, "target" | "origin" | "token" | "byName">): Search {
-    return origin || token || byName ? this.byName(target) : this.search(target);
+  searchFor({ target, caller }: Intent, byName = false): Search {
+    return caller.peer || caller.token || byName ? this.byName(target) : this.search(target);
   }
 
   private search(target: string): Search {

@@ -1,13 +1,6 @@
-import type { Access } from "../access/access.ts";
-import { denialFor } from "../access/denials.ts";
-import type { KnownNames } from "../access/known-names.ts";
-import { selectorOf, selects } from "../access/selection.ts";
-import { formatLabels, type Labels, looksLikeSelector, parseSelector } from "../base/selector.ts";
+import type { View } from "../access/view.ts";
+import { formatLabels, type Labels, looksLikeSelector, parseSelector, type Selector } from "../base/selector.ts";
 import { isoTime } from "../base/time.ts";
-import { jsonReply, Refused } from "../event/failure.ts";
-import { parseFrontPath } from "../event/path.ts";
-import { readOnly } from "../event/route-table.ts";
-import type { PipeEvent, Principal, Route } from "../event/types.ts";
 import type { Pipe } from "../pipe/pipe.ts";
 import { expiryWarning } from "../pipe/protocol1/expiry.ts";
 import { NO_ANSWERS, type OtherServers } from "./other-servers.ts";
@@ -75,41 +68,19 @@ function searchFor(text: string): (row: ClientRow) => boolean {
     formatLabels(labels).includes(text);
 }
 
-/** The NAME of `/_/clients/NAME`, if there is one. Throws `Refused`. */
-export function clientNameIn({ path }: PipeEvent): string | undefined {
-  const name = path.replace(/\/$/, "").slice("clients/".length);
-  const place = name ? parseFrontPath(`/client/${name}/`) : undefined;
-  if (place instanceof Refused) throw place;
-  if (place?.path) throw new Refused("NotFound", "There is nothing under /_/clients/NAME.");
-  return place?.target;
-}
-
-/** `/_/clients` and `/_/clients/NAME`, for the clients that the caller may call. */
+/** The clients in a caller's view, with their pipes on all servers. */
 export class ClientRoster {
   constructor(
     private readonly pipes: PipeTable,
-    private readonly known: KnownNames,
-    private readonly access: Access,
     private readonly others: OtherServers | undefined,
-    private readonly details: (name: string, caller: Principal) => Promise<object>,
   ) {}
 
-  readonly route: Route = readOnly(async (event) => {
-    const name = clientNameIn(event);
-    return jsonReply(await (name ? this.one(name, event) : this.list(event)));
-  });
-
-  /** Takes `clients` (a selector), `search` and `limit` from the query. */
-  private async list(event: PipeEvent): Promise<ClientList> {
-    const query = new URLSearchParams(event.query);
-    const selector = selectorOf(query.get("clients") || "*");
-    const { rows, connected, unanswered } = await this.rows(
-      (name) => this.access.handlersOn(name, event)?.length !== 0,
-    );
-    const found = searchFor(query.get("search")?.toLowerCase() ?? "");
-    const matching = rows.filter((row) => selects(selector, row.name, this.known) && found(row));
+  async list(view: View, selector: Selector, search = "", limit?: number): Promise<ClientList> {
+    const { rows, connected, unanswered } = await this.rows(view, null);
+    const found = searchFor(search.toLowerCase());
+    const matching = rows.filter((row) => selector.matches(row.name, row.labels ?? {}) && found(row));
     matching.sort((a, b) => (a.name === b.name ? 0 : a.name < b.name ? -1 : 1));
-    const clients = matching.slice(0, Number(query.get("limit")) || undefined);
+    const clients = matching.slice(0, limit);
     return {
       clients,
       connected,
@@ -120,19 +91,18 @@ export class ClientRoster {
     };
   }
 
-  private async one(name: string, caller: Principal): Promise<object> {
-    if (this.access.handlersOn(name, caller)?.length === 0) throw new Refused("Denied", denialFor(caller));
-    const { rows } = await this.rows((each) => each === name, name);
-    const row = rows.sort((a, b) => Date.parse(a.connectedSince ?? "") - Date.parse(b.connectedSince ?? "")).at(-1);
-    if (!row) throw new Refused("UnknownClient", `No client named ${name} is known. \`restpipe clients\` lists them.`);
-    return { ...row, ...(await this.details(name, caller)) };
+  /** Its newest pipe. */
+  async one(view: View, name: string): Promise<ClientRow | undefined> {
+    const { rows } = await this.rows(view, name);
+    return rows.sort((a, b) => Date.parse(a.connectedSince ?? "") - Date.parse(b.connectedSince ?? "")).at(-1);
   }
 
   private async rows(
-    wanted: (name: string) => boolean,
-    only: string | null = null,
+    view: View,
+    only: string | null,
   ): Promise<Pick<ClientList, "connected" | "unanswered"> & { rows: ClientRow[] }> {
-    const { pipes, known, others } = this;
+    const { pipes, others } = this;
+    const wanted = (name: string): boolean => (!only || name === only) && view.sees(name);
     const { answers, unanswered } = (await others?.gather<ClientRow[]>("pipes", only)) ?? NO_ANSWERS;
     const rows: ClientRow[] = [
       ...[...pipes.all]
@@ -142,10 +112,9 @@ export class ClientRoster {
         value.filter(({ name }) => wanted(name)).map((row) => ({ ...row, server })),
       ),
     ];
-    const invites = known.invited();
     const present = new Set(rows.map(({ name }) => name));
-    for (const { name, role, revoked, address, lastSeen, expires } of known.all()) {
-      if (role !== "client" || present.has(name) || !wanted(name)) continue;
+    for (const { name, revoked, address, lastSeen, expires, invitedUntil } of view.clients()) {
+      if (present.has(name) || !wanted(name)) continue;
       const idle = { protocol: null, version: null, connectedSince: null, roundTripMs: null, inflight: 0 };
       const state = revoked ? "revoked" : "absent";
       rows.push({
@@ -155,10 +124,10 @@ export class ClientRoster {
         ...idle,
         lastSeen: isoTime(lastSeen),
         certificateExpires: isoTime(expires),
-        ...(expires === null && invites.has(name) && { invitedUntil: isoTime(invites.get(name)) }),
+        ...(expires === null && invitedUntil && { invitedUntil: isoTime(invitedUntil) }),
       });
     }
-    for (const row of rows) row.labels = known.labels.of(row.name);
+    for (const row of rows) row.labels = view.labelsOf(row.name);
     return { rows, connected: present.size, unanswered };
   }
 }

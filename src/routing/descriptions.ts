@@ -1,10 +1,8 @@
-import type { Access } from "../access/access.ts";
-import type { KnownNames } from "../access/known-names.ts";
-import { knownMatches, selectionOf } from "../access/selection.ts";
-import { type Peer, SERVER } from "../base/names.ts";
+import type { View } from "../access/view.ts";
+import { SERVER } from "../base/names.ts";
 import { Refused } from "../event/failure.ts";
 import { question } from "../event/route-table.ts";
-import type { Principal, Route } from "../event/types.ts";
+import type { Route } from "../event/types.ts";
 import type { Catalog, Excerpt } from "../offers/catalog.ts";
 import { type Described, narrowed, type Offer } from "../offers/offers.ts";
 import type { Pipe } from "../pipe/pipe.ts";
@@ -15,24 +13,12 @@ export class Descriptions {
   constructor(
     private readonly catalog: Catalog,
     private readonly own: () => readonly Offer[],
-    private readonly known: KnownNames,
-    private readonly access: Access,
     private readonly others: OtherServers | undefined,
   ) {}
 
-  ofServer(client: Peer): readonly Offer[] {
-    return narrowed(this.own(), this.access.handlersOnServer(client.name));
-  }
-
-  /** Of one name, or of a selector's matches. Those that the caller may not call at all are left out. Throws `Refused`. */
-  async ofClients(target: string, caller: Principal): Promise<Described[]> {
-    const selector = selectionOf(target, this.known)?.selector;
-    const names = selector
-      ? knownMatches(selector, this.known)
-      : this.known.get(target)?.role === "client"
-        ? [target]
-        : [];
-    const glob = selector?.glob ?? target;
+  /** Of one name, or of a selector's matches. Throws `Refused`. */
+  async ofClients(target: string, view: View): Promise<Described[]> {
+    const { names, glob } = view.select(target);
     const { answers } = (await this.others?.gather<Excerpt>("offers", glob)) ?? NO_ANSWERS;
     const excerpts = [await this.catalog.excerpt(glob), ...answers.map(({ value }) => value)];
     const documents: Excerpt["documents"] = Object.assign({}, ...excerpts.map((each) => each.documents));
@@ -41,8 +27,7 @@ export class Descriptions {
     const digests = new Map(listings.map(([name, digest]) => [name, digest]));
     const groups = new Map<string, Described>();
     for (const name of names) {
-      const [digest = "", globs] = [digests.get(name), this.access.handlersOn(name, caller)];
-      if (globs?.length === 0) continue;
+      const [digest = "", globs = []] = [digests.get(name), view.handlersOn(name)];
       const key = JSON.stringify([digest, globs]);
       const offers = documents[digest];
       const group = groups.get(key) ?? { names: [], offers: offers ? narrowed(offers, globs) : null };
@@ -53,17 +38,17 @@ export class Descriptions {
   }
 
   /** What a client asks and tells. Who it is comes from its pipe. */
-  questionsFrom(pipe: Pipe): Record<string, Route> {
+  questionsFrom(pipe: Pipe, view: View): Record<string, Route> {
     const { peer } = pipe;
     let describing = 0;
     return {
       offered: question<string>((digest) => this.catalog.learn(peer.name, String(digest), (event) => pipe.call(event))),
       describe: question<string>(async (target): Promise<Described[]> => {
-        if (!target) return [{ names: [SERVER], offers: this.ofServer(peer) }];
+        if (!target) return [{ names: [SERVER], offers: narrowed(this.own(), view.handlersOn(SERVER) ?? []) }];
         // Each takes a pass over all the clients.
         if (describing >= 4) throw new Refused("Busy", "Too many descriptions are being asked for at once.");
         describing++;
-        return this.ofClients(String(target), { origin: peer }).finally(() => describing--);
+        return this.ofClients(String(target), view).finally(() => describing--);
       }),
     };
   }

@@ -9,12 +9,12 @@ import { emptyReply, ended, exceptionOf, isUnsuccessful, refusal, refuse } from 
 import { withoutHeader } from "../event/headers.ts";
 import { Lifetime } from "../event/lifetime.ts";
 import { pullStream } from "../event/streams.ts";
-import type { PipeEvent, Reply, Route } from "../event/types.ts";
+import type { Caller, PipeEvent, Reply, Route } from "../event/types.ts";
 import { collect, TooLargeError, wholeBody } from "../event/whole-body.ts";
 
 export interface Matches {
-  /** Each with the handler names that the caller may reach there, if rules apply. */
-  readonly clients: readonly { readonly name: string; readonly permitted?: readonly string[] | undefined }[];
+  /** Each with the caller as it is admitted there. */
+  readonly clients: readonly { readonly name: string; readonly caller: Caller }[];
   /** Known matches that are not called, in order of name. */
   readonly absent: readonly string[];
   /** Servers whose clients could not be listed. */
@@ -102,7 +102,7 @@ class FanOut {
     private readonly route: Route,
     private readonly buffers: BufferBudget,
   ) {
-    this.held = buffers.charge(ownerOf(event.origin), 0);
+    this.held = buffers.charge(ownerOf(event.caller.peer), 0);
     this.clients = matches.clients.toSorted((a, b) => (a.name < b.name ? -1 : 1));
     for (const [index, server] of matches.unanswered.entries()) {
       const missing = refusal("Unavailable", `The server ${server} did not answer, so its clients were not called.`);
@@ -149,7 +149,7 @@ class FanOut {
 
   private launch(): void {
     const parent = this.event.lifetime;
-    const { rollout } = this.event;
+    const { rollout } = this.event.plan;
     const batch = Math.min(batchOf(rollout) ?? LIMITS.fanOutConcurrency, LIMITS.fanOutConcurrency);
     while (this.running.size < batch && this.mayHoldMore) {
       const index = this.started;
@@ -166,20 +166,22 @@ class FanOut {
       if (lifetime.timeoutMs === 0) lifetime.end("timeout");
       lifetime.timeoutMs = parent.timeoutMs;
       this.running.add(lifetime);
-      const { name: target, permitted } = client;
-      void ask(this.route, { ...this.event, target, permitted, lifetime, rollout: undefined }, this.buffers).then(
-        (reply) => {
-          this.running.delete(lifetime);
-          if (isUnsuccessful(reply)) this.failures++;
-          this.answered(index, target, reply);
-          this.launch();
-        },
-      );
+      const { name: target, caller } = client;
+      void ask(
+        this.route,
+        { ...this.event, target, caller, lifetime, plan: { waitMs: this.event.plan.waitMs } },
+        this.buffers,
+      ).then((reply) => {
+        this.running.delete(lifetime);
+        if (isUnsuccessful(reply)) this.failures++;
+        this.answered(index, target, reply);
+        this.launch();
+      });
     }
   }
 
   private answered(index: number, client: string, reply: Reply): void {
-    this.hold(this.event.ordered ? index : this.finished++, lineOf({ client }, reply));
+    this.hold(this.event.plan.ordered ? index : this.finished++, lineOf({ client }, reply));
   }
 }
 
@@ -192,14 +194,14 @@ export async function fanOut(
 ): Promise<Reply> {
   if (event.verb === "head")
     return refuse(event, "BadRequest", "A fan-out answers in its body, so it cannot be a HEAD request.");
-  if (event.site || isConnection(event))
+  if (event.caller.kind === "visitor" || isConnection(event))
     return refuse(
       event,
       "BadRequest",
       "A site or a connection leads to one client, not to many. Put any: before the selector.",
     );
   const tooLarge = `A fan-out buffers its body, and this one is over --max-body (${buffers.maxBody} bytes).`;
-  const whole = await wholeBody(event, { buffers, owner: ownerOf(event.origin) }, tooLarge);
+  const whole = await wholeBody(event, { buffers, owner: ownerOf(event.caller.peer) }, tooLarge);
   if (!("bytes" in whole)) return whole;
   const matches = await match();
   if (event.lifetime.ending) return ended(event.lifetime, "not-sent");

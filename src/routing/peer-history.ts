@@ -3,6 +3,7 @@ import { LIMITS } from "../base/limits.ts";
 import { SERVER } from "../base/names.ts";
 import { isoTime } from "../base/time.ts";
 import type { Pipe } from "../pipe/pipe.ts";
+import { NO_ANSWERS, type OtherServers } from "./other-servers.ts";
 import type { PipeTable } from "./pipe-table.ts";
 
 export interface Figures {
@@ -46,7 +47,7 @@ function thisMinute(): number {
 }
 
 /** Of several servers. */
-export function mergedHistory(parts: readonly History[]): History {
+function mergedHistory(parts: readonly History[]): History {
   const minutes = Map.groupBy(
     parts.flatMap((part) => part.minutes),
     ({ time }) => time,
@@ -104,6 +105,11 @@ export class PeerHistory {
       if (calls || bytesIn || bytesOut) minutes.push({ time, calls, errors, ms, bytesIn, bytesOut });
     }
     return { minutes, connections };
+  }
+
+  async acrossServers(name: string, others: OtherServers | undefined): Promise<History> {
+    const { answers } = (await others?.gather<History>("history", name)) ?? NO_ANSWERS;
+    return mergedHistory([this.of(name), ...answers.map(({ value }) => value)]);
   }
 
   private nameOf({ peer }: Pipe): string {

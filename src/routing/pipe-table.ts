@@ -113,8 +113,7 @@ export class PipeTable {
   /** Sends the event the moment that the search finds a way, or refuses it when `--wait` is over. */
   async deliver(event: PipeEvent, search: Search): Promise<Reply> {
     const { lifetime } = event;
-    // A deferred event waits in its outbox, where it can still be cancelled.
-    const waitMs = event.recordSeconds ? 0 : Math.min(this.waitMs, event.waitMs ?? this.waitMs);
+    const waitMs = Math.min(this.waitMs, event.plan.waitMs ?? this.waitMs);
     const deadline = performance.now() + waitMs;
     const over = new Promise<undefined>((resolve) => lifetime.onEnd(() => resolve(undefined)));
     try {

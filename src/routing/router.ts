@@ -1,14 +1,14 @@
-import type { Access, Intent } from "../access/access.ts";
-import { denialFor, deny } from "../access/denials.ts";
+import type { Access } from "../access/access.ts";
+import { deny } from "../access/denials.ts";
 import type { KnownNames } from "../access/known-names.ts";
-import { knownMatches, selectionOf, selectorOf, selects } from "../access/selection.ts";
+import { selectionOf, selectorOf, selects } from "../access/selection.ts";
 import { globMatcher, type Peer } from "../base/names.ts";
 import { looksLikeSelector, type Selector } from "../base/selector.ts";
 import type { BufferBudget } from "../event/buffer-budget.ts";
 import { Refused, refusal, refuse } from "../event/failure.ts";
 import type { Lifetime } from "../event/lifetime.ts";
 import { caught, question } from "../event/route-table.ts";
-import type { PipeEvent, Reply, Route } from "../event/types.ts";
+import type { Caller, Intent, PipeEvent, Reply, Route } from "../event/types.ts";
 import type { Catalog } from "../offers/catalog.ts";
 import { Balancer } from "./balancer.ts";
 import type { ClientFinder } from "./client-finder.ts";
@@ -47,24 +47,17 @@ export class Router {
       : Promise.resolve(refuse(event, "NotFound", `${NOT_HERE} /server/NOUN is for a client's front.`));
 
   /** What a client's events go through. `own` reaches the server's handlers. */
-  fromClient(peer: Peer, own: Route): Route {
-    return (event) => {
-      if (!event.target) {
-        event.permitted = this.access.toServer(peer.name, event);
-        return event.permitted?.length === 0 ? Promise.resolve(deny(event, peer)) : own(event);
-      }
-      event.origin = peer;
-      return this.toClients(event);
-    };
+  fromClient(own: Route): Route {
+    return (event) => (event.target ? this.toClients(event) : this.admitted(event, this.access.toServer(event), own));
   }
 
   /** What a client's outbox asks about the other clients. Who is asking comes from the pipe. */
-  questionsFrom(origin: Peer): Record<string, Route> {
+  questionsFrom(peer: Peer): Record<string, Route> {
     const intent = ({ verb, path, target }: Intent): Intent => ({
       verb: String(verb),
       path: String(path),
       target: String(target),
-      origin,
+      caller: { kind: "client", peer, permit: [] },
     });
     return {
       targets: question<Intent>((asked) => this.targetsOf(intent(asked))),
@@ -87,15 +80,15 @@ export class Router {
 
   /** The targets of a deferred event, absent ones too. Throws `Refused`. */
   async targetsOf(intent: Intent): Promise<string[]> {
-    const { target, origin } = intent;
+    const { target, caller } = intent;
     if (!target) throw new Refused("NotFound", NOT_HERE);
     const selection = selectionOf(target, this.known);
-    if (selection && !this.access.toSomeClient(intent)) throw new Refused("Denied", denialFor(intent));
+    if (selection && !this.access.toSomeClient(intent)) throw new Refused("Denied", this.access.denialOf(caller));
     if (selection?.any) return [target];
-    if (selection) return this.allowed(intent, knownMatches(selection.selector, this.known)).map(({ name }) => name);
+    if (selection) return this.access.viewOf(caller, intent).matches(selection.selector);
     // Whether the name exists is not for a client to know.
-    if (origin) return [target];
-    if (this.access.toClient(target, intent)?.length === 0) throw new Refused("Denied", denialFor(intent));
+    if (caller.peer) return [target];
+    if (!this.access.toClient(target, intent)) throw new Refused("Denied", this.access.denialOf(caller));
     await this.finder
       .searchFor(intent)
       .find()
@@ -108,20 +101,20 @@ export class Router {
 
   /** Whether a deferred event should be sent now: to be delivered, or to be refused for good. */
   async isDue(intent: Intent): Promise<boolean> {
-    const { target, origin } = intent;
-    if (this.access.toClient(target, intent)?.length === 0) return true;
+    if (!this.access.toClient(intent.target, intent)) return true;
     try {
       return (await this.finder.searchFor(intent).find()) !== undefined;
     } catch (error) {
       // A hostname that resolved when the event was accepted may well do so again.
-      const passing = origin ? ["Unavailable", "Busy"] : ["Unavailable", "Busy", "UnknownClient"];
+      const passing = intent.caller.peer ? ["Unavailable", "Busy"] : ["Unavailable", "Busy", "UnknownClient"];
       return error instanceof Refused && !passing.includes(error.kind);
     }
   }
 
   denialOf(intent: Intent): Reply | undefined {
-    if (!intent.token || this.access.toClient(intent.target, intent)?.length !== 0) return undefined;
-    return this.revocationOf(intent.token.id) ?? refusal("Denied", denialFor(intent));
+    return this.access.toClient(intent.target, intent)
+      ? undefined
+      : refusal("Denied", this.access.denialOf(intent.caller));
   }
 
   revocationOf(tokenId: string): Reply | undefined {
@@ -142,17 +135,22 @@ export class Router {
   }
 
   private toOne(event: PipeEvent): Promise<Reply> {
-    if (event.origin || event.token) event.permitted = this.access.toClient(event.target, event);
-    return event.permitted?.length === 0 ? Promise.resolve(deny(event)) : this.finder.route(event);
+    return this.admitted(event, this.access.toClient(event.target, event), this.finder.route);
+  }
+
+  private admitted(event: PipeEvent, caller: Caller | undefined, route: Route): Promise<Reply> {
+    if (!caller) return Promise.resolve(deny(event, this.access.denialOf(event.caller)));
+    event.caller = caller;
+    return route(event);
   }
 
   private readonly toSelection: Route = caught(async (event) => {
     const selection = selectionOf(event.target, this.known);
     if (!selection) return this.toOne(event);
     const { selector, any } = selection;
-    if (!this.access.toSomeClient(event)) return deny(event);
+    if (!this.access.toSomeClient(event)) return deny(event, this.access.denialOf(event.caller));
     // Its redelivery could reach other clients. A current outbox sends only to names.
-    if (event.recordSeconds)
+    if (event.plan.record)
       throw new Refused(
         "NotImplemented",
         "This client's restpipe is too old to defer a call to a selector. Upgrade it.",
@@ -163,25 +161,15 @@ export class Router {
     return fanOut(event, () => this.connected(event, selector), this.toMember, this.buffers);
   });
 
-  private allowed(intent: Intent, names: readonly string[]): Matches["clients"] {
-    const clients = names.map((name) => ({ name, permitted: this.access.toClient(name, intent) }));
-    return clients.filter(({ permitted }) => permitted?.length !== 0);
-  }
-
   /** The other servers are asked only by name, which those of any release understand. */
   private async connected(event: PipeEvent, selector: Selector): Promise<Matches> {
     const { answers, unanswered } = (await this.others?.gather<string[]>("names", selector.glob)) ?? NO_ANSWERS;
     const names = new Set([...this.pipes.names(), ...answers.flatMap(({ value }) => value)]);
-    return {
-      clients: this.allowed(
-        event,
-        [...names].filter((name) => selects(selector, name, this.known)),
-      ),
-      absent: this.allowed(
-        event,
-        knownMatches(selector, this.known).filter((name) => !names.has(name)),
-      ).map(({ name }) => name),
-      unanswered,
-    };
+    const clients = [...names].flatMap((name) => {
+      const caller = selects(selector, name, this.known) && this.access.toClient(name, event);
+      return caller ? { name, caller } : [];
+    });
+    const known = this.access.viewOf(event.caller, event).matches(selector);
+    return { clients, absent: known.filter((name) => !names.has(name)), unanswered };
   }
 }

@@ -1,10 +1,9 @@
 import { denialFor } from "../access/denials.ts";
 import { SERVER } from "../base/names.ts";
-import { jsonReply, Refused } from "../event/failure.ts";
-import { readOnly } from "../event/route-table.ts";
-import type { Route } from "../event/types.ts";
+import { FRONT } from "../event/callers.ts";
+import { Refused } from "../event/failure.ts";
 import type { Described, Offer } from "../offers/offers.ts";
-import { clientNameIn, rowOf } from "./client-list.ts";
+import { rowOf } from "./client-list.ts";
 import type { PeerHistory } from "./peer-history.ts";
 import type { PipeTable } from "./pipe-table.ts";
 import type { ToServer } from "./to-server.ts";
@@ -20,27 +19,19 @@ export class ServerView {
     private readonly history: PeerHistory,
   ) {}
 
-  /** `/_/server`. */
-  readonly serverRoute: Route = readOnly(async () => {
+  async server(): Promise<object> {
     const offers = await this.ofServer();
     const pipe = this.pipes.newest();
-    return jsonReply({
-      ...(pipe ? rowOf(pipe) : { name: SERVER, state: "absent" }),
-      labels: {},
-      offers,
-      history: this.history.of(SERVER),
-    });
-  });
+    const row = pipe ? rowOf(pipe) : { name: SERVER, state: "absent" };
+    return { ...row, labels: {}, offers, history: this.history.of(SERVER) };
+  }
 
-  /** `/_/clients/NAME`. */
-  readonly clientRoute: Route = readOnly(async (event) => {
-    const name = clientNameIn(event);
-    if (!name)
-      throw new Refused("NotFound", "Only a server lists the clients. Here there are /_/server and /_/clients/NAME.");
+  /** Throws `Refused`. */
+  async client(name: string): Promise<object> {
     const group = (await this.ask(name)).find(({ names }) => names.includes(name));
-    if (!group) throw new Refused("Denied", denialFor({}));
-    return jsonReply({ name, offers: group.offers });
-  });
+    if (!group) throw new Refused("Denied", denialFor(FRONT));
+    return { name, offers: group.offers };
+  }
 
   /** The server, and the clients that match. Throws `Refused`. */
   async reachable(selector: string): Promise<Described[]> {

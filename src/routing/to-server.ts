@@ -1,17 +1,16 @@
-import type { Intent } from "../access/access.ts";
 import { selectorOf } from "../access/selection.ts";
 import { ignore } from "../base/errors.ts";
 import { ANY_OF, looksLikeSelector } from "../base/selector.ts";
 import { askControl } from "../event/create.ts";
 import { refuse } from "../event/failure.ts";
-import type { PipeEvent, Reply, Route } from "../event/types.ts";
+import type { Intent, PipeEvent, Reply, Route } from "../event/types.ts";
 import type { Pipe } from "../pipe/pipe.ts";
 import { ANY, type PipeTable, type Search } from "./pipe-table.ts";
 
 /** An older server would send a rollout to all at once, and take `web*,env=prod` for a glob that matches nobody. */
 function send(pipe: Pipe, event: PipeEvent): Promise<Reply> {
-  const { target, rollout } = event;
-  if (pipe.peerLevel || !target.includes("*") || !(rollout || /=|^any:/.test(target))) return pipe.call(event);
+  const { target, plan } = event;
+  if (pipe.peerLevel || !target.includes("*") || !(plan.rollout || /=|^any:/.test(target))) return pipe.call(event);
   const message = "The restpipe on the server is too old for selectors and rollouts. Upgrade it.";
   return Promise.resolve(refuse(event, "NotImplemented", message));
 }

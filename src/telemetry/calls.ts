@@ -2,6 +2,7 @@ import { ignore, messageOf } from "../base/errors.ts";
 import type { Peer } from "../base/names.ts";
 import { looksLikeSelector } from "../base/selector.ts";
 import { streamOf } from "../event/body.ts";
+import { RESTPIPE } from "../event/callers.ts";
 import { exceptionOf, isFailure, refusal } from "../event/failure.ts";
 import { FanOutLines } from "../event/fan-out-lines.ts";
 import { headerOf } from "../event/headers.ts";
@@ -85,7 +86,7 @@ export class CallMeter {
     const ticks = this.statsd.series(STATSD_NAMES[direction].tick);
     const timings = this.statsd.series(STATSD_NAMES[direction].timing);
     return (event) => {
-      if (event.control) return route(event);
+      if (event.caller === RESTPIPE) return route(event);
       const started = performance.now();
       const count = (reply: Reply): Reply => {
         const ms = performance.now() - started;
@@ -103,10 +104,10 @@ export class CallMeter {
   private record(direction: Direction, from: Peer | undefined, event: PipeEvent, reply: Reply, ms: number): Reply {
     const { id } = event;
     const { status, code } = reply;
-    const peer = (from ? (event.origin ?? from).name : event.target || "server").slice(0, 100);
+    const peer = (from ? (event.caller.peer ?? from).name : event.target || "server").slice(0, 100);
     // The query is left out, since it often holds a secret.
     const call = `${event.verb.toUpperCase()} ${event.path}`.slice(0, 200);
-    const fields = { id, peer, token: event.token?.name, call, status, code };
+    const fields = { id, peer, token: event.caller.token?.name, call, status, code };
     if (this.accessLog && looksLikeSelector(event.target) && headerOf(reply.headers, "fan-out-size") && !reply.client)
       return loggedAtEnd(direction, fields, event, reply);
     if (this.accessLog) log.info(direction, { ...fields, ms: Number(ms.toFixed(2)) });

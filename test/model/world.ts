@@ -2,8 +2,11 @@ import { jest } from "bun:test";
 import { mkdirSync } from "node:fs";
 import { join } from "node:path";
 import { Access } from "../../src/access/access.ts";
+import { outboxRoutes } from "../../src/admin/outbox-routes.ts";
+import { AdminTable } from "../../src/admin/table.ts";
 import { textOf } from "../../src/event/body.ts";
 import { BufferBudget } from "../../src/event/buffer-budget.ts";
+import { FRONT, holderOf } from "../../src/event/callers.ts";
 import { createEvent } from "../../src/event/create.ts";
 import { ended, jsonReply, refusal } from "../../src/event/failure.ts";
 import { Lifetime } from "../../src/event/lifetime.ts";
@@ -77,7 +80,7 @@ export class World {
     this.pipes = new PipeTable(0);
     const finder = new ClientFinder(this.pipes, this.known, () => undefined, undefined);
     const catalog = new Catalog({ load: () => ({ listings: [], documents: {} }), save() {} });
-    const access = new Access([], this.known);
+    const access = new Access(this.known);
     const router = new Router(this.pipes, this.known, finder, access, undefined, buffers, catalog);
     this.hub = new Deferred({ ...SETTINGS, dir: this.dir, role: "server" }, buffers, router.fromFront, router);
     await this.hub.start();
@@ -184,17 +187,18 @@ export class World {
 
   async ask(route, fields) {
     const lifetime = new Lifetime(SECONDS.timeout * 1000);
-    const reply = await caught(route)(createEvent({ ...fields, lifetime }));
+    const reply = await caught(route)(createEvent({ caller: FRONT, ...fields, lifetime }));
     lifetime.end("done");
     return { ...reply, json: JSON.parse(textOf(reply.body)) };
   }
 
   defer(target, { ttl, rollout, token }) {
-    return this.ask(this.hub.send, { verb: "post", path: "deploy", target, deferSeconds: ttl, rollout, token });
+    const [caller, plan] = [token ? holderOf(token) : FRONT, { deferSeconds: ttl, rollout }];
+    return this.ask(this.hub.send, { verb: "post", path: "deploy", target, caller, plan });
   }
 
   admin(verb, path) {
-    return this.ask(this.hub.serve, { verb, path });
+    return this.ask(new AdminTable(outboxRoutes(this.hub)).route, { verb, path });
   }
 
   /** In the outbox's tables. */

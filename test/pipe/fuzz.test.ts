@@ -5,6 +5,7 @@ import { UsageError } from "../../src/base/errors.ts";
 import { matchesGlob } from "../../src/base/names.ts";
 import { discard } from "../../src/event/body.ts";
 import { BufferBudget } from "../../src/event/buffer-budget.ts";
+import { FRONT } from "../../src/event/callers.ts";
 import { createEvent } from "../../src/event/create.ts";
 import { jsonReply, Refused } from "../../src/event/failure.ts";
 import { fromBlock } from "../../src/event/headers.ts";
@@ -160,7 +161,9 @@ describe("frames", () => {
         const pipe = protocol === 1 ? new Protocol1Pipe(options, 60_000) : new Protocol2Pipe(options);
         pipe.start();
         pipe.receive(frame(FRAME.hello, 0));
-        const events = [1, 2].map(() => createEvent({ verb: "get", path: "a", lifetime: new Lifetime(60_000) }));
+        const events = [1, 2].map(() =>
+          createEvent({ verb: "get", path: "a", caller: FRONT, lifetime: new Lifetime(60_000) }),
+        );
         const calls = events.map((event) => pipe.call(event));
         await new Promise(setImmediate);
         feed(Buffer.concat(sent.map((each) => frame(...each))), sizes, (piece) => pipe.receive(piece));

@@ -30,6 +30,7 @@ test("the layers are the design's, and hold every folder", () => {
     "cli",
     "host",
     "app",
+    "admin",
     "front expose routing handlers mounts identity outbox cluster",
     "pipe offers access",
     "transport wire storage",

@@ -4,6 +4,7 @@ import { ignore, messageOf } from "../../base/errors.ts";
 import { type Role, VERBS } from "../../base/names.ts";
 import { EMPTY, streamOf, textOf } from "../../event/body.ts";
 import { type BufferBudget, OWNERS, ownerOf } from "../../event/buffer-budget.ts";
+import { permits, RESTPIPE } from "../../event/callers.ts";
 import { CODE, exceptionOf, failure, Refused } from "../../event/failure.ts";
 import { isHeaderValue } from "../../event/headers.ts";
 import type { Lifetime } from "../../event/lifetime.ts";
@@ -64,7 +65,7 @@ function nounOf(event: PipeEvent): string {
   if (/[^\x20-\x7e]/.test(parsed.noun)) throw unsupported("a handler name that is not ASCII");
   // The noun crosses decoded, so an escaped slash would split in a different place over there.
   if (/%2f/i.test(event.path)) throw unsupported("an escaped slash (%2F) in a path");
-  if (event.permitted && !event.permitted.includes(`${event.verb}_${parsed.noun}`)) {
+  if (!permits(event.caller, `${event.verb}_${parsed.noun}`)) {
     throw new Refused("Denied", "The access rules do not allow this call.");
   }
   return percentDecode(parsed.args.length ? event.path : event.path.replace(/\/{1,2}$/, ""));
@@ -72,7 +73,7 @@ function nounOf(event: PipeEvent): string {
 
 /** Throws `Refused`. */
 export async function eventFields(event: PipeEvent, to: Role, buffers: BufferBudget): Promise<protocol1.IEvent> {
-  if (event.control || (event.target && to === "server")) throw unsupported("a call to another client");
+  if (event.caller === RESTPIPE || (event.target && to === "server")) throw unsupported("a call to another client");
   if (!VERBS.includes(event.verb))
     throw new Refused(
       "NotImplemented",
@@ -83,7 +84,7 @@ export async function eventFields(event: PipeEvent, to: Role, buffers: BufferBud
     version: 1,
     verb: event.verb,
     noun,
-    ...(await textBody(event, event.lifetime, { buffers, owner: ownerOf(event.origin) })),
+    ...(await textBody(event, event.lifetime, { buffers, owner: ownerOf(event.caller.peer) })),
   };
 }
 

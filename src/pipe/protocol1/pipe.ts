@@ -1,14 +1,15 @@
 import { messageOf } from "../../base/errors.ts";
 import { LIMITS } from "../../base/limits.ts";
-import { discard, EMPTY, isConnection } from "../../event/body.ts";
+import { discard, EMPTY } from "../../event/body.ts";
 import { noRoom, ownerOf } from "../../event/buffer-budget.ts";
+import { FRONT } from "../../event/callers.ts";
 import { createEvent } from "../../event/create.ts";
 import { CODE, ended, Refused, refusal } from "../../event/failure.ts";
 import { Lifetime } from "../../event/lifetime.ts";
-import type { PipeEvent, Reply, Route } from "../../event/types.ts";
+import type { Caller, PipeEvent, Reply, Route } from "../../event/types.ts";
 import { decode, protocol1 } from "../../wire/codec.ts";
 import { FRAME, type Frame, ProtocolError } from "../../wire/frame.ts";
-import { tooOld, unrunnable } from "../older-peers.ts";
+import { forLevel } from "../older-peers.ts";
 import { type CallFilter, Pipe, type PipeOptions } from "../pipe.ts";
 import { watchExpiry } from "./expiry.ts";
 import { Intake } from "./intake.ts";
@@ -92,9 +93,10 @@ export class Protocol1Pipe extends Pipe {
     else this.open();
   }
 
-  async call(event: PipeEvent): Promise<Reply> {
-    if (event.site || isConnection(event)) return tooOld(event, this.peer);
-    const reply = await this.send(event.replayOnly ? unrunnable(event) : event);
+  async call(given: PipeEvent): Promise<Reply> {
+    const event = forLevel(given, this.peer, -1);
+    if ("status" in event) return event;
+    const reply = await this.send(event);
     if (event.verb !== "head") return reply;
     // 0.2 does not fall back from HEAD to GET. No handler ran, so asking again cannot run one twice.
     const missing = reply.code === CODE.noHandler || (reply.status === 403 && reply.delivery === "not-sent");
@@ -182,7 +184,8 @@ export class Protocol1Pipe extends Pipe {
   private onEvent({ id, payload }: Frame, route: Route): void {
     if (this.incoming.has(id)) throw new ProtocolError("it reused the id of a call in flight");
     const lifetime = new Lifetime(this.timeoutMs);
-    const event = createEvent({ ...decodeEvent(decode(protocol1.Event, payload)), lifetime });
+    const caller: Caller = this.peer.role === "client" ? { kind: "client", peer: this.peer, permit: [] } : FRONT;
+    const event = createEvent({ ...decodeEvent(decode(protocol1.Event, payload)), caller, lifetime });
     const full = this.incoming.size >= LIMITS.callsPerPipe || this.incomingBytes > LIMITS.unsentBytes || this.congested;
     this.intake.keepFor(lifetime);
     this.incoming.set(id, lifetime);

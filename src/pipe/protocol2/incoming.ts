@@ -1,19 +1,17 @@
 import { ignore, messageOf } from "../../base/errors.ts";
 import { LIMITS } from "../../base/limits.ts";
-import { CONNECT } from "../../base/names.ts";
-import type { Rollout } from "../../base/rollout.ts";
-import { discard, EMPTY } from "../../event/body.ts";
-import { nextEventId } from "../../event/create.ts";
+import { discard, EMPTY, isConnection } from "../../event/body.ts";
+import { RESTPIPE } from "../../event/callers.ts";
 import { refusal } from "../../event/failure.ts";
-import { isHeaderValue } from "../../event/headers.ts";
 import { type Ending, Lifetime } from "../../event/lifetime.ts";
-import type { Message, PipeEvent, Reply, Route } from "../../event/types.ts";
+import type { Message, Reply, Route } from "../../event/types.ts";
 import { decode, encodeHead, protocol2 } from "../../wire/codec.ts";
 import { FLAG, FRAME, type Frame, ProtocolError } from "../../wire/frame.ts";
 import type { CallFilter } from "../pipe.ts";
 import { BodyReceiver } from "./body-receiver.ts";
 import { BodySender } from "./body-sender.ts";
 import { CallTable } from "./call-table.ts";
+import { eventIn } from "./event-head.ts";
 import { credit, headFrame, inlineBody, lengthOf, type PipeCore, readTrailers, streamLength } from "./outgoing.ts";
 
 interface Incoming {
@@ -22,17 +20,10 @@ interface Incoming {
   readonly connection: boolean;
   upload: BodyReceiver | undefined;
   download: BodySender | undefined;
-  trailers: Message["trailers"];
+  readonly trailers: Message["trailers"];
 }
 
-const EVENT_ID = /^[\w-]{1,64}$/;
 const LONGEST_MS = LIMITS.timeoutSeconds * 1000;
-
-function rolloutIn({ batch, maxFailures }: protocol2.Event): Rollout | undefined {
-  return batch || typeof maxFailures === "number"
-    ? { batch: batch || undefined, maxFailures: maxFailures ?? undefined }
-    : undefined;
-}
 
 /** The half of a protocol 2 pipe that takes events, gives them to a route and sends back its replies. */
 export class IncomingCalls {
@@ -85,8 +76,15 @@ export class IncomingCalls {
       throw new ProtocolError("it sent an event that is too large for one frame");
     }
     const lifetime = new Lifetime(Math.min(head.timeoutMs || LONGEST_MS, LONGEST_MS), head.firm);
-    const connection = head.verb === CONNECT || head.upgrade !== "";
-    const call: Incoming = { id, lifetime, connection, upload: undefined, download: undefined, trailers: undefined };
+    const event = eventIn(head, this.pipe.peer, lifetime);
+    const call: Incoming = {
+      id,
+      lifetime,
+      connection: isConnection(event),
+      upload: undefined,
+      download: undefined,
+      trailers: event.trailers,
+    };
     this.calls.add(call);
     if (this.calls.size > LIMITS.callsPerPipe) {
       this.reply(call, refusal("Busy", `The pipe already carries ${LIMITS.callsPerPipe} calls.`));
@@ -95,43 +93,14 @@ export class IncomingCalls {
     lifetime.onExtend = (timeoutMs): void => {
       this.pipe.writer.send(FRAME.extend, id, protocol2.Extend.encode({ timeoutMs }).finish());
     };
-    const length = lengthOf(head);
     if (flags & FLAG.stream) {
       const grant = (bytes: number): void => credit(this.pipe, FRAME.eventCredit, id, bytes);
-      call.upload = new BodyReceiver(this.pipe.pool, length, { grant, cancel: ignore });
-      if (head.site) call.trailers = { block: "" };
+      event.length = lengthOf(head);
+      call.upload = new BodyReceiver(this.pipe.pool, event.length, { grant, cancel: ignore });
+      event.body = call.upload.stream;
     }
-    // Only a server may speak for someone else. What a client claims here is dropped.
-    const trusted = this.pipe.peer.role === "server";
-    const origin = trusted ? head.origin : undefined;
-    const token = trusted ? head.token : undefined;
-    const event: PipeEvent = {
-      id: EVENT_ID.test(head.id) ? head.id : nextEventId(),
-      verb: head.verb,
-      path: head.path,
-      query: head.query,
-      target: head.target,
-      contentType: isHeaderValue(head.contentType) ? head.contentType : "",
-      headers: head.headers,
-      body: call.upload?.stream ?? (head.body.length ? head.body : EMPTY),
-      length: call.upload && length,
-      lifetime,
-      origin: origin ? { name: origin.name ?? "", address: origin.address ?? "", role: "client" } : undefined,
-      token: token ? { name: token.name ?? "", id: token.id ?? "" } : undefined,
-      permitted: origin || token ? head.permitted : undefined,
-      recordSeconds: head.recordSeconds,
-      replayOnly: head.replayOnly,
-      control: head.control,
-      ordered: head.ordered,
-      rollout: rolloutIn(head),
-      calledAs: trusted ? head.calledAs : undefined,
-      hops: trusted ? head.hops : 0,
-      site: head.site,
-      upgrade: head.upgrade && isHeaderValue(head.upgrade) ? head.upgrade : undefined,
-      trailers: call.trailers,
-    };
     const answer = (reply: Reply): void => {
-      if (!event.control) this.pipe.traffic.count(reply, performance.now() - lifetime.startedAt);
+      if (event.caller !== RESTPIPE) this.pipe.traffic.count(reply, performance.now() - lifetime.startedAt);
       this.reply(call, reply);
     };
     this.route(event).then(answer, (error) => answer(refusal("Internal", messageOf(error), "unknown")));

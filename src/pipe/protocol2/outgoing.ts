@@ -1,6 +1,7 @@
 import { messageOf } from "../../base/errors.ts";
 import { LIMITS } from "../../base/limits.ts";
 import { bufferOf, EMPTY, isBytes, isConnection } from "../../event/body.ts";
+import { RESTPIPE } from "../../event/callers.ts";
 import { CODE, ended, refusal, refuse } from "../../event/failure.ts";
 import { isHeaderValue } from "../../event/headers.ts";
 import type { Lifetime } from "../../event/lifetime.ts";
@@ -12,6 +13,7 @@ import type { Queued } from "../writer.ts";
 import { BodyReceiver, type WindowPool } from "./body-receiver.ts";
 import { BodySender } from "./body-sender.ts";
 import { CallTable } from "./call-table.ts";
+import { headOf } from "./event-head.ts";
 
 /** What both halves of a protocol 2 pipe need of it. */
 export interface PipeCore extends Pick<Pipe, "writer" | "traffic" | "peer" | "nextId"> {
@@ -68,7 +70,8 @@ export class OutgoingCalls {
     const { lifetime } = event;
     const { writer } = this.pipe;
     const inline = inlineBody(event);
-    const head = this.encode(event, inline);
+    const fields = headOf(event, this.pipe.peer, inline ? undefined : streamLength(event));
+    const head = encodeHead(protocol2.Event, fields, inline ?? EMPTY);
     if (head.length > LIMITS.headBytes) {
       const message = `The path and headers come to over ${LIMITS.headBytes} bytes.`;
       return Promise.resolve(refuse(event, "HeadersTooLarge", message));
@@ -132,35 +135,6 @@ export class OutgoingCalls {
     return calls.length;
   }
 
-  private encode(event: PipeEvent, inline: Uint8Array | undefined): Uint8Array {
-    const fields = {
-      id: event.id,
-      verb: event.verb,
-      path: event.path,
-      query: event.query,
-      contentType: event.contentType,
-      headers: event.headers,
-      timeoutMs: Math.ceil(event.lifetime.remainingMs) || 1,
-      firm: event.lifetime.firm,
-      length: inline ? undefined : streamLength(event),
-      target: this.pipe.peer.role === "server" ? event.target : "",
-      origin: event.origin,
-      token: event.token && this.pipe.peer.role === "client" ? { name: event.token.name } : event.token,
-      permitted: event.permitted as string[] | undefined,
-      recordSeconds: event.recordSeconds,
-      replayOnly: event.replayOnly,
-      control: event.control,
-      hops: event.hops,
-      ordered: event.ordered,
-      calledAs: event.calledAs,
-      site: event.site,
-      upgrade: event.upgrade,
-      batch: event.rollout?.batch,
-      maxFailures: event.rollout?.maxFailures,
-    };
-    return encodeHead(protocol2.Event, fields, inline ?? EMPTY);
-  }
-
   private onReply({ id, flags, payload }: Frame, call: Outgoing): void {
     const { resolve } = call;
     if (!resolve) throw new ProtocolError("it replied twice to one event");
@@ -181,7 +155,7 @@ export class OutgoingCalls {
     const { pool } = this.pipe;
     const ms = performance.now() - call.sentAt;
     pool.shortestTripMs = Math.min(pool.shortestTripMs, ms);
-    if (!call.event.control) this.pipe.traffic.count(reply, ms);
+    if (call.event.caller !== RESTPIPE) this.pipe.traffic.count(reply, ms);
     call.resolve = undefined;
     if (flags & FLAG.stream) {
       call.download = new BodyReceiver(pool, reply.length, {
@@ -189,7 +163,7 @@ export class OutgoingCalls {
         cancel: () => this.cancel(call, refusal("Cancelled", "The caller left.", "unknown")),
       });
       reply.body = call.download.stream;
-      if (call.event.site) reply.trailers = call.trailers = { block: "" };
+      if (call.event.trailers) reply.trailers = call.trailers = { block: "" };
       // A body that arrived whole and was never read must still give its window back.
       call.lifetime.onEnd(() => call.download?.fail(new Error("The call is over."), true));
     } else this.remove(call);
@@ -204,7 +178,7 @@ export class OutgoingCalls {
   }
 
   private fail(call: Outgoing, reply: Reply, message: string): void {
-    if (call.resolve && !call.event.control) this.pipe.traffic.count(reply, performance.now() - call.sentAt);
+    if (call.resolve && call.event.caller !== RESTPIPE) this.pipe.traffic.count(reply, performance.now() - call.sentAt);
     call.resolve?.(reply);
     call.download?.fail(new Error(message));
     this.remove(call);

@@ -1,13 +1,13 @@
 import { LIMITS } from "../../base/limits.ts";
 import { VERSION } from "../../base/version.ts";
-import { discard, isConnection } from "../../event/body.ts";
+import { discard } from "../../event/body.ts";
 import { ended, refusal, refuse } from "../../event/failure.ts";
 import type { Lifetime } from "../../event/lifetime.ts";
 import type { PipeEvent, Reply } from "../../event/types.ts";
 import { noteCall } from "../../runtime/garbage.ts";
 import { decode, protocol2 } from "../../wire/codec.ts";
 import { FRAME, type Frame, ProtocolError } from "../../wire/frame.ts";
-import { confined, scoped, tooOld, unrunnable } from "../older-peers.ts";
+import { forLevel } from "../older-peers.ts";
 import { type CallFilter, type CloseReason, Pipe, type PipeOptions } from "../pipe.ts";
 import type { WindowPool } from "./body-receiver.ts";
 import { IncomingCalls } from "./incoming.ts";
@@ -85,11 +85,8 @@ export class Protocol2Pipe extends Pipe implements PipeCore {
     if (this.outgoing.calls.size >= LIMITS.callsPerPipe || this.writer.unsentBytes > LIMITS.congestedBytes) {
       return Promise.resolve(refuse(event, "Busy", `The pipe to ${this.peer.name} is full. Try again later.`));
     }
-    if (event.replayOnly && this.peerLevel < 2) return this.outgoing.call(unrunnable(event));
-    if (this.peerLevel) return this.outgoing.call(event);
-    if (!event.site && !isConnection(event)) return this.outgoing.call(event.token ? scoped(event) : event);
-    const older = confined(event, this.peer);
-    return older ? this.outgoing.call(older) : Promise.resolve(tooOld(event, this.peer));
+    const sent = this.peerLevel >= LEVEL ? event : forLevel(event, this.peer, this.peerLevel);
+    return "status" in sent ? Promise.resolve(sent) : this.outgoing.call(sent);
   }
 
   drain(reason: string): void {

@@ -1,11 +1,9 @@
 import type { Access } from "../access/access.ts";
-import type { KnownNames } from "../access/known-names.ts";
-import { knownMatches, selectorOf } from "../access/selection.ts";
+import { selectorOf } from "../access/selection.ts";
 import type { Labels } from "../base/selector.ts";
 import { jsonReply, Refused } from "../event/failure.ts";
 import { headerOf } from "../event/headers.ts";
-import { readOnly } from "../event/route-table.ts";
-import type { Route } from "../event/types.ts";
+import { type AdminRoute, adminRoute, SELECTOR, TEXT } from "./table.ts";
 
 const USAGE = "/_/targets?noun=NAME[&path=/metrics][&clients=SELECTOR]";
 
@@ -15,15 +13,12 @@ function prometheusLabels(labels: Labels): Labels {
 }
 
 /** `/_/targets`: Prometheus's HTTP service discovery. Every scrape goes through the front that was asked. */
-export function targetsRoute(known: KnownNames, access: Access): Route {
-  return readOnly(async (event) => {
-    const query = new URLSearchParams(event.query);
-    const [noun, rest, host] = [
-      query.get("noun") ?? "",
-      query.get("path") ?? "/metrics",
-      headerOf(event.headers, "host"),
-    ];
-    const stray = [...query.keys()].find((key) => !["noun", "path", "clients"].includes(key));
+export function targetsRoute(viewOf: Access["viewOf"]): AdminRoute {
+  const parameters = { noun: TEXT, path: TEXT, clients: SELECTOR };
+  return adminRoute("GET targets", "scoped", parameters, ({ query, headers, caller }, _, { noun = "", clients }) => {
+    const given = new URLSearchParams(query);
+    const [rest, host] = [given.get("path") ?? "/metrics", headerOf(headers, "host")];
+    const stray = [...given.keys()].find((key) => !Object.hasOwn(parameters, key));
     if (stray) throw new Refused("BadRequest", `There is no parameter ${stray.slice(0, 50)} here: ${USAGE}`);
     if (!/^\w[\w./-]*$/.test(noun)) throw new Refused("BadRequest", `Say which noun to scrape: ${USAGE}`);
     if (/[?#]/.test(rest))
@@ -31,19 +26,15 @@ export function targetsRoute(known: KnownNames, access: Access): Route {
     if (!host)
       throw new Refused("BadRequest", "The request has no Host, which is the address that Prometheus is to scrape.");
     const path = noun + rest.replace(/^(?=[^/])/, "/");
-    const names = knownMatches(selectorOf(query.get("clients") || "*"), known);
+    const view = viewOf(caller, { verb: "get", path });
+    const labelsOf = (name: string): Labels => ({
+      ...prometheusLabels(view.labelsOf(name)),
+      instance: name,
+      __metrics_path__: `/client/${name}/${path}`,
+      __param_restpipe_wait: "0",
+    });
     return jsonReply(
-      names
-        .filter((name) => access.toClient(name, { ...event, verb: "get", path })?.length !== 0)
-        .map((name) => ({
-          targets: [host],
-          labels: {
-            ...prometheusLabels(known.labels.of(name)),
-            instance: name,
-            __metrics_path__: `/client/${name}/${path}`,
-            __param_restpipe_wait: "0",
-          },
-        })),
+      view.matches(clients ?? selectorOf("*")).map((name) => ({ targets: [host], labels: labelsOf(name) })),
     );
   });
 }

@@ -1,36 +1,37 @@
+import { CONNECT, type Role } from "../base/names.ts";
 import { isoTime } from "../base/time.ts";
 import { VERSION } from "../base/version.ts";
-import { emptyReply, jsonReply } from "../event/failure.ts";
-import { readOnly } from "../event/route-table.ts";
-import type { PipeEvent, Principal, Reply } from "../event/types.ts";
-import { connectRoute } from "../front/connect.ts";
-import type { OwnRoute } from "../front/front.ts";
+import type { BufferBudget } from "../event/buffer-budget.ts";
+import { DIRECT } from "../event/callers.ts";
+import { emptyReply, jsonReply, Refused } from "../event/failure.ts";
+import { parseFrontPath } from "../event/path.ts";
+import type { Caller, PipeEvent, Reply, Route } from "../event/types.ts";
 import type { Identity } from "../identity/identity.ts";
-import type { Described } from "../offers/offers.ts";
 import type { Deferred } from "../outbox/deferred.ts";
 import { rowOf } from "../routing/client-list.ts";
-import { BUCKETS_MS } from "../telemetry/calls.ts";
+import type { PipeTable } from "../routing/pipe-table.ts";
+import { BUCKETS_MS, type CallMeter } from "../telemetry/calls.ts";
 import { connectionReadings } from "../telemetry/connections.ts";
 import { faults } from "../telemetry/faults.ts";
+import { CallHistory } from "../telemetry/history.ts";
 import type { Readings } from "../telemetry/metrics.ts";
-import type { Core } from "./node.ts";
+import { type AdminRoute, adminRoute } from "./table.ts";
 
-/** What the routes under `/_/` report on. */
-export interface NodeView extends Core {
+/** What a node reports of itself. */
+export interface NodeReport {
+  readonly role: Role;
+  readonly pipes: PipeTable;
+  readonly meter: CallMeter;
+  readonly buffers: BufferBudget;
   readonly deferred: Deferred;
   identity(): Identity | undefined;
   healthy(): boolean;
-  /** What the caller may reach, among the clients that match. Throws `Refused`. */
-  reachable(selector: string, caller: Principal): Promise<Described[]>;
   /** The metrics that only this role has. */
   readings?(): Readings;
 }
 
 /** `/_/status`, which the page shows. A scoped token gets none of the figures, which are everybody's. */
-function statusOf(
-  { settings: { role }, pipes, meter, deferred, identity, healthy }: NodeView,
-  { token }: Principal,
-): object {
+function statusOf({ role, pipes, meter, deferred, identity, healthy }: NodeReport, { token }: Caller): object {
   const server = role === "client" ? pipes.newest() : undefined;
   const basics = { role, name: identity()?.name ?? "", version: VERSION, healthy: healthy() };
   if (token) return { ...basics, token: token.name };
@@ -48,7 +49,7 @@ function statusOf(
   };
 }
 
-function readingsOf({ buffers, pipes, deferred, identity, healthy, readings }: NodeView): Readings {
+function readingsOf({ buffers, pipes, deferred, identity, healthy, readings }: NodeReport): Readings {
   const { depth, oldestSeconds } = deferred.figures;
   const expires = Math.min(...(identity()?.chain.map(({ validToDate }) => validToDate.getTime()) ?? [0])) / 1000;
   return {
@@ -72,29 +73,29 @@ function readingsOf({ buffers, pipes, deferred, identity, healthy, readings }: N
   };
 }
 
-async function metrics(node: NodeView): Promise<Reply> {
+async function metrics(node: NodeReport): Promise<Reply> {
   const { renderMetrics } = await import("../telemetry/metrics.ts");
-  const text = await renderMetrics(node.meter, node.settings.role, readingsOf(node));
+  const text = await renderMetrics(node.meter, node.role, readingsOf(node));
   return { ...emptyReply(200), contentType: "text/plain; version=0.0.4; charset=utf-8", body: Buffer.from(text) };
 }
 
-async function openApi(node: NodeView, event: PipeEvent): Promise<Reply> {
-  const groups = await node.reachable(new URLSearchParams(event.query).get("clients")?.toLowerCase() || "*", event);
-  return (await import("../front/openapi.ts")).openApiReply(groups, event);
+/** What `restpipe connect` POSTs to. The two bodies are those of a TCP connection's event. */
+function connect(event: PipeEvent, path: string, calls: Route): Promise<Reply> {
+  const place = parseFrontPath(`/${path}`);
+  if (place instanceof Refused) throw place;
+  return calls({ ...event, ...place, verb: CONNECT, headers: "", contentType: "", query: "", plan: DIRECT });
 }
 
-/** The table under `/_/` that both roles have. A role adds its own rows. */
-export function ownRoutes(node: NodeView): Record<string, OwnRoute> {
+/** The routes that both roles have. */
+export function nodeRoutes(node: NodeReport): AdminRoute[] {
   const { healthy } = node;
-  return {
-    "": { open: true, route: readOnly(async () => (await import("../front/page.ts")).page()) },
-    health: { open: true, route: readOnly(async () => jsonReply({ healthy: healthy() }, healthy() ? 200 : 503)) },
-    status: { scoped: true, route: readOnly(async (event) => jsonReply(statusOf(node, event))) },
-    "openapi.json": { scoped: true, route: readOnly((event) => openApi(node, event)) },
-    history: { route: readOnly(async () => jsonReply(node.history.points)) },
-    metrics: { route: readOnly(() => metrics(node)) },
-    events: { scoped: true, route: node.deferred.serve },
-    jobs: { scoped: true, route: node.deferred.serve },
-    connect: { scoped: true, route: connectRoute(node.deferred.send) },
-  };
+  const history = new CallHistory(node.meter);
+  return [
+    adminRoute("GET ", "anyone", {}, async () => (await import("./page.ts")).page()),
+    adminRoute("GET health", "anyone", {}, () => jsonReply({ healthy: healthy() }, healthy() ? 200 : 503)),
+    adminRoute("GET status", "scoped", {}, ({ caller }) => jsonReply(statusOf(node, caller))),
+    adminRoute("GET history", "operator", {}, () => jsonReply(history.points)),
+    adminRoute("GET metrics", "operator", {}, () => metrics(node)),
+    adminRoute("POST connect/*", "scoped", {}, (event, path) => connect(event, path, node.deferred.send)),
+  ];
 }

@@ -1,0 +1,42 @@
+import type { Labels, Selector } from "../base/selector.ts";
+import type { Caller } from "../event/types.ts";
+import type { KnownName, KnownNames } from "./known-names.ts";
+import { knownMatches, selectionOf } from "./selection.ts";
+
+/** The known clients as one caller may know them. Whatever lists clients takes one of these, and never the ledger. */
+export class View {
+  constructor(
+    private readonly known: KnownNames,
+    readonly sees: (name: string) => boolean,
+    /** The globs of the handlers that the caller may call on a client or the server. Nothing if there are none. */
+    readonly handlersOn: (name: string) => readonly string[] | undefined,
+  ) {}
+
+  /** Revoked ones too. */
+  clients(): (KnownName & { readonly invitedUntil: number | undefined })[] {
+    const invited = this.known.invited();
+    const clients = this.known.all().filter(({ name, role }) => role === "client" && this.sees(name));
+    return clients.map((client) => ({ ...client, invitedUntil: invited.get(client.name) }));
+  }
+
+  labelsOf(name: string): Labels {
+    return this.sees(name) ? this.known.labels.of(name) : {};
+  }
+
+  /** In order of name, absent ones too. */
+  matches(selector: Selector): string[] {
+    return knownMatches(selector, this.known).filter(this.sees);
+  }
+
+  /** The same for a name or a selector, with a glob that they all fit. Throws `Refused`. */
+  select(target: string): { names: string[]; glob: string } {
+    const selector = selectionOf(target, this.known)?.selector;
+    if (selector) return { names: this.matches(selector), glob: selector.glob };
+    return { names: this.known.get(target)?.role === "client" && this.sees(target) ? [target] : [], glob: target };
+  }
+}
+
+/** A scoped token sees only the events and jobs that were sent with it. */
+export function isVisibleTo({ token }: Caller, { owner }: { readonly owner: string | null }): boolean {
+  return !token || token.id === owner;
+}

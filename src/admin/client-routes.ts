@@ -1,0 +1,79 @@
+import type { Access } from "../access/access.ts";
+import { denialFor } from "../access/denials.ts";
+import { selectorOf } from "../access/selection.ts";
+import { SERVER } from "../base/names.ts";
+import { jsonReply, Refused } from "../event/failure.ts";
+import { parseFrontPath } from "../event/path.ts";
+import type { PipeEvent, Reply } from "../event/types.ts";
+import type { Described, Offer } from "../offers/offers.ts";
+import type { ClientRoster } from "../routing/client-list.ts";
+import type { Descriptions } from "../routing/descriptions.ts";
+import type { History } from "../routing/peer-history.ts";
+import type { ServerView } from "../routing/server-view.ts";
+import { type AdminRoute, adminRoute, LIMIT, SELECTOR, TEXT } from "./table.ts";
+import { targetsRoute } from "./targets.ts";
+
+/** What a server knows of its clients. None of it can be read without a caller's view. */
+export interface ClientSources {
+  readonly viewOf: Access["viewOf"];
+  readonly roster: ClientRoster;
+  readonly descriptions: Descriptions;
+  historyOf(name: string): Promise<History>;
+  ownOffers(): readonly Offer[];
+}
+
+/** Throws `Refused`. */
+function nameIn(segment: string): string {
+  const place = parseFrontPath(`/client/${segment}/`);
+  if (place instanceof Refused) throw place;
+  return place.target;
+}
+
+async function openApi(groups: readonly Described[], event: PipeEvent): Promise<Reply> {
+  return (await import("./openapi.ts")).openApiReply(groups, event);
+}
+
+/** On a server: the routes that tell of other nodes. */
+export function serverRoutes({ viewOf, roster, descriptions, historyOf, ownOffers }: ClientSources): AdminRoute[] {
+  return [
+    adminRoute(
+      "GET clients",
+      "scoped",
+      { clients: SELECTOR, search: TEXT, limit: LIMIT },
+      async ({ caller }, _, query) =>
+        jsonReply(
+          await roster.list(viewOf(caller), query.clients ?? selectorOf("*"), query.search, query.limit || undefined),
+        ),
+    ),
+    adminRoute("GET clients/:id", "scoped", {}, async ({ caller }, id) => {
+      const [name, view] = [nameIn(id), viewOf(caller)];
+      if (!view.sees(name) && caller.token) throw new Refused("Denied", denialFor(caller));
+      const row = await roster.one(view, name);
+      if (!row)
+        throw new Refused("UnknownClient", `No client named ${name} is known. \`restpipe clients\` lists them.`);
+      const offers =
+        (await descriptions.ofClients(name, view)).find(({ names }) => names.includes(name))?.offers ?? null;
+      // The history is of everybody's calls.
+      return jsonReply({ ...row, offers, history: caller.token ? undefined : await historyOf(name) });
+    }),
+    adminRoute("GET server", "operator", {}, () => jsonReply({ name: SERVER, labels: {}, offers: ownOffers() })),
+    adminRoute("GET openapi.json", "scoped", { clients: TEXT }, async (event, _, { clients = "*" }) =>
+      openApi(await descriptions.ofClients(clients.toLowerCase(), viewOf(event.caller)), event),
+    ),
+    targetsRoute(viewOf),
+  ];
+}
+
+/** The same on a client, whose server decides what it is told. */
+export function clientRoutes(server: ServerView): AdminRoute[] {
+  return [
+    adminRoute("GET clients", "operator", {}, () => {
+      throw new Refused("NotFound", "Only a server lists the clients. Here there are /_/server and /_/clients/NAME.");
+    }),
+    adminRoute("GET clients/:id", "operator", {}, async (_, id) => jsonReply(await server.client(nameIn(id)))),
+    adminRoute("GET server", "operator", {}, async () => jsonReply(await server.server())),
+    adminRoute("GET openapi.json", "operator", { clients: TEXT }, async (event, _, { clients = "*" }) =>
+      openApi(await server.reachable(clients.toLowerCase()), event),
+    ),
+  ];
+}

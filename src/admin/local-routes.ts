@@ -1,0 +1,26 @@
+import { emptyReply, jsonReply } from "../event/failure.ts";
+import type { Route } from "../event/types.ts";
+import { holdCheckpoints } from "../storage/checkpoints.ts";
+import { type AdminRoute, adminRoute } from "./table.ts";
+
+/** What the commands on a node's own host ask of its process. */
+export interface ProcessControl {
+  settings(): Promise<object>;
+  /** Throws `Refused`. */
+  reload(): Promise<object>;
+}
+
+/** The routes that only the local front has. `confirm` is a cluster's. */
+export function localRoutes(control?: ProcessControl, ledger?: { flush(): void }, confirm?: Route): AdminRoute[] {
+  return [
+    // It answers with a body that never ends. The databases can be copied until the caller leaves.
+    adminRoute("GET backup", "operator", {}, ({ lifetime }) => {
+      lifetime.onEnd(holdCheckpoints());
+      return { ...emptyReply(200), body: new ReadableStream() };
+    }),
+    control && adminRoute("GET settings", "operator", {}, async () => jsonReply(await control.settings())),
+    control && adminRoute("POST reload", "operator", {}, async () => jsonReply(await control.reload())),
+    ledger && adminRoute("POST flush", "operator", {}, () => jsonReply(ledger.flush() ?? null)),
+    confirm && adminRoute("POST confirm", "operator", {}, confirm),
+  ].filter((route) => route !== undefined);
+}

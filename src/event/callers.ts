@@ -1,0 +1,22 @@
+import type { Caller, DeliveryPlan, TokenRef } from "./types.ts";
+
+/** A caller at this node's own front or, in an event from a server, at that server's. */
+export const FRONT: Caller = { kind: "front", permit: "all" };
+/** A visitor of one of this node's sites. The first segment of its path is the noun, whatever follows. */
+export const VISITOR: Caller = { kind: "visitor", permit: "all" };
+/** Its events are questions that the other node answers itself, and reach no handler. */
+export const RESTPIPE: Caller = { kind: "restpipe", permit: [] };
+
+export const DIRECT: DeliveryPlan = {};
+
+/** How long a visitor waits for an absent client: enough for its pipe to be replaced. */
+export const VISITOR_WAIT_MS = 2000;
+
+/** It may call nothing until `access/` has said what. */
+export function holderOf(token: TokenRef): Caller {
+  return { kind: "token", token, permit: [] };
+}
+
+export function permits({ permit }: Caller, handler: string): boolean {
+  return permit === "all" || permit.includes(handler);
+}
