@@ -95,7 +95,7 @@ export const events: Command = {
     const rows = answer.events.map((each) => [
       each.id,
       stateOfEvent(each),
-      each.target,
+      each.client ? `${each.target} (${each.client})` : each.target,
       each.call,
       each.attempts,
       shortTime(each.acceptedAt),

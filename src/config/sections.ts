@@ -8,8 +8,8 @@ type Values = Record<string, unknown>;
 const ROLES: readonly Role[] = ["server", "client"];
 
 /** As text or a list, `server` is the client's setting of that name. */
-function isSection(key: string, value: unknown): value is Values {
-  return ROLES.includes(key as Role) && typeof value === "object" && value !== null && !Array.isArray(value);
+function isSection(key: string, value: unknown): value is Values | null {
+  return ROLES.includes(key as Role) && typeof value === "object" && !Array.isArray(value);
 }
 
 function checkSection(role: Role, section: Values, shared: Values, path: string): void {
@@ -39,7 +39,7 @@ export function checkSections(values: Values, path: string): void {
   const shared = Object.fromEntries(Object.entries(values).filter(([key, value]) => !isSection(key, value)));
   for (const role of ROLES) {
     const section = values[role];
-    if (isSection(role, section)) checkSection(role, section, shared, path);
+    if (isSection(role, section)) checkSection(role, section ?? {}, shared, path);
     else if ([section].flat().some((item) => isSection(role, item)))
       throw new UsageError(`${path} has a list of [[${role}]] sections. Write one, as [${role}].`);
   }

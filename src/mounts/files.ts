@@ -12,7 +12,7 @@ import type { Reply } from "../event/types.ts";
 import { AS_BYTES, bytesOf, fromText, fromUrl, isVisible, type Root, resolveLinks } from "./file-paths.ts";
 import { fileReply } from "./file-reply.ts";
 import { listing } from "./listing.ts";
-import { PrivateFiles } from "./private-files.ts";
+import { isBackup, PrivateFiles } from "./private-files.ts";
 
 const MISSING = /^(ENOENT|ENOTDIR|ELOOP|ENAMETOOLONG|ENXIO)$/;
 
@@ -42,7 +42,7 @@ async function find(event: MountEvent, root: Root, path: string): Promise<Reply 
     // A directory on the way could have been swapped for a symlink since the check. Linux can say what was opened.
     const opened = await readlink(`/proc/self/fd/${file.fd}`, AS_BYTES).catch(() => real);
     const stats = await file.stat({ bigint: true });
-    if (!isVisible(root, opened)) return undefined;
+    if (!isVisible(root, opened) || (stats.isFile() && (await isBackup(file, stats)))) return undefined;
     if (stats.isFile()) reply = await fileReply(event, path, file, stats);
     return stats.isDirectory() ? opened : reply;
   } finally {

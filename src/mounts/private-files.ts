@@ -1,5 +1,7 @@
-import { existsSync, realpathSync } from "node:fs";
+import { type BigIntStats, existsSync, realpathSync } from "node:fs";
+import type { FileHandle } from "node:fs/promises";
 import { dirname, join, resolve } from "node:path";
+import { constants, gunzipSync } from "node:zlib";
 import { withHome } from "../config/kinds.ts";
 import type { Settings } from "../config/table.ts";
 import { bytesOf, fromText } from "./file-paths.ts";
@@ -55,5 +57,17 @@ export class PrivateFiles {
       ELSEWHERE.test(path) ||
       (LEDGER_FILE.test(path) && existsSync(bytesOf(join(dirname(path), "restpipe.server.crt.pem"))))
     );
+  }
+}
+
+/** Whether this is an archive from `restpipe backup`, under whatever name. Those are made readable by their owner alone. */
+export async function isBackup(file: FileHandle, { mode }: BigIntStats): Promise<boolean> {
+  if (mode & 0o077n) return false;
+  const { buffer, bytesRead } = await file.read(Buffer.alloc(1024), { position: 0 });
+  try {
+    const start = gunzipSync(buffer.subarray(0, bytesRead), { finishFlush: constants.Z_SYNC_FLUSH });
+    return start.toString("latin1", 0, 100).startsWith("restpipe-backup.json\0");
+  } catch {
+    return false;
   }
 }

@@ -107,7 +107,7 @@ export class CallMeter {
     const peer = (from ? (event.caller.peer ?? from).name : event.target || "server").slice(0, 100);
     // The query is left out, since it often holds a secret.
     const call = `${event.verb.toUpperCase()} ${event.path}`.slice(0, 200);
-    const fields = { id, peer, token: event.caller.token?.name, call, status, code };
+    const fields = { id, peer, client: reply.client, token: event.caller.token?.name, call, status, code };
     if (this.accessLog && looksLikeSelector(event.target) && headerOf(reply.headers, "fan-out-size") && !reply.client)
       return loggedAtEnd(direction, fields, event, reply);
     if (this.accessLog) log.info(direction, { ...fields, ms: Number(ms.toFixed(2)) });

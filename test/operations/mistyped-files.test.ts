@@ -20,6 +20,7 @@ test("a role's section is laid over the top of the file", async () => {
     expect(await load(...file)).toMatchObject({ httpToken: "007", wait: 3, drain: 2, allow: [{ from: ["web*"] }] });
     expect(await load(...file, "client")).toMatchObject({ httpToken: undefined, wait: 1, server: [{ host: "hub" }] });
   }
+  expect((await load("c.yaml", "server:\nclient:\n  wait: 4", "client")).wait).toBe(4);
   expect((await load("c.toml", 'server = "hub:1"', "client")).server).toEqual([{ host: "hub", port: 1 }]);
 });
 
@@ -87,11 +88,19 @@ test("a mount above keys and state serves the rest, and one inside the state dir
   await startServer([], { dir: join(root, "other") });
   const flags = ["--files", `all=${root}`, "--files", `out=${dir}/public`, "--config", join(root, "c.toml")];
   const client = await startClient(await startServer([...HANDLER, ...flags], { dir }), "web1");
+  await restpipe(["backup", join(root, "books/nightly"), "--dir", dir]);
   const statusOf = async (path) => [path, (await client.call(`/server/${path}`)).status];
   for (const path of ["all/plain.txt", "all/books/ledger.db", "out/report", "all/other/ca.crt.pem"])
     expect(await statusOf(path)).toEqual([path, 200]);
   const others = ["ca.key.pem", "ledger.db", "ledger.db-wal", "restpipe.server.key.pem", "restpipe.server.node.json"];
-  for (const path of ["state/", "state/ca.key.pem", "link", "c.toml", ...others.map((name) => `other/${name}`)])
+  for (const path of [
+    "state/",
+    "state/ca.key.pem",
+    "link",
+    "c.toml",
+    "books/nightly",
+    ...others.map((name) => `other/${name}`),
+  ])
     expect(await statusOf(`all/${path}`)).toEqual([`all/${path}`, 404]);
   expect((await client.json("/server/all/")).map(({ name }) => name)).toEqual(["books", "other", "plain.txt"]);
 });
