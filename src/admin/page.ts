@@ -1,16 +1,8 @@
 import { emptyReply } from "../event/failure.ts";
 import type { Reply } from "../event/types.ts";
-import charts from "./page/charts.js" with { type: "text" };
-import dom from "./page/dom.js" with { type: "text" };
+import script from "./generated/page.js.txt" with { type: "text" };
 import template from "./page/index.html" with { type: "text" };
-import main from "./page/main.js" with { type: "text" };
-import offers from "./page/offers.js" with { type: "text" };
-import overview from "./page/overview.js" with { type: "text" };
-import peer from "./page/peer.js" with { type: "text" };
 import style from "./page/style.css" with { type: "text" };
-
-// The modules as one script, each after those that it imports.
-const script = [dom, charts, overview, offers, peer, main].join("\n").replace(/^import [^;]*;$|^export /gm, "");
 
 function hashOf(text: string): string {
   return `'sha256-${Bun.CryptoHasher.hash("sha256", text, "base64")}'`;

@@ -1,10 +1,11 @@
-import { byId, duration, read, session } from "./dom.js";
-import { drawOverview, readLists, warningsOf } from "./overview.js";
-import { drawPeer } from "./peer.js";
+import type { NodeStatus } from "./answers.ts";
+import { byId, duration, ReadError, read, session } from "./dom.ts";
+import { drawOverview, readLists, warningsOf } from "./overview.ts";
+import { drawPeer } from "./peer.ts";
 
-let latest;
+let latest: NodeStatus | undefined;
 
-function chosenPeer() {
+function chosenPeer(): string {
   try {
     return decodeURIComponent(location.hash.slice(2));
   } catch {
@@ -12,11 +13,11 @@ function chosenPeer() {
   }
 }
 
-function showHealth(text, good) {
+function showHealth(text: string, good: boolean): void {
   Object.assign(byId("health"), { textContent: text, className: `badge ${good ? "good" : "bad"}` });
 }
 
-async function draw(status) {
+async function draw(status: NodeStatus): Promise<void> {
   const { role, name, version, uptimeMs, token } = status;
   const [peer, warnings] = [chosenPeer(), warningsOf(status).join(" ")];
   byId("identity").textContent = name === role ? role : `${role} ${name}`;
@@ -29,35 +30,36 @@ async function draw(status) {
   byId("peer").hidden = !peer;
 }
 
-async function refresh() {
+async function refresh(): Promise<void> {
   try {
-    latest = await read("status");
+    latest = await read<NodeStatus>("status");
     await draw(latest);
     showHealth(latest.healthy ? "healthy" : latest.role === "client" ? "not connected" : "stopping", latest.healthy);
     byId("login").hidden = true;
     byId("main").hidden = false;
   } catch (error) {
-    showHealth(error.status === 401 ? "locked" : "not answering", false);
-    if (error.status === 401) {
+    const locked = error instanceof ReadError && error.status === 401;
+    showHealth(locked ? "locked" : "not answering", false);
+    if (locked) {
       byId("login").hidden = false;
       byId("main").hidden = true;
       byId("wrong").textContent =
-        session.token && (/does not know/.test(error.message) ? "That is not the token." : error.message);
+        session.token && (error.exception.reason === "unknown-token" ? "That is not the token." : error.message);
       return byId("token").focus();
     }
   }
   setTimeout(refresh, 1000);
 }
 
-const redraw = () => latest && draw(latest).catch(() => {});
+const redraw = (): unknown => latest && draw(latest).catch(() => {});
 
 byId("login").addEventListener("submit", (event) => {
   event.preventDefault();
-  session.token = byId("token").value.replace(/[^!-~]/g, "");
+  session.token = byId<HTMLInputElement>("token").value.replace(/[^!-~]/g, "");
   byId("login").hidden = true;
   refresh();
 });
-byId("search").addEventListener("input", () => readLists(latest, true).catch(() => {}));
+byId("search").addEventListener("input", () => latest && readLists(latest, true).catch(() => {}));
 byId("span").addEventListener("change", redraw);
 addEventListener("hashchange", redraw);
 refresh();
