@@ -26,8 +26,6 @@ export interface NodeReport {
   readonly deferred: Deferred;
   identity(): Identity | undefined;
   healthy(): boolean;
-  /** The metrics that only this role has. */
-  readings?(): Readings;
 }
 
 /** `/_/status`, which the page shows. A scoped token gets none of the figures, which are everybody's. */
@@ -49,7 +47,7 @@ function statusOf({ role, pipes, meter, deferred, identity, healthy }: NodeRepor
   };
 }
 
-function readingsOf({ buffers, pipes, deferred, identity, healthy, readings }: NodeReport): Readings {
+function readingsOf({ buffers, pipes, deferred, identity, healthy }: NodeReport): Readings {
   const { depth, oldestSeconds } = deferred.figures;
   const expires = Math.min(...(identity()?.chain.map(({ validToDate }) => validToDate.getTime()) ?? [0])) / 1000;
   return {
@@ -69,13 +67,12 @@ function readingsOf({ buffers, pipes, deferred, identity, healthy, readings }: N
     },
     resident_memory_bytes: { help: "Resident memory.", value: process.memoryUsage.rss() },
     ...connectionReadings(),
-    ...readings?.(),
   };
 }
 
-async function metrics(node: NodeReport): Promise<Reply> {
+async function metrics(node: NodeReport, more: Readings | undefined): Promise<Reply> {
   const { renderMetrics } = await import("../telemetry/metrics.ts");
-  const text = await renderMetrics(node.meter, node.role, readingsOf(node));
+  const text = await renderMetrics(node.meter, node.role, { ...readingsOf(node), ...more });
   return { ...emptyReply(200), contentType: "text/plain; version=0.0.4; charset=utf-8", body: Buffer.from(text) };
 }
 
@@ -86,8 +83,8 @@ function connect(event: PipeEvent, path: string, calls: Route): Promise<Reply> {
   return calls({ ...event, ...place, verb: CONNECT, headers: "", contentType: "", query: "", plan: DIRECT });
 }
 
-/** The routes that both roles have. */
-export function nodeRoutes(node: NodeReport): AdminRoute[] {
+/** The routes that both roles have. `readings` are the metrics that only one has. */
+export function nodeRoutes(node: NodeReport, readings?: () => Readings): AdminRoute[] {
   const { healthy } = node;
   const history = new CallHistory(node.meter);
   return [
@@ -95,7 +92,7 @@ export function nodeRoutes(node: NodeReport): AdminRoute[] {
     adminRoute("GET health", "anyone", {}, () => jsonReply({ healthy: healthy() }, healthy() ? 200 : 503)),
     adminRoute("GET status", "scoped", {}, ({ caller }) => jsonReply(statusOf(node, caller))),
     adminRoute("GET history", "operator", {}, () => jsonReply(history.points)),
-    adminRoute("GET metrics", "operator", {}, () => metrics(node)),
+    adminRoute("GET metrics", "operator", {}, () => metrics(node, readings?.())),
     adminRoute("POST connect/*", "scoped", {}, (event, path) => connect(event, path, node.deferred.send)),
   ];
 }

@@ -4,21 +4,19 @@ import { nodeRoutes } from "../admin/node-routes.ts";
 import { outboxRoutes } from "../admin/outbox-routes.ts";
 import { AdminTable } from "../admin/table.ts";
 import type { Settings } from "../config/table.ts";
-import { Front } from "../front/front.ts";
 import { ClientIdentity } from "../identity/client-identity.ts";
 import { Deferred } from "../outbox/deferred.ts";
 import { Dialler } from "../pipe/dialler.ts";
 import { ServerView } from "../routing/server-view.ts";
 import { ToServer } from "../routing/to-server.ts";
-import { Exposed } from "./exposed.ts";
-import { startLocalFront } from "./local-front.ts";
-import { attacher, commonParts, type Node } from "./node.ts";
+import { Ingresses } from "./ingresses.ts";
+import { commonParts, type Node, PipeService } from "./node.ts";
 import { serverPipe } from "./server-pipe.ts";
 import { shutDown } from "./shutdown.ts";
 
 /** Starts the node that dials. Throws `UserError`. */
 export async function startClient(settings: Settings, control?: ProcessControl): Promise<Node> {
-  const { guard, buffers, statsd, meter, pipes, history, pipeSettings, handlers } = await commonParts(settings);
+  const { buffers, statsd, meter, pipes, history, pipeSettings, handlers } = await commonParts(settings);
 
   const toServer = new ToServer(pipes, pipeSettings.timeoutMs);
   const deferred = new Deferred(settings, buffers, meter.wrap("sent", toServer.route), toServer);
@@ -33,17 +31,14 @@ export async function startClient(settings: Settings, control?: ProcessControl):
     ...outboxRoutes(deferred),
     ...clientRoutes(new ServerView(pipes, toServer, history)),
   ]);
-  const routes = { calls: deferred.send, admin, buffers };
-  const front = await Front.start(settings, guard, routes);
-  const exposed = new Exposed(deferred.send);
-  await exposed.use(settings);
+  const ingresses = await Ingresses.open(settings, { calls: deferred.send, admin, buffers });
 
-  const attach = attacher(pipes, handlers, meter, deferred, pipeSettings.timeoutMs);
+  const service = new PipeService(pipes, handlers, deferred, meter, history, pipeSettings.timeoutMs);
   const dialler = new Dialler({
     ...pipeSettings,
     plan: () => identity.plan,
     offers: () => handlers.own.digest,
-    ...serverPipe({ pipes, history, handlers, meter, attach, statsd, deferred, toServer, identity }),
+    ...serverPipe(service, toServer, identity, statsd),
   });
   identity.listeners.push((_, credentialsChanged) => {
     for (const pipe of pipes.all) {
@@ -53,8 +48,7 @@ export async function startClient(settings: Settings, control?: ProcessControl):
     if (credentialsChanged) dialler.replace();
   });
   await deferred.start();
-  const local = new AdminTable([...admin.routes, ...localRoutes(control)]);
-  const ingresses = [front, exposed, await startLocalFront(settings, { ...routes, admin: local })];
+  await ingresses.openLocal(localRoutes(control));
 
   const disconnect = (): void => {
     stopping = true;
@@ -65,12 +59,11 @@ export async function startClient(settings: Settings, control?: ProcessControl):
     settings,
     handlers,
     healthy,
-    front,
-    exposed,
+    ingresses,
     // Joining goes on behind the front, because it may have to wait for the server.
     failure: identity.join().then(() => dialler.run()),
     announce: () => toServer.announce(handlers.own.digest),
     reloadIdentity: () => identity.reload(),
-    stop: () => shutDown({ settings, pipes, handlers, statsd, deferred, ingresses, disconnect }),
+    stop: () => shutDown(settings, service, ingresses, statsd, disconnect),
   };
 }

@@ -5,13 +5,13 @@ import { ignore, messageOf } from "../base/errors.ts";
 import { randomHex } from "../base/random.ts";
 import type { Settings } from "../config/table.ts";
 import { Front, type FrontRoutes } from "../front/front.ts";
-import { Guard } from "../front/guard.ts";
 import { diskFault } from "../storage/disk.ts";
 import { PRIVATE, replaceFile } from "../storage/files.ts";
 import { type NodeRecord, placeOf, readNodeRecord, recordPaths } from "../storage/node-record.ts";
 import { clearFault, setFault } from "../telemetry/faults.ts";
 import { log } from "../telemetry/log.ts";
-import type { Ingress } from "./shutdown.ts";
+
+export type LocalFront = { readonly front: Front; close(): void };
 
 const LOOK_MS = 1000;
 
@@ -19,7 +19,7 @@ const LOOK_MS = 1000;
  * A second front, for the commands on this host: whoever can read the state directory finds it there, with its token.
  * Keeping that record also shows whether the directory can be written.
  */
-export async function startLocalFront(settings: Settings, routes: FrontRoutes): Promise<Ingress> {
+export async function startLocalFront(settings: Settings, routes: FrontRoutes): Promise<LocalFront> {
   const { dir, role } = settings;
   // Not in the directory, where a socket would break copies of it, and its path might be too long.
   const name = `restpipe-${randomHex(8)}`;
@@ -34,7 +34,7 @@ export async function startLocalFront(settings: Settings, routes: FrontRoutes): 
     httpCrt: undefined,
     httpKey: undefined,
   };
-  const front = await Front.start(own, new Guard(own), routes);
+  const front = await Front.start(own, routes);
 
   function look(): void {
     const fault = diskFault(dir);
@@ -57,9 +57,7 @@ export async function startLocalFront(settings: Settings, routes: FrontRoutes): 
   look();
   const timer = setInterval(look, LOOK_MS).unref();
   return {
-    get pending(): number {
-      return front.pending;
-    },
+    front,
     close(): void {
       clearInterval(timer);
       front.close();

@@ -1,10 +1,8 @@
 import type { Settings } from "../config/table.ts";
 import { BufferBudget } from "../event/buffer-budget.ts";
+import { RESTPIPE } from "../event/callers.ts";
 import type { Route } from "../event/types.ts";
-import type { Front } from "../front/front.ts";
-import { Guard } from "../front/guard.ts";
 import { Handlers } from "../handlers/handlers.ts";
-import { loadMounts } from "../mounts/mounts.ts";
 import type { Deferred } from "../outbox/deferred.ts";
 import { Heartbeats } from "../pipe/heartbeats.ts";
 import type { PipeSettings } from "../pipe/open.ts";
@@ -13,13 +11,12 @@ import { PeerHistory } from "../routing/peer-history.ts";
 import { PipeTable } from "../routing/pipe-table.ts";
 import { CallMeter } from "../telemetry/calls.ts";
 import { Statsd } from "../telemetry/statsd.ts";
-import { checkExposures, type Exposed } from "./exposed.ts";
+import { checkSettings, type Ingresses } from "./ingresses.ts";
 
 /** A running server or client, as its process sees it. */
 export interface Node {
   readonly settings: Settings;
-  readonly front: Front;
-  readonly exposed: Exposed;
+  readonly ingresses: Ingresses;
   readonly handlers: Handlers;
   /** Rejects if the node cannot go on, which ends the process. */
   readonly failure?: Promise<unknown>;
@@ -35,8 +32,7 @@ export interface Node {
 
 /** The parts that both roles have, and that need nothing of the role. Throws `UserError`, before anything is written or listens. */
 export async function commonParts(settings: Settings) {
-  const guard = new Guard(settings);
-  checkExposures(settings);
+  const mounts = await checkSettings(settings);
   const buffers = new BufferBudget(settings);
   const statsd = new Statsd(settings.statsd);
   const meter = new CallMeter(statsd, settings.accessLog);
@@ -47,23 +43,34 @@ export async function commonParts(settings: Settings) {
     buffers,
     timeoutMs: settings.timeout * 1000,
   };
-  const handlers = await Handlers.load(settings, await loadMounts(settings), statsd, buffers);
-  return { guard, buffers, statsd, meter, pipes, history, pipeSettings, handlers };
+  const handlers = await Handlers.load(settings, mounts, statsd, buffers);
+  return { buffers, statsd, meter, pipes, history, pipeSettings, handlers };
 }
 
-/** Puts an open pipe to work until it closes, and returns the route from it to this node's handlers. */
-export type Attach = (pipe: Pipe, back: Route, clientName?: string) => Route;
+/** Puts the pipes of either role to work. */
+export class PipeService {
+  constructor(
+    readonly pipes: PipeTable,
+    readonly handlers: Handlers,
+    readonly deferred: Deferred,
+    private readonly meter: CallMeter,
+    private readonly history: PeerHistory,
+    private readonly timeoutMs: number,
+  ) {}
 
-export function attacher(
-  pipes: PipeTable,
-  handlers: Handlers,
-  meter: CallMeter,
-  deferred: Deferred,
-  timeoutMs: number,
-): Attach {
-  return (pipe, back, clientName) => {
+  /** Returns the route for the pipe's events. `back` is for `ctx.call`, and `admit` wraps the way to the handlers. */
+  open(pipe: Pipe, back: Route, questions: Route, admit: (own: Route) => Route, clientName?: string): Route {
+    const { meter, deferred, handlers, timeoutMs } = this;
     const routes = { peer: pipe.peer, back: meter.wrap("sent", back), front: deferred.send, timeoutMs, clientName };
-    pipes.add(pipe, () => handlers.disconnect(routes));
-    return deferred.receiving(pipe.peer, handlers.connect(routes));
-  };
+    this.pipes.add(pipe, () => handlers.disconnect(routes));
+    const calls = meter.wrap("received", admit(deferred.receiving(pipe.peer, handlers.connect(routes))), pipe.peer);
+    return (event) => (event.caller === RESTPIPE ? questions(event) : calls(event));
+  }
+
+  /** Returns false for a pipe that never opened. */
+  close(pipe: Pipe, reason: string): boolean {
+    if (!this.pipes.remove(pipe)) return false;
+    this.history.closed(pipe, reason);
+    return true;
+  }
 }

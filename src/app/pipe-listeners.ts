@@ -1,10 +1,8 @@
-import type { Endpoint } from "../base/address.ts";
-import { formatEndpoint } from "../base/address.ts";
+import { type Endpoint, formatEndpoint } from "../base/address.ts";
 import { parseNetwork } from "../base/networks.ts";
 import type { Settings } from "../config/table.ts";
 import type { IdentityFiles } from "../identity/identity-files.ts";
-import type { AcceptOptions } from "../pipe/accept.ts";
-import { acceptPipe } from "../pipe/accept.ts";
+import { type AcceptOptions, acceptPipe } from "../pipe/accept.ts";
 import { log } from "../telemetry/log.ts";
 import type { Listener } from "../transport/transport.ts";
 import { listen } from "../transport/transports.ts";

@@ -1,7 +1,6 @@
 import { messageOf, UserError } from "../base/errors.ts";
 import { readText } from "../config/read-text.ts";
-import type { SettingName, Settings } from "../config/table.ts";
-import { flagOf, settingsOf } from "../config/table.ts";
+import { flagOf, type SettingName, type Settings, settingsOf } from "../config/table.ts";
 import { loadUserCode } from "../handlers/load.ts";
 import { loadMounts } from "../mounts/mounts.ts";
 import { log } from "../telemetry/log.ts";
@@ -59,7 +58,7 @@ export async function reloadNode(
     if (mounts) inForce = taking(inForce, next, "files", "forward");
   });
   await attempt("--expose", async () => {
-    await node.exposed.use(next);
+    await node.ingresses.expose(next);
     inForce = taking(inForce, next, "expose");
   });
   await node.announce?.();

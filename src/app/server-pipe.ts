@@ -1,39 +1,26 @@
 import { formatEndpoint } from "../base/address.ts";
-import { RESTPIPE } from "../event/callers.ts";
 import { question, routeTable } from "../event/route-table.ts";
 import type { Route } from "../event/types.ts";
-import type { Handlers } from "../handlers/handlers.ts";
 import type { ClientIdentity } from "../identity/client-identity.ts";
 import { renewalAdvice } from "../identity/identity.ts";
-import type { Deferred } from "../outbox/deferred.ts";
 import type { DiallerOptions } from "../pipe/dialler.ts";
 import type { PipeOwner } from "../pipe/pipe.ts";
-import type { PeerHistory } from "../routing/peer-history.ts";
-import type { PipeTable } from "../routing/pipe-table.ts";
 import type { ToServer } from "../routing/to-server.ts";
-import type { CallMeter } from "../telemetry/calls.ts";
 import { log } from "../telemetry/log.ts";
 import type { Statsd } from "../telemetry/statsd.ts";
-import type { Attach } from "./node.ts";
-
-export interface ClientParts {
-  readonly pipes: PipeTable;
-  readonly history: PeerHistory;
-  readonly handlers: Handlers;
-  readonly meter: CallMeter;
-  readonly attach: Attach;
-  readonly statsd: Statsd;
-  readonly deferred: Deferred;
-  readonly toServer: ToServer;
-  readonly identity: ClientIdentity;
-}
+import type { PipeService } from "./node.ts";
 
 /** A failure that stays the same is logged again this often. */
 const REMINDER_MS = 600_000;
 
 /** What a client does when its pipe opens, closes or cannot be made. */
-export function serverPipe(client: ClientParts): Pick<DiallerOptions, "owner" | "connected" | "failed"> {
-  const { pipes, history, handlers, meter, attach, statsd, deferred, toServer, identity } = client;
+export function serverPipe(
+  service: PipeService,
+  toServer: ToServer,
+  identity: ClientIdentity,
+  statsd: Statsd,
+): Pick<DiallerOptions, "owner" | "connected" | "failed"> {
+  const { pipes, handlers, deferred } = service;
   const tick = (name: string): void => statsd.series(`client.connect.${name}.tick`).tick();
   const reported = new Map<string, { message: string; at: number }>();
   let downSince = new Date();
@@ -43,13 +30,11 @@ export function serverPipe(client: ClientParts): Pick<DiallerOptions, "owner" | 
     opened(pipe): Route {
       // Any pipe leads to the server, so a handler's call back outlives this one.
       const back: Route = (event) => (pipe.state === "closed" ? toServer.route(event) : pipe.call(event));
-      const calls = meter.wrap("received", attach(pipe, back, identity.identity?.name), pipe.peer);
-      return (event) => (event.caller === RESTPIPE ? questions(event) : calls(event));
+      return service.open(pipe, back, questions, (own) => own, identity.identity?.name);
     },
     draining: (pipe) => pipes.retire(pipe),
     closed(pipe, { code, reason }): void {
-      pipes.remove(pipe);
-      history.closed(pipe, reason);
+      service.close(pipe, reason);
       if (!pipes.newest()) downSince = new Date();
       if (code === "silent") tick("heartbeat.fail");
       if (code !== "draining") tick("broken");

@@ -7,14 +7,13 @@ import { AdminTable } from "../admin/table.ts";
 import type { HostPort } from "../base/address.ts";
 import type { Settings } from "../config/table.ts";
 import { question } from "../event/route-table.ts";
-import { Front } from "../front/front.ts";
 import { Admission } from "../identity/admission.ts";
 import type { Signer } from "../identity/authority.ts";
 import { CertificateRenewer } from "../identity/certificate-renewer.ts";
 import { Enrolment } from "../identity/enrolment.ts";
 import { checkRuleNames } from "../identity/rule-names.ts";
 import { openServerIdentity } from "../identity/server-identity.ts";
-import { signerOf, signingRoutes } from "../identity/signing.ts";
+import { renewalRoute, signerOf, signingRoutes } from "../identity/signing.ts";
 import { Catalog } from "../offers/catalog.ts";
 import { Deferred } from "../outbox/deferred.ts";
 import type { AcceptOptions } from "../pipe/accept.ts";
@@ -24,10 +23,10 @@ import { Descriptions } from "../routing/descriptions.ts";
 import { Router } from "../routing/router.ts";
 import type { Readings } from "../telemetry/metrics.ts";
 import { Handshakes } from "../transport/handshakes.ts";
+import type { PeerCertificate } from "../transport/tls/certificate.ts";
 import { clientPipes } from "./client-pipes.ts";
-import { Exposed } from "./exposed.ts";
-import { startLocalFront } from "./local-front.ts";
-import { attacher, commonParts, type Node } from "./node.ts";
+import { Ingresses } from "./ingresses.ts";
+import { commonParts, type Node, PipeService } from "./node.ts";
 import { listenForPipes } from "./pipe-listeners.ts";
 import { shutDown } from "./shutdown.ts";
 
@@ -38,7 +37,7 @@ export interface ServerNode extends Node {
 
 /** Starts the node that clients dial. Throws `UserError`. */
 export async function startServer(settings: Settings, control?: ProcessControl): Promise<ServerNode> {
-  const { guard, buffers, statsd, meter, pipes, history, pipeSettings, handlers } = await commonParts(settings);
+  const { buffers, statsd, meter, pipes, history, pipeSettings, handlers } = await commonParts(settings);
 
   // Who may connect.
   const identity = await openServerIdentity(settings);
@@ -88,16 +87,10 @@ export async function startServer(settings: Settings, control?: ProcessControl):
     ...cluster?.readings(),
   });
   const admin = new AdminTable([
-    ...nodeRoutes({
-      role: "server",
-      pipes,
-      meter,
-      buffers,
-      deferred,
-      identity: () => files.identity,
-      healthy,
+    ...nodeRoutes(
+      { role: "server", pipes, meter, buffers, deferred, identity: () => files.identity, healthy },
       readings,
-    }),
+    ),
     ...outboxRoutes(deferred, cluster),
     ...serverRoutes({
       viewOf: (caller, call) => access.viewOf(caller, call),
@@ -132,31 +125,18 @@ export async function startServer(settings: Settings, control?: ProcessControl):
   });
 
   // The front before the listener, so that a port that is taken stops the node before any peer has seen it.
-  const routes = { calls: deferred.send, admin, buffers, tokens: ledger.tokens };
-  const front = await Front.start(settings, guard, routes);
-  const exposed = new Exposed(deferred.send);
-  await exposed.use(settings);
+  const ingresses = await Ingresses.open(settings, { calls: deferred.send, admin, buffers, tokens: ledger.tokens });
 
-  const attach = attacher(pipes, handlers, meter, deferred, pipeSettings.timeoutMs);
+  const service = new PipeService(pipes, handlers, deferred, meter, history, pipeSettings.timeoutMs);
   const enrolment = new Enrolment(signer);
   const accepting: AcceptOptions = {
     ...pipeSettings,
     handshakes,
-    owner: clientPipes({
-      pipes,
-      history,
-      handlers,
-      meter,
-      attach,
-      access,
-      deferred,
-      router,
-      admission,
-      catalog,
-      descriptions,
-      cluster,
-      signer,
-    }),
+    owner: clientPipes(service, admission, router, catalog, cluster, (pipe) => ({
+      renew: renewalRoute(pipe.certificate as PeerCertificate, signer),
+      ...router.questionsFrom(pipe.peer),
+      ...descriptions.questionsFrom(pipe, access.viewOf({ kind: "client", peer: pipe.peer, permit: [] })),
+    })),
     trusted: () => files.identity.credentials,
     admit: (certificate) => admission.admit(certificate),
     refused: (address, reason) => admission.refused(address, reason),
@@ -166,15 +146,13 @@ export async function startServer(settings: Settings, control?: ProcessControl):
   listening = true;
   void renewer.check();
   await deferred.start();
-  const local = new AdminTable([...admin.routes, ...localRoutes(control, ledger, cluster?.confirmRoute)]);
-  const ingresses = [front, exposed, await startLocalFront(settings, { ...routes, admin: local })];
+  await ingresses.openLocal(localRoutes(control, ledger, cluster?.confirmRoute));
 
   return {
     settings,
     handlers,
     healthy,
-    front,
-    exposed,
+    ingresses,
     address: listener.address,
     reloadIdentity: () => files.reload(),
     reloadRules: useRules,
@@ -184,17 +162,7 @@ export async function startServer(settings: Settings, control?: ProcessControl):
         for (const part of [files, renewer, listener]) part.stop();
         handshakes.closeAll();
       };
-      await shutDown({
-        settings,
-        pipes,
-        handlers,
-        statsd,
-        deferred,
-        ingresses,
-        cluster,
-        disconnect,
-        fanOuts: router.fanOuts,
-      });
+      await shutDown(settings, service, ingresses, statsd, disconnect, cluster, router.fanOuts);
       // A revocation still closes a pipe that is draining, and each that closes is recorded.
       admission.stop();
       catalog.flush();

@@ -3,33 +3,11 @@ import { nextTurn, until, within } from "../base/wait.ts";
 import type { Cluster } from "../cluster/cluster.ts";
 import type { Settings } from "../config/table.ts";
 import type { Lifetime } from "../event/lifetime.ts";
-import type { Handlers } from "../handlers/handlers.ts";
-import type { Deferred } from "../outbox/deferred.ts";
 import type { CallFilter } from "../pipe/pipe.ts";
-import type { PipeTable } from "../routing/pipe-table.ts";
 import { log } from "../telemetry/log.ts";
 import type { Statsd } from "../telemetry/statsd.ts";
-
-export interface Ingress {
-  /** Requests in progress. */
-  readonly pending: number;
-  /** Takes no new connections. */
-  close(): void;
-}
-
-export interface Stoppable {
-  readonly settings: Pick<Settings, "role" | "drain">;
-  readonly pipes: PipeTable;
-  readonly handlers: Handlers;
-  readonly statsd: Statsd;
-  /** The front, and every other way in for callers. */
-  readonly ingresses: readonly Ingress[];
-  readonly deferred: Deferred;
-  readonly cluster?: Pick<Cluster, "stop"> | undefined;
-  readonly fanOuts?: ReadonlySet<Lifetime>;
-  /** Makes or takes no more pipes, and leaves the identity as it is. */
-  disconnect(): void;
-}
+import type { Ingresses } from "./ingresses.ts";
+import type { PipeService } from "./node.ts";
 
 /** The end of a drain, in which no new call is taken. With a restart and a redial, it must fit in `--wait`. */
 const CLOSING_MS = 5000;
@@ -42,21 +20,27 @@ const GRACE_MS = 200;
 /** statsd's name may not resolve, and its last packet is not worth waiting for. */
 const STATSD_MS = 500;
 
-export async function shutDown(node: Stoppable): Promise<void> {
-  const { settings, ingresses, pipes, deferred, cluster, handlers, statsd } = node;
+/** `disconnect` makes the node dial or accept no more pipes. */
+export async function shutDown(
+  settings: Pick<Settings, "role" | "drain">,
+  { pipes, deferred, handlers }: PipeService,
+  ingresses: Ingresses,
+  statsd: Statsd,
+  disconnect: () => void,
+  cluster?: Pick<Cluster, "stop">,
+  fanOuts: Iterable<Lifetime> = [],
+): Promise<void> {
   const lastMoment = performance.now() + settings.drain * 1000;
-  const answered = (): boolean => ingresses.every(({ pending }) => pending === 0);
+  const answered = (): boolean => ingresses.pending === 0;
   const reason = `the ${settings.role} is stopping`;
 
   // Nothing new starts, so that what is in flight can run out.
   deferred.stop();
-  node.disconnect();
+  disconnect();
 
   // Once a pipe drains, callers wait for the next process, and only for `--wait`. So the pipes stay open, and go on
   // taking calls, until those that were in flight are over. In a cluster the clients can move at once.
-  const inFlight = new Set(
-    cluster ? [] : [...[...pipes.all].flatMap((pipe) => pipe.lifetimes()), ...(node.fanOuts ?? [])],
-  );
+  const inFlight = new Set(cluster ? [] : [...[...pipes.all].flatMap((pipe) => pipe.lifetimes()), ...fanOuts]);
   await until(() => inFlight.values().every(({ ending }) => ending), lastMoment);
   const deadline = cluster ? lastMoment : performance.now() + Math.min(CLOSING_MS, settings.drain * 1000);
   // There, too, calls go on waiting for clients, who are about to turn up on the other servers.
@@ -75,7 +59,7 @@ export async function shutDown(node: Stoppable): Promise<void> {
   for (const pipe of pipes.all) pipe.drain(reason);
   await until(drained, deadline);
   await until(() => deferred.idle, Math.min(deadline, Math.max(lastMoment, performance.now() + GRACE_MS)));
-  for (const ingress of ingresses) ingress.close();
+  ingresses.close();
   await until(answered, deadline);
 
   // The cluster goes after the front, whose last calls may have been for the other servers' clients.

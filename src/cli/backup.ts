@@ -2,8 +2,7 @@ import { resolve } from "node:path";
 import { UsageError } from "../base/errors.ts";
 import { restoreBackup, writeBackup } from "../host/backup.ts";
 import { hasAuthority } from "../identity/authority.ts";
-import type { Command } from "./command.ts";
-import { settingOptions } from "./command.ts";
+import { type Command, settingOptions } from "./command.ts";
 import { out, shortTime } from "./output.ts";
 
 const WHERE = settingOptions("server", ["dir", "config"]);

@@ -3,8 +3,7 @@ import type { Role } from "../base/names.ts";
 import { type Kind, ValueError } from "../config/kinds.ts";
 import { loadSettings } from "../config/load.ts";
 import { suggest } from "../config/suggest.ts";
-import type { Flags } from "../config/table.ts";
-import { flagOf, type Setting, type SettingName, type Settings, tableFor } from "../config/table.ts";
+import { type Flags, flagOf, type Setting, type SettingName, type Settings, tableFor } from "../config/table.ts";
 
 export interface Option<Value = unknown> extends Setting<Value> {
   readonly short?: string;

@@ -28,7 +28,7 @@ async function makeIdentities(root: string): Promise<void> {
   ledger.close();
 }
 
-function curl({ front, settings }: Node, path: string): string[] {
+function curl({ ingresses: { front }, settings }: Node, path: string): string[] {
   const { address } = front;
   if (!address) return [];
   const base =
@@ -45,7 +45,7 @@ function suggestions(server: Node, client: Node): string {
     ...own.flatMap((path) => curl(client, `/server/${path}`)),
     ...theirs.flatMap((path) => curl(server, `/client/${NAME}/${path}`)),
   ];
-  const { address } = server.front;
+  const { address } = server.ingresses.front;
   const page = address && "port" in address ? `\nStatus page: http://${formatHostPort(address)}/_/` : "";
   const watching = server.settings.handler
     ? `\n${server.settings.handler.file} runs on both sides, and reloads when you save it.`

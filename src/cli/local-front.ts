@@ -5,8 +5,7 @@ import { givenOutsideFile, SYSTEM_DIR } from "../config/load.ts";
 import type { SettingReport } from "../config/report.ts";
 import type { Launch, SettingName } from "../config/table.ts";
 import { PipeFailError, raiseForException } from "../handlers/api.ts";
-import type { Fetch, RunningNode } from "../host/running-node.ts";
-import { fetcher, probe, runningNode, stuckError } from "../host/running-node.ts";
+import { type Fetch, fetcher, probe, type RunningNode, runningNode, stuckError } from "../host/running-node.ts";
 import { TOKEN_PREFIX } from "../identity/scoped-tokens.ts";
 import { type Input, type Option, settingOptions } from "./command.ts";
 

@@ -17,7 +17,8 @@ export async function serve(load: () => Promise<Settings>, onReady?: () => void)
       ? (await import("../app/server.ts")).startServer
       : (await import("../app/client.ts")).startClient;
   const node = await supervisor.start<Node>((control) => start(settings, control));
-  if (node.front.address) log.info(`The front is on ${describeFront(node.front.address)}`);
+  const { address } = node.ingresses.front;
+  if (address) log.info(`The front is on ${describeFront(address)}`);
   onReady?.();
   await supervisor.run();
 }

@@ -1,14 +1,12 @@
 import { existsSync } from "node:fs";
-import { checkExposures } from "../app/exposed.ts";
+import { checkSettings } from "../app/ingresses.ts";
 import { UserError } from "../base/errors.ts";
 import * as kinds from "../config/kinds.ts";
 import { givenOutsideFile, loadSettings, SYSTEM_DIR } from "../config/load.ts";
 import { settingsOf } from "../config/table.ts";
-import { Guard } from "../front/guard.ts";
 import { accountOf, installService, unreadable } from "../host/install-service.ts";
 import { program, renderUnit } from "../host/unit.ts";
 import { pathsOf } from "../identity/identity.ts";
-import { loadMounts } from "../mounts/mounts.ts";
 import { type Command, roleOf, settingOptions } from "./command.ts";
 import { out, writeAll } from "./output.ts";
 
@@ -33,9 +31,7 @@ export const install: Command = {
     const role = roleOf(input.positionals[0]);
     const settings = await loadSettings(role, input.flags, { ...process.env, STATE_DIRECTORY: SYSTEM_DIR });
     // What would stop the service from starting is better found now.
-    new Guard(settings);
-    await loadMounts(settings);
-    checkExposures(settings);
+    await checkSettings(settings);
     if (settings.handler && !(await Bun.file(settings.handler.file).exists()))
       throw new UserError(`The handler file ${settings.handler.file} does not exist.`);
     const plan = {

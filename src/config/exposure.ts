@@ -1,9 +1,7 @@
-import type { HostPort } from "../base/address.ts";
-import { canonicalIp, formatHostPort, parseHostPort } from "../base/address.ts";
+import { canonicalIp, formatHostPort, type HostPort, parseHostPort } from "../base/address.ts";
 import { toNoun } from "../base/names.ts";
 import { ANY_OF, looksLikeSelector, parseSelector } from "../base/selector.ts";
-import type { Kind } from "./kinds.ts";
-import { expected, list, path, tableOf, text, textOf, ValueError } from "./kinds.ts";
+import { expected, type Kind, list, path, tableOf, text, textOf, ValueError } from "./kinds.ts";
 
 /** One `--expose`: a site, or with `tcp` a port. */
 export interface Exposure {

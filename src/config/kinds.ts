@@ -1,8 +1,7 @@
 import { existsSync } from "node:fs";
 import { homedir } from "node:os";
 import { resolve } from "node:path";
-import type { Endpoint } from "../base/address.ts";
-import { type HostPort, parseEndpoint, parseHostPort } from "../base/address.ts";
+import { type Endpoint, type HostPort, parseEndpoint, parseHostPort } from "../base/address.ts";
 import { toNoun } from "../base/names.ts";
 import { parseNetwork } from "../base/networks.ts";
 import { suggest } from "./suggest.ts";

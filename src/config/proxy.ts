@@ -1,5 +1,4 @@
-import type { Endpoint, HostPort } from "../base/address.ts";
-import { canonicalIp, formatHostPort } from "../base/address.ts";
+import { canonicalIp, type Endpoint, formatHostPort, type HostPort } from "../base/address.ts";
 import { UsageError } from "../base/errors.ts";
 import { parseNetwork } from "../base/networks.ts";
 import { proxyUrl, ValueError } from "./kinds.ts";

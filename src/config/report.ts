@@ -1,11 +1,8 @@
-import type { Endpoint } from "../base/address.ts";
-import { formatEndpoint, formatHostPort } from "../base/address.ts";
+import { type Endpoint, formatEndpoint, formatHostPort } from "../base/address.ts";
 import type { Exposure } from "./exposure.ts";
 import type { CodeReference } from "./kinds.ts";
-import type { Service } from "./service.ts";
-import { formatService } from "./service.ts";
-import type { SettingName, Settings } from "./table.ts";
-import { entriesFor, settingsOf } from "./table.ts";
+import { formatService, type Service } from "./service.ts";
+import { entriesFor, type SettingName, type Settings, settingsOf } from "./table.ts";
 
 /** One line of `restpipe config`. */
 export interface SettingReport {

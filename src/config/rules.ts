@@ -1,6 +1,5 @@
 import { CONNECT, globMatcher, METHODS, SERVER, toNoun } from "../base/names.ts";
-import type { Selector } from "../base/selector.ts";
-import { parseSelector } from "../base/selector.ts";
+import { parseSelector, type Selector } from "../base/selector.ts";
 import { expected, type Kind, ValueError } from "./kinds.ts";
 import { repeatedInJson } from "./repeated-keys.ts";
 import { suggest } from "./suggest.ts";

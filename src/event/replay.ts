@@ -1,7 +1,6 @@
 import { ignore } from "../base/errors.ts";
 import { LIMITS } from "../base/limits.ts";
-import type { BodyReader } from "./streams.ts";
-import { pullStream } from "./streams.ts";
+import { type BodyReader, pullStream } from "./streams.ts";
 
 /** A streamed body that can be sent again from its start, as long as little of it has been read. */
 export class Replay {

@@ -12,7 +12,7 @@ import type { Caller, PipeEvent, Reply, Route } from "../event/types.ts";
 import { collect } from "../event/whole-body.ts";
 import { borrow } from "../runtime/spare-buffers.ts";
 import { BindError } from "../transport/bind-error.ts";
-import type { Guard } from "./guard.ts";
+import { Guard } from "./guard.ts";
 import { LingeringUpload } from "./lingering.ts";
 import { FrontListener } from "./listener.ts";
 import { filtersFor, type ReplyFilter } from "./reply-filters.ts";
@@ -73,20 +73,21 @@ export class Front {
   address: FrontAddress | undefined;
   private listener: FrontListener | undefined;
   private readonly tokenCalls: TokenCalls | undefined;
+  private readonly guard: Guard;
   private readonly filters: readonly ReplyFilter[];
 
   private constructor(
     private readonly settings: Settings,
-    private readonly guard: Guard,
     private readonly routes: FrontRoutes,
   ) {
+    this.guard = new Guard(settings);
     this.tokenCalls = routes.tokens && new TokenCalls(routes.tokens);
-    this.filters = filtersFor(settings, guard.facesBrowsers);
+    this.filters = filtersFor(settings, this.guard.facesBrowsers);
   }
 
   /** Throws `UserError`. */
-  static async start(settings: Settings, guard: Guard, routes: FrontRoutes): Promise<Front> {
-    const front = new Front(settings, guard, routes);
+  static async start(settings: Settings, routes: FrontRoutes): Promise<Front> {
+    const front = new Front(settings, routes);
     const { http } = settings;
     if (http === "off") return front;
     front.listener = await FrontListener.open(http, settings, (request, server) => front.handle(request, server)).catch(

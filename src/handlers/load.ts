@@ -1,7 +1,6 @@
 import { UserError } from "../base/errors.ts";
 import { LIMITS } from "../base/limits.ts";
-import type { Role } from "../base/names.ts";
-import { VERBS } from "../base/names.ts";
+import { type Role, VERBS } from "../base/names.ts";
 import type { CodeReference } from "../config/kinds.ts";
 import { importUserModule, loadError } from "../config/modules.ts";
 import { suggest } from "../config/suggest.ts";

@@ -167,7 +167,7 @@ async function keepCancellations(dir: string, scratch: string): Promise<number> 
       if (current) await restored.keepCancellationsOf(current);
       queued += restored.depth;
     } finally {
-      for (const store of [current, restored]) await store?.journal.close();
+      for (const store of [current, restored]) await store?.db.close();
     }
   }
   return queued;

@@ -1,10 +1,9 @@
 import { accessSync, constants, existsSync, statSync } from "node:fs";
-import { checkExposures } from "../app/exposed.ts";
+import { checkSettings } from "../app/ingresses.ts";
 import { type Endpoint, formatEndpoint } from "../base/address.ts";
 import { causeOf, messageOf, UserError } from "../base/errors.ts";
 import { day } from "../base/time.ts";
 import type { Settings } from "../config/table.ts";
-import { Guard } from "../front/guard.ts";
 import { dialPlanOf, tokenToUse, waysToJoin } from "../identity/client-identity.ts";
 import {
   checkDates,
@@ -16,7 +15,6 @@ import {
 } from "../identity/identity.ts";
 import { loadRevocations } from "../identity/revocation-lists.ts";
 import { checkRuleNames } from "../identity/rule-names.ts";
-import { loadMounts } from "../mounts/mounts.ts";
 import { diskFault } from "../storage/disk.ts";
 import { faultOf, hostNamesOf, nameOf } from "../transport/tls/certificate.ts";
 import { dial } from "../transport/transports.ts";
@@ -127,9 +125,7 @@ export async function* diagnose(load: () => Promise<Settings>, pid?: number): As
   try {
     const settings = await load();
     const paths = pathsOf(settings);
-    new Guard(settings);
-    await loadMounts(settings);
-    checkExposures(settings);
+    await checkSettings(settings);
     yield ok(
       `${pid ? `as process ${pid} was given them` : `for a ${settings.role}`}${settings.config ? `, from ${settings.config}` : ""}`,
     );

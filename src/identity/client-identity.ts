@@ -1,21 +1,16 @@
 import { existsSync } from "node:fs";
-import type { Endpoint, HostPort } from "../base/address.ts";
-import { parseEndpoint } from "../base/address.ts";
+import { type Endpoint, type HostPort, parseEndpoint } from "../base/address.ts";
 import { ignore, UsageError, UserError } from "../base/errors.ts";
 import { withHome } from "../config/kinds.ts";
 import { proxyOf } from "../config/proxy.ts";
-import type { Settings } from "../config/table.ts";
-import { PIPE_PORT } from "../config/table.ts";
+import { PIPE_PORT, type Settings } from "../config/table.ts";
 import type { DialPlan } from "../pipe/dialler.ts";
 import { log } from "../telemetry/log.ts";
 import { CertificateRenewer } from "./certificate-renewer.ts";
-import type { Identity } from "./identity.ts";
-import { ExpiredError, loadIdentity, pathsOf, readProfile, serverNameFor } from "./identity.ts";
-import type { IdentityListener } from "./identity-files.ts";
-import { IdentityFiles } from "./identity-files.ts";
+import { ExpiredError, type Identity, loadIdentity, pathsOf, readProfile, serverNameFor } from "./identity.ts";
+import { IdentityFiles, type IdentityListener } from "./identity-files.ts";
 import { joinServer, tokenId } from "./join.ts";
-import type { Token } from "./token.ts";
-import { readToken, sha256 } from "./token.ts";
+import { readToken, sha256, type Token } from "./token.ts";
 
 const LOCAL: HostPort = { host: "localhost", port: PIPE_PORT };
 

@@ -1,7 +1,6 @@
 import { UsageError } from "../base/errors.ts";
 import { LIMITS } from "../base/limits.ts";
-import type { Labels } from "../base/selector.ts";
-import { labelFault } from "../base/selector.ts";
+import { type Labels, labelFault } from "../base/selector.ts";
 import type { Register } from "./registers.ts";
 
 /** By key. Nothing removes the label. */

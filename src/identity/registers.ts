@@ -1,6 +1,5 @@
 import type { Database } from "bun:sqlite";
-import type { Stamped } from "../base/names.ts";
-import { isLater } from "../base/names.ts";
+import { isLater, type Stamped } from "../base/names.ts";
 
 /** The ledger's database, which is another one after a disk has come back. */
 export interface LedgerFile {

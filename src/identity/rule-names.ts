@@ -1,6 +1,5 @@
 import { UsageError } from "../base/errors.ts";
-import type { Rule } from "../config/rules.ts";
-import { oddNamesIn } from "../config/rules.ts";
+import { oddNamesIn, type Rule } from "../config/rules.ts";
 import { log } from "../telemetry/log.ts";
 import type { Identity } from "./identity.ts";
 

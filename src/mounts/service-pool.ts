@@ -1,6 +1,5 @@
 import { LIMITS } from "../base/limits.ts";
-import type { ServiceAddress } from "../transport/stream-socket.ts";
-import { StreamSocket } from "../transport/stream-socket.ts";
+import { type ServiceAddress, StreamSocket } from "../transport/stream-socket.ts";
 
 /** Shorter than any common server's keep-alive timeout, so that a connection is not reused as it closes. */
 const IDLE_MS = 700;

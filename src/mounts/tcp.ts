@@ -5,8 +5,7 @@ import { emptyReply, refuse } from "../event/failure.ts";
 import type { Mount, MountEvent } from "../event/mount.ts";
 import type { Body, Reply } from "../event/types.ts";
 import { Splice } from "../transport/splice.ts";
-import type { DuplexSocket } from "../transport/stream-socket.ts";
-import { StreamSocket } from "../transport/stream-socket.ts";
+import { type DuplexSocket, StreamSocket } from "../transport/stream-socket.ts";
 import { addressOf } from "./service-address.ts";
 
 /** The reply's body for a connection that stands. `early` is what the service has sent already. */

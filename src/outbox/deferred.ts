@@ -170,7 +170,7 @@ export class Deferred {
 
   async close(): Promise<void> {
     const [outbox, inbox] = [this.outbox.retire(), this.inbox.retire()];
-    await outbox?.store.journal.close();
+    await outbox?.store.db.close();
     await inbox?.journal.close();
   }
 }

@@ -22,6 +22,8 @@ const ROW_BYTES = 256;
 const RUNS_PER_SENDER = 256;
 const logTrouble = limited("warn", "inbox failures");
 
+type Charge = { sender: string; bytes: number };
+
 interface Run {
   readonly lifetime: Lifetime;
   readonly reply: Promise<Reply>;
@@ -47,10 +49,8 @@ export class Inbox {
     private readonly buffers: BufferBudget,
     private readonly shared: SharedRecord | undefined,
   ) {
-    const sums = journal.database.query<{ sender: string; bytes: number }, []>(
-      "SELECT sender, sum(bytes) AS bytes FROM receipts GROUP BY sender",
-    );
-    for (const { sender, bytes } of sums.all()) this.charge(sender, bytes);
+    const sums = journal.all<Charge>("SELECT sender, sum(bytes) AS bytes FROM receipts GROUP BY sender");
+    for (const { sender, bytes } of sums) this.charge(sender, bytes);
     this.sweeper = setInterval(
       () => void this.sweep().catch((error) => logTrouble(messageOf(error))),
       SWEEP_MS,
@@ -191,14 +191,10 @@ export class Inbox {
   }
 
   private async sweep(): Promise<void> {
-    const { database } = this.journal;
-    if (!database.query("SELECT 1 FROM receipts WHERE until < ? LIMIT 1").get(Date.now())) return;
-    const sql =
-      "DELETE FROM receipts WHERE rowid IN (SELECT rowid FROM receipts WHERE until < ? LIMIT 20000) RETURNING sender, bytes";
-    const purged = await this.journal.write(
-      () => database.query<{ sender: string; bytes: number }, [number]>(sql).all(Date.now()),
-      false,
-    );
+    const old = "SELECT rowid FROM receipts WHERE until < ? LIMIT";
+    if (!this.journal.all(`${old} 1`, Date.now()).length) return;
+    const sql = `DELETE FROM receipts WHERE rowid IN (${old} 20000) RETURNING sender, bytes`;
+    const purged = await this.journal.write(() => this.journal.all<Charge>(sql, Date.now()), false);
     for (const { sender, bytes } of purged) this.charge(sender, -bytes);
   }
 }

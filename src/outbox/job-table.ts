@@ -8,19 +8,19 @@ const FAILED = "(lost OR code != 0 OR status >= 400) AND (finished IS NULL OR co
 
 /** The outbox's jobs. A job's state changes in the transaction that finishes its event, so no crash can part the two. */
 export class JobTable {
-  constructor(private readonly journal: Journal) {}
+  constructor(private readonly db: Journal) {}
 
   get(id: string): Job | undefined {
-    return this.all<Job>("SELECT * FROM jobs WHERE id = ?", id)[0];
+    return this.db.all<Job>("SELECT * FROM jobs WHERE id = ?", id)[0];
   }
 
   at(seq: number): Job | undefined {
-    return this.all<Job>("SELECT * FROM jobs WHERE seq = ?", seq)[0];
+    return this.db.all<Job>("SELECT * FROM jobs WHERE seq = ?", seq)[0];
   }
 
   /** Newest first. */
   list(state: string | null, owner: string | null, limit: number): Job[] {
-    return this.all(
+    return this.db.all(
       "SELECT * FROM jobs WHERE (?1 IS NULL OR state = ?1) AND (?2 IS NULL OR owner = ?2) ORDER BY seq DESC LIMIT ?3",
       state,
       owner,
@@ -30,15 +30,15 @@ export class JobTable {
 
   /** In order of name. */
   events(job: number): Row[] {
-    return this.all("SELECT * FROM events WHERE job = ? ORDER BY seq", job);
+    return this.db.all("SELECT * FROM events WHERE job = ? ORDER BY seq", job);
   }
 
   failures(job: number): Row[] {
-    return this.all(`SELECT * FROM events WHERE job = ? AND ${FAILED} ORDER BY seq`, job);
+    return this.db.all(`SELECT * FROM events WHERE job = ? AND ${FAILED} ORDER BY seq`, job);
   }
 
   counts(job: number): Record<State, number> {
-    const rows = this.all<{ state: State; count: number }>(
+    const rows = this.db.all<{ state: State; count: number }>(
       "SELECT state, count(*) AS count FROM events WHERE job = ? GROUP BY state",
       job,
     );
@@ -48,12 +48,12 @@ export class JobTable {
 
   /** The events that take a place in the batch: those that are running, and those that may be. */
   started(job: number): Row[] {
-    return this.all("SELECT * FROM events WHERE job = ? AND busyUntil IS NOT NULL", job);
+    return this.db.all("SELECT * FROM events WHERE job = ? AND busyUntil IS NOT NULL", job);
   }
 
   /** The unfinished events whose clients have since been sent something newer for the same noun. */
   overtaken(job: number): Row[] {
-    return this.all(
+    return this.db.all(
       "SELECT * FROM events WHERE job = ? AND state = 'queued' AND overtakenBy NOT NULL ORDER BY seq",
       job,
     );
@@ -64,7 +64,7 @@ export class JobTable {
     const sql = `INSERT INTO jobs (id, target, call, state, batch, maxFailures, strikes, accepted, expires, owner)
                  VALUES (?, ?, ?, 'running', ?, ?, 0, ?, ?, ?) RETURNING seq`;
     return (
-      this.all<Job>(
+      this.db.all<Job>(
         sql,
         id,
         target,
@@ -82,17 +82,20 @@ export class JobTable {
   settle(job: number, failed: boolean): void {
     // The column `strikes` counts the failures since the job was accepted or last resumed.
     const count = "UPDATE jobs SET strikes = strikes + 1 WHERE seq = ? RETURNING strikes AS failures, maxFailures";
-    const [now] = failed ? this.all<Rollout & { failures: number }>(count, job) : [];
+    const [now] = failed ? this.db.all<Rollout & { failures: number }>(count, job) : [];
     // An event that is being sent may yet come back as not sent.
     const unstarted =
       "SELECT 1 FROM events WHERE job = ?1 AND (state = 'delivering' OR state = 'queued' AND attempts = 0)";
     if (now && mustStop(now, now.failures))
-      this.all(`UPDATE jobs SET state = 'stopped' WHERE seq = ?1 AND state = 'running' AND EXISTS (${unstarted})`, job);
-    if (this.all("SELECT 1 FROM events WHERE job = ? AND state IN ('queued', 'delivering') LIMIT 1", job).length)
+      this.db.all(
+        `UPDATE jobs SET state = 'stopped' WHERE seq = ?1 AND state = 'running' AND EXISTS (${unstarted})`,
+        job,
+      );
+    if (this.db.all("SELECT 1 FROM events WHERE job = ? AND state IN ('queued', 'delivering') LIMIT 1", job).length)
       return;
     // A job that left no client out is done, however many failed.
     const leftOut = "SELECT 1 FROM events WHERE job = ?2 AND state IN ('expired', 'cancelled')";
-    this.all(
+    this.db.all(
       `UPDATE jobs SET finished = ?1,
          state = CASE WHEN state = 'cancelled' OR (state = 'stopped' AND EXISTS (${leftOut})) THEN state ELSE 'done' END
        WHERE seq = ?2`,
@@ -105,23 +108,19 @@ export class JobTable {
   async resume({ seq }: Job, { batch, maxFailures }: Rollout = {}): Promise<void> {
     const sql = `UPDATE jobs SET state = 'running', strikes = 0, batch = coalesce(?, batch), maxFailures = coalesce(?, maxFailures)
                  WHERE seq = ? AND state = 'stopped' AND finished IS NULL`;
-    await this.journal.write(() => this.all(sql, batch ?? null, maxFailures ?? null, seq), true);
+    await this.db.write(() => this.db.all(sql, batch ?? null, maxFailures ?? null, seq), true);
   }
 
   /** The jobs that finished before this time. Their replies have gone already. */
   async purge(before: number): Promise<void> {
-    const old = this.all<Job>("SELECT seq FROM jobs WHERE finished <= ? LIMIT 200", before);
+    const old = this.db.all<Job>("SELECT seq FROM jobs WHERE finished <= ? LIMIT 200", before);
     if (!old.length) return;
-    await this.journal.write(() => {
+    await this.db.write(() => {
       for (const { seq } of old) {
-        this.all("DELETE FROM replies WHERE seq IN (SELECT seq FROM events WHERE job = ?)", seq);
-        this.all("DELETE FROM events WHERE job = ?", seq);
-        this.all("DELETE FROM jobs WHERE seq = ?", seq);
+        this.db.all("DELETE FROM replies WHERE seq IN (SELECT seq FROM events WHERE job = ?)", seq);
+        this.db.all("DELETE FROM events WHERE job = ?", seq);
+        this.db.all("DELETE FROM jobs WHERE seq = ?", seq);
       }
     }, false);
-  }
-
-  private all<Result>(sql: string, ...values: (string | number | null)[]): Result[] {
-    return this.journal.database.query<Result, typeof values>(sql).all(...values);
   }
 }

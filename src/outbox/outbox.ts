@@ -77,7 +77,7 @@ export class Outbox {
   }
 
   get idle(): boolean {
-    return this.queues.delivering === 0 && this.store.journal.idle;
+    return this.queues.delivering === 0 && this.store.db.idle;
   }
 
   /** Throws `Refused`. */

@@ -1,8 +1,7 @@
 import { isoTime } from "../base/time.ts";
 import { CODE, exceptionOf } from "../event/failure.ts";
 import type { Delivery } from "../event/types.ts";
-import type { Job, Row } from "./schema.ts";
-import { mayHaveRun } from "./schema.ts";
+import { type Job, mayHaveRun, type Row } from "./schema.ts";
 import type { Store } from "./store.ts";
 
 /** Failed clients that a list of jobs names for each. */

@@ -35,12 +35,12 @@ export class Store {
   depth: number;
 
   private constructor(
-    readonly journal: Journal,
+    readonly db: Journal,
     private readonly quota: number,
   ) {
-    this.jobs = new JobTable(journal);
+    this.jobs = new JobTable(db);
     this.depth =
-      this.all<{ count: number }>("SELECT count(*) AS count FROM events WHERE finished IS NULL")[0]?.count ?? 0;
+      this.db.all<{ count: number }>("SELECT count(*) AS count FROM events WHERE finished IS NULL")[0]?.count ?? 0;
   }
 
   static async open(path: string, quota: number): Promise<Store> {
@@ -58,23 +58,23 @@ export class Store {
 
   /** Replies are never refused, so when they have filled the quota twice over, delivery waits for a purge. */
   get overflowing(): boolean {
-    return this.journal.usedBytes() > 2 * this.quota + 1024 * 1024;
+    return this.db.usedBytes() > 2 * this.quota + 1024 * 1024;
   }
 
   /** Resolves once the events are on disk. Throws `Refused`, and then has accepted nothing. */
   async accept(submission: Submission): Promise<Row[]> {
-    const { rows, added } = await this.journal.write(() => this.insert(submission), true);
+    const { rows, added } = await this.db.write(() => this.insert(submission), true);
     if (added) this.depth += rows.length;
     return rows;
   }
 
   get(id: string): Row | undefined {
-    return this.all<Row>("SELECT * FROM events WHERE id = ?", id)[0];
+    return this.db.all<Row>("SELECT * FROM events WHERE id = ?", id)[0];
   }
 
   /** Newest first. */
   list(state: string | null, target: string | null, owner: string | null, limit: number): Row[] {
-    return this.all(
+    return this.db.all(
       "SELECT * FROM events WHERE (?1 IS NULL OR state = ?1) AND (?2 IS NULL OR target = ?2) AND (?3 IS NULL OR owner = ?3) ORDER BY seq DESC LIMIT ?4",
       state,
       target,
@@ -84,47 +84,49 @@ export class Store {
   }
 
   next(queue: string): Row | undefined {
-    return this.all<Row>(
+    return this.db.all<Row>(
       `SELECT * FROM events WHERE finished IS NULL AND queue = ? AND ${MAY_START} ORDER BY seq LIMIT 1`,
       queue,
     )[0];
   }
 
   queues(): string[] {
-    return this.all<Row>("SELECT DISTINCT queue FROM events WHERE finished IS NULL").map(({ queue }) => queue);
+    return this.db.all<Row>("SELECT DISTINCT queue FROM events WHERE finished IS NULL").map(({ queue }) => queue);
   }
 
   /** The ids of the scoped tokens that have unfinished events. */
   owners(): string[] {
     const sql = "SELECT DISTINCT owner FROM events WHERE finished IS NULL AND owner IS NOT NULL";
-    return this.all<{ owner: string }>(sql).map(({ owner }) => owner);
+    return this.db.all<{ owner: string }>(sql).map(({ owner }) => owner);
   }
 
   oldestAccepted(): number | undefined {
-    return this.all<Row>("SELECT accepted FROM events WHERE finished IS NULL ORDER BY request LIMIT 1")[0]?.accepted;
+    return this.db.all<Row>("SELECT accepted FROM events WHERE finished IS NULL ORDER BY request LIMIT 1")[0]?.accepted;
   }
 
   head({ request }: Row): Head {
-    return JSON.parse(this.all<{ head: string }>("SELECT head FROM requests WHERE seq = ?", request)[0]?.head ?? "");
+    return JSON.parse(this.db.all<{ head: string }>("SELECT head FROM requests WHERE seq = ?", request)[0]?.head ?? "");
   }
 
   body({ request }: Row): Uint8Array | undefined {
     return (
-      this.all<{ body: Uint8Array | null }>("SELECT body FROM requests WHERE seq = ?", request)[0]?.body ?? undefined
+      this.db.all<{ body: Uint8Array | null }>("SELECT body FROM requests WHERE seq = ?", request)[0]?.body ?? undefined
     );
   }
 
   bodyBytes({ request }: Row): number {
-    return this.all<{ size: number }>("SELECT length(body) AS size FROM requests WHERE seq = ?", request)[0]?.size ?? 0;
+    return (
+      this.db.all<{ size: number }>("SELECT length(body) AS size FROM requests WHERE seq = ?", request)[0]?.size ?? 0
+    );
   }
 
   replyBytes({ seq }: Row): number {
-    return this.all<{ size: number }>("SELECT length(body) AS size FROM replies WHERE seq = ?", seq)[0]?.size ?? 0;
+    return this.db.all<{ size: number }>("SELECT length(body) AS size FROM replies WHERE seq = ?", seq)[0]?.size ?? 0;
   }
 
   /** It is true of the event's whole life, and not only of its last delivery. */
   reply(row: Row): Reply | undefined {
-    const [stored] = this.all<StoredReply>("SELECT reply, body FROM replies WHERE seq = ?", row.seq);
+    const [stored] = this.db.all<StoredReply>("SELECT reply, body FROM replies WHERE seq = ?", row.seq);
     const reply = stored && fromStored(stored);
     return reply?.delivery === "not-sent" && mayHaveRun(row) ? afterEarlierRun(reply) : reply;
   }
@@ -140,9 +142,9 @@ export class Store {
     // Only the events of a stopped job can be older than this one and still be in its client's queue.
     const overtake = `UPDATE events SET overtakenBy = ?1 WHERE finished IS NULL AND seq < ?2 AND job IS NOT NULL
                       AND (queue, changes) = (SELECT coalesce(chosen, target), changes FROM events WHERE seq = ?2)`;
-    return this.journal.write(() => {
-      if (!this.run(sql, Date.now(), chosen, Math.ceil(timeoutMs), seq)) return false;
-      this.run(overtake, job ? (this.jobs.at(job)?.id ?? id) : id, seq);
+    return this.db.write(() => {
+      if (!this.db.change(sql, Date.now(), chosen, Math.ceil(timeoutMs), seq)) return false;
+      this.db.change(overtake, job ? (this.jobs.at(job)?.id ?? id) : id, seq);
       return true;
     }, true);
   }
@@ -150,27 +152,27 @@ export class Store {
   /** The method has a timeout of its own. */
   async extend({ seq }: Row, timeoutMs: number): Promise<void> {
     const sql = "UPDATE events SET busyUntil = ? WHERE seq = ? AND state = 'delivering'";
-    await this.journal.write(() => this.run(sql, Date.now() + Math.ceil(timeoutMs), seq), false);
+    await this.db.write(() => this.db.change(sql, Date.now() + Math.ceil(timeoutMs), seq), false);
   }
 
   /** `row` is the event as it was before `begin`. */
   async requeue(row: Row, mayHaveArrived: boolean): Promise<void> {
-    await this.journal.write(() => {
+    await this.db.write(() => {
       if (!mayHaveArrived) this.undoAttempt(row);
-      this.run("UPDATE events SET state = 'queued' WHERE seq = ?", row.seq);
+      this.db.change("UPDATE events SET state = 'queued' WHERE seq = ?", row.seq);
     }, false);
   }
 
   /** The event holds up no others, and in a job counts as a failure. It is still sent again if its client returns. */
   async lose(row: Row): Promise<void> {
     const sql = "UPDATE events SET lost = 1, busyUntil = NULL WHERE seq = ? AND finished IS NULL";
-    await this.journal.write(() => this.run(sql, row.seq) && row.job && this.jobs.settle(row.job, !row.lost), false);
+    await this.db.write(() => this.db.change(sql, row.seq) && row.job && this.jobs.settle(row.job, !row.lost), false);
     this.onChange(row);
   }
 
   /** Moves an event from `from` to its last state. A lost `done` costs a redelivery, so only a cancel is synced. */
   async finish(row: Row, from: State, state: State, reply?: Reply): Promise<boolean> {
-    const moved = await this.journal.write(() => this.close(row, from, state, reply), state === "cancelled");
+    const moved = await this.db.write(() => this.close(row, from, state, reply), state === "cancelled");
     if (!moved) return false;
     this.depth--;
     this.onChange(row);
@@ -189,15 +191,15 @@ export class Store {
 
   /** For a backup that is being restored. Any event that was queued then may have run since. */
   async markRestored(): Promise<void> {
-    await this.journal.write(() => this.run("UPDATE events SET restored = 1 WHERE finished IS NULL"), true);
+    await this.db.write(() => this.db.change("UPDATE events SET restored = 1 WHERE finished IS NULL"), true);
   }
 
   /** For a backup that takes the place of `later`: what has been cancelled since must not run. */
   async keepCancellationsOf(later: Store): Promise<void> {
-    this.depth -= await this.journal.write(() => {
-      for (const { id } of later.all<Job>("SELECT id FROM jobs WHERE state = 'cancelled'"))
-        this.run("UPDATE jobs SET state = 'cancelled' WHERE id = ? AND finished IS NULL", id);
-      return later.all<Row>("SELECT id FROM events WHERE state = 'cancelled'").filter(({ id }) => {
+    this.depth -= await this.db.write(() => {
+      for (const { id } of later.db.all<Job>("SELECT id FROM jobs WHERE state = 'cancelled'"))
+        this.db.change("UPDATE jobs SET state = 'cancelled' WHERE id = ? AND finished IS NULL", id);
+      return later.db.all<Row>("SELECT id FROM events WHERE state = 'cancelled'").filter(({ id }) => {
         const row = this.get(id);
         return row && this.close(row, "queued", "cancelled", undefined);
       }).length;
@@ -206,30 +208,30 @@ export class Store {
 
   /** Expires what is overdue, frees the places of runs that must be over, and purges results older than `keepMs`. */
   async sweep(keepMs: number): Promise<void> {
-    const overdue = this.all<Row>(
+    const overdue = this.db.all<Row>(
       "SELECT * FROM events WHERE finished IS NULL AND expires <= ? AND state = 'queued' LIMIT ?",
       Date.now(),
       SWEEP_ROWS,
     );
     await Promise.all(overdue.map((row) => this.finish(row, "queued", "expired")));
     const over = "finished IS NOT NULL AND busyUntil <= ?";
-    if (this.all(`SELECT 1 FROM events INDEXED BY events_busy WHERE ${over} LIMIT 1`, Date.now()).length) {
+    if (this.db.all(`SELECT 1 FROM events INDEXED BY events_busy WHERE ${over} LIMIT 1`, Date.now()).length) {
       const release = `UPDATE events INDEXED BY events_busy SET busyUntil = NULL WHERE ${over} RETURNING *`;
-      for (const row of await this.journal.write(() => this.all<Row>(release, Date.now()), false)) this.onChange(row);
+      for (const row of await this.db.write(() => this.db.all<Row>(release, Date.now()), false)) this.onChange(row);
     }
     const before = Date.now() - keepMs;
-    const old = this.all<Row>(
+    const old = this.db.all<Row>(
       "SELECT seq, job FROM events WHERE finished <= ? AND purged = 0 LIMIT ?",
       before,
       SWEEP_ROWS,
     );
     await this.jobs.purge(before);
     if (!old.length) return;
-    await this.journal.write(() => {
+    await this.db.write(() => {
       for (const { seq, job } of old) {
         // A job keeps its rows, for its counts.
-        this.run(job ? "UPDATE events SET purged = 1 WHERE seq = ?" : "DELETE FROM events WHERE seq = ?", seq);
-        this.run("DELETE FROM replies WHERE seq = ?", seq);
+        this.db.change(job ? "UPDATE events SET purged = 1 WHERE seq = ?" : "DELETE FROM events WHERE seq = ?", seq);
+        this.db.change("DELETE FROM replies WHERE seq = ?", seq);
       }
     }, false);
   }
@@ -240,23 +242,23 @@ export class Store {
     const owned = key && `${key.value}\n${key.caller}`;
     const lookup = "SELECT * FROM events WHERE key = ? OR key = ? ORDER BY seq";
     const earlier =
-      key && owned ? this.all<Row & { fingerprint: string }>(lookup, owned, owner ? owned : key.value) : [];
+      key && owned ? this.db.all<Row & { fingerprint: string }>(lookup, owned, owner ? owned : key.value) : [];
     if (earlier.some(({ fingerprint }) => fingerprint !== key?.fingerprint)) {
       throw new Refused("Conflict", "That Idempotency-Key was used for a different request. Use a new key.");
     }
     if (earlier.length) return { rows: earlier, added: false };
     if (targets instanceof Refused) throw targets;
     const text = JSON.stringify(head);
-    if (this.journal.usedBytes() + text.length + body.length + targets.length * ROW_BYTES > this.quota) {
+    if (this.db.usedBytes() + text.length + body.length + targets.length * ROW_BYTES > this.quota) {
       throw new Refused(
         "InsufficientStorage",
         `The outbox is full (--outbox-quota ${this.quota} bytes). Space frees as events are delivered and their results purged.`,
       );
     }
-    this.journal.checkRoom(body.length + targets.length * ROW_BYTES);
+    this.db.checkRoom(body.length + targets.length * ROW_BYTES);
     const request =
-      this.all<{ seq: number }>("INSERT INTO requests (head, body) VALUES (?, ?) RETURNING seq", text, body)[0]?.seq ??
-      0;
+      this.db.all<{ seq: number }>("INSERT INTO requests (head, body) VALUES (?, ?) RETURNING seq", text, body)[0]
+        ?.seq ?? 0;
     const now = Date.now();
     const call = `${head.verb.toUpperCase()} ${head.path}`.slice(0, 200);
     const sql = `INSERT INTO events (id, target, call, request, state, attempts, accepted, expires, key, fingerprint, job, owner)
@@ -266,7 +268,7 @@ export class Store {
     const expires = now + Math.round(ttlMs);
     const jobSeq = job ? this.jobs.insert({ ...job, id: id(), call, accepted: now, expires, owner }) : null;
     const rows = targets.flatMap((target) =>
-      this.all<Row>(
+      this.db.all<Row>(
         sql,
         id(),
         target,
@@ -284,9 +286,9 @@ export class Store {
   }
 
   private async withdraw(jobs: string, events: string, key: string | number, reply: Reply | undefined): Promise<void> {
-    const ended = await this.journal.write(() => {
-      this.run(`UPDATE jobs SET state = 'cancelled' WHERE ${jobs} AND state != 'done'`, key);
-      const rows = this.all<Row>(`SELECT * FROM events WHERE ${events} AND state = 'queued' AND attempts = 0`, key);
+    const ended = await this.db.write(() => {
+      this.db.change(`UPDATE jobs SET state = 'cancelled' WHERE ${jobs} AND state != 'done'`, key);
+      const rows = this.db.all<Row>(`SELECT * FROM events WHERE ${events} AND state = 'queued' AND attempts = 0`, key);
       return rows.filter((row) => this.close(row, "queued", reply ? "failed" : "cancelled", reply));
     }, true);
     this.depth -= ended.length;
@@ -295,7 +297,7 @@ export class Store {
 
   private undoAttempt({ seq, attempts, busyUntil }: Row): void {
     const sql = "UPDATE events SET attempts = ?, busyUntil = ? WHERE seq = ? AND state = 'delivering'";
-    this.run(sql, attempts, busyUntil, seq);
+    this.db.change(sql, attempts, busyUntil, seq);
   }
 
   private close(row: Row, from: State, state: State, reply: Reply | undefined): boolean {
@@ -306,22 +308,15 @@ export class Store {
     const sql = `UPDATE events SET state = ?, finished = ?, status = ?, code = ?, busyUntil = iif(?, NULL, busyUntil)
                  WHERE seq = ? AND state = ?`;
     const free = Number(answered || !row.job);
-    if (!this.run(sql, state, Date.now(), reply?.status ?? null, reply?.code ?? null, free, seq, from)) return false;
+    if (!this.db.change(sql, state, Date.now(), reply?.status ?? null, reply?.code ?? null, free, seq, from))
+      return false;
     const stored = reply && toStored(reply);
-    if (stored) this.run("INSERT INTO replies VALUES (?, ?, ?)", seq, stored.reply, stored.body);
-    this.run(
+    if (stored) this.db.change("INSERT INTO replies VALUES (?, ?, ?)", seq, stored.reply, stored.body);
+    this.db.change(
       "DELETE FROM requests WHERE seq = ?1 AND NOT EXISTS (SELECT 1 FROM events WHERE finished IS NULL AND request = ?1)",
       request,
     );
     if (row.job) this.jobs.settle(row.job, reply !== undefined && isUnsuccessful(reply) && !row.lost);
     return true;
-  }
-
-  private all<Result>(sql: string, ...values: (string | number | Uint8Array | null)[]): Result[] {
-    return this.journal.database.query<Result, typeof values>(sql).all(...values);
-  }
-
-  private run(sql: string, ...values: (string | number | Uint8Array | null)[]): number {
-    return this.journal.database.query(sql).run(...values).changes;
   }
 }

@@ -8,6 +8,8 @@ import { openDatabase } from "./database.ts";
 import { DatabaseSpace, spendReserve } from "./database-space.ts";
 import { syncPath } from "./files.ts";
 
+type SqlValue = string | number | Uint8Array | null;
+
 interface Write {
   readonly work: () => unknown;
   readonly durable: boolean;
@@ -58,10 +60,19 @@ export class Journal {
     return !this.working;
   }
 
+  all<Row>(sql: string, ...values: SqlValue[]): Row[] {
+    return this.database.query<Row, SqlValue[]>(sql).all(...values);
+  }
+
+  /** Returns how many rows changed. */
+  change(sql: string, ...values: SqlValue[]): number {
+    return this.database.query(sql).run(...values).changes;
+  }
+
   usedBytes(): number {
     const sql =
       "SELECT (page_count - freelist_count) * page_size AS bytes FROM pragma_page_count, pragma_freelist_count, pragma_page_size";
-    return this.database.query<{ bytes: number }, []>(sql).get()?.bytes ?? 0;
+    return this.all<{ bytes: number }>(sql)[0]?.bytes ?? 0;
   }
 
   /** Throws `Refused` if taking on this much more could leave no room to finish what is there. */

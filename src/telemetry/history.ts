@@ -1,5 +1,4 @@
-import type { Direction } from "./calls.ts";
-import { BUCKETS_MS, type CallMeter } from "./calls.ts";
+import { BUCKETS_MS, type CallMeter, type Direction } from "./calls.ts";
 
 /** The calls of one stretch of time. Rates are per second, and a latency in ms is missing where there was no call. */
 export interface Point {

@@ -43,7 +43,7 @@ export async function quiet() {
 async function kill(deferred) {
   await quiet();
   deferred.stop();
-  for (const part of [deferred.outbox.value?.store.journal, deferred.inbox.value?.journal])
+  for (const part of [deferred.outbox.value?.store.db, deferred.inbox.value?.journal])
     if (part) part.write = () => NEVER;
   await deferred.close();
 }
@@ -203,7 +203,7 @@ export class World {
 
   /** In the outbox's tables. */
   rows() {
-    const database = this.hub.outbox.value?.store.journal.database;
+    const database = this.hub.outbox.value?.store.db.database;
     const count = (table) => database?.query(`SELECT count(*) FROM ${table}`).values()[0][0] ?? 0;
     return Object.fromEntries(["jobs", "events", "requests", "replies"].map((table) => [table, count(table)]));
   }
