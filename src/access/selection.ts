@@ -18,7 +18,7 @@ export function selectorOf(text: string): Selector {
 
 /** Nothing for one client. Throws `Refused`. */
 export function selectionOf(target: string, known: KnownNames): Selection | undefined {
-  // An outside CA can give a client any name. With `*` it was never reached alone, and could catch fan-outs.
+  // An outside CA can give a client any name. One with `*` is never called alone, or it would catch fan-outs.
   if (!looksLikeSelector(target) || (!target.includes("*") && known.get(target))) return undefined;
   const any = target.startsWith(ANY_OF);
   return { any, selector: selectorOf(any ? target.slice(ANY_OF.length) : target) };

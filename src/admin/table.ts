@@ -9,7 +9,7 @@ import type { PipeEvent, Reply, Route } from "../event/types.ts";
 /** `anyone` needs no token. `scoped` also takes a scoped token, and must answer from that caller's view. */
 type Who = "anyone" | "scoped" | "operator";
 
-type Values<Query> = { [Name in keyof Query]?: Query[Name] extends Kind<infer Value> ? Value : never };
+type QueryValues<Query> = { [Name in keyof Query]?: Query[Name] extends Kind<infer Value> ? Value : never };
 
 /** One route under `/_/`. */
 export interface AdminRoute {
@@ -27,7 +27,7 @@ export function adminRoute<Query extends AdminRoute["query"]>(
   line: `${"GET" | "POST" | "DELETE"} ${string}`,
   who: Who,
   query: Query,
-  run: (event: PipeEvent, id: string, query: Values<Query>) => Reply | Promise<Reply>,
+  run: (event: PipeEvent, id: string, query: QueryValues<Query>) => Reply | Promise<Reply>,
 ): AdminRoute {
   const [verb = "", path = ""] = line.split(" ");
   return { verb: verb.toLowerCase() as AdminRoute["verb"], path, who, query, run: run as AdminRoute["run"] };

@@ -33,7 +33,7 @@ export function clientPipes(
       const verdict = admission.opened(pipe);
       if (verdict) return async (event) => refuse(event, "Denied", verdict.reason);
       pipes.probe(peer.name);
-      // A namesake may be another host, so a handler's call back takes only this pipe.
+      // Another pipe with the same name may lead to another host, so `ctx.call` takes only this one.
       const back: Route = (event) => pipe.call(event);
       let table: Route | undefined;
       const questions: Route = (event) => {

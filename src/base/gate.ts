@@ -15,7 +15,7 @@ export class Gate {
     return true;
   }
 
-  /** Queues for a turn. `onGiveUp` is handed a way out of the queue. Only `entered` must be followed by `leave`. */
+  /** Queues for a turn. `onGiveUp` gets a function that leaves the queue. After `entered`, and only then, call `leave`. */
   enter(onGiveUp?: (giveUp: () => void) => void): Promise<"entered" | "full" | "gave-up"> {
     if (this.tryEnter()) return Promise.resolve("entered");
     this.waiting ??= new Set();

@@ -96,7 +96,7 @@ export class Claims {
     throw new Refused("Unavailable", "Another server is claiming this event.");
   }
 
-  /** Anything but the record is a failure to get it, and must not be recorded in its place. */
+  /** A reply that is not marked as recorded says that fetching failed, so it must not become the event's reply. */
   private trusted(reply: Reply): Reply {
     if (reply.recorded) return reply;
     discard(reply.body);

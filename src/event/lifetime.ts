@@ -19,7 +19,7 @@ export class Lifetime {
   ending: Ending | undefined;
   /** Tells the hop before this one that the deadline moved. */
   onExtend: ((timeoutMs: number) => void) | undefined;
-  /** For what only a call that lasts needs. It runs once, some tens of milliseconds in, unless the call is over by then. */
+  /** Runs once if the call is still going after 40 to 80 ms. Set-up that quick calls can skip goes here. */
   onSlow: (() => void) | undefined;
   readonly startedAt = performance.now();
   private deadline: number;
@@ -83,7 +83,7 @@ export class Lifetime {
     this.ending = ending;
     this.replied();
     if (this.listeners) for (const listener of this.listeners) listener(ending);
-    // These hold the whole call, and the list of the young holds this.
+    // This object stays in the list of young calls for a while, and through these it would keep the whole call in memory.
     this.listeners = this.onExtend = this.onSlow = undefined;
   }
 

@@ -95,7 +95,7 @@ export class Invocation implements Scope {
     logThrow(`${this.name} threw ${classOf(error)}: ${messageOf(error)}`, fields);
   }
 
-  /** A result is made whole before anything can weigh it, so a method whose last was large waits for as much room. */
+  /** A result's size is known only once it is in memory. So if the last was large, the method waits for that much room. */
   private async startWithRoom(): Promise<Reply> {
     const { event, method } = this;
     const { buffers } = this.settings;
@@ -106,7 +106,7 @@ export class Invocation implements Scope {
     if (body && !("bytes" in body)) return body;
     if (body) event.body = body.bytes;
     const expected = Math.min(method.lastResultBytes, buffers.maxBody);
-    // Either room will do. Waiting for the one while holding the other could deadlock.
+    // The body's room counts for the result too, since calls that each held one and waited for the other could deadlock.
     const hold =
       body?.hold?.retain() ??
       (expected ? await buffers.reserve(owner, expected, lifetime, buffers.patienceFor(lifetime)) : undefined);

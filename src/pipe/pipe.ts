@@ -145,7 +145,7 @@ export abstract class Pipe implements Watched {
     this.options.owner.closed(this, why);
   }
 
-  /** A newcomer has this pipe's name. If that is this client restarted, nobody is left here to answer. */
+  /** Sends a heartbeat now, and closes the pipe soon unless the peer answers. */
   probe(): void {
     if (!this.mayBeat || this.probeDeadline !== undefined) return;
     const { now, silenceMs } = this.options.heartbeats;

@@ -99,7 +99,7 @@ export class PipeTable {
     return this.all.values().reduce((sum, pipe) => sum + pipe.inflight, 0);
   }
 
-  /** A newcomer has this name. If that is one of these clients restarted, its old pipe is half open. */
+  /** A new pipe has this name. If its client has restarted, the old pipe is dead without having closed, so it is tested. */
   probe(name: string): void {
     for (const older of this.named(name).slice(-PROBED)) older.probe();
   }

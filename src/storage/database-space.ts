@@ -30,7 +30,7 @@ export function spendReserve(path: string): boolean {
   }
 }
 
-/** Keeps a queue's database able to shrink, since deleting takes room too, and hands back what it no longer needs. */
+/** Deleting rows takes disk space too. This keeps enough free for that, and returns unused pages to the file system. */
 export class DatabaseSpace {
   private reserved = false;
   /** When the disk was last asked. */

@@ -292,7 +292,10 @@ test("a released server and a new one work in one cluster", async () => {
       sha256(body),
     );
     expect((await client.settled((await client.json("/server/time", later({}))).id)).state).toBe("done");
-    await near.ca("revoke", name);
+    // The first release cannot confirm one, and hears of it from the bucket.
+    expect((await restpipe(["ca", "revoke", name, "--dir", near.dir], near === old ? { binary } : {})).code).toBe(
+      name === "web1" ? 1 : 0,
+    );
     await client.logged("revoked");
   }
 });

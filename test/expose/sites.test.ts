@@ -256,3 +256,12 @@ test.each([
     stderr: expect.stringContaining(why),
   });
 });
+
+test("at a client's site with {name}, an absent client is refused as soon as an unknown one", async () => {
+  const rule = JSON.stringify({ from: "*", to: "*", handlers: "*" });
+  const [server, port] = [await startServer(["--allow", rule, "--wait", "3600"]), freePort()];
+  await server.issue("absent");
+  await startClient(server, "edge", ["--expose", `${port}=/client/{name}/app`]);
+  const visit = (name) => fetch(`http://127.0.0.1:${port}/`, { headers: { host: `${name}.localhost` } });
+  expect((await Promise.all(["absent", "unknown"].map(visit))).map(({ status }) => status)).toEqual([503, 503]);
+});

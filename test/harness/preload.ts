@@ -1,10 +1,8 @@
 import { afterEach, beforeEach } from "bun:test";
 import { readFileSync } from "node:fs";
-import { cleanUp, mark, ROOT } from "./process.ts";
+import { cleanUp, mark } from "./scratch.ts";
 
-// A bare `bun test` must not test a stale binary.
-if (!process.env.RESTPIPE_BUILT && !Bun.spawnSync([`${ROOT}/scripts/build`], { stderr: "inherit" }).success)
-  process.exit(1);
+globalThis.buildFirst = !process.env.RESTPIPE_BUILT;
 for (const name of ["http_proxy", "HTTP_PROXY", "https_proxy", "HTTPS_PROXY"]) delete process.env[name];
 
 // Bun's default timeout is 5 s, bunfig.toml cannot change it, and setDefaultTimeout lasts for one file.

@@ -1,43 +1,22 @@
-import {
-  chmodSync,
-  existsSync,
-  mkdirSync,
-  mkdtempSync,
-  readdirSync,
-  readFileSync,
-  rmSync,
-  writeFileSync,
-} from "node:fs";
+import { existsSync, readdirSync, readFileSync } from "node:fs";
 import { tmpdir } from "node:os";
-import { dirname, join, resolve } from "node:path";
+import { join, resolve } from "node:path";
+
+import { defer } from "./scratch.ts";
+
+export * from "./scratch.ts";
 
 export const ROOT = resolve(import.meta.dir, "../..");
 export const BINARY = process.env.RESTPIPE_BINARY ?? join(ROOT, "dist/restpipe");
 export const fixture = (name) => join(ROOT, "test/fixtures", name);
 
-const cleanups = [];
+// A bare `bun test` must not test a stale binary. Tests that do not import this file need none.
+if (globalThis.buildFirst && !Bun.spawnSync([`${ROOT}/scripts/build`], { stderr: "inherit" }).success) process.exit(1);
+
 const alive = new Set();
 process.on("exit", () => {
   for (const child of alive) child.kill("SIGKILL");
 });
-
-export const defer = (cleanup) => void cleanups.push(cleanup);
-export const mark = () => cleanups.length;
-
-export async function cleanUp(downTo = 0) {
-  while (cleanups.length > downTo) await cleanups.pop()();
-}
-
-export function tempDir(files = {}) {
-  const dir = mkdtempSync(join(tmpdir(), "restpipe-test-"));
-  chmodSync(dir, 0o755);
-  defer(() => rmSync(dir, { recursive: true, force: true }));
-  for (const [name, content] of Object.entries(files)) {
-    mkdirSync(dirname(join(dir, name)), { recursive: true });
-    writeFileSync(join(dir, name), content);
-  }
-  return dir;
-}
 
 /** Resolves with the condition's first truthy value. The deadline only ends a test that has already failed. */
 export async function eventually(condition, what = String(condition), ms = 30_000) {

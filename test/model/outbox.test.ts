@@ -3,7 +3,7 @@ import { mkdtempSync, rmSync } from "node:fs";
 import { join } from "node:path";
 import * as fc from "fast-check";
 import { configureLog } from "../../src/telemetry/log.ts";
-import { tempDir } from "../harness/process.ts";
+import { tempDir } from "../harness/scratch.ts";
 import { HOSTS, quiet, SECONDS, World } from "./world.ts";
 
 // MODEL_SEED and MODEL_RUNS choose other, and more, histories.

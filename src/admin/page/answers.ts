@@ -7,14 +7,14 @@ export type Schema = {
   enum?: unknown[];
   properties?: Record<string, Schema>;
 };
-export type Method = {
+export type MethodRow = {
   parameters: string[];
   required: number;
   summary: string | null;
   body?: Schema;
   returns?: Schema;
 };
-export type Noun = { noun: string; kind: string; verbs: string[]; methods?: Record<string, Method> };
+export type Noun = { noun: string; kind: string; verbs: string[]; methods?: Record<string, MethodRow> };
 export type ChartPoint = { time: number } & Record<string, number | undefined>;
 export type FailedCall = Record<"time" | "id" | "direction" | "peer" | "call" | "message", string> & { status: number };
 export type CallTally = { inflight: number; buckets: number[]; outcomes: { ok: number } };

@@ -1,4 +1,4 @@
-import type { Method, Noun, PeerRow, Schema } from "./answers.ts";
+import type { MethodRow, Noun, PeerRow, Schema } from "./answers.ts";
 import { byId, element, send } from "./dom.ts";
 
 const SHOWN_BYTES = 64 * 1024;
@@ -44,7 +44,7 @@ async function showReply(output: HTMLElement, path: string, init: RequestInit): 
   }
 }
 
-function formFor(base: string, { noun, verbs }: Noun, verb: string, signature?: Method): HTMLElement {
+function formFor(base: string, { noun, verbs }: Noun, verb: string, signature?: MethodRow): HTMLElement {
   const form = element("form");
   const choice = signature ? undefined : field(form, "Verb", element("select"));
   choice?.append(...verbs.filter((each) => each !== "TRACE").map((each) => element("option", each)));
@@ -81,7 +81,7 @@ function formFor(base: string, { noun, verbs }: Noun, verb: string, signature?: 
   return form;
 }
 
-function entryFor(base: string, offer: Noun, verb: string, signature?: Method): HTMLElement {
+function entryFor(base: string, offer: Noun, verb: string, signature?: MethodRow): HTMLElement {
   const entry = element("details");
   const title = entry.appendChild(element("summary"));
   const path =

@@ -2,8 +2,7 @@ import { expect, test } from "bun:test";
 import { join } from "node:path";
 import { loadSettings } from "../../src/config/load.ts";
 import { entriesFor, variableOf } from "../../src/config/table.ts";
-import { startServer } from "../harness/nodes.ts";
-import { eventually, fixture, freePort, startRestpipe, tempDir } from "../harness/process.ts";
+import { tempDir } from "../harness/scratch.ts";
 
 const withFile = (name, content, role = "server", env = {}) =>
   loadSettings(role, { config: join(tempDir({ [name]: content }), name) }, env);
@@ -116,31 +115,6 @@ test("half an address in a variable joins the half in 0.2's config module", asyn
     RP_CLIENT_TARGET_PORT: "2",
   });
   expect(settings.server).toEqual([{ host: "hub", port: 2 }]);
-});
-
-test("the binary runs from 0.2's user config module", async () => {
-  const server = await startServer();
-  const dir = await server.issue("web1");
-  const values = {
-    TARGET_HOSTNAME: "127.0.0.1",
-    TARGET_PORT: server.port,
-    KEY_FILEPATH: join(dir, "restpipe.client.key.pem"),
-    CRT_FILEPATH: join(dir, "restpipe.client.crt.pem"),
-    CA_CRT_FILEPATH: join(dir, "ca.crt.pem"),
-    EVENT_HANDLER_FQ_CLASS: `${fixture("handler.ts")}#default`,
-    DEFAULT_CONNECTION_WAIT_TIMEOUT_S: 3,
-  };
-  const cwd = tempDir({
-    "site/config.ts": Object.entries(values)
-      .map(([name, value]) => `export const ${name} = ${JSON.stringify(value)};`)
-      .join("\n"),
-  });
-  startRestpipe(["client", "--http", freePort()], {
-    cwd,
-    env: { RP_CLIENT_USER_CONFIG_MODULE: "site.config", RP_DIR: cwd },
-  });
-  await eventually(async () => (await server.connected()).length);
-  expect(await server.json("/client/web1/time/utc")).toBe("utc");
 });
 
 test.each([

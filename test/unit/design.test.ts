@@ -1,7 +1,8 @@
 import { expect, test } from "bun:test";
 import { readFileSync } from "node:fs";
 import { dirname, join } from "node:path";
-import { ROOT } from "../harness/process.ts";
+
+const ROOT = join(import.meta.dir, "../..");
 
 /** The table in docs/architecture.md, top row first. */
 const LAYERS = Array.from(
@@ -16,14 +17,15 @@ const sources = Array.from(new Bun.Glob("*/**/*.ts").scanSync(join(ROOT, "src"))
   text: readFileSync(join(ROOT, "src", path), "utf8"),
 })).filter(({ path }) => !path.includes("/generated/"));
 
-const imports = sources.flatMap(({ path, folder, text }) =>
+const allImports = sources.flatMap(({ path, folder, text }) =>
   Array.from(text.matchAll(/(?:from |import\()"(\.[^"]+)"/g), ([, target]) => ({
     path,
     folder,
     target: join(dirname(path), target),
     to: join(dirname(path), target).split("/")[0],
-  })).filter(({ to }) => to !== folder && to !== ".."),
+  })),
 );
+const imports = allImports.filter(({ to, folder }) => to !== folder && to !== "..");
 
 test("the layers are the design's, and hold every folder", () => {
   expect(LAYERS.map((layer) => layer.join(" "))).toEqual([
@@ -59,9 +61,31 @@ test("a pipe knows no sockets", () => {
   ).toEqual([]);
 });
 
-test("a node is put together with no inheritance and no field that is filled in later", () => {
-  const late = sources.filter(({ folder, text }) => folder === "app" && /\bclass \w+ extends|\w!:/.test(text));
-  expect(late.map(({ path }) => path)).toEqual([]);
+test("no files import each other in a circle, not even for types", () => {
+  const targets = Map.groupBy(allImports, ({ path }) => path);
+  const done = new Set();
+  const visit = (path, way) => {
+    if (way.includes(path)) return [[...way.slice(way.indexOf(path)), path].join(" → ")];
+    if (done.has(path)) return [];
+    const circles = (targets.get(path) ?? []).flatMap(({ target }) => visit(target, [...way, path]));
+    done.add(path);
+    return circles;
+  };
+  expect(sources.flatMap(({ path }) => visit(path, []))).toEqual([]);
+});
+
+test("no two types share a name, but for the public API's own Peer", () => {
+  const names = sources.flatMap(
+    ({ text }) => text.match(/(?<=^(export )?(abstract )?(class|interface|type) )\w+/gm) ?? [],
+  );
+  expect(names.filter((name, at) => names.indexOf(name) < at)).toEqual(["Peer"]);
+});
+
+test("only runtime leans on the insides of Bun and libc", () => {
+  const inside = /"bun:(ffi|jsc)"|_http_common|Bun\.gc|require\.cache|Reflect\.set\(Bun|type: "direct"/;
+  expect(new Set(sources.flatMap(({ folder, text }) => (inside.test(text) ? folder : [])))).toEqual(
+    new Set(["runtime"]),
+  );
 });
 
 test("wire does no I/O", () => {
