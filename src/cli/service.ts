@@ -5,8 +5,9 @@ import * as kinds from "../config/kinds.ts";
 import { givenOutsideFile, loadSettings, SYSTEM_DIR } from "../config/load.ts";
 import { settingsOf } from "../config/table.ts";
 import { accountOf, installService, unreadable } from "../host/install-service.ts";
-import { program, renderUnit } from "../host/unit.ts";
+import { renderUnit } from "../host/unit.ts";
 import { pathsOf } from "../identity/identity.ts";
+import { program } from "../runtime/own-process.ts";
 import { type Command, roleOf, settingOptions } from "./command.ts";
 import { out, writeAll } from "./output.ts";
 

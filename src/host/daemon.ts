@@ -3,10 +3,10 @@ import { join } from "node:path";
 import { UserError } from "../base/errors.ts";
 import { within } from "../base/wait.ts";
 import type { Settings } from "../config/table.ts";
+import { program } from "../runtime/own-process.ts";
 import { ensureDir, PRIVATE } from "../storage/files.ts";
 import { clearStale } from "../transport/unix-socket.ts";
 import { accountOf, handOver } from "./install-service.ts";
-import { program } from "./unit.ts";
 
 /** Set for the process that `detach` starts: the user and group that it is to become, if any. */
 const AS_DAEMON = "RESTPIPE_DAEMON";

@@ -212,8 +212,3 @@ WantedBy=multi-user.target
 `;
   return { name: `restpipe-${role}.service`, text, secretsPath, secrets, reads };
 }
-
-/** From the npm package, restpipe is Bun, its flags and a script. */
-export function program(): string[] {
-  return Bun.main.startsWith("/$bunfs/") ? [process.execPath] : [process.execPath, ...process.execArgv, Bun.main];
-}

@@ -1,6 +1,7 @@
 // What Bun has no call for. musl's loader takes any name that starts with "libc." for itself.
 
 const [AF_UNIX, SOCK_DGRAM, SOL_SOCKET, SO_LINGER] = [1, 2, 1, 13];
+const [F_GETFL, F_SETFL, F_SETOWN, F_SETSIG, O_ASYNC, SIGKILL] = [3, 4, 8, 10, 0o20000, 9];
 
 function open() {
   const { dlopen } = require("bun:ffi") as typeof import("bun:ffi");
@@ -8,6 +9,7 @@ function open() {
     socket: { args: ["i32", "i32", "i32"], returns: "i32" },
     setsockopt: { args: ["i32", "i32", "i32", "ptr", "u32"], returns: "i32" },
     sendto: { args: ["i32", "ptr", "usize", "i32", "ptr", "u32"], returns: "i64" },
+    fcntl: { args: ["i32", "i32", "i32"], returns: "i32" },
     close: { args: ["i32"], returns: "i32" },
   }).symbols;
 }
@@ -33,4 +35,16 @@ export function sendDatagram(path: string, message: string): boolean {
   const sent = libc.sendto(descriptor, bytes, bytes.length, 0, address, address.length);
   libc.close(descriptor);
   return sent >= 0;
+}
+
+/**
+ * Has the kernel kill this process's whole group as soon as the other end of this socket closes, even if the thread is
+ * held. Nothing may ever be written to the socket, since that sends the signal too. It does nothing but on Linux.
+ */
+export function killGroupOnHangUp(descriptor: number): void {
+  if (process.platform !== "linux") return;
+  libc ??= open();
+  libc.fcntl(descriptor, F_SETOWN, -process.pid);
+  libc.fcntl(descriptor, F_SETSIG, SIGKILL);
+  libc.fcntl(descriptor, F_SETFL, libc.fcntl(descriptor, F_GETFL, 0) | O_ASYNC);
 }

@@ -67,6 +67,12 @@ export class SocketConnection implements SecureConnection {
     });
   }
 
+  /** Takes over a socket that is open already, such as one of a pair. */
+  adopt(fd: number): void {
+    const options = { fd, data: this, socket: SocketConnection.plainHandlers };
+    Bun.connect(options as never).catch((error) => this.terminate(messageOf(error)));
+  }
+
   /** On a plain socket. */
   startTls(tls: Bun.TLSOptions, isServer: boolean): void {
     const options = { data: this, socket: SocketConnection.handlers, tls, isServer, initialData: this.takeEarly() };
