@@ -1,15 +1,24 @@
 import type { Cluster } from "../cluster/cluster.ts";
 import { refuse } from "../event/failure.ts";
-import { routeTable } from "../event/route-table.ts";
+import { question, routeTable } from "../event/route-table.ts";
 import type { Route } from "../event/types.ts";
 import type { Admission } from "../identity/admission.ts";
 import type { Catalog } from "../offers/catalog.ts";
 import type { Pipe, PipeOwner } from "../pipe/pipe.ts";
 import type { Router } from "../routing/router.ts";
+import { boundedFaults } from "../telemetry/faults.ts";
 import { limited } from "../telemetry/log.ts";
 import type { PipeService } from "./node.ts";
 
+const logFault = limited("warn", "faults of clients");
 const logConnection = limited("info", "connections and disconnections");
+
+function hearFaults(pipe: Pipe, given: unknown): void {
+  const now = boundedFaults(given);
+  for (const detail of now)
+    if (!pipe.peerFaults?.includes(detail)) logFault(`${pipe.peer.name} is degraded`, { detail });
+  pipe.peerFaults = now.length ? now : undefined;
+}
 
 /** What a server does when a client's pipe opens, drains and closes. */
 export function clientPipes(
@@ -37,7 +46,7 @@ export function clientPipes(
       const back: Route = (event) => pipe.call(event);
       let table: Route | undefined;
       const questions: Route = (event) => {
-        table ??= routeTable(questionsFrom(pipe));
+        table ??= routeTable({ ...questionsFrom(pipe), faults: question((given) => hearFaults(pipe, given)) });
         return table(event);
       };
       const route = service.open(pipe, back, questions, (own) => router.fromClient(own));
@@ -45,7 +54,7 @@ export function clientPipes(
       cluster?.hold(peer.name, peer.address);
       deferred.wake([peer.name, peer.address]);
       logConnection(`${peer.name} connected`, { address: peer.address, protocol: pipe.protocol });
-      handlers.hooks.announce("connection_added", peer, pipes.all.size);
+      handlers.announce("connection_added", peer, pipes.all.size);
       return route;
     },
 
@@ -57,8 +66,8 @@ export function clientPipes(
       retire(pipe);
       admission.closed(pipe);
       logConnection(`${peer.name} disconnected: ${reason}`, { address: peer.address });
-      handlers.hooks.announce("connection_removed", peer, pipes.all.size);
-      if (!pipes.all.size) handlers.hooks.announce("idle", new Date());
+      handlers.announce("connection_removed", peer, pipes.all.size);
+      if (!pipes.all.size) handlers.announce("idle", new Date());
     },
   };
 }

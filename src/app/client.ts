@@ -9,6 +9,7 @@ import { Deferred } from "../outbox/deferred.ts";
 import { Dialler } from "../pipe/dialler.ts";
 import { ServerView } from "../routing/server-view.ts";
 import { ToServer } from "../routing/to-server.ts";
+import { faultListeners } from "../telemetry/faults.ts";
 import { Ingresses } from "./ingresses.ts";
 import { commonParts, type Node, PipeService } from "./node.ts";
 import { serverPipe } from "./server-pipe.ts";
@@ -27,7 +28,10 @@ export async function startClient(settings: Settings, control?: ProcessControl):
   let stopping = false;
   const healthy = (): boolean => !stopping && pipes.newest() !== undefined;
   const admin = new AdminTable([
-    ...nodeRoutes({ role: "client", pipes, meter, buffers, deferred, identity: () => identity.identity, healthy }),
+    ...nodeRoutes(
+      { role: "client", pipes, meter, buffers, deferred, identity: () => identity.identity, healthy },
+      () => ({ ...handlers.isolation?.readings() }),
+    ),
     ...outboxRoutes(deferred),
     ...clientRoutes(new ServerView(pipes, toServer, history)),
   ]);
@@ -47,6 +51,9 @@ export async function startClient(settings: Settings, control?: ProcessControl):
     }
     if (credentialsChanged) dialler.replace();
   });
+  const announce = (): Promise<void> => toServer.announce(handlers.own.digest);
+  handlers.onRestart = announce;
+  faultListeners.push(() => toServer.reportFaults());
   await deferred.start();
   await ingresses.openLocal(localRoutes(control));
 
@@ -62,7 +69,7 @@ export async function startClient(settings: Settings, control?: ProcessControl):
     ingresses,
     // Joining goes on behind the front, because it may have to wait for the server.
     failure: identity.join().then(() => dialler.run()),
-    announce: () => toServer.announce(handlers.own.digest),
+    announce,
     reloadIdentity: () => identity.reload(),
     stop: () => shutDown(settings, service, ingresses, statsd, disconnect),
   };

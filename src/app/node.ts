@@ -43,7 +43,7 @@ export async function commonParts(settings: Settings) {
     buffers,
     timeoutMs: settings.timeout * 1000,
   };
-  const handlers = await Handlers.load(settings, mounts, statsd, buffers);
+  const handlers = await Handlers.start(settings, mounts, statsd, buffers);
   return { buffers, statsd, meter, pipes, history, pipeSettings, handlers };
 }
 

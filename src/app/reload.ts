@@ -1,7 +1,7 @@
 import { messageOf, UserError } from "../base/errors.ts";
+import { unlessAborted } from "../base/wait.ts";
 import { readText } from "../config/read-text.ts";
 import { flagOf, type SettingName, type Settings, settingsOf } from "../config/table.ts";
-import { loadUserCode } from "../handlers/load.ts";
 import { loadMounts } from "../mounts/mounts.ts";
 import { log } from "../telemetry/log.ts";
 import type { Node } from "./node.ts";
@@ -23,11 +23,12 @@ function taking(old: Settings, next: Settings, ...names: SettingName[]): Setting
   return { ...old, ...pick(next), sources: { ...old.sources, ...pick(next.sources) } };
 }
 
-/** The certificates, the rules, the code, the mounts and what is exposed each reload or stay on their own. */
+/** The certificates, the rules, the code, the mounts and what is exposed each reload or stay on their own. `signal` ends the wait for code. */
 export async function reloadNode(
   node: Node,
   old: Settings,
   read: () => Promise<Settings>,
+  signal: AbortSignal,
 ): Promise<Reloaded & { inForce: Settings }> {
   const refused = await node.reloadIdentity();
   const attempt = <Result>(what: string, work: () => Result | Promise<Result>): Promise<Result | undefined> =>
@@ -41,7 +42,7 @@ export async function reloadNode(
       // A file that is still being written has no rules, and with no rules every client may call the server.
       if (old.config && !readText(old.config, "the config file").trim())
         throw new UserError(`${old.config} is empty. To clear its settings, leave a comment in it.`);
-      return read();
+      return unlessAborted(read(), signal);
     })) ?? old;
   let inForce = old;
   await attempt("rules", () => {
@@ -50,7 +51,7 @@ export async function reloadNode(
   });
 
   // Together, since a noun may have moved from one to the other.
-  const code = await attempt("handler", () => loadUserCode(next));
+  const code = await attempt("handler", () => node.handlers.load(next, signal));
   const mounts = await attempt("--files and --forward", () => loadMounts(next));
   await attempt("handler, --files and --forward", () => {
     node.handlers.use({ code, mounts });

@@ -6,6 +6,7 @@ import { renewalAdvice } from "../identity/identity.ts";
 import type { DiallerOptions } from "../pipe/dialler.ts";
 import type { PipeOwner } from "../pipe/pipe.ts";
 import type { ToServer } from "../routing/to-server.ts";
+import { faults } from "../telemetry/faults.ts";
 import { log } from "../telemetry/log.ts";
 import type { Statsd } from "../telemetry/statsd.ts";
 import type { PipeService } from "./node.ts";
@@ -54,14 +55,15 @@ export function serverPipe(
       tick("connected");
       reported.clear();
       log.info(`Connected to ${formatEndpoint(server)}`, { as: identity.identity?.name, protocol: pipe.protocol });
-      handlers.hooks.announce("connection_success", attempts, downSince);
+      handlers.announce("connection_success", attempts, downSince);
+      if (faults().length) toServer.reportFaults();
       deferred.wake();
       void identity.renewIfDue();
     },
 
     async failed({ code, message }, server, attempts): Promise<void> {
       tick("new");
-      handlers.hooks.announce("connection_fail", attempts, downSince);
+      handlers.announce("connection_fail", attempts, downSince);
       const spent = code === "revoked" || code === "expired";
       if (spent && (await identity.joinAgain())) return;
       const where = formatEndpoint(server);

@@ -85,6 +85,7 @@ export async function startServer(settings: Settings, control?: ProcessControl):
       value: admission.refusals,
     },
     ...cluster?.readings(),
+    ...handlers.isolation?.readings(),
   });
   const admin = new AdminTable([
     ...nodeRoutes(

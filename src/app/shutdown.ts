@@ -72,7 +72,7 @@ export async function shutDown(
   await nextTurn();
   await until(answered, performance.now() + GRACE_MS);
   const hooksDeadline = Math.max(Math.min(deadline, performance.now() + HOOKS_MS), performance.now() + GRACE_MS);
-  await until(() => handlers.hooks.running === 0, hooksDeadline);
+  await within(hooksDeadline - performance.now(), handlers.close(), "").catch(ignore);
 
   // Last, because all of the above counts and records. A database that is still busy is recovered at the next start.
   await within(STATSD_MS, statsd.flush(), "").catch(ignore);

@@ -1,10 +1,13 @@
 import type { ProcessControl } from "../admin/local-routes.ts";
+import { ignore, UserError } from "../base/errors.ts";
+import { LIMITS } from "../base/limits.ts";
 import type { Role } from "../base/names.ts";
 import { entriesFor, type Settings, variableOf } from "../config/table.ts";
 import { watchFiles } from "../config/watch.ts";
 import { Refused } from "../event/failure.ts";
 import { activity } from "../handlers/activity.ts";
-import { reportStray } from "../handlers/hooks.ts";
+import { exitingCode } from "../handlers/exits.ts";
+import { reportStrays } from "../handlers/local-code.ts";
 import { hideVariables } from "../runtime/environment.ts";
 import { forgetUserModules, userModules } from "../runtime/module-cache.ts";
 import { log } from "../telemetry/log.ts";
@@ -13,6 +16,8 @@ import { feedWatchdog, notify, WATCHDOG_MS } from "./notify.ts";
 import { type Reloaded, reloadNode } from "./reload.ts";
 
 const WATCH_MS = 100;
+/** A reload whose code has been loading for this long gives way to a newer one. */
+const GIVE_WAY_MS = 2000;
 
 /** Runs a process's nodes until a signal ends them: start, reload on SIGHUP or on save, drain. */
 export class Supervisor {
@@ -23,6 +28,7 @@ export class Supervisor {
   /** Reloads take turns, and one that is waiting covers any more requests. */
   private reloading: Promise<Reloaded> = Promise.resolve({ refused: [], postponed: [] });
   private reloadWaiting = false;
+  private giveWay: () => void = ignore;
   private ready = false;
   private stopping = false;
 
@@ -32,8 +38,13 @@ export class Supervisor {
     const secrets = entriesFor("server").flatMap(([name, { secret }]) => (secret ? variableOf(name) : []));
     hideVariables(secrets, ["NOTIFY_SOCKET", "WATCHDOG_USEC", "WATCHDOG_PID"]);
     feedWatchdog();
-    process.on("unhandledRejection", (error) => reportStray("Unhandled rejection", error));
-    process.on("uncaughtException", (error) => reportStray("Uncaught exception", error));
+    reportStrays();
+    process.on("exit", (code) => {
+      if (this.ready && !this.stopping)
+        log.error(
+          `The node ends, because ${exitingCode()} called process.exit(${code}). With --isolate, it would go on`,
+        );
+    });
     process.on("SIGHUP", () => this.ready && void this.reload());
     for (const signal of ["SIGTERM", "SIGINT"] as const) process.on(signal, () => this.stop(signal));
   }
@@ -65,17 +76,22 @@ export class Supervisor {
   async run(): Promise<void> {
     this.ready = true;
     const all = [...this.nodes.values()];
-    if (all.some(({ handler }) => handler)) activity.watch(WATCHDOG_MS);
+    if (all.some(({ handler, isolate }) => handler && !isolate)) {
+      activity.watch(false);
+      activity.watchFromOutside(WATCHDOG_MS);
+    }
     if (all.some(({ watch }) => watch)) {
       for (const settings of all) this.watch(settings);
       watchFiles(
-        () => this.watched,
+        () => [...this.watched, ...this.nodes.keys().flatMap(({ handlers }) => handlers.isolation?.files ?? [])],
         WATCH_MS,
         () => void this.reload(),
       );
     }
     notify("READY=1");
-    await this.ended.promise;
+    await this.ended.promise.finally(() => {
+      this.stopping = true;
+    });
   }
 
   private watch({ config, handler }: Settings): void {
@@ -83,12 +99,14 @@ export class Supervisor {
   }
 
   private reload(): Promise<Reloaded> {
+    this.giveWay();
     if (this.reloadWaiting || this.stopping) return this.reloading;
     this.reloadWaiting = true;
     this.reloading = this.reloading.then(async () => {
       this.reloadWaiting = false;
       notify("RELOADING=1");
       forgetUserModules();
+      const { signal, end } = this.patience();
       const all: Reloaded = { refused: [], postponed: [] };
       for (const [node, old] of this.nodes) {
         const read = async (): Promise<Settings> => {
@@ -97,17 +115,40 @@ export class Supervisor {
           this.watch(next);
           return next;
         };
-        const { refused, postponed, inForce } = await reloadNode(node, old, read);
+        const { refused, postponed, inForce } = await reloadNode(node, old, read, signal);
         this.nodes.set(node, inForce);
         this.watch(inForce);
         all.refused.push(...refused);
         all.postponed.push(...postponed);
       }
+      end();
       if (!all.refused.length) log.info("Reloaded");
       notify("READY=1");
       return all;
     });
     return this.reloading;
+  }
+
+  /** A signal that fires when the present reload is to wait no longer for code to load. */
+  private patience(): { signal: AbortSignal; end(): void } {
+    const [controller, started] = [new AbortController(), performance.now()];
+    const giveUp = (ms: number, why: string): Timer =>
+      setTimeout(
+        () =>
+          controller.abort(
+            new UserError(`Its file had not finished loading ${why}. Does its top level wait for something?`),
+          ),
+        ms,
+      );
+    const timers = [giveUp(LIMITS.loadSeconds * 1000, `after ${LIMITS.loadSeconds} s`)];
+    this.giveWay = (): void => {
+      timers[1] ??= giveUp(Math.max(0, started + GIVE_WAY_MS - performance.now()), "when a newer reload came");
+    };
+    const end = (): void => {
+      this.giveWay = ignore;
+      for (const timer of timers) clearTimeout(timer);
+    };
+    return { signal: controller.signal, end };
   }
 
   private stop(signal: "SIGTERM" | "SIGINT"): void {

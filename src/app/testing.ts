@@ -1,5 +1,5 @@
 import { classOf, ignore, messageOf } from "../base/errors.ts";
-import { until } from "../base/wait.ts";
+import { within } from "../base/wait.ts";
 import { EMPTY, textOf } from "../event/body.ts";
 import { BufferBudget } from "../event/buffer-budget.ts";
 import { FRONT, holderOf } from "../event/callers.ts";
@@ -12,8 +12,8 @@ import { splitUrl, toEvent } from "../front/request.ts";
 import { ServerEventHandler } from "../handlers/api.ts";
 import type { PeerRoutes } from "../handlers/context.ts";
 import { Dispatcher } from "../handlers/dispatcher.ts";
-import { Hooks } from "../handlers/hooks.ts";
 import { methodsOf, type UserCode } from "../handlers/load.ts";
+import { LocalCode } from "../handlers/local-code.ts";
 import { plainReply, toReply } from "../handlers/result.ts";
 import type { Served, ServeOptions } from "../handlers/testing-api.ts";
 import { connect } from "../handlers/typed-caller.ts";
@@ -23,7 +23,7 @@ export * from "../handlers/public.ts";
 
 const TIMEOUT_MS = 60_000;
 const buffers = new BufferBudget({ maxBody: 16 * 2 ** 20, maxBuffered: Number.POSITIVE_INFINITY, wait: 0 });
-const SETTINGS = { maxInflight: 1024, traceback: true, buffers };
+const SETTINGS = { maxInflight: 1024 };
 const NO_STATSD = { series: () => ({ tick: ignore, time: ignore }) };
 
 function fakeRoute(
@@ -65,12 +65,13 @@ export function serve<Handler extends object>(given: Handler, options: ServeOpti
     address = "127.0.0.1",
     tokenName,
   } = options.peer ?? {};
-  const code: UserCode = {
+  const loaded: UserCode = {
     handler,
     methods: methodsOf(handler, "under test"),
     stateEvents: undefined,
     resolver: undefined,
   };
+  const code = new LocalCode(loaded, { traceback: true, buffers });
   const dispatcher = new Dispatcher({ ...SETTINGS, role: role === "server" ? "client" : "server" }, NO_STATSD);
   dispatcher.use(code, new Map());
   const calls: Served<Handler>["calls"][number][] = [];
@@ -85,8 +86,8 @@ export function serve<Handler extends object>(given: Handler, options: ServeOpti
     timeoutMs: TIMEOUT_MS,
     clientName: undefined,
   };
-  const [hooks, route] = [new Hooks(code), dispatcher.routeFor(routes)];
-  hooks.start(routes);
+  const route = dispatcher.routeFor(routes);
+  code.connected(routes);
 
   async function send(url: string, init?: RequestInit): Promise<Response> {
     const request = new Request(url, init);
@@ -110,8 +111,8 @@ export function serve<Handler extends object>(given: Handler, options: ServeOpti
     calls,
     fetch: (path: string, init?: RequestInit) => send(`http://localhost/server/${path.replace(/^\//, "")}`, init),
     async close(): Promise<void> {
-      hooks.stop(routes);
-      await until(() => hooks.running === 0, performance.now() + TIMEOUT_MS);
+      code.disconnected(routes);
+      await within(TIMEOUT_MS, code.close(), "").catch(ignore);
     },
   };
   const remote = connect<Handler>("http://localhost", { fetch: send }).server;

@@ -28,7 +28,7 @@ export class Gate {
     });
   }
 
-  leave(): void {
+  readonly leave = (): void => {
     this.running--;
     if (!this.waiting?.size) return;
     for (const turn of this.waiting) {
@@ -37,5 +37,5 @@ export class Gate {
       this.running++;
       turn();
     }
-  }
+  };
 }

@@ -73,6 +73,15 @@ export const LIMITS = {
   listedNames: 1_000_000,
   /** Entries on one page of a listing. */
   listingPage: 10_000,
+  /** What a server keeps of each client's faults. */
+  reportedFaults: 4,
+  faultCharacters: 600,
+  /** For a handler file to load, on a reload or in a process of its own. */
+  loadSeconds: 60,
+  /** Handler processes that a reload has replaced, and that are still finishing calls. */
+  oldHandlerProcesses: 8,
+  /** Lines of a handler process's output that are logged. */
+  outputLinesPerSecond: 1000,
   /** Hostname lookups in progress. */
   lookups: 256,
   timeoutSeconds: 86_400,

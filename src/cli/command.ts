@@ -3,7 +3,7 @@ import type { Role } from "../base/names.ts";
 import { type Kind, ValueError } from "../config/kinds.ts";
 import { loadSettings } from "../config/load.ts";
 import { suggest } from "../config/suggest.ts";
-import { type Flags, flagOf, type Setting, type SettingName, type Settings, tableFor } from "../config/table.ts";
+import { flagOf, type Setting, type SettingName, type Settings, tableFor } from "../config/table.ts";
 
 export interface Option<Value = unknown> extends Setting<Value> {
   readonly short?: string;
@@ -82,8 +82,8 @@ export class Input {
     return value;
   }
 
-  settings(role: Role, overrides: Flags = {}): Promise<Settings> {
-    return loadSettings(role, { ...this.flags, ...overrides });
+  settings(role: Role): Promise<Settings> {
+    return loadSettings(role, this.flags);
   }
 
   private readFlag(arg: string, rest: string[], options: Readonly<Record<string, Option>>): void {

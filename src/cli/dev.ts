@@ -9,6 +9,7 @@ import { formatHostPort } from "../base/address.ts";
 import { UserError } from "../base/errors.ts";
 import type { Role } from "../base/names.ts";
 import { until } from "../base/wait.ts";
+import { loadSettings } from "../config/load.ts";
 import { type Flags, type Settings, tableFor } from "../config/table.ts";
 import { Authority, createAuthority, readIssuer } from "../identity/authority.ts";
 import { defaultPaths } from "../identity/identity.ts";
@@ -57,9 +58,12 @@ export const dev: Command = {
   description: "Run a server and a client on loopback with a throwaway CA, and reload the handler on save",
   options: {
     ...settingOptions("server", ["handler", "files", "forward", "expose", "config"]),
+    isolate: { ...tableFor("server").isolate, default: "true", help: "Run the handler in a process of its own" },
     serverHttp: { ...tableFor("server").http, help: "The server's front" },
     clientHttp: { ...tableFor("client").http, help: "The client's front" },
     ...settingOptions("server", [
+      "handlerMemory",
+      "handlerStall",
       "timeout",
       "maxBody",
       "maxInflight",
@@ -94,7 +98,7 @@ export const dev: Command = {
         drain: "1",
         http: input.flags[`${role}Http`] ?? http.default,
       };
-      const settings = await input.settings(role, fixed);
+      const settings = await loadSettings(role, { ...input.flags, ...fixed }, process.env, { isolate: true });
       return {
         ...settings,
         expose: settings.expose?.filter(({ target }) => !target === (role === "client")),

@@ -93,6 +93,7 @@ const SAMPLES: Partial<Record<SettingName, string>> = {
 
 function configEntry(name: SettingName, { help, only, default: value }: Setting<unknown>): string {
   if (name === "handler") return `# ${help}\nhandler = "handler.ts"\n\n`;
+  if (name === "isolate") return `# ${help}\nisolate = true\n\n`;
   const differsByRole = value !== (tableFor("client")[name] as Setting<unknown>).default;
   const bare = /^(\d+|true|false)$/.test(value ?? "") && name !== "httpMode";
   const sample =

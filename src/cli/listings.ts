@@ -33,6 +33,7 @@ export const clients: Command = {
     for (const server of list.unanswered)
       out.info(`The server ${server} did not answer, so its clients show as absent.`);
     for (const { warning } of list.clients) if (warning) out.info(warning);
+    for (const { name, degraded = [] } of list.clients) for (const fault of degraded) out.info(`${name}: ${fault}`);
     if (input.get("json", kinds.flag)) return printJson(list);
     const clustered = list.clients.some(({ server }) => server);
     const head = [
@@ -52,7 +53,7 @@ export const clients: Command = {
       const { name, state, address, protocol, version, roundTripMs, inflight, server } = row;
       const cells = [
         name,
-        row.invitedUntil ? "invited" : state,
+        row.invitedUntil ? "invited" : row.degraded ? `${state}, degraded` : state,
         address,
         protocol,
         version,

@@ -5,4 +5,6 @@ const args = [...(/(?<=^|\/)rp_(?:server|client)_\w+$/.exec(process.argv0) ?? []
 
 // Everything else loads on demand, so that each command pays only for its own code.
 if (args[0] === "--version" || args[0] === "-v") console.log(BUILD);
+else if (args[0] === "handler-process")
+  (await import("../handlers/isolate/child.ts")).runChild(JSON.parse(args[1] ?? ""));
 else process.exit(await (await import("./run.ts")).run(args));

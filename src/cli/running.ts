@@ -41,12 +41,12 @@ export const reload: Command = {
     });
     let whole = true;
     for (const { role, front } of nodes) {
-      const response = await front("/_/reload", {
-        method: "POST",
-        signal: AbortSignal.timeout(RELOAD_SECONDS * 1000),
-      }).catch(() => {
+      const signal = AbortSignal.timeout(RELOAD_SECONDS * 1000);
+      const response = await front("/_/reload", { method: "POST", signal }).catch(() => {
         throw new UserError(
-          `The ${role} did not finish reloading within ${RELOAD_SECONDS} s. Does its handler file wait for something?`,
+          signal.aborted
+            ? `The ${role} did not finish reloading within ${RELOAD_SECONDS} s. Does its handler file hold the thread?`
+            : `The ${role} ended while it was reloading. Its log may say why.`,
         );
       });
       const { refused, postponed } = (await (await expectSuccess(response)).json()) as Reloaded;

@@ -9,6 +9,13 @@ interface BuildMessage {
   referrer?: string;
 }
 
+/** The innermost frame of an error's stack that is in the user's own files. */
+export function userPlaceIn(error: unknown): [file: string, lineAndColumn: string] | undefined {
+  const frames = stackOf(error).matchAll(/^\s+at (?:.*\()?(?:file:\/\/)?(\/.*)(:\d+:\d+)\)?$/gm);
+  const [, file, at = ""] = frames.find(([, path = ""]) => isLocal(path)) ?? [];
+  return file ? [file, at] : undefined;
+}
+
 /** What went wrong, and in which file and where in it, as far as the runtime says. */
 function faultsIn(error: unknown): { file: string | undefined; at: string; message: string }[] {
   if (error instanceof AggregateError && error.errors.length) return error.errors.slice(0, 3).flatMap(faultsIn);
@@ -16,8 +23,7 @@ function faultsIn(error: unknown): { file: string | undefined; at: string; messa
   if (position?.line && position.line > 0)
     return [{ file: position.file, at: `:${position.line}:${position.column}`, message }];
   if (referrer) return [{ file: referrer, at: "", message }];
-  const frames = stackOf(error).matchAll(/^\s+at (?:.*\()?(?:file:\/\/)?(\/.*)(:\d+:\d+)\)?$/gm);
-  const [, file, at = ""] = frames.find(([, path = ""]) => isLocal(path)) ?? [];
+  const [file, at = ""] = userPlaceIn(error) ?? [];
   return [{ file, at, message: `${classOf(error)}: ${messageOf(error)}` }];
 }
 

@@ -93,6 +93,21 @@ export function tableFor(role: Role) {
       help: "Group of the front's unix socket",
     },
     handler: { kind: kinds.codeReference, help: "The handler file", defaultText: "the built-in time and cat" },
+    isolate: {
+      kind: kinds.flag,
+      help: "Run the handler in a process of its own, so that nothing it does can end or hold up the node",
+      default: "false",
+    },
+    handlerMemory: {
+      kind: kinds.size(1024 * GiB, "1TiB"),
+      help: "With --isolate, restart the handler's process above this much memory",
+      defaultText: "half of what the node may use",
+    },
+    handlerStall: {
+      kind: kinds.seconds(0.5),
+      help: "With --isolate, restart the handler's process when its thread has been held for this long",
+      default: "120",
+    },
     files: {
       kind: kinds.mounts(kinds.path("DIR")),
       help: "Serve a directory, read-only, as the noun NAME; repeatable",

@@ -25,6 +25,7 @@ const STATUS = {
   NotImplemented: 501,
   PipeLost: 502,
   BadGateway: 502,
+  HandlerDied: 502,
   NoPipe: 503,
   Unavailable: 503,
   Timeout: 504,

@@ -6,6 +6,9 @@ const SLOTS = 1024;
 const [PULSE, RUNNING, FIRST] = [0, 1, 2];
 const PULSE_MS = 1000;
 const STALL_MS = 2000;
+/** With the default heartbeats, a peer may drop the pipe from here on. */
+const HELD_SECONDS = 5;
+const ADVICE = "With --isolate, a handler cannot hold up the node";
 
 /** Whoever holds the thread, in words. It is also run in another thread, so it may use nothing from outside. */
 function culprits(cells: Int32Array, names: readonly string[], running: number, finished: readonly number[]): string {
@@ -19,11 +22,12 @@ const WATCHER = `let state, pulse, still = 0;
 onmessage = ({ data }) => { state = data; };
 setInterval(() => {
   if (!state) return;
-  const { cells, names, line, seconds } = state;
+  const { cells, names, lines } = state;
   still = cells[${PULSE}] === pulse ? still + 1 : 0;
   pulse = cells[${PULSE}];
   const who = (${culprits})(cells, names, cells[${RUNNING}], []);
-  if (still === seconds) require("node:fs").writeSync(2, line.replace("WHEN", new Date().toISOString()).replace("WHO", () => who));
+  const line = lines[still];
+  if (line) require("node:fs").writeSync(2, line.replace("WHEN", new Date().toISOString()).replace("WHO", () => who));
 }, ${PULSE_MS});`;
 
 /** Which of the user's methods has the process's one thread, so that a stall can be put down to it. */
@@ -65,27 +69,32 @@ class Activity {
     });
   }
 
-  /** Logs each stall when it is over. With `killedAfterMs`, another thread also logs one that is about to be fatal. */
-  watch(killedAfterMs: number | undefined): void {
+  /** Logs each stall when it is over. */
+  watch(isolated: boolean): void {
     let last = performance.now();
     setInterval(() => {
       const late = performance.now() - last - PULSE_MS;
       last = performance.now();
       (this.cells[PULSE] as number)++;
       const who = late > STALL_MS && culprits(this.cells, this.names, this.slow, [...this.finished]);
-      if (who)
-        log.warn(`The thread was held for ${Math.round(late / 1000)} s or more ${who}, and no call moved meanwhile`);
+      const rest = isolated ? "no other method ran meanwhile" : `no call moved meanwhile. ${ADVICE}`;
+      if (who) log.warn(`The thread was held for ${Math.round(late / 1000)} s or more ${who}, and ${rest}`);
       this.finished.clear();
       this.slow = 0;
     }, PULSE_MS).unref();
-    if (killedAfterMs === undefined) return;
+  }
+
+  /** Has another thread log a stall while it lasts, and once more when systemd's watchdog is about to strike. */
+  watchFromOutside(killedAfterMs: number | undefined): void {
     const watcher = new Worker(URL.createObjectURL(new Blob([WATCHER])), { smol: true, ref: false });
-    const seconds = Math.max(1, Math.floor(killedAfterMs / 2000));
-    const line = renderLine(
-      "error",
-      `The thread has been held for ${seconds} s WHO. The watchdog will end the process`,
-    );
-    this.tellWatcher = (): void => watcher.postMessage({ cells: this.cells, names: this.names, line, seconds });
+    const lineAt = (seconds: number, more: string): object => ({
+      [seconds]: renderLine("error", `The thread has been held for ${seconds} s WHO. ${more}`),
+    });
+    const lines = {
+      ...lineAt(HELD_SECONDS, ADVICE),
+      ...(killedAfterMs && lineAt(Math.max(1, Math.floor(killedAfterMs / 2000)), "The watchdog will end the process")),
+    };
+    this.tellWatcher = (): void => watcher.postMessage({ cells: this.cells, names: this.names, lines });
     this.tellWatcher();
   }
 }

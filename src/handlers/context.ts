@@ -10,7 +10,7 @@ import { toResponse } from "../event/http.ts";
 import type { Lifetime } from "../event/lifetime.ts";
 import { parseFrontPath } from "../event/path.ts";
 import type { Body, PipeEvent, Route } from "../event/types.ts";
-import type { CallOptions, Context } from "./api.ts";
+import { type CallOptions, type Context, contexts } from "./api.ts";
 
 /** One connection, as the handlers that serve it see it. */
 export interface PeerRoutes {
@@ -38,6 +38,7 @@ export class CallContext implements Context {
   readonly peer: Context["peer"];
   readonly eventId: string;
   readonly #routes: PeerRoutes;
+  readonly #method: string;
   readonly #event: Pick<PipeEvent, "query" | "headers" | "contentType" | "body" | "length"> & {
     readonly lifetime: { readonly signal: AbortSignal };
   };
@@ -45,7 +46,8 @@ export class CallContext implements Context {
   #headers: Headers | undefined;
   #body: ReadableStream<Uint8Array> | undefined;
 
-  constructor(routes: PeerRoutes, event: PipeEvent | AbortSignal) {
+  constructor(routes: PeerRoutes, event: PipeEvent | AbortSignal, method: string) {
+    this.#method = method;
     const isHook = event instanceof AbortSignal;
     const { peer = routes.peer, token } = isHook ? FRONT : event.caller;
     this.peer = token ? { ...peer, tokenName: token.name } : peer;
@@ -54,6 +56,12 @@ export class CallContext implements Context {
     this.#event = isHook
       ? { query: "", headers: "", contentType: "", body: EMPTY, lifetime: { signal: event } }
       : event;
+  }
+
+  /** The method or hook that the running code belongs to, at any depth of `await`. */
+  static currentMethod(): string | undefined {
+    const ctx = contexts.getStore();
+    return ctx && #method in ctx ? (ctx as CallContext).#method : undefined;
   }
 
   get participant_address(): string {

@@ -1,7 +1,6 @@
 import { deny } from "../access/denials.ts";
 import { messageOf, UserError } from "../base/errors.ts";
 import { Gate } from "../base/gate.ts";
-import { LIMITS } from "../base/limits.ts";
 import { CONNECT, METHODS, toNoun, VERBS } from "../base/names.ts";
 import { suggest } from "../config/suggest.ts";
 import type { Settings } from "../config/table.ts";
@@ -12,10 +11,10 @@ import type { Mount, MountEvent } from "../event/mount.ts";
 import { parsePath, splitMount } from "../event/path.ts";
 import type { PipeEvent, Reply, Route } from "../event/types.ts";
 import type { Series } from "../telemetry/statsd.ts";
+import { type Code, type MethodSpec, splitName } from "./code.ts";
 import type { PeerRoutes } from "./context.ts";
-import { Invocation, type InvokeSettings, type Target } from "./invoke.ts";
-import type { UserCode } from "./load.ts";
 import { completeArguments } from "./parameters.ts";
+import { Pools } from "./pools.ts";
 
 type Counter = Pick<Series, "tick" | "time">;
 
@@ -36,6 +35,34 @@ class MountCall implements Resolved {
 
   start(): Promise<Reply> {
     return this.mount.route(this.event);
+  }
+}
+
+/** A method, and the gate that its calls pass. */
+interface Target {
+  readonly code: Code;
+  readonly method: MethodSpec;
+  readonly actor: Gate | undefined;
+}
+
+class MethodCall implements Resolved {
+  readonly name: string;
+  readonly actor: Gate | undefined;
+  readonly timeout: number | undefined;
+
+  constructor(
+    private readonly target: Target,
+    private readonly args: string[],
+    private readonly event: PipeEvent,
+    private readonly routes: PeerRoutes,
+  ) {
+    this.name = target.method.name;
+    this.actor = target.actor;
+    this.timeout = target.method.timeout;
+  }
+
+  start(): Reply | Promise<Reply> {
+    return this.target.code.run(this.name, this.args, this.event, this.routes);
   }
 }
 
@@ -66,32 +93,34 @@ export class Dispatcher {
   private readonly series = new Map<string, { ticks: Counter; timings: Counter }>();
 
   private mounts: ReadonlyMap<string, Mount> = new Map();
+  private code: Code | undefined;
 
   constructor(
-    private readonly settings: Pick<Settings, "role" | "maxInflight"> & InvokeSettings,
+    private readonly settings: Pick<Settings, "role" | "maxInflight">,
     private readonly statsd: { series(name: string): Counter },
   ) {}
 
   /** Calls that have already resolved finish on the old code. Throws `UserError`, and then changes nothing. */
-  use(code: UserCode, mounts: ReadonlyMap<string, Mount>): void {
-    for (const name of code.builtIn ? [] : code.methods.keys()) {
-      const noun = name.slice(name.indexOf("_") + 1);
+  use(code: Code, mounts: ReadonlyMap<string, Mount>): void {
+    for (const { name } of code.builtIn ? [] : code.methods) {
+      const { noun } = splitName(name);
       if (mounts.has(noun))
         throw new UserError(
           `The handler's ${name} has the same noun as --files or --forward ${noun}. Rename one of them.`,
         );
     }
-    for (const [name, { options }] of code.methods) {
+    for (const { name, concurrency } of code.methods) {
       const actor = this.actors.get(name);
-      if (options.concurrency === undefined) this.actors.delete(name);
-      else if (actor) actor.limit = options.concurrency;
-      else this.actors.set(name, new Gate(options.concurrency, this.settings.maxInflight));
+      if (concurrency === undefined) this.actors.delete(name);
+      else if (actor) actor.limit = concurrency;
+      else this.actors.set(name, new Gate(concurrency, this.settings.maxInflight));
     }
+    this.code = code;
     this.mounts = mounts;
     this.nouns = new Map();
-    for (const [name, method] of code.methods) {
-      const [verb, noun] = [name.slice(0, name.indexOf("_")), name.slice(name.indexOf("_") + 1)];
-      const target = { name, method, actor: this.actors.get(name) };
+    for (const method of code.methods) {
+      const { verb, noun } = splitName(method.name);
+      const target = { code, method, actor: this.actors.get(method.name) };
       const verbs = (this.nouns.get(noun) ?? new Map<string, Target>()).set(verb, target);
       if (verb === "get" && !verbs.has("head")) verbs.set("head", target);
       this.nouns.set(noun, verbs);
@@ -99,31 +128,26 @@ export class Dispatcher {
   }
 
   routeFor(routes: PeerRoutes): Route {
-    const { maxInflight } = this.settings;
-    // Neither a site's visitors nor idle connections can take the places of other calls.
-    const own = new Gate(maxInflight, maxInflight);
-    let [visitors, connections]: (Gate | undefined)[] = [];
-    const poolFor = (event: PipeEvent): Gate => {
-      if (isConnection(event)) connections ??= new Gate(LIMITS.connectionsPerPipe, 0);
-      else visitors ??= new Gate(maxInflight, maxInflight);
-      return (isConnection(event) ? connections : visitors) as Gate;
-    };
-    const leave = (): void => own.leave();
-    return (event) => {
+    const pools = new Pools(this.settings.maxInflight);
+    const route: Route = (event) => {
       const resolved = this.resolve(event, routes);
+      if (resolved instanceof Promise) return resolved.then((refused) => refused ?? route(event));
       if (!("start" in resolved)) return Promise.resolve(resolved);
       if (resolved.timeout !== undefined) event.lifetime.extend(resolved.timeout * 1000);
-      const pool = event.caller.kind === "visitor" || isConnection(event) ? poolFor(event) : own;
+      const pool = pools.for(event, resolved instanceof MethodCall && this.code?.whenReady !== undefined);
       if (resolved.actor || event.lifetime.ending || !pool.tryEnter()) return this.queue(resolved, event, pool);
-      return Promise.resolve(this.execute(resolved, event, pool === own ? leave : () => pool.leave()));
+      return Promise.resolve(this.execute(resolved, event, pool.leave));
     };
+    return route;
   }
 
-  private resolve(event: PipeEvent, routes: PeerRoutes): Resolved | Reply {
+  /** A promise is the wait for a handler's process, after which the event is resolved anew. */
+  private resolve(event: PipeEvent, routes: PeerRoutes): Resolved | Reply | Promise<Reply | undefined> {
     if (!METHODS.includes(event.verb) && event.verb !== CONNECT)
       return answer(event, 404, CODE.noHandler, "NoHandler", "There is no handler for that verb.");
     try {
-      return (this.mounts.size ? this.toMount(event, routes) : undefined) ?? this.toMethod(event, routes);
+      const mounted = this.mounts.size ? this.toMount(event, routes) : undefined;
+      return mounted ?? this.code?.whenReady?.(event) ?? this.toMethod(event, routes);
     } catch {
       return refuse(event, "BadRequest", "The path has a malformed percent-escape. Write a literal % as %25.");
     }
@@ -150,7 +174,7 @@ export class Dispatcher {
     const { verb, caller } = event;
     const { noun, args } = parsePath(caller.kind === "visitor" ? event.path.replace("/", "//") : event.path);
     const target = this.nouns.get(noun)?.get(verb);
-    const name = target?.name ?? `${verb === "head" ? "get" : verb}_${noun}`;
+    const name = target?.method.name ?? `${verb === "head" ? "get" : verb}_${noun}`;
     if (!permits(caller, name)) return deny(event);
     if (!target) return this.noMethod(event, name, noun);
     // A handler cannot switch protocols, and what would follow the switch is no request body.
@@ -158,7 +182,7 @@ export class Dispatcher {
     const { method } = target;
     const complete = args.length < method.required ? completeArguments(method, event, args) : args;
     if (typeof complete === "string") return answer(event, 400, CODE.threw, "TooFewArguments", `${name} ${complete}`);
-    return new Invocation(target, complete, event, routes, this.settings);
+    return new MethodCall(target, complete, event, routes);
   }
 
   private noMethod(event: PipeEvent, name: string, noun: string): Reply {

@@ -1,6 +1,5 @@
 import { decodeText, isJsonType, isTextType, mimetypeOf, parseJson } from "../base/content.ts";
 import { classOf, messageOf, stackOf } from "../base/errors.ts";
-import type { Gate } from "../base/gate.ts";
 import { discard, isBytes } from "../event/body.ts";
 import { type BufferBudget, LARGE_BYTES, noRoom, ownerOf } from "../event/buffer-budget.ts";
 import { CODE, ended, failure } from "../event/failure.ts";
@@ -17,13 +16,6 @@ import { validated } from "./schemas.ts";
 export interface InvokeSettings {
   readonly buffers: BufferBudget;
   readonly traceback: boolean;
-}
-
-/** A method, and the gate that its calls pass. */
-export interface Target {
-  readonly name: string;
-  readonly method: Method;
-  readonly actor: Gate | undefined;
 }
 
 const logThrow = limited("error", "handler failures");
@@ -57,23 +49,15 @@ export class Invocation implements Scope {
   private readonly ctx: CallContext;
   private logged = false;
 
-  readonly name: string;
-  readonly actor: Gate | undefined;
-  readonly timeout: number | undefined;
-  private readonly method: Method;
-
   constructor(
-    { name, method, actor }: Target,
+    private readonly name: string,
+    private readonly method: Method,
     private readonly args: string[],
     private readonly event: PipeEvent,
     routes: PeerRoutes,
     private readonly settings: InvokeSettings,
   ) {
-    this.name = name;
-    this.method = method;
-    this.actor = actor;
-    this.timeout = method.options.timeout;
-    this.ctx = new CallContext(routes, event);
+    this.ctx = new CallContext(routes, event, name);
   }
 
   start(): Reply | Promise<Reply> {

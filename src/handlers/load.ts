@@ -182,7 +182,10 @@ async function companion<Instance>(
 }
 
 /** Throws `UserError` with the file and line of whatever is wrong. */
-export async function loadUserCode({ role, handler: reference, stateEvents, resolver }: Settings): Promise<UserCode> {
+export async function loadUserCode(
+  settings: Pick<Settings, "role" | "handler" | "stateEvents" | "resolver">,
+): Promise<UserCode> {
+  const { role, handler: reference, stateEvents, resolver } = settings;
   const handler = reference
     ? instantiate<object>(pickHandler(await importUserModule(reference.file, WHAT), reference, role), reference)
     : builtIn(role);

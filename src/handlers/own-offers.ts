@@ -2,8 +2,7 @@ import { LIMITS } from "../base/limits.ts";
 import type { Mount } from "../event/mount.ts";
 import { digestOf, type Offer, readOffers } from "../offers/offers.ts";
 import { log } from "../telemetry/log.ts";
-import type { UserCode } from "./load.ts";
-import { jsonSchemaOf } from "./schemas.ts";
+import { type Code, splitName } from "./code.ts";
 
 /** What this node offers, and the form in which it tells a peer. */
 export interface OwnOffers {
@@ -19,17 +18,14 @@ const CUTS = [
   { lost: "its schemas and summaries are left out of it", summary: 0 },
 ] as const;
 
-function listOf(code: UserCode, mounts: ReadonlyMap<string, Mount>, cut: (typeof CUTS)[number]): Offer[] {
-  const withSchemas = !cut.lost;
-  const methods = [...code.methods].map(([name, { parameters, required, options }]) => ({
-    noun: name.slice(name.indexOf("_") + 1),
-    verb: name.slice(0, name.indexOf("_")).toUpperCase(),
+function listOf(code: Code, mounts: ReadonlyMap<string, Mount>, cut: (typeof CUTS)[number]): Offer[] {
+  const methods = code.methods.map(({ name, parameters, required, summary, body, returns }) => ({
+    ...splitName(name),
     signature: {
       parameters: parameters.slice(0, Math.max(required, parameters.findLastIndex(Boolean) + 1)),
       required,
-      summary: options.summary?.slice(0, cut.summary) || undefined,
-      body: withSchemas ? jsonSchemaOf(options.body, "input") : undefined,
-      returns: withSchemas ? jsonSchemaOf(options.returns, "output") : undefined,
+      summary: summary?.slice(0, cut.summary) || undefined,
+      ...(!cut.lost && { body, returns }),
     },
   }));
   const handlers = Array.from(
@@ -40,8 +36,8 @@ function listOf(code: UserCode, mounts: ReadonlyMap<string, Mount>, cut: (typeof
     ([noun, own]) => ({
       noun,
       kind: "handler",
-      verbs: own.map(({ verb }) => verb),
-      methods: Object.fromEntries(own.map(({ verb, signature }) => [verb, signature])),
+      verbs: own.map(({ verb }) => verb.toUpperCase()),
+      methods: Object.fromEntries(own.map(({ verb, signature }) => [verb.toUpperCase(), signature])),
     }),
   );
   const served = Array.from(mounts, ([noun, { kind, verbs }]) => ({
@@ -52,13 +48,13 @@ function listOf(code: UserCode, mounts: ReadonlyMap<string, Mount>, cut: (typeof
   return readOffers([...handlers, ...served].sort((a, b) => (a.noun < b.noun ? -1 : 1)));
 }
 
-export function ownOffers(code: UserCode, mounts: ReadonlyMap<string, Mount>): OwnOffers {
+export function ownOffers(code: Code, mounts: ReadonlyMap<string, Mount>): OwnOffers {
   const fits = (offers: readonly Offer[]): boolean => Buffer.byteLength(JSON.stringify(offers)) <= LIMITS.offersBytes;
   const cut = CUTS.find((each) => fits(listOf(code, mounts, each))) ?? CUTS[3];
   if (cut.lost) log.warn(`The handler's description is over ${LIMITS.offersBytes} bytes, so ${cut.lost}`);
   let offers = listOf(code, mounts, cut);
   while (!fits(offers)) offers = offers.slice(0, Math.floor(0.9 * offers.length));
-  const all = new Set([...mounts.keys(), ...code.methods.keys().map((name) => name.slice(name.indexOf("_") + 1))]).size;
+  const all = new Set([...mounts.keys(), ...code.methods.map(({ name }) => splitName(name).noun)]).size;
   if (offers.length < all) log.warn(`Only ${offers.length} of the ${all} nouns are described. All can be called`);
   return { offers, digest: digestOf(JSON.stringify(offers)) };
 }

@@ -1,4 +1,5 @@
 import type { PipeEvent } from "../event/types.ts";
+import type { MethodSpec } from "./code.ts";
 
 const STRINGS = /"(?:[^"\\]|\\.)*"|'(?:[^'\\]|\\.)*'|`(?:[^`\\]|\\.)*`/gs;
 const IDENTIFIER = /^[\p{ID_Start}$_][\p{ID_Continue}$]*/u;
@@ -25,7 +26,7 @@ export function parameterNames(run: (...args: never[]) => unknown): (string | un
 
 /** The path's arguments, then from the query the required ones that it leaves out. A string says what is wrong. */
 export function completeArguments(
-  { required, parameters }: { required: number; parameters: readonly (string | undefined)[] },
+  { required, parameters }: MethodSpec,
   { path, query }: PipeEvent,
   args: readonly string[],
 ): string[] | string {

@@ -65,6 +65,8 @@ export abstract class Pipe implements Watched {
   /** From its hello. */
   peerLevel = 0;
   peerOffers = "";
+  /** What a client has last said is wrong with it. */
+  peerFaults: readonly string[] | undefined;
   roundTripMs: number | undefined;
   readonly writer: Writer;
   readonly traffic = new Traffic();

@@ -24,6 +24,8 @@ export interface ClientRow {
   invitedUntil?: string | null;
   /** What the operator must see to. */
   warning?: string;
+  /** What the client says is wrong with it. */
+  degraded?: readonly string[] | undefined;
   /** In a cluster, the server that holds the pipe. */
   server?: string;
 }
@@ -53,6 +55,7 @@ export function rowOf(pipe: Pipe): ClientRow {
     inflight: pipe.inflight,
     certificateExpires: isoTime(pipe.certificate?.expires),
     warning: expiryWarning(pipe),
+    degraded: pipe.peerFaults,
   };
 }
 
@@ -60,10 +63,11 @@ export function rowOf(pipe: Pipe): ClientRow {
 function searchFor(text: string): (row: ClientRow) => boolean {
   const selector = looksLikeSelector(text) ? parseSelector(text) : undefined;
   if (typeof selector === "object") return ({ name, labels = {} }) => name === text || selector.matches(name, labels);
-  return ({ name, address, state, labels = {}, invitedUntil }) =>
+  return ({ name, address, state, labels = {}, invitedUntil, degraded }) =>
     name.includes(text) ||
     address?.includes(text) ||
     state === text ||
+    (text === "degraded" && !!degraded) ||
     (text === "invited" && !!invitedUntil) ||
     formatLabels(labels).includes(text);
 }
@@ -127,7 +131,11 @@ export class ClientRoster {
         ...(expires === null && invitedUntil && { invitedUntil: isoTime(invitedUntil) }),
       });
     }
-    for (const row of rows) row.labels = view.labelsOf(row.name);
+    for (const row of rows) {
+      row.labels = view.labelsOf(row.name);
+      // A fault may name any method, and files on the host.
+      if (row.degraded && !view.handlersOn(row.name)?.includes("*")) row.degraded = ["It has a fault."];
+    }
     return { rows, connected: present.size, unanswered };
   }
 }

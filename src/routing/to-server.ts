@@ -5,6 +5,7 @@ import { askControl } from "../event/create.ts";
 import { refuse } from "../event/failure.ts";
 import type { Intent, PipeEvent, Reply, Route } from "../event/types.ts";
 import type { Pipe } from "../pipe/pipe.ts";
+import { boundedFaults, faults } from "../telemetry/faults.ts";
 import { ANY, type PipeTable, type Search } from "./pipe-table.ts";
 
 /** An older server would send a rollout to all at once, and take `web*,env=prod` for a glob that matches nobody. */
@@ -45,6 +46,11 @@ export class ToServer {
   /** After a reload. A pipe that opens later says it in its hello. */
   async announce(digest: string): Promise<void> {
     if (this.pipes.newest()?.peerLevel) await this.ask("offered", digest)?.catch(ignore);
+  }
+
+  /** Tells the server what is wrong here, since nobody may be able to look. */
+  reportFaults(): void {
+    if ((this.pipes.newest()?.peerLevel ?? 0) >= 2) this.ask("faults", boundedFaults(faults()))?.catch(ignore);
   }
 
   async targetsOf({ verb, path, target }: Intent): Promise<string[]> {

@@ -1,19 +1,34 @@
+import { LIMITS } from "../base/limits.ts";
 import { log } from "./log.ts";
 
 /** By part of the node: what is wrong with it, while the rest goes on. */
 const standing = new Map<string, string>();
+/** Called whenever a fault begins, changes or ends. */
+export const faultListeners: (() => void)[] = [];
 
 /** Logs a fault when it begins or changes, and keeps it for the status, the metrics and `doctor`. */
 export function setFault(part: string, message: string, level: "warn" | "error" = "warn"): void {
-  if (standing.get(part) !== message) log[level](message);
+  if (standing.get(part) === message) return;
+  const [first = "", ...more] = message.split("\n");
+  log[level](first, { detail: more.join("\n") || undefined });
   standing.set(part, message);
+  for (const listener of faultListeners) listener();
 }
 
 /** `news` is logged if there was a fault. */
 export function clearFault(part: string, news?: string): void {
-  if (standing.delete(part) && news) log.info(news);
+  if (!standing.delete(part)) return;
+  if (news) log.info(news);
+  for (const listener of faultListeners) listener();
 }
 
 export function faults(): string[] {
   return [...standing.values()];
+}
+
+/** As much of a client's faults as its server keeps. */
+export function boundedFaults(given: unknown): string[] {
+  return (Array.isArray(given) ? given : [])
+    .slice(0, LIMITS.reportedFaults)
+    .map((each) => String(each).slice(0, LIMITS.faultCharacters));
 }

@@ -56,11 +56,13 @@ function asText({ type, date, args }: LogRecord): string {
   return `${time}${level} ${printable(message)}${pairs.join("")}${detail ? `\n    ${printableLines(String(detail))}` : ""}`;
 }
 
+function cutLongText(_: string, value: unknown): unknown {
+  return typeof value === "string" ? value.slice(0, LONGEST_TEXT) : value;
+}
+
 function asJson({ type, date, args }: LogRecord): string {
   const [message, fields] = args as [string, Fields];
-  const cut = (_: string, value: unknown): unknown =>
-    typeof value === "string" ? value.slice(0, LONGEST_TEXT) : value;
-  const line = JSON.stringify({ time: date.toISOString(), level: type, message, ...fields }, cut);
+  const line = JSON.stringify({ time: date.toISOString(), level: type, message, ...fields }, cutLongText);
   return line.replace(/[\u007f-\u009f\u2028\u2029]/g, printable);
 }
 
@@ -89,6 +91,12 @@ export function configureLog(settings: Pick<Settings, "logLevel" | "logFormat" |
   accessLog = settings.accessLog;
   consola.level = LogLevels[logLevel];
   format = logFormat === "json" ? asJson : asText;
+}
+
+/** For a process whose parent writes the log. Each record is a line of JSON that starts with `mark`. */
+export function relayLog(logLevel: Level, mark: string): void {
+  consola.level = LogLevels[logLevel];
+  format = ({ type, args }): string => mark + JSON.stringify([type, ...args], cutLongText);
 }
 
 /** A record for another thread to write later, with `WHEN` in place of its time. */

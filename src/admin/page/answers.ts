@@ -34,6 +34,7 @@ export interface PeerRow
   address?: string | null;
   version?: string | null;
   server?: string;
+  degraded?: string[];
   protocol?: number | null;
   roundTripMs?: number | null;
   inflight?: number;

@@ -7,7 +7,8 @@ const ROWS = 200;
 const slow = { roster: undefined as Roster | undefined, jobs: [] as JobRow[], readAt: Number.NEGATIVE_INFINITY };
 const search = byId<HTMLInputElement>("search");
 
-export function stateOf({ state, invitedUntil }: PeerRow): [text: string, tone: string] {
+export function stateOf({ state, invitedUntil, degraded }: PeerRow): [text: string, tone: string] {
+  if (degraded) return ["degraded", "bad"];
   if (!invitedUntil) return [state, state];
   return Date.parse(invitedUntil) > Date.now() ? ["invited", "second"] : ["invite expired", "bad"];
 }

@@ -67,7 +67,7 @@ export async function drawPeer(status: NodeStatus, name: string, isCurrent: () =
   const [state, tone] = stateOf(peer);
   byId("peer-name").textContent = peer.name;
   Object.assign(byId("peer-state"), { textContent: state, className: `badge ${tone}` });
-  byId("peer-about").textContent = [peer.address, sinceOf(peer), peer.version, labelsOf(peer)]
+  byId("peer-about").textContent = [peer.address, sinceOf(peer), peer.version, labelsOf(peer), ...(peer.degraded ?? [])]
     .filter(Boolean)
     .join(" · ");
   drawOffers(isServer ? `../client/${encodeURIComponent(name)}` : "../server", peer.offers);

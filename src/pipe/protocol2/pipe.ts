@@ -47,6 +47,11 @@ export class Protocol2Pipe extends Pipe implements PipeCore {
     return this.outgoing.calls.size + (this.incoming?.calls.size ?? 0);
   }
 
+  /** Whether it would take another call. */
+  get hasRoom(): boolean {
+    return this.outgoing.calls.size < LIMITS.callsPerPipe && this.writer.unsentBytes <= LIMITS.congestedBytes;
+  }
+
   lifetimes(): Lifetime[] {
     return [...this.outgoing.calls.all(), ...(this.incoming?.calls.all() ?? [])].map(({ lifetime }) => lifetime);
   }
@@ -82,7 +87,7 @@ export class Protocol2Pipe extends Pipe implements PipeCore {
     }
     if (this.state === "closed")
       return Promise.resolve(refuse(event, "NoPipe", `The pipe to ${this.peer.name} is closed.`));
-    if (this.outgoing.calls.size >= LIMITS.callsPerPipe || this.writer.unsentBytes > LIMITS.congestedBytes) {
+    if (!this.hasRoom) {
       return Promise.resolve(refuse(event, "Busy", `The pipe to ${this.peer.name} is full. Try again later.`));
     }
     const sent = this.peerLevel >= LEVEL ? event : forLevel(event, this.peer, this.peerLevel);

@@ -1,0 +1,35 @@
+import { UserError } from "../base/errors.ts";
+import { userPlaceIn } from "../config/modules.ts";
+import { CallContext } from "./context.ts";
+
+/** Loads in progress. Each is told of an exit that was refused. */
+const loading = new Set<(error: UserError) => void>();
+let guarded = false;
+
+function guardExit(): void {
+  const { exit } = process;
+  guarded = true;
+  process.exit = (code) => {
+    const place = loading.size && !CallContext.currentMethod() ? userPlaceIn(new Error()) : undefined;
+    if (!place) return exit(code);
+    const error = new UserError(`Cannot load the handler: ${place.join("")} called process.exit(${code ?? ""}).`);
+    for (const refuse of loading) refuse(error);
+    throw error;
+  };
+}
+
+/** Loads the user's code in this process. If its top level calls `process.exit`, the load fails and the process lives. */
+export function refusingExit<Loaded>(load: () => Promise<Loaded>): Promise<Loaded> {
+  if (!guarded) guardExit();
+  return new Promise((resolve, reject) => {
+    loading.add(reject);
+    load()
+      .then(resolve, reject)
+      .finally(() => loading.delete(reject));
+  });
+}
+
+/** The method or the place that has called `process.exit`. Ask in a listener of the `exit` event. */
+export function exitingCode(): string {
+  return CallContext.currentMethod() ?? userPlaceIn(new Error())?.join("") ?? "the handler";
+}

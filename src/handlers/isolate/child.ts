@@ -1,0 +1,125 @@
+import { writeSync } from "node:fs";
+import { ignore, messageOf } from "../../base/errors.ts";
+import { textOf } from "../../event/body.ts";
+import { BufferBudget } from "../../event/buffer-budget.ts";
+import { DIRECT, RESTPIPE } from "../../event/callers.ts";
+import { jsonReply } from "../../event/failure.ts";
+import { headerOf } from "../../event/headers.ts";
+import { question, routeTable } from "../../event/route-table.ts";
+import type { PipeEvent, Reply } from "../../event/types.ts";
+import type { Pipe, PipeOwner } from "../../pipe/pipe.ts";
+import { killGroupOnHangUp } from "../../runtime/libc.ts";
+import { userModules } from "../../runtime/module-cache.ts";
+import { volunteerForOomKiller } from "../../runtime/own-process.ts";
+import { relayLog } from "../../telemetry/log.ts";
+import { activity } from "../activity.ts";
+import type { PeerRoutes } from "../context.ts";
+import { exitingCode } from "../exits.ts";
+import { loadUserCode } from "../load.ts";
+import { LocalCode, reportStrays } from "../local-code.ts";
+import { supplyApi } from "../supply.ts";
+import type { CallTarget, ChildSettings, Connection, Manifest, MethodTarget, Notice } from "./link.ts";
+import { beatSecondsFor, LIFELINE_FD, openLink, PIPE_FD, RECORD_MARK } from "./link.ts";
+
+/** The inside of a handler's process: the user's code, behind the pipe to its node. */
+class Child {
+  private code: LocalCode | undefined;
+  private readonly pipe: Pipe;
+  private readonly buffers: BufferBudget;
+  /** Those that the hooks have been told of. */
+  private readonly connections = new Map<number, PeerRoutes>();
+  /** By the node's number for each: the methods that have not finished. */
+  private readonly runs = new Map<number, Promise<Reply>>();
+
+  constructor(private readonly settings: ChildSettings) {
+    this.buffers = new BufferBudget(settings);
+    const questions = routeTable({
+      load: question(() => this.load()),
+      lookup: question<string>((hostname) => this.code?.resolver?.lookup(hostname)),
+      finished: question<number>(async (run) => void (await this.runs.get(run))),
+      memory: question(() => process.memoryUsage.rss()),
+      stop: question(async () => {
+        await this.code?.close();
+        process.exit(0);
+      }),
+      // At once, so that a start hook has begun before the call that follows it.
+      notices: async ({ body }) => jsonReply(this.hear(JSON.parse(textOf(body as Uint8Array))) ?? null),
+    });
+    const owner: PipeOwner = {
+      opened: () => (event) => (event.caller === RESTPIPE ? questions(event) : this.run(event)),
+      draining: ignore,
+      // The node is gone. Where the kernel does not end this group by itself, this does.
+      closed: () => process.kill(-process.pid, "SIGKILL"),
+    };
+    this.pipe = openLink(PIPE_FD, owner, this.buffers, beatSecondsFor(settings));
+  }
+
+  private async load(): Promise<Manifest> {
+    try {
+      this.code = new LocalCode(await loadUserCode(this.settings), { ...this.settings, buffers: this.buffers });
+      const { methods, builtIn, listens, resolver } = this.code;
+      return { files: userModules(), methods, builtIn, listens, resolves: !!resolver };
+    } catch (error) {
+      return { files: userModules(), error: messageOf(error) };
+    }
+  }
+
+  private run(event: PipeEvent): Promise<Reply> {
+    const [run, method, args, connection]: MethodTarget = JSON.parse(event.target);
+    // The node keeps the time, and cancels the call when that is up.
+    event.lifetime.replied();
+    const reply = (this.code as LocalCode).run(method, args, event, this.routesOf(connection));
+    if (!(reply instanceof Promise)) return Promise.resolve(reply);
+    this.runs.set(run, reply);
+    return reply.finally(() => this.runs.delete(run));
+  }
+
+  private hear(notices: readonly Notice[]): void {
+    for (const [what, details] of notices) {
+      if (what !== "connected" && what !== "disconnected") {
+        this.code?.announce(
+          what,
+          details.map((each) => (Object(each).date ? new Date(Object(each).date) : each)),
+        );
+        continue;
+      }
+      const [id] = details as Connection;
+      const routes = this.connections.get(id) ?? this.routesOf(details as Connection);
+      if (what === "connected") this.connections.set(id, routes);
+      else this.connections.delete(id);
+      this.code?.[what](routes);
+    }
+  }
+
+  private routesOf([id, name, address, role]: Connection): PeerRoutes {
+    return {
+      peer: { name, address, role },
+      back: (event) => this.call(id, event),
+      front: (event) => this.call(null, event),
+      timeoutMs: this.settings.timeout * 1000,
+      clientName: undefined,
+    };
+  }
+
+  private async call(connection: number | null, event: PipeEvent): Promise<Reply> {
+    const target = JSON.stringify([connection, event.target, event.plan] satisfies CallTarget);
+    const reply = await this.pipe.call({ ...event, target, plan: DIRECT });
+    // An outbox gives the event its own id, which the reply's X-Event-Id must have too.
+    const stored = event.plan.deferSeconds && /^\/_\/events\/(\w+)$/.exec(headerOf(reply.headers, "location") ?? "");
+    if (stored) event.id = stored[1] as string;
+    return reply;
+  }
+}
+
+/** Runs until the node ends it. */
+export function runChild(settings: ChildSettings): void {
+  killGroupOnHangUp(LIFELINE_FD);
+  volunteerForOomKiller();
+  process.title = "restpipe-handler";
+  relayLog(settings.logLevel, RECORD_MARK);
+  supplyApi();
+  reportStrays();
+  activity.watch(true);
+  process.on("exit", () => writeSync(2, `${RECORD_MARK}${JSON.stringify(["exit", exitingCode()])}\n`));
+  new Child(settings);
+}

@@ -1,0 +1,179 @@
+import { ignore } from "../../base/errors.ts";
+import { LIMITS } from "../../base/limits.ts";
+import { Wakeup } from "../../base/wait.ts";
+import type { Settings } from "../../config/table.ts";
+import { isBytes } from "../../event/body.ts";
+import type { BufferBudget } from "../../event/buffer-budget.ts";
+import { DIRECT, FRONT, RESTPIPE } from "../../event/callers.ts";
+import { createEvent } from "../../event/create.ts";
+import { CODE, refusal } from "../../event/failure.ts";
+import { Lifetime } from "../../event/lifetime.ts";
+import type { PipeEvent, Reply } from "../../event/types.ts";
+import type { Code, MethodSpec } from "../code.ts";
+import type { PeerRoutes } from "../context.ts";
+import type { ConnectionTable } from "./connections.ts";
+import type { Manifest } from "./link.ts";
+import { HandlerProcess } from "./process.ts";
+
+/** What fits in one frame, with names of the longest kind. */
+const NOTICES_AT_ONCE = 40;
+const MOST_NOTICES = 200_000;
+const RETRY_MS = 100;
+const LOOKUP_MS = 5000;
+
+/** What isolated code needs of whoever restarts it. */
+export interface Restarter extends Pick<Required<Code>, "run" | "whenReady" | "announce"> {
+  lookup(hostname: string): Promise<unknown>;
+}
+
+/** The user's code in one process. Calls go by way of the restarter, so that those in a queue reach its successor. */
+export class IsolatedCode implements Code {
+  methods: readonly MethodSpec[] = [];
+  builtIn = false;
+  resolver: Code["resolver"];
+  readonly process: HandlerProcess;
+  readonly run: Code["run"];
+  readonly whenReady: Restarter["whenReady"];
+  readonly announce: Code["announce"];
+  private listens = false;
+  /** By method: the calls that have not finished, or whose reply is still being sent. */
+  private readonly active = new Map<string, number>();
+  private readonly idle = new Wakeup();
+  /** Each as JSON. */
+  private readonly notices: string[] = [];
+  private runs = 0;
+
+  /** Throws if the system cannot start a process. */
+  constructor(
+    readonly settings: Settings,
+    buffers: BufferBudget,
+    private readonly connections: ConnectionTable,
+    private readonly restarter: Restarter,
+  ) {
+    this.process = new HandlerProcess(settings, buffers, { route: connections.route, running: () => this.running() });
+    this.run = restarter.run;
+    this.whenReady = restarter.whenReady;
+    this.announce = restarter.announce;
+  }
+
+  /** Resolves with the user's modules, and with why they did not load, if they did not. */
+  async load(): Promise<{ files: string[]; error?: string | undefined }> {
+    const { process } = this;
+    const died = process.ended.then((cause) => ({
+      files: [],
+      error: `The handler's process ended as it loaded: ${cause}.`,
+    }));
+    const manifest: Manifest = await Promise.race([
+      process.opened.then(() => process.ask<Manifest>("load", null)).catch(() => died),
+      died,
+    ]);
+    if (manifest.error !== undefined) return manifest;
+    process.loading = false;
+    this.methods = manifest.methods;
+    this.builtIn = manifest.builtIn;
+    this.listens = manifest.listens;
+    this.resolver = manifest.resolves ? this.restarter : undefined;
+    return manifest;
+  }
+
+  lookup(hostname: string): Promise<unknown> {
+    return this.process.ask("lookup", hostname, LOOKUP_MS);
+  }
+
+  call(name: string, args: string[], event: PipeEvent, routes: PeerRoutes): Promise<Reply> {
+    const { id, verb, query, contentType, headers, body, length, caller, lifetime } = event;
+    const run = ++this.runs;
+    const target = `[${run},${JSON.stringify(name)},${args.length ? JSON.stringify(args) : "[]"},${this.connections.textOf(routes)}]`;
+    // With no rules to bind it, a caller is the connection's peer, which the process knows from the target.
+    const sent = caller.permit === "all" ? FRONT : caller;
+    this.active.set(name, (this.active.get(name) ?? 0) + 1);
+    const done = (): void => this.done(name);
+    return this.process.pipe
+      .call({
+        id,
+        verb,
+        path: "",
+        query,
+        contentType,
+        headers,
+        body,
+        length,
+        caller: sent,
+        target,
+        plan: DIRECT,
+        lifetime,
+      })
+      .then((reply) => {
+        if (reply.code === CODE.refused) return this.afterRefusal(reply, name, run, event).finally(done);
+        if (isBytes(reply.body)) done();
+        else lifetime.onEnd(done);
+        return reply;
+      });
+  }
+
+  connected(routes: PeerRoutes): void {
+    this.connections.add(routes);
+    this.tell(`["connected",${this.connections.textOf(routes)}]`);
+  }
+
+  disconnected(routes: PeerRoutes): void {
+    this.connections.delete(routes);
+    this.tell(`["disconnected",${this.connections.textOf(routes)}]`);
+  }
+
+  /** A `Notice`, as JSON. */
+  tell(notice: string): void {
+    if (!this.listens || !this.process.takesCalls) return;
+    if (this.notices.push(notice) === 1) this.sendNotices();
+  }
+
+  async close(): Promise<void> {
+    const { process } = this;
+    const finished = async (): Promise<void> => {
+      while (this.running()) await this.idle.wait();
+      while (this.notices.length) await Bun.sleep(RETRY_MS);
+      await process.ask("stop", null);
+    };
+    finished().catch(ignore);
+    await process.ended;
+  }
+
+  /** In words that can follow a clause, or nothing. */
+  running(): string {
+    const names = [...this.active].flatMap(([name, count]) => (count ? name : []));
+    return names.length ? ` while ${names.slice(0, 10).join(", ")} ran` : "";
+  }
+
+  private done(name: string): void {
+    this.active.set(name, (this.active.get(name) ?? 1) - 1);
+    this.idle.wake();
+  }
+
+  private async afterRefusal(reply: Reply, name: string, run: number, { lifetime, caller }: PipeEvent): Promise<Reply> {
+    const { process } = this;
+    if (reply.delivery === "not-sent") return reply;
+    // The call is over, but the method keeps its place until it has really finished.
+    if (lifetime.ending) await process.ask("finished", run).catch(ignore);
+    if (process.pipe.state !== "closed") return reply;
+    const cause = await process.ended;
+    // The cause may name other methods, which a caller that is bound by rules is not to learn.
+    const { exitedIn = name } = process;
+    const told = caller.permit === "all" || exitedIn === name ? cause : "it called process.exit";
+    return refusal("HandlerDied", `The handler's process ended while ${name} was running: ${told}.`, "unknown");
+  }
+
+  /** Each batch is written at once, ahead of any later call. Only a full pipe makes them wait. */
+  private sendNotices(): void {
+    const { notices, process } = this;
+    while (notices.length && process.takesCalls && process.pipe.hasRoom) {
+      const body = Buffer.from(`[${notices.splice(0, NOTICES_AT_ONCE)}]`);
+      const lifetime = new Lifetime(LIMITS.timeoutSeconds * 1000);
+      void process.pipe
+        .call(createEvent({ verb: "post", path: "notices", caller: RESTPIPE, body, lifetime }))
+        .then(() => lifetime.end("done"));
+    }
+    if (!process.takesCalls) notices.length = 0;
+    if (notices.length > MOST_NOTICES) process.kill("it did not keep up with the node's connections");
+    else if (notices.length) setTimeout(() => this.sendNotices(), RETRY_MS).unref();
+  }
+}

@@ -1,0 +1,218 @@
+import { causeOf, ignore, messageOf, UserError } from "../../base/errors.ts";
+import { LIMITS } from "../../base/limits.ts";
+import { unlessAborted, within } from "../../base/wait.ts";
+import type { Settings } from "../../config/table.ts";
+import type { BufferBudget } from "../../event/buffer-budget.ts";
+import { RESTPIPE } from "../../event/callers.ts";
+import { createEvent } from "../../event/create.ts";
+import { Refused, refuse } from "../../event/failure.ts";
+import { Lifetime } from "../../event/lifetime.ts";
+import type { PipeEvent, Reply } from "../../event/types.ts";
+import { Waiting } from "../../event/waiting.ts";
+import { clearFault, setFault } from "../../telemetry/faults.ts";
+import { log } from "../../telemetry/log.ts";
+import type { Readings } from "../../telemetry/metrics.ts";
+import type { Code } from "../code.ts";
+import { ConnectionTable } from "./connections.ts";
+import { IsolatedCode, type Restarter } from "./isolated-code.ts";
+import type { Notice } from "./link.ts";
+
+/** Before a restart. It doubles with each failure, and starts over once a process has lasted for `steady`. */
+const PAUSE_MS = { first: 100, afterCrash: 10_000, afterLoadFailure: 30_000, steady: 30_000 };
+/** A node waits this long for its handler before it goes on starting. */
+const START_MS = 5000;
+/** State events that are kept while there is no process to hear them. */
+const MISSED_EVENTS = 1000;
+const READY = ["ready"];
+
+/** `--isolate`: keeps a process running the handler, and holds calls back while there is none. */
+export class Isolation implements Restarter {
+  /** The user's modules that any of the processes has imported. */
+  readonly files = new Set<string>();
+  /** Stands in until the first process has loaded. */
+  readonly unloaded: Code;
+  private current: IsolatedCode | undefined;
+  /** Replaced, and still finishing calls. Oldest first. */
+  private readonly old = new Set<IsolatedCode>();
+  private readonly connections: ConnectionTable;
+  private readonly waiting = new Waiting();
+  private readonly missed: string[] = [];
+  private readonly fault: string;
+  /** Why no process takes calls. Unless it is `passing`, waiting for the next would be in vain. */
+  private outage = { why: "The handler is loading.", passing: true };
+  private restarting = new AbortController();
+  private use: (code: Code) => void = ignore;
+  private failures = 0;
+  private restarts = 0;
+
+  constructor(
+    private settings: Settings,
+    private readonly buffers: BufferBudget,
+  ) {
+    const connections = new ConnectionTable(settings.role);
+    this.connections = connections;
+    this.fault = `the ${settings.role}'s handler`;
+    this.unloaded = {
+      methods: [],
+      resolver: this,
+      run: this.run,
+      whenReady: this.whenReady,
+      announce: this.announce,
+      connected: (routes) => connections.add(routes),
+      disconnected: (routes) => connections.delete(routes),
+      close: async () => {},
+    };
+  }
+
+  /** `use` puts code that has loaded to work, and may throw `UserError`. Without `now`, there is no handler file yet. */
+  async start(now: boolean, use: (code: Code) => void): Promise<void> {
+    this.use = use;
+    if (!now) return;
+    await within(START_MS, this.attempt(this.restarting.signal), "").catch(() => {
+      if (!this.current) setFault(this.fault, "The handler is still loading. Does its top level wait for something?");
+    });
+  }
+
+  /** Starts a process, and resolves when its code has loaded. Throws `UserError`, or the signal's reason. */
+  async load(settings: Settings, signal: AbortSignal): Promise<IsolatedCode> {
+    const code = await Promise.try(() => new IsolatedCode(settings, this.buffers, this.connections, this)).catch(
+      (error) => {
+        throw new UserError(`Cannot start the handler's process: ${causeOf(error)}.`);
+      },
+    );
+    try {
+      const { files, error } = await unlessAborted(code.load(), signal);
+      for (const file of files) this.files.add(file);
+      if (error !== undefined) throw new UserError(error);
+      return code;
+    } catch (error) {
+      code.process.kill("it did not load");
+      throw error;
+    }
+  }
+
+  /** This code takes the calls from now on. With any but an isolated one, nothing is restarted any more. */
+  swapTo(code: Code | undefined): void {
+    this.restarting.abort();
+    this.restarting = new AbortController();
+    if (this.current?.process.takesCalls) this.old.add(this.current);
+    const [oldest] = this.old;
+    if (this.old.size > LIMITS.oldHandlerProcesses && oldest && this.old.delete(oldest))
+      oldest.process.kill(`it was still running after ${LIMITS.oldHandlerProcesses} more reloads`);
+    this.current = code instanceof IsolatedCode ? code : undefined;
+    this.outage = { why: "The handler has been replaced, or the node is stopping.", passing: false };
+    clearFault(this.fault, code && "The handler is running again");
+    this.waiting.wakeAll();
+    const { current } = this;
+    if (!current) return;
+    this.settings = current.settings;
+    void current.process.ended.then((cause) => this.ended(current, cause));
+    // After the start hooks.
+    queueMicrotask(() => {
+      for (const notice of this.missed.splice(0)) current.tell(notice);
+    });
+  }
+
+  readonly whenReady = (event: PipeEvent): Promise<Reply | undefined> | undefined =>
+    this.current?.process.takesCalls ? undefined : this.wait(event);
+
+  readonly run: Code["run"] = (name, args, event, routes) =>
+    this.whenReady(event)?.then((refused) => refused ?? this.run(name, args, event, routes)) ??
+    (this.current as IsolatedCode).call(name, args, event, routes);
+
+  readonly announce: Code["announce"] = (name, args) => {
+    const notice = JSON.stringify([
+      name,
+      args.map((each) => (each instanceof Date ? { date: each.getTime() } : each)),
+    ] satisfies Notice);
+    if (this.current?.process.takesCalls) this.current.tell(notice);
+    else if (this.missed.push(notice) > MISSED_EVENTS) this.missed.shift();
+  };
+
+  /** Rejects while there is no process. DNS must not answer in place of the handler's resolver. */
+  async lookup(hostname: string): Promise<unknown> {
+    const lifetime = new Lifetime(START_MS);
+    const refused = await this.whenReady(createEvent({ verb: "get", path: "", caller: RESTPIPE, lifetime }));
+    lifetime.end("done");
+    if (refused) throw new Error(this.outage.why);
+    return this.current?.lookup(hostname);
+  }
+
+  readings(): Readings {
+    const running = [this.current ?? [], ...this.old].flat().filter(({ process }) => process.takesCalls);
+    return {
+      handler_up: {
+        help: "1 while the handler's process takes calls.",
+        value: Number(!!this.current?.process.takesCalls),
+      },
+      handler_restarts_total: {
+        help: "Times that the handler's process was started again after a failure.",
+        value: this.restarts,
+      },
+      handler_memory_bytes: {
+        help: "Memory that is the handler's processes' own.",
+        value: running.reduce((sum, { process }) => sum + process.memoryBytes, 0),
+      },
+    };
+  }
+
+  private async wait(event: PipeEvent): Promise<Reply | undefined> {
+    const { lifetime, plan } = event;
+    const deadline =
+      performance.now() + Math.min(plan.waitMs || Number.POSITIVE_INFINITY, this.buffers.patienceFor(lifetime));
+    try {
+      // A process that has just died is still the current one, and its successor is about to be started.
+      while ((this.current || this.outage.passing) && !lifetime.ending && performance.now() < deadline - 1) {
+        await this.waiting.for(READY, deadline - performance.now(), lifetime);
+        if (this.current?.process.takesCalls) return undefined;
+      }
+    } catch (error) {
+      if (error instanceof Refused) return refuse(event, error.kind, error.message);
+    }
+    // The cause has the paths and lines of a traceback.
+    const why = this.settings.traceback && !this.current && event.caller.permit === "all" ? ` ${this.outage.why}` : "";
+    return refuse(event, "Unavailable", `The ${this.settings.role}'s handler is not running.${why}`);
+  }
+
+  private ended(code: IsolatedCode, cause: string): void {
+    const message = `The handler's process ended${code.running()}: ${cause}.`;
+    if (code === this.current) {
+      this.current = undefined;
+      if (performance.now() - code.process.startedAt > PAUSE_MS.steady) this.failures = 0;
+      this.fail(message, true);
+    } else if (code.running()) log.warn(message);
+    this.old.delete(code);
+  }
+
+  private fail(why: string, passing: boolean): void {
+    const { signal } = this.restarting;
+    const pauseMs = Math.min(
+      PAUSE_MS.first * 2 ** this.failures++,
+      passing ? PAUSE_MS.afterCrash : PAUSE_MS.afterLoadFailure,
+    );
+    this.outage = { why, passing };
+    setFault(
+      this.fault,
+      `${why}${passing ? " It is being restarted." : "\nThe node goes on without its handler, and keeps trying to load it."}`,
+      "error",
+    );
+    this.waiting.wakeAll();
+    setTimeout(() => {
+      if (signal.aborted) return;
+      this.restarts++;
+      void this.attempt(signal);
+    }, pauseMs).unref();
+  }
+
+  private async attempt(cancelled: AbortSignal): Promise<void> {
+    const late = AbortSignal.timeout(LIMITS.loadSeconds * 1000);
+    try {
+      const code = await this.load(this.settings, AbortSignal.any([cancelled, late]));
+      if (cancelled.aborted) code.process.kill("a reload came first");
+      else this.use(code);
+    } catch (error) {
+      const slow = `The handler had not finished loading after ${LIMITS.loadSeconds} s. Does its top level wait for something?`;
+      if (!cancelled.aborted) this.fail(late.aborted ? slow : messageOf(error), false);
+    }
+  }
+}

@@ -1,0 +1,86 @@
+import { ignore } from "../../base/errors.ts";
+import type { Peer, Role } from "../../base/names.ts";
+import type { Settings } from "../../config/table.ts";
+import type { BufferBudget } from "../../event/buffer-budget.ts";
+import type { DeliveryPlan } from "../../event/types.ts";
+import { Heartbeats } from "../../pipe/heartbeats.ts";
+import { type PipeOwner, sinkOf } from "../../pipe/pipe.ts";
+import { Protocol2Pipe } from "../../pipe/protocol2/pipe.ts";
+import { SocketConnection } from "../../transport/socket-connection.ts";
+import type { MethodSpec, StateEvent } from "../code.ts";
+
+// What a node and a handler's process agree on. They are one binary, so none of it is versioned.
+
+/** The first argument of a handler's process. */
+export const CHILD_COMMAND = "handler-process";
+/** Its descriptors: the pipe's socket, and one that closes when the node is gone. */
+export const [PIPE_FD, LIFELINE_FD] = [3, 4];
+/** Starts one of restpipe's own log records on the process's stderr. */
+export const RECORD_MARK = "\x1erestpipe ";
+
+const CHILD_SETTINGS = [
+  "role",
+  "handler",
+  "stateEvents",
+  "resolver",
+  "maxBody",
+  "maxBuffered",
+  "wait",
+  "timeout",
+  "traceback",
+  "logLevel",
+  "handlerStall",
+] as const;
+
+/** Its second argument. None of these is a secret. */
+export type ChildSettings = Pick<Settings, (typeof CHILD_SETTINGS)[number]>;
+
+export function childSettingsOf(settings: Settings): string {
+  return JSON.stringify(Object.fromEntries(CHILD_SETTINGS.map((name) => [name, settings[name]])));
+}
+
+/** What it answers to `load`. `files` are the user's modules, for `--watch`. */
+export type Manifest = { readonly files: string[] } & (
+  | { readonly error: string }
+  | {
+      readonly error?: undefined;
+      readonly methods: readonly MethodSpec[];
+      readonly builtIn: boolean;
+      readonly listens: boolean;
+      readonly resolves: boolean;
+    }
+);
+
+/** One of the node's connections. */
+export type Connection = [id: number, name: string, address: string, role: Role];
+/** As JSON, the target of an event for a method. */
+export type MethodTarget = [run: number, method: string, args: string[], connection: Connection];
+/** And that of a `ctx.call`: back over a connection, or with none, a path of the front. */
+export type CallTarget = [connection: number | null, target: string, plan: DeliveryPlan];
+/** What its hooks and state events are to hear. An argument that is a date comes as `{ date }`. */
+export type Notice = ["connected" | "disconnected", Connection] | [StateEvent, unknown[]];
+
+/** Neither end is ever dropped for its silence, since the node watches the process in its own way. */
+const NEVER_SECONDS = 1e7;
+
+/** Starts a protocol 2 pipe on one end of a socket pair. The end that has `beatSeconds` says hello, and sends the heartbeats. */
+export function openLink(
+  descriptor: number,
+  owner: PipeOwner,
+  buffers: BufferBudget,
+  beatSeconds?: number,
+): Protocol2Pipe {
+  const heartbeats = new Heartbeats({ heartbeat: beatSeconds ?? NEVER_SECONDS, heartbeatTimeout: NEVER_SECONDS });
+  // As a server, each end is believed about who is calling.
+  const peer: Peer = { name: beatSeconds ? "the node" : "the handler's process", address: "", role: "server" };
+  const connection = new SocketConnection({ ready: () => pipe.start(), closed: ignore });
+  const pipe = new Protocol2Pipe({ connection, owner, peer, buffers, heartbeats, dialled: !!beatSeconds });
+  connection.attach(sinkOf(pipe));
+  connection.adopt(descriptor);
+  return pipe;
+}
+
+/** Often enough that a thread which has been held for `--handler-stall` can be told from one that is between two beats. */
+export function beatSecondsFor({ handlerStall }: Pick<Settings, "handlerStall">): number {
+  return Math.min(1, handlerStall / 4);
+}

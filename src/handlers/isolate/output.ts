@@ -1,0 +1,54 @@
+import { LIMITS } from "../../base/limits.ts";
+import { log } from "../../telemetry/log.ts";
+import { RECORD_MARK } from "./link.ts";
+
+/** A longer line is logged in pieces. One of restpipe's own records fits. */
+const LINE_CHARACTERS = 64 * 1024;
+/** Past the limit on lines, reading pauses for this long after each piece, so that a flood costs the node little. */
+const FLOOD_PAUSE_MS = 10;
+
+/** Writes what a handler's process prints to the node's log, as text. */
+export class OutputRelay {
+  /** The method or the place that called `process.exit`, if the process said. */
+  exitedIn: string | undefined;
+  private second = 0;
+  private lines = 0;
+
+  /** Resolves when the stream has ended. */
+  async follow(stream: ReadableStream<Uint8Array>, level: "info" | "warn"): Promise<void> {
+    const decoder = new TextDecoder();
+    let rest = "";
+    for await (const chunk of stream) {
+      const lines = (rest + decoder.decode(chunk, { stream: true })).split("\n");
+      rest = (lines.at(-1) ?? "").length > LINE_CHARACTERS ? "" : (lines.pop() ?? "");
+      for (const line of lines) this.relay(line, level);
+      if (this.lines > LIMITS.outputLinesPerSecond) await Bun.sleep(FLOOD_PAUSE_MS);
+    }
+    this.relay(rest, level);
+  }
+
+  private relay(line: string, level: "info" | "warn"): void {
+    // The handler may have left a line unfinished before one of restpipe's own.
+    const at = line.indexOf(RECORD_MARK);
+    const text = (at < 0 ? line : line.slice(0, at)).trimEnd();
+    if (text && this.mayLog()) log[level](text, { source: "handler" });
+    if (at < 0) return;
+    try {
+      const [type, message, fields] = JSON.parse(line.slice(at + RECORD_MARK.length));
+      if (type === "exit") this.exitedIn = String(message);
+      else if (this.mayLog()) log[type as typeof level](String(message), fields);
+    } catch {
+      // A subprocess has written into the middle of it.
+      log[level](line.slice(at + 1), { source: "handler" });
+    }
+  }
+
+  private mayLog(): boolean {
+    const second = Math.floor(performance.now() / 1000);
+    if (second !== this.second) this.lines = 0;
+    this.second = second;
+    if (++this.lines === LIMITS.outputLinesPerSecond + 1)
+      log.warn(`The handler prints over ${LIMITS.outputLinesPerSecond} lines a second, and the rest are not logged`);
+    return this.lines <= LIMITS.outputLinesPerSecond;
+  }
+}

@@ -1,0 +1,146 @@
+import { closeSync } from "node:fs";
+import { ignore } from "../../base/errors.ts";
+import { LIMITS } from "../../base/limits.ts";
+import { within } from "../../base/wait.ts";
+import type { Settings } from "../../config/table.ts";
+import type { BufferBudget } from "../../event/buffer-budget.ts";
+import { askControl } from "../../event/create.ts";
+import type { Route } from "../../event/types.ts";
+import type { PipeOwner } from "../../pipe/pipe.ts";
+import type { Protocol2Pipe } from "../../pipe/protocol2/pipe.ts";
+import { ownMemoryOf, runningProgram, usableMemory } from "../../runtime/own-process.ts";
+import { clearFault, setFault } from "../../telemetry/faults.ts";
+import { beatSecondsFor, CHILD_COMMAND, childSettingsOf, LIFELINE_FD, openLink, PIPE_FD } from "./link.ts";
+import { OutputRelay } from "./output.ts";
+
+const LOOK_MS = 200;
+/** For what a process wrote before it ended to be read, and for one whose pipe has closed to end by itself. */
+const LAST_OUTPUT_MS = 500;
+/** A thread that has been held for this long is reported. */
+const HELD_SECONDS = 5;
+
+export interface ProcessHooks {
+  /** For its `ctx.call`. */
+  readonly route: Route;
+  /** The methods that are running, in words. */
+  running(): string;
+}
+
+/** One process that runs a handler, as its node sees it: the pipe to it, its limits, and why it ended. */
+export class HandlerProcess {
+  readonly pipe: Protocol2Pipe;
+  /** Resolves when it has said hello. */
+  readonly opened: Promise<void>;
+  /** Resolves with the cause, in words, once it and its subprocesses are gone. */
+  readonly ended: Promise<string>;
+  readonly startedAt = performance.now();
+  memoryBytes = 0;
+  /** While it is, its thread may be held for as long as loading may take. */
+  loading = true;
+  /** The method or the place that called `process.exit`. */
+  exitedIn: string | undefined;
+  private readonly child: Bun.Subprocess<"ignore", "pipe", "pipe">;
+  private cause: string | undefined;
+  private gone = false;
+  private heard = { bytes: 0, looksAgo: 0 };
+
+  /** Throws if the system cannot start a process. */
+  constructor(
+    private readonly settings: Settings,
+    buffers: BufferBudget,
+    private readonly hooks: ProcessHooks,
+  ) {
+    // The node has hidden its secrets from copies of the environment. A session of its own makes the process the
+    // leader of a group, which its subprocesses join, and keeps a terminal's Ctrl-C from it.
+    this.child = Bun.spawn([...runningProgram(), CHILD_COMMAND, childSettingsOf(settings)], {
+      argv0: "restpipe",
+      detached: true,
+      env: { ...process.env },
+      stdio: ["ignore", "pipe", "pipe", "socket-fd", "socket-fd"],
+    });
+    const [opened, closed] = [Promise.withResolvers<void>(), Promise.withResolvers<void>()];
+    const owner: PipeOwner = {
+      opened: () => {
+        opened.resolve();
+        return hooks.route;
+      },
+      draining: ignore,
+      closed: (_, { reason }) => {
+        closed.resolve();
+        setTimeout(() => this.kill(`its pipe failed (${reason})`), LAST_OUTPUT_MS).unref();
+      },
+    };
+    this.pipe = openLink(this.child.stdio[PIPE_FD] as number, owner, buffers);
+    this.opened = opened.promise;
+    this.ended = this.follow(closed.promise);
+  }
+
+  get takesCalls(): boolean {
+    return this.pipe.state === "open" && !this.cause && !this.gone;
+  }
+
+  /** A question in JSON. Throws if the process has ended. */
+  ask<Answer>(path: string, argument: unknown, ms = LIMITS.timeoutSeconds * 1000): Promise<Answer> {
+    return askControl<Answer>((event) => this.pipe.call(event), path, argument, ms);
+  }
+
+  kill(cause: string): void {
+    if (this.gone) return;
+    this.cause ??= cause;
+    this.killGroup();
+  }
+
+  private killGroup(): void {
+    try {
+      process.kill(-this.child.pid, "SIGKILL");
+    } catch {
+      // Nothing of it is left.
+    }
+  }
+
+  private async follow(closed: Promise<void>): Promise<string> {
+    const { child } = this;
+    const output = new OutputRelay();
+    const read = Promise.allSettled([output.follow(child.stdout, "info"), output.follow(child.stderr, "warn"), closed]);
+    const timer = setInterval(() => this.look(), LOOK_MS).unref();
+    await child.exited;
+    this.gone = true;
+    this.killGroup();
+    clearInterval(timer);
+    clearFault(this.faultName);
+    await within(LAST_OUTPUT_MS, read, "").catch(ignore);
+    this.pipe.close({ code: "lost", reason: "the process has ended" });
+    closeSync(child.stdio[LIFELINE_FD] as number);
+    const how = child.signalCode ? `it was ended by ${child.signalCode}` : `it exited with code ${child.exitCode}`;
+    this.exitedIn = this.cause || child.signalCode ? undefined : output.exitedIn;
+    return this.cause ?? (this.exitedIn ? `${this.exitedIn} called process.exit(${child.exitCode})` : how);
+  }
+
+  private get faultName(): string {
+    return `handler process ${this.child.pid}`;
+  }
+
+  /** Counts looks and not time, so that a stall of the node itself is not blamed on the process. */
+  private look(): void {
+    const { handlerMemory = Math.floor(usableMemory() / 2), handlerStall } = this.settings;
+    const own = ownMemoryOf(this.child.pid);
+    if (own !== undefined) this.memoryBytes = own;
+    else if (this.takesCalls && !this.heard.looksAgo)
+      this.ask<number>("memory", null).then((memoryBytes) => Object.assign(this, { memoryBytes }), ignore);
+    if (this.memoryBytes > handlerMemory)
+      this.kill(
+        `it used ${Math.round(this.memoryBytes / 2 ** 20)} MiB, which is over --handler-memory (${Math.round(handlerMemory / 2 ** 20)} MiB)`,
+      );
+
+    const { bytesIn: bytes } = this.pipe.traffic;
+    this.heard = { bytes, looksAgo: bytes === this.heard.bytes && !this.loading ? this.heard.looksAgo + 1 : 0 };
+    const held = (this.heard.looksAgo * LOOK_MS) / 1000 - beatSecondsFor(this.settings);
+    if (held >= handlerStall) this.kill(`its thread was held for over --handler-stall (${handlerStall} s)`);
+    else if (held < HELD_SECONDS) clearFault(this.faultName);
+    else if (held < HELD_SECONDS + LOOK_MS / 1000)
+      setFault(
+        this.faultName,
+        `The handler's thread has been held for over ${HELD_SECONDS} s${this.hooks.running()}. Its process is restarted after ${handlerStall} s.`,
+      );
+  }
+}

@@ -1,0 +1,99 @@
+import { classOf, messageOf } from "../base/errors.ts";
+import { discard } from "../event/body.ts";
+import { CODE, failure } from "../event/failure.ts";
+import type { PipeEvent, Reply } from "../event/types.ts";
+import { limited } from "../telemetry/log.ts";
+import { type ConnectionStateEvents, contexts } from "./api.ts";
+import type { Code, MethodSpec, StateEvent } from "./code.ts";
+import { CallContext, type PeerRoutes } from "./context.ts";
+import { Invocation, type InvokeSettings, userFrames } from "./invoke.ts";
+import type { UserCode } from "./load.ts";
+import { jsonSchemaOf } from "./schemas.ts";
+
+const OLD_NAMES: { [Name in keyof ConnectionStateEvents]?: keyof ConnectionStateEvents } = {
+  connection_success: "connect_success",
+  connection_fail: "connect_fail",
+};
+
+const logFailure = limited("error", "failures in user code");
+
+/** For user code that answers no call: its failure is logged and ends nothing. */
+function reportStray(where: string, error: unknown): void {
+  logFailure(`${where}: ${classOf(error)}: ${messageOf(error)}`, {
+    detail: userFrames(error),
+  });
+}
+
+export function reportStrays(): void {
+  process.on("unhandledRejection", (error) => reportStray("Unhandled rejection", error));
+  process.on("uncaughtException", (error) => reportStray("Uncaught exception", error));
+}
+
+/** Runs the user's methods, hooks and connection-state events in this process. */
+export class LocalCode implements Code {
+  readonly methods: readonly MethodSpec[];
+  readonly builtIn: boolean;
+  readonly resolver: Code["resolver"];
+  private readonly connections = new Map<PeerRoutes, { ctx: CallContext; closed: AbortController }>();
+  private readonly hooks = new Set<Promise<unknown>>();
+
+  constructor(
+    private readonly code: UserCode,
+    private readonly settings: InvokeSettings,
+  ) {
+    this.builtIn = code.builtIn ?? false;
+    this.resolver = code.resolver;
+    this.methods = Array.from(code.methods, ([name, { required, parameters, options }]) => {
+      const { summary, concurrency, timeout } = options;
+      const [body, returns] = [jsonSchemaOf(options.body, "input"), jsonSchemaOf(options.returns, "output")];
+      return { name, required, parameters, summary, concurrency, timeout, body, returns };
+    });
+  }
+
+  /** Whether anything in it is to hear of connections. */
+  get listens(): boolean {
+    const { handler, stateEvents } = this.code;
+    return !!(handler.start_hook || handler.stop_hook || stateEvents);
+  }
+
+  run(name: string, args: string[], event: PipeEvent, routes: PeerRoutes): Reply | Promise<Reply> {
+    const method = this.code.methods.get(name);
+    if (method) return new Invocation(name, method, args, event, routes, this.settings).start();
+    discard(event.body);
+    return failure(404, CODE.noHandler, "NoHandler", `The handler has been loaded anew, and has no ${name} any more.`);
+  }
+
+  connected(routes: PeerRoutes): void {
+    const { handler } = this.code;
+    if (!handler.start_hook && !handler.stop_hook) return;
+    const closed = new AbortController();
+    const ctx = new CallContext(routes, closed.signal, "a hook");
+    this.connections.set(routes, { ctx, closed });
+    this.hook("start_hook", () => contexts.run(ctx, () => handler.start_hook?.(ctx)));
+  }
+
+  disconnected(routes: PeerRoutes): void {
+    const { ctx, closed } = this.connections.get(routes) ?? {};
+    this.connections.delete(routes);
+    closed?.abort();
+    if (ctx) this.hook("stop_hook", () => contexts.run(ctx, () => this.code.handler.stop_hook?.(ctx)));
+  }
+
+  announce(name: StateEvent, args: readonly unknown[]): void {
+    const { stateEvents } = this.code;
+    // A class that gives one function both names hears of it once.
+    for (const listener of new Set([stateEvents?.[name], stateEvents?.[OLD_NAMES[name] ?? name]]))
+      if (listener) this.hook(name, () => Reflect.apply(listener, stateEvents, args));
+  }
+
+  async close(): Promise<void> {
+    await Promise.all(this.hooks);
+  }
+
+  private hook(name: string, work: () => unknown): void {
+    const running = Promise.try(work)
+      .catch((error) => classOf(error) === "AbortError" || reportStray(`${name} threw`, error))
+      .finally(() => this.hooks.delete(running));
+    this.hooks.add(running);
+  }
+}
