@@ -4,7 +4,7 @@ import { join } from "node:path";
 import { randomBytes } from "../harness/http.ts";
 import { startClient, startPair, startServer } from "../harness/nodes.ts";
 import { cleanUp, freePort, mark, tempDir } from "../harness/process.ts";
-import { buildRelease, RELEASES } from "../harness/released.ts";
+import { buildRelease } from "../harness/released.ts";
 import { BULK } from "./bulk.ts";
 import { CALLS } from "./calls.ts";
 import { FLEETS } from "./fleets.ts";
@@ -51,7 +51,7 @@ async function setUp() {
     "--forward",
     `tcp=${app.replace("http", "tcp")}`,
   ]);
-  const { binary } = await buildRelease(RELEASES.at(-1));
+  const { binary } = await buildRelease(process.env.RELEASE);
   const released = await startPair([...flags, ...mounts], { binary });
   return {
     flags,
