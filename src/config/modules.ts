@@ -1,6 +1,6 @@
 import { realpathSync, statSync } from "node:fs";
 import { causeOf, classOf, codeOf, messageOf, stackOf, UserError } from "../base/errors.ts";
-import { isLocal, noteModule } from "../runtime/module-cache.ts";
+import { importAnew, isLocal, noteModule } from "../runtime/module-cache.ts";
 import { readText } from "./read-text.ts";
 
 interface BuildMessage {
@@ -46,8 +46,7 @@ export async function importUserModule(file: string, what: string): Promise<Reco
   // Bun would garble the strings of a file in another encoding without a word.
   readText(file, what);
   try {
-    noteModule(realpathSync(file));
-    return await import(realpathSync(file));
+    return await importAnew(realpathSync(file));
   } catch (error) {
     // The plugin does not hear of every import, such as one by a tsconfig alias.
     for (const { file: culprit } of faultsIn(error)) if (culprit) noteModule(culprit);
