@@ -3,7 +3,7 @@ import { LIMITS } from "../base/limits.ts";
 import type { Peer } from "../base/names.ts";
 import { discard } from "../event/body.ts";
 import { type BufferBudget, ownerOf } from "../event/buffer-budget.ts";
-import { ended, Refused, refusal } from "../event/failure.ts";
+import { ended, exceptionOf, Refused, refusal } from "../event/failure.ts";
 import { Lifetime } from "../event/lifetime.ts";
 import type { PipeEvent, Reply, Route } from "../event/types.ts";
 import { readWhole, TooLargeError } from "../event/whole-body.ts";
@@ -158,8 +158,9 @@ export class Inbox {
       this.runs.get(sender)?.delete(id);
       if (!this.runs.get(sender)?.size) this.runs.delete(sender);
     };
-    // Nothing ran here, so it may come again.
-    if (reply.delivery === "not-sent" || !ours) {
+    // Nothing ran here, or its process crashed as the whole node might have, so it may come again.
+    const crashed = reply.delivery === "unknown" && exceptionOf(reply)?.class === "HandlerDied";
+    if (reply.delivery === "not-sent" || crashed || !ours) {
       forget();
       return reply;
     }

@@ -2,6 +2,8 @@ import { join } from "node:path";
 import { eventually, fixture, freePort, mustRestpipe, startRestpipe, tempDir } from "./process.ts";
 
 export const HANDLER = ["--handler", fixture("handler.ts")];
+/** For a test of what a handler does to its own node, even where the suite is run isolated. */
+export const IN_PROCESS = { env: { RP_ISOLATE: "false" } };
 export const FAST_HEARTBEATS = ["--heartbeat", "0.2", "--heartbeat-timeout", "1.5"];
 
 /** The whole of a response, with the outcome headers by their short names. */

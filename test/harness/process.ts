@@ -91,7 +91,7 @@ export function tool(name, debianPackage = name) {
 }
 
 /** No Bun or Node is on this PATH, and nothing of the caller's settings is in it. */
-const BARE_ENV = { PATH: "/nonexistent", HOME: "/dev/null", RP_STATSD: "off" };
+export const BARE_ENV = { PATH: "/nonexistent", HOME: "/dev/null", RP_STATSD: "off" };
 
 export function spawn(command, { env = {}, bare = false, ...options } = {}) {
   const child = Bun.spawn(command.map(String), {
