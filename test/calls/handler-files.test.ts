@@ -1,7 +1,7 @@
 import { expect, test } from "bun:test";
 import { readFileSync } from "node:fs";
 import { join } from "node:path";
-import { HANDLER, startClient, startPair, startServer } from "../harness/nodes.ts";
+import { HANDLER, IN_PROCESS, startClient, startPair, startServer } from "../harness/nodes.ts";
 import { eventually, freePort, restpipe, tempDir } from "../harness/process.ts";
 
 test("a handler file imports its own files and npm packages", async () => {
@@ -63,17 +63,20 @@ test.each([
   ],
 ])("%s stops start-up, and is located", async (_, source, message) => {
   const dir = tempDir({ "h.ts": source, "broken.ts": "\nlet = = 1;" });
-  const result = await restpipe([
-    "server",
-    "--dir",
-    join(dir, "state"),
-    "--listen",
-    `127.0.0.1:${freePort()}`,
-    "--http",
-    "off",
-    "--handler",
-    join(dir, "h.ts"),
-  ]);
+  const result = await restpipe(
+    [
+      "server",
+      "--dir",
+      join(dir, "state"),
+      "--listen",
+      `127.0.0.1:${freePort()}`,
+      "--http",
+      "off",
+      "--handler",
+      join(dir, "h.ts"),
+    ],
+    IN_PROCESS,
+  );
   expect(result).toMatchObject({ code: 1, stderr: expect.stringMatching(message) });
 });
 

@@ -4,7 +4,17 @@ import { readdirSync, readFileSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { rawRequest } from "../harness/http.ts";
 import { startLink } from "../harness/link.ts";
-import { DIRECTIONS, HANDLER, later, post, startClient, startPair, startServer, towards } from "../harness/nodes.ts";
+import {
+  DIRECTIONS,
+  HANDLER,
+  IN_PROCESS,
+  later,
+  post,
+  startClient,
+  startPair,
+  startServer,
+  towards,
+} from "../harness/nodes.ts";
 import { protocol1Shim } from "../harness/peer.ts";
 import { eventually, linesOf, mustExec, mustRestpipe, tempDir, tool } from "../harness/process.ts";
 import { shared } from "../harness/shared.ts";
@@ -174,7 +184,7 @@ test("a reply that was lost comes from the receiver's record, even after the rec
 });
 
 test("an event that kills its receiver fails after its attempts, and the queue moves on", async () => {
-  const { server, client } = await startPair([...HANDLER, "--outbox-attempts", "2"]);
+  const { server, client } = await startPair([...HANDLER, "--outbox-attempts", "2"], IN_PROCESS);
   const fatal = await server.json("/client/web1/crash", later());
   const next = await server.json("/client/web1/note//m1", later());
   await client.process.exited;

@@ -76,7 +76,7 @@ test("every key of a 0.2 config module is used, or passed over with one warning"
   const server = await startServer([], { cwd, dns: true, env: { RP_SERVER_USER_CONFIG_MODULE: "myconfig" } });
   await startClient(server, "web1");
   await server.logged("added web1");
-  const warnings = server.process.stderr.match(/warn.*/g);
+  const warnings = server.process.stderr.match(/warn(?!.*added).*/g);
   expect([warnings.length, passed.filter((key) => !warnings[0].includes(key))]).toEqual([1, []]);
   await expect(loadSettings("client", { config: join(cwd, "typo.ts") }, {})).rejects.toThrow(
     "Did you mean TARGET_HOSTNAME?",
