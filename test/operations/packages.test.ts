@@ -146,13 +146,16 @@ testAsRoot(
     const healthy = async () => (await exec(inside(...config.Healthcheck.Test.slice(1)))).code === 0;
     expect(await healthy()).toBe(false);
     const server = await startServer();
-    const flags = ["--http", "off", "--statsd", "off", "--files", "self=/proc/self"];
+    await Bun.write(join(volume, "h.ts"), "export default { get_ids: () => [process.getuid(), process.title] };");
+    const handler = ["--isolate", "--handler", `${Object.keys(config.Volumes)[0]}/h.ts`];
+    const flags = ["--http", "off", "--statsd", "off", "--files", "self=/proc/self", ...handler];
     const client = spawn(inside(...config.Entrypoint, "client", "--join", await server.invite("web1"), ...flags), {
       endWith: "SIGTERM",
     });
     await client.logged("Connected to");
     const { text } = await server.call("/client/web1/self/status");
     defer(() => process.kill(Number(/^Pid:\s(\d+)/m.exec(text)[1]), "SIGKILL"));
+    expect(await server.json("/client/web1/ids")).toEqual([65532, "restpipe-handler"]);
     expect([text, await healthy(), existsSync(join(volume, "restpipe.client.key.pem"))]).toEqual([
       expect.stringMatching(/^Uid:\s65532\s/m),
       true,

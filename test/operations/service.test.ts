@@ -85,7 +85,7 @@ test.if(IS_ROOT || Boolean(process.env.CI))(
     cpSync(BINARY, join(home, "restpipe"));
     await mustRestpipe(["ca", "init", "--dir", dir]);
     const flags = ["--dir", dir, "--listen", `127.0.0.1:${port}`, "--http", `127.0.0.1:${http}`, "--statsd", "off"];
-    const own = ["--handler", "handler.ts", "--files", "data=served", "--http-token", 'se"cr$et'];
+    const own = ["--isolate", "--handler", "handler.ts", "--files", "data=served", "--http-token", 'se"cr$et'];
     const install = [join(home, "restpipe"), "service", "install", "server", "--root", root, "--user", "nobody"];
     await mustExec([...install, ...flags, ...own], { cwd: home });
     const secrets = join(root, "etc/restpipe/server.env");

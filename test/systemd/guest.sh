@@ -75,6 +75,21 @@ eventually answers version 2
 logged client err 'held for .* by get_spin'
 echo "ok the watchdog restarts a handler that never returns"
 
+echo 'Environment=RP_ISOLATE=true' >>/etc/systemd/system/restpipe-client.service.d/test.conf
+systemctl daemon-reload
+systemctl restart restpipe-client
+eventually answers version 2
+pid=$(show client MainPID)
+[ "$(call pid)" != "$pid" ]
+(call exit 2>/dev/null || true) | grep -q 'get_exit called process.exit'
+eventually answers version 2
+(call leak 2>/dev/null || true) | grep -q 'over --handler-memory (250 MiB)'
+eventually answers version 2
+systemctl reload restpipe-client
+answers version 2
+[ "$(show client MainPID)" = "$pid" ]
+echo "ok an isolated handler exits, leaks and is reloaded, and the service goes on"
+
 pid=$(show server MainPID)
 dpkg -i /root/restpipe.deb >/dev/null
 [ "$(show server MainPID)" != "$pid" ]

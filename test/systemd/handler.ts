@@ -5,6 +5,11 @@ export default {
   get_spin() {
     for (;;);
   },
+  get_pid: () => process.pid,
+  get_exit: () => process.exit(0),
+  async get_leak() {
+    for (const kept = []; ; await Bun.sleep(20)) kept.push(Buffer.alloc(2 ** 23, 1));
+  },
   get_throw() {
     throw new Error("on purpose");
   },
