@@ -1,4 +1,4 @@
-import { copyFileSync } from "node:fs";
+import { copyFileSync, readFileSync } from "node:fs";
 import { join } from "node:path";
 import { backdate } from "../harness/certificates.ts";
 import { restpipe } from "../harness/process.ts";
@@ -41,6 +41,20 @@ const OF_NATS = {
   "upgrade a NATS node": (node) => node.kill("SIGUSR2").then(node.start),
   "purge the bucket": (_, __, { streams }) => streams.purge("KV_restpipe").catch(() => {}),
 };
+/** A frozen one is killed by its node, which counts as a crash of the receiver too. */
+function signalHandler({ clients }, pick, signal) {
+  const node = pick(clients.filter(({ isolated }) => isolated));
+  const { pid } = node.process;
+  try {
+    const [child] = readFileSync(`/proc/${pid}/task/${pid}/children`, "utf8").split(" ");
+    if (!child) return;
+    node.kills.push(performance.now() + (signal === "SIGSTOP" ? 15_000 : 0));
+    process.kill(Number(child), signal);
+  } catch {
+    // The node is being restarted.
+  }
+}
+
 const ofHub = (server, ...words) => restpipe([...words, "--dir", server.dir]);
 /** What an operator does. Each ends by itself. */
 const OF_OPERATOR = {
@@ -62,6 +76,8 @@ const OF_OPERATOR = {
     await ofHub(world.server, "token", "revoke", "ci");
     world.token = (await ofHub(world.server, "token", "create", "ci", "--to", "role=web")).stdout.trim();
   },
+  "kill a handler's process": (world, { pick }) => signalHandler(world, pick, "SIGKILL"),
+  "freeze a handler's process": (world, { pick }) => signalHandler(world, pick, "SIGSTOP"),
   async "hold a WebSocket"({ clients }, { pick, random }) {
     const socket = new WebSocket(`ws://127.0.0.1:${pick(clients).doors.sockets}/`);
     await Bun.sleep(random() * 8000);

@@ -15,6 +15,8 @@ const FLAGS = [
   ["--outbox-attempts", "1000", "--outbox-keep", "5"],
 ].flat();
 
+const ISOLATED = ["--isolate", "--handler-stall", "3"];
+
 /** A server, or three over three NATS nodes, and their clients, each a process behind a link of its own. */
 export async function startWorld(count, clustered) {
   const runs = join(tempDir(), "runs");
@@ -45,7 +47,7 @@ export async function startWorld(count, clustered) {
   let turn = 0;
   const ledger = await Ledger.open(server.dir);
   const authority = new Authority(readIssuer(defaultPaths("server", server.dir)), ledger);
-  const add = async (name) => {
+  const add = async (name, isolated) => {
     const [dir, link] = [join(tempDir(), name), await startLink(server.port)];
     // As a balancer would.
     Object.defineProperty(link, "target", { get: () => servers[turn++ % servers.length].port });
@@ -60,15 +62,16 @@ export async function startWorld(count, clustered) {
       "--expose",
       `${doors.sockets}=/server/sockets`,
     ];
-    const client = await startClient(server, name, [...flagsOf(name), ...exposed], {
+    const client = await startClient(server, name, [...flagsOf(name), ...exposed, ...(isolated ? ISOLATED : [])], {
       dir,
       via: link.port,
       env: { ME: name, RUNS: runs },
     });
-    return Object.assign(client, { name, link, doors });
+    return Object.assign(client, { name, link, doors, isolated });
   };
   const clients = [];
-  for (let n = 0; n < count; n += 2) clients.push(...(await Promise.all([n, n + 1].map((each) => add(`c${each}`)))));
+  for (let n = 0; n < count; n += 2)
+    clients.push(...(await Promise.all([n, n + 1].map((each) => add(`c${each}`, each % 4 === 1)))));
   ledger.close();
   for (const [index, each] of servers.entries())
     Object.assign(each, { name: "server", certified: index ? `hub${index + 1}` : "server" });
