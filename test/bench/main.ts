@@ -8,6 +8,7 @@ import { buildRelease } from "../harness/released.ts";
 import { BULK } from "./bulk.ts";
 import { CALLS } from "./calls.ts";
 import { FLEETS } from "./fleets.ts";
+import { ISOLATION } from "./isolation.ts";
 import { missed, ROUNDS, SECONDS } from "./measure.ts";
 import { startApp, startCaddyPair, startHaproxyPair, startNginxPair, startSshTunnel } from "./peers.ts";
 import { BIG_BYTES, MEDIUM_BYTES, TENTH_BYTES } from "./work.ts";
@@ -21,7 +22,7 @@ const PACKAGES = {
   sshd: "openssh-server",
   "nats-server": "nats-server",
 };
-const PARTS = { ...CALLS, ...BULK, ...FLEETS };
+const PARTS = { ...CALLS, ...BULK, ...FLEETS, ...ISOLATION };
 
 function makeFiles() {
   const dir = tempDir({ medium: Buffer.alloc(MEDIUM_BYTES, "x"), tenth: randomBytes(TENTH_BYTES) });
