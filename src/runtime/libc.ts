@@ -1,6 +1,6 @@
 // What Bun has no call for. musl's loader takes any name that starts with "libc." for itself.
 
-const [AF_UNIX, SOCK_DGRAM, SOL_SOCKET, SO_LINGER] = [1, 2, 1, 13];
+const [AF_UNIX, SOCK_DGRAM, SOL_SOCKET, SO_SNDBUF, SO_LINGER] = [1, 2, 1, 7, 13];
 const [F_GETFL, F_SETFL, F_SETOWN, F_SETSIG, O_ASYNC, SIGKILL] = [3, 4, 8, 10, 0o20000, 9];
 
 function open() {
@@ -22,6 +22,13 @@ export function resetIfKilled(socket: object | undefined, on: boolean): void {
   if (process.platform !== "linux" || typeof descriptor !== "number" || descriptor < 0) return;
   libc ??= open();
   libc.setsockopt(descriptor, SOL_SOCKET, SO_LINGER, Int32Array.of(Number(on), 0), 8);
+}
+
+/** The kernel gives no more than `net.core.wmem_max` allows. */
+export function widenSendBuffer(descriptor: number, bytes: number): void {
+  if (process.platform !== "linux") return;
+  libc ??= open();
+  libc.setsockopt(descriptor, SOL_SOCKET, SO_SNDBUF, Int32Array.of(bytes), 4);
 }
 
 /** To a unix socket. A leading "@" stands for the NUL of an abstract address. Returns false if nothing listens. */

@@ -29,14 +29,16 @@ class Child {
   /** Those that the hooks have been told of. */
   private readonly connections = new Map<number, PeerRoutes>();
   /** By the node's number for each: the methods that have not finished. */
-  private readonly runs = new Map<number, Promise<Reply>>();
+  private readonly runs = new Map<string, Promise<Reply>>();
+  /** Most calls come over the same connection as the one before. */
+  private latest: { connection: string; routes: PeerRoutes } | undefined;
 
   constructor(private readonly settings: ChildSettings) {
     this.buffers = new BufferBudget(settings);
     const questions = routeTable({
       load: question(() => this.load()),
       lookup: question<string>((hostname) => this.code?.resolver?.lookup(hostname)),
-      finished: question<number>(async (run) => void (await this.runs.get(run))),
+      finished: question<string>(async (run) => void (await this.runs.get(run))),
       memory: question(() => process.memoryUsage.rss()),
       stop: question(async () => {
         await this.code?.close();
@@ -65,10 +67,12 @@ class Child {
   }
 
   private run(event: PipeEvent): Promise<Reply> {
-    const [run, method, args, connection]: MethodTarget = JSON.parse(event.target);
+    const [run, method, connection, args] = event.target.split("\n") as MethodTarget;
+    if (connection !== this.latest?.connection)
+      this.latest = { connection, routes: this.routesOf(JSON.parse(connection)) };
     // The node keeps the time, and cancels the call when that is up.
     event.lifetime.replied();
-    const reply = (this.code as LocalCode).run(method, args, event, this.routesOf(connection));
+    const reply = (this.code as LocalCode).run(method, args ? JSON.parse(args) : [], event, this.latest.routes);
     if (!(reply instanceof Promise)) return Promise.resolve(reply);
     this.runs.set(run, reply);
     return reply.finally(() => this.runs.delete(run));

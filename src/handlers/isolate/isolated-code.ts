@@ -83,7 +83,7 @@ export class IsolatedCode implements Code {
   call(name: string, args: string[], event: PipeEvent, routes: PeerRoutes): Promise<Reply> {
     const { id, verb, query, contentType, headers, body, length, caller, lifetime } = event;
     const run = ++this.runs;
-    const target = `[${run},${JSON.stringify(name)},${args.length ? JSON.stringify(args) : "[]"},${this.connections.textOf(routes)}]`;
+    const target = `${run}\n${name}\n${this.connections.textOf(routes)}\n${args.length ? JSON.stringify(args) : ""}`;
     // With no rules to bind it, a caller is the connection's peer, which the process knows from the target.
     const sent = caller.permit === "all" ? FRONT : caller;
     this.active.set(name, (this.active.get(name) ?? 0) + 1);
@@ -153,7 +153,7 @@ export class IsolatedCode implements Code {
     const { process } = this;
     if (reply.delivery === "not-sent") return reply;
     // The call is over, but the method keeps its place until it has really finished.
-    if (lifetime.ending) await process.ask("finished", run).catch(ignore);
+    if (lifetime.ending) await process.ask("finished", String(run)).catch(ignore);
     if (process.pipe.state !== "closed") return reply;
     const cause = await process.ended;
     // The cause may name other methods, which a caller that is bound by rules is not to learn.

@@ -6,6 +6,7 @@ import type { DeliveryPlan } from "../../event/types.ts";
 import { Heartbeats } from "../../pipe/heartbeats.ts";
 import { type PipeOwner, sinkOf } from "../../pipe/pipe.ts";
 import { Protocol2Pipe } from "../../pipe/protocol2/pipe.ts";
+import { widenSendBuffer } from "../../runtime/libc.ts";
 import { SocketConnection } from "../../transport/socket-connection.ts";
 import type { MethodSpec, StateEvent } from "../code.ts";
 
@@ -53,13 +54,15 @@ export type Manifest = { readonly files: string[] } & (
 
 /** One of the node's connections. */
 export type Connection = [id: number, name: string, address: string, role: Role];
-/** As JSON, the target of an event for a method. */
-export type MethodTarget = [run: number, method: string, args: string[], connection: Connection];
-/** And that of a `ctx.call`: back over a connection, or with none, a path of the front. */
+/** The target of an event for a method, one to a line. The last two are JSON, or no arguments nothing. */
+export type MethodTarget = [run: string, method: string, connection: string, args: string];
+/** As JSON, that of a `ctx.call`: back over a connection, or with none, a path of the front. */
 export type CallTarget = [connection: number | null, target: string, plan: DeliveryPlan];
 /** What its hooks and state events are to hear. An argument that is a date comes as `{ date }`. */
 export type Notice = ["connected" | "disconnected", Connection] | [StateEvent, unknown[]];
 
+/** Room for a stream's largest chunk and more, so that one is seldom written in parts. */
+const SOCKET_BYTES = 1024 * 1024;
 /** Neither end is ever dropped for its silence, since the node watches the process in its own way. */
 const NEVER_SECONDS = 1e7;
 
@@ -76,6 +79,7 @@ export function openLink(
   const connection = new SocketConnection({ ready: () => pipe.start(), closed: ignore });
   const pipe = new Protocol2Pipe({ connection, owner, peer, buffers, heartbeats, dialled: !!beatSeconds });
   connection.attach(sinkOf(pipe));
+  widenSendBuffer(descriptor, SOCKET_BYTES);
   connection.adopt(descriptor);
   return pipe;
 }

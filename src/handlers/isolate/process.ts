@@ -40,6 +40,7 @@ export class HandlerProcess {
   /** The method or the place that called `process.exit`. */
   exitedIn: string | undefined;
   private readonly child: Bun.Subprocess<"ignore", "pipe", "pipe">;
+  private readonly halfOfMemory = Math.floor(usableMemory() / 2);
   private cause: string | undefined;
   private gone = false;
   private heard = { bytes: 0, looksAgo: 0 };
@@ -122,7 +123,7 @@ export class HandlerProcess {
 
   /** Counts looks and not time, so that a stall of the node itself is not blamed on the process. */
   private look(): void {
-    const { handlerMemory = Math.floor(usableMemory() / 2), handlerStall } = this.settings;
+    const { handlerMemory = this.halfOfMemory, handlerStall } = this.settings;
     const own = ownMemoryOf(this.child.pid);
     if (own !== undefined) this.memoryBytes = own;
     else if (this.takesCalls && !this.heard.looksAgo)
