@@ -34,6 +34,8 @@ const POLL_MS = 100;
 const PATIENCE_MS = 100;
 const OFFERS_MS = 1000;
 const MOST_POOLS = 256;
+/** More than any pipe carries, so that a degraded client is the last resort. */
+const DEGRADED_LOAD = 2 * LIMITS.callsPerPipe;
 
 /** `any:`: sends a call to the connected match that has the fewest in flight. */
 export class Balancer {
@@ -78,11 +80,10 @@ export class Balancer {
     const [pipes, labels] = [this.pipes.revision, this.known.labels.revision];
     if (pool.local?.pipes !== pipes || pool.local.labels !== labels)
       pool.local = { pipes, labels, names: this.pipes.names().filter((name) => selects(selector, name, this.known)) };
-    return pool.local.names.map((name) => [
-      name,
-      this.pipes.named(name).at(-1)?.inflight ?? 0,
-      this.catalog.digestOf(name),
-    ]);
+    return pool.local.names.map((name) => {
+      const pipe = this.pipes.named(name).at(-1);
+      return [name, (pipe?.inflight ?? 0) + (pipe?.peerFaults ? DEGRADED_LOAD : 0), this.catalog.digestOf(name)];
+    });
   }
 
   private async find(intent: Intent, selector: Selector): Promise<string | undefined> {

@@ -8,7 +8,7 @@ import { within } from "../base/wait.ts";
 import { Refused } from "../event/failure.ts";
 import type { Intent, PipeEvent, Reply, Route } from "../event/types.ts";
 import type { Pipe } from "../pipe/pipe.ts";
-import { log } from "../telemetry/log.ts";
+import { limited, log } from "../telemetry/log.ts";
 import { NO_ANSWERS, type OtherServers } from "./other-servers.ts";
 import type { PipeTable, Search } from "./pipe-table.ts";
 
@@ -23,6 +23,7 @@ export interface Presence {
 }
 
 const LOOKUP_MS = 5000;
+const logResolver = limited("warn", "failures of the resolver");
 const CLUSTER_POLL_MS = 500;
 /** A server that has just lost the client passes the event on once more, and no further. */
 const MOST_HOPS = 2;
@@ -164,7 +165,8 @@ export class ClientFinder {
     const found = within(LOOKUP_MS, asked, "it did not answer")
       .then((answer) => [answer].flat().flatMap((each) => (typeof each === "string" ? (canonicalIp(each) ?? []) : [])))
       .catch((error) => {
-        log.debug(`Cannot resolve ${hostname}: ${messageOf(error)}`);
+        if (error instanceof Refused) throw error;
+        (resolver ? logResolver : log.debug)(`Cannot resolve ${hostname}: ${messageOf(error)}`);
         return [];
       })
       .finally(() => this.lookups.delete(hostname));
