@@ -16,7 +16,7 @@ import { limited } from "../telemetry/log.ts";
 import { Batches } from "./batches.ts";
 import type { Head, Row } from "./schema.ts";
 import type { Store } from "./store.ts";
-import { buffered, mayPass } from "./stored-reply.ts";
+import { buffered, isHandlerDeath, mayPass } from "./stored-reply.ts";
 
 /** What the outbox needs to know of its targets. */
 export interface Destinations {
@@ -265,7 +265,9 @@ export class DeliveryQueues {
       }
       const reply = { ...answer, client: chosen };
       const fields = { id: row.id, call: row.call };
-      if (mayPass(reply) && !reply.recorded) {
+      // The cause of the last death says more than that its attempts are used up.
+      const last = isHandlerDeath(reply) && row.attempts + 1 >= this.settings.outboxAttempts;
+      if (mayPass(reply) && !reply.recorded && !last) {
         await this.persist(() => store.requeue(row, reply.delivery === "unknown"));
         if (reply.status === 502)
           logTrouble(`A deferred event will be tried again: ${exceptionOf(reply)?.message}`, fields);

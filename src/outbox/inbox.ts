@@ -3,13 +3,13 @@ import { LIMITS } from "../base/limits.ts";
 import type { Peer } from "../base/names.ts";
 import { discard } from "../event/body.ts";
 import { type BufferBudget, ownerOf } from "../event/buffer-budget.ts";
-import { ended, exceptionOf, Refused, refusal } from "../event/failure.ts";
+import { ended, Refused, refusal } from "../event/failure.ts";
 import { Lifetime } from "../event/lifetime.ts";
 import type { PipeEvent, Reply, Route } from "../event/types.ts";
 import { readWhole, TooLargeError } from "../event/whole-body.ts";
 import { FULL_DISK_MS, Journal } from "../storage/journal.ts";
 import { limited } from "../telemetry/log.ts";
-import { buffered, fromStored, type StoredReply, toStored } from "./stored-reply.ts";
+import { buffered, fromStored, isHandlerDeath, type StoredReply, toStored } from "./stored-reply.ts";
 
 const MIGRATIONS = [
   `CREATE TABLE receipts (sender TEXT NOT NULL, id TEXT NOT NULL, until INTEGER NOT NULL, bytes INTEGER NOT NULL, reply TEXT NOT NULL, body BLOB, UNIQUE (sender, id));
@@ -159,8 +159,7 @@ export class Inbox {
       if (!this.runs.get(sender)?.size) this.runs.delete(sender);
     };
     // Nothing ran here, or its process crashed as the whole node might have, so it may come again.
-    const crashed = reply.delivery === "unknown" && exceptionOf(reply)?.class === "HandlerDied";
-    if (reply.delivery === "not-sent" || crashed || !ours) {
+    if (reply.delivery === "not-sent" || isHandlerDeath(reply) || !ours) {
       forget();
       return reply;
     }

@@ -46,3 +46,7 @@ export function afterEarlierRun(reply: Reply): Reply {
 export function mayPass({ code, delivery, status }: Reply): boolean {
   return code === CODE.refused && (delivery === "unknown" || status === 429 || (status >= 499 && status !== 501));
 }
+
+export function isHandlerDeath(reply: Reply): boolean {
+  return reply.delivery === "unknown" && exceptionOf(reply)?.class === "HandlerDied";
+}
