@@ -1,6 +1,7 @@
 import { METHODS, SERVER } from "../base/names.ts";
 import * as kinds from "../config/kinds.ts";
 import type { Offer } from "../offers/offers.ts";
+import { printable } from "../telemetry/log.ts";
 import type { Command } from "./command.ts";
 import { JSON_OPTION } from "./listings.ts";
 import { FRONT_OPTIONS, readFront } from "./local-front.ts";
@@ -22,6 +23,8 @@ function rowsOf({ noun, kind, verbs, methods }: Offer): unknown[][] {
   });
 }
 
+type Described = { offers: Offer[] | null; degraded?: string[] };
+
 export const describe: Command = {
   description: "Show what a client, or the server, offers to this host",
   positionals: { NAME: "A client's name, or `server`" },
@@ -30,10 +33,11 @@ export const describe: Command = {
   async run(input): Promise<void> {
     const name = (input.positionals[0] ?? "").toLowerCase();
     const node = await (name === SERVER
-      ? readFront<{ offers: Offer[] | null }>(input, ["client", "server"], "/_/server")
-      : readFront<{ offers: Offer[] | null }>(input, ["server", "client"], `/_/clients/${encodeURIComponent(name)}`));
-    if (input.get("json", kinds.flag)) printJson(node);
-    else if (node.offers) printTable(["VERB", "PATH", "KIND", "SUMMARY"], node.offers.flatMap(rowsOf));
+      ? readFront<Described>(input, ["client", "server"], "/_/server")
+      : readFront<Described>(input, ["server", "client"], `/_/clients/${encodeURIComponent(name)}`));
+    if (input.get("json", kinds.flag)) return printJson(node);
+    for (const fault of node.degraded ?? []) out.log(`${name} is degraded: ${printable(fault)}`);
+    if (node.offers) printTable(["VERB", "PATH", "KIND", "SUMMARY"], node.offers.flatMap(rowsOf));
     else out.log(`${name} is not described: it has not connected yet, or runs an older restpipe.`);
   },
 };

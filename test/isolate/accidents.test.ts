@@ -39,7 +39,7 @@ describe.each(DIRECTIONS)("%s", (direction) => {
     const died = await way.call(noun);
     expect(died).toMatchObject({ status: 502, delivery: "unknown", exception: { class: "HandlerDied" } });
     expect(died.exception.message).toMatch(cause);
-    expect(died.exception.message).toContain(`while get_${noun} was running`);
+    expect(died.exception.message).toContain(`before get_${noun} had answered`);
     expect((await way.call("files/a")).text).toBe("text");
     expect(await way.call("pid")).toMatchObject({ status: 200, json: expect.any(Number) });
     expect([isRunning(pid), await way.to.metric("handler_restarts_total")]).toEqual([false, restarts + 1]);
@@ -103,6 +103,36 @@ test("a deferred event that ends the process every time fails after its attempts
     { state: "failed", attempts: 2, delivery: "unknown" },
     { state: "done" },
   ]);
+  expect((await server.call(`/_/events/${fatal.id}/reply`)).exception.message).toContain(
+    "get_exit called process.exit",
+  );
+});
+
+test("any: passes over a client whose handler is down", async () => {
+  const { server, way } = await startWithNotes(["--wait", "20"]);
+  await startClient(server, "web2", ISOLATED);
+  for (let deaths = 0; deaths < 6; deaths++) await way.call("killed");
+  await eventually(async () => (await server.json("/_/clients")).clients[0].degraded);
+  for (let n = 0; n < 4; n++)
+    expect((await server.call("/client/any:web*/pid")).headers.get("x-event-client")).toBe("web2");
+});
+
+test("a stall is not put down to a call that came after it began", async () => {
+  const { client, way } = await startWithNotes(["--handler-stall", "6"]);
+  const spin = way.call("spin");
+  await client.logged("held for over 5 s while get_spin ran");
+  await Promise.all([spin, way.call("pid")]);
+  expect(await client.logged("process ended while get_spin ran: its thread was held")).toBeDefined();
+});
+
+test("a resolver that dies is 503 and not an unknown client, and one that throws is logged", async () => {
+  const source = `export default { lookup(name) { if (name === "fatal") process.exit(1); throw new Error("no inventory"); } };`;
+  const server = await startServer(["--isolate", "--resolver", join(tempDir({ "r.ts": source }), "r.ts")], {
+    dns: true,
+  });
+  expect(await server.call("/client/fatal/time")).toMatchObject({ status: 503, delivery: "not-sent" });
+  expect((await server.call("/client/other/time")).status).toBe(404);
+  await server.logged("Cannot resolve other: .*no inventory");
 });
 
 test("the pause before a restart grows, and a call that cannot wait for it is not-sent", async () => {

@@ -45,6 +45,7 @@ test.each([
   await server.logged("web1 is degraded");
   expect((await server.call("/_/clients")).text).toMatch(why);
   expect((await restpipe(["clients", "--dir", server.dir])).stdout).toContain("degraded");
+  expect((await restpipe(["describe", "web1", "--dir", server.dir])).stdout).toMatch(why);
 
   const { id } = (await call("version", later())).json;
   save(version(2));

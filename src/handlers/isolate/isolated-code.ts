@@ -159,7 +159,7 @@ export class IsolatedCode implements Code {
     // The cause may name other methods, which a caller that is bound by rules is not to learn.
     const { exitedIn = name } = process;
     const told = caller.permit === "all" || exitedIn === name ? cause : "it called process.exit";
-    return refusal("HandlerDied", `The handler's process ended while ${name} was running: ${told}.`, "unknown");
+    return refusal("HandlerDied", `The handler's process ended before ${name} had answered: ${told}.`, "unknown");
   }
 
   /** Each batch is written at once, ahead of any later call. Only a full pipe makes them wait. */

@@ -100,6 +100,7 @@ export class Isolation implements Restarter {
     if (this.old.size > LIMITS.oldHandlerProcesses && oldest && this.old.delete(oldest))
       oldest.process.kill(`it was still running after ${LIMITS.oldHandlerProcesses} more reloads`);
     this.current = code instanceof IsolatedCode ? code : undefined;
+    this.failures = 0;
     this.outage = { why: "The handler has been replaced, or the node is stopping.", passing: false };
     clearFault(this.fault, code && "The handler is running again");
     this.waiting.wakeAll();
@@ -134,8 +135,12 @@ export class Isolation implements Restarter {
     const lifetime = new Lifetime(START_MS);
     const refused = await this.whenReady(createEvent({ verb: "get", path: "", caller: RESTPIPE, lifetime }));
     lifetime.end("done");
-    if (refused) throw new Error(this.outage.why);
-    return this.current?.lookup(hostname);
+    const { current } = this;
+    const down = new Refused("Unavailable", `Cannot look up ${hostname}, because the server's handler is not running.`);
+    if (refused || !current) throw down;
+    return current.lookup(hostname).catch((error) => {
+      throw current.process.takesCalls ? new Error(messageOf(error)) : down;
+    });
   }
 
   readings(): Readings {
@@ -175,12 +180,12 @@ export class Isolation implements Restarter {
   }
 
   private ended(code: IsolatedCode, cause: string): void {
-    const message = `The handler's process ended${code.running()}: ${cause}.`;
+    const message = `The handler's process ended${code.process.suspects || code.running()}: ${cause}.`;
     if (code === this.current) {
       this.current = undefined;
       if (performance.now() - code.process.startedAt > PAUSE_MS.steady) this.failures = 0;
       this.fail(message, true);
-    } else if (code.running()) log.warn(message);
+    } else if (code.process.suspects || code.running()) log.warn(message);
     this.old.delete(code);
   }
 
@@ -208,8 +213,11 @@ export class Isolation implements Restarter {
     const late = AbortSignal.timeout(LIMITS.loadSeconds * 1000);
     try {
       const code = await this.load(this.settings, AbortSignal.any([cancelled, late]));
-      if (cancelled.aborted) code.process.kill("a reload came first");
-      else this.use(code);
+      if (cancelled.aborted) return code.process.kill("a reload came first");
+      // Only crashes in a row count against a process that has loaded.
+      const crashes = this.outage.passing ? this.failures : 0;
+      this.use(code);
+      this.failures = crashes;
     } catch (error) {
       const slow = `The handler had not finished loading after ${LIMITS.loadSeconds} s. Does its top level wait for something?`;
       if (!cancelled.aborted) this.fail(late.aborted ? slow : messageOf(error), false);

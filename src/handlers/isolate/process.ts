@@ -39,10 +39,13 @@ export class HandlerProcess {
   loading = true;
   /** The method or the place that called `process.exit`. */
   exitedIn: string | undefined;
+  /** If it was killed: the methods that were running when the trouble began, in words. */
+  suspects = "";
   private readonly child: Bun.Subprocess<"ignore", "pipe", "pipe">;
   private readonly halfOfMemory = Math.floor(usableMemory() / 2);
   private cause: string | undefined;
   private gone = false;
+  private holders = "";
   private heard = { bytes: 0, looksAgo: 0 };
 
   /** Throws if the system cannot start a process. */
@@ -85,8 +88,9 @@ export class HandlerProcess {
     return askControl<Answer>((event) => this.pipe.call(event), path, argument, ms);
   }
 
-  kill(cause: string): void {
+  kill(cause: string, suspects = this.hooks.running()): void {
     if (this.gone) return;
+    if (!this.cause) this.suspects = suspects;
     this.cause ??= cause;
     this.killGroup();
   }
@@ -136,12 +140,15 @@ export class HandlerProcess {
     const { bytesIn: bytes } = this.pipe.traffic;
     this.heard = { bytes, looksAgo: bytes === this.heard.bytes && !this.loading ? this.heard.looksAgo + 1 : 0 };
     const held = (this.heard.looksAgo * LOOK_MS) / 1000 - beatSecondsFor(this.settings);
-    if (held >= handlerStall) this.kill(`its thread was held for over --handler-stall (${handlerStall} s)`);
+    // Calls that come once a heartbeat is overdue have not started.
+    if (held < LOOK_MS / 1000) this.holders = this.heard.looksAgo ? this.hooks.running() : "";
+    if (held >= handlerStall)
+      this.kill(`its thread was held for over --handler-stall (${handlerStall} s)`, this.holders);
     else if (held < HELD_SECONDS) clearFault(this.faultName);
     else if (held < HELD_SECONDS + LOOK_MS / 1000)
       setFault(
         this.faultName,
-        `The handler's thread has been held for over ${HELD_SECONDS} s${this.hooks.running()}. Its process is restarted after ${handlerStall} s.`,
+        `The handler's thread has been held for over ${HELD_SECONDS} s${this.holders}. Its process is restarted after ${handlerStall} s.`,
       );
   }
 }
