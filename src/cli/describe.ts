@@ -1,7 +1,6 @@
 import { METHODS, SERVER } from "../base/names.ts";
 import * as kinds from "../config/kinds.ts";
 import type { Offer } from "../offers/offers.ts";
-import { printable } from "../telemetry/log.ts";
 import type { Command } from "./command.ts";
 import { JSON_OPTION } from "./listings.ts";
 import { FRONT_OPTIONS, readFront } from "./local-front.ts";
@@ -36,7 +35,7 @@ export const describe: Command = {
       ? readFront<Described>(input, ["client", "server"], "/_/server")
       : readFront<Described>(input, ["server", "client"], `/_/clients/${encodeURIComponent(name)}`));
     if (input.get("json", kinds.flag)) return printJson(node);
-    for (const fault of node.degraded ?? []) out.log(`${name} is degraded: ${printable(fault)}`);
+    for (const fault of node.degraded ?? []) out.log(`${name} is degraded: ${fault}`);
     if (node.offers) printTable(["VERB", "PATH", "KIND", "SUMMARY"], node.offers.flatMap(rowsOf));
     else out.log(`${name} is not described: it has not connected yet, or runs an older restpipe.`);
   },

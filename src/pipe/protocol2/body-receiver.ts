@@ -1,7 +1,7 @@
 import { LIMITS } from "../../base/limits.ts";
 import { noteStreamed } from "../../runtime/garbage.ts";
 import { FLAG, type Frame, ProtocolError } from "../../wire/frame.ts";
-import { CHUNK_COST } from "./body-sender.ts";
+import { CHUNK_COST, receivedBodies } from "./body-sender.ts";
 import type { Throughput } from "./throughput.ts";
 
 /** What the streams of one pipe share. */
@@ -79,6 +79,7 @@ export class BodyReceiver {
       },
     };
     this.stream = new ReadableStream(source, { highWaterMark: 0 });
+    receivedBodies.add(this.stream);
   }
 
   /** Returns true at the end of the body. Throws `ProtocolError` if the sender ignores its credit. */

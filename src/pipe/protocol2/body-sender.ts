@@ -11,6 +11,9 @@ import type { Writer } from "../writer.ts";
 export const CHUNK_COST = 128;
 const CHUNK_BYTES = 256 * 1024;
 
+/** The bodies that come from a pipe. */
+export const receivedBodies = new WeakSet<object>();
+
 /** Sends one body as chunks, reading its source no faster than the receiver grants credit. */
 export class BodySender {
   private credit: number = LIMITS.initialWindowBytes;
@@ -28,11 +31,12 @@ export class BodySender {
   async send({ body, trailers }: Message, onProgress?: () => void): Promise<void> {
     const reader = streamOf(body).getReader();
     this.reader = reader;
-    // A source that uses its buffers again leaves no garbage.
+    // A source that uses its buffers again leaves no garbage, and what another pipe received has been counted there.
+    const relayed = receivedBodies.has(body);
     const buffers = new WeakSet<ArrayBufferLike>();
     for (let piece = await reader.read(); !piece.done; piece = await reader.read()) {
       let rest = piece.value;
-      if (!buffers.has(rest.buffer)) noteStreamed(rest.length);
+      if (!relayed && !buffers.has(rest.buffer)) noteStreamed(rest.length);
       if (rest.length > LIMITS.inlineBodyBytes) buffers.add(rest.buffer);
       while (rest.length && !this.stopped) {
         const size = Math.min(rest.length, CHUNK_BYTES, this.credit - CHUNK_COST);
