@@ -1,6 +1,7 @@
 import { JetStreamApiCodes, JetStreamApiError, jetstream, jetstreamManager } from "@nats-io/jetstream";
 import { LRUCache } from "lru-cache";
 import { ignore, messageOf } from "../base/errors.ts";
+import { SERVER } from "../base/names.ts";
 import { DAY_MS } from "../base/time.ts";
 import { bufferOf, discard } from "../event/body.ts";
 import { RESTPIPE } from "../event/callers.ts";
@@ -21,6 +22,7 @@ const KEPT = { ms: 2 * DAY_MS, claims: 1_000_000 };
 const REPLY_BYTES = 8 * 1024;
 const TRIES = 5;
 const RETRY_MS = 1000;
+const PROBE_MS = 3000;
 const MOST_WATCHED = 10_000;
 const FAULT = "claims";
 
@@ -48,6 +50,7 @@ export class Claims {
   /** By subject: since when the server that has the claim has been out of reach. */
   private readonly missed = new LRUCache<string, number>({ max: MOST_WATCHED });
   private ready: Promise<unknown> | undefined;
+  private probe: Timer | undefined;
   private readonly stream: string;
 
   /** A server that is out of reach for `crashedMs` in the middle of a run is taken to have crashed. */
@@ -154,8 +157,15 @@ export class Claims {
       this.ready = undefined;
       const message = `Clients' deferred events wait, because JetStream cannot record who runs them (${messageOf(error)}).`;
       setFault(FAULT, message);
+      this.probe ??= setTimeout(() => this.tryAgain(), PROBE_MS).unref();
       throw new Refused("Unavailable", message);
     }
+  }
+
+  /** Ends the fault even if no further event comes. No client has a server's name. */
+  private tryAgain(): void {
+    this.probe = undefined;
+    this.write(this.subjects.claim(SERVER, "probe"), {}, undefined).catch(ignore);
   }
 
   private manager(): ReturnType<typeof jetstreamManager> {

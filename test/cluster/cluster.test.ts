@@ -282,3 +282,19 @@ test.each(Object.keys(LOGINS))("NATS can ask for %s, and a server without it say
   await stranger.logged("Cannot reach NATS yet");
   expect(await stranger.metric("cluster_connected")).toBe(0);
 });
+
+test("a server is no longer degraded once claims work again, though no further event comes", async () => {
+  const nats = await startNats();
+  const [server] = await startServers(1, [...nats.flags, ...HANDLER]);
+  const client = await startClient(server, "web1");
+  await server.logged("Connected to NATS");
+  await nats.nodes[0].kill();
+  await client.call("/server/note//a", later());
+  await server.logged("cannot record who runs them");
+  await client.kill();
+  // The delivery that was under way must have failed too.
+  await eventually(async () => (await server.metric('calls_in_flight{direction="received"}')) === 0);
+  await nats.nodes[0].start();
+  await eventually(async () => (await server.metric("degraded")) === 0);
+  expect(server.process.stderr).toContain("are claimed again");
+});
