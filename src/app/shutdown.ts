@@ -17,6 +17,7 @@ const SHORT_CONNECTION_MS = 1000;
 const HOOKS_MS = 2000;
 /** Even when `--drain` is over, the last responses and the stop hooks get this long. */
 const GRACE_MS = 200;
+const RECORD_MS = 1000;
 /** statsd's name may not resolve, and its last packet is not worth waiting for. */
 const STATSD_MS = 500;
 
@@ -73,6 +74,9 @@ export async function shutDown(
   await until(answered, performance.now() + GRACE_MS);
   const hooksDeadline = Math.max(Math.min(deadline, performance.now() + HOOKS_MS), performance.now() + GRACE_MS);
   await within(hooksDeadline - performance.now(), handlers.close(), "").catch(ignore);
+
+  // A deferred event outlives its pipe. One that has only just begun would run again if its reply were not recorded.
+  await until(() => deferred.idle, performance.now() + RECORD_MS);
 
   // Last, because all of the above counts and records. A database that is still busy is recovered at the next start.
   await within(STATSD_MS, statsd.flush(), "").catch(ignore);

@@ -1,11 +1,15 @@
 import { copyFileSync, readFileSync } from "node:fs";
 import { join } from "node:path";
+import { isRunning } from "../harness/accidents.ts";
 import { backdate } from "../harness/certificates.ts";
 import { restpipe } from "../harness/process.ts";
+import { DRAIN_SECONDS } from "./world.ts";
 
 const restart = (signal) => async (node) => {
-  if (signal === "SIGKILL") node.kills.push(performance.now());
+  const began = performance.now();
   await node.kill(signal);
+  // A stop that outlasts --drain may end a handler, as a crash does.
+  if (signal === "SIGKILL" || performance.now() - began > DRAIN_SECONDS * 1000) node.kills.push(performance.now());
   node.logs.push(node.process.stderr);
   await node.start();
 };
@@ -50,6 +54,9 @@ function signalHandler({ clients }, pick, signal) {
     if (!child) return;
     node.kills.push(performance.now() + (signal === "SIGSTOP" ? 15_000 : 0));
     process.kill(Number(child), signal);
+    // One that is still loading is waited for, for longer than an act lasts.
+    if (signal === "SIGSTOP")
+      setTimeout(() => isRunning(child) && process.kill(Number(child), "SIGCONT"), 6000).unref();
   } catch {
     // The node is being restarted.
   }

@@ -9,9 +9,10 @@ import { defer, freePort, tempDir } from "../harness/process.ts";
 import { SERVED } from "./pattern.ts";
 import { startService } from "./service.ts";
 
+export const DRAIN_SECONDS = 5;
 const FLAGS = [
   ["--handler", join(import.meta.dir, "handler.ts")],
-  ["--heartbeat", "0.5", "--heartbeat-timeout", "3", "--wait", "2", "--drain", "5", "--timeout", "4"],
+  ["--heartbeat", "0.5", "--heartbeat-timeout", "3", "--wait", "2", "--drain", DRAIN_SECONDS, "--timeout", "4"],
   ["--outbox-attempts", "1000", "--outbox-keep", "5"],
 ].flat();
 
