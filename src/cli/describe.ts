@@ -22,7 +22,7 @@ function rowsOf({ noun, kind, verbs, methods }: Offer): unknown[][] {
   });
 }
 
-type Described = { offers: Offer[] | null; degraded?: string[] };
+type NodeAnswer = { offers: Offer[] | null; degraded?: string[] };
 
 export const describe: Command = {
   description: "Show what a client, or the server, offers to this host",
@@ -32,8 +32,8 @@ export const describe: Command = {
   async run(input): Promise<void> {
     const name = (input.positionals[0] ?? "").toLowerCase();
     const node = await (name === SERVER
-      ? readFront<Described>(input, ["client", "server"], "/_/server")
-      : readFront<Described>(input, ["server", "client"], `/_/clients/${encodeURIComponent(name)}`));
+      ? readFront<NodeAnswer>(input, ["client", "server"], "/_/server")
+      : readFront<NodeAnswer>(input, ["server", "client"], `/_/clients/${encodeURIComponent(name)}`));
     if (input.get("json", kinds.flag)) return printJson(node);
     for (const fault of node.degraded ?? []) out.log(`${name} is degraded: ${fault}`);
     if (node.offers) printTable(["VERB", "PATH", "KIND", "SUMMARY"], node.offers.flatMap(rowsOf));

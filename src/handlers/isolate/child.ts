@@ -18,7 +18,7 @@ import { exitingCode } from "../exits.ts";
 import { loadUserCode } from "../load.ts";
 import { LocalCode, reportStrays } from "../local-code.ts";
 import { supplyApi } from "../supply.ts";
-import type { CallTarget, ChildSettings, Connection, Manifest, MethodTarget, Notice } from "./link.ts";
+import type { CallTarget, ChildSettings, ConnectionFacts, Manifest, MethodTarget, Notice } from "./link.ts";
 import { beatSecondsFor, LIFELINE_FD, openLink, PIPE_FD, RECORD_MARK } from "./link.ts";
 
 /** The inside of a handler's process: the user's code, behind the pipe to its node. */
@@ -87,15 +87,15 @@ class Child {
         );
         continue;
       }
-      const [id] = details as Connection;
-      const routes = this.connections.get(id) ?? this.routesOf(details as Connection);
+      const [id] = details as ConnectionFacts;
+      const routes = this.connections.get(id) ?? this.routesOf(details as ConnectionFacts);
       if (what === "connected") this.connections.set(id, routes);
       else this.connections.delete(id);
       this.code?.[what](routes);
     }
   }
 
-  private routesOf([id, name, address, role]: Connection): PeerRoutes {
+  private routesOf([id, name, address, role]: ConnectionFacts): PeerRoutes {
     return {
       peer: { name, address, role },
       back: (event) => this.call(id, event),

@@ -3,7 +3,7 @@ import { DIRECT, FRONT } from "../../event/callers.ts";
 import { refuse } from "../../event/failure.ts";
 import type { Route } from "../../event/types.ts";
 import type { PeerRoutes } from "../context.ts";
-import type { CallTarget, Connection } from "./link.ts";
+import type { CallTarget, ConnectionFacts } from "./link.ts";
 
 /** The node's connections, by the numbers under which handler processes know them. */
 export class ConnectionTable {
@@ -14,7 +14,7 @@ export class ConnectionTable {
 
   constructor(private readonly role: Role) {}
 
-  /** A `Connection`, as JSON. */
+  /** A `ConnectionFacts`, as JSON. */
   textOf(routes: PeerRoutes): string {
     return this.entryOf(routes).text;
   }
@@ -41,7 +41,10 @@ export class ConnectionTable {
     const known = this.texts.get(routes);
     if (known) return known;
     const { name, address, role } = routes.peer;
-    const entry = { id: ++this.lastId, text: JSON.stringify([this.lastId, name, address, role] satisfies Connection) };
+    const entry = {
+      id: ++this.lastId,
+      text: JSON.stringify([this.lastId, name, address, role] satisfies ConnectionFacts),
+    };
     this.texts.set(routes, entry);
     return entry;
   }

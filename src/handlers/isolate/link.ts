@@ -53,13 +53,13 @@ export type Manifest = { readonly files: string[] } & (
 );
 
 /** One of the node's connections. */
-export type Connection = [id: number, name: string, address: string, role: Role];
+export type ConnectionFacts = [id: number, name: string, address: string, role: Role];
 /** The target of an event for a method, one to a line. The last two are JSON, or no arguments nothing. */
 export type MethodTarget = [run: string, method: string, connection: string, args: string];
 /** As JSON, that of a `ctx.call`: back over a connection, or with none, a path of the front. */
 export type CallTarget = [connection: number | null, target: string, plan: DeliveryPlan];
 /** What its hooks and state events are to hear. An argument that is a date comes as `{ date }`. */
-export type Notice = ["connected" | "disconnected", Connection] | [StateEvent, unknown[]];
+export type Notice = ["connected" | "disconnected", ConnectionFacts] | [StateEvent, unknown[]];
 
 /** Room for a stream's largest chunk and more, so that one is seldom written in parts. */
 const SOCKET_BYTES = 1024 * 1024;
