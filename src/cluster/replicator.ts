@@ -1,5 +1,5 @@
 import type { KV, KvEntry } from "@nats-io/kv";
-import { messageOf } from "../base/errors.ts";
+import { ignore, messageOf } from "../base/errors.ts";
 import { isLater, type NameState, type Stamped } from "../base/names.ts";
 import { escapeName } from "./subjects.ts";
 
@@ -71,6 +71,8 @@ export class Replicator<State extends { readonly name: string }> {
   private pushing = false;
   /** Since when writes have been refused. */
   refusedSince: number | undefined;
+  /** What NATS said of the last. */
+  refusal = "";
 
   constructor(
     readonly kind: SharedKind<State>,
@@ -167,8 +169,18 @@ export class Replicator<State extends { readonly name: string }> {
       if (bucket === this.bucket && revision > (this.published.get(key)?.revision ?? 0))
         this.published.set(key, { state, revision });
       return [];
-    } catch {
+    } catch (error) {
+      this.refusal = messageOf(error);
+      await this.readAgain(bucket, key).catch(ignore);
       return [name];
     }
+  }
+
+  /** A watch hears nothing of a purge, so the revision that it last brought may be gone. */
+  private async readAgain(bucket: KV, key: string): Promise<void> {
+    const [known, entry] = [this.published.get(key), await bucket.get(key)];
+    if (bucket !== this.bucket || known !== this.published.get(key)) return;
+    if (entry) this.read(entry);
+    else this.published.delete(key);
   }
 }

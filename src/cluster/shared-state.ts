@@ -136,9 +136,9 @@ export class SharedState {
   }
 
   private judge(): void {
-    const since = this.replicators.map(({ refusedSince }) => refusedSince).find((each) => each !== undefined);
-    if (since !== undefined) {
-      this.troubled("the bucket refuses a write", since);
+    const stuck = this.replicators.find(({ refusedSince }) => refusedSince !== undefined);
+    if (stuck) {
+      this.troubled(`the bucket refuses a write: ${stuck.refusal}`, stuck.refusedSince);
       return;
     }
     this.working = true;

@@ -73,7 +73,7 @@ export async function settle({ nodes, clients }) {
   const look = async (node) => {
     const { text } = await node.call("/_/metrics");
     pipes += Number(/^restpipe_pipes (\d+)/m.exec(text)[1]);
-    const why = /^restpipe_degraded [^0]/m.test(text) ? (await node.call("/_/status")).text : "";
+    const why = /^restpipe_degraded [^0]/m.test(text) ? (await node.json("/_/status")).degraded : "";
     return (text.match(TABLES) ?? []).map((what) => `${node.name} ${what} ${why}`);
   };
   const isIdle = async () => {
