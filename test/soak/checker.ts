@@ -26,7 +26,8 @@ function* checkCall(call, ranOn, short, world) {
   else if (kind === "deferred" || kind === "job") {
     const since = (name, what) =>
       world.nodes.flatMap((node) => (node.name === name ? node[what] : [])).filter((time) => time > call.sentAt).length;
-    if (kind === "deferred" && call.accepted && !ranOn.length && !since(to, "revocations"))
+    // An event may time out in a handler's process that is frozen, and has then failed.
+    if (kind === "deferred" && call.accepted && !ranOn.length && !since(to, "revocations") && !since(to, "stalls"))
       yield "an accepted event was lost";
     for (const name of new Set([...ranOn, ...Object.keys(call.verdicts ?? {})])) {
       const [runs, { state, delivery } = {}] = [ranOn.filter((each) => each === name).length, call.verdicts?.[name]];

@@ -52,7 +52,8 @@ function signalHandler({ clients }, pick, signal) {
   try {
     const [child] = readFileSync(`/proc/${pid}/task/${pid}/children`, "utf8").split(" ");
     if (!child) return;
-    node.kills.push(performance.now() + (signal === "SIGSTOP" ? 15_000 : 0));
+    if (signal === "SIGSTOP") node.stalls.push(performance.now() + 15_000);
+    node.kills.push(signal === "SIGSTOP" ? node.stalls.at(-1) : performance.now());
     process.kill(Number(child), signal);
     // One that is still loading is waited for, for longer than an act lasts.
     if (signal === "SIGSTOP")

@@ -77,7 +77,8 @@ export async function startWorld(count, clustered) {
   for (const [index, each] of servers.entries())
     Object.assign(each, { name: "server", certified: index ? `hub${index + 1}` : "server" });
   const nodes = [...servers, ...clients];
-  for (const node of nodes) Object.assign(node, { busy: false, frozenMs: 0, kills: [], revocations: [], logs: [] });
+  for (const node of nodes)
+    Object.assign(node, { busy: false, frozenMs: 0, kills: [], stalls: [], revocations: [], logs: [] });
   // This client is never restarted, so that a leak in it would show.
   return {
     server,
