@@ -82,6 +82,31 @@ export const LIMITS = {
   oldHandlerProcesses: 8,
   /** Lines of a handler process's output that are logged. */
   outputLinesPerSecond: 1000,
+  /** Log lines that wait for a slow reader. */
+  heldLogBytes: 1 * MiB,
+  /** That stand at once. */
+  deployments: 32,
+  /** The files of one revision or script, unpacked. */
+  revisionBytes: 256 * MiB,
+  revisionFiles: 20_000,
+  /** Good revisions of a deployment that a server keeps beside the newest. */
+  earlierRevisions: 3,
+  /** What a server keeps of all revisions and scripts, compressed. */
+  storedBlockBytes: 4096 * MiB,
+  /** Revisions that are being uploaded to one server. */
+  uploads: 16,
+  /** Hosts that try a revision at once. */
+  deployBatch: 1000,
+  settleSeconds: 3600,
+  /** Scripts that a server keeps for hosts to fetch. */
+  keptScripts: 128,
+  /** Scripts that run on one host at once. */
+  runningScripts: 4,
+  /** Runs that a host remembers, and that have not expired. */
+  rememberedRuns: 10_000,
+  /** The end of a script's output that is kept. */
+  runOutputCharacters: 65_536,
+  runResultBytes: 256 * KiB,
   /** Hostname lookups in progress. */
   lookups: 256,
   timeoutSeconds: 86_400,

@@ -1,6 +1,7 @@
-import { fstatSync, writeSync } from "node:fs";
+import { fstatSync } from "node:fs";
 import { type ConsolaReporter, createConsola, LogLevels, type LogObject } from "consola/core";
 import type { Settings } from "../config/table.ts";
+import { writeToStderr } from "./stderr.ts";
 
 export type Fields = Record<string, string | number | boolean | undefined>;
 type Level = Settings["logLevel"];
@@ -74,14 +75,7 @@ function lineOf(record: LogRecord): string {
 }
 
 const reporter: ConsolaReporter = {
-  log(record): void {
-    try {
-      const line = Buffer.from(lineOf(record));
-      for (let at = 0; at < line.length; ) at += writeSync(2, line, at);
-    } catch {
-      // A log that is closed or full must not take the calls down with it.
-    }
-  },
+  log: (record) => writeToStderr(lineOf(record)),
 };
 
 const consola = createConsola({ level: LogLevels.info, throttle: 0, reporters: [reporter] });
