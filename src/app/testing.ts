@@ -73,7 +73,7 @@ export function serve<Handler extends object>(given: Handler, options: ServeOpti
   };
   const code = new LocalCode(loaded, { traceback: true, buffers });
   const dispatcher = new Dispatcher({ ...SETTINGS, role: role === "server" ? "client" : "server" }, NO_STATSD);
-  dispatcher.use(code, new Map());
+  dispatcher.use({ code, mounts: new Map(), deployed: new Map() });
   const calls: Served<Handler>["calls"][number][] = [];
   const routes: PeerRoutes = {
     peer: { name, address, role },

@@ -72,3 +72,8 @@ export interface NameState {
   /** The latest generation that was issued or invited; -1 for a name that was only seen. */
   readonly granted: number;
 }
+
+/** It is also the name of a folder on each host. */
+export function isDeploymentName(name: unknown): name is string {
+  return typeof name === "string" && /^[a-z\d][a-z\d_-]{0,62}$/.test(name);
+}

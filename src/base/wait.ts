@@ -51,3 +51,18 @@ export function unlessAborted<Result>(work: Promise<Result>, signal: AbortSignal
     work.then(resolve, reject).finally(() => signal.removeEventListener("abort", abort));
   });
 }
+
+/** Runs `work` on each item, a few at a time. After a failure it starts no more, and rejects once the rest have ended. */
+export async function inParallel<Item>(
+  items: Iterable<Item>,
+  width: number,
+  work: (item: Item) => Promise<unknown>,
+): Promise<void> {
+  const [queue, errors] = [items[Symbol.iterator](), [] as unknown[]];
+  const worker = async (): Promise<void> => {
+    for (let next = queue.next(); !next.done && !errors.length; next = queue.next())
+      await work(next.value).catch((error) => errors.push(error));
+  };
+  await Promise.all(Array.from({ length: width }, worker));
+  if (errors.length) throw errors[0];
+}

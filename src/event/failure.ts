@@ -63,7 +63,7 @@ export function refuse(event: PipeEvent, kind: RefusalKind, message: string): Re
 }
 
 /** The reply for a call whose lifetime ended first. */
-export function ended(lifetime: Lifetime, delivery: Delivery): Reply {
+export function ended(lifetime: Pick<Lifetime, "ending" | "timeoutMs">, delivery: Delivery): Reply {
   if (lifetime.ending !== "timeout") return refusal("Cancelled", "The caller left before the reply.", delivery);
   const seconds = Number((lifetime.timeoutMs / 1000).toFixed(2));
   const what = delivery === "not-sent" ? "The call could not be delivered" : "No reply started";

@@ -1,10 +1,59 @@
-import { isUnsuccessful } from "./failure.ts";
+import { decodeText, isJsonType, isTextType, mimetypeOf, parseJson } from "../base/content.ts";
+import { bufferOf } from "./body.ts";
+import { RUN_REPLY_TYPE } from "./deployed-code.ts";
+import { exceptionOf, isUnsuccessful } from "./failure.ts";
+import type { Reply } from "./types.ts";
 
 interface Line {
   status: number;
   code: number;
   delivery?: string;
   exception?: { class: string };
+}
+
+/** A whole body, as members of a JSON object. */
+export function dataOf({ contentType, body }: Reply): string {
+  const bytes = body as Uint8Array;
+  if (!bytes.length) return '"data":null';
+  const mimetype = mimetypeOf(contentType);
+  try {
+    if (isJsonType(mimetype)) return `"data":${compactJson(decodeText(bytes, contentType))}`;
+    if (isTextType(mimetype)) return `"data":${JSON.stringify(decodeText(bytes, contentType))}`;
+  } catch {
+    // What is not what it claims to be is passed on as bytes.
+  }
+  return `"data":"${bufferOf(bytes).toString("base64")}","encoding":"base64"`;
+}
+
+/** On one line. Parsing it and writing it out again would round every integer past 2^53. Throws if it is malformed. */
+function compactJson(text: string): string {
+  parseJson(text);
+  return text.replace(/[\r\n]\s*/g, "");
+}
+
+/** The members of a script's reply, after the line's own, which a peer must not be able to replace. */
+function scriptMembersOf(reply: Reply): string | undefined {
+  try {
+    const text = compactJson(decodeText(reply.body as Uint8Array));
+    const known = ["data", "encoding", "exception", "output"];
+    const keys = Object.keys(JSON.parse(text));
+    return text.startsWith("{") && keys.length && keys.every((key) => known.includes(key))
+      ? text.trimEnd().slice(1, -1)
+      : undefined;
+  } catch {
+    return undefined;
+  }
+}
+
+/** One client's line, from its whole reply. */
+export function lineOf(who: object, reply: Reply): Uint8Array {
+  const { status, code, delivery } = reply;
+  const exception = exceptionOf(reply);
+  const members =
+    (reply.contentType === RUN_REPLY_TYPE ? scriptMembersOf(reply) : undefined) ??
+    (exception ? `"exception":${JSON.stringify(exception)}` : dataOf(reply));
+  const head = JSON.stringify({ ...who, status, code, delivery: exception && delivery }).slice(0, -1);
+  return Buffer.from(`${head},${members}}\n`);
 }
 
 /** Splits the reply of a fan-out into its lines, and counts them by outcome. */

@@ -30,9 +30,9 @@ export function routeTable(routes: Record<string, Route | undefined>): Route {
 }
 
 /** The answering side of `askControl`. */
-export function question<Argument>(answer: (argument: Argument) => unknown): Route {
+export function question<Argument>(answer: (argument: Argument) => unknown, limit: number = LIMITS.headBytes): Route {
   return async (event) => {
-    const argument = parseJson(textOf(await collect(event, LIMITS.headBytes, event.lifetime)));
+    const argument = parseJson(textOf(await collect(event, limit, event.lifetime)));
     return jsonReply((await answer(argument as Argument)) ?? null);
   };
 }

@@ -1,5 +1,5 @@
 import { deny } from "../access/denials.ts";
-import { messageOf, UserError } from "../base/errors.ts";
+import { messageOf } from "../base/errors.ts";
 import { Gate } from "../base/gate.ts";
 import { CONNECT, METHODS, toNoun, VERBS } from "../base/names.ts";
 import { suggest } from "../config/suggest.ts";
@@ -13,6 +13,8 @@ import type { PipeEvent, Reply, Route } from "../event/types.ts";
 import type { Series } from "../telemetry/statsd.ts";
 import { type Code, type MethodSpec, splitName } from "./code.ts";
 import type { PeerRoutes } from "./context.ts";
+import type { NounOwners } from "./nouns.ts";
+import { checkNouns, methodsInForce } from "./nouns.ts";
 import { completeArguments } from "./parameters.ts";
 import { Pools } from "./pools.ts";
 
@@ -23,6 +25,7 @@ interface Resolved {
   readonly name: string;
   readonly actor?: Gate | undefined;
   readonly timeout?: number | undefined;
+  readonly process?: string | undefined;
   start(): Reply | Promise<Reply>;
 }
 
@@ -43,12 +46,15 @@ interface Target {
   readonly code: Code;
   readonly method: MethodSpec;
   readonly actor: Gate | undefined;
+  /** If it is isolated: the name of its deployment, which is empty for the node's own handler. */
+  readonly process: string | undefined;
 }
 
 class MethodCall implements Resolved {
   readonly name: string;
   readonly actor: Gate | undefined;
   readonly timeout: number | undefined;
+  readonly process: string | undefined;
 
   constructor(
     private readonly target: Target,
@@ -59,6 +65,7 @@ class MethodCall implements Resolved {
     this.name = target.method.name;
     this.actor = target.actor;
     this.timeout = target.method.timeout;
+    this.process = target.process;
   }
 
   start(): Reply | Promise<Reply> {
@@ -101,26 +108,19 @@ export class Dispatcher {
   ) {}
 
   /** Calls that have already resolved finish on the old code. Throws `UserError`, and then changes nothing. */
-  use(code: Code, mounts: ReadonlyMap<string, Mount>): void {
-    for (const { name } of code.builtIn ? [] : code.methods) {
-      const { noun } = splitName(name);
-      if (mounts.has(noun))
-        throw new UserError(
-          `The handler's ${name} has the same noun as --files or --forward ${noun}. Rename one of them.`,
-        );
-    }
-    for (const { name, concurrency } of code.methods) {
+  use(owners: NounOwners): void {
+    checkNouns(owners);
+    this.code = owners.code;
+    this.mounts = owners.mounts;
+    this.nouns = new Map();
+    for (const { code, method, deployment = "" } of methodsInForce(owners)) {
+      const { name, concurrency } = method;
       const actor = this.actors.get(name);
       if (concurrency === undefined) this.actors.delete(name);
       else if (actor) actor.limit = concurrency;
       else this.actors.set(name, new Gate(concurrency, this.settings.maxInflight));
-    }
-    this.code = code;
-    this.mounts = mounts;
-    this.nouns = new Map();
-    for (const method of code.methods) {
-      const { verb, noun } = splitName(method.name);
-      const target = { code, method, actor: this.actors.get(method.name) };
+      const { verb, noun } = splitName(name);
+      const target = { code, method, actor: this.actors.get(name), process: code.whenReady && deployment };
       const verbs = (this.nouns.get(noun) ?? new Map<string, Target>()).set(verb, target);
       if (verb === "get" && !verbs.has("head")) verbs.set("head", target);
       this.nouns.set(noun, verbs);
@@ -134,7 +134,7 @@ export class Dispatcher {
       if (resolved instanceof Promise) return resolved.then((refused) => refused ?? route(event));
       if (!("start" in resolved)) return Promise.resolve(resolved);
       if (resolved.timeout !== undefined) event.lifetime.extend(resolved.timeout * 1000);
-      const pool = pools.for(event, resolved instanceof MethodCall && this.code?.whenReady !== undefined);
+      const pool = pools.for(event, resolved.process);
       if (resolved.actor || event.lifetime.ending || !pool.tryEnter()) return this.queue(resolved, event, pool);
       return Promise.resolve(this.execute(resolved, event, pool.leave));
     };
@@ -147,7 +147,7 @@ export class Dispatcher {
       return answer(event, 404, CODE.noHandler, "NoHandler", "There is no handler for that verb.");
     try {
       const mounted = this.mounts.size ? this.toMount(event, routes) : undefined;
-      return mounted ?? this.code?.whenReady?.(event) ?? this.toMethod(event, routes);
+      return mounted ?? this.toMethod(event, routes);
     } catch {
       return refuse(event, "BadRequest", "The path has a malformed percent-escape. Write a literal % as %25.");
     }
@@ -170,10 +170,12 @@ export class Dispatcher {
     return new MountCall(name, mount, { ...event, path: rest, origin, base });
   }
 
-  private toMethod(event: PipeEvent, routes: PeerRoutes): Resolved | Reply {
+  private toMethod(event: PipeEvent, routes: PeerRoutes): Resolved | Reply | Promise<Reply | undefined> {
     const { verb, caller } = event;
     const { noun, args } = parsePath(caller.kind === "visitor" ? event.path.replace("/", "//") : event.path);
     const target = this.nouns.get(noun)?.get(verb);
+    const waiting = (target?.code ?? this.code)?.whenReady?.(event);
+    if (waiting) return waiting;
     const name = target?.method.name ?? `${verb === "head" ? "get" : verb}_${noun}`;
     if (!permits(caller, name)) return deny(event);
     if (!target) return this.noMethod(event, name, noun);

@@ -2,6 +2,7 @@ import { ignore } from "../base/errors.ts";
 import { unlessAborted } from "../base/wait.ts";
 import type { Settings } from "../config/table.ts";
 import type { BufferBudget } from "../event/buffer-budget.ts";
+import type { CodeSlot } from "../event/deployed-code.ts";
 import type { Mount } from "../event/mount.ts";
 import type { Route } from "../event/types.ts";
 import type { Statsd } from "../telemetry/statsd.ts";
@@ -13,6 +14,8 @@ import { refusingExit } from "./exits.ts";
 import type { Isolation } from "./isolate/isolation.ts";
 import { loadUserCode } from "./load.ts";
 import { LocalCode } from "./local-code.ts";
+import type { NounOwners } from "./nouns.ts";
+import { checkNouns } from "./nouns.ts";
 import { type OwnOffers, ownOffers } from "./own-offers.ts";
 
 /** All that answers a node's calls: the user's code with its hooks, and the mounts. */
@@ -21,7 +24,11 @@ export class Handlers {
   /** Called when a handler's process has been started again, and may offer something else. */
   onRestart: () => void = ignore;
   private readonly dispatcher: Dispatcher;
-  private readonly connections = new Set<PeerRoutes>();
+  private deployed: ReadonlyMap<string, Code> = new Map();
+  readonly connections = new Set<PeerRoutes>();
+  /** The deployments' code that hears of connections, whether or not it takes calls yet. */
+  private readonly guests = new Set<Code>();
+  readonly slots = new Set<Pick<CodeSlot, "vacate">>();
   /** Of code that has been replaced. */
   private readonly closing = new Set<Promise<void>>();
 
@@ -34,8 +41,8 @@ export class Handlers {
     readonly isolation: Isolation | undefined,
   ) {
     this.dispatcher = new Dispatcher(settings, statsd);
-    this.dispatcher.use(code, mounts);
-    this.own = ownOffers(code, mounts);
+    this.dispatcher.use(this.owners);
+    this.own = ownOffers(this.owners);
   }
 
   /** Throws `UserError`. With `--isolate`, code that does not load is a fault and no error. */
@@ -57,7 +64,7 @@ export class Handlers {
       buffers,
       isolation,
     );
-    await isolation?.start(!!isolated, (code) => {
+    await isolation?.start(isolated && settings, (code) => {
       handlers.use({ code });
       handlers.onRestart();
     });
@@ -75,14 +82,14 @@ export class Handlers {
   use({ code = this.code, mounts = this.mounts }: { code?: Code; mounts?: ReadonlyMap<string, Mount> }): void {
     const old = this.code;
     try {
-      this.dispatcher.use(code, mounts);
+      this.dispatcher.use({ ...this.owners, code, mounts });
     } catch (error) {
       if (code !== old) this.retire(code);
       throw error;
     }
     this.code = code;
     this.mounts = mounts;
-    this.own = ownOffers(code, mounts);
+    this.own = ownOffers(this.owners);
     if (code === old) return;
     // The old code sees every connection stop and the new one sees it start, so each has a true picture.
     for (const routes of this.connections) old.disconnected(routes);
@@ -91,25 +98,57 @@ export class Handlers {
     this.retire(old);
   }
 
+  /** The node's nouns as they would be with this code for a deployment, or with none. Throws `UserError`. */
+  withDeployed(name: string, code: Code | undefined): NounOwners {
+    const deployed = new Map(this.deployed);
+    deployed.delete(name);
+    if (code) deployed.set(name, code);
+    const owners = { ...this.owners, deployed };
+    checkNouns(owners);
+    return owners;
+  }
+
+  /** Sends a deployment's calls to this code. Throws `UserError`, and then changes nothing. */
+  place(name: string, code: Code | undefined): void {
+    const owners = this.withDeployed(name, code);
+    this.dispatcher.use(owners);
+    this.deployed = owners.deployed;
+    this.own = ownOffers(owners);
+  }
+
+  /** A deployment's code hears of the connections from now on, beginning with those that are open. */
+  attach(code: Code): void {
+    if (this.guests.has(code)) return;
+    this.guests.add(code);
+    for (const routes of this.connections) code.connected(routes);
+  }
+
+  /** Resolves when it has finished its calls and ended. */
+  detach(code: Code): Promise<void> {
+    if (this.guests.delete(code)) for (const routes of this.connections) code.disconnected(routes);
+    return this.retire(code);
+  }
+
   /** Returns the route for one connection's events. */
   connect(routes: PeerRoutes): Route {
     this.connections.add(routes);
-    this.code.connected(routes);
+    for (const code of [this.code, ...this.guests]) code.connected(routes);
     return this.dispatcher.routeFor(routes);
   }
 
   disconnect(routes: PeerRoutes): void {
     this.connections.delete(routes);
-    this.code.disconnected(routes);
+    for (const code of [this.code, ...this.guests]) code.disconnected(routes);
   }
 
   announce<Name extends StateEvent>(name: Name, ...args: Parameters<NonNullable<ConnectionStateEvents[Name]>>): void {
-    this.code.announce(name, args);
+    for (const code of [this.code, ...this.deployed.values()]) code.announce(name, args);
   }
 
   /** Resolves when the hooks have finished, and the handler's processes have ended. */
   async close(): Promise<void> {
     this.isolation?.swapTo(undefined);
+    for (const slot of this.slots) void slot.vacate();
     await Promise.all([this.code.close(), ...this.closing]);
   }
 
@@ -124,9 +163,14 @@ export class Handlers {
     ];
   }
 
-  private retire(code: Code): void {
+  private get owners(): NounOwners {
+    return { code: this.code, mounts: this.mounts, deployed: this.deployed };
+  }
+
+  private retire(code: Code): Promise<void> {
     const closing = code.close().finally(() => this.closing.delete(closing));
     this.closing.add(closing);
+    return closing;
   }
 }
 

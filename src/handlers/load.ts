@@ -197,3 +197,17 @@ export async function loadUserCode(
     resolver: role === "server" ? await companion(HostnameResolver, resolver, reference) : undefined,
   };
 }
+
+/** The one method of a script. */
+export const SCRIPT_METHOD = "post_script";
+
+/** A file for `restpipe run`, whose export is called as `(ctx, ...args)`. Throws `UserError`. */
+export async function loadScript(reference: CodeReference): Promise<UserCode> {
+  const main = named(await importUserModule(reference.file, "the script"), reference);
+  if (typeof main !== "function")
+    throw new UserError(
+      `Cannot run ${reference.file}: its export is not a function. Write \`export default (ctx) => …\`.`,
+    );
+  const handler = { [SCRIPT_METHOD]: (ctx: Context, _: PostData, ...args: string[]): unknown => main(ctx, ...args) };
+  return { handler: {}, methods: methodsOf(handler, reference.file), stateEvents: undefined, resolver: undefined };
+}

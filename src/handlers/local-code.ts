@@ -1,4 +1,5 @@
 import { classOf, messageOf } from "../base/errors.ts";
+import { LIMITS } from "../base/limits.ts";
 import { discard } from "../event/body.ts";
 import { CODE, failure } from "../event/failure.ts";
 import type { PipeEvent, Reply } from "../event/types.ts";
@@ -61,6 +62,17 @@ export class LocalCode implements Code {
     if (method) return new Invocation(name, method, args, event, routes, this.settings).start();
     discard(event.body);
     return failure(404, CODE.noHandler, "NoHandler", `The handler has been loaded anew, and has no ${name} any more.`);
+  }
+
+  /** Resolves with why `check_hook` did not pass, or with nothing. */
+  async check(routes: PeerRoutes): Promise<string | undefined> {
+    const ctx = new CallContext(routes, AbortSignal.timeout(LIMITS.loadSeconds * 1000), "check_hook");
+    try {
+      const verdict = await contexts.run(ctx, () => this.code.handler.check_hook?.(ctx));
+      return verdict === false ? "check_hook returned false." : undefined;
+    } catch (error) {
+      return `check_hook threw ${classOf(error)}: ${messageOf(error)}\n${userFrames(error)}`.trim();
+    }
   }
 
   connected(routes: PeerRoutes): void {

@@ -1,8 +1,9 @@
 import { LIMITS } from "../base/limits.ts";
-import type { Mount } from "../event/mount.ts";
 import { digestOf, type Offer, readOffers } from "../offers/offers.ts";
 import { log } from "../telemetry/log.ts";
-import { type Code, splitName } from "./code.ts";
+import { splitName } from "./code.ts";
+import type { NounOwners } from "./nouns.ts";
+import { methodsInForce } from "./nouns.ts";
 
 /** What this node offers, and the form in which it tells a peer. */
 export interface OwnOffers {
@@ -18,29 +19,30 @@ const CUTS = [
   { lost: "its schemas and summaries are left out of it", summary: 0 },
 ] as const;
 
-function listOf(code: Code, mounts: ReadonlyMap<string, Mount>, cut: (typeof CUTS)[number]): Offer[] {
-  const methods = code.methods.map(({ name, parameters, required, summary, body, returns }) => ({
-    ...splitName(name),
-    signature: {
-      parameters: parameters.slice(0, Math.max(required, parameters.findLastIndex(Boolean) + 1)),
-      required,
-      summary: summary?.slice(0, cut.summary) || undefined,
-      ...(!cut.lost && { body, returns }),
-    },
-  }));
+function listOf(owners: NounOwners, cut: (typeof CUTS)[number]): Offer[] {
+  const methods = methodsInForce(owners).map(
+    ({ deployment, method: { name, parameters, required, summary, body, returns } }) => ({
+      ...splitName(name),
+      deployment,
+      signature: {
+        parameters: parameters.slice(0, Math.max(required, parameters.findLastIndex(Boolean) + 1)),
+        required,
+        summary: summary?.slice(0, cut.summary) || undefined,
+        ...(!cut.lost && { body, returns }),
+      },
+    }),
+  );
   const handlers = Array.from(
-    Map.groupBy(
-      methods.filter(({ noun }) => !mounts.has(noun)),
-      ({ noun }) => noun,
-    ),
+    Map.groupBy(methods, ({ noun }) => noun),
     ([noun, own]) => ({
       noun,
       kind: "handler",
+      deployment: own[0]?.deployment,
       verbs: own.map(({ verb }) => verb.toUpperCase()),
       methods: Object.fromEntries(own.map(({ verb, signature }) => [verb.toUpperCase(), signature])),
     }),
   );
-  const served = Array.from(mounts, ([noun, { kind, verbs }]) => ({
+  const served = Array.from(owners.mounts, ([noun, { kind, verbs }]) => ({
     noun,
     kind,
     verbs: verbs.map((verb) => verb.toUpperCase()),
@@ -48,13 +50,16 @@ function listOf(code: Code, mounts: ReadonlyMap<string, Mount>, cut: (typeof CUT
   return readOffers([...handlers, ...served].sort((a, b) => (a.noun < b.noun ? -1 : 1)));
 }
 
-export function ownOffers(code: Code, mounts: ReadonlyMap<string, Mount>): OwnOffers {
+export function ownOffers(owners: NounOwners): OwnOffers {
   const fits = (offers: readonly Offer[]): boolean => Buffer.byteLength(JSON.stringify(offers)) <= LIMITS.offersBytes;
-  const cut = CUTS.find((each) => fits(listOf(code, mounts, each))) ?? CUTS[3];
+  const cut = CUTS.find((each) => fits(listOf(owners, each))) ?? CUTS[3];
   if (cut.lost) log.warn(`The handler's description is over ${LIMITS.offersBytes} bytes, so ${cut.lost}`);
-  let offers = listOf(code, mounts, cut);
+  let offers = listOf(owners, cut);
   while (!fits(offers)) offers = offers.slice(0, Math.floor(0.9 * offers.length));
-  const all = new Set([...mounts.keys(), ...code.methods.map(({ name }) => splitName(name).noun)]).size;
+  const all = new Set([
+    ...owners.mounts.keys(),
+    ...methodsInForce(owners).map(({ method }) => splitName(method.name).noun),
+  ]).size;
   if (offers.length < all) log.warn(`Only ${offers.length} of the ${all} nouns are described. All can be called`);
   return { offers, digest: digestOf(JSON.stringify(offers)) };
 }

@@ -1,5 +1,5 @@
 import { LIMITS } from "../base/limits.ts";
-import { CONNECT, globMatcher, METHODS, toNoun, VERBS } from "../base/names.ts";
+import { CONNECT, globMatcher, isDeploymentName, METHODS, toNoun, VERBS } from "../base/names.ts";
 import { isRecord } from "./json-schema.ts";
 
 const KINDS = ["handler", "files", "http", "tcp"] as const;
@@ -26,6 +26,8 @@ export interface Offer {
   readonly summary: string | null;
   /** Of a handler, by verb. */
   readonly methods?: Readonly<Record<string, Signature>> | undefined;
+  /** The deployment that it belongs to, if any. */
+  readonly deployment?: string | undefined;
 }
 
 /** Nodes that offer the same to some caller. With no offers, they have not described themselves. */
@@ -71,8 +73,9 @@ export function readOffers(given: unknown): Offer[] {
     const possible = kind === "tcp" ? [CONNECT] : kind === "http" ? METHODS : VERBS;
     const taken = possible.map((verb) => verb.toUpperCase()).filter((verb) => verbs.includes(verb));
     const signatures = taken.map((verb) => [verb, readSignature(isRecord(methods) ? methods[verb] : undefined)]);
-    if (taken.length)
-      offers.set(noun, offerOf(noun, kind, taken, kind === "handler" ? Object.fromEntries(signatures) : undefined));
+    if (!taken.length) continue;
+    const offer = offerOf(noun, kind, taken, kind === "handler" ? Object.fromEntries(signatures) : undefined);
+    offers.set(noun, isDeploymentName(each.deployment) ? { ...offer, deployment: each.deployment } : offer);
   }
   return [...offers.values()];
 }

@@ -1,11 +1,11 @@
-import { decodeText, isJsonType, isTextType, mimetypeOf, parseJson } from "../base/content.ts";
 import { messageOf } from "../base/errors.ts";
 import { LIMITS } from "../base/limits.ts";
 import { batchOf, mustStop } from "../base/rollout.ts";
 import { Wakeup } from "../base/wait.ts";
-import { bufferOf, isConnection } from "../event/body.ts";
+import { isConnection } from "../event/body.ts";
 import { type BufferBudget, type Hold, OWNERS, ownerOf } from "../event/buffer-budget.ts";
-import { emptyReply, ended, exceptionOf, isUnsuccessful, refusal, refuse } from "../event/failure.ts";
+import { emptyReply, ended, isUnsuccessful, refusal, refuse } from "../event/failure.ts";
+import { lineOf } from "../event/fan-out-lines.ts";
 import { withoutHeader } from "../event/headers.ts";
 import { Lifetime } from "../event/lifetime.ts";
 import { pullStream } from "../event/streams.ts";
@@ -31,33 +31,6 @@ function headersOf({ clients, absent }: Matches): string {
     .slice(0, ABSENT_NAMES_BYTES)
     .replace(/,?[^,]*$/, "");
   return `fan-out-size:${clients.length}\nfan-out-absent:${absent.length}\n${named && `fan-out-absent-names:${named}\n`}`;
-}
-
-/** As members of a JSON object. */
-function dataOf({ contentType }: Reply, bytes: Uint8Array): string {
-  if (!bytes.length) return '"data":null';
-  const mimetype = mimetypeOf(contentType);
-  try {
-    if (isJsonType(mimetype)) return `"data":${compactJson(decodeText(bytes, contentType))}`;
-    if (isTextType(mimetype)) return `"data":${JSON.stringify(decodeText(bytes, contentType))}`;
-  } catch {
-    // What is not what it claims to be is passed on as bytes.
-  }
-  return `"data":"${bufferOf(bytes).toString("base64")}","encoding":"base64"`;
-}
-
-/** On one line. Parsing it and writing it out again would round every integer past 2^53. Throws if it is malformed. */
-function compactJson(text: string): string {
-  parseJson(text);
-  return text.replace(/[\r\n]\s*/g, "");
-}
-
-function lineOf(who: object, reply: Reply): Uint8Array {
-  const { status, code, delivery } = reply;
-  const exception = exceptionOf(reply);
-  if (exception) return Buffer.from(`${JSON.stringify({ ...who, status, code, delivery, exception })}\n`);
-  const head = JSON.stringify({ ...who, status, code }).slice(0, -1);
-  return Buffer.from(`${head},${dataOf(reply, reply.body as Uint8Array)}}\n`);
 }
 
 async function ask(route: Route, event: PipeEvent, buffers: BufferBudget): Promise<Reply> {

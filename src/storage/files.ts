@@ -31,6 +31,12 @@ export function syncPath(path: string): void {
   }
 }
 
+/** The same, off the node's thread. */
+export async function syncLater(path: string): Promise<void> {
+  await using file = await fs.promises.open(path, "r");
+  await file.sync();
+}
+
 function place(path: string, content: string, mode: number, move: (from: string, to: string) => void): void {
   const temporary = `${path}.${randomHex(4)}.tmp`;
   try {

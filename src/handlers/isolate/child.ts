@@ -15,7 +15,7 @@ import { relayLog } from "../../telemetry/log.ts";
 import { activity } from "../activity.ts";
 import type { PeerRoutes } from "../context.ts";
 import { exitingCode } from "../exits.ts";
-import { loadUserCode } from "../load.ts";
+import { loadScript, loadUserCode } from "../load.ts";
 import { LocalCode, reportStrays } from "../local-code.ts";
 import { supplyApi } from "../supply.ts";
 import type { CallTarget, ChildSettings, ConnectionFacts, Manifest, MethodTarget, Notice } from "./link.ts";
@@ -37,6 +37,7 @@ class Child {
     this.buffers = new BufferBudget(settings);
     const questions = routeTable({
       load: question(() => this.load()),
+      check: question<ConnectionFacts>((facts) => this.code?.check(this.routesOf(facts))),
       lookup: question<string>((hostname) => this.code?.resolver?.lookup(hostname)),
       finished: question<string>(async (run) => void (await this.runs.get(run))),
       memory: question(() => process.memoryUsage.rss()),
@@ -58,7 +59,9 @@ class Child {
 
   private async load(): Promise<Manifest> {
     try {
-      this.code = new LocalCode(await loadUserCode(this.settings), { ...this.settings, buffers: this.buffers });
+      const { script, handler } = this.settings;
+      const loaded = await (script && handler ? loadScript(handler) : loadUserCode(this.settings));
+      this.code = new LocalCode(loaded, { ...this.settings, buffers: this.buffers });
       const { methods, builtIn, listens, resolver } = this.code;
       return { files: userModules(), methods, builtIn, listens, resolves: !!resolver };
     } catch (error) {

@@ -1,7 +1,6 @@
 import { ignore } from "../../base/errors.ts";
 import { LIMITS } from "../../base/limits.ts";
 import { Wakeup } from "../../base/wait.ts";
-import type { Settings } from "../../config/table.ts";
 import { isBytes } from "../../event/body.ts";
 import type { BufferBudget } from "../../event/buffer-budget.ts";
 import { DIRECT, FRONT, RESTPIPE } from "../../event/callers.ts";
@@ -12,7 +11,7 @@ import type { PipeEvent, Reply } from "../../event/types.ts";
 import type { Code, MethodSpec } from "../code.ts";
 import type { PeerRoutes } from "../context.ts";
 import type { ConnectionTable } from "./connections.ts";
-import type { Manifest } from "./link.ts";
+import type { Manifest, ProcessSettings } from "./link.ts";
 import { HandlerProcess } from "./process.ts";
 
 /** What fits in one frame, with names of the longest kind. */
@@ -45,7 +44,7 @@ export class IsolatedCode implements Code {
 
   /** Throws if the system cannot start a process. */
   constructor(
-    readonly settings: Settings,
+    readonly settings: ProcessSettings,
     buffers: BufferBudget,
     private readonly connections: ConnectionTable,
     private readonly restarter: Restarter,
@@ -74,6 +73,20 @@ export class IsolatedCode implements Code {
     this.listens = manifest.listens;
     this.resolver = manifest.resolves ? this.restarter : undefined;
     return manifest;
+  }
+
+  /** Resolves with why its `check_hook` did not pass, or with nothing. */
+  async check(routes: PeerRoutes): Promise<string | undefined> {
+    const { process } = this;
+    this.connections.add(routes);
+    const facts = JSON.parse(this.connections.textOf(routes));
+    try {
+      return (await process.ask<string | null>("check", facts, LIMITS.loadSeconds * 1000)) ?? undefined;
+    } catch {
+      return process.takesCalls
+        ? `check_hook had not finished after ${LIMITS.loadSeconds} s.`
+        : `Its process ended during check_hook: ${await process.ended}.`;
+    }
   }
 
   lookup(hostname: string): Promise<unknown> {

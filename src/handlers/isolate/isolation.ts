@@ -1,7 +1,6 @@
 import { causeOf, ignore, messageOf, UserError } from "../../base/errors.ts";
 import { LIMITS } from "../../base/limits.ts";
 import { unlessAborted, within } from "../../base/wait.ts";
-import type { Settings } from "../../config/table.ts";
 import type { BufferBudget } from "../../event/buffer-budget.ts";
 import { RESTPIPE } from "../../event/callers.ts";
 import { createEvent } from "../../event/create.ts";
@@ -15,10 +14,10 @@ import type { Readings } from "../../telemetry/metrics.ts";
 import type { Code } from "../code.ts";
 import { ConnectionTable } from "./connections.ts";
 import { IsolatedCode, type Restarter } from "./isolated-code.ts";
-import type { Notice } from "./link.ts";
+import type { Notice, ProcessSettings } from "./link.ts";
 
 /** Before a restart. It doubles with each failure, and starts over once a process has lasted for `steady`. */
-const PAUSE_MS = { first: 100, afterCrash: 10_000, afterLoadFailure: 30_000, steady: 30_000 };
+export const PAUSE_MS = { first: 100, afterCrash: 10_000, afterLoadFailure: 30_000, steady: 30_000 };
 /** A node waits this long for its handler before it goes on starting. */
 const START_MS = 5000;
 /** State events that are kept while there is no process to hear them. */
@@ -31,6 +30,10 @@ export class Isolation implements Restarter {
   readonly files = new Set<string>();
   /** Stands in until the first process has loaded. */
   readonly unloaded: Code;
+  /** Called with the cause when the process has ended or did not load. */
+  onFailure: (why: string) => void = ignore;
+  /** All of its processes that have not ended. */
+  readonly alive = new Set<IsolatedCode>();
   private current: IsolatedCode | undefined;
   /** Replaced, and still finishing calls. Oldest first. */
   private readonly old = new Set<IsolatedCode>();
@@ -46,12 +49,13 @@ export class Isolation implements Restarter {
   private restarts = 0;
 
   constructor(
-    private settings: Settings,
+    private settings: ProcessSettings,
     private readonly buffers: BufferBudget,
+    private readonly deployment?: string,
   ) {
     const connections = new ConnectionTable(settings.role);
     this.connections = connections;
-    this.fault = `the ${settings.role}'s handler`;
+    this.fault = `The ${deployment ? `deployment ${deployment}` : `${settings.role}'s handler`}`;
     this.unloaded = {
       methods: [],
       resolver: this,
@@ -64,22 +68,27 @@ export class Isolation implements Restarter {
     };
   }
 
-  /** `use` puts code that has loaded to work, and may throw `UserError`. Without `now`, there is no handler file yet. */
-  async start(now: boolean, use: (code: Code) => void): Promise<void> {
+  /** `use` puts code that has loaded to work, and may throw `UserError`. With no `settings`, there is nothing to load yet. */
+  async start(settings: ProcessSettings | undefined, use: (code: Code) => void): Promise<void> {
     this.use = use;
-    if (!now) return;
-    await within(START_MS, this.attempt(this.restarting.signal), "").catch(() => {
-      if (!this.current) setFault(this.fault, "The handler is still loading. Does its top level wait for something?");
+    if (!settings) return;
+    const { signal } = this.restarting;
+    this.settings = settings;
+    this.outage = { why: "The handler is loading.", passing: true };
+    await within(START_MS, this.attempt(signal), "").catch(() => {
+      if (!signal.aborted) this.report("The handler is still loading. Does its top level wait for something?", "warn");
     });
   }
 
   /** Starts a process, and resolves when its code has loaded. Throws `UserError`, or the signal's reason. */
-  async load(settings: Settings, signal: AbortSignal): Promise<IsolatedCode> {
+  async load(settings: ProcessSettings, signal: AbortSignal): Promise<IsolatedCode> {
     const code = await Promise.try(() => new IsolatedCode(settings, this.buffers, this.connections, this)).catch(
       (error) => {
         throw new UserError(`Cannot start the handler's process: ${causeOf(error)}.`);
       },
     );
+    this.alive.add(code);
+    void code.process.ended.then(() => this.alive.delete(code));
     try {
       const { files, error } = await unlessAborted(code.load(), signal);
       for (const file of files) this.files.add(file);
@@ -87,6 +96,8 @@ export class Isolation implements Restarter {
       return code;
     } catch (error) {
       code.process.kill("it did not load");
+      // What it printed may be the explanation.
+      if (settings.deployed) await code.process.ended;
       throw error;
     }
   }
@@ -102,7 +113,7 @@ export class Isolation implements Restarter {
     this.current = code instanceof IsolatedCode ? code : undefined;
     this.failures = 0;
     this.outage = { why: "The handler has been replaced, or the node is stopping.", passing: false };
-    clearFault(this.fault, code && "The handler is running again");
+    clearFault(this.fault, code && `${this.deployment ? this.fault : "The handler"} is running again`);
     this.waiting.wakeAll();
     const { current } = this;
     if (!current) return;
@@ -176,7 +187,7 @@ export class Isolation implements Restarter {
     }
     // The cause has the paths and lines of a traceback.
     const why = this.settings.traceback && !this.current && event.caller.permit === "all" ? ` ${this.outage.why}` : "";
-    return refuse(event, "Unavailable", `The ${this.settings.role}'s handler is not running.${why}`);
+    return refuse(event, "Unavailable", `${this.fault} is not running.${why}`);
   }
 
   private ended(code: IsolatedCode, cause: string): void {
@@ -196,8 +207,8 @@ export class Isolation implements Restarter {
       passing ? PAUSE_MS.afterCrash : PAUSE_MS.afterLoadFailure,
     );
     this.outage = { why, passing };
-    setFault(
-      this.fault,
+    this.onFailure(why);
+    this.report(
       `${why}${passing ? " It is being restarted." : "\nThe node goes on without its handler, and keeps trying to load it."}`,
       "error",
     );
@@ -207,6 +218,10 @@ export class Isolation implements Restarter {
       this.restarts++;
       void this.attempt(signal);
     }, pauseMs).unref();
+  }
+
+  private report(message: string, level: "warn" | "error"): void {
+    setFault(this.fault, this.deployment ? `In the deployment ${this.deployment}: ${message}` : message, level);
   }
 
   private async attempt(cancelled: AbortSignal): Promise<void> {

@@ -2,6 +2,7 @@ import { ignore } from "../../base/errors.ts";
 import type { Peer, Role } from "../../base/names.ts";
 import type { Settings } from "../../config/table.ts";
 import type { BufferBudget } from "../../event/buffer-budget.ts";
+import type { UnpackedCode } from "../../event/deployed-code.ts";
 import type { DeliveryPlan } from "../../event/types.ts";
 import { Heartbeats } from "../../pipe/heartbeats.ts";
 import { type PipeOwner, sinkOf } from "../../pipe/pipe.ts";
@@ -33,11 +34,25 @@ const CHILD_SETTINGS = [
   "handlerStall",
 ] as const;
 
-/** Its second argument. None of these is a secret. */
-export type ChildSettings = Pick<Settings, (typeof CHILD_SETTINGS)[number]>;
+/** A node's settings, as one of its handler processes has them. */
+export type ProcessSettings = Settings & {
+  /** For code that came over the pipe. With no `name` it is a script. */
+  readonly deployed?: { readonly name: string | undefined; readonly revision: string; readonly dataDir: string };
+  /** Takes what the process prints, in place of the log. */
+  readonly capture?: (line: string) => void;
+};
 
-export function childSettingsOf(settings: Settings): string {
-  return JSON.stringify(Object.fromEntries(CHILD_SETTINGS.map((name) => [name, settings[name]])));
+export function settingsFor(settings: Settings, name: string | undefined, code: UnpackedCode): ProcessSettings {
+  const { file, exportName, revision, dataDir } = code;
+  return { ...settings, handler: { file, exportName }, stateEvents: undefined, deployed: { name, revision, dataDir } };
+}
+
+/** Its second argument. None of these is a secret. */
+export type ChildSettings = Pick<Settings, (typeof CHILD_SETTINGS)[number]> & { readonly script: boolean };
+
+export function childSettingsOf(settings: ProcessSettings): string {
+  const script = !!settings.deployed && !settings.deployed.name;
+  return JSON.stringify({ ...Object.fromEntries(CHILD_SETTINGS.map((name) => [name, settings[name]])), script });
 }
 
 /** What it answers to `load`. `files` are the user's modules, for `--watch`. */

@@ -14,6 +14,12 @@ export class OutputRelay {
   private second = 0;
   private lines = 0;
 
+  /** `capture` takes what the user's code prints, in place of the log. */
+  constructor(
+    private readonly deployment: string | undefined,
+    private readonly capture: ((line: string) => void) | undefined,
+  ) {}
+
   /** Resolves when the stream has ended. */
   async follow(stream: ReadableStream<Uint8Array>, level: "info" | "warn"): Promise<void> {
     const decoder = new TextDecoder();
@@ -24,19 +30,21 @@ export class OutputRelay {
       for (const line of lines) this.relay(line, level);
       if (this.lines > LIMITS.outputLinesPerSecond) await Bun.sleep(FLOOD_PAUSE_MS);
     }
-    this.relay(rest, level);
+    if (rest) this.relay(rest, level);
   }
 
   private relay(line: string, level: "info" | "warn"): void {
     // The handler may have left a line unfinished before one of restpipe's own.
     const at = line.indexOf(RECORD_MARK);
     const text = (at < 0 ? line : line.slice(0, at)).trimEnd();
-    if (text && this.mayLog()) log[level](text, { source: "handler" });
+    const { deployment, capture } = this;
+    if (capture && (text || at < 0)) capture(text);
+    else if (text && this.mayLog()) log[level](text, { source: "handler", deployment });
     if (at < 0) return;
     try {
       const [type, message, fields] = JSON.parse(line.slice(at + RECORD_MARK.length));
       if (type === "exit") this.exitedIn = String(message);
-      else if (this.mayLog()) log[type as typeof level](String(message), fields);
+      else if (this.mayLog()) log[type as typeof level](String(message), { ...fields, deployment });
     } catch {
       // A subprocess has written into the middle of it.
       log[level](line.slice(at + 1), { source: "handler" });

@@ -2,7 +2,6 @@ import { closeSync } from "node:fs";
 import { ignore } from "../../base/errors.ts";
 import { LIMITS } from "../../base/limits.ts";
 import { within } from "../../base/wait.ts";
-import type { Settings } from "../../config/table.ts";
 import type { BufferBudget } from "../../event/buffer-budget.ts";
 import { askControl } from "../../event/create.ts";
 import type { Route } from "../../event/types.ts";
@@ -10,6 +9,7 @@ import type { PipeOwner } from "../../pipe/pipe.ts";
 import type { Protocol2Pipe } from "../../pipe/protocol2/pipe.ts";
 import { ownMemoryOf, runningProgram, usableMemory } from "../../runtime/own-process.ts";
 import { clearFault, setFault } from "../../telemetry/faults.ts";
+import type { ProcessSettings } from "./link.ts";
 import { beatSecondsFor, CHILD_COMMAND, childSettingsOf, LIFELINE_FD, openLink, PIPE_FD } from "./link.ts";
 import { OutputRelay } from "./output.ts";
 
@@ -50,16 +50,21 @@ export class HandlerProcess {
 
   /** Throws if the system cannot start a process. */
   constructor(
-    private readonly settings: Settings,
+    private readonly settings: ProcessSettings,
     buffers: BufferBudget,
     private readonly hooks: ProcessHooks,
   ) {
+    const { dataDir, revision } = settings.deployed ?? {};
     // The node has hidden its secrets from copies of the environment. A session of its own makes the process the
     // leader of a group, which its subprocesses join, and keeps a terminal's Ctrl-C from it.
     this.child = Bun.spawn([...runningProgram(), CHILD_COMMAND, childSettingsOf(settings)], {
       argv0: "restpipe",
       detached: true,
-      env: { ...process.env },
+      cwd: dataDir,
+      env: {
+        ...process.env,
+        ...(dataDir && { PWD: dataDir, RESTPIPE_DATA_DIR: dataDir, RESTPIPE_REVISION: revision }),
+      },
       stdio: ["ignore", "pipe", "pipe", "socket-fd", "socket-fd"],
     });
     const [opened, closed] = [Promise.withResolvers<void>(), Promise.withResolvers<void>()];
@@ -95,6 +100,11 @@ export class HandlerProcess {
     this.killGroup();
   }
 
+  /** Nothing while it runs, or if it was killed. */
+  get exitCode(): number | undefined {
+    return this.cause ? undefined : (this.child.exitCode ?? undefined);
+  }
+
   private killGroup(): void {
     try {
       process.kill(-this.child.pid, "SIGKILL");
@@ -105,7 +115,7 @@ export class HandlerProcess {
 
   private async follow(closed: Promise<void>): Promise<string> {
     const { child } = this;
-    const output = new OutputRelay();
+    const output = new OutputRelay(this.settings.deployed?.name, this.settings.capture);
     const read = Promise.allSettled([output.follow(child.stdout, "info"), output.follow(child.stderr, "warn"), closed]);
     const timer = setInterval(() => this.look(), LOOK_MS).unref();
     await child.exited;

@@ -1,0 +1,49 @@
+import type { PipeEvent, Reply } from "./types.ts";
+
+// Where `deploy`, which verifies and stores code, meets `handlers`, which runs it.
+
+/** The path of a one-off script's event. The node answers it itself, and no rule or glob opens it. */
+export const RUN_PATH = "@run";
+export const RUN_HANDLER = `post_${RUN_PATH}`;
+/** Of a script's reply: a JSON object with `output`, and `data` or `exception`. A fan-out's line takes its members. */
+export const RUN_REPLY_TYPE = "application/vnd.restpipe.run+json";
+
+/** A revision that has been unpacked. */
+export interface UnpackedCode {
+  readonly file: string;
+  readonly exportName: string | undefined;
+  readonly revision: string;
+  /** Its working directory. */
+  readonly dataDir: string;
+}
+
+/** A revision that is running, and takes no calls yet. */
+export interface Candidate {
+  /** Plain data, for `CodeSlot.resume`. */
+  readonly methods: readonly object[];
+  /** Resolves with the cause once its process is gone. */
+  readonly ended: Promise<string>;
+  /** Runs `commit` and swaps it in. If its nouns are taken or `commit` throws, this throws and changes nothing. */
+  adopt(commit: () => void): void;
+  discard(): Promise<void>;
+}
+
+/** The place of one deployment on a node. */
+export interface CodeSlot {
+  /** Why its process is down, or was a moment ago. */
+  readonly trouble: string | undefined;
+  /** Starts the revision that it had. Calls for `methods` wait for it. Throws `UserError` if a noun is taken. */
+  resume(code: UnpackedCode, methods: readonly object[]): void;
+  /** Loads a revision beside the present one, and runs its `check_hook` and then its `start_hook`. Throws the cause. */
+  audition(code: UnpackedCode, signal: AbortSignal): Promise<Candidate>;
+  /** Those that a process still runs from. */
+  revisions(): string[];
+  /** Resolves when its calls have finished. The slot can be used again. */
+  vacate(): Promise<void>;
+}
+
+export interface CodeRunner {
+  /** `changed` is called when its trouble begins or ends, and when one of its processes has ended. */
+  slot(name: string, changed: () => void): CodeSlot;
+  script(code: UnpackedCode, args: string[], event: PipeEvent): Promise<Reply>;
+}
