@@ -3,6 +3,7 @@ import { exposures } from "./exposure.ts";
 import * as kinds from "./kinds.ts";
 import { rules } from "./rules.ts";
 import { service } from "./service.ts";
+import { trusted } from "./trust.ts";
 
 export interface Setting<Value> {
   readonly kind: kinds.Kind<Value>;
@@ -100,13 +101,19 @@ export function tableFor(role: Role) {
     },
     handlerMemory: {
       kind: kinds.size(1024 * GiB, "1TiB"),
-      help: "With --isolate, restart the handler's process above this much memory",
+      help: "Restart an isolated or deployed handler's process above this much memory",
       defaultText: "half of what the node may use",
     },
     handlerStall: {
       kind: kinds.seconds(0.5),
-      help: "With --isolate, restart the handler's process when its thread has been held for this long",
+      help: "Restart an isolated or deployed handler's process when its thread has been held for this long",
       default: "120",
+    },
+    trust: {
+      kind: trusted,
+      help: "Take deployments and scripts that this key has signed; repeatable",
+      defaultText: "none, so the host takes no code",
+      only: "client",
     },
     files: {
       kind: kinds.mounts(kinds.path("DIR")),

@@ -5,6 +5,7 @@ import type { CodeReference } from "../config/kinds.ts";
 import type { Given } from "../config/legacy.ts";
 import { formatService } from "../config/service.ts";
 import { entriesFor, flagOf, type SettingName, type Settings, variableOf } from "../config/table.ts";
+import { trustFilesOf } from "../config/trust.ts";
 import { pathsOf } from "../identity/identity.ts";
 import { encodeToken, readToken } from "../identity/token.ts";
 
@@ -58,6 +59,7 @@ function valuesOf(name: SettingName, raw: unknown, settings: Settings): string[]
   )
     return [String(settings[name])];
   if (name === "keyFile" || name === "crtFile" || name === "caFile") return [settings[name]];
+  if (name === "trust") return settings.trust ?? [];
   if (name === "join") return [encodeToken(readToken(String(raw)))];
   return [raw].flat().map((each) => (name === "allow" ? JSON.stringify(JSON.parse(String(each))) : String(each)));
 }
@@ -95,6 +97,7 @@ function readsOf({ settings, program }: UnitPlan): string[] {
     settings.httpKey,
     ...serviceCas,
     ...siteFiles,
+    ...trustFilesOf(settings.trust),
   ].filter((path) => !path?.startsWith(`${dir}/`));
   const own = program.filter((word) => word.startsWith("/")).map((word, index) => (index ? projectOf(word) : word));
   return withTargets([...own, ...code, settings.handler?.file, ...files, ...(settings.files?.values() ?? [])]);

@@ -1,0 +1,77 @@
+import { isRecord } from "../offers/json-schema.ts";
+import type { Offer, Signature } from "../offers/offers.ts";
+
+type Schema = Record<string, unknown>;
+
+const DEEPEST = 12;
+
+function schemaOf(given: unknown, root: Schema): Schema {
+  const schema = isRecord(given) ? given : {};
+  const steps = typeof schema.$ref === "string" ? schema.$ref.split("/").slice(1) : undefined;
+  const target = steps?.reduce<unknown>((at, step) => (isRecord(at) ? at[step] : undefined), root);
+  return isRecord(target) ? target : schema;
+}
+
+function listOf(given: unknown): unknown[] | undefined {
+  return given === undefined ? undefined : [given].flat();
+}
+
+function typesOf(schema: Schema): unknown[] | undefined {
+  const choices = listOf(schema.anyOf ?? schema.oneOf)?.map((each) => listOf(Object(each).type));
+  return listOf(schema.type) ?? (choices?.every(Boolean) ? choices.flat() : undefined);
+}
+
+/** How a value that fits `given` may fail to fit `wanted`, as [field, what] pairs. Bounds and patterns are not compared. */
+function misfits(givenRoot: Schema, wantedRoot: Schema): [field: string, kind: "missing" | "type" | "values"][] {
+  const found: ReturnType<typeof misfits> = [];
+  const compare = (left: unknown, right: unknown, field: string, depth: number): void => {
+    const [given, wanted] = [schemaOf(left, givenRoot), schemaOf(right, wantedRoot)];
+    if (depth > DEEPEST || found.length > 20) return;
+    const [had, takes] = [typesOf(given), typesOf(wanted)];
+    const [values, allowed] = [given, wanted].map(
+      (each) => listOf(each.enum) ?? ("const" in each ? [each.const] : undefined),
+    );
+    if (had && takes && had.some((type) => !takes.includes(type) && !(type === "integer" && takes.includes("number"))))
+      found.push([field, "type"]);
+    else if (allowed && (!values || values.some((value) => !allowed.includes(value)))) found.push([field, "values"]);
+    const inside = (name: unknown): string => (field ? `${field}.${name}` : String(name));
+    for (const name of listOf(wanted.required) ?? [])
+      if (!listOf(given.required)?.includes(name)) found.push([inside(name), "missing"]);
+    for (const [name, each] of Object.entries(isRecord(given.properties) ? given.properties : {}))
+      compare(each, Object(wanted.properties)[name], inside(name), depth + 1);
+    if (given.items) compare(given.items, wanted.items, `${field}[]`, depth + 1);
+  };
+  compare(givenRoot, wantedRoot, "", 0);
+  return found;
+}
+
+function changesOf(old: Signature, next: Signature): string[] {
+  // An argument that the path lacks is taken from the query by its name.
+  const needed = next.parameters.slice(0, next.required).flatMap((name, at) => {
+    if (at >= old.required) return `now requires the argument ${name}`;
+    return old.parameters[at] === name ? [] : `has renamed its argument ${old.parameters[at]} to ${name}`;
+  });
+  const inBody = (next.body ? misfits(old.body ?? {}, next.body) : []).map(([field, kind]) => {
+    const what = field ? `the field ${field}` : "its body";
+    return {
+      missing: `now requires ${what}`,
+      type: `takes another type for ${what}`,
+      values: `takes fewer values for ${what}`,
+    }[kind];
+  });
+  const inResult = (old.returns && next.returns ? misfits(next.returns, old.returns) : []).map(([field, kind]) => {
+    const what = field ? `the field ${field}` : "its result";
+    return kind === "missing" ? `may no longer return ${what}` : `may return something else as ${what}`;
+  });
+  return [...needed, ...inBody, ...inResult];
+}
+
+/** What callers of the old offers would lose with the new, a sentence each. */
+export function breakingChanges(old: readonly Offer[], next: readonly Offer[]): string[] {
+  return old.flatMap(({ noun, methods = {} }) =>
+    Object.entries(methods).flatMap(([verb, signature]) => {
+      const now = next.find((offer) => offer.noun === noun)?.methods?.[verb];
+      return (now ? changesOf(signature, now) : ["is gone"]).map((change) => `${verb.toLowerCase()}_${noun} ${change}`);
+    }),
+  );
+}

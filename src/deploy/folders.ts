@@ -1,0 +1,8 @@
+// In a node's state directory.
+
+/** A client's deployments, each with `state.json`, `revisions` and `data`. */
+export const DEPLOYMENTS_FOLDER = "deployments";
+/** A client's record of the scripts that it has started, and their files while they run. */
+export const RUNS_FOLDER = "runs";
+/** A server's blocks, each deflated, under its hash. */
+export const BLOCKS_FOLDER = "blocks";

@@ -1,0 +1,106 @@
+import { createPublicKey, sign, verify, type X509Certificate } from "node:crypto";
+import { UsageError, UserError } from "../base/errors.ts";
+import { isDeploymentName } from "../base/names.ts";
+import { Refused } from "../event/failure.ts";
+import { isHash } from "./blocks.ts";
+import { type SigningKey, verifyingKeyOf } from "./keys.ts";
+
+interface Signable {
+  /** The public keys of the fleet's CAs, as base64 SPKI. */
+  readonly fleet: readonly string[];
+  readonly name: string;
+  /** The hash of the revision's root block. */
+  readonly content: string;
+}
+
+export interface DeployStatement extends Signable {
+  readonly kind: "deploy";
+  readonly sequence: number;
+}
+
+export interface RunStatement extends Signable {
+  readonly kind: "run";
+  readonly id: string;
+  readonly args: readonly string[];
+  readonly expires: number;
+}
+
+export type Statement = DeployStatement | RunStatement;
+
+/** A statement as it travels. The text is JSON, and is never written anew. */
+export interface Signed {
+  readonly text: string;
+  readonly key: string;
+  readonly signature: string;
+}
+
+/** Keeps a signature from meaning anything elsewhere, and versions the text. */
+const CONTEXT = "restpipe statement 1\n";
+export const MOST_AUTHORITIES = 8;
+export const STATEMENT_BYTES = 24 * 1024;
+/** No clock, and no host's word, takes a sequence past this. It leaves as much room again for counting up. */
+export const SEQUENCE_CEILING = 2 ** 52;
+
+/**
+ * The time, so that a server that understates `last` cannot have new code signed below old. It is above `last` whatever
+ * the clocks say. The most that `last` may be rises with time, so a server that overstates it cannot use the numbers up.
+ */
+export function nextSequence(last: number, now = Date.now()): number {
+  if (!Number.isSafeInteger(last) || last > SEQUENCE_CEILING + Math.max(now, 2 ** 32))
+    throw new UserError(`The server gives ${last} as the last sequence, which no restpipe has signed.`);
+  return Math.max(last + 1, Math.min(now, SEQUENCE_CEILING));
+}
+
+export function signStatement(statement: Statement, { key, publicKey }: SigningKey): Signed {
+  const text = JSON.stringify(statement);
+  if (Buffer.byteLength(text) > STATEMENT_BYTES)
+    throw new UsageError(`The arguments are too long: all that is signed must fit in ${STATEMENT_BYTES} bytes.`);
+  return { text, key: publicKey, signature: sign(null, Buffer.from(CONTEXT + text), key).toString("base64url") };
+}
+
+function isTexts(list: unknown): list is string[] {
+  return Array.isArray(list) && list.every((each) => typeof each === "string");
+}
+
+function isWellFormed(statement: Statement): boolean {
+  if (!isTexts(statement.fleet) || statement.fleet.length > MOST_AUTHORITIES || !isHash(statement.content))
+    return false;
+  return statement.kind === "run"
+    ? /^[\da-f]{32}$/.test(statement.id) && isTexts(statement.args) && Number.isSafeInteger(statement.expires)
+    : isDeploymentName(statement.name) && Number.isSafeInteger(statement.sequence) && statement.sequence > 0;
+}
+
+/** What the key that it names has signed. It says nothing of whether to trust that key. Throws `Refused`. */
+export function openStatement<Kind extends Statement["kind"]>(signed: Signed, kind: Kind): Statement & { kind: Kind } {
+  let statement: Statement | undefined;
+  try {
+    const [key, bytes] = [verifyingKeyOf(signed.key), Buffer.from(CONTEXT + signed.text)];
+    const fits = typeof signed.text === "string" && bytes.length <= CONTEXT.length + STATEMENT_BYTES;
+    if (key && fits && verify(null, bytes, key, Buffer.from(signed.signature, "base64url")))
+      statement = JSON.parse(signed.text);
+  } catch {
+    // Whatever is malformed is not signed.
+  }
+  if (!statement) throw new Refused("Denied", "The statement's signature is not valid.");
+  if (statement.kind !== kind || !isWellFormed(statement))
+    throw new Refused("Denied", `The statement is not a well-formed one of the kind "${kind}".`);
+  return statement as Statement & { kind: Kind };
+}
+
+/** A server's CAs, as a statement names them. */
+export function fleetOf(authorities: readonly X509Certificate[]): string[] {
+  const keys = authorities.map(({ publicKey }) => publicKey.export({ type: "spki", format: "der" }).toString("base64"));
+  return [...new Set(keys)].slice(0, MOST_AUTHORITIES);
+}
+
+/** Whether one of the fleet's CAs has signed a certificate of this chain. */
+export function isInFleet({ fleet }: Statement, chain: readonly X509Certificate[]): boolean {
+  return fleet.some((text) => {
+    try {
+      const key = createPublicKey({ key: Buffer.from(text, "base64"), format: "der", type: "spki" });
+      return chain.some((certificate) => certificate.verify(key));
+    } catch {
+      return false;
+    }
+  });
+}
