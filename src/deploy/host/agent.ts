@@ -1,0 +1,151 @@
+import type { X509Certificate } from "node:crypto";
+import { existsSync, readdirSync } from "node:fs";
+import { join } from "node:path";
+import { LIMITS } from "../../base/limits.ts";
+import { isDeploymentName } from "../../base/names.ts";
+import { nextTurn } from "../../base/wait.ts";
+import type { Settings } from "../../config/table.ts";
+import { askControl } from "../../event/create.ts";
+import type { CodeRunner } from "../../event/deployed-code.ts";
+import { Refused } from "../../event/failure.ts";
+import type { Route } from "../../event/types.ts";
+import type { Pipe } from "../../pipe/pipe.ts";
+import type { Readings } from "../../telemetry/metrics.ts";
+import { DEPLOYMENTS_FOLDER, RUNS_FOLDER } from "../folders.ts";
+import type { Holding, NumberedReport, Order } from "../messages.ts";
+import { DEPLOY_LEVEL, readReport } from "../messages.ts";
+import { deploymentReadings } from "../readings.ts";
+import type { HostParts } from "./deployment.ts";
+import { HostDeployment } from "./deployment.ts";
+import { ScriptRuns } from "./runs.ts";
+import { HostTrust, NO_TRUST } from "./trust.ts";
+import { revisionsIn } from "./unpack.ts";
+
+/** What the agent needs of its client. */
+export interface AgentClient {
+  readonly runner: CodeRunner;
+  chain(): readonly X509Certificate[];
+  pipe(): Pipe | undefined;
+  /** Tells the server what the node now offers. */
+  announce(): Promise<void>;
+}
+
+const REPORT_MS = 30_000;
+/** How soon a change to a file of keys takes effect on what is running. */
+const KEYS_MS = 2000;
+/** Names for which a host has taken nothing since it started. */
+const MOST_UNTAKEN = 1000;
+
+/** On a client: takes the server's orders, and tells it how each deployment stands. */
+export class DeployAgent {
+  readonly runs: ScriptRuns;
+  private readonly deployments = new Map<string, HostDeployment>();
+  private readonly dir: string;
+  private readonly parts: HostParts;
+  private readonly routes = new WeakMap<Pipe, Route>();
+  private readonly timer: Timer;
+  private serial = 0;
+  private reporting: Promise<boolean> | undefined;
+  private stopped = false;
+
+  constructor(
+    { dir, trust }: Pick<Settings, "dir" | "trust">,
+    private readonly client: AgentClient,
+  ) {
+    this.dir = join(dir, DEPLOYMENTS_FOLDER);
+    this.parts = {
+      trust: new HostTrust(trust, client.chain, () => this.review()),
+      runner: client.runner,
+      server: () => this.server(),
+      report: () => this.report(),
+      revisions: () => [...this.deployments.keys()].flatMap((name) => revisionsIn(join(this.dir, name, "revisions"))),
+    };
+    this.runs = new ScriptRuns(join(dir, RUNS_FOLDER), this.parts);
+    for (const name of existsSync(this.dir) ? readdirSync(this.dir).filter(isDeploymentName).sort() : [])
+      this.add(name);
+    this.useTrust(trust);
+    this.timer = setInterval(() => this.parts.trust.current(), KEYS_MS).unref();
+  }
+
+  /** Starts what these keys have signed, and stops the rest. */
+  useTrust(trust: Settings["trust"]): void {
+    this.parts.trust.setting = trust;
+    this.parts.trust.current();
+    this.review();
+  }
+
+  obey(orders: readonly Order[]): NumberedReport {
+    if (this.stopped) throw new Refused("Unavailable", "The client is stopping.");
+    for (const order of orders.slice(0, 4 * LIMITS.deployments)) {
+      // A name takes memory before anything is verified, so only so many are let in.
+      const welcome = order.action === "take" && isDeploymentName(order.name) && this.hasRoom();
+      (this.deployments.get(order.name) ?? (welcome ? this.add(order.name) : undefined))?.obey(order);
+    }
+    return this.standing();
+  }
+
+  /** Resolves with whether the server has heard. Changes in one turn make one report. */
+  report(): Promise<boolean> {
+    this.reporting ??= nextTurn().then(async () => {
+      this.reporting = undefined;
+      const server = this.server();
+      if (!server || this.stopped) return false;
+      // First, so that a host that is called current is described as it now is.
+      await this.client.announce();
+      return askControl(server, "deployed", this.standing(), REPORT_MS).then(
+        () => true,
+        () => false,
+      );
+    });
+    return this.reporting;
+  }
+
+  readings(): Readings {
+    const running = [...this.deployments.values()].map(({ holding }) => holding).filter(({ revision }) => revision);
+    return deploymentReadings(running.length, running.filter(({ crash }) => crash).length);
+  }
+
+  stop(): void {
+    this.stopped = true;
+    clearInterval(this.timer);
+    for (const deployment of this.deployments.values()) deployment.abort();
+  }
+
+  private review(): void {
+    if (this.stopped) return;
+    for (const deployment of this.deployments.values()) deployment.review();
+    void this.report();
+  }
+
+  private hasRoom(): boolean {
+    return (
+      this.deployments
+        .values()
+        .filter(({ holding }) => !holding.sequence)
+        .toArray().length < MOST_UNTAKEN
+    );
+  }
+
+  private add(name: string): HostDeployment {
+    const deployment = new HostDeployment(name, join(this.dir, name), this.parts);
+    this.deployments.set(name, deployment);
+    return deployment;
+  }
+
+  private server(): Route | undefined {
+    const pipe = this.client.pipe();
+    if (!pipe || pipe.peerLevel < DEPLOY_LEVEL) return undefined;
+    if (!this.routes.has(pipe)) this.routes.set(pipe, (event) => pipe.call(event));
+    return this.routes.get(pipe);
+  }
+
+  private standing(): NumberedReport {
+    // The server keeps only so many, and those that were dropped long ago matter least.
+    const idle = ({ revision, busy, declined }: Holding): number => Number(!revision && !busy && !declined.length);
+    const holdings = Array.from(this.deployments.values(), ({ holding }) => holding)
+      .filter((holding) => holding.sequence || !idle(holding))
+      .sort((a, b) => idle(a) - idle(b) || b.sequence - a.sequence);
+    const unable = this.parts.trust.setting?.length ? undefined : NO_TRUST;
+    return { ...readReport({ unable, holdings }), serial: ++this.serial };
+  }
+}

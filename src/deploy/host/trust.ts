@@ -1,0 +1,53 @@
+import type { X509Certificate } from "node:crypto";
+import { messageOf } from "../../base/errors.ts";
+import { readTrusted } from "../../config/trust.ts";
+import { Refused } from "../../event/failure.ts";
+import { clearFault, setFault } from "../../telemetry/faults.ts";
+import type { Signed, Statement } from "../statement.ts";
+import { isInFleet, openStatement } from "../statement.ts";
+
+export const NO_TRUST =
+  "This host takes no code, because it has no --trust. Start it with --trust and the public key from `restpipe keygen`.";
+const FAULT = "--trust";
+
+/** Whose code a host takes. A file of keys is read for each use, so that a script can change it. */
+export class HostTrust {
+  /** As they were when they were last read. */
+  last: ReadonlySet<string> = new Set();
+
+  constructor(
+    public setting: readonly string[] | undefined,
+    private readonly chain: () => readonly X509Certificate[],
+    private readonly changed: () => void,
+  ) {}
+
+  /** While the file cannot be read, the keys that it last had hold. */
+  current(): ReadonlySet<string> {
+    const before = this.last;
+    try {
+      this.last = readTrusted(this.setting);
+      clearFault(FAULT);
+    } catch (error) {
+      setFault(FAULT, messageOf(error));
+    }
+    if (!Bun.deepEquals(before, this.last)) this.changed();
+    return this.last;
+  }
+
+  /** What a trusted key has signed for this fleet. Throws `Refused`. */
+  open<Kind extends Statement["kind"]>(signed: Signed, kind: Kind): Statement & { kind: Kind } {
+    if (!this.setting?.length) throw new Refused("Denied", NO_TRUST);
+    const statement = openStatement(signed, kind);
+    if (!this.current().has(signed.key))
+      throw new Refused(
+        "Denied",
+        `This host does not trust the key ${signed.key}. Sign with one that it does, or add this one to its --trust.`,
+      );
+    if (!isInFleet(statement, this.chain()))
+      throw new Refused(
+        "Denied",
+        "The statement was signed for another fleet, whose CA did not issue this host's certificate.",
+      );
+    return statement;
+  }
+}

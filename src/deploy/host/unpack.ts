@@ -1,0 +1,203 @@
+import { constants, existsSync, lstatSync, readdirSync } from "node:fs";
+import { type FileHandle, link, mkdir, open, readFile, rm, writeFile } from "node:fs/promises";
+import { dirname, join } from "node:path";
+import { causeOf, ignore, UserError } from "../../base/errors.ts";
+import { inParallel } from "../../base/wait.ts";
+import { freeBytes } from "../../storage/disk.ts";
+import { syncLater } from "../../storage/files.ts";
+import { checkAddons } from "../addons.ts";
+import { BLOCK_BYTES, hashOf } from "../blocks.ts";
+import type { BlockSource, Revision, RevisionFile } from "../revision.ts";
+import { readRevision } from "../revision.ts";
+
+// A host has no store of blocks. What it has unpacked is the store, and every block is verified as it is read from there.
+// So a folder that a cut or a crash left half written is finished where it is, and one that was damaged is mended.
+
+const WIDTH = 8;
+/** Left free for the node's own state. */
+const SPARE_BYTES = 4 * 1024 * 1024;
+const PAGE_BYTES = 4096;
+
+interface Spot {
+  readonly path: string;
+  readonly offset: number;
+  readonly length: number;
+}
+
+function indexPathOf(folder: string): string {
+  return `${folder}.index`;
+}
+
+function spotsOf(folder: string, { path, size, blocks }: RevisionFile): [hash: string, spot: Spot][] {
+  return blocks.map((hash, at) => [
+    hash,
+    { path: join(folder, path), offset: at * BLOCK_BYTES, length: Math.min(BLOCK_BYTES, size - at * BLOCK_BYTES) },
+  ]);
+}
+
+async function readVerified(file: FileHandle, hash: string, { offset, length }: Spot): Promise<Buffer | undefined> {
+  const { buffer } = await file.read(Buffer.alloc(length), 0, length, offset);
+  return hashOf(buffer) === hash ? buffer : undefined;
+}
+
+async function writeAt(file: FileHandle, bytes: Buffer, { offset, length }: Spot): Promise<void> {
+  if (bytes.length !== length) throw new UserError("The revision is malformed: a block has the wrong size.", "damaged");
+  for (let at = 0; at < length; ) at += (await file.write(bytes, at, length - at, offset + at)).bytesWritten;
+}
+
+/** What the revisions on a host can give a new one. */
+class Holdings {
+  private readonly index = new Map<string, Buffer>();
+  private readonly spots = new Map<string, Spot>();
+  /** The files of packages, which code does not write to, and so can be shared. */
+  private readonly sharable = new Map<string, string>();
+
+  /** Later folders are preferred. With `indexOnly`, the folder is the one being written. */
+  async add(folder: string, indexOnly: boolean): Promise<void> {
+    const texts = (await readFile(indexPathOf(folder), "utf8")).split("\n");
+    for (const text of texts) this.index.set(hashOf(text), Buffer.from(text));
+    if (indexOnly) return;
+    for (const file of (
+      await readRevision(
+        hashOf(texts[0] ?? ""),
+        this.before(async function* () {}),
+      )
+    ).files) {
+      for (const [hash, spot] of spotsOf(folder, file)) this.spots.set(hash, spot);
+      if (/(^|\/)node_modules\//.test(file.path)) this.sharable.set(JSON.stringify(file), join(folder, file.path));
+    }
+  }
+
+  /** A source of index blocks that asks the other only for those that are not here. */
+  before(other: BlockSource): BlockSource {
+    const { index } = this;
+    return async function* (hashes) {
+      for (const hash of hashes) if (index.has(hash)) yield { hash, bytes: index.get(hash) as Buffer };
+      yield* other(hashes.filter((hash) => !index.has(hash)));
+    };
+  }
+
+  twinOf(file: RevisionFile): string | undefined {
+    return this.sharable.get(JSON.stringify(file));
+  }
+
+  async block(hash: string): Promise<Buffer | undefined> {
+    const spot = this.spots.get(hash);
+    await using file = spot && (await open(spot.path, "r").catch(() => undefined));
+    return spot && file && (await readVerified(file, hash, spot).catch(() => undefined));
+  }
+}
+
+async function isWhole(path: string, { size, blocks }: RevisionFile): Promise<boolean> {
+  // A larger one is not read into memory at once, and is copied by the block.
+  const bytes =
+    size <= 16 * BLOCK_BYTES
+      ? await Bun.file(path)
+          .slice(0, size + 1)
+          .bytes()
+          .catch(ignore)
+      : undefined;
+  return (
+    bytes?.length === size &&
+    blocks.every((hash, at) => hashOf(bytes.subarray(at * BLOCK_BYTES, (at + 1) * BLOCK_BYTES)) === hash)
+  );
+}
+
+function checkRoom(folder: string, files: readonly RevisionFile[]): void {
+  const needed = files.reduce((sum, { path, size }) => {
+    const taken = (lstatSync(join(folder, path), { throwIfNoEntry: false })?.blocks ?? 0) * 512;
+    return sum + Math.max(0, Math.ceil(size / PAGE_BYTES) * PAGE_BYTES - taken);
+  }, 0);
+  const free = freeBytes(dirname(folder));
+  const mib = (bytes: number): string => (bytes / 2 ** 20).toFixed(1);
+  if (needed && needed + SPARE_BYTES > free)
+    throw new UserError(
+      `The disk is too full: the revision takes ${mib(needed)} MiB and must leave ${mib(SPARE_BYTES)}, and ${dirname(folder)} has ${mib(free)} free.`,
+      "disk-full",
+    );
+}
+
+/** Gives a file its size and the blocks that the host has. Returns those that it still lacks. */
+async function prepare(folder: string, file: RevisionFile, held: Holdings): Promise<[string, Spot][]> {
+  const flags = constants.O_RDWR | constants.O_CREAT | constants.O_NOFOLLOW;
+  await using handle = await open(join(folder, file.path), flags, file.executable ? 0o700 : 0o600);
+  const { size } = await handle.stat();
+  if (size > file.size) await handle.truncate(file.size);
+  const lacking: [string, Spot][] = [];
+  for (const [hash, spot] of spotsOf(folder, file)) {
+    if (spot.offset + spot.length <= size && (await readVerified(handle, hash, spot))) continue;
+    const bytes = await held.block(hash);
+    if (bytes) await writeAt(handle, bytes, spot);
+    else lacking.push([hash, spot]);
+  }
+  return lacking;
+}
+
+async function fill(
+  folder: string,
+  revision: Revision,
+  held: Holdings,
+  source: BlockSource,
+  signal: AbortSignal,
+): Promise<void> {
+  const folders = new Set([folder]);
+  for (const { path } of revision.files)
+    for (let dir = dirname(path); dir !== "."; dir = dirname(dir)) folders.add(join(folder, dir));
+  checkRoom(
+    folder,
+    revision.files.filter((file) => !held.twinOf(file) || file.size > 16 * BLOCK_BYTES),
+  );
+  await writeFile(indexPathOf(folder), [...revision.index.values()].join("\n"));
+  await inParallel(folders, WIDTH, (dir) => mkdir(dir, { recursive: true }));
+
+  const [written, lacking] = [[] as string[], new Map<string, Spot[]>()];
+  await inParallel(revision.files, WIDTH, async (file) => {
+    signal.throwIfAborted();
+    const [path, twin] = [join(folder, file.path), held.twinOf(file)];
+    if (twin && (await isWhole(twin, file)) && (await link(twin, path).then(() => true, ignore))) return;
+    written.push(path);
+    for (const [hash, spot] of await prepare(folder, file, held))
+      lacking.set(hash, [...(lacking.get(hash) ?? []), spot]);
+  });
+  for await (const { hash, bytes } of source([...lacking.keys()]))
+    for (const spot of lacking.get(hash) ?? []) {
+      await using file = await open(spot.path, "r+");
+      await writeAt(file, bytes, spot);
+    }
+  await inParallel([...written, indexPathOf(folder), ...folders, dirname(folder)], WIDTH, syncLater);
+}
+
+/**
+ * Makes `folder` hold the revision, whole and on the disk. `others` are the folders of the host's other revisions.
+ * Throws `UserError`, or what the source throws.
+ */
+export async function unpackRevision(
+  content: string,
+  folder: string,
+  others: readonly string[],
+  source: BlockSource,
+  signal: AbortSignal,
+): Promise<Revision> {
+  const held = new Holdings();
+  for (const each of new Set([...others, folder])) await held.add(each, each === folder).catch(ignore);
+  const revision = await readRevision(content, held.before(source));
+  checkAddons(revision.root.addons);
+  try {
+    await mkdir(dirname(folder), { recursive: true, mode: 0o700 });
+    await fill(folder, revision, held, source, signal);
+  } catch (error) {
+    if (!Object(error).syscall) throw error;
+    throw new UserError(`Cannot unpack the revision in ${folder}: ${causeOf(error)}.`, "disk");
+  }
+  return revision;
+}
+
+export async function removeRevision(folder: string): Promise<void> {
+  for (const path of [folder, indexPathOf(folder)]) await rm(path, { recursive: true, force: true }).catch(ignore);
+}
+
+/** The folders of the revisions in a directory, half written ones too. */
+export function revisionsIn(dir: string): string[] {
+  const names = existsSync(dir) ? readdirSync(dir) : [];
+  return [...new Set(names.map((name) => join(dir, name.replace(/\.index$/, ""))))];
+}
