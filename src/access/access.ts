@@ -1,10 +1,11 @@
 import { globMatcher, SERVER } from "../base/names.ts";
 import type { Selector } from "../base/selector.ts";
 import { type Rule, selectorInRule } from "../config/rules.ts";
+import { RUN_HANDLER } from "../event/deployed-code.ts";
 import { candidateNames } from "../event/path.ts";
 import type { Caller, Intent } from "../event/types.ts";
 import { denialFor } from "./denials.ts";
-import type { KnownNames } from "./known-names.ts";
+import type { KnownNames, TokenAction } from "./known-names.ts";
 import { selects } from "./selection.ts";
 import { View } from "./view.ts";
 
@@ -17,6 +18,9 @@ interface Grant {
   readonly handlers: readonly ((name: string) => boolean)[];
 }
 
+/** No glob opens the path of scripts. */
+const RUNNING: Grant = { to: selectorsOf(["*"]), globs: [RUN_HANDLER], handlers: [(name) => name === RUN_HANDLER] };
+
 type Grants = "all" | readonly Grant[];
 
 function selectorsOf(texts: readonly string[]): Selector[] {
@@ -24,7 +28,11 @@ function selectorsOf(texts: readonly string[]): Selector[] {
 }
 
 function grantOf({ to, handlers }: Pick<Rule, "to" | "handlers">): Grant {
-  return { to: selectorsOf(to), globs: handlers, handlers: handlers.map(globMatcher) };
+  return {
+    to: selectorsOf(to),
+    globs: handlers,
+    handlers: handlers.map(globMatcher).map((fits) => (name) => name !== RUN_HANDLER && fits(name)),
+  };
 }
 
 /** The caller with a permit for this call. Nothing if it is denied. */
@@ -86,6 +94,12 @@ export class Access {
     return new View(this.known, sees, handlersOn);
   }
 
+  /** Whether a scoped token was made with `--can ACTION`. */
+  can({ token }: Caller, action: TokenAction): boolean {
+    const scope = token && this.known.tokens.get(token.id);
+    return !!scope && !scope.revoked && scope.can.includes(action);
+  }
+
   /** Why a caller is denied, in words that are the same whether or not the target exists. */
   denialOf(caller: Caller): string {
     const { token } = caller;
@@ -114,7 +128,7 @@ export class Access {
     if (!scope || scope.revoked) return [];
     const grant = this.scopes.get(scope) ?? grantOf(scope);
     this.scopes.set(scope, grant);
-    return [grant];
+    return scope.can.includes("deploy") ? [grant, RUNNING] : [grant];
   }
 
   private rulesFor(client: string): Grant[] {

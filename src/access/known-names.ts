@@ -2,6 +2,10 @@ import type { Role } from "../base/names.ts";
 import type { Labels } from "../base/selector.ts";
 import type { Rule } from "../config/rules.ts";
 
+/** What `token create --can` takes. */
+export const TOKEN_ACTIONS = ["deploy"] as const;
+export type TokenAction = (typeof TOKEN_ACTIONS)[number];
+
 /** A name that was issued, invited or seen. */
 export interface KnownName {
   readonly name: string;
@@ -19,7 +23,13 @@ export interface KnownNames {
   /** By name: when its unused invite expires. */
   invited(): ReadonlyMap<string, number>;
   readonly tokens: {
-    get(id: string): (Pick<Rule, "to" | "handlers"> & { readonly name: string; readonly revoked: boolean }) | undefined;
+    get(id: string):
+      | (Pick<Rule, "to" | "handlers"> & {
+          readonly name: string;
+          readonly revoked: boolean;
+          readonly can: readonly string[];
+        })
+      | undefined;
   };
   readonly labels: {
     /** Rises with every change. */

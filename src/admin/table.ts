@@ -4,10 +4,10 @@ import type { Selector } from "../base/selector.ts";
 import { count, type Kind, ValueError } from "../config/kinds.ts";
 import { Refused, refuse } from "../event/failure.ts";
 import { caught } from "../event/route-table.ts";
-import type { PipeEvent, Reply, Route } from "../event/types.ts";
+import type { Caller, PipeEvent, Reply, Route } from "../event/types.ts";
 
-/** `anyone` needs no token. `scoped` also takes a scoped token, and must answer from that caller's view. */
-type Who = "anyone" | "scoped" | "operator";
+/** `anyone` needs no token. `scoped` also takes a scoped token, and must answer from that caller's view. A function says which scoped tokens it takes. */
+type Who = "anyone" | "scoped" | "operator" | ((caller: Caller) => boolean);
 
 type QueryValues<Query> = { [Name in keyof Query]?: Query[Name] extends Kind<infer Value> ? Value : never };
 
@@ -73,7 +73,8 @@ export class AdminTable {
       const allow = here.map(({ verb }) => (verb === "get" ? "GET, HEAD" : verb.toUpperCase())).join(", ");
       return { ...refuse(event, "MethodNotAllowed", `This takes ${allow}.`), headers: `allow:${allow}\n` };
     }
-    if (event.caller.token && row.who === "operator") return deny(event);
+    const { who } = row;
+    if (event.caller.token && (typeof who === "function" ? !who(event.caller) : who === "operator")) return deny(event);
     return row.run(event, row.pattern.exec(event.path)?.[1] ?? "", queryOf(row, new URLSearchParams(event.query)));
   });
 }

@@ -9,6 +9,7 @@ import type { Router } from "../routing/router.ts";
 import { boundedFaults } from "../telemetry/faults.ts";
 import { limited } from "../telemetry/log.ts";
 import type { PipeService } from "./node.ts";
+import type { ServerDeployments } from "./server-deployments.ts";
 
 const logFault = limited("warn", "faults of clients");
 const logConnection = limited("info", "connections and disconnections");
@@ -26,6 +27,7 @@ export function clientPipes(
   admission: Admission,
   router: Router,
   catalog: Catalog,
+  deployments: ServerDeployments,
   cluster: Pick<Cluster, "hold" | "release"> | undefined,
   questionsFrom: (pipe: Pipe) => Record<string, Route>,
 ): PipeOwner {
@@ -33,6 +35,7 @@ export function clientPipes(
 
   function retire(pipe: Pipe): void {
     pipes.retire(pipe);
+    deployments.changed(pipe.peer.name);
     if (!pipes.named(pipe.peer.name).length) cluster?.release(pipe.peer.name);
   }
 
@@ -49,8 +52,11 @@ export function clientPipes(
         table ??= routeTable({ ...questionsFrom(pipe), faults: question((given) => hearFaults(pipe, given)) });
         return table(event);
       };
-      const route = service.open(pipe, back, questions, (own) => router.fromClient(own));
+      const route = service.open(pipe, back, questions, {
+        outer: (own) => deployments.holdingBack(router.fromClient(own)),
+      });
       void catalog.learn(peer.name, pipe.peerOffers, back);
+      deployments.changed(peer.name);
       cluster?.hold(peer.name, peer.address);
       deferred.wake([peer.name, peer.address]);
       logConnection(`${peer.name} connected`, { address: peer.address, protocol: pipe.protocol });

@@ -10,6 +10,7 @@ import { Dialler } from "../pipe/dialler.ts";
 import { ServerView } from "../routing/server-view.ts";
 import { ToServer } from "../routing/to-server.ts";
 import { faultListeners } from "../telemetry/faults.ts";
+import { ClientDeployments } from "./client-deployments.ts";
 import { Ingresses } from "./ingresses.ts";
 import { commonParts, type Node, PipeService } from "./node.ts";
 import { serverPipe } from "./server-pipe.ts";
@@ -25,12 +26,20 @@ export async function startClient(settings: Settings, control?: ProcessControl):
     toServer.ask("renew", null),
   );
 
+  const announce = (): Promise<void> => toServer.announce(handlers.own.digest);
+  const deployments = new ClientDeployments(settings, handlers, buffers, {
+    chain: () => identity.identity?.chain ?? [],
+    pipe: () => pipes.newest(),
+    announce,
+  });
+  await deployments.start();
+
   let stopping = false;
   const healthy = (): boolean => !stopping && pipes.newest() !== undefined;
   const admin = new AdminTable([
     ...nodeRoutes(
       { role: "client", pipes, meter, buffers, deferred, identity: () => identity.identity, healthy },
-      () => ({ ...handlers.isolation?.readings() }),
+      () => ({ ...handlers.isolation?.readings(), ...deployments.readings() }),
     ),
     ...outboxRoutes(deferred),
     ...clientRoutes(new ServerView(pipes, toServer, history)),
@@ -42,7 +51,7 @@ export async function startClient(settings: Settings, control?: ProcessControl):
     ...pipeSettings,
     plan: () => identity.plan,
     offers: () => handlers.own.digest,
-    ...serverPipe(service, toServer, identity, statsd),
+    ...serverPipe(service, toServer, identity, deployments, statsd),
   });
   identity.listeners.push((_, credentialsChanged) => {
     for (const pipe of pipes.all) {
@@ -51,7 +60,6 @@ export async function startClient(settings: Settings, control?: ProcessControl):
     }
     if (credentialsChanged) dialler.replace();
   });
-  const announce = (): Promise<void> => toServer.announce(handlers.own.digest);
   handlers.onRestart = announce;
   faultListeners.push(() => toServer.reportFaults());
   await deferred.start();
@@ -60,6 +68,7 @@ export async function startClient(settings: Settings, control?: ProcessControl):
   const disconnect = (): void => {
     stopping = true;
     identity.stop();
+    deployments.stop();
     dialler.stop();
   };
   return {
@@ -71,6 +80,7 @@ export async function startClient(settings: Settings, control?: ProcessControl):
     failure: identity.join().then(() => dialler.run()),
     announce,
     reloadIdentity: () => identity.reload(),
+    reloadTrust: (next) => deployments.reload(next),
     stop: () => shutDown(settings, service, ingresses, statsd, disconnect),
   };
 }

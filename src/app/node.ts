@@ -26,6 +26,7 @@ export interface Node {
   /** Tells the peer what this node now offers. */
   announce?(): Promise<void>;
   reloadRules?(settings: Settings): void;
+  reloadTrust?(settings: Settings): void;
   /** Lets calls in flight finish, for up to `--drain`. */
   stop(): Promise<void>;
 }
@@ -47,6 +48,14 @@ export async function commonParts(settings: Settings) {
   return { buffers, statsd, meter, pipes, history, pipeSettings, handlers };
 }
 
+/** What a role puts on the way to its handlers: before the record of deferred events, and after it. */
+interface Wrappers {
+  outer?(route: Route): Route;
+  inner?(route: Route): Route;
+}
+
+const asItIs = (route: Route): Route => route;
+
 /** Puts the pipes of either role to work. */
 export class PipeService {
   constructor(
@@ -58,12 +67,22 @@ export class PipeService {
     private readonly timeoutMs: number,
   ) {}
 
-  /** Returns the route for the pipe's events. `back` is for `ctx.call`, and `admit` wraps the way to the handlers. */
-  open(pipe: Pipe, back: Route, questions: Route, admit: (own: Route) => Route, clientName?: string): Route {
+  /** Returns the route for the pipe's events. `back` is for `ctx.call`. */
+  open(
+    pipe: Pipe,
+    back: Route,
+    questions: Route,
+    { outer = asItIs, inner = asItIs }: Wrappers,
+    clientName?: string,
+  ): Route {
     const { meter, deferred, handlers, timeoutMs } = this;
     const routes = { peer: pipe.peer, back: meter.wrap("sent", back), front: deferred.send, timeoutMs, clientName };
     this.pipes.add(pipe, () => handlers.disconnect(routes));
-    const calls = meter.wrap("received", admit(deferred.receiving(pipe.peer, handlers.connect(routes))), pipe.peer);
+    const calls = meter.wrap(
+      "received",
+      outer(deferred.receiving(pipe.peer, inner(handlers.connect(routes)))),
+      pipe.peer,
+    );
     return (event) => (event.caller === RESTPIPE ? questions(event) : calls(event));
   }
 

@@ -14,7 +14,16 @@ export interface Reloaded {
   readonly postponed: string[];
 }
 
-const RELOADED: readonly SettingName[] = ["handler", "stateEvents", "resolver", "allow", "files", "forward", "expose"];
+const RELOADED: readonly SettingName[] = [
+  "handler",
+  "stateEvents",
+  "resolver",
+  "allow",
+  "trust",
+  "files",
+  "forward",
+  "expose",
+];
 
 /** The old settings, with these from the new. */
 function taking(old: Settings, next: Settings, ...names: SettingName[]): Settings {
@@ -57,6 +66,10 @@ export async function reloadNode(
     node.handlers.use({ code, mounts });
     if (code) inForce = taking(inForce, next, "handler", "stateEvents", "resolver");
     if (mounts) inForce = taking(inForce, next, "files", "forward");
+  });
+  await attempt("--trust", () => {
+    node.reloadTrust?.(next);
+    inForce = taking(inForce, next, "trust");
   });
   await attempt("--expose", async () => {
     await node.ingresses.expose(next);

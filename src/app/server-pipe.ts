@@ -9,6 +9,7 @@ import type { ToServer } from "../routing/to-server.ts";
 import { faults } from "../telemetry/faults.ts";
 import { log } from "../telemetry/log.ts";
 import type { Statsd } from "../telemetry/statsd.ts";
+import type { ClientDeployments } from "./client-deployments.ts";
 import type { PipeService } from "./node.ts";
 
 /** A failure that stays the same is logged again this often. */
@@ -19,6 +20,7 @@ export function serverPipe(
   service: PipeService,
   toServer: ToServer,
   identity: ClientIdentity,
+  deployments: ClientDeployments,
   statsd: Statsd,
 ): Pick<DiallerOptions, "owner" | "connected" | "failed"> {
   const { pipes, handlers, deferred } = service;
@@ -26,12 +28,18 @@ export function serverPipe(
   const reported = new Map<string, { message: string; at: number }>();
   let downSince = new Date();
 
-  const questions = routeTable({ offers: question(() => handlers.own.offers) });
+  const questions = routeTable({ offers: question(() => handlers.own.offers), deploy: deployments.orders });
   const owner: PipeOwner = {
     opened(pipe): Route {
       // Any pipe leads to the server, so a handler's call back outlives this one.
       const back: Route = (event) => (pipe.state === "closed" ? toServer.route(event) : pipe.call(event));
-      return service.open(pipe, back, questions, (own) => own, identity.identity?.name);
+      return service.open(
+        pipe,
+        back,
+        questions,
+        { inner: (own) => deployments.answering(own) },
+        identity.identity?.name,
+      );
     },
     draining: (pipe) => pipes.retire(pipe),
     closed(pipe, { code, reason }): void {
@@ -57,6 +65,7 @@ export function serverPipe(
       log.info(`Connected to ${formatEndpoint(server)}`, { as: identity.identity?.name, protocol: pipe.protocol });
       handlers.announce("connection_success", attempts, downSince);
       if (faults().length) toServer.reportFaults();
+      deployments.connected();
       deferred.wake();
       void identity.renewIfDue();
     },

@@ -1,11 +1,13 @@
 import { Access } from "../access/access.ts";
 import { serverRoutes } from "../admin/client-routes.ts";
+import { deployRoutes } from "../admin/deploy-routes.ts";
 import { localRoutes, type ProcessControl } from "../admin/local-routes.ts";
 import { nodeRoutes } from "../admin/node-routes.ts";
 import { outboxRoutes } from "../admin/outbox-routes.ts";
 import { AdminTable } from "../admin/table.ts";
 import type { HostPort } from "../base/address.ts";
 import type { Settings } from "../config/table.ts";
+import { FRONT } from "../event/callers.ts";
 import { question } from "../event/route-table.ts";
 import { Admission } from "../identity/admission.ts";
 import type { Signer } from "../identity/authority.ts";
@@ -28,7 +30,11 @@ import { clientPipes } from "./client-pipes.ts";
 import { Ingresses } from "./ingresses.ts";
 import { commonParts, type Node, PipeService } from "./node.ts";
 import { listenForPipes } from "./pipe-listeners.ts";
+import { ServerDeployments } from "./server-deployments.ts";
 import { shutDown } from "./shutdown.ts";
+
+/** A host that is away for this many heartbeat timeouts loses its place in a rollout. */
+const LOST_AFTER_TIMEOUTS = 6;
 
 export interface ServerNode extends Node {
   /** Where clients connect. */
@@ -65,8 +71,17 @@ export async function startServer(settings: Settings, control?: ProcessControl):
   const router = new Router(pipes, ledger, finder, access, cluster, buffers, catalog, (route) =>
     meter.wrap("sent", route),
   );
-  const deferred = new Deferred(settings, buffers, meter.wrap("sent", router.fromFront), router, cluster?.claims);
   const descriptions = new Descriptions(catalog, () => handlers.own.offers, cluster);
+  const deployments = new ServerDeployments(ledger, cluster, {
+    dir: settings.dir,
+    pipes,
+    graceMs: LOST_AFTER_TIMEOUTS * pipeSettings.heartbeats.silenceMs,
+    authorities: () => files.identity.authorities,
+    offersOf: (selector) => descriptions.ofClients(selector, access.viewOf(FRONT)),
+    caughtUp: (hosts) => deferred.wake(hosts),
+  });
+  const direct = deployments.holdingBack(meter.wrap("sent", router.fromFront));
+  const deferred: Deferred = new Deferred(settings, buffers, direct, router, cluster?.claims);
   const wake = (targets: Iterable<string>): void => {
     for (const target of targets) pipes.waiting.wake(target);
     deferred.wake(targets);
@@ -86,6 +101,7 @@ export async function startServer(settings: Settings, control?: ProcessControl):
     },
     ...cluster?.readings(),
     ...handlers.isolation?.readings(),
+    ...deployments.readings(),
   });
   const admin = new AdminTable([
     ...nodeRoutes(
@@ -93,6 +109,7 @@ export async function startServer(settings: Settings, control?: ProcessControl):
       readings,
     ),
     ...outboxRoutes(deferred, cluster),
+    ...deployRoutes(deployments.open, (caller) => access.can(caller, "deploy")),
     ...serverRoutes({
       viewOf: (caller, call) => access.viewOf(caller, call),
       roster: new ClientRoster(pipes, cluster),
@@ -125,6 +142,8 @@ export async function startServer(settings: Settings, control?: ProcessControl):
     },
   });
 
+  await deployments.start();
+
   // The front before the listener, so that a port that is taken stops the node before any peer has seen it.
   const ingresses = await Ingresses.open(settings, { calls: deferred.send, admin, buffers, tokens: ledger.tokens });
 
@@ -133,9 +152,10 @@ export async function startServer(settings: Settings, control?: ProcessControl):
   const accepting: AcceptOptions = {
     ...pipeSettings,
     handshakes,
-    owner: clientPipes(service, admission, router, catalog, cluster, (pipe) => ({
+    owner: clientPipes(service, admission, router, catalog, deployments, cluster, (pipe) => ({
       renew: renewalRoute(pipe.certificate as PeerCertificate, signer),
       ...router.questionsFrom(pipe.peer),
+      ...deployments.questionsFrom(pipe),
       ...descriptions.questionsFrom(pipe, access.viewOf({ kind: "client", peer: pipe.peer, permit: [] })),
     })),
     trusted: () => files.identity.credentials,
@@ -160,7 +180,7 @@ export async function startServer(settings: Settings, control?: ProcessControl):
     async stop(): Promise<void> {
       const disconnect = (): void => {
         listening = false;
-        for (const part of [files, renewer, listener]) part.stop();
+        for (const part of [files, renewer, listener, deployments]) part.stop();
         handshakes.closeAll();
       };
       await shutDown(settings, service, ingresses, statsd, disconnect, cluster, router.fanOuts);

@@ -15,7 +15,8 @@ import type { Readings } from "../telemetry/metrics.ts";
 import { Claims } from "./claims.ts";
 import { connectionOptions } from "./connect.ts";
 import { NatsLink } from "./nats-link.ts";
-import { type LocalStore, NAMES, stampedKind } from "./replicator.ts";
+import { ClusterObjects } from "./objects.ts";
+import { type LocalStore, NAMES, type Replicator, stampedKind } from "./replicator.ts";
 import { ASK_MS, ServerPipes } from "./server-pipes.ts";
 import { SharedState } from "./shared-state.ts";
 import { type Subjects, subjectsOf } from "./subjects.ts";
@@ -60,6 +61,7 @@ export class Cluster {
   /** This server, the same across restarts. */
   readonly label: string;
   readonly claims: Claims;
+  readonly revisions: ClusterObjects;
   private readonly link: NatsLink;
   private readonly pipes: ServerPipes;
   private readonly shared: SharedState;
@@ -98,6 +100,7 @@ export class Cluster {
     this.ledger = ledger;
     const crashedMs = CRASHED_AFTER_TIMEOUTS * pipeSettings.heartbeats.silenceMs;
     this.claims = new Claims(this.link, this.subjects, settings.clusterName, this, crashedMs);
+    this.revisions = new ClusterObjects(this.link, `${settings.clusterName}_revisions`, this);
     setInterval(() => this.whereabouts.clear(), REMEMBER_MS).unref();
   }
 
@@ -142,6 +145,20 @@ export class Cluster {
     if (!holder && unanswered.length)
       throw new Refused("Unavailable", `It may be on a server that did not answer: ${unanswered.join(", ")}.`);
     return holder?.route;
+  }
+
+  /** Replaces one value of a register, with no other server's change in between. Throws `Refused`. */
+  change(kind: string, name: string, decide: (value: string | null) => string | undefined): Promise<void> {
+    const replicator = this.shared.replicators.find((each) => each.kind.prefix === `${kind}.`);
+    return (replicator as unknown as Replicator<Stamped>).change(name, (old) => {
+      const value = decide(old?.value ?? null);
+      return value === undefined ? undefined : { name, value, stamp: Math.max(Date.now(), (old?.stamp ?? 0) + 1) };
+    });
+  }
+
+  /** Whether this server has read the bucket through, and is following it. */
+  get isCurrent(): boolean {
+    return this.link.up && this.shared.working;
   }
 
   get turnMs(): number {

@@ -1,12 +1,15 @@
 import type { KV, KvEntry } from "@nats-io/kv";
 import { ignore, messageOf } from "../base/errors.ts";
 import { isLater, type NameState, type Stamped } from "../base/names.ts";
+import { Refused } from "../event/failure.ts";
 import { escapeName } from "./subjects.ts";
 
 const VERSION = 1;
 const CONCURRENCY = 32;
 /** After a write that another server beat, for the watch to bring what that one wrote. */
 const CONFLICT_MS = 100;
+/** Long enough for an election. */
+const CHANGE_MS = 10_000;
 
 /** One kind of state that the servers share. A state only ever grows, so any two merge. */
 export interface SharedKind<State extends { readonly name: string }> {
@@ -102,9 +105,39 @@ export class Replicator<State extends { readonly name: string }> {
     else if (this.unmerged.push(state) === 1) setImmediate(() => this.merge());
   }
 
+  /** Replaces a state as the bucket has it, unless another server writes first, and then asks again. Throws `Refused`. */
+  async change(name: string, decide: (state: State | undefined) => State | undefined): Promise<void> {
+    const [key, deadline] = [this.keyOf(name), performance.now() + CHANGE_MS];
+    let cause = "the bucket is not open";
+    const note = (error: unknown): undefined => {
+      cause = messageOf(error);
+    };
+    for (; performance.now() < deadline; await Bun.sleep(Math.random() * CONFLICT_MS)) {
+      const { bucket } = this;
+      const entry = await bucket?.get(key).catch(note);
+      if (!bucket || entry === undefined) continue;
+      if (entry) this.take(key, entry.operation === "PUT" ? this.parse(entry) : undefined, entry.revision);
+      const state = decide(this.store.get(name));
+      if (!state) return;
+      const text = JSON.stringify({ version: VERSION, ...state });
+      const revision = await bucket.put(key, text, { previousSeq: entry?.revision ?? 0 }).catch(note);
+      if (revision) return this.take(key, state, revision);
+    }
+    throw new Refused(
+      "Unavailable",
+      `The servers cannot agree on a change. Is JetStream on, with a quorum? (${cause})`,
+    );
+  }
+
   /** Takes states that another server sent straight here. */
   accept(states: readonly State[]): void {
     this.store.merge(states.flatMap((state) => this.kind.parse(state) ?? []));
+  }
+
+  private take(key: string, state: State | undefined, revision: number): void {
+    if (revision > (this.published.get(key)?.revision ?? 0)) this.published.set(key, { state, revision });
+    const ours = state && this.store.get(state.name);
+    if (state && (!ours || this.kind.isAhead(state, ours))) this.store.merge([state]);
   }
 
   private parse(entry: KvEntry): State | undefined {

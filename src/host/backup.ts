@@ -3,6 +3,7 @@ import {
   accessSync,
   chownSync,
   closeSync,
+  cpSync,
   existsSync,
   lstatSync,
   mkdirSync,
@@ -20,6 +21,7 @@ import { copyFile } from "node:fs/promises";
 import { dirname, join, relative } from "node:path";
 import * as tar from "tar";
 import { causeOf, codeOf, ignore, UserError } from "../base/errors.ts";
+import { BLOCKS_FOLDER, DEPLOYMENTS_FOLDER, RUNS_FOLDER } from "../deploy/folders.ts";
 import { hasAuthority } from "../identity/authority.ts";
 import { defaultPaths } from "../identity/identity.ts";
 import { LEDGER_FILE, Ledger } from "../identity/ledger.ts";
@@ -34,6 +36,12 @@ const COPY_TRIES = 50;
 const TRANSIENT = /^(restpipe\.\w+\.node\.json|.*\.db-(wal|shm|reserve)|.*\.tmp|before-restore\..*|\.restpipe-.*)$/;
 const DATABASE = /^(ledger|(in|out)box\.\w+)\.db$/;
 const ROLES = ["server", "client"] as const;
+
+const DEPLOYMENT_STATE = new RegExp(`^(${DEPLOYMENTS_FOLDER}/[^/]+/state|${RUNS_FOLDER}/runs)\\.json$`);
+
+function isDeployed(name: string): boolean {
+  return [BLOCKS_FOLDER, DEPLOYMENTS_FOLDER, RUNS_FOLDER].some((folder) => name.startsWith(`${folder}/`));
+}
 
 /** It changes whenever the log starts over. */
 function logHeader(path: string): string {
@@ -94,7 +102,7 @@ export async function writeBackup(dir: string, file: string): Promise<string[]> 
   try {
     const absent = [dir, dirname(file)].find((each) => !existsSync(each));
     if (absent) throw new Error(`there is no directory ${absent}`);
-    const names = filesIn(dir, file);
+    let names = filesIn(dir, file);
     if (!names.some((name) => /\.(pem|db)$/.test(name)))
       throw new Error("it holds no identity. Name the node's directory with --dir");
     const held = [];
@@ -103,10 +111,18 @@ export async function writeBackup(dir: string, file: string): Promise<string[]> 
       if (node && !node.stuck) held.push(await node.front("/_/backup", { signal: leave.signal }));
     }
     await inScratch(dirname(file), async (scratch) => {
-      for (const name of names) {
+      const copy = async (name: string): Promise<void> => {
         mkdirSync(dirname(join(scratch, name)), { recursive: true });
         await (DATABASE.test(name) ? copyDatabase : copyFile)(join(dir, name), join(scratch, name));
-      }
+      };
+      // Revisions are listed after what refers to them has been copied. A deployment's own files come and go.
+      names = names.filter((name) => !isDeployed(name) || DEPLOYMENT_STATE.test(name));
+      for (const name of names) await copy(name);
+      for (const name of filesIn(dir, file).filter((each) => isDeployed(each) && !DEPLOYMENT_STATE.test(each)))
+        await copy(name).then(
+          () => names.push(name),
+          (error) => codeOf(error) === "ENOENT" || Promise.reject(error),
+        );
       leave.abort();
       writeFileSync(join(scratch, MANIFEST), JSON.stringify({ version: VERSION, made: new Date(), files: names }));
       const archive = join(scratch, ".restpipe-archive");
@@ -153,6 +169,9 @@ async function keepLaterChanges(dir: string, scratch: string): Promise<boolean> 
   restored.merge(current.all());
   for (const [at, register] of restored.registers.entries()) register.merge(current.registers[at]?.all() ?? []);
   for (const ledger of [current, restored]) ledger.close();
+  // The later deployments have been kept, and need their revisions.
+  if (existsSync(join(dir, BLOCKS_FOLDER)))
+    cpSync(join(dir, BLOCKS_FOLDER), join(scratch, BLOCKS_FOLDER), { recursive: true, force: false });
   return true;
 }
 

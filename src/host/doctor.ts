@@ -4,6 +4,7 @@ import { type Endpoint, formatEndpoint } from "../base/address.ts";
 import { causeOf, messageOf, UserError } from "../base/errors.ts";
 import { day } from "../base/time.ts";
 import type { Settings } from "../config/table.ts";
+import { readTrusted } from "../config/trust.ts";
 import { dialPlanOf, tokenToUse, waysToJoin } from "../identity/client-identity.ts";
 import {
   checkDates,
@@ -150,6 +151,9 @@ export async function* diagnose(load: () => Promise<Settings>, pid?: number): As
     yield ok(`the key and certificate of ${identity.name}`);
     check = "settings";
     checkRuleNames(settings.allow, identity, () => true);
+    check = "trust";
+    if (settings.trust?.length)
+      yield ok(`it takes code that is signed by ${[...readTrusted(settings.trust)].join(" or ") || "no key"}`);
     check = "dates";
     yield ok(checkValidity(identity, paths));
     // What the node has to say does not stop the walk, which may find the cause.

@@ -75,8 +75,16 @@ export class Ledger {
   readonly labels = new ClientLabels(new Register("label", this.file));
   readonly tokens = new ScopedTokens(new Register("token", this.file));
   readonly offers = new LedgerOffers(this.file);
+  readonly deployments = new Register("deployment", this.file);
+  /** By client: what it last said of its deployments. */
+  readonly holdings = new Register("holding", this.file);
   /** What servers share beside the names. */
-  readonly registers: readonly Register[] = [this.labels.register, this.tokens.register];
+  readonly registers: readonly Register[] = [
+    this.labels.register,
+    this.tokens.register,
+    this.deployments,
+    this.holdings,
+  ];
   private readonly entries = new Map<string, NameRecord>();
   private readonly sightings = new Set<string>();
   private timer: Timer | undefined;

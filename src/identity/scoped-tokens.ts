@@ -10,6 +10,8 @@ export const TOKEN_PREFIX = "rpt_";
 
 /** A token as the ledger has it, under the SHA-256 of its text. */
 export interface ScopedToken extends TokenRef, Pick<Rule, "to" | "handlers"> {
+  /** What it may do to the whole fleet. */
+  readonly can: readonly string[];
   readonly created: number;
   readonly expires: number;
   readonly revoked: boolean;
@@ -28,13 +30,14 @@ export function stateOfToken({ revoked, expires }: ScopedToken): "valid" | "revo
 
 function parse(id: string, value: string | null): ScopedToken | undefined {
   try {
-    const { name, to, handlers, created, expires, revoked } = JSON.parse(value ?? "");
+    const { name, to, handlers, can = [], created, expires, revoked } = JSON.parse(value ?? "");
     const texts = (list: unknown[]): string[] => list.map(String);
     return {
       id,
       name: String(name),
       to: texts(to),
       handlers: texts(handlers),
+      can: texts(can),
       created: +created,
       expires: +expires || 0,
       revoked: !!revoked,
@@ -79,13 +82,18 @@ export class ScopedTokens {
   }
 
   /** Returns its text, which is kept nowhere. Throws `UserError`. */
-  create(name: string, scope: Pick<Rule, "to" | "handlers">, ttlSeconds: number): { text: string; token: ScopedToken } {
+  create(
+    name: string,
+    scope: Pick<Rule, "to" | "handlers"> & { can?: readonly string[] },
+    ttlSeconds: number,
+  ): { text: string; token: ScopedToken } {
     const text = TOKEN_PREFIX + randomHex(24);
     const [id, created] = [idOf(text), Date.now()];
     const stored = {
       name,
       to: scope.to,
       handlers: scope.handlers,
+      can: scope.can ?? [],
       created,
       expires: created + Math.round(ttlSeconds * 1000),
       revoked: false,

@@ -1,0 +1,98 @@
+import type { Cluster } from "../cluster/cluster.ts";
+import type { DeployCluster } from "../deploy/hub/fleet.ts";
+import type { DeployHub, HubParts } from "../deploy/hub/hub.ts";
+import type { DeployOperations } from "../deploy/hub/operations.ts";
+import { MESSAGE_BYTES } from "../deploy/messages.ts";
+import { refuse } from "../event/failure.ts";
+import { question } from "../event/route-table.ts";
+import type { PipeEvent, Reply, Route } from "../event/types.ts";
+import type { Ledger } from "../identity/ledger.ts";
+import type { Pipe } from "../pipe/pipe.ts";
+import type { Readings } from "../telemetry/metrics.ts";
+
+function forDeployments(cluster: Cluster, kind: string): DeployCluster {
+  return {
+    change: (name, decide) => cluster.change(kind, name, decide),
+    objects: cluster.revisions,
+    isCurrent: () => cluster.isCurrent,
+    async connected() {
+      const { answers, unanswered } = await cluster.gather<string[]>("names", "*");
+      return { names: answers.flatMap(({ value }) => value), unanswered };
+    },
+    // With NATS down nobody can say that it is gone.
+    hasPipeTo: (host) => cluster.find(host).then(Boolean, () => true),
+  };
+}
+
+/** A server's deployments. Until there is one, this loads no code and touches no disk. */
+export class ServerDeployments {
+  private hub: DeployHub | undefined;
+  private opening: Promise<{ hub: DeployHub; operations: DeployOperations; library: DeployHub["library"] }> | undefined;
+  private readonly parts: HubParts;
+  private stopped = false;
+
+  constructor(
+    ledger: Ledger,
+    cluster: Cluster | undefined,
+    parts: Omit<HubParts, "known" | "deployments" | "holdings" | "cluster">,
+  ) {
+    const { deployments, holdings } = ledger;
+    this.parts = {
+      ...parts,
+      known: ledger,
+      deployments,
+      holdings,
+      cluster: cluster && forDeployments(cluster, deployments.kind),
+    };
+    deployments.listeners.push(() => void this.open());
+    ledger.labels.register.listeners.push(() => this.hub?.pacer.wake());
+  }
+
+  async start(): Promise<void> {
+    if (this.parts.deployments.all().length) await this.open();
+  }
+
+  readonly open = (): NonNullable<ServerDeployments["opening"]> => {
+    this.opening ??= (async () => {
+      const hub = await (await import("../deploy/hub/hub.ts")).DeployHub.open(this.parts);
+      const operations = new (await import("../deploy/hub/operations.ts")).DeployOperations(hub);
+      this.hub = hub;
+      if (this.stopped) hub.stop();
+      return { hub, operations, library: hub.library };
+    })();
+    return this.opening;
+  };
+
+  questionsFrom(pipe: Pipe): Record<string, Route> {
+    return {
+      deployed: question(async (report) => (await this.open()).hub.pacer.heard(pipe, report), MESSAGE_BYTES),
+      blocks: async (event) => (await this.open()).hub.blocks(pipe, event),
+    };
+  }
+
+  /** A pipe to this host has opened or closed. */
+  changed(host: string): void {
+    this.hub?.pacer.forget(host);
+  }
+
+  /** A deferred event for a deployed noun waits until its host has caught up, or it would meet old code, or none. */
+  holdingBack(route: Route): Route {
+    const held = async (hub: DeployHub, event: PipeEvent): Promise<Reply> => {
+      const name = await hub.awaitedBy(event.target, event.path);
+      return name
+        ? refuse(event, "Unavailable", `${event.target} has yet to take the deployment ${name}.`)
+        : route(event);
+    };
+    return (event) =>
+      this.hub && event.target && event.plan.record?.replayOnly === false ? held(this.hub, event) : route(event);
+  }
+
+  readings(): Readings {
+    return this.hub?.readings() ?? {};
+  }
+
+  stop(): void {
+    this.stopped = true;
+    this.hub?.stop();
+  }
+}

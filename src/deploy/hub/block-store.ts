@@ -1,0 +1,98 @@
+import { rmSync } from "node:fs";
+import { mkdir, open, readdir, readFile, rename, rm, stat } from "node:fs/promises";
+import { join } from "node:path";
+import { causeOf, codeOf, ignore, UserError } from "../../base/errors.ts";
+import { LIMITS } from "../../base/limits.ts";
+import { randomHex } from "../../base/random.ts";
+import { inParallel } from "../../base/wait.ts";
+import { Refused } from "../../event/failure.ts";
+import { freeBytes } from "../../storage/disk.ts";
+import { PRIVATE, syncLater } from "../../storage/files.ts";
+import type { RevisionBlock } from "../blocks.ts";
+import { isHash, unpackBlock } from "../blocks.ts";
+
+const WIDTH = 16;
+/** What even the smallest file takes. */
+const PAGE_BYTES = 4096;
+/** Left free for the ledger and the outbox. */
+const SPARE_BYTES = 16 * 1024 * 1024;
+
+/** A server's blocks: one file for each, packed, under its hash. */
+export class BlockStore {
+  bytes = 0;
+  private readonly sizes = new Map<string, number>();
+
+  private constructor(private readonly dir: string) {}
+
+  static async open(dir: string): Promise<BlockStore> {
+    const store = new BlockStore(dir);
+    await inParallel(await readdir(dir).catch(() => []), WIDTH, async (name) => {
+      if (name.endsWith(".tmp")) await rm(join(dir, name)).catch(ignore);
+      else if (isHash(name)) store.count(name, (await stat(join(dir, name))).size);
+    });
+    return store;
+  }
+
+  has(hash: string): boolean {
+    return this.sizes.has(hash);
+  }
+
+  hashes(): string[] {
+    return [...this.sizes.keys()];
+  }
+
+  /** One that is missing or damaged is forgotten, so that it can be stored again. */
+  async read(hash: string): Promise<RevisionBlock | undefined> {
+    if (!this.has(hash)) return undefined;
+    const block = await readFile(join(this.dir, hash))
+      .then(unpackBlock)
+      .catch((error) => (error instanceof UserError || codeOf(error) === "ENOENT" ? undefined : Promise.reject(error)));
+    if (block?.hash === hash) return block;
+    this.count(hash, undefined);
+    return undefined;
+  }
+
+  /** Resolves when they are on the disk. Throws `Refused`. */
+  async write(blocks: readonly Pick<RevisionBlock, "hash" | "packed">[]): Promise<void> {
+    const { dir } = this;
+    const bytes = blocks.reduce((sum, { packed }) => sum + packed.length + PAGE_BYTES, 0);
+    if (this.bytes + bytes > LIMITS.storedBlockBytes)
+      throw new Refused(
+        "InsufficientStorage",
+        `The server's revisions have filled their ${LIMITS.storedBlockBytes / 2 ** 30} GiB. Remove a deployment.`,
+      );
+    try {
+      await mkdir(dir, { recursive: true, mode: 0o700 });
+      if (freeBytes(dir) < bytes + SPARE_BYTES) throw new Error("the disk is nearly full");
+      await inParallel(blocks, WIDTH, async ({ hash, packed }) => {
+        const temporary = join(dir, `${randomHex(8)}.tmp`);
+        try {
+          await using file = await open(temporary, "wx", PRIVATE);
+          await file.writeFile(packed);
+          await file.sync();
+          await rename(temporary, join(dir, hash));
+        } catch (error) {
+          await rm(temporary, { force: true });
+          throw error;
+        }
+        this.count(hash, packed.length);
+      });
+      await syncLater(dir);
+    } catch (error) {
+      throw new Refused("InsufficientStorage", `The server cannot write to ${dir}: ${causeOf(error)}.`);
+    }
+  }
+
+  /** At once, so that no upload finds a block that is about to go. */
+  remove(hash: string): void {
+    this.count(hash, undefined);
+    rmSync(join(this.dir, hash), { force: true });
+  }
+
+  private count(hash: string, size: number | undefined): void {
+    const taken = size === undefined ? 0 : Math.max(size, PAGE_BYTES);
+    this.bytes += taken - (this.sizes.get(hash) ?? 0);
+    if (taken) this.sizes.set(hash, taken);
+    else this.sizes.delete(hash);
+  }
+}

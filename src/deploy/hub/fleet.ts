@@ -1,0 +1,90 @@
+import { LRUCache } from "lru-cache";
+import type { KnownNames } from "../../access/known-names.ts";
+import { knownMatches, selectorOf, selects } from "../../access/selection.ts";
+import { LIMITS } from "../../base/limits.ts";
+import type { Selector } from "../../base/selector.ts";
+import { inParallel } from "../../base/wait.ts";
+import type { Pipe } from "../../pipe/pipe.ts";
+import type { HostReport } from "../messages.ts";
+import type { AtomicChange } from "./records.ts";
+import type { HostReports } from "./reports.ts";
+import type { FleetFacts } from "./rollout.ts";
+import type { SharedObjects } from "./shelf.ts";
+
+/** What deployments need of a cluster. */
+export interface DeployCluster {
+  readonly change: AtomicChange;
+  readonly objects: SharedObjects;
+  /** Whether this server is hearing the others' changes, and has heard all so far. */
+  isCurrent(): boolean;
+  /** The hosts that the other servers have pipes to. */
+  connected(): Promise<{ readonly names: readonly string[]; readonly unanswered: readonly string[] }>;
+  hasPipeTo(host: string): Promise<boolean>;
+}
+
+/** A server's pipes. */
+export interface HostPipes {
+  /** Oldest first. */
+  named(name: string): readonly Pipe[];
+  names(): string[];
+}
+
+/** The hosts as a rollout sees them. */
+export class Fleet implements FleetFacts {
+  private readonly selectors = new LRUCache<string, Selector>({ max: 2 * (LIMITS.deployments + LIMITS.keptScripts) });
+  /** Of the hosts that have a place in a batch: since when each has been missed. */
+  private missed = new Map<string, number>();
+
+  /** A host that is away for `graceMs` loses its place. */
+  constructor(
+    private readonly known: KnownNames,
+    readonly pipes: HostPipes,
+    readonly reports: HostReports,
+    readonly cluster: DeployCluster | undefined,
+    private readonly graceMs: number,
+  ) {}
+
+  reportOf(host: string): HostReport | undefined {
+    return this.reports.get(host);
+  }
+
+  crashing(): Iterable<string> {
+    return this.reports.crashing;
+  }
+
+  matches(host: string, selector: string): boolean {
+    return selects(this.selector(selector), host, this.known) && !this.known.get(host)?.revoked;
+  }
+
+  /** In order of name, absent ones too. */
+  matching(selector: string): string[] {
+    return knownMatches(this.selector(selector), this.known);
+  }
+
+  isGone(host: string): boolean {
+    const since = this.pipes.named(host).length ? undefined : this.missed.get(host);
+    return since !== undefined && performance.now() - since > this.graceMs;
+  }
+
+  /** Finds out which of these hosts are away, and forgets any others. */
+  async lookFor(hosts: Iterable<string>): Promise<void> {
+    const missed = new Map<string, number>();
+    await inParallel(hosts, 16, async (host) => {
+      if (this.pipes.named(host).length || (await this.cluster?.hasPipeTo(host))) return;
+      missed.set(host, this.missed.get(host) ?? performance.now());
+    });
+    this.missed = missed;
+  }
+
+  async connected(): Promise<{ names: ReadonlySet<string>; unanswered: readonly string[] }> {
+    const { names = [], unanswered = [] } = (await this.cluster?.connected()) ?? {};
+    return { names: new Set([...this.pipes.names(), ...names]), unanswered };
+  }
+
+  private selector(text: string): Selector {
+    const known = this.selectors.get(text);
+    const selector = known ?? selectorOf(text);
+    if (!known) this.selectors.set(text, selector);
+    return selector;
+  }
+}

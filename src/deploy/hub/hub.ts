@@ -1,0 +1,176 @@
+import type { X509Certificate } from "node:crypto";
+import { join } from "node:path";
+import type { KnownNames } from "../../access/known-names.ts";
+import { parseJson } from "../../base/content.ts";
+import { ignore, messageOf } from "../../base/errors.ts";
+import { Gate } from "../../base/gate.ts";
+import { LIMITS } from "../../base/limits.ts";
+import { Wakeup } from "../../base/wait.ts";
+import { textOf } from "../../event/body.ts";
+import { emptyReply, Refused } from "../../event/failure.ts";
+import { candidateNouns } from "../../event/path.ts";
+import type { PipeEvent, Reply } from "../../event/types.ts";
+import { collect } from "../../event/whole-body.ts";
+import type { Described } from "../../offers/offers.ts";
+import { offersAny } from "../../offers/offers.ts";
+import type { Pipe } from "../../pipe/pipe.ts";
+import { clearFault, setFault } from "../../telemetry/faults.ts";
+import { log } from "../../telemetry/log.ts";
+import type { Readings } from "../../telemetry/metrics.ts";
+import { BLOCKS_AT_ONCE } from "../blocks.ts";
+import { BLOCKS_FOLDER } from "../folders.ts";
+import type { BlockRequest } from "../messages.ts";
+import { deploymentReadings } from "../readings.ts";
+import { BlockStore } from "./block-store.ts";
+import type { DeployCluster, HostPipes } from "./fleet.ts";
+import { Fleet } from "./fleet.ts";
+import { Library } from "./library.ts";
+import { Pacer } from "./pacer.ts";
+import type { ValueRegister } from "./records.ts";
+import { DeploymentRecords } from "./records.ts";
+import { HostReports } from "./reports.ts";
+import { dueFor, isStopped } from "./rollout.ts";
+
+/** Between two looks at the revisions: when one is missing, and otherwise. */
+const TEND_MS = { troubled: 2000, usually: 30_000 };
+const FAULT = "revisions";
+/** Requests for blocks that one host may have in progress. */
+const FETCHES = LIMITS.deployments + LIMITS.runningScripts;
+
+export interface HubParts {
+  readonly dir: string;
+  readonly known: KnownNames;
+  readonly pipes: HostPipes;
+  readonly deployments: ValueRegister;
+  readonly holdings: ValueRegister;
+  readonly cluster: DeployCluster | undefined;
+  readonly graceMs: number;
+  authorities(): readonly X509Certificate[];
+  /** What the hosts of a selector offer. */
+  offersOf(selector: string): Promise<Described[]>;
+  /** These hosts, or with none given any, may have caught up. */
+  caughtUp(hosts?: string[]): void;
+}
+
+/** Deployments on a server: it keeps them, chooses the hosts, and paces them. It can sign nothing. */
+export class DeployHub {
+  readonly records: DeploymentRecords;
+  readonly fleet: Fleet;
+  readonly pacer: Pacer;
+  /** By content: why this server cannot serve it. */
+  faults = new Map<string, string>();
+  private readonly tending = new Wakeup();
+  private readonly fetches = new WeakMap<Pipe, Gate>();
+  private tended = new Set<string>();
+  private stopped = false;
+
+  private constructor(
+    readonly parts: HubParts,
+    readonly library: Library,
+  ) {
+    this.records = new DeploymentRecords(parts.deployments, parts.cluster?.change, () => {
+      this.pacer.wake();
+      if (!Bun.deepEquals(this.records.contents(), this.tended)) this.tending.wake();
+      if (this.records.standing().every(({ trying }) => !trying.length)) parts.caughtUp();
+    });
+    const reports = new HostReports(parts.holdings, (hosts) => {
+      this.pacer.wake();
+      parts.caughtUp(hosts);
+    });
+    this.fleet = new Fleet(parts.known, parts.pipes, reports, parts.cluster, parts.graceMs);
+    this.pacer = new Pacer(this.records, this.fleet, library);
+  }
+
+  static async open(parts: HubParts): Promise<DeployHub> {
+    const hub = new DeployHub(
+      parts,
+      new Library(await BlockStore.open(join(parts.dir, BLOCKS_FOLDER)), parts.cluster?.objects),
+    );
+    void hub.pacer.run();
+    void hub.tend();
+    return hub;
+  }
+
+  /** For a host's control event `blocks`. Throws `Refused`. */
+  async blocks(pipe: Pipe, event: PipeEvent): Promise<Reply> {
+    const { name, content, hashes }: BlockRequest = Object(
+      parseJson(textOf(await collect(event, LIMITS.headBytes, event.lifetime))),
+    );
+    const gate = this.fetches.get(pipe) ?? new Gate(FETCHES, 0);
+    this.fetches.set(pipe, gate);
+    if (!gate.tryEnter()) throw new Refused("Busy", "Too many blocks are being fetched.");
+    event.lifetime.onEnd(gate.leave);
+    const denial = new Refused("Denied", "The server has no such revision for this host.");
+    const isMeant = (): boolean => this.isMeantFor(pipe.peer.name, name, content);
+    // A script may come through another server a moment after it was recorded there.
+    if (!isMeant() && !name && this.parts.cluster) await this.records.changeScripts(() => undefined);
+    if (!isMeant()) throw denial;
+    const stored = await this.library.obtain(content).catch((error) => {
+      this.tending.wake();
+      throw new Refused("Unavailable", `The server lacks the revision: ${messageOf(error)}`);
+    });
+    if (!Array.isArray(hashes) || hashes.length > BLOCKS_AT_ONCE || !hashes.every((hash) => stored.hashes.has(hash)))
+      throw denial;
+    return { ...emptyReply(200), body: this.library.serve(content, hashes) };
+  }
+
+  /** The deployment that a host is about to take, and that has the noun of this path. */
+  async awaitedBy(host: string, path: string): Promise<string | undefined> {
+    const { fleet } = this;
+    for (const record of this.records.standing()) {
+      const due = fleet.matches(host, record.to) && dueFor(record, fleet.reportOf(host), isStopped(record, fleet));
+      const offers = due && (await this.library.obtain(due.content).catch(ignore))?.offers;
+      if (offers && offersAny(offers, candidateNouns(path))) return record.name;
+    }
+    return undefined;
+  }
+
+  readings(): Readings {
+    const standing = this.records.standing();
+    return {
+      ...deploymentReadings(standing.length, standing.filter((record) => isStopped(record, this.fleet)).length),
+      deployment_store_bytes: { help: "Disk that the revisions and scripts take.", value: this.library.store.bytes },
+    };
+  }
+
+  stop(): void {
+    this.stopped = true;
+    this.pacer.stop();
+    this.tending.wake();
+  }
+
+  private isMeantFor(host: string, name: string | undefined, content: string): boolean {
+    const { fleet, records } = this;
+    if (!name)
+      return records.scripts.some(
+        (each) => each.content === content && each.expires > Date.now() && fleet.matches(host, each.to),
+      );
+    const { newest, earlier = [], to = "" } = records.get(name) ?? {};
+    return !!newest && [newest, earlier[0]].some((each) => each?.content === content) && fleet.matches(host, to);
+  }
+
+  private async tend(): Promise<void> {
+    const { records, library } = this;
+    while (!this.stopped) {
+      this.tended = records.contents();
+      // What this server has not heard of yet is not known to be unused.
+      const current = this.parts.cluster?.isCurrent() ?? true;
+      this.faults = await library
+        .tend(() => records.contents(), current)
+        .catch((error) => {
+          log.debug(`Cannot tend the revisions: ${messageOf(error)}`);
+          return this.faults;
+        });
+      const lacking = records.standing().find(({ newest }) => this.faults.has(newest.content));
+      if (lacking)
+        setFault(
+          FAULT,
+          `This server cannot serve the deployment ${lacking.name}: ${this.faults.get(lacking.newest.content)}\nDeploy it again from its files.`,
+        );
+      else clearFault(FAULT, "This server has every revision again");
+      this.pacer.wake();
+      if (Bun.deepEquals(records.contents(), this.tended))
+        await this.tending.wait(this.faults.size || !current ? TEND_MS.troubled : TEND_MS.usually);
+    }
+  }
+}

@@ -1,0 +1,150 @@
+import { messageOf } from "../../base/errors.ts";
+import type { Stamped } from "../../base/names.ts";
+import { Refused } from "../../event/failure.ts";
+import type { Signed } from "../statement.ts";
+
+const VERSION = 1;
+/** No deployment can have this name. */
+const SCRIPTS = "@scripts";
+
+/** A statement for a deployment, with what it says. */
+export interface Issued {
+  readonly signed: Signed;
+  readonly sequence: number;
+  readonly content: string;
+}
+
+/** A deployment and its rollout. They are one value, so that a place in the batch is taken in one step, on any server. */
+export interface DeploymentRecord {
+  readonly name: string;
+  /** The highest that has been used. It stays when the deployment is removed. */
+  readonly sequence: number;
+  /** Nothing once it has been removed. */
+  readonly newest: Issued | null;
+  /** The good revisions before it, latest first. */
+  readonly earlier: readonly Issued[];
+  readonly to: string;
+  readonly batch: number;
+  readonly maxFailures: number;
+  readonly settle: number;
+  readonly deployedAt: number;
+  /** The hosts that have a place in the batch, and what each was given. */
+  readonly trying: readonly (readonly [host: string, sequence: number])[];
+  /** Hosts that did not take the newest, since it came or was resumed. */
+  readonly failures: number;
+  /** Hosts on which it was crashing when it was resumed. */
+  readonly excused: readonly string[];
+  /** It has once been on every connected host that could take it, with no stop. */
+  readonly completed: boolean;
+}
+
+export type StandingRecord = DeploymentRecord & { readonly newest: Issued };
+
+/** A script that hosts may fetch. */
+export interface KeptScript {
+  readonly content: string;
+  readonly to: string;
+  readonly expires: number;
+  readonly deferred: boolean;
+}
+
+/** Named values in the ledger, which a cluster shares. */
+export interface ValueRegister {
+  readonly listeners: { push(listener: (changed: readonly Stamped[]) => void): unknown };
+  all(): readonly Stamped[];
+  get(name: string): Stamped | undefined;
+  change(decide: () => Iterable<readonly [name: string, value: string | null]>): unknown;
+}
+
+/** Replaces a value as it stands, with no other server's change in between. `decide` may run again, or give nothing. */
+export type AtomicChange = (name: string, decide: (value: string | null) => string | undefined) => Promise<void>;
+
+/** Nothing for what is malformed, or from a newer restpipe. */
+export function readVersioned<Value>(text: string | null): Value | undefined {
+  try {
+    const { version, ...value } = JSON.parse(text ?? "");
+    return version === VERSION ? value : undefined;
+  } catch {
+    return undefined;
+  }
+}
+
+export function versioned(value: object): string {
+  return JSON.stringify({ version: VERSION, ...value });
+}
+
+/** The deployments, and the scripts that are on offer. */
+export class DeploymentRecords {
+  scripts: readonly KeptScript[] = [];
+  private readonly byName = new Map<string, DeploymentRecord>();
+
+  /** With no `atomic`, this server is alone. */
+  constructor(
+    private readonly register: ValueRegister,
+    private readonly atomic: AtomicChange | undefined,
+    changed: () => void,
+  ) {
+    this.read(register.all());
+    register.listeners.push((values) => {
+      this.read(values);
+      changed();
+    });
+  }
+
+  get(name: string): DeploymentRecord | undefined {
+    return this.byName.get(name);
+  }
+
+  standing(): StandingRecord[] {
+    return [...this.byName.values()].filter((record): record is StandingRecord => !!record.newest);
+  }
+
+  /** Every content that a deployment or a script still needs. */
+  contents(): Set<string> {
+    const issued = this.standing().flatMap(({ newest, earlier }) => [newest, ...earlier]);
+    return new Set(
+      [...issued, ...this.scripts.filter(({ expires }) => expires > Date.now())].map(({ content }) => content),
+    );
+  }
+
+  /** Throws `Refused`, or what `decide` throws. */
+  change(name: string, decide: (record: DeploymentRecord | undefined) => DeploymentRecord | undefined): Promise<void> {
+    return this.replace(name, decide);
+  }
+
+  changeScripts(decide: (scripts: readonly KeptScript[]) => readonly KeptScript[] | undefined): Promise<void> {
+    return this.replace<{ scripts: readonly KeptScript[] }>(SCRIPTS, (old) => {
+      const scripts = decide(old?.scripts.filter(({ expires }) => expires > Date.now()) ?? []);
+      return scripts && { scripts };
+    });
+  }
+
+  private async replace<Value extends object>(
+    name: string,
+    decide: (old: Value | undefined) => Value | undefined,
+  ): Promise<void> {
+    const onText = (text: string | null): string | undefined => {
+      const old = readVersioned<Value>(text);
+      if (text && !old)
+        throw new Refused("Conflict", `The record of ${name} is from a newer restpipe. Upgrade this server.`);
+      const next = decide(old);
+      return next && versioned(next);
+    };
+    if (this.atomic) return this.atomic(name, onText);
+    const value = onText(this.register.get(name)?.value ?? null);
+    try {
+      if (value) this.register.change(() => [[name, value]]);
+    } catch (error) {
+      throw new Refused("InsufficientStorage", messageOf(error));
+    }
+  }
+
+  private read(values: readonly Stamped[]): void {
+    for (const { name, value } of values) {
+      const record = readVersioned<DeploymentRecord & { scripts: KeptScript[] }>(value);
+      if (name === SCRIPTS) this.scripts = record?.scripts ?? [];
+      else if (record) this.byName.set(name, record);
+      else this.byName.delete(name);
+    }
+  }
+}

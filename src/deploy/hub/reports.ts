@@ -1,0 +1,58 @@
+import type { Stamped } from "../../base/names.ts";
+import type { HostReport } from "../messages.ts";
+import { readReport } from "../messages.ts";
+import type { ValueRegister } from "./records.ts";
+import { readVersioned, versioned } from "./records.ts";
+
+/** What each host last said of its deployments, wherever it was connected. */
+export class HostReports {
+  /** The hosts on which some deployment is crashing. */
+  readonly crashing = new Set<string>();
+  private readonly byHost = new Map<string, HostReport>();
+  private readonly unsaved = new Map<string, string>();
+
+  constructor(
+    private readonly register: ValueRegister,
+    changed: (hosts: string[]) => void,
+  ) {
+    this.read(register.all());
+    register.listeners.push((values) => {
+      this.read(values);
+      changed(values.map(({ name }) => name));
+    });
+  }
+
+  get(host: string): HostReport | undefined {
+    return this.byHost.get(host);
+  }
+
+  entries(): Iterable<[string, HostReport]> {
+    return this.byHost;
+  }
+
+  /** Known at once, and written by `flush`. */
+  set(host: string, report: HostReport): void {
+    const text = versioned(report);
+    this.keep(host, report);
+    if (text === this.register.get(host)?.value) this.unsaved.delete(host);
+    else this.unsaved.set(host, text);
+  }
+
+  /** Throws `UserError`. */
+  flush(): void {
+    if (!this.unsaved.size) return;
+    this.register.change(() => this.unsaved);
+    this.unsaved.clear();
+  }
+
+  private read(values: readonly Stamped[]): void {
+    for (const { name, value } of values)
+      if (!this.unsaved.has(name)) this.keep(name, readReport(readVersioned(value)));
+  }
+
+  private keep(host: string, report: HostReport): void {
+    this.byHost.set(host, report);
+    if (report.holdings.some(({ crash }) => crash)) this.crashing.add(host);
+    else this.crashing.delete(host);
+  }
+}
