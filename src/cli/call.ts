@@ -1,4 +1,4 @@
-import { closeSync, openSync, realpathSync, renameSync, rmSync, statSync } from "node:fs";
+import { statSync } from "node:fs";
 import { decodeText, isJsonType, isTextType, mimetypeOf } from "../base/content.ts";
 import { causeOf, UsageError, UserError } from "../base/errors.ts";
 import { LIMITS } from "../base/limits.ts";
@@ -7,7 +7,8 @@ import { looksLikeSelector } from "../base/selector.ts";
 import * as kinds from "../config/kinds.ts";
 import { pullStream } from "../event/streams.ts";
 import { printable } from "../telemetry/log.ts";
-import type { Command, Input } from "./command.ts";
+import { DELIVERY_OPTIONS, headersFromFlags, openOutput } from "./call-flags.ts";
+import type { Command } from "./command.ts";
 import { printFanOut } from "./fan-out.ts";
 import { expectSuccess, FRONT_OPTIONS, localFront } from "./local-front.ts";
 import { out, writeAll } from "./output.ts";
@@ -15,11 +16,6 @@ import { Progress } from "./progress.ts";
 
 const VERB = kinds.oneOf(...METHODS);
 const DATA: kinds.Kind<string> = { hint: "DATA|@FILE|-", parse: String };
-const OUTPUT = kinds.path("FILE");
-const HEADERS: kinds.Kind<string[]> = { hint: "NAME:VALUE", repeats: true, parse: (raw) => [raw].flat().map(String) };
-const BATCH = kinds.count(1, 1_000_000);
-const MAX_FAILURES = kinds.count(0, 1_000_000);
-const TIMEOUT = kinds.seconds(0.001);
 
 interface Upload {
   readonly type: string;
@@ -77,44 +73,6 @@ async function uploadOf(data: string, progress: Progress): Promise<Upload> {
   }
 }
 
-function headersOf(input: Input): Headers {
-  const headers = new Headers();
-  for (const line of input.get("header", HEADERS) ?? []) {
-    const [name = "", value] = line.split(/:(.*)/s);
-    try {
-      headers.append(name, (value as string).trim());
-    } catch {
-      throw new UsageError(`Bad value for -H: expected "Name: value".`);
-    }
-  }
-  const timeout = input.get("timeout", TIMEOUT);
-  if (timeout) headers.set("x-event-timeout", String(timeout));
-  const [batch, maxFailures] = [input.get("batch", BATCH), input.get("maxFailures", MAX_FAILURES)];
-  if (batch) headers.set("x-event-batch", String(batch));
-  if (maxFailures !== undefined) headers.set("x-event-max-failures", String(maxFailures));
-  if (input.get("defer", kinds.flag)) headers.append("prefer", "respond-async");
-  return headers;
-}
-
-/** Where the body goes. A file gets its name only once it is whole. */
-function openOutput(path: string | undefined): { descriptor: number; finish(whole: boolean): void } {
-  if (!path) return { descriptor: 1, finish: () => {} };
-  try {
-    const existing = statSync(path, { throwIfNoEntry: false });
-    const final = existing?.isFile() ? realpathSync(path) : path;
-    const partial = existing && !existing.isFile() ? undefined : `${final}.${process.pid}.part`;
-    const descriptor = openSync(partial ?? path, "w", existing?.mode);
-    const finish = (whole: boolean): void => {
-      closeSync(descriptor);
-      if (partial && whole) renameSync(partial, final);
-      else if (partial) rmSync(partial);
-    };
-    return { descriptor, finish };
-  } catch (error) {
-    throw new UserError(`Cannot write ${path}: ${causeOf(error)}.`);
-  }
-}
-
 async function save(response: Response, descriptor: number, progress: Progress): Promise<void> {
   const terminal = descriptor === 1 && process.stdout.isTTY;
   const mimetype = mimetypeOf(response.headers.get("content-type") ?? "");
@@ -150,12 +108,7 @@ export const call: Command = {
   options: {
     request: { kind: { ...VERB, hint: "VERB" }, short: "X", help: "The verb", defaultText: "GET, or POST with -d" },
     data: { kind: DATA, short: "d", help: "The request body: text or JSON, a file, or stdin" },
-    output: { kind: OUTPUT, short: "o", help: "Save the reply to a file" },
-    header: { kind: HEADERS, short: "H", help: "A request header; repeatable" },
-    timeout: { kind: TIMEOUT, help: "How long to wait for the reply to start" },
-    defer: { kind: kinds.flag, help: "Leave the event in the outbox, for delivery when its target is there" },
-    batch: { kind: BATCH, help: "In a fan-out, call at most this many clients at once" },
-    maxFailures: { kind: MAX_FAILURES, help: "In a fan-out, call no more once more than this many have failed" },
+    ...DELIVERY_OPTIONS,
     ...FRONT_OPTIONS,
   },
   examples: [
@@ -173,13 +126,13 @@ export const call: Command = {
     const verb = input.get("request", VERB) ?? (data === undefined ? "get" : "post");
     if (data !== undefined && (verb === "get" || verb === "head"))
       throw new UsageError(`A ${verb.toUpperCase()} request cannot have a body. Leave out -X, or -d.`);
-    const headers = headersOf(input);
+    const headers = headersFromFlags(input);
     const front = await localFront(input, path.startsWith("/server/") ? ["client"] : ["server", "client"]);
     const progress = new Progress();
     const upload = data === undefined ? undefined : await uploadOf(data, progress);
     if (upload && !headers.has("content-type")) headers.set("content-type", upload.type);
     if (upload?.size) headers.set("content-length", String(upload.size));
-    const output = openOutput(input.get("output", OUTPUT));
+    const output = openOutput(input);
     let whole = false;
     try {
       const response = await expectSuccess(

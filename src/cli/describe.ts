@@ -6,7 +6,7 @@ import { JSON_OPTION } from "./listings.ts";
 import { FRONT_OPTIONS, readFront } from "./local-front.ts";
 import { out, printJson, printTable } from "./output.ts";
 
-function rowsOf({ noun, kind, verbs, methods }: Offer): unknown[][] {
+function rowsOf({ noun, kind, verbs, methods, deployment }: Offer): unknown[][] {
   if (!methods)
     return [
       [
@@ -18,7 +18,12 @@ function rowsOf({ noun, kind, verbs, methods }: Offer): unknown[][] {
     ];
   return Object.entries(methods).map(([verb, { parameters, required, summary }]) => {
     const steps = parameters.map((name, at) => `${at < required ? "" : "["}${at ? "/" : "//"}${name.toUpperCase()}`);
-    return [verb, noun + steps.join("") + "]".repeat(parameters.length - required), kind, summary ?? ""];
+    return [
+      verb,
+      noun + steps.join("") + "]".repeat(parameters.length - required),
+      deployment ? `${kind} (${deployment})` : kind,
+      summary ?? "",
+    ];
   });
 }
 

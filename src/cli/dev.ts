@@ -51,7 +51,10 @@ function suggestions(server: Node, client: Node): string {
   const watching = server.settings.handler
     ? `\n${server.settings.handler.file} runs on both sides, and reloads when you save it.`
     : "";
-  return `A server and a client named ${NAME} are connected. Try:\n\n${lines.join("\n")}\n${page}${watching}`;
+  const next = client.settings.trust?.length
+    ? `\nTo try a deployment: restpipe deploy NAME FILE --to ${NAME} --sign KEY`
+    : "\nTo put a handler on real hosts, see `restpipe keygen --help` and `restpipe deploy --help`.";
+  return `A server and a client named ${NAME} are connected. Try:\n\n${lines.join("\n")}\n${page}${watching}${next}`;
 }
 
 export const dev: Command = {
@@ -59,6 +62,7 @@ export const dev: Command = {
   options: {
     ...settingOptions("server", ["handler", "files", "forward", "expose", "config"]),
     isolate: { ...tableFor("server").isolate, default: "true", help: "Run the handler in a process of its own" },
+    ...settingOptions("client", ["trust"]),
     serverHttp: { ...tableFor("server").http, help: "The server's front" },
     clientHttp: { ...tableFor("client").http, help: "The client's front" },
     ...settingOptions("server", [

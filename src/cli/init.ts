@@ -84,6 +84,7 @@ const SAMPLES: Partial<Record<SettingName, string>> = {
   http: '"unix:/run/restpipe/front.sock"',
   httpHost: '["hub.example.com"]',
   httpGroup: '"www-data"',
+  trust: '["@trusted-keys"]',
   files: '{ reports = "/srv/reports" }',
   forward: '{ app = "http://127.0.0.1:3000" }',
   expose: '["3000=/client/web1/app", "tcp://2222=/client/web1/ssh"]',
@@ -148,5 +149,8 @@ export const init: Command = {
     if (paths && !readFileSync(join(dir, "tsconfig.json"), "utf8").includes(KIT))
       out.log(`For \`bun test\`, add to compilerOptions in tsconfig.json: "paths": ${JSON.stringify(paths)}`);
     out.log(`Try it: restpipe dev --handler ${join(dir, "handler.ts")}`);
+    out.log(
+      `Then, for hosts that trust a key from \`restpipe keygen\`: restpipe deploy NAME ${join(dir, "handler.ts")} --to SELECTOR --sign KEY`,
+    );
   },
 };

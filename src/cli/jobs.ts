@@ -1,27 +1,23 @@
-import { ignore, UsageError, UserError } from "../base/errors.ts";
+import { UsageError } from "../base/errors.ts";
+import { someOf } from "../base/lists.ts";
 import * as kinds from "../config/kinds.ts";
 import { JOB_STATES, STATES } from "../outbox/schema.ts";
 import type { EventStatus, JobStatus, newerThan } from "../outbox/status.ts";
-import type { Command, Input } from "./command.ts";
+import { askerFor, POLL_PAUSE_MS } from "./asker.ts";
+import type { Command } from "./command.ts";
 import { JSON_OPTION, stateOfEvent } from "./listings.ts";
-import { expectSuccess, FRONT_OPTIONS, localFront, readFront } from "./local-front.ts";
+import { FRONT_OPTIONS, readFront } from "./local-front.ts";
 import { out, printJson, printTable, shortTime } from "./output.ts";
 import { StatusLine } from "./progress.ts";
 
 const STATE = kinds.oneOf(...JOB_STATES);
 
-/** How long `--follow` waits for a node that is restarting. */
-const RESTART_SECONDS = 60;
-/** A node that is draining answers at once, whatever it is asked to wait. */
-const PAUSE_MS = 100;
-
 type Detailed = JobStatus & { events?: EventStatus[]; newer?: ReturnType<typeof newerThan> };
 
 function warnOfNewer({ newer = [] }: Detailed, verb: string): void {
   for (const { id, clients } of newer) {
-    const names = clients.slice(0, 20).join(", ") + (clients.length > 20 ? ` and ${clients.length - 20} more` : "");
     out.info(
-      `Warning: the newer job or event ${id} has called the same noun on ${names}. Resuming ${verb} this older call there after it.`,
+      `Warning: the newer job or event ${id} has called the same noun on ${someOf(clients)}. Resuming ${verb} this older call there after it.`,
     );
   }
 }
@@ -40,33 +36,12 @@ function printJobs(jobs: readonly JobStatus[]): void {
 
 type Ask = (rest: string, init?: RequestInit) => Promise<Detailed>;
 
-/** A `patient` one reads again through a restart, after which the node may have another address. */
-async function askerFor(input: Input, id: string, patient: boolean): Promise<Ask> {
-  let front = await localFront(input, ["server", "client"]);
-  return async (rest, init = {}) => {
-    const deadline = performance.now() + (patient && !init.method ? RESTART_SECONDS * 1000 : 0);
-    for (let lost = false; ; lost = true) {
-      const response = await front(`/_/jobs/${encodeURIComponent(id)}${rest}`, init).catch(ignore);
-      const late = performance.now() >= deadline;
-      // Once the node is lost another may answer, which does not know the job.
-      const mayPass = !response?.ok && (lost || response?.status === 503);
-      if (response && (late || !mayPass)) {
-        const job = await (await expectSuccess(response)).json().catch(ignore);
-        if (job) return job as Detailed;
-      } else await response?.body?.cancel().catch(ignore);
-      if (late) throw new UserError("The node has stopped answering. The job goes on when it is back.");
-      await Bun.sleep(PAUSE_MS);
-      front = (await localFront(input, ["server", "client"]).catch(ignore)) ?? front;
-    }
-  };
-}
-
 /** Until nothing of it runs or can start. */
 async function follow(ask: Ask): Promise<void> {
   const line = new StatusLine();
   for (let job = await ask("?events=none"); job.state === "running" || job.counts.delivering; ) {
     line.show(progressOf(job));
-    await Bun.sleep(PAUSE_MS);
+    await Bun.sleep(POLL_PAUSE_MS);
     job = await ask("?events=none", { headers: { prefer: "wait=0.5" } });
   }
   line.clear();
@@ -103,7 +78,12 @@ export const jobs: Command = {
       else printJobs(answer.jobs);
       return 0;
     }
-    const ask = await askerFor(input, id, Boolean(following));
+    const ask = await askerFor<Detailed>(
+      input,
+      ["server", "client"],
+      `/_/jobs/${encodeURIComponent(id)}`,
+      following ? "The job" : undefined,
+    );
     const before = resume ? await ask("?events=none") : undefined;
     if (before?.state === "stopped") warnOfNewer(before, "runs");
     if (resume || cancel) await ask(resume ? "/resume" : "", { method: resume ? "POST" : "DELETE" });

@@ -3,6 +3,7 @@ import { messageOf, stackOf, UsageError, UserError } from "../base/errors.ts";
 import { VERSION } from "../base/version.ts";
 import { suggest } from "../config/suggest.ts";
 import { flagOf } from "../config/table.ts";
+import { Refused } from "../event/failure.ts";
 import { supplyApi } from "../handlers/supply.ts";
 import { type Command, Input, optionsOf } from "./command.ts";
 import { out, writeAll } from "./output.ts";
@@ -25,6 +26,11 @@ const COMMANDS: Record<string, () => Promise<Command>> = {
   describe: async () => (await import("./describe.ts")).describe,
   events: async () => (await import("./listings.ts")).events,
   jobs: async () => (await import("./jobs.ts")).jobs,
+  keygen: async () => (await import("./keygen.ts")).keygen,
+  deploy: async () => (await import("./deploy.ts")).deploy,
+  deployments: async () => (await import("./deployments.ts")).deployments,
+  undeploy: async () => (await import("./deployments.ts")).undeploy,
+  run: async () => (await import("./script.ts")).run,
   label: async () => (await import("./label.ts")).label,
   "token create": async () => (await import("./token.ts")).create,
   "token list": async () => (await import("./token.ts")).list,
@@ -133,7 +139,8 @@ async function dispatch(given: readonly string[]): Promise<number> {
     return 0;
   }
   const words = given[0] === "help" ? [...given.slice(1), "--help"] : given;
-  const wantsHelp = words.includes("--help") || words.includes("-h");
+  const flags = given[0] === "help" || !words.includes("--") ? words : words.slice(0, words.indexOf("--"));
+  const wantsHelp = flags.includes("--help") || flags.includes("-h");
   const [first = "", second = ""] = words;
   const name = [`${first} ${second}`, first].find((each) => Object.hasOwn(COMMANDS, each));
   if (!name) {
@@ -168,7 +175,9 @@ export async function run(args: readonly string[]): Promise<number> {
   try {
     return await dispatch(args);
   } catch (error) {
-    out.error(error instanceof UserError ? error.message : stackOf(error) || messageOf(error));
+    out.error(
+      error instanceof UserError || error instanceof Refused ? error.message : stackOf(error) || messageOf(error),
+    );
     return error instanceof UserError ? error.exitCode : 1;
   }
 }

@@ -1,3 +1,4 @@
+import { TOKEN_ACTIONS } from "../access/known-names.ts";
 import { UsageError, UserError } from "../base/errors.ts";
 import { SERVER } from "../base/names.ts";
 import { looksLikeSelector } from "../base/selector.ts";
@@ -6,6 +7,7 @@ import * as kinds from "../config/kinds.ts";
 import { type Rule, rules } from "../config/rules.ts";
 import { suggest } from "../config/suggest.ts";
 import { Ledger } from "../identity/ledger.ts";
+import type { ScopedToken } from "../identity/scoped-tokens.ts";
 import { stateOfToken, TOKEN_PREFIX } from "../identity/scoped-tokens.ts";
 import type { Command, Input } from "./command.ts";
 import { confirmInCluster } from "./confirm.ts";
@@ -15,6 +17,7 @@ import { out, printJson, printTable, shortTime } from "./output.ts";
 
 const TO: kinds.Kind<string[]> = { hint: "SELECTOR", repeats: true, parse: (raw) => [raw].flat().map(String) };
 const HANDLERS = kinds.list(kinds.text("GLOB"));
+const CAN = kinds.list(kinds.oneOf(...TOKEN_ACTIONS));
 const TTL = kinds.seconds(0.1, 3653 * 86_400);
 const DEFAULT_TTL = 90 * 86_400;
 
@@ -27,7 +30,10 @@ function nameIn({ positionals: [given = ""] }: Input): string {
   return given.toLowerCase();
 }
 
-function scopeIn(input: Input): Rule {
+function scopeIn(input: Input): Pick<ScopedToken, "to" | "handlers" | "can"> {
+  const can = [...new Set(input.get("can", CAN))];
+  if (can.length && input.flags.to === undefined && input.flags.handlers === undefined)
+    return { to: [], handlers: [], can };
   try {
     const given = { from: "*", to: input.get("to", TO) ?? "*", handlers: input.get("handlers", HANDLERS) ?? "*" };
     const [rule] = rules.parse([given], "") as [Rule];
@@ -36,7 +42,7 @@ function scopeIn(input: Input): Rule {
       throw new kinds.ValueError("a token is for the server's front, which reaches only clients");
     const listed = rule.to.find((each) => /^[^*=]*,[^*=]*$/.test(each));
     if (listed) throw new kinds.ValueError(`${listed} is read as one name. For several, repeat --to`);
-    return rule;
+    return { ...rule, can };
   } catch (error) {
     if (!(error instanceof kinds.ValueError)) throw error;
     throw new UsageError(`Bad scope: ${error.message.replace(/^in rule 1, /, "").replace(/^rule 1/, "it")}.`);
@@ -49,10 +55,14 @@ export const create: Command = {
   options: {
     to: { kind: TO, help: "The clients that it may call; repeatable", defaultText: "all" },
     handlers: { kind: HANDLERS, help: "What it may call there, such as get_*; repeatable", defaultText: "all" },
+    can: { kind: CAN, help: "What it may do to the whole fleet; repeatable. With this alone, it calls nothing" },
     ttl: { kind: TTL, help: "How long it works", defaultText: "90 days" },
     ...LEDGER_OPTIONS,
   },
-  examples: ["restpipe token create dashboard --to role=web --handlers 'get_*'"],
+  examples: [
+    "restpipe token create dashboard --to role=web --handlers 'get_*'",
+    "restpipe token create ci --can deploy",
+  ],
   async run(input): Promise<void> {
     const [name, scope, ttl] = [nameIn(input), scopeIn(input), input.get("ttl", TTL) ?? DEFAULT_TTL];
     const settings = await serverWithLedger(input);
@@ -82,18 +92,27 @@ export const list: Command = {
     const rows = tokens
       .sort((a, b) => a.name.localeCompare(b.name) || a.created - b.created)
       .map((token) => {
-        const { name, to, handlers, created, expires } = token;
-        return { name, state: stateOfToken(token), to, handlers, created: isoTime(created), expires: isoTime(expires) };
+        const { name, to, handlers, can, created, expires } = token;
+        return {
+          name,
+          state: stateOfToken(token),
+          to,
+          handlers,
+          can,
+          created: isoTime(created),
+          expires: isoTime(expires),
+        };
       });
     if (input.get("json", kinds.flag)) return printJson(rows);
     printTable(
-      ["NAME", "STATE", "TO", "HANDLERS", "EXPIRES"],
-      rows.map(({ name, state, to, handlers, expires }) => [
+      ["NAME", "STATE", "TO", "HANDLERS", "EXPIRES", "CAN"],
+      rows.map(({ name, state, to, handlers, can, expires }) => [
         name,
         state,
-        to.join(" "),
-        handlers.join(" "),
+        to.join(" ") || undefined,
+        handlers.join(" ") || undefined,
         shortTime(expires),
+        can.join(" "),
       ]),
     );
   },

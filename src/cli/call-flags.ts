@@ -1,0 +1,59 @@
+import { closeSync, openSync, realpathSync, renameSync, rmSync, statSync } from "node:fs";
+import { causeOf, UsageError, UserError } from "../base/errors.ts";
+import * as kinds from "../config/kinds.ts";
+import type { Input, Option } from "./command.ts";
+
+const OUTPUT = kinds.path("FILE");
+const HEADERS: kinds.Kind<string[]> = { hint: "NAME:VALUE", repeats: true, parse: (raw) => [raw].flat().map(String) };
+const BATCH = kinds.count(1, 1_000_000);
+const MAX_FAILURES = kinds.count(0, 1_000_000);
+const TIMEOUT = kinds.seconds(0.001);
+
+/** What `call` and `run` share. */
+export const DELIVERY_OPTIONS: Record<string, Option> = {
+  output: { kind: OUTPUT, short: "o", help: "Save the reply to a file" },
+  header: { kind: HEADERS, short: "H", help: "A request header; repeatable" },
+  timeout: { kind: TIMEOUT, help: "How long to wait for the reply to start" },
+  defer: { kind: kinds.flag, help: "Leave the event in the outbox, for delivery when its target is there" },
+  batch: { kind: BATCH, help: "In a fan-out, call at most this many clients at once" },
+  maxFailures: { kind: MAX_FAILURES, help: "In a fan-out, call no more once more than this many have failed" },
+};
+
+export function headersFromFlags(input: Input): Headers {
+  const headers = new Headers();
+  for (const line of input.get("header", HEADERS) ?? []) {
+    const [name = "", value] = line.split(/:(.*)/s);
+    try {
+      headers.append(name, (value as string).trim());
+    } catch {
+      throw new UsageError(`Bad value for -H: expected "Name: value".`);
+    }
+  }
+  const timeout = input.get("timeout", TIMEOUT);
+  if (timeout) headers.set("x-event-timeout", String(timeout));
+  const [batch, maxFailures] = [input.get("batch", BATCH), input.get("maxFailures", MAX_FAILURES)];
+  if (batch) headers.set("x-event-batch", String(batch));
+  if (maxFailures !== undefined) headers.set("x-event-max-failures", String(maxFailures));
+  if (input.get("defer", kinds.flag)) headers.append("prefer", "respond-async");
+  return headers;
+}
+
+/** Where the body goes. A file gets its name only once it is whole. */
+export function openOutput(input: Input): { descriptor: number; finish(whole: boolean): void } {
+  const path = input.get("output", OUTPUT);
+  if (!path) return { descriptor: 1, finish: () => {} };
+  try {
+    const existing = statSync(path, { throwIfNoEntry: false });
+    const final = existing?.isFile() ? realpathSync(path) : path;
+    const partial = existing && !existing.isFile() ? undefined : `${final}.${process.pid}.part`;
+    const descriptor = openSync(partial ?? path, "w", existing?.mode);
+    const finish = (whole: boolean): void => {
+      closeSync(descriptor);
+      if (partial && whole) renameSync(partial, final);
+      else if (partial) rmSync(partial);
+    };
+    return { descriptor, finish };
+  } catch (error) {
+    throw new UserError(`Cannot write ${path}: ${causeOf(error)}.`);
+  }
+}

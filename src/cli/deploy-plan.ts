@@ -1,0 +1,56 @@
+import { someOf } from "../base/lists.ts";
+import { shortHash } from "../deploy/blocks.ts";
+import { breakingChanges } from "../deploy/compatibility.ts";
+import type { DeployPlan, DeployRequest } from "../deploy/hub/operations.ts";
+import { openStatement } from "../deploy/statement.ts";
+import type { Offer } from "../offers/offers.ts";
+import { out } from "./output.ts";
+
+/** A revision that is about to be signed. */
+export interface Proposal {
+  readonly content: string;
+  /** Nothing if they are not known. */
+  readonly offers: readonly Offer[] | undefined;
+  /** Where it comes from, in words. */
+  readonly origin: string;
+}
+
+function countedBy(found: Iterable<readonly [what: string, hosts: readonly string[]]>): string[] {
+  const groups = Map.groupBy(found, ([what]) => what);
+  return Array.from(
+    groups,
+    ([what, all]) => `${what}, on ${someOf([...new Set(all.flatMap(([, hosts]) => hosts))].sort(), 5)}`,
+  );
+}
+
+/** What hosts and callers would lose, a sentence each. */
+export function lossesOf(name: string, { losing, offered }: DeployPlan, { offers }: Proposal): string[] {
+  const changes = offered.flatMap(({ names, offers: had }) => {
+    const own = had?.filter(({ deployment }) => deployment === name) ?? [];
+    return (offers ? breakingChanges(own, offers) : []).map((change) => [change, names] as const);
+  });
+  return [
+    ...(losing.length ? [`${losing.length} host(s) no longer match, and drop it: ${someOf(losing)}`] : []),
+    ...countedBy(changes),
+  ];
+}
+
+export function printPlan(
+  name: string,
+  plan: DeployPlan,
+  { content, origin, offers }: Proposal,
+  request: Omit<DeployRequest, "signed">,
+): void {
+  const { connected, absent, kept } = plan;
+  const { to, batch, maxFailures, settle } = request;
+  const before = kept[0] && openStatement(kept[0].signed, "deploy").content;
+  const relation = !before ? "" : before === content ? ", as it is now" : `, in place of ${shortHash(before)}`;
+  out.log(`Revision ${shortHash(content)} of ${name}${relation}: ${origin}`);
+  if (offers) out.log(`Nouns: ${someOf(offers.map(({ noun }) => noun)) || "none"}`);
+  out.log(
+    `To ${to}: ${connected.length} connected${connected.length ? ` (${someOf(connected, 10)})` : ""}, ${absent.length} absent${absent.length ? ` (${someOf(absent, 10)})` : ""}`,
+  );
+  out.log(
+    `${batch} at a time, each to stay up for ${settle} s. It stops ${maxFailures ? `after more than ${maxFailures} failure(s)` : "at the first failure"}.`,
+  );
+}

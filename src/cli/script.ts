@@ -1,0 +1,146 @@
+import { basename } from "node:path";
+import { causeOf, UserError } from "../base/errors.ts";
+import { LIMITS } from "../base/limits.ts";
+import { someOf } from "../base/lists.ts";
+import { randomHex } from "../base/random.ts";
+import { ANY_OF, looksLikeSelector } from "../base/selector.ts";
+import { DAY_MS } from "../base/time.ts";
+import * as kinds from "../config/kinds.ts";
+import { signStatement } from "../deploy/statement.ts";
+import { RUN_PATH } from "../event/deployed-code.ts";
+import { lineOf } from "../event/fan-out-lines.ts";
+import type { Delivery } from "../event/types.ts";
+import type { ClientList } from "../routing/client-list.ts";
+import { DELIVERY_OPTIONS, headersFromFlags, openOutput } from "./call-flags.ts";
+import type { Command } from "./command.ts";
+import { printFanOut } from "./fan-out.ts";
+import { expectSuccess, FRONT_OPTIONS } from "./local-front.ts";
+import { out, writeAll } from "./output.ts";
+import {
+  gatherFor,
+  hubFront,
+  printFiles,
+  SIGNING_OPTIONS,
+  signingKeyOf,
+  summaryOfFiles,
+  TO,
+  warnOfLeftOut,
+} from "./signing.ts";
+
+/** A run that is not deferred must start on each host within this time. */
+const DIRECT_SECONDS = 3600;
+
+const TARGET: kinds.Kind<string> = {
+  ...TO,
+  parse: (raw, base) =>
+    String(raw).startsWith(ANY_OF) ? ANY_OF + TO.parse(String(raw).slice(ANY_OF.length), base) : TO.parse(raw, base),
+};
+
+function secondsToStart(headers: Headers, deferred: boolean): number {
+  const given = Number(headers.get(deferred ? "x-event-ttl" : "x-event-timeout")) || 0;
+  return deferred ? Math.min(given || DAY_MS / 1000, LIMITS.deferSeconds) : Math.max(given, DIRECT_SECONDS);
+}
+
+/** Returns whether it has succeeded, or been accepted, on every host that it went to. */
+async function printOutcome(response: Response, descriptor: number): Promise<boolean> {
+  const { headers, status } = response;
+  if (headers.has("fan-out-size")) return printFanOut(response, descriptor);
+  const client = headers.get("x-event-client");
+  if (status === 202 || !client) {
+    writeAll(descriptor, `${await (await expectSuccess(response)).text()}\n`);
+    const [, kind, id] = /^\/_\/(jobs|events)\/(\w+)$/.exec(headers.get("location") ?? "") ?? [];
+    if (kind === "jobs" && process.stderr.isTTY) out.info(`Follow it with: restpipe jobs ${id} --follow`);
+    return status === 202;
+  }
+  const [code, delivery] = [
+    Number(headers.get("x-event-return-code")),
+    (headers.get("x-event-delivery") ?? undefined) as Delivery,
+  ];
+  const reply = {
+    status,
+    code,
+    delivery,
+    contentType: headers.get("content-type") ?? "",
+    headers: "",
+    body: await response.bytes(),
+  };
+  return printFanOut(
+    new Response(lineOf({ client }, reply) as Bun.BodyInit, { headers: { "fan-out-size": "1" } }),
+    descriptor,
+  );
+}
+
+export const run: Command = {
+  description: "Sign a script, run it once on each of some hosts, and print a line for each",
+  positionals: {
+    FILE: "A file whose default export is called as (ctx, ...args)",
+    "[ARG...]": "Its arguments, after --",
+  },
+  options: {
+    to: { kind: TARGET, help: "The hosts to run it on; with any: before it, one of them" },
+    ...SIGNING_OPTIONS,
+    ...DELIVERY_OPTIONS,
+    ...FRONT_OPTIONS,
+  },
+  examples: [
+    "restpipe run ./check.ts --to role=web --sign ops.key -- /var",
+    "restpipe run ./rotate.ts --to '*' --sign ops.key --defer --batch 10",
+  ],
+  async run(input): Promise<number> {
+    const [file = "", ...args] = input.positionals;
+    const [target, headers, key] = [input.require("to", TARGET), headersFromFlags(input), signingKeyOf(input)];
+    const to = target.replace(ANY_OF, "");
+    const { gathering, builder } = gatherFor(input, file, key);
+    warnOfLeftOut(gathering);
+    const front = await hubFront(input);
+    const { fleet } = await front.ask<{ fleet: string[] }>("/_/scripts");
+    if (input.get("dryRun", kinds.flag) || !key) {
+      const { clients } = await front.ask<ClientList>(`/_/clients?clients=${encodeURIComponent(to)}`);
+      const names = new Set(
+        clients.flatMap(({ name, state }) =>
+          state === "revoked" ? [] : state === "absent" ? `${name} (absent)` : name,
+        ),
+      );
+      out.log(`${summaryOfFiles(gathering)}, to ${target}: ${someOf([...names]) || "no host matches"}`);
+      printFiles(gathering);
+      return 0;
+    }
+    const [built, deferred] = [builder.build(), /\brespond-async\b/i.test(headers.get("prefer") ?? "")];
+    const output = openOutput(input);
+    let whole = false;
+    try {
+      await front.upload(built);
+      const expires = Date.now() + Math.ceil(secondsToStart(headers, deferred) * 1000);
+      const signed = signStatement(
+        {
+          kind: "run",
+          fleet,
+          name: basename(gathering.entry),
+          content: built.content,
+          id: randomHex(16),
+          args,
+          expires,
+        },
+        key,
+      );
+      await front.ask("/_/scripts", { signed, to, deferred });
+      headers.set("content-type", "application/json");
+      // A name alone would be a plain call, which has no lines.
+      const path = `/client/${encodeURIComponent(looksLikeSelector(target) ? target : `${target},*`)}/${RUN_PATH}`;
+      const succeeded = await printOutcome(
+        await front.fetch(path, { method: "POST", headers, body: JSON.stringify(signed) }),
+        output.descriptor,
+      );
+      whole = true;
+      return succeeded ? 0 : 1;
+    } catch (error) {
+      throw error instanceof UserError
+        ? error
+        : new UserError(
+            `The run was cut short, and may have started on some hosts: ${causeOf(error).replace(/ For more information.*/, "")}`,
+          );
+    } finally {
+      output.finish(whole);
+    }
+  },
+};

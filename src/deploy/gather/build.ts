@@ -1,0 +1,65 @@
+import { readFileSync } from "node:fs";
+import { causeOf, UserError } from "../../base/errors.ts";
+import { inGroups } from "../../base/lists.ts";
+import type { Offer } from "../../offers/offers.ts";
+import { BLOCK_BYTES, hashOf } from "../blocks.ts";
+import type { BlockSource, RevisionFile, RevisionRoot } from "../revision.ts";
+import { REVISION_FORMAT } from "../revision.ts";
+import type { Gathering } from "./gather.ts";
+
+/** In one listing, so that a change to one file sends a host little. */
+const LISTED_FILES = 200;
+
+/** A revision that has been put together, and may be signed. */
+export interface BuiltRevision {
+  readonly content: string;
+  /** Every block, by its hash. */
+  readonly blocks: ReadonlyMap<string, Buffer>;
+}
+
+/** Each package has listings of its own, which stay the same for as long as it does. */
+function inListings(files: readonly RevisionFile[]): RevisionFile[][] {
+  const byPackage = Map.groupBy(files, ({ path }) => /^(.*\/)?node_modules\/(@[^/]+\/)?[^/]+/.exec(path)?.[0]);
+  return [...byPackage.values()].flatMap((own) => inGroups(own, LISTED_FILES));
+}
+
+/** Reads the files once, so that what is tried, signed and sent is the same. Throws `UserError`. */
+export class RevisionBuilder {
+  private readonly blocks = new Map<string, Buffer>();
+  private readonly root: RevisionRoot;
+
+  constructor({ entry, files, addons }: Gathering, exportName: string | undefined) {
+    const listed = Array.from(files, ([path, { real, executable }]): RevisionFile => {
+      let bytes: Buffer;
+      try {
+        bytes = readFileSync(real);
+      } catch (error) {
+        throw new UserError(`Cannot read ${real}: ${causeOf(error)}.`);
+      }
+      const blocks = Array.from({ length: Math.ceil(bytes.length / BLOCK_BYTES) }, (_, at) =>
+        this.keep(bytes.subarray(at * BLOCK_BYTES, (at + 1) * BLOCK_BYTES)),
+      );
+      return { path, size: bytes.length, executable: executable || undefined, blocks };
+    });
+    const listings = inListings(listed).map((each) => this.keep(Buffer.from(JSON.stringify(each))));
+    this.root = { version: REVISION_FORMAT, entry, exportName, addons, listings };
+  }
+
+  build(offers?: readonly Offer[]): BuiltRevision {
+    const root = { ...this.root, offers: offers && this.keep(Buffer.from(JSON.stringify(offers))) };
+    const bytes = Buffer.from(JSON.stringify(root));
+    return { content: hashOf(bytes), blocks: new Map([...this.blocks, [hashOf(bytes), bytes]]) };
+  }
+
+  private keep(bytes: Buffer): string {
+    const hash = hashOf(bytes);
+    this.blocks.set(hash, bytes);
+    return hash;
+  }
+}
+
+export function blocksOfBuilt({ blocks }: BuiltRevision): BlockSource {
+  return async function* (hashes) {
+    for (const hash of hashes) yield { hash, bytes: blocks.get(hash) as Buffer };
+  };
+}
