@@ -7,6 +7,7 @@ import { cleanUp, freePort, mark, tempDir } from "../harness/process.ts";
 import { buildRelease } from "../harness/released.ts";
 import { BULK } from "./bulk.ts";
 import { CALLS } from "./calls.ts";
+import { DEPLOYMENTS } from "./deployments.ts";
 import { FLEETS } from "./fleets.ts";
 import { ISOLATION } from "./isolation.ts";
 import { missed, ROUNDS, SECONDS } from "./measure.ts";
@@ -22,7 +23,7 @@ const PACKAGES = {
   sshd: "openssh-server",
   "nats-server": "nats-server",
 };
-const PARTS = { ...CALLS, ...BULK, ...FLEETS, ...ISOLATION };
+const PARTS = { ...CALLS, ...BULK, ...FLEETS, ...ISOLATION, ...DEPLOYMENTS };
 
 function makeFiles() {
   const dir = tempDir({ medium: Buffer.alloc(MEDIUM_BYTES, "x"), tenth: randomBytes(TENTH_BYTES) });

@@ -1,31 +1,10 @@
 import { expect } from "bun:test";
-import { rmSync, statfsSync } from "node:fs";
-import { join } from "node:path";
+import { smallDisk } from "../harness/disk.ts";
 import { testAsRoot } from "../harness/hosts.ts";
 import { randomBytes } from "../harness/http.ts";
 import { HANDLER, later, startClient, startServer } from "../harness/nodes.ts";
-import { defer, eventually, exec, mustExec, restpipe, tempDir } from "../harness/process.ts";
+import { eventually, restpipe, tempDir } from "../harness/process.ts";
 import { buildRelease } from "../harness/released.ts";
-
-/** A small file system, and a state directory on it. */
-async function smallDisk(size = "24m") {
-  const root = tempDir();
-  await mustExec(["mount", "-t", "tmpfs", "-o", `size=${size}`, "none", root]);
-  defer(() => exec(["umount", "-l", root]));
-  const free = () => statfsSync(root).bavail * 4096;
-  return {
-    dir: join(root, "state"),
-    free,
-    full: {
-      start: () => exec(["sh", "-c", "cat /dev/zero >>filler"], { cwd: root }),
-      end: () => rmSync(join(root, "filler")),
-    },
-    "read-only": {
-      start: () => mustExec(["mount", "-o", "remount,ro", root]),
-      end: () => mustExec(["mount", "-o", "remount,rw", root]),
-    },
-  };
-}
 
 const degraded = async (node) => (await node.json("/_/status")).degraded.join("\n");
 const send = (server, size) => server.call("/client/web1/size", later({ method: "POST", body: randomBytes(size) }));

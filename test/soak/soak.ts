@@ -1,5 +1,6 @@
 import { cleanUp, seeded } from "../harness/process.ts";
 import { checkCalls, checkLogs, checkVitals, settle, vitalsOf } from "./checker.ts";
+import { checkDeployments, keepDeploying } from "./deployments.ts";
 import { strike } from "./faults.ts";
 import { drive } from "./traffic.ts";
 import { startWorld } from "./world.ts";
@@ -52,8 +53,9 @@ export async function soak(seconds, seed, clientCount, clustered) {
       await Promise.all([
         drive(world, diceFor, deadline, calls),
         strike(world, diceFor("faults"), deadline, { restartServer: act === 1, counts }),
+        keepDeploying(world, diceFor("deployments"), deadline, counts),
       ]);
-      violations.push(...(await settle(world)));
+      violations.push(...(await checkDeployments(world)), ...(await settle(world)));
       vitals.push(await vitalsOf(world));
       console.log(`Idle after act ${act}: ${JSON.stringify(vitals.at(-1))}`);
     }

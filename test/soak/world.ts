@@ -3,6 +3,7 @@ import { Authority, readIssuer } from "../../src/identity/authority.ts";
 import { defaultPaths } from "../../src/identity/identity.ts";
 import { Ledger } from "../../src/identity/ledger.ts";
 import { natsAdmin, startNats, startServers } from "../harness/cluster.ts";
+import { makeKey } from "../harness/deploy.ts";
 import { startLink } from "../harness/link.ts";
 import { startClient } from "../harness/nodes.ts";
 import { defer, freePort, tempDir } from "../harness/process.ts";
@@ -48,12 +49,19 @@ export async function startWorld(count, clustered) {
   let turn = 0;
   const ledger = await Ledger.open(server.dir);
   const authority = new Authority(readIssuer(defaultPaths("server", server.dir)), ledger);
-  const add = async (name, isolated) => {
+  const key = await makeKey();
+  const add = async (name, isolated, deployed) => {
     const [dir, link] = [join(tempDir(), name), await startLink(server.port)];
     // As a balancer would.
     Object.defineProperty(link, "target", { get: () => servers[turn++ % servers.length].port });
     await authority.issue(name, "client", dir, []);
-    ledger.labels.change([name], new Map([["role", "web"]]));
+    ledger.labels.change(
+      [name],
+      new Map([
+        ["role", "web"],
+        ["deployed", deployed ? "yes" : "no"],
+      ]),
+    );
     const doors = { site: freePort(), port: freePort(), sockets: freePort() };
     const exposed = [
       "--expose",
@@ -63,16 +71,23 @@ export async function startWorld(count, clustered) {
       "--expose",
       `${doors.sockets}=/server/sockets`,
     ];
-    const client = await startClient(server, name, [...flagsOf(name), ...exposed, ...(isolated ? ISOLATED : [])], {
-      dir,
-      via: link.port,
-      env: { ME: name, RUNS: runs },
-    });
-    return Object.assign(client, { name, link, doors, isolated });
+    const client = await startClient(
+      server,
+      name,
+      [...flagsOf(name), ...exposed, ...key.trust, ...(isolated ? ISOLATED : [])],
+      {
+        dir,
+        via: link.port,
+        env: { ME: name, RUNS: runs },
+      },
+    );
+    return Object.assign(client, { name, link, doors, isolated, deployed });
   };
   const clients = [];
   for (let n = 0; n < count; n += 2)
-    clients.push(...(await Promise.all([n, n + 1].map((each) => add(`c${each}`, each % 4 === 1)))));
+    clients.push(
+      ...(await Promise.all([n, n + 1].map((each) => add(`c${each}`, each % 4 === 1, each % 4 === 0 || each === 2)))),
+    );
   ledger.close();
   for (const [index, each] of servers.entries())
     Object.assign(each, { name: "server", certified: index ? `hub${index + 1}` : "server" });
@@ -87,6 +102,8 @@ export async function startWorld(count, clustered) {
     clients,
     nodes,
     runs,
+    key,
+    rollout: { last: 0, seen: new Map(), violations: [] },
     token: "rpt_none",
     survivor: clients[0],
   };

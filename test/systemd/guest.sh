@@ -15,6 +15,8 @@ if [ -e /etc/restpipe/installed ]; then
   systemctl start restpipe-client
   drained() { curl -s localhost:8234/_/metrics | grep -qx 'restpipe_outbox_events 0'; }
   eventually drained
+  eventually answers shop '"open"'
+  echo "ok the deployment runs after a power cut"
   cat /var/lib/restpipe/notes
   echo "ok done"
   exit
@@ -26,7 +28,7 @@ systemctl enable -q --now restpipe-server
 # Another program's directory, in which the client may make its socket.
 install -d -m 1777 /run/php
 touch /run/php/theirs
-restpipe service install client --handler /etc/restpipe/handler.ts --http unix:/var/run/php/client.sock \
+restpipe service install client --trust "$(restpipe keygen /root/ops.key)" --handler /etc/restpipe/handler.ts --http unix:/var/run/php/client.sock \
   --join "$(restpipe ca invite web1 --server localhost:1234)" >/dev/null
 mkdir /etc/systemd/system/restpipe-client.service.d
 printf '[Service]\nWatchdogSec=30\nMemoryMax=500M\n' >/etc/systemd/system/restpipe-client.service.d/test.conf
@@ -89,6 +91,14 @@ systemctl reload restpipe-client
 answers version 2
 [ "$(show client MainPID)" = "$pid" ]
 echo "ok an isolated handler exits, leaks and is reloaded, and the service goes on"
+
+mkdir /root/shop
+echo 'export const get_shop = async () => (await Bun.write("note", "open"), Bun.file("note").text());' >/root/shop/handler.ts
+echo 'export default () => require("node:os").userInfo().username;' >/root/shop/who.ts
+restpipe deploy shop /root/shop/handler.ts --to web1 --sign /root/ops.key --settle 1 >/dev/null
+answers shop '"open"'
+restpipe run /root/shop/who.ts --to web1 --sign /root/ops.key 2>/dev/null | grep -q '"data":"restpipe"'
+echo "ok a deployment and a script run under the unit"
 
 pid=$(show server MainPID)
 dpkg -i /root/restpipe.deb >/dev/null

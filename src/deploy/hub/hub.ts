@@ -55,22 +55,25 @@ export interface HubParts {
 /** Deployments on a server: it keeps them, chooses the hosts, and paces them. It can sign nothing. */
 export class DeployHub {
   readonly records: DeploymentRecords;
+  readonly library: Library;
   readonly fleet: Fleet;
   readonly pacer: Pacer;
   /** By content: why this server cannot serve it. */
   faults = new Map<string, string>();
   private readonly tending = new Wakeup();
   private readonly fetches = new WeakMap<Pipe, Gate>();
+  private asked: PromiseWithResolvers<void> | undefined;
   private tended = new Set<string>();
   private stopped = false;
 
   private constructor(
     readonly parts: HubParts,
-    readonly library: Library,
+    store: BlockStore,
   ) {
+    this.library = new Library(store, parts.cluster?.objects, () => this.tendSoon());
     this.records = new DeploymentRecords(parts.deployments, parts.cluster?.change, () => {
       this.pacer.wake();
-      if (!Bun.deepEquals(this.records.contents(), this.tended)) this.tending.wake();
+      if (!Bun.deepEquals(this.records.contents(), this.tended)) void this.tendSoon();
       if (this.records.standing().every(({ trying }) => !trying.length)) parts.caughtUp();
     });
     const reports = new HostReports(parts.holdings, (hosts) => {
@@ -78,14 +81,11 @@ export class DeployHub {
       parts.caughtUp(hosts);
     });
     this.fleet = new Fleet(parts.known, parts.pipes, reports, parts.cluster, parts.graceMs);
-    this.pacer = new Pacer(this.records, this.fleet, library);
+    this.pacer = new Pacer(this.records, this.fleet, this.library);
   }
 
   static async open(parts: HubParts): Promise<DeployHub> {
-    const hub = new DeployHub(
-      parts,
-      new Library(await BlockStore.open(join(parts.dir, BLOCKS_FOLDER)), parts.cluster?.objects),
-    );
+    const hub = new DeployHub(parts, await BlockStore.open(join(parts.dir, BLOCKS_FOLDER)));
     void hub.pacer.run();
     void hub.tend();
     return hub;
@@ -106,7 +106,7 @@ export class DeployHub {
     if (!isMeant() && !name && this.parts.cluster) await this.records.changeScripts(() => undefined);
     if (!isMeant()) throw denial;
     const stored = await this.library.obtain(content).catch((error) => {
-      this.tending.wake();
+      void this.tendSoon();
       throw new Refused("Unavailable", `The server lacks the revision: ${messageOf(error)}`);
     });
     if (!Array.isArray(hashes) || hashes.length > BLOCKS_AT_ONCE || !hashes.every((hash) => stored.hashes.has(hash)))
@@ -149,9 +149,18 @@ export class DeployHub {
     return !!newest && [newest, earlier[0]].some((each) => each?.content === content) && fleet.matches(host, to);
   }
 
+  /** Resolves when a whole look at the revisions has been made. */
+  private tendSoon(): Promise<void> {
+    this.asked ??= Promise.withResolvers();
+    this.tending.wake();
+    return this.asked.promise;
+  }
+
   private async tend(): Promise<void> {
     const { records, library } = this;
     while (!this.stopped) {
+      const { asked } = this;
+      this.asked = undefined;
       this.tended = records.contents();
       // What this server has not heard of yet is not known to be unused.
       const current = this.parts.cluster?.isCurrent() ?? true;
@@ -169,8 +178,8 @@ export class DeployHub {
         );
       else clearFault(FAULT, "This server has every revision again");
       this.pacer.wake();
-      if (Bun.deepEquals(records.contents(), this.tended))
-        await this.tending.wait(this.faults.size || !current ? TEND_MS.troubled : TEND_MS.usually);
+      asked?.resolve();
+      if (!this.asked) await this.tending.wait(this.faults.size || !current ? TEND_MS.troubled : TEND_MS.usually);
     }
   }
 }

@@ -51,6 +51,8 @@ export class Library {
   constructor(
     readonly store: BlockStore,
     objects: SharedObjects | undefined,
+    /** Resolves when `tend` has run. */
+    private readonly makeRoom: () => Promise<void>,
   ) {
     this.shelf = objects && new Shelf(objects, store);
   }
@@ -79,7 +81,12 @@ export class Library {
       content,
       blocks.map(({ hash }) => hash),
     );
-    await this.store.write(blocks);
+    await this.store.write(blocks).catch(async (error) => {
+      // What has come of it would keep the next upload out too.
+      this.uploads.delete(content);
+      await this.makeRoom();
+      throw error;
+    });
   }
 
   /** Checks that an upload is whole and shares it with the cluster, for `record` to refer to. Throws `Refused`. */

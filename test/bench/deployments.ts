@@ -1,0 +1,65 @@
+import { makeKey, operator, project, versioned } from "../harness/deploy.ts";
+import { randomBytes } from "../harness/http.ts";
+import { startLink } from "../harness/link.ts";
+import { startClient, startServer } from "../harness/nodes.ts";
+import { must, ROUNDS } from "./measure.ts";
+
+const HOSTS = 50;
+const median = (figures) => figures.toSorted((a, b) => a - b)[Math.floor(figures.length / 2)];
+
+async function timed(work) {
+  const started = performance.now();
+  await work();
+  return performance.now() - started;
+}
+
+/** The part of the benchmark that is about getting code to hosts. */
+export const DEPLOYMENTS = {
+  async deploy() {
+    const [server, key] = [await startServer(), await makeKey()];
+    const [ops, link] = [operator(server, key), await startLink(server.port)];
+    const names = Array.from({ length: HOSTS }, (_, n) => `web${n}`);
+    for (const name of names)
+      await startClient(server, name, key.trust, { via: name === "web0" ? link.port : server.port });
+    const rounds = [];
+    for (let version = 0; version <= ROUNDS; version++) {
+      const handler = project(
+        versioned(version, `import { z } from "zod"; export const options = { get_version: { returns: z.number() } };`),
+        true,
+      );
+      const before = link.bytes;
+      const ms = await timed(() => ops.deploy("shop", handler, "--to", "web*"));
+      rounds.push({ seconds: ms / 1000, kilobytes: (link.bytes - before) / 1000 });
+      if ((await Promise.all(names.map(ops.version))).some((each) => each !== version))
+        throw new Error("A host is behind.");
+    }
+    const [first, ...changes] = rounds;
+    console.log(
+      `\nA handler with zod, to ${HOSTS} hosts. The first time took ${first.seconds.toFixed(1)} s and ${first.kilobytes.toFixed(0)} KB for each`,
+    );
+    console.log(`  a one-line change: ${changes.map(({ seconds }) => seconds.toFixed(1)).join(", ")} s`);
+    must("seconds until a one-line change is live", median(changes.map(({ seconds }) => seconds)), "at most", 15);
+    must("KB on one host's link, both ways", median(changes.map(({ kilobytes }) => kilobytes)), "at most", 100);
+
+    console.log("\nSmall calls to a host that fetches 20 MB over a link of 2 MB/s");
+    link.bytesPerSecond = 2_000_000;
+    const call = () => timed(() => ops.version("web0"));
+    const [idle, beside] = [[], []];
+    while (idle.length < 200) idle.push(await call());
+    const before = link.bytes;
+    const large = ops.deploy(
+      "large",
+      project({ "handler.ts": "export const get_dir = () => import.meta.dir;", data: randomBytes(20_000_000) }),
+      "--to",
+      "web0",
+    );
+    while (Bun.peek.status(large) === "pending") {
+      const ms = await call();
+      if (link.bytes - before > 1_000_000 && link.bytes - before < 20_000_000) beside.push(ms);
+    }
+    await large;
+    console.log(
+      `  median ${median(idle).toFixed(1)} ms idle, and ${median(beside).toFixed(1)} ms beside it; the longest ${Math.max(...beside).toFixed(0)} ms`,
+    );
+  },
+};

@@ -1,0 +1,23 @@
+import { rmSync, statfsSync } from "node:fs";
+import { join } from "node:path";
+import { defer, exec, mustExec, tempDir } from "./process.ts";
+
+/** A small file system, and a state directory on it. */
+export async function smallDisk(size = "24m") {
+  const root = tempDir();
+  await mustExec(["mount", "-t", "tmpfs", "-o", `size=${size}`, "none", root]);
+  defer(() => exec(["umount", "-l", root]));
+  const free = () => statfsSync(root).bavail * 4096;
+  return {
+    dir: join(root, "state"),
+    free,
+    full: {
+      start: () => exec(["sh", "-c", "cat /dev/zero >>filler"], { cwd: root }),
+      end: () => rmSync(join(root, "filler")),
+    },
+    "read-only": {
+      start: () => mustExec(["mount", "-o", "remount,ro", root]),
+      end: () => mustExec(["mount", "-o", "remount,rw", root]),
+    },
+  };
+}
