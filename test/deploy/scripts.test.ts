@@ -89,7 +89,7 @@ test("a deferred script waits through a restart of the hub, and one that a crash
     while (host === "web2" && !(await Bun.file("${dir}/go").exists())) await Bun.sleep(10);
   };`;
   await clients[0].kill();
-  const [{ job: id }] = (await ops.run(script, "--to", "web*", "--defer")).lines;
+  const { id } = (await ops.run(script, "--to", "web*", "--defer")).lines[0].job;
   await eventually(() => linesOf(join(dir, "log")).length);
   await Promise.all([clients[1].kill(), server.kill()]);
   writeFileSync(join(dir, "go"), "");

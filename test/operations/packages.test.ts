@@ -2,6 +2,7 @@ import { expect, test } from "bun:test";
 import { chmodSync, copyFileSync, existsSync } from "node:fs";
 import { join } from "node:path";
 import { version } from "../../package.json";
+import { makeKey, operator, versioned } from "../harness/deploy.ts";
 import { codeIn } from "../harness/docs.ts";
 import { startHost, testAsRoot } from "../harness/hosts.ts";
 import { startServer } from "../harness/nodes.ts";
@@ -148,7 +149,8 @@ testAsRoot(
     const server = await startServer();
     await Bun.write(join(volume, "h.ts"), "export default { get_ids: () => [process.getuid(), process.title] };");
     const handler = ["--isolate", "--handler", `${Object.keys(config.Volumes)[0]}/h.ts`];
-    const flags = ["--http", "off", "--statsd", "off", "--files", "self=/proc/self", ...handler];
+    const key = await makeKey();
+    const flags = ["--http", "off", "--statsd", "off", "--files", "self=/proc/self", ...handler, ...key.trust];
     const client = spawn(inside(...config.Entrypoint, "client", "--join", await server.invite("web1"), ...flags), {
       endWith: "SIGTERM",
     });
@@ -156,6 +158,10 @@ testAsRoot(
     const { text } = await server.call("/client/web1/self/status");
     defer(() => process.kill(Number(/^Pid:\s(\d+)/m.exec(text)[1]), "SIGKILL"));
     expect(await server.json("/client/web1/ids")).toEqual([65532, "restpipe-handler"]);
+    const ops = operator(server, key);
+    await ops.deploy("shop", versioned(1), "--to", "web1");
+    const { lines } = await ops.run("export default () => process.getuid();", "--to", "web1");
+    expect([await ops.version("web1"), lines[0].data]).toEqual([1, 65532]);
     expect([text, await healthy(), existsSync(join(volume, "restpipe.client.key.pem"))]).toEqual([
       expect.stringMatching(/^Uid:\s65532\s/m),
       true,

@@ -33,7 +33,7 @@ test("the layers are the design's, and hold every folder", () => {
     "host",
     "app",
     "admin",
-    "front expose routing handlers mounts identity outbox cluster",
+    "front expose routing handlers mounts identity outbox deploy cluster",
     "pipe offers access",
     "transport wire storage",
     "telemetry",
@@ -92,7 +92,7 @@ test("wire does no I/O", () => {
   expect(sources.filter(({ folder, text }) => folder === "wire" && /"node:|\bBun\./.test(text))).toEqual([]);
 });
 
-test("a plain server loads no code for NATS, metrics, certificates' signing or the outbox", () => {
+test("a plain server loads no code for NATS, metrics, certificates' signing, the outbox or deployments", () => {
   const transpiler = new Bun.Transpiler({ loader: "ts" });
   const loaded = new Set([join(ROOT, "src/app/server.ts")]);
   for (const path of loaded) {
@@ -101,5 +101,9 @@ test("a plain server loads no code for NATS, metrics, certificates' signing or t
       if (kind === "import-statement") loaded.add(target.startsWith(".") ? join(path, "..", target) : target);
   }
   expect(loaded).toContain("protobufjs/minimal.js");
-  expect([...loaded].filter((path) => /nats|\/cluster\/|prom-client|peculiar|outbox\/outbox/.test(path))).toEqual([]);
+  expect(
+    [...loaded].filter((path) =>
+      /nats|\/cluster\/|prom-client|peculiar|outbox\/outbox|deploy\/(hub|host|gather)/.test(path),
+    ),
+  ).toEqual([]);
 });

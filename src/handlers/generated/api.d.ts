@@ -95,6 +95,8 @@ export declare class EventHandler {
     start_hook?(ctx: Context): unknown;
     /** Runs when a connection has closed. */
     stop_hook?(ctx: Context): unknown;
+    /** Runs once on each host when it is deployed. If it throws or returns false, the host keeps the revision it had. */
+    check_hook?(ctx: Context): unknown;
 }
 export declare class ServerEventHandler extends EventHandler {
 }
