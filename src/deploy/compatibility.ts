@@ -1,11 +1,11 @@
 import { isRecord } from "../offers/json-schema.ts";
 import type { Offer, Signature } from "../offers/offers.ts";
 
-type Schema = Record<string, unknown>;
+type Compared = Record<string, unknown>;
 
 const DEEPEST = 12;
 
-function schemaOf(given: unknown, root: Schema): Schema {
+function schemaOf(given: unknown, root: Compared): Compared {
   const schema = isRecord(given) ? given : {};
   const steps = typeof schema.$ref === "string" ? schema.$ref.split("/").slice(1) : undefined;
   const target = steps?.reduce<unknown>((at, step) => (isRecord(at) ? at[step] : undefined), root);
@@ -16,13 +16,13 @@ function listOf(given: unknown): unknown[] | undefined {
   return given === undefined ? undefined : [given].flat();
 }
 
-function typesOf(schema: Schema): unknown[] | undefined {
+function typesOf(schema: Compared): unknown[] | undefined {
   const choices = listOf(schema.anyOf ?? schema.oneOf)?.map((each) => listOf(Object(each).type));
   return listOf(schema.type) ?? (choices?.every(Boolean) ? choices.flat() : undefined);
 }
 
 /** How a value that fits `given` may fail to fit `wanted`, as [field, what] pairs. Bounds and patterns are not compared. */
-function misfits(givenRoot: Schema, wantedRoot: Schema): [field: string, kind: "missing" | "type" | "values"][] {
+function misfits(givenRoot: Compared, wantedRoot: Compared): [field: string, kind: "missing" | "type" | "values"][] {
   const found: ReturnType<typeof misfits> = [];
   const compare = (left: unknown, right: unknown, field: string, depth: number): void => {
     const [given, wanted] = [schemaOf(left, givenRoot), schemaOf(right, wantedRoot)];

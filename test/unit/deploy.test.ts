@@ -1,5 +1,5 @@
 import { expect, test } from "bun:test";
-import fc from "fast-check";
+import * as fc from "fast-check";
 import { breakingChanges } from "../../src/deploy/compatibility.ts";
 import { advance, isStopped, orderFor } from "../../src/deploy/hub/rollout.ts";
 import { readReport } from "../../src/deploy/messages.ts";

@@ -40,8 +40,8 @@ export function fleet(allow = [], answer = (name, { caller }) => jsonReply({ nam
     invited: () => new Map(),
     labels: { revision: 0, of: (name) => labels[name] ?? {} },
     tokens: new Map([
-      ["ci", { ...scope, name: "ci", revoked: false }],
-      ["old", { ...scope, name: "old", revoked: true }],
+      ["ci", { ...scope, can: [], name: "ci", revoked: false }],
+      ["old", { ...scope, can: [], name: "old", revoked: true }],
     ]),
   };
   const [pipes, access] = [new PipeTable(0), new Access(known)];
