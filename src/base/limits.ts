@@ -55,6 +55,16 @@ export const LIMITS = {
   pastConnections: 10,
   /** Scoped tokens that are in force. */
   tokens: 1000,
+  /** Invites that can still be used. */
+  invites: 10_000,
+  /** Hosts that wait for `ca approve`, and how long one does after it last asked. */
+  pendingHosts: 256,
+  pendingSeconds: 3600,
+  /** Of one client, from its hooks. */
+  facts: 32,
+  factCharacters: 128,
+  /** For a `facts_hook`. */
+  factsSeconds: 5,
   labelsPerClient: 32,
   /** Of a key, and of a value. */
   labelCharacters: 63,

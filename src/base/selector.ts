@@ -3,18 +3,20 @@ import { globMatcher } from "./names.ts";
 
 export type Labels = Readonly<Record<string, string>>;
 
-/** `web*,role=web,env!=test`: names and labels that a client must all have. */
+/** `web*,role=web|app,env!=test,@arch=arm64`: names, labels and facts that a client must all have. */
 export interface Selector {
   readonly text: string;
   /** A glob that every match's name fits. */
   readonly glob: string;
-  matches(name: string, labels: Labels): boolean;
+  /** The keys of its terms that start with `@`. */
+  readonly facts: readonly string[];
+  matches(name: string, labels: Labels, factOf?: (key: string) => string | undefined): boolean;
 }
 
 /** Before a selector: one of its matches, and not all. */
 export const ANY_OF = "any:";
 
-const NOT_A_NAME = /[*=,]|^any:/;
+const NOT_A_NAME = /[*=,|]|^(any:|@)/;
 const KEY = /^[a-z](?:[\w.-]*[a-z\d])?$/;
 const VALUE = /^[a-z\d][\w.+-]*$/;
 
@@ -41,33 +43,52 @@ export function formatLabels(labels: Labels): string {
 
 function parseTerm(term: string): Selector["matches"] | string {
   const [, key, negated, value = ""] = /^(.*?)(!?)=(.*)$/s.exec(term) ?? [];
+  const choices = (key === undefined ? term : value).split("|").map((each) => each.trim());
+  const matchers = choices.map(globMatcher);
+  const fits = (text: string): boolean => matchers.some((each) => each(text));
   if (!term) return "it has an empty term";
   if (key === undefined) {
     if (term.startsWith(ANY_OF)) return `${ANY_OF} may only stand first in a call's path`;
-    return term.startsWith("!") ? `"${term}" is not NAME, KEY=VALUE or KEY!=VALUE` : globMatcher(term);
+    if (choices.includes("")) return `"${term}" has an empty alternative`;
+    return choices.some((each) => /^[!@]/.test(each))
+      ? `"${term}" is not NAME, KEY=VALUE, KEY!=VALUE or @FACT=VALUE`
+      : fits;
   }
-  if (!value) return `"${term}" has no value. ${key}=* is every client that has the label`;
-  const fault = labelFault(key, value.replaceAll("*", "x"));
-  if (fault) return `in "${term}", ${fault}`;
-  const fits = globMatcher(value);
+  const fact = key.startsWith("@") ? key.slice(1) : undefined;
+  if (!value) return `"${term}" has no value. ${key}=* is every client that has the ${fact ? "fact" : "label"}`;
+  if (key.includes("|") || (choices.length > 1 && value.includes("=")))
+    return `in "${term}", | must stand between names, or between values of one key, as in zone=eu|us`;
+  if (choices.includes("")) return `"${term}" has an empty alternative`;
+  const fault = choices
+    .map((each) => labelFault(fact ?? key, fact ? undefined : each.replaceAll("*", "x")))
+    .find(Boolean);
+  if (fault) return `in "${term}", ${fact === undefined ? fault : fault.replace("label", "fact")}`;
+  if (fact === "state" && !matchers.every((each) => each("connected") || each("absent")))
+    return "@state is connected or absent";
   // Neither form matches a client that lacks the label, so that forgetting to label one can open no rule to it.
-  return (_, labels) => Object.hasOwn(labels, key) && fits(labels[key] as string) === !negated;
+  return (_, labels, factOf) => {
+    const had = fact ? factOf?.(fact)?.toLowerCase() : Object.hasOwn(labels, key) ? labels[key] : undefined;
+    return had !== undefined && fits(had) === !negated;
+  };
 }
 
 /** A string says what is wrong with it. */
 export function parseSelector(given: string): Selector | string {
   const text = given.toLowerCase();
   const terms = text.split(",").map((term) => term.trim());
-  const globs = terms.filter((term) => !term.includes("="));
+  const globs = terms.filter((term) => !/[=|]/.test(term));
   const tests = terms.map(parseTerm);
-  const names = new Set(globs.filter((glob) => !glob.includes("*")));
+  const names = [...new Set(globs.filter((glob) => !glob.includes("*")))];
   const fault =
     tests.find((test) => typeof test === "string") ??
-    (names.size > 1 ? "a client must fit every term, and none has two names. Give those clients a label" : undefined);
+    (names.length > 1
+      ? `a client must fit every term, and none has two names. For either, write ${names.join("|").slice(0, 255)}`
+      : undefined);
   if (fault) return `the selector ${JSON.stringify(given.slice(0, 255))} is malformed: ${fault}`;
   return {
     text,
     glob: globs[0] ?? "*",
-    matches: (name, labels) => (tests as Selector["matches"][]).every((test) => test(name, labels)),
+    facts: terms.flatMap((term) => /^@([^!=]+)/.exec(term)?.[1] ?? []),
+    matches: (name, labels, factOf) => (tests as Selector["matches"][]).every((test) => test(name, labels, factOf)),
   };
 }

@@ -35,7 +35,10 @@ export class Admission {
       setInterval(() => this.recordPresence(), Math.max(heartbeat, 1) * 1000),
     ];
     files.listeners.push(() => this.review(pipes));
-    ledger.onRevoked((names) => this.review([...pipes].filter(({ peer }) => names.has(peer.name))));
+    const reviewNamed = (names: ReadonlySet<string>): void =>
+      this.review([...pipes].filter(({ peer }) => names.has(peer.name)));
+    ledger.onRevoked(reviewNamed);
+    ledger.onForgotten((names) => reviewNamed(new Set(names)));
   }
 
   /** Says why a client whose certificate has passed TLS may not connect all the same. */
@@ -61,12 +64,13 @@ export class Admission {
     }
     this.ledger.learn(peer.name, certificate.serial);
     this.ledger.seen(peer.name, peer.address, certificate.expires);
+    this.ledger.facts.connected(peer.name, pipe.peerVersion, pipe.peerLevel >= 3);
     return undefined;
   }
 
   closed({ peer, certificate }: Pipe): void {
     const expires = Math.max(certificate?.expires ?? 0, this.ledger.get(peer.name)?.expires ?? 0);
-    this.ledger.seen(peer.name, peer.address, expires);
+    if (this.ledger.get(peer.name)) this.ledger.seen(peer.name, peer.address, expires);
   }
 
   stop(): void {
@@ -94,6 +98,8 @@ export class Admission {
       return { code: "certificate", reason: "the client's certificate has no usable name (CN)" };
     if (name === SERVER || this.ledger.get(name)?.role === "server")
       return { code: "certificate", reason: `the name "${name}" is a server's, and no client may have it` };
+    if (this.ledger.hasLapsed(name, serial))
+      return { code: "lapsed", reason: `the ephemeral client "${name}" was away for too long, and has been forgotten` };
     const revoked = this.ledger.revokes(name, serial) || this.files.revokes(certificate);
     return revoked ? { code: "revoked", reason: `the certificate of client "${name}" has been revoked` } : undefined;
   }

@@ -4,11 +4,16 @@ import { join } from "node:path";
 import { UserError } from "../base/errors.ts";
 import { type Role, SERVER } from "../base/names.ts";
 import { day } from "../base/time.ts";
+import { Refused } from "../event/failure.ts";
 import { createFile, ensureDir, PRIVATE, PUBLIC, replaceFile } from "../storage/files.ts";
 import { nameOf, servesAs } from "../transport/tls/certificate.ts";
 import { chainPem, keyPem, readCertificates, readKey } from "../transport/tls/pem.ts";
-import { generationOf, isBuiltIn } from "../transport/tls/serials.ts";
+import { generationOf, isBuiltIn, isEphemeral } from "../transport/tls/serials.ts";
 import { CA_KEY, defaultPaths, type IdentityPaths, writeProfile } from "./identity.ts";
+import type { InviteTerms } from "./invites.ts";
+import { idOfInvite, isShared } from "./invites.ts";
+import type { JoinWish } from "./joining.ts";
+import { Joining } from "./joining.ts";
 import type { Ledger } from "./ledger.ts";
 import type { Issuer, Subject } from "./sign.ts";
 import { encodeToken, sha256 } from "./token.ts";
@@ -18,13 +23,31 @@ export interface JoinResult {
   certificate?: string;
   refusal?: string;
   temporary?: boolean;
+  /** The name that it got, or that it waits under. */
+  name?: string;
+  pending?: string;
+}
+
+export interface InviteOrder extends InviteTerms {
+  readonly servers: readonly string[];
+  readonly ttlSeconds: number;
+  /** For a scoped token, which must not be able to become another host. */
+  readonly newNamesOnly?: boolean;
+}
+
+export interface Invitation {
+  readonly id: string;
+  readonly token: string;
+  readonly warning?: string | undefined;
 }
 
 /** The CA as a server uses it. In a cluster the key may be on another server. */
 export interface Signer {
   /** The CA's certificate, as PEM. */
   ca(): Promise<string>;
-  redeem(secret: Uint8Array, publicKey: Uint8Array): Promise<JoinResult>;
+  redeem(secret: Uint8Array, publicKey: Uint8Array, wish: JoinWish): Promise<JoinResult>;
+  /** Throws `UserError` or `Refused`. */
+  invite(order: InviteOrder): Promise<Invitation>;
   /** Signs a current certificate of this CA anew, for the same key. Throws `UserError`. */
   renew(der: Uint8Array): Promise<string>;
 }
@@ -135,29 +158,39 @@ export class Authority implements Signer {
     );
   }
 
-  invite(name: string, servers: string[], ttlSeconds: number): string {
-    this.grant(name, "client");
+  async invite({ servers, ttlSeconds, newNamesOnly, ...terms }: InviteOrder): Promise<Invitation> {
+    const { ledger } = this;
+    const { name } = terms;
     const secret = randomBytes(24);
-    this.ledger.addInvite(sha256(secret).toString("hex"), name, Date.now() + Math.round(ttlSeconds * 1000));
-    return encodeToken({ name, servers, secret, pin: sha256(this.issuer.certificate.raw) });
+    const hash = sha256(secret).toString("hex");
+    const warning = ledger.write(() => {
+      const known = isShared(terms) ? undefined : ledger.get(name);
+      const used = !!known && (known.expires !== null || known.granted < 0 || known.revoked);
+      if (used && newNamesOnly)
+        throw new Refused(
+          "Conflict",
+          `The name ${name} has been given out before. That takes \`restpipe ca invite\` on the server.`,
+        );
+      const labels = new Map(Object.entries(terms.labels));
+      const generation = isShared(terms) ? 0 : this.grant(name, "client");
+      if (labels.size && !isShared(terms)) ledger.labels.change([name], labels);
+      ledger.invites.add({ ...terms, hash, generation, used: 0, expires: Date.now() + Math.round(ttlSeconds * 1000) });
+      return used && !known.revoked && !terms.replace
+        ? `${name} has a certificate already, which goes on working. If the old host starts again, the two share the name, and the later takes the calls. \`restpipe ca invite ${name} --replace\` prevents that.`
+        : undefined;
+    });
+    const token = encodeToken({ name, servers: [...servers], secret, pin: sha256(this.issuer.certificate.raw) });
+    return { id: idOfInvite({ hash }), token, warning };
   }
 
-  async redeem(secret: Uint8Array, der: Uint8Array): Promise<JoinResult> {
+  async redeem(secret: Uint8Array, der: Uint8Array, wish: JoinWish = {}): Promise<JoinResult> {
     const publicKey = readPublicKey(der);
     if (!publicKey) return { refusal: "the key is not a P-256 key" };
-    const fingerprint = sha256(der).toString("hex");
-    const invite = this.ledger.claimInvite(sha256(secret).toString("hex"), fingerprint);
-    if (!invite) return { refusal: "the server does not know this token" };
-    const { name, generation } = invite;
-    this.ledger.refresh();
-    if (generation < (this.ledger.get(name)?.generation ?? 0))
-      return { refusal: `the token was revoked, with the name ${name}` };
-    // The same key may ask again, because the first answer can be lost on its way.
-    if (invite.publicKey !== null && invite.publicKey !== fingerprint)
-      return { refusal: "the token has already been used" };
-    if (invite.expires <= Date.now())
-      return { refusal: `the token expired at ${new Date(invite.expires).toISOString()}` };
-    return { certificate: await this.sign({ name, role: "client", generation, publicKey }) };
+    if (this.ledger.readOnly)
+      throw new UserError("the server cannot write to its disk, so it cannot record that the token is used");
+    const decision = new Joining(this.ledger).decide(sha256(secret).toString("hex"), sha256(der).toString("hex"), wish);
+    if ("refusal" in decision) return decision;
+    return { name: decision.name, certificate: await this.sign({ ...decision, role: "client", publicKey }) };
   }
 
   async renew(der: Uint8Array, evenIfExpired = false): Promise<string> {
@@ -173,11 +206,12 @@ export class Authority implements Signer {
     // With a wrong clock here, a renewal must still be valid whenever the old one was. Only a server's may start as
     // early, though: released clients renew at a third of the period, and would then never stop.
     const covering = { notAfter: old.validToDate, notBefore: role === "server" ? old.validFromDate : undefined };
-    return this.sign({ name, role, generation: generationOf(old.serialNumber), publicKey: old.publicKey, covering });
+    const [generation, ephemeral] = [generationOf(old.serialNumber), isEphemeral(old.serialNumber)];
+    return this.sign({ name, role, generation, ephemeral, publicKey: old.publicKey, covering });
   }
 
   private grant(name: string, role: Role): number {
-    const entry = this.ledger.get(name);
+    const entry = this.ledger.get(name) ?? this.ledger.names.get(name);
     if (entry && entry.role !== role) {
       throw new UserError(
         `The name ${name} ${entry.revoked ? "belonged" : "belongs"} to a ${entry.role}, so it cannot be given to a ${role}. Choose another.`,

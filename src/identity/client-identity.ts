@@ -1,20 +1,28 @@
 import { existsSync } from "node:fs";
-import { type Endpoint, type HostPort, parseEndpoint } from "../base/address.ts";
-import { ignore, UsageError, UserError } from "../base/errors.ts";
-import { withHome } from "../config/kinds.ts";
+import { type Endpoint, formatEndpoint, type HostPort, parseEndpoint } from "../base/address.ts";
+import { ignore, messageOf, UsageError, UserError } from "../base/errors.ts";
+import { matchesGlob } from "../base/names.ts";
 import { proxyOf } from "../config/proxy.ts";
 import { PIPE_PORT, type Settings } from "../config/table.ts";
 import type { DialPlan } from "../pipe/dialler.ts";
+import { clearFault, setFault } from "../telemetry/faults.ts";
 import { log } from "../telemetry/log.ts";
 import { CertificateRenewer } from "./certificate-renewer.ts";
+import type { Profile } from "./identity.ts";
 import { ExpiredError, type Identity, loadIdentity, pathsOf, readProfile, serverNameFor } from "./identity.ts";
 import { IdentityFiles, type IdentityListener } from "./identity-files.ts";
+import { isShared } from "./invites.ts";
 import { joinServer, tokenId } from "./join.ts";
-import { readToken, sha256, type Token } from "./token.ts";
+import { isUnwritten, readToken, sha256, type Token, tokenFileIn } from "./token.ts";
 
 const LOCAL: HostPort = { host: "localhost", port: PIPE_PORT };
 
-function addressesOf(texts: readonly string[] | undefined): Endpoint[] {
+const AWAITED = "awaited";
+const TOKEN_POLL_MS = 250;
+/** Between two attempts to join again. Refusals count against the whole address. */
+const REJOIN_MS = { usually: 1000, refused: 60_000 };
+
+export function addressesOf(texts: readonly string[] | undefined): Endpoint[] {
   return texts?.flatMap((text) => parseEndpoint(text, LOCAL) ?? []) ?? [];
 }
 
@@ -32,11 +40,26 @@ export function waysToJoin(settings: Settings, token: Token): Pick<DialPlan, "se
   return waysTo(settings, servers);
 }
 
+/** Those of `--server` or else of the identity, and then any that the server has said it will have. */
+function serversOf({ server, dir }: Settings): Endpoint[] {
+  let profile: Profile = {};
+  try {
+    profile = readProfile(dir);
+  } catch (error) {
+    if (!server?.length) throw error;
+  }
+  const own = server?.length ? server : addressesOf(profile.servers);
+  const moved = addressesOf(profile.moved).filter(
+    (each) => !own.some((other) => formatEndpoint(other) === formatEndpoint(each)),
+  );
+  return [...(own.length || !moved.length ? own : [LOCAL]), ...moved];
+}
+
 /** For showing: a client's settings with the servers that its identity names, and the proxy that a variable does. */
 export function withWaysToServer(settings: Settings): Settings {
   if (settings.role !== "client") return settings;
   const { sources, launch } = settings;
-  const server = settings.server ?? addressesOf(readProfile(settings.dir).servers);
+  const server = serversOf(settings);
   const proxy = settings.proxy ?? proxyOf(settings, launch.env)(server[0] ?? LOCAL);
   return {
     ...settings,
@@ -51,7 +74,7 @@ export function withWaysToServer(settings: Settings): Settings {
 }
 
 export function dialPlanOf(settings: Settings, identity: Identity, revokes: IdentityFiles["revokes"]): DialPlan {
-  const servers = settings.server?.length ? settings.server : addressesOf(readProfile(settings.dir).servers);
+  const servers = serversOf(settings);
   return {
     ...waysTo(settings, servers.length ? servers : [LOCAL]),
     serverName: settings.serverName ?? serverNameFor(identity),
@@ -64,20 +87,22 @@ export function dialPlanOf(settings: Settings, identity: Identity, revokes: Iden
 export class ClientIdentity {
   readonly listeners: IdentityListener[] = [];
   private held: { files: IdentityFiles; renewer: CertificateRenewer; plan: DialPlan } | undefined;
+  private rejoinedAt = 0;
+  private rejoinPauseMs = 0;
 
   private constructor(
     private readonly settings: Settings,
     private readonly renew: () => Promise<string> | undefined,
     private readonly timeoutMs: number,
     /** A token that is still to be used. */
-    private readonly token: Token | undefined,
+    private readonly token: Token | typeof AWAITED | undefined,
   ) {}
 
   /** Throws `UserError` for what no server could put right. `renew` asks the server for a new certificate. */
   static async open(settings: Settings, timeoutMs: number, renew: ClientIdentity["renew"]): Promise<ClientIdentity> {
-    const token = tokenToUse(settings);
+    const token = awaitedTokenFile(settings) ? AWAITED : tokenToUse(settings);
     const self = new ClientIdentity(settings, renew, timeoutMs, token);
-    if (token && waysToJoin(settings, token)) return self;
+    if (token && (token === AWAITED || waysToJoin(settings, token))) return self;
     const identity = await self.load();
     await Promise.try(warnOfOtherToken, settings, identity).catch(ignore);
     return self;
@@ -95,7 +120,39 @@ export class ClientIdentity {
 
   /** Resolves once there is an identity, which may mean waiting for the server. Throws the server's refusal. */
   async join(): Promise<void> {
-    if (this.token) await this.enrol(this.token);
+    if (this.token) await this.enrol(this.token === AWAITED ? await waitForToken(this.settings) : this.token);
+  }
+
+  /** For an ephemeral host that has been forgotten. Returns false if it has no shared invite that still works. */
+  async joinAfterLapse(): Promise<boolean> {
+    const { settings, timeoutMs } = this;
+    if (performance.now() - this.rejoinedAt < this.rejoinPauseMs) return false;
+    try {
+      const token = readToken(settings.join ?? "");
+      if (!isShared(token)) return false;
+      this.rejoinPauseMs = REJOIN_MS.usually;
+      await joinServer(
+        token,
+        this.plan.servers,
+        pathsOf(settings),
+        { proxy: this.plan.proxy, timeoutMs },
+        { name: settings.name, again: true },
+      );
+      await this.load();
+      return true;
+    } catch (error) {
+      this.rejoinPauseMs = REJOIN_MS.refused;
+      if (settings.join) log.warn(messageOf(error));
+      return false;
+    } finally {
+      this.rejoinedAt = performance.now();
+    }
+  }
+
+  /** The profile has changed. */
+  replan(): void {
+    const { held } = this;
+    if (held) held.plan = dialPlanOf(this.settings, held.files.identity, (each) => held.files.revokes(each));
   }
 
   /** For a certificate that is revoked or has expired. Returns false if there is no new token to join with. */
@@ -123,7 +180,7 @@ export class ClientIdentity {
   private async enrol(token: Token): Promise<void> {
     const { settings, timeoutMs } = this;
     const { servers, proxy } = waysToJoin(settings, token);
-    await joinServer(token, servers, pathsOf(settings), { proxy, timeoutMs });
+    await joinServer(token, servers, pathsOf(settings), { proxy, timeoutMs }, { name: settings.name });
     await this.load();
   }
 
@@ -144,7 +201,32 @@ export class ClientIdentity {
 
 /** That of `--join`, unless the client has an identity. Throws `UserError`. */
 export function tokenToUse(settings: Settings): Token | undefined {
-  return settings.join && !isEnrolled(settings) ? readToken(settings.join) : undefined;
+  const token = settings.join && !isEnrolled(settings) ? readToken(settings.join) : undefined;
+  const name = settings.name?.toLowerCase();
+  if (token && name && !matchesGlob(token.name, name))
+    throw new UsageError(
+      `--name ${name} does not fit ${token.name}, which the token is for. Change it, or leave it out.`,
+    );
+  return token;
+}
+
+/** The file of `--join @FILE`, if the client needs it and it has not been written yet. */
+export function awaitedTokenFile(settings: Settings): string | undefined {
+  const path = tokenFileIn(settings.join);
+  return path && isUnwritten(path) && !isEnrolled(settings) ? path : undefined;
+}
+
+/** Whoever writes the file may be slow to finish, or to let this user read it. */
+async function waitForToken(settings: Settings): Promise<Token> {
+  for (const path = tokenFileIn(settings.join) ?? ""; ; await Bun.sleep(TOKEN_POLL_MS))
+    try {
+      if (isUnwritten(path)) throw new UserError(`Waiting for a token in ${path} (--join).`);
+      const token = readToken(settings.join ?? "");
+      clearFault("--join");
+      return token;
+    } catch (error) {
+      setFault("--join", messageOf(error));
+    }
 }
 
 function isEnrolled(settings: Settings): boolean {
@@ -161,7 +243,8 @@ function isEnrolled(settings: Settings): boolean {
 /** The token of `--join`, unless it is the one that this client joined with. Its file may be gone by now. */
 function unusedToken(settings: Settings): Token | undefined {
   const { join, dir } = settings;
-  if (!join || (join.startsWith("@") && !existsSync(withHome(join.slice(1))))) return undefined;
+  const path = tokenFileIn(join);
+  if (!join || (path && isUnwritten(path))) return undefined;
   const token = readToken(join);
   return tokenId(token) === readProfile(dir).joinedWith ? undefined : token;
 }
@@ -169,8 +252,8 @@ function unusedToken(settings: Settings): Token | undefined {
 /** `--join` is ignored once enrolled, which would puzzle someone who gave a token for another name or CA. */
 function warnOfOtherToken(settings: Settings, { name, authorities }: Identity): void {
   const token = unusedToken(settings);
-  if (!token || (token.name === name && authorities.some(({ raw }) => sha256(raw).equals(token.pin)))) return;
-  const other = token.name === name ? "another CA" : `the name ${token.name}`;
+  if (!token || (matchesGlob(token.name, name) && authorities.some(({ raw }) => sha256(raw).equals(token.pin)))) return;
+  const other = matchesGlob(token.name, name) ? "another CA" : `the name ${token.name}`;
   log.warn(`--join is ignored: this client is enrolled as ${name}, and the token is for ${other}`, {
     detail: `To join with it, move ${pathsOf(settings).key} away, or choose another --dir.`,
   });

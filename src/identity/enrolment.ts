@@ -1,3 +1,4 @@
+import { LRUCache } from "lru-cache";
 import { kindOf, messageOf } from "../base/errors.ts";
 import { FailureLimiter } from "../base/failure-limiter.ts";
 import { LIMITS } from "../base/limits.ts";
@@ -7,11 +8,13 @@ import { decode, join } from "../wire/codec.ts";
 import { FRAME } from "../wire/frame.ts";
 import type { JoinResult, Signer } from "./authority.ts";
 
+const logPending = limited("info", "hosts that wait for approval");
 const logRefusal = limited("warn", "refused joins");
 
 /** The server's side of `client --join`. Such a connection gets one answer and can do nothing else. */
 export class Enrolment {
   private readonly failures = new FailureLimiter(LIMITS.joinFailuresPerMinute);
+  private readonly announced = new LRUCache<string, boolean>({ max: 2 * LIMITS.pendingHosts });
   private second = 0;
   private joins = 0;
 
@@ -25,7 +28,8 @@ export class Enrolment {
     // `doctor` leaves once it has seen the CA.
     if (!result) return log.debug("A client left before it asked to join", { address });
     channel.send(FRAME.joinResult, join.Result.encode(result).finish());
-    if (result.certificate) log.info("A client joined", { address });
+    if (result.certificate) log.info("A client joined", { name: result.name, address });
+    else if (result.pending) this.notePending(result.pending, address);
     else logRefusal(`Refused a join: ${result.refusal}`, { address });
     if (!result.certificate && !result.temporary) this.failures.failed(address);
   }
@@ -34,10 +38,21 @@ export class Enrolment {
     const signer = this.signer();
     if (!signer) return { refusal: "this server has no built-in CA" };
     channel.send(FRAME.joinOffer, join.Offer.encode({ ca: await signer.ca() }).finish());
-    const { secret, publicKey } = decode(join.Request, (await channel.expect(FRAME.joinRequest)).payload);
+    const { secret, publicKey, name, hostname } = decode(
+      join.Request,
+      (await channel.expect(FRAME.joinRequest)).payload,
+    );
     if (this.isTooFast(channel.connection.address))
       return { refusal: "too many attempts to join; the server asks for a pause", temporary: true };
-    return signer.redeem(secret, publicKey);
+    return signer.redeem(secret, publicKey, { name, hostname, address: channel.connection.address });
+  }
+
+  /** It will ask again and again, and must neither fill the log nor use up the joins of others. */
+  private notePending(name: string, address: string): void {
+    this.joins--;
+    if (!this.announced.has(`${name} ${address}`))
+      logPending(`${name} waits for \`restpipe ca approve ${name}\``, { address });
+    this.announced.set(`${name} ${address}`, true);
   }
 
   /** Only failures count against an address, so a fleet behind one NAT can join together. */

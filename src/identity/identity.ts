@@ -37,6 +37,8 @@ export interface Profile {
   servers?: string[];
   /** SHA-256 of the token that it joined with. */
   joinedWith?: string;
+  /** Where the server has said that it will be. Once one has worked, they are `servers` too. */
+  moved?: string[];
 }
 
 export const CA_KEY = "ca.key.pem";
@@ -158,10 +160,10 @@ export function readProfile(dir: string): Profile {
   if (!existsSync(path)) return {};
   const text = readText(path, "the client's profile");
   try {
-    const { version, servers = [], joinedWith } = JSON.parse(text);
+    const { version, servers = [], joinedWith, moved } = JSON.parse(text);
     if (version !== PROFILE_VERSION)
       throw new Error(`it has format ${version}, and this restpipe reads ${PROFILE_VERSION}`);
-    return { servers: [servers].flat().map(String), joinedWith };
+    return { servers: [servers].flat().map(String), joinedWith, moved: moved && [moved].flat().map(String) };
   } catch (error) {
     throw new UserError(
       `Cannot read the client's profile ${path}: ${messageOf(error)}.\nRepair it, or remove it and pass --server.`,

@@ -1,19 +1,22 @@
 import { createPublicKey, type KeyObject, X509Certificate } from "node:crypto";
-import { renameSync } from "node:fs";
+import { existsSync, readFileSync, realpathSync, renameSync } from "node:fs";
+import { hostname } from "node:os";
 import { type Endpoint, formatEndpoint } from "../base/address.ts";
 import { messageOf, UserError } from "../base/errors.ts";
 import { Channel } from "../pipe/channel.ts";
 import { backoffMs } from "../pipe/dialler.ts";
 import { ensureDir, PUBLIC, replaceFile, setAside, syncPath } from "../storage/files.ts";
 import { log } from "../telemetry/log.ts";
-import { faultOf, hasHostName } from "../transport/tls/certificate.ts";
+import { faultOf, hasHostName, nameOf } from "../transport/tls/certificate.ts";
 import { DialError, type DialOptions } from "../transport/transport.ts";
 import { dial } from "../transport/transports.ts";
 import { ALPN, decode, join } from "../wire/codec.ts";
 import { FRAME, type Frame } from "../wire/frame.ts";
 import { ensureKey } from "./authority.ts";
+import { fingerprintOf } from "./entrants.ts";
 import { caPathFor, type IdentityPaths, writeProfile } from "./identity.ts";
 import { replaceKeepingOld } from "./install.ts";
+import { isShared } from "./invites.ts";
 import { BUILT_IN_SERVER_NAME } from "./names.ts";
 import { sha256, type Token } from "./token.ts";
 
@@ -25,7 +28,7 @@ export function tokenId(token: Token): string {
 
 function refused(server: Endpoint, token: Token, why: string): UserError {
   return new UserError(
-    `Cannot join ${formatEndpoint(server)}: ${why}.\nRun \`restpipe ca invite ${token.name} --server HOST:PORT\` on the server for a new token.`,
+    `Cannot join ${formatEndpoint(server)}: ${why}.\nRun \`restpipe ca invite ${isShared(token) ? `'${token.name}'` : token.name} --server HOST:PORT\` on the server for a new token.`,
   );
 }
 
@@ -33,7 +36,7 @@ const IMPOSTOR = "that is not the server that the token is for, so the token was
 
 function resultIn({ payload }: Frame): join.Result {
   const result = decode(join.Result, payload);
-  if (result.temporary) throw new Error(result.refusal);
+  if (result.temporary) throw new Error(result.refusal, { cause: result.pending });
   return result;
 }
 
@@ -79,13 +82,21 @@ function ask(
   server: Endpoint,
   token: Token,
   key: KeyObject,
+  name: string | undefined,
   network: Dialling,
 ): Promise<{ ca: string; certificate: string }> {
   return withChannel(server, network, async (channel) => {
     const offer = await offeredCa(channel, token);
     if ("refusal" in offer) throw refused(server, token, offer.refusal);
     const publicKey = createPublicKey(key).export({ type: "spki", format: "der" });
-    channel.send(FRAME.joinRequest, join.Request.encode({ secret: token.secret, publicKey }).finish());
+    channel.send(
+      FRAME.joinRequest,
+      join.Request.encode({
+        secret: token.secret,
+        publicKey,
+        ...(isShared(token) && { name, hostname: hostname() }),
+      }).finish(),
+    );
     const { certificate, refusal } = resultIn(await channel.expect(FRAME.joinResult));
     if (!certificate) throw refused(server, token, refusal);
     if (new X509Certificate(certificate).validToDate.getTime() < Date.now())
@@ -94,37 +105,53 @@ function ask(
   });
 }
 
-/** Gets a certificate for a key made here. It waits out a server that cannot be reached, and throws a refusal. */
+/** Tells apart the copies of a directory, so that a key that was left in an image is not taken by all its hosts. */
+function placeMark(dir: string): string {
+  const machine = existsSync("/etc/machine-id") ? readFileSync("/etc/machine-id", "latin1") : hostname();
+  return sha256(Buffer.from(`${machine} ${hostname()} ${realpathSync(dir)}`)).toString("hex", 0, 6);
+}
+
+/**
+ * Gets a certificate for a key made here, or with `again` for the one that it has. It waits out a server that cannot be
+ * reached, and throws a refusal.
+ */
 export async function joinServer(
   token: Token,
   servers: readonly Endpoint[],
   paths: IdentityPaths,
   network: Dialling,
+  { name, again }: { name: string | undefined; again?: boolean },
 ): Promise<void> {
   ensureDir(paths.dir);
   // The key is on disk before it is offered, so that a join whose answer was lost can be repeated after a restart.
-  const pending = `${paths.key}.pending`;
+  const pending = again ? paths.key : `${paths.key}.pending${isShared(token) ? `-${placeMark(paths.dir)}` : ""}`;
   const key = ensureKey(pending);
+  const fingerprint = fingerprintOf(
+    sha256(createPublicKey(key).export({ type: "spki", format: "der" })).toString("hex"),
+  );
   let reported = "";
   for (let attempts = 0; ; attempts++) {
     const server = servers[attempts % servers.length] as Endpoint;
-    const granted = await ask(server, token, key, network).catch((error) => {
+    const granted = await ask(server, token, key, name, network).catch((error) => {
       if (error instanceof UserError && !error.retry) throw error;
-      if (messageOf(error) !== reported) log.warn(`Cannot join ${formatEndpoint(server)} yet: ${messageOf(error)}`);
+      if (messageOf(error) !== reported)
+        log.warn(`Cannot join ${formatEndpoint(server)} yet: ${messageOf(error)}`, {
+          fingerprint: error.cause ? fingerprint : undefined,
+        });
       reported = messageOf(error);
     });
     if (!granted) {
       await Bun.sleep(backoffMs(attempts / servers.length));
       continue;
     }
-    for (const path of [paths.key, paths.crt]) setAside(path);
+    for (const path of again ? [] : [paths.key, paths.crt]) setAside(path);
     replaceKeepingOld(caPathFor(paths, granted.ca), granted.ca);
     replaceFile(paths.crt, granted.certificate, PUBLIC);
-    writeProfile(paths.dir, { servers: token.servers, joinedWith: tokenId(token) });
+    if (!again) writeProfile(paths.dir, { servers: token.servers, joinedWith: tokenId(token) });
     // Last, because the key is what marks the client as enrolled.
     renameSync(pending, paths.key);
     syncPath(paths.dir);
-    log.info(`Joined as ${token.name}`, { dir: paths.dir });
+    log.info(`Joined as ${nameOf(new X509Certificate(granted.certificate))}`, { dir: paths.dir });
     return;
   }
 }

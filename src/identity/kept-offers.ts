@@ -21,6 +21,11 @@ export class LedgerOffers {
     };
   }
 
+  /** Its document goes with the next save. */
+  erase(name: string, upTo: number): void {
+    this.file.database().query("DELETE FROM offered WHERE name = ? AND stamp <= ?").run(name, upTo);
+  }
+
   save({ listings, documents }: Excerpt): void {
     this.file.write(() => {
       const database = this.file.database();

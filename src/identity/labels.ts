@@ -24,6 +24,10 @@ export function parseLabelChanges(words: readonly string[]): LabelChanges {
   return changes;
 }
 
+export function clientOfLabel(name: string): string {
+  return name.slice(name.indexOf(" ") + 1);
+}
+
 /** The clients' labels. Each is a value of its own, `KEY NAME`, so that changes on two servers both hold. */
 export class ClientLabels {
   /** Rises with every change. */
@@ -34,8 +38,10 @@ export class ClientLabels {
     register.listeners.push((changed) => {
       for (const { name, value } of changed) {
         const [key = "", client = ""] = name.split(/ (.*)/s);
-        if (!labelFault(key, value ?? undefined))
-          this.byClient.set(client, applied(this.of(client), new Map([[key, value]])));
+        if (labelFault(key, value ?? undefined)) continue;
+        const labels = applied(this.of(client), new Map([[key, value]]));
+        if (Object.keys(labels).length) this.byClient.set(client, labels);
+        else this.byClient.delete(client);
       }
       this.revision++;
     });

@@ -1,15 +1,21 @@
 import type { Database } from "bun:sqlite";
 import { statSync } from "node:fs";
 import { dirname, join } from "node:path";
+import type { PendingHost } from "../access/known-names.ts";
 import { ignore, messageOf, UserError } from "../base/errors.ts";
 import type { NameState, Role } from "../base/names.ts";
 import { copyToMemory, type Format, openDatabase } from "../storage/database.ts";
 import { diskCause } from "../storage/disk.ts";
 import { log } from "../telemetry/log.ts";
-import { generationOf, isAheadOfClock, nextGeneration } from "../transport/tls/serials.ts";
+import { generationOf, isAheadOfClock, isEphemeral, nextGeneration } from "../transport/tls/serials.ts";
+import { Entrants, fingerprintOf } from "./entrants.ts";
+import { ClientFacts } from "./facts.ts";
+import type { Tombstone } from "./forgotten.ts";
+import { ForgottenNames } from "./forgotten.ts";
+import { Invites, idOfInvite } from "./invites.ts";
 import { LedgerOffers, OFFERS_TABLES } from "./kept-offers.ts";
-import { ClientLabels } from "./labels.ts";
-import { type LedgerFile, REGISTERS_TABLE, Register } from "./registers.ts";
+import { ClientLabels, clientOfLabel } from "./labels.ts";
+import { floorOf, type LedgerFile, REGISTERS_TABLE, Records, Register, raiseFloor } from "./registers.ts";
 import { ScopedTokens } from "./scoped-tokens.ts";
 
 export interface NameRecord extends NameState {
@@ -19,14 +25,6 @@ export interface NameRecord extends NameState {
   readonly address: string | null;
   /** Rises with every change to a state, so that a reader can ask for what is new. */
   readonly changed: number;
-}
-
-export interface Invite {
-  readonly name: string;
-  readonly generation: number;
-  readonly expires: number;
-  /** The key of whoever used it. */
-  readonly publicKey: string | null;
 }
 
 export const LEDGER_FILE = "ledger.db";
@@ -52,12 +50,12 @@ const FORMAT: Format = {
 
 const MERGE = `
   INSERT INTO names (name, role, generation, granted, changed)
-  VALUES ($name, $role, $generation, $granted, (SELECT coalesce(max(changed), 0) + 1 FROM names))
+  VALUES ($name, $role, $generation, $granted, (SELECT max(coalesce(max(changed), 0), ${floorOf("'names'")}) + 1 FROM names))
   ON CONFLICT DO UPDATE SET generation = max(generation, $generation), granted = max(granted, $granted), changed = excluded.changed
   WHERE $generation > generation OR $granted > granted`;
 
-/** Kept this long past their expiry, to tell their holders why they no longer work. */
-const OLD_INVITES_MS = 30 * 86_400_000;
+/** Long enough for the other servers to hear that a name has lapsed. */
+const PASSING_MS = 30_000;
 const REOPEN_MS = 1000;
 const SIGHTINGS_MS = 2000;
 /** A name that is lost in a crash would be looked up in DNS, so it waits only for those that arrive with it. */
@@ -72,19 +70,52 @@ export class Ledger {
   /** Called with the states that changed, here or in another process. */
   readonly listeners: ((changed: readonly NameRecord[]) => void)[] = [];
   private readonly file: LedgerFile = { database: () => this.database, write: (work) => this.write(work) };
-  readonly labels = new ClientLabels(new Register("label", this.file));
+  readonly forgotten = new ForgottenNames(new Register("forgotten", this.file));
+  readonly labels = new ClientLabels(
+    new Register("label", this.file, (name) => this.forgotten.cutoff(clientOfLabel(name))),
+  );
+  readonly facts = new ClientFacts(new Register("facts", this.file, this.forgotten.cutoff));
+  readonly invites = new Invites(new Register("invite", this.file), this.file);
+  readonly entrants = new Entrants(
+    new Register("entry", this.file, this.forgotten.cutoff),
+    new Register("applicant", this.file),
+  );
+  /** `servers`: where `ca move` has said that the server will be. */
+  readonly notices = new Records<{ servers: string[] }>(new Register("notice", this.file));
   readonly tokens = new ScopedTokens(new Register("token", this.file));
   readonly offers = new LedgerOffers(this.file);
   readonly deployments = new Register("deployment", this.file);
   /** By client: what it last said of its deployments. */
-  readonly holdings = new Register("holding", this.file);
-  /** What servers share beside the names. */
-  readonly registers: readonly Register[] = [
+  readonly holdings = new Register("holding", this.file, this.forgotten.cutoff);
+  /** Those whose values each belong to a client, and go when it is forgotten. */
+  private readonly ofClients = [
     this.labels.register,
-    this.tokens.register,
-    this.deployments,
+    this.facts.register,
+    this.entrants.entries.register,
     this.holdings,
   ];
+  /** What servers share beside the names. The first says which of the others' values are void. */
+  readonly registers: readonly Register[] = [
+    this.forgotten.register,
+    ...this.ofClients,
+    this.tokens.register,
+    this.invites.register,
+    this.entrants.applicants.register,
+    this.notices.register,
+    this.deployments,
+  ];
+  /** The names as servers share them, forgotten ones too. */
+  readonly names = {
+    listeners: this.listeners,
+    get: (name: string): NameRecord | undefined => this.entries.get(name),
+    all: (): NameRecord[] => [...this.entries.values()],
+    merge: (states: readonly NameState[]): void => this.merge(states),
+  };
+  /** Forgotten, with offers and addresses that may still be on the disk. */
+  private readonly scrubbed = new Set<string>();
+  private writing = false;
+  /** SQLite's count of other processes' commits, when this one last read. */
+  private readAt: unknown;
   private readonly entries = new Map<string, NameRecord>();
   private readonly sightings = new Set<string>();
   private timer: Timer | undefined;
@@ -98,6 +129,17 @@ export class Ledger {
     private readonly path: string,
     private copied?: string,
   ) {
+    this.onForgotten((names) => {
+      for (const register of this.ofClients) register.drop();
+      for (const name of names) {
+        const entry = this.entries.get(name);
+        this.scrubbed.add(name);
+        this.facts.forget(name);
+        if (!entry || !this.forgotten.hides(entry)) continue;
+        this.sightings.delete(name);
+        this.entries.set(name, { ...entry, lastSeen: null, address: null, expires: null });
+      }
+    });
     this.refresh();
     if (copied) this.reopening = setTimeout(() => void this.reopen(), REOPEN_MS).unref();
   }
@@ -116,6 +158,11 @@ export class Ledger {
     });
   }
 
+  /** The disk takes no writes, so what is written now is lost with this process. */
+  get readOnly(): boolean {
+    return this.copied !== undefined;
+  }
+
   /** Called with the changed names that have ever been revoked. */
   onRevoked(listener: (names: ReadonlySet<string>) => void): void {
     this.listeners.push((changed) => {
@@ -124,26 +171,50 @@ export class Ledger {
     });
   }
 
+  onForgotten(listener: (names: readonly string[]) => void): void {
+    this.forgotten.register.listeners.push((changed) => {
+      const names = changed.flatMap(({ name, value }) => (value ? name : []));
+      if (names.length) listener(names);
+    });
+  }
+
   /** A miss reads the disk, since the name may have been issued a moment ago. */
   get(name: string): NameRecord | undefined {
-    if (!this.entries.has(name)) this.refresh();
-    return this.entries.get(name);
+    if (!this.visible(name)) this.refresh();
+    return this.visible(name);
   }
 
   all(): NameRecord[] {
     this.refresh();
-    return [...this.entries.values()];
+    return this.entries
+      .values()
+      .filter((entry) => !this.forgotten.hides(entry))
+      .toArray();
+  }
+
+  /** Whether this is an ephemeral certificate whose name has been forgotten for its absence, and not by an operator. */
+  hasLapsed(name: string, serial: string): boolean {
+    if (!isEphemeral(serial) || !this.revokes(name, serial)) return false;
+    const known = this.visible(name);
+    return known ? !known.revoked : (this.forgotten.get(name)?.lapsed ?? !this.forgotten.get(name));
   }
 
   revokes(name: string, serial: string): boolean {
     const { generation = 0, revoked = false } = this.entries.get(name) ?? {};
     const own = generationOf(serial);
+    if (own < (this.forgotten.get(name)?.generation ?? 0)) return true;
+    if (isEphemeral(serial)) return !this.visible(name) || revoked || own !== generation;
     // A later generation is one that a restored ledger has forgotten, unless the name stands revoked or it comes from
     // a clock that was ahead.
     return own < generation || (own > generation && (revoked || (generation > 0 && isAheadOfClock(own))));
   }
 
   refresh(): void {
+    // What a transaction has written may yet be rolled back.
+    if (this.writing) return;
+    const version = this.database.query("PRAGMA data_version").values()[0]?.[0];
+    if (version === this.readAt) return;
+    this.readAt = version;
     const rows = this.database
       .query<NameRecord, [number]>("SELECT * FROM names WHERE changed > ? ORDER BY changed")
       .all(this.changed)
@@ -168,11 +239,28 @@ export class Ledger {
   }
 
   /** Records that a name is issued or invited, and returns its generation. */
-  grant(name: string, role: Role): number {
+  grant(name: string, role: Role, { atLeast = 0, passing = false } = {}): number {
     return this.write(() => {
-      const generation = this.stored(name)?.generation ?? 0;
+      const tombstone = this.get(name) ? undefined : this.forgotten.get(name);
+      const generation = Math.max(this.stored(name)?.generation ?? 0, tombstone?.generation ?? 0, atLeast);
+      // Anew, for what a server that had not heard of it has said of the name since.
+      if (tombstone) this.bury([name], () => ({ ...tombstone, passing: tombstone.passing && passing }));
+      const entry = this.entrants.entries.get(name);
+      if (entry?.passing && !passing) this.entrants.entries.set(name, { ...entry, passing });
       this.upsert({ name, role, generation, granted: generation });
       return generation;
+    });
+  }
+
+  /** Revokes these clients, and voids all that is known of them. */
+  forget(names: readonly string[], lapsed = false): void {
+    this.write(() => {
+      for (const name of names) this.revoke(name);
+      this.bury(names, (name) => ({
+        generation: this.stored(name)?.generation ?? 1,
+        lapsed,
+        passing: lapsed && this.entrants.entries.get(name)?.passing,
+      }));
     });
   }
 
@@ -205,34 +293,67 @@ export class Ledger {
     }
   }
 
-  addInvite(hash: string, name: string, expires: number): void {
-    const generation = this.grant(name, "client");
-    this.write(() => {
-      this.database.query("DELETE FROM invites WHERE expires < ?").run(Date.now() - OLD_INVITES_MS);
-      this.database.query("INSERT INTO invites VALUES (?, ?, ?, ?, NULL)").run(hash, name, generation, expires);
+  /** By name: when the last invite that is neither used nor revoked expires. */
+  invited(): Map<string, number> {
+    const open = this.invites
+      .all()
+      .filter((each) => !each.used && !each.revoked && each.generation === this.entries.get(each.name)?.generation);
+    return new Map(open.sort((a, b) => a.expires - b.expires).map(({ name, expires }) => [name, expires]));
+  }
+
+  inviteOf(name: string): string | undefined {
+    const entry = this.entrants.entries.get(name);
+    return entry && idOfInvite({ hash: entry.invite });
+  }
+
+  pending(): PendingHost[] {
+    return this.entrants.recent().flatMap(({ name, invite: hash, key, address, since, turnedDown }) => {
+      const invite = this.invites.find(hash);
+      const open = invite && !invite.revoked && invite.expires > Date.now() && !turnedDown;
+      return open ? { name, invite: idOfInvite(invite), fingerprint: fingerprintOf(key), address, since } : [];
     });
   }
 
-  /** By name: when the last invite that is neither used nor revoked expires. */
-  invited(): Map<string, number> {
-    const sql =
-      "SELECT name, max(invites.expires) FROM invites JOIN names USING (name, generation) WHERE publicKey IS NULL GROUP BY name";
-    return new Map(this.database.query(sql).values() as [string, number][]);
+  /** Nothing that was queued for a name before this time was meant for the host that has it now. */
+  startOf(name: string): number {
+    const entry = this.entrants.entries.get(name);
+    return Math.max(this.forgotten.cutoff(name), entry?.passing ? entry.at - 1 : 0);
   }
 
-  /** Binds a live invite to the first key that asks, and returns the invite as it then stands. */
-  claimInvite(hash: string, publicKey: string): Invite | null {
-    if (this.copied)
-      throw new UserError("the server cannot write to its disk, so it cannot record that the token is used");
-    this.database
-      .query("UPDATE invites SET publicKey = ? WHERE hash = ? AND publicKey IS NULL AND expires > ?")
-      .run(publicKey, hash, Date.now());
-    return this.database.query<Invite, [string]>("SELECT * FROM invites WHERE hash = ?").get(hash);
+  /** Deletes what is void or old. A passing tombstone stays for `keepMs`. Throws `UserError`. */
+  tidy(keepMs = PASSING_MS): void {
+    const over = new Set(
+      this.forgotten.passing.entries().flatMap(([name, at]) => (performance.now() - at >= keepMs ? [name] : [])),
+    );
+    if (!over.size && !this.scrubbed.size && !this.registers.some(({ hasDropped }) => hasDropped)) return;
+    const [done, scrubbed] = [[] as (() => void)[], [...this.scrubbed]];
+    const gone = this.write(() => {
+      const { database } = this;
+      for (const name of scrubbed) {
+        this.offers.erase(name, this.forgotten.cutoff(name));
+        if (!this.get(name))
+          database.query("UPDATE names SET lastSeen = NULL, address = NULL, expires = NULL WHERE name = ?").run(name);
+      }
+      // Some may have been forgotten for good since.
+      const passed = [...over].filter((name) => this.forgotten.passing.has(name));
+      const names = passed.filter((name) => !this.get(name));
+      for (const each of this.registers) done.push(each.erase());
+      raiseFloor(database, "names", this.changed);
+      for (const name of names) database.query("DELETE FROM names WHERE name = ?").run(name);
+      return { passed: new Set(passed), names };
+    });
+    for (const finish of done) finish();
+    for (const name of scrubbed) this.scrubbed.delete(name);
+    const states = gone.names.flatMap((name) => this.entries.get(name) ?? []);
+    for (const name of gone.names) this.entries.delete(name);
+    if (states.length) for (const listener of this.listeners) listener(states);
+    if (gone.passed.size) this.forgotten.register.drop(({ name }) => gone.passed.has(name));
   }
 
   /** Known at once, and written in batches, so that a fleet that connects together costs few syncs. */
   seen(name: string, address: string, expires: number | null): void {
     const known = this.entries.get(name);
+    if (known && this.forgotten.hides(known)) return;
     const state = known ?? { name, role: "client" as const, generation: 0, granted: -1, revoked: false, changed: 0 };
     this.entries.set(name, { ...state, address, expires, lastSeen: Date.now() });
     this.sightings.add(name);
@@ -259,6 +380,7 @@ export class Ledger {
     clearTimeout(this.timer);
     this.timer = undefined;
     this.urgent = false;
+    this.facts.flush();
     if (!this.sightings.size) return;
     const update = this.database.query("UPDATE names SET lastSeen = ?, address = ?, expires = ? WHERE name = ?");
     try {
@@ -278,6 +400,7 @@ export class Ledger {
 
   close(): void {
     this.flush();
+    this.facts.close();
     for (const timer of [this.timer, this.reopening]) clearTimeout(timer);
     this.database.close();
   }
@@ -296,7 +419,7 @@ export class Ledger {
       if (!next) throw new Error("there is nothing new to read");
       for (const { name, lastSeen } of known)
         if (lastSeen && lastSeen > performance.timeOrigin) this.sightings.add(name);
-      Object.assign(this, { database: next, changed: 0 });
+      Object.assign(this, { database: next, changed: 0, readAt: undefined });
       this.merge(known);
       for (const register of this.registers) register.restart();
       database.close();
@@ -304,9 +427,25 @@ export class Ledger {
       this.flush();
     } catch {
       next?.close();
-      Object.assign(this, { database, changed });
+      Object.assign(this, { database, changed, readAt: undefined });
     }
     if (this.copied) this.reopening?.refresh();
+  }
+
+  private visible(name: string): NameRecord | undefined {
+    const entry = this.entries.get(name);
+    return entry && !this.forgotten.hides(entry) ? entry : undefined;
+  }
+
+  /** The stamps are past those of the names' values, whichever clock wrote them. */
+  private bury(names: readonly string[], tombstoneOf: (name: string) => Tombstone): void {
+    const latest = new Map(names.map((name) => [name, 0]));
+    for (const register of this.ofClients)
+      for (const { name, stamp } of register.all()) {
+        const client = register === this.labels.register ? clientOfLabel(name) : name;
+        if (stamp > (latest.get(client) ?? stamp)) latest.set(client, stamp);
+      }
+    for (const [name, stamp] of latest) this.forgotten.set(name, tombstoneOf(name), stamp);
   }
 
   private stored(name: string): NameState | null {
@@ -317,13 +456,24 @@ export class Ledger {
     this.database.query(MERGE).run({ name, role, generation, granted });
   }
 
-  private write<Result>(work: () => Result): Result {
+  /** In one transaction, which sees the ledger as it stands on the disk. It may be nested. Throws `UserError`. */
+  write<Result>(work: () => Result): Result {
+    if (this.writing) return work();
     let result: Result;
+    const transaction = this.database.transaction(() => {
+      this.refresh();
+      this.writing = true;
+      return work();
+    });
     try {
-      result = this.database.transaction(work).immediate();
+      result = transaction.immediate();
     } catch (error) {
       if (error instanceof UserError) throw error;
       throw new UserError(`Cannot write ${this.path}: ${diskCause(dirname(this.path)) ?? messageOf(error)}.`);
+    } finally {
+      this.writing = false;
+      this.forgotten.settled();
+      this.readAt = undefined;
     }
     this.refresh();
     return result;

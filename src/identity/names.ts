@@ -5,6 +5,8 @@ import { SERVER } from "../base/names.ts";
 /** Every server certificate of the built-in CA has this name, so a client may dial any address. */
 export const BUILT_IN_SERVER_NAME = "server.restpipe.internal";
 
+const WORD_CHARACTERS = 6;
+
 /** Checks a name for the built-in CA, and returns it in lower case. */
 export function checkName(given: string): string {
   const name = given.toLowerCase();
@@ -20,4 +22,32 @@ export function checkName(given: string): string {
     );
   }
   return name;
+}
+
+/** The same for the name of an invite, in which one `*` stands for a word. */
+export function checkInvitedName(given: string): string {
+  if (!given.includes("*")) return checkName(given);
+  if (!isUsableName(given.replace("*", "x".repeat(WORD_CHARACTERS))))
+    throw new UsageError(
+      `${JSON.stringify(given)} cannot be used. A shared invite has a name with one *, such as 'pos-*', and up to ${64 - WORD_CHARACTERS} letters, digits, ".", "_" or "-".`,
+    );
+  return given.toLowerCase();
+}
+
+export function isUsableName(name: string): boolean {
+  try {
+    return !!checkName(name);
+  } catch {
+    return false;
+  }
+}
+
+/** With no vowels it spells nothing, and cannot look like an address. */
+export function filledIn(glob: string): string {
+  const letters = "bcdfghjkmnpqrstvwxz23456789";
+  const word = Array.from(
+    crypto.getRandomValues(new Uint8Array(WORD_CHARACTERS)),
+    (byte, at) => letters[byte % (at ? letters.length : 19)],
+  );
+  return glob.replace("*", word.join(""));
 }

@@ -1,10 +1,11 @@
 import type { Database } from "bun:sqlite";
 import { isLater, type Stamped } from "../base/names.ts";
+import { readVersioned, versioned } from "../storage/versioned.ts";
 
 /** The ledger's database, which is another one after a disk has come back. */
 export interface LedgerFile {
   database(): Database;
-  /** In one transaction, after which the ledger is read again. Throws `UserError`. */
+  /** In one transaction, with the ledger read before and after it. It may be nested. Throws `UserError`. */
   write<Result>(work: () => Result): Result;
 }
 
@@ -15,19 +16,36 @@ export const REGISTERS_TABLE = `
   ) WITHOUT ROWID;
   CREATE INDEX registers_changed ON registers (kind, changed);`;
 
+// Readers ask for the rows whose `changed` is above the last that they saw, so it must not fall when rows are deleted.
+// A row of the kind `floor` keeps it up.
+
+export function floorOf(kind: string): string {
+  return `coalesce((SELECT changed FROM registers WHERE kind = 'floor' AND name = ${kind}), 0)`;
+}
+
+export function raiseFloor(database: Database, kind: string, changed: number): void {
+  database
+    .query(`INSERT OR REPLACE INTO registers VALUES ('floor', ?1, NULL, 0, max(?2, ${floorOf("?1")}))`)
+    .run(kind, changed);
+}
+
 const PUT = `INSERT OR REPLACE INTO registers
-  VALUES (?1, ?2, ?3, ?4, (SELECT coalesce(max(changed), 0) + 1 FROM registers WHERE kind = ?1))`;
+  VALUES (?1, ?2, ?3, ?4, (SELECT max(coalesce(max(changed), 0), ${floorOf("?1")}) + 1 FROM registers WHERE kind = ?1))`;
 
 /** Named values of one kind in the ledger. A removal is a value too, so that it spreads through a cluster like one. */
 export class Register {
-  /** Called with the values that changed, here or in another process. */
+  /** Called with the values that changed, here or in another process. One that was dropped comes as a removal. */
   readonly listeners: ((changed: readonly Stamped[]) => void)[] = [];
   private readonly values = new Map<string, Stamped>();
+  /** Dropped, and still on the disk. */
+  private readonly dropped = new Map<string, number>();
   private changed = 0;
 
+  /** A value whose stamp is at most the `cutoff` of its name is void, wherever it comes from. */
   constructor(
     readonly kind: string,
     private readonly file: LedgerFile,
+    private readonly cutoff: (name: string) => number = () => 0,
   ) {}
 
   get(name: string): Stamped | undefined {
@@ -45,11 +63,14 @@ export class Register {
         "SELECT name, value, stamp, changed FROM registers WHERE kind = ? AND changed > ? ORDER BY changed",
       )
       .all(this.kind, this.changed);
+    const news: Stamped[] = [];
     for (const { changed, ...row } of rows) {
-      this.values.set(row.name, row);
       this.changed = changed;
+      if (this.isVoid(row)) this.dropped.set(row.name, row.stamp);
+      else news.push(row);
     }
-    if (rows.length) for (const listener of this.listeners) listener(rows);
+    for (const row of news) this.values.set(row.name, row);
+    if (news.length) for (const listener of this.listeners) listener(news);
   }
 
   /** The ledger has moved to another database, which may lack some of what is known here. */
@@ -60,13 +81,13 @@ export class Register {
 
   /** `decide` sees the register as it stands on disk, and no other process can write meanwhile. Returns the names set. */
   change(decide: () => Iterable<readonly [name: string, value: string | null]>): string[] {
-    return this.file.write(() => {
-      this.refresh();
-      return Array.from(decide(), ([name, value]) => {
-        this.put({ name, value, stamp: Math.max(Date.now(), (this.get(name)?.stamp ?? 0) + 1) });
+    return this.file.write(() =>
+      Array.from(decide(), ([name, value]) => {
+        const last = Math.max(this.get(name)?.stamp ?? 0, this.cutoff(name));
+        this.put({ name, value, stamp: Math.max(Date.now(), last + 1) });
         return name;
-      });
-    });
+      }),
+    );
   }
 
   merge(states: readonly Stamped[]): void {
@@ -76,12 +97,66 @@ export class Register {
         .query<Stamped, [string, string]>("SELECT * FROM registers WHERE kind = ? AND name = ?");
       for (const state of states) {
         const ours = stored.get(this.kind, state.name);
-        if (!ours || isLater(state, ours)) this.put(state);
+        if (!this.isVoid(state) && (!ours || isLater(state, ours))) this.put(state);
       }
     });
   }
 
+  /** Takes values out altogether, by default the void ones. Every server does so for itself, by the same rule. */
+  drop(which: (value: Stamped) => boolean = (value) => this.isVoid(value)): void {
+    const gone = this.values.values().filter(which).toArray();
+    for (const { name, stamp } of gone) {
+      this.values.delete(name);
+      this.dropped.set(name, stamp);
+    }
+    if (gone.length) for (const listener of this.listeners) listener(gone.map((each) => ({ ...each, value: null })));
+  }
+
+  get hasDropped(): boolean {
+    return this.dropped.size > 0;
+  }
+
+  /** Deletes from the disk what has been dropped. Returns what to call once that is committed. */
+  erase(): () => void {
+    const [database, dropped] = [this.file.database(), [...this.dropped]];
+    if (dropped.length) raiseFloor(database, this.kind, this.changed);
+    for (const [name, stamp] of dropped)
+      database.query("DELETE FROM registers WHERE kind = ? AND name = ? AND stamp <= ?").run(this.kind, name, stamp);
+    return () => {
+      for (const [name, stamp] of dropped) if (this.dropped.get(name) === stamp) this.dropped.delete(name);
+    };
+  }
+
+  private isVoid({ name, stamp }: Stamped): boolean {
+    const cutoff = this.cutoff(name);
+    return cutoff > 0 && stamp <= cutoff;
+  }
+
   private put({ name, value, stamp }: Stamped): void {
     this.file.database().query(PUT).run(this.kind, name, value, stamp);
+  }
+}
+
+/** A register whose values are JSON objects, each with `version: 1`. One that is malformed or newer counts as missing. */
+export class Records<Value extends object> {
+  readonly byName = new Map<string, Value>();
+
+  constructor(readonly register: Register) {
+    register.listeners.push((changed) => {
+      for (const { name, value } of changed) {
+        const record = readVersioned<Value>(value);
+        if (record) this.byName.set(name, record);
+        else this.byName.delete(name);
+      }
+    });
+  }
+
+  get(name: string): Value | undefined {
+    return this.byName.get(name);
+  }
+
+  /** Throws `UserError`. */
+  set(name: string, value: Value | undefined): void {
+    this.register.change(() => [[name, value ? versioned(value) : null]]);
   }
 }

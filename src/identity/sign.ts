@@ -1,4 +1,5 @@
 import { DAY_MS } from "../base/time.ts";
+import { EPHEMERAL_MARK } from "../transport/tls/serials.ts";
 import "reflect-metadata";
 import { createPublicKey, type KeyObject, type X509Certificate } from "node:crypto";
 import * as x509 from "@peculiar/x509";
@@ -21,6 +22,7 @@ export interface Subject {
   readonly role: Role;
   readonly generation: number;
   readonly publicKey: KeyObject;
+  readonly ephemeral?: boolean;
   readonly covering?: Partial<Validity>;
   /** A year unless given. */
   readonly days?: number | undefined;
@@ -78,14 +80,14 @@ export async function signAuthority(key: KeyObject, now = Date.now()): Promise<s
 
 export async function signLeaf(
   issuer: Issuer,
-  { name, role, generation, publicKey, days = 365, covering }: Subject,
+  { name, role, generation, publicKey, days = 365, covering, ephemeral }: Subject,
   now = Date.now(),
 ): Promise<string> {
   const purpose = role === "server" ? x509.ExtendedKeyUsage.serverAuth : x509.ExtendedKeyUsage.clientAuth;
   const { digitalSignature, keyEncipherment } = x509.KeyUsageFlags;
   const hostNames = role === "client" ? [name] : [BUILT_IN_SERVER_NAME, ...(name === SERVER ? [] : [name])];
   const certificate = await x509.X509CertificateGenerator.create({
-    serialNumber: serialFor(generation, randomHex(12)),
+    serialNumber: serialFor(generation, ephemeral ? EPHEMERAL_MARK + randomHex(7) : randomHex(12)),
     subject: `CN=${name}`,
     issuer: new x509.X509Certificate(new Uint8Array(issuer.certificate.raw)).subjectName,
     ...validity(days, now, covering),

@@ -4,8 +4,9 @@ import { Refused } from "../event/failure.ts";
 import { question } from "../event/route-table.ts";
 import type { Route } from "../event/types.ts";
 import type { PeerCertificate } from "../transport/tls/certificate.ts";
-import type { Authority, JoinResult, Signer } from "./authority.ts";
+import type { Authority, Invitation, InviteOrder, JoinResult, Signer } from "./authority.ts";
 import type { Identity } from "./identity.ts";
+import type { JoinWish } from "./joining.ts";
 import type { ServerIdentity } from "./server-identity.ts";
 
 const RENEWAL_PAUSE_MS = 10_000;
@@ -18,8 +19,9 @@ function base64(bytes: Uint8Array): string {
 function remoteSigner({ certificate, authorities }: Identity, toAuthority: () => Promise<Route>): Signer {
   return {
     ca: async () => String(authorities.find((each) => certificate.verify(each.publicKey))),
-    redeem: async (secret, publicKey) =>
-      askControl<JoinResult>(await toAuthority(), "redeem", [base64(secret), base64(publicKey)], 5000),
+    invite: async (order) => askControl<Invitation>(await toAuthority(), "invite", order),
+    redeem: async (secret, publicKey, wish) =>
+      askControl<JoinResult>(await toAuthority(), "redeem", [base64(secret), base64(publicKey), wish], 5000),
     renew: async (der) => askControl<string>(await toAuthority(), "renew", base64(der)),
   };
 }
@@ -28,7 +30,10 @@ function remoteSigner({ certificate, authorities }: Identity, toAuthority: () =>
 export function signingRoutes(authority: Authority): Record<string, Route> {
   const bytes = (text: string): Buffer => Buffer.from(text, "base64");
   return {
-    redeem: question<[string, string]>(([secret, publicKey]) => authority.redeem(bytes(secret), bytes(publicKey))),
+    redeem: question<[string, string, JoinWish?]>(([secret, publicKey, wish]) =>
+      authority.redeem(bytes(secret), bytes(publicKey), wish),
+    ),
+    invite: question<InviteOrder>((order) => authority.invite(order)),
     renew: question<string>((der) => authority.renew(new X509Certificate(bytes(der)).raw)),
   };
 }

@@ -1,6 +1,7 @@
 import { createHash } from "node:crypto";
-import { existsSync } from "node:fs";
-import { UsageError } from "../base/errors.ts";
+import { existsSync, statSync } from "node:fs";
+import { resolve } from "node:path";
+import { codeOf, UsageError } from "../base/errors.ts";
 import { LIMITS } from "../base/limits.ts";
 import { withHome } from "../config/kinds.ts";
 import { readText } from "../config/read-text.ts";
@@ -49,4 +50,19 @@ export function decodeToken(text: string): Token {
 export function readToken(given: string): Token {
   const isFile = given.startsWith("@") || (!given.startsWith(PREFIX) && existsSync(given));
   return decodeToken(isFile ? readText(withHome(given.replace(/^@/, "")), "the token file") : given);
+}
+
+/** The path in `@FILE`. */
+export function tokenFileIn(given: string | undefined): string | undefined {
+  return given?.startsWith("@") && given.length > 1 ? resolve(withHome(given.slice(1))) : undefined;
+}
+
+/** Missing or empty. */
+export function isUnwritten(path: string): boolean {
+  try {
+    const stats = statSync(path);
+    return stats.isFile() && !stats.size;
+  } catch (error) {
+    return codeOf(error) === "ENOENT";
+  }
 }

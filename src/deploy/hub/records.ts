@@ -1,9 +1,9 @@
 import { messageOf } from "../../base/errors.ts";
 import type { Stamped } from "../../base/names.ts";
 import { Refused } from "../../event/failure.ts";
+import { readVersioned, versioned } from "../../storage/versioned.ts";
 import type { Signed } from "../statement.ts";
 
-const VERSION = 1;
 /** No deployment can have this name. */
 const SCRIPTS = "@scripts";
 
@@ -58,20 +58,6 @@ export interface ValueRegister {
 
 /** Replaces a value as it stands, with no other server's change in between. `decide` may run again, or give nothing. */
 export type AtomicChange = (name: string, decide: (value: string | null) => string | undefined) => Promise<void>;
-
-/** Nothing for what is malformed, or from a newer restpipe. */
-export function readVersioned<Value>(text: string | null): Value | undefined {
-  try {
-    const { version, ...value } = JSON.parse(text ?? "");
-    return version === VERSION ? value : undefined;
-  } catch {
-    return undefined;
-  }
-}
-
-export function versioned(value: object): string {
-  return JSON.stringify({ version: VERSION, ...value });
-}
 
 /** The deployments, and the scripts that are on offer. */
 export class DeploymentRecords {

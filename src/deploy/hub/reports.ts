@@ -1,8 +1,8 @@
 import type { Stamped } from "../../base/names.ts";
+import { readVersioned, versioned } from "../../storage/versioned.ts";
 import type { HostReport } from "../messages.ts";
 import { readReport } from "../messages.ts";
 import type { ValueRegister } from "./records.ts";
-import { readVersioned, versioned } from "./records.ts";
 
 /** What each host last said of its deployments, wherever it was connected. */
 export class HostReports {
@@ -46,8 +46,10 @@ export class HostReports {
   }
 
   private read(values: readonly Stamped[]): void {
-    for (const { name, value } of values)
-      if (!this.unsaved.has(name)) this.keep(name, readReport(readVersioned(value)));
+    for (const { name, value } of values) {
+      if (value === null) for (const each of [this.unsaved, this.byHost, this.crashing]) each.delete(name);
+      else if (!this.unsaved.has(name)) this.keep(name, readReport(readVersioned(value)));
+    }
   }
 
   private keep(host: string, report: HostReport): void {

@@ -6,6 +6,14 @@ export function serialFor(generation: number, random: string): string {
   return `${MARK}${generation.toString(16).padStart(8, "0")}${random}`;
 }
 
+/** Starts the random part of an ephemeral host's serial. */
+export const EPHEMERAL_MARK = "4550484D31";
+
+/** Such a certificate is good only for as long as the server knows its name, so no record need outlive the name. */
+export function isEphemeral(serial: string): boolean {
+  return isBuiltIn(serial) && serial.startsWith(EPHEMERAL_MARK, 14);
+}
+
 export function isBuiltIn(serial: string): boolean {
   return serial.length === 38 && serial.startsWith(MARK);
 }

@@ -161,6 +161,12 @@ export namespace join {
         /** Request publicKey. */
         publicKey: Uint8Array;
 
+        /** Request name. */
+        name: string;
+
+        /** Request hostname. */
+        hostname: string;
+
         /**
          * Encodes the specified Request message. Does not implicitly {@link join.Request.verify|verify} messages.
          * @param message Request message or plain object to encode
@@ -190,6 +196,12 @@ export namespace join {
 
             /** Request publicKey */
             publicKey?: (Uint8Array|null);
+
+            /** Request name */
+            name?: (string|null);
+
+            /** Request hostname */
+            hostname?: (string|null);
 
             /** Unknown fields preserved while decoding when enabled */
             $unknowns?: Uint8Array[];
@@ -227,6 +239,9 @@ export namespace join {
         /** Result temporary. */
         temporary: boolean;
 
+        /** Result pending. */
+        pending: string;
+
         /**
          * Encodes the specified Result message. Does not implicitly {@link join.Result.verify|verify} messages.
          * @param message Result message or plain object to encode
@@ -259,6 +274,9 @@ export namespace join {
 
             /** Result temporary */
             temporary?: (boolean|null);
+
+            /** Result pending */
+            pending?: (string|null);
 
             /** Unknown fields preserved while decoding when enabled */
             $unknowns?: Uint8Array[];

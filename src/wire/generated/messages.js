@@ -357,6 +357,8 @@ export const join = $root.join = (() => {
          * @typedef {Object} join.Request.$Properties
          * @property {Uint8Array|null} [secret] Request secret
          * @property {Uint8Array|null} [publicKey] Request publicKey
+         * @property {string|null} [name] Request name
+         * @property {string|null} [hostname] Request hostname
          * @property {Array.<Uint8Array>} [$unknowns] Unknown fields preserved while decoding when enabled
          */
 
@@ -405,6 +407,22 @@ export const join = $root.join = (() => {
         Request.prototype.publicKey = $util.newBuffer([]);
 
         /**
+         * Request name.
+         * @member {string} name
+         * @memberof join.Request
+         * @instance
+         */
+        Request.prototype.name = "";
+
+        /**
+         * Request hostname.
+         * @member {string} hostname
+         * @memberof join.Request
+         * @instance
+         */
+        Request.prototype.hostname = "";
+
+        /**
          * Encodes the specified Request message. Does not implicitly {@link join.Request.verify|verify} messages.
          * @function encode
          * @memberof join.Request
@@ -424,6 +442,10 @@ export const join = $root.join = (() => {
                 writer.uint32(/* id 1, wireType 2 =*/10).bytes(message.secret);
             if (message.publicKey != null && $Object.hasOwnProperty.call(message, "publicKey") && message.publicKey.length)
                 writer.uint32(/* id 2, wireType 2 =*/18).bytes(message.publicKey);
+            if (message.name != null && $Object.hasOwnProperty.call(message, "name") && message.name !== "")
+                writer.uint32(/* id 3, wireType 2 =*/26).string(message.name);
+            if (message.hostname != null && $Object.hasOwnProperty.call(message, "hostname") && message.hostname !== "")
+                writer.uint32(/* id 4, wireType 2 =*/34).string(message.hostname);
             if (message.$unknowns != null && $Object.hasOwnProperty.call(message, "$unknowns"))
                 for (let i = 0; i < message.$unknowns.length; ++i)
                     writer.raw(message.$unknowns[i]);
@@ -486,6 +508,24 @@ export const join = $root.join = (() => {
                             delete message.publicKey;
                         continue;
                     }
+                case 3: {
+                        if (wireType !== 2)
+                            break;
+                        if ((value = reader.stringVerify()).length)
+                            message.name = value;
+                        else
+                            delete message.name;
+                        continue;
+                    }
+                case 4: {
+                        if (wireType !== 2)
+                            break;
+                        if ((value = reader.stringVerify()).length)
+                            message.hostname = value;
+                        else
+                            delete message.hostname;
+                        continue;
+                    }
                 }
                 reader.skipType(wireType, _depth, tag);
                 if (!reader.discardUnknown) {
@@ -514,6 +554,7 @@ export const join = $root.join = (() => {
          * @property {string|null} [certificate] Result certificate
          * @property {string|null} [refusal] Result refusal
          * @property {boolean|null} [temporary] Result temporary
+         * @property {string|null} [pending] Result pending
          * @property {Array.<Uint8Array>} [$unknowns] Unknown fields preserved while decoding when enabled
          */
 
@@ -570,6 +611,14 @@ export const join = $root.join = (() => {
         Result.prototype.temporary = false;
 
         /**
+         * Result pending.
+         * @member {string} pending
+         * @memberof join.Result
+         * @instance
+         */
+        Result.prototype.pending = "";
+
+        /**
          * Encodes the specified Result message. Does not implicitly {@link join.Result.verify|verify} messages.
          * @function encode
          * @memberof join.Result
@@ -591,6 +640,8 @@ export const join = $root.join = (() => {
                 writer.uint32(/* id 2, wireType 2 =*/18).string(message.refusal);
             if (message.temporary != null && $Object.hasOwnProperty.call(message, "temporary") && message.temporary !== false)
                 writer.uint32(/* id 3, wireType 0 =*/24).bool(message.temporary);
+            if (message.pending != null && $Object.hasOwnProperty.call(message, "pending") && message.pending !== "")
+                writer.uint32(/* id 4, wireType 2 =*/34).string(message.pending);
             if (message.$unknowns != null && $Object.hasOwnProperty.call(message, "$unknowns"))
                 for (let i = 0; i < message.$unknowns.length; ++i)
                     writer.raw(message.$unknowns[i]);
@@ -660,6 +711,15 @@ export const join = $root.join = (() => {
                             message.temporary = value;
                         else
                             delete message.temporary;
+                        continue;
+                    }
+                case 4: {
+                        if (wireType !== 2)
+                            break;
+                        if ((value = reader.stringVerify()).length)
+                            message.pending = value;
+                        else
+                            delete message.pending;
                         continue;
                     }
                 }

@@ -1,0 +1,79 @@
+import type { Endpoint } from "../base/address.ts";
+import { formatEndpoint } from "../base/address.ts";
+import { ignore, messageOf } from "../base/errors.ts";
+import { Refused } from "../event/failure.ts";
+import { routeTable } from "../event/route-table.ts";
+import { connect } from "../pipe/dialler.ts";
+import type { PipeSettings } from "../pipe/open.ts";
+import type { PipeOwner } from "../pipe/pipe.ts";
+import { log } from "../telemetry/log.ts";
+import { addressesOf, type ClientIdentity } from "./client-identity.ts";
+import type { Profile } from "./identity.ts";
+import { readProfile, writeProfile } from "./identity.ts";
+
+export const MOST_ADDRESSES = 16;
+const RETRY_MS = 60_000;
+
+/** On a client: follows `ca move`. The new addresses are kept beside the old until one of them has worked. */
+export class Moving {
+  private trying: Promise<boolean> | undefined;
+  private timer: Timer | undefined;
+
+  constructor(
+    private readonly dir: string,
+    private readonly identity: ClientIdentity,
+    private readonly settings: PipeSettings,
+  ) {}
+
+  /** Resolves with whether one has worked. Throws if they cannot be stored. */
+  hear(given: unknown): Promise<boolean> {
+    const moved = addressesOf([given].flat().slice(0, MOST_ADDRESSES).map(String)).map(formatEndpoint);
+    if (!moved.length) throw new Refused("BadRequest", "This restpipe cannot dial any of those addresses.");
+    const profile = readProfile(this.dir);
+    if (!Bun.deepEquals(profile.moved, moved)) {
+      // An address that it could never dial must not keep it from the old ones.
+      for (const server of addressesOf(moved)) this.identity.plan.proxy?.(server);
+      this.save({ ...profile, moved });
+      this.trying = undefined;
+      log.info(`The server will be at ${moved.join(", ")}`);
+    }
+    this.trying ??= this.tryAll().finally(() => {
+      this.trying = undefined;
+    });
+    return this.trying;
+  }
+
+  /** The server has been reached at this address. */
+  worked(server: Endpoint): void {
+    try {
+      const profile = readProfile(this.dir);
+      if (!profile.moved?.includes(formatEndpoint(server)) || Bun.deepEquals(profile.moved, profile.servers)) return;
+      this.save({ ...profile, servers: profile.moved });
+      log.info(`The server's new address ${formatEndpoint(server)} works, so the old ones are given up`);
+    } catch (error) {
+      log.debug(`Cannot record that the server has moved: ${messageOf(error)}`);
+    }
+  }
+
+  stop(): void {
+    clearTimeout(this.timer);
+  }
+
+  private save(profile: Profile): void {
+    writeProfile(this.dir, profile);
+    this.identity.replan();
+  }
+
+  private async tryAll(): Promise<boolean> {
+    const hasMoved = (): boolean => Bun.deepEquals(readProfile(this.dir).moved, readProfile(this.dir).servers);
+    const bystander: PipeOwner = { opened: () => routeTable({}), draining: ignore, closed: ignore };
+    const attempts = addressesOf(hasMoved() ? [] : readProfile(this.dir).moved).map(async (server) => {
+      await connect(this.identity.plan, server, bystander, { ...this.settings, probe: true });
+      this.worked(server);
+    });
+    await Promise.any(attempts).catch(ignore);
+    this.stop();
+    if (!hasMoved()) this.timer = setTimeout(() => this.tryAll().catch(ignore), RETRY_MS).unref();
+    return hasMoved();
+  }
+}
