@@ -58,7 +58,11 @@ export class Access {
   private rules: readonly (Grant & { from: readonly Selector[] })[] = [];
   private readonly scopes = new WeakMap<object, Grant>();
 
-  constructor(private readonly known: KnownNames) {}
+  /** `connected` gives the names that have a pipe to any server. */
+  constructor(
+    private readonly known: KnownNames,
+    private readonly connected: () => Promise<ReadonlySet<string>>,
+  ) {}
 
   use(rules: readonly Rule[]): void {
     this.rules = rules.map((rule) => ({ ...grantOf(rule), from: selectorsOf(rule.from) }));
@@ -91,7 +95,7 @@ export class Access {
     const sees = (name: string): boolean =>
       name !== SERVER &&
       !!(call ? this.toClient(name, { verb: call.verb, path: call.path, caller }) : handlersOn(name));
-    return new View(this.known, sees, handlersOn);
+    return new View(this.known, sees, handlersOn, this.connected, caller.kind === "front");
   }
 
   /** Whether a scoped token was made with `--can ACTION`. */

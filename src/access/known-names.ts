@@ -1,9 +1,10 @@
+import type { Facts } from "../base/facts.ts";
 import type { Role } from "../base/names.ts";
 import type { Labels } from "../base/selector.ts";
 import type { Rule } from "../config/rules.ts";
 
 /** What `token create --can` takes. */
-export const TOKEN_ACTIONS = ["deploy"] as const;
+export const TOKEN_ACTIONS = ["deploy", "invite"] as const;
 export type TokenAction = (typeof TOKEN_ACTIONS)[number];
 
 /** A name that was issued, invited or seen. */
@@ -16,12 +17,33 @@ export interface KnownName {
   readonly expires: number | null;
 }
 
+/** A host that waits for `ca approve`. */
+export interface PendingHost {
+  readonly name: string;
+  /** The id of its invite. */
+  readonly invite: string;
+  readonly fingerprint: string;
+  readonly address: string;
+  readonly since: number;
+}
+
 /** The server's ledger, as routing sees it. */
 export interface KnownNames {
   get(name: string): KnownName | undefined;
   all(): readonly KnownName[];
   /** By name: when its unused invite expires. */
   invited(): ReadonlyMap<string, number>;
+  /** The id of the invite that let it in. */
+  inviteOf(name: string): string | undefined;
+  pending(): PendingHost[];
+  /** Nothing that was queued for a name up to this time is for the host that has it now. */
+  startOf(name: string): number;
+  readonly facts: {
+    /** Rises with every change. */
+    readonly revision: number;
+    of(name: string): Facts;
+    versionOf(name: string): string | undefined;
+  };
   readonly tokens: {
     get(id: string):
       | (Pick<Rule, "to" | "handlers"> & {

@@ -24,17 +24,23 @@ export function selectionOf(target: string, known: KnownNames): Selection | unde
   return { any, selector: selectorOf(any ? target.slice(ANY_OF.length) : target) };
 }
 
-export function selects(selector: Selector, name: string, known: KnownNames): boolean {
-  return selector.matches(name, known.labels.of(name));
+/** `connected` is for `@state`. It can be left out for a client that is known to be. */
+export function selects(selector: Selector, name: string, known: KnownNames, connected = true): boolean {
+  if (!selector.facts.length) return selector.matches(name, known.labels.of(name));
+  return selector.matches(name, known.labels.of(name), (key) => {
+    const facts = known.facts.of(name);
+    if (key === "state") return connected ? "connected" : "absent";
+    return key === "version" ? known.facts.versionOf(name) : Object.hasOwn(facts, key) ? facts[key] : undefined;
+  });
 }
 
 /** By name, absent ones too. Those that are revoked, or that could not be called alone, are left out. */
-export function knownMatches(selector: Selector, known: KnownNames): string[] {
+export function knownMatches(selector: Selector, known: KnownNames, connected?: ReadonlySet<string>): string[] {
   return known
     .all()
     .filter(
       ({ name, role, revoked }) =>
-        role === "client" && !revoked && !name.includes("*") && selects(selector, name, known),
+        role === "client" && !revoked && !name.includes("*") && selects(selector, name, known, connected?.has(name)),
     )
     .map(({ name }) => name)
     .sort();

@@ -1,7 +1,8 @@
+import type { Facts } from "../base/facts.ts";
 import type { Labels, Selector } from "../base/selector.ts";
 import type { Caller } from "../event/types.ts";
-import type { KnownName, KnownNames } from "./known-names.ts";
-import { knownMatches, selectionOf } from "./selection.ts";
+import type { KnownName, KnownNames, PendingHost } from "./known-names.ts";
+import { knownMatches, selectionOf, selects } from "./selection.ts";
 
 /** The known clients as one caller may know them. Whatever lists clients takes one of these, and never the ledger. */
 export class View {
@@ -10,6 +11,8 @@ export class View {
     readonly sees: (name: string) => boolean,
     /** The globs of the handlers that the caller may call on a client or the server. Nothing if there are none. */
     readonly handlersOn: (name: string) => readonly string[] | undefined,
+    private readonly connected: () => Promise<ReadonlySet<string>>,
+    private readonly isOperator: boolean,
   ) {}
 
   /** Revoked ones too. */
@@ -23,15 +26,32 @@ export class View {
     return this.sees(name) ? this.known.labels.of(name) : {};
   }
 
+  factsOf(name: string): Facts {
+    return this.sees(name) ? this.known.facts.of(name) : {};
+  }
+
+  inviteOf(name: string): string | undefined {
+    return this.isOperator ? this.known.inviteOf(name) : undefined;
+  }
+
+  pending(): PendingHost[] {
+    return this.isOperator ? this.known.pending() : [];
+  }
+
+  fits(selector: Selector, name: string, connected: boolean): boolean {
+    return selects(selector, name, this.known, connected);
+  }
+
   /** In order of name, absent ones too. */
-  matches(selector: Selector): string[] {
-    return knownMatches(selector, this.known).filter(this.sees);
+  async matches(selector: Selector): Promise<string[]> {
+    const connected = selector.facts.includes("state") ? await this.connected() : undefined;
+    return knownMatches(selector, this.known, connected).filter(this.sees);
   }
 
   /** The same for a name or a selector, with a glob that they all fit. Throws `Refused`. */
-  select(target: string): { names: string[]; glob: string } {
+  async select(target: string): Promise<{ names: string[]; glob: string }> {
     const selector = selectionOf(target, this.known)?.selector;
-    if (selector) return { names: this.matches(selector), glob: selector.glob };
+    if (selector) return { names: await this.matches(selector), glob: selector.glob };
     return { names: this.known.get(target)?.role === "client" && this.sees(target) ? [target] : [], glob: target };
   }
 }

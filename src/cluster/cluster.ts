@@ -45,7 +45,8 @@ const SUPERSEDED_MS = 100;
 const CRASHED_AFTER_TIMEOUTS = 6;
 
 /** What of the ledger the servers share. */
-export interface SharedLedger extends LocalStore<NameState> {
+export interface SharedLedger {
+  readonly names: LocalStore<NameState>;
   refresh(): void;
   readonly registers: readonly (LocalStore<Stamped> & { readonly kind: string })[];
 }
@@ -95,7 +96,7 @@ export class Cluster {
       event.caller === RESTPIPE || !this.member ? this.questions(event) : this.member.calls(event);
     this.pipes = new ServerPipes(this.link, this.subjects, this.label, serve, pipeSettings);
     this.shared = new SharedState(this.link, settings.clusterName, this.label);
-    this.shared.share(NAMES, ledger);
+    this.shared.share(NAMES, ledger.names);
     for (const register of ledger.registers) this.shared.share(stampedKind(register.kind), register);
     this.ledger = ledger;
     const crashedMs = CRASHED_AFTER_TIMEOUTS * pipeSettings.heartbeats.silenceMs;
@@ -203,13 +204,13 @@ export class Cluster {
     return routeOver(pipe);
   }
 
-  async gather<Answer>(question: string, argument: unknown): Promise<Gathered<Answer>> {
+  async gather<Answer>(question: string, argument: unknown, ms = GATHER_MS): Promise<Gathered<Answer>> {
     const servers = [...this.shared.servers.keys()].sort();
     const unanswered = this.shared.known ? [] : ["(unknown: the list of servers cannot be read from NATS)"];
     const asked = servers.map(async (server) => {
       try {
         const route = await this.routeTo(server);
-        return [{ server, route, value: await askControl<Answer>(route, question, argument, GATHER_MS) }];
+        return [{ server, route, value: await askControl<Answer>(route, question, argument, ms) }];
       } catch {
         unanswered.push(server);
         return [];

@@ -62,6 +62,8 @@ export interface ReplicatorHooks {
   /** A write was refused. The bucket may not be what it was. */
   refused(): void;
   failed(error: Error): void;
+  /** The key, up to this revision, is of no use to any server. */
+  discard(key: string, revision: number): void;
 }
 
 /** Keeps one kind of state the same here and in the bucket: it merges what it reads, and writes what it has more of. */
@@ -82,7 +84,7 @@ export class Replicator<State extends { readonly name: string }> {
     readonly store: LocalStore<State>,
     private readonly hooks: ReplicatorHooks,
   ) {
-    store.listeners.push((changed) => this.offer(changed));
+    store.listeners.push((changed) => this.follow(changed));
   }
 
   /** The bucket has been read through. */
@@ -162,10 +164,21 @@ export class Replicator<State extends { readonly name: string }> {
     if (!states.length) return;
     try {
       this.store.merge(states);
-      this.offer(states.flatMap(({ name }) => this.store.get(name) ?? []));
+      this.follow(states);
     } catch (error) {
       this.hooks.failed(new Error(`cannot write the ledger: ${messageOf(error)}`));
     }
+  }
+
+  /** Offers what the store has under these names, and discards what it has dropped or would not take. */
+  private follow(states: readonly State[]): void {
+    for (const { name } of states) {
+      const key = this.keyOf(name);
+      const theirs = this.store.get(name) ? undefined : this.published.get(key);
+      if (theirs && !this.unmerged.some((each) => each.name === name) && this.published.delete(key))
+        this.hooks.discard(key, theirs.revision);
+    }
+    this.offer(states.flatMap(({ name }) => this.store.get(name) ?? []));
   }
 
   private offer(states: readonly State[]): void {

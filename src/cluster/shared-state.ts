@@ -1,6 +1,7 @@
+import { jetstreamManager } from "@nats-io/jetstream";
 import { type KV, type KvEntry, Kvm } from "@nats-io/kv";
 import { ignore, messageOf } from "../base/errors.ts";
-import { Wakeup, within } from "../base/wait.ts";
+import { inParallel, Wakeup, within } from "../base/wait.ts";
 import { clearFault, setFault } from "../telemetry/faults.ts";
 import { LEAVE_MS, REQUEST_MS } from "./connect.ts";
 import type { NatsLink } from "./nats-link.ts";
@@ -17,6 +18,9 @@ const REOPEN_MS = 300;
 /** Trouble that is over within this time is usually an election. */
 const PATIENCE_MS = 3000;
 const TURN_MS = 100;
+/** By then the other servers have dropped the key too, and do not take its going for a loss. */
+const DISCARD_MS = 5000;
+const MOST_DISCARDED = 100_000;
 const FAULT = "the bucket";
 
 /** What the servers share through JetStream key-value: who they are, and the names, labels and tokens. */
@@ -28,6 +32,10 @@ export class SharedState {
   /** It is being read and written now. */
   working = false;
   readonly replicators: Replicator<{ name: string }>[] = [];
+  /** Those that the bucket should have. */
+  private keys = new Set<string>();
+  private readonly discarded = new Map<string, { revision: number; at: number }>();
+  private purging = false;
   private bucket: KV | undefined;
   private stopped = false;
   private troubledSince: number | undefined;
@@ -44,6 +52,10 @@ export class SharedState {
     const replicator = new Replicator(kind, store, {
       refused: () => this.refused.wake(),
       failed: (error) => this.interrupt(error),
+      discard: (key, revision) => {
+        this.keys.delete(key);
+        if (this.discarded.size < MOST_DISCARDED) this.discarded.set(key, { revision, at: performance.now() });
+      },
     });
     this.replicators.push(replicator as never);
   }
@@ -102,6 +114,7 @@ export class SharedState {
     );
     const watch = await guarded(bucket.watch());
     const keys = new Set<string>();
+    this.keys = keys;
     const echoed = new Wakeup();
     let [reached, following] = [0, true];
     void (async () => {
@@ -125,6 +138,7 @@ export class SharedState {
         if (keys.size > (await guarded(tendStream(nats, `KV_${this.name}`))))
           throw new Error("the bucket has lost keys");
         this.judge();
+        void this.purge();
         await guarded(this.refused.wait(PRESENCE_MS), 2 * PRESENCE_MS);
       }
     } finally {
@@ -133,6 +147,19 @@ export class SharedState {
       for (const replicator of this.replicators) replicator.close();
       watch.stop();
     }
+  }
+
+  /** From the stream itself, since a key that is deleted leaves a marker for good. What fails is found at the next opening. */
+  private async purge(): Promise<void> {
+    const due = [...this.discarded].filter(([, { at }]) => performance.now() - at > DISCARD_MS);
+    if (this.purging || !due.length) return;
+    this.purging = true;
+    await inParallel(due, 8, async ([key, entry]) => {
+      if (this.discarded.get(key) === entry) this.discarded.delete(key);
+      const { streams } = await jetstreamManager(this.link.nats, { checkAPI: false, timeout: REQUEST_MS });
+      await streams.purge(`KV_${this.name}`, { filter: `$KV.${this.name}.${key}`, seq: entry.revision + 1 });
+    }).catch(ignore);
+    this.purging = false;
   }
 
   private judge(): void {

@@ -13,8 +13,10 @@ export interface Rule {
 
 /** An entry of `from` or `to`. A name from an outside CA may have a comma, so that alone makes no selector. */
 export function selectorInRule(text: string): Selector | string {
-  if (!/=|^any:|,.*\*|\*.*,/.test(text)) return { text, glob: text, matches: globMatcher(text) };
-  return parseSelector(text);
+  if (!/[=|]|^any:|,.*\*|\*.*,/.test(text)) return { text, glob: text, facts: [], matches: globMatcher(text) };
+  const selector = parseSelector(text);
+  if (typeof selector === "string" || !selector.facts.length) return selector;
+  return `"${text}" reads a fact. A client says its own facts, so they cannot give access. Use a label`;
 }
 
 const FIELDS = ["from", "to", "handlers"] as const;
@@ -25,7 +27,7 @@ function asList(text: string): string {
 
 /** Whether two terms ask one name, or one label, to start or end in different ways. */
 function contradictsItself(text: string): boolean {
-  if (!/[=*]/.test(text)) return false;
+  if (!/[=*]/.test(text) || text.includes("|")) return false;
   const terms = text.split(",").map((term) => /^(?:(.*)=)?(.*)$/s.exec(term.trim())?.slice(1) ?? []);
   const allows = (glob: string, other: string): boolean => {
     if (!other.includes("*")) return globMatcher(glob)(other);
@@ -45,7 +47,7 @@ function contradictsItself(text: string): boolean {
 export function oddNamesIn(all: readonly Rule[]): { name: string; fault: string }[] {
   return all.flatMap(({ from, to }, index) =>
     [...from, ...to]
-      .filter((name) => !name.includes("=") && /[^\w.*-]/.test(/\*/.test(name) ? name.replace(/\s*,\s*/g, "") : name))
+      .filter((name) => !name.includes("=") && /[^\w.*|-]/.test(/\*/.test(name) ? name.replace(/\s*,\s*/g, "") : name))
       .map((name) => ({ name, fault: `Rule ${index + 1} has "${name}", which is read as one name. ${asList(name)}.` })),
   );
 }

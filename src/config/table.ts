@@ -61,9 +61,15 @@ export function tableFor(role: Role) {
     },
     join: {
       kind: kinds.text("TOKEN|@FILE", /\S/),
-      help: "Enrol with a token from `ca invite`; ignored once enrolled",
+      help: "Enrol with a token from `ca invite`, waiting for the file if need be; ignored once enrolled",
       only: "client",
       secret: true,
+    },
+    name: {
+      kind: kinds.text("NAME", /^[a-z\d][\w.-]{0,63}$/i, 'up to 64 letters, digits, ".", "_" or "-"'),
+      help: "The name to join under, with a shared invite",
+      defaultText: "the hostname if it fits and is free, else a random one",
+      only: "client",
     },
     proxy: {
       kind: kinds.orOff(kinds.proxyUrl),

@@ -88,6 +88,11 @@ export class Catalog {
     return this.documents.get(digest)?.offers;
   }
 
+  forget(name: string): void {
+    this.list([name, "", 0], undefined);
+    for (const each of [this.listings, this.unsaved]) each.delete(name);
+  }
+
   flush(): void {
     clearTimeout(this.timer);
     this.timer = undefined;

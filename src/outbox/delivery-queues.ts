@@ -30,6 +30,8 @@ export interface Destinations {
   denialOf?(intent: Intent): Reply | undefined;
   /** On a server: the refusal of all that this scoped token sent, if it has been revoked. */
   revocationOf?(tokenId: string): Reply | undefined;
+  /** On a server: what was accepted for a name up to this time was for a host that has been forgotten. */
+  startOf?(name: string): number;
 }
 
 /** `waiting` is for a place in a job's batch. */
@@ -169,6 +171,8 @@ export class DeliveryQueues {
 
   private async step(row: Row): Promise<StepResult> {
     const { store, destinations } = this;
+    if (row.accepted <= (destinations.startOf?.((row.attempts && row.chosen) || row.target) ?? 0))
+      return store.finish(row, "queued", "cancelled").then(() => "finished");
     if (row.expires <= Date.now() || row.attempts >= this.settings.outboxAttempts) {
       const given = refusal(
         "PipeLost",

@@ -64,6 +64,8 @@ export abstract class Pipe implements Watched {
   peerVersion = "";
   /** From its hello. */
   peerLevel = 0;
+  /** Another live host has its name. */
+  duplicated = false;
   peerOffers = "";
   /** What a client has last said is wrong with it. */
   peerFaults: readonly string[] | undefined;
@@ -155,6 +157,11 @@ export abstract class Pipe implements Watched {
     const patience = this.inflight ? silenceMs : Math.max(2000, 4 * (this.roundTripMs ?? 0));
     this.probeDeadline = now + patience;
     this.sendHeartbeat();
+  }
+
+  /** For how long nothing has come. */
+  get silentMs(): number {
+    return this.options.heartbeats.now - this.heardAt;
   }
 
   tick(now: number): void {

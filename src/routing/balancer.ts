@@ -34,6 +34,7 @@ const POLL_MS = 100;
 const PATIENCE_MS = 100;
 const OFFERS_MS = 1000;
 const MOST_POOLS = 256;
+const MOST_TURNS = 50_000;
 /** More than any pipe carries, so that a degraded client is the last resort. */
 const DEGRADED_LOAD = 2 * LIMITS.callsPerPipe;
 
@@ -41,7 +42,7 @@ const DEGRADED_LOAD = 2 * LIMITS.callsPerPipe;
 export class Balancer {
   private readonly pools = new LRUCache<string, Pool>({ max: MOST_POOLS, memoMethod: () => ({ remote: [] }) });
   /** By name: when it was last chosen, so that equals take turns. */
-  private readonly turns = new Map<string, number>();
+  private readonly turns = new LRUCache<string, number>({ maxSize: MOST_TURNS, sizeCalculation: () => 1 });
   /** By name: the calls in flight from here to the other servers' clients. */
   private readonly sent = new Map<string, number>();
   /** By digest: the offers of the other servers' clients. */
@@ -77,7 +78,7 @@ export class Balancer {
   /** Of this server's own clients. */
   loads(selector: Selector): Loads {
     const pool = this.pools.memo(selector.text);
-    const [pipes, labels] = [this.pipes.revision, this.known.labels.revision];
+    const [pipes, labels] = [this.pipes.revision, this.known.labels.revision + this.known.facts.revision];
     if (pool.local?.pipes !== pipes || pool.local.labels !== labels)
       pool.local = { pipes, labels, names: this.pipes.names().filter((name) => selects(selector, name, this.known)) };
     return pool.local.names.map((name) => {
@@ -130,7 +131,7 @@ export class Balancer {
     let best = { name: "", load: Number.POSITIVE_INFINITY, turn: 0 };
     let lacking: string | undefined;
     const consider = (name: string, load: number, digest: string | undefined): void => {
-      const turn = this.turns.get(name) ?? 0;
+      const turn = this.turns.peek(name) ?? 0;
       if (load > best.load || (load === best.load && turn >= best.turn) || tried.includes(name)) return;
       if (!selects(selector, name, this.known) || !allowed(name)) return;
       if (offered(digest) === false) lacking = name;

@@ -1,4 +1,5 @@
 import type { View } from "../access/view.ts";
+import type { Facts } from "../base/facts.ts";
 import { formatLabels, type Labels, looksLikeSelector, parseSelector, type Selector } from "../base/selector.ts";
 import { isoTime } from "../base/time.ts";
 import type { Pipe } from "../pipe/pipe.ts";
@@ -9,7 +10,7 @@ import type { PipeTable } from "./pipe-table.ts";
 /** A row of `/_/clients`: one pipe, or one known client that has none. Times are ISO 8601. */
 export interface ClientRow {
   name: string;
-  state: "connected" | "draining" | "absent" | "revoked";
+  state: "connected" | "draining" | "absent" | "revoked" | "pending";
   address: string | null;
   protocol: number | null;
   version: string | null;
@@ -20,6 +21,13 @@ export interface ClientRow {
   certificateExpires: string | null;
   /** On a server. */
   labels?: Labels;
+  facts?: Facts;
+  /** The id of the invite that let it in, or that it waits with. */
+  invite?: string | undefined;
+  /** Of the key of one that is pending. */
+  fingerprint?: string;
+  /** Two live hosts have this name. */
+  duplicate?: true | undefined;
   /** For one that is invited and has not joined: when its token expires. */
   invitedUntil?: string | null;
   /** What the operator must see to. */
@@ -37,9 +45,29 @@ export interface ClientList {
   absent: number;
   /** Of the absent ones. */
   invited: number;
+  /** Hosts that wait for approval. They are in none of the counts above. */
+  pending: number;
   /** Rows that passed the filter, before the limit. */
   matched: number;
   unanswered: readonly string[];
+}
+
+const IDLE = { protocol: null, version: null, connectedSince: null, roundTripMs: null, inflight: 0 };
+
+export function duplicateWarning(name: string): string {
+  return `Two live hosts have the name ${name}, and the one that connected last takes its calls. Stop one, or join the right one again with \`restpipe ca invite ${name} --replace\`.`;
+}
+
+function pendingRows(view: View): ClientRow[] {
+  return view.pending().map(({ since, ...host }) => ({
+    ...host,
+    state: "pending",
+    ...IDLE,
+    lastSeen: isoTime(since),
+    certificateExpires: null,
+    labels: {},
+    facts: {},
+  }));
 }
 
 export function rowOf(pipe: Pipe): ClientRow {
@@ -56,17 +84,24 @@ export function rowOf(pipe: Pipe): ClientRow {
     certificateExpires: isoTime(pipe.certificate?.expires),
     warning: expiryWarning(pipe),
     degraded: pipe.peerFaults,
+    duplicate: pipe.duplicated || undefined,
   };
 }
 
+function fits(selector: Selector, { name, state }: ClientRow, view: View): boolean {
+  return view.fits(selector, name, state === "connected" || state === "draining");
+}
+
 /** A state, a selector, or part of a name, an address or a label. */
-function searchFor(text: string): (row: ClientRow) => boolean {
+function searchFor(text: string, view: View): (row: ClientRow) => boolean {
   const selector = looksLikeSelector(text) ? parseSelector(text) : undefined;
-  if (typeof selector === "object") return ({ name, labels = {} }) => name === text || selector.matches(name, labels);
-  return ({ name, address, state, labels = {}, invitedUntil, degraded }) =>
+  if (typeof selector === "object") return (row) => row.name === text || fits(selector, row, view);
+  return ({ name, address, state, labels = {}, invitedUntil, degraded, duplicate, invite }) =>
     name.includes(text) ||
     address?.includes(text) ||
     state === text ||
+    invite === text ||
+    (text === "duplicate" && !!duplicate) ||
     (text === "degraded" && !!degraded) ||
     (text === "invited" && !!invitedUntil) ||
     formatLabels(labels).includes(text);
@@ -81,8 +116,8 @@ export class ClientRoster {
 
   async list(view: View, selector: Selector, search = "", limit?: number): Promise<ClientList> {
     const { rows, connected, unanswered } = await this.rows(view, null);
-    const found = searchFor(search.toLowerCase());
-    const matching = rows.filter((row) => selector.matches(row.name, row.labels ?? {}) && found(row));
+    const [found, pending] = [searchFor(search.toLowerCase(), view), pendingRows(view)];
+    const matching = [...rows, ...pending].filter((row) => fits(selector, row, view) && found(row));
     matching.sort((a, b) => (a.name === b.name ? 0 : a.name < b.name ? -1 : 1));
     const clients = matching.slice(0, limit);
     return {
@@ -90,6 +125,7 @@ export class ClientRoster {
       connected,
       absent: new Set(rows.map(({ name }) => name)).size - connected,
       invited: rows.filter((row) => row.invitedUntil).length,
+      pending: pending.length,
       matched: matching.length,
       unanswered,
     };
@@ -98,7 +134,10 @@ export class ClientRoster {
   /** Its newest pipe. */
   async one(view: View, name: string): Promise<ClientRow | undefined> {
     const { rows } = await this.rows(view, name);
-    return rows.sort((a, b) => Date.parse(a.connectedSince ?? "") - Date.parse(b.connectedSince ?? "")).at(-1);
+    return (
+      rows.sort((a, b) => Date.parse(a.connectedSince ?? "") - Date.parse(b.connectedSince ?? "")).at(-1) ??
+      pendingRows(view).find((row) => row.name === name)
+    );
   }
 
   private async rows(
@@ -119,20 +158,25 @@ export class ClientRoster {
     const present = new Set(rows.map(({ name }) => name));
     for (const { name, revoked, address, lastSeen, expires, invitedUntil } of view.clients()) {
       if (present.has(name) || !wanted(name)) continue;
-      const idle = { protocol: null, version: null, connectedSince: null, roundTripMs: null, inflight: 0 };
       const state = revoked ? "revoked" : "absent";
       rows.push({
         name,
         state,
         address,
-        ...idle,
+        ...IDLE,
         lastSeen: isoTime(lastSeen),
         certificateExpires: isoTime(expires),
         ...(expires === null && invitedUntil && { invitedUntil: isoTime(invitedUntil) }),
       });
     }
+    const duplicated = new Set(rows.flatMap(({ name, duplicate }) => (duplicate ? name : [])));
     for (const row of rows) {
-      row.labels = view.labelsOf(row.name);
+      Object.assign(row, {
+        labels: view.labelsOf(row.name),
+        facts: view.factsOf(row.name),
+        invite: view.inviteOf(row.name),
+      });
+      if (duplicated.has(row.name)) Object.assign(row, { duplicate: true, warning: duplicateWarning(row.name) });
       // A fault may name any method, and files on the host.
       if (row.degraded && !view.handlersOn(row.name)?.includes("*")) row.degraded = ["It has a fault."];
     }

@@ -18,7 +18,7 @@ export class Descriptions {
 
   /** Of one name, or of a selector's matches. Throws `Refused`. */
   async ofClients(target: string, view: View): Promise<Described[]> {
-    const { names, glob } = view.select(target);
+    const { names, glob } = await view.select(target);
     const { answers } = (await this.others?.gather<Excerpt>("offers", glob)) ?? NO_ANSWERS;
     const excerpts = [await this.catalog.excerpt(glob), ...answers.map(({ value }) => value)];
     const documents: Excerpt["documents"] = Object.assign({}, ...excerpts.map((each) => each.documents));

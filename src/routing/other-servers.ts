@@ -12,3 +12,13 @@ export interface OtherServers {
 }
 
 export const NO_ANSWERS: Gathered<never> = { answers: [], unanswered: [] };
+
+/** The names that have a pipe here or on another server, and the servers that did not say. */
+export async function connectedNames(
+  here: { names(): string[] },
+  others: Pick<OtherServers, "gather"> | undefined,
+  glob = "*",
+): Promise<{ names: Set<string>; unanswered: readonly string[] }> {
+  const { answers, unanswered } = (await others?.gather<string[]>("names", glob)) ?? NO_ANSWERS;
+  return { names: new Set([...here.names(), ...answers.flatMap(({ value }) => value)]), unanswered };
+}

@@ -95,6 +95,10 @@ export class PeerHistory {
     kept.connections = [past, ...kept.connections].slice(0, LIMITS.pastConnections);
   }
 
+  forget(name: string): void {
+    this.peers.delete(name);
+  }
+
   of(name: string): History {
     for (const pipe of this.pipes.all) if (this.nameOf(pipe) === name) this.collect(pipe);
     const { ring, minute = 0, connections = [] } = this.peers.peek(name) ?? {};

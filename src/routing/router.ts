@@ -1,7 +1,7 @@
 import type { Access } from "../access/access.ts";
 import { deny } from "../access/denials.ts";
 import type { KnownNames } from "../access/known-names.ts";
-import { selectionOf, selectorOf, selects } from "../access/selection.ts";
+import { knownMatches, selectionOf, selectorOf, selects } from "../access/selection.ts";
 import { globMatcher, type Peer } from "../base/names.ts";
 import { looksLikeSelector, type Selector } from "../base/selector.ts";
 import type { BufferBudget } from "../event/buffer-budget.ts";
@@ -14,7 +14,7 @@ import { Balancer } from "./balancer.ts";
 import type { ClientFinder } from "./client-finder.ts";
 import { rowOf } from "./client-list.ts";
 import { fanOut, type Matches } from "./fan-out.ts";
-import { NO_ANSWERS, type OtherServers } from "./other-servers.ts";
+import { connectedNames, type OtherServers } from "./other-servers.ts";
 import type { PipeTable } from "./pipe-table.ts";
 
 const NOT_HERE = "This is the server's front, where a path is /client/CLIENT/NOUN.";
@@ -117,6 +117,10 @@ export class Router {
       : refusal("Denied", this.access.denialOf(intent.caller));
   }
 
+  startOf(name: string): number {
+    return this.known.startOf(name);
+  }
+
   revocationOf(tokenId: string): Reply | undefined {
     const token = this.known.tokens.get(tokenId);
     return token?.revoked ? refusal("Denied", `The token ${token.name} has been revoked.`) : undefined;
@@ -163,13 +167,12 @@ export class Router {
 
   /** The other servers are asked only by name, which those of any release understand. */
   private async connected(event: PipeEvent, selector: Selector): Promise<Matches> {
-    const { answers, unanswered } = (await this.others?.gather<string[]>("names", selector.glob)) ?? NO_ANSWERS;
-    const names = new Set([...this.pipes.names(), ...answers.flatMap(({ value }) => value)]);
+    const { names, unanswered } = await connectedNames(this.pipes, this.others, selector.glob);
     const clients = [...names].flatMap((name) => {
       const caller = selects(selector, name, this.known) && this.access.toClient(name, event);
       return caller ? { name, caller } : [];
     });
-    const known = this.access.viewOf(event.caller, event).matches(selector);
+    const known = knownMatches(selector, this.known, names).filter(this.access.viewOf(event.caller, event).sees);
     return { clients, absent: known.filter((name) => !names.has(name)), unanswered };
   }
 }

@@ -11,8 +11,11 @@ import { ANY, type PipeTable, type Search } from "./pipe-table.ts";
 /** An older server would send a rollout to all at once, and take `web*,env=prod` for a glob that matches nobody. */
 function send(pipe: Pipe, event: PipeEvent): Promise<Reply> {
   const { target, plan } = event;
-  if (pipe.peerLevel || !target.includes("*") || !(plan.rollout || /=|^any:/.test(target))) return pipe.call(event);
-  const message = "The restpipe on the server is too old for selectors and rollouts. Upgrade it.";
+  const unknown = pipe.peerLevel
+    ? pipe.peerLevel < 3 && target.includes("|")
+    : plan.rollout || /[=|]|^any:/.test(target);
+  if (!unknown || !target.includes("*")) return pipe.call(event);
+  const message = `The restpipe on the server is too old for selectors and rollouts${pipe.peerLevel ? " of this kind" : ""}. Upgrade it.`;
   return Promise.resolve(refuse(event, "NotImplemented", message));
 }
 

@@ -53,7 +53,7 @@ export class Fleet implements FleetFacts {
   }
 
   matches(host: string, selector: string): boolean {
-    return selects(this.selector(selector), host, this.known) && !this.known.get(host)?.revoked;
+    return selects(this.selector(selector), host, this.known) && this.known.get(host)?.revoked === false;
   }
 
   /** In order of name, absent ones too. */

@@ -59,6 +59,13 @@ function targetIn(given: unknown): string {
   return selectorOf(given).text;
 }
 
+/** Throws `Refused`. */
+function standingTargetIn(given: unknown): string {
+  const text = targetIn(given);
+  if (!selectorOf(text).facts.includes("state")) return text;
+  throw new Refused("BadRequest", "A deployment's selector cannot have @state, since it stands for absent hosts too.");
+}
+
 function numberIn(given: unknown, what: string, least: number, most: number): number {
   if (typeof given === "number" && given >= least && given <= most) return given;
   throw new Refused("BadRequest", `\`${what}\` must be a number from ${least} to ${most}.`);
@@ -88,7 +95,7 @@ export class DeployOperations {
     // Another server may have taken one a moment ago.
     await records.change(name, () => undefined);
     const record = records.get(name);
-    const to = asked === undefined ? (record?.newest ? record.to : null) : targetIn(asked);
+    const to = asked === undefined ? (record?.newest ? record.to : null) : standingTargetIn(asked);
     const [{ names }, matching] = [await fleet.connected(), to === null ? [] : fleet.matching(to)];
     // After a restore the hosts know of later ones than the ledger does.
     const claimed = Array.from(fleet.reports.entries(), ([, report]) => holdingOf(report, name)?.sequence ?? 0);
@@ -124,7 +131,7 @@ export class DeployOperations {
       name,
       sequence,
       newest: { signed: { text, key, signature }, sequence, content },
-      to: targetIn(request.to),
+      to: standingTargetIn(request.to),
       batch: Math.floor(numberIn(request.batch, "batch", 1, LIMITS.deployBatch)),
       maxFailures: Math.floor(numberIn(request.maxFailures, "maxFailures", 0, 1_000_000)),
       settle: numberIn(request.settle, "settle", 0, LIMITS.settleSeconds),
