@@ -1,17 +1,11 @@
-import { parseJson } from "../base/content.ts";
-import { messageOf } from "../base/errors.ts";
 import { isDeploymentName } from "../base/names.ts";
 import type { Library } from "../deploy/hub/library.ts";
 import type { DeployOperations } from "../deploy/hub/operations.ts";
-import { textOf } from "../event/body.ts";
 import { jsonReply, Refused } from "../event/failure.ts";
 import type { Caller, PipeEvent } from "../event/types.ts";
-import { collect, TooLargeError } from "../event/whole-body.ts";
+import { bodyOf, jsonOf } from "./bodies.ts";
 import type { AdminRoute } from "./table.ts";
 import { adminRoute, TEXT } from "./table.ts";
-
-/** Of one request with blocks. It stays under what nginx takes by default. */
-export const UPLOAD_BYTES = 1_000_000;
 
 /** Loads a server's deployments. */
 export type Deploying = () => Promise<{ readonly operations: DeployOperations; readonly library: Library }>;
@@ -27,21 +21,6 @@ function nameIn(segment: string): string {
 function hashIn(given: unknown): string {
   if (typeof given === "string" && /^[\da-f]{64}$/.test(given)) return given;
   throw new Refused("BadRequest", "A hash is 64 hexadecimal digits.");
-}
-
-function bodyOf(event: PipeEvent): Promise<Uint8Array> {
-  return collect(event, UPLOAD_BYTES, event.lifetime).catch((error) => {
-    throw error instanceof TooLargeError
-      ? new Refused("TooLarge", `The body is over ${UPLOAD_BYTES} bytes.`)
-      : new Refused("BadRequest", `The body was cut short: ${messageOf(error)}`);
-  });
-}
-
-async function jsonOf<Value>(event: PipeEvent): Promise<Value> {
-  const text = textOf(await bodyOf(event));
-  return Promise.try(() => Object(parseJson(text))).catch(() => {
-    throw new Refused("BadRequest", "The body is not JSON.");
-  });
 }
 
 /** `/_/deployments`, and the routes by which revisions and scripts come. `who` may deploy. */

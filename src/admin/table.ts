@@ -70,7 +70,9 @@ export class AdminTable {
     }
     const row = here.find(({ verb }) => verb === (event.verb === "head" ? "get" : event.verb));
     if (!row) {
-      const allow = here.map(({ verb }) => (verb === "get" ? "GET, HEAD" : verb.toUpperCase())).join(", ");
+      const allow = [...new Set(here.map(({ verb }) => (verb === "get" ? "GET, HEAD" : verb.toUpperCase())))].join(
+        ", ",
+      );
       return { ...refuse(event, "MethodNotAllowed", `This takes ${allow}.`), headers: `allow:${allow}\n` };
     }
     const { who } = row;

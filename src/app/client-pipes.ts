@@ -5,6 +5,8 @@ import type { Route } from "../event/types.ts";
 import type { Admission } from "../identity/admission.ts";
 import type { Catalog } from "../offers/catalog.ts";
 import type { Pipe, PipeOwner } from "../pipe/pipe.ts";
+import type { Duplicates } from "../routing/duplicates.ts";
+import type { Moves } from "../routing/moves.ts";
 import type { Router } from "../routing/router.ts";
 import { boundedFaults } from "../telemetry/faults.ts";
 import { limited } from "../telemetry/log.ts";
@@ -21,14 +23,21 @@ function hearFaults(pipe: Pipe, given: unknown): void {
   pipe.peerFaults = now.length ? now : undefined;
 }
 
+/** The parts of a server that hear of its clients' pipes. */
+export interface PipeWatchers {
+  readonly admission: Admission;
+  readonly router: Router;
+  readonly catalog: Catalog;
+  readonly deployments: ServerDeployments;
+  readonly duplicates: Duplicates;
+  readonly moves: Moves;
+  readonly cluster: Pick<Cluster, "hold" | "release"> | undefined;
+}
+
 /** What a server does when a client's pipe opens, drains and closes. */
 export function clientPipes(
   service: PipeService,
-  admission: Admission,
-  router: Router,
-  catalog: Catalog,
-  deployments: ServerDeployments,
-  cluster: Pick<Cluster, "hold" | "release"> | undefined,
+  { admission, router, catalog, deployments, duplicates, moves, cluster }: PipeWatchers,
   questionsFrom: (pipe: Pipe) => Record<string, Route>,
 ): PipeOwner {
   const { pipes, handlers, deferred } = service;
@@ -44,7 +53,7 @@ export function clientPipes(
       const { peer } = pipe;
       const verdict = admission.opened(pipe);
       if (verdict) return async (event) => refuse(event, "Denied", verdict.reason);
-      pipes.probe(peer.name);
+      duplicates.arriving(peer.name);
       // Another pipe with the same name may lead to another host, so `ctx.call` takes only this one.
       const back: Route = (event) => pipe.call(event);
       let table: Route | undefined;
@@ -57,6 +66,7 @@ export function clientPipes(
       });
       void catalog.learn(peer.name, pipe.peerOffers, back);
       deployments.changed(peer.name);
+      void moves.tell(pipe);
       cluster?.hold(peer.name, peer.address);
       deferred.wake([peer.name, peer.address]);
       logConnection(`${peer.name} connected`, { address: peer.address, protocol: pipe.protocol });

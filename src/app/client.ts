@@ -5,6 +5,7 @@ import { outboxRoutes } from "../admin/outbox-routes.ts";
 import { AdminTable } from "../admin/table.ts";
 import type { Settings } from "../config/table.ts";
 import { ClientIdentity } from "../identity/client-identity.ts";
+import { Moving } from "../identity/moving.ts";
 import { Deferred } from "../outbox/deferred.ts";
 import { Dialler } from "../pipe/dialler.ts";
 import { ServerView } from "../routing/server-view.ts";
@@ -13,6 +14,7 @@ import { faultListeners } from "../telemetry/faults.ts";
 import { ClientDeployments } from "./client-deployments.ts";
 import { Ingresses } from "./ingresses.ts";
 import { commonParts, type Node, PipeService } from "./node.ts";
+import { OwnFacts } from "./own-facts.ts";
 import { serverPipe } from "./server-pipe.ts";
 import { shutDown } from "./shutdown.ts";
 
@@ -26,7 +28,10 @@ export async function startClient(settings: Settings, control?: ProcessControl):
     toServer.ask("renew", null),
   );
 
-  const announce = (): Promise<void> => toServer.announce(handlers.own.digest);
+  const facts = new OwnFacts(handlers, pipes);
+  const moving = new Moving(settings.dir, identity, pipeSettings);
+  const announce = async (): Promise<void> =>
+    void (await Promise.all([toServer.announce(handlers.own.digest), facts.refresh()]));
   const deployments = new ClientDeployments(settings, handlers, buffers, {
     chain: () => identity.identity?.chain ?? [],
     pipe: () => pipes.newest(),
@@ -51,7 +56,7 @@ export async function startClient(settings: Settings, control?: ProcessControl):
     ...pipeSettings,
     plan: () => identity.plan,
     offers: () => handlers.own.digest,
-    ...serverPipe(service, toServer, identity, deployments, statsd),
+    ...serverPipe(service, toServer, identity, { deployments, facts, moving }, statsd),
   });
   identity.listeners.push((_, credentialsChanged) => {
     for (const pipe of pipes.all) {
@@ -67,9 +72,7 @@ export async function startClient(settings: Settings, control?: ProcessControl):
 
   const disconnect = (): void => {
     stopping = true;
-    identity.stop();
-    deployments.stop();
-    dialler.stop();
+    for (const part of [identity, deployments, facts, moving, dialler]) part.stop();
   };
   return {
     settings,

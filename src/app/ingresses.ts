@@ -52,7 +52,7 @@ export class Ingresses {
 
   /** Last of all, since a command takes the node's record to mean that it has started. */
   async openLocal(more: readonly AdminRoute[]): Promise<void> {
-    const admin = new AdminTable([...this.routes.admin.routes, ...more]);
+    const admin = new AdminTable([...more, ...this.routes.admin.routes]);
     this.local = await startLocalFront(this.settings, { ...this.routes, admin });
   }
 

@@ -45,7 +45,7 @@ export class ServerDeployments {
       cluster: cluster && forDeployments(cluster, deployments.kind),
     };
     deployments.listeners.push(() => void this.open());
-    ledger.labels.register.listeners.push(() => this.hub?.pacer.wake());
+    for (const { listeners } of [ledger.labels.register, ledger.facts]) listeners.push(() => this.hub?.pacer.wake());
   }
 
   async start(): Promise<void> {

@@ -3,6 +3,7 @@ import { question, routeTable } from "../event/route-table.ts";
 import type { Route } from "../event/types.ts";
 import type { ClientIdentity } from "../identity/client-identity.ts";
 import { renewalAdvice } from "../identity/identity.ts";
+import type { Moving } from "../identity/moving.ts";
 import type { DiallerOptions } from "../pipe/dialler.ts";
 import type { PipeOwner } from "../pipe/pipe.ts";
 import type { ToServer } from "../routing/to-server.ts";
@@ -11,6 +12,7 @@ import { log } from "../telemetry/log.ts";
 import type { Statsd } from "../telemetry/statsd.ts";
 import type { ClientDeployments } from "./client-deployments.ts";
 import type { PipeService } from "./node.ts";
+import type { OwnFacts } from "./own-facts.ts";
 
 /** A failure that stays the same is logged again this often. */
 const REMINDER_MS = 600_000;
@@ -20,7 +22,7 @@ export function serverPipe(
   service: PipeService,
   toServer: ToServer,
   identity: ClientIdentity,
-  deployments: ClientDeployments,
+  { deployments, facts, moving }: { deployments: ClientDeployments; facts: OwnFacts; moving: Moving },
   statsd: Statsd,
 ): Pick<DiallerOptions, "owner" | "connected" | "failed"> {
   const { pipes, handlers, deferred } = service;
@@ -28,7 +30,11 @@ export function serverPipe(
   const reported = new Map<string, { message: string; at: number }>();
   let downSince = new Date();
 
-  const questions = routeTable({ offers: question(() => handlers.own.offers), deploy: deployments.orders });
+  const questions = routeTable({
+    offers: question(() => handlers.own.offers),
+    deploy: deployments.orders,
+    move: question<string[]>((servers) => moving.hear(servers)),
+  });
   const owner: PipeOwner = {
     opened(pipe): Route {
       // Any pipe leads to the server, so a handler's call back outlives this one.
@@ -65,6 +71,8 @@ export function serverPipe(
       log.info(`Connected to ${formatEndpoint(server)}`, { as: identity.identity?.name, protocol: pipe.protocol });
       handlers.announce("connection_success", attempts, downSince);
       if (faults().length) toServer.reportFaults();
+      moving.worked(server);
+      facts.connected();
       deployments.connected();
       deferred.wake();
       void identity.renewIfDue();
@@ -73,7 +81,8 @@ export function serverPipe(
     async failed({ code, message }, server, attempts): Promise<void> {
       tick("new");
       handlers.announce("connection_fail", attempts, downSince);
-      const spent = code === "revoked" || code === "expired";
+      const spent = code === "revoked" || code === "expired" || code === "lapsed";
+      if (code === "lapsed" && (await identity.joinAfterLapse())) return;
       if (spent && (await identity.joinAgain())) return;
       const where = formatEndpoint(server);
       const last = reported.get(where);

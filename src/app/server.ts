@@ -1,11 +1,13 @@
 import { Access } from "../access/access.ts";
 import { serverRoutes } from "../admin/client-routes.ts";
 import { deployRoutes } from "../admin/deploy-routes.ts";
+import { inviteRoute, moveRoute } from "../admin/join-routes.ts";
 import { localRoutes, type ProcessControl } from "../admin/local-routes.ts";
 import { nodeRoutes } from "../admin/node-routes.ts";
 import { outboxRoutes } from "../admin/outbox-routes.ts";
 import { AdminTable } from "../admin/table.ts";
 import type { HostPort } from "../base/address.ts";
+import type { FactsMessage } from "../base/facts.ts";
 import type { Settings } from "../config/table.ts";
 import { FRONT } from "../event/callers.ts";
 import { question } from "../event/route-table.ts";
@@ -13,6 +15,7 @@ import { Admission } from "../identity/admission.ts";
 import type { Signer } from "../identity/authority.ts";
 import { CertificateRenewer } from "../identity/certificate-renewer.ts";
 import { Enrolment } from "../identity/enrolment.ts";
+import { Housekeeping } from "../identity/housekeeping.ts";
 import { checkRuleNames } from "../identity/rule-names.ts";
 import { openServerIdentity } from "../identity/server-identity.ts";
 import { renewalRoute, signerOf, signingRoutes } from "../identity/signing.ts";
@@ -22,6 +25,9 @@ import type { AcceptOptions } from "../pipe/accept.ts";
 import { ClientFinder } from "../routing/client-finder.ts";
 import { ClientRoster } from "../routing/client-list.ts";
 import { Descriptions } from "../routing/descriptions.ts";
+import { Duplicates } from "../routing/duplicates.ts";
+import { Moves } from "../routing/moves.ts";
+import { connectedNames } from "../routing/other-servers.ts";
 import { Router } from "../routing/router.ts";
 import type { Readings } from "../telemetry/metrics.ts";
 import { Handshakes } from "../transport/handshakes.ts";
@@ -59,8 +65,13 @@ export async function startServer(settings: Settings, control?: ProcessControl):
     ({ certificate }) => authority?.renew(certificate.raw, true) ?? signer()?.renew(certificate.raw),
   );
 
+  const housekeeping = new Housekeeping(ledger, (name) => pipes.named(name).length > 0, cluster, !!authority);
+  await housekeeping.start();
+  const duplicates = new Duplicates(pipes, cluster);
+  const moves = new Moves(pipes, () => ledger.notices.get("servers")?.servers);
+
   // Where a call goes.
-  const access = new Access(ledger);
+  const access = new Access(ledger, async () => (await connectedNames(pipes, cluster)).names);
   const useRules = ({ allow = [] }: Settings): void => {
     checkRuleNames(allow, files.identity, (name) => ledger.get(name) !== undefined);
     access.use(allow);
@@ -87,6 +98,12 @@ export async function startServer(settings: Settings, control?: ProcessControl):
     deferred.wake(targets);
   };
   ledger.onRevoked(wake);
+  ledger.onForgotten((names) => {
+    // After the pipes that this ends have been recorded.
+    for (const name of names) for (const part of [catalog, history]) part.forget(name);
+    wake(names);
+  });
+  ledger.notices.register.listeners.push(() => void moves.tellAll());
   ledger.labels.register.listeners.push(() => deferred.wake([]));
   ledger.tokens.register.listeners.push(() => deferred.wake());
 
@@ -99,6 +116,8 @@ export async function startServer(settings: Settings, control?: ProcessControl):
       help: "Connections refused for their certificate, or for lack of room.",
       value: admission.refusals,
     },
+    duplicate_names: { help: "Names under which two hosts are alive.", value: duplicates.flagged.size },
+    pending_hosts: { help: "Hosts that wait for `ca approve`.", value: ledger.pending().length },
     ...cluster?.readings(),
     ...handlers.isolation?.readings(),
     ...deployments.readings(),
@@ -110,6 +129,7 @@ export async function startServer(settings: Settings, control?: ProcessControl):
     ),
     ...outboxRoutes(deferred, cluster),
     ...deployRoutes(deployments.open, (caller) => access.can(caller, "deploy")),
+    inviteRoute(signer, (caller) => access.can(caller, "invite"), !!settings.httpToken),
     ...serverRoutes({
       viewOf: (caller, call) => access.viewOf(caller, call),
       roster: new ClientRoster(pipes, cluster),
@@ -128,12 +148,14 @@ export async function startServer(settings: Settings, control?: ProcessControl):
       ...descriptions.questionsFromServers(),
       events: admin.route,
       jobs: admin.route,
+      absences: housekeeping.absences,
+      move: question(() => moves.tellAll()),
       history: question<string>((name) => history.of(name)),
       ...(authority && signingRoutes(authority)),
     },
     holdsAuthority: authority !== undefined,
     arrived(name, address): void {
-      pipes.probe(name);
+      duplicates.arriving(name);
       wake([name, address]);
     },
     connected(): void {
@@ -152,10 +174,11 @@ export async function startServer(settings: Settings, control?: ProcessControl):
   const accepting: AcceptOptions = {
     ...pipeSettings,
     handshakes,
-    owner: clientPipes(service, admission, router, catalog, deployments, cluster, (pipe) => ({
+    owner: clientPipes(service, { admission, router, catalog, deployments, duplicates, moves, cluster }, (pipe) => ({
       renew: renewalRoute(pipe.certificate as PeerCertificate, signer),
       ...router.questionsFrom(pipe.peer),
       ...deployments.questionsFrom(pipe),
+      facts: question<FactsMessage>((message) => ledger.facts.hear(pipe.peer.name, Object(message))),
       ...descriptions.questionsFrom(pipe, access.viewOf({ kind: "client", peer: pipe.peer, permit: [] })),
     })),
     trusted: () => files.identity.credentials,
@@ -167,7 +190,11 @@ export async function startServer(settings: Settings, control?: ProcessControl):
   listening = true;
   void renewer.check();
   await deferred.start();
-  await ingresses.openLocal(localRoutes(control, ledger, cluster?.confirmRoute));
+  await ingresses.openLocal([
+    ...localRoutes(control, ledger, cluster?.confirmRoute),
+    inviteRoute(signer, (caller) => access.can(caller, "invite"), true),
+    moveRoute(ledger, moves, cluster),
+  ]);
 
   return {
     settings,
@@ -180,7 +207,7 @@ export async function startServer(settings: Settings, control?: ProcessControl):
     async stop(): Promise<void> {
       const disconnect = (): void => {
         listening = false;
-        for (const part of [files, renewer, listener, deployments]) part.stop();
+        for (const part of [files, renewer, listener, deployments, housekeeping]) part.stop();
         handshakes.closeAll();
       };
       await shutDown(settings, service, ingresses, statsd, disconnect, cluster, router.fanOuts);

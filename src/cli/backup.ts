@@ -34,8 +34,7 @@ export const restore: Command = {
     const { dir } = await input.settings("server");
     const { made, aside, merged, queued } = await restoreBackup(dir, archiveOf(input.positionals));
     out.log(`Restored ${dir} as it was at ${shortTime(made)}.`);
-    if (merged)
-      out.log("Later changes to names, revocations, labels and tokens are kept. Later invites must be made again.");
+    if (merged) out.log("Later changes to names, revocations, labels, tokens, invites and deployments are kept.");
     else if (hasAuthority(dir))
       out.log(
         "There was no later ledger that could be read. Names and tokens that were revoked since then work again: revoke them again before you start the server.",

@@ -7,30 +7,27 @@ import * as kinds from "../config/kinds.ts";
 import { SYSTEM_DIR } from "../config/load.ts";
 import { PIPE_PORT } from "../config/table.ts";
 import { Authority, createAuthority, hasAuthority, readIssuer } from "../identity/authority.ts";
-import { type IdentityPaths, pathsOf, readIdentity } from "../identity/identity.ts";
+import { type IdentityPaths, pathsOf } from "../identity/identity.ts";
 import { parseLabelChanges } from "../identity/labels.ts";
 import { LEDGER_FILE, Ledger, type NameRecord } from "../identity/ledger.ts";
 import { checkName } from "../identity/names.ts";
-import { tickOver } from "../transport/tls/serials.ts";
 import type { Command, Input } from "./command.ts";
-import { confirmInCluster } from "./confirm.ts";
-import { catchUpWithServer, LEDGER_OPTIONS, suggestName, withLedger } from "./ledger.ts";
+import { catchUpWithServer, LEDGER_OPTIONS, withLedger } from "./ledger.ts";
 import { out, printJson, printTable, shortTime } from "./output.ts";
 
 const WHERE = LEDGER_OPTIONS;
-const LABELS = kinds.list(kinds.text("KEY=VALUE"));
+export const LABELS = kinds.list(kinds.text("KEY=VALUE"));
 const LABEL = { kind: LABELS, help: "A label for the client; repeatable" };
-const SERVERS = kinds.list(kinds.endpoint({ host: "localhost", port: PIPE_PORT }));
+export const SERVERS = kinds.list(kinds.endpoint({ host: "localhost", port: PIPE_PORT }));
 const OUT = kinds.path("DIR");
 const ROLE = kinds.oneOf("client", "server");
-const TTL = kinds.seconds(0.1, 365 * 86_400);
 
 async function pathsFor(input: Input): Promise<IdentityPaths> {
   return pathsOf(await input.settings("server"));
 }
 
 /** With `name`, that client gets the labels of `--label`. */
-async function withAuthority<Result>(
+export async function withAuthority<Result>(
   input: Input,
   work: (authority: Authority) => Result,
   name?: string,
@@ -47,7 +44,7 @@ async function withAuthority<Result>(
 }
 
 /** Any server of the built-in CA has a ledger, with or without the CA's key. */
-async function ledgerDir(input: Input): Promise<IdentityPaths> {
+export async function ledgerDir(input: Input): Promise<IdentityPaths> {
   const paths = await pathsFor(input);
   if (!existsSync(join(paths.dir, LEDGER_FILE))) readIssuer(paths);
   await catchUpWithServer(paths.dir);
@@ -110,78 +107,50 @@ export const issue: Command = {
   },
 };
 
-export const invite: Command = {
-  description: "Print a token with which one host can join, once",
-  positionals: { NAME: "The client's name" },
-  options: {
-    server: { kind: SERVERS, help: "This server, as the client will reach it (required); repeatable" },
-    label: LABEL,
-    ttl: { kind: TTL, help: "How long the token works", default: "3600" },
-    ...WHERE,
-  },
-  examples: ["restpipe ca invite web1 --server hub.example.com:1234"],
-  async run(input): Promise<void> {
-    const name = checkName(input.positionals[0] ?? "");
-    const servers = input.require("server", SERVERS).map(formatEndpoint);
-    const ttl = input.get("ttl", TTL) ?? 3600;
-    if (!servers.length) throw new UsageError("--server needs a value: --server HOST:PORT");
-    out.log(await withAuthority(input, (authority) => authority.invite(name, servers, ttl), name));
-    if (process.stderr.isTTY) out.info(`On ${name}, within ${ttl} s, run: restpipe client --join <that token>`);
-  },
-};
-
 export const list: Command = {
-  description: "List the names that were issued, invited or seen",
+  description: "List the names that were issued, invited or seen, and the hosts that wait for approval",
   options: { json: { kind: kinds.flag, help: "Print JSON" }, ...WHERE },
   examples: ["restpipe ca list --json"],
   async run(input): Promise<void> {
     const { dir } = await ledgerDir(input);
-    const entries = await withLedger(dir, (ledger) => ledger.all(), Ledger.openOrCopy);
-    const rows = entries
-      .sort((a, b) => (a.name < b.name ? -1 : 1))
-      .map((entry) => ({
+    const read = (ledger: Ledger) => [
+      ...ledger.all().map((entry) => ({
         name: entry.name,
         role: entry.role,
         state: stateOf(entry, hasAuthority(dir)),
         expires: isoTime(entry.expires),
         lastSeen: isoTime(entry.lastSeen),
-      }));
-    if (input.get("json", kinds.flag)) printJson(rows);
-    else
-      printTable(
-        ["NAME", "ROLE", "STATE", "EXPIRES", "LAST SEEN"],
-        rows.map((row) => [row.name, row.role, row.state, row.expires?.slice(0, 10), shortTime(row.lastSeen)]),
-      );
-  },
-};
-
-export const revoke: Command = {
-  description: "Close a client's pipes, and refuse every certificate and invite that its name has had",
-  positionals: { NAME: "The client's name" },
-  options: WHERE,
-  examples: ["restpipe ca revoke web1"],
-  async run(input): Promise<number> {
-    const name = input.positionals[0]?.toLowerCase() ?? "";
-    const paths = await ledgerDir(input);
-    if (!hasAuthority(paths.dir) && !readIdentity(paths, process.env.RP_KEY_PASSPHRASE).builtIn) {
-      throw new UserError(
-        "This server's certificates come from an outside CA.\nRevoke the certificate there, and give the server its list with --crl.",
-      );
-    }
-    await withLedger(paths.dir, (ledger) => {
-      if (ledger.get(name)?.role === "server") {
-        throw new UserError(
-          `${name} is a server. Clients hold no list of revocations, so they would go on trusting it.\nIf its key was stolen, create a new CA and invite the clients again.`,
-        );
-      }
-      if (!ledger.revoke(name))
-        throw new UserError(
-          `The name ${name} is not known in ${paths.dir}.${suggestName(name, ledger)}\nIf this directory was restored from before the name was issued, invite the name, and then revoke it.`,
-        );
-    });
-    await tickOver();
-    out.log(`Revoked ${name}. To let the name back in, invite it again.`);
-    const settings = await input.settings("server");
-    return (await withLedger(paths.dir, (ledger) => confirmInCluster(settings, ledger, "name", [name]))) ? 0 : 1;
+        invite: ledger.inviteOf(entry.name),
+        address: undefined,
+        fingerprint: undefined,
+      })),
+      ...ledger.pending().map(({ since, ...host }) => ({
+        role: "client",
+        state: "pending",
+        expires: null,
+        lastSeen: isoTime(since),
+        ...host,
+      })),
+    ];
+    const rows = (await withLedger(dir, read, Ledger.openOrCopy)).sort((a, b) =>
+      a.name === b.name ? 0 : a.name < b.name ? -1 : 1,
+    );
+    if (input.get("json", kinds.flag)) return printJson(rows);
+    const columns = 5 + (rows.some(({ fingerprint }) => fingerprint) ? 3 : Number(rows.some(({ invite }) => invite)));
+    printTable(
+      ["NAME", "ROLE", "STATE", "EXPIRES", "LAST SEEN", "INVITE", "ADDRESS", "KEY"].slice(0, columns),
+      rows.map((row) =>
+        [
+          row.name,
+          row.role,
+          row.state,
+          row.expires?.slice(0, 10),
+          shortTime(row.lastSeen),
+          row.invite,
+          row.address,
+          row.fingerprint,
+        ].slice(0, columns),
+      ),
+    );
   },
 };

@@ -27,7 +27,7 @@ function rowsOf({ noun, kind, verbs, methods, deployment }: Offer): unknown[][] 
   });
 }
 
-type NodeAnswer = { offers: Offer[] | null; degraded?: string[] };
+type NodeAnswer = { offers: Offer[] | null; degraded?: string[]; facts?: Record<string, string> };
 
 export const describe: Command = {
   description: "Show what a client, or the server, offers to this host",
@@ -43,5 +43,7 @@ export const describe: Command = {
     for (const fault of node.degraded ?? []) out.log(`${name} is degraded: ${fault}`);
     if (node.offers) printTable(["VERB", "PATH", "KIND", "SUMMARY"], node.offers.flatMap(rowsOf));
     else out.log(`${name} is not described: it has not connected yet, or runs an older restpipe.`);
+    const facts = Object.entries(node.facts ?? {}).map(([key, value]) => `@${key}=${value}`);
+    if (facts.length) out.log(`\nFacts: ${facts.join(", ")}`);
   },
 };

@@ -12,6 +12,10 @@ function clientsFor(given: string, ledger: Ledger, dir: string): string[] {
   const name = given.toLowerCase();
   const selector = looksLikeSelector(name) && !ledger.get(name) ? parseSelector(name) : undefined;
   if (typeof selector === "string") throw new UsageError(`Cannot choose the clients: ${selector}.`);
+  if (selector?.facts.includes("state"))
+    throw new UsageError(
+      "`label` reads the ledger, which does not know @state. `restpipe clients` lists those clients.",
+    );
   const clients = selector ? knownMatches(selector, ledger) : ledger.get(name)?.role === "client" ? [name] : [];
   if (clients.length) return clients;
   throw new UserError(

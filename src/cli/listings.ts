@@ -32,10 +32,14 @@ export const clients: Command = {
     const labelled = list.clients.some(({ labels = {} }) => formatLabels(labels));
     for (const server of list.unanswered)
       out.info(`The server ${server} did not answer, so its clients show as absent.`);
-    for (const { warning } of list.clients) if (warning) out.info(warning);
+    for (const warning of new Set(list.clients.map((row) => row.warning))) if (warning) out.info(warning);
     for (const { name, degraded = [] } of list.clients) for (const fault of degraded) out.info(`${name}: ${fault}`);
     if (input.get("json", kinds.flag)) return printJson(list);
     const clustered = list.clients.some(({ server }) => server);
+    const [invited, pending] = [
+      list.clients.some(({ invite }) => invite),
+      list.clients.some(({ fingerprint }) => fingerprint),
+    ];
     const head = [
       "NAME",
       "STATE",
@@ -48,12 +52,16 @@ export const clients: Command = {
       "EXPIRES",
       ...(clustered ? ["SERVER"] : []),
       ...(labelled ? ["LABELS"] : []),
+      ...(invited ? ["INVITE"] : []),
+      ...(pending ? ["KEY"] : []),
     ];
     const rows = list.clients.map((row) => {
       const { name, state, address, protocol, version, roundTripMs, inflight, server } = row;
       const cells = [
         name,
-        row.invitedUntil ? "invited" : row.degraded ? `${state}, degraded` : state,
+        row.invitedUntil
+          ? "invited"
+          : [state, row.degraded && "degraded", row.duplicate && "duplicate"].filter(Boolean).join(", "),
         address,
         protocol,
         version,
@@ -66,6 +74,8 @@ export const clients: Command = {
         row.certificateExpires?.slice(0, 10),
         ...(clustered ? [server] : []),
         ...(labelled ? [formatLabels(row.labels ?? {}) || null] : []),
+        ...(invited ? [row.invite] : []),
+        ...(pending ? [row.fingerprint] : []),
       ];
     });
     printTable(head, rows);

@@ -7,6 +7,7 @@ import { settingsOf } from "../config/table.ts";
 import { accountOf, installService, unreadable } from "../host/install-service.ts";
 import { renderUnit } from "../host/unit.ts";
 import { pathsOf } from "../identity/identity.ts";
+import { isUnwritten, tokenFileIn } from "../identity/token.ts";
 import { program } from "../runtime/own-process.ts";
 import { type Command, roleOf, settingOptions } from "./command.ts";
 import { out, writeAll } from "./output.ts";
@@ -44,6 +45,11 @@ export const install: Command = {
     const unit = renderUnit(plan);
     if (role === "client" && !settings.join && !existsSync(pathsOf(settings).crt))
       out.info(`There is no client identity in ${settings.dir} yet. The service needs one there, or --join.`);
+    const awaited = tokenFileIn(settings.join);
+    if (awaited && isUnwritten(awaited))
+      out.info(
+        `There is no token in ${awaited} yet. The service will wait for one, which the user ${plan.user} must be able to read.`,
+      );
     if (!input.get("print", kinds.flag)) {
       const path = installService(plan, unit, input.get("root", ROOT) ?? "/");
       out.log(

@@ -1,4 +1,4 @@
-import { UPLOAD_BYTES } from "../admin/deploy-routes.ts";
+import { UPLOAD_BYTES } from "../admin/bodies.ts";
 import { causeOf, ignore, UsageError, UserError } from "../base/errors.ts";
 import { inGroups, someOf } from "../base/lists.ts";
 import { parseSelector } from "../base/selector.ts";
@@ -29,7 +29,7 @@ export const TO: kinds.Kind<string> = {
   repeats: true,
   parse(raw): string {
     const [given = "", ...more] = [raw].flat().map(String);
-    if (more.length) throw new kinds.ValueError("give it once. For several hosts, use a glob or a label");
+    if (more.length) throw new kinds.ValueError("give it once. For several hosts, use a glob, a label or web1|web7");
     const selector = parseSelector(given);
     if (typeof selector === "string") throw new kinds.ValueError(selector);
     return selector.text;

@@ -107,6 +107,8 @@ export function reply<Code extends number>(
   return new HandlerReply(mimetype ?? "application/json", code, data);
 }
 
+export type HookFacts = Record<string, string | number | boolean | null | undefined>;
+
 /** Methods named `<verb>_<noun>` answer calls: `get_time_utc(ctx, post, ...args)` answers `GET time/utc//arg`. */
 export class EventHandler {
   /** By method name. */
@@ -118,6 +120,8 @@ export class EventHandler {
   stop_hook?(ctx: Context): unknown;
   /** Runs once on each host when it is deployed. If it throws or returns false, the host keeps the revision it had. */
   check_hook?(ctx: Context): unknown;
+  /** On a client: more facts, for `@key=value` in selectors. It is called on connecting, on new code, and each minute. */
+  facts_hook?(): HookFacts | Promise<HookFacts>;
 }
 
 export class ServerEventHandler extends EventHandler {}

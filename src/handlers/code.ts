@@ -1,3 +1,4 @@
+import type { Facts } from "../base/facts.ts";
 import type { PipeEvent, Reply } from "../event/types.ts";
 import type { ConnectionStateEvents, MethodOptions } from "./api.ts";
 import type { PeerRoutes } from "./context.ts";
@@ -27,6 +28,8 @@ export interface Code {
   run(name: string, args: string[], event: PipeEvent, routes: PeerRoutes): Reply | Promise<Reply>;
   /** For code in another process: nothing while that takes calls. Otherwise it waits, and gives a refusal if in vain. */
   whenReady?(event: PipeEvent): Promise<Reply | undefined> | undefined;
+  /** What its `facts_hook` gives. Rejects with `Refused` while its process is down. */
+  facts(): Promise<Facts>;
   connected(routes: PeerRoutes): void;
   disconnected(routes: PeerRoutes): void;
   announce(name: StateEvent, args: readonly unknown[]): void;

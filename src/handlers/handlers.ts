@@ -142,7 +142,7 @@ export class Handlers {
   }
 
   announce<Name extends StateEvent>(name: Name, ...args: Parameters<NonNullable<ConnectionStateEvents[Name]>>): void {
-    for (const code of [this.code, ...this.deployed.values()]) code.announce(name, args);
+    for (const code of this.codes) code.announce(name, args);
   }
 
   /** Resolves when the hooks have finished, and the handler's processes have ended. */
@@ -161,6 +161,11 @@ export class Handlers {
       ...[...this.mounts.keys()].map((noun) => `${noun}/`),
       ...(this.code.builtIn ? ["time", "cat//hello%20/world"] : gets.slice(0, 4)),
     ];
+  }
+
+  /** All that takes calls. */
+  get codes(): Code[] {
+    return [this.code, ...this.deployed.values()];
   }
 
   private get owners(): NounOwners {

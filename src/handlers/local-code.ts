@@ -1,9 +1,12 @@
 import { classOf, messageOf } from "../base/errors.ts";
+import type { Facts } from "../base/facts.ts";
+import { boundedFacts } from "../base/facts.ts";
 import { LIMITS } from "../base/limits.ts";
+import { someOf } from "../base/lists.ts";
 import { discard } from "../event/body.ts";
 import { CODE, failure } from "../event/failure.ts";
 import type { PipeEvent, Reply } from "../event/types.ts";
-import { limited } from "../telemetry/log.ts";
+import { limited, log } from "../telemetry/log.ts";
 import { type ConnectionStateEvents, contexts } from "./api.ts";
 import type { Code, MethodSpec, StateEvent } from "./code.ts";
 import { CallContext, type PeerRoutes } from "./context.ts";
@@ -36,6 +39,7 @@ export class LocalCode implements Code {
   readonly builtIn: boolean;
   readonly resolver: Code["resolver"];
   private readonly connections = new Map<PeerRoutes, { ctx: CallContext; closed: AbortController }>();
+  private warned = false;
   private readonly hooks = new Set<Promise<unknown>>();
 
   constructor(
@@ -49,6 +53,10 @@ export class LocalCode implements Code {
       const [body, returns] = [jsonSchemaOf(options.body, "input"), jsonSchemaOf(options.returns, "output")];
       return { name, required, parameters, summary, concurrency, timeout, body, returns };
     });
+  }
+
+  get hasFacts(): boolean {
+    return !!this.code.handler.facts_hook;
   }
 
   /** Whether anything in it is to hear of connections. */
@@ -73,6 +81,20 @@ export class LocalCode implements Code {
     } catch (error) {
       return `check_hook threw ${classOf(error)}: ${messageOf(error)}\n${userFrames(error)}`.trim();
     }
+  }
+
+  async facts(): Promise<Facts> {
+    const given = await this.code.handler.facts_hook?.();
+    const facts = boundedFacts(given, LIMITS.facts);
+    const lost = Object.entries(given ?? {}).flatMap(([key, value]) =>
+      (value ?? null) === null || Object.hasOwn(facts, key.toLowerCase()) ? [] : key,
+    );
+    if (lost.length && !this.warned)
+      log.warn(
+        `Left out of facts_hook's result: ${someOf(lost, 5)}. It may have ${LIMITS.facts} texts, numbers or booleans, with keys like a label's but not version or state`,
+      );
+    this.warned ||= lost.length > 0;
+    return facts;
   }
 
   connected(routes: PeerRoutes): void {

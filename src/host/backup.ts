@@ -166,8 +166,9 @@ async function keepLaterChanges(dir: string, scratch: string): Promise<boolean> 
   const current = await Ledger.open(dir).catch(ignore);
   if (!current) return false;
   const restored = await Ledger.open(scratch);
-  restored.merge(current.all());
+  restored.merge(current.names.all());
   for (const [at, register] of restored.registers.entries()) register.merge(current.registers[at]?.all() ?? []);
+  restored.tidy();
   for (const ledger of [current, restored]) ledger.close();
   // The later deployments have been kept, and need their revisions.
   if (existsSync(join(dir, BLOCKS_FOLDER)))

@@ -5,7 +5,7 @@ import { causeOf, messageOf, UserError } from "../base/errors.ts";
 import { day } from "../base/time.ts";
 import type { Settings } from "../config/table.ts";
 import { readTrusted } from "../config/trust.ts";
-import { dialPlanOf, tokenToUse, waysToJoin } from "../identity/client-identity.ts";
+import { awaitedTokenFile, dialPlanOf, tokenToUse, waysToJoin } from "../identity/client-identity.ts";
 import {
   checkDates,
   type Identity,
@@ -133,6 +133,11 @@ export async function* diagnose(load: () => Promise<Settings>, pid?: number): As
     check = "files";
     checkAccess([paths.dir]);
     check = "token";
+    const awaited = awaitedTokenFile(settings);
+    if (awaited)
+      throw new UserError(
+        `There is no token in ${awaited} yet, and the client waits for one.\nPut there what \`restpipe ca invite\` prints.`,
+      );
     const token = settings.role === "client" ? tokenToUse(settings) : undefined;
     if (token) {
       yield ok(`for ${token.name}, who has yet to join`);

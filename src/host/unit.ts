@@ -7,7 +7,7 @@ import { formatService } from "../config/service.ts";
 import { entriesFor, flagOf, type SettingName, type Settings, variableOf } from "../config/table.ts";
 import { trustFilesOf } from "../config/trust.ts";
 import { pathsOf } from "../identity/identity.ts";
-import { encodeToken, readToken } from "../identity/token.ts";
+import { encodeToken, isUnwritten, readToken, tokenFileIn } from "../identity/token.ts";
 
 export interface UnitPlan {
   readonly settings: Settings;
@@ -42,6 +42,17 @@ function quote(word: string): string {
   return /^[\w@%+=:,./-]+$/.test(word) ? escaped : `"${escaped.replace(/["\\]/g, "\\$&")}"`;
 }
 
+/** The token itself, unless its file is still to come, as on the first boot of an image. */
+function joinValueOf(given: string): string {
+  const path = tokenFileIn(given);
+  if (!path || !isUnwritten(path)) return encodeToken(readToken(given));
+  if (HIDDEN.test(path))
+    throw new UsageError(
+      `There is no token in ${path} yet, and the service could not see one there later.\nChoose a place such as /boot or /etc/restpipe.`,
+    );
+  return `@${path}`;
+}
+
 /** The flag's values, with every path made absolute, since the service starts in another directory. */
 function valuesOf(name: SettingName, raw: unknown, settings: Settings): string[] {
   const { http, files, forward } = settings;
@@ -60,7 +71,7 @@ function valuesOf(name: SettingName, raw: unknown, settings: Settings): string[]
     return [String(settings[name])];
   if (name === "keyFile" || name === "crtFile" || name === "caFile") return [settings[name]];
   if (name === "trust") return settings.trust ?? [];
-  if (name === "join") return [encodeToken(readToken(String(raw)))];
+  if (name === "join") return [joinValueOf(String(raw))];
   return [raw].flat().map((each) => (name === "allow" ? JSON.stringify(JSON.parse(String(each))) : String(each)));
 }
 

@@ -18,7 +18,7 @@ export type Noun = { noun: string; kind: string; verbs: string[]; methods?: Reco
 export type ChartPoint = { time: number } & Record<string, number | undefined>;
 export type FailedCall = Record<"time" | "id" | "direction" | "peer" | "call" | "message", string> & { status: number };
 export type CallTally = { inflight: number; buckets: number[]; outcomes: { ok: number } };
-export type Roster = Record<"connected" | "absent" | "invited" | "matched", number> & {
+export type Roster = Record<"connected" | "absent" | "invited" | "pending" | "matched", number> & {
   clients: PeerRow[];
   unanswered: string[];
 };
@@ -39,6 +39,11 @@ export interface PeerRow
   roundTripMs?: number | null;
   inflight?: number;
   labels?: Record<string, string>;
+  facts?: Record<string, string>;
+  invite?: string;
+  fingerprint?: string;
+  duplicate?: boolean;
+  warning?: string;
   offers?: Noun[] | null;
   history?: PeerPast;
 }

@@ -7,7 +7,9 @@ const ROWS = 200;
 const slow = { roster: undefined as Roster | undefined, jobs: [] as JobRow[], readAt: Number.NEGATIVE_INFINITY };
 const search = byId<HTMLInputElement>("search");
 
-export function stateOf({ state, invitedUntil, degraded }: PeerRow): [text: string, tone: string] {
+export function stateOf({ state, invitedUntil, degraded, duplicate }: PeerRow): [text: string, tone: string] {
+  if (duplicate) return ["duplicate name", "bad"];
+  if (state === "pending") return ["waits for approval", "second"];
   if (degraded) return ["degraded", "bad"];
   if (!invitedUntil) return [state, state];
   return Date.parse(invitedUntil) > Date.now() ? ["invited", "second"] : ["invite expired", "bad"];
@@ -35,6 +37,8 @@ const PEER_COLUMNS: Record<string, (row: PeerRow) => Cell> = {
     Date.parse(time ?? "") - Date.now() < 30 * 86_400_000 ? "bad" : "",
   ],
   Server: (row) => row.server,
+  Invite: (row) => row.invite,
+  Key: (row) => row.fingerprint,
 };
 
 function drawPeers(status: NodeStatus): void {
@@ -42,7 +46,7 @@ function drawPeers(status: NodeStatus): void {
   const { roster } = slow;
   const rows = isServer ? (roster?.clients ?? []) : [status.server ?? []].flat();
   const columns = Object.entries(PEER_COLUMNS).filter(
-    ([name, cell]) => !["Labels", "Server"].includes(name) || rows.some(cell),
+    ([name, cell]) => !["Labels", "Server", "Invite", "Key"].includes(name) || rows.some(cell),
   );
   const none = search.value
     ? "No client matches."
@@ -132,7 +136,8 @@ export function warningsOf(status: NodeStatus): string[] {
   const silent = (slow.roster?.unanswered ?? []).map(
     (server) => `The server ${server} did not answer, so its clients show as absent.`,
   );
-  return [...silent, ...(status.degraded ?? [])];
+  const duplicates = new Set(slow.roster?.clients.flatMap(({ duplicate, warning }) => (duplicate && warning) || []));
+  return [...silent, ...duplicates, ...(status.degraded ?? [])];
 }
 
 /** A scoped token's status has no figures. */
@@ -144,6 +149,7 @@ export async function drawOverview(status: NodeStatus): Promise<void> {
     ["Connected", roster.connected],
     ["Absent", roster.absent - roster.invited],
     ["Invited", roster.invited],
+    ...(roster.pending ? [["Wait for approval", roster.pending] as Figure] : []),
   ];
   const ofCalls: Figure[] | undefined = calls && [
     ["Calls", both(({ buckets }) => sum(buckets))],

@@ -67,7 +67,18 @@ export async function drawPeer(status: NodeStatus, name: string, isCurrent: () =
   const [state, tone] = stateOf(peer);
   byId("peer-name").textContent = peer.name;
   Object.assign(byId("peer-state"), { textContent: state, className: `badge ${tone}` });
-  byId("peer-about").textContent = [peer.address, sinceOf(peer), peer.version, labelsOf(peer), ...(peer.degraded ?? [])]
+  byId("peer-facts").textContent = Object.entries(peer.facts ?? {})
+    .map(([key, value]) => `@${key}=${value}`)
+    .join(" · ");
+  const entry = [peer.invite && `invite ${peer.invite}`, peer.fingerprint && `key ${peer.fingerprint}`];
+  byId("peer-about").textContent = [
+    peer.address,
+    sinceOf(peer),
+    peer.version,
+    labelsOf(peer),
+    ...entry,
+    ...(peer.degraded ?? []),
+  ]
     .filter(Boolean)
     .join(" · ");
   drawOffers(isServer ? `../client/${encodeURIComponent(name)}` : "../server", peer.offers);

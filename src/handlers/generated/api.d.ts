@@ -87,6 +87,7 @@ export declare class HandlerReply<Code extends number = number> {
  * @example return reply("text/plain", 7, "busy");
  */
 export declare function reply<Code extends number>(mimetype: string | null | undefined, code: Code, data?: unknown): HandlerReply<Code>;
+export type HookFacts = Record<string, string | number | boolean | null | undefined>;
 /** Methods named `<verb>_<noun>` answer calls: `get_time_utc(ctx, post, ...args)` answers `GET time/utc//arg`. */
 export declare class EventHandler {
     /** By method name. */
@@ -97,6 +98,8 @@ export declare class EventHandler {
     stop_hook?(ctx: Context): unknown;
     /** Runs once on each host when it is deployed. If it throws or returns false, the host keeps the revision it had. */
     check_hook?(ctx: Context): unknown;
+    /** On a client: more facts, for `@key=value` in selectors. It is called on connecting, on new code, and each minute. */
+    facts_hook?(): HookFacts | Promise<HookFacts>;
 }
 export declare class ServerEventHandler extends EventHandler {
 }

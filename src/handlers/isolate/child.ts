@@ -38,6 +38,7 @@ class Child {
     const questions = routeTable({
       load: question(() => this.load()),
       check: question<ConnectionFacts>((facts) => this.code?.check(this.routesOf(facts))),
+      facts: question(() => this.code?.facts()),
       lookup: question<string>((hostname) => this.code?.resolver?.lookup(hostname)),
       finished: question<string>(async (run) => void (await this.runs.get(run))),
       memory: question(() => process.memoryUsage.rss()),
@@ -62,8 +63,8 @@ class Child {
       const { script, handler } = this.settings;
       const loaded = await (script && handler ? loadScript(handler) : loadUserCode(this.settings));
       this.code = new LocalCode(loaded, { ...this.settings, buffers: this.buffers });
-      const { methods, builtIn, listens, resolver } = this.code;
-      return { files: userModules(), methods, builtIn, listens, resolves: !!resolver };
+      const { methods, builtIn, listens, hasFacts, resolver } = this.code;
+      return { files: userModules(), methods, builtIn, listens, hasFacts, resolves: !!resolver };
     } catch (error) {
       return { files: userModules(), error: messageOf(error) };
     }

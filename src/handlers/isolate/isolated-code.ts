@@ -1,4 +1,5 @@
-import { ignore } from "../../base/errors.ts";
+import { ignore, messageOf } from "../../base/errors.ts";
+import type { Facts } from "../../base/facts.ts";
 import { LIMITS } from "../../base/limits.ts";
 import { Wakeup } from "../../base/wait.ts";
 import { isBytes } from "../../event/body.ts";
@@ -35,6 +36,7 @@ export class IsolatedCode implements Code {
   readonly whenReady: Restarter["whenReady"];
   readonly announce: Code["announce"];
   private listens = false;
+  private hasFacts = false;
   /** By method: the calls that have not finished, or whose reply is still being sent. */
   private readonly active = new Map<string, number>();
   private readonly idle = new Wakeup();
@@ -71,6 +73,7 @@ export class IsolatedCode implements Code {
     this.methods = manifest.methods;
     this.builtIn = manifest.builtIn;
     this.listens = manifest.listens;
+    this.hasFacts = manifest.hasFacts;
     this.resolver = manifest.resolves ? this.restarter : undefined;
     return manifest;
   }
@@ -87,6 +90,14 @@ export class IsolatedCode implements Code {
         ? `check_hook had not finished after ${LIMITS.loadSeconds} s.`
         : `Its process ended during check_hook: ${await process.ended}.`;
     }
+  }
+
+  async facts(): Promise<Facts> {
+    return this.hasFacts
+      ? this.process
+          .ask<Facts>("facts", null)
+          .catch((error) => Promise.reject(this.process.takesCalls ? new Error(messageOf(error)) : error))
+      : {};
   }
 
   lookup(hostname: string): Promise<unknown> {

@@ -64,6 +64,7 @@ export class Isolation implements Restarter {
       announce: this.announce,
       connected: (routes) => connections.add(routes),
       disconnected: (routes) => connections.delete(routes),
+      facts: () => Promise.reject(new Refused("Unavailable", "It has not loaded.")),
       close: async () => {},
     };
   }

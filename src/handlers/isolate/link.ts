@@ -63,6 +63,7 @@ export type Manifest = { readonly files: string[] } & (
       readonly methods: readonly MethodSpec[];
       readonly builtIn: boolean;
       readonly listens: boolean;
+      readonly hasFacts: boolean;
       readonly resolves: boolean;
     }
 );
