@@ -31,8 +31,9 @@ export function boundedFacts(given: unknown, most: number): Facts {
         key,
         String(value)
           .replace(/\p{Cc}+/gu, " ")
-          .trim()
+          .trimStart()
           .slice(0, LIMITS.factCharacters)
+          .trimEnd()
           .toWellFormed(),
       ],
     ];

@@ -1,6 +1,7 @@
 import { someOf } from "../base/lists.ts";
 import { shortHash } from "../deploy/blocks.ts";
 import { breakingChanges } from "../deploy/compatibility.ts";
+import type { Gathering } from "../deploy/gather/gather.ts";
 import type { DeployPlan, DeployRequest } from "../deploy/hub/operations.ts";
 import { openStatement } from "../deploy/statement.ts";
 import type { Offer } from "../offers/offers.ts";
@@ -24,7 +25,20 @@ function countedBy(found: Iterable<readonly [what: string, hosts: readonly strin
 }
 
 /** What hosts and callers would lose, a sentence each. */
-export function lossesOf(name: string, { losing, offered }: DeployPlan, { offers }: Proposal): string[] {
+export function lossesOf(
+  name: string,
+  { losing, offered, ahead, dataFiles }: DeployPlan,
+  { offers }: Proposal,
+  gathering: Gathering | undefined,
+): string[] {
+  const overlooked = dataFiles.filter((path) => gathering?.overlooks(path));
+  const others = [
+    overlooked.length &&
+      `These files were sent last time, and are still here: ${someOf(overlooked, 10)}. --include sends them, and --exclude says that they may go`,
+    !gathering &&
+      ahead.length &&
+      `${ahead.length} host(s) run a later revision than this server knows, and would go back: ${someOf(ahead)}`,
+  ].filter((each) => typeof each === "string");
   const changes = offered.flatMap(({ names, offers: had }) => {
     const own = had?.filter(({ deployment }) => deployment === name) ?? [];
     return (offers ? breakingChanges(own, offers) : []).map((change) => [change, names] as const);
@@ -32,6 +46,7 @@ export function lossesOf(name: string, { losing, offered }: DeployPlan, { offers
   return [
     ...(losing.length ? [`${losing.length} host(s) no longer match, and drop it: ${someOf(losing)}`] : []),
     ...countedBy(changes),
+    ...others,
   ];
 }
 
@@ -46,7 +61,10 @@ export function printPlan(
   const before = kept[0] && openStatement(kept[0].signed, "deploy").content;
   const relation = !before ? "" : before === content ? ", as it is now" : `, in place of ${shortHash(before)}`;
   out.log(`Revision ${shortHash(content)} of ${name}${relation}: ${origin}`);
-  if (offers) out.log(`Nouns: ${someOf(offers.map(({ noun }) => noun)) || "none"}`);
+  if (offers)
+    out.log(
+      `Nouns: ${someOf(offers.map(({ noun }) => noun)) || "none, since no method is named <verb>_<noun>, such as get_hello"}`,
+    );
   out.log(
     `To ${to}: ${connected.length} connected${connected.length ? ` (${someOf(connected, 10)})` : ""}, ${absent.length} absent${absent.length ? ` (${someOf(absent, 10)})` : ""}`,
   );

@@ -111,7 +111,7 @@ export const deploy: Command = {
   },
   examples: [
     "restpipe deploy shop ./handler.ts --to role=web --sign ops.key",
-    "restpipe deploy shop ./handler.ts --dry-run",
+    "restpipe deploy shop ./handler.ts --to role=web --dry-run",
     "restpipe deploy shop --rollback --sign ops.key",
   ],
   async run(input): Promise<number> {
@@ -141,7 +141,7 @@ export const deploy: Command = {
 
     printPlan(name, plan, proposal, request);
     if (gathered) warnOfLeftOut(gathered.gathering);
-    const losses = lossesOf(name, plan, proposal);
+    const losses = lossesOf(name, plan, proposal, gathered?.gathering);
     if (losses.length) out.log(`What would be lost:\n${losses.map((loss) => `  ${loss}`).join("\n")}`);
     if (dryRun && gathered) printFiles(gathered.gathering);
     if (dryRun || !key) return 0;

@@ -105,12 +105,16 @@ export const deployments: Command = {
     const name = input.positionals.length ? deploymentNameIn(input) : undefined;
     if (follow && (!name || json)) throw new UsageError("--follow takes a deployment's name, and no --json.");
     if (follow && name) return followRollout(input, name, undefined);
-    const answer = await (await hubFront(input)).ask<Listed & { deployments?: DeploymentStatus[] }>(
+    const answer = await (await hubFront(input)).ask<Listed & { deployments?: DeploymentStatus[]; unknown?: string[] }>(
       `/_/deployments${name ? `/${name}` : ""}`,
     );
     if (json) return void printJson(answer);
     printDeployments(answer.deployments ?? [answer]);
     warnOfSilent(answer);
+    if (answer.unknown?.length)
+      out.info(
+        `Hosts also run ${someOf(answer.unknown)}, of which this server has no record. Deploy each from its files, or undeploy it.`,
+      );
     if (!name) return;
     out.log("");
     printTable(

@@ -10,7 +10,7 @@ import type { Gathering } from "../deploy/gather/gather.ts";
 import { gather } from "../deploy/gather/gather.ts";
 import type { SigningKey } from "../deploy/keys.ts";
 import { readSigningKey, secretTextOf } from "../deploy/keys.ts";
-import { bytesOfFiles } from "../deploy/revision.ts";
+import { bytesOfFiles, packageFolderOf } from "../deploy/revision.ts";
 import type { Fetch } from "../host/running-node.ts";
 import { hideVariables } from "../runtime/environment.ts";
 import type { Input, Option } from "./command.ts";
@@ -61,7 +61,8 @@ export function gatherFor(
   file: string,
   key: SigningKey | undefined,
 ): { gathering: Gathering; builder: RevisionBuilder } {
-  const reference = kinds.codeReference.parse(file, process.cwd());
+  // With its folder before it, a name such as check.sh cannot be taken for RestPipe 0.2's module.Class.
+  const reference = kinds.codeReference.parse(kinds.fullPath(process.cwd(), file), process.cwd());
   const [include = [], exclude = []] = [input.get("include", GLOBS), input.get("exclude", GLOBS)];
   const gathering = gather(reference.file, { include, exclude, secretText: key && secretTextOf(key) });
   return { gathering, builder: new RevisionBuilder(gathering, reference.exportName) };
@@ -75,10 +76,16 @@ export function summaryOfFiles({ files }: Gathering): string {
   return `${files.size} file(s), ${sizeInWords(bytesOfFiles([...files.values()]))}`;
 }
 
+/** The user's own first, and then a row for each package. */
 export function printFiles({ files }: Gathering): void {
+  const groups = Map.groupBy(files, ([path]) => packageFolderOf(path) ?? path);
+  const rows = Array.from(
+    groups,
+    ([name, members]) => [files.has(name) ? name : `${name}/`, bytesOfFiles(members.map(([, file]) => file))] as const,
+  );
   printTable(
     ["FILE", "BYTES"],
-    Array.from(files, ([path, { size }]) => [path, size]),
+    rows.sort(([a], [b]) => Number(a.endsWith("/")) - Number(b.endsWith("/"))),
   );
 }
 

@@ -59,6 +59,11 @@ export function isSafePath(path: unknown): path is string {
   return path.split("/").every((step) => step !== "" && step !== "." && step !== "..");
 }
 
+/** The folder of the package that a file belongs to, if any. */
+export function packageFolderOf(path: string): string | undefined {
+  return /^(.*\/)?node_modules\/(@[^/]+\/)?[^/]+/.exec(path)?.[0];
+}
+
 /** Throws `UserError`. */
 export function checkSize(files: number, bytes: number): void {
   if (files > LIMITS.revisionFiles) throw new UserError(`A revision can have ${LIMITS.revisionFiles} files at most.`);

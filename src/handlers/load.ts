@@ -208,6 +208,11 @@ export async function loadScript(reference: CodeReference): Promise<UserCode> {
     throw new UserError(
       `Cannot run ${reference.file}: its export is not a function. Write \`export default (ctx) => …\`.`,
     );
-  const handler = { [SCRIPT_METHOD]: (ctx: Context, _: PostData, ...args: string[]): unknown => main(ctx, ...args) };
+  const handler = {
+    [SCRIPT_METHOD]: async (ctx: Context, _: PostData, ...args: string[]): Promise<unknown> => {
+      const result = await main(ctx, ...args);
+      return process.exitCode ? process.exit() : result;
+    },
+  };
   return { handler: {}, methods: methodsOf(handler, reference.file), stateEvents: undefined, resolver: undefined };
 }

@@ -165,7 +165,7 @@ export class Authority implements Signer {
     const hash = sha256(secret).toString("hex");
     const warning = ledger.write(() => {
       const known = isShared(terms) ? undefined : ledger.get(name);
-      const used = !!known && (known.expires !== null || known.granted < 0 || known.revoked);
+      const used = !!known && (known.expires !== null || known.granted < 0 || known.revoked || !!ledger.inviteOf(name));
       if (used && newNamesOnly)
         throw new Refused(
           "Conflict",

@@ -4,6 +4,7 @@ import { dirname, join } from "node:path";
 import type { PendingHost } from "../access/known-names.ts";
 import { ignore, messageOf, UserError } from "../base/errors.ts";
 import type { NameState, Role } from "../base/names.ts";
+import { Refused } from "../event/failure.ts";
 import { copyToMemory, type Format, openDatabase } from "../storage/database.ts";
 import { diskCause } from "../storage/disk.ts";
 import { log } from "../telemetry/log.ts";
@@ -468,7 +469,7 @@ export class Ledger {
     try {
       result = transaction.immediate();
     } catch (error) {
-      if (error instanceof UserError) throw error;
+      if (error instanceof UserError || error instanceof Refused) throw error;
       throw new UserError(`Cannot write ${this.path}: ${diskCause(dirname(this.path)) ?? messageOf(error)}.`);
     } finally {
       this.writing = false;

@@ -74,7 +74,10 @@ test("a bad revision reaches one batch, through a crash of the hub, and latecome
   for (const name of names(7)) await eventually(async () => (await ops.version(name)) === 1);
   expect(new Set(gate.tried())).toEqual(new Set(["web1", "web2"]));
   expect(await ops.host("shop", "web7")).toMatchObject({ state: "waiting", cause: "The rollout has stopped." });
-  expect(await server.metric("deployments_failing")).toBe(1);
+  expect([await server.metric("deployments_failing"), (await server.json("/_/status")).degraded]).toEqual([
+    1,
+    [expect.stringContaining("The rollout of shop has stopped")],
+  ]);
 
   expect((await ops.command("deploy", "shop", "--resume")).code).toBe(1);
   expect(await Promise.all(names(7).map(ops.version))).toEqual([1, 1, 2, 2, 2, 2, 2]);
@@ -269,6 +272,16 @@ test("keys are changed through the pipe, and what the old one signed stops with 
   await client.kill();
   await client.start();
   expect([await after.version("web1"), (await server.call("/client/web1/stale")).status]).toEqual([1, 404]);
+
+  for (const mistake of ["", next.publicKey.slice(0, -1)]) {
+    expect((await after.run(script, "--to", "web1", "--", keys, mistake)).code).toBe(0);
+    await client.kill();
+    await client.start();
+    expect([await after.version("web1"), (await client.json("/_/status")).degraded.join()]).toEqual([
+      1,
+      expect.stringContaining("the keys that it last had"),
+    ]);
+  }
 });
 
 test("a token that can deploy does that from another machine, and nothing else; no other token can", async () => {
@@ -341,6 +354,11 @@ test("a backup has the deployments, and a hub that was restored to an older one 
     1,
     "here",
   ]);
+  expect(await ops.command("deploy", "shop")).toMatchObject({
+    code: 1,
+    stdout: expect.stringContaining("would go back: web1"),
+  });
+  expect((await ops.command("deployments")).stderr).toContain("Hosts also run later");
   await ops.deploy("shop", versioned(3));
   expect((await ops.command("undeploy", "later")).stdout).toContain("1 host(s) have dropped it");
   expect([await ops.version("web1"), (await server.call("/client/web1/later")).status]).toEqual([3, 404]);

@@ -118,6 +118,17 @@ test("a revision holds no dotfile, key, token, state or dev dependency unless it
   ]);
 });
 
+test("a data file that was sent last time is not left out unnoticed", async () => {
+  const { ops } = await startTrusting([]);
+  const file = join(dirname(project({ "src/handler.ts": versioned(1), "views/menu.hbs": "" })), "src/handler.ts");
+  await ops.deploy("shop", file, "--to", "*", "--include", "../views");
+  expect(await ops.attempt("shop", file)).toMatchObject({
+    code: 1,
+    stdout: expect.stringContaining("are still here: ../views/menu.hbs"),
+  });
+  await ops.deploy("shop", file, "--exclude", "../views");
+});
+
 test("what cannot work is refused before anything is sent", async () => {
   const { server, key, ops } = await startTrusting([]);
   const large = project({ "handler.ts": versioned(1), "dump.bin": "" });

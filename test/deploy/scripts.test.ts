@@ -35,6 +35,7 @@ test("every way in which a script fails is a line with what it printed, and exit
   for (const [code, flags, kind, message] of [
     [`export default () => { throw new RangeError("no"); };`, [], "RangeError", "no"],
     ["export default () => process.exit(3);", [], "ScriptEnded", "process.exit(3)"],
+    ["export default () => { process.exitCode = 3; };", [], "ScriptEnded", "process.exit(3)"],
     ["throw new Error('at load');", [], "ScriptFailed", "at load"],
     ["export const main = 1;", [], "ScriptFailed", "no export named default"],
     ["export default () => { for (;;); };", ["--timeout", "4"], "Timeout", "within 4 s"],
@@ -46,6 +47,12 @@ test("every way in which a script fails is a line with what it printed, and exit
         { client: "web1", exception: { class: kind, message: expect.stringContaining(message) }, output: "began\n" },
       ],
     });
+  const stray = await ops.run(
+    `export default () => { Promise.reject(new Error("lost write")); return new Promise(() => {}); };`,
+    "--to",
+    "web1",
+  );
+  expect([stray.code, stray.lines[0].output]).toEqual([1, expect.stringContaining("lost write")]);
   const flood = await ops.run(
     `export default () => { for (let n = 0; n < 50_000; n++) console.log("line " + n); process.exit(0); };`,
     "--to",

@@ -194,6 +194,8 @@ test("a stolen server cannot have its own code, or a sequence that ends all othe
         connected: [],
         absent: [],
         losing: [],
+        ahead: [],
+        dataFiles: [],
         offered: [],
         ...plan,
       });

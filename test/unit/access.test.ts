@@ -41,10 +41,10 @@ test("with no rules a client may call the server and no other client, and with a
   ]);
 });
 
-test("a view holds nothing of a client that its caller may not call", () => {
+test("a view holds nothing of a client that its caller may not call", async () => {
   const { access } = fleet(RULES);
   const view = access.viewOf(token("ci"));
-  expect([view.clients().map(({ name }) => name), view.labelsOf("db1"), view.select("db1").names]).toEqual([
+  expect([view.clients().map(({ name }) => name), view.labelsOf("db1"), (await view.select("db1")).names]).toEqual([
     ["web1", "web2", "web3"],
     {},
     [],

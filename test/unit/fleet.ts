@@ -38,13 +38,17 @@ export function fleet(allow = [], answer = (name, { caller }) => jsonReply({ nam
     get: (name) => names.find((each) => each.name === name),
     all: () => names,
     invited: () => new Map(),
+    inviteOf() {},
+    pending: () => [],
+    startOf: () => 0,
+    facts: { revision: 0, of: () => ({}), versionOf() {} },
     labels: { revision: 0, of: (name) => labels[name] ?? {} },
     tokens: new Map([
       ["ci", { ...scope, can: [], name: "ci", revoked: false }],
       ["old", { ...scope, can: [], name: "old", revoked: true }],
     ]),
   };
-  const [pipes, access] = [new PipeTable(0), new Access(known)];
+  const [pipes, access] = [new PipeTable(0), new Access(known, async () => new Set(pipes.names()))];
   access.use(rules.parse(allow));
   for (const [name, address] of Object.entries({ web1: "10.0.0.1", web2: "10.0.0.1", db1: "10.0.0.2" })) {
     const call = async (event) => answer(name, event);

@@ -4,7 +4,7 @@ import { inGroups } from "../../base/lists.ts";
 import type { Offer } from "../../offers/offers.ts";
 import { BLOCK_BYTES, hashOf } from "../blocks.ts";
 import type { BlockSource, RevisionFile, RevisionRoot } from "../revision.ts";
-import { REVISION_FORMAT } from "../revision.ts";
+import { packageFolderOf, REVISION_FORMAT } from "../revision.ts";
 import type { Gathering } from "./gather.ts";
 
 /** In one listing, so that a change to one file sends a host little. */
@@ -19,7 +19,7 @@ export interface BuiltRevision {
 
 /** Each package has listings of its own, which stay the same for as long as it does. */
 function inListings(files: readonly RevisionFile[]): RevisionFile[][] {
-  const byPackage = Map.groupBy(files, ({ path }) => /^(.*\/)?node_modules\/(@[^/]+\/)?[^/]+/.exec(path)?.[0]);
+  const byPackage = Map.groupBy(files, ({ path }) => packageFolderOf(path));
   return [...byPackage.values()].flatMap((own) => inGroups(own, LISTED_FILES));
 }
 

@@ -4,7 +4,7 @@ import { causeOf, codeOf, UsageError, UserError } from "../../base/errors.ts";
 import { withHome } from "../../config/kinds.ts";
 import { platformsOf } from "../addons.ts";
 import type { Addon } from "../revision.ts";
-import { isSafePath } from "../revision.ts";
+import { isSafePath, packageFolderOf } from "../revision.ts";
 import type { GatheredFile } from "./file-set.ts";
 import { FileSet, filesUnder, holdsKey, isPlain, isStateFolder, reasonToLeave } from "./file-set.ts";
 import { ImportWalk } from "./imports.ts";
@@ -26,6 +26,8 @@ export interface Gathering {
   /** By path in the revision, in order. */
   readonly files: ReadonlyMap<string, GatheredFile>;
   readonly addons: readonly Addon[];
+  /** Whether this path from the handler's folder is a file on this machine that is neither sent nor excluded. */
+  overlooks(path: string): boolean;
   /** Files beside the handler that stay here, each with the reason. */
   readonly leftOut: ReadonlyMap<string, string>;
 }
@@ -73,7 +75,7 @@ function included(glob: string, home: string): string[] {
 function addonsAmong(set: FileSet, root: string, optionalFolders: readonly string[]): Addon[] {
   const natives = [...set.files].filter(([place]) => place.endsWith(".node"));
   // A package may bring a file for each platform, and so may a project.
-  const owners = Map.groupBy(natives, ([place]) => /^.*\/node_modules\/(@[^/]+\/)?[^/]+/.exec(place)?.[0] ?? root);
+  const owners = Map.groupBy(natives, ([place]) => packageFolderOf(place) ?? root);
   return Array.from(owners, ([folder, files]) => ({
     name: folder === root ? relative(root, files[0]?.[0] ?? "") : folder.replace(/^.*\/node_modules\//, ""),
     platforms: [...new Set(files.flatMap(([, { real }]) => platformsOf(real)))].sort(),
@@ -136,6 +138,8 @@ function gatherFrom(entry: string, { include, exclude, secretText }: GatherOptio
   return {
     entry: relative(root, entry),
     files,
+    overlooks: (path) =>
+      existsSync(join(home, path)) && !set.files.has(join(home, path)) && !isExcluded(join(home, path)),
     addons: addonsAmong(set, root, optionalFolders),
     leftOut: new Map(
       [...leftOut].flatMap(([place, why]) => (set.files.has(place) ? [] : [[relative(root, place), why] as const])),

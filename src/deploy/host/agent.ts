@@ -54,7 +54,7 @@ export class DeployAgent {
   ) {
     this.dir = join(dir, DEPLOYMENTS_FOLDER);
     this.parts = {
-      trust: new HostTrust(trust, client.chain, () => this.review()),
+      trust: new HostTrust(trust, client.chain, () => this.review(), join(this.dir, "trusted.json")),
       runner: client.runner,
       server: () => this.server(),
       report: () => this.report(),

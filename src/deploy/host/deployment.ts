@@ -172,7 +172,7 @@ export class HostDeployment {
     const { taken } = this.inForce;
     if (taken && (sequence < taken.sequence || (sequence === taken.sequence && signed.text !== taken.signed.text)))
       throw new UserError(
-        `This host has taken sequence ${taken.sequence}, and does not go back to the older ${sequence}. Deploy it again, which signs a newer one.`,
+        `This host has taken sequence ${taken.sequence}, and does not go back to the older ${sequence}. Deploy the version that you want from its files.`,
       );
     return statement;
   }

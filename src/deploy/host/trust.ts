@@ -1,10 +1,11 @@
 import type { X509Certificate } from "node:crypto";
 import { messageOf } from "../../base/errors.ts";
-import { readTrusted } from "../../config/trust.ts";
+import { readTrusted, trustFilesOf } from "../../config/trust.ts";
 import { Refused } from "../../event/failure.ts";
 import { clearFault, setFault } from "../../telemetry/faults.ts";
 import type { Signed, Statement } from "../statement.ts";
 import { isInFleet, openStatement } from "../statement.ts";
+import { readStored, writeStored } from "./stored.ts";
 
 export const NO_TRUST =
   "This host takes no code, because it has no --trust. Start it with --trust and the public key from `restpipe keygen`.";
@@ -14,24 +15,52 @@ const FAULT = "--trust";
 export class HostTrust {
   /** As they were when they were last read. */
   last: ReadonlySet<string> = new Set();
+  private keptText = "";
 
   constructor(
     public setting: readonly string[] | undefined,
     private readonly chain: () => readonly X509Certificate[],
     private readonly changed: () => void,
+    /** Where the keys that a file last had are kept. */
+    private readonly keptAt: string,
   ) {}
 
-  /** While the file cannot be read, the keys that it last had hold. */
+  /** While the file cannot be read, the keys that it last had hold, through a restart too, so that a script can mend it. */
   current(): ReadonlySet<string> {
     const before = this.last;
     try {
       this.last = readTrusted(this.setting);
       clearFault(FAULT);
+      this.keep();
     } catch (error) {
-      setFault(FAULT, messageOf(error));
+      if (!before.size) this.last = this.kept();
+      setFault(
+        FAULT,
+        `${messageOf(error)}${this.last.size ? "\nUntil it is mended, the keys that it last had are trusted." : ""}`,
+      );
     }
     if (!Bun.deepEquals(before, this.last)) this.changed();
     return this.last;
+  }
+
+  private keep(): void {
+    const text = JSON.stringify([this.setting, [...this.last]]);
+    try {
+      if (text !== this.keptText && trustFilesOf(this.setting).length)
+        writeStored(this.keptAt, { setting: this.setting, keys: [...this.last] });
+      this.keptText = text;
+    } catch {
+      // It is tried again at the next reading.
+    }
+  }
+
+  private kept(): Set<string> {
+    try {
+      const stored = readStored<{ setting: string[]; keys: string[] }>(this.keptAt);
+      return new Set(Bun.deepEquals(stored?.setting, this.setting) ? stored?.keys : []);
+    } catch {
+      return new Set();
+    }
   }
 
   /** What a trusted key has signed for this fleet. Throws `Refused`. */

@@ -8,7 +8,7 @@ import { syncLater } from "../../storage/files.ts";
 import { checkAddons } from "../addons.ts";
 import { BLOCK_BYTES, hashOf } from "../blocks.ts";
 import type { BlockSource, Revision, RevisionFile } from "../revision.ts";
-import { readRevision } from "../revision.ts";
+import { packageFolderOf, readRevision } from "../revision.ts";
 
 // A host has no store of blocks. What it has unpacked is the store, and every block is verified as it is read from there.
 // So a folder that a cut or a crash left half written is finished where it is, and one that was damaged is mended.
@@ -64,7 +64,7 @@ class Holdings {
       )
     ).files) {
       for (const [hash, spot] of spotsOf(folder, file)) this.spots.set(hash, spot);
-      if (/(^|\/)node_modules\//.test(file.path)) this.sharable.set(JSON.stringify(file), join(folder, file.path));
+      if (packageFolderOf(file.path)) this.sharable.set(JSON.stringify(file), join(folder, file.path));
     }
   }
 

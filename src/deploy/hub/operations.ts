@@ -1,3 +1,4 @@
+import { dirname, relative } from "node:path";
 import { selectorOf } from "../../access/selection.ts";
 import { ignore } from "../../base/errors.ts";
 import { LIMITS } from "../../base/limits.ts";
@@ -9,6 +10,7 @@ import { Refused } from "../../event/failure.ts";
 import type { Described, Offer } from "../../offers/offers.ts";
 import { log } from "../../telemetry/log.ts";
 import { shortHash } from "../blocks.ts";
+import type { Revision } from "../revision.ts";
 import type { Signed } from "../statement.ts";
 import { fleetOf, nextSequence, openStatement, SEQUENCE_CEILING } from "../statement.ts";
 import type { DeployHub } from "./hub.ts";
@@ -30,6 +32,10 @@ export interface DeployPlan {
   readonly to: string | null;
   /** The newest revision, and then the good ones before it. */
   readonly kept: readonly { readonly signed: Signed; readonly offers: readonly Offer[] | undefined }[];
+  /** The files of the newest that are neither code nor packages, from the handler's folder. */
+  readonly dataFiles: readonly string[];
+  /** Hosts that run something later than this server knows of, as after a restore. */
+  readonly ahead: readonly string[];
   readonly connected: readonly string[];
   readonly absent: readonly string[];
   /** Hosts that run it, and do not match. */
@@ -71,14 +77,26 @@ function numberIn(given: unknown, what: string, least: number, most: number): nu
   throw new Refused("BadRequest", `\`${what}\` must be a number from ${least} to ${most}.`);
 }
 
+function dataFilesOf(revision: Revision | undefined): string[] {
+  const paths =
+    revision?.files.map(({ path }) => path).filter((path) => !/(^|\/)node_modules\/|\.[cm]?[jt]sx?$/.test(path)) ?? [];
+  return paths.map((path) => relative(dirname(`/${revision?.root.entry}`), `/${path}`));
+}
+
 /** What operators ask of a server's deployments. Each may throw `Refused`. */
 export class DeployOperations {
   constructor(private readonly hub: DeployHub) {}
 
-  async list(): Promise<{ deployments: DeploymentStatus[]; unanswered: readonly string[] }> {
+  async list(): Promise<{ deployments: DeploymentStatus[]; unknown: string[]; unanswered: readonly string[] }> {
     const { names, unanswered } = await this.hub.fleet.connected();
     const deployments = this.hub.records.standing().map((record) => this.statusOf(record, names));
-    return { deployments: deployments.sort((a, b) => (a.name < b.name ? -1 : 1)), unanswered };
+    const held = [...this.hub.fleet.reports.entries()].flatMap(([, { holdings }]) =>
+      holdings.filter(({ revision }) => revision),
+    );
+    const unknown = [...new Set(held.map(({ name }) => name))]
+      .filter((name) => !this.hub.records.get(name))
+      .slice(0, 100);
+    return { deployments: deployments.sort((a, b) => (a.name < b.name ? -1 : 1)), unknown, unanswered };
   }
 
   async status(name: string): Promise<DeploymentStatus & { unanswered: readonly string[] }> {
@@ -111,6 +129,12 @@ export class DeployOperations {
       ),
       to,
       kept: await Promise.all(kept),
+      dataFiles: dataFilesOf(
+        record?.newest ? (await library.obtain(record.newest.content).catch(ignore))?.revision : undefined,
+      ),
+      ahead: holdersOf(name, fleet).filter(
+        (host) => (holdingOf(fleet.reportOf(host), name)?.sequence ?? 0) > (record?.sequence ?? 0),
+      ),
       connected: matching.filter((host) => names.has(host)),
       absent: matching.filter((host) => !names.has(host)),
       losing: holdersOf(name, fleet).filter(

@@ -3,13 +3,12 @@ import { Wakeup } from "../../base/wait.ts";
 import { askControl } from "../../event/create.ts";
 import type { Pipe } from "../../pipe/pipe.ts";
 import { clearFault, setFault } from "../../telemetry/faults.ts";
-import { log } from "../../telemetry/log.ts";
 import type { Order } from "../messages.ts";
 import { DEPLOY_LEVEL, MESSAGE_BYTES, readReport } from "../messages.ts";
 import type { Fleet } from "./fleet.ts";
 import type { Library } from "./library.ts";
 import type { DeploymentRecord, DeploymentRecords, StandingRecord } from "./records.ts";
-import { advance, failuresOf, isStopped, orderFor } from "./rollout.ts";
+import { advance, isStopped, orderFor } from "./rollout.ts";
 import { isComplete, statusOfDeployment } from "./status.ts";
 
 const TOO_OLD =
@@ -19,6 +18,7 @@ const PAUSE_MS = 10;
 /** While something is under way, and before a host is given the same orders again. */
 const AGAIN_MS = 1000;
 const FAULT = "rollouts";
+const STOPPED = "stopped rollouts";
 
 /** What a server knows of the host at the end of one pipe. */
 interface HostLink {
@@ -31,7 +31,6 @@ interface HostLink {
 /** Brings the hosts that this server has pipes to in line with the records, a batch at a time. */
 export class Pacer {
   private readonly links = new WeakMap<Pipe, HostLink>();
-  private readonly stopped = new Set<string>();
   private readonly wakeup = new Wakeup();
   private next = Promise.withResolvers<void>();
   private woken = true;
@@ -84,6 +83,13 @@ export class Pacer {
         );
         for (const record of this.records.standing()) await this.pace(record);
         clearFault(FAULT, "Rollouts go on");
+        const stopped = this.records.standing().flatMap((record) => (isStopped(record, this.fleet) ? record.name : []));
+        if (stopped.length)
+          setFault(
+            STOPPED,
+            `The rollout of ${stopped.join(", ")} has stopped. \`restpipe deployments NAME\` says why.`,
+          );
+        else clearFault(STOPPED);
         underWay = this.records.standing().some(({ trying }) => trying.length);
       } catch (error) {
         setFault(FAULT, `Rollouts wait, and hosts keep what they have. ${messageOf(error)}`);
@@ -122,11 +128,6 @@ export class Pacer {
     const now = records.standing().find((each) => each.name === name);
     if (!now) return;
     const stopped = isStopped(now, fleet);
-    if (stopped && !this.stopped.has(name))
-      log.warn(
-        `The rollout of ${name} has stopped, after ${failuresOf(now, fleet)} failure(s). See \`restpipe deployments ${name}\``,
-      );
-    this.stopped[stopped ? "add" : "delete"](name);
     if (stopped || now.completed || now.trying.length) return;
     const { names, unanswered } = await fleet.connected();
     if (unanswered.length || !isComplete(statusOfDeployment(now, fleet, names))) return;

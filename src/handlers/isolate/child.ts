@@ -126,7 +126,8 @@ export function runChild(settings: ChildSettings): void {
   process.title = "restpipe-handler";
   relayLog(settings.logLevel, RECORD_MARK);
   supplyApi();
-  reportStrays();
+  // A script ends with an error that it has not caught, as it would under any runtime.
+  if (!settings.script) reportStrays();
   activity.watch(true);
   process.on("exit", () => writeSync(2, `${RECORD_MARK}${JSON.stringify(["exit", exitingCode()])}\n`));
   new Child(settings);

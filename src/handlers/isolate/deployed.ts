@@ -4,6 +4,7 @@ import { unlessAborted, within } from "../../base/wait.ts";
 import type { Settings } from "../../config/table.ts";
 import type { BufferBudget } from "../../event/buffer-budget.ts";
 import type { Candidate, CodeRunner, CodeSlot, UnpackedCode } from "../../event/deployed-code.ts";
+import { clearFault, setFault } from "../../telemetry/faults.ts";
 import type { Code, MethodSpec } from "../code.ts";
 import type { Handlers } from "../handlers.ts";
 import type { IsolatedCode } from "./isolated-code.ts";
@@ -102,7 +103,12 @@ class DeployedHandler implements CodeSlot {
       throw error;
     }
     this.handlers.onRestart();
-    if (this.trouble) this.steady = setTimeout(() => this.setTrouble(undefined), PAUSE_MS.steady).unref();
+    if (!this.trouble) return;
+    setFault(
+      this.faultName,
+      `In the deployment ${this.name}: ${this.trouble}\nIt has been restarted, and counts as failed until it has stayed up for ${PAUSE_MS.steady / 1000} s.`,
+    );
+    this.steady = setTimeout(() => this.setTrouble(undefined), PAUSE_MS.steady).unref();
   };
 
   /** Resolves when the code before it has ended. Throws `UserError` at once if a noun is taken. */
@@ -123,8 +129,13 @@ class DeployedHandler implements CodeSlot {
     return ended.then(this.changed, ignore);
   }
 
+  private get faultName(): string {
+    return `the last crash of ${this.name}`;
+  }
+
   private setTrouble(why: string | undefined): void {
     clearTimeout(this.steady);
+    clearFault(this.faultName);
     this.trouble = why;
     this.changed();
   }
