@@ -11,6 +11,7 @@ compile() {
     --compile-autoload-package-json --compile-autoload-tsconfig \
     --no-compile-autoload-dotenv --no-compile-autoload-bunfig \
     --define "RESTPIPE_COMMIT=\"$commit\"" \
+    --define "RESTPIPE_MARK=\"restpipe-build/$(bun --print 'require("./package.json").version')/\"" \
     --outfile "$1" "${@:2}" src/cli/main.ts "./$kit" >/dev/null
   rm -r "${kit%/*}"
 }

@@ -1,6 +1,6 @@
 import { CONNECT, type Role } from "../base/names.ts";
 import { isoTime } from "../base/time.ts";
-import { VERSION } from "../base/version.ts";
+import { INSTALLED, VERSION } from "../base/version.ts";
 import type { BufferBudget } from "../event/buffer-budget.ts";
 import { DIRECT } from "../event/callers.ts";
 import { emptyReply, jsonReply, Refused } from "../event/failure.ts";
@@ -35,6 +35,7 @@ function statusOf({ role, pipes, meter, deferred, identity, healthy }: NodeRepor
   if (token) return { ...basics, token: token.name };
   return {
     ...basics,
+    upgraded: INSTALLED && { binary: process.execPath, installed: INSTALLED },
     time: isoTime(Date.now()),
     uptimeMs: performance.now(),
     pipes: pipes.all.size,

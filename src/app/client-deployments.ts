@@ -2,7 +2,7 @@ import { existsSync } from "node:fs";
 import { join } from "node:path";
 import type { Settings } from "../config/table.ts";
 import { readTrusted } from "../config/trust.ts";
-import { DEPLOYMENTS_FOLDER, RUNS_FOLDER } from "../deploy/folders.ts";
+import { DEPLOYMENTS_FOLDER, RUNS_FOLDER, UPGRADE_FOLDER } from "../deploy/folders.ts";
 import type { AgentClient, DeployAgent } from "../deploy/host/agent.ts";
 import type { Order } from "../deploy/messages.ts";
 import { MESSAGE_BYTES } from "../deploy/messages.ts";
@@ -28,7 +28,9 @@ export class ClientDeployments {
 
   /** Runs the revisions that it had, with no server. Throws `UserError` for a first start with keys that cannot be read. */
   async start(): Promise<void> {
-    const used = [DEPLOYMENTS_FOLDER, RUNS_FOLDER].some((name) => existsSync(join(this.settings.dir, name)));
+    const used = [DEPLOYMENTS_FOLDER, RUNS_FOLDER, UPGRADE_FOLDER].some((name) =>
+      existsSync(join(this.settings.dir, name)),
+    );
     if (used) await this.open();
     else readTrusted(this.settings.trust);
   }

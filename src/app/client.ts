@@ -4,6 +4,7 @@ import { nodeRoutes } from "../admin/node-routes.ts";
 import { outboxRoutes } from "../admin/outbox-routes.ts";
 import { AdminTable } from "../admin/table.ts";
 import type { Settings } from "../config/table.ts";
+import type { UpgradeProcess } from "../deploy/upgrade/host-upgrade.ts";
 import { ClientIdentity } from "../identity/client-identity.ts";
 import { Moving } from "../identity/moving.ts";
 import { Deferred } from "../outbox/deferred.ts";
@@ -19,7 +20,11 @@ import { serverPipe } from "./server-pipe.ts";
 import { shutDown } from "./shutdown.ts";
 
 /** Starts the node that dials. Throws `UserError`. */
-export async function startClient(settings: Settings, control?: ProcessControl): Promise<Node> {
+export async function startClient(
+  settings: Settings,
+  control?: ProcessControl,
+  upgrade?: UpgradeProcess,
+): Promise<Node> {
   const { buffers, statsd, meter, pipes, history, pipeSettings, handlers } = await commonParts(settings);
 
   const toServer = new ToServer(pipes, pipeSettings.timeoutMs);
@@ -35,6 +40,8 @@ export async function startClient(settings: Settings, control?: ProcessControl):
   const deployments = new ClientDeployments(settings, handlers, buffers, {
     chain: () => identity.identity?.chain ?? [],
     pipe: () => pipes.newest(),
+    upgrade,
+    outages: () => handlers.outages(),
     announce,
   });
   await deployments.start();

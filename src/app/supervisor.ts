@@ -2,8 +2,10 @@ import type { ProcessControl } from "../admin/local-routes.ts";
 import { ignore, UserError } from "../base/errors.ts";
 import { LIMITS } from "../base/limits.ts";
 import type { Role } from "../base/names.ts";
+import { INSTALLED_VARIABLE } from "../base/version.ts";
 import { entriesFor, type Settings, variableOf } from "../config/table.ts";
 import { watchFiles } from "../config/watch.ts";
+import { WATCHED_VARIABLE } from "../deploy/upgrade/watch-link.ts";
 import { Refused } from "../event/failure.ts";
 import { activity } from "../handlers/activity.ts";
 import { exitingCode } from "../handlers/exits.ts";
@@ -31,12 +33,14 @@ export class Supervisor {
   private giveWay: () => void = ignore;
   private ready = false;
   private stopping = false;
+  /** The nodes are stopping so that another binary can take over, and no signal has come. */
+  restarting = false;
 
   /** `settingsFor` reads the settings anew. */
   constructor(private readonly settingsFor: (role: Role) => Promise<Settings>) {
     // The subprocesses of handlers get neither restpipe's secrets nor its line to systemd.
     const secrets = entriesFor("server").flatMap(([name, { secret }]) => (secret ? variableOf(name) : []));
-    hideVariables(secrets, ["NOTIFY_SOCKET", "WATCHDOG_USEC", "WATCHDOG_PID"]);
+    hideVariables(secrets, ["NOTIFY_SOCKET", "WATCHDOG_USEC", "WATCHDOG_PID", INSTALLED_VARIABLE, WATCHED_VARIABLE]);
     feedWatchdog();
     reportStrays();
     process.on("exit", (code) => {
@@ -151,14 +155,27 @@ export class Supervisor {
     return { signal: controller.signal, end };
   }
 
+  /** Drains the nodes, with no word to systemd, whose service goes on. */
+  readonly restart = (): void => {
+    if (this.stopping) return;
+    if (!this.ready) return void setTimeout(this.restart, WATCH_MS);
+    this.restarting = true;
+    this.drain();
+  };
+
   private stop(signal: "SIGTERM" | "SIGINT"): void {
-    if (!this.ready || this.stopping) {
+    if (!this.ready || (this.stopping && !this.restarting)) {
       // As a shell reports a process that the signal killed, when calls may have been cut short.
       process.exit(this.stopping ? 128 + (signal === "SIGTERM" ? 15 : 2) : 0);
     }
-    this.stopping = true;
     log.info("Stopping once the calls in flight have finished. A second signal stops at once");
     notify("STOPPING=1");
+    this.restarting = false;
+    if (!this.stopping) this.drain();
+  }
+
+  private drain(): void {
+    this.stopping = true;
     Promise.all(Array.from(this.nodes.keys(), (node) => node.stop())).then(
       () => this.ended.resolve(),
       this.ended.reject,

@@ -1,9 +1,11 @@
 import { someOf } from "../base/lists.ts";
 import { shortHash } from "../deploy/blocks.ts";
 import { breakingChanges } from "../deploy/compatibility.ts";
+import type { BuiltRevision } from "../deploy/gather/build.ts";
 import type { Gathering } from "../deploy/gather/gather.ts";
 import type { DeployPlan, DeployRequest } from "../deploy/hub/operations.ts";
-import { openStatement } from "../deploy/statement.ts";
+import { kindOfName, openStatement, UPGRADE } from "../deploy/statement.ts";
+import { compareVersions } from "../deploy/upgrade/platform.ts";
 import type { Offer } from "../offers/offers.ts";
 import { out } from "./output.ts";
 
@@ -14,6 +16,11 @@ export interface Proposal {
   readonly offers: readonly Offer[] | undefined;
   /** Where it comes from, in words. */
   readonly origin: string;
+  /** Of an upgrade. */
+  readonly release?: string | undefined;
+  /** Of one that the server does not have yet. */
+  readonly built?: BuiltRevision;
+  readonly gathering?: Gathering;
 }
 
 function countedBy(found: Iterable<readonly [what: string, hosts: readonly string[]]>): string[] {
@@ -28,8 +35,7 @@ function countedBy(found: Iterable<readonly [what: string, hosts: readonly strin
 export function lossesOf(
   name: string,
   { losing, offered, ahead, dataFiles }: DeployPlan,
-  { offers }: Proposal,
-  gathering: Gathering | undefined,
+  { offers, gathering }: Proposal,
 ): string[] {
   const overlooked = dataFiles.filter((path) => gathering?.overlooks(path));
   const others = [
@@ -50,6 +56,14 @@ export function lossesOf(
   ];
 }
 
+export function downgradesOf({ versions }: DeployPlan, { release = "" }: Proposal): string[] {
+  return Object.entries(versions).flatMap(([version, hosts = []]) =>
+    (compareVersions(release, version) ?? 0) < 0
+      ? `${hosts.length} host(s) would go back from ${version} to the older ${release}: ${someOf(hosts)}`
+      : [],
+  );
+}
+
 export function printPlan(
   name: string,
   plan: DeployPlan,
@@ -58,13 +72,15 @@ export function printPlan(
 ): void {
   const { connected, absent, kept } = plan;
   const { to, batch, maxFailures, settle } = request;
-  const before = kept[0] && openStatement(kept[0].signed, "deploy").content;
+  const before = kept[0] && openStatement(kept[0].signed, kindOfName(name)).content;
   const relation = !before ? "" : before === content ? ", as it is now" : `, in place of ${shortHash(before)}`;
   out.log(`Revision ${shortHash(content)} of ${name}${relation}: ${origin}`);
   if (offers)
     out.log(
       `Nouns: ${someOf(offers.map(({ noun }) => noun)) || "none, since no method is named <verb>_<noun>, such as get_hello"}`,
     );
+  const running = Object.entries(plan.versions ?? {}).map(([version, hosts]) => `${hosts?.length} on ${version}`);
+  if (name === UPGRADE && running.length) out.log(`Hosts now: ${running.join(", ")}`);
   out.log(
     `To ${to}: ${connected.length} connected${connected.length ? ` (${someOf(connected, 10)})` : ""}, ${absent.length} absent${absent.length ? ` (${someOf(absent, 10)})` : ""}`,
   );

@@ -4,6 +4,7 @@ import { isDeploymentName } from "../base/names.ts";
 import * as kinds from "../config/kinds.ts";
 import type { Removal } from "../deploy/hub/operations.ts";
 import type { DeploymentStatus } from "../deploy/hub/status.ts";
+import { UPGRADE } from "../deploy/statement.ts";
 import { printable } from "../telemetry/log.ts";
 import { askerFor, POLL_PAUSE_MS } from "./asker.ts";
 import type { Command, Input } from "./command.ts";
@@ -24,6 +25,10 @@ export function deploymentNameIn({ positionals: [given = ""] }: Input): string {
   throw new UsageError(
     `A deployment's name is up to 63 letters, digits, "_" or "-", which "${given.slice(0, 100)}" is not.${hint}`,
   );
+}
+
+export function commandFor(name: string): string {
+  return name === UPGRADE ? "restpipe upgrade" : `restpipe deploy ${name}`;
 }
 
 function countsOf({ hosts }: DeploymentStatus): string {
@@ -62,7 +67,7 @@ function conclude(status: Listed): number {
     out.log(`Absent${state === "stopped" ? "" : ", and to catch up when they return"}: ${someOf(absent)}`);
   if (state === "stopped")
     out.error(
-      `The rollout has stopped after ${failures} failure(s).\nDeploy a mended version,${previous ? ` go back with \`restpipe deploy ${name} --rollback\`,` : ""} or go on with \`restpipe deploy ${name} --resume\`.`,
+      `The rollout has stopped after ${failures} failure(s).\nDeploy a mended version,${previous ? ` go back with \`${commandFor(name)} --rollback\`,` : ""} or go on with \`${commandFor(name)} --resume\`.`,
     );
   return state === "stopped" || hosts.some((host) => host.state === "failed") ? 1 : 0;
 }
@@ -118,11 +123,11 @@ export const deployments: Command = {
     if (!name) return;
     out.log("");
     printTable(
-      ["CLIENT", "STATE", "REVISION", "CAUSE"],
-      answer.hosts.map(({ client, state, revision, cause }) => [
+      ["CLIENT", "STATE", name === UPGRADE ? "VERSION" : "REVISION", "CAUSE"],
+      answer.hosts.map(({ client, state, revision, cause, version }) => [
         client,
         state,
-        revision,
+        version ?? revision,
         cause?.replace(/\s*\n\s*/g, " ") ?? "",
       ]),
     );
@@ -142,6 +147,7 @@ export const undeploy: Command = {
       undefined,
       "DELETE",
     );
+    if (name === UPGRADE) return out.log("The upgrade stands no more. Hosts keep the version that they have.");
     out.log(`Removed ${name}. ${dropped.length} host(s) have dropped it.`);
     if (pending.length) out.log(`Still running it, until the server can tell them: ${someOf(pending)}`);
   },

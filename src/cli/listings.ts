@@ -64,7 +64,7 @@ export const clients: Command = {
           : [state, row.degraded && "degraded", row.duplicate && "duplicate"].filter(Boolean).join(", "),
         address,
         protocol,
-        version,
+        row.installedVersion ? `${version} (over ${row.installedVersion})` : version,
         shortTime(row.connectedSince ?? row.lastSeen),
         roundTripMs,
         inflight,

@@ -34,6 +34,7 @@ const COMMANDS: Record<string, () => Promise<Command>> = {
   deploy: async () => (await import("./deploy.ts")).deploy,
   deployments: async () => (await import("./deployments.ts")).deployments,
   undeploy: async () => (await import("./deployments.ts")).undeploy,
+  upgrade: async () => (await import("./upgrade.ts")).upgrade,
   run: async () => (await import("./script.ts")).run,
   label: async () => (await import("./label.ts")).label,
   "token create": async () => (await import("./token.ts")).create,

@@ -123,23 +123,20 @@ export class HubFront {
   }
 
   /** Sends the blocks that the server lacks. */
-  async upload({ content, blocks }: BuiltRevision): Promise<void> {
+  async upload({ content, hashes: all, read }: BuiltRevision): Promise<void> {
     const [base, progress, missing] = [`/_/revisions/${content}`, new Progress(), [] as string[]];
-    for (const hashes of inGroups([...blocks.keys()], HASHES_AT_ONCE))
+    for (const hashes of inGroups(all, HASHES_AT_ONCE))
       missing.push(...(await this.ask<{ missing: string[] }>(`${base}/missing`, { hashes })).missing);
-    const wanted = missing.flatMap((hash) => blocks.get(hash) ?? []);
+    const wanted = [...new Set(all).intersection(new Set(missing))];
     let [frames, bytes] = [[] as Buffer[], 0];
     const send = async (): Promise<void> => {
       if (frames.length) await this.ask(`${base}/blocks`, Buffer.concat(frames));
       [frames, bytes] = [[], 0];
     };
-    progress.start(
-      "sent",
-      wanted.reduce((sum, { length }) => sum + length, 0),
-    );
+    progress.start("sent", undefined);
     try {
-      for (const block of wanted) {
-        const frame = framed(pack(progress.count(block)));
+      for (const hash of wanted) {
+        const frame = framed(pack(progress.count(read(hash))));
         if (bytes + frame.length > UPLOAD_BYTES || frames.length >= 4 * BLOCKS_AT_ONCE) await send();
         frames.push(frame);
         bytes += frame.length;

@@ -14,7 +14,7 @@ type Layer = Map<SettingName, Given>;
 
 export const SYSTEM_DIR = "/var/lib/restpipe";
 
-function defaultDir(env: Environment): string {
+export function defaultDir(env: Environment): string {
   const systemd = env.STATE_DIRECTORY?.split(":")[0];
   if (systemd) return systemd;
   if (process.getuid?.() === 0) return SYSTEM_DIR;
@@ -94,13 +94,14 @@ export function givenOutsideFile(role: Role, flags: Flags, env: Environment = pr
   return new Map([...fromEnvironment(role, env, {}), ...fromFlags(role, flags)]);
 }
 
-/** Flag beats environment beats config file beats the command's own default beats the table's. Throws `UsageError`. */
+/** Flag beats environment beats config file beats the command's own default beats the table's. With `onlyKeys`, the file's other keys are not read. Throws `UsageError`. */
 export async function loadSettings(
   role: Role,
   flags: Flags,
   env: Environment = process.env,
   defaults: Flags = {},
   cwd = process.cwd(),
+  onlyKeys?: readonly SettingName[],
 ): Promise<Settings> {
   const flagged = fromFlags(role, flags);
   const named = givenOutsideFile(role, flags, env).get("config");
@@ -108,6 +109,8 @@ export async function loadSettings(
   const file = path ? await readConfigFile(path) : { values: {}, asTyped: {} };
   checkSections(file.values, path ?? "");
   const [values, asTyped] = [valuesFor(role, file.values), valuesFor(role, file.asTyped)];
+  for (const key of onlyKeys ? Object.keys(values) : [])
+    if (!onlyKeys?.includes(key as SettingName)) delete values[key];
   const passedOver: string[] = [];
   const layers: [Layer, string][] = [
     [flagged, cwd],

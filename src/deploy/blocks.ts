@@ -1,3 +1,4 @@
+import { open } from "node:fs/promises";
 import { deflateRawSync, inflateRawSync } from "node:zlib";
 import { UserError } from "../base/errors.ts";
 import { streamOf } from "../event/body.ts";
@@ -67,4 +68,18 @@ export async function* blocksIn(body: Body): AsyncGenerator<RevisionBlock> {
     }
   }
   if (rest.length) throw new UserError("A block has been altered or damaged: it is cut short.", "damaged");
+}
+
+/** The hash and the place of each block of a file, which is never in memory as a whole. */
+export async function* blocksOfFile(path: string): AsyncGenerator<[hash: string, offset: number, length: number]> {
+  await using file = await open(path, "r");
+  const buffer = Buffer.allocUnsafe(16 * BLOCK_BYTES);
+  for (let offset = 0; ; offset += buffer.length) {
+    const { bytesRead } = await file.read(buffer, 0, buffer.length, offset);
+    for (let at = 0; at < bytesRead; at += BLOCK_BYTES) {
+      const block = buffer.subarray(at, Math.min(at + BLOCK_BYTES, bytesRead));
+      yield [hashOf(block), offset + at, block.length];
+    }
+    if (bytesRead < buffer.length) return;
+  }
 }

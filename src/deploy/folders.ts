@@ -6,3 +6,5 @@ export const DEPLOYMENTS_FOLDER = "deployments";
 export const RUNS_FOLDER = "runs";
 /** A server's blocks, each deflated, under its hash. */
 export const BLOCKS_FOLDER = "blocks";
+/** A client's upgrade: `state.json`, and under `binaries` what has come through the pipe. */
+export const UPGRADE_FOLDER = "upgrade";

@@ -27,6 +27,8 @@ export interface Holding {
   readonly revision: string | null;
   /** Why that is not running well. */
   readonly crash?: string | undefined;
+  /** What else there is to say of a revision that it has taken. */
+  readonly note?: string | undefined;
   /** What it is fetching, or has on `trial`. */
   readonly busy?: { readonly sequence: number; readonly trial: boolean } | undefined;
   readonly declined: readonly Declined[];
@@ -88,11 +90,12 @@ export function readReport(given: unknown): HostReport {
   const named = recordsIn(holdings, 2 * LIMITS.deployments).filter(({ name }) => isDeploymentName(name));
   return {
     unable: causeIn(unable),
-    holdings: named.map(({ name, sequence, revision, crash, busy, declined }) => ({
+    holdings: named.map(({ name, sequence, revision, crash, note, busy, declined }) => ({
       name: String(name),
       sequence: sequenceIn(sequence),
       revision: isHash(revision) ? revision : null,
       crash: causeIn(crash),
+      note: causeIn(note),
       busy: isRecord(busy) ? { sequence: sequenceIn(busy.sequence), trial: !!busy.trial } : undefined,
       declined: readDeclined(declined),
     })),

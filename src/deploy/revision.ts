@@ -7,6 +7,7 @@ import { BLOCK_BYTES, isHash } from "./blocks.ts";
 // root's hash covers everything, and a change to one file makes new only its own blocks, its listing and the root.
 
 export const REVISION_FORMAT = 1;
+export const MOST_PLATFORMS = 8;
 const INDEX_BYTES = 16 * 1024 * 1024;
 
 /** Native code in a revision. */
@@ -27,6 +28,8 @@ export interface RevisionRoot {
   /** What it offers, if the signer could load it: a block that only plans read. */
   readonly offers?: string | undefined;
   readonly listings: readonly string[];
+  /** For an upgrade: the version. Each file is then one platform's binary, under that platform's name. */
+  readonly release?: string | undefined;
 }
 
 export interface RevisionFile {
@@ -126,7 +129,9 @@ export async function readRevision(content: string, source: BlockSource): Promis
   await read(root.listings);
   const listings = root.listings.map((hash) => filesIn(index.get(hash)));
   const files = listings.flat();
-  checkSize(files.length, bytesOfFiles(files));
+  if (root.release === undefined) checkSize(files.length, bytesOfFiles(files));
+  else if (typeof root.release !== "string" || files.length > MOST_PLATFORMS) throw malformed("it is not an upgrade");
+  else for (const { size } of files) checkSize(1, size);
   const paths = new Set(files.map(({ path }) => path));
   if (paths.size < files.length) throw malformed("it has a path twice");
   if (!paths.has(root.entry)) throw malformed("it lacks its own handler file");

@@ -14,8 +14,10 @@ interface Signable {
 }
 
 export interface DeployStatement extends Signable {
-  readonly kind: "deploy";
+  readonly kind: "deploy" | "upgrade";
   readonly sequence: number;
+  /** For an upgrade: hosts that run a later version are to go back to it. */
+  readonly older?: boolean | undefined;
 }
 
 export interface RunStatement extends Signable {
@@ -26,6 +28,13 @@ export interface RunStatement extends Signable {
 }
 
 export type Statement = DeployStatement | RunStatement;
+
+/** The deployment whose revisions are restpipe's own binaries. */
+export const UPGRADE = "restpipe";
+
+export function kindOfName(name: string): DeployStatement["kind"] {
+  return name === UPGRADE ? "upgrade" : "deploy";
+}
 
 /** A statement as it travels. The text is JSON, and is never written anew. */
 export interface Signed {

@@ -28,7 +28,7 @@ export class Handlers {
   readonly connections = new Set<PeerRoutes>();
   /** The deployments' code that hears of connections, whether or not it takes calls yet. */
   private readonly guests = new Set<Code>();
-  readonly slots = new Set<Pick<CodeSlot, "vacate">>();
+  readonly slots = new Set<Pick<CodeSlot, "vacate"> & { readonly name: string; readonly isolation: Isolation }>();
   /** Of code that has been replaced. */
   private readonly closing = new Set<Promise<void>>();
 
@@ -161,6 +161,15 @@ export class Handlers {
       ...[...this.mounts.keys()].map((noun) => `${noun}/`),
       ...(this.code.builtIn ? ["time", "cat//hello%20/world"] : gets.slice(0, 4)),
     ];
+  }
+
+  /** The handlers whose processes take no calls: the node's own under "", and deployments by name. */
+  outages(): Map<string, { readonly why: string; readonly passing: boolean }> {
+    const own = this.code.whenReady && this.isolation ? [{ name: "", isolation: this.isolation }] : [];
+    const placed = [...this.slots].filter(({ name }) => this.deployed.has(name));
+    return new Map(
+      [...own, ...placed].flatMap(({ name, isolation: { down } }) => (down ? [[name, down] as const] : [])),
+    );
   }
 
   /** All that takes calls. */

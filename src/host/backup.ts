@@ -21,7 +21,7 @@ import { copyFile } from "node:fs/promises";
 import { dirname, join, relative } from "node:path";
 import * as tar from "tar";
 import { causeOf, codeOf, ignore, UserError } from "../base/errors.ts";
-import { BLOCKS_FOLDER, DEPLOYMENTS_FOLDER, RUNS_FOLDER } from "../deploy/folders.ts";
+import { BLOCKS_FOLDER, DEPLOYMENTS_FOLDER, RUNS_FOLDER, UPGRADE_FOLDER } from "../deploy/folders.ts";
 import { hasAuthority } from "../identity/authority.ts";
 import { defaultPaths } from "../identity/identity.ts";
 import { LEDGER_FILE, Ledger } from "../identity/ledger.ts";
@@ -84,6 +84,7 @@ function filesIn(dir: string, without: string): string[] {
           )
         : name,
     )
+    .filter((name) => !name.startsWith(`${UPGRADE_FOLDER}/binaries/`))
     .filter((name) => join(dir, name) !== without && statSync(join(dir, name), { throwIfNoEntry: false })?.isFile());
 }
 

@@ -111,12 +111,16 @@ async function checkNode({ dir, role, http, httpToken, httpCrt, sources }: Setti
       throw stuckError(role);
     return `no ${role} has recorded that it runs from ${dir}`;
   }
-  const { degraded, version } = (await (await recorded.front("/_/status")).json()) as {
+  const { degraded, version, upgraded } = (await (await recorded.front("/_/status")).json()) as {
     degraded: string[];
     version: string;
+    upgraded?: { binary: string; installed: { version: string; path: string } };
   };
   if (degraded.length) throw new UserError(degraded.join("\n"));
-  return `process ${recorded.pid} answers, version ${version}`;
+  const origin =
+    upgraded &&
+    `, from an upgrade: it runs ${upgraded.binary} in place of ${upgraded.installed.path}, which is ${upgraded.installed.version}`;
+  return `process ${recorded.pid} answers, version ${version}${origin ?? ""}`;
 }
 
 /** Walks from the settings to the server's hello, and stops at the first thing wrong. It runs no handler code. */

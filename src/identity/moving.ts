@@ -2,10 +2,8 @@ import type { Endpoint } from "../base/address.ts";
 import { formatEndpoint } from "../base/address.ts";
 import { ignore, messageOf } from "../base/errors.ts";
 import { Refused } from "../event/failure.ts";
-import { routeTable } from "../event/route-table.ts";
-import { connect } from "../pipe/dialler.ts";
+import { probeServer } from "../pipe/dialler.ts";
 import type { PipeSettings } from "../pipe/open.ts";
-import type { PipeOwner } from "../pipe/pipe.ts";
 import { log } from "../telemetry/log.ts";
 import { addressesOf, type ClientIdentity } from "./client-identity.ts";
 import type { Profile } from "./identity.ts";
@@ -66,9 +64,8 @@ export class Moving {
 
   private async tryAll(): Promise<boolean> {
     const hasMoved = (): boolean => Bun.deepEquals(readProfile(this.dir).moved, readProfile(this.dir).servers);
-    const bystander: PipeOwner = { opened: () => routeTable({}), draining: ignore, closed: ignore };
     const attempts = addressesOf(hasMoved() ? [] : readProfile(this.dir).moved).map(async (server) => {
-      await connect(this.identity.plan, server, bystander, { ...this.settings, probe: true });
+      await probeServer(this.identity.plan, server, this.settings);
       this.worked(server);
     });
     await Promise.any(attempts).catch(ignore);

@@ -11,7 +11,7 @@ import { FULL_DISK_MS, Journal } from "../storage/journal.ts";
 import { limited } from "../telemetry/log.ts";
 import { buffered, fromStored, isHandlerDeath, type StoredReply, toStored } from "./stored-reply.ts";
 
-const MIGRATIONS = [
+export const INBOX_MIGRATIONS = [
   `CREATE TABLE receipts (sender TEXT NOT NULL, id TEXT NOT NULL, until INTEGER NOT NULL, bytes INTEGER NOT NULL, reply TEXT NOT NULL, body BLOB, UNIQUE (sender, id));
    CREATE INDEX receipts_until ON receipts (until);`,
 ];
@@ -63,7 +63,12 @@ export class Inbox {
     buffers: BufferBudget,
     shared: SharedRecord | undefined,
   ): Promise<Inbox> {
-    return new Inbox(await Journal.open(path, "the record of deferred events", MIGRATIONS), quota, buffers, shared);
+    return new Inbox(
+      await Journal.open(path, "the record of deferred events", INBOX_MIGRATIONS),
+      quota,
+      buffers,
+      shared,
+    );
   }
 
   get idle(): boolean {

@@ -1,7 +1,8 @@
 import type { Endpoint } from "../base/address.ts";
-import { messageOf } from "../base/errors.ts";
+import { ignore, messageOf } from "../base/errors.ts";
 import { Wakeup } from "../base/wait.ts";
 import type { ProxyChoice } from "../config/proxy.ts";
+import { routeTable } from "../event/route-table.ts";
 import type { Credentials, PeerCertificate } from "../transport/tls/certificate.ts";
 import { verifyServer } from "../transport/tls/trust.ts";
 import { DialError } from "../transport/transport.ts";
@@ -77,6 +78,16 @@ export async function connect(
   );
   openPipe(connection, certificate, "server", greeter, settings);
   return promise.finally(() => clearTimeout(late));
+}
+
+/** Goes as far as the server's hello, and opens no pipe. Throws `DialError`. */
+export async function probeServer(plan: DialPlan, server: Endpoint, settings: PipeSettings): Promise<void> {
+  await connect(
+    plan,
+    server,
+    { opened: () => routeTable({}), draining: ignore, closed: ignore },
+    { ...settings, probe: true },
+  );
 }
 
 /** Keeps one pipe open to one of the servers, for ever. */

@@ -64,6 +64,8 @@ export abstract class Pipe implements Watched {
   peerVersion = "";
   /** From its hello. */
   peerLevel = 0;
+  /** The version that is installed there, if it runs another from an upgrade. */
+  peerInstalled = "";
   /** Another live host has its name. */
   duplicated = false;
   peerOffers = "";

@@ -14,6 +14,8 @@ export interface ClientRow {
   address: string | null;
   protocol: number | null;
   version: string | null;
+  /** Of one that runs a binary from an upgrade. */
+  installedVersion?: string | undefined;
   connectedSince: string | null;
   lastSeen: string | null;
   roundTripMs: number | null;
@@ -77,6 +79,7 @@ export function rowOf(pipe: Pipe): ClientRow {
     address: pipe.peer.address,
     protocol: pipe.protocol,
     version: pipe.peerVersion || null,
+    installedVersion: pipe.peerInstalled || undefined,
     connectedSince: isoTime(pipe.since),
     lastSeen: null,
     roundTripMs: pipe.roundTripMs === undefined ? null : Number(pipe.roundTripMs.toFixed(2)),

@@ -1,15 +1,37 @@
-import { readFileSync, writeFileSync } from "node:fs";
+import { readFileSync, statSync, writeFileSync } from "node:fs";
 import { totalmem } from "node:os";
+
+export function isCompiled(): boolean {
+  return Bun.main.startsWith("/$bunfs/");
+}
+
+/** The file that this process was started from, even if another has taken its name since. */
+export function runningBinary(): string {
+  return process.platform === "linux" ? "/proc/self/exe" : process.execPath;
+}
+
+export function isRunning(path: string): boolean {
+  const [ours, theirs] = [
+    statSync(runningBinary(), { throwIfNoEntry: false }),
+    statSync(path, { throwIfNoEntry: false }),
+  ];
+  return !!ours && ours.dev === theirs?.dev && ours.ino === theirs.ino;
+}
+
+/** Replaces this process, which keeps its id. The runtime aborts if that fails, so the file must be known to run. */
+export function becomeProgram(path: string, args: readonly string[], env: Record<string, string | undefined>): never {
+  const given = Object.fromEntries(Object.entries(env).filter(([, value]) => value !== undefined));
+  return Reflect.get(process, "execve")?.(path, ["restpipe", ...args], given) as never;
+}
 
 /** From the npm package, restpipe is Bun, its flags and a script. */
 export function program(): string[] {
-  return Bun.main.startsWith("/$bunfs/") ? [process.execPath] : [process.execPath, ...process.execArgv, Bun.main];
+  return isCompiled() ? [process.execPath] : [process.execPath, ...process.execArgv, Bun.main];
 }
 
 /** The same for a child. After an upgrade the path leads to the new binary, and this link to the one that is running. */
 export function runningProgram(): string[] {
-  const [path = "", ...rest] = program();
-  return [process.platform === "linux" ? "/proc/self/exe" : path, ...rest];
+  return [runningBinary(), ...program().slice(1)];
 }
 
 /** The host's memory, or the limit of this process's control group if that is less. */

@@ -16,6 +16,13 @@ export interface Format {
   readonly remedy?: string;
 }
 
+let migrationsHeld = false;
+
+/** While an upgrade is on trial, the version before it must still be able to open everything. */
+export function holdMigrations(held: boolean): void {
+  migrationsHeld = held;
+}
+
 /** The one place where SQLite's errors are told apart. */
 function classify(error: unknown, dir: string): UserError {
   if (error instanceof UserError) return error;
@@ -50,6 +57,8 @@ export async function openDatabase(path: string, { what, migrations, pragmas, re
         `it has format ${version()}, from a newer restpipe, and this one reads up to ${migrations.length}`,
         "newer",
       );
+    if (migrationsHeld && version() < migrations.length)
+      throw new UserError("its new format must wait until the upgrade has been accepted", "locked");
     const check = opened.query<{ quick_check: string }, []>("PRAGMA quick_check(1)").get()?.quick_check;
     if (check !== "ok") throw new UserError(`it is damaged (${check?.replaceAll("\n", " ")})`, "damaged");
     // Only a new database can be told to hand back the pages that it frees.

@@ -13,8 +13,9 @@ const LISTED_FILES = 200;
 /** A revision that has been put together, and may be signed. */
 export interface BuiltRevision {
   readonly content: string;
-  /** Every block, by its hash. */
-  readonly blocks: ReadonlyMap<string, Buffer>;
+  /** Of every block. */
+  readonly hashes: readonly string[];
+  read(hash: string): Buffer;
 }
 
 /** Each package has listings of its own, which stay the same for as long as it does. */
@@ -48,7 +49,8 @@ export class RevisionBuilder {
   build(offers?: readonly Offer[]): BuiltRevision {
     const root = { ...this.root, offers: offers && this.keep(Buffer.from(JSON.stringify(offers))) };
     const bytes = Buffer.from(JSON.stringify(root));
-    return { content: hashOf(bytes), blocks: new Map([...this.blocks, [hashOf(bytes), bytes]]) };
+    const blocks = new Map([...this.blocks, [hashOf(bytes), bytes]]);
+    return { content: hashOf(bytes), hashes: [...blocks.keys()], read: (hash) => blocks.get(hash) as Buffer };
   }
 
   private keep(bytes: Buffer): string {
@@ -58,8 +60,8 @@ export class RevisionBuilder {
   }
 }
 
-export function blocksOfBuilt({ blocks }: BuiltRevision): BlockSource {
+export function blocksOfBuilt({ read }: BuiltRevision): BlockSource {
   return async function* (hashes) {
-    for (const hash of hashes) yield { hash, bytes: blocks.get(hash) as Buffer };
+    for (const hash of hashes) yield { hash, bytes: read(hash) };
   };
 }

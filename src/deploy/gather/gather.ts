@@ -1,6 +1,7 @@
 import { existsSync, realpathSync, statSync } from "node:fs";
 import { basename, dirname, join, relative, resolve } from "node:path";
 import { causeOf, codeOf, UsageError, UserError } from "../../base/errors.ts";
+import { ancestorsOf } from "../../base/paths.ts";
 import { withHome } from "../../config/kinds.ts";
 import { platformsOf } from "../addons.ts";
 import type { Addon } from "../revision.ts";
@@ -8,7 +9,7 @@ import { isSafePath, packageFolderOf } from "../revision.ts";
 import type { GatheredFile } from "./file-set.ts";
 import { FileSet, filesUnder, holdsKey, isPlain, isStateFolder, reasonToLeave } from "./file-set.ts";
 import { ImportWalk } from "./imports.ts";
-import { addPackages, ancestorsOf, findPackage, readPackageJson } from "./packages.ts";
+import { addPackages, findPackage, readPackageJson } from "./packages.ts";
 
 /** A stray package.json in one of these belongs to no project. */
 const SHARED_FOLDER = /^\/((home|Users)(\/[^/]+)?|root|tmp|var\/tmp)?$/;

@@ -1,5 +1,6 @@
 import { existsSync, realpathSync } from "node:fs";
-import { dirname, join } from "node:path";
+import { join } from "node:path";
+import { ancestorsOf } from "../../base/paths.ts";
 import { readText } from "../../config/read-text.ts";
 import { type FileSet, filesUnder, isPlain, reasonToLeave } from "./file-set.ts";
 
@@ -21,10 +22,6 @@ export interface PackageNeed {
   /** The folder of that code, in the revision. */
   readonly from: string;
   readonly optional: boolean;
-}
-
-export function ancestorsOf(dir: string): string[] {
-  return dir === dirname(dir) ? [dir] : [dir, ...ancestorsOf(dirname(dir))];
 }
 
 export function findPackage(name: string, from: string): string | undefined {

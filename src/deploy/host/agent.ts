@@ -15,15 +15,21 @@ import { DEPLOYMENTS_FOLDER, RUNS_FOLDER } from "../folders.ts";
 import type { Holding, NumberedReport, Order } from "../messages.ts";
 import { DEPLOY_LEVEL, readReport } from "../messages.ts";
 import { deploymentReadings } from "../readings.ts";
+import { UPGRADE } from "../statement.ts";
+import type { Outages, UpgradeProcess } from "../upgrade/host-upgrade.ts";
+import { HostUpgrade } from "../upgrade/host-upgrade.ts";
 import type { HostParts } from "./deployment.ts";
 import { HostDeployment } from "./deployment.ts";
 import { ScriptRuns } from "./runs.ts";
-import { HostTrust, NO_TRUST } from "./trust.ts";
+import { HostTrust, keptKeysIn, NO_TRUST } from "./trust.ts";
 import { revisionsIn } from "./unpack.ts";
 
 /** What the agent needs of its client. */
 export interface AgentClient {
   readonly runner: CodeRunner;
+  /** Nothing if it was started in a way that cannot be upgraded. */
+  readonly upgrade: UpgradeProcess | undefined;
+  readonly outages: Outages;
   chain(): readonly X509Certificate[];
   pipe(): Pipe | undefined;
   /** Tells the server what the node now offers. */
@@ -39,7 +45,7 @@ const MOST_UNTAKEN = 1000;
 /** On a client: takes the server's orders, and tells it how each deployment stands. */
 export class DeployAgent {
   readonly runs: ScriptRuns;
-  private readonly deployments = new Map<string, HostDeployment>();
+  private readonly deployments = new Map<string, HostDeployment | HostUpgrade>();
   private readonly dir: string;
   private readonly parts: HostParts;
   private readonly routes = new WeakMap<Pipe, Route>();
@@ -54,7 +60,7 @@ export class DeployAgent {
   ) {
     this.dir = join(dir, DEPLOYMENTS_FOLDER);
     this.parts = {
-      trust: new HostTrust(trust, client.chain, () => this.review(), join(this.dir, "trusted.json")),
+      trust: new HostTrust(trust, client.chain, () => this.review(), keptKeysIn(dir)),
       runner: client.runner,
       server: () => this.server(),
       report: () => this.report(),
@@ -63,6 +69,7 @@ export class DeployAgent {
     this.runs = new ScriptRuns(join(dir, RUNS_FOLDER), this.parts);
     for (const name of existsSync(this.dir) ? readdirSync(this.dir).filter(isDeploymentName).sort() : [])
       this.add(name);
+    if (client.upgrade) this.deployments.set(UPGRADE, new HostUpgrade(this.parts, client.upgrade, client.outages));
     this.useTrust(trust);
     this.timer = setInterval(() => this.parts.trust.current(), KEYS_MS).unref();
   }
@@ -101,14 +108,16 @@ export class DeployAgent {
   }
 
   readings(): Readings {
-    const running = [...this.deployments.values()].map(({ holding }) => holding).filter(({ revision }) => revision);
+    const running = [...this.deployments.values()]
+      .map(({ holding }) => holding)
+      .filter(({ name, revision }) => revision && name !== UPGRADE);
     return deploymentReadings(running.length, running.filter(({ crash }) => crash).length);
   }
 
   stop(): void {
     this.stopped = true;
     clearInterval(this.timer);
-    for (const deployment of this.deployments.values()) deployment.abort();
+    for (const deployment of this.deployments.values()) deployment.stop();
   }
 
   private review(): void {

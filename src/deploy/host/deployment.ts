@@ -1,7 +1,6 @@
 import { existsSync } from "node:fs";
 import { join } from "node:path";
 import { ignore, kindOf, messageOf, UserError } from "../../base/errors.ts";
-import { LIMITS } from "../../base/limits.ts";
 import { unlessAborted, within } from "../../base/wait.ts";
 import type { CodeRunner, CodeSlot, UnpackedCode } from "../../event/deployed-code.ts";
 import type { Route } from "../../event/types.ts";
@@ -11,22 +10,22 @@ import { log } from "../../telemetry/log.ts";
 import { misfitOf } from "../addons.ts";
 import { shortHash } from "../blocks.ts";
 import type { Declined, Holding, Order } from "../messages.ts";
-import { readDeclined } from "../messages.ts";
 import type { RevisionRoot } from "../revision.ts";
-import type { DeployStatement, Signed } from "../statement.ts";
+import { UPGRADE } from "../statement.ts";
+import type { Attempt, Taken } from "./attempts.ts";
+import { Attempts, MOST_TRIALS, takenOf } from "./attempts.ts";
 import { fromServer, Interrupted } from "./fetch.ts";
 import { readStored, writeStored } from "./stored.ts";
 import type { HostTrust } from "./trust.ts";
 import { removeRevision, revisionsIn, unpackRevision } from "./unpack.ts";
 
-/** An attempt that the host's own end has cut short this often may be the cause of it. */
-const MOST_TRIALS = 3;
+const NO_UPGRADES = "Only a client that was started by `restpipe client` can be upgraded through its pipe.";
 const ANY_CONTENT = "*";
 
 /** `state.json`. Replacing it is the one step that takes a host from a revision to the next. */
 interface DeploymentState {
-  /** The statement with the highest sequence that it has taken. It stays when the deployment is dropped. */
-  readonly taken?: { readonly key: string; readonly sequence: number; readonly signed: Signed } | undefined;
+  /** It stays when the deployment is dropped. */
+  readonly taken?: Taken | undefined;
   readonly running?:
     | (Omit<UnpackedCode, "file" | "dataDir"> & { readonly entry: string; readonly methods: readonly object[] })
     | undefined;
@@ -48,13 +47,6 @@ export interface HostParts {
   revisions(): string[];
 }
 
-interface Attempt {
-  readonly sequence: number;
-  readonly content: string;
-  readonly stop: AbortController;
-  trial: boolean;
-}
-
 /** One deployment on a host: what it runs, and its attempts at something newer. */
 export class HostDeployment {
   private state: DeploymentState = {};
@@ -64,8 +56,7 @@ export class HostDeployment {
   private fault: string | undefined;
   /** Its state is from a newer restpipe, so nothing here may touch it. */
   private foreign: string | undefined;
-  private declined: readonly Declined[] = [];
-  private attempt: Attempt | undefined;
+  private readonly attempts: Attempts;
   /** What an attempt that was interrupted has fetched, for the next to go on from. After a start, that may be any. */
   private partial: string | undefined = ANY_CONTENT;
   /** Attempts and sweeps take turns. */
@@ -83,26 +74,26 @@ export class HostDeployment {
       if (kindOf(error) === "newer") this.foreign = messageOf(error);
       this.noteFault(messageOf(error));
     }
-    this.declined = readDeclined(this.state.declined);
+    this.attempts = new Attempts(name, host.trust, this.state.declined);
   }
 
   get holding(): Holding {
-    const { name, attempt, declined, started, slot } = this;
+    const { name, attempts, started, slot } = this;
     const { taken, running } = this.inForce;
     return {
       name,
       sequence: taken?.sequence ?? 0,
       revision: running?.revision ?? null,
       crash: running && (started ? slot.trouble : this.fault),
-      busy: attempt && { sequence: attempt.sequence, trial: attempt.trial },
-      declined,
+      busy: attempts.busy,
+      declined: attempts.declined,
     };
   }
 
   /** Runs what it had, for as long as its key is trusted. For the start of the node, and for a reload. */
   review(): void {
     const { running } = this.inForce;
-    this.declined = this.declined.filter(({ counts }) => counts);
+    this.attempts.declined = this.attempts.verdicts;
     if (!running) {
       if (this.state.running)
         this.noteFault(
@@ -121,25 +112,13 @@ export class HostDeployment {
   }
 
   obey(order: Order): void {
-    if (order.action === "take" && order.sequence === this.attempt?.sequence) return;
-    this.abort();
+    const attempt = this.attempts.begin(order, this.inForce.taken, this.name === UPGRADE ? NO_UPGRADES : this.foreign);
+    if (attempt) this.work = this.work.then(() => this.pursue(attempt));
     if (order.action === "drop") this.drop();
-    if (order.action !== "take") return;
-    try {
-      const { sequence, content } = this.verified(order.signed, order.sequence);
-      const attempt = { sequence, content, stop: new AbortController(), trial: false };
-      this.attempt = attempt;
-      this.work = this.work.then(() =>
-        this.pursue(attempt, order.signed, Math.min(Number(order.settle) || 0, LIMITS.settleSeconds)),
-      );
-    } catch (error) {
-      this.decline(order.sequence, messageOf(error), false);
-    }
   }
 
-  abort(): void {
-    this.attempt?.stop.abort(new Interrupted("The attempt was called off."));
-    this.attempt = undefined;
+  stop(): void {
+    this.attempts.abort();
   }
 
   /** A key that is not trusted any more may have been stolen, so neither its code nor its sequence holds. */
@@ -161,44 +140,25 @@ export class HostDeployment {
     return { file: join(this.folderOf(revision), entry), exportName, revision, dataDir };
   }
 
-  /** Throws. */
-  private verified(signed: Signed, sequence: number): DeployStatement {
-    if (this.foreign) throw new UserError(this.foreign);
-    const statement = this.host.trust.open(signed, "deploy");
-    if (statement.name !== this.name || statement.sequence !== sequence)
-      throw new UserError(
-        `The statement was signed for something else: ${statement.name}, sequence ${statement.sequence}.`,
-      );
-    const { taken } = this.inForce;
-    if (taken && (sequence < taken.sequence || (sequence === taken.sequence && signed.text !== taken.signed.text)))
-      throw new UserError(
-        `This host has taken sequence ${taken.sequence}, and does not go back to the older ${sequence}. Deploy the version that you want from its files.`,
-      );
-    return statement;
-  }
-
-  private async pursue(attempt: Attempt, signed: Signed, settle: number): Promise<void> {
-    const { sequence, content, stop } = attempt;
+  private async pursue(attempt: Attempt): Promise<void> {
     try {
-      await this.install(attempt, signed, settle);
+      await this.install(attempt);
+      this.attempts.end(attempt);
       this.partial = undefined;
-      log.info(`The deployment ${this.name} is on revision ${shortHash(content)}`);
+      log.info(`The deployment ${this.name} is on revision ${shortHash(attempt.content)}`);
     } catch (error) {
-      const verdict = !stop.signal.aborted && !(error instanceof Interrupted);
-      this.partial = verdict ? undefined : content;
-      if (verdict) this.decline(sequence, messageOf(error), true);
-      else log.debug(`The attempt at ${this.name} is over: ${messageOf(error)}`);
+      const verdict = this.attempts.end(attempt, error);
+      this.partial = verdict ? undefined : attempt.content;
       if (attempt.trial || verdict) this.trySave({ trials: undefined });
     }
-    if (this.attempt === attempt) this.attempt = undefined;
     this.changed();
   }
 
-  private async install(attempt: Attempt, signed: Signed, settle: number): Promise<void> {
-    const { sequence, content, stop } = attempt;
+  private async install(attempt: Attempt): Promise<void> {
+    const { sequence, content, settle, stop } = attempt;
     const { signal } = stop;
     const { host, name } = this;
-    const taken = { key: signed.key, sequence, signed };
+    const taken = takenOf(attempt);
     const server = host.server();
     signal.throwIfAborted();
     if (!server) throw new Interrupted("There is no pipe.");
@@ -247,10 +207,10 @@ export class HostDeployment {
   }
 
   private drop(): void {
-    if (this.foreign || (!this.state.running && !this.declined.length && !this.partial)) return;
+    if (this.foreign || (!this.state.running && !this.attempts.declined.length && !this.partial)) return;
     if (this.state.running)
       log.info(`The deployment ${this.name} is dropped. Its data stays in ${join(this.dir, "data")}`);
-    this.declined = [];
+    this.attempts.declined = [];
     this.trySave({ running: undefined, previous: undefined });
     this.started = false;
     this.partial = undefined;
@@ -258,15 +218,9 @@ export class HostDeployment {
     void this.slot.vacate();
   }
 
-  private decline(sequence: number, cause: string, counts: boolean): void {
-    const others = this.declined.filter((each) => each.sequence !== sequence);
-    this.declined = readDeclined([{ sequence, cause, counts }, ...others]);
-    log.warn(`A revision of the deployment ${this.name} was not taken`, { detail: cause });
-  }
-
   /** Throws `UserError`, and then changes nothing. */
   private save(changes: DeploymentState): void {
-    const state = { ...this.state, ...changes, declined: this.declined.filter(({ counts }) => counts) };
+    const state = { ...this.state, ...changes, declined: this.attempts.verdicts };
     writeStored(this.statePath, state);
     this.state = state;
   }
@@ -294,7 +248,7 @@ export class HostDeployment {
   private async sweep(): Promise<void> {
     if (this.foreign || this.partial === ANY_CONTENT) return;
     const { running, previous } = this.state;
-    const kept = [running?.revision, previous, this.attempt?.content, this.partial, ...this.slot.revisions()];
+    const kept = [running?.revision, previous, this.attempts.current?.content, this.partial, ...this.slot.revisions()];
     const folders = new Set(kept.flatMap((content) => (content ? this.folderOf(content) : [])));
     for (const folder of revisionsIn(join(this.dir, "revisions")))
       if (!folders.has(folder)) await removeRevision(folder);

@@ -1,8 +1,10 @@
 import type { X509Certificate } from "node:crypto";
+import { join } from "node:path";
 import { messageOf } from "../../base/errors.ts";
 import { readTrusted, trustFilesOf } from "../../config/trust.ts";
 import { Refused } from "../../event/failure.ts";
 import { clearFault, setFault } from "../../telemetry/faults.ts";
+import { DEPLOYMENTS_FOLDER } from "../folders.ts";
 import type { Signed, Statement } from "../statement.ts";
 import { isInFleet, openStatement } from "../statement.ts";
 import { readStored, writeStored } from "./stored.ts";
@@ -79,4 +81,8 @@ export class HostTrust {
       );
     return statement;
   }
+}
+
+export function keptKeysIn(stateDir: string): string {
+  return join(stateDir, DEPLOYMENTS_FOLDER, "trusted.json");
 }

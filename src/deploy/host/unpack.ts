@@ -4,9 +4,9 @@ import { dirname, join } from "node:path";
 import { causeOf, ignore, UserError } from "../../base/errors.ts";
 import { inParallel } from "../../base/wait.ts";
 import { freeBytes } from "../../storage/disk.ts";
-import { syncLater } from "../../storage/files.ts";
+import { PRIVATE, syncLater } from "../../storage/files.ts";
 import { checkAddons } from "../addons.ts";
-import { BLOCK_BYTES, hashOf } from "../blocks.ts";
+import { BLOCK_BYTES, blocksOfFile, hashOf } from "../blocks.ts";
 import type { BlockSource, Revision, RevisionFile } from "../revision.ts";
 import { packageFolderOf, readRevision } from "../revision.ts";
 
@@ -45,6 +45,27 @@ async function writeAt(file: FileHandle, bytes: Buffer, { offset, length }: Spot
   for (let at = 0; at < length; ) at += (await file.write(bytes, at, length - at, offset + at)).bytesWritten;
 }
 
+/** The index that was written beside a folder. Throws. */
+async function keptRevisionIn(folder: string, content: string): Promise<Revision> {
+  const blocks = (await readFile(indexPathOf(folder), "utf8"))
+    .split("\n")
+    .map((text) => ({ hash: hashOf(text), bytes: Buffer.from(text) }));
+  return readRevision(content, async function* (hashes) {
+    yield* blocks.filter(({ hash }) => hashes.includes(hash));
+  });
+}
+
+/** Whether one file in a folder is exactly what the revision says. */
+export async function holdsFile(folder: string, content: string, path: string): Promise<boolean> {
+  try {
+    const file = (await keptRevisionIn(folder, content)).files.find((each) => each.path === path);
+    const hashes = await Array.fromAsync(blocksOfFile(join(folder, path)), ([hash]) => hash);
+    return Bun.deepEquals(hashes, file?.blocks);
+  } catch {
+    return false;
+  }
+}
+
 /** What the revisions on a host can give a new one. */
 class Holdings {
   private readonly index = new Map<string, Buffer>();
@@ -57,15 +78,15 @@ class Holdings {
     const texts = (await readFile(indexPathOf(folder), "utf8")).split("\n");
     for (const text of texts) this.index.set(hashOf(text), Buffer.from(text));
     if (indexOnly) return;
-    for (const file of (
-      await readRevision(
-        hashOf(texts[0] ?? ""),
-        this.before(async function* () {}),
-      )
-    ).files) {
+    for (const file of (await keptRevisionIn(folder, hashOf(texts[0] ?? ""))).files) {
       for (const [hash, spot] of spotsOf(folder, file)) this.spots.set(hash, spot);
       if (packageFolderOf(file.path)) this.sharable.set(JSON.stringify(file), join(folder, file.path));
     }
+  }
+
+  /** Any file, such as a binary that is to be replaced. */
+  async addFile(path: string): Promise<void> {
+    for await (const [hash, offset, length] of blocksOfFile(path)) this.spots.set(hash, { path, offset, length });
   }
 
   /** A source of index blocks that asks the other only for those that are not here. */
@@ -147,8 +168,8 @@ async function fill(
     folder,
     revision.files.filter((file) => !held.twinOf(file) || file.size > 16 * BLOCK_BYTES),
   );
-  await writeFile(indexPathOf(folder), [...revision.index.values()].join("\n"));
-  await inParallel(folders, WIDTH, (dir) => mkdir(dir, { recursive: true }));
+  await writeFile(indexPathOf(folder), [...revision.index.values()].join("\n"), { mode: PRIVATE });
+  await inParallel(folders, WIDTH, (dir) => mkdir(dir, { recursive: true, mode: 0o700 }));
 
   const [written, lacking] = [[] as string[], new Map<string, Spot[]>()];
   await inParallel(revision.files, WIDTH, async (file) => {
@@ -167,6 +188,16 @@ async function fill(
   await inParallel([...written, indexPathOf(folder), ...folders, dirname(folder)], WIDTH, syncLater);
 }
 
+async function write(...how: Parameters<typeof fill>): Promise<void> {
+  try {
+    await mkdir(dirname(how[0]), { recursive: true, mode: 0o700 });
+    await fill(...how);
+  } catch (error) {
+    if (!Object(error).syscall) throw error;
+    throw new UserError(`Cannot unpack the revision in ${how[0]}: ${causeOf(error)}.`, "disk");
+  }
+}
+
 /**
  * Makes `folder` hold the revision, whole and on the disk. `others` are the folders of the host's other revisions.
  * Throws `UserError`, or what the source throws.
@@ -182,14 +213,29 @@ export async function unpackRevision(
   for (const each of new Set([...others, folder])) await held.add(each, each === folder).catch(ignore);
   const revision = await readRevision(content, held.before(source));
   checkAddons(revision.root.addons);
-  try {
-    await mkdir(dirname(folder), { recursive: true, mode: 0o700 });
-    await fill(folder, revision, held, source, signal);
-  } catch (error) {
-    if (!Object(error).syscall) throw error;
-    throw new UserError(`Cannot unpack the revision in ${folder}: ${causeOf(error)}.`, "disk");
-  }
+  await write(folder, revision, held, source, signal);
   return revision;
+}
+
+/**
+ * Makes `folder` hold the one file of a revision that `choose` picks, from the blocks of `seed` and the source. Throws as
+ * `unpackRevision` does, or what `choose` throws. With nothing chosen, it writes nothing.
+ */
+export async function unpackOne(
+  content: string,
+  folder: string,
+  seed: string,
+  choose: (revision: Revision) => Promise<RevisionFile | undefined>,
+  source: BlockSource,
+  signal: AbortSignal,
+): Promise<boolean> {
+  const held = new Holdings();
+  const revision = await readRevision(content, source);
+  const file = await choose(revision);
+  if (!file) return false;
+  await held.addFile(seed);
+  await write(folder, { ...revision, files: [file] }, held, source, signal);
+  return true;
 }
 
 export async function removeRevision(folder: string): Promise<void> {

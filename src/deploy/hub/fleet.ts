@@ -48,6 +48,10 @@ export class Fleet implements FleetFacts {
     return this.reports.get(host);
   }
 
+  versionOf(host: string): string | undefined {
+    return this.known.facts.versionOf(host);
+  }
+
   crashing(): Iterable<string> {
     return this.reports.crashing;
   }

@@ -12,7 +12,7 @@ import { log } from "../../telemetry/log.ts";
 import { shortHash } from "../blocks.ts";
 import type { Revision } from "../revision.ts";
 import type { Signed } from "../statement.ts";
-import { fleetOf, nextSequence, openStatement, SEQUENCE_CEILING } from "../statement.ts";
+import { fleetOf, kindOfName, nextSequence, openStatement, SEQUENCE_CEILING } from "../statement.ts";
 import type { DeployHub } from "./hub.ts";
 import type { DeploymentRecord, Issued, StandingRecord } from "./records.ts";
 import { crashingHosts, holdingOf, isStopped, lostHosts } from "./rollout.ts";
@@ -31,7 +31,13 @@ export interface DeployPlan {
   /** As it was asked for, or else as it is remembered. */
   readonly to: string | null;
   /** The newest revision, and then the good ones before it. */
-  readonly kept: readonly { readonly signed: Signed; readonly offers: readonly Offer[] | undefined }[];
+  readonly kept: readonly {
+    readonly signed: Signed;
+    readonly offers: readonly Offer[] | undefined;
+    readonly release: string | undefined;
+  }[];
+  /** By version of restpipe: the matching hosts that last ran it. */
+  readonly versions: Partial<Record<string, readonly string[]>>;
   /** The files of the newest that are neither code nor packages, from the handler's folder. */
   readonly dataFiles: readonly string[];
   /** Hosts that run something later than this server knows of, as after a restore. */
@@ -120,6 +126,7 @@ export class DeployOperations {
     const kept = (record?.newest ? [record.newest, ...record.earlier] : []).map(async ({ signed, content }) => ({
       signed,
       offers: (await library.obtain(content).catch(ignore))?.offers,
+      release: (await library.obtain(content).catch(ignore))?.revision.root.release,
     }));
     return {
       fleet: this.fleetKeys(),
@@ -129,6 +136,7 @@ export class DeployOperations {
       ),
       to,
       kept: await Promise.all(kept),
+      versions: Object.groupBy(matching, (host) => fleet.versionOf(host) ?? "unknown"),
       dataFiles: dataFilesOf(
         record?.newest ? (await library.obtain(record.newest.content).catch(ignore))?.revision : undefined,
       ),
@@ -146,7 +154,7 @@ export class DeployOperations {
 
   async deploy(name: string, request: DeployRequest): Promise<void> {
     const { records, fleet, library } = this.hub;
-    const statement = openStatement(request.signed, "deploy");
+    const statement = openStatement(request.signed, kindOfName(name));
     const { sequence, content } = statement;
     if (statement.name !== name)
       throw new Refused("BadRequest", `The statement is for ${statement.name}, not ${name}.`);

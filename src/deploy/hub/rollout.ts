@@ -107,7 +107,7 @@ export function orderFor(
   const { name, newest, earlier, settle } = record;
   const holding = holdingOf(report, name);
   if (!newest || !matches)
-    return holding && (holding.revision || holding.busy || holding.declined.length)
+    return holding && (holding.revision || holding.busy || holding.crash || holding.declined.length)
       ? { name, action: "drop" }
       : undefined;
   const given = record.trying.find(([each]) => each === host)?.[1];

@@ -1,5 +1,6 @@
 import { isoTime } from "../../base/time.ts";
 import { shortHash } from "../blocks.ts";
+import { UPGRADE } from "../statement.ts";
 import type { Fleet } from "./fleet.ts";
 import type { StandingRecord } from "./records.ts";
 import { attainmentOf, dueFor, failuresOf, holdingOf, isStopped, lostHosts } from "./rollout.ts";
@@ -10,6 +11,8 @@ export interface HostStatus {
   /** What it runs, or last said that it ran. */
   readonly revision: string | null;
   readonly cause: string | null;
+  /** In an upgrade: the restpipe that it last connected with. */
+  readonly version?: string | undefined;
 }
 
 /** A row of `/_/deployments`. */
@@ -64,13 +67,14 @@ export function statusOfDeployment(
       state,
       revision: holding?.revision ? shortHash(holding.revision) : null,
       cause: cause ?? null,
+      version: name === UPGRADE ? fleet.versionOf(client) : undefined,
     });
     if (lost.has(client) && !connected.has(client))
       return row("failed", "It went away while it tried the revision, and has not come back.");
     if (!connected.has(client)) return row("absent", failure);
     due ||= !report || !!dueFor(record, report, stopped);
     if (failure !== undefined) return row("failed", failure);
-    if (attainment === "taken") return row("current");
+    if (attainment === "taken") return row("current", holding?.note);
     return row(
       "waiting",
       trying.has(client) && attainment === "busy" ? undefined : stopped ? "The rollout has stopped." : fault,

@@ -18,12 +18,12 @@ const STOP_HOOK_MS = 2000;
 /** One deployment's processes: the one that takes its calls, one on trial, and those that are finishing. */
 class DeployedHandler implements CodeSlot {
   trouble: string | undefined;
-  private readonly isolation: Isolation;
+  readonly isolation: Isolation;
   private code: Code | undefined;
   private steady: Timer | undefined;
 
   constructor(
-    private readonly name: string,
+    readonly name: string,
     private readonly handlers: Handlers,
     private readonly settings: Settings,
     buffers: BufferBudget,

@@ -155,6 +155,13 @@ export class Isolation implements Restarter {
     });
   }
 
+  /** Why no process takes calls, if none does. */
+  get down(): Isolation["outage"] | undefined {
+    if (this.current)
+      return this.current.process.takesCalls ? undefined : { why: "Its process has ended.", passing: true };
+    return this.outage;
+  }
+
   readings(): Readings {
     const running = [this.current ?? [], ...this.old].flat().filter(({ process }) => process.takesCalls);
     return {

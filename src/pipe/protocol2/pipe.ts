@@ -1,5 +1,5 @@
 import { LIMITS } from "../../base/limits.ts";
-import { VERSION } from "../../base/version.ts";
+import { INSTALLED, VERSION } from "../../base/version.ts";
 import { discard } from "../../event/body.ts";
 import { ended, refusal, refuse } from "../../event/failure.ts";
 import type { Lifetime } from "../../event/lifetime.ts";
@@ -74,6 +74,7 @@ export class Protocol2Pipe extends Pipe implements PipeCore {
       protocol2.Hello.encode({
         version: VERSION,
         level: LEVEL,
+        installed: INSTALLED?.version,
         probe: this.options.probe,
         offers: this.options.offers?.(),
       }).finish(),
@@ -137,6 +138,7 @@ export class Protocol2Pipe extends Pipe implements PipeCore {
     if (type !== (dialled ? FRAME.helloReply : FRAME.hello)) return;
     const hello = decode(protocol2.Hello, payload);
     this.peerLevel = hello.level;
+    this.peerInstalled = hello.installed.slice(0, 64);
     this.peerOffers = hello.offers.slice(0, 64);
     this.peerVersion = hello.version.slice(0, 64);
     if (dialled) this.measured(performance.now() - this.greetedAt);

@@ -538,6 +538,9 @@ export namespace protocol2 {
         /** Hello offers. */
         offers: string;
 
+        /** Hello installed. */
+        installed: string;
+
         /**
          * Encodes the specified Hello message. Does not implicitly {@link protocol2.Hello.verify|verify} messages.
          * @param message Hello message or plain object to encode
@@ -573,6 +576,9 @@ export namespace protocol2 {
 
             /** Hello offers */
             offers?: (string|null);
+
+            /** Hello installed */
+            installed?: (string|null);
 
             /** Unknown fields preserved while decoding when enabled */
             $unknowns?: Uint8Array[];

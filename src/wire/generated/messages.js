@@ -1300,6 +1300,7 @@ export const protocol2 = $root.protocol2 = (() => {
          * @property {boolean|null} [probe] Hello probe
          * @property {number|null} [level] Hello level
          * @property {string|null} [offers] Hello offers
+         * @property {string|null} [installed] Hello installed
          * @property {Array.<Uint8Array>} [$unknowns] Unknown fields preserved while decoding when enabled
          */
 
@@ -1364,6 +1365,14 @@ export const protocol2 = $root.protocol2 = (() => {
         Hello.prototype.offers = "";
 
         /**
+         * Hello installed.
+         * @member {string} installed
+         * @memberof protocol2.Hello
+         * @instance
+         */
+        Hello.prototype.installed = "";
+
+        /**
          * Encodes the specified Hello message. Does not implicitly {@link protocol2.Hello.verify|verify} messages.
          * @function encode
          * @memberof protocol2.Hello
@@ -1387,6 +1396,8 @@ export const protocol2 = $root.protocol2 = (() => {
                 writer.uint32(/* id 3, wireType 0 =*/24).uint32(message.level);
             if (message.offers != null && $Object.hasOwnProperty.call(message, "offers") && message.offers !== "")
                 writer.uint32(/* id 4, wireType 2 =*/34).string(message.offers);
+            if (message.installed != null && $Object.hasOwnProperty.call(message, "installed") && message.installed !== "")
+                writer.uint32(/* id 5, wireType 2 =*/42).string(message.installed);
             if (message.$unknowns != null && $Object.hasOwnProperty.call(message, "$unknowns"))
                 for (let i = 0; i < message.$unknowns.length; ++i)
                     writer.raw(message.$unknowns[i]);
@@ -1465,6 +1476,15 @@ export const protocol2 = $root.protocol2 = (() => {
                             message.offers = value;
                         else
                             delete message.offers;
+                        continue;
+                    }
+                case 5: {
+                        if (wireType !== 2)
+                            break;
+                        if ((value = reader.stringVerify()).length)
+                            message.installed = value;
+                        else
+                            delete message.installed;
                         continue;
                     }
                 }

@@ -1,0 +1,116 @@
+import { messageOf, UserError } from "../../base/errors.ts";
+import { LIMITS } from "../../base/limits.ts";
+import { Refused } from "../../event/failure.ts";
+import { log } from "../../telemetry/log.ts";
+import type { Declined, Holding, Order } from "../messages.ts";
+import { readDeclined } from "../messages.ts";
+import type { DeployStatement, Signed } from "../statement.ts";
+import { kindOfName } from "../statement.ts";
+import { Interrupted } from "./fetch.ts";
+import type { HostTrust } from "./trust.ts";
+
+/** An attempt that the host's own end has cut short this often may be the cause of it. */
+export const MOST_TRIALS = 3;
+
+/** The statement with the highest sequence that a host has taken under one name. */
+export interface Taken {
+  readonly key: string;
+  readonly sequence: number;
+  readonly signed: Signed;
+}
+
+export interface Attempt extends Taken {
+  readonly content: string;
+  /** For an upgrade: it may be older than what the host runs. */
+  readonly older: boolean;
+  readonly settle: number;
+  readonly stop: AbortController;
+  trial: boolean;
+}
+
+export function takenOf({ key, sequence, signed }: Taken): Taken {
+  return { key, sequence, signed };
+}
+
+/** What a deployment and an upgrade share on a host: which statement it is trying, and which it has declined. */
+export class Attempts {
+  current: Attempt | undefined;
+  declined: readonly Declined[];
+
+  constructor(
+    private readonly name: string,
+    private readonly trust: HostTrust,
+    declined: unknown,
+  ) {
+    this.declined = readDeclined(declined);
+  }
+
+  /** Those that are worth keeping through a restart or a change of keys. */
+  get verdicts(): Declined[] {
+    return this.declined.filter(({ counts }) => counts);
+  }
+
+  get busy(): Holding["busy"] {
+    return this.current && { sequence: this.current.sequence, trial: this.current.trial };
+  }
+
+  /** Ends any other attempt. Returns the one to pursue, if the order begins one. `obstacle` refuses every statement. */
+  begin(order: Order, taken: Taken | undefined, obstacle: string | undefined): Attempt | undefined {
+    if (order.action === "take" && order.sequence === this.current?.sequence) return undefined;
+    this.abort();
+    if (order.action !== "take") return undefined;
+    const { signed, sequence } = order;
+    try {
+      const { content, older } = this.verified(signed, sequence, taken);
+      if (obstacle) throw new UserError(obstacle);
+      const settle = Math.min(Number(order.settle) || 0, LIMITS.settleSeconds);
+      this.current = {
+        key: signed.key,
+        sequence,
+        signed,
+        content,
+        older: !!older,
+        settle,
+        stop: new AbortController(),
+        trial: false,
+      };
+    } catch (error) {
+      this.decline(sequence, messageOf(error), false);
+    }
+    return this.current;
+  }
+
+  /** Returns whether the error is a verdict on the revision. */
+  end(attempt: Attempt, error?: unknown): boolean {
+    const verdict = error !== undefined && !attempt.stop.signal.aborted && !(error instanceof Interrupted);
+    if (verdict) this.decline(attempt.sequence, messageOf(error), !(error instanceof Refused));
+    else if (error) log.debug(`The attempt at ${this.name} is over: ${messageOf(error)}`);
+    if (this.current === attempt) this.current = undefined;
+    return verdict;
+  }
+
+  abort(): void {
+    this.current?.stop.abort(new Interrupted("The attempt was called off."));
+    this.current = undefined;
+  }
+
+  decline(sequence: number, cause: string, counts: boolean): void {
+    const others = this.declined.filter((each) => each.sequence !== sequence);
+    this.declined = readDeclined([{ sequence, cause, counts }, ...others]);
+    log.warn(`A revision of the deployment ${this.name} was not taken`, { detail: cause });
+  }
+
+  /** Throws. */
+  private verified(signed: Signed, sequence: number, taken: Taken | undefined): DeployStatement {
+    const statement = this.trust.open(signed, kindOfName(this.name));
+    if (statement.name !== this.name || statement.sequence !== sequence)
+      throw new UserError(
+        `The statement was signed for something else: ${statement.name}, sequence ${statement.sequence}.`,
+      );
+    if (taken && (sequence < taken.sequence || (sequence === taken.sequence && signed.text !== taken.signed.text)))
+      throw new UserError(
+        `This host has taken sequence ${taken.sequence}, and does not go back to the older ${sequence}. Deploy the version that you want from its files.`,
+      );
+    return statement;
+  }
+}

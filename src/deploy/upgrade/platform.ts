@@ -1,0 +1,22 @@
+import { closeSync, openSync, readSync } from "node:fs";
+import { platformsOf } from "../addons.ts";
+
+/** What a program is built for, as a release's archive names it. Nothing if it is no program. */
+export function platformOfProgram(path: string): string | undefined {
+  const [platform = "", ...others] = platformsOf(path);
+  if (others.length || !/^(linux|darwin)-/.test(platform)) return undefined;
+  // The name of the loader follows an ELF file's headers.
+  const [descriptor, head] = [openSync(path, "r"), Buffer.alloc(16 * 1024)];
+  readSync(descriptor, head);
+  closeSync(descriptor);
+  return head.includes("/ld-musl-") ? `${platform}-musl` : platform;
+}
+
+/** Nothing where either is not a version. */
+export function compareVersions(a: string, b: string): number | undefined {
+  try {
+    return Bun.semver.order(a, b);
+  } catch {
+    return undefined;
+  }
+}

@@ -1,0 +1,35 @@
+import { writeSync } from "node:fs";
+import { codeOf } from "../../base/errors.ts";
+import type { Formats } from "./state.ts";
+
+// What a watching restpipe and the one that it watches agree on. They are of different versions, so it can only grow.
+
+/** Set for the one that is watched. */
+export const WATCHED_VARIABLE = "RESTPIPE_WATCHED";
+/** The first argument for which a restpipe prints its `SelfDescription`. */
+export const CHECK_COMMAND = "upgrade-check";
+/** The socket for its lines, and one that closes when the watcher is gone. */
+export const [LINES_FD, WATCHER_FD] = [3, 4];
+export const BEAT_MS = 250;
+
+/** What a binary says of itself before it is tried. */
+export interface SelfDescription {
+  readonly version: string;
+  readonly formats: Formats;
+}
+
+/**
+ * One to a line, as JSON. `connected` comes four times a second. `accepted`: it has recorded that it passed. `failed`: why it
+ * is about to end. `again`: it is about to end so that the installed binary starts over.
+ */
+export type WatchNews = { connected: boolean } | { accepted: true } | { failed: string } | { again: true };
+
+/** The watched one's end. */
+export function tellWatcher(news: WatchNews): void {
+  try {
+    writeSync(LINES_FD, `${JSON.stringify(news)}\n`);
+  } catch (error) {
+    // Where the kernel does not end this process with its watcher, this does.
+    if (codeOf(error) === "EPIPE") process.kill(process.pid, "SIGKILL");
+  }
+}
