@@ -35,6 +35,7 @@ test("clients follow a hub to its new address, and keep the old one until that h
   await server.kill("SIGTERM");
   const moved = await startServer([], { dir: server.dir, port });
   await eventually(async () => (await moved.connected()).join() === "away,flagged,web1");
+  await eventually(() => [web1, away, flagged].every((client) => serversOf(client)[0] !== server.address));
   expect([web1, away, flagged].map(serversOf)).toEqual(Array(3).fill([moved.address]));
 });
 

@@ -60,11 +60,13 @@ export class World {
 
   constructor(dir) {
     this.dir = dir;
-    this.tokens.set("t0", { name: "ci", to: ["role=web"], handlers: ["*"], revoked: false });
+    this.tokens.set("t0", { name: "ci", to: ["role=web"], handlers: ["*"], can: [], revoked: false });
     for (const name of HOSTS) this.hosts.set(name, { name, role: "client", revoked: false, labels: { role: "web" } });
     this.known = {
       get: (name) => this.hosts.get(name),
       all: () => [...this.hosts.values()],
+      startOf: () => 0,
+      facts: { revision: 0, of: () => ({}), versionOf() {} },
       tokens: this.tokens,
       labels: { revision: 0, of: (name) => this.hosts.get(name).labels },
     };

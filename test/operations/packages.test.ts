@@ -95,7 +95,7 @@ testAsRoot(
       await complete("ca", "i"),
       await complete("server", "--listen"),
       await complete("client", "--log-format", "j"),
-    ]).toEqual(["token\n", "init invite issue\n", "--listen --listen-ws\n", "json\n"]);
+    ]).toEqual(["token\n", "init invite invites issue\n", "--listen --listen-ws\n", "json\n"]);
     expect(await hub.run("rp_server_set_identity --help")).toContain("Install the server's key");
 
     // The live systemd is in scripts/systemd-test. Here only what the package asks of it is seen.

@@ -1,6 +1,7 @@
-import { cpSync, mkdtempSync, readFileSync, rmSync, symlinkSync, writeFileSync } from "node:fs";
+import { mkdtempSync, rmSync } from "node:fs";
 import { tmpdir } from "node:os";
-import { join, resolve } from "node:path";
+import { join } from "node:path";
+import { buildChanged } from "../harness/builds.ts";
 
 /** One-line faults in restpipe's source, each of which the checker must catch. */
 export const PLANTS = {
@@ -31,21 +32,8 @@ export const PLANTS = {
 
 /** Builds a binary with the fault in it, and returns its path. */
 export function buildWith(name) {
-  const root = resolve(import.meta.dir, "../..");
   const dir = mkdtempSync(join(tmpdir(), "restpipe-plant-"));
   process.on("exit", () => rmSync(dir, { recursive: true }));
-  for (const each of ["src", "package.json"]) cpSync(join(root, each), join(dir, each), { recursive: true });
-  symlinkSync(join(root, "node_modules"), join(dir, "node_modules"));
   const [file, right, wrong] = PLANTS[name];
-  const source = readFileSync(join(dir, "src", file), "utf8");
-  if (!source.includes(right)) throw new Error(`src/${file} no longer holds the line that "${name}" replaces.`);
-  writeFileSync(join(dir, "src", file), source.replace(right, wrong));
-  const build = [
-    "bash",
-    "-c",
-    `source "$0/scripts/lib/compile.sh"; PATH="$0/node_modules/.bin:$PATH" compile planted`,
-    root,
-  ];
-  if (!Bun.spawnSync(build, { cwd: dir, stderr: "inherit" }).success) throw new Error("The build failed.");
-  return join(dir, "planted");
+  return buildChanged(join(dir, "planted"), [[`src/${file}`, right, wrong]]);
 }
