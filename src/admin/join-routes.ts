@@ -53,7 +53,7 @@ export function inviteRoute(
         error instanceof kinds.ValueError ? `Bad body: ${error.message}` : messageOf(error),
       );
     }
-    const invitation = await ca.invite({ ...order, newNamesOnly: !!token }).catch((error) => {
+    const invitation = await ca.invite({ ...order, by: token?.id }).catch((error) => {
       throw error instanceof Refused
         ? error
         : new Refused("Unavailable", `Cannot make the invite: ${messageOf(error)}`);

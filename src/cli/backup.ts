@@ -37,7 +37,7 @@ export const restore: Command = {
     if (merged) out.log("Later changes to names, revocations, labels, tokens, invites and deployments are kept.");
     else if (hasAuthority(dir))
       out.log(
-        "There was no later ledger that could be read. Names and tokens that were revoked since then work again: revoke them again before you start the server.",
+        "There was no later ledger that could be read. Names and tokens that were revoked since then work again: revoke them again before you start the server. Hosts that joined since then connect with no labels.",
       );
     if (queued) out.log(`${queued} deferred event(s) were queued then, and are delivered when the node starts.`);
     if (aside) out.log(`What it held is now in ${aside}.`);

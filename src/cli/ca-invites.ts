@@ -96,6 +96,7 @@ export const invites: Command = {
             approve,
             replace,
             ephemeral,
+            by: ledger.tokens.get(each.by ?? "")?.name ?? null,
           };
         });
     const rows = await withLedger((await ledgerDir(input)).dir, read, Ledger.openOrCopy);
@@ -109,7 +110,12 @@ export const invites: Command = {
         `${row.used}/${row.uses}`,
         shortTime(row.expires),
         formatLabels(row.labels) || null,
-        [row.approve && "approve", row.replace && "replace", row.ephemeral && `ephemeral ${row.ephemeral} s`]
+        [
+          row.approve && "approve",
+          row.replace && "replace",
+          row.ephemeral && `ephemeral ${row.ephemeral} s`,
+          row.by && `by ${row.by}`,
+        ]
           .filter(Boolean)
           .join(", "),
       ]),
@@ -149,7 +155,7 @@ export const move: Command = {
     const clients = await withLedger(settings.dir, async (ledger) => {
       ledger.notices.set("servers", { servers });
       await confirmInCluster(settings, ledger, ledger.notices.register.kind, ["servers"]);
-      return knownMatches(selectorOf("*"), ledger);
+      return knownMatches(selectorOf("*"), ledger).filter((name) => ledger.get(name)?.expires);
     });
     const node = await runningNode(settings.dir, "server");
     const response = node?.stuck
@@ -158,6 +164,7 @@ export const move: Command = {
     const news = response?.ok ? ((await response.json()) as MoveNews) : { moved: [], told: [], untold: [] };
     const heard = new Set([...news.moved, ...news.told, ...news.untold]);
     out.log(`Clients are told that the server will be at ${servers.join(", ")}.`);
+    if (!response?.ok) return out.log("The server is not running, or did not answer. It tells them once it does.");
     for (const [names, what] of [
       [news.moved, "have reached it there, and given up the old address"],
       [news.told, "keep the old address too, until a new one works"],

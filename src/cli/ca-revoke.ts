@@ -1,5 +1,6 @@
 import { UsageError, UserError } from "../base/errors.ts";
 import { someOf } from "../base/lists.ts";
+import { matchesGlob } from "../base/names.ts";
 import * as kinds from "../config/kinds.ts";
 import { hasAuthority, readIssuer } from "../identity/authority.ts";
 import { defaultPaths, readIdentity } from "../identity/identity.ts";
@@ -57,7 +58,9 @@ function endClient(
     if (!known && turnedDown) return { told: note, changed: {} };
     if (!known)
       throw new UserError(
-        `The name ${name} is not known in ${dir}.${suggestName(name, ledger)}\nIf this directory was restored from before the name was issued, invite the name, and then revoke it.`,
+        name.includes("*")
+          ? "This takes one name. For all that a shared invite let in: restpipe ca revoke --invite ID --admitted"
+          : `The name ${name} is not known in ${dir}.${suggestName(name, ledger)}\nIf this directory was restored from before the name was issued, invite the name, and then revoke it.`,
       );
     const invite = ledger.invites.find(ledger.entrants.entries.get(name)?.invite ?? "");
     const open = invite && isShared(invite) && !new Joining(ledger).lapseOf(invite);
@@ -80,7 +83,7 @@ function endInvite(input: Input, id: string): Promise<number> {
       const entries = [...ledger.entrants.entries.byName].filter(([, entry]) => entry.invite.startsWith(id));
       if (!invite && !entries.length)
         throw new UserError(`There is no invite with the id ${id}. \`restpipe ca invites\` lists them.`);
-      if (invite) ledger.invites.revoke(invite);
+      if (invite) new Joining(ledger).revoke(invite);
       const current = entries.filter(([name, { generation }]) => ledger.get(name)?.generation === generation);
       const admitted = invite?.usedBy && !entries.length ? [invite.name] : current.map(([name]) => name).sort();
       const names = input.get("admitted", kinds.flag) ? admitted.filter((name) => ledger.revoke(name)) : [];
@@ -89,7 +92,19 @@ function endInvite(input: Input, id: string): Promise<number> {
         : admitted.length
           ? `. The ${admitted.length} client(s) that it let in stay; --admitted revokes them too`
           : "";
-      return { told: `Revoked the invite ${id}${hosts}.`, changed: { name: names } };
+      const unexplained = ledger
+        .all()
+        .filter(({ name, revoked, granted }) => granted < 0 && !revoked && matchesGlob(invite?.name ?? "", name))
+        .map(({ name }) => name);
+      const doubt =
+        unexplained.length && input.flags.admitted
+          ? `\nThe ledger does not say how these joined, as after a restore, so they stay until you revoke each: ${someOf(unexplained, 20)}`
+          : "";
+      const relabelled = Object.keys(invite?.replaced ?? {}).length && invite ? [invite.name] : [];
+      return {
+        told: `Revoked the invite ${id}${hosts}.${doubt}`,
+        changed: { name: names, [ledger.labels.register.kind]: relabelled },
+      };
     });
   });
 }

@@ -1,11 +1,13 @@
 import { TOKEN_ACTIONS } from "../access/known-names.ts";
 import { UsageError, UserError } from "../base/errors.ts";
+import { someOf } from "../base/lists.ts";
 import { SERVER } from "../base/names.ts";
 import { looksLikeSelector } from "../base/selector.ts";
 import { isoTime } from "../base/time.ts";
 import * as kinds from "../config/kinds.ts";
 import { type Rule, rules } from "../config/rules.ts";
 import { suggest } from "../config/suggest.ts";
+import { idOfInvite } from "../identity/invites.ts";
 import { Ledger } from "../identity/ledger.ts";
 import type { ScopedToken } from "../identity/scoped-tokens.ts";
 import { stateOfToken, TOKEN_PREFIX } from "../identity/scoped-tokens.ts";
@@ -135,7 +137,11 @@ export const revoke: Command = {
             ledger.tokens.all().map((each) => each.name),
           )}`,
         );
-      out.log(`Revoked the token ${name}.`);
+      const made = ledger.invites.all().filter(({ by }) => by && ids.includes(by));
+      const used = made.filter(({ used }) => used).map(idOfInvite);
+      out.log(`Revoked the token ${name}${made.length ? `, and the ${made.length} invite(s) that it made` : ""}.`);
+      if (used.length)
+        out.log(`Hosts that joined with these stay, until \`ca revoke --invite ID --admitted\`: ${someOf(used, 20)}`);
       return (await confirmInCluster(settings, ledger, ledger.tokens.register.kind, ids)) ? 0 : 1;
     });
   },

@@ -123,6 +123,14 @@ async function checkNode({ dir, role, http, httpToken, httpCrt, sources }: Setti
   return `process ${recorded.pid} answers, version ${version}${origin ?? ""}`;
 }
 
+/** What the node has to say does not stop the walk, which may find the cause. */
+function nodeFinding(settings: Settings): Promise<Finding> {
+  return checkNode(settings).then(
+    (detail) => ({ check: "node", ok: true, detail }),
+    (error) => ({ check: "node", ok: false, detail: messageOf(error) }),
+  );
+}
+
 /** Walks from the settings to the server's hello, and stops at the first thing wrong. It runs no handler code. */
 export async function* diagnose(load: () => Promise<Settings>, pid?: number): AsyncGenerator<Finding> {
   let check = "settings";
@@ -145,6 +153,7 @@ export async function* diagnose(load: () => Promise<Settings>, pid?: number): As
     const token = settings.role === "client" ? tokenToUse(settings) : undefined;
     if (token) {
       yield ok(`for ${token.name}, who has yet to join`);
+      if (pid) yield await nodeFinding(settings);
       check = "proxy";
       const { servers, proxy } = waysToJoin(settings, token);
       for (const server of servers) yield* await checkInvitation(settings, token, proxy, server);
@@ -165,11 +174,7 @@ export async function* diagnose(load: () => Promise<Settings>, pid?: number): As
       yield ok(`it takes code that is signed by ${[...readTrusted(settings.trust)].join(" or ") || "no key"}`);
     check = "dates";
     yield ok(checkValidity(identity, paths));
-    // What the node has to say does not stop the walk, which may find the cause.
-    yield await checkNode(settings).then(
-      (detail) => ({ check: "node", ok: true, detail }),
-      (error) => ({ check: "node", ok: false, detail: messageOf(error) }),
-    );
+    yield await nodeFinding(settings);
     yield* await checkForwards(settings);
     check = settings.role === "server" ? "tls" : "settings";
     if (settings.role === "server") {

@@ -31,8 +31,8 @@ export interface JoinResult {
 export interface InviteOrder extends InviteTerms {
   readonly servers: readonly string[];
   readonly ttlSeconds: number;
-  /** For a scoped token, which must not be able to become another host. */
-  readonly newNamesOnly?: boolean;
+  /** The id of the scoped token that asks, which may invite only new names. */
+  readonly by?: string | undefined;
 }
 
 export interface Invitation {
@@ -158,7 +158,7 @@ export class Authority implements Signer {
     );
   }
 
-  async invite({ servers, ttlSeconds, newNamesOnly, ...terms }: InviteOrder): Promise<Invitation> {
+  async invite({ servers, ttlSeconds, ...terms }: InviteOrder): Promise<Invitation> {
     const { ledger } = this;
     const { name } = terms;
     const secret = randomBytes(24);
@@ -166,18 +166,30 @@ export class Authority implements Signer {
     const warning = ledger.write(() => {
       const known = isShared(terms) ? undefined : ledger.get(name);
       const used = !!known && (known.expires !== null || known.granted < 0 || known.revoked || !!ledger.inviteOf(name));
-      if (used && newNamesOnly)
+      if (used && terms.by)
         throw new Refused(
           "Conflict",
           `The name ${name} has been given out before. That takes \`restpipe ca invite\` on the server.`,
         );
       const labels = new Map(Object.entries(terms.labels));
       const generation = isShared(terms) ? 0 : this.grant(name, "client");
-      if (labels.size && !isShared(terms)) ledger.labels.change([name], labels);
-      ledger.invites.add({ ...terms, hash, generation, used: 0, expires: Date.now() + Math.round(ttlSeconds * 1000) });
+      const had = ledger.labels.of(name);
+      const changed = isShared(terms) ? [] : [...labels].filter(([key, value]) => had[key] !== value);
+      const replaced = Object.fromEntries(changed.map(([key]) => [key, had[key] ?? null]));
+      const overwritten = changed.flatMap(([key, value]) => (had[key] ? `${key}=${had[key]} to ${value}` : []));
+      if (overwritten.length && terms.by)
+        throw new Refused(
+          "Conflict",
+          `The name ${name} has been invited with other labels, which a scoped token cannot change.`,
+        );
+      if (changed.length) ledger.labels.change([name], new Map(changed));
+      const expires = Date.now() + Math.round(ttlSeconds * 1000);
+      ledger.invites.add({ ...terms, hash, generation, used: 0, expires, replaced });
       return used && !known.revoked && !terms.replace
         ? `${name} has a certificate already, which goes on working. If the old host starts again, the two share the name, and the later takes the calls. \`restpipe ca invite ${name} --replace\` prevents that.`
-        : undefined;
+        : overwritten.length
+          ? `This changes the labels of ${name} now, whichever invite it joins with: ${overwritten.join(", ")}.`
+          : undefined;
     });
     const token = encodeToken({ name, servers: [...servers], secret, pin: sha256(this.issuer.certificate.raw) });
     return { id: idOfInvite({ hash }), token, warning };

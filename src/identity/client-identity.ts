@@ -142,7 +142,7 @@ export class ClientIdentity {
       return true;
     } catch (error) {
       this.rejoinPauseMs = REJOIN_MS.refused;
-      if (settings.join) log.warn(messageOf(error));
+      if (settings.join) log.warn("This client cannot join again", { detail: messageOf(error) });
       return false;
     } finally {
       this.rejoinedAt = performance.now();
@@ -180,8 +180,15 @@ export class ClientIdentity {
   private async enrol(token: Token): Promise<void> {
     const { settings, timeoutMs } = this;
     const { servers, proxy } = waysToJoin(settings, token);
-    await joinServer(token, servers, pathsOf(settings), { proxy, timeoutMs }, { name: settings.name });
-    await this.load();
+    let newer: Token | undefined;
+    // Its file may be given another, as when the server has moved.
+    const outdated = async (): Promise<boolean> => {
+      newer = await Promise.try(unusedToken, settings).catch(() => undefined);
+      return !!newer && tokenId(newer) !== tokenId(token);
+    };
+    if (await joinServer(token, servers, pathsOf(settings), { proxy, timeoutMs }, { name: settings.name, outdated }))
+      await this.load();
+    else await this.enrol(newer as Token);
   }
 
   private async load(): Promise<Identity> {
@@ -252,9 +259,10 @@ function unusedToken(settings: Settings): Token | undefined {
 /** `--join` is ignored once enrolled, which would puzzle someone who gave a token for another name or CA. */
 function warnOfOtherToken(settings: Settings, { name, authorities }: Identity): void {
   const token = unusedToken(settings);
-  if (!token || (matchesGlob(token.name, name) && authorities.some(({ raw }) => sha256(raw).equals(token.pin)))) return;
+  if (!token) return;
+  const detail = `To join with it, move ${pathsOf(settings).key} away, or choose another --dir.`;
   const other = matchesGlob(token.name, name) ? "another CA" : `the name ${token.name}`;
-  log.warn(`--join is ignored: this client is enrolled as ${name}, and the token is for ${other}`, {
-    detail: `To join with it, move ${pathsOf(settings).key} away, or choose another --dir.`,
-  });
+  if (matchesGlob(token.name, name) && authorities.some(({ raw }) => sha256(raw).equals(token.pin)))
+    log.info(`This client is enrolled as ${name}, so it keeps its new token until it is revoked`, { detail });
+  else log.warn(`--join is ignored: this client is enrolled as ${name}, and the token is for ${other}`, { detail });
 }

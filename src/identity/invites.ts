@@ -29,6 +29,10 @@ export interface Invite extends InviteTerms {
   readonly expires: number;
   readonly used: number;
   readonly revoked?: boolean | undefined;
+  /** The id of the scoped token that made it, and with which it ends. */
+  readonly by?: string | undefined;
+  /** An invite for one name labels it at once. These are the values that it replaced, with null for none. */
+  readonly replaced?: Readonly<Record<string, string | null>> | undefined;
   /** Of one from an earlier release that has been used: the key. */
   readonly usedBy?: string | undefined;
 }
@@ -86,7 +90,7 @@ export class Invites {
 
   /** Throws `UserError`. */
   add(invite: Invite): void {
-    const { hash, name, generation, expires, approve, replace, ephemeral } = invite;
+    const { hash, name, generation, expires, approve, replace, ephemeral, by } = invite;
     const open = this.records.byName
       .values()
       .filter((each) => !each.revoked && each.used < each.uses && each.expires > Date.now());
@@ -96,7 +100,7 @@ export class Invites {
       );
     this.file.write(() => {
       this.records.set(hash, invite);
-      if (!isShared(invite) && !approve && !replace && !ephemeral)
+      if (!isShared(invite) && !approve && !replace && !ephemeral && !by)
         this.file
           .database()
           .query("INSERT INTO invites VALUES (?, ?, ?, ?, NULL)")

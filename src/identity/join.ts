@@ -6,6 +6,7 @@ import { messageOf, UserError } from "../base/errors.ts";
 import { Channel } from "../pipe/channel.ts";
 import { backoffMs } from "../pipe/dialler.ts";
 import { ensureDir, PUBLIC, replaceFile, setAside, syncPath } from "../storage/files.ts";
+import { clearFault, setFault } from "../telemetry/faults.ts";
 import { log } from "../telemetry/log.ts";
 import { faultOf, hasHostName, nameOf } from "../transport/tls/certificate.ts";
 import { DialError, type DialOptions } from "../transport/transport.ts";
@@ -27,11 +28,13 @@ export function tokenId(token: Token): string {
 }
 
 function refused(server: Endpoint, token: Token, why: string): UserError {
+  if (why.startsWith("its --name")) return new UserError(`Cannot join ${formatEndpoint(server)}: ${why}.`);
   return new UserError(
     `Cannot join ${formatEndpoint(server)}: ${why}.\nRun \`restpipe ca invite ${isShared(token) ? `'${token.name}'` : token.name} --server HOST:PORT\` on the server for a new token.`,
   );
 }
 
+const APPROVAL = "approval";
 const IMPOSTOR = "that is not the server that the token is for, so the token was not sent to it";
 
 function resultIn({ payload }: Frame): join.Result {
@@ -113,15 +116,15 @@ function placeMark(dir: string): string {
 
 /**
  * Gets a certificate for a key made here, or with `again` for the one that it has. It waits out a server that cannot be
- * reached, and throws a refusal.
+ * reached, and throws a refusal. Returns false if the token became `outdated` meanwhile.
  */
 export async function joinServer(
   token: Token,
   servers: readonly Endpoint[],
   paths: IdentityPaths,
   network: Dialling,
-  { name, again }: { name: string | undefined; again?: boolean },
-): Promise<void> {
+  { name, again, outdated }: { name: string | undefined; again?: boolean; outdated?: () => Promise<boolean> },
+): Promise<boolean> {
   ensureDir(paths.dir);
   // The key is on disk before it is offered, so that a join whose answer was lost can be repeated after a restart.
   const pending = again ? paths.key : `${paths.key}.pending${isShared(token) ? `-${placeMark(paths.dir)}` : ""}`;
@@ -139,11 +142,14 @@ export async function joinServer(
           fingerprint: error.cause ? fingerprint : undefined,
         });
       reported = messageOf(error);
+      if (error.cause) setFault(APPROVAL, `This host has not joined: ${reported}.`);
     });
     if (!granted) {
       await Bun.sleep(backoffMs(attempts / servers.length));
+      if (await outdated?.()) return false;
       continue;
     }
+    clearFault(APPROVAL);
     for (const path of again ? [] : [paths.key, paths.crt]) setAside(path);
     replaceKeepingOld(caPathFor(paths, granted.ca), granted.ca);
     replaceFile(paths.crt, granted.certificate, PUBLIC);
@@ -152,6 +158,6 @@ export async function joinServer(
     renameSync(pending, paths.key);
     syncPath(paths.dir);
     log.info(`Joined as ${nameOf(new X509Certificate(granted.certificate))}`, { dir: paths.dir });
-    return;
+    return true;
   }
 }

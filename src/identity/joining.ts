@@ -94,6 +94,10 @@ export class Joining {
         this.lapseOf(invite) ?? (ledger.get(name)?.role === "server" ? "that is a server's name" : undefined);
       if (lapse) throw new UserError(`Cannot approve ${name}: ${lapse}.`);
       const replaces = isShared(invite) ? !!ledger.get(name) : !!invite.replace;
+      if (replaces && !fingerprint && isShared(invite))
+        throw new UserError(
+          `Another host has the name ${name}, and approving this one would revoke it.\nIf you mean that, add --key ${chosen.fingerprint}. It asks from ${chosen.address}.`,
+        );
       this.admit(invite, applicant.key, name);
       ledger.entrants.applicants.set(applicant.key, undefined);
       return { ...chosen, replaces };
@@ -110,10 +114,20 @@ export class Joining {
     });
   }
 
+  /** Ends an invite. One that nobody has used takes back the labels that it gave, where they are still as it left them. */
+  revoke(invite: Invite): void {
+    const { labels, invites } = this.ledger;
+    const now = labels.of(invite.name);
+    const undone = Object.entries(invite.replaced ?? {}).filter(([key]) => now[key] === invite.labels[key]);
+    if (!invite.used && !invite.revoked && undone.length) labels.change([invite.name], new Map(undone));
+    invites.revoke(invite);
+  }
+
   /** Why an invite lets no other host in. */
   lapseOf(invite: Invite): string | undefined {
-    const { name, generation, revoked, used, uses, expires } = invite;
+    const { name, generation, revoked, used, uses, expires, by } = invite;
     if (revoked) return "the token has been revoked";
+    if (by && this.ledger.tokens.get(by)?.revoked) return "the token was revoked, with the scoped token that made it";
     if (!isShared(invite) && generation !== this.ledger.get(name)?.generation && !(used && invite.replace))
       return `the token was revoked, with the name ${name}`;
     if (used >= uses)

@@ -310,7 +310,12 @@ export class Ledger {
   pending(): PendingHost[] {
     return this.entrants.recent().flatMap(({ name, invite: hash, key, address, since, turnedDown }) => {
       const invite = this.invites.find(hash);
-      const open = invite && !invite.revoked && invite.expires > Date.now() && !turnedDown;
+      const open =
+        invite &&
+        !invite.revoked &&
+        invite.expires > Date.now() &&
+        !turnedDown &&
+        !this.tokens.get(invite.by ?? "")?.revoked;
       return open ? { name, invite: idOfInvite(invite), fingerprint: fingerprintOf(key), address, since } : [];
     });
   }

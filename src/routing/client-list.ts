@@ -57,7 +57,7 @@ export interface ClientList {
 const IDLE = { protocol: null, version: null, connectedSince: null, roundTripMs: null, inflight: 0 };
 
 export function duplicateWarning(name: string): string {
-  return `Two live hosts have the name ${name}, and the one that connected last takes its calls. Stop one, or join the right one again with \`restpipe ca invite ${name} --replace\`.`;
+  return `Two live hosts have the name ${name}, and the one that connected last takes its calls. Empty the state directory of one, and join it again: under another name, or with \`restpipe ca invite ${name} --replace\`, which revokes the other.`;
 }
 
 function pendingRows(view: View): ClientRow[] {
@@ -92,6 +92,8 @@ export function rowOf(pipe: Pipe): ClientRow {
 }
 
 function fits(selector: Selector, { name, state }: ClientRow, view: View): boolean {
+  // One that waits has nothing of the host whose name it asks for.
+  if (state === "pending") return selector.matches(name, {});
   return view.fits(selector, name, state === "connected" || state === "draining");
 }
 

@@ -139,7 +139,7 @@ test("a restore gives no access back that a label or a revoked token took away, 
     code: 1,
     stderr: expect.stringContaining("another node's"),
   });
-  expect(await run("restore", file)).toContain("labels and tokens are kept");
+  expect(await run("restore", file)).toContain("labels, tokens, invites and deployments are kept");
   expect((await run("label", "web1")) + (await run("token", "list"))).toMatch(/web1 +env=prod\n.*\ndev +revoked/);
 });
 

@@ -9,7 +9,7 @@ import { startNats, startServers } from "../harness/cluster.ts";
 import { makeKey, operator, versioned } from "../harness/deploy.ts";
 import { askToJoin, ca, joinWith, listOf, nameOf, newKey, rowsOf } from "../harness/joining.ts";
 import { post, startClient, startServer } from "../harness/nodes.ts";
-import { eventually, mustRestpipe, restpipe, startRestpipe, tempDir } from "../harness/process.ts";
+import { eventually, freePort, mustRestpipe, restpipe, startRestpipe, tempDir } from "../harness/process.ts";
 import { buildRelease, RELEASES } from "../harness/released.ts";
 
 test("50 clients start from one copied directory and one token, and each ends with its own name and the deployment", async () => {
@@ -306,4 +306,46 @@ test("two hosts with one name on two servers are flagged, and one that has only 
       .join()
       .match(/(?<=Two live hosts have the name )\w+/g),
   ).toEqual(["twin"]);
+});
+
+test("an invite that is revoked unused takes its labels back, and one from a scoped token ends with that token", async () => {
+  const server = await startServer();
+  const first = await server.invite("lab1", "--label", "role=web");
+  const mistake = await ca(server, "invite", "lab1", "--server", server.address, "--label", "role=admin,x=1");
+  expect(mistake.stderr).toContain("role=web to admin");
+  await server.ca("revoke", "--invite", (await listOf(server, "invites")).find(({ labels }) => labels.x).id);
+  await joinWith(server, first);
+  expect((await rowsOf(server, "lab1"))[0].labels).toEqual({ role: "web" });
+
+  const token = (...words) => mustRestpipe(["token", ...words, "--dir", server.dir]);
+  const authorization = `Bearer ${(await token("create", "prov", "--can", "invite")).trim()}`;
+  const invite = (role) =>
+    server.call("/_/invites", post({ name: "web7", server: server.address, labels: { role } }, { authorization }));
+  const made = await eventually(async () => (await invite("web")).json.token);
+  expect((await invite("db")).status).toBe(409);
+  expect(await token("revoke", "prov")).toContain("and the 1 invite(s) that it made");
+  expect((await askToJoin(server, made)).refusal).toContain("with the scoped token that made it");
+  expect((await listOf(server, "invites")).find(({ name }) => name === "web7")).toMatchObject({
+    state: "revoked",
+    by: "prov",
+  });
+});
+
+test("a host that cannot reach the server of its token takes the next token in its file, and doctor says what it waits for", async () => {
+  const server = await startServer();
+  const file = join(tempDir({ token: await server.invite("pos-*", "--server", `127.0.0.1:${freePort()}`) }), "token");
+  await server.issue("pos-1", "--label", "till=2");
+  const host = await joinWith(server, `@${file}`, ["--name", "pos-1"], { connect: false });
+  await host.logged("Cannot join");
+  writeFileSync(file, await server.invite("pos-*", "--approve"));
+  await host.logged("waits for");
+  expect(await restpipe(["doctor", "--dir", host.dir])).toMatchObject({
+    code: 1,
+    stdout: expect.stringContaining("ca approve pos-1"),
+  });
+  expect((await rowsOf(server, "till=2")).map(({ state }) => state)).toEqual(["absent"]);
+  const [, key] = /would revoke it.*--key (\w+)/s.exec((await ca(server, "approve", "pos-1")).stderr);
+  await server.ca("approve", "pos-1", "--key", key);
+  await host.healthy();
+  expect((await host.json("/_/status")).degraded).toEqual([]);
 });

@@ -49,8 +49,8 @@ test("a view holds nothing of a client that its caller may not call", async () =
     {},
     [],
   ]);
-  expect(access.viewOf(FRONT).matches(selectorOf("*"))).toEqual(["db1", "web1", "web2", "web3"]);
-  expect(access.viewOf(token("ci"), { verb: "post", path: "deploy" }).matches(selectorOf("*"))).toEqual([]);
+  expect(await access.viewOf(FRONT).matches(selectorOf("*"))).toEqual(["db1", "web1", "web2", "web3"]);
+  expect(await access.viewOf(token("ci"), { verb: "post", path: "deploy" }).matches(selectorOf("*"))).toEqual([]);
   expect(access.viewOf(token("old")).clients()).toEqual([]);
 });
 
