@@ -1,3 +1,4 @@
+import { laterBuild, NEXT } from "../harness/builds.ts";
 import { makeKey, operator, project, versioned } from "../harness/deploy.ts";
 import { randomBytes } from "../harness/http.ts";
 import { startLink } from "../harness/link.ts";
@@ -61,5 +62,30 @@ export const DEPLOYMENTS = {
     console.log(
       `  median ${median(idle).toFixed(1)} ms idle, and ${median(beside).toFixed(1)} ms beside it; the longest ${Math.max(...beside).toFixed(0)} ms`,
     );
+  },
+
+  async upgrade() {
+    const [server, key] = [await startServer(), await makeKey()];
+    const [ops, link] = [operator(server, key), await startLink(server.port)];
+    const client = await startClient(server, "web1", key.trust, { via: link.port });
+    await ops.deploy("shop", versioned(1), "--to", "web1");
+    const [binary, bytes, memory] = [laterBuild(NEXT), link.bytes, server.process.memory("VmHWM")];
+    const started = performance.now();
+    const upgrade = ops.command("upgrade", binary, "--to", "web1");
+    let [calls, failed, longest] = [0, 0, 0];
+    // The calls cross the same link, so they are few, and count against the upgrade.
+    for (; Bun.peek.status(upgrade) === "pending"; calls++, await Bun.sleep(10))
+      longest = Math.max(longest, await timed(async () => (failed += Number((await ops.version("web1")) !== 1))));
+    if ((await upgrade).code) throw new Error((await upgrade).stdout);
+    const megabytes = (figure) => Math.round(figure / 1e5) / 10;
+    console.log(
+      `\nAn upgrade to a binary of ${megabytes(Bun.file(binary).size)} MB took ${((performance.now() - started) / 1000).toFixed(1)} s, beside ${calls} short calls`,
+    );
+    console.log(
+      `  the hub's peak memory grew by ${megabytes(server.process.memory("VmHWM") - memory)} MB, and the watcher has ${megabytes(client.process.memory("RssAnon"))} MB of its own`,
+    );
+    must("MB on the host's link, both ways", megabytes(link.bytes - bytes), "at most", 8);
+    must("seconds that the longest call waited", longest / 1000, "at most", 3);
+    must("failed calls", failed, "at most", 0);
   },
 };

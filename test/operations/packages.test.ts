@@ -2,6 +2,7 @@ import { expect, test } from "bun:test";
 import { chmodSync, copyFileSync, existsSync } from "node:fs";
 import { join } from "node:path";
 import { version } from "../../package.json";
+import { FLAWED, laterBuild, NEXT } from "../harness/builds.ts";
 import { makeKey, operator, versioned } from "../harness/deploy.ts";
 import { codeIn } from "../harness/docs.ts";
 import { startHost, testAsRoot } from "../harness/hosts.ts";
@@ -138,6 +139,8 @@ testAsRoot(
         "run",
         "--isolation",
         "chroot",
+        "--env",
+        "FLAW=exits",
         "--volume",
         `${volume}:${Object.keys(config.Volumes)[0]}`,
         container,
@@ -167,5 +170,10 @@ testAsRoot(
       true,
       true,
     ]);
+
+    const upgrade = (version) => ops.command("upgrade", laterBuild(version), "--to", "web1", "--settle", "0");
+    expect(await upgrade(FLAWED)).toMatchObject({ code: 1, stdout: expect.stringContaining("exited with code 3") });
+    expect([(await upgrade(NEXT)).code, await ops.version("web1"), await healthy()]).toEqual([0, 1, true]);
+    expect((await server.json("/_/clients")).clients[0].version).toBe(NEXT);
   },
 );

@@ -8,6 +8,7 @@ eventually() { for _ in $(seq 240); do "$@" >/dev/null 2>&1 && return; sleep 0.5
 call() { curl -sS --fail-with-body "localhost:8234/client/web1/$1" "${@:2}"; }
 answers() { [ "$(call "$1" -H 'X-Event-Timeout: 5')" = "$2" ]; }
 show() { systemctl show --value -p "$2" "restpipe-$1"; }
+runs() { restpipe clients | grep -q "^web1 *connected.* $1"; }
 logged() { journalctl -u "restpipe-$1" -p "$2..$2" -o cat | grep -q "$3"; }
 
 if [ -e /etc/restpipe/installed ]; then
@@ -16,7 +17,9 @@ if [ -e /etc/restpipe/installed ]; then
   drained() { curl -s localhost:8234/_/metrics | grep -qx 'restpipe_outbox_events 0'; }
   eventually drained
   eventually answers shop '"open"'
-  echo "ok the deployment runs after a power cut"
+  runs '1.90.0 (over'
+  [ "$(readlink "/proc/$(show client MainPID)/exe")" != /usr/bin/restpipe ]
+  echo "ok the deployment runs after a power cut, and the installed binary has handed over to the upgrade"
   cat /var/lib/restpipe/notes
   echo "ok done"
   exit
@@ -99,6 +102,25 @@ restpipe deploy shop /root/shop/handler.ts --to web1 --sign /root/ops.key --sett
 answers shop '"open"'
 restpipe run /root/shop/who.ts --to web1 --sign /root/ops.key 2>/dev/null | grep -q '"data":"restpipe"'
 echo "ok a deployment and a script run under the unit"
+
+printf 'Environment=FLAW=exits\nMemoryMax=900M\n' >>/etc/systemd/system/restpipe-client.service.d/test.conf
+systemctl daemon-reload
+systemctl restart restpipe-client
+eventually answers version 2
+pid=$(show client MainPID)
+restpipe upgrade /root/restpipe-1.91.0 --to web1 --sign /root/ops.key >/tmp/upgrade 2>&1 && false
+grep -q 'exited with code 3' /tmp/upgrade
+eventually answers shop '"open"'
+runs "$(restpipe --version | cut -d' ' -f1)"
+echo "ok a host falls back from a binary that exits"
+
+restpipe upgrade /root/restpipe-1.90.0 --to web1 --sign /root/ops.key --settle 35 >/dev/null
+runs '1.90.0 (over'
+answers shop '"open"'
+systemctl reload restpipe-client
+restpipe doctor client | grep -q 'from an upgrade'
+[ "$(show client MainPID)" = "$pid" ]
+echo "ok an upgrade through the pipe outlasts the watchdog's interval, and systemd has restarted nothing"
 
 pid=$(show server MainPID)
 dpkg -i /root/restpipe.deb >/dev/null

@@ -10,20 +10,15 @@ import { binaryOf, startUpgradable, VERSION } from "../harness/upgrade.ts";
 test("hosts upgrade one at a time with their handlers, and absent and new ones catch up", async () => {
   const fleet = await startUpgradable(["away", "web1", "web2"], { clientFlags: HANDLER });
   const { server, clients, ops, upgrade, runs } = fleet;
-  const [away, web1] = clients;
+  const [away, web1, web2] = clients;
   await ops.deploy("app", versioned("v1"), "--to", "*");
   await away.kill();
   const queued = await server.json("/client/away/version", later({ method: "GET" }));
 
   const rollout = upgrade(NEXT, "--batch", "1", "--settle", "1");
-  let [over, mostAtOnce] = [false, 0];
-  rollout.finally(() => (over = true));
-  while (!over) {
-    const hosts = (await ops.status("restpipe")).hosts ?? [];
-    mostAtOnce = Math.max(mostAtOnce, hosts.filter(({ cause }) => /fetching|trying/i.test(cause ?? "")).length);
-    await Bun.sleep(20);
-  }
-  expect([await rollout, mostAtOnce]).toMatchObject([{ code: 0, stdout: expect.stringContaining("Absent") }, 1]);
+  expect(await rollout).toMatchObject({ code: 0, stdout: expect.stringContaining("Absent") });
+  const timeOf = async (client, line) => Date.parse((await client.logged(`^(\\S+) info +${line}`))[1]);
+  expect(await timeOf(web2, "Trying restpipe")).toBeGreaterThan(await timeOf(web1, "The upgrade .* is accepted"));
   expect(await Promise.all(["web1", "web2"].map(fleet.rowOf))).toMatchObject(
     Array(2).fill({ state: "connected", version: NEXT, installedVersion: VERSION }),
   );
@@ -38,7 +33,8 @@ test("hosts upgrade one at a time with their handlers, and absent and new ones c
   await Promise.all([away.start(), fleet.add("web3")]);
   await fleet.reaches({ away: "current", web3: "current" });
   await Promise.all([runs("away", NEXT), runs("web3", NEXT)]);
-  expect((await server.settled(queued.id)).state).toBe("succeeded");
+  await server.settled(queued.id);
+  expect(await server.json(`/_/events/${queued.id}/reply`)).toBe("v1");
 });
 
 test("after a restart the installed binary hands over, in its own process, and the next upgrade follows", async () => {
@@ -60,7 +56,7 @@ test("after a restart the installed binary hands over, in its own process, and t
   });
   expect(await ops.command("upgrade", "--rollback", "--settle", "0", "--yes")).toMatchObject({ code: 0, stderr: "" });
   await runs("web1", NEXT);
-  expect(readdirSync(join(web1.dir, "upgrade/binaries")).length).toBeLessThanOrEqual(2);
+  expect(readdirSync(join(web1.dir, "upgrade/binaries")).filter((name) => !name.endsWith(".index"))).toHaveLength(2);
 
   await ops.command("undeploy", "restpipe");
   await web1.kill();

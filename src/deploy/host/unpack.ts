@@ -233,6 +233,8 @@ export async function unpackOne(
   const revision = await readRevision(content, source);
   const file = await choose(revision);
   if (!file) return false;
+  // A program that is running cannot be written, and it may be this very one.
+  if (await holdsFile(folder, content, file.path)) return true;
   await held.addFile(seed);
   await write(folder, { ...revision, files: [file] }, held, source, signal);
   return true;
