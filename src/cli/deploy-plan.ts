@@ -64,6 +64,13 @@ export function downgradesOf({ versions }: DeployPlan, { release = "" }: Proposa
   );
 }
 
+/** There is one upgrade, so a mistyped selector would end the one that stands. */
+export function unmatched({ connected, absent, kept, to }: DeployPlan): string[] {
+  return kept.length && !connected.length && !absent.length
+    ? [`No host matches ${to}, and this would take the place of the upgrade that stands`]
+    : [];
+}
+
 export function printPlan(
   name: string,
   plan: DeployPlan,

@@ -9,7 +9,7 @@ import type { SigningKey } from "../deploy/keys.ts";
 import { kindOfName, nextSequence, openStatement, signStatement, UPGRADE } from "../deploy/statement.ts";
 import type { Input, Option } from "./command.ts";
 import type { Proposal } from "./deploy-plan.ts";
-import { downgradesOf, lossesOf, printPlan } from "./deploy-plan.ts";
+import { downgradesOf, lossesOf, printPlan, unmatched } from "./deploy-plan.ts";
 import { commandFor, followRollout } from "./deployments.ts";
 import { out } from "./output.ts";
 import { hubFront, printFiles, signingKeyOf, TO, warnOfLeftOut } from "./signing.ts";
@@ -114,7 +114,8 @@ export async function rollOut(input: Input, name: string, fromFiles: FromFiles |
 
   printPlan(name, plan, proposal, request);
   if (gathering) warnOfLeftOut(gathering);
-  const losses = name === UPGRADE ? downgradesOf(plan, proposal) : lossesOf(name, plan, proposal);
+  const downgrades = name === UPGRADE ? downgradesOf(plan, proposal) : [];
+  const losses = name === UPGRADE ? [...downgrades, ...unmatched(plan)] : lossesOf(name, plan, proposal);
   if (losses.length) out.log(`What would be lost:\n${losses.map((loss) => `  ${loss}`).join("\n")}`);
   if (dryRun && gathering) printFiles(gathering);
   if (dryRun || !key) return 0;
@@ -123,7 +124,7 @@ export async function rollOut(input: Input, name: string, fromFiles: FromFiles |
   if (built) await front.upload(built);
   const [sequence, older] = [
     nextSequence(plan.sequence),
-    (name === UPGRADE && (losses.length > 0 || rollback)) || undefined,
+    (name === UPGRADE && (downgrades.length > 0 || rollback)) || undefined,
   ];
   const signed = signStatement({ kind: kindOfName(name), fleet: plan.fleet, name, content, sequence, older }, key);
   await front.ask(`/_/deployments/${name}`, { signed, ...request } satisfies DeployRequest);

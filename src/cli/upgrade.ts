@@ -30,7 +30,10 @@ export const upgrade: Command = {
     sign: SIGNING_OPTIONS.sign as Option,
     dryRun: { ...(SIGNING_OPTIONS.dryRun as Option), help: "Print the plan, and change nothing" },
     settle: { ...(ROLLOUT_OPTIONS.settle as Option), help: "How long a host must stay connected on the new version" },
-    yes: { ...(ROLLOUT_OPTIONS.yes as Option), help: "Go ahead though hosts would go back to an older version" },
+    yes: {
+      ...(ROLLOUT_OPTIONS.yes as Option),
+      help: "Go ahead though hosts would go back to an older version, or none matches",
+    },
     ...FRONT_OPTIONS,
   },
   examples: [

@@ -20,12 +20,12 @@ import {
 import { copyFile } from "node:fs/promises";
 import { dirname, join, relative } from "node:path";
 import * as tar from "tar";
-import { causeOf, codeOf, ignore, UserError } from "../base/errors.ts";
+import { causeOf, codeOf, ignore, kindOf, UserError } from "../base/errors.ts";
 import { BLOCKS_FOLDER, DEPLOYMENTS_FOLDER, RUNS_FOLDER, UPGRADE_FOLDER } from "../deploy/folders.ts";
 import { hasAuthority } from "../identity/authority.ts";
 import { defaultPaths } from "../identity/identity.ts";
 import { LEDGER_FILE, Ledger } from "../identity/ledger.ts";
-import { Store } from "../outbox/store.ts";
+import { RESTORED_MARK, Store } from "../outbox/store.ts";
 import { ensureDir, PRIVATE, syncPath } from "../storage/files.ts";
 import { runningNode } from "./running-node.ts";
 
@@ -35,6 +35,7 @@ const COPY_TRIES = 50;
 /** What a node makes anew, and what these commands leave behind. */
 const TRANSIENT = /^(restpipe\.\w+\.node\.json|.*\.db-(wal|shm|reserve)|.*\.tmp|before-restore\..*|\.restpipe-.*)$/;
 const DATABASE = /^(ledger|(in|out)box\.\w+)\.db$/;
+const BINARIES = `${UPGRADE_FOLDER}/binaries`;
 const ROLES = ["server", "client"] as const;
 
 const DEPLOYMENT_STATE = new RegExp(`^(${DEPLOYMENTS_FOLDER}/[^/]+/state|${RUNS_FOLDER}/runs)\\.json$`);
@@ -84,7 +85,7 @@ function filesIn(dir: string, without: string): string[] {
           )
         : name,
     )
-    .filter((name) => !name.startsWith(`${UPGRADE_FOLDER}/binaries/`))
+    .filter((name) => !name.startsWith(`${BINARIES}/`))
     .filter((name) => join(dir, name) !== without && statSync(join(dir, name), { throwIfNoEntry: false })?.isFile());
 }
 
@@ -181,7 +182,12 @@ async function keepLaterChanges(dir: string, scratch: string): Promise<boolean> 
 async function keepCancellations(dir: string, scratch: string): Promise<number> {
   let queued = 0;
   for (const name of ROLES.map((role) => `outbox.${role}.db`).filter((each) => existsSync(join(scratch, each)))) {
-    const restored = await Store.open(join(scratch, name), 0);
+    const restored = await Store.open(join(scratch, name), 0).catch((error) => {
+      // A client that was upgraded through its pipe is newer than this command.
+      if (kindOf(error) !== "newer" || !existsSync(join(scratch, UPGRADE_FOLDER))) throw error;
+      writeFileSync(join(scratch, name + RESTORED_MARK), "");
+    });
+    if (!restored) continue;
     const current = existsSync(join(dir, name)) ? await Store.open(join(dir, name), 0).catch(ignore) : undefined;
     try {
       await restored.markRestored();
@@ -222,10 +228,13 @@ export async function restoreBackup(
       const aside = old.length ? mkdtempSync(join(dir, "before-restore.")) : undefined;
       for (const name of old) renameSync(join(dir, name), join(aside ?? "", name));
       for (const name of readdirSync(scratch)) renameSync(join(scratch, name), join(dir, name));
+      // They are checked against their signatures at each start.
+      if (aside && [join(aside, BINARIES), join(dir, UPGRADE_FOLDER)].every(existsSync))
+        renameSync(join(aside, BINARIES), join(dir, BINARIES));
       syncPath(dir);
       return { made, aside, merged, queued };
     });
   } catch (error) {
-    throw new UserError(`Cannot restore ${file}: ${causeOf(error)}.`);
+    throw new UserError(`Cannot restore ${file}: ${causeOf(error).replace(/\.$/, "")}.`);
   }
 }

@@ -1,3 +1,4 @@
+import { existsSync, rmSync } from "node:fs";
 import { randomHex } from "../base/random.ts";
 import type { Rollout } from "../base/rollout.ts";
 import { isUnsuccessful, Refused } from "../event/failure.ts";
@@ -25,6 +26,8 @@ const MAY_START = "(job IS NULL OR attempts > 0 OR (SELECT state FROM jobs WHERE
 /** An event's row and its index entries. */
 const ROW_BYTES = 512;
 const SWEEP_ROWS = 2000;
+/** An empty file beside an outbox that was restored by a restpipe too old to open it. */
+export const RESTORED_MARK = "-restored";
 
 /** The sender's deferred events, on disk. */
 export class Store {
@@ -53,7 +56,12 @@ export class Store {
         await journal.close();
         throw error;
       });
-    return new Store(journal, quota);
+    const store = new Store(journal, quota);
+    if (existsSync(path + RESTORED_MARK)) {
+      await store.markRestored();
+      rmSync(path + RESTORED_MARK);
+    }
+    return store;
   }
 
   /** Replies are never refused, so when they have filled the quota twice over, delivery waits for a purge. */

@@ -3,7 +3,7 @@ import { copyFileSync, existsSync, readdirSync, readFileSync, writeFileSync } fr
 import { join } from "node:path";
 import { FLAWED, laterBuild, NEXT } from "../harness/builds.ts";
 import { versioned } from "../harness/deploy.ts";
-import { HANDLER, later } from "../harness/nodes.ts";
+import { HANDLER, later, startClient } from "../harness/nodes.ts";
 import { BINARY, eventually, mustExec, mustRestpipe, restpipe, tempDir } from "../harness/process.ts";
 import { binaryOf, startUpgradable, VERSION } from "../harness/upgrade.ts";
 
@@ -145,4 +145,36 @@ test("a backup leaves the binary out, and the restored host fetches it again", a
   await runs("web1", NEXT);
   await reaches({ web1: "current" });
   await eventually(async () => !(await restored.json("/_/status")).degraded.length);
+});
+
+test("the installed binary restores an upgraded host in place, with its newer outbox", async () => {
+  const { clients, upgrade, runs, server } = await startUpgradable();
+  const [web1] = clients;
+  await upgrade(FLAWED);
+  await runs("web1", FLAWED);
+  await server.kill();
+  const { id } = await web1.json("/server/anything", later());
+  const archive = join(tempDir(), "host.tar.gz");
+  await mustRestpipe(["backup", archive, "--dir", web1.dir]);
+  await web1.kill("SIGTERM");
+  expect(await mustRestpipe(["--version", "--dir", web1.dir])).toContain("is not running");
+  await mustRestpipe(["restore", archive, "--dir", web1.dir]);
+  await web1.start();
+  expect(await web1.json("/_/status")).toMatchObject({ version: FLAWED });
+  expect(await web1.json(`/_/events/${id}`)).toMatchObject({ state: "queued" });
+  expect(readdirSync(web1.dir).filter((name) => name.endsWith("-restored"))).toEqual([]);
+});
+
+test("a selector that fits nobody does not end the upgrade that stands, and a host warns of a key that it has dropped", async () => {
+  const { server, key, upgrade, ops, runs } = await startUpgradable([]);
+  const keys = join(tempDir({ keys: key.publicKey }), "keys");
+  const web1 = await startClient(server, "web1", ["--trust", `@${keys}`]);
+  await upgrade(NEXT);
+  await runs("web1", NEXT);
+  expect(await ops.command("upgrade", "--to", "wbe*")).toMatchObject({
+    code: 1,
+    stdout: expect.stringContaining("No host matches"),
+  });
+  writeFileSync(keys, await mustRestpipe(["keygen", join(tempDir(), "new.key")]));
+  await web1.logged(`the next start goes back to ${VERSION}`);
 });

@@ -1,5 +1,6 @@
 import { mustStop } from "../../base/rollout.ts";
 import type { Holding, HostReport, Order } from "../messages.ts";
+import { UPGRADE } from "../statement.ts";
 import type { DeploymentRecord, Issued, StandingRecord } from "./records.ts";
 
 // The rules of a rollout, with no I/O.
@@ -55,7 +56,7 @@ export function isStopped(record: StandingRecord, fleet: FleetFacts): boolean {
   return mustStop(record, failuresOf(record, fleet));
 }
 
-/** What a host is still to take: the newest, or if it cannot have that, the last good one. */
+/** What a host is still to take: the newest, or if it cannot have that, the last good one. An upgrade that has stopped restarts nobody. */
 export function dueFor(
   { name, newest, earlier: [good] }: StandingRecord,
   report: HostReport | undefined,
@@ -63,6 +64,7 @@ export function dueFor(
 ): Issued | undefined {
   const isOpen = ({ sequence }: Issued): boolean => ["none", "busy"].includes(attainmentOf(report, name, sequence));
   if (!stopped && isOpen(newest)) return newest;
+  if (name === UPGRADE) return undefined;
   return good && isOpen(good) && (holdingOf(report, name)?.sequence ?? 0) <= good.sequence ? good : undefined;
 }
 

@@ -5,6 +5,7 @@ import { nextTurn } from "../../base/wait.ts";
 import { Refused } from "../../event/failure.ts";
 import type { Route } from "../../event/types.ts";
 import { isCompiled, isRunning, runningBinary } from "../../runtime/own-process.ts";
+import { clearFault, setFault } from "../../telemetry/faults.ts";
 import { log } from "../../telemetry/log.ts";
 import { blocksOfFile } from "../blocks.ts";
 import type { Attempt, Taken } from "../host/attempts.ts";
@@ -98,6 +99,7 @@ export class HostUpgrade {
 
   review(): void {
     this.attempts.declined = this.attempts.verdicts;
+    this.checkKey();
   }
 
   obey(order: Order): void {
@@ -112,6 +114,17 @@ export class HostUpgrade {
   stop(): void {
     this.stopped = true;
     if (!this.attempts.current?.trial) this.attempts.abort();
+  }
+
+  /** A process cannot stop being its binary, so all that can be done is to say what the next start will do. */
+  private checkKey(): void {
+    const key = this.record.state.current?.signed.key;
+    if (INSTALLED && key && !this.host.trust.last.has(key))
+      setFault(
+        "the upgrade's key",
+        `restpipe ${VERSION} was signed with a key that this host no longer trusts, so the next start goes back to ${INSTALLED.version}.\nUpgrade it again, with a key that it trusts.`,
+      );
+    else clearFault("the upgrade's key");
   }
 
   private get taken(): Taken | undefined {
@@ -140,6 +153,7 @@ export class HostUpgrade {
         await this.sweep();
       }
     }
+    this.checkKey();
     void this.host.report();
   }
 
@@ -220,6 +234,7 @@ export class HostUpgrade {
         return own.fail(messageOf(error));
       }
       own.accepted();
+      this.checkKey();
       this.attempts.end(attempt);
       log.info(`The upgrade to restpipe ${VERSION} is accepted`);
       return void host.report();
