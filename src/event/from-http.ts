@@ -81,6 +81,10 @@ export function eventOf(
 ): PipeEvent {
   const verb = method.toLowerCase();
   if (!METHODS.includes(verb)) throw new Refused("NotImplemented", `restpipe does not carry ${method}.`);
+  const coding = fields["transfer-encoding"];
+  // RFC 9112 section 6.1. It would go on with nothing to say that it is there.
+  if (coding !== undefined && String(coding).toLowerCase() !== "chunked")
+    throw new Refused("NotImplemented", "restpipe carries no Transfer-Encoding but chunked. Use Content-Encoding.");
   const asked = (caller.kind === "visitor" ? {} : fields) as Record<string, string>;
   const impatient = query !== "" && asked === fields && NO_WAIT.test(query);
   if (looksLikeSelector(target)) refuseMisspeltRollout(asked);

@@ -126,7 +126,12 @@ export class Front {
     let reply = await (uploads ? withUpload(route, event, request, asksToClose(fields)) : route(event));
     if (!isBytes(reply.body)) reply = await keepingLength(reply, event, this.routes.buffers);
 
-    const facts = { event, fields, answered: own ? reply.recorded === true : event.plan.deferSeconds === undefined };
+    const facts = {
+      event,
+      fields,
+      pathname: url.pathname,
+      answered: own ? reply.recorded === true : event.plan.deferSeconds === undefined,
+    };
     for (const filter of this.filters) reply = filter(reply, facts);
     const response = toResponse(reply, event, true);
     if (!this.address) response.headers.set("connection", "close");

@@ -3,12 +3,15 @@ import { isBytes } from "../event/body.ts";
 import { CODE } from "../event/failure.ts";
 import { headerOf, INERT_PAGE } from "../event/headers.ts";
 import type { PipeEvent, Reply } from "../event/types.ts";
+import { narrowCookies } from "./cookies.ts";
 import { asksToClose } from "./request.ts";
 import { stallingOnFailure } from "./stalling.ts";
 
 /** What is known of a request when its reply comes. */
 export interface RequestFacts {
   readonly event: PipeEvent;
+  /** As the caller typed it. */
+  readonly pathname: string;
   readonly fields: Record<string, string>;
   /** The reply is a peer's answer, and not this node's own. */
   readonly answered: boolean;
@@ -41,6 +44,7 @@ const stall: ReplyFilter = (reply, { event, fields }) =>
 /** What these settings do to every reply on its way out. */
 export function filtersFor({ statusCodes, http }: Settings, facesBrowsers: boolean): ReplyFilter[] {
   return [
+    narrowCookies,
     ...(statusCodes === "legacy" ? [legacyStatus] : []),
     ...(facesBrowsers ? [sandbox] : []),
     ...(http !== "off" && "unix" in http ? [stall] : []),

@@ -5,6 +5,7 @@ import { refusal } from "../event/failure.ts";
 import { byName, fromBlock, toBlock } from "../event/headers.ts";
 import { hasNoBody, toChunk } from "../event/http.ts";
 import type { MountEvent } from "../event/mount.ts";
+import { spellingLine } from "../event/spelling.ts";
 import { type BodyReader, pullStream } from "../event/streams.ts";
 import type { Message, Reply } from "../event/types.ts";
 import { ResponseReader } from "../runtime/response-reader.ts";
@@ -147,6 +148,8 @@ export class Exchange implements SocketReader {
       this.fail(answer);
       return;
     }
+    if (!this.answer && !this.call.event.base)
+      answer.reply.headers += spellingLine(response.head.reason, response.head.fields);
     if (response.switched) {
       const { event, name } = this.call;
       this.settle("done");

@@ -5,7 +5,7 @@ import { discard } from "../event/body.ts";
 import { emptyReply, ended, Refused, refuse } from "../event/failure.ts";
 import { headerOf } from "../event/headers.ts";
 import type { Mount, MountEvent } from "../event/mount.ts";
-import type { Reply } from "../event/types.ts";
+import type { Reply, Route } from "../event/types.ts";
 import { Exchange } from "./exchange.ts";
 import { addressOf } from "./service-address.ts";
 import { ServicePool } from "./service-pool.ts";
@@ -55,4 +55,11 @@ export function forwardTo(name: string, service: Service): Mount {
       }
     },
   };
+}
+
+/** For a site's login service, which gets its own name as the Host. */
+export function serviceAt(given: string): Route {
+  const url = new URL("/", given);
+  const mount = forwardTo("the login", { url, socket: undefined, host: url.host });
+  return (event) => mount.route({ ...event, base: "", origin: { name: "site", address: "", role: "server" } });
 }

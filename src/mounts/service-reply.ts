@@ -16,10 +16,12 @@ export interface ServiceReply {
 /** What a response's head means. A string says why it cannot be passed on. */
 export function readHead({ status, fields, http10 }: ResponseHead, upgrading: boolean): ServiceReply | string {
   const named = byName(fields);
+  const types = named["content-type"] ?? [];
+  const contentType = types.length > 1 ? [...new Set(types)].join(", ") : (types[0] ?? "");
   if (status === 101) {
     const upgrade = named.upgrade?.join(", ");
     if (!upgrading || !upgrade) return "it tried to switch protocols";
-    return { reply: { ...emptyReply(status, toBlock(named)), upgrade }, unframed: true };
+    return { reply: { ...emptyReply(status, toBlock(named)), contentType, upgrade }, unframed: true };
   }
   if (status < 200 || status > 599) return `its status is ${status}, and only 200 to 599 can be passed on`;
   const coding = named["transfer-encoding"]?.join().toLowerCase();
@@ -29,8 +31,6 @@ export function readHead({ status, fields, http10 }: ResponseHead, upgrading: bo
   const declared = named["content-length"]?.[0];
   const length = declared === undefined ? undefined : Number(declared);
   if (length !== undefined && !Number.isSafeInteger(length)) return "its Content-Length is too large";
-  const types = named["content-type"] ?? [];
-  const contentType = types.length > 1 ? [...new Set(types)].join(", ") : (types[0] ?? "");
   return {
     reply: { status, code: CODE.ok, contentType, headers: toBlock(named), body: EMPTY, length },
     unframed: length === undefined && coding !== "chunked",

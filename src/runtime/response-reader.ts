@@ -4,6 +4,7 @@ import { tidyHead } from "./sloppy-head.ts";
 
 export interface ResponseHead {
   readonly status: number;
+  readonly reason: string;
   /** Names and values in turn, as they came. */
   readonly fields: readonly string[];
   readonly http10: boolean;
@@ -121,11 +122,17 @@ export class ResponseReader {
     else if (this.head && rest) this.push(Buffer.from(rest, "latin1"));
   }
 
-  private onHead(minor: number, last: string[] | undefined, status: number, keepAlive: boolean): number {
+  private onHead(
+    minor: number,
+    last: string[] | undefined,
+    status: number,
+    reason: string,
+    keepAlive: boolean,
+  ): number {
     const fields = this.fields.length ? this.fields.concat(last ?? []) : (last ?? []);
     if (this.fields.length) this.fields = [];
     if (this.head || (status >= 100 && status < 200 && status !== 101)) return SKIP_BODY;
-    this.head = { status, fields, http10: minor === 0, keepAlive };
+    this.head = { status, reason, fields, http10: minor === 0, keepAlive };
     this.early = [];
     return status === 101 ? SWITCH_PROTOCOLS : Number(this.isHead);
   }
@@ -154,10 +161,10 @@ export class ResponseReader {
       _method: unknown,
       _url: unknown,
       status: number,
-      _reason: string,
+      reason: string,
       _upgrade: boolean,
       keepAlive: boolean,
-    ): number => reader().onHead(minor, fields, status, keepAlive);
+    ): number => reader().onHead(minor, fields, status, reason, keepAlive);
     parser[HTTPParser.kOnBody] = (piece: Uint8Array): void => reader().onBody(piece);
     parser[HTTPParser.kOnMessageComplete] = (): void => {
       reader().complete = reader().head !== undefined;

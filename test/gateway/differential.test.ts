@@ -5,8 +5,8 @@ import tls from "node:tls";
 import { outsideCa } from "../harness/certificates.ts";
 import { listen, sha256 } from "../harness/http.ts";
 import { startClient, startServer } from "../harness/nodes.ts";
-import { eventually, freePort, tempDir } from "../harness/process.ts";
-import { dialRaw, rawService, readerOf, readResponse, writePieces } from "../harness/raw-http.ts";
+import { eventually, freePort, seeded, tempDir } from "../harness/process.ts";
+import { dialRaw, exchange, latin1, rawService, readerOf, readResponse, writePieces } from "../harness/raw-http.ts";
 import { shared } from "../harness/shared.ts";
 import { randomExchange } from "./random-exchanges.ts";
 
@@ -125,4 +125,56 @@ test.each([
   };
   await Promise.all([lane(), lane(), lane(), lane()]);
   expect(twists.size).toBe(6);
+});
+
+test("a site gives the service's head byte for byte, for every status", async () => {
+  const heads = new Map();
+  const port = await listen(
+    net.createServer(rawService((head, _, socket) => socket.write(latin1(heads.get(head.start.split(" ")[1]))))),
+  );
+  const site = freePort();
+  const server = await startServer(["--expose", `${site}=/client/web1/app`]);
+  await startClient(server, "web1", ["--forward", `app=http://127.0.0.1:${port}`]);
+  const random = seeded(SEED);
+  const fields = [
+    ["Sec-WebSocket-Accept: s3pPLMBiTxaQ9kYGzzhZRbK+xOo="],
+    ['ETag: W/"1"'],
+    ["x-lower: caf\xe9"],
+    ["X-UPPER: a,  b"],
+    ["X-Empty: "],
+    ["Content-type: text/Plain;Charset=x"],
+    ["Set-Cookie: a=1; Path=/", "Set-Cookie: b=2; Expires=Wed, 21 Oct 2037 07:28:00 GMT"],
+    ["WWW-Authenticate: Basic", "WWW-Authenticate: Bearer"],
+    ["Link: <a>", "Link: <b>", "Link: <a>"],
+    ["Cookie: x=1"],
+  ];
+  const ofHop = ([name]) => /^(connection|keep-alive|upgrade)$/i.test(name);
+  for (const status of [101, ...Array.from({ length: 400 }, (_, n) => 200 + n)])
+    for (const method of status === 101 ? ["GET"] : ["GET", "HEAD"]) {
+      const body = [101, 204, 205, 304].includes(status) ? "" : "body";
+      const framing =
+        status === 101
+          ? ["Connection: Upgrade", "Upgrade: websocket"]
+          : status === 204
+            ? []
+            : [`Content-Length: ${body.length}`];
+      const chosen = [
+        framing,
+        ["Date: Thu, 01 Jan 2026 00:00:00 GMT"],
+        ...fields.filter(() => status === 101 || random() < 0.6),
+      ];
+      const lines = chosen
+        .map((each) => [random(), each])
+        .sort(([a], [b]) => a - b)
+        .flatMap(([, each]) => each);
+      heads.set("/x", `HTTP/1.1 ${status} As it Said\r\n${lines.join("\r\n")}\r\n\r\n${method === "GET" ? body : ""}`);
+      const request = [
+        `${method} /x HTTP/1.1\r\nHost: localhost\r\n${status === 101 ? "Connection: Upgrade\r\nUpgrade: websocket\r\n" : ""}\r\n`,
+      ];
+      const seen = async (at) => {
+        const { start, fields: got, bytes, whole } = await exchange(at, request, method);
+        return { start, fields: got.filter((field) => !ofHop(field)), body: String(bytes), whole };
+      };
+      expect(await seen(site)).toEqual(await seen(port));
+    }
 });

@@ -1,0 +1,26 @@
+import { isHeaderValue } from "../event/headers.ts";
+import type { Reply } from "../event/types.ts";
+
+const NOUN_PATH = /^\/(?:server|client\/[^/]+)\/[^/]+/;
+
+/** All nouns share the front's origin, so a cookie that one sets would be sent to the others. */
+export function narrowCookies(
+  reply: Reply,
+  { pathname, fields }: { pathname: string; fields: Record<string, string> },
+): Reply {
+  if (!reply.headers.includes("set-cookie:")) return reply;
+  // A proxy before the front knows better where the caller has the noun.
+  const given = fields["x-forwarded-prefix"] ?? NOUN_PATH.exec(pathname)?.[0] ?? pathname;
+  const base = (isHeaderValue(given) ? given : "").replace(/\/$/, "").replaceAll(";", "%3B");
+  const narrow = (attribute: string): string => {
+    const path = /^\s*path\s*=\s*(.*?)\s*$/i.exec(attribute)?.[1];
+    return path === undefined || `${path}/`.startsWith(`${base}/`) ? attribute : ` Path=${base || "/"}`;
+  };
+  const headers = reply.headers.replace(/^set-cookie:.*$/gm, (line) => {
+    const [pair, ...attributes] = line.split(";");
+    const placed = attributes.some((each) => /^\s*path\s*=/i.test(each));
+    // The default is the URL's directory, which for the noun itself is the whole client.
+    return [pair, ...attributes.map(narrow), ...(placed || pathname !== base ? [] : [` Path=${base}`])].join(";");
+  });
+  return { ...reply, headers };
+}
