@@ -1,16 +1,24 @@
 import { type AdminRoute, AdminTable } from "../admin/table.ts";
 import { UsageError } from "../base/errors.ts";
+import { NAME_MARK } from "../config/exposure.ts";
 import type { Settings } from "../config/table.ts";
+import type { FleetKnowledge } from "../expose/listener.ts";
 import type { ExposedListeners } from "../expose/listeners.ts";
 import { Front, type FrontRoutes } from "../front/front.ts";
 import { Guard } from "../front/guard.ts";
 import { loadMounts } from "../mounts/mounts.ts";
+import { readCertificates } from "../transport/tls/pem.ts";
 import { readKeyPair } from "../transport/tls/served-certificate.ts";
 import { type LocalFront, startLocalFront } from "./local-front.ts";
 
 /** What would keep `--expose` from starting, short of binding. Throws `UserError`. */
-function checkExposures({ role, expose = [] }: Settings): void {
-  for (const { to, target, crt, key } of expose) {
+function checkExposures({ role, expose = [], acmeCa }: Settings): void {
+  for (const { to, target, crt, key, acme } of expose) {
+    if (acme && acmeCa) readCertificates(acmeCa, "--acme-ca");
+    if (acme && role === "client" && target.includes(NAME_MARK))
+      throw new UsageError(
+        `Only a server knows which names ${to} may get certificates for.\nExpose it there, or give "crt" and "key".`,
+      );
     if (role === "server" && !target)
       throw new UsageError(
         `A server cannot expose ${to}, which is its own.\nExpose that on a client, or here a noun under /client/.`,
@@ -35,7 +43,7 @@ export class Ingresses {
   private constructor(
     readonly front: Front,
     private readonly settings: Settings,
-    private readonly routes: FrontRoutes & { admin: AdminTable },
+    private readonly routes: FrontRoutes & { admin: AdminTable; fleet?: FleetKnowledge },
   ) {}
 
   /** Throws `UserError`. */
@@ -60,9 +68,17 @@ export class Ingresses {
   async expose(settings: Settings): Promise<void> {
     const { expose = [], timeout, httpHost: hosts = [] } = settings;
     checkExposures(settings);
-    const node = { route: this.routes.calls, timeoutMs: timeout * 1000, hosts };
-    if (expose.length) this.exposed ??= new (await import("../expose/listeners.ts")).ExposedListeners(node);
-    await this.exposed?.use(expose);
+    if (expose.length && !this.exposed) {
+      const { serviceAt } = await import("../mounts/forward.ts");
+      const node = { route: this.routes.calls, timeoutMs: timeout * 1000, hosts, fleet: this.routes.fleet, serviceAt };
+      this.exposed = new (await import("../expose/listeners.ts")).ExposedListeners(node);
+    }
+    await this.exposed?.use(expose, settings);
+  }
+
+  /** For another server, which a CA has asked in this one's place. */
+  answerTo(token: string): string | undefined {
+    return this.exposed?.answerTo(token);
   }
 
   /** Takes no new connections. */

@@ -14,6 +14,7 @@ export interface Reloaded {
   readonly postponed: string[];
 }
 
+const EXPOSING = ["expose", "acmeEmail", "acmeDirectory", "acmeCa"] as const;
 const RELOADED: readonly SettingName[] = [
   "handler",
   "stateEvents",
@@ -22,7 +23,7 @@ const RELOADED: readonly SettingName[] = [
   "trust",
   "files",
   "forward",
-  "expose",
+  ...EXPOSING,
 ];
 
 /** The old settings, with these from the new. */
@@ -73,7 +74,7 @@ export async function reloadNode(
   });
   await attempt("--expose", async () => {
     await node.ingresses.expose(next);
-    inForce = taking(inForce, next, "expose");
+    inForce = taking(inForce, next, ...EXPOSING);
   });
   await node.announce?.();
 

@@ -11,6 +11,7 @@ import type { FactsMessage } from "../base/facts.ts";
 import type { Settings } from "../config/table.ts";
 import { FRONT } from "../event/callers.ts";
 import { question } from "../event/route-table.ts";
+import type { FleetKnowledge } from "../expose/listener.ts";
 import { Admission } from "../identity/admission.ts";
 import type { Signer } from "../identity/authority.ts";
 import { CertificateRenewer } from "../identity/certificate-renewer.ts";
@@ -148,6 +149,7 @@ export async function startServer(settings: Settings, control?: ProcessControl):
       ...descriptions.questionsFromServers(),
       events: admin.route,
       jobs: admin.route,
+      challenge: question<string>((token) => ingresses.answerTo(token)),
       absences: housekeeping.absences,
       move: question(() => moves.tellAll()),
       history: question<string>((name) => history.of(name)),
@@ -167,7 +169,22 @@ export async function startServer(settings: Settings, control?: ProcessControl):
   await deployments.start();
 
   // The front before the listener, so that a port that is taken stops the node before any peer has seen it.
-  const ingresses = await Ingresses.open(settings, { calls: deferred.send, admin, buffers, tokens: ledger.tokens });
+  const fleet: FleetKnowledge = {
+    hasClient(name): boolean {
+      const known = ledger.get(name);
+      return known?.role === "client" && !known.revoked && (known.expires !== null || !!ledger.facts.versionOf(name));
+    },
+    challengeElsewhere: async (token) =>
+      (await cluster?.gather<string | null>("challenge", token))?.answers.find(({ value }) => value)?.value ??
+      undefined,
+  };
+  const ingresses: Ingresses = await Ingresses.open(settings, {
+    calls: deferred.send,
+    admin,
+    buffers,
+    tokens: ledger.tokens,
+    fleet,
+  });
 
   const service = new PipeService(pipes, handlers, deferred, meter, history, pipeSettings.timeoutMs);
   const enrolment = new Enrolment(signer);

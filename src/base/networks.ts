@@ -25,3 +25,8 @@ export function parseNetwork(text: string): Network | undefined {
     return parsed?.kind() === base.kind() && parsed.match(base, Number(length ?? most));
   };
 }
+
+export function anyOf(texts: readonly string[] = []): Network {
+  const networks = texts.flatMap((text) => parseNetwork(text) ?? []);
+  return (address) => networks.some((holds) => holds(address));
+}

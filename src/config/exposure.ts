@@ -1,7 +1,21 @@
 import { canonicalIp, formatHostPort, type HostPort, parseHostPort } from "../base/address.ts";
+import { LIMITS } from "../base/limits.ts";
 import { toNoun } from "../base/names.ts";
 import { ANY_OF, looksLikeSelector, parseSelector } from "../base/selector.ts";
-import { expected, type Kind, list, path, tableOf, text, textOf, ValueError } from "./kinds.ts";
+import {
+  address,
+  expected,
+  flag,
+  type Kind,
+  list,
+  network,
+  path,
+  seconds,
+  tableOf,
+  text,
+  textOf,
+  ValueError,
+} from "./kinds.ts";
 
 /** One `--expose`: a site, or with `tcp` a port. */
 export interface Exposure {
@@ -17,9 +31,39 @@ export interface Exposure {
   readonly crt?: string;
   readonly key?: string;
   readonly password?: string;
+  readonly acme?: boolean;
+  /** Where plain HTTP is answered with a redirect, and the CA's challenges too. */
+  readonly redirect?: HostPort;
+  readonly allow?: readonly string[];
+  readonly trustProxy?: readonly string[];
+  /** The URL of a login service. */
+  readonly auth?: string;
+  readonly authHeaders?: readonly string[];
+  /** Paths that belong to the login service itself. */
+  readonly authPaths?: readonly string[];
+  readonly timeout?: number;
 }
 
+export function isSecure({ crt, acme }: Exposure): boolean {
+  return !!(crt || acme);
+}
+
+const SITE_KEYS = [
+  "host",
+  "crt",
+  "key",
+  "password",
+  "acme",
+  "redirect",
+  "auth",
+  "authHeaders",
+  "authPaths",
+  "timeout",
+] as const;
+
 export const NAME_MARK = "{name}";
+/** What a certificate can be for. */
+export const DNS_NAME = /^(?=.{1,253}$)([a-z\d]([a-z\d-]{0,61}[a-z\d])?\.)+[a-z\d]([a-z\d-]{0,61}[a-z\d])?$/;
 const FORM = "[tcp://][HOST:]PORT=PATH, such as 3000=/client/web1/grafana";
 
 const table = tableOf({
@@ -29,6 +73,20 @@ const table = tableOf({
   crt: path("FILE"),
   key: path("FILE"),
   password: text("TEXT"),
+  acme: flag,
+  redirect: address({ host: "127.0.0.1", port: 80 }),
+  allow: list(network),
+  trustProxy: list(network),
+  auth: text("URL", /^https?:\/\/[^\s/@#?]+(\/[!"$-~]*)?$/, "an http:// or https:// URL with no credentials"),
+  authHeaders: list(
+    text(
+      "NAME",
+      /^(?!(x-(event|restpipe|forwarded-(for|host|proto)$)|host$|content-|connection$))[\w-]+$/i,
+      "the name of a header that restpipe does not set itself",
+    ),
+  ),
+  authPaths: list(text("PATH", /^\/[\w.~-]+(\/[\w.~-]+)*\/?$/, "a path such as /oauth2/")),
+  timeout: seconds(0.1, LIMITS.timeoutSeconds),
 });
 
 /** Reads `/server/NOUN` or `/client/CLIENT/NOUN`. */
@@ -41,11 +99,11 @@ export function parseNounPath(given: string): { target: string; noun: string } |
 function parseExposure(raw: unknown, base: string): Exposure {
   const [left, right] = typeof raw === "object" ? [] : textOf(raw, FORM).split(/=(.*)/s);
   if (typeof raw !== "object" && !right) throw expected(FORM);
-  const { listen: address, to, host: typed, ...more } = table.parse(right ? { listen: left, to: right } : raw, base);
-  if (!address || !to) throw new ValueError(`"${address ? "to" : "listen"}" is missing`);
-  const tcp = /^tcp:\/\//i.test(address);
-  const listen = parseHostPort(address.replace(/^(tcp|http):\/\/|\/$/gi, ""), { host: "127.0.0.1", port: 0 });
-  if (!listen?.port) throw new ValueError(`${address} is not [tcp://][HOST:]PORT`);
+  const { listen: given, to, host: typed, ...more } = table.parse(right ? { listen: left, to: right } : raw, base);
+  if (!given || !to) throw new ValueError(`"${given ? "to" : "listen"}" is missing`);
+  const tcp = /^tcp:\/\//i.test(given);
+  const listen = parseHostPort(given.replace(/^(tcp|http):\/\/|\/$/gi, ""), { host: "127.0.0.1", port: 0 });
+  if (!listen?.port) throw new ValueError(`${given} is not [tcp://][HOST:]PORT`);
   const place = parseNounPath(to);
   if (!place) throw new ValueError(`${to} is not /server/NOUN or /client/CLIENT/NOUN`);
   const named = place.target.includes(NAME_MARK);
@@ -55,7 +113,21 @@ function parseExposure(raw: unknown, base: string): Exposure {
   return { tcp, listen, to, ...place, host, ...more };
 }
 
-function faultOf({ tcp, to, target, host, crt, key, password }: Exposure, named: boolean): string | undefined {
+function faultOfSite(site: Exposure): string | undefined {
+  const { host, crt, key, acme, redirect, auth, authHeaders, authPaths } = site;
+  const sample = host?.replace(NAME_MARK, "a") ?? "";
+  if (!crt !== !key) return '"crt" and "key" go together';
+  if (acme && crt) return '"acme" is in place of "crt" and "key", so give one or the other';
+  if (acme && (!DNS_NAME.test(sample) || canonicalIp(sample) || sample.endsWith(".localhost")))
+    return '"acme" needs "host", with a name that the CA can look up';
+  if (acme && !redirect) return '"acme" needs "redirect", such as "0.0.0.0:80", where the CA checks the name';
+  if (redirect && !isSecure(site)) return '"redirect" leads to HTTPS, so it needs "acme", or "crt" and "key"';
+  if (auth && !URL.canParse(auth)) return `"auth" is not a URL`;
+  return !auth && (authHeaders || authPaths) ? '"authHeaders" and "authPaths" go with "auth"' : undefined;
+}
+
+function faultOf(exposure: Exposure, named: boolean): string | undefined {
+  const { tcp, to, target, host, allow } = exposure;
   const selector = target.startsWith(ANY_OF) ? parseSelector(target.slice(ANY_OF.length)) : undefined;
   if (typeof selector === "string") return selector;
   if (!selector && looksLikeSelector(target))
@@ -64,10 +136,12 @@ function faultOf({ tcp, to, target, host, crt, key, password }: Exposure, named:
   if (named ? !/^[\w.-]*\{name\}[\w.-]*$/.test(target) : /[{}]/.test(target))
     return `in ${to}, the client may hold {name} once, beside letters and digits`;
   if (tcp && named) return "a TCP connection has no Host to take {name} from. Use `restpipe connect`";
-  if (tcp && (host || crt || key || password)) return '"host", "crt", "key" and "password" are only for a site';
+  const stray = tcp && SITE_KEYS.find((key) => exposure[key]);
+  if (stray) return `"${stray}" is only for a site`;
+  if (allow?.length === 0) return '"allow" is empty, so nobody could visit. Leave it out to let in everyone';
   if (!named && host?.includes(NAME_MARK)) return '"host" has {name}, and "to" does not';
   if (named && !host?.includes(NAME_MARK)) return '"to" has {name}, and "host" does not';
-  return !crt === !key ? undefined : '"crt" and "key" go together';
+  return faultOfSite(exposure);
 }
 
 /** A selector has commas too, so only one that a new `PORT=/` follows parts two items. */
@@ -84,8 +158,10 @@ export const exposures: Kind<Exposure[]> = {
         (sharing.length > 1 && sharing.some(({ tcp }) => tcp))
       )
         throw new ValueError(`${address} is given twice. Only sites that differ in "host" can share an address`);
-      if (new Set(sharing.map(({ crt }) => !crt)).size > 1)
-        throw new ValueError(`the sites on ${address} must all have "crt" and "key", or none`);
+      if (new Set(sharing.map(isSecure)).size > 1)
+        throw new ValueError(`the sites on ${address} must all have "crt" and "key" or "acme", or none`);
+      if (all.some(({ redirect }) => redirect && formatHostPort(redirect) === address))
+        throw new ValueError(`${address} is given as both "listen" and "redirect"`);
     }
     return all;
   },

@@ -35,8 +35,14 @@ function shown(name: SettingName, value: unknown, secret: boolean | undefined): 
       : formatService(value as Service);
   }
   if (name === "expose") {
-    const { tcp, listen, to, host, crt, key, password } = value as Exposure;
-    return { listen: (tcp ? "tcp://" : "") + formatHostPort(listen), to, host, crt, key, password: password && MASK };
+    const { tcp, listen, target: _, noun: __, ...more } = value as Exposure;
+    const { password, redirect } = more;
+    return {
+      listen: (tcp ? "tcp://" : "") + formatHostPort(listen),
+      ...more,
+      password: password && MASK,
+      redirect: redirect && formatHostPort(redirect),
+    };
   }
   if ("file" in value) return [value.file, (value as CodeReference).exportName].filter(Boolean).join("#");
   if ("unix" in value) return `unix:${value.unix}`;

@@ -127,6 +127,16 @@ export function tableFor(role: Role) {
     },
     forward: { kind: kinds.mounts(service), help: "Pass the noun NAME to a local HTTP or TCP service; repeatable" },
     expose: { kind: exposures, help: "Listen for one noun of another node, as a site or a TCP port; repeatable" },
+    acmeEmail: {
+      kind: kinds.text("ADDRESS", /^[^@\s,]+@[^@\s,]+$/, "an email address"),
+      help: "The contact that the CA of sites with `acme` is given",
+    },
+    acmeDirectory: {
+      kind: kinds.text("URL", /^https:\/\/[^\s@]+$/, "an https:// URL"),
+      help: "The ACME directory of that CA",
+      default: "https://acme-v02.api.letsencrypt.org/directory",
+    },
+    acmeCa: { kind: kinds.path("FILE"), help: "CA of that directory's own certificate", defaultText: "the public CAs" },
     watch: {
       kind: kinds.flag,
       help: "Reload when the handler or the config file is saved",

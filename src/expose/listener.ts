@@ -1,7 +1,19 @@
+import type { SecureContext } from "node:tls";
 import type { Exposure } from "../config/exposure.ts";
 import { exceptionOf } from "../event/failure.ts";
 import type { PipeEvent, Reply, Route } from "../event/types.ts";
 import { limited } from "../telemetry/log.ts";
+
+/** To one HTTP service, with the event's `path` as the whole of its own. */
+export type ServiceRoute = Route;
+
+/** What ACME needs of a server. */
+export interface FleetKnowledge {
+  /** Whether a client has joined under this name, and is not revoked. */
+  hasClient(name: string): boolean;
+  /** Another server's answer to a CA's challenge. */
+  challengeElsewhere(token: string): Promise<string | undefined>;
+}
 
 /** What sites and ports need of their node. */
 export interface ExposingNode {
@@ -10,6 +22,19 @@ export interface ExposingNode {
   readonly timeoutMs: number;
   /** `--http-host`. */
   readonly hosts: readonly string[];
+  readonly fleet: FleetKnowledge | undefined;
+  /** Only the origin of the URL counts. */
+  serviceAt(url: string): ServiceRoute;
+  /** Once a site has `acme`. */
+  certificates?: SiteCertificates;
+}
+
+/** The certificates that a node has from ACME. */
+export interface SiteCertificates {
+  /** Rejects for a name that has none, and cannot get one now. */
+  contextFor(host: string): Promise<SecureContext>;
+  /** For a challenge of this node's own. */
+  answerTo(token: string): string | undefined;
 }
 
 /** One address that is listened on. */
@@ -17,7 +42,7 @@ export interface ExposedListener {
   /** Requests and connections in progress. */
   readonly pending: number;
   /** For the visitors to come. Throws `UserError`, and then changes nothing. */
-  use(exposures: readonly Exposure[]): void;
+  use(exposures: readonly Exposure[]): void | Promise<void>;
   /** Takes no new connections. */
   close(): void;
 }

@@ -18,7 +18,7 @@ export class Password {
   }
 
   /** The status to refuse with, if any. An address that has guessed too often is not told even of a right guess. */
-  check(authorization: string | undefined, address: string): 401 | 429 | undefined {
+  check(authorization: string | undefined, address: string, site: string): 401 | 429 | undefined {
     const encoded = /^basic +(\S+)$/i.exec(authorization ?? "")?.[1];
     if (!encoded) return 401;
     if (this.failures.isBlocked(address)) return 429;
@@ -26,7 +26,7 @@ export class Password {
     if (given.includes(":") && crypto.timingSafeEqual(digest(given.subarray(given.indexOf(":") + 1)), this.digest))
       return undefined;
     this.failures.failed(address);
-    logFailure("A site's visitor gave a wrong password", { address });
+    logFailure("A site's visitor gave a wrong password", { address, site });
     return 401;
   }
 }

@@ -8,7 +8,7 @@ import { Lifetime } from "../event/lifetime.ts";
 import { Splice } from "../transport/splice.ts";
 import { StreamSocket } from "../transport/stream-socket.ts";
 import { type ExposedListener, type ExposingNode, reportFailure } from "./listener.ts";
-import { admitVisitor } from "./visitors.ts";
+import { admitToPort } from "./port-visitor.ts";
 
 /** `--expose tcp://…`: each connection to it is one event. */
 export class Port implements ExposedListener {
@@ -30,12 +30,13 @@ export class Port implements ExposedListener {
     this.listener.stop(false);
   }
 
-  private async accept(socket: StreamSocket, address: string): Promise<void> {
-    const leave = admitVisitor(address);
-    if (!leave) return socket.reset();
+  private async accept(socket: StreamSocket, peer: string): Promise<void> {
     const { exposure } = this;
+    const admitted = await admitToPort(socket, peer, exposure);
+    if (!admitted) return;
+    const { address, early, leave } = admitted;
     const lifetime = new Lifetime(this.node.timeoutMs);
-    const splice = new Splice(socket, "visitor");
+    const splice = new Splice(socket, "visitor", early);
     const event = createEvent({
       verb: CONNECT,
       path: exposure.noun,
@@ -49,7 +50,7 @@ export class Port implements ExposedListener {
       this.pending--;
       leave();
     });
-    splice.follow(event, exposure.to);
+    splice.follow(event, exposure.to, address);
     const reply = await this.node.route(event);
     lifetime.replied();
     if (reply.code === CODE.ok) return splice.open(reply.body);

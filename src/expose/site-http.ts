@@ -1,4 +1,4 @@
-import type { IncomingMessage, ServerResponse } from "node:http";
+import { type IncomingMessage, type ServerResponse, STATUS_CODES } from "node:http";
 import type { Socket } from "node:net";
 import { ignore } from "../base/errors.ts";
 import { LIMITS } from "../base/limits.ts";
@@ -6,10 +6,11 @@ import { Wakeup } from "../base/wait.ts";
 import { discard, isBytes, sizeForHead } from "../event/body.ts";
 import { byName, fromBlock, toBlock } from "../event/headers.ts";
 import { hasNoBody } from "../event/http.ts";
+import { spellingIn } from "../event/spelling.ts";
 import { type BodyReader, pullStream } from "../event/streams.ts";
 import type { PipeEvent, Reply } from "../event/types.ts";
 import { collect } from "../event/whole-body.ts";
-import { errorPage } from "./site-request.ts";
+import { errorPage } from "./error-page.ts";
 
 /** Over HTTP/1.0, or with no length, a plain close would pass a cut body off as whole. */
 export function resetSocket(socket: Socket): void {
@@ -61,14 +62,24 @@ export function hasUpload({ headers }: IncomingMessage): boolean {
   return headers["transfer-encoding"] !== undefined || Number.parseInt(headers["content-length"] ?? "0", 10) > 0;
 }
 
-/** Names and values in turn. */
-export function fieldsOf(reply: Reply, verb: string): string[] {
+/** The reason, and names and values in turn, spelled and ordered as the service had them. `more` are this hop's own. */
+export function headFor(
+  reply: Reply,
+  verb: string,
+  more: [string, string][] = [],
+): { reason: string; fields: string[] } {
   const { status, body, contentType } = reply;
-  const fields = fromBlock(reply.headers).flat();
-  if (contentType) fields.push("content-type", contentType);
+  const fields = [...fromBlock(reply.headers), ...more];
+  if (contentType) fields.push(["content-type", contentType]);
   const length = verb === "head" ? sizeForHead(reply) : isBytes(body) && status !== 304 ? body.length : reply.length;
-  if (length !== undefined && status !== 204 && status !== 101) fields.push("content-length", String(length));
-  return fields;
+  // RFC 9110 section 15.3.6: a 205 has no content, whatever the service sent.
+  if (status === 205) fields.push(["content-length", "0"]);
+  else if (length !== undefined && status !== 204 && status !== 101) fields.push(["content-length", String(length)]);
+  const { names, reason = STATUS_CODES[status] ?? "" } = spellingIn(reply.headers);
+  const order = [...names.keys()];
+  const placeOf = (name: string): number => order.indexOf(name.toLowerCase()) >>> 0;
+  fields.sort(([a], [b]) => placeOf(a) - placeOf(b));
+  return { reason, fields: fields.flatMap(([name, value]) => [names.get(name.toLowerCase()) ?? name, value]) };
 }
 
 /** Resolves with false if the visitor leaves, or takes nothing for too long. */
@@ -97,7 +108,8 @@ async function stream(reply: Reply, reader: BodyReader, response: ServerResponse
 export function respond(reply: Reply, request: IncomingMessage, response: ServerResponse): void {
   const verb = request.method?.toLowerCase() ?? "";
   const { status, body } = reply;
-  response.writeHead(status, fieldsOf(reply, verb));
+  const { reason, fields } = headFor(reply, verb);
+  response.writeHead(status, reason, fields);
   if (hasNoBody(verb, status) || isBytes(body)) {
     discard(body);
     response.end(hasNoBody(verb, status) ? undefined : body);

@@ -1,18 +1,22 @@
 import * as http from "node:http";
 import * as https from "node:https";
 import type { Socket } from "node:net";
-import { canonicalIp, type HostPort, hostNameOf } from "../base/address.ts";
+import { type HostPort, hostNameOf } from "../base/address.ts";
 import { LIMITS } from "../base/limits.ts";
 import type { Exposure } from "../config/exposure.ts";
 import { isBytes } from "../event/body.ts";
 import { OPTIONAL_UPGRADES } from "../event/headers.ts";
 import type { Reply } from "../event/types.ts";
+import type { KeyPair } from "../transport/tls/served-certificate.ts";
+import { Doorway, SERVER_OPTIONS } from "./doorway.ts";
+import { errorPage } from "./error-page.ts";
+import { narrowestFirst } from "./hosts.ts";
 import type { ExposedListener, ExposingNode } from "./listener.ts";
 import { Site } from "./site.ts";
 import { attachUpload, hasUpload, resetSocket, respond } from "./site-http.ts";
-import { errorPage, readSiteRequest, type SiteRequest, sendSiteRequest } from "./site-request.ts";
+import { readSiteRequest, type SiteRequest, sendSiteRequest } from "./site-request.ts";
 import { upgrade } from "./site-upgrade.ts";
-import { admitVisitor } from "./visitors.ts";
+import { admitFrom } from "./visitors.ts";
 
 /** A visitor may send many requests on one connection without waiting, so these are counted apart. */
 let requests = 0;
@@ -27,34 +31,27 @@ export class SiteListener implements ExposedListener {
   pending = 0;
   private sites: Site[] = [];
   private readonly server: http.Server | https.Server;
+  private readonly doorway: Doorway;
 
   private constructor(
     exposures: readonly Exposure[],
+    address: HostPort,
     private readonly node: ExposingNode,
   ) {
     this.sites = this.sitesOf(exposures);
-    const options = {
-      maxHeaderSize: LIMITS.siteHeadBytes,
-      headersTimeout: LIMITS.siteHeadSeconds * 1000,
-      handshakeTimeout: LIMITS.siteHeadSeconds * 1000,
-      keepAliveTimeout: LIMITS.siteIdleSeconds * 1000,
-      // An upload may take any time while it moves. Its call's timeout sees to that.
-      requestTimeout: 0,
-      connectionsCheckingInterval: 1000,
-      shouldUpgradeCallback: isUpgrade,
+    const options = { ...SERVER_OPTIONS, shouldUpgradeCallback: isUpgrade };
+    const SNICallback: https.ServerOptions["SNICallback"] = (given, use) => {
+      const name = hostNameOf(given);
+      const site = this.sites.find((each) => each.targetFor(name) !== undefined) ?? this.sites[0];
+      if (!site?.exposure.acme) use(null, site?.tls?.context);
+      else node.certificates?.contextFor(name).then((context) => use(null, context), use);
     };
-    const tls = this.sites[0]?.tls;
-    const SNICallback: https.ServerOptions["SNICallback"] = (name, use) => {
-      const site = this.sites.find((each) => each.targetFor(hostNameOf(name)) !== undefined) ?? this.sites[0];
-      use(null, site?.tls?.context);
-    };
-    this.server = tls ? https.createServer({ ...options, ...tls.pair, SNICallback }) : http.createServer(options);
+    this.server = this.sites[0]?.secure
+      ? https.createServer({ ...options, ...this.firstPair, SNICallback })
+      : http.createServer(options);
+    const isProxy = (address: string): boolean => this.sites.some((site) => site.isProxy(address));
+    this.doorway = new Doorway(this.server, address, isProxy);
     this.server
-      .on("connection", (socket: Socket) => {
-        const leave = admitVisitor(canonicalIp(socket.remoteAddress ?? "") ?? "");
-        if (leave) socket.once("close", leave);
-        else socket.destroy();
-      })
       .on("request", (request, response) => void this.serve(request, response).catch(() => resetSocket(request.socket)))
       .on("upgrade", (request, socket, early) => {
         const visit = this.begin(request);
@@ -64,45 +61,63 @@ export class SiteListener implements ExposedListener {
 
   /** Throws `UserError`, or the error of binding. */
   static async open(exposures: readonly Exposure[], address: HostPort, node: ExposingNode): Promise<SiteListener> {
-    const listener = new SiteListener(exposures, node);
-    await new Promise<void>((resolve, reject) =>
-      listener.server.on("error", reject).listen({ ...address, exclusive: true }, resolve),
-    ).catch((error) => {
+    const listener = new SiteListener(exposures, address, node);
+    await listener.use(exposures).catch((error) => {
       listener.close();
       throw error;
     });
     return listener;
   }
 
-  use(exposures: readonly Exposure[]): void {
+  async use(exposures: readonly Exposure[]): Promise<void> {
     const [old, sites] = [this.sites, this.sitesOf(exposures)];
     this.sites = sites;
     for (const site of old) if (!sites.includes(site)) site.stop();
-    this.useFirstCertificate();
+    if (
+      !Bun.deepEquals(
+        old.map(({ exposure }) => exposure),
+        sites.map(({ exposure }) => exposure),
+      )
+    )
+      this.useFirstCertificate();
+    await this.doorway.open(exposures.some(({ trustProxy }) => trustProxy));
   }
 
   close(): void {
     for (const site of this.sites) site.stop();
-    this.server.close();
+    this.doorway.close();
   }
 
   private sitesOf(exposures: readonly Exposure[]): Site[] {
     const siteOf = (exposure: Exposure): Site =>
       this.sites.find((site) => Bun.deepEquals(site.exposure, exposure)) ??
-      new Site(exposure, this.node.hosts, () => this.useFirstCertificate());
-    return exposures.map(siteOf).sort((a, b) => a.breadth - b.breadth);
+      new Site(exposure, this.node, () => this.useFirstCertificate());
+    return narrowestFirst(exposures).map(siteOf);
   }
 
   /** For a visitor who names no host. */
+  private get firstPair(): KeyPair | undefined {
+    return this.sites.find(({ tls }) => tls)?.tls?.pair;
+  }
+
   private useFirstCertificate(): void {
-    const pair = this.sites[0]?.tls?.pair;
+    const pair = this.firstPair;
     if (pair) (this.server as https.Server).setSecureContext(pair);
   }
 
   private begin(request: http.IncomingMessage): SiteRequest | Reply {
     if (requests >= LIMITS.visitors) return errorPage(503);
-    const visit = readSiteRequest(request, this.sites, this.node.timeoutMs);
+    const arrival = this.doorway.arrivalOf(request);
+    const visit = readSiteRequest(request, arrival, this.sites, this.node.timeoutMs);
     if (!("event" in visit)) return visit;
+    if (visit.visitor.address !== arrival.peer) {
+      const leave = admitFrom(visit.visitor.address);
+      if (leave) visit.event.lifetime.onEnd(leave);
+      else {
+        visit.event.lifetime.end("cancelled");
+        return errorPage(429);
+      }
+    }
     requests++;
     this.pending++;
     visit.event.lifetime.onEnd(this.ended);

@@ -1,15 +1,19 @@
-import { type IncomingMessage, STATUS_CODES } from "node:http";
-import { canonicalIp, hostNameOf, isLoopback } from "../base/address.ts";
+import type { IncomingMessage } from "node:http";
+import { formatHostPort, hostNameOf, isLoopback } from "../base/address.ts";
 import { METHODS } from "../base/names.ts";
 import { NAME_MARK } from "../config/exposure.ts";
 import { discard } from "../event/body.ts";
 import { VISITOR, VISITOR_WAIT_MS } from "../event/callers.ts";
-import { CODE, emptyReply, exceptionOf, isFailure } from "../event/failure.ts";
+import { CODE, exceptionOf, isFailure, Refused } from "../event/failure.ts";
 import { eventOf } from "../event/from-http.ts";
 import { byName } from "../event/headers.ts";
 import type { PipeEvent, Reply, Route } from "../event/types.ts";
+import { type Fields, log } from "../telemetry/log.ts";
+import { errorPage } from "./error-page.ts";
 import { reportFailure } from "./listener.ts";
 import type { Site } from "./site.ts";
+import { type Arrival, trueVisitor, type Visitor } from "./true-visitor.ts";
+import { noteStranger } from "./visitors.ts";
 
 /** A refusal under `{name}` takes this long in all, which covers the wait and the way to a server and back. */
 const REFUSAL_MS = VISITOR_WAIT_MS + 250;
@@ -17,78 +21,127 @@ const HOST = /^(?:[\w.-]+|\[[\da-f:.]+\])(?::\d*)?$/i;
 /** What only a proxy may say, in any spelling that a service might take for it. */
 const FORGEABLE = /^(forwarded$|x[-_](forwarded[-_]|real[-_]ip$|event[-_]))/;
 
-/** Short and plain, since anyone may read it. */
-export function errorPage(status: number, more = "", headers = ""): Reply {
-  const body = Buffer.from(`${status} ${STATUS_CODES[status]}\n${more && `${more}\n`}`);
-  return {
-    ...emptyReply(status, `cache-control:no-store\n${headers}`),
-    contentType: "text/plain; charset=utf-8",
-    body,
-  };
-}
-
 export interface SiteRequest {
   readonly site: Site;
+  readonly visitor: Visitor;
   /** Still without its body. */
   readonly event: PipeEvent;
+}
+
+/** The host that a request names, and its target's parts. Nothing if it is malformed. */
+export function targetOf(
+  request: IncomingMessage,
+  hosts: readonly string[] = [],
+): { host: string; path: string; query: string } | undefined {
+  // RFC 9112 section 3.2.2: a whole URL as the target overrides the Host.
+  const [, authority, path = "/", query = ""] =
+    /^(?:https?:\/\/([^/?#]*))?(\/[^?]*)?(?:\?(.*))?$/is.exec(request.url ?? "") ?? [];
+  const host = authority ?? hosts[0] ?? "";
+  const sound =
+    (authority !== undefined || request.url?.startsWith("/")) && (!host || HOST.test(host)) && hosts.length < 2;
+  return sound ? { host, path, query } : undefined;
+}
+
+function noSuchSite(sites: readonly Site[], fields: Record<string, string[]>): Reply {
+  if (sites.some(({ exposure }) => exposure.host === undefined))
+    return errorPage(403, "This site does not answer to that Host. See --http-host.");
+  // Only to a visitor of a loopback site, who is likely its operator.
+  const wanted = sites.flatMap(
+    ({ exposure }) => (isLoopback(exposure.listen.host) && !fields["x-forwarded-for"] && exposure.host) || [],
+  );
+  return errorPage(404, wanted.length ? `The sites here are ${wanted.join(", ")}.` : "");
+}
+
+function logVisit(
+  { address, host }: Visitor,
+  site: Site | undefined,
+  call: string,
+  status: number,
+  more?: Fields,
+): void {
+  const typed = host.slice(0, 100) || (site && formatHostPort(site.exposure.listen));
+  log.access("visit", { address, site: typed, call: call.slice(0, 200), status, ...more });
+}
+
+/** The page for a visitor whom the site keeps out. */
+function refusalOf(site: Site, { address, host }: Visitor, authorization: string | undefined): Reply | undefined {
+  const name = host.slice(0, 100) || formatHostPort(site.exposure.listen);
+  if (!site.allows(address)) {
+    noteStranger(address, name);
+    return errorPage(403);
+  }
+  const refused = site.password?.check(authorization, address, name);
+  return (
+    refused &&
+    errorPage(
+      refused,
+      "",
+      refused === 429 ? "retry-after:60\n" : 'www-authenticate:Basic realm="site", charset="UTF-8"\n',
+    )
+  );
 }
 
 /** The event for a request, or the page that refuses it. */
 export function readSiteRequest(
   request: IncomingMessage,
+  arrival: Arrival,
   sites: readonly Site[],
   timeoutMs: number,
 ): SiteRequest | Reply {
   const fields = byName(request.rawHeaders);
-  // RFC 9112 section 3.2.2: a whole URL as the target overrides the Host.
-  const [, authority, path = "/", query = ""] =
-    /^(?:https?:\/\/([^/?#]*))?(\/[^?]*)?(?:\?(.*))?$/is.exec(request.url ?? "") ?? [];
-  const host = authority ?? fields.host?.[0] ?? "";
+  const target = targetOf(request, fields.host);
+  const { host: typed = "", path = "", query = "" } = target ?? {};
+  const visitorOf = (site: Site): Visitor => trueVisitor(site.isProxy, arrival, fields, typed, site.secure);
+  const site = sites.find((each) => each.targetFor(hostNameOf(visitorOf(each).host)) !== undefined);
+  const visitor = visitorOf(site ?? (sites[0] as Site));
+  const { address, host, secure } = visitor;
+  const refuse = (page: Reply): Reply => {
+    logVisit(visitor, site, `${request.method} ${path}`, page.status);
+    return page;
+  };
   const verb = request.method?.toLowerCase() ?? "";
-  if (
-    (authority === undefined && !request.url?.startsWith("/")) ||
-    (host && !HOST.test(host)) ||
-    (fields.host?.length ?? 0) > 1
-  )
-    return errorPage(400);
-  if (!METHODS.includes(verb)) return errorPage(501);
-  const name = hostNameOf(host);
-  const site = sites.find((each) => each.targetFor(name) !== undefined);
-  if (!site) {
-    // Only to a visitor of a loopback site, who is likely its operator.
-    const wanted = sites.flatMap(
-      ({ exposure }) => (isLoopback(exposure.listen.host) && !fields["x-forwarded-for"] && exposure.host) || [],
-    );
-    const local = sites.some(({ exposure }) => exposure.host === undefined);
-    return local
-      ? errorPage(403, "This site does not answer to that Host. See --http-host.")
-      : errorPage(404, wanted.length ? `The sites here are ${wanted.join(", ")}.` : "");
-  }
-  const address = canonicalIp(request.socket.remoteAddress ?? "") ?? "";
-  const refused = site.password?.check(fields.authorization?.[0], address);
-  if (refused)
-    return errorPage(
-      refused,
-      "",
-      refused === 429 ? "retry-after:60\n" : 'www-authenticate:Basic realm="site", charset="UTF-8"\n',
-    );
+  if (!target || (host && !HOST.test(host))) return refuse(errorPage(400));
+  if (!METHODS.includes(verb)) return refuse(errorPage(501));
+  if (!site) return refuse(noSuchSite(sites, fields));
+  const refusal = refusalOf(site, visitor, fields.authorization?.[0]);
+  if (refusal) return refuse(refusal);
+
   for (const field in fields) if (field === "host" || FORGEABLE.test(field)) delete fields[field];
   // After the visitor's own, so that its `Connection` header cannot remove them.
-  const said = `${host && `host:${host}\nx-forwarded-host:${host}\n`}x-forwarded-for:${address}\nx-forwarded-proto:${site.tls ? "https" : "http"}\n`;
+  const said = `${host && `host:${host}\nx-forwarded-host:${host}\n`}x-forwarded-for:${address}\nx-forwarded-proto:${secure ? "https" : "http"}\n`;
   if (site.password) delete fields.authorization;
-  const place = { target: site.targetFor(name) ?? "", path: site.exposure.noun + path };
-  const event = eventOf({ ...place, method: verb, query, fields }, VISITOR, timeoutMs);
-  event.headers += said;
-  event.trailers = { block: "" };
-  event.plan = { byName: site.exposure.target.includes(NAME_MARK), waitMs: VISITOR_WAIT_MS };
-  return { site, event };
+  const { noun, timeout } = site.exposure;
+  const place = { target: site.targetFor(hostNameOf(host)) ?? "", path: noun + path };
+  try {
+    const event = eventOf({ ...place, method: verb, query, fields }, VISITOR, timeout ? timeout * 1000 : timeoutMs);
+    event.headers += said;
+    event.trailers = { block: "" };
+    event.plan = { byName: site.exposure.target.includes(NAME_MARK), waitMs: VISITOR_WAIT_MS };
+    return { site, visitor, event };
+  } catch (error) {
+    if (!(error instanceof Refused)) throw error;
+    return refuse(errorPage(error.reply.status, error.message));
+  }
 }
 
-/** Sends the event. A failure becomes a page that is the same, and as slow, whether or not the client exists. */
-export async function sendSiteRequest({ site, event }: SiteRequest, route: Route): Promise<Reply> {
+/** Sends the event, if the site's login lets it. */
+export async function sendSiteRequest({ site, visitor, event }: SiteRequest, route: Route): Promise<Reply> {
+  const { id, verb, path, lifetime } = event;
+  const stopped = site.login && (await site.login.check(event));
   const started = performance.now();
-  const reply = await route(event);
-  if (!isFailure(reply)) return reply;
+  const reply = stopped ?? (await route(event));
+  const page = isFailure(reply) ? await pageFor(site, event, reply, started) : reply;
+  const [client, ms] = [
+    stopped ? undefined : (reply.client ?? (event.target || undefined)),
+    performance.now() - lifetime.startedAt,
+  ];
+  const call = `${verb.toUpperCase()} ${path.slice(site.exposure.noun.length)}`;
+  logVisit(visitor, site, call, page.status, { id, client, ms: Number(ms.toFixed(2)) });
+  return page;
+}
+
+/** A failure becomes a page that is the same, and as slow, whether or not the client exists. */
+async function pageFor(site: Site, event: PipeEvent, reply: Reply, started: number): Promise<Reply> {
   const { status, code } = reply;
   // A reply to HEAD has no exception to tell a missing file from a missing noun.
   const missing = code === CODE.noHandler && exceptionOf(reply)?.class !== "NoHandler";

@@ -1,4 +1,3 @@
-import { STATUS_CODES } from "node:http";
 import type { Socket } from "node:net";
 import { codeOf, ignore, messageOf } from "../base/errors.ts";
 import { LIMITS } from "../base/limits.ts";
@@ -8,7 +7,7 @@ import { hasNoBody, toChunk } from "../event/http.ts";
 import type { Reply, Route } from "../event/types.ts";
 import { Splice } from "../transport/splice.ts";
 import { type DuplexSocket, KEEP_ALIVE_MS, type SocketReader } from "../transport/stream-socket.ts";
-import { fieldsOf, resetSocket } from "./site-http.ts";
+import { headFor, resetSocket } from "./site-http.ts";
 import { type SiteRequest, sendSiteRequest } from "./site-request.ts";
 
 /** The socket that `node:http` hands over for an upgrade. */
@@ -56,12 +55,10 @@ class UpgradedSocket implements DuplexSocket {
   }
 }
 
-function headOf(reply: Reply, more: string): Buffer {
-  const lines = fieldsOf(reply, "get").map((part, at) => (at % 2 ? `${part}\r\n` : `${part}: `));
-  return Buffer.from(
-    `HTTP/1.1 ${reply.status} ${STATUS_CODES[reply.status] ?? ""}\r\n${lines.join("")}${more}\r\n`,
-    "latin1",
-  );
+function headOf(reply: Reply, ...more: [string, string][]): Buffer {
+  const { reason, fields } = headFor(reply, "get", more);
+  const lines = fields.map((part, at) => (at % 2 ? `${part}\r\n` : `${part}: `));
+  return Buffer.from(`HTTP/1.1 ${reply.status} ${reason}\r\n${lines.join("")}\r\n`, "latin1");
 }
 
 /** An answer other than 101. The connection ends with it. */
@@ -72,7 +69,8 @@ async function decline(socket: DuplexSocket, reply: Reply, verb: string): Promis
   };
   const bodiless = hasNoBody(verb, reply.status);
   const chunked = !bodiless && !isBytes(reply.body) && reply.length === undefined;
-  await send(headOf(reply, `${chunked ? "Transfer-Encoding: chunked\r\n" : ""}Connection: close\r\n`));
+  const framing: [string, string][] = chunked ? [["Transfer-Encoding", "chunked"]] : [];
+  await send(headOf(reply, ...framing, ["Connection", "close"]));
   for await (const piece of bodiless ? [] : streamOf(reply.body)) await send(chunked ? toChunk(piece) : piece);
   if (chunked) await send(toChunk(EMPTY));
 }
@@ -91,11 +89,11 @@ export async function upgrade(
   if ("event" in visit) {
     const splice = new Splice(socket, "visitor", early);
     Object.assign(visit.event, { upgrade: protocols, body: splice.body });
-    splice.follow(visit.event, visit.site.exposure.to);
+    splice.follow(visit.event, visit.site.exposure.to, visit.visitor.address);
     reply = await sendSiteRequest(visit, route);
     visit.event.lifetime.replied();
     if (reply.status === 101) {
-      await socket.write(headOf(reply, `Connection: Upgrade\r\nUpgrade: ${reply.upgrade}\r\n`));
+      await socket.write(headOf(reply, ["Connection", "Upgrade"], ["Upgrade", reply.upgrade ?? ""]));
       return splice.open(reply.body);
     }
     splice.abandon();

@@ -1,27 +1,35 @@
 import { createSecureContext, type SecureContext } from "node:tls";
-import { canonicalIp, isLocalName, isLoopback } from "../base/address.ts";
-import { type Exposure, NAME_MARK } from "../config/exposure.ts";
+import type { Network } from "../base/networks.ts";
+import { anyOf } from "../base/networks.ts";
+import { type Exposure, isSecure } from "../config/exposure.ts";
 import { type KeyPair, readKeyPair, watchKeyPair } from "../transport/tls/served-certificate.ts";
+import { targetAt } from "./hosts.ts";
+import type { ExposingNode } from "./listener.ts";
+import { Login } from "./login.ts";
 import { Password } from "./password.ts";
-
-/** What `{name}` can stand for: never a glob, a selector or an address. */
-const CLIENT_NAME = /^[a-z\d][\w.-]{0,254}$/;
 
 /** One noun at `/`, for the visitors with one `Host`. */
 export class Site {
   readonly password: Password | undefined;
+  readonly login: Login | undefined;
+  readonly secure: boolean;
+  readonly isProxy: Network;
+  readonly allows: Network;
+  /** From its files. */
   tls: { pair: KeyPair; context: SecureContext } | undefined;
   private readonly watcher: Timer | undefined;
-  private readonly around: string[];
 
   /** Throws `UserError`. */
   constructor(
     readonly exposure: Exposure,
-    private readonly localHosts: readonly string[],
+    private readonly node: ExposingNode,
     onNewCertificate: () => void,
   ) {
-    const { host = "", password, crt, key } = exposure;
-    this.around = host.split(NAME_MARK);
+    const { password, crt, key, auth, allow, trustProxy } = exposure;
+    this.secure = isSecure(exposure);
+    this.isProxy = anyOf(trustProxy);
+    this.allows = allow ? anyOf(allow) : () => true;
+    this.login = auth === undefined ? undefined : new Login(exposure, node.serviceAt(auth));
     this.password = password === undefined ? undefined : new Password(password);
     if (!crt || !key) return;
     const use = (pair: KeyPair): void => {
@@ -34,23 +42,8 @@ export class Site {
     });
   }
 
-  /** Lower for a site that takes fewer Hosts, and so is asked first. */
-  get breadth(): number {
-    const { host } = this.exposure;
-    return host === undefined ? 1000 : this.around.length > 1 ? 999 - host.length : 0;
-  }
-
-  /** The CLIENT that a visitor of this host name reaches. Nothing if the name is not this site's. */
   targetFor(name: string): string | undefined {
-    const { host, target, listen } = this.exposure;
-    const [before = "", after] = this.around;
-    if (host === undefined)
-      return !name || !isLoopback(listen.host) || isLocalName(name, this.localHosts) ? target : undefined;
-    if (after === undefined) return name === host ? target : undefined;
-    const part =
-      name.startsWith(before) && name.endsWith(after) ? name.slice(before.length, name.length - after.length) : "";
-    const client = target.replace(NAME_MARK, () => part);
-    return CLIENT_NAME.test(part) && !canonicalIp(client) ? client : undefined;
+    return targetAt(this.exposure, name, this.node.hosts);
   }
 
   stop(): void {

@@ -1,4 +1,5 @@
 import { isLoopback } from "../base/address.ts";
+import { ignore } from "../base/errors.ts";
 import { LIMITS } from "../base/limits.ts";
 import { networkOf } from "../base/networks.ts";
 import { connections } from "../telemetry/connections.ts";
@@ -6,24 +7,40 @@ import { limited } from "../telemetry/log.ts";
 
 const byNetwork = new Map<string, number>();
 const logRefusal = limited("warn", "refused visitors");
+const logStranger = limited("info", "visitors that `allow` keeps out");
 
-/** Counts a connection to a site or a port. Returns what to call when it closes, or nothing if there is no room. */
-export function admitVisitor(address: string): (() => void) | undefined {
+function refuse(address: string, more: string): undefined {
+  connections.refusedVisitors++;
+  logRefusal(`Refused a visitor, because too many connections are open${more}`, { address });
+}
+
+/** Counts a connection, or a request through a proxy, against its address. Returns what to call when it ends, or nothing if there is no room. */
+export function admitFrom(address: string): (() => void) | undefined {
   const network = networkOf(address);
   const count = (change: number): void => {
     const now = (byNetwork.get(network) ?? 0) + change;
     if (now) byNetwork.set(network, now);
     else byNetwork.delete(network);
-    connections.visitors += change;
   };
-  const crowded = !isLoopback(address) && (byNetwork.get(network) ?? 0) >= LIMITS.visitorsPerAddress;
-  if (!crowded && connections.visitors < LIMITS.visitors) {
-    count(1);
-    return () => count(-1);
-  }
-  connections.refusedVisitors++;
-  logRefusal(`Refused a visitor, because too many connections are open${crowded ? " from its address" : ""}`, {
-    address,
-  });
-  return undefined;
+  if (!isLoopback(address) && (byNetwork.get(network) ?? 0) >= LIMITS.visitorsPerAddress)
+    return refuse(address, " from its address");
+  count(1);
+  return () => count(-1);
+}
+
+/** The same for a connection to a site or a port. A proxy speaks for many, so only the sum holds for it. */
+export function admitVisitor(address: string, isProxy = false): (() => void) | undefined {
+  if (connections.visitors >= LIMITS.visitors) return refuse(address, "");
+  const leave = isProxy ? ignore : admitFrom(address);
+  if (!leave) return undefined;
+  connections.visitors++;
+  return () => {
+    connections.visitors--;
+    leave();
+  };
+}
+
+export function noteStranger(address: string, site: string): void {
+  connections.deniedVisitors++;
+  logStranger("Refused a visitor whose address is not in `allow`", { address, site });
 }

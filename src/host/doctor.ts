@@ -21,6 +21,7 @@ import { faultOf, hostNamesOf, nameOf } from "../transport/tls/certificate.ts";
 import { dial } from "../transport/transports.ts";
 import { ALPN } from "../wire/codec.ts";
 import { checkForwards, checkInvitation, checkServer, type Finding } from "./doctor-network.ts";
+import { checkExposed } from "./doctor-sites.ts";
 import { fetcher, probe, runningNode, stuckError } from "./running-node.ts";
 
 function checkFiles(paths: IdentityPaths, { handler }: Settings): string {
@@ -176,6 +177,7 @@ export async function* diagnose(load: () => Promise<Settings>, pid?: number): As
     yield ok(checkValidity(identity, paths));
     yield await nodeFinding(settings);
     yield* await checkForwards(settings);
+    yield* await checkExposed(settings);
     check = settings.role === "server" ? "tls" : "settings";
     if (settings.role === "server") {
       yield ok(await checkListening(settings.listen, identity));

@@ -95,6 +95,7 @@ function readsOf({ settings, program }: UnitPlan): string[] {
   const serviceCas = [...(settings.forward?.values() ?? [])].map((service) => service.ca);
   const siteFiles = settings.expose?.flatMap((site) => [site.crt, site.key]) ?? [];
   const files = [
+    settings.acmeCa,
     config,
     crl,
     clusterCreds,
@@ -165,7 +166,7 @@ export function renderUnit(plan: UnitPlan): Unit {
     role === "server" ? listen.port : 0,
     settings.listenWs?.port ?? 0,
     http !== "off" && "port" in http ? http.port : 0,
-    ...(settings.expose ?? []).map((each) => each.listen.port),
+    ...(settings.expose ?? []).flatMap((each) => [each.listen.port, each.redirect?.port ?? 0]),
   ];
   const capability = ports.some((port) => port > 0 && port < 1024) ? "CAP_NET_BIND_SERVICE" : "";
   const secretsPath = `/etc/restpipe/${role}.env`;

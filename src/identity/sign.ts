@@ -1,14 +1,12 @@
-import { DAY_MS } from "../base/time.ts";
-import { EPHEMERAL_MARK } from "../transport/tls/serials.ts";
-import "reflect-metadata";
 import { createPublicKey, type KeyObject, type X509Certificate } from "node:crypto";
-import * as x509 from "@peculiar/x509";
 import { type Role, SERVER } from "../base/names.ts";
 import { randomHex } from "../base/random.ts";
-import { serialFor } from "../transport/tls/serials.ts";
+import { DAY_MS } from "../base/time.ts";
+import { EPHEMERAL_MARK, serialFor } from "../transport/tls/serials.ts";
+import * as x509 from "../transport/tls/x509.ts";
 import { BUILT_IN_SERVER_NAME } from "./names.ts";
 
-// The only user of the X.509 library, which is large, and so is imported on demand.
+// The X.509 library is large, so this is imported on demand.
 
 const ALGORITHM = { name: "ECDSA", namedCurve: "P-256", hash: "SHA-256" };
 

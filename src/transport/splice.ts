@@ -24,7 +24,7 @@ export class Splice implements SocketReader {
   private reading = true;
   private writing = true;
   private outcome: string | undefined;
-  private call: (Pick<PipeEvent, "id" | "lifetime"> & { what: string }) | undefined;
+  private call: (Pick<PipeEvent, "id" | "lifetime"> & { what: string; address: string | undefined }) | undefined;
   private source: BodyReader | undefined;
   private readonly changed = new Wakeup();
 
@@ -40,8 +40,8 @@ export class Splice implements SocketReader {
   }
 
   /** Ties it to its call: when either is over, so is the other. */
-  follow({ id, lifetime }: PipeEvent, what: string): void {
-    this.call = { id, lifetime, what };
+  follow({ id, lifetime }: PipeEvent, what: string, address?: string): void {
+    this.call = { id, lifetime, what, address };
     // A call that has timed out has a reply on its way, which the owner acts on.
     lifetime.onEnd((ending) => (ending === "timeout" && !this.source) || this.closed("the call is over"));
     if (this.outcome && this.end === "visitor") lifetime.end("cancelled");
@@ -131,6 +131,6 @@ export class Splice implements SocketReader {
     source.cancel().catch(ignore);
     connections.open--;
     const ms = Math.round(performance.now() - this.started);
-    log.access("connection", { id: call?.id, to: call?.what, ...this.bytes, ms, end: outcome });
+    log.access("connection", { id: call?.id, address: call?.address, to: call?.what, ...this.bytes, ms, end: outcome });
   }
 }

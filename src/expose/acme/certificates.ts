@@ -1,0 +1,158 @@
+import { createSecureContext, type SecureContext } from "node:tls";
+import { LRUCache } from "lru-cache";
+import { ignore, messageOf } from "../../base/errors.ts";
+import { someOf } from "../../base/lists.ts";
+import { DAY_MS, isoTime } from "../../base/time.ts";
+import { DNS_NAME, type Exposure, NAME_MARK } from "../../config/exposure.ts";
+import { moreReadings } from "../../telemetry/connections.ts";
+import { clearFault, setFault } from "../../telemetry/faults.ts";
+import { log } from "../../telemetry/log.ts";
+import type { Readings } from "../../telemetry/metrics.ts";
+import { targetAt } from "../hosts.ts";
+import type { FleetKnowledge, SiteCertificates } from "../listener.ts";
+import type { AcmeSettings } from "./order.ts";
+import { AcmeStore, datesOf, type HostRecord } from "./store.ts";
+
+const FAULT = "acme";
+const LOOK_MS = 1000;
+/** It doubles up to a day. Let's Encrypt allows five failures an hour for a name. */
+const FIRST_BACKOFF_MS = 5 * 60_000;
+const MOST_CONTEXTS = 1000;
+
+type HeldCertificate = HostRecord & ReturnType<typeof datesOf>;
+
+/** `acme`: gets, keeps and renews the certificates of a node's sites, one order at a time. */
+export class Certificates implements SiteCertificates {
+  private readonly held = new Map<string, HeldCertificate>();
+  private readonly contexts = new LRUCache<string, SecureContext>({ max: MOST_CONTEXTS });
+  private readonly challenges = new Map<string, string>();
+  private readonly orders = new Map<string, Promise<unknown>>();
+  private queue: Promise<unknown> = Promise.resolve();
+  private sites: readonly Exposure[] = [];
+  private source: { settings: AcmeSettings; store: AcmeStore } | undefined;
+
+  constructor(private readonly fleet: FleetKnowledge | undefined) {
+    moreReadings.set(FAULT, () => this.readings());
+    setInterval(() => this.renew(), LOOK_MS).unref();
+  }
+
+  /** At the start, and at each reload, which tries again at once whatever has failed. */
+  use(exposures: readonly Exposure[], settings: AcmeSettings): void {
+    const [old, store] = [this.source, new AcmeStore(settings.dir, settings.acmeDirectory)];
+    this.source = { settings, store };
+    this.sites = exposures.filter(({ acme }) => acme);
+    if (old?.settings.acmeDirectory !== settings.acmeDirectory) {
+      const stored = store.all();
+      // Another CA's certificate serves until this one's has come.
+      for (const [host, { pair, expires }] of this.held) this.held.set(host, { pair, expires, renewAt: 0 });
+      for (const [host, record] of stored) if (record.pair || !this.held.has(host)) this.hold(host, record);
+    }
+    for (const [host, held] of old ? this.held : [])
+      if (held.failure) this.held.set(host, { ...held, failure: { ...held.failure, retryAt: 0 } });
+    for (const { host = "" } of this.sites) if (!host.includes(NAME_MARK) && !this.held.has(host)) this.hold(host, {});
+    this.report();
+    this.renew();
+  }
+
+  async contextFor(host: string): Promise<SecureContext> {
+    if (!this.held.get(host)?.pair && this.wants(host)) await this.order(host);
+    const pair = this.held.get(host)?.pair;
+    if (!pair) throw new Error("there is no certificate for that name");
+    const context = this.contexts.get(host) ?? createSecureContext(pair);
+    this.contexts.set(host, context);
+    return context;
+  }
+
+  answerTo(token: string): string | undefined {
+    return this.challenges.get(token);
+  }
+
+  /** A visitor can type any name, and each order makes one public. */
+  private wants(host: string): boolean {
+    return this.sites.some((site) => {
+      const client = targetAt(site, host, []);
+      return client !== undefined && (site.host === host || (DNS_NAME.test(host) && !!this.fleet?.hasClient(client)));
+    });
+  }
+
+  private hold(host: string, record: HostRecord): void {
+    this.held.set(host, { ...record, ...datesOf(record) });
+    this.contexts.delete(host);
+  }
+
+  private renew(): void {
+    for (const [host, { renewAt, expires, failure }] of this.held) {
+      if (renewAt > Date.now() && !failure) continue;
+      if (this.wants(host)) void this.order(host);
+      else if (expires < Date.now()) {
+        this.held.delete(host);
+        Promise.try(() => this.source?.store.remove(host)).catch(ignore);
+        this.report();
+      }
+    }
+  }
+
+  private order(host: string): Promise<unknown> | undefined {
+    if (!this.orders.has(host) && (this.held.get(host)?.failure?.retryAt ?? 0) <= Date.now()) {
+      this.queue = this.queue.then(() => this.place(host)).finally(() => this.orders.delete(host));
+      this.orders.set(host, this.queue);
+    }
+    return this.orders.get(host);
+  }
+
+  private async place(host: string): Promise<void> {
+    if (!this.source || !this.wants(host)) return;
+    const { settings, store } = this.source;
+    const old = this.held.get(host);
+    const [count, earliest] = [(old?.failure?.count ?? 0) + 1, Date.now() + LOOK_MS];
+    const retryAt = Date.now() + Math.min(FIRST_BACKOFF_MS * 2 ** (count - 1), DAY_MS);
+    let record: HostRecord;
+    try {
+      record = { pair: await (await import("./order.ts")).order(host, settings, store, this.challenges) };
+      createSecureContext(record.pair);
+      // With a clock that is far ahead, it would be ordered again and again.
+      if (datesOf(record).renewAt < earliest)
+        record = {
+          ...record,
+          failure: { count, retryAt, cause: "the new one is due already; check this host's clock" },
+        };
+      log.info(`Got a certificate for ${host}`, { expires: isoTime(datesOf(record).expires) ?? undefined });
+      this.hold(host, record);
+    } catch (error) {
+      const failure = { count, retryAt, cause: messageOf(error).slice(0, 400) };
+      record = { pair: old?.renewAt ? old.pair : undefined, failure };
+      this.held.set(host, { expires: 0, renewAt: 0, ...old, failure });
+    }
+    await Promise.try(() => store.save(host, record)).catch((error) =>
+      log.warn(`Cannot store what is known of the certificate for ${host}`, { detail: messageOf(error) }),
+    );
+    this.report();
+  }
+
+  private get wanted(): [string, HeldCertificate][] {
+    return [...this.held].filter(([host]) => this.wants(host));
+  }
+
+  private report(): void {
+    const failing = this.wanted.filter(([, { failure }]) => failure);
+    const { cause, retryAt = 0 } = failing[0]?.[1].failure ?? {};
+    if (!cause) clearFault(FAULT);
+    else if (retryAt)
+      setFault(
+        FAULT,
+        `Cannot get a certificate for ${someOf(failing.map(([host]) => host))}: ${cause}\nThe next try is at ${isoTime(retryAt)}, or at a reload. The CA must reach \`redirect\` on port 80 under that name.`,
+      );
+  }
+
+  private readings(): Readings {
+    const wanted = this.wanted.map(([, held]) => held);
+    const expiries = wanted.flatMap(({ pair, expires }) => (pair ? expires / 1000 : [])).sort((a, b) => a - b);
+    return {
+      acme_certificates: { help: "Names of sites that have a certificate from ACME.", value: expiries.length },
+      acme_failing: { help: "Names whose last order failed.", value: wanted.filter(({ failure }) => failure).length },
+      ...(expiries[0] && {
+        acme_expiry_timestamp_seconds: { help: "When the first of those certificates expires.", value: expiries[0] },
+      }),
+    };
+  }
+}

@@ -1,0 +1,63 @@
+import { Agent } from "node:https";
+import * as acme from "acme-client";
+import type { Settings } from "../../config/table.ts";
+import { readCertificates } from "../../transport/tls/pem.ts";
+import type { KeyPair } from "../../transport/tls/served-certificate.ts";
+import * as x509 from "../../transport/tls/x509.ts";
+import type { AcmeStore } from "./store.ts";
+
+// The only user of the ACME library, which is large, and so is imported for the first order.
+
+export type AcmeSettings = Pick<Settings, "dir" | "acmeEmail" | "acmeDirectory" | "acmeCa">;
+
+/** One order by HTTP-01 (RFC 8555). `challenges` holds its answer, by token, while the CA may ask. */
+export async function order(
+  host: string,
+  { acmeEmail, acmeDirectory, acmeCa }: AcmeSettings,
+  store: AcmeStore,
+  challenges: Map<string, string>,
+): Promise<KeyPair> {
+  const ca = acmeCa && readCertificates(acmeCa, "--acme-ca").join("");
+  Object.assign(acme.axios.defaults, {
+    httpsAgent: new Agent({ ca }),
+    proxy: false,
+    timeout: 30_000,
+    maxContentLength: 1 << 20,
+  });
+  // A CA that fails is left alone for much longer than the library would.
+  Object.assign(Reflect.get(acme.axios.defaults, "acmeSettings"), { retryMaxAttempts: 0 });
+  const accountKey = await store.accountKey(acme.crypto.createPrivateEcdsaKey);
+  const client = new acme.Client({
+    directoryUrl: acmeDirectory,
+    accountKey,
+    backoffMin: 500,
+    backoffMax: 10_000,
+    backoffAttempts: 10,
+  });
+  await client.createAccount({ termsOfServiceAgreed: true, contact: acmeEmail ? [`mailto:${acmeEmail}`] : undefined });
+  const placed = await client.createOrder({ identifiers: [{ type: "dns", value: host }] });
+  for (const authorization of await client.getAuthorizations(placed)) {
+    if (authorization.status === "valid") continue;
+    const challenge = authorization.challenges.find(({ type }) => type === "http-01");
+    if (!challenge) throw new Error("the CA does not offer HTTP-01 for it");
+    try {
+      challenges.set(challenge.token, await client.getChallengeKeyAuthorization(challenge));
+      await client.completeChallenge(challenge);
+      await client.waitForValidStatus(challenge);
+    } finally {
+      challenges.delete(challenge.token);
+    }
+  }
+  const { key, csr } = await requestFor(host);
+  return { key, cert: await client.getCertificate(await client.finalizeOrder(placed, csr)) };
+}
+
+/** The library's own way to make one does not survive bundling. */
+async function requestFor(host: string): Promise<{ key: string; csr: string }> {
+  const signingAlgorithm = { name: "ECDSA", namedCurve: "P-256", hash: "SHA-256" };
+  const keys = await crypto.subtle.generateKey(signingAlgorithm, true, ["sign", "verify"]);
+  const extensions = [new x509.SubjectAlternativeNameExtension([{ type: "dns", value: host }])];
+  const csr = await x509.Pkcs10CertificateRequestGenerator.create({ keys, signingAlgorithm, extensions });
+  const key = x509.PemConverter.encode(await crypto.subtle.exportKey("pkcs8", keys.privateKey), "PRIVATE KEY");
+  return { key, csr: csr.toString("pem") };
+}

@@ -1,0 +1,59 @@
+import { X509Certificate } from "node:crypto";
+import { existsSync, readdirSync, readFileSync, rmSync } from "node:fs";
+import { join } from "node:path";
+import { ensureDir, PRIVATE, replaceFile } from "../../storage/files.ts";
+import { readVersioned, versioned } from "../../storage/versioned.ts";
+import type { KeyPair } from "../../transport/tls/served-certificate.ts";
+
+/** `acme/CA/HOST.json`. */
+export interface HostRecord {
+  readonly pair?: KeyPair | undefined;
+  /** Orders that have failed in a row, why the last did, and when the next may be made. */
+  readonly failure?: { readonly count: number; readonly cause: string; readonly retryAt: number } | undefined;
+}
+
+/** When a certificate expires, and when a third of its life is left. Both are 0 with none. */
+export function datesOf({ pair }: HostRecord): { expires: number; renewAt: number } {
+  if (!pair) return { expires: 0, renewAt: 0 };
+  const { validFromDate, validToDate } = new X509Certificate(pair.cert);
+  const expires = validToDate.getTime();
+  return { expires, renewAt: expires - (expires - validFromDate.getTime()) / 3 };
+}
+
+/** What a node has from one CA, so that a staging CA's certificates are never served for the real one's. */
+export class AcmeStore {
+  private readonly dir: string;
+
+  constructor(stateDir: string, directory: string) {
+    const mark = Bun.CryptoHasher.hash("sha256", directory, "hex").slice(0, 8);
+    this.dir = join(stateDir, "acme", `${URL.parse(directory)?.hostname}-${mark}`);
+  }
+
+  /** One that is damaged counts as missing. */
+  all(): Map<string, HostRecord> {
+    const records = new Map<string, HostRecord>();
+    for (const name of existsSync(this.dir) ? readdirSync(this.dir) : [])
+      try {
+        const record = name.endsWith(".json") && readVersioned<HostRecord>(readFileSync(join(this.dir, name), "utf8"));
+        if (record && datesOf(record)) records.set(name.slice(0, -".json".length), record);
+      } catch {}
+    return records;
+  }
+
+  /** Throws `UserError`. */
+  save(host: string, record: HostRecord): void {
+    ensureDir(this.dir);
+    replaceFile(join(this.dir, `${host}.json`), versioned(record), PRIVATE);
+  }
+
+  remove(host: string): void {
+    rmSync(join(this.dir, `${host}.json`), { force: true });
+  }
+
+  async accountKey(make: () => Promise<Buffer>): Promise<Buffer> {
+    const path = join(this.dir, "account.key.pem");
+    ensureDir(this.dir);
+    if (!existsSync(path)) replaceFile(path, String(await make()), PRIVATE);
+    return readFileSync(path);
+  }
+}

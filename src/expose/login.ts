@@ -1,0 +1,67 @@
+import type { Exposure } from "../config/exposure.ts";
+import { discard, EMPTY } from "../event/body.ts";
+import { exceptionOf, isFailure } from "../event/failure.ts";
+import { fromBlock } from "../event/headers.ts";
+import type { PipeEvent, Reply } from "../event/types.ts";
+import { limited } from "../telemetry/log.ts";
+import { errorPage } from "./error-page.ts";
+import type { ServiceRoute } from "./listener.ts";
+
+const logFailure = limited("warn", "failures of login services");
+
+/** Some services take "_" for "-". */
+function normal(name: string): string {
+  return name.toLowerCase().replaceAll("_", "-");
+}
+
+/** `auth`: a login service is asked about each request, as by Caddy's `forward_auth` and Traefik's. */
+export class Login {
+  private readonly url: URL;
+  private readonly copied: ReadonlySet<string>;
+
+  constructor(
+    private readonly exposure: Exposure,
+    private readonly service: ServiceRoute,
+  ) {
+    this.url = new URL(exposure.auth ?? "");
+    this.copied = new Set(exposure.authHeaders?.map(normal));
+  }
+
+  /** Nothing if the visitor may go on, and the event then has the service's word on who that is. Otherwise what it is to get. */
+  async check(event: PipeEvent): Promise<Reply | undefined> {
+    const path = event.path.slice(this.exposure.noun.length);
+    event.headers = event.headers.replace(/^([^:\n]+):.*\n/gm, (line, name) =>
+      this.copied.has(normal(name)) ? "" : line,
+    );
+    if (this.exposure.authPaths?.some((own) => `${path}/`.startsWith(own.replace(/\/?$/, "/"))))
+      return this.unlessFailed(await this.service({ ...event, path }), event);
+    const asked = `x-forwarded-method:${event.verb.toUpperCase()}\nx-forwarded-uri:${path}${event.query && `?${event.query}`}\n`;
+    const { id, caller, target, plan, lifetime } = event;
+    const answer = await this.service({
+      ...{ id, caller, target, plan, lifetime, verb: "get", contentType: "", body: EMPTY },
+      path: this.url.pathname,
+      query: this.url.search.slice(1),
+      // Some services believe these before the ones above.
+      headers: event.headers.replace(/^x[-_](original[-_]|auth[-_]request[-_]redirect).*\n/gm, "") + asked,
+    });
+    if (isFailure(answer) || answer.status >= 300) {
+      discard(event.body);
+      return this.unlessFailed(answer, event);
+    }
+    discard(answer.body);
+    for (const [name, value] of fromBlock(answer.headers))
+      if (this.copied.has(normal(name))) event.headers += `${name}:${value}\n`;
+    return undefined;
+  }
+
+  private unlessFailed(reply: Reply, { id, lifetime }: PipeEvent): Reply {
+    if (!isFailure(reply)) return reply;
+    if (reply.status === 400) return errorPage(400);
+    if (lifetime.ending !== "cancelled")
+      logFailure(`Nobody gets in to ${this.exposure.to}, since ${this.url.origin} does not answer`, {
+        id,
+        detail: exceptionOf(reply)?.message,
+      });
+    return errorPage(503, "The login cannot be reached at the moment.");
+  }
+}
