@@ -5,7 +5,7 @@ programs=(
   apt-utils:apt-ftparchive aria2:aria2c caddy chromium curl gcc git 'libfaketime:/usr/lib/*/faketime/libfaketimeMT.so.1'
   buildah haproxy lintian microsocks iproute2:ip python3:/usr/bin/python3 lighttpd nats-server nginx-light:nginx npm openssl perl prometheus prometheus-node-exporter rclone
   docker-registry ffmpeg openssh-client:scp openssh-server:sshd python3-django:django-admin redis-server
-  redis-tools:redis-cli skopeo websocketd systemd:systemd-analyze tinyproxy-bin:tinyproxy util-linux:setpriv wget
+  pebble redis-tools:redis-cli skopeo websocketd systemd:systemd-analyze tinyproxy-bin:tinyproxy util-linux:setpriv wget
 )
 
 missing=()
@@ -33,5 +33,17 @@ if [ ${#missing[@]} -gt 0 ]; then
     ' "$policy" "${missing[@]}" >&2
   else
     echo "The tests that need these will fail. Install them; on Debian they are: ${missing[*]}" >&2
+  fi
+fi
+
+# Debian has no oauth2-proxy, so that is conda-forge's.
+conda=${XDG_CACHE_HOME:-$HOME/.cache}/restpipe-tests/conda
+export PATH=$PATH:$conda/bin
+if ! command -v oauth2-proxy >/dev/null; then
+  if command -v micromamba >/dev/null; then
+    echo "Installing for the tests, with micromamba: oauth2-proxy" >&2
+    micromamba create -y -q -p "$conda" --override-channels -c conda-forge oauth2-proxy >&2
+  else
+    echo "The test of logins will fail. Install oauth2-proxy, or micromamba to fetch it from conda-forge." >&2
   fi
 fi

@@ -126,7 +126,7 @@ test("any upgrade passes as bytes, a declined one is an answer, and an offer of 
     `GET ${target} HTTP/1.1\r\nHost: localhost\r\nConnection: Upgrade\r\nUpgrade: ${to}\r\n\r\n`;
   expect(await through(world.app, `${ask("/switch", "own/1")}early`)).toMatchObject({
     how: "end",
-    text: expect.stringMatching(/^HTTP\/1.1 101 .*x-said: yes.*Upgrade: own\/1\r\n\r\nfirst,early$/s),
+    text: expect.stringMatching(/^HTTP\/1.1 101 .*Upgrade: own\/1\r\nX-Said: yes\r\n\r\nfirst,early$/s),
   });
   const declined = await exchange(world.app, [ask("/", "own/1")]);
   expect([declined.status, declined.whole, JSON.parse(declined.bytes).fields.Upgrade]).toEqual([200, true, "own/1"]);
