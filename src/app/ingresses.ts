@@ -17,7 +17,7 @@ function checkExposures({ role, expose = [], acmeCa }: Settings): void {
     if (acme && acmeCa) readCertificates(acmeCa, "--acme-ca");
     if (acme && role === "client" && target.includes(NAME_MARK))
       throw new UsageError(
-        `Only a server knows which names ${to} may get certificates for.\nExpose it there, or give "crt" and "key".`,
+        `Only a server knows which names ${to} may get certificates for.\nExpose it there, or give "crt" and "key". If this is a server's file, name the role, as in \`restpipe doctor server\`.`,
       );
     if (role === "server" && !target)
       throw new UsageError(

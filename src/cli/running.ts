@@ -52,7 +52,8 @@ export const reload: Command = {
       const { refused, postponed } = (await (await expectSuccess(response)).json()) as Reloaded;
       for (const cause of refused) out.error(cause);
       if (postponed.length) out.info(`These settings take a restart to change: ${postponed.join(", ")}`);
-      if (refused.length) out.info("Everything else was reloaded.");
+      if (refused.length)
+        out.info("What is not named above was reloaded. The settings are taken all together, or not at all.");
       else out.log(`Reloaded the ${role}.`);
       whole &&= !refused.length;
     }

@@ -69,7 +69,7 @@ export function ended(lifetime: Pick<Lifetime, "ending" | "timeoutMs">, delivery
   const what = delivery === "not-sent" ? "The call could not be delivered" : "No reply started";
   return refusal(
     "Timeout",
-    `${what} within ${seconds} s. That is set by X-Event-Timeout, the method's timeout option or --timeout.`,
+    `${what} within ${seconds} s. That is set by X-Event-Timeout, the method's or the site's timeout, or --timeout.`,
     delivery,
   );
 }

@@ -60,7 +60,7 @@ export class Login {
     if (lifetime.ending !== "cancelled")
       logFailure(`Nobody gets in to ${this.exposure.to}, since ${this.url.origin} does not answer`, {
         id,
-        detail: exceptionOf(reply)?.message,
+        detail: lifetime.ending ? "The site's timeout ran out." : exceptionOf(reply)?.message,
       });
     return errorPage(503, "The login cannot be reached at the moment.");
   }

@@ -26,8 +26,8 @@ async function reach(check: string, url: string, ca: string | undefined, advice:
   };
 }
 
-function checkVisitors({ listen, allow, trustProxy, timeout }: Exposure): Finding[] {
-  const [check, place] = ["visitors", formatHostPort(listen)];
+function checkVisitors({ port, listen, host, allow, trustProxy, timeout }: Exposure): Finding[] {
+  const [check, place] = ["visitors", formatHostPort(listen) + (host ? ` as ${host}` : "")];
   if (["192.0.2.1", "2001:db8::1"].some((address) => anyOf(trustProxy?.filter((each) => each.endsWith("/0")))(address)))
     return [
       {
@@ -39,7 +39,7 @@ function checkVisitors({ listen, allow, trustProxy, timeout }: Exposure): Findin
   const terms = [
     allow && `lets in ${allow.join(", ")}`,
     trustProxy && `believes ${trustProxy.join(", ")}`,
-    timeout && `waits ${timeout} s for a reply`,
+    timeout && `waits ${timeout} s for a ${port ? "datagram" : "reply"}`,
   ].filter(Boolean);
   return terms.length ? [{ check, ok: true, detail: `${place} ${terms.join(", and ")}` }] : [];
 }
@@ -63,7 +63,7 @@ function checkCertificates({ dir, acmeDirectory }: Settings, sites: readonly Exp
   return failing.map(([host, { failure }]) => ({
     check: "acme",
     ok: false,
-    detail: `The last order for ${host} failed: ${failure?.cause}\nCheck that the name leads here on port 80, and then reload.`,
+    detail: `The last order for ${host} failed: ${failure?.cause}\nOnce that is mended, reload.`,
   }));
 }
 

@@ -61,6 +61,22 @@ test("with {name}, only known clients get a certificate, and each one once", asy
   expect([(await ask(sockets[0], "/", { Host: "web1.example.test" })).status, pebble.orders()]).toEqual([200, 1]);
 });
 
+test("a CA that is not trusted is named as the cause, and a restart with that mended tries at once", async () => {
+  const { pebble, server, config, values, open } = await start({ host: "a.example.test" });
+  await open("a.example.test");
+  await server.kill();
+  const expose = [{ ...values.expose[0], host: "b.example.test" }];
+  config.set({ acmeDirectory: pebble.settings.acmeDirectory, expose });
+  await server.start();
+  await server.logged("Cannot get a certificate for b.example.test: .*(issuer|verify)");
+  expect(server.process.stderr).not.toContain("port 80");
+  await server.kill();
+  // With no email, too.
+  config.set({ ...values, acmeEmail: undefined, expose });
+  await server.start();
+  expect((await open("b.example.test")).authorized).toBe(true);
+});
+
 test("a certificate is renewed early and swapped under open connections", async () => {
   const host = "shop.example.test";
   const { open, serial } = await start({ host }, { life: 9 });

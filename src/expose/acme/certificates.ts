@@ -47,8 +47,9 @@ export class Certificates implements SiteCertificates {
       for (const [host, { pair, expires }] of this.held) this.held.set(host, { pair, expires, renewAt: 0 });
       for (const [host, record] of stored) if (record.pair || !this.held.has(host)) this.hold(host, record);
     }
-    for (const [host, held] of old ? this.held : [])
-      if (held.failure) this.held.set(host, { ...held, failure: { ...held.failure, retryAt: 0 } });
+    for (const [host, held] of this.held)
+      if (held.failure && (old || held.failure.given !== this.given))
+        this.held.set(host, { ...held, failure: { ...held.failure, retryAt: 0 } });
     for (const { host = "" } of this.sites) if (!host.includes(NAME_MARK) && !this.held.has(host)) this.hold(host, {});
     this.report();
     this.renew();
@@ -65,6 +66,12 @@ export class Certificates implements SiteCertificates {
 
   answerTo(token: string): string | undefined {
     return this.challenges.get(token);
+  }
+
+  private get given(): string {
+    const { acmeEmail, acmeCa } = this.source?.settings ?? {};
+    const places = this.sites.map(({ host, redirect }) => [host, redirect]);
+    return Bun.hash(JSON.stringify([acmeEmail, acmeCa, places])).toString(36);
   }
 
   /** A visitor can type any name, and each order makes one public. */
@@ -114,12 +121,12 @@ export class Certificates implements SiteCertificates {
       if (datesOf(record).renewAt < earliest)
         record = {
           ...record,
-          failure: { count, retryAt, cause: "the new one is due already; check this host's clock" },
+          failure: { count, retryAt, given: this.given, cause: "the new one is due already; check this host's clock" },
         };
       log.info(`Got a certificate for ${host}`, { expires: isoTime(datesOf(record).expires) ?? undefined });
       this.hold(host, record);
     } catch (error) {
-      const failure = { count, retryAt, cause: messageOf(error).slice(0, 400) };
+      const failure = { count, retryAt, given: this.given, cause: messageOf(error).slice(0, 400) };
       record = { pair: old?.renewAt ? old.pair : undefined, failure };
       this.held.set(host, { expires: 0, renewAt: 0, ...old, failure });
     }
@@ -140,7 +147,7 @@ export class Certificates implements SiteCertificates {
     else if (retryAt)
       setFault(
         FAULT,
-        `Cannot get a certificate for ${someOf(failing.map(([host]) => host))}: ${cause}\nThe next try is at ${isoTime(retryAt)}, or at a reload. The CA must reach \`redirect\` on port 80 under that name.`,
+        `Cannot get a certificate for ${someOf(failing.map(([host]) => host))}: ${cause}\nThe next try is at ${isoTime(retryAt)}, or at a reload.`,
       );
   }
 

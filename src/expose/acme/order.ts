@@ -1,5 +1,6 @@
 import { Agent } from "node:https";
 import * as acme from "acme-client";
+import { messageOf } from "../../base/errors.ts";
 import type { Settings } from "../../config/table.ts";
 import { readCertificates } from "../../transport/tls/pem.ts";
 import type { KeyPair } from "../../transport/tls/served-certificate.ts";
@@ -24,8 +25,9 @@ export async function order(
     timeout: 30_000,
     maxContentLength: 1 << 20,
   });
-  // A CA that fails is left alone for much longer than the library would.
-  Object.assign(Reflect.get(acme.axios.defaults, "acmeSettings"), { retryMaxAttempts: 0 });
+  // These retry, much sooner than a CA that fails should be asked again, and lose the cause of a failure to connect.
+  acme.axios.interceptors.request.clear();
+  acme.axios.interceptors.response.clear();
   const accountKey = await store.accountKey(acme.crypto.createPrivateEcdsaKey);
   const client = new acme.Client({
     directoryUrl: acmeDirectory,
@@ -34,7 +36,7 @@ export async function order(
     backoffMax: 10_000,
     backoffAttempts: 10,
   });
-  await client.createAccount({ termsOfServiceAgreed: true, contact: acmeEmail ? [`mailto:${acmeEmail}`] : undefined });
+  await client.createAccount({ termsOfServiceAgreed: true, contact: acmeEmail ? [`mailto:${acmeEmail}`] : [] });
   const placed = await client.createOrder({ identifiers: [{ type: "dns", value: host }] });
   for (const authorization of await client.getAuthorizations(placed)) {
     if (authorization.status === "valid") continue;
@@ -43,7 +45,9 @@ export async function order(
     try {
       challenges.set(challenge.token, await client.getChallengeKeyAuthorization(challenge));
       await client.completeChallenge(challenge);
-      await client.waitForValidStatus(challenge);
+      await client.waitForValidStatus(challenge).catch((error) => {
+        throw new Error(`${messageOf(error)}. The CA must reach \`redirect\` on port 80 under that name`);
+      });
     } finally {
       challenges.delete(challenge.token);
     }

@@ -8,8 +8,10 @@ import type { KeyPair } from "../../transport/tls/served-certificate.ts";
 /** `acme/CA/HOST.json`. */
 export interface HostRecord {
   readonly pair?: KeyPair | undefined;
-  /** Orders that have failed in a row, why the last did, and when the next may be made. */
-  readonly failure?: { readonly count: number; readonly cause: string; readonly retryAt: number } | undefined;
+  /** Orders that have failed in a row, why the last did, when the next may be made, and a hash of the settings then. */
+  readonly failure?:
+    | { readonly count: number; readonly cause: string; readonly retryAt: number; readonly given?: string }
+    | undefined;
 }
 
 /** When a certificate expires, and when a third of its life is left. Both are 0 with none. */
