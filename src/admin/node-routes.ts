@@ -3,6 +3,7 @@ import { isoTime } from "../base/time.ts";
 import { INSTALLED, VERSION } from "../base/version.ts";
 import type { BufferBudget } from "../event/buffer-budget.ts";
 import { DIRECT } from "../event/callers.ts";
+import { NO_ENDS } from "../event/ends.ts";
 import { emptyReply, jsonReply, Refused } from "../event/failure.ts";
 import { parseFrontPath } from "../event/path.ts";
 import type { Caller, PipeEvent, Reply, Route } from "../event/types.ts";
@@ -81,7 +82,7 @@ async function metrics(node: NodeReport, more: Readings | undefined): Promise<Re
 function connect(event: PipeEvent, path: string, calls: Route): Promise<Reply> {
   const place = parseFrontPath(`/${path}`);
   if (place instanceof Refused) throw place;
-  return calls({ ...event, ...place, verb: CONNECT, headers: "", contentType: "", query: "", plan: DIRECT });
+  return calls({ ...event, ...place, verb: CONNECT, headers: NO_ENDS, contentType: "", query: "", plan: DIRECT });
 }
 
 /** The routes that both roles have. `readings` are the metrics that only one has. */

@@ -39,6 +39,12 @@ export async function shutDown(
   deferred.stop();
   disconnect();
 
+  // A UDP flow has no end to wait for.
+  const endFlows = (): void => {
+    for (const pipe of pipes.all) pipe.cut((_, kind) => kind === "flow", reason);
+  };
+  endFlows();
+
   // Once a pipe drains, callers wait for the next process, and only for `--wait`. So the pipes stay open, and go on
   // taking calls, until those that were in flight are over. In a cluster the clients can move at once.
   const inFlight = new Set(cluster ? [] : [...[...pipes.all].flatMap((pipe) => pipe.lifetimes()), ...fanOuts]);
@@ -48,10 +54,11 @@ export async function shutDown(
   if (!cluster) pipes.close();
 
   // No call is taken from here on, so nothing that is overdue or endless may prolong it.
-  const overdue: CallFilter = (lifetime, connection) =>
-    inFlight.has(lifetime) || (connection && performance.now() - lifetime.startedAt > SHORT_CONNECTION_MS);
+  const overdue: CallFilter = (lifetime, kind) =>
+    inFlight.has(lifetime) || (kind === "connection" && performance.now() - lifetime.startedAt > SHORT_CONNECTION_MS);
   let cut = 0;
   const drained = (): boolean => {
+    endFlows();
     if (!cluster) for (const pipe of pipes.all) cut += pipe.cut(overdue, reason);
     return pipes.all.size === 0;
   };

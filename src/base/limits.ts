@@ -18,12 +18,23 @@ export const LIMITS = {
   visitors: 8192,
   /** Of those connections, from one address that is not loopback. */
   visitorsPerAddress: 512,
+  /** Also of a ClientHello at a `tls://` port. */
   siteHeadBytes: 32 * KiB,
-  /** For a TLS handshake, and then for the head of a request. */
+  /** For a TLS handshake or a ClientHello, and then for the head of a request. */
   siteHeadSeconds: 10,
   /** For a connection with no request in progress, and for a visitor who reads nothing of a reply. */
   siteIdleSeconds: 60,
   passwordFailuresPerMinute: 10,
+  /** At a node's UDP ports: flows, new ones each second, and how long one lasts with no datagram. */
+  udpFlows: 2048,
+  newFlowsPerSecond: 1000,
+  flowIdleSeconds: 60,
+  /** To a node's UDP services. */
+  udpSockets: 8192,
+  /** Datagrams that wait for a pipe: how long one may, and their size for one flow and for all. */
+  datagramWaitMs: 250,
+  flowQueueBytes: 2 * MiB,
+  allFlowQueuesBytes: 16 * MiB,
   /** Calls that wait for an absent pipe, per node. */
   waitingCalls: 16_384,
   /** With this much unsent on a pipe, new calls are refused as busy. */

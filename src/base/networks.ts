@@ -8,6 +8,11 @@ export function ipOfBytes(bytes: Uint8Array): string {
   return canonicalIp(ipaddr.fromByteArray([...bytes]).toString()) ?? "";
 }
 
+/** `wide` gives an IPv4 address as IPv6 maps it. */
+export function bytesOfIp(address: string, wide: boolean): number[] {
+  return ipaddr.parse(wide && !address.includes(":") ? `::ffff:${address}` : address).toByteArray();
+}
+
 /** What limits by address count against: one IPv6 host has a whole /64. */
 export function networkOf(address: string): string {
   return address.includes(":") ? ipaddr.IPv6.parse(address).parts.slice(0, 4).join(":") : address;

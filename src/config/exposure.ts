@@ -17,16 +17,19 @@ import {
   ValueError,
 } from "./kinds.ts";
 
-/** One `--expose`: a site, or with `tcp` a port. */
+type PortKind = "tcp" | "tls" | "udp";
+
+/** One `--expose`: a site or a port. */
 export interface Exposure {
-  readonly tcp: boolean;
+  /** Nothing for a site. */
+  readonly port: PortKind | undefined;
   readonly listen: HostPort;
   /** As it was given. */
   readonly to: string;
   /** The CLIENT of that path, which may hold `{name}`. Empty for the server. */
   readonly target: string;
   readonly noun: string;
-  /** The `Host` of a site, which may hold `{name}`. */
+  /** The `Host` of a site or the server name of a `tls://` port, which may hold `{name}`. */
   readonly host?: string;
   readonly crt?: string;
   readonly key?: string;
@@ -41,6 +44,7 @@ export interface Exposure {
   readonly authHeaders?: readonly string[];
   /** Paths that belong to the login service itself. */
   readonly authPaths?: readonly string[];
+  /** For a site's reply, or for a flow's next datagram. */
   readonly timeout?: number;
 }
 
@@ -60,6 +64,8 @@ const SITE_KEYS = [
   "authPaths",
   "timeout",
 ] as const;
+
+const ALSO_FOR = { tcp: undefined, tls: "host", udp: "timeout" };
 
 export const NAME_MARK = "{name}";
 /** What a certificate can be for. */
@@ -101,16 +107,16 @@ function parseExposure(raw: unknown, base: string): Exposure {
   if (typeof raw !== "object" && !right) throw expected(FORM);
   const { listen: given, to, host: typed, ...more } = table.parse(right ? { listen: left, to: right } : raw, base);
   if (!given || !to) throw new ValueError(`"${given ? "to" : "listen"}" is missing`);
-  const tcp = /^tcp:\/\//i.test(given);
-  const listen = parseHostPort(given.replace(/^(tcp|http):\/\/|\/$/gi, ""), { host: "127.0.0.1", port: 0 });
-  if (!listen?.port) throw new ValueError(`${given} is not [tcp://][HOST:]PORT`);
+  const port = /^(tcp|tls|udp):\/\//i.exec(given)?.[1]?.toLowerCase() as PortKind | undefined;
+  const listen = parseHostPort(given.replace(/^(tcp|tls|udp|http):\/\/|\/$/gi, ""), { host: "127.0.0.1", port: 0 });
+  if (!listen?.port) throw new ValueError(`${given} is not [tcp://|tls://|udp://][HOST:]PORT`);
   const place = parseNounPath(to);
   if (!place) throw new ValueError(`${to} is not /server/NOUN or /client/CLIENT/NOUN`);
   const named = place.target.includes(NAME_MARK);
   const host = typed?.toLowerCase().replace(/\.$/, "") ?? (named ? `${NAME_MARK}.localhost` : undefined);
-  const fault = faultOf({ tcp, listen, to, ...place, host, ...more }, named);
+  const fault = faultOf({ port, listen, to, ...place, host, ...more }, named);
   if (fault) throw new ValueError(fault);
-  return { tcp, listen, to, ...place, host, ...more };
+  return { port, listen, to, ...place, host, ...more };
 }
 
 function faultOfSite(site: Exposure): string | undefined {
@@ -127,7 +133,7 @@ function faultOfSite(site: Exposure): string | undefined {
 }
 
 function faultOf(exposure: Exposure, named: boolean): string | undefined {
-  const { tcp, to, target, host, allow } = exposure;
+  const { port, to, target, host, allow, trustProxy } = exposure;
   const selector = target.startsWith(ANY_OF) ? parseSelector(target.slice(ANY_OF.length)) : undefined;
   if (typeof selector === "string") return selector;
   if (!selector && looksLikeSelector(target))
@@ -135,8 +141,11 @@ function faultOf(exposure: Exposure, named: boolean): string | undefined {
   if (named && selector) return `in ${to}, {name} names one client, so it cannot go with ${ANY_OF}`;
   if (named ? !/^[\w.-]*\{name\}[\w.-]*$/.test(target) : /[{}]/.test(target))
     return `in ${to}, the client may hold {name} once, beside letters and digits`;
-  if (tcp && named) return "a TCP connection has no Host to take {name} from. Use `restpipe connect`";
-  const stray = tcp && SITE_KEYS.find((key) => exposure[key]);
+  if (port === "tcp" && named)
+    return "a TCP connection has no Host to take {name} from. Use `restpipe connect`, or tls://";
+  if (port === "udp" && named) return "a datagram has no Host to take {name} from. Give each client a port";
+  if (port === "udp" && trustProxy) return '"trustProxy" is not for UDP';
+  const stray = port && SITE_KEYS.find((key) => exposure[key] && key !== ALSO_FOR[port]);
   if (stray) return `"${stray}" is only for a site`;
   if (allow?.length === 0) return '"allow" is empty, so nobody could visit. Leave it out to let in everyone';
   if (!named && host?.includes(NAME_MARK)) return '"host" has {name}, and "to" does not';
@@ -144,20 +153,37 @@ function faultOf(exposure: Exposure, named: boolean): string | undefined {
   return faultOfSite(exposure);
 }
 
+/** A file may have many tables, so an error says which. */
+function parseNamed(raw: unknown, base: string): Exposure {
+  try {
+    return parseExposure(raw, base);
+  } catch (error) {
+    const { host, listen } = Object(raw);
+    throw error instanceof ValueError && (host ?? listen)
+      ? new ValueError(`in the one for ${host ?? listen}, ${error.message}`)
+      : error;
+  }
+}
+
 /** A selector has commas too, so only one that a new `PORT=/` follows parts two items. */
-const items = list({ parse: parseExposure }, /,(?=\s*[\w.:[\]/-]*\d\/?\s*=\s*\/)/);
+const items = list({ parse: parseNamed }, /,(?=\s*[\w.:[\]/-]*\d\/?\s*=\s*\/)/);
 
 export const exposures: Kind<Exposure[]> = {
-  hint: "[tcp://][HOST:]PORT=PATH",
+  hint: "[tcp|tls|udp://][HOST:]PORT=PATH",
   repeats: true,
   parse(raw, base): Exposure[] {
     const all = items.parse(raw, base);
-    for (const [address, sharing] of Map.groupBy(all, ({ listen }) => formatHostPort(listen))) {
-      if (
-        new Set(sharing.map(({ host }) => host)).size < sharing.length ||
-        (sharing.length > 1 && sharing.some(({ tcp }) => tcp))
-      )
-        throw new ValueError(`${address} is given twice. Only sites that differ in "host" can share an address`);
+    const placeOf = ({ port, listen }: Exposure): string => (port === "udp" ? "udp://" : "") + formatHostPort(listen);
+    for (const [address, sharing] of Map.groupBy(all, placeOf)) {
+      const [{ port, trustProxy }] = sharing as [Exposure];
+      if (new Set(sharing.map(({ host }) => host)).size < sharing.length || sharing.some((each) => each.port !== port))
+        throw new ValueError(
+          `${address} is given twice. Only sites, or only tls:// ports, that differ in "host" can share an address`,
+        );
+      if (port && sharing.some((each) => !Bun.deepEquals(each.trustProxy, trustProxy)))
+        throw new ValueError(
+          `the ports on ${address} must have the same "trustProxy", whose header comes before the name`,
+        );
       if (new Set(sharing.map(isSecure)).size > 1)
         throw new ValueError(`the sites on ${address} must all have "crt" and "key" or "acme", or none`);
       if (all.some(({ redirect }) => redirect && formatHostPort(redirect) === address))

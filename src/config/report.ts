@@ -1,4 +1,5 @@
 import { type Endpoint, formatEndpoint, formatHostPort } from "../base/address.ts";
+import type { ServedDirectory } from "./directory.ts";
 import type { Exposure } from "./exposure.ts";
 import type { CodeReference } from "./kinds.ts";
 import { formatService, type Service } from "./service.ts";
@@ -34,11 +35,12 @@ function shown(name: SettingName, value: unknown, secret: boolean | undefined): 
       ? { url: formatService(value as Service), ...more }
       : formatService(value as Service);
   }
+  if (name === "files") return Object.keys(value).length > 1 ? value : (value as ServedDirectory).dir;
   if (name === "expose") {
-    const { tcp, listen, target: _, noun: __, ...more } = value as Exposure;
+    const { port, listen, target: _, noun: __, ...more } = value as Exposure;
     const { password, redirect } = more;
     return {
-      listen: (tcp ? "tcp://" : "") + formatHostPort(listen),
+      listen: (port ? `${port}://` : "") + formatHostPort(listen),
       ...more,
       password: password && MASK,
       redirect: redirect && formatHostPort(redirect),

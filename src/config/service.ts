@@ -1,5 +1,5 @@
 import { formatHostPort, parseHostPort } from "../base/address.ts";
-import { expected, fullPath, type Kind, path, tableOf, text, textOf, ValueError } from "./kinds.ts";
+import { expected, flag, fullPath, type Kind, path, tableOf, text, textOf, ValueError } from "./kinds.ts";
 
 /** What `--forward` passes a noun to. */
 export interface Service {
@@ -11,20 +11,22 @@ export interface Service {
   readonly serverName?: string;
   /** The `Host` header. */
   readonly host?: string;
+  readonly proxyProtocol?: boolean;
 }
 
 const serviceUrl: Kind<Service> = {
   parse(raw, base): Service {
     const what =
-      "http://HOST:PORT[/PREFIX], https://…, unix:SOCKET[:/PREFIX], tcp://HOST:PORT or tcp+unix:SOCKET, with no query or credentials";
+      "http://HOST:PORT[/PREFIX], https://…, unix:SOCKET[:/PREFIX], tcp://HOST:PORT, tcp+unix:SOCKET or udp://HOST:PORT, with no query or credentials";
     const given = textOf(raw, what);
     const rawSocket = /^tcp\+unix:(?:\/\/(?=\/))?(.+)$/.exec(given)?.[1];
     if (rawSocket) return { url: new URL("tcp://localhost"), socket: fullPath(base, rawSocket) };
-    if (/^tcp:/i.test(given)) {
-      const address = parseHostPort(given.replace(/^tcp:\/\/|\/$/gi, ""), { host: "127.0.0.1", port: 0 });
-      const tcp = address?.port ? URL.parse(`tcp://${formatHostPort(address)}`) : undefined;
-      if (!tcp) throw expected("tcp://HOST:PORT");
-      return { url: tcp, socket: undefined };
+    const scheme = /^(tcp|udp):/i.exec(given)?.[0].toLowerCase();
+    if (scheme) {
+      const address = parseHostPort(given.replace(/^\w+:\/\/|\/$/g, ""), { host: "127.0.0.1", port: 0 });
+      const url = address?.port ? URL.parse(`${scheme}//${formatHostPort(address)}`) : undefined;
+      if (!url) throw expected(`${scheme}//HOST:PORT`);
+      return { url, socket: undefined };
     }
     const unix = /^unix:(?:\/\/(?=\/))?([^:]+)(?::(\/.*))?$/.exec(given);
     const url = URL.parse(unix ? `http://localhost${unix[2] ?? ""}` : given);
@@ -39,6 +41,7 @@ const serviceTable = tableOf({
   ca: path("FILE"),
   serverName: text("NAME", /^[\x20-\x7e]+$/, "a name that the service's certificate has"),
   host: text("HOST", /^(?:[\w.-]+|\[[\da-f:.]+\])(?::\d+)?$/i, "HOST or HOST:PORT"),
+  proxyProtocol: flag,
 });
 
 /** A URL, or in a config file a table with `url` and more. */
@@ -50,7 +53,9 @@ export const service: Kind<Service> = {
     if (!url) throw new ValueError('"url" is missing');
     const stray = (["ca", "serverName"] as const).find((key) => more[key] !== undefined);
     if (stray && url.url.protocol !== "https:") throw new ValueError(`"${stray}" is only for an https:// url`);
-    if (more.host && url.url.protocol === "tcp:") throw new ValueError('"host" is only for an HTTP service');
+    if (more.host && !url.url.protocol.startsWith("http")) throw new ValueError('"host" is only for an HTTP service');
+    if (more.proxyProtocol && url.url.protocol !== "tcp:")
+      throw new ValueError('"proxyProtocol" is only for a TCP service');
     return { ...url, ...more };
   },
 };

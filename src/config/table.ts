@@ -1,4 +1,5 @@
 import type { Role } from "../base/names.ts";
+import { servedDirectory } from "./directory.ts";
 import { exposures } from "./exposure.ts";
 import * as kinds from "./kinds.ts";
 import { rules } from "./rules.ts";
@@ -122,11 +123,14 @@ export function tableFor(role: Role) {
       only: "client",
     },
     files: {
-      kind: kinds.mounts(kinds.path("DIR")),
+      kind: kinds.mounts(servedDirectory),
       help: "Serve a directory, read-only, as the noun NAME; repeatable",
     },
-    forward: { kind: kinds.mounts(service), help: "Pass the noun NAME to a local HTTP or TCP service; repeatable" },
-    expose: { kind: exposures, help: "Listen for one noun of another node, as a site or a TCP port; repeatable" },
+    forward: {
+      kind: kinds.mounts(service),
+      help: "Pass the noun NAME to a local HTTP, TCP or UDP service; repeatable",
+    },
+    expose: { kind: exposures, help: "Listen for one noun of another node, as a site or a port; repeatable" },
     acmeEmail: {
       kind: kinds.text("ADDRESS", /^[^@\s,]+@[^@\s,]+$/, "an email address"),
       help: "The contact that the CA of sites with `acme` is given",

@@ -40,3 +40,12 @@ export function streamOf(body: Body): ReadableStream<Uint8Array> {
 export function isConnection({ verb, upgrade }: PipeEvent): boolean {
   return verb === CONNECT || !!upgrade;
 }
+
+/** The `upgrade` of a `connect` whose bodies are datagrams. */
+export const DATAGRAMS = "datagrams";
+
+export type CallKind = "call" | "connection" | "flow";
+
+export function kindOfCall(event: PipeEvent): CallKind {
+  return !isConnection(event) ? "call" : event.verb === CONNECT && event.upgrade ? "flow" : "connection";
+}

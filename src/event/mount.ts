@@ -11,7 +11,7 @@ export interface MountEvent extends PipeEvent {
 
 /** A noun served with no code. */
 export interface Mount {
-  readonly kind: "files" | "http" | "tcp";
+  readonly kind: "files" | "http" | "tcp" | "udp";
   readonly verbs: readonly string[];
   route(event: MountEvent): Promise<Reply>;
 }

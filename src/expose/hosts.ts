@@ -13,12 +13,12 @@ export function narrowestFirst(exposures: readonly Exposure[]): Exposure[] {
 
 /** The CLIENT that a visitor of this host name reaches. Nothing if the name is not this exposure's. */
 export function targetAt(
-  { host, target, listen }: Exposure,
+  { host, target, listen, port }: Exposure,
   name: string,
   localHosts: readonly string[],
 ): string | undefined {
   if (host === undefined)
-    return !name || !isLoopback(listen.host) || isLocalName(name, localHosts) ? target : undefined;
+    return port || !name || !isLoopback(listen.host) || isLocalName(name, localHosts) ? target : undefined;
   const [before = "", after] = host.split(NAME_MARK);
   if (after === undefined) return name === host ? target : undefined;
   const part =
@@ -29,7 +29,7 @@ export function targetAt(
 
 /** Browsers keep cookies by host name, and not by port. Returns pairs of sites that lead to different places under one name. */
 export function sharingCookies(exposures: readonly Exposure[]): [Exposure, Exposure][] {
-  const sites = exposures.filter(({ tcp }) => !tcp);
+  const sites = exposures.filter(({ port }) => !port);
   return sites.flatMap((site, at) => {
     const twin = sites.slice(0, at).find(({ host, target }) => host === site.host && target !== site.target);
     return twin ? [[twin, site] satisfies [Exposure, Exposure]] : [];

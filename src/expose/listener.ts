@@ -1,5 +1,6 @@
 import type { SecureContext } from "node:tls";
 import type { Exposure } from "../config/exposure.ts";
+import { VISITOR_WAIT_MS } from "../event/callers.ts";
 import { exceptionOf } from "../event/failure.ts";
 import type { PipeEvent, Reply, Route } from "../event/types.ts";
 import { limited } from "../telemetry/log.ts";
@@ -53,4 +54,12 @@ const logFailure = limited("warn", "failures at sites and ports");
 export function reportFailure({ to }: Exposure, event: PipeEvent, reply: Reply): void {
   if (event.lifetime.ending !== "cancelled")
     logFailure(`Cannot reach ${to}: ${exceptionOf(reply)?.message ?? `status ${reply.status}`}`, { id: event.id });
+}
+
+/** It covers the wait, and the way to a server and back. */
+const REFUSAL_MS = VISITOR_WAIT_MS + 250;
+
+/** A refusal under `{name}` takes as long whether or not the client exists. */
+export async function evenOut({ plan }: PipeEvent, started: number): Promise<void> {
+  if (plan.byName) await Bun.sleep(Math.max(0, started + REFUSAL_MS - performance.now()));
 }

@@ -19,16 +19,17 @@ interface Binding {
 }
 
 function urlOf(exposure: Exposure): string {
-  return `${exposure.tcp ? "tcp" : isSecure(exposure) ? "https" : "http"}://${formatHostPort(exposure.listen)}`;
+  return `${exposure.port ?? (isSecure(exposure) ? "https" : "http")}://${formatHostPort(exposure.listen)}`;
 }
 
 function bindingsOf(all: readonly Exposure[], node: ExposingNode): Binding[] {
   const own = Array.from(Map.groupBy(all, urlOf), ([url, exposures]): Binding => {
     const [first] = exposures as [Exposure];
-    const open = async (): Promise<ExposedListener> =>
-      first.tcp
-        ? new Port(first, node)
-        : (await import("./site-listener.ts")).SiteListener.open(exposures, first.listen, node);
+    const open = async (): Promise<ExposedListener> => {
+      if (first.port === "udp") return (await import("./udp-port.ts")).UdpPort.open(first, node);
+      if (first.port) return new Port(exposures, node);
+      return (await import("./site-listener.ts")).SiteListener.open(exposures, first.listen, node);
+    };
     return { key: url, address: first.listen, exposures, open };
   });
   const redirecting = Map.groupBy(all, ({ redirect }) => redirect && formatHostPort(redirect));

@@ -4,6 +4,9 @@ import { EMPTY } from "../event/body.ts";
 import type { PrefaceParser } from "../transport/socket-connection.ts";
 import type { DuplexSocket } from "../transport/stream-socket.ts";
 
+/** Each is a new start for the parser. */
+const MOST_PIECES = 4096;
+
 /** Reads what a connection starts with, and leaves it paused. `rest` is what came after. Rejects with the cause. */
 export function readPreface<Value>(
   socket: DuplexSocket,
@@ -17,16 +20,18 @@ export function readPreface<Value>(
     LIMITS.siteHeadSeconds * 1000,
     `it said too little within ${LIMITS.siteHeadSeconds} s`,
   );
-  let bytes = Buffer.alloc(0);
+  let [bytes, pieces] = [Buffer.alloc(0), 0];
   const data = (piece: Uint8Array): void => {
     bytes = Buffer.concat([bytes, piece]);
     try {
+      if (++pieces > MOST_PIECES) throw new Error("it came in too many pieces");
       const found = bytes.length ? parse(bytes) : undefined;
       if (!found) return;
       socket.pause();
       socket.reader = { data: ignore, ended: ignore, closed: ignore };
       resolve({ value: found.value, rest: bytes.subarray(found.size) });
     } catch (error) {
+      socket.pause();
       reject(error);
     }
   };

@@ -10,13 +10,11 @@ import { byName } from "../event/headers.ts";
 import type { PipeEvent, Reply, Route } from "../event/types.ts";
 import { type Fields, log } from "../telemetry/log.ts";
 import { errorPage } from "./error-page.ts";
-import { reportFailure } from "./listener.ts";
+import { evenOut, reportFailure } from "./listener.ts";
 import type { Site } from "./site.ts";
 import { type Arrival, trueVisitor, type Visitor } from "./true-visitor.ts";
 import { noteStranger } from "./visitors.ts";
 
-/** A refusal under `{name}` takes this long in all, which covers the wait and the way to a server and back. */
-const REFUSAL_MS = VISITOR_WAIT_MS + 250;
 const HOST = /^(?:[\w.-]+|\[[\da-f:.]+\])(?::\d*)?$/i;
 /** What only a proxy may say, in any spelling that a service might take for it. */
 const FORGEABLE = /^(forwarded$|x[-_](forwarded[-_]|real[-_]ip$|event[-_]))/;
@@ -150,6 +148,6 @@ async function pageFor(site: Site, event: PipeEvent, reply: Reply, started: numb
     return errorPage(status, "", reply.headers);
   reportFailure(site.exposure, event, reply);
   if (reply.delivery === "unknown") return errorPage(status === 504 ? status : 502);
-  if (event.plan.byName) await Bun.sleep(Math.max(0, started + REFUSAL_MS - performance.now()));
+  await evenOut(event, started);
   return errorPage(503, "The site cannot be reached at the moment.");
 }

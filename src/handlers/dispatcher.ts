@@ -86,6 +86,10 @@ function frontPathOf({ plan: { calledAs } }: PipeEvent, { clientName }: PeerRout
   return `/client/${(calledAs || clientName).toWellFormed().replace(NOT_IN_SEGMENT, encodeURIComponent)}`;
 }
 
+function schemeOf(event: PipeEvent): "tcp" | "udp" | undefined {
+  return event.verb !== CONNECT ? undefined : event.upgrade ? "udp" : "tcp";
+}
+
 function withoutBody(reply: Reply): Reply {
   discard(reply.body);
   return { ...reply, body: EMPTY, length: sizeForHead(reply) };
@@ -161,7 +165,8 @@ export class Dispatcher {
     const name = `${toNoun(verb)}_${first}`;
     const origin = caller.peer ?? routes.peer;
     if (!permits(caller, name) && !(verb === "head" && permits(caller, `get_${first}`))) return deny(event);
-    if ((verb === CONNECT) !== mount.verbs.includes(CONNECT)) return this.wrongKind(event, first);
+    if (schemeOf(event) !== (mount.verbs.includes(CONNECT) ? mount.kind : undefined))
+      return this.wrongKind(event, first, mount.kind);
     if (!mount.verbs.includes(verb)) return this.missing(event, name, mount.verbs);
     const base =
       caller.kind === "visitor"
@@ -203,12 +208,12 @@ export class Dispatcher {
     );
   }
 
-  private wrongKind(event: PipeEvent, noun: string): Reply {
-    const name = noun.slice(0, 200);
+  private wrongKind(event: PipeEvent, noun: string, kind?: Mount["kind"]): Reply {
+    const [name, asked] = [noun.slice(0, 200), schemeOf(event)];
     const message =
-      event.verb === CONNECT
-        ? `The ${this.settings.role} offers no TCP service ${name}. That takes --forward ${name}=tcp://HOST:PORT there.`
-        : `${name} is a TCP service. Reach it with --expose tcp://PORT=PATH, or \`restpipe connect PATH\`.`;
+      kind === "tcp" || kind === "udp"
+        ? `${name} is a ${kind.toUpperCase()} service. Reach it with --expose ${kind}://PORT=PATH${kind === "tcp" ? ", or `restpipe connect PATH`" : ""}.`
+        : `The ${this.settings.role} offers no ${asked?.toUpperCase()} service ${name}. That takes --forward ${name}=${asked}://HOST:PORT there.`;
     return answer(event, 404, CODE.noHandler, "NoHandler", message);
   }
 

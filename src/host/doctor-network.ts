@@ -1,7 +1,9 @@
 import { type Endpoint, formatEndpoint, formatHostPort } from "../base/address.ts";
 import { ignore, messageOf } from "../base/errors.ts";
+import { until } from "../base/wait.ts";
 import { formatService } from "../config/service.ts";
 import type { Settings } from "../config/table.ts";
+import { EMPTY } from "../event/body.ts";
 import { BufferBudget } from "../event/buffer-budget.ts";
 import { refusal } from "../event/failure.ts";
 import { type Identity, renewalAdvice } from "../identity/identity.ts";
@@ -11,6 +13,7 @@ import { addressOf } from "../mounts/service-address.ts";
 import { connect, type DialPlan } from "../pipe/dialler.ts";
 import { Heartbeats } from "../pipe/heartbeats.ts";
 import type { PipeOwner } from "../pipe/pipe.ts";
+import type { ServiceAddress } from "../transport/stream-socket.ts";
 import { StreamSocket } from "../transport/stream-socket.ts";
 import { verifyServer } from "../transport/tls/trust.ts";
 import { DialError, type DialStep } from "../transport/transport.ts";
@@ -136,14 +139,28 @@ export function checkForwards({ forward }: Settings): Promise<Finding[]> {
   return Promise.all(
     Array.from(forward ?? [], async ([name, service]) => {
       const what = `${name}=${formatService(service)}`;
-      const fault = await StreamSocket.connect(addressOf(name, service), (socket) => socket.close()).then(
-        ignore,
-        messageOf,
-      );
+      const [address, udp] = [addressOf(name, service), service.url.protocol === "udp:"];
+      const reached = udp ? probeUdp(address) : StreamSocket.connect(address, (socket) => socket.close());
+      const fault = await reached.then(ignore, messageOf);
       const detail = fault
         ? `Cannot reach ${what} (${fault}).\nCheck that the service runs, and its --forward or [forward.${name}].`
-        : `${what} accepts connections`;
+        : `${what} ${udp ? "does not refuse datagrams" : "accepts connections"}`;
       return { check: "forward", ok: !fault, detail };
     }),
   );
+}
+
+/** A UDP service need not answer an empty datagram, but a host says if nothing listens. */
+async function probeUdp({ place }: ServiceAddress): Promise<void> {
+  const connect = place as { hostname: string; port: number };
+  let refused = false;
+  const error = (): void => {
+    refused = true;
+  };
+  const hostname = connect.hostname.includes(":") ? "::" : undefined;
+  const socket = await Bun.udpSocket({ hostname, connect, socket: { error } });
+  socket.send(EMPTY);
+  await until(() => refused, performance.now() + 250);
+  socket.close();
+  if (refused) throw new Error("nothing listens there");
 }

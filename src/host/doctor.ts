@@ -61,6 +61,19 @@ function checkPermissions({ dir, key, crt, ca }: IdentityPaths): string {
   return "the key is private";
 }
 
+function checkWritable({ files }: Settings): Finding[] {
+  return [...(files ?? [])].flatMap(([name, { dir, writable }]) => {
+    if (!writable) return [];
+    try {
+      accessSync(dir, constants.W_OK | constants.X_OK);
+      return { check: "writable", ok: true, detail: `this user can write ${dir}, for ${name}` };
+    } catch (error) {
+      const detail = `Cannot write ${dir}, for ${name}: ${causeOf(error)}.\nGive the directory to the user that restpipe runs as.`;
+      return { check: "writable", ok: false, detail };
+    }
+  });
+}
+
 function checkValidity(identity: Identity, paths: IdentityPaths): string {
   const fault = faultOf(checkDates(identity, paths).certificate, paths.role);
   if (fault) throw new UserError(`The certificate ${paths.crt} ${fault.fault}.`);
@@ -177,6 +190,7 @@ export async function* diagnose(load: () => Promise<Settings>, pid?: number): As
     yield ok(checkValidity(identity, paths));
     yield await nodeFinding(settings);
     yield* await checkForwards(settings);
+    yield* checkWritable(settings);
     yield* await checkExposed(settings);
     check = settings.role === "server" ? "tls" : "settings";
     if (settings.role === "server") {

@@ -71,6 +71,10 @@ export function unreadable({ reads }: Unit, account: Account | undefined): strin
   });
 }
 
+export function unwritable({ writes }: Unit, account: Account | undefined): string[] {
+  return writes.filter((path) => existsSync(path) && !allows(path, account, 3));
+}
+
 /** Variables that are not given again stay, so that installing twice loses no secret. */
 function writeSecrets(path: string, secrets: Unit["secrets"]): void {
   const kept = existsSync(path)
@@ -94,6 +98,11 @@ export function handOver(dir: string, uid: number, gid: number): void {
 export function installService({ settings, user }: UnitPlan, unit: Unit, root: string): string {
   if (process.getuid?.() !== 0)
     throw new UserError("Installing a service takes root.\nRun it with sudo, or see the unit with --print.");
+  const [closed] = unwritable(unit, accountOf(user));
+  if (closed)
+    throw new UserError(
+      `The user ${user} could not write ${closed}, which is \`writable\`.\nGive that user the directory, or choose another with --user.`,
+    );
   const blocked = unreadable(unit, accountOf(user));
   if (blocked.length) {
     throw new UserError(

@@ -1,12 +1,11 @@
 import { existsSync, realpathSync } from "node:fs";
-import { dirname, join, resolve } from "node:path";
+import { dirname, resolve } from "node:path";
 import { UsageError } from "../base/errors.ts";
 import type { CodeReference } from "../config/kinds.ts";
 import type { Given } from "../config/legacy.ts";
+import { filesNamedBy, projectOf, projectsOf } from "../config/named-files.ts";
 import { formatService } from "../config/service.ts";
 import { entriesFor, flagOf, type SettingName, type Settings, variableOf } from "../config/table.ts";
-import { trustFilesOf } from "../config/trust.ts";
-import { pathsOf } from "../identity/identity.ts";
 import { encodeToken, isUnwritten, readToken, tokenFileIn } from "../identity/token.ts";
 
 export interface UnitPlan {
@@ -26,13 +25,12 @@ export interface Unit {
   readonly secrets: ReadonlyMap<string, string>;
   /** What the service must be able to read. */
   readonly reads: readonly string[];
+  /** The directories that it takes files for. */
+  readonly writes: readonly string[];
 }
 
 /** What ProtectHome and PrivateTmp hide. */
 export const HIDDEN = /^\/(home|root|run\/user|tmp|var\/tmp)(\/|$)/;
-
-/** A stray package.json in one of these must not open all of it to the service. */
-const NO_PROJECT = /^\/(home(\/[^/]+)?|root|tmp|var\/tmp)?$/;
 
 /** One word, by systemd.syntax(7). "%" would start a specifier. */
 function quote(word: string): string {
@@ -56,7 +54,7 @@ function joinValueOf(given: string): string {
 /** The flag's values, with every path made absolute, since the service starts in another directory. */
 function valuesOf(name: SettingName, raw: unknown, settings: Settings): string[] {
   const { http, files, forward } = settings;
-  if (name === "files") return [...(files ?? [])].map(([noun, dir]) => `${noun}=${dir}`);
+  if (name === "files") return [...(files ?? [])].map(([noun, { dir }]) => `${noun}=${dir}`);
   if (name === "forward") return [...(forward ?? [])].map(([noun, service]) => `${noun}=${formatService(service)}`);
   if (name === "http" && http !== "off" && "unix" in http) return [`unix:${http.unix}`];
   if (name === "handler" || name === "stateEvents" || name === "resolver") {
@@ -75,44 +73,19 @@ function valuesOf(name: SettingName, raw: unknown, settings: Settings): string[]
   return [raw].flat().map((each) => (name === "allow" ? JSON.stringify(JSON.parse(String(each))) : String(each)));
 }
 
-/** The folder that a module's imports come from: the nearest with packages, else its own. */
-function projectOf(file: string): string {
-  if (file.includes("/node_modules/")) return file.slice(0, file.indexOf("/node_modules/"));
-  for (let dir = dirname(file); !NO_PROJECT.test(dir); dir = dirname(dir)) {
-    if (existsSync(join(dir, "node_modules")) || existsSync(join(dir, "package.json"))) return dir;
-  }
-  return dirname(file);
-}
-
 function withTargets(paths: readonly (string | undefined)[]): string[] {
   return [...new Set(paths.flatMap((path) => (path ? [path, existsSync(path) ? realpathSync(path) : path] : [])))];
 }
 
 function readsOf({ settings, program }: UnitPlan): string[] {
-  const { dir, key, crt, ca } = pathsOf(settings);
-  const code = [settings.handler, settings.stateEvents, settings.resolver].map((each) => each && projectOf(each.file));
-  const { config, crl, clusterCreds, clusterCa, clusterCrt, clusterKey } = settings;
-  const serviceCas = [...(settings.forward?.values() ?? [])].map((service) => service.ca);
-  const siteFiles = settings.expose?.flatMap((site) => [site.crt, site.key]) ?? [];
-  const files = [
-    settings.acmeCa,
-    config,
-    crl,
-    clusterCreds,
-    clusterCa,
-    clusterCrt,
-    clusterKey,
-    key,
-    crt,
-    ca,
-    settings.httpCrt,
-    settings.httpKey,
-    ...serviceCas,
-    ...siteFiles,
-    ...trustFilesOf(settings.trust),
-  ].filter((path) => !path?.startsWith(`${dir}/`));
+  const files = filesNamedBy(settings).filter((path) => !path.startsWith(`${settings.dir}/`));
   const own = program.filter((word) => word.startsWith("/")).map((word, index) => (index ? projectOf(word) : word));
-  return withTargets([...own, ...code, settings.handler?.file, ...files, ...(settings.files?.values() ?? [])]);
+  const served = Array.from(settings.files?.values() ?? [], ({ dir }) => dir);
+  return withTargets([...own, ...projectsOf(settings), settings.handler?.file, ...files, ...served]);
+}
+
+function writesOf({ files }: Settings): string[] {
+  return withTargets([...(files?.values() ?? [])].flatMap(({ dir, writable }) => (writable ? dir : [])));
 }
 
 /** systemd knows the directory only by this name. */
@@ -143,8 +116,12 @@ function pathLines({ settings, user }: UnitPlan, reads: readonly string[]): stri
     const make = `/bin/sh -c '[ -d "$$0" ] || install -d -m 755 -o ${user} "$$0"' ${quote(socketDir).replaceAll("$", () => "$$")}`;
     lines.push(`ExecStartPre=+${make}`, writable(socketDir, "-"));
   } else if (socketDir) lines.push(writable(socketDir));
+  const writes = writesOf(settings).map(underRun);
+  lines.push(...writes.map((path) => writable(path)));
   const sockets = [...(forward?.values() ?? [])].flatMap(({ socket }) => (socket ? dirname(socket) : []));
-  const hidden = [...reads, ...sockets].map(underRun).filter((path) => HIDDEN.test(path) && path !== dir);
+  const hidden = [...reads, ...sockets]
+    .map(underRun)
+    .filter((path) => HIDDEN.test(path) && path !== dir && !writes.includes(path));
   const outermost = hidden.filter((path) => !hidden.some((other) => path.startsWith(`${other}/`)));
   return [...lines, ...new Set(outermost.map((path) => `BindReadOnlyPaths=${quote(path)}`))];
 }
@@ -225,5 +202,5 @@ SystemCallErrorNumber=EPERM
 [Install]
 WantedBy=multi-user.target
 `;
-  return { name: `restpipe-${role}.service`, text, secretsPath, secrets, reads };
+  return { name: `restpipe-${role}.service`, text, secretsPath, secrets, reads, writes: writesOf(settings) };
 }

@@ -35,12 +35,22 @@ export function resolveLinks(path: string): Promise<string> {
 export interface Root {
   /** Its real path. */
   readonly path: string;
+  /** Whether `.well-known` at its top is served. */
+  readonly wellKnown: boolean;
   readonly privateFiles: { hides(root: string, path: string): boolean };
 }
 
 /** Inside the root, not a dotfile or under one, and not private. */
-export function isVisible({ path: root, privateFiles }: Root, real: string): boolean {
+export function isVisible({ path: root, wellKnown, privateFiles }: Root, real: string): boolean {
   const prefix = root.endsWith("/") ? root : `${root}/`;
-  const inside = real === root || (real.startsWith(prefix) && !real.includes("/.", prefix.length - 1));
+  const exempt = wellKnown && `${real}/`.startsWith(`${prefix}.well-known/`);
+  const inside = real === root || (real.startsWith(prefix) && !real.includes("/.", prefix.length - Number(!exempt)));
   return inside && !privateFiles.hides(root, real);
+}
+
+/** The names in a request's path. Nothing if one of them is hidden, or is no name. Throws `URIError`. */
+export function namesIn(path: string, { wellKnown }: Root): string[] | undefined {
+  const names = path.split("/").filter(Boolean).map(fromUrl);
+  const hidden = names.some((name, at) => /^\.|[/\0]/.test(name) && !(wellKnown && !at && name === ".well-known"));
+  return hidden ? undefined : names;
 }

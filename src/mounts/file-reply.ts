@@ -7,7 +7,7 @@ import { headerOf } from "../event/headers.ts";
 import { pullStream } from "../event/streams.ts";
 import type { PipeEvent, Reply } from "../event/types.ts";
 import { toText } from "./file-paths.ts";
-import { checkConditions, parseRange, type Range, rangeStillApplies } from "./ranges.ts";
+import { checkConditions, parseRange, type Range, rangeStillApplies, validatorsOf } from "./ranges.ts";
 
 const READ_BYTES = 256 * 1024;
 
@@ -40,10 +40,8 @@ function streamRange(file: FileHandle, { start, end }: Range): ReadableStream<Ui
 /** The reply but for its body, and the bytes that the body is to hold. */
 function plan(event: PipeEvent, path: string, stats: BigIntStats): [Reply, Range | undefined] {
   const size = Number(stats.size);
-  const etag = `"${[stats.ino, stats.size, stats.mtimeNs].map((part) => part.toString(36)).join("-")}"`;
-  // RFC 9110 section 8.8.2.1: a time in the future would make every later change look older.
-  const validators = { etag, modified: Math.floor(Math.min(Number(stats.mtimeMs), Date.now()) / 1000) * 1000 };
-  const headers = `etag:${etag}\nlast-modified:${new Date(validators.modified).toUTCString()}\naccept-ranges:bytes\n`;
+  const validators = validatorsOf(stats);
+  const headers = `etag:${validators.etag}\nlast-modified:${new Date(validators.modified).toUTCString()}\naccept-ranges:bytes\n`;
   const header = (name: string): string | undefined => headerOf(event.headers, name);
   const status = checkConditions(header, validators);
   if (status) return [emptyReply(status, headers), undefined];

@@ -3,16 +3,18 @@ import { open, readlink } from "node:fs/promises";
 import { join } from "node:path";
 import Negotiator from "negotiator";
 import { causeOf, codeOf, UsageError } from "../base/errors.ts";
+import { ancestorsOf } from "../base/paths.ts";
+import type { ServedDirectory } from "../config/directory.ts";
 import type { Settings } from "../config/table.ts";
 import { discard, isBytes } from "../event/body.ts";
 import { CODE, emptyReply, failure, Refused, refusal } from "../event/failure.ts";
 import { headerOf } from "../event/headers.ts";
 import type { Mount, MountEvent } from "../event/mount.ts";
 import type { Reply } from "../event/types.ts";
-import { AS_BYTES, bytesOf, fromText, fromUrl, isVisible, type Root, resolveLinks } from "./file-paths.ts";
+import { AS_BYTES, bytesOf, fromText, isVisible, namesIn, type Root, resolveLinks } from "./file-paths.ts";
 import { fileReply } from "./file-reply.ts";
 import { listing } from "./listing.ts";
-import { isBackup, PrivateFiles } from "./private-files.ts";
+import { isBackup, PrivateFiles, realPathOf } from "./private-files.ts";
 
 const MISSING = /^(ENOENT|ENOTDIR|ELOOP|ENAMETOOLONG|ENXIO)$/;
 
@@ -50,30 +52,37 @@ async function find(event: MountEvent, root: Root, path: string): Promise<Reply 
   }
 }
 
-async function directory(event: MountEvent, root: Root, dir: string): Promise<Reply> {
-  if (!prefersHtml(headerOf(event.headers, "accept"))) return listing(event, root, dir, false);
+async function directory(event: MountEvent, root: Root, dir: string, list: boolean): Promise<Reply> {
+  if (list && !prefersHtml(headerOf(event.headers, "accept"))) return listing(event, root, dir, false);
+  const findIndex = (asked: MountEvent): ReturnType<typeof find> => find(asked, root, join(dir, "index.html"));
+  if (!list && typeof (await findIndex({ ...event, verb: "head" })) !== "object") return notFound();
   // Relative links need the slash. The redirect is relative too, so that it holds behind any proxy.
   if (!event.path.endsWith("/")) {
     const last = (event.base + event.path).replace(/.*\//, "");
     return emptyReply(302, `location:./${last}/${event.query && `?${event.query}`}\n`);
   }
-  const index = await find(event, root, join(dir, "index.html"));
-  return typeof index === "object" ? index : listing(event, root, dir, true);
+  const index = await findIndex(event);
+  return typeof index === "object" ? index : list ? listing(event, root, dir, true) : notFound();
 }
 
-async function serve(dir: string, privateFiles: PrivateFiles, event: MountEvent): Promise<Reply> {
-  const segments = event.path.split("/").map(fromUrl);
-  if (segments.some((segment) => /^\.|[/\0]/.test(segment))) return notFound();
-  // Resolved each time, because DIR may be a symlink that a deployment moves.
-  const root = { path: await resolveLinks(fromText(dir)), privateFiles };
-  const found = await find(event, root, join(root.path, ...segments));
+async function read(event: MountEvent, root: Root, list: boolean): Promise<Reply> {
+  const names = namesIn(event.path, root);
+  const found = names && (await find(event, root, join(root.path, ...names)));
   if (typeof found !== "string") return found ?? notFound();
-  const reply = await directory(event, root, found);
-  return { ...reply, headers: `${reply.headers}vary:Accept\n` };
+  const reply = await directory(event, root, found, list);
+  return list ? { ...reply, headers: `${reply.headers}vary:Accept\n` } : reply;
+}
+
+async function write(event: MountEvent, root: Root, settings: Settings): Promise<Reply> {
+  // The node that exposes a directory cannot know that it is writable.
+  if (event.caller.kind === "visitor")
+    return { ...refusal("MethodNotAllowed", "A site's visitors cannot change files."), headers: "allow:GET, HEAD\n" };
+  const [{ changeFile }, { isOwnFile }] = await Promise.all([import("./file-writes.ts"), import("./own-files.ts")]);
+  return (await changeFile(event, root, (path) => isOwnFile(settings, path))) ?? notFound();
 }
 
 /** `--files NAME=DIR`. */
-export function serveFiles(name: string, dir: string, settings: Settings): Mount {
+export function serveFiles(name: string, { dir, list = true, writable }: ServedDirectory, settings: Settings): Mount {
   const privateFiles = new PrivateFiles(settings);
   try {
     if (!statSync(dir).isDirectory()) throw new Error("it is not a directory");
@@ -86,12 +95,26 @@ export function serveFiles(name: string, dir: string, settings: Settings): Mount
       `Cannot serve --files ${name}=${dir}: it holds a node's keys and state.\n${misplaced ? `If that line is the setting ${name}, move it above the first [section] of ${settings.config}.` : "Serve another directory."}`,
     );
   }
+  if (writable && ancestorsOf(realPathOf(dir)).includes(realPathOf(settings.dir)))
+    throw new UsageError(
+      `[files.${name}] cannot be writable: ${dir} is in the state directory.\nServe another directory.`,
+    );
+  async function serve(event: MountEvent): Promise<Reply> {
+    try {
+      // Resolved each time, because DIR may be a symlink that a deployment moves.
+      const root = { path: await resolveLinks(fromText(dir)), wellKnown: !list, privateFiles };
+      return await (event.verb === "get" || event.verb === "head"
+        ? read(event, root, list)
+        : write(event, root, settings));
+    } finally {
+      discard(event.body);
+    }
+  }
   return {
     kind: "files",
-    verbs: ["get", "head"],
+    verbs: writable ? ["get", "head", "put", "delete"] : ["get", "head"],
     route(event): Promise<Reply> {
-      discard(event.body);
-      return serve(dir, privateFiles, event).catch((error) => {
+      return serve(event).catch((error) => {
         if (error instanceof Refused) return error.reply;
         if (error instanceof URIError)
           return refusal("BadRequest", "The path has a malformed percent-escape. Write a literal % as %25.");

@@ -10,13 +10,11 @@ import { Exchange } from "./exchange.ts";
 import { addressOf } from "./service-address.ts";
 import { ServicePool } from "./service-pool.ts";
 import { ServiceRequests } from "./service-request.ts";
-import { forwardTcp } from "./tcp.ts";
 
 // `fetch` adds headers and repeats requests, and `node:http`'s client hides the framing and costs three times as much.
 
 /** `--forward NAME=URL`. */
 export function forwardTo(name: string, service: Service): Mount {
-  if (service.url.protocol === "tcp:") return forwardTcp(name, service);
   const pool = new ServicePool(addressOf(name, service));
   const requests = new ServiceRequests(name, service);
 

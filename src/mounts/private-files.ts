@@ -9,14 +9,15 @@ import { bytesOf, fromText } from "./file-paths.ts";
 /** By these names, whichever node they belong to, and with the endings of their side files and old copies. */
 const STATE_FILE =
   /\/(ca\.key\.pem|restpipe\.(server|client)\.(key\.pem|node\.json)|(in|out)box\.(server|client)\.db)([.-][^/]*)?$/;
+const CERTIFICATES = /\/acme\/[^/]+-[\da-f]{8}\/(account\.key\.pem|[^/]+\.json)/;
 /** Other programs use this name too. */
 const LEDGER_FILE = /\/ledger\.db(-\w+)?$/;
 const ELSEWHERE = /^\/etc\/restpipe\/(server|client)\.env$|^\/proc\/.*\/(environ|cmdline|mem)$/;
-const KEYS = ["ca.key.pem", "restpipe.server.key.pem", "restpipe.client.key.pem"];
+export const KEY_FILES = ["ca.key.pem", "restpipe.server.key.pem", "restpipe.client.key.pem"];
 /** Links may move, as when a certificate is renewed. */
 const RESOLVED_MS = 1000;
 
-function real(path: string): string {
+export function realPathOf(path: string): string {
   try {
     return realpathSync(bytesOf(fromText(path)), "latin1");
   } catch {
@@ -38,7 +39,7 @@ export class PrivateFiles {
 
   /** Whether the directory is itself where some node keeps its state. */
   isStateDirectory(dir: string): boolean {
-    return real(dir) === real(this.settings.dir) || KEYS.some((name) => existsSync(join(dir, name)));
+    return realPathOf(dir) === realPathOf(this.settings.dir) || KEY_FILES.some((name) => existsSync(join(dir, name)));
   }
 
   /**
@@ -48,12 +49,17 @@ export class PrivateFiles {
   hides(root: string, path: string): boolean {
     const now = performance.now();
     if (now - this.resolved.at > RESOLVED_MS)
-      this.resolved = { at: now, state: `${real(this.settings.dir)}/`, secrets: new Set(this.secrets.map(real)) };
+      this.resolved = {
+        at: now,
+        state: `${realPathOf(this.settings.dir)}/`,
+        secrets: new Set(this.secrets.map(realPathOf)),
+      };
     const { state, secrets } = this.resolved;
     return (
       (`${path}/`.startsWith(state) && !root.startsWith(state)) ||
       secrets.has(path) ||
       STATE_FILE.test(path) ||
+      CERTIFICATES.test(path) ||
       ELSEWHERE.test(path) ||
       (LEDGER_FILE.test(path) && existsSync(bytesOf(join(dirname(path), "restpipe.server.crt.pem"))))
     );

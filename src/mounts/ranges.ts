@@ -1,3 +1,5 @@
+import type { BigIntStats } from "node:fs";
+
 export interface Range {
   readonly start: number;
   /** Exclusive. */
@@ -22,6 +24,12 @@ export interface Validators {
   readonly etag: string;
   /** In whole seconds, as milliseconds. */
   readonly modified: number;
+}
+
+export function validatorsOf(stats: BigIntStats): Validators {
+  const etag = `"${[stats.ino, stats.size, stats.mtimeNs].map((part) => part.toString(36)).join("-")}"`;
+  // RFC 9110 section 8.8.2.1: a time in the future would make every later change look older.
+  return { etag, modified: Math.floor(Math.min(Number(stats.mtimeMs), Date.now()) / 1000) * 1000 };
 }
 
 /** RFC 9110 section 5.6.7. `Date.parse` alone would take almost anything, and the third form as local time. */
@@ -49,6 +57,12 @@ export function checkConditions(
   const fresh =
     noneMatch === undefined ? modified <= dateIn(header("if-modified-since")) : lists(noneMatch, etag, true);
   return fresh ? 304 : undefined;
+}
+
+/** The same for PUT and DELETE, where the file may not exist. */
+export function mayChange(header: (name: string) => string | undefined, file: Validators | undefined): boolean {
+  if (!file) return header("if-match") === undefined;
+  return !checkConditions((name) => (name === "if-modified-since" ? undefined : header(name)), file);
 }
 
 /** RFC 9110 section 13.1.5: a range of a file that has changed since would corrupt the caller's copy. */

@@ -1,9 +1,11 @@
 import { messageOf } from "../base/errors.ts";
 import { CONNECT } from "../base/names.ts";
 import type { Service } from "../config/service.ts";
+import { endsIn } from "../event/ends.ts";
 import { emptyReply, refuse } from "../event/failure.ts";
 import type { Mount, MountEvent } from "../event/mount.ts";
 import type { Body, Reply } from "../event/types.ts";
+import { proxyHeaderFor } from "../transport/proxy/proxy-protocol.ts";
 import { Splice } from "../transport/splice.ts";
 import { type DuplexSocket, StreamSocket } from "../transport/stream-socket.ts";
 import { addressOf } from "./service-address.ts";
@@ -24,8 +26,17 @@ export function forwardTcp(name: string, service: Service): Mount {
     verbs: [CONNECT],
     async route(event): Promise<Reply> {
       const reply = emptyReply(200);
+      const ends = service.proxyProtocol ? endsIn(event.headers) : undefined;
+      if (ends === "unsaid")
+        return refuse(
+          event,
+          "NotImplemented",
+          `${name} needs its visitor's address, and the restpipe on ${event.origin.name} is too old to say it. Upgrade that.`,
+        );
       try {
         await StreamSocket.connect(address, (socket) => {
+          // A new socket always takes so few bytes at once.
+          if (service.proxyProtocol) void socket.write(proxyHeaderFor(ends));
           reply.body = spliceService(socket, event, name);
         });
         return reply;

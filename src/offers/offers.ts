@@ -2,7 +2,7 @@ import { LIMITS } from "../base/limits.ts";
 import { CONNECT, globMatcher, isDeploymentName, METHODS, toNoun, VERBS } from "../base/names.ts";
 import { isRecord } from "./json-schema.ts";
 
-const KINDS = ["handler", "files", "http", "tcp"] as const;
+const KINDS = ["handler", "files", "http", "tcp", "udp"] as const;
 
 /** One method of a handler. */
 export interface Signature {
@@ -70,7 +70,7 @@ export function readOffers(given: unknown): Offer[] {
     const { noun, verbs, methods } = each;
     const kind = KINDS.find((known) => known === each.kind);
     if (typeof noun !== "string" || !WORD.test(noun) || !kind || !Array.isArray(verbs)) continue;
-    const possible = kind === "tcp" ? [CONNECT] : kind === "http" ? METHODS : VERBS;
+    const possible = kind === "tcp" || kind === "udp" ? [CONNECT] : kind === "http" ? METHODS : VERBS;
     const taken = possible.map((verb) => verb.toUpperCase()).filter((verb) => verbs.includes(verb));
     const signatures = taken.map((verb) => [verb, readSignature(isRecord(methods) ? methods[verb] : undefined)]);
     if (!taken.length) continue;

@@ -1,5 +1,5 @@
 import { CONNECT, type Peer, SERVER } from "../base/names.ts";
-import { isConnection } from "../event/body.ts";
+import { isConnection, kindOfCall } from "../event/body.ts";
 import { permits } from "../event/callers.ts";
 import { RUN_PATH } from "../event/deployed-code.ts";
 import { refuse } from "../event/failure.ts";
@@ -18,6 +18,8 @@ export function forLevel(event: PipeEvent, peer: Peer, level: number): PipeEvent
   if (level < 2 && event.plan.record?.replayOnly) return { ...event, path: "%" };
   if (level < 3 && path === RUN_PATH)
     return refuse(event, "NotImplemented", `The restpipe on ${peer.name} is too old to run scripts. Upgrade it.`);
+  if (level < 3 && kindOfCall(event) === "flow")
+    return refuse(event, "NotImplemented", `The restpipe on ${peer.name} is too old to carry UDP. Upgrade it.`);
   if (level >= 1) return event;
   if (isConnection(event) || (caller.kind === "visitor" && (level < 0 || peer.role !== "client"))) {
     const what = verb === CONNECT ? "TCP connections" : event.upgrade ? "upgrades" : "sites";

@@ -1,6 +1,7 @@
 import { messageOf } from "../base/errors.ts";
 import { LIMITS } from "../base/limits.ts";
 import type { Peer } from "../base/names.ts";
+import type { CallKind } from "../event/body.ts";
 import type { BufferBudget } from "../event/buffer-budget.ts";
 import type { Lifetime } from "../event/lifetime.ts";
 import type { PipeEvent, Reply, Route } from "../event/types.ts";
@@ -29,7 +30,7 @@ export interface PipeOwner {
 }
 
 /** `connection` is true of a TCP connection or an upgrade. */
-export type CallFilter = (lifetime: Lifetime, connection: boolean) => boolean;
+export type CallFilter = (lifetime: Lifetime, kind: CallKind) => boolean;
 
 export interface PipeOptions {
   readonly connection: ByteConnection;

@@ -1,6 +1,6 @@
 // What Bun has no call for. musl's loader takes any name that starts with "libc." for itself.
 
-const [AF_UNIX, SOCK_DGRAM, SOL_SOCKET, SO_SNDBUF, SO_LINGER] = [1, 2, 1, 7, 13];
+const [AF_UNIX, SOCK_DGRAM, SOL_SOCKET, SO_SNDBUF, SO_RCVBUF, SO_LINGER] = [1, 2, 1, 7, 8, 13];
 const [F_GETFL, F_SETFL, F_SETOWN, F_SETSIG, O_ASYNC, SIGKILL] = [3, 4, 8, 10, 0o20000, 9];
 
 function open() {
@@ -10,6 +10,7 @@ function open() {
     setsockopt: { args: ["i32", "i32", "i32", "ptr", "u32"], returns: "i32" },
     sendto: { args: ["i32", "ptr", "usize", "i32", "ptr", "u32"], returns: "i64" },
     fcntl: { args: ["i32", "i32", "i32"], returns: "i32" },
+    linkat: { args: ["i32", "ptr", "i32", "ptr", "i32"], returns: "i32" },
     close: { args: ["i32"], returns: "i32" },
   }).symbols;
 }
@@ -29,6 +30,24 @@ export function widenSendBuffer(descriptor: number, bytes: number): void {
   if (process.platform !== "linux") return;
   libc ??= open();
   libc.setsockopt(descriptor, SOL_SOCKET, SO_SNDBUF, Int32Array.of(bytes), 4);
+}
+
+/** Likewise, up to `net.core.rmem_max`. */
+export function widenReceiveBuffer(socket: object, bytes: number): void {
+  if (process.platform !== "linux") return;
+  libc ??= open();
+  libc.setsockopt(Reflect.get(socket, "fd"), SOL_SOCKET, SO_RCVBUF, Int32Array.of(bytes), 4);
+}
+
+/** With the flag for a directory, it opens a file that has no name, and so is gone if the process dies. Only on Linux. */
+export const NAMELESS = 0o20000000;
+
+/** Gives such a file its name. */
+export function nameFile(descriptor: number, path: Buffer): boolean {
+  const [AT_FDCWD, AT_SYMLINK_FOLLOW] = [-100, 0x400];
+  libc ??= open();
+  const [from, to] = [Buffer.from(`/proc/self/fd/${descriptor}\0`), Buffer.concat([path, Buffer.of(0)])];
+  return libc.linkat(AT_FDCWD, from, AT_FDCWD, to, AT_SYMLINK_FOLLOW) === 0;
 }
 
 /** To a unix socket. A leading "@" stands for the NUL of an abstract address. Returns false if nothing listens. */

@@ -37,6 +37,9 @@ export function userModules(): string[] {
   return [...new Set([...attempted, ...Object.keys(require.cache)])].filter(isLocal);
 }
 
+/** The same, of this node's handler processes. */
+export const isolatedModules = new Set<string>();
+
 /** The next import reads them anew. npm packages stay, with whatever connections they hold. */
 export function forgetUserModules(): void {
   const loaded = new Set(Object.keys(require.cache));

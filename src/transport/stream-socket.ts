@@ -2,6 +2,7 @@ import type { X509Certificate } from "node:crypto";
 import type { Socket, SocketHandler, TCPSocketListener } from "bun";
 import { canonicalIp, type HostPort } from "../base/address.ts";
 import { codeOf, ignore, messageOf } from "../base/errors.ts";
+import type { Ends } from "../event/ends.ts";
 import { resetIfKilled } from "../runtime/libc.ts";
 import { type CertificateFault, sniFor } from "./tls/certificate.ts";
 import { distrust } from "./tls/trust.ts";
@@ -115,11 +116,14 @@ export class StreamSocket implements DuplexSocket {
   /** `accepted` must set `reader`. */
   static listen(
     { host, port }: HostPort,
-    accepted: (socket: StreamSocket, address: string) => void,
+    accepted: (socket: StreamSocket, ends: Ends) => void,
   ): TCPSocketListener<StreamSocket> {
     const open = (socket: Socket<StreamSocket>): void => {
       socket.data = new StreamSocket(NOBODY, undefined, () =>
-        accepted(socket.data, canonicalIp(socket.remoteAddress ?? "") ?? ""),
+        accepted(socket.data, {
+          source: { host: canonicalIp(socket.remoteAddress ?? "") ?? "", port: socket.remotePort ?? 0 },
+          destination: { host: canonicalIp(socket.localAddress ?? "") ?? "", port },
+        }),
       );
       StreamSocket.handlers.open?.(socket);
     };

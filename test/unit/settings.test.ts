@@ -44,7 +44,7 @@ test.each([
 ])("%s is a config file, and its paths start beside it", async (name, content) => {
   const settings = await withFile(name, content);
   expect(settings.maxBody).toBe(2 * 1024 * 1024);
-  expect(settings.files.get("docs")).toBe(join(settings.config, "../docs"));
+  expect(settings.files.get("docs").dir).toBe(join(settings.config, "../docs"));
 });
 
 test.each([

@@ -93,8 +93,11 @@ function entryFor(base: string, offer: Noun, verb: string, signature?: MethodRow
   );
   const fill = (): void => {
     entry.append(
-      offer.kind === "tcp"
-        ? element("pre", `restpipe connect ${base.slice(2)}/${offer.noun}`)
+      verb === "CONNECT"
+        ? element(
+            "pre",
+            `${offer.kind === "udp" ? "--expose udp://PORT=" : "restpipe connect "}${base.slice(2)}/${offer.noun}`,
+          )
         : formFor(base, offer, verb, signature),
     );
     for (const part of ["body", "returns"] as const)

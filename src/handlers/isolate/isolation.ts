@@ -8,6 +8,7 @@ import { Refused, refuse } from "../../event/failure.ts";
 import { Lifetime } from "../../event/lifetime.ts";
 import type { PipeEvent, Reply } from "../../event/types.ts";
 import { Waiting } from "../../event/waiting.ts";
+import { isolatedModules } from "../../runtime/module-cache.ts";
 import { clearFault, setFault } from "../../telemetry/faults.ts";
 import { log } from "../../telemetry/log.ts";
 import type { Readings } from "../../telemetry/metrics.ts";
@@ -92,7 +93,7 @@ export class Isolation implements Restarter {
     void code.process.ended.then(() => this.alive.delete(code));
     try {
       const { files, error } = await unlessAborted(code.load(), signal);
-      for (const file of files) this.files.add(file);
+      for (const file of files) for (const known of [this.files, isolatedModules]) known.add(file);
       if (error !== undefined) throw new UserError(error);
       return code;
     } catch (error) {

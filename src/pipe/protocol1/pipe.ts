@@ -61,8 +61,8 @@ export class Protocol1Pipe extends Pipe {
   }
 
   cut(which: CallFilter, reason: string): number {
-    const outgoing = [...this.outgoing].filter(([, { event }]) => which(event.lifetime, false));
-    const incoming = [...this.incoming.values()].filter((lifetime) => !lifetime.ending && which(lifetime, false));
+    const outgoing = [...this.outgoing].filter(([, { event }]) => which(event.lifetime, "call"));
+    const incoming = [...this.incoming.values()].filter((lifetime) => !lifetime.ending && which(lifetime, "call"));
     for (const [id, call] of outgoing)
       this.finish(id, call, refusal("PipeLost", `The call was cut short: ${reason}.`, "unknown"));
     for (const lifetime of incoming) lifetime.end("cancelled");

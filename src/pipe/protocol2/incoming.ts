@@ -1,6 +1,7 @@
 import { ignore, messageOf } from "../../base/errors.ts";
 import { LIMITS } from "../../base/limits.ts";
-import { discard, EMPTY, isConnection } from "../../event/body.ts";
+import type { CallKind } from "../../event/body.ts";
+import { discard, EMPTY, kindOfCall } from "../../event/body.ts";
 import { RESTPIPE } from "../../event/callers.ts";
 import { refusal } from "../../event/failure.ts";
 import { type Ending, Lifetime } from "../../event/lifetime.ts";
@@ -17,7 +18,7 @@ import { credit, headFrame, inlineBody, lengthOf, type PipeCore, readTrailers, s
 interface Incoming {
   readonly id: number;
   readonly lifetime: Lifetime;
-  readonly connection: boolean;
+  readonly kind: CallKind;
   upload: BodyReceiver | undefined;
   download: BodySender | undefined;
   readonly trailers: Message["trailers"];
@@ -56,7 +57,7 @@ export class IncomingCalls {
   }
 
   cut(which: CallFilter, reply: () => Reply, reason: string): number {
-    const calls = this.calls.all().filter(({ lifetime, connection }) => which(lifetime, connection));
+    const calls = this.calls.all().filter(({ lifetime, kind }) => which(lifetime, kind));
     for (const call of calls) {
       if (call.download) this.abort(call, reason);
       else this.reply(call, reply(), "cancelled");
@@ -80,7 +81,7 @@ export class IncomingCalls {
     const call: Incoming = {
       id,
       lifetime,
-      connection: isConnection(event),
+      kind: kindOfCall(event),
       upload: undefined,
       download: undefined,
       trailers: event.trailers,

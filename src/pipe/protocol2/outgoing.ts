@@ -1,6 +1,6 @@
 import { messageOf } from "../../base/errors.ts";
 import { LIMITS } from "../../base/limits.ts";
-import { bufferOf, EMPTY, isBytes, isConnection } from "../../event/body.ts";
+import { bufferOf, EMPTY, isBytes, kindOfCall } from "../../event/body.ts";
 import { RESTPIPE } from "../../event/callers.ts";
 import { CODE, ended, refusal, refuse } from "../../event/failure.ts";
 import { isHeaderValue } from "../../event/headers.ts";
@@ -130,7 +130,7 @@ export class OutgoingCalls {
   }
 
   cut(which: CallFilter, reply: () => Reply): number {
-    const calls = this.calls.all().filter(({ lifetime, event }) => which(lifetime, isConnection(event)));
+    const calls = this.calls.all().filter(({ lifetime, event }) => which(lifetime, kindOfCall(event)));
     for (const call of calls) this.cancel(call, reply());
     return calls.length;
   }

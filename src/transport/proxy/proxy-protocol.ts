@@ -1,5 +1,6 @@
 import { canonicalIp } from "../../base/address.ts";
-import { ipOfBytes, type Network } from "../../base/networks.ts";
+import { bytesOfIp, ipOfBytes, type Network } from "../../base/networks.ts";
+import type { Ends } from "../../event/ends.ts";
 import type { PrefaceParser } from "../socket-connection.ts";
 
 // The PROXY protocol, versions 1 and 2, as HAProxy's proxy-protocol.txt has it.
@@ -57,4 +58,35 @@ export function forwardedFor(header: string, isBalancer: Network): string | unde
     if (!address || !isBalancer(address)) break;
   }
   return found;
+}
+
+/** The same for a port, which passes all four numbers on. */
+export const parseProxyEnds: PrefaceParser<Ends | "local" | undefined> = (bytes) => {
+  const header = parseProxyHeader(bytes);
+  if (!header?.value) return header && { size: header.size, value: header.value === "" ? "local" : undefined };
+  const { value: host, size } = header;
+  const ends = (to: string | undefined, from: number, port: number): { value: Ends; size: number } => {
+    if (!to || Math.max(from, port) > 65_535) throw new Error(MALFORMED);
+    return { value: { source: { host, port: from }, destination: { host: to, port } }, size };
+  };
+  if (startsLike(bytes, V1)) {
+    const [, , , to = "", from, port] = bytes.toString("latin1", 0, size).split(" ");
+    return ends(canonicalIp(to), Number(from), Number(port));
+  }
+  const width = ADDRESS_BYTES[(bytes[13] as number) >> 4] ?? 0;
+  const ports = V2_HEADER_BYTES + 2 * width;
+  return ends(
+    ipOfBytes(bytes.subarray(ports - width, ports)),
+    bytes.readUInt16BE(ports),
+    bytes.readUInt16BE(ports + 2),
+  );
+};
+
+/** Version 2. With no ends it tells the service to go by the connection itself. */
+export function proxyHeaderFor(ends: Ends | undefined): Buffer {
+  if (!ends) return Buffer.concat([V2, Buffer.of(LOCAL, 0, 0, 0)]);
+  const both = [ends.source, ends.destination];
+  const wide = both.some(({ host }) => host.includes(":"));
+  const rest = [...both.flatMap(({ host }) => bytesOfIp(host, wide)), ...both.flatMap(({ port }) => [port >> 8, port])];
+  return Buffer.concat([V2, Buffer.of(PROXY, wide ? 0x21 : 0x11, 0, rest.length, ...rest)]);
 }
