@@ -1,10 +1,12 @@
 import type { Access } from "../access/access.ts";
 import { denialFor } from "../access/denials.ts";
 import { selectorOf } from "../access/selection.ts";
-import { SERVER } from "../base/names.ts";
+import { METHODS, SERVER } from "../base/names.ts";
+import { looksLikeSelector } from "../base/selector.ts";
+import { oneOf } from "../config/kinds.ts";
 import { jsonReply, Refused } from "../event/failure.ts";
 import { parseFrontPath } from "../event/path.ts";
-import type { PipeEvent, Reply } from "../event/types.ts";
+import type { Intent, PipeEvent, Reply } from "../event/types.ts";
 import type { Described, Offer } from "../offers/offers.ts";
 import type { ClientRoster } from "../routing/client-list.ts";
 import type { Descriptions } from "../routing/descriptions.ts";
@@ -76,4 +78,20 @@ export function clientRoutes(server: ServerView): AdminRoute[] {
       openApi(await server.reachable(clients.toLowerCase()), event),
     ),
   ];
+}
+
+/** The names that a fan-out to this path would match, the absent ones too. */
+export function matchesRoute(router: { targetsOf(intent: Intent): Promise<string[]> }): AdminRoute {
+  return adminRoute(
+    "GET matches/*",
+    "scoped",
+    { verb: oneOf(...METHODS) },
+    async ({ caller }, path, { verb = "get" }) => {
+      const place = parseFrontPath(`/${path}`);
+      if (place instanceof Refused) throw place;
+      if (!looksLikeSelector(place.target))
+        throw new Refused("BadRequest", "This takes /_/matches/client/SELECTOR/NOUN.");
+      return jsonReply({ clients: await router.targetsOf({ ...place, verb, caller }) });
+    },
+  );
 }

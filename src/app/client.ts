@@ -1,4 +1,4 @@
-import { clientRoutes } from "../admin/client-routes.ts";
+import { clientRoutes, matchesRoute } from "../admin/client-routes.ts";
 import { localRoutes, type ProcessControl } from "../admin/local-routes.ts";
 import { nodeRoutes } from "../admin/node-routes.ts";
 import { outboxRoutes } from "../admin/outbox-routes.ts";
@@ -54,6 +54,7 @@ export async function startClient(
       () => ({ ...handlers.isolation?.readings(), ...deployments.readings() }),
     ),
     ...outboxRoutes(deferred),
+    matchesRoute(toServer),
     ...clientRoutes(new ServerView(pipes, toServer, history)),
   ]);
   const ingresses = await Ingresses.open(settings, { calls: deferred.send, admin, buffers });

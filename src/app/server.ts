@@ -1,5 +1,5 @@
 import { Access } from "../access/access.ts";
-import { serverRoutes } from "../admin/client-routes.ts";
+import { matchesRoute, serverRoutes } from "../admin/client-routes.ts";
 import { deployRoutes } from "../admin/deploy-routes.ts";
 import { inviteRoute, moveRoute } from "../admin/join-routes.ts";
 import { localRoutes, type ProcessControl } from "../admin/local-routes.ts";
@@ -129,6 +129,7 @@ export async function startServer(settings: Settings, control?: ProcessControl):
       readings,
     ),
     ...outboxRoutes(deferred, cluster),
+    matchesRoute(router),
     ...deployRoutes(deployments.open, (caller) => access.can(caller, "deploy")),
     inviteRoute(signer, (caller) => access.can(caller, "invite"), !!settings.httpToken),
     ...serverRoutes({

@@ -1,4 +1,4 @@
-import { closeSync, openSync, realpathSync, renameSync, rmSync, statSync } from "node:fs";
+import { closeSync, existsSync, openSync, realpathSync, renameSync, rmSync, statSync } from "node:fs";
 import { causeOf, UsageError, UserError } from "../base/errors.ts";
 import * as kinds from "../config/kinds.ts";
 import type { Input, Option } from "./command.ts";
@@ -38,10 +38,25 @@ export function headersFromFlags(input: Input): Headers {
   return headers;
 }
 
-/** Where the body goes. A file gets its name only once it is whole. */
-export function openOutput(input: Input): { descriptor: number; finish(whole: boolean): void } {
+export function outputDirectory(input: Input): string | undefined {
   const path = input.get("output", OUTPUT);
-  if (!path) return { descriptor: 1, finish: () => {} };
+  const meant = String(input.flags.output).endsWith("/") || (path && existsSync(path) && statSync(path).isDirectory());
+  return meant ? path : undefined;
+}
+
+interface Output {
+  readonly descriptor: number;
+  finish(whole: boolean): void;
+}
+
+/** Where the body goes. */
+export function openOutput(input: Input): Output {
+  const path = input.get("output", OUTPUT);
+  return path ? openFile(path) : { descriptor: 1, finish: () => {} };
+}
+
+/** A file gets its name only once it is whole. */
+export function openFile(path: string): Output {
   try {
     const existing = statSync(path, { throwIfNoEntry: false });
     const final = existing?.isFile() ? realpathSync(path) : path;

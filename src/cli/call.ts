@@ -1,77 +1,19 @@
-import { statSync } from "node:fs";
-import { decodeText, isJsonType, isTextType, mimetypeOf } from "../base/content.ts";
+import { isJsonType, isTextType, mimetypeOf } from "../base/content.ts";
 import { causeOf, UsageError, UserError } from "../base/errors.ts";
-import { LIMITS } from "../base/limits.ts";
 import { METHODS } from "../base/names.ts";
 import { looksLikeSelector } from "../base/selector.ts";
 import * as kinds from "../config/kinds.ts";
-import { pullStream } from "../event/streams.ts";
 import { printable } from "../telemetry/log.ts";
-import { DELIVERY_OPTIONS, headersFromFlags, openOutput } from "./call-flags.ts";
-import type { Command } from "./command.ts";
+import { DELIVERY_OPTIONS, headersFromFlags, openOutput, outputDirectory } from "./call-flags.ts";
+import type { Command, Option } from "./command.ts";
 import { printFanOut } from "./fan-out.ts";
 import { expectSuccess, FRONT_OPTIONS, localFront } from "./local-front.ts";
 import { out, writeAll } from "./output.ts";
 import { Progress } from "./progress.ts";
+import { bodyFrom } from "./upload.ts";
 
 const VERB = kinds.oneOf(...METHODS);
 const DATA: kinds.Kind<string> = { hint: "DATA|@FILE|-", parse: String };
-
-interface Upload {
-  readonly type: string;
-  readonly body: Uint8Array<ArrayBuffer> | ReadableStream<Uint8Array>;
-  readonly size?: number;
-}
-
-function sniff(bytes: Uint8Array): string {
-  let type = "application/octet-stream";
-  try {
-    const text = decodeText(bytes);
-    type = "text/plain; charset=utf-8";
-    JSON.parse(text);
-    return "application/json";
-  } catch {
-    return type;
-  }
-}
-
-/** A short input is read whole to tell its type. A long one streams. */
-async function fromStream(
-  source: ReadableStream<Uint8Array>,
-  type: string,
-  size: number | undefined,
-  progress: Progress,
-): Promise<Upload> {
-  const reader = source.getReader();
-  const held: Uint8Array[] = [];
-  for (let bytes = 0; bytes <= LIMITS.inlineBodyBytes; ) {
-    const { value } = await reader.read();
-    if (!value) return { type: type || sniff(Buffer.concat(held)), body: Buffer.concat(held) };
-    held.push(value);
-    bytes += value.length;
-  }
-  progress.start("sent", size);
-  const read = async (): Promise<Uint8Array | undefined> => progress.count(held.shift() ?? (await reader.read()).value);
-  return { type: type || "application/octet-stream", size, body: pullStream({ read, close: () => reader.cancel() }) };
-}
-
-async function uploadOf(data: string, progress: Progress): Promise<Upload> {
-  if (data === "-" || data === "@-") return fromStream(Bun.stdin.stream(), "", undefined, progress);
-  if (!data.startsWith("@")) return { type: sniff(Buffer.from(data)), body: Buffer.from(data) };
-  const path = kinds.withHome(data.slice(1));
-  try {
-    const stats = statSync(path);
-    const file = Bun.file(path);
-    return await fromStream(
-      file.stream(),
-      file.type === "application/octet-stream" ? "" : file.type,
-      stats.isFile() ? stats.size : undefined,
-      progress,
-    );
-  } catch (error) {
-    throw new UsageError(`Cannot read ${path}: ${causeOf(error)}.`);
-  }
-}
 
 async function save(response: Response, descriptor: number, progress: Progress): Promise<void> {
   const terminal = descriptor === 1 && process.stdout.isTTY;
@@ -108,13 +50,20 @@ export const call: Command = {
   options: {
     request: { kind: { ...VERB, hint: "VERB" }, short: "X", help: "The verb", defaultText: "GET, or POST with -d" },
     data: { kind: DATA, short: "d", help: "The request body: text or JSON, a file, or stdin" },
+    dataBinary: { kind: DATA, help: "The same as bytes, which nothing on the way reads as text or JSON" },
     ...DELIVERY_OPTIONS,
+    output: {
+      ...(DELIVERY_OPTIONS.output as Option),
+      help: "Save the reply to a file; with DIR/, each client's to DIR/CLIENT",
+    },
     ...FRONT_OPTIONS,
   },
   examples: [
     "restpipe call /client/web1/time",
     `restpipe call -d '{"version":7}' /client/web1/deploy`,
     "restpipe call -o big.iso /client/nas/files/big.iso",
+    "restpipe call -o logs/ /client/role=web/logs/app.log",
+    "restpipe call -X PUT --data-binary @shop.conf /client/role=web/conf/shop.conf",
     "restpipe call --defer -X POST '/client/web*/restart'",
     "restpipe call --batch 10 --max-failures 2 -X POST /client/role=web/deploy",
   ],
@@ -122,16 +71,26 @@ export const call: Command = {
     const path = (input.positionals[0] ?? "").replace(/^\/?/, "/");
     if (!/^\/(server|client|_)\//.test(path))
       throw new UsageError("A path starts with /server/, /client/CLIENT/ or /_/.");
-    const data = input.get("data", DATA);
+    const [text, bytes] = [input.get("data", DATA), input.get("dataBinary", DATA)];
+    if (text !== undefined && bytes !== undefined) throw new UsageError("Give -d or --data-binary, and not both.");
+    const data = text ?? bytes;
     const verb = input.get("request", VERB) ?? (data === undefined ? "get" : "post");
     if (data !== undefined && (verb === "get" || verb === "head"))
       throw new UsageError(`A ${verb.toUpperCase()} request cannot have a body. Leave out -X, or -d.`);
     const headers = headersFromFlags(input);
     const front = await localFront(input, path.startsWith("/server/") ? ["client"] : ["server", "client"]);
     const progress = new Progress();
-    const upload = data === undefined ? undefined : await uploadOf(data, progress);
+    const upload = data === undefined ? undefined : await bodyFrom(data, bytes !== undefined, progress);
     if (upload && !headers.has("content-type")) headers.set("content-type", upload.type);
     if (upload?.size) headers.set("content-length", String(upload.size));
+    const dir = outputDirectory(input);
+    if (dir)
+      return (await import("./pull.ts")).pull(
+        front,
+        path,
+        { method: verb.toUpperCase(), headers, body: upload?.body },
+        dir,
+      );
     const output = openOutput(input);
     let whole = false;
     try {

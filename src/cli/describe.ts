@@ -11,7 +11,7 @@ function rowsOf({ noun, kind, verbs, methods, deployment }: Offer): unknown[][] 
     return [
       [
         kind === "http" && verbs.length === METHODS.length ? "(any)" : verbs.join(","),
-        kind === "tcp" ? noun : `${noun}/…`,
+        verbs.includes("CONNECT") ? noun : `${noun}/…`,
         kind,
         "",
       ],

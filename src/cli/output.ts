@@ -34,6 +34,10 @@ export function printJson(value: unknown): void {
   writeAll(1, `${JSON.stringify(value, null, 2).replace(/[\u007f-\u009f]/g, printable)}\n`);
 }
 
+export function printJsonLine(value: unknown): void {
+  writeAll(1, `${JSON.stringify(value).replace(/[\u007f-\u009f]/g, printable)}\n`);
+}
+
 export function printTable(head: readonly string[], rows: readonly (readonly unknown[])[]): void {
   const cells = [head, ...rows].map((row) => row.map((cell) => printable(String(cell ?? "-"))));
   const widths = head.map((_, column) => cells.reduce((width, row) => Math.max(width, row[column]?.length ?? 0), 0));

@@ -29,7 +29,7 @@ export class Progress {
   private timer: Timer | undefined;
   private readonly line = new StatusLine();
 
-  start(what: string, total: number | undefined): void {
+  start(what: string | (() => string), total: number | undefined): void {
     this.stop();
     if (!process.stderr.isTTY) return;
     const started = performance.now();
@@ -38,13 +38,20 @@ export class Progress {
       const ms = performance.now() - started;
       if (ms < FIRST_MS) return;
       const share = total ? ` of ${megabytes(total)} (${Math.floor((100 * this.bytes) / total)}%)` : "";
-      this.line.show(`${what} ${megabytes(this.bytes)}${share}, ${megabytes((this.bytes * 1000) / ms)}/s`);
+      this.line.show(
+        `${typeof what === "string" ? what : what()} ${megabytes(this.bytes)}${share}, ${megabytes((this.bytes * 1000) / ms)}/s`,
+      );
     }, EVERY_MS);
   }
 
   count<Chunk extends Uint8Array | undefined>(chunk: Chunk): Chunk {
     this.bytes += chunk?.length ?? 0;
     return chunk;
+  }
+
+  /** Before something else is printed. */
+  clear(): void {
+    this.line.clear();
   }
 
   stop(): void {

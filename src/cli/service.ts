@@ -4,7 +4,7 @@ import { UserError } from "../base/errors.ts";
 import * as kinds from "../config/kinds.ts";
 import { givenOutsideFile, loadSettings, SYSTEM_DIR } from "../config/load.ts";
 import { settingsOf } from "../config/table.ts";
-import { accountOf, installService, unreadable } from "../host/install-service.ts";
+import { accountOf, installService, unreadable, unwritable } from "../host/install-service.ts";
 import { renderUnit } from "../host/unit.ts";
 import { pathsOf } from "../identity/identity.ts";
 import { isUnwritten, tokenFileIn } from "../identity/token.ts";
@@ -64,5 +64,7 @@ export const install: Command = {
       );
     for (const path of new Set(unreadable(unit, accountOf(plan.user))))
       out.info(`The user ${plan.user} will not be able to read ${path}.`);
+    for (const path of unwritable(unit, accountOf(plan.user)))
+      out.info(`The user ${plan.user} will not be able to write ${path}.`);
   },
 };

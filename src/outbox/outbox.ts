@@ -83,7 +83,7 @@ export class Outbox {
   /** Throws `Refused`. */
   async accept(event: PipeEvent): Promise<Reply> {
     const { maxBody } = this.settings;
-    const tooLarge = `A deferred event is stored whole, and this body is over --max-body (${maxBody} bytes).`;
+    const tooLarge = `A deferred event is stored whole, and this body is over --max-body (${maxBody} bytes). Raise that on both nodes, or send it to each client by name and undeferred, which streams any size.`;
     const whole = await wholeBody(event, { buffers: this.buffers, owner: OWNERS.front }, tooLarge);
     if (!("bytes" in whole)) return whole;
     const hold = whole.hold?.retain();

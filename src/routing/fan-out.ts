@@ -46,7 +46,7 @@ async function ask(route: Route, event: PipeEvent, buffers: BufferBudget): Promi
     if (!(error instanceof TooLargeError)) return refusal("BadGateway", messageOf(error), "unknown");
     return refusal(
       "TooLarge",
-      `The reply is over the ${LIMITS.fanOutBodyBytes} bytes that a fan-out takes. Call this client alone.`,
+      `The reply is over the ${LIMITS.fanOutBodyBytes} bytes that a fan-out takes. Call this client alone, or save each reply with \`restpipe call -o DIR/\`.`,
       "unknown",
     );
   } finally {
@@ -173,7 +173,7 @@ export async function fanOut(
       "BadRequest",
       "A site or a connection leads to one client, not to many. Put any: before the selector.",
     );
-  const tooLarge = `A fan-out buffers its body, and this one is over --max-body (${buffers.maxBody} bytes).`;
+  const tooLarge = `A fan-out buffers its body, and this one is over --max-body (${buffers.maxBody} bytes). Raise that, or send it to each client by name, which streams any size.`;
   const whole = await wholeBody(event, { buffers, owner: ownerOf(event.caller.peer) }, tooLarge);
   if (!("bytes" in whole)) return whole;
   const matches = await match();
