@@ -7,6 +7,7 @@ import { cleanUp, freePort, mark, tempDir } from "../harness/process.ts";
 import { buildRelease } from "../harness/released.ts";
 import { BULK } from "./bulk.ts";
 import { CALLS } from "./calls.ts";
+import { DATAGRAMS } from "./datagrams.ts";
 import { DEPLOYMENTS } from "./deployments.ts";
 import { FLEETS } from "./fleets.ts";
 import { ISOLATION } from "./isolation.ts";
@@ -17,13 +18,14 @@ import { BIG_BYTES, MEDIUM_BYTES, TENTH_BYTES } from "./work.ts";
 const PACKAGES = {
   wrk: "wrk",
   curl: "curl",
+  iperf3: "iperf3",
   nginx: "nginx-light",
   haproxy: "haproxy",
   caddy: "caddy",
   sshd: "openssh-server",
   "nats-server": "nats-server",
 };
-const PARTS = { ...CALLS, ...BULK, ...FLEETS, ...ISOLATION, ...DEPLOYMENTS };
+const PARTS = { ...CALLS, ...BULK, ...FLEETS, ...ISOLATION, ...DEPLOYMENTS, ...DATAGRAMS };
 
 function makeFiles() {
   const dir = tempDir({ medium: Buffer.alloc(MEDIUM_BYTES, "x"), tenth: randomBytes(TENTH_BYTES) });

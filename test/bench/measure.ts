@@ -48,7 +48,10 @@ function report(title, entries, pick) {
   console.log(`\n${title}`);
   for (const { name, values } of entries) {
     const range = `${figure(Math.min(...values.map(pick)))} to ${figure(Math.max(...values.map(pick)))}`;
-    const ratio = name === entries[0].name ? "" : `first is ${(medians[entries[0].name] / medians[name]).toFixed(2)}x`;
+    const ratio =
+      name === entries[0].name || !medians[name]
+        ? ""
+        : `first is ${(medians[entries[0].name] / medians[name]).toFixed(2)}x`;
     console.log(`  ${name.padEnd(34)}${figure(medians[name]).padStart(8)}   ${`(${range})`.padEnd(22)}${ratio}`);
   }
   return medians;
