@@ -76,6 +76,8 @@ export async function reloadNode(
     await node.ingresses.expose(next);
     inForce = taking(inForce, next, ...EXPOSING);
   });
+  const routesOf = ({ allow, forward = new Map() }: Settings): string => JSON.stringify([allow, [...forward]]);
+  if (routesOf(inForce) !== routesOf(old)) node.pipes.endFlows("its rules or services have changed");
   await node.announce?.();
 
   const postponed = settingsOf(old.role)

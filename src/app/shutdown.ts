@@ -39,11 +39,7 @@ export async function shutDown(
   deferred.stop();
   disconnect();
 
-  // A UDP flow has no end to wait for.
-  const endFlows = (): void => {
-    for (const pipe of pipes.all) pipe.cut((_, kind) => kind === "flow", reason);
-  };
-  endFlows();
+  pipes.endFlows(reason);
 
   // Once a pipe drains, callers wait for the next process, and only for `--wait`. So the pipes stay open, and go on
   // taking calls, until those that were in flight are over. In a cluster the clients can move at once.
@@ -58,7 +54,7 @@ export async function shutDown(
     inFlight.has(lifetime) || (kind === "connection" && performance.now() - lifetime.startedAt > SHORT_CONNECTION_MS);
   let cut = 0;
   const drained = (): boolean => {
-    endFlows();
+    pipes.endFlows(reason);
     if (!cluster) for (const pipe of pipes.all) cut += pipe.cut(overdue, reason);
     return pipes.all.size === 0;
   };

@@ -146,7 +146,7 @@ function faultOf(exposure: Exposure, named: boolean): string | undefined {
   if (port === "udp" && named) return "a datagram has no Host to take {name} from. Give each client a port";
   if (port === "udp" && trustProxy) return '"trustProxy" is not for UDP';
   const stray = port && SITE_KEYS.find((key) => exposure[key] && key !== ALSO_FOR[port]);
-  if (stray) return `"${stray}" is only for a site`;
+  if (stray) return `"${stray}" is not for a ${port}:// port`;
   if (allow?.length === 0) return '"allow" is empty, so nobody could visit. Leave it out to let in everyone';
   if (!named && host?.includes(NAME_MARK)) return '"host" has {name}, and "to" does not';
   if (named && !host?.includes(NAME_MARK)) return '"to" has {name}, and "host" does not';

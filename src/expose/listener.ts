@@ -1,5 +1,6 @@
 import type { SecureContext } from "node:tls";
 import type { Exposure } from "../config/exposure.ts";
+import { NAME_MARK } from "../config/exposure.ts";
 import { VISITOR_WAIT_MS } from "../event/callers.ts";
 import { exceptionOf } from "../event/failure.ts";
 import type { PipeEvent, Reply, Route } from "../event/types.ts";
@@ -51,9 +52,12 @@ export interface ExposedListener {
 const logFailure = limited("warn", "failures at sites and ports");
 
 /** A visitor is not told why, so the operator must be. */
-export function reportFailure({ to }: Exposure, event: PipeEvent, reply: Reply): void {
+export function reportFailure({ to, noun }: Exposure, event: PipeEvent, reply: Reply): void {
   if (event.lifetime.ending !== "cancelled")
-    logFailure(`Cannot reach ${to}: ${exceptionOf(reply)?.message ?? `status ${reply.status}`}`, { id: event.id });
+    logFailure(
+      `Cannot reach ${to.includes(NAME_MARK) ? `/client/${event.target}/${noun}` : to}: ${exceptionOf(reply)?.message ?? `status ${reply.status}`}`,
+      { id: event.id },
+    );
 }
 
 /** It covers the wait, and the way to a server and back. */

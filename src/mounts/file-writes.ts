@@ -77,8 +77,9 @@ function statsOf(path: string): Promise<BigIntStats | undefined> {
 /** The real path that this one has or would have, and as much of it as exists. */
 async function locate(path: string): Promise<{ real: string; existing: string }> {
   if (await statsOf(path)) {
-    // A link that leads nowhere.
-    const real = await resolveLinks(path).catch(() => Promise.reject(forbidden()));
+    const real = await resolveLinks(path).catch(() => {
+      throw new Unchanged(403, "Unwritable", "That path has a link that leads nowhere. Delete the link first.");
+    });
     return { real, existing: real };
   }
   const { real, existing } = await locate(dirname(path));
@@ -169,8 +170,10 @@ export async function changeFile(
     if (!names?.length)
       throw names ? new Unchanged(409, "Conflict", "That is the directory itself. Name a file in it.") : forbidden();
     const path = join(root.path, ...names);
-    const { real, existing } = await locate(path);
     const own = join((await locate(dirname(path))).real, basename(path));
+    const { real, existing } = await locate(path).catch((error) =>
+      event.verb === "delete" && error instanceof Unchanged ? { real: own, existing: own } : Promise.reject(error),
+    );
     if ([real, own].some((each) => each === root.path || !isVisible(root, each) || isOwn(each))) throw forbidden();
     return await (event.verb === "put" ? put(event, real, existing) : remove(event, own, real));
   } catch (error) {

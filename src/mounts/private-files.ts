@@ -11,7 +11,7 @@ const STATE_FILE =
   /\/(ca\.key\.pem|restpipe\.(server|client)\.(key\.pem|node\.json)|(in|out)box\.(server|client)\.db)([.-][^/]*)?$/;
 const CERTIFICATES = /\/acme\/[^/]+-[\da-f]{8}\/(account\.key\.pem|[^/]+\.json)/;
 /** Other programs use this name too. */
-const LEDGER_FILE = /\/ledger\.db(-\w+)?$/;
+const LEDGER_FILE = /\/(ledger|audit)\.db(-\w+)?$/;
 const ELSEWHERE = /^\/etc\/restpipe\/(server|client)\.env$|^\/proc\/.*\/(environ|cmdline|mem)$/;
 export const KEY_FILES = ["ca.key.pem", "restpipe.server.key.pem", "restpipe.client.key.pem"];
 /** Links may move, as when a certificate is renewed. */

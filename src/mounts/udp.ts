@@ -7,7 +7,7 @@ import type { Mount } from "../event/mount.ts";
 import type { Reply } from "../event/types.ts";
 import { widenReceiveBuffer } from "../runtime/libc.ts";
 import { limited } from "../telemetry/log.ts";
-import { Flow, RECEIVE_BUFFER_BYTES } from "../transport/flow.ts";
+import { datagrams, Flow, RECEIVE_BUFFER_BYTES } from "../transport/flow.ts";
 import { addressOf } from "./service-address.ts";
 
 const logFault = limited("warn", "failures of UDP services");
@@ -16,8 +16,6 @@ let sockets = 0;
 /** `--forward NAME=udp://HOST:PORT`: each flow has a socket of its own, so the service can tell visitors apart. */
 export function forwardUdp(name: string, service: Service): Mount {
   const connect = addressOf(name, service).place as { hostname: string; port: number };
-  const error = (...given: unknown[]): void =>
-    logFault(`Datagrams for ${name} do not reach ${formatService(service)}: ${codeOf(given.at(-1))}`);
   return {
     kind: "udp",
     verbs: [CONNECT],
@@ -28,6 +26,12 @@ export function forwardUdp(name: string, service: Service): Mount {
       lifetime.onEnd(() => sockets--);
       try {
         let flow: Flow | undefined;
+        // The flow ends, so that under `any:` the next datagram can go elsewhere.
+        const error = (...given: unknown[]): void => {
+          logFault(`Datagrams for ${name} do not reach ${formatService(service)}: ${codeOf(given.at(-1))}`);
+          datagrams.dropped++;
+          flow?.close();
+        };
         const hostname = connect.hostname.includes(":") ? "::" : undefined;
         const socket = await Bun.udpSocket({
           hostname,

@@ -83,6 +83,11 @@ export class PipeTable {
     return [...(this.byAddress.get(address) ?? [])];
   }
 
+  /** A UDP flow may never end by itself. Its next datagram starts another. */
+  endFlows(reason: string): void {
+    for (const pipe of this.all) pipe.cut((_, kind) => kind === "flow", reason);
+  }
+
   names(): string[] {
     return [...this.byName.keys()];
   }

@@ -97,7 +97,7 @@ export class Flow {
     datagrams.dropped++;
   }
 
-  private close(): void {
+  close(): void {
     this.over = true;
     this.dropUntil(Number.POSITIVE_INFINITY);
     this.changed.wake();

@@ -131,6 +131,16 @@ test("flows expire, obey allow and reload, end at a revocation, and do not hold 
   await eventually(async () => (await server.metric("udp_flows")) + (await client.metric("udp_flows")) === 0);
 });
 
+test("a steady flow follows its forward to a new service", async () => {
+  const [port, [old, next]] = [freePort(), await Promise.all(["old", "next"].map((word) => udpEcho(() => word)))];
+  const config = configFile({ forward: { dns: `udp://127.0.0.1:${old}` } });
+  const client = await startClient(await startServer(exposing(port, "/client/web1/dns")), "web1", config.flags);
+  const visitor = await udpSocket();
+  expect(String(await visitor.ask(port, "?"))).toBe("old");
+  await config.reload(client, { forward: { dns: `udp://127.0.0.1:${next}` } });
+  expect(String(await visitor.insist(port, "?"))).toBe("next");
+});
+
 test("a slow pipe drops and counts, and what comes after is not kept waiting behind a queue", async () => {
   const [port, sink] = [freePort(), await udpSocket()];
   const server = await startServer(exposing(port, "/client/web1/sink"));

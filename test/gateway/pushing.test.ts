@@ -180,7 +180,7 @@ test("no path or link leads outside, or to the node's state or code", async () =
     "other/ca.crt.pem",
   ];
   for (const path of paths)
-    for (const method of ["PUT", "DELETE"]) {
+    for (const method of path === "dangling" || path === "hidden" ? ["PUT"] : ["PUT", "DELETE"]) {
       const { status } = await exchange(server.http, [
         `${method} /client/db2/conf/${path} HTTP/1.1\r\nHost: localhost\r\nContent-Length: 3\r\n\r\nnew`,
       ]);
@@ -277,6 +277,7 @@ test("-o DIR/ saves a file for each client at any size, and counts those that fa
   const near = `${dirname(out)}/near/`;
   await mustRestpipe(["call", "--dir", web1.dir, "-o", near, "/client/web1|web2/conf/app.log"]);
   expect(saved(near)).toEqual(wanted);
+  expect((await call("-X", "DELETE", "/client/web1/conf/app.log#old")).stderr).toContain("%23");
   expect((await call("-o", near, "--defer", "/client/web*/conf/app.log")).code).toBe(2);
 });
 
