@@ -4,7 +4,7 @@ import type { Labels } from "../base/selector.ts";
 import type { Rule } from "../config/rules.ts";
 
 /** What `token create --can` takes. */
-export const TOKEN_ACTIONS = ["deploy", "invite"] as const;
+export const TOKEN_ACTIONS = ["metrics", "audit", "invite", "deploy"] as const;
 export type TokenAction = (typeof TOKEN_ACTIONS)[number];
 
 /** A name that was issued, invited or seen. */

@@ -4,9 +4,10 @@ import { selectorOf } from "../access/selection.ts";
 import { METHODS, SERVER } from "../base/names.ts";
 import { looksLikeSelector } from "../base/selector.ts";
 import { oneOf } from "../config/kinds.ts";
+import { FRONT } from "../event/callers.ts";
 import { jsonReply, Refused } from "../event/failure.ts";
 import { parseFrontPath } from "../event/path.ts";
-import type { Intent, PipeEvent, Reply } from "../event/types.ts";
+import type { Caller, Intent, PipeEvent, Reply } from "../event/types.ts";
 import type { Described, Offer } from "../offers/offers.ts";
 import type { ClientRoster } from "../routing/client-list.ts";
 import type { Descriptions } from "../routing/descriptions.ts";
@@ -93,5 +94,12 @@ export function matchesRoute(router: { targetsOf(intent: Intent): Promise<string
         throw new Refused("BadRequest", "This takes /_/matches/client/SELECTOR/NOUN.");
       return jsonReply({ clients: await router.targetsOf({ ...place, verb, caller }) });
     },
+  );
+}
+
+/** It is of the whole fleet, whatever else a token may do. */
+export function clientMetricsRoute({ viewOf, roster }: ClientSources, who: (caller: Caller) => boolean): AdminRoute {
+  return adminRoute("GET metrics/clients", who, { clients: SELECTOR }, async (_, __, { clients = selectorOf("*") }) =>
+    (await import("./client-metrics.ts")).clientMetrics(await roster.list(viewOf(FRONT), clients)),
   );
 }

@@ -1,11 +1,14 @@
 import { isDeploymentName } from "../base/names.ts";
+import { countHosts } from "../base/progress-words.ts";
 import type { Library } from "../deploy/hub/library.ts";
 import type { DeployOperations } from "../deploy/hub/operations.ts";
+import type { DeploymentStatus } from "../deploy/hub/status.ts";
+import { askerOf } from "../event/callers.ts";
 import { jsonReply, Refused } from "../event/failure.ts";
 import type { Caller, PipeEvent } from "../event/types.ts";
 import { bodyOf, jsonOf } from "./bodies.ts";
 import type { AdminRoute } from "./table.ts";
-import { adminRoute, TEXT } from "./table.ts";
+import { adminRoute, LIMIT, TEXT } from "./table.ts";
 
 /** Loads a server's deployments. */
 export type Deploying = () => Promise<{ readonly operations: DeployOperations; readonly library: Library }>;
@@ -23,6 +26,18 @@ function hashIn(given: unknown): string {
   throw new Refused("BadRequest", "A hash is 64 hexadecimal digits.");
 }
 
+const HOSTS = { limit: LIMIT, search: TEXT };
+const URGENCY = ["failed", "waiting", "absent", "current"];
+
+/** With a `limit` or a `search`, the hosts that need attention come first. */
+function narrowed(status: DeploymentStatus, { limit, search }: { limit?: number; search?: string }): object {
+  const counts = countHosts(status.hosts);
+  if (!limit && !search) return { ...status, counts };
+  const found = status.hosts.filter(({ client }) => client.includes(search?.toLowerCase() ?? ""));
+  const hosts = URGENCY.flatMap((state) => found.filter((host) => host.state === state)).slice(0, limit || undefined);
+  return { ...status, counts, matched: found.length, hosts };
+}
+
 /** `/_/deployments`, and the routes by which revisions and scripts come. `who` may deploy. */
 export function deployRoutes(deploying: Deploying, who: (caller: Caller) => boolean): AdminRoute[] {
   type Work = (parts: Awaited<ReturnType<Deploying>>, id: string, event: PipeEvent, to: string | undefined) => unknown;
@@ -31,16 +46,23 @@ export function deployRoutes(deploying: Deploying, who: (caller: Caller) => bool
       jsonReply((await work(await deploying(), id, event, to)) ?? {}),
     );
   return [
-    route("GET deployments", ({ operations }) => operations.list()),
-    route("GET deployments/:id", ({ operations }, id) => operations.status(nameIn(id))),
+    adminRoute("GET deployments", who, HOSTS, async (_, __, view) => {
+      const list = await (await deploying()).operations.list();
+      return jsonReply({ ...list, deployments: list.deployments.map((each) => narrowed(each, view)) });
+    }),
+    adminRoute("GET deployments/:id", who, HOSTS, async (_, id, view) =>
+      jsonReply(narrowed(await (await deploying()).operations.status(nameIn(id)), view)),
+    ),
     route("GET deployments/:id/plan", ({ operations }, id, _, to) => operations.plan(nameIn(id), to)),
     route("POST deployments/:id", async ({ operations }, id, event) =>
-      operations.deploy(nameIn(id), await jsonOf(event)),
+      operations.deploy(nameIn(id), await jsonOf(event), askerOf(event)),
     ),
-    route("POST deployments/:id/resume", ({ operations }, id) => operations.resume(nameIn(id))),
-    route("DELETE deployments/:id", ({ operations }, id) => operations.remove(nameIn(id))),
+    route("POST deployments/:id/resume", ({ operations }, id, event) => operations.resume(nameIn(id), askerOf(event))),
+    route("DELETE deployments/:id", ({ operations }, id, event) => operations.remove(nameIn(id), askerOf(event))),
     route("GET scripts", ({ operations }) => ({ fleet: operations.fleetKeys() })),
-    route("POST scripts", async ({ operations }, _, event) => operations.offerScript(await jsonOf(event))),
+    route("POST scripts", async ({ operations }, _, event) =>
+      operations.offerScript(await jsonOf(event), askerOf(event)),
+    ),
     route("POST revisions/:id/missing", async ({ library }, id, event) => {
       const { hashes } = await jsonOf<{ hashes?: unknown }>(event);
       return { missing: await library.missing(hashIn(id), [hashes].flat().map(hashIn)) };

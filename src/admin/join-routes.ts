@@ -1,5 +1,6 @@
 import { messageOf, UsageError } from "../base/errors.ts";
 import * as kinds from "../config/kinds.ts";
+import { askerOf } from "../event/callers.ts";
 import { jsonReply, Refused } from "../event/failure.ts";
 import type { Gathered } from "../event/route-table.ts";
 import type { Caller } from "../event/types.ts";
@@ -53,7 +54,7 @@ export function inviteRoute(
         error instanceof kinds.ValueError ? `Bad body: ${error.message}` : messageOf(error),
       );
     }
-    const invitation = await ca.invite({ ...order, by: token?.id }).catch((error) => {
+    const invitation = await ca.invite({ ...order, by: token?.id, asker: askerOf(event) }).catch((error) => {
       throw error instanceof Refused
         ? error
         : new Refused("Unavailable", `Cannot make the invite: ${messageOf(error)}`);

@@ -1,3 +1,4 @@
+import { askerOf } from "../event/callers.ts";
 import { emptyReply, jsonReply } from "../event/failure.ts";
 import type { Route } from "../event/types.ts";
 import { holdCheckpoints } from "../storage/checkpoints.ts";
@@ -7,7 +8,7 @@ import { type AdminRoute, adminRoute } from "./table.ts";
 export interface ProcessControl {
   settings(): Promise<object>;
   /** Throws `Refused`. */
-  reload(): Promise<object>;
+  reload(by: string): Promise<object>;
 }
 
 /** The routes that only the local front has. `confirm` is a cluster's. */
@@ -19,7 +20,8 @@ export function localRoutes(control?: ProcessControl, ledger?: { flush(): void }
       return { ...emptyReply(200), body: new ReadableStream() };
     }),
     control && adminRoute("GET settings", "operator", {}, async () => jsonReply(await control.settings())),
-    control && adminRoute("POST reload", "operator", {}, async () => jsonReply(await control.reload())),
+    control &&
+      adminRoute("POST reload", "operator", {}, async (event) => jsonReply(await control.reload(askerOf(event)))),
     ledger && adminRoute("POST flush", "operator", {}, () => jsonReply(ledger.flush() ?? null)),
     confirm && adminRoute("POST confirm", "operator", {}, confirm),
   ].filter((route) => route !== undefined);

@@ -1,3 +1,5 @@
+import type { TokenAction } from "../access/known-names.ts";
+import { TOKEN_ACTIONS } from "../access/known-names.ts";
 import { CONNECT, type Role } from "../base/names.ts";
 import { isoTime } from "../base/time.ts";
 import { INSTALLED, VERSION } from "../base/version.ts";
@@ -27,13 +29,30 @@ export interface NodeReport {
   readonly deferred: Deferred;
   identity(): Identity | undefined;
   healthy(): boolean;
+  /** The way that the front's calls take, if it is not just `deferred.send`. */
+  readonly calls?: Route;
+  /** On a server. */
+  can?(caller: Caller, action: TokenAction): boolean;
+  deploys?(): boolean;
+  /** On a client with no pipe: why its last try failed. */
+  whyAbsent?(): string | undefined;
 }
 
 /** `/_/status`, which the page shows. A scoped token gets none of the figures, which are everybody's. */
-function statusOf({ role, pipes, meter, deferred, identity, healthy }: NodeReport, { token }: Caller): object {
+function statusOf(
+  { role, pipes, meter, deferred, identity, healthy, can, deploys, whyAbsent }: NodeReport,
+  caller: Caller,
+): object {
+  const { token } = caller;
   const server = role === "client" ? pipes.newest() : undefined;
-  const basics = { role, name: identity()?.name ?? "", version: VERSION, healthy: healthy() };
-  if (token) return { ...basics, token: token.name };
+  const basics = {
+    role,
+    name: identity()?.name ?? "",
+    version: VERSION,
+    healthy: healthy(),
+    deploys: deploys?.() || undefined,
+  };
+  if (token) return { ...basics, token: token.name, can: TOKEN_ACTIONS.filter((action) => can?.(caller, action)) };
   return {
     ...basics,
     upgraded: INSTALLED && { binary: process.execPath, installed: INSTALLED },
@@ -41,6 +60,7 @@ function statusOf({ role, pipes, meter, deferred, identity, healthy }: NodeRepor
     uptimeMs: performance.now(),
     pipes: pipes.all.size,
     server: server && rowOf(server),
+    notConnected: server ? undefined : whyAbsent?.(),
     bucketsMs: BUCKETS_MS,
     calls: meter.tallies,
     failures: meter.failures,
@@ -94,7 +114,12 @@ export function nodeRoutes(node: NodeReport, readings?: () => Readings): AdminRo
     adminRoute("GET health", "anyone", {}, () => jsonReply({ healthy: healthy() }, healthy() ? 200 : 503)),
     adminRoute("GET status", "scoped", {}, ({ caller }) => jsonReply(statusOf(node, caller))),
     adminRoute("GET history", "operator", {}, () => jsonReply(history.points)),
-    adminRoute("GET metrics", "operator", {}, () => metrics(node, readings?.())),
-    adminRoute("POST connect/*", "scoped", {}, (event, path) => connect(event, path, node.deferred.send)),
+    adminRoute(
+      "GET metrics",
+      (caller) => !!node.can?.(caller, "metrics"),
+      {},
+      () => metrics(node, readings?.()),
+    ),
+    adminRoute("POST connect/*", "scoped", {}, (event, path) => connect(event, path, node.calls ?? node.deferred.send)),
   ];
 }

@@ -1,8 +1,9 @@
 import { oneOf } from "../config/kinds.ts";
-import { RESTPIPE } from "../event/callers.ts";
+import { askerOf, BY_HEADER, RESTPIPE } from "../event/callers.ts";
 import { jsonReply, Refused } from "../event/failure.ts";
 import type { Caller, PipeEvent, Reply, Route } from "../event/types.ts";
 import type { Deferred } from "../outbox/deferred.ts";
+import type { JobView } from "../outbox/jobs.ts";
 import type { Outbox } from "../outbox/outbox.ts";
 import { JOB_STATES, STATES } from "../outbox/schema.ts";
 import { type AdminRoute, adminRoute, LIMIT, TEXT } from "./table.ts";
@@ -18,22 +19,23 @@ export function outboxRoutes(
   deferred: Deferred,
   cluster?: { serverWith(id: string, caller: Caller): Promise<Route | undefined> },
 ): AdminRoute[] {
-  type Work = (outbox: Outbox, id: string, event: PipeEvent, query: { events?: string }) => Promise<Reply>;
+  type Work = (outbox: Outbox, id: string, event: PipeEvent, query: JobView) => Promise<Reply>;
   const one = (line: Parameters<typeof adminRoute>[0], work: Work): AdminRoute =>
-    adminRoute(line, "scoped", { events: TEXT }, async (event, id, query) => {
+    adminRoute(line, "scoped", { events: TEXT, limit: LIMIT, search: TEXT }, async (event, id, query) => {
       const { caller } = event;
       const elsewhere =
         caller === RESTPIPE || deferred.has(id, caller) ? undefined : await cluster?.serverWith(id, caller);
-      if (elsewhere) return elsewhere({ ...event, caller: RESTPIPE });
+      if (elsewhere)
+        return elsewhere({ ...event, headers: `${BY_HEADER}:${askerOf(event)}\n${event.headers}`, caller: RESTPIPE });
       const outbox = await deferred.existingOutbox();
       if (outbox) return work(outbox, id, event, query);
       throw new Refused("NotFound", "There is no such event or job.");
     });
   const job =
     (action: "wait" | "cancel" | "resume"): Work =>
-    async ({ jobs }, id, event, { events }) => {
+    async ({ jobs }, id, event, view) => {
       await jobs[action](id, event);
-      return jsonReply(jobs.status(id, event, events !== "none"));
+      return jsonReply(await jobs.status(id, event, view));
     };
   return [
     adminRoute(
@@ -46,6 +48,9 @@ export function outboxRoutes(
         return jsonReply({ events: outbox?.list(caller, query.state ?? null, target, limitOf(query.limit)) ?? [] });
       },
     ),
+    adminRoute("POST events/release", "operator", {}, async (event) =>
+      jsonReply({ released: (await (await deferred.existingOutbox())?.release(event)) ?? 0 }),
+    ),
     one("GET events/:id", async (outbox, id, event) => jsonReply(await outbox.status(id, event))),
     one("DELETE events/:id", (outbox, id, event) => outbox.cancel(id, event)),
     one("GET events/:id/reply", (outbox, id, event) => outbox.reply(id, event)),
@@ -56,5 +61,8 @@ export function outboxRoutes(
     one("GET jobs/:id", job("wait")),
     one("DELETE jobs/:id", job("cancel")),
     one("POST jobs/:id/resume", job("resume")),
+    one("POST jobs/:id/retry", async ({ jobs }, id, event, view) =>
+      jsonReply(await jobs.status(await jobs.retry(id, event), event, view), 202),
+    ),
   ];
 }

@@ -53,9 +53,17 @@ function queryOf({ query }: AdminRoute, given: URLSearchParams): Record<string, 
 export class AdminTable {
   private readonly rows: (AdminRoute & { readonly pattern: RegExp })[];
 
-  constructor(readonly routes: readonly AdminRoute[]) {
+  /** `denied` hears of each scoped token that is turned away. */
+  constructor(
+    readonly routes: readonly AdminRoute[],
+    private readonly denied?: (event: PipeEvent) => void,
+  ) {
     const sourceOf = (path: string): string => RegExp.escape(path).replace("\\x3aid", "([^/]+)").replace("\\*", "(.*)");
     this.rows = routes.map((route) => ({ ...route, pattern: new RegExp(`^${sourceOf(route.path)}/?$`) }));
+  }
+
+  with(more: readonly AdminRoute[]): AdminTable {
+    return new AdminTable([...more, ...this.routes], this.denied);
   }
 
   isOpen(path: string): boolean {
@@ -76,7 +84,10 @@ export class AdminTable {
       return { ...refuse(event, "MethodNotAllowed", `This takes ${allow}.`), headers: `allow:${allow}\n` };
     }
     const { who } = row;
-    if (event.caller.token && (typeof who === "function" ? !who(event.caller) : who === "operator")) return deny(event);
+    if (event.caller.token && (typeof who === "function" ? !who(event.caller) : who === "operator")) {
+      this.denied?.(event);
+      return deny(event);
+    }
     return row.run(event, row.pattern.exec(event.path)?.[1] ?? "", queryOf(row, new URLSearchParams(event.query)));
   });
 }

@@ -8,6 +8,7 @@ import type { Pipe, PipeOwner } from "../pipe/pipe.ts";
 import type { Duplicates } from "../routing/duplicates.ts";
 import type { Moves } from "../routing/moves.ts";
 import type { Router } from "../routing/router.ts";
+import type { Audit } from "../telemetry/audit-entry.ts";
 import { boundedFaults } from "../telemetry/faults.ts";
 import { limited } from "../telemetry/log.ts";
 import type { PipeService } from "./node.ts";
@@ -31,13 +32,14 @@ export interface PipeWatchers {
   readonly deployments: ServerDeployments;
   readonly duplicates: Duplicates;
   readonly moves: Moves;
+  readonly audit: Audit;
   readonly cluster: Pick<Cluster, "hold" | "release"> | undefined;
 }
 
 /** What a server does when a client's pipe opens, drains and closes. */
 export function clientPipes(
   service: PipeService,
-  { admission, router, catalog, deployments, duplicates, moves, cluster }: PipeWatchers,
+  { admission, router, catalog, deployments, duplicates, moves, audit, cluster }: PipeWatchers,
   questionsFrom: (pipe: Pipe) => Record<string, Route>,
 ): PipeOwner {
   const { pipes, handlers, deferred } = service;
@@ -70,6 +72,12 @@ export function clientPipes(
       cluster?.hold(peer.name, peer.address);
       deferred.wake([peer.name, peer.address]);
       logConnection(`${peer.name} connected`, { address: peer.address, protocol: pipe.protocol });
+      audit({
+        action: "connect",
+        by: `client:${peer.name}`,
+        client: peer.name,
+        detail: `from ${peer.address}, version ${pipe.peerVersion.slice(0, 40) || "unknown"}`,
+      });
       handlers.announce("connection_added", peer, pipes.all.size);
       return route;
     },
@@ -82,6 +90,7 @@ export function clientPipes(
       retire(pipe);
       admission.closed(pipe);
       logConnection(`${peer.name} disconnected: ${reason}`, { address: peer.address });
+      audit({ action: "disconnect", by: `client:${peer.name}`, client: peer.name, detail: reason });
       handlers.announce("connection_removed", peer, pipes.all.size);
       if (!pipes.all.size) handlers.announce("idle", new Date());
     },

@@ -3,6 +3,7 @@ import { localRoutes, type ProcessControl } from "../admin/local-routes.ts";
 import { nodeRoutes } from "../admin/node-routes.ts";
 import { outboxRoutes } from "../admin/outbox-routes.ts";
 import { AdminTable } from "../admin/table.ts";
+import { SERVER } from "../base/names.ts";
 import type { Settings } from "../config/table.ts";
 import type { UpgradeProcess } from "../deploy/upgrade/host-upgrade.ts";
 import { ClientIdentity } from "../identity/client-identity.ts";
@@ -46,11 +47,22 @@ export async function startClient(
   });
   await deployments.start();
 
+  meter.onNoPipe = (target, ms): void => void (target || history.missed(SERVER, ms));
   let stopping = false;
+  const absence: { why?: string } = {};
   const healthy = (): boolean => !stopping && pipes.newest() !== undefined;
   const admin = new AdminTable([
     ...nodeRoutes(
-      { role: "client", pipes, meter, buffers, deferred, identity: () => identity.identity, healthy },
+      {
+        role: "client",
+        pipes,
+        meter,
+        buffers,
+        deferred,
+        identity: () => identity.identity,
+        healthy,
+        whyAbsent: () => absence.why,
+      },
       () => ({ ...handlers.isolation?.readings(), ...deployments.readings() }),
     ),
     ...outboxRoutes(deferred),
@@ -64,7 +76,7 @@ export async function startClient(
     ...pipeSettings,
     plan: () => identity.plan,
     offers: () => handlers.own.digest,
-    ...serverPipe(service, toServer, identity, { deployments, facts, moving }, statsd),
+    ...serverPipe(service, toServer, identity, { deployments, facts, moving }, statsd, absence),
   });
   identity.listeners.push((_, credentialsChanged) => {
     for (const pipe of pipes.all) {
@@ -84,6 +96,7 @@ export async function startClient(
   };
   return {
     settings,
+    pipes,
     handlers,
     healthy,
     ingresses,

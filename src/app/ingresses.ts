@@ -1,4 +1,4 @@
-import { type AdminRoute, AdminTable } from "../admin/table.ts";
+import type { AdminRoute, AdminTable } from "../admin/table.ts";
 import { UsageError } from "../base/errors.ts";
 import { NAME_MARK } from "../config/exposure.ts";
 import type { Settings } from "../config/table.ts";
@@ -60,8 +60,8 @@ export class Ingresses {
 
   /** Last of all, since a command takes the node's record to mean that it has started. */
   async openLocal(more: readonly AdminRoute[]): Promise<void> {
-    const admin = new AdminTable([...more, ...this.routes.admin.routes]);
-    this.local = await startLocalFront(this.settings, { ...this.routes, admin });
+    const admin = this.routes.admin.with(more);
+    this.local = await startLocalFront(this.settings, { ...this.routes, admin, local: true });
   }
 
   /** Throws `UserError`, and then is as it was. */

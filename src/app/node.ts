@@ -9,6 +9,7 @@ import type { PipeSettings } from "../pipe/open.ts";
 import type { Pipe } from "../pipe/pipe.ts";
 import { PeerHistory } from "../routing/peer-history.ts";
 import { PipeTable } from "../routing/pipe-table.ts";
+import type { Audit } from "../telemetry/audit-entry.ts";
 import { CallMeter } from "../telemetry/calls.ts";
 import { Statsd } from "../telemetry/statsd.ts";
 import { checkSettings, type Ingresses } from "./ingresses.ts";
@@ -18,6 +19,7 @@ export interface Node {
   readonly settings: Settings;
   readonly ingresses: Ingresses;
   readonly handlers: Handlers;
+  readonly pipes: PipeTable;
   /** Rejects if the node cannot go on, which ends the process. */
   readonly failure?: Promise<unknown>;
   healthy(): boolean;
@@ -25,6 +27,8 @@ export interface Node {
   reloadIdentity(): Promise<string[]>;
   /** Tells the peer what this node now offers. */
   announce?(): Promise<void>;
+  /** On a server. */
+  readonly audit?: Audit;
   reloadRules?(settings: Settings): void;
   reloadTrust?(settings: Settings): void;
   /** Lets calls in flight finish, for up to `--drain`. */

@@ -34,12 +34,13 @@ export class ServerDeployments {
   constructor(
     ledger: Ledger,
     cluster: Cluster | undefined,
-    parts: Omit<HubParts, "known" | "deployments" | "holdings" | "cluster">,
+    parts: Omit<HubParts, "known" | "deployments" | "holdings" | "cluster" | "noted">,
   ) {
     const { deployments, holdings } = ledger;
     this.parts = {
       ...parts,
       known: ledger,
+      noted: (note, change) => ledger.noted(note, change),
       deployments,
       holdings,
       cluster: cluster && forDeployments(cluster, deployments.kind),

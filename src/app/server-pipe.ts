@@ -24,6 +24,7 @@ export function serverPipe(
   identity: ClientIdentity,
   { deployments, facts, moving }: { deployments: ClientDeployments; facts: OwnFacts; moving: Moving },
   statsd: Statsd,
+  absence: { why?: string },
 ): Pick<DiallerOptions, "owner" | "connected" | "failed"> {
   const { pipes, handlers, deferred } = service;
   const tick = (name: string): void => statsd.series(`client.connect.${name}.tick`).tick();
@@ -50,6 +51,7 @@ export function serverPipe(
     draining: (pipe) => pipes.retire(pipe),
     closed(pipe, { code, reason }): void {
       service.close(pipe, reason);
+      absence.why = `The pipe closed: ${reason}`;
       if (!pipes.newest()) downSince = new Date();
       if (code === "silent") tick("heartbeat.fail");
       if (code !== "draining") tick("broken");
@@ -85,11 +87,13 @@ export function serverPipe(
       if (code === "lapsed" && (await identity.joinAfterLapse())) return;
       if (spent && (await identity.joinAgain())) return;
       const where = formatEndpoint(server);
+      const advice = spent && identity.identity ? renewalAdvice(identity.identity, "client") : undefined;
+      absence.why = `Cannot connect to ${where}: ${message}${advice ? `\n${advice}` : ""}`;
       const last = reported.get(where);
       const isNews = message !== last?.message || performance.now() - last.at > REMINDER_MS;
       if (isNews) reported.set(where, { message, at: performance.now() });
       log[isNews ? "warn" : "debug"](`Cannot connect to ${where}: ${message}`, {
-        detail: spent && identity.identity ? renewalAdvice(identity.identity, "client") : undefined,
+        detail: advice,
       });
     },
   };

@@ -1,16 +1,24 @@
 import { Access } from "../access/access.ts";
-import { matchesRoute, serverRoutes } from "../admin/client-routes.ts";
+import type { TokenAction } from "../access/known-names.ts";
+import { auditRoute } from "../admin/audit-routes.ts";
+import type { ClientSources } from "../admin/client-routes.ts";
+import { clientMetricsRoute, matchesRoute, serverRoutes } from "../admin/client-routes.ts";
 import { deployRoutes } from "../admin/deploy-routes.ts";
 import { inviteRoute, moveRoute } from "../admin/join-routes.ts";
 import { localRoutes, type ProcessControl } from "../admin/local-routes.ts";
 import { nodeRoutes } from "../admin/node-routes.ts";
 import { outboxRoutes } from "../admin/outbox-routes.ts";
 import { AdminTable } from "../admin/table.ts";
+import { audited, noteDenial } from "../audit/calls.ts";
+import { AuditReader } from "../audit/reading.ts";
+import { AuditTrail } from "../audit/trail.ts";
 import type { HostPort } from "../base/address.ts";
 import type { FactsMessage } from "../base/facts.ts";
+import { VERSION } from "../base/version.ts";
 import type { Settings } from "../config/table.ts";
 import { FRONT } from "../event/callers.ts";
 import { question } from "../event/route-table.ts";
+import type { Caller } from "../event/types.ts";
 import type { FleetKnowledge } from "../expose/listener.ts";
 import { Admission } from "../identity/admission.ts";
 import type { Signer } from "../identity/authority.ts";
@@ -30,6 +38,7 @@ import { Duplicates } from "../routing/duplicates.ts";
 import { Moves } from "../routing/moves.ts";
 import { connectedNames } from "../routing/other-servers.ts";
 import { Router } from "../routing/router.ts";
+import { BY_ITSELF } from "../telemetry/audit-entry.ts";
 import type { Readings } from "../telemetry/metrics.ts";
 import { Handshakes } from "../transport/handshakes.ts";
 import type { PeerCertificate } from "../transport/tls/certificate.ts";
@@ -55,6 +64,11 @@ export async function startServer(settings: Settings, control?: ProcessControl):
   // Who may connect.
   const identity = await openServerIdentity(settings);
   const { ledger, authority, files } = identity;
+  ledger.notes.actor = BY_ITSELF;
+  const trail = new AuditTrail(settings.dir, settings.auditKeep * 1000, ledger.notes);
+  const { note: audit } = trail;
+  ledger.tokens.lapsed = ({ name }, detail): void =>
+    audit({ action: "deny", by: `token:${name}`, outcome: "denied", detail });
   const admission = new Admission(ledger, files, pipes.all, settings);
   const handshakes = new Handshakes(pipeSettings.heartbeats.silenceMs);
   const cluster = settings.cluster?.length
@@ -81,11 +95,12 @@ export async function startServer(settings: Settings, control?: ProcessControl):
   const finder = new ClientFinder(pipes, ledger, () => handlers.code.resolver, cluster);
   const catalog = new Catalog(ledger.offers);
   const router = new Router(pipes, ledger, finder, access, cluster, buffers, catalog, (route) =>
-    meter.wrap("sent", route),
+    audited(audit, meter.wrap("sent", route)),
   );
   const descriptions = new Descriptions(catalog, () => handlers.own.offers, cluster);
   const deployments = new ServerDeployments(ledger, cluster, {
     dir: settings.dir,
+    audit,
     pipes,
     graceMs: LOST_AFTER_TIMEOUTS * pipeSettings.heartbeats.silenceMs,
     authorities: () => files.identity.authorities,
@@ -93,11 +108,13 @@ export async function startServer(settings: Settings, control?: ProcessControl):
     caughtUp: (hosts) => deferred.wake(hosts),
   });
   const direct = deployments.holdingBack(meter.wrap("sent", router.fromFront));
-  const deferred: Deferred = new Deferred(settings, buffers, direct, router, cluster?.claims);
+  const deferred: Deferred = new Deferred(settings, buffers, direct, router, cluster?.claims, audit);
+  const calls = audited(audit, deferred.send);
   const wake = (targets: Iterable<string>): void => {
     for (const target of targets) pipes.waiting.wake(target);
     deferred.wake(targets);
   };
+  meter.onNoPipe = (name, ms): void => ledger.get(name) && history.missed(name, ms);
   ledger.onRevoked(wake);
   ledger.onForgotten((names) => {
     // After the pipes that this ends have been recorded.
@@ -122,24 +139,47 @@ export async function startServer(settings: Settings, control?: ProcessControl):
     ...cluster?.readings(),
     ...handlers.isolation?.readings(),
     ...deployments.readings(),
+    ...trail.readings(),
   });
-  const admin = new AdminTable([
-    ...nodeRoutes(
-      { role: "server", pipes, meter, buffers, deferred, identity: () => files.identity, healthy },
-      readings,
-    ),
-    ...outboxRoutes(deferred, cluster),
-    matchesRoute(router),
-    ...deployRoutes(deployments.open, (caller) => access.can(caller, "deploy")),
-    inviteRoute(signer, (caller) => access.can(caller, "invite"), !!settings.httpToken),
-    ...serverRoutes({
-      viewOf: (caller, call) => access.viewOf(caller, call),
-      roster: new ClientRoster(pipes, cluster),
-      descriptions,
-      historyOf: (name) => history.acrossServers(name, cluster),
-      ownOffers: () => handlers.own.offers,
-    }),
-  ]);
+  const can =
+    (action: TokenAction) =>
+    (caller: Caller): boolean =>
+      access.can(caller, action);
+  const auditReader = new AuditReader(trail, cluster);
+  const sources: ClientSources = {
+    viewOf: (caller, call) => access.viewOf(caller, call),
+    roster: new ClientRoster(pipes, cluster),
+    descriptions,
+    historyOf: (name) => history.acrossServers(name, cluster),
+    ownOffers: () => handlers.own.offers,
+  };
+  const admin = new AdminTable(
+    [
+      ...nodeRoutes(
+        {
+          role: "server",
+          pipes,
+          meter,
+          buffers,
+          deferred,
+          identity: () => files.identity,
+          healthy,
+          calls,
+          deploys: () => ledger.deployments.all().length > 0,
+          can: (caller, action) => access.can(caller, action),
+        },
+        readings,
+      ),
+      ...outboxRoutes(deferred, cluster),
+      matchesRoute(router),
+      ...deployRoutes(deployments.open, can("deploy")),
+      inviteRoute(signer, can("invite"), !!settings.httpToken),
+      ...serverRoutes(sources),
+      clientMetricsRoute(sources, can("metrics")),
+      auditRoute(auditReader, can("audit")),
+    ],
+    (event) => noteDenial(audit, event),
+  );
 
   // Before any client is let in, so that the first is judged by the cluster's revocations.
   await cluster?.start({
@@ -150,6 +190,7 @@ export async function startServer(settings: Settings, control?: ProcessControl):
       ...descriptions.questionsFromServers(),
       events: admin.route,
       jobs: admin.route,
+      audit: auditReader.fromServer,
       challenge: question<string>((token) => ingresses.answerTo(token)),
       absences: housekeeping.absences,
       move: question(() => moves.tellAll()),
@@ -180,7 +221,7 @@ export async function startServer(settings: Settings, control?: ProcessControl):
       undefined,
   };
   const ingresses: Ingresses = await Ingresses.open(settings, {
-    calls: deferred.send,
+    calls,
     admin,
     buffers,
     tokens: ledger.tokens,
@@ -192,13 +233,17 @@ export async function startServer(settings: Settings, control?: ProcessControl):
   const accepting: AcceptOptions = {
     ...pipeSettings,
     handshakes,
-    owner: clientPipes(service, { admission, router, catalog, deployments, duplicates, moves, cluster }, (pipe) => ({
-      renew: renewalRoute(pipe.certificate as PeerCertificate, signer),
-      ...router.questionsFrom(pipe.peer),
-      ...deployments.questionsFrom(pipe),
-      facts: question<FactsMessage>((message) => ledger.facts.hear(pipe.peer.name, Object(message))),
-      ...descriptions.questionsFrom(pipe, access.viewOf({ kind: "client", peer: pipe.peer, permit: [] })),
-    })),
+    owner: clientPipes(
+      service,
+      { admission, router, catalog, deployments, duplicates, moves, audit, cluster },
+      (pipe) => ({
+        renew: renewalRoute(pipe.certificate as PeerCertificate, signer),
+        ...router.questionsFrom(pipe.peer),
+        ...deployments.questionsFrom(pipe),
+        facts: question<FactsMessage>((message) => ledger.facts.hear(pipe.peer.name, Object(message))),
+        ...descriptions.questionsFrom(pipe, access.viewOf({ kind: "client", peer: pipe.peer, permit: [] })),
+      }),
+    ),
     trusted: () => files.identity.credentials,
     admit: (certificate) => admission.admit(certificate),
     refused: (address, reason) => admission.refused(address, reason),
@@ -206,19 +251,23 @@ export async function startServer(settings: Settings, control?: ProcessControl):
   };
   const listener = await listenForPipes(settings, files, accepting);
   listening = true;
+  audit({ action: "start", by: BY_ITSELF, detail: `version ${VERSION}` });
+  void trail.run();
   void renewer.check();
   await deferred.start();
   await ingresses.openLocal([
     ...localRoutes(control, ledger, cluster?.confirmRoute),
-    inviteRoute(signer, (caller) => access.can(caller, "invite"), true),
+    inviteRoute(signer, can("invite"), true),
     moveRoute(ledger, moves, cluster),
   ]);
 
   return {
     settings,
+    pipes,
     handlers,
     healthy,
     ingresses,
+    audit,
     address: listener.address,
     reloadIdentity: () => files.reload(),
     reloadRules: useRules,
@@ -232,6 +281,8 @@ export async function startServer(settings: Settings, control?: ProcessControl):
       // A revocation still closes a pipe that is draining, and each that closes is recorded.
       admission.stop();
       catalog.flush();
+      audit({ action: "stop", by: BY_ITSELF });
+      await trail.close();
       ledger.close();
     },
   };

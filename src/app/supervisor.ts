@@ -12,6 +12,7 @@ import { exitingCode } from "../handlers/exits.ts";
 import { reportStrays } from "../handlers/local-code.ts";
 import { hideVariables } from "../runtime/environment.ts";
 import { forgetUserModules, userModules } from "../runtime/module-cache.ts";
+import { BY_ITSELF } from "../telemetry/audit-entry.ts";
 import { log } from "../telemetry/log.ts";
 import type { Node } from "./node.ts";
 import { feedWatchdog, notify, WATCHDOG_MS } from "./notify.ts";
@@ -49,7 +50,7 @@ export class Supervisor {
           `The node ends, because ${exitingCode()} called process.exit(${code}). With --isolate, it would go on`,
         );
     });
-    process.on("SIGHUP", () => this.ready && void this.reload());
+    process.on("SIGHUP", () => this.ready && void this.reload("signal"));
     for (const signal of ["SIGTERM", "SIGINT"] as const) process.on(signal, () => this.stop(signal));
   }
 
@@ -65,9 +66,9 @@ export class Supervisor {
           report: (await import("../config/report.ts")).reportOf(withWaysToServer(inForce)),
         };
       },
-      reload: () => {
+      reload: (by) => {
         if (!this.ready || this.stopping) throw new Refused("Unavailable", "The node is starting or stopping.");
-        return this.reload();
+        return this.reload(by);
       },
     });
     node.failure?.catch(this.ended.reject);
@@ -89,7 +90,7 @@ export class Supervisor {
       watchFiles(
         () => [...this.watched, ...this.nodes.keys().flatMap(({ handlers }) => handlers.isolation?.files ?? [])],
         WATCH_MS,
-        () => void this.reload(),
+        () => void this.reload(BY_ITSELF),
       );
     }
     notify("READY=1");
@@ -102,7 +103,7 @@ export class Supervisor {
     for (const file of [config, handler?.file, ...userModules()]) if (file) this.watched.add(file);
   }
 
-  private reload(): Promise<Reloaded> {
+  private reload(by: string): Promise<Reloaded> {
     this.giveWay();
     if (this.reloadWaiting || this.stopping) return this.reloading;
     this.reloadWaiting = true;
@@ -120,6 +121,13 @@ export class Supervisor {
           return next;
         };
         const { refused, postponed, inForce } = await reloadNode(node, old, read, signal);
+        // A cause may quote a line of the config file, so only its first sentence is kept.
+        node.audit?.({
+          action: "reload",
+          by,
+          outcome: refused.length ? "failed" : "ok",
+          detail: refused.map((each) => each.split(". ")[0]).join("; ") || undefined,
+        });
         this.nodes.set(node, inForce);
         this.watch(inForce);
         all.refused.push(...refused);

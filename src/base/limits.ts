@@ -128,6 +128,11 @@ export const LIMITS = {
   /** The end of a script's output that is kept. */
   runOutputCharacters: 65_536,
   runResultBytes: 256 * KiB,
+  /** Of each of the audit trail's four kinds. */
+  auditEntries: 250_000,
+  auditDetailCharacters: 500,
+  /** Entries that wait for the disk. */
+  unwrittenAuditEntries: 50_000,
   /** Hostname lookups in progress. */
   lookups: 256,
   timeoutSeconds: 86_400,

@@ -90,6 +90,24 @@ export function seconds(least: number, most = 86_400): Kind<number> {
   };
 }
 
+const UNIT_SECONDS: Record<string, number> = { m: 60, min: 60, h: 3600, d: 86_400 };
+
+/** A time, or how long ago it was. */
+export const moment: Kind<number> = {
+  hint: "TIME",
+  parse(raw): number {
+    const what = "a time such as 2026-01-31 or 2026-01-31T08:00Z, or how long ago, such as 90s, 15m, 2h or 7d";
+    const given = textOf(raw, what);
+    const [, amount, unit = ""] = /^(\d{1,9}(?:\.\d+)?) ?(s|m|min|h|d)?$/.exec(given) ?? [];
+    const dated = /^\d{4}-\d\d-\d\d([T ]\d\d:\d\d(:[\d.]+)?(Z|[+-]\d\d:?\d\d)?)?$/.exec(given);
+    const time = amount
+      ? Date.now() - Number(amount) * (UNIT_SECONDS[unit] ?? 1) * 1000
+      : dated && Date.parse(dated[1] && !dated[3] ? `${given}Z` : given);
+    if (time === null || Number.isNaN(time)) throw expected(what);
+    return Math.max(0, Math.floor(time));
+  },
+};
+
 export function count(least: number, most: number): Kind<number> {
   const what = `a whole number from ${least} to ${most}`;
   return {

@@ -199,6 +199,12 @@ export function tableFor(role: Role) {
       help: "How long the result of a deferred event is kept",
       default: "86400",
     },
+    auditKeep: {
+      kind: kinds.seconds(0.1, 3653 * 86_400),
+      help: "How long an entry of the audit trail is kept",
+      default: "7776000",
+      only: "server",
+    },
     statusCodes: {
       kind: kinds.oneOf("http", "legacy"),
       help: "legacy: 200 for every answer from the other side, as in RestPipe 0.2",

@@ -1,4 +1,5 @@
-import type { Caller, DeliveryPlan, TokenRef } from "./types.ts";
+import { headerOf } from "./headers.ts";
+import type { Caller, DeliveryPlan, PipeEvent, TokenRef } from "./types.ts";
 
 /** A caller at this node's own front or, in an event from a server, at that server's. */
 export const FRONT: Caller = { kind: "front", permit: "all" };
@@ -19,4 +20,15 @@ export function holderOf(token: TokenRef): Caller {
 
 export function permits({ permit }: Caller, handler: string): boolean {
   return permit === "all" || permit.includes(handler);
+}
+
+/** Between servers, with a question that one asks for a caller of its own. */
+export const BY_HEADER = "restpipe-by";
+
+/** Who asks, as the audit trail names them. */
+export function askerOf({ caller, headers }: Pick<PipeEvent, "caller" | "headers">): string {
+  if (caller.token) return `token:${caller.token.name}`;
+  if (caller.peer) return `client:${caller.peer.name}`;
+  if (caller === RESTPIPE) return headerOf(headers, BY_HEADER) ?? "restpipe";
+  return (caller.kind === "front" && caller.user) || caller.kind;
 }

@@ -78,6 +78,10 @@ export function isFailure(reply: Reply): boolean {
   return reply.code === CODE.threw || reply.code === CODE.refused || reply.code === CODE.noHandler;
 }
 
+export function outcomeOf(reply: Pick<Reply, "code" | "status" | "delivery">): string {
+  return reply.delivery ?? (isUnsuccessful(reply) ? "failed" : "ok");
+}
+
 /** What a rollout counts against `X-Event-Max-Failures`. */
 export function isUnsuccessful({ code, status }: Pick<Reply, "code" | "status">): boolean {
   return code !== CODE.ok || status >= 400;

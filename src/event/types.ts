@@ -28,7 +28,12 @@ export type Permit = "all" | readonly string[];
 
 /** Who asks. `peer` is the client that a call came from, and is missing on that client itself. */
 export type Caller = { readonly permit: Permit } & (
-  | { readonly kind: "front" | "restpipe"; readonly peer?: undefined; readonly token?: undefined }
+  | {
+      readonly kind: "front" | "restpipe";
+      readonly peer?: undefined;
+      readonly token?: undefined;
+      readonly user?: string;
+    }
   | { readonly kind: "client"; readonly peer: Peer; readonly token?: undefined }
   | { readonly kind: "token"; readonly peer?: undefined; readonly token: TokenRef }
   | { readonly kind: "visitor"; readonly peer?: Peer | undefined; readonly token?: undefined }

@@ -5,6 +5,7 @@ import type { FrontAddress } from "../config/kinds.ts";
 import type { Settings } from "../config/table.ts";
 import { isBytes } from "../event/body.ts";
 import { type BufferBudget, OWNERS } from "../event/buffer-budget.ts";
+import { FRONT } from "../event/callers.ts";
 import { nextEventId } from "../event/create.ts";
 import { Refused, refusal } from "../event/failure.ts";
 import { toResponse } from "../event/http.ts";
@@ -26,6 +27,8 @@ export interface FrontRoutes {
   readonly admin: { readonly route: Route; isOpen(path: string): boolean };
   readonly tokens?: KnownTokens;
   readonly buffers: BufferBudget;
+  /** Its token is in the state directory, so whoever has that is believed about who they are. */
+  readonly local?: true;
 }
 
 /** Bun sends a stream without Content-Length, so a body of known size up to this is read first. */
@@ -112,9 +115,14 @@ export class Front {
   private async handle(request: Request, server: Server<undefined>): Promise<Response> {
     const fields = request.headers.toJSON() as Record<string, string>;
     const url = splitUrl(request.url);
+    if (url.pathname.length < OWN_PREFIX.length && /^\/_?$/.test(url.pathname) && fields.accept?.includes("text/html"))
+      // Relative, so that it holds behind a proxy's prefix.
+      return new Response(null, { status: 302, headers: { location: "./_/" } });
     const own = url.pathname.startsWith(OWN_PREFIX);
     const open = own && this.routes.admin.isOpen(url.pathname.slice(OWN_PREFIX.length));
-    const caller = this.guard.check(fields, !open, this.routes.tokens);
+    let caller = this.guard.check(fields, !open, this.routes.tokens);
+    if (this.routes.local && caller === FRONT)
+      caller = { kind: "front", permit: "all", user: fields["x-restpipe-user"]?.slice(0, 80) };
     if (this.settings.httpCrt) fields["x-forwarded-proto"] ??= "https";
     const event = "status" in caller ? caller : this.read(request, fields, url, caller);
     if ("status" in event) return toResponse(event, { id: nextEventId(), verb: request.method.toLowerCase() }, true);

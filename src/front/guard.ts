@@ -66,6 +66,7 @@ export class Guard {
       const token = scoped.find(given);
       if (!token) return unknownToken();
       const lapse = lapseOf(token);
+      if (lapse) scoped.lapsed?.(token, lapse);
       return lapse ? unauthorized(lapse, true) : holderOf({ name: token.name, id: token.id });
     }
     if (this.facesBrowsers) return this.checkHost(fields.host) ?? this.checkSite(fields, needsToken) ?? FRONT;

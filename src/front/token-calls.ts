@@ -7,6 +7,8 @@ export interface KnownTokens {
   resembles(text: string): boolean;
   find(text: string): KnownToken | undefined;
   get(id: string): KnownToken | undefined;
+  /** Hears of each use of one that no longer works. */
+  lapsed?: ((token: KnownToken, why: string) => void) | undefined;
 }
 
 export interface KnownToken extends TokenRef {

@@ -18,9 +18,11 @@ import {
   writeFileSync,
 } from "node:fs";
 import { copyFile } from "node:fs/promises";
-import { dirname, join, relative } from "node:path";
+import { basename, dirname, join, relative } from "node:path";
 import * as tar from "tar";
+import { AUDIT_FILE } from "../audit/trail.ts";
 import { causeOf, codeOf, ignore, kindOf, UserError } from "../base/errors.ts";
+import { localUser } from "../base/local-user.ts";
 import { BLOCKS_FOLDER, DEPLOYMENTS_FOLDER, RUNS_FOLDER, UPGRADE_FOLDER } from "../deploy/folders.ts";
 import { hasAuthority } from "../identity/authority.ts";
 import { defaultPaths } from "../identity/identity.ts";
@@ -34,7 +36,7 @@ const VERSION = 1;
 const COPY_TRIES = 50;
 /** What a node makes anew, and what these commands leave behind. */
 const TRANSIENT = /^(restpipe\.\w+\.node\.json|.*\.db-(wal|shm|reserve)|.*\.tmp|before-restore\..*|\.restpipe-.*)$/;
-const DATABASE = /^(ledger|(in|out)box\.\w+)\.db$/;
+const DATABASE = /^(ledger|audit|(in|out)box\.\w+)\.db$/;
 const BINARIES = `${UPGRADE_FOLDER}/binaries`;
 const ROLES = ["server", "client"] as const;
 
@@ -119,7 +121,9 @@ export async function writeBackup(dir: string, file: string): Promise<string[]> 
       };
       // Revisions are listed after what refers to them has been copied. A deployment's own files come and go.
       names = names.filter((name) => !isDeployed(name) || DEPLOYMENT_STATE.test(name));
-      for (const name of names) await copy(name);
+      // An entry moves from the ledger to the audit trail, so that is copied after it.
+      for (const name of names.toSorted((a, b) => Number(a === AUDIT_FILE) - Number(b === AUDIT_FILE)))
+        await copy(name);
       for (const name of filesIn(dir, file).filter((each) => isDeployed(each) && !DEPLOYMENT_STATE.test(each)))
         await copy(name).then(
           () => names.push(name),
@@ -170,8 +174,16 @@ async function keepLaterChanges(dir: string, scratch: string): Promise<boolean> 
   const restored = await Ledger.open(scratch);
   restored.merge(current.names.all());
   for (const [at, register] of restored.registers.entries()) register.merge(current.registers[at]?.all() ?? []);
+  restored.notes.put(current.notes.waiting(-1));
   restored.tidy();
   for (const ledger of [current, restored]) ledger.close();
+  // A restore must not undo the record of what has happened since. If that cannot be read, the backup's stays.
+  const trail = join(scratch, `${AUDIT_FILE}.tmp`);
+  if (existsSync(join(dir, AUDIT_FILE)))
+    await copyDatabase(join(dir, AUDIT_FILE), trail).then(
+      () => renameSync(trail, join(scratch, AUDIT_FILE)),
+      () => rmSync(trail, { force: true }),
+    );
   // The later deployments have been kept, and need their revisions.
   if (existsSync(join(dir, BLOCKS_FOLDER)))
     cpSync(join(dir, BLOCKS_FOLDER), join(scratch, BLOCKS_FOLDER), { recursive: true, force: false });
@@ -179,18 +191,18 @@ async function keepLaterChanges(dir: string, scratch: string): Promise<boolean> 
 }
 
 /** Returns how many events the restored outboxes have yet to deliver. */
-async function keepCancellations(dir: string, scratch: string): Promise<number> {
+async function keepCancellations(dir: string, scratch: string, hold: boolean): Promise<number> {
   let queued = 0;
   for (const name of ROLES.map((role) => `outbox.${role}.db`).filter((each) => existsSync(join(scratch, each)))) {
     const restored = await Store.open(join(scratch, name), 0).catch((error) => {
       // A client that was upgraded through its pipe is newer than this command.
       if (kindOf(error) !== "newer" || !existsSync(join(scratch, UPGRADE_FOLDER))) throw error;
-      writeFileSync(join(scratch, name + RESTORED_MARK), "");
+      writeFileSync(join(scratch, name + RESTORED_MARK), hold ? "hold" : "");
     });
     if (!restored) continue;
     const current = existsSync(join(dir, name)) ? await Store.open(join(dir, name), 0).catch(ignore) : undefined;
     try {
-      await restored.markRestored();
+      await restored.markRestored(hold);
       if (current) await restored.keepCancellationsOf(current);
       queued += restored.depth;
     } finally {
@@ -200,10 +212,19 @@ async function keepCancellations(dir: string, scratch: string): Promise<number> 
   return queued;
 }
 
+async function noteRestore(scratch: string, detail: string): Promise<void> {
+  if (!existsSync(join(scratch, LEDGER_FILE))) return;
+  const ledger = await Ledger.open(scratch);
+  ledger.notes.actor = localUser();
+  ledger.notes.add({ action: "restore", detail });
+  ledger.close();
+}
+
 /** Puts a backup in place. Whatever the directory held is moved to `aside`, inside it. Throws `UserError`. */
 export async function restoreBackup(
   dir: string,
   file: string,
+  hold = false,
 ): Promise<{ made: string; aside: string | undefined; merged: boolean; queued: number }> {
   for (const role of ROLES) {
     const node = await runningNode(dir, role);
@@ -216,7 +237,11 @@ export async function restoreBackup(
       if (hasAuthority(dir) && !hasAuthority(scratch))
         throw new Error(`it has no CA's key, and ${dir} has one, so it is another node's. Restore it to another --dir`);
       const merged = await keepLaterChanges(dir, scratch);
-      const queued = await keepCancellations(dir, scratch);
+      const queued = await keepCancellations(dir, scratch, hold);
+      await noteRestore(
+        scratch,
+        `${basename(file)}, made at ${made}; ${queued} event(s) were queued${hold ? ", and are held" : ""}`,
+      );
       const { uid, gid } = statSync(dir);
       for (const name of readdirSync(scratch, { recursive: true, encoding: "utf8" })) {
         if (process.getuid?.() === 0) chownSync(join(scratch, name), uid, gid);

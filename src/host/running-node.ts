@@ -1,5 +1,6 @@
 import { formatHostPort } from "../base/address.ts";
 import { codeOf, messageOf, UserError } from "../base/errors.ts";
+import { localUser } from "../base/local-user.ts";
 import type { Role } from "../base/names.ts";
 import type { FrontAddress } from "../config/kinds.ts";
 import { readNodeRecord } from "../storage/node-record.ts";
@@ -43,6 +44,7 @@ export function fetcher(address: FrontAddress, httpToken: string | undefined, ht
     const headers = new Headers(init.headers);
     // A front leaves a cut body hanging for a caller that says it will close, since that may be speaking HTTP/1.0.
     headers.set("connection", "keep-alive");
+    if ("unix" in address) headers.set("x-restpipe-user", localUser());
     if (httpToken) headers.set("x-restpipe-token", httpToken);
     return fetch(`${secure ? "https" : "http"}://${base}${path}`, { ...init, ...options, headers } as RequestInit);
   };

@@ -1,9 +1,10 @@
 import { createPublicKey, generateKeyPairSync, type KeyObject, randomBytes, X509Certificate } from "node:crypto";
 import { existsSync } from "node:fs";
 import { join } from "node:path";
-import { UserError } from "../base/errors.ts";
+import { ignore, UserError } from "../base/errors.ts";
 import { type Role, SERVER } from "../base/names.ts";
-import { day } from "../base/time.ts";
+import { formatLabels } from "../base/selector.ts";
+import { day, isoTime } from "../base/time.ts";
 import { Refused } from "../event/failure.ts";
 import { createFile, ensureDir, PRIVATE, PUBLIC, replaceFile } from "../storage/files.ts";
 import { nameOf, servesAs } from "../transport/tls/certificate.ts";
@@ -33,6 +34,8 @@ export interface InviteOrder extends InviteTerms {
   readonly ttlSeconds: number;
   /** The id of the scoped token that asks, which may invite only new names. */
   readonly by?: string | undefined;
+  /** For the audit trail, if it is not whoever has opened the ledger. */
+  readonly asker?: string | undefined;
 }
 
 export interface Invitation {
@@ -146,7 +149,9 @@ export class Authority implements Signer {
       throw new UserError(`${out} belongs to another CA.\nChoose another --out.`);
     }
     ensureDir(out);
-    const generation = this.grant(name, role);
+    const generation = this.ledger.noted({ action: "issue", client: name, detail: `as a ${role}` }, () =>
+      this.grant(name, role),
+    );
     if (legacy) createFile(paths.key, legacyKey(), PRIVATE);
     const publicKey = createPublicKey(ensureKey(paths.key));
     createFile(paths.ca, ca, PUBLIC);
@@ -158,7 +163,7 @@ export class Authority implements Signer {
     );
   }
 
-  async invite({ servers, ttlSeconds, ...terms }: InviteOrder): Promise<Invitation> {
+  async invite({ servers, ttlSeconds, asker, ...terms }: InviteOrder): Promise<Invitation> {
     const { ledger } = this;
     const { name } = terms;
     const secret = randomBytes(24);
@@ -185,6 +190,17 @@ export class Authority implements Signer {
       if (changed.length) ledger.labels.change([name], new Map(changed));
       const expires = Date.now() + Math.round(ttlSeconds * 1000);
       ledger.invites.add({ ...terms, hash, generation, used: 0, expires, replaced });
+      const detail = [
+        `${idOfInvite({ hash })} for ${name}, ${terms.uses} use(s), until ${isoTime(expires)}`,
+        formatLabels(terms.labels),
+        ...(["approve", "replace", "ephemeral"] as const).filter((term) => terms[term]),
+      ];
+      ledger.notes.add({
+        action: "invite",
+        by: asker,
+        client: isShared(terms) ? undefined : name,
+        detail: detail.filter(Boolean).join("; "),
+      });
       return used && !known.revoked && !terms.replace
         ? `${name} has a certificate already, which goes on working. If the old host starts again, the two share the name, and the later takes the calls. \`restpipe ca invite ${name} --replace\` prevents that.`
         : overwritten.length
@@ -219,7 +235,13 @@ export class Authority implements Signer {
     // early, though: released clients renew at a third of the period, and would then never stop.
     const covering = { notAfter: old.validToDate, notBefore: role === "server" ? old.validFromDate : undefined };
     const [generation, ephemeral] = [generationOf(old.serialNumber), isEphemeral(old.serialNumber)];
-    return this.sign({ name, role, generation, ephemeral, publicKey: old.publicKey, covering });
+    const pem = await this.sign({ name, role, generation, ephemeral, publicKey: old.publicKey, covering });
+    const detail = `until ${day(new X509Certificate(pem).validToDate)}`;
+    // A full disk must not let a fleet's certificates run out.
+    await Promise.try(() =>
+      this.ledger.notes.add({ action: "renew", by: `${role}:${name}`, client: name, detail }),
+    ).catch(ignore);
+    return pem;
   }
 
   private grant(name: string, role: Role): number {

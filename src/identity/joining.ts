@@ -7,7 +7,7 @@ import { nextGeneration } from "../transport/tls/serials.ts";
 import type { Applicant } from "./entrants.ts";
 import { fingerprintOf } from "./entrants.ts";
 import type { Invite } from "./invites.ts";
-import { isShared } from "./invites.ts";
+import { idOfInvite, isShared } from "./invites.ts";
 import type { Ledger } from "./ledger.ts";
 import { filledIn, isUsableName } from "./names.ts";
 
@@ -62,7 +62,7 @@ export class Joining {
           ? applicant.name
           : this.nameFor(invite, wish);
       if (typeof name !== "string") return name;
-      return invite.approve ? this.apply(invite, key, name, wish) : this.admit(invite, key, name);
+      return invite.approve ? this.apply(invite, key, name, wish) : this.admit(invite, key, name, wish.address);
     });
   }
 
@@ -98,7 +98,8 @@ export class Joining {
         throw new UserError(
           `Another host has the name ${name}, and approving this one would revoke it.\nIf you mean that, add --key ${chosen.fingerprint}. It asks from ${chosen.address}.`,
         );
-      this.admit(invite, applicant.key, name);
+      ledger.notes.add({ action: "approve", client: name, detail: `key ${chosen.fingerprint} from ${chosen.address}` });
+      this.admit(invite, applicant.key, name, chosen.address);
       ledger.entrants.applicants.set(applicant.key, undefined);
       return { ...chosen, replaces };
     });
@@ -110,6 +111,7 @@ export class Joining {
     return this.ledger.write(() => {
       const named = entrants.recent().filter((each) => each.name === name && !each.turnedDown);
       for (const each of named) entrants.applicants.set(each.key, { ...each, turnedDown: true });
+      if (named.length) this.ledger.notes.add({ action: "approve", client: name, outcome: "refused" });
       return named.length;
     });
   }
@@ -121,6 +123,11 @@ export class Joining {
     const undone = Object.entries(invite.replaced ?? {}).filter(([key]) => now[key] === invite.labels[key]);
     if (!invite.used && !invite.revoked && undone.length) labels.change([invite.name], new Map(undone));
     invites.revoke(invite);
+    this.ledger.notes.add({
+      action: "invite-revoke",
+      client: isShared(invite) ? undefined : invite.name,
+      detail: `${idOfInvite(invite)} for ${invite.name}`,
+    });
   }
 
   /** Why an invite lets no other host in. */
@@ -175,15 +182,22 @@ export class Joining {
     if (!known && entrants.recent().length >= LIMITS.pendingHosts)
       return { refusal: `${LIMITS.pendingHosts} hosts wait for approval already, which is the most`, temporary: true };
     entrants.applicants.set(key, { name, invite: invite.hash, key, address, since: same ? known.since : Date.now() });
+    if (!same) this.noteJoin(invite, key, name, address, "pending");
     return waiting(name);
   }
 
-  private admit(invite: Invite, key: string, name: string): Granted {
+  private noteJoin(invite: Invite, key: string, client: string, address: string, outcome: string, more = ""): void {
+    const detail = `key ${fingerprintOf(key)} from ${address || "an unknown address"}${more}`;
+    this.ledger.notes.add({ action: "join", by: `invite:${idOfInvite(invite)}`, client, outcome, detail });
+  }
+
+  private admit(invite: Invite, key: string, name: string, address = ""): Granted {
     const { ledger } = this;
     const [shared, known, { ephemeral }] = [isShared(invite), ledger.get(name), invite];
     const unused = !known && (!ledger.names.get(name) || !!ledger.forgotten.get(name)?.passing);
     const passing = !!ephemeral && (unused || (shared && ledger.entrants.entries.get(name)?.passing));
-    if (known && (shared || invite.replace)) ledger.revoke(name);
+    const replaces = known && (shared || invite.replace) && ledger.revoke(name);
+    this.noteJoin(invite, key, name, address, "ok", replaces ? "; the name's old certificates are revoked" : "");
     // The name may have lapsed before, and left no trace but the certificates of an earlier generation.
     const generation = ledger.grant(name, "client", { atLeast: unused && ephemeral ? nextGeneration(0) : 0, passing });
     ledger.invites.use(invite, key);

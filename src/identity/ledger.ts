@@ -16,6 +16,7 @@ import { ForgottenNames } from "./forgotten.ts";
 import { Invites, idOfInvite } from "./invites.ts";
 import { LedgerOffers, OFFERS_TABLES } from "./kept-offers.ts";
 import { ClientLabels, clientOfLabel } from "./labels.ts";
+import { LedgerNotes } from "./notes.ts";
 import { floorOf, type LedgerFile, REGISTERS_TABLE, Records, Register, raiseFloor } from "./registers.ts";
 import { ScopedTokens } from "./scoped-tokens.ts";
 
@@ -83,7 +84,8 @@ export class Ledger {
   );
   /** `servers`: where `ca move` has said that the server will be. */
   readonly notices = new Records<{ servers: string[] }>(new Register("notice", this.file));
-  readonly tokens = new ScopedTokens(new Register("token", this.file));
+  readonly tokens = new ScopedTokens(new Register("token", this.file), () => this.refresh());
+  readonly notes = new LedgerNotes(this.file);
   readonly offers = new LedgerOffers(this.file);
   readonly deployments = new Register("deployment", this.file);
   /** By client: what it last said of its deployments. */
@@ -256,12 +258,23 @@ export class Ledger {
   /** Revokes these clients, and voids all that is known of them. */
   forget(names: readonly string[], lapsed = false): void {
     this.write(() => {
-      for (const name of names) this.revoke(name);
+      for (const name of names) {
+        this.revoke(name);
+        this.notes.add({ action: lapsed ? "lapse" : "forget", client: name });
+      }
       this.bury(names, (name) => ({
         generation: this.stored(name)?.generation ?? 1,
         lapsed,
         passing: lapsed && this.entrants.entries.get(name)?.passing,
       }));
+    });
+  }
+
+  /** A change and its entry in the audit trail, which stand or fall together. Throws `UserError`. */
+  noted<Result>(note: Parameters<LedgerNotes["add"]>[0], change: () => Result): Result {
+    return this.write(() => {
+      this.notes.add(note);
+      return change();
     });
   }
 

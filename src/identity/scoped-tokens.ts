@@ -49,9 +49,14 @@ function parse(id: string, value: string | null): ScopedToken | undefined {
 
 /** The tokens that open a part of a server's front. */
 export class ScopedTokens {
+  lapsed: ((token: TokenRef, why: string) => void) | undefined;
   private readonly byId = new Map<string, ScopedToken>();
 
-  constructor(readonly register: Register) {
+  /** `refresh` reads the whole ledger, since a new token's scope may name labels that are as new. */
+  constructor(
+    readonly register: Register,
+    private readonly refresh: () => void,
+  ) {
     register.listeners.push((changed) => {
       for (const { name: id, value } of changed) {
         const token = parse(id, value);
@@ -77,7 +82,7 @@ export class ScopedTokens {
   /** A miss reads the disk, since it may have been made a moment ago. */
   find(text: string): ScopedToken | undefined {
     const id = idOf(text);
-    if (!this.byId.has(id)) this.register.refresh();
+    if (!this.byId.has(id)) this.refresh();
     return this.byId.get(id);
   }
 

@@ -13,6 +13,7 @@ import { Refused, refusal } from "../event/failure.ts";
 import { caught, question } from "../event/route-table.ts";
 import type { Caller, Route, TokenRef } from "../event/types.ts";
 import { collect } from "../event/whole-body.ts";
+import type { Audit } from "../telemetry/audit-entry.ts";
 import { clearFault, setFault } from "../telemetry/faults.ts";
 import type { Destinations } from "./delivery-queues.ts";
 import type { Inbox, SharedRecord } from "./inbox.ts";
@@ -89,10 +90,11 @@ export class Deferred {
     private readonly direct: Route,
     destinations: Destinations,
     shared?: SharedRecord,
+    audit: Audit = ignore,
   ) {
     const { dir, role } = settings;
     this.outbox = new Lazy(join(dir, `outbox.${role}.db`), async (path) =>
-      (await import("./outbox.ts")).Outbox.open(path, direct, destinations, settings, buffers),
+      (await import("./outbox.ts")).Outbox.open(path, direct, destinations, settings, buffers, audit),
     );
     this.inbox = new Lazy(join(dir, `inbox.${role}.db`), async (path) =>
       (await import("./inbox.ts")).Inbox.open(path, settings.outboxQuota, buffers, shared),

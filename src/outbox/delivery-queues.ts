@@ -101,6 +101,7 @@ export class DeliveryQueues {
     const paused = row.job && !row.attempts && this.store.jobs.at(row.job)?.state === "stopped";
     const first = row.state === "queued" && !paused ? this.store.next(row.queue) : undefined;
     if (!first) return null;
+    if (first.held) return "restpipe events --release";
     const running = first.job && this.batches.isWaiting(first) ? this.store.jobs.started(first.job) : [];
     if (running.length)
       return running
@@ -184,6 +185,7 @@ export class DeliveryQueues {
         : store.finish(row, "queued", "failed", given));
       return "finished";
     }
+    if (row.held) return "waiting";
     // It was being sent when its job was cancelled, and came back unsent.
     if (row.job && !row.attempts && store.jobs.at(row.job)?.state === "cancelled")
       return store.finish(row, "queued", "cancelled").then(() => "finished");

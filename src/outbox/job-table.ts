@@ -1,10 +1,13 @@
 import { batchOf, mustStop, type Rollout } from "../base/rollout.ts";
+import { pause } from "../base/slices.ts";
 import type { Journal } from "../storage/journal.ts";
 import { type Job, type Row, STATES, type State } from "./schema.ts";
 
-type NewJob = Pick<Job, "id" | "target" | "call" | "accepted" | "expires" | "owner"> & Rollout;
+type NewJob = Pick<Job, "id" | "target" | "call" | "accepted" | "expires" | "owner" | "sender"> & Rollout;
 
 const FAILED = "(lost OR code != 0 OR status >= 400) AND (finished IS NULL OR code != 0 OR status >= 400)";
+
+const UNSUCCESSFUL = `events INDEXED BY events_unsuccessful WHERE job = ? AND ${FAILED}`;
 
 /** The outbox's jobs. A job's state changes in the transaction that finishes its event, so no crash can part the two. */
 export class JobTable {
@@ -33,8 +36,51 @@ export class JobTable {
     return this.db.all("SELECT * FROM events WHERE job = ? ORDER BY seq", job);
   }
 
-  failures(job: number): Row[] {
-    return this.db.all(`SELECT * FROM events WHERE job = ? AND ${FAILED} ORDER BY seq`, job);
+  /** The same for one of any size. */
+  async eventsInSlices(job: number): Promise<Row[]> {
+    // A job's events are inserted together, and so are a range.
+    const [{ low = 1, high = 0 } = {}] = this.db.all<{ low?: number; high?: number }>(
+      "SELECT min(seq) AS low, max(seq) AS high FROM events WHERE job = ?",
+      job,
+    );
+    const rows: Row[] = [];
+    for (let from = low; from <= high; from += 500, await pause())
+      rows.push(
+        ...this.db.all<Row>(
+          "SELECT * FROM events NOT INDEXED WHERE seq >= ?1 AND seq < ?1 + 500 AND job = ?2",
+          from,
+          job,
+        ),
+      );
+    return rows;
+  }
+
+  failures(job: number, limit: number): Row[] {
+    return this.db.all(`SELECT * FROM ${UNSUCCESSFUL} ORDER BY seq LIMIT ?`, job, limit);
+  }
+
+  /** `inState` narrows it to one state. */
+  countFailures(job: number, inState: State | null = null): number {
+    return (
+      this.db.all<{ count: number }>(
+        `SELECT count(*) AS count FROM ${UNSUCCESSFUL} AND state = coalesce(?, state)`,
+        job,
+        inState,
+      )[0]?.count ?? 0
+    );
+  }
+
+  /** Whether it has a client that could be tried again. */
+  leftAnyone(job: number): boolean {
+    const leftOut = "SELECT 1 FROM events WHERE job = ? AND state IN ('expired', 'cancelled') LIMIT 1";
+    return this.failures(job, 1).length + this.db.all(leftOut, job).length > 0;
+  }
+
+  /** The first clients in this state. */
+  targetsIn(job: number, state: State, limit: number): string[] {
+    return this.db
+      .all<Row>("SELECT target FROM events WHERE job = ? AND state = ? LIMIT ?", job, state, limit)
+      .map(({ target }) => target);
   }
 
   counts(job: number): Record<State, number> {
@@ -60,9 +106,9 @@ export class JobTable {
   }
 
   /** Within a transaction. */
-  insert({ id, target, call, batch, maxFailures, accepted, expires, owner }: NewJob): number {
-    const sql = `INSERT INTO jobs (id, target, call, state, batch, maxFailures, strikes, accepted, expires, owner)
-                 VALUES (?, ?, ?, 'running', ?, ?, 0, ?, ?, ?) RETURNING seq`;
+  insert({ id, target, call, batch, maxFailures, accepted, expires, owner, sender }: NewJob): number {
+    const sql = `INSERT INTO jobs (id, target, call, state, batch, maxFailures, strikes, accepted, expires, owner, sender)
+                 VALUES (?, ?, ?, 'running', ?, ?, 0, ?, ?, ?, ?) RETURNING seq`;
     return (
       this.db.all<Job>(
         sql,
@@ -74,6 +120,7 @@ export class JobTable {
         accepted,
         expires,
         owner,
+        sender,
       )[0] as Job
     ).seq;
   }
@@ -117,6 +164,7 @@ export class JobTable {
     if (!old.length) return;
     await this.db.write(() => {
       for (const { seq } of old) {
+        this.db.all("DELETE FROM requests WHERE seq = (SELECT request FROM events WHERE job = ? LIMIT 1)", seq);
         this.db.all("DELETE FROM replies WHERE seq IN (SELECT seq FROM events WHERE job = ?)", seq);
         this.db.all("DELETE FROM events WHERE job = ?", seq);
         this.db.all("DELETE FROM jobs WHERE seq = ?", seq);

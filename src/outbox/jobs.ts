@@ -1,13 +1,23 @@
 import { isVisibleTo } from "../access/view.ts";
+import { inSlices, mapInSlices } from "../base/slices.ts";
+import { askerOf } from "../event/callers.ts";
 import { Refused } from "../event/failure.ts";
 import type { Caller, PipeEvent } from "../event/types.ts";
 import { Waiting } from "../event/waiting.ts";
+import type { Audit } from "../telemetry/audit-entry.ts";
 import { log } from "../telemetry/log.ts";
 import type { DeliveryQueues } from "./delivery-queues.ts";
 import { waitAsAsked } from "./long-poll.ts";
 import type { Job, Row } from "./schema.ts";
-import { type JobStatus, jobStatusOf, newerThan, statusOf } from "./status.ts";
+import { causeOfEvent, hasSucceeded, type JobStatus, jobStatusOf, newerThan, statusOf } from "./status.ts";
 import type { Store } from "./store.ts";
+
+/** The query of `/_/jobs/ID`. */
+export interface JobView {
+  readonly events?: string;
+  readonly limit?: number;
+  readonly search?: string;
+}
 
 /** What can be asked of a job and done to it. Each takes the request that asks, and throws `Refused`. */
 export class Jobs {
@@ -17,6 +27,8 @@ export class Jobs {
   constructor(
     private readonly store: Store,
     private readonly queues: DeliveryQueues,
+    private readonly audit: Audit,
+    private readonly startOf: (name: string) => number,
   ) {}
 
   /** Newest first. */
@@ -28,10 +40,66 @@ export class Jobs {
     if (!this.isAtRest(this.find(id, event.caller)) && !this.stopped) await waitAsAsked(event, this.waiting, id);
   }
 
-  status(id: string, { caller }: PipeEvent, withEvents: boolean): object {
+  /** With a `limit` or a `search`, the events that need attention come first. */
+  async status(id: string, { caller }: PipeEvent, { events: which, limit, search }: JobView = {}): Promise<object> {
     const [job, { store }] = [this.find(id, caller), this];
-    const events = withEvents ? store.jobs.events(job.seq).map(statusOf) : undefined;
-    return { ...jobStatusOf(job, store), newer: newerThan(job, store), events };
+    const summary = { ...jobStatusOf(job, store), newer: newerThan(job, store) };
+    if (which === "none") return summary;
+    let rows = await store.jobs.eventsInSlices(job.seq);
+    const rank = (row: Row): number =>
+      hasSucceeded(row) ? 3 : row.state === "queued" && !row.lost ? 2 : Number(row.status === null);
+    if (limit || search)
+      rows = rows
+        .filter(({ target }) => target.includes(search?.toLowerCase() ?? ""))
+        .sort((a, b) => rank(a) - rank(b));
+    const events = await mapInSlices(rows.slice(0, limit || undefined), (row) => ({
+      ...statusOf(row),
+      cause: causeOfEvent(row, store),
+    }));
+    return { ...summary, matched: rows.length, events };
+  }
+
+  /** A new job for the clients that did not succeed. What is left of a stopped one is cancelled. Returns its id. */
+  async retry(id: string, event: PipeEvent): Promise<string> {
+    const [job, { store }] = [this.find(id, event.caller), this];
+    if (job.retriedAs) throw new Refused("Conflict", `The job has been retried already, as ${job.retriedAs}.`);
+    if (!this.isAtRest(job))
+      throw new Refused("Conflict", "The job is still running. Wait for it, or cancel it first.");
+    // A host that has taken a forgotten one's name was never meant.
+    const left = (await store.jobs.eventsInSlices(job.seq)).filter(
+      (row) => !hasSucceeded(row) && row.accepted > this.startOf(row.target),
+    );
+    const [first] = left;
+    if (!first)
+      throw new Refused("Conflict", "No client of that job is left to try: they have succeeded, or been forgotten.");
+    const body = store.body(first);
+    if (!body)
+      throw new Refused("Gone", "The job is from an earlier restpipe, which did not keep its request. Send it anew.");
+    const { rollout } = event.plan;
+    const submission = {
+      head: store.head(first),
+      body,
+      targets: left.map(({ target }) => target),
+      ttlMs: job.expires - job.accepted,
+      job: {
+        target: job.target,
+        batch: rollout?.batch ?? job.batch,
+        maxFailures: rollout?.maxFailures ?? job.maxFailures,
+      },
+      key: undefined,
+      sender: askerOf(event),
+      retries: job,
+    };
+    if (job.finished === null) await this.cancel(id, event);
+    const rows = await store.accept(submission);
+    for await (const slice of inSlices(rows)) for (const { queue } of slice) this.queues.start(queue);
+    const fresh = store.jobs.at(rows[0]?.job ?? 0)?.id ?? "";
+    this.audit({
+      action: "job",
+      by: submission.sender,
+      detail: `${fresh}: ${job.call} to ${rows.length} client(s), as a retry of ${id}`,
+    });
+    return fresh;
   }
 
   /** One of its events has finished, is lost, or has given up its place. */
@@ -61,17 +129,19 @@ export class Jobs {
     );
   }
 
-  async cancel(id: string, { caller }: PipeEvent): Promise<void> {
-    const job = this.find(id, caller);
+  async cancel(id: string, event: PipeEvent): Promise<void> {
+    const job = this.find(id, event.caller);
     if (job.state === "done") throw new Refused("Conflict", "The job is done, so there is nothing to cancel.");
     await this.store.cancelJob(job);
+    if (job.state !== "cancelled")
+      this.audit({ action: "job-cancel", by: askerOf(event), detail: `${id}: ${job.call}` });
     this.queues.wake(
       this.store.jobs.events(job.seq).flatMap(({ finished, queue }) => (finished === null ? queue : [])),
     );
   }
 
-  async resume(id: string, { caller, plan: { rollout } }: PipeEvent): Promise<void> {
-    const job = this.find(id, caller);
+  async resume(id: string, event: PipeEvent): Promise<void> {
+    const job = this.find(id, event.caller);
     if (job.state !== "stopped")
       throw new Refused("Conflict", `The job is ${job.state}, and only a stopped one can be resumed.`);
     if (job.finished !== null)
@@ -82,7 +152,8 @@ export class Jobs {
         newer,
         clients: clients.length,
       });
-    await this.store.jobs.resume(job, rollout);
+    await this.store.jobs.resume(job, event.plan.rollout);
+    this.audit({ action: "job-resume", by: askerOf(event), detail: `${id}: ${job.call}` });
     const targets = this.store.jobs
       .events(job.seq)
       .flatMap(({ finished, target }) => (finished === null ? target : []));

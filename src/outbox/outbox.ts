@@ -2,6 +2,7 @@ import { isVisibleTo } from "../access/view.ts";
 import { messageOf } from "../base/errors.ts";
 import type { Settings } from "../config/table.ts";
 import { type BufferBudget, LARGE_BYTES, noRoom, OWNERS } from "../event/buffer-budget.ts";
+import { askerOf } from "../event/callers.ts";
 import { jsonReply, Refused, refusal } from "../event/failure.ts";
 import { headerOf, withoutHeader } from "../event/headers.ts";
 import { withoutPreference } from "../event/prefer.ts";
@@ -9,12 +10,14 @@ import { inPieces } from "../event/streams.ts";
 import type { Caller, PipeEvent, Reply, Route } from "../event/types.ts";
 import { Waiting } from "../event/waiting.ts";
 import { wholeBody } from "../event/whole-body.ts";
+import type { Audit } from "../telemetry/audit-entry.ts";
+import { clearFault, setFault } from "../telemetry/faults.ts";
 import { limited } from "../telemetry/log.ts";
 import { DeliveryQueues, type Destinations } from "./delivery-queues.ts";
 import { Jobs } from "./jobs.ts";
 import { waitAsAsked } from "./long-poll.ts";
 import type { Row } from "./schema.ts";
-import { deliveryOf, type EventStatus, jobStatusOf, statusOf } from "./status.ts";
+import { deliveryOf, type EventStatus, hasSucceeded, jobStatusOf, statusOf } from "./status.ts";
 import { Store, type Submission } from "./store.ts";
 
 const SWEEP_MS = 500;
@@ -47,6 +50,7 @@ export class Outbox {
   private readonly sweeper: Timer;
   private sweeping = false;
   private tokensUnchecked = false;
+  private holding = false;
   private stopped = false;
 
   private constructor(
@@ -55,9 +59,12 @@ export class Outbox {
     private readonly destinations: Destinations,
     private readonly settings: Settings,
     private readonly buffers: BufferBudget,
+    private readonly audit: Audit,
   ) {
     this.queues = new DeliveryQueues(store, route, destinations, settings, buffers);
-    this.jobs = new Jobs(store, this.queues);
+    this.jobs = new Jobs(store, this.queues, audit, (name) => destinations.startOf?.(name) ?? 0);
+    store.onOutcome = (row): void => this.noteOutcome(row);
+    this.reportHeld();
     store.onChange = (row): void => {
       this.waiting.wake(row.id);
       if (row.job) this.jobs.changed(row);
@@ -72,8 +79,9 @@ export class Outbox {
     destinations: Destinations,
     settings: Settings,
     buffers: BufferBudget,
+    audit: Audit,
   ): Promise<Outbox> {
-    return new Outbox(await Store.open(path, settings.outboxQuota), route, destinations, settings, buffers);
+    return new Outbox(await Store.open(path, settings.outboxQuota), route, destinations, settings, buffers, audit);
   }
 
   get idle(): boolean {
@@ -111,7 +119,8 @@ export class Outbox {
     };
     const one = Array.isArray(targets) && targets[0] === event.target;
     const job = one ? undefined : { ...rollout, target: event.target };
-    const rows = await this.store.accept({ head, body, targets, key, job, ttlMs: deferSeconds * 1000 });
+    const [sender, asked] = [askerOf(event), Date.now()];
+    const rows = await this.store.accept({ head, body, targets, key, job, sender, ttlMs: deferSeconds * 1000 });
     for (const { queue } of rows) this.queues.start(queue);
     // The token may have been revoked while these were on their way to the disk.
     if (token && this.destinations.revocationOf?.(token.id)) this.wake();
@@ -120,6 +129,13 @@ export class Outbox {
     if (row?.target !== event.target) {
       // A key may name a fan-out from before there were jobs.
       const stored = row?.job ? this.store.jobs.at(row.job) : undefined;
+      // One that an Idempotency-Key has found is no news.
+      if (stored && stored.accepted >= asked)
+        this.audit({
+          action: "job",
+          by: sender,
+          detail: `${stored.id}: ${stored.call} to ${stored.target}, ${rows.length} client(s)`,
+        });
       const answer = { job: stored && jobStatusOf(stored, this.store), events: rows.map(statusOf) };
       return { ...jsonReply(answer, 202), headers: applied + (stored ? `location:/_/jobs/${stored.id}\n` : "") };
     }
@@ -137,9 +153,12 @@ export class Outbox {
     return this.statusOf(await this.settled(id, event));
   }
 
-  async cancel(id: string, { caller }: PipeEvent): Promise<Reply> {
-    await this.store.finish(this.find(id, caller), "queued", "cancelled");
-    const now = this.find(id, caller);
+  async cancel(id: string, event: PipeEvent): Promise<Reply> {
+    const moved = await this.store.finish(this.find(id, event.caller), "queued", "cancelled");
+    const now = this.find(id, event.caller);
+    if (moved)
+      this.audit({ action: "event-cancel", by: askerOf(event), client: now.target, detail: `${id}: ${now.call}` });
+    this.queues.wake([now.queue]);
     if (now.state === "cancelled") return jsonReply(statusOf(now));
     return refusal("Conflict", `The event is ${now.state}, and only a queued one can be cancelled.`, "unknown");
   }
@@ -161,6 +180,15 @@ export class Outbox {
         deliveryOf(row) ?? "unknown",
       )
     );
+  }
+
+  /** Lets the events that a restore has held go. Returns how many there were. */
+  async release(event: PipeEvent): Promise<number> {
+    const count = await this.store.release();
+    if (count) this.audit({ action: "event-release", by: askerOf(event), detail: `${count} event(s)` });
+    this.reportHeld();
+    this.wake();
+    return count;
   }
 
   /** These targets may have become reachable. With none given, anything may have changed, such as a token. */
@@ -187,6 +215,33 @@ export class Outbox {
     lifetime.onEnd(hold.release);
     const reply = this.store.reply(row);
     return reply && { ...reply, length: size, body: inPieces(reply.body as Uint8Array) };
+  }
+
+  private reportHeld(): void {
+    this.holding = this.store.held > 0;
+    const fault = `held events of the ${this.settings.role}`;
+    if (!this.holding) clearFault(fault);
+    else
+      setFault(
+        fault,
+        "Deferred events from a backup are held, and so are those behind them.\nLook at `restpipe events --state queued`, cancel what must not run, and then run `restpipe events --release`.",
+      );
+  }
+
+  private noteOutcome({ id, job, owner }: Row): void {
+    const row = job || owner ? this.store.get(id) : undefined;
+    if (!row) return;
+    const outcome = hasSucceeded(row) ? "ok" : row.finished === null ? "unknown" : (deliveryOf(row) ?? "failed");
+    // An exception's message may quote the body.
+    const how = row.finished === null ? "its client vanished" : (row.status ?? row.state);
+    const detail = `${(job && this.store.jobs.at(job)?.id) || id}: ${row.call}: ${how}`;
+    this.audit({
+      action: job ? "job-outcome" : "event-outcome",
+      by: row.sender ?? "front",
+      client: row.chosen ?? row.target,
+      outcome,
+      detail,
+    });
   }
 
   private statusOf(row: Row): EventStatus {
@@ -218,6 +273,7 @@ export class Outbox {
   private async sweep(): Promise<void> {
     if (this.sweeping) return;
     this.sweeping = true;
+    if (this.holding) this.reportHeld();
     if (this.tokensUnchecked) await this.withdrawRevoked();
     await this.store
       .sweep(this.settings.outboxKeep * 1000)

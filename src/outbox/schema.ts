@@ -34,6 +34,10 @@ export interface Row {
   readonly overtakenBy: string | null;
   /** The id of the scoped token that it was sent with. */
   readonly owner: string | null;
+  /** Who sent it, as the audit trail names them. */
+  readonly sender: string | null;
+  /** It is from a backup, and waits to be released. So do those behind it. */
+  readonly held: 0 | 1;
 }
 
 /** What is sent, apart from the body. The events of one fan-out share it. */
@@ -55,6 +59,9 @@ export interface Job {
   readonly accepted: number;
   readonly expires: number;
   readonly owner: string | null;
+  readonly sender: string | null;
+  /** The id of the job that has tried its unsuccessful clients again. */
+  readonly retriedAs: string | null;
   /** When its last event finished. */
   readonly finished: number | null;
 }
@@ -107,4 +114,11 @@ export const MIGRATIONS = [
      FROM (SELECT max(e.seq) AS seq, coalesce(e.chosen, e.target) AS client, e.changes, coalesce(j.id, e.id) AS id
            FROM events e LEFT JOIN jobs j ON j.seq = e.job WHERE e.attempts > 0 GROUP BY 2, 3) AS newer
      WHERE finished IS NULL AND newer.client = target AND newer.changes = events.changes AND newer.seq > events.seq;`,
+  `ALTER TABLE events ADD COLUMN sender TEXT;
+   ALTER TABLE events ADD COLUMN held INTEGER NOT NULL DEFAULT 0;
+   ALTER TABLE jobs ADD COLUMN sender TEXT;
+   ALTER TABLE jobs ADD COLUMN retriedAs TEXT;
+   CREATE INDEX events_held ON events (held) WHERE held AND finished IS NULL;
+   CREATE INDEX events_unsuccessful ON events (job)
+     WHERE job IS NOT NULL AND (lost OR code != 0 OR status >= 400) AND (finished IS NULL OR code != 0 OR status >= 400);`,
 ];

@@ -1,11 +1,12 @@
 import { isoTime } from "../base/time.ts";
-import { CODE, exceptionOf } from "../event/failure.ts";
+import { CODE, exceptionOf, isUnsuccessful } from "../event/failure.ts";
 import type { Delivery } from "../event/types.ts";
 import { type Job, mayHaveRun, type Row } from "./schema.ts";
 import type { Store } from "./store.ts";
 
 /** Failed clients that a list of jobs names for each. */
 const FAILURES_SHOWN = 10;
+const CAUSE_CHARACTERS = 2000;
 const EXCEPTION_BYTES = 64 * 1024;
 
 export type EventStatus = ReturnType<typeof statusOf> & { waitingFor?: string | null };
@@ -37,6 +38,8 @@ export function statusOf(row: Row) {
     target: target || "server",
     client: row.chosen ?? undefined,
     call,
+    owner: row.sender,
+    held: (row.held && row.finished === null) || undefined,
     attempts,
     ...times,
     status,
@@ -45,32 +48,50 @@ export function statusOf(row: Row) {
   };
 }
 
+export function hasSucceeded({ state, status, code }: Row): boolean {
+  return state === "done" && !isUnsuccessful({ status: status ?? 0, code: code ?? 0 });
+}
+
+/** Nothing for one that has succeeded, or still may. */
+export function causeOfEvent(row: Row, store: Store): string | undefined {
+  if (hasSucceeded(row) || (row.finished === null && !row.lost)) return undefined;
+  if (row.finished === null || row.status !== null) return causeOfFailure(row, store);
+  const what = row.state === "expired" ? "Its TTL ended" : "It was cancelled";
+  return mayHaveRun(row) ? `${what}, and it may have run.` : `${what} before it was sent.`;
+}
+
 function causeOfFailure(row: Row, store: Store): string {
   if (row.finished === null) return "It vanished while the call ran, and has not come back.";
   const reply = store.replyBytes(row) <= EXCEPTION_BYTES ? store.reply(row) : undefined;
   return (
-    (reply && exceptionOf(reply)?.message.slice(0, 300)) ??
+    (reply && exceptionOf(reply)?.message.slice(0, CAUSE_CHARACTERS)) ??
     `It answered with status ${row.status} and return code ${row.code}.`
   );
 }
 
 export function jobStatusOf(job: Job, store: Store) {
   const { seq, id, state, target, call, batch, maxFailures } = job;
-  const failures = store.jobs.failures(seq);
+  const counts = store.jobs.counts(seq);
+  const awaited = state === "running" ? (["delivering", "queued"] as const) : (["delivering"] as const);
   return {
     id,
     state,
     target,
     call,
+    owner: job.sender,
+    retriedAs: job.retriedAs ?? undefined,
     batch,
     maxFailures,
     acceptedAt: isoTime(job.accepted),
     finishedAt: isoTime(job.finished),
     expiresAt: isoTime(job.expires),
-    counts: store.jobs.counts(seq),
-    failures: failures.length,
-    firstFailures: failures
-      .slice(0, FAILURES_SHOWN)
+    counts,
+    succeeded: counts.done - store.jobs.countFailures(seq, "done"),
+    /** The first of those that are running, and then of those that are still to be called. */
+    waitingFor: awaited.flatMap((each) => store.jobs.targetsIn(seq, each, FAILURES_SHOWN)).slice(0, FAILURES_SHOWN),
+    failures: store.jobs.countFailures(seq),
+    firstFailures: store.jobs
+      .failures(seq, FAILURES_SHOWN)
       .map((row) => ({ client: row.target, event: row.id, message: causeOfFailure(row, store) })),
   };
 }

@@ -1,4 +1,4 @@
-import { existsSync, rmSync } from "node:fs";
+import { existsSync, rmSync, statSync } from "node:fs";
 import { randomHex } from "../base/random.ts";
 import type { Rollout } from "../base/rollout.ts";
 import { isUnsuccessful, Refused } from "../event/failure.ts";
@@ -14,6 +14,9 @@ export interface Submission {
   /** A refusal counts only if the key does not name an event that exists already. */
   readonly targets: readonly string[] | Refused;
   readonly ttlMs: number;
+  readonly sender?: string;
+  /** The job whose unsuccessful clients these are. */
+  readonly retries?: Job;
   /** For a fan-out. */
   readonly job: (Rollout & { readonly target: string }) | undefined;
   /** A key belongs to its `caller`, a digest of the credentials. */
@@ -26,11 +29,13 @@ const MAY_START = "(job IS NULL OR attempts > 0 OR (SELECT state FROM jobs WHERE
 /** An event's row and its index entries. */
 const ROW_BYTES = 512;
 const SWEEP_ROWS = 2000;
-/** An empty file beside an outbox that was restored by a restpipe too old to open it. */
+/** A file beside an outbox that was restored by a restpipe too old to open it. It is empty unless the events are held. */
 export const RESTORED_MARK = "-restored";
 
 /** The sender's deferred events, on disk. */
 export class Store {
+  /** Told once of each event that reaches its last state, or is lost. */
+  onOutcome: (row: Row) => void = () => {};
   /** Told of every event that reaches its last state, is lost, or gives up its place in a batch. */
   onChange: (row: Row) => void = () => {};
   readonly jobs: JobTable;
@@ -58,7 +63,7 @@ export class Store {
       });
     const store = new Store(journal, quota);
     if (existsSync(path + RESTORED_MARK)) {
-      await store.markRestored();
+      await store.markRestored(statSync(path + RESTORED_MARK).size > 0);
       rmSync(path + RESTORED_MARK);
     }
     return store;
@@ -175,6 +180,7 @@ export class Store {
   async lose(row: Row): Promise<void> {
     const sql = "UPDATE events SET lost = 1, busyUntil = NULL WHERE seq = ? AND finished IS NULL";
     await this.db.write(() => this.db.change(sql, row.seq) && row.job && this.jobs.settle(row.job, !row.lost), false);
+    if (!row.lost) this.onOutcome(row);
     this.onChange(row);
   }
 
@@ -183,6 +189,7 @@ export class Store {
     const moved = await this.db.write(() => this.close(row, from, state, reply), state === "cancelled");
     if (!moved) return false;
     this.depth--;
+    this.onOutcome(row);
     this.onChange(row);
     return true;
   }
@@ -198,8 +205,21 @@ export class Store {
   }
 
   /** For a backup that is being restored. Any event that was queued then may have run since. */
-  async markRestored(): Promise<void> {
-    await this.db.write(() => this.db.change("UPDATE events SET restored = 1 WHERE finished IS NULL"), true);
+  async markRestored(hold = false): Promise<void> {
+    const sql = "UPDATE events SET restored = 1, held = max(held, ?) WHERE finished IS NULL";
+    await this.db.write(() => this.db.change(sql, Number(hold)), true);
+  }
+
+  get held(): number {
+    return (
+      this.db.all<{ count: number }>("SELECT count(*) AS count FROM events WHERE held AND finished IS NULL")[0]
+        ?.count ?? 0
+    );
+  }
+
+  /** Returns how many there were. */
+  release(): Promise<number> {
+    return this.db.write(() => this.db.change("UPDATE events SET held = 0 WHERE held AND finished IS NULL"), true);
   }
 
   /** For a backup that takes the place of `later`: what has been cancelled since must not run. */
@@ -244,7 +264,10 @@ export class Store {
     }, false);
   }
 
-  private insert({ head, body, targets, ttlMs, key, job }: Submission): { rows: Row[]; added: boolean } {
+  private insert({ head, body, targets, ttlMs, key, job, sender: by, retries }: Submission): {
+    rows: Row[];
+    added: boolean;
+  } {
     const owner = head.token?.id ?? null;
     // A header cannot hold a line feed. A key stored without one is from a restpipe that did not tell callers apart.
     const owned = key && `${key.value}\n${key.caller}`;
@@ -256,7 +279,9 @@ export class Store {
     }
     if (earlier.length) return { rows: earlier, added: false };
     if (targets instanceof Refused) throw targets;
-    const text = JSON.stringify(head);
+    const again = retries && this.jobs.at(retries.seq)?.retriedAs;
+    if (again) throw new Refused("Conflict", `The job has been retried already, as ${again}.`);
+    const [text, sender] = [JSON.stringify(head), by ?? null];
     if (this.db.usedBytes() + text.length + body.length + targets.length * ROW_BYTES > this.quota) {
       throw new Refused(
         "InsufficientStorage",
@@ -269,12 +294,19 @@ export class Store {
         ?.seq ?? 0;
     const now = Date.now();
     const call = `${head.verb.toUpperCase()} ${head.path}`.slice(0, 200);
-    const sql = `INSERT INTO events (id, target, call, request, state, attempts, accepted, expires, key, fingerprint, job, owner)
-                 VALUES (?, ?, ?, ?, 'queued', 0, ?, ?, ?, ?, ?, ?) RETURNING *`;
+    const sql = `INSERT INTO events (id, target, call, request, state, attempts, accepted, expires, key, fingerprint, job, owner, sender)
+                 VALUES (?, ?, ?, ?, 'queued', 0, ?, ?, ?, ?, ?, ?, ?) RETURNING *`;
     // The time comes first to keep the index of ids in order, and the rest makes an id unique across nodes.
     const id = (): string => now.toString(16).padStart(12, "0") + randomHex(10);
     const expires = now + Math.round(ttlMs);
-    const jobSeq = job ? this.jobs.insert({ ...job, id: id(), call, accepted: now, expires, owner }) : null;
+    const jobSeq = job ? this.jobs.insert({ ...job, id: id(), call, accepted: now, expires, owner, sender }) : null;
+    if (retries) {
+      this.db.change(
+        "UPDATE jobs SET retriedAs = (SELECT id FROM jobs WHERE seq = ?) WHERE seq = ?",
+        jobSeq,
+        retries.seq,
+      );
+    }
     const rows = targets.flatMap((target) =>
       this.db.all<Row>(
         sql,
@@ -288,6 +320,7 @@ export class Store {
         key?.fingerprint ?? null,
         jobSeq,
         owner,
+        sender,
       ),
     );
     return { rows, added: true };
@@ -300,7 +333,10 @@ export class Store {
       return rows.filter((row) => this.close(row, "queued", reply ? "failed" : "cancelled", reply));
     }, true);
     this.depth -= ended.length;
-    for (const row of ended) this.onChange(row);
+    for (const row of ended) {
+      this.onOutcome(row);
+      this.onChange(row);
+    }
   }
 
   private undoAttempt({ seq, attempts, busyUntil }: Row): void {
@@ -320,10 +356,10 @@ export class Store {
       return false;
     const stored = reply && toStored(reply);
     if (stored) this.db.change("INSERT INTO replies VALUES (?, ?, ?)", seq, stored.reply, stored.body);
-    this.db.change(
-      "DELETE FROM requests WHERE seq = ?1 AND NOT EXISTS (SELECT 1 FROM events WHERE finished IS NULL AND request = ?1)",
-      request,
-    );
+    const wanted = this.db.all("SELECT 1 FROM events WHERE finished IS NULL AND request = ? LIMIT 1", request).length;
+    // A job that can be retried keeps its request until it is purged.
+    if (!wanted && !(row.job && this.jobs.leftAnyone(row.job)))
+      this.db.change("DELETE FROM requests WHERE seq = ?", request);
     if (row.job) this.jobs.settle(row.job, reply !== undefined && isUnsuccessful(reply) && !row.lost);
     return true;
   }

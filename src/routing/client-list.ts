@@ -97,6 +97,23 @@ function fits(selector: Selector, { name, state }: ClientRow, view: View): boole
   return view.fits(selector, name, state === "connected" || state === "draining");
 }
 
+/** Every word must fit. If nothing does, a word such as `role=we` is taken as half typed. */
+function searched(rows: ClientRow[], text: string, view: View): ClientRow[] {
+  const words = text
+    .toLowerCase()
+    .replace(/\s*(\||!?=)\s*/g, "$1")
+    .split(/[\s,]+/)
+    .filter(Boolean);
+  const fitting = (terms: string[]): ClientRow[] => {
+    const tests = terms.map((term) => searchFor(term, view));
+    return rows.filter((row) => row.name === text.toLowerCase() || tests.every((fits) => fits(row)));
+  };
+  const exact = words.length ? fitting(words) : rows;
+  return exact.length || !text.includes("=")
+    ? exact
+    : fitting(words.map((word) => (/[^!]=/.test(word) ? `${word}*` : word)));
+}
+
 /** A state, a selector, or part of a name, an address or a label. */
 function searchFor(text: string, view: View): (row: ClientRow) => boolean {
   const selector = looksLikeSelector(text) ? parseSelector(text) : undefined;
@@ -121,8 +138,12 @@ export class ClientRoster {
 
   async list(view: View, selector: Selector, search = "", limit?: number): Promise<ClientList> {
     const { rows, connected, unanswered } = await this.rows(view, null);
-    const [found, pending] = [searchFor(search.toLowerCase(), view), pendingRows(view)];
-    const matching = [...rows, ...pending].filter((row) => fits(selector, row, view) && found(row));
+    const pending = pendingRows(view);
+    const matching = searched(
+      [...rows, ...pending].filter((row) => fits(selector, row, view)),
+      search,
+      view,
+    );
     matching.sort((a, b) => (a.name === b.name ? 0 : a.name < b.name ? -1 : 1));
     const clients = matching.slice(0, limit);
     return {

@@ -85,14 +85,19 @@ export class PeerHistory {
 
   closed(pipe: Pipe, reason: string): void {
     this.collect(pipe);
-    const kept = this.keptFor(pipe);
+    const kept = this.keptFor(this.nameOf(pipe));
     const past = {
       connectedAt: isoTime(pipe.since),
       endedAt: isoTime(Date.now()),
       address: pipe.peer.address,
-      reason: reason.slice(0, 200),
+      reason: reason.slice(0, 500),
     };
     kept.connections = [past, ...kept.connections].slice(0, LIMITS.pastConnections);
+  }
+
+  /** A call that found no pipe. */
+  missed(name: string, ms: number): void {
+    this.add(name, [1, 1, ms]);
   }
 
   forget(name: string): void {
@@ -120,8 +125,7 @@ export class PeerHistory {
     return peer.role === "server" ? SERVER : peer.name;
   }
 
-  private keptFor(pipe: Pipe): PeerRecord {
-    const name = this.nameOf(pipe);
+  private keptFor(name: string): PeerRecord {
     const kept = this.peers.get(name) ?? { ring: undefined, minute: thisMinute(), connections: [] };
     this.peers.set(name, kept);
     return kept;
@@ -132,8 +136,11 @@ export class PeerHistory {
     // An idle pipe's heartbeats are not worth a ring.
     const idle = !calls && !pipe.inflight && bytesIn + bytesOut < 4096;
     const figures = pipe.traffic.empty();
-    if (idle) return;
-    const [kept, now] = [this.keptFor(pipe), thisMinute()];
+    if (!idle) this.add(this.nameOf(pipe), figures);
+  }
+
+  private add(name: string, figures: readonly number[]): void {
+    const [kept, now] = [this.keptFor(name), thisMinute()];
     kept.ring ??= new Float32Array(MINUTES * FIELDS);
     for (let each = Math.max(kept.minute, now - MINUTES) + 1; each <= now; each++)
       kept.ring.fill(0, (each % MINUTES) * FIELDS, ((each % MINUTES) + 1) * FIELDS);

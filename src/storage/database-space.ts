@@ -43,6 +43,7 @@ export class DatabaseSpace {
     private readonly database: Database,
     private readonly path: string,
     private readonly what: string,
+    private readonly refused: string,
   ) {
     this.restoreReserve();
     if (!this.reserved) this.report("the disk is full");
@@ -144,9 +145,6 @@ export class DatabaseSpace {
   }
 
   private report(cause: string): void {
-    setFault(
-      `${this.path} space`,
-      `New deferred events are refused, because ${this.what} cannot grow: ${cause}. Direct calls go on.`,
-    );
+    setFault(`${this.path} space`, `${this.refused}, because ${this.what} cannot grow: ${cause}. Direct calls go on.`);
   }
 }

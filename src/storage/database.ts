@@ -14,6 +14,8 @@ export interface Format {
   readonly pragmas: string;
   /** What to do about one that is damaged. */
   readonly remedy?: string;
+  /** Reading all of it would take seconds, so damage is found when it is met. */
+  readonly large?: boolean;
 }
 
 let migrationsHeld = false;
@@ -35,7 +37,10 @@ function classify(error: unknown, dir: string): UserError {
 }
 
 /** Opens or creates a database, and brings it up to date. One that is damaged or newer is reported and left as it is. */
-export async function openDatabase(path: string, { what, migrations, pragmas, remedy }: Format): Promise<Database> {
+export async function openDatabase(
+  path: string,
+  { what, migrations, pragmas, remedy, large }: Format,
+): Promise<Database> {
   const { Database } = await import("bun:sqlite");
   if (path !== ":memory:") {
     ensureDir(dirname(path));
@@ -59,7 +64,7 @@ export async function openDatabase(path: string, { what, migrations, pragmas, re
       );
     if (migrationsHeld && version() < migrations.length)
       throw new UserError("its new format must wait until the upgrade has been accepted", "locked");
-    const check = opened.query<{ quick_check: string }, []>("PRAGMA quick_check(1)").get()?.quick_check;
+    const check = large ? "ok" : opened.query<{ quick_check: string }, []>("PRAGMA quick_check(1)").get()?.quick_check;
     if (check !== "ok") throw new UserError(`it is damaged (${check?.replaceAll("\n", " ")})`, "damaged");
     // Only a new database can be told to hand back the pages that it frees.
     if (version() === 0) opened.run("PRAGMA auto_vacuum = INCREMENTAL");

@@ -41,18 +41,25 @@ export class Journal {
     readonly database: Database,
     private readonly path: string,
     what: string,
+    refused: string,
   ) {
     this.forget = yieldToBackups(database);
-    this.space = new DatabaseSpace(database, path, what);
+    this.space = new DatabaseSpace(database, path, what, refused);
   }
 
   /** Throws `UserError` for a database that is damaged, newer or in use. */
-  static async open(path: string, what: string, migrations: readonly string[]): Promise<Journal> {
-    const open = (): Promise<Database> => openDatabase(path, { what, migrations, pragmas: PRAGMAS });
+  static async open(
+    path: string,
+    what: string,
+    migrations: readonly string[],
+    { refused, large } = { refused: "New deferred events are refused", large: false },
+  ): Promise<Journal> {
+    const open = (): Promise<Database> => openDatabase(path, { what, migrations, pragmas: PRAGMAS, large });
     return new Journal(
       await open().catch((error) => (spendReserve(path) ? open() : Promise.reject(error))),
       path,
       what,
+      refused,
     );
   }
 

@@ -34,6 +34,8 @@ class Tally {
   sumMs = 0;
   /** One count per bucket, then one for everything slower. */
   readonly buckets: number[] = new Array(BUCKETS_MS.length + 1).fill(0);
+  /** The time of the calls in each of those. */
+  readonly bucketSumsMs: number[] = new Array(BUCKETS_MS.length + 1).fill(0);
   /** By the return code's meaning. A handler's own codes count as `ok`, which keeps the labels bounded. */
   readonly outcomes = { ok: 0, threw: 0, no_handler: 0, refused: 0 };
 
@@ -41,6 +43,7 @@ class Tally {
     let bucket = 0;
     while (bucket < BUCKETS_MS.length && ms > (BUCKETS_MS[bucket] ?? 0)) bucket++;
     this.buckets[bucket] = (this.buckets[bucket] ?? 0) + 1;
+    this.bucketSumsMs[bucket] = (this.bucketSumsMs[bucket] ?? 0) + ms;
     this.sumMs += ms;
     if (code === 251) this.outcomes.threw++;
     else if (code === 254) this.outcomes.refused++;
@@ -75,6 +78,8 @@ export class CallMeter {
   readonly tallies: Record<Direction, Tally> = { sent: new Tally(), received: new Tally() };
   /** Oldest first. */
   readonly failures: Failure[] = [];
+  /** Hears of each direct call that failed for want of a pipe, and so was counted by none. */
+  onNoPipe: ((target: string, ms: number) => void) | undefined;
 
   constructor(
     private readonly statsd: Statsd,
@@ -112,7 +117,9 @@ export class CallMeter {
       return loggedAtEnd(direction, fields, event, reply);
     if (this.accessLog) log.info(direction, { ...fields, ms: Number(ms.toFixed(2)) });
     if (!isFailure(reply)) return reply;
-    const message = exceptionOf(reply)?.message.slice(0, 300) ?? "";
+    const exception = exceptionOf(reply);
+    if (exception?.class === "NoPipe" && !event.plan.record) this.onNoPipe?.(event.target, ms);
+    const message = exception?.message.slice(0, 1000) ?? "";
     const failure = { time: new Date().toISOString(), id, direction, peer, call, status, message };
     if (this.failures.push(failure) > RECENT_FAILURES) this.failures.shift();
     return reply;

@@ -1,4 +1,4 @@
-import { BUCKETS_MS, type CallMeter, type Direction } from "./calls.ts";
+import type { CallMeter, Direction } from "./calls.ts";
 
 /** The calls of one stretch of time. Rates are per second, and a latency in ms is missing where there was no call. */
 export interface Point {
@@ -15,6 +15,7 @@ export interface Point {
 interface Totals {
   readonly at: number;
   readonly buckets: Record<Direction, readonly number[]>;
+  readonly sumsMs: readonly number[];
   readonly handler: number;
   readonly restpipe: number;
 }
@@ -25,12 +26,11 @@ function sum(values: readonly number[]): number {
   return values.reduce((total, value) => total + value, 0);
 }
 
-/** Interpolates within the histogram's bucket, as Prometheus does. */
-function quantile(share: number, counts: readonly number[]): number | undefined {
+/** The mean of the calls in the bucket that it falls in. A bucket is too wide to interpolate in. */
+function quantile(share: number, counts: readonly number[], sumsMs: readonly number[]): number | undefined {
   let rank = share * sum(counts);
   for (const [index, count] of rank ? counts.entries() : []) {
-    const low = BUCKETS_MS[index - 1] ?? 0;
-    if (rank <= count) return low + (((BUCKETS_MS[index] ?? low) - low) * rank) / count;
+    if (rank <= count) return (sumsMs[index] ?? 0) / count;
     rank -= count;
   }
   return undefined;
@@ -42,12 +42,13 @@ function pointBetween(before: Totals, now: Totals): Point {
     now.buckets[way].map((count, at) => count - (before.buckets[way][at] ?? 0));
   const [sent, received] = [grown("sent"), grown("received")];
   const counts = sent.map((count, at) => count + (received[at] ?? 0));
+  const sumsMs = now.sumsMs.map((ms, at) => ms - (before.sumsMs[at] ?? 0));
   return {
     time: Date.now(),
     sent: sum(sent) / seconds,
     received: sum(received) / seconds,
-    median: quantile(0.5, counts),
-    p99: quantile(0.99, counts),
+    median: quantile(0.5, counts, sumsMs),
+    p99: quantile(0.99, counts, sumsMs),
     handler: (now.handler - before.handler) / seconds,
     restpipe: (now.restpipe - before.restpipe) / seconds,
   };
@@ -73,6 +74,13 @@ export class CallHistory {
     const { sent, received } = this.meter.tallies;
     const both = (outcome: keyof typeof sent.outcomes): number => sent.outcomes[outcome] + received.outcomes[outcome];
     const buckets = { sent: [...sent.buckets], received: [...received.buckets] };
-    return { at: performance.now(), buckets, handler: both("threw") + both("no_handler"), restpipe: both("refused") };
+    const sumsMs = sent.bucketSumsMs.map((ms, at) => ms + (received.bucketSumsMs[at] ?? 0));
+    return {
+      at: performance.now(),
+      buckets,
+      sumsMs,
+      handler: both("threw") + both("no_handler"),
+      restpipe: both("refused"),
+    };
   }
 }

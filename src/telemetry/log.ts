@@ -12,9 +12,14 @@ const COLOURS: Record<string, number> = { error: 31, warn: 33, info: 36, debug: 
 /** Text from a peer stays text: nothing in it can start a line, move a cursor or turn the writing around. */
 export function printable(text: string): string {
   const short = text.length > LONGEST_TEXT ? `${text.slice(0, LONGEST_TEXT)}…` : text;
-  return short.replace(/[\p{Cc}\u2028\u2029\u202a-\u202e\u2066-\u2069]/gu, (char) => {
+  return short.replace(/[\p{Cc}\p{Bidi_Control}\u2028\u2029]/gu, (char) => {
     return char === "\n" ? "\\n" : `\\u${char.charCodeAt(0).toString(16).padStart(4, "0")}`;
   });
+}
+
+/** The same value, with those characters escaped. JSON can have them only in its strings. */
+export function printableJson(text: string): string {
+  return text.replace(/[\u007f-\u009f\p{Bidi_Control}\u2028\u2029]/gu, printable);
 }
 
 /** For text whose line breaks are worth keeping. Further lines are indented, so none can pass for a record. */
@@ -64,7 +69,7 @@ function cutLongText(_: string, value: unknown): unknown {
 function asJson({ type, date, args }: LogRecord): string {
   const [message, fields] = args as [string, Fields];
   const line = JSON.stringify({ time: date.toISOString(), level: type, message, ...fields }, cutLongText);
-  return line.replace(/[\u007f-\u009f\u2028\u2029]/g, printable);
+  return printableJson(line);
 }
 
 let format = asText;

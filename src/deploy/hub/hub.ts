@@ -14,6 +14,7 @@ import { collect } from "../../event/whole-body.ts";
 import type { Described } from "../../offers/offers.ts";
 import { offersAny } from "../../offers/offers.ts";
 import type { Pipe } from "../../pipe/pipe.ts";
+import type { Audit, AuditNote } from "../../telemetry/audit-entry.ts";
 import { clearFault, setFault } from "../../telemetry/faults.ts";
 import { log } from "../../telemetry/log.ts";
 import type { Readings } from "../../telemetry/metrics.ts";
@@ -29,7 +30,7 @@ import { Pacer } from "./pacer.ts";
 import type { ValueRegister } from "./records.ts";
 import { DeploymentRecords } from "./records.ts";
 import { HostReports } from "./reports.ts";
-import { dueFor, isStopped } from "./rollout.ts";
+import { dueFor, failuresOf, isStopped } from "./rollout.ts";
 
 /** Between two looks at the revisions: when one is missing, and otherwise. */
 const TEND_MS = { troubled: 2000, usually: 30_000 };
@@ -45,6 +46,9 @@ export interface HubParts {
   readonly holdings: ValueRegister;
   readonly cluster: DeployCluster | undefined;
   readonly graceMs: number;
+  readonly audit: Audit;
+  /** Makes a change to the ledger, in one transaction with its audit entry. */
+  noted(note: AuditNote, change: () => void): void;
   authorities(): readonly X509Certificate[];
   /** What the hosts of a selector offer. */
   offersOf(selector: string): Promise<Described[]>;
@@ -71,12 +75,12 @@ export class DeployHub {
     store: BlockStore,
   ) {
     this.library = new Library(store, parts.cluster?.objects, () => this.tendSoon());
-    this.records = new DeploymentRecords(parts.deployments, parts.cluster?.change, () => {
+    this.records = new DeploymentRecords(parts.deployments, parts.cluster?.change, parts, () => {
       this.pacer.wake();
       if (!Bun.deepEquals(this.records.contents(), this.tended)) void this.tendSoon();
       if (this.records.standing().every(({ trying }) => !trying.length)) parts.caughtUp();
     });
-    const reports = new HostReports(parts.holdings, (hosts) => {
+    const reports = new HostReports(parts.holdings, parts.audit, (hosts) => {
       this.pacer.wake();
       parts.caughtUp(hosts);
     });
@@ -129,6 +133,10 @@ export class DeployHub {
     const standing = this.records.standing();
     return {
       ...deploymentReadings(standing.length, standing.filter((record) => isStopped(record, this.fleet)).length),
+      deployment_failures: {
+        help: "Hosts that have failed in the rollouts that stand.",
+        value: standing.reduce((sum, record) => sum + failuresOf(record, this.fleet), 0),
+      },
       deployment_store_bytes: { help: "Disk that the revisions and scripts take.", value: this.library.store.bytes },
     };
   }

@@ -12,7 +12,7 @@ import { log } from "../../telemetry/log.ts";
 import { shortHash } from "../blocks.ts";
 import type { Revision } from "../revision.ts";
 import type { Signed } from "../statement.ts";
-import { fleetOf, kindOfName, nextSequence, openStatement, SEQUENCE_CEILING } from "../statement.ts";
+import { fleetOf, kindOfName, nextSequence, openStatement, SEQUENCE_CEILING, UPGRADE } from "../statement.ts";
 import type { DeployHub } from "./hub.ts";
 import type { DeploymentRecord, Issued, StandingRecord } from "./records.ts";
 import { crashingHosts, holdingOf, isStopped, lostHosts } from "./rollout.ts";
@@ -152,7 +152,7 @@ export class DeployOperations {
     };
   }
 
-  async deploy(name: string, request: DeployRequest): Promise<void> {
+  async deploy(name: string, request: DeployRequest, asker: string): Promise<void> {
     const { records, fleet, library } = this.hub;
     const statement = openStatement(request.signed, kindOfName(name));
     const { sequence, content } = statement;
@@ -194,47 +194,63 @@ export class DeployOperations {
       return [newest, ...earlier.filter((each) => each.content !== newest.content)].slice(0, LIMITS.earlierRevisions);
     };
     await library.accept(content, () =>
-      records.change(name, (old) => {
-        if (old?.newest?.signed.signature === signature) return undefined;
-        if (old && old.sequence >= sequence)
-          throw new Refused(
-            "Conflict",
-            `A newer statement for ${name} has come meanwhile. Look at \`restpipe deployments ${name}\`, and deploy again.`,
-          );
-        if (!old?.newest && records.standing().length >= LIMITS.deployments)
-          throw new Refused(
-            "Conflict",
-            `There are ${LIMITS.deployments} deployments, which is the most. Remove one with \`restpipe undeploy\`.`,
-          );
-        return { ...fresh, earlier: earlierThan(old) };
-      }),
+      records.change(
+        name,
+        (old) => {
+          if (old?.newest?.signed.signature === signature) return undefined;
+          if (old && old.sequence >= sequence)
+            throw new Refused(
+              "Conflict",
+              `A newer statement for ${name} has come meanwhile. Look at \`restpipe deployments ${name}\`, and deploy again.`,
+            );
+          if (!old?.newest && records.standing().length >= LIMITS.deployments)
+            throw new Refused(
+              "Conflict",
+              `There are ${LIMITS.deployments} deployments, which is the most. Remove one with \`restpipe undeploy\`.`,
+            );
+          return { ...fresh, earlier: earlierThan(old) };
+        },
+        {
+          action: name === UPGRADE ? "upgrade" : "deploy",
+          by: `key:${key}`,
+          detail: `${name} ${shortHash(content)}${request.rollback ? ", a rollback," : ""} to ${fresh.to}, sent by ${asker}`,
+        },
+      ),
     );
     log.info(`Deploying revision ${shortHash(content)} of ${name}`, { to: fresh.to, key });
   }
 
   /** The hosts that have failed are not tried again, and count no more. */
-  resume(name: string): Promise<void> {
+  resume(name: string, by: string): Promise<void> {
     const { records, fleet } = this.hub;
-    return records.change(name, (old) => {
-      const record = this.standing(name, old);
-      if (!isStopped(record, fleet)) return undefined;
-      const lost = lostHosts(record, fleet);
-      const trying = record.trying.filter(([host]) => !lost.includes(host));
-      return { ...record, trying, failures: 0, excused: crashingHosts(record, fleet).slice(0, MOST_EXCUSED) };
-    });
+    return records.change(
+      name,
+      (old) => {
+        const record = this.standing(name, old);
+        if (!isStopped(record, fleet)) return undefined;
+        const lost = lostHosts(record, fleet);
+        const trying = record.trying.filter(([host]) => !lost.includes(host));
+        return { ...record, trying, failures: 0, excused: crashingHosts(record, fleet).slice(0, MOST_EXCUSED) };
+      },
+      { action: "deploy-resume", by, detail: name },
+    );
   }
 
-  async remove(name: string): Promise<Removal> {
+  async remove(name: string, by: string): Promise<Removal> {
     const { records, fleet } = this.hub;
     const holders = holdersOf(name, fleet);
     // Hosts may hold one that a restored ledger has never heard of.
     const blank = { name, sequence: 0, to: "", batch: 1, maxFailures: 0, settle: 0, deployedAt: 0, completed: false };
     let found = false;
-    await records.change(name, (old) => {
-      if (!found && !holders.length) this.standing(name, old);
-      found = true;
-      return { ...blank, ...old, newest: null, earlier: [], trying: [], failures: 0, excused: [] };
-    });
+    await records.change(
+      name,
+      (old) => {
+        if (!found && !holders.length) this.standing(name, old);
+        found = true;
+        return { ...blank, ...old, newest: null, earlier: [], trying: [], failures: 0, excused: [] };
+      },
+      { action: "undeploy", by, detail: name },
+    );
     log.info(`Removed the deployment ${name}`);
     const { names } = await fleet.connected();
     const holds = (host: string): boolean => !!holdingOf(fleet.reportOf(host), name)?.revision;
@@ -243,8 +259,11 @@ export class DeployOperations {
   }
 
   /** Lets the hosts of a selector fetch a script until its statement expires. */
-  async offerScript({ signed, to, deferred }: { signed: Signed; to: string; deferred?: boolean }): Promise<void> {
-    const { content, expires } = openStatement(signed, "run");
+  async offerScript(
+    { signed, to, deferred }: { signed: Signed; to: string; deferred?: boolean },
+    asker: string,
+  ): Promise<void> {
+    const { name, content, expires } = openStatement(signed, "run");
     const script = { content, expires, to: targetIn(to), deferred: !!deferred };
     if (expires <= Date.now() || expires > Date.now() + LIMITS.deferSeconds * 1000 + DAY_MS)
       throw new Refused(
@@ -252,22 +271,29 @@ export class DeployOperations {
         `The run expires at ${isoTime(Math.min(expires, 8e15))}, and the server's clock says ${isoTime(Date.now())}. Set the clock that is wrong.`,
       );
     await this.hub.library.accept(content, () =>
-      this.hub.records.changeScripts((old) => {
-        const same = old.find(
-          (each) => each.content === content && each.to === script.to && each.deferred === script.deferred,
-        );
-        const others = old.filter((each) => each !== same);
-        const oldest = others.length < LIMITS.keptScripts ? undefined : others.find((each) => !each.deferred);
-        if (others.length >= LIMITS.keptScripts && !oldest)
-          throw new Refused(
-            "Busy",
-            `The server has ${LIMITS.keptScripts} deferred scripts that have not expired, which is the most.`,
+      this.hub.records.changeScripts(
+        (old) => {
+          const same = old.find(
+            (each) => each.content === content && each.to === script.to && each.deferred === script.deferred,
           );
-        return [
-          ...others.filter((each) => each !== oldest),
-          { ...script, expires: Math.max(expires, same?.expires ?? 0) },
-        ];
-      }),
+          const others = old.filter((each) => each !== same);
+          const oldest = others.length < LIMITS.keptScripts ? undefined : others.find((each) => !each.deferred);
+          if (others.length >= LIMITS.keptScripts && !oldest)
+            throw new Refused(
+              "Busy",
+              `The server has ${LIMITS.keptScripts} deferred scripts that have not expired, which is the most.`,
+            );
+          return [
+            ...others.filter((each) => each !== oldest),
+            { ...script, expires: Math.max(expires, same?.expires ?? 0) },
+          ];
+        },
+        {
+          action: "run",
+          by: `key:${signed.key}`,
+          detail: `${String(name).slice(0, 100)} ${shortHash(content)} to ${script.to}, sent by ${asker}`,
+        },
+      ),
     );
   }
 

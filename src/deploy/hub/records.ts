@@ -2,6 +2,7 @@ import { messageOf } from "../../base/errors.ts";
 import type { Stamped } from "../../base/names.ts";
 import { Refused } from "../../event/failure.ts";
 import { readVersioned, versioned } from "../../storage/versioned.ts";
+import type { Audit, AuditNote } from "../../telemetry/audit-entry.ts";
 import type { Signed } from "../statement.ts";
 
 /** No deployment can have this name. */
@@ -68,6 +69,7 @@ export class DeploymentRecords {
   constructor(
     private readonly register: ValueRegister,
     private readonly atomic: AtomicChange | undefined,
+    private readonly trail: { audit: Audit; noted(note: AuditNote, change: () => void): void },
     changed: () => void,
   ) {
     this.read(register.all());
@@ -94,32 +96,48 @@ export class DeploymentRecords {
   }
 
   /** Throws `Refused`, or what `decide` throws. */
-  change(name: string, decide: (record: DeploymentRecord | undefined) => DeploymentRecord | undefined): Promise<void> {
-    return this.replace(name, decide);
+  change(
+    name: string,
+    decide: (record: DeploymentRecord | undefined) => DeploymentRecord | undefined,
+    note?: AuditNote,
+  ): Promise<void> {
+    return this.replace(name, decide, note);
   }
 
-  changeScripts(decide: (scripts: readonly KeptScript[]) => readonly KeptScript[] | undefined): Promise<void> {
-    return this.replace<{ scripts: readonly KeptScript[] }>(SCRIPTS, (old) => {
-      const scripts = decide(old?.scripts.filter(({ expires }) => expires > Date.now()) ?? []);
-      return scripts && { scripts };
-    });
+  changeScripts(
+    decide: (scripts: readonly KeptScript[]) => readonly KeptScript[] | undefined,
+    note?: AuditNote,
+  ): Promise<void> {
+    return this.replace<{ scripts: readonly KeptScript[] }>(
+      SCRIPTS,
+      (old) => {
+        const scripts = decide(old?.scripts.filter(({ expires }) => expires > Date.now()) ?? []);
+        return scripts && { scripts };
+      },
+      note,
+    );
   }
 
   private async replace<Value extends object>(
     name: string,
     decide: (old: Value | undefined) => Value | undefined,
+    note: AuditNote | undefined,
   ): Promise<void> {
+    let next: Value | undefined;
     const onText = (text: string | null): string | undefined => {
       const old = readVersioned<Value>(text);
       if (text && !old)
         throw new Refused("Conflict", `The record of ${name} is from a newer restpipe. Upgrade this server.`);
-      const next = decide(old);
+      next = decide(old);
       return next && versioned(next);
     };
-    if (this.atomic) return this.atomic(name, onText);
+    // In a cluster the change is made in NATS, and so its entry can only follow it.
+    if (this.atomic) return this.atomic(name, onText).then(() => next && note && this.trail.audit(note));
     const value = onText(this.register.get(name)?.value ?? null);
+    const change = (): unknown => value && this.register.change(() => [[name, value]]);
     try {
-      if (value) this.register.change(() => [[name, value]]);
+      if (value && note) this.trail.noted(note, change);
+      else change();
     } catch (error) {
       throw new Refused("InsufficientStorage", messageOf(error));
     }

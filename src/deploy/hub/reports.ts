@@ -1,8 +1,24 @@
 import type { Stamped } from "../../base/names.ts";
 import { readVersioned, versioned } from "../../storage/versioned.ts";
+import type { Audit } from "../../telemetry/audit-entry.ts";
+import { shortHash } from "../blocks.ts";
 import type { HostReport } from "../messages.ts";
 import { readReport } from "../messages.ts";
 import type { ValueRegister } from "./records.ts";
+
+/** What has become of its deployments since a host's last report. */
+function outcomesIn({ holdings }: HostReport, before: HostReport | undefined): { outcome: string; detail: string }[] {
+  return holdings.flatMap(({ name, sequence, revision, crash, declined }) => {
+    const old = before?.holdings.find((each) => each.name === name);
+    const refusals = declined.filter((each) => !old?.declined.some(({ sequence }) => sequence === each.sequence));
+    const causes = [...refusals.map(({ cause }) => cause), ...(crash && !old?.crash ? [crash] : [])];
+    const taken = revision && (revision !== old?.revision || sequence !== old.sequence);
+    return [
+      ...causes.map((cause) => ({ outcome: "failed", detail: `${name}: ${cause.split("\n")[0]}` })),
+      ...(taken ? [{ outcome: "ok", detail: `${name} ${shortHash(revision)}` }] : []),
+    ];
+  });
+}
 
 /** What each host last said of its deployments, wherever it was connected. */
 export class HostReports {
@@ -13,6 +29,7 @@ export class HostReports {
 
   constructor(
     private readonly register: ValueRegister,
+    private readonly audit: Audit,
     changed: (hosts: string[]) => void,
   ) {
     this.read(register.all());
@@ -33,6 +50,8 @@ export class HostReports {
   /** Known at once, and written by `flush`. */
   set(host: string, report: HostReport): void {
     const text = versioned(report);
+    for (const news of outcomesIn(report, this.get(host)))
+      this.audit({ ...news, action: "deploy-outcome", by: `client:${host}`, client: host });
     this.keep(host, report);
     if (text === this.register.get(host)?.value) this.unsaved.delete(host);
     else this.unsaved.set(host, text);

@@ -1,0 +1,48 @@
+import { looksLikeSelector } from "../base/selector.ts";
+import { askerOf } from "../event/callers.ts";
+import { RUN_PATH } from "../event/deployed-code.ts";
+import { CODE, exceptionOf, outcomeOf } from "../event/failure.ts";
+import { headerOf } from "../event/headers.ts";
+import type { PipeEvent, Reply, Route } from "../event/types.ts";
+import type { Audit } from "../telemetry/audit-entry.ts";
+
+/** The query is left out, since it often holds a secret. */
+function callOf({ verb, path }: PipeEvent): string {
+  return `${verb.toUpperCase()} ${path}`.slice(0, 200);
+}
+
+export function noteDenial(audit: Audit, event: PipeEvent): void {
+  audit({
+    action: "deny",
+    by: askerOf(event),
+    outcome: "denied",
+    detail: callOf({ ...event, path: `/_/${event.path}` }),
+  });
+}
+
+/** Records a scoped token's denials and its calls other than GET and HEAD, and each host's part in anyone's script. */
+export function audited(audit: Audit, route: Route): Route {
+  return (event) => {
+    if (!event.caller.token && event.path !== RUN_PATH) return route(event);
+    const [by, call, { verb, target, path }] = [askerOf(event), callOf(event), event];
+    return route(event).then((reply: Reply) => {
+      const client = reply.client ?? target;
+      // A fan-out's own status says nothing. Each of its calls has an entry.
+      if (looksLikeSelector(target) && !reply.client && headerOf(reply.headers, "fan-out-size")) return reply;
+      if (reply.code === CODE.refused && exceptionOf(reply)?.class === "Denied")
+        audit({ action: "deny", by, client, outcome: "denied", detail: call });
+      else if (verb !== "get" && verb !== "head") {
+        const queued = event.plan.deferSeconds !== undefined && reply.status === 202;
+        const detail = `${call}: ${reply.status}, event ${event.id}`;
+        audit({
+          action: path === RUN_PATH && !queued ? "run-outcome" : "call",
+          by,
+          client,
+          outcome: queued ? "queued" : outcomeOf(reply),
+          detail,
+        });
+      }
+      return reply;
+    });
+  };
+}

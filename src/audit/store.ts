@@ -1,0 +1,152 @@
+import { LIMITS } from "../base/limits.ts";
+import { Journal } from "../storage/journal.ts";
+import type { DatedNote } from "../telemetry/audit-entry.ts";
+
+// `kept` never falls as `seq` rises, and is never before `at`, so it turns a time into a place. `shares` counts the
+// entries of each source within its kind.
+const MIGRATIONS = [
+  `CREATE TABLE entries (
+     seq INTEGER PRIMARY KEY AUTOINCREMENT, id TEXT, at INTEGER NOT NULL, kept INTEGER NOT NULL, kind INTEGER NOT NULL,
+     source TEXT NOT NULL, who TEXT NOT NULL, "by" TEXT NOT NULL, action TEXT NOT NULL, client TEXT, outcome TEXT NOT NULL, detail TEXT
+   );
+   CREATE UNIQUE INDEX entries_id ON entries (id) WHERE id IS NOT NULL;
+   CREATE INDEX entries_kept ON entries (kept);
+   CREATE INDEX entries_client ON entries (client) WHERE client IS NOT NULL;
+   CREATE INDEX entries_who ON entries (who);
+   CREATE INDEX entries_source ON entries (kind, source);
+   CREATE TABLE shares (kind INTEGER NOT NULL, source TEXT NOT NULL, count INTEGER NOT NULL, UNIQUE (kind, source));
+   CREATE INDEX shares_count ON shares (kind, count DESC);
+   CREATE TABLE totals (kind INTEGER PRIMARY KEY, count INTEGER NOT NULL);
+   CREATE TRIGGER added AFTER INSERT ON entries BEGIN
+     INSERT INTO shares VALUES (new.kind, new.source, 1) ON CONFLICT DO UPDATE SET count = count + 1;
+     INSERT INTO totals VALUES (new.kind, 1) ON CONFLICT DO UPDATE SET count = count + 1;
+   END;
+   CREATE TRIGGER removed AFTER DELETE ON entries BEGIN
+     UPDATE shares SET count = count - 1 WHERE kind = old.kind AND source = old.source;
+     DELETE FROM shares WHERE kind = old.kind AND source = old.source AND count = 0;
+     UPDATE totals SET count = count - 1 WHERE kind = old.kind;
+   END;`,
+];
+
+/** Each kind has its own bound. All other actions are changes by an operator, which are kind 0. */
+const KINDS: Record<string, number> = {
+  ...{ join: 1, lapse: 1, renew: 1, connect: 1, disconnect: 1 },
+  ...{ "job-outcome": 2, "event-outcome": 2, "run-outcome": 2, "deploy-outcome": 2 },
+  ...{ call: 3, deny: 3 },
+};
+/** Rows that one transaction writes or deletes, so that the node's thread is not held. */
+export const AUDIT_STEP = 200;
+
+export interface AuditQuery {
+  readonly since?: number | undefined;
+  readonly client?: string | undefined;
+  readonly by?: string | undefined;
+  readonly limit: number;
+  /** With this or `since`, the oldest that follow. Otherwise the newest. */
+  readonly after?: number | undefined;
+}
+
+export interface KeptEntry extends Record<"by" | "action" | "outcome", string>, Record<"seq" | "at" | "kept", number> {
+  readonly client: string | null;
+  readonly detail: string | null;
+}
+
+/** In the order in which they were kept. `head` is the `seq` of the newest of all. */
+export interface AuditPage {
+  readonly entries: readonly KeptEntry[];
+  readonly head: number;
+}
+
+function nameIn(by: string): string {
+  return by.slice(by.indexOf(":") + 1);
+}
+
+/** `audit.db`. */
+export class AuditStore {
+  private kept: number;
+
+  private constructor(
+    readonly db: Journal,
+    private readonly most: number,
+  ) {
+    this.kept = db.all<KeptEntry>("SELECT kept FROM entries ORDER BY seq DESC LIMIT 1")[0]?.kept ?? 0;
+  }
+
+  /** Throws `UserError`. */
+  static async open(path: string, most: number = LIMITS.auditEntries): Promise<AuditStore> {
+    const use = { refused: "New audit entries wait", large: true };
+    return new AuditStore(await Journal.open(path, "the audit trail", MIGRATIONS, use), most);
+  }
+
+  /** One whose id is there already is passed over. Throws `Refused`. */
+  add(notes: readonly DatedNote[], durable: boolean): Promise<void> {
+    const sql = `INSERT INTO entries (id, at, kept, kind, source, who, "by", action, client, outcome, detail)
+                 VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?) ON CONFLICT DO NOTHING`;
+    return this.db.write(() => {
+      this.db.checkRoom(notes.length * 1024);
+      for (const { id = null, at, by, action, client, outcome = "ok", detail } of notes) {
+        const [kind, name] = [KINDS[action] ?? 0, client?.slice(0, 255) || null];
+        const text = detail?.slice(0, LIMITS.auditDetailCharacters).toWellFormed() ?? null;
+        this.kept = Math.max(this.kept, at);
+        this.db.change(
+          sql,
+          id,
+          at,
+          this.kept,
+          kind,
+          (kind === 1 && name) || by,
+          nameIn(by).toLowerCase(),
+          by,
+          action,
+          name,
+          outcome,
+          text,
+        );
+      }
+      this.trim();
+    }, durable);
+  }
+
+  /** Returns whether there may be more to delete. */
+  async purge(before: number): Promise<boolean> {
+    if (!this.db.all("SELECT 1 FROM entries WHERE kept < ? LIMIT 1", before).length) return false;
+    const sql = "DELETE FROM entries WHERE seq IN (SELECT seq FROM entries WHERE kept < ? ORDER BY kept LIMIT ?)";
+    await this.db.write(() => this.db.change(sql, before, AUDIT_STEP), false);
+    return true;
+  }
+
+  read({ since, client, by, limit, after }: AuditQuery): AuditPage {
+    const seqOf = (sql: string, ...values: number[]): number | undefined =>
+      this.db.all<KeptEntry>(sql, ...values)[0]?.seq;
+    const head = seqOf("SELECT seq FROM entries ORDER BY seq DESC LIMIT 1") ?? 0;
+    const first =
+      since === undefined
+        ? 0
+        : (seqOf("SELECT seq FROM entries WHERE kept >= ? ORDER BY kept LIMIT 1", since) ?? head + 1);
+    const terms = Object.entries({
+      // A place beyond the end is from before a restore.
+      "seq > ?": Math.max(after !== undefined && after <= head ? after : 0, first - 1),
+      "at >= ?": since,
+      "client = ?": client?.toLowerCase(),
+      "who = ?": by && nameIn(by).toLowerCase(),
+      '"by" = ?': by?.includes(":") ? by : undefined,
+    }).filter((term): term is [string, string | number] => term[1] !== undefined);
+    const newest = since === undefined && after === undefined;
+    const entries = this.db.all<KeptEntry>(
+      `SELECT seq, at, kept, "by", action, client, outcome, detail FROM entries ${client ? "INDEXED BY entries_client" : ""}
+       WHERE ${terms.map(([test]) => test).join(" AND ")} ORDER BY seq ${newest ? "DESC" : ""} LIMIT ?`,
+      ...terms.map(([, value]) => value),
+      limit,
+    );
+    return { entries: newest ? entries.reverse() : entries, head };
+  }
+
+  /** Whoever has the most of a kind loses their oldest, so that one noisy host or token pushes out only its own. */
+  private trim(): void {
+    const { db, most } = this;
+    const largest = "SELECT source FROM shares WHERE kind = ?1 ORDER BY count DESC, rowid LIMIT 1";
+    const sql = `DELETE FROM entries WHERE seq = (SELECT min(seq) FROM entries WHERE kind = ?1 AND source = (${largest}))`;
+    for (const { kind, count } of db.all<{ kind: number; count: number }>("SELECT * FROM totals WHERE count > ?", most))
+      for (let excess = Math.min(count - most, 2 * AUDIT_STEP); excess > 0; excess--) db.change(sql, kind);
+  }
+}
