@@ -1,5 +1,6 @@
 import { ignore, UserError } from "../base/errors.ts";
 import type { Role } from "../base/names.ts";
+import { seconds } from "../config/kinds.ts";
 import type { Input } from "./command.ts";
 import { expectSuccess, localFront } from "./local-front.ts";
 
@@ -39,3 +40,9 @@ export async function askerFor<Answer>(
     }
   };
 }
+
+export const FOLLOW_TIMEOUT = seconds(0.1, 31 * 86_400);
+export const FOLLOW_TIMEOUT_OPTION = {
+  kind: FOLLOW_TIMEOUT,
+  help: "Stop following after this long, and exit 1. The work goes on",
+};

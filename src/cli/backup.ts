@@ -1,5 +1,6 @@
 import { resolve } from "node:path";
 import { UsageError } from "../base/errors.ts";
+import { flag } from "../config/kinds.ts";
 import { restoreBackup, writeBackup } from "../host/backup.ts";
 import { hasAuthority } from "../identity/authority.ts";
 import { type Command, settingOptions } from "./command.ts";
@@ -22,24 +23,37 @@ export const backup: Command = {
     const file = archiveOf(input.positionals);
     const names = await writeBackup(settings.dir, file);
     out.log(`Wrote ${file}, with the ${names.length} files of ${settings.dir}. It holds private keys.`);
+    out.result({ file, dir: settings.dir, files: names.length });
   },
 };
 
 export const restore: Command = {
   description: "Put a backup in place of the state directory, and keep what was there",
   positionals: { FILE: "What `restpipe backup` wrote" },
-  options: WHERE,
+  options: {
+    hold: { kind: flag, help: "Deliver none of its queued events until `restpipe events --release`" },
+    ...WHERE,
+  },
   examples: ["restpipe restore /var/backups/restpipe.tar.gz"],
   async run(input): Promise<void> {
     const { dir } = await input.settings("server");
-    const { made, aside, merged, queued } = await restoreBackup(dir, archiveOf(input.positionals));
+    const held = input.get("hold", flag) ?? false;
+    const { made, aside, merged, queued } = await restoreBackup(dir, archiveOf(input.positionals), held);
+    out.result({ dir, made, aside, merged, queued, held });
     out.log(`Restored ${dir} as it was at ${shortTime(made)}.`);
     if (merged) out.log("Later changes to names, revocations, labels, tokens, invites and deployments are kept.");
     else if (hasAuthority(dir))
       out.log(
         "There was no later ledger that could be read. Names and tokens that were revoked since then work again: revoke them again before you start the server. Hosts that joined since then connect with no labels.",
       );
-    if (queued) out.log(`${queued} deferred event(s) were queued then, and are delivered when the node starts.`);
+    if (queued && held)
+      out.log(
+        `${queued} deferred event(s) were queued then, and are held. Start the node, look at \`restpipe events\`, cancel what must not run, and run \`restpipe events --release\`.`,
+      );
+    else if (queued)
+      out.log(
+        `${queued} deferred event(s) were queued then, and are delivered when the node starts.${merged ? "" : " Some may have been cancelled since. To look at them first, restore again with --hold."}`,
+      );
     if (aside) out.log(`What it held is now in ${aside}.`);
   },
 };

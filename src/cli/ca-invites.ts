@@ -19,7 +19,6 @@ import { LABELS, ledgerDir, withAuthority } from "./ca.ts";
 import type { Command } from "./command.ts";
 import { confirmInCluster } from "./confirm.ts";
 import { LEDGER_OPTIONS, serverWithLedger, withLedger } from "./ledger.ts";
-import { JSON_OPTION } from "./listings.ts";
 import { out, printJson, printTable, shortTime } from "./output.ts";
 
 const FINGERPRINT = kinds.text(
@@ -59,6 +58,7 @@ export const invite: Command = {
       isShared(order) ? undefined : name,
     );
     out.log(token);
+    out.result({ id, token });
     if (warning) out.info(`Warning: ${warning}`);
     if (process.stderr.isTTY)
       out.info(
@@ -76,7 +76,7 @@ function stateOfInvite(invite: Invite, ledger: Ledger): string {
 
 export const invites: Command = {
   description: "List the invites, with their ids and uses",
-  options: { ...JSON_OPTION, ...LEDGER_OPTIONS },
+  options: LEDGER_OPTIONS,
   examples: ["restpipe ca invites"],
   async run(input): Promise<void> {
     const read = (ledger: Ledger) =>
@@ -136,6 +136,7 @@ export const approve: Command = {
       new Joining(ledger).approve(name, key),
     );
     out.log(`Approved ${name}, with the key ${fingerprint}, from ${address}. It joins when it next asks, within 10 s.`);
+    out.result({ name, fingerprint, address, replaces });
     if (replaces) out.log(`It replaces the host that had that name, whose certificates are revoked.`);
   },
 };
@@ -153,7 +154,7 @@ export const move: Command = {
       throw new UsageError(`Give from 1 to ${MOST_ADDRESSES} addresses: --server HOST:PORT`);
     const settings = await serverWithLedger(input);
     const clients = await withLedger(settings.dir, async (ledger) => {
-      ledger.notices.set("servers", { servers });
+      ledger.noted({ action: "move", detail: servers.join(", ") }, () => ledger.notices.set("servers", { servers }));
       await confirmInCluster(settings, ledger, ledger.notices.register.kind, ["servers"]);
       return knownMatches(selectorOf("*"), ledger).filter((name) => ledger.get(name)?.expires);
     });
@@ -163,6 +164,7 @@ export const move: Command = {
       : await node?.front("/_/move", { method: "POST", headers: { "x-event-timeout": "600" } }).catch(ignore);
     const news = response?.ok ? ((await response.json()) as MoveNews) : { moved: [], told: [], untold: [] };
     const heard = new Set([...news.moved, ...news.told, ...news.untold]);
+    out.result({ servers, ...news, absent: clients.filter((name) => !heard.has(name)) });
     out.log(`Clients are told that the server will be at ${servers.join(", ")}.`);
     if (!response?.ok) return out.log("The server is not running, or did not answer. It tells them once it does.");
     for (const [names, what] of [

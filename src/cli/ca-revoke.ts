@@ -35,6 +35,7 @@ async function spread(
     const { told, changed } = change(ledger, dir);
     await tickOver();
     out.log(told);
+    out.result({ revoked: changed.name ?? [], message: told });
     for (const [kind, names] of Object.entries(changed))
       if (names.length && !(await confirmInCluster(settings, ledger, kind, names))) return 1;
     return 0;
@@ -86,7 +87,11 @@ function endInvite(input: Input, id: string): Promise<number> {
       if (invite) new Joining(ledger).revoke(invite);
       const current = entries.filter(([name, { generation }]) => ledger.get(name)?.generation === generation);
       const admitted = invite?.usedBy && !entries.length ? [invite.name] : current.map(([name]) => name).sort();
-      const names = input.get("admitted", kinds.flag) ? admitted.filter((name) => ledger.revoke(name)) : [];
+      const names = input.get("admitted", kinds.flag)
+        ? admitted.filter((client) =>
+            ledger.noted({ action: "revoke", client, detail: `with the invite ${id}` }, () => ledger.revoke(client)),
+          )
+        : [];
       const hosts = names.length
         ? `, and the ${names.length} client(s) that it let in: ${someOf(names)}`
         : admitted.length
@@ -127,7 +132,7 @@ export const revoke: Command = {
       );
     if (id) return endInvite(input, id);
     return endClient(input, (ledger, name) => {
-      ledger.revoke(name);
+      ledger.noted({ action: "revoke", client: name }, () => ledger.revoke(name));
       return { told: `Revoked ${name}. To let the name back in, invite it again.`, changed: { name: [name] } };
     });
   },

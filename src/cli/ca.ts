@@ -12,7 +12,7 @@ import { parseLabelChanges } from "../identity/labels.ts";
 import { LEDGER_FILE, Ledger, type NameRecord } from "../identity/ledger.ts";
 import { checkName } from "../identity/names.ts";
 import type { Command, Input } from "./command.ts";
-import { catchUpWithServer, LEDGER_OPTIONS, withLedger } from "./ledger.ts";
+import { catchUpWithServer, LEDGER_OPTIONS, relabel, withLedger } from "./ledger.ts";
 import { out, printJson, printTable, shortTime } from "./output.ts";
 
 const WHERE = LEDGER_OPTIONS;
@@ -38,7 +38,7 @@ export async function withAuthority<Result>(
   return withLedger(paths.dir, async (ledger) => {
     if (name) ledger.labels.checkRoom(name, labels);
     const result = await work(new Authority(issuer, ledger));
-    if (name && labels.size) ledger.labels.change([name], labels);
+    if (name && labels.size) relabel(ledger, [name], labels);
     return result;
   });
 }
@@ -72,6 +72,7 @@ export const init: Command = {
     await createAuthority(paths);
     if (!existsSync(paths.crt)) await withAuthority(input, (authority) => authority.issueOwn(paths));
     out.log(`Created a CA in ${paths.dir}.`);
+    out.result({ dir: paths.dir });
   },
 };
 
@@ -104,12 +105,13 @@ export const issue: Command = {
       ? `install its files there for 0.2's user: install -b -o www-data -g www-data -m 600 ${basename(dir)}/* ${SYSTEM_DIR}`
       : `run: restpipe ${role} --dir ${dir}`;
     out.log(`Issued ${name}. Move ${dir} to its host, and ${next}`);
+    out.result({ name, role, dir });
   },
 };
 
 export const list: Command = {
   description: "List the names that were issued, invited or seen, and the hosts that wait for approval",
-  options: { json: { kind: kinds.flag, help: "Print JSON" }, ...WHERE },
+  options: WHERE,
   examples: ["restpipe ca list --json"],
   async run(input): Promise<void> {
     const { dir } = await ledgerDir(input);

@@ -15,6 +15,7 @@ export const DELIVERY_OPTIONS: Record<string, Option> = {
   header: { kind: HEADERS, short: "H", help: "A request header; repeatable" },
   timeout: { kind: TIMEOUT, help: "How long to wait for the reply to start" },
   defer: { kind: kinds.flag, help: "Leave the event in the outbox, for delivery when its target is there" },
+  strict: { kind: kinds.flag, help: "In a fan-out, exit 1 unless every known match succeeded, the absent ones too" },
   batch: { kind: BATCH, help: "In a fan-out, call at most this many clients at once" },
   maxFailures: { kind: MAX_FAILURES, help: "In a fan-out, call no more once more than this many have failed" },
 };
@@ -34,6 +35,10 @@ export function headersFromFlags(input: Input): Headers {
   const [batch, maxFailures] = [input.get("batch", BATCH), input.get("maxFailures", MAX_FAILURES)];
   if (batch) headers.set("x-event-batch", String(batch));
   if (maxFailures !== undefined) headers.set("x-event-max-failures", String(maxFailures));
+  if (input.get("defer", kinds.flag) && input.get("strict", kinds.flag))
+    throw new UsageError(
+      "With --defer nothing has succeeded yet, so --strict cannot tell. Use `restpipe jobs ID --follow`.",
+    );
   if (input.get("defer", kinds.flag)) headers.append("prefer", "respond-async");
   return headers;
 }
@@ -55,6 +60,19 @@ export function openOutput(input: Input): Output {
   return path ? openFile(path) : { descriptor: 1, finish: () => {} };
 }
 
+const unfinished = new Set<string>();
+let watching = false;
+
+function removeOnExit(path: string): void {
+  unfinished.add(path);
+  if (watching) return;
+  watching = true;
+  process.on("SIGINT", () => process.exit(130)).on("SIGTERM", () => process.exit(143));
+  process.on("exit", () => {
+    for (const each of unfinished) rmSync(each, { force: true });
+  });
+}
+
 /** A file gets its name only once it is whole. */
 export function openFile(path: string): Output {
   try {
@@ -62,8 +80,10 @@ export function openFile(path: string): Output {
     const final = existing?.isFile() ? realpathSync(path) : path;
     const partial = existing && !existing.isFile() ? undefined : `${final}.${process.pid}.part`;
     const descriptor = openSync(partial ?? path, "w", existing?.mode);
+    if (partial) removeOnExit(partial);
     const finish = (whole: boolean): void => {
       closeSync(descriptor);
+      unfinished.delete(partial ?? "");
       if (partial && whole) renameSync(partial, final);
       else if (partial) rmSync(partial);
     };

@@ -1,12 +1,13 @@
 import { isJsonType, isTextType, mimetypeOf } from "../base/content.ts";
 import { causeOf, UsageError, UserError } from "../base/errors.ts";
-import { METHODS } from "../base/names.ts";
+import { METHODS, SERVER } from "../base/names.ts";
 import { looksLikeSelector } from "../base/selector.ts";
 import * as kinds from "../config/kinds.ts";
-import { printable } from "../telemetry/log.ts";
+import { isUnsuccessful } from "../event/failure.ts";
+import { printable, printableJson } from "../telemetry/log.ts";
 import { DELIVERY_OPTIONS, headersFromFlags, openOutput, outputDirectory } from "./call-flags.ts";
 import type { Command, Option } from "./command.ts";
-import { printFanOut } from "./fan-out.ts";
+import { lineOfResponse, printFanOut } from "./fan-out.ts";
 import { expectSuccess, FRONT_OPTIONS, localFront } from "./local-front.ts";
 import { out, writeAll } from "./output.ts";
 import { Progress } from "./progress.ts";
@@ -36,7 +37,7 @@ async function save(response: Response, descriptor: number, progress: Progress):
       ? decoder
           .decode(chunk, { stream: true })
           .replace(/\r(?=\n)/g, "")
-          .replace(/[^\P{Cc}\n\t]/gu, printable)
+          .replace(/[^\P{Cc}\n\t]|\p{Bidi_Control}/gu, printable)
       : undefined;
     writeAll(descriptor, shown ?? chunk);
     last = shown?.at(-1) ?? last;
@@ -71,6 +72,8 @@ export const call: Command = {
     const path = (input.positionals[0] ?? "").replace(/^\/?/, "/");
     if (!/^\/(server|client|_)\//.test(path))
       throw new UsageError("A path starts with /server/, /client/CLIENT/ or /_/.");
+    if (path.includes("#"))
+      throw new UsageError("A # would end the path, and all after it would be dropped. Write it as %23.");
     const [text, bytes] = [input.get("data", DATA), input.get("dataBinary", DATA)];
     if (text !== undefined && bytes !== undefined) throw new UsageError("Give -d or --data-binary, and not both.");
     const data = text ?? bytes;
@@ -83,32 +86,39 @@ export const call: Command = {
     const upload = data === undefined ? undefined : await bodyFrom(data, bytes !== undefined, progress);
     if (upload && !headers.has("content-type")) headers.set("content-type", upload.type);
     if (upload?.size) headers.set("content-length", String(upload.size));
-    const dir = outputDirectory(input);
+    const [dir, strict] = [outputDirectory(input), input.get("strict", kinds.flag)];
     if (dir)
       return (await import("./pull.ts")).pull(
         front,
         path,
         { method: verb.toUpperCase(), headers, body: upload?.body },
         dir,
+        strict,
       );
     const output = openOutput(input);
     let whole = false;
     try {
-      const response = await expectSuccess(
-        await front(path, { method: verb.toUpperCase(), headers, body: upload?.body }),
-      );
+      let response = await front(path, { method: verb.toUpperCase(), headers, body: upload?.body });
+      const target = path.startsWith("/client/") ? decodeURIComponent(path.split("/")[2] ?? "") : SERVER;
+      const fannedOut = response.headers.has("fan-out-size") && looksLikeSelector(target);
+      const own = path.startsWith("/_/") || (response.status === 202 && headers.has("prefer"));
+      if (input.get("json", kinds.flag) && !fannedOut && !own) {
+        const line = await lineOfResponse(response.headers.get("x-event-client") ?? target, response);
+        writeAll(output.descriptor, printableJson(line));
+        whole = true;
+        return Number(isUnsuccessful(JSON.parse(line)));
+      }
+      await expectSuccess(response);
       const code = response.headers.get("x-event-return-code") ?? "0";
       const failed = code !== "0" || response.status >= 400;
-      if (
-        !failed &&
-        response.headers.has("fan-out-size") &&
-        looksLikeSelector(decodeURIComponent(path.split("/")[2] ?? ""))
-      ) {
+      if (!failed && fannedOut) {
         progress.stop();
-        const succeeded = await printFanOut(response, output.descriptor);
+        const succeeded = await printFanOut(response, output.descriptor, strict);
         whole = true;
-        return succeeded || !(headers.has("x-event-batch") || headers.has("x-event-max-failures")) ? 0 : 1;
+        return succeeded || !(strict || headers.has("x-event-batch") || headers.has("x-event-max-failures")) ? 0 : 1;
       }
+      if (own && !failed && isJsonType(mimetypeOf(response.headers.get("content-type") ?? "")))
+        response = new Response(printableJson(await response.text()), response);
       // What comes with a failure is an explanation, and must not replace the file.
       await save(response, failed ? 1 : output.descriptor, progress);
       whole = !failed;

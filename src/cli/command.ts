@@ -1,6 +1,6 @@
 import { UsageError } from "../base/errors.ts";
 import type { Role } from "../base/names.ts";
-import { type Kind, ValueError } from "../config/kinds.ts";
+import { flag, type Kind, ValueError } from "../config/kinds.ts";
 import { loadSettings } from "../config/load.ts";
 import { suggest } from "../config/suggest.ts";
 import { flagOf, type Setting, type SettingName, type Settings, tableFor } from "../config/table.ts";
@@ -18,6 +18,8 @@ export interface Command {
     | Readonly<Record<string, Option>>
     | ((first: string | undefined) => Readonly<Record<string, Option>>);
   readonly examples: readonly string[];
+  /** It prints no result, and so has no `--json`. */
+  readonly silent?: true;
   /** May return an exit code. */
   run(input: Input): Promise<number | undefined> | Promise<void>;
 }
@@ -27,8 +29,10 @@ export function settingOptions(role: Role, names: readonly SettingName[]): Recor
   return Object.fromEntries(names.map((name) => [name, table[name]]));
 }
 
-export function optionsOf({ options }: Command, args: readonly string[]): Readonly<Record<string, Option>> {
-  return typeof options === "function" ? options(args.find((arg) => arg === "server" || arg === "client")) : options;
+export function optionsOf({ options, silent }: Command, args: readonly string[]): Readonly<Record<string, Option>> {
+  const own =
+    typeof options === "function" ? options(args.find((arg) => arg === "server" || arg === "client")) : options;
+  return silent ? own : { ...own, json: { kind: flag, help: "Print JSON" } };
 }
 
 export function roleOf(word: string | undefined): Role {

@@ -20,6 +20,7 @@ async function writeOut(bytes: Uint8Array): Promise<void> {
 }
 
 export const connect: Command = {
+  silent: true,
   description: "Join stdin and stdout to a TCP service on another node",
   positionals: { PATH: "/server/NOUN or /client/CLIENT/NOUN, where NOUN is a --forward to tcp://" },
   options: FRONT_OPTIONS,

@@ -1,22 +1,20 @@
 import { UsageError, UserError } from "../base/errors.ts";
 import { someOf } from "../base/lists.ts";
 import { isDeploymentName } from "../base/names.ts";
+import { countHosts, progressOfDeployment } from "../base/progress-words.ts";
 import * as kinds from "../config/kinds.ts";
 import type { Removal } from "../deploy/hub/operations.ts";
 import type { DeploymentStatus } from "../deploy/hub/status.ts";
 import { UPGRADE } from "../deploy/statement.ts";
 import { printable } from "../telemetry/log.ts";
-import { askerFor, POLL_PAUSE_MS } from "./asker.ts";
+import { askerFor, FOLLOW_TIMEOUT, FOLLOW_TIMEOUT_OPTION, POLL_PAUSE_MS } from "./asker.ts";
 import type { Command, Input } from "./command.ts";
-import { JSON_OPTION } from "./listings.ts";
 import { FRONT_OPTIONS } from "./local-front.ts";
 import { out, printJson, printTable, shortTime } from "./output.ts";
 import { StatusLine } from "./progress.ts";
 import { hubFront } from "./signing.ts";
 
 type Listed = DeploymentStatus & { readonly unanswered?: readonly string[] };
-
-const HOST_STATES = ["current", "waiting", "failed", "absent"] as const;
 
 export function deploymentNameIn({ positionals: [given = ""] }: Input): string {
   const name = given.toLowerCase();
@@ -32,11 +30,7 @@ export function commandFor(name: string): string {
 }
 
 function countsOf({ hosts }: DeploymentStatus): string {
-  const counts = Map.groupBy(hosts, ({ state }) => state);
-  return (
-    HOST_STATES.flatMap((state) => (counts.has(state) ? `${counts.get(state)?.length} ${state}` : [])).join(", ") ||
-    "no host matches"
-  );
+  return progressOfDeployment(countHosts(hosts));
 }
 
 function printDeployments(deployments: readonly DeploymentStatus[]): void {
@@ -61,6 +55,7 @@ function warnOfSilent({ unanswered }: Pick<Listed, "unanswered">): void {
 function conclude(status: Listed): number {
   const { name, state, hosts, revision, previous, failures } = status;
   const absent = hosts.flatMap((host) => (host.state === "absent" ? host.client : []));
+  out.result(status);
   out.log(`${name} ${revision}: ${countsOf(status)}`);
   warnOfSilent(status);
   if (absent.length)
@@ -74,6 +69,8 @@ function conclude(status: Listed): number {
 
 /** Prints each host's outcome until no connected host is left to try. Returns the exit code. */
 export async function followRollout(input: Input, name: string, sequence: number | undefined): Promise<number> {
+  const patience = input.get("timeout", FOLLOW_TIMEOUT);
+  const deadline = performance.now() + (patience ?? Number.POSITIVE_INFINITY) * 1000;
   const ask = await askerFor<Listed>(input, ["server"], `/_/deployments/${name}`, "The rollout");
   const [line, told] = [new StatusLine(), new Map<string, string>()];
   for (let followed = sequence; ; ) {
@@ -87,6 +84,15 @@ export async function followRollout(input: Input, name: string, sequence: number
       out.log(`${client}: ${state}${cause ? `: ${cause.replaceAll("\n", "\n    ")}` : ""}`);
     }
     if (status.sequence === followed && status.state !== "running" && !status.trying.length) return conclude(status);
+    if (performance.now() > deadline) {
+      out.result(status);
+      const awaited = status.trying.length
+        ? status.trying
+        : status.hosts.flatMap(({ state, client }) => (state === "waiting" ? client : []));
+      throw new UserError(
+        `Stopped following after ${patience} s. The rollout goes on, waiting for ${someOf(awaited)}.`,
+      );
+    }
     const stuck = status.hosts.find(({ state, cause }) => state === "waiting" && cause)?.cause;
     line.show(
       `${countsOf(status)}${status.trying.length ? `; trying on ${someOf(status.trying, 3)}` : stuck ? `; ${printable(stuck).slice(0, 80)}` : ""}`,
@@ -101,14 +107,15 @@ export const deployments: Command = {
   positionals: { "[NAME]": "One deployment" },
   options: {
     follow: { kind: kinds.flag, help: "Wait for its rollout to end or stop, and exit 1 if a host failed" },
-    ...JSON_OPTION,
+    timeout: FOLLOW_TIMEOUT_OPTION,
     ...FRONT_OPTIONS,
   },
   examples: ["restpipe deployments", "restpipe deployments shop --json"],
   async run(input): Promise<number | undefined> {
     const [json, follow] = [input.get("json", kinds.flag), input.get("follow", kinds.flag)];
     const name = input.positionals.length ? deploymentNameIn(input) : undefined;
-    if (follow && (!name || json)) throw new UsageError("--follow takes a deployment's name, and no --json.");
+    if (follow && !name) throw new UsageError("--follow takes a deployment's name.");
+    if (!follow && input.flags.timeout) throw new UsageError("--timeout goes with --follow.");
     if (follow && name) return followRollout(input, name, undefined);
     const answer = await (await hubFront(input)).ask<Listed & { deployments?: DeploymentStatus[]; unknown?: string[] }>(
       `/_/deployments${name ? `/${name}` : ""}`,
@@ -147,6 +154,7 @@ export const undeploy: Command = {
       undefined,
       "DELETE",
     );
+    out.result({ name, dropped, pending });
     if (name === UPGRADE) return out.log("The upgrade stands no more. Hosts keep the version that they have.");
     out.log(`Removed ${name}. ${dropped.length} host(s) have dropped it.`);
     if (pending.length) out.log(`Still running it, until the server can tell them: ${someOf(pending)}`);

@@ -2,7 +2,6 @@ import { METHODS, SERVER } from "../base/names.ts";
 import * as kinds from "../config/kinds.ts";
 import type { Offer } from "../offers/offers.ts";
 import type { Command } from "./command.ts";
-import { JSON_OPTION } from "./listings.ts";
 import { FRONT_OPTIONS, readFront } from "./local-front.ts";
 import { out, printJson, printTable } from "./output.ts";
 
@@ -32,7 +31,7 @@ type NodeAnswer = { offers: Offer[] | null; degraded?: string[]; facts?: Record<
 export const describe: Command = {
   description: "Show what a client, or the server, offers to this host",
   positionals: { NAME: "A client's name, or `server`" },
-  options: { ...JSON_OPTION, ...FRONT_OPTIONS },
+  options: FRONT_OPTIONS,
   examples: ["restpipe describe web1", "restpipe describe server --json"],
   async run(input): Promise<void> {
     const name = (input.positionals[0] ?? "").toLowerCase();

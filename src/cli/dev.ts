@@ -58,6 +58,7 @@ function suggestions(server: Node, client: Node): string {
 }
 
 export const dev: Command = {
+  silent: true,
   description: "Run a server and a client on loopback with a throwaway CA, and reload the handler on save",
   options: {
     ...settingOptions("server", ["handler", "files", "forward", "expose", "config"]),

@@ -27,7 +27,6 @@ export const doctor: Command = {
   description: "Check a node from its settings to the server's hello, and name the first thing wrong",
   positionals: { "[ROLE]": "server or client; default: whichever has an identity in --dir" },
   options: {
-    json: { kind: flag, help: "Print JSON" },
     ...settingOptions("server", settingsOf("server")),
     ...settingOptions("client", settingsOf("client")),
   },

@@ -19,6 +19,7 @@ export function installFiles(settings: Settings, given: Record<"key" | "crt" | "
   if (!existsSync(from.ca)) throw new UserError(`Cannot read the CA certificate ${from.ca}: there is no such file.`);
   const { name, certificate } = installIdentity(from, to, { passphrase: settings.keyPassphrase, replace });
   out.log(`Installed the ${to.role} identity ${name} in ${to.dir}. It expires on ${day(certificate.validToDate)}.`);
+  out.result({ role: to.role, name, dir: to.dir, expires: certificate.validToDate });
 }
 
 export const set: Command = {
@@ -73,7 +74,7 @@ async function describe(input: Input, role: Role): Promise<Record<string, unknow
 
 export const show: Command = {
   description: "Show the identities in --dir",
-  options: { json: { kind: flag, help: "Print JSON" }, ...WHERE },
+  options: WHERE,
   examples: ["restpipe identity show"],
   async run(input): Promise<void> {
     const identities = [...(await describe(input, "server")), ...(await describe(input, "client"))];

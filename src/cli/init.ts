@@ -134,15 +134,19 @@ export const init: Command = {
       "tsconfig.json": `${JSON.stringify({ ...TSCONFIG, compilerOptions: { ...TSCONFIG.compilerOptions, paths } }, null, 2)}\n`,
       ...updated,
     };
+    const [wrote, kept]: [string[], string[]] = [[], []];
+    out.result({ wrote, kept });
     for (const [name, content] of Object.entries(files)) {
       const path = join(dir, name);
       try {
         mkdirSync(dirname(path), { recursive: true });
         writeFileSync(path, content, { flag: name in updated ? "w" : "wx" });
+        wrote.push(path);
         out.log(`Wrote ${path}`);
       } catch (error) {
         if (codeOf(error) !== "EEXIST" || Object(error).syscall === "mkdir")
           throw new UserError(`Cannot write ${path}: ${causeOf(error)}.`);
+        kept.push(path);
         out.log(`Kept ${path}, which exists`);
       }
     }

@@ -1,72 +1,100 @@
 import { UsageError } from "../base/errors.ts";
 import { someOf } from "../base/lists.ts";
+import { awaitedByJob, isSuccess, progressOfJob, sizeOfJob, stateOfEvent, stateOfJob } from "../base/progress-words.ts";
 import * as kinds from "../config/kinds.ts";
-import { JOB_STATES, STATES } from "../outbox/schema.ts";
+import { JOB_STATES } from "../outbox/schema.ts";
 import type { EventStatus, JobStatus, newerThan } from "../outbox/status.ts";
-import { askerFor, POLL_PAUSE_MS } from "./asker.ts";
+import { printable } from "../telemetry/log.ts";
+import { askerFor, FOLLOW_TIMEOUT, FOLLOW_TIMEOUT_OPTION, POLL_PAUSE_MS } from "./asker.ts";
 import type { Command } from "./command.ts";
-import { JSON_OPTION, stateOfEvent } from "./listings.ts";
 import { FRONT_OPTIONS, readFront } from "./local-front.ts";
 import { out, printJson, printTable, shortTime } from "./output.ts";
 import { StatusLine } from "./progress.ts";
 
 const STATE = kinds.oneOf(...JOB_STATES);
 
-type Detailed = JobStatus & { events?: EventStatus[]; newer?: ReturnType<typeof newerThan> };
+type Detailed = JobStatus & { events?: (EventStatus & { cause?: string })[]; newer?: ReturnType<typeof newerThan> };
 
-function warnOfNewer({ newer = [] }: Detailed, verb: string): void {
+function warnOfNewer({ newer = [] }: Detailed, verb: string, how = "Resuming"): void {
   for (const { id, clients } of newer) {
     out.info(
-      `Warning: the newer job or event ${id} has called the same noun on ${someOf(clients)}. Resuming ${verb} this older call there after it.`,
+      `Warning: the newer job or event ${id} has called the same noun on ${someOf(clients)}. ${how} ${verb} this older call there after it.`,
     );
   }
 }
 
-function progressOf({ counts, failures }: JobStatus): string {
-  const parts = STATES.flatMap((state) => (counts[state] ? `${counts[state]} ${state}` : []));
-  return `${parts.join(", ")}; ${failures} failure(s)`;
-}
-
 function printJobs(jobs: readonly JobStatus[]): void {
   printTable(
-    ["ID", "STATE", "TARGET", "CALL", "ACCEPTED", "PROGRESS"],
-    jobs.map((job) => [job.id, job.state, job.target, job.call, shortTime(job.acceptedAt), progressOf(job)]),
+    ["ID", "STATE", "TARGET", "CALL", "ACCEPTED", "PROGRESS", "OWNER"],
+    jobs.map((job) => [
+      job.id,
+      stateOfJob(job),
+      job.target,
+      job.call,
+      shortTime(job.acceptedAt),
+      progressOfJob(job),
+      job.owner,
+    ]),
   );
 }
 
 type Ask = (rest: string, init?: RequestInit) => Promise<Detailed>;
 
-/** Until nothing of it runs or can start. */
-async function follow(ask: Ask): Promise<void> {
-  const line = new StatusLine();
+/** With no terminal, it says whom it waits for this often. */
+const TELL_MS = 5000;
+
+/** Until nothing of it runs or can start. Returns false if the time ran out first. */
+async function follow(ask: Ask, seconds = Number.POSITIVE_INFINITY): Promise<boolean> {
+  const [line, started] = [new StatusLine(), performance.now()];
+  let told = { text: "", at: started - TELL_MS + 1000 };
   for (let job = await ask("?events=none"); job.state === "running" || job.counts.delivering; ) {
-    line.show(progressOf(job));
+    const text = `${progressOfJob(job)}; ${awaitedByJob(job)}`;
+    if (performance.now() - started > seconds * 1000) {
+      line.clear();
+      out.error(`Stopped following after ${seconds} s. The job goes on, ${awaitedByJob(job)}.`);
+      return false;
+    }
+    line.show(printable(text).slice(0, (process.stderr.columns || 80) - 1));
+    if (!process.stderr.isTTY && text !== told.text && performance.now() - told.at > TELL_MS) {
+      told = { text, at: performance.now() };
+      out.info(text);
+    }
     await Bun.sleep(POLL_PAUSE_MS);
     job = await ask("?events=none", { headers: { prefer: "wait=0.5" } });
   }
   line.clear();
+  return true;
 }
 
 export const jobs: Command = {
-  description: "List the deferred fan-outs of this node, or show, follow, resume or cancel one",
+  description: "List the deferred fan-outs of this node, or show, follow, resume, retry or cancel one",
   positionals: { "[ID]": "One job" },
   options: {
     state: { kind: STATE, help: "List only those in this state" },
     follow: { kind: kinds.flag, help: "Wait for the job to end or stop, and exit 1 unless every client succeeded" },
+    timeout: FOLLOW_TIMEOUT_OPTION,
+    retry: { kind: kinds.flag, help: "Start a new job for the clients that did not succeed" },
     resume: { kind: kinds.flag, help: "Go on with the clients that a stopped job has not called" },
     cancel: { kind: kinds.flag, help: "Cancel the job's events that have not started" },
-    ...JSON_OPTION,
     ...FRONT_OPTIONS,
   },
-  examples: ["restpipe jobs", "restpipe jobs <id> --follow", "restpipe jobs <id> --resume"],
+  examples: [
+    "restpipe jobs",
+    "restpipe jobs <id> --follow",
+    "restpipe jobs <id> --resume",
+    "restpipe jobs <id> --retry --follow --timeout 600",
+  ],
   async run(input): Promise<number> {
     const [id] = input.positionals;
-    const [json, following, resume, cancel] = ["json", "follow", "resume", "cancel"].map((name) =>
+    const [json, following, resume, cancel, retry] = ["json", "follow", "resume", "cancel", "retry"].map((name) =>
       input.get(name, kinds.flag),
     );
     if (resume && cancel) throw new UsageError("Give --resume or --cancel, not both.");
+    if (retry && (resume || cancel)) throw new UsageError("--retry goes with neither --resume nor --cancel.");
+    const patience = input.get("timeout", FOLLOW_TIMEOUT);
+    if (patience && !following) throw new UsageError("--timeout goes with --follow.");
     if (!id) {
-      if (following || resume || cancel)
+      if (following || resume || cancel || retry)
         throw new UsageError("Say which job: restpipe jobs ID. `restpipe jobs` lists them.");
       const state = input.get("state", STATE);
       const answer = await readFront<{ jobs: JobStatus[] }>(
@@ -78,16 +106,27 @@ export const jobs: Command = {
       else printJobs(answer.jobs);
       return 0;
     }
-    const ask = await askerFor<Detailed>(
-      input,
-      ["server", "client"],
-      `/_/jobs/${encodeURIComponent(id)}`,
-      following ? "The job" : undefined,
-    );
+    const askAbout = (job: string): Promise<Ask> =>
+      askerFor<Detailed>(
+        input,
+        ["server", "client"],
+        `/_/jobs/${encodeURIComponent(job)}`,
+        following ? "The job" : undefined,
+      );
+    let ask = await askAbout(id);
+    if (retry) {
+      const old = await ask("");
+      const fresh = await ask("/retry?events=none", { method: "POST" });
+      const unsure = old.events?.flatMap(({ delivery, target }) => (delivery === "unknown" ? target : [])) ?? [];
+      warnOfNewer(old, "runs", "Retrying");
+      if (unsure.length) out.info(`Warning: the call may have run already on ${someOf(unsure)}.`);
+      out.info(`Retrying ${sizeOfJob(fresh)} client(s), as the job ${fresh.id}.`);
+      ask = await askAbout(fresh.id);
+    }
     const before = resume ? await ask("?events=none") : undefined;
     if (before?.state === "stopped") warnOfNewer(before, "runs");
     if (resume || cancel) await ask(resume ? "/resume" : "", { method: resume ? "POST" : "DELETE" });
-    if (following) await follow(ask);
+    const ended = !following || (await follow(ask, patience));
     const job = await ask("");
     if (job.state === "stopped" && !resume) warnOfNewer(job, "would run");
     if (json) printJson(job);
@@ -103,11 +142,10 @@ export const jobs: Command = {
           each.status,
           each.code,
           each.id,
-          causes.get(each.id),
+          each.cause ?? causes.get(each.id),
         ]),
       );
     }
-    const { state, failures, counts } = job;
-    return following && (state !== "done" || failures || counts.expired || counts.cancelled) ? 1 : 0;
+    return following && !(ended && isSuccess(job)) ? 1 : 0;
   },
 };

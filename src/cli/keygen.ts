@@ -9,6 +9,9 @@ export const keygen: Command = {
   options: {},
   examples: ["restpipe keygen ops.key"],
   async run({ positionals: [file = ""] }): Promise<void> {
-    out.log(createSigningKey(fullPath(process.cwd(), file)));
+    const path = fullPath(process.cwd(), file);
+    const publicKey = createSigningKey(path);
+    out.log(publicKey);
+    out.result({ file: path, publicKey });
   },
 };

@@ -5,8 +5,8 @@ import { parseLabelChanges } from "../identity/labels.ts";
 import type { Ledger } from "../identity/ledger.ts";
 import type { Command } from "./command.ts";
 import { confirmInCluster } from "./confirm.ts";
-import { LEDGER_OPTIONS, serverWithLedger, suggestName, withLedger } from "./ledger.ts";
-import { printTable } from "./output.ts";
+import { LEDGER_OPTIONS, relabel, serverWithLedger, suggestName, withLedger } from "./ledger.ts";
+import { out, printTable } from "./output.ts";
 
 function clientsFor(given: string, ledger: Ledger, dir: string): string[] {
   const name = given.toLowerCase();
@@ -34,7 +34,8 @@ export const label: Command = {
     const settings = await serverWithLedger(input);
     await withLedger(settings.dir, async (ledger) => {
       const clients = clientsFor(name, ledger, settings.dir);
-      const changed = ledger.labels.change(clients, changes);
+      const changed = relabel(ledger, clients, changes);
+      out.result({ clients: clients.map((name) => ({ name, labels: ledger.labels.of(name) })) });
       printTable(
         ["NAME", "LABELS"],
         clients.map((client) => [client, formatLabels(ledger.labels.of(client)) || null]),

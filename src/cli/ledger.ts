@@ -1,9 +1,11 @@
 import { existsSync } from "node:fs";
 import { join } from "node:path";
 import { ignore, UserError } from "../base/errors.ts";
+import { localUser } from "../base/local-user.ts";
 import { suggest } from "../config/suggest.ts";
 import type { Settings } from "../config/table.ts";
 import { fetcher } from "../host/running-node.ts";
+import type { LabelChanges } from "../identity/labels.ts";
 import { LEDGER_FILE, Ledger } from "../identity/ledger.ts";
 import { readNodeRecord } from "../storage/node-record.ts";
 import { type Input, settingOptions } from "./command.ts";
@@ -19,6 +21,7 @@ export async function withLedger<Result>(
   open = Ledger.open,
 ): Promise<Awaited<Result>> {
   const ledger = await open(dir);
+  ledger.notes.actor = localUser();
   try {
     return await work(ledger);
   } finally {
@@ -51,4 +54,17 @@ export function suggestName(name: string, ledger: Ledger): string {
       .slice(0, 2000)
       .map((entry) => entry.name),
   );
+}
+
+/** Each client whose labels it changes gets an entry in the audit trail. Returns the register's names that were set. */
+export function relabel(ledger: Ledger, clients: readonly string[], changes: LabelChanges): string[] {
+  return ledger.write(() => {
+    for (const client of clients) {
+      const had = ledger.labels.of(client);
+      const news = [...changes].filter(([key, value]) => (had[key] ?? null) !== value);
+      const detail = news.map(([key, value]) => (value ? `${key}=${value}` : `${key}-`)).join(",");
+      if (detail) ledger.notes.add({ action: "label", client, detail });
+    }
+    return ledger.labels.change(clients, changes);
+  });
 }

@@ -1,26 +1,22 @@
+import { stateOfEvent } from "../base/progress-words.ts";
 import { formatLabels } from "../base/selector.ts";
 import * as kinds from "../config/kinds.ts";
 import { STATES } from "../outbox/schema.ts";
 import type { EventStatus } from "../outbox/status.ts";
 import type { ClientList } from "../routing/client-list.ts";
+import { askerFor } from "./asker.ts";
 import type { Command } from "./command.ts";
 import { FRONT_OPTIONS, readFront } from "./local-front.ts";
 import { out, printJson, printTable, shortTime } from "./output.ts";
 
-export const JSON_OPTION = { json: { kind: kinds.flag, help: "Print JSON" } };
 const STATE = kinds.oneOf(...STATES);
 const TARGET = kinds.text("NAME");
 const LIMIT = kinds.count(1, 10_000);
 
-/** "cancelled" or "expired" alone would read as if nothing had run. */
-export function stateOfEvent({ state, delivery }: EventStatus): string {
-  return delivery === "unknown" ? `${state} (may have run)` : state;
-}
-
 export const clients: Command = {
   description: "List the server's clients, absent ones too",
   positionals: { "[SELECTOR]": "Only the clients that match, such as role=web" },
-  options: { ...JSON_OPTION, ...FRONT_OPTIONS },
+  options: FRONT_OPTIONS,
   examples: [
     "restpipe clients",
     "restpipe clients 'role=web,env!=test'",
@@ -88,11 +84,17 @@ export const events: Command = {
     state: { kind: STATE, help: "Only those in this state" },
     target: { kind: TARGET, help: "Only those for this client, or for `server`" },
     limit: { kind: LIMIT, help: "How many", default: "100" },
-    ...JSON_OPTION,
+    release: { kind: kinds.flag, help: "Deliver the events that `restore --hold` has held" },
     ...FRONT_OPTIONS,
   },
   examples: ["restpipe events --state queued", "restpipe call -X DELETE /_/events/<id>    # cancel one"],
   async run(input): Promise<void> {
+    if (input.get("release", kinds.flag)) {
+      const ask = await askerFor<{ released: number }>(input, ["server", "client"], "/_/events/release", undefined);
+      const answer = await ask("", { method: "POST" });
+      out.result(answer);
+      return out.log(`Released ${answer.released} event(s).`);
+    }
     const filters = Object.entries({
       state: input.get("state", STATE),
       target: input.get("target", TARGET),
@@ -112,7 +114,8 @@ export const events: Command = {
       shortTime(each.acceptedAt),
       each.status,
       each.waitingFor,
+      each.owner,
     ]);
-    printTable(["ID", "STATE", "TARGET", "CALL", "ATTEMPTS", "ACCEPTED", "STATUS", "WAITING FOR"], rows);
+    printTable(["ID", "STATE", "TARGET", "CALL", "ATTEMPTS", "ACCEPTED", "STATUS", "WAITING FOR", "OWNER"], rows);
   },
 };

@@ -51,6 +51,7 @@ export async function serve(load: () => Promise<Settings>, onReady?: () => void,
 }
 
 export const server: Command = {
+  silent: true,
   description: "Run a server; with no identity in --dir, it creates a CA and its own certificate",
   options: settingOptions("server", settingsOf("server")),
   examples: [
@@ -62,6 +63,7 @@ export const server: Command = {
 };
 
 export const client: Command = {
+  silent: true,
   description: "Run a client",
   options: settingOptions("client", settingsOf("client")),
   examples: [

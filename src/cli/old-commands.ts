@@ -62,6 +62,7 @@ export function setIdentity(role: Role): Command {
 export function start(role: Role, mode: "dev" | "prod"): Command {
   const name = `rp_${role}_start_gunicorn_${mode}`;
   return {
+    silent: true,
     description: `Run a ${role} in the ${mode === "dev" ? "foreground" : "background"}, with its front on RestPipe 0.2's socket`,
     options: optionsFor(role, settingsOf(role)),
     examples: [name],

@@ -1,7 +1,7 @@
 import { writeSync } from "node:fs";
 import { createConsola } from "consola/core";
 import { codeOf } from "../base/errors.ts";
-import { printable, withPriority } from "../telemetry/log.ts";
+import { printable, printableJson, withPriority } from "../telemetry/log.ts";
 
 /** Writes it all before returning, since the process may exit next. A reader that has left, as `head` does, ends it. */
 export function writeAll(descriptor: number, content: string | Uint8Array): void {
@@ -17,8 +17,10 @@ export function writeAll(descriptor: number, content: string | Uint8Array): void
   }
 }
 
-/** `out.log` is a result, on stdout. `out.info` and `out.error` are for the person, on stderr. */
-export const out = createConsola({
+let json = false;
+let result: object | undefined;
+
+const consola = createConsola({
   throttle: 0,
   reporters: [
     {
@@ -30,15 +32,36 @@ export const out = createConsola({
   ],
 });
 
+/** `out.log` is a result in words, on stdout, and `out.result` the same for `--json`. `out.info` and `out.error` are for the person, on stderr. */
+export const out = {
+  log: (text: string): void => void (json || consola.log(text)),
+  info: (text: string): void => consola.info(text),
+  error: (text: string): void => consola.error(text),
+  result(members: object): void {
+    result = { ...result, ...members };
+  },
+};
+
+/** With `asJson`, what the command has given to `out.result` is all that stdout gets, even if it then fails. */
+export async function printing<Outcome>(asJson: boolean, run: () => Promise<Outcome>): Promise<Outcome> {
+  json = asJson;
+  try {
+    return await run();
+  } finally {
+    if (json && result) printJson(result);
+  }
+}
+
 export function printJson(value: unknown): void {
-  writeAll(1, `${JSON.stringify(value, null, 2).replace(/[\u007f-\u009f]/g, printable)}\n`);
+  writeAll(1, `${printableJson(JSON.stringify(value, null, 2))}\n`);
 }
 
 export function printJsonLine(value: unknown): void {
-  writeAll(1, `${JSON.stringify(value).replace(/[\u007f-\u009f]/g, printable)}\n`);
+  writeAll(1, `${printableJson(JSON.stringify(value))}\n`);
 }
 
 export function printTable(head: readonly string[], rows: readonly (readonly unknown[])[]): void {
+  if (json) return;
   const cells = [head, ...rows].map((row) => row.map((cell) => printable(String(cell ?? "-"))));
   const widths = head.map((_, column) => cells.reduce((width, row) => Math.max(width, row[column]?.length ?? 0), 0));
   writeAll(

@@ -61,7 +61,10 @@ async function save(asked: Promise<Response>, name: string, dir: string, progres
     if (!(error instanceof PipeFailError))
       return {
         client,
-        exception: { class: "CutShort", message: causeOf(error).replace(/ For more information.*/, "") },
+        exception: {
+          class: error instanceof UserError ? "Unwritable" : "CutShort",
+          message: causeOf(error).replace(/ For more information.*/, ""),
+        },
       };
     const { status, code, delivery, message } = error;
     return { client, status, code, delivery, exception: { class: error.class, message } };

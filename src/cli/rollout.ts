@@ -7,6 +7,7 @@ import { shortHash } from "../deploy/blocks.ts";
 import type { DeployPlan, DeployRequest } from "../deploy/hub/operations.ts";
 import type { SigningKey } from "../deploy/keys.ts";
 import { kindOfName, nextSequence, openStatement, signStatement, UPGRADE } from "../deploy/statement.ts";
+import { FOLLOW_TIMEOUT_OPTION } from "./asker.ts";
 import type { Input, Option } from "./command.ts";
 import type { Proposal } from "./deploy-plan.ts";
 import { downgradesOf, lossesOf, printPlan, unmatched } from "./deploy-plan.ts";
@@ -31,6 +32,7 @@ export const ROLLOUT_OPTIONS: Record<string, Option> = {
     defaultText: String(DEFAULTS.settle),
   },
   yes: { kind: kinds.flag, help: "Go ahead though hosts would lose it, or callers a method or a compatible schema" },
+  timeout: FOLLOW_TIMEOUT_OPTION,
   rollback: { kind: kinds.flag, help: "Deploy the last good revision again" },
   resume: { kind: kinds.flag, help: "Go on after a stop, with the hosts that have not tried it" },
   trust: { kind: trusted, help: "With no FILE: another key whose revisions this one may sign anew; repeatable" },
@@ -117,6 +119,14 @@ export async function rollOut(input: Input, name: string, fromFiles: FromFiles |
   const downgrades = name === UPGRADE ? downgradesOf(plan, proposal) : [];
   const losses = name === UPGRADE ? [...downgrades, ...unmatched(plan)] : lossesOf(name, plan, proposal);
   if (losses.length) out.log(`What would be lost:\n${losses.map((loss) => `  ${loss}`).join("\n")}`);
+  out.result({
+    name,
+    revision: shortHash(content),
+    ...request,
+    connected: plan.connected,
+    absent: plan.absent,
+    losses,
+  });
   if (dryRun && gathering) printFiles(gathering);
   if (dryRun || !key) return 0;
   if (losses.length && !yes) throw new UserError("Nothing was deployed. To go ahead all the same, add --yes.");

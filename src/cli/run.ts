@@ -1,12 +1,13 @@
 import { type ArgsDef, type CommandDef, defineCommand, renderUsage, runCommand } from "citty";
 import { messageOf, stackOf, UsageError, UserError } from "../base/errors.ts";
 import { VERSION } from "../base/version.ts";
+import { flag } from "../config/kinds.ts";
 import { suggest } from "../config/suggest.ts";
 import { flagOf } from "../config/table.ts";
 import { Refused } from "../event/failure.ts";
 import { supplyApi } from "../handlers/supply.ts";
 import { type Command, Input, optionsOf } from "./command.ts";
-import { out, writeAll } from "./output.ts";
+import { out, printing, writeAll } from "./output.ts";
 
 const COMMANDS: Record<string, () => Promise<Command>> = {
   dev: async () => (await import("./dev.ts")).dev,
@@ -30,6 +31,7 @@ const COMMANDS: Record<string, () => Promise<Command>> = {
   describe: async () => (await import("./describe.ts")).describe,
   events: async () => (await import("./listings.ts")).events,
   jobs: async () => (await import("./jobs.ts")).jobs,
+  audit: async () => (await import("./audit.ts")).audit,
   keygen: async () => (await import("./keygen.ts")).keygen,
   deploy: async () => (await import("./deploy.ts")).deploy,
   deployments: async () => (await import("./deployments.ts")).deployments,
@@ -169,9 +171,10 @@ async function dispatch(given: readonly string[]): Promise<number> {
     return 0;
   }
   supplyApi();
-  const { result } = await runCommand(defineCommand({ meta, run: () => command.run(new Input(name, command, args)) }), {
-    rawArgs: [],
-  });
+  const input = new Input(name, command, args);
+  const { result } = await printing(input.get("json", flag) ?? false, () =>
+    runCommand(defineCommand({ meta, run: () => command.run(input) }), { rawArgs: [] }),
+  );
   return Number(result ?? 0);
 }
 

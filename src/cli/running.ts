@@ -7,7 +7,6 @@ import { settingsOf } from "../config/table.ts";
 import { type RunningNode, stuckError } from "../host/running-node.ts";
 import { withWaysToServer } from "../identity/client-identity.ts";
 import { type Command, type Input, roleOf, settingOptions } from "./command.ts";
-import { JSON_OPTION } from "./listings.ts";
 import { expectSuccess, flaggedSettings, nodeOf, notRunning, settingsInForce } from "./local-front.ts";
 import { out, printJson, printTable } from "./output.ts";
 
@@ -50,10 +49,10 @@ export const reload: Command = {
         );
       });
       const { refused, postponed } = (await (await expectSuccess(response)).json()) as Reloaded;
+      out.result({ [role]: { refused, postponed } });
       for (const cause of refused) out.error(cause);
       if (postponed.length) out.info(`These settings take a restart to change: ${postponed.join(", ")}`);
-      if (refused.length)
-        out.info("What is not named above was reloaded. The settings are taken all together, or not at all.");
+      if (refused.length) out.info("Only what is named above is as it was.");
       else out.log(`Reloaded the ${role}.`);
       whole &&= !refused.length;
     }
@@ -68,7 +67,9 @@ export const health: Command = {
   examples: ["restpipe health"],
   async run(input): Promise<void> {
     for (const { role, front } of await nodesFor(input)) {
-      if (!(await front("/_/health")).ok)
+      const healthy = (await front("/_/health")).ok;
+      out.result({ [role]: { healthy } });
+      if (!healthy)
         throw new UserError(
           role === "client"
             ? "The client is not connected. See `restpipe doctor`."
@@ -85,7 +86,7 @@ export const config: Command = {
   positionals: { ROLE: "server or client" },
   options: (word) => {
     const role = word === "client" ? word : "server";
-    return { ...JSON_OPTION, ...settingOptions(role, settingsOf(role)) };
+    return { ...settingOptions(role, settingsOf(role)) };
   },
   examples: ["sudo restpipe config server", "restpipe config client --config restpipe.toml --json"],
   async run(input): Promise<void> {

@@ -8,12 +8,11 @@ import { DAY_MS } from "../base/time.ts";
 import * as kinds from "../config/kinds.ts";
 import { signStatement } from "../deploy/statement.ts";
 import { RUN_PATH } from "../event/deployed-code.ts";
-import { lineOf } from "../event/fan-out-lines.ts";
-import type { Delivery } from "../event/types.ts";
 import type { ClientList } from "../routing/client-list.ts";
+import { printableJson } from "../telemetry/log.ts";
 import { DELIVERY_OPTIONS, headersFromFlags, openOutput } from "./call-flags.ts";
 import type { Command } from "./command.ts";
-import { printFanOut } from "./fan-out.ts";
+import { lineOfResponse, printFanOut } from "./fan-out.ts";
 import { expectSuccess, FRONT_OPTIONS } from "./local-front.ts";
 import { out, writeAll } from "./output.ts";
 import {
@@ -42,30 +41,18 @@ function secondsToStart(headers: Headers, deferred: boolean): number {
 }
 
 /** Returns whether it has succeeded, or been accepted, on every host that it went to. */
-async function printOutcome(response: Response, descriptor: number): Promise<boolean> {
+async function printOutcome(response: Response, descriptor: number, strict: boolean | undefined): Promise<boolean> {
   const { headers, status } = response;
-  if (headers.has("fan-out-size")) return printFanOut(response, descriptor);
+  if (headers.has("fan-out-size")) return printFanOut(response, descriptor, strict);
   const client = headers.get("x-event-client");
   if (status === 202 || !client) {
-    writeAll(descriptor, `${await (await expectSuccess(response)).text()}\n`);
+    writeAll(descriptor, `${printableJson(await (await expectSuccess(response)).text())}\n`);
     const [, kind, id] = /^\/_\/(jobs|events)\/(\w+)$/.exec(headers.get("location") ?? "") ?? [];
     if (kind === "jobs" && process.stderr.isTTY) out.info(`Follow it with: restpipe jobs ${id} --follow`);
     return status === 202;
   }
-  const [code, delivery] = [
-    Number(headers.get("x-event-return-code")),
-    (headers.get("x-event-delivery") ?? undefined) as Delivery,
-  ];
-  const reply = {
-    status,
-    code,
-    delivery,
-    contentType: headers.get("content-type") ?? "",
-    headers: "",
-    body: await response.bytes(),
-  };
   return printFanOut(
-    new Response(lineOf({ client }, reply) as Bun.BodyInit, { headers: { "fan-out-size": "1" } }),
+    new Response(await lineOfResponse(client, response), { headers: { "fan-out-size": "1" } }),
     descriptor,
   );
 }
@@ -103,6 +90,7 @@ export const run: Command = {
       );
       out.log(`${summaryOfFiles(gathering)}, to ${target}: ${someOf([...names]) || "no host matches"}`);
       printFiles(gathering);
+      out.result({ to: target, hosts: [...names], files: [...gathering.files.keys()] });
       return 0;
     }
     const [built, deferred] = [builder.build(), /\brespond-async\b/i.test(headers.get("prefer") ?? "")];
@@ -130,6 +118,7 @@ export const run: Command = {
       const succeeded = await printOutcome(
         await front.fetch(path, { method: "POST", headers, body: JSON.stringify(signed) }),
         output.descriptor,
+        input.get("strict", kinds.flag),
       );
       whole = true;
       return succeeded ? 0 : 1;

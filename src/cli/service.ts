@@ -52,12 +52,14 @@ export const install: Command = {
       );
     if (!input.get("print", kinds.flag)) {
       const path = installService(plan, unit, input.get("root", ROOT) ?? "/");
+      out.result({ name: unit.name, path });
       out.log(
         `Wrote ${path}. Start it with:\n  systemctl daemon-reload && systemctl enable ${unit.name} && systemctl restart ${unit.name}`,
       );
       return;
     }
-    writeAll(1, unit.text);
+    if (input.get("json", kinds.flag)) out.result({ name: unit.name, unit: unit.text });
+    else writeAll(1, unit.text);
     if (unit.secrets.size)
       out.info(
         `Secrets are left out. Put ${[...unit.secrets.keys()].join(", ")} in ${unit.secretsPath}, with mode 600.`,

@@ -14,7 +14,6 @@ import { stateOfToken, TOKEN_PREFIX } from "../identity/scoped-tokens.ts";
 import type { Command, Input } from "./command.ts";
 import { confirmInCluster } from "./confirm.ts";
 import { LEDGER_OPTIONS, serverWithLedger, suggestName, withLedger } from "./ledger.ts";
-import { JSON_OPTION } from "./listings.ts";
 import { out, printJson, printTable, shortTime } from "./output.ts";
 
 const TO: kinds.Kind<string[]> = { hint: "SELECTOR", repeats: true, parse: (raw) => [raw].flat().map(String) };
@@ -68,9 +67,16 @@ export const create: Command = {
   async run(input): Promise<void> {
     const [name, scope, ttl] = [nameIn(input), scopeIn(input), input.get("ttl", TTL) ?? DEFAULT_TTL];
     const settings = await serverWithLedger(input);
+    const terms = (["to", "handlers", "can"] as const).flatMap((key) =>
+      scope[key].length ? `${key} ${scope[key].join(" ")}` : [],
+    );
+    const detail = `${name}: ${[...terms, `for ${ttl} s`].join("; ")}`;
     await withLedger(settings.dir, async (ledger) => {
-      const { text, token } = ledger.tokens.create(name, scope, ttl);
+      const { text, token } = ledger.noted({ action: "token-create", detail }, () =>
+        ledger.tokens.create(name, scope, ttl),
+      );
       out.log(text);
+      out.result({ name, token: text, expires: isoTime(token.expires) });
       for (const each of scope.to)
         if (!looksLikeSelector(each) && !ledger.get(each))
           out.info(`No client is named ${each} yet.${suggestName(each, ledger)}`);
@@ -83,7 +89,7 @@ export const create: Command = {
 
 export const list: Command = {
   description: "List the scoped tokens",
-  options: { ...JSON_OPTION, ...LEDGER_OPTIONS },
+  options: LEDGER_OPTIONS,
   examples: ["restpipe token list"],
   async run(input): Promise<void> {
     const tokens = await withLedger(
@@ -129,7 +135,11 @@ export const revoke: Command = {
     const name = nameIn(input);
     const settings = await serverWithLedger(input);
     return withLedger(settings.dir, async (ledger) => {
-      const ids = ledger.tokens.revoke(name);
+      const ids = ledger.write(() => {
+        const revoked = ledger.tokens.revoke(name);
+        if (revoked.length) ledger.notes.add({ action: "token-revoke", detail: name });
+        return revoked;
+      });
       if (!ids.length)
         throw new UserError(
           `There is no token named ${name}.${suggest(
@@ -140,6 +150,7 @@ export const revoke: Command = {
       const made = ledger.invites.all().filter(({ by }) => by && ids.includes(by));
       const used = made.filter(({ used }) => used).map(idOfInvite);
       out.log(`Revoked the token ${name}${made.length ? `, and the ${made.length} invite(s) that it made` : ""}.`);
+      out.result({ name, invites: made.map(idOfInvite) });
       if (used.length)
         out.log(`Hosts that joined with these stay, until \`ca revoke --invite ID --admitted\`: ${someOf(used, 20)}`);
       return (await confirmInCluster(settings, ledger, ledger.tokens.register.kind, ids)) ? 0 : 1;
