@@ -152,7 +152,9 @@ test("the page shows labels, who is invited, and a job's progress and failures, 
   };
   await logIn("t0ken");
   await eventually(async () =>
-    /stopped\s+1 of 2\s1 failed[\s\S]*web1\s+over quota/.test((await rows(page, "jobs")).join("\n")),
+    /stopped \(0 of 2 succeeded\)\s+1 queued, 1 failed[\s\S]*web1: over quota/.test(
+      (await rows(page, "jobs")).join("\n"),
+    ),
   );
   expect([(await rows(page, "clients"))[2], await figure(page, "Invited")]).toEqual([
     expect.stringMatching(/^web2\sinvited\srole=web/),

@@ -1,5 +1,7 @@
 // What the page reads of the routes under /_/. It is compiled for a browser, so it cannot import the node's own types.
 
+import type { JobFigures } from "../../base/progress-words.ts";
+
 type Time = string | null;
 export type Schema = {
   [keyword: string]: unknown;
@@ -48,10 +50,33 @@ export interface PeerRow
   history?: PeerPast;
 }
 
-export interface JobRow extends Record<"id" | "state" | "target" | "call" | "acceptedAt", string> {
-  counts: Record<"queued" | "delivering", number>;
-  failures: number;
+export interface JobRow extends JobFigures, Record<"id" | "target" | "call" | "acceptedAt" | "expiresAt", string> {
+  owner: string | null;
+  retriedAs?: string;
+  finishedAt: Time;
+  batch: number | null;
+  maxFailures: number | null;
   firstFailures: Record<"client" | "event" | "message", string>[];
+  newer?: { id: string; clients: string[] }[];
+  matched?: number;
+  events?: (Record<"id" | "target" | "state", string> & {
+    status: number | null;
+    delivery?: string;
+    held?: boolean;
+    cause?: string;
+  })[];
+}
+
+export interface DeploymentRow extends Record<"name" | "to" | "state" | "revision" | "deployedAt" | "key", string> {
+  counts: Record<string, number>;
+  trying: string[];
+  matched: number;
+  hosts: (Record<"client" | "state", string> & Record<"revision" | "cause" | "version", string | null>)[];
+}
+
+export interface TrailRows {
+  entries: (Record<"at" | "by" | "action" | "outcome", string> & Record<"client" | "detail", string | null>)[];
+  unanswered: string[];
 }
 
 /** A scoped token's has `token`, and no figures. */
@@ -59,6 +84,9 @@ export interface NodeStatus extends Record<"role" | "name" | "version" | "time",
   healthy: boolean;
   uptimeMs: number;
   token?: string;
+  can?: string[];
+  deploys?: boolean;
+  notConnected?: string;
   server?: PeerRow;
   calls?: Record<"sent" | "received", CallTally>;
   failures: FailedCall[];

@@ -1,7 +1,7 @@
 import type { ChartPoint } from "./answers.ts";
 import { byId, compact, duration, element } from "./dom.ts";
 
-const CHART = { width: 360, height: 130, left: 40, top: 8, bottom: 18 };
+const CHART = { width: 360, height: 130, left: 48, top: 8, bottom: 18 };
 
 function shape(tag: string, attributes: Record<string, string | number>, text = ""): SVGElement {
   const node = document.createElementNS("http://www.w3.org/2000/svg", tag);
@@ -11,7 +11,12 @@ function shape(tag: string, attributes: Record<string, string | number>, text = 
 }
 
 /** Each point has a `time`, and the last is the present. */
-export function drawChart(id: string, points: ChartPoint[], keys: string[]): void {
+export function drawChart(
+  id: string,
+  points: ChartPoint[],
+  keys: string[],
+  format: (value: number) => string = compact.format,
+): void {
   const { width, height, left, top, bottom } = CHART;
   const most = Math.max(1, ...points.flatMap((each) => keys.map((key) => each[key] ?? 0)));
   const magnitude = 10 ** Math.floor(Math.log10(most));
@@ -24,7 +29,7 @@ export function drawChart(id: string, points: ChartPoint[], keys: string[]): voi
   const svg = shape("svg", { viewBox: `0 0 ${width} ${height}`, role: "img", "aria-label": caption.textContent });
   for (const value of [0, ceiling / 2, ceiling]) {
     svg.append(shape("line", { x1: left, x2: width, y1: y(value), y2: y(value) }));
-    svg.append(shape("text", { x: left - 6, y: Number(y(value)) + 3, "text-anchor": "end" }, compact.format(value)));
+    svg.append(shape("text", { x: left - 6, y: Number(y(value)) + 3, "text-anchor": "end" }, format(value)));
   }
   svg.append(
     shape("text", { x: left, y: height - 3 }, `${duration(span)} ago`),
@@ -41,7 +46,7 @@ export function drawChart(id: string, points: ChartPoint[], keys: string[]): voi
     );
     svg.append(shape("path", { d: steps.join(""), class: colour }));
     const latest = points.at(-1)?.[key];
-    legend.append(element("span", `● ${key} ${latest === undefined ? "–" : compact.format(latest)}`, colour));
+    legend.append(element("span", `● ${key} ${latest === undefined ? "–" : format(latest)}`, colour));
   }
   byId(id).replaceChildren(caption, legend, svg);
 }

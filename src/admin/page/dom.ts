@@ -1,6 +1,6 @@
 // Text from peers reaches the page only through textContent.
 
-import type { PeerRow } from "./answers.ts";
+import type { NodeStatus, PeerRow } from "./answers.ts";
 
 export const byId = <Kind = HTMLElement>(id: string): Kind => document.getElementById(id) as Kind;
 export const compact = new Intl.NumberFormat("en", { maximumSignificantDigits: 3, notation: "compact" });
@@ -25,8 +25,8 @@ export class ReadError extends Error {
   }
 }
 
-export async function read<Answer>(path: string): Promise<Answer> {
-  const response = await send(path, { signal: AbortSignal.timeout(10_000) });
+export async function read<Answer>(path: string, method = "GET"): Promise<Answer> {
+  const response = await send(path, { method, signal: AbortSignal.timeout(method === "GET" ? 5000 : 60_000) });
   const body = await response.json();
   if (!response.ok) throw new ReadError(response.status, body.exception);
   return body;
@@ -52,35 +52,37 @@ export const labelsOf = ({ labels = {} }: PeerRow): string =>
   Object.entries(labels)
     .map((pair) => pair.join("="))
     .join(" ");
-export const linkTo = (name: string): Node =>
-  Object.assign(element("a", name), { href: `#/${encodeURIComponent(name)}` });
+export const link = (text: string, hash: string): HTMLElement =>
+  Object.assign(element("a", text), { href: `#${hash}` });
+export const linkTo = (name: string): HTMLElement => link(name, `/${encodeURIComponent(name)}`);
 
-type Content = Node | string | number | null | undefined;
-export type Cell = Content | [content: Content, className: string | undefined];
+export function milliseconds(ms: number): string {
+  return ms < 1000 ? `${compact.format(ms)} ms` : `${compact.format(ms / 1000)} s`;
+}
 
-/** Only what differs is replaced, so that a click or a selection survives. */
-export function drawTable(id: string, head: string[], rows: Cell[][], empty: string): void {
-  const line = (tag: "th" | "td", cells: Cell[]): HTMLElement => {
-    const row = element("tr");
-    for (const cell of cells) {
-      const [content, className] = Array.isArray(cell) ? cell : [cell];
-      const box = row.appendChild(element(tag, "", className));
-      box.append(content instanceof Node ? content : String(content ?? "–"));
-      box.title = box.textContent;
-    }
-    return row;
-  };
-  const wanted = rows.length ? [line("th", head), ...rows.map((cells) => line("td", cells))] : [line("th", [empty])];
-  const table = byId(id);
-  while (table.children.length > wanted.length) table.lastChild?.remove();
-  for (const [at, row] of wanted.entries()) {
-    const old = table.children[at];
-    if (!old) table.append(row);
-    else if (old.children.length !== row.children.length) old.replaceWith(row);
-    else
-      for (const [column, cell] of [...row.children].entries())
-        if (!cell.isEqualNode(old.children.item(column))) old.children[column]?.replaceWith(cell);
-  }
+/** Whether a scoped token may see or do this. */
+export function may({ role, token, can }: NodeStatus, action: string): boolean {
+  return role === "server" && (!token || !!can?.includes(action));
+}
+
+/** The part of a list that is shown, if that is not all. */
+export function partOf(shown: number, all = shown): string {
+  return all > shown ? `first ${shown} of ${all.toLocaleString("en")}` : "";
+}
+
+/** It keeps a selection in text that has not changed. */
+export function setText(id: string, text: string, className?: string): void {
+  const node = byId(id);
+  if (node.textContent !== text) node.textContent = text;
+  if (className !== undefined) node.className = className;
+}
+
+/** A double click is one click. */
+export function onClick(button: HTMLElement, action: () => void): void {
+  button.addEventListener("click", (event) => {
+    event.preventDefault();
+    if (event.detail < 2) action();
+  });
 }
 
 export type Figure = [label: string, value: number | string, note?: string];

@@ -1,7 +1,6 @@
 import type { MethodRow, Noun, PeerRow, Schema } from "./answers.ts";
-import { byId, element, send } from "./dom.ts";
-
-const SHOWN_BYTES = 64 * 1024;
+import { byId, element, onClick } from "./dom.ts";
+import { showReply, stopCalls } from "./reply.ts";
 
 /** A body to start from. */
 function sampleOf(schema: Schema | undefined, depth = 0): unknown {
@@ -19,32 +18,13 @@ function field<Control extends Node>(form: Node, label: string, control: Control
   return control;
 }
 
-/** Shows the reply as it comes, so that an endless one can be seen too. */
-async function showReply(output: HTMLElement, path: string, init: RequestInit): Promise<void> {
-  const started = performance.now();
-  output.textContent = "…";
-  const response = await send(path, { ...init, redirect: "manual" });
-  const [code, type] = ["x-event-return-code", "content-type"].map((name) => response.headers.get(name) ?? "");
-  const facts = [
-    response.status || "A redirect",
-    code && `return code ${code}`,
-    type,
-    `${Math.round(performance.now() - started)} ms`,
-  ];
-  const head = `${facts.filter(Boolean).join(", ")}\n\n`;
-  const [reader, decoder] = [response.body?.getReader(), new TextDecoder()];
-  let text = "";
-  output.textContent = head;
-  for (let piece = await reader?.read(); piece?.value; piece = await reader?.read()) {
-    text += decoder.decode(piece.value, { stream: true });
-    output.textContent = head + text.slice(0, SHOWN_BYTES);
-    if (text.length <= SHOWN_BYTES) continue;
-    output.append("\n… and more");
-    return reader?.cancel();
-  }
+/** Under a directory it is a file's name. Under a service it is a URL, with its query. */
+function pathUnder(kind: string, typed: string): string {
+  const path = typed.replace(/^\//, "");
+  return `/${kind === "files" ? path.split("/").map(encodeURIComponent).join("/") : path.replaceAll("#", "%23")}`;
 }
 
-function formFor(base: string, { noun, verbs }: Noun, verb: string, signature?: MethodRow): HTMLElement {
+function formFor(base: string, { noun, kind, verbs }: Noun, verb: string, signature?: MethodRow): HTMLElement {
   const form = element("form");
   const choice = signature ? undefined : field(form, "Verb", element("select"));
   choice?.append(...verbs.filter((each) => each !== "TRACE").map((each) => element("option", each)));
@@ -55,28 +35,26 @@ function formFor(base: string, { noun, verbs }: Noun, verb: string, signature?: 
     ? field(form, "Body (JSON)", element("textarea"))
     : undefined;
   if (body && signature?.body) body.value = JSON.stringify(sampleOf(signature.body), null, 2);
-  const output = element("pre");
-  form.append(element("button", "Call"), output);
+  const [output, call, stop] = [element("pre"), element("button", "Call"), element("button", "Stop")];
+  form.append(call, " ", Object.assign(stop, { type: "button", hidden: true }), output);
   let running: AbortController | undefined;
-  form.addEventListener("submit", (event) => {
+  onClick(call, () => form.requestSubmit());
+  onClick(stop, () => running?.abort());
+  form.addEventListener("submit", async (event) => {
     event.preventDefault();
-    running?.abort();
-    running = new AbortController();
+    if (running) return;
     const values = inputs.map(({ value }) => value);
     const args = values.slice(0, values.findLastIndex(Boolean) + 1).map(encodeURIComponent);
-    const rest = signature ? (args.length ? `//${args.join("/")}` : "") : `/${values.join("").replace(/^\//, "")}`;
+    const rest = signature ? (args.length ? `//${args.join("/")}` : "") : pathUnder(kind, values.join(""));
     const method = choice?.value ?? verb;
     const content =
       body?.value.trim() && !/GET|HEAD/.test(method)
         ? { body: body.value, headers: { "content-type": "application/json" } }
         : {};
-    showReply(output, `${base}/${encodeURIComponent(noun)}${rest}`, {
-      method,
-      signal: running.signal,
-      ...content,
-    }).catch((error) => {
-      if (error.name !== "AbortError") output.append(`\nThe call was cut short: ${error.message}`);
-    });
+    running = new AbortController();
+    [stop.hidden, call.ariaDisabled] = [false, "true"];
+    await showReply(output, `${base}/${encodeURIComponent(noun)}${rest}`, { method, ...content }, running);
+    [stop.hidden, call.ariaDisabled, running] = [true, null, undefined];
   });
   return form;
 }
@@ -93,7 +71,7 @@ function entryFor(base: string, offer: Noun, verb: string, signature?: MethodRow
   );
   const fill = (): void => {
     entry.append(
-      verb === "CONNECT"
+      offer.verbs.includes("CONNECT")
         ? element(
             "pre",
             `${offer.kind === "udp" ? "--expose udp://PORT=" : "restpipe connect "}${base.slice(2)}/${offer.noun}`,
@@ -114,6 +92,7 @@ export function drawOffers(base: string, offers: PeerRow["offers"]): void {
   const key = JSON.stringify([base, offers]);
   if (key === drawnOffers) return;
   drawnOffers = key;
+  stopCalls();
   const entries = (offers ?? []).flatMap((offer) =>
     offer.methods
       ? Object.entries(offer.methods).map(([verb, signature]) => entryFor(base, offer, verb, signature))

@@ -1,10 +1,27 @@
-import type { CallTally, ChartPoint, FailedCall, JobRow, NodeStatus, PeerRow, Roster } from "./answers.ts";
+import type { CallTally, ChartPoint, DeploymentRow, FailedCall, NodeStatus, PeerRow, Roster } from "./answers.ts";
 import { drawChart } from "./charts.ts";
-import type { Cell, Figure } from "./dom.ts";
-import { ago, byId, compact, drawFigures, drawTable, duration, element, labelsOf, linkTo, read, sum } from "./dom.ts";
+import { drawDeployments } from "./deployments.ts";
+import {
+  ago,
+  byId,
+  drawFigures,
+  duration,
+  element,
+  type Figure,
+  labelsOf,
+  linkTo,
+  may,
+  milliseconds,
+  partOf,
+  read,
+  setText,
+  sum,
+} from "./dom.ts";
+import { drawJobs, readJobs } from "./jobs.ts";
+import { type Cell, drawTable, type KeyedRow } from "./table.ts";
 
 const ROWS = 200;
-const slow = { roster: undefined as Roster | undefined, jobs: [] as JobRow[], readAt: Number.NEGATIVE_INFINITY };
+const slow = { roster: undefined as Roster | undefined, pending: [] as PeerRow[], readAt: Number.NEGATIVE_INFINITY };
 const search = byId<HTMLInputElement>("search");
 
 export function stateOf({ state, invitedUntil, degraded, duplicate }: PeerRow): [text: string, tone: string] {
@@ -25,20 +42,19 @@ export function sinceOf({ connectedSince, lastSeen, invitedUntil }: PeerRow): st
 
 const PEER_COLUMNS: Record<string, (row: PeerRow) => Cell> = {
   State: stateOf,
-  Labels: labelsOf,
-  Address: (row) => row.address,
-  Connected: sinceOf,
-  "Round trip": ({ roundTripMs }) => (typeof roundTripMs !== "number" ? null : `${compact.format(roundTripMs)} ms`),
-  "In flight": (row) => row.inflight,
-  Protocol: (row) => row.protocol,
-  Version: (row) => row.version,
+  Labels: (row) => labelsOf(row) && [labelsOf(row), "wrap"],
+  Address: (row) => [row.address, "wrap minor"],
+  Connected: (row) => [sinceOf(row), "wrap"],
+  "Round trip": ({ roundTripMs }) => [typeof roundTripMs !== "number" ? null : milliseconds(roundTripMs), "minor"],
+  "In flight": (row) => [row.inflight, "minor"],
+  Protocol: (row) => [row.protocol, "minor"],
+  Version: (row) => [row.version, "wrap"],
   "Certificate expires": ({ certificateExpires: time }) => [
     time?.slice(0, 10),
-    Date.parse(time ?? "") - Date.now() < 30 * 86_400_000 ? "bad" : "",
+    Date.parse(time ?? "") - Date.now() < 30 * 86_400_000 ? "bad" : "minor",
   ],
-  Server: (row) => row.server,
-  Invite: (row) => row.invite,
-  Key: (row) => row.fingerprint,
+  Server: (row) => row.server && [row.server, "wrap minor"],
+  Invite: (row) => row.invite && [row.invite, "minor"],
 };
 
 function drawPeers(status: NodeStatus): void {
@@ -46,7 +62,7 @@ function drawPeers(status: NodeStatus): void {
   const { roster } = slow;
   const rows = isServer ? (roster?.clients ?? []) : [status.server ?? []].flat();
   const columns = Object.entries(PEER_COLUMNS).filter(
-    ([name, cell]) => !["Labels", "Server", "Invite", "Key"].includes(name) || rows.some(cell),
+    ([name, cell]) => !["Labels", "Server", "Invite"].includes(name) || rows.some(cell),
   );
   const none = search.value
     ? "No client matches."
@@ -54,60 +70,42 @@ function drawPeers(status: NodeStatus): void {
   drawTable(
     "clients",
     ["Name", ...columns.map(([name]) => name)],
-    rows.map((row) => [linkTo(row.name), ...columns.map(([, cell]) => cell(row))]),
-    isServer ? none : "Not connected.",
+    rows.map((row) => [row.name, [[linkTo(row.name), "wrap"], ...columns.map(([, cell]) => cell(row))]]),
+    isServer ? none : `Not connected. ${status.notConnected ?? ""}`,
   );
   byId("peers").textContent = isServer ? "Clients" : "Server";
   search.hidden = !isServer;
-  byId("shown").textContent =
-    roster && roster.matched > rows.length ? `first ${rows.length} of ${roster.matched.toLocaleString("en")}` : "";
+  setText("shown", partOf(rows.length, roster?.matched));
 }
 
-function drawJobs(): void {
-  const rows = slow.jobs.flatMap(
-    ({ id, state, target, call, acceptedAt, counts, failures, firstFailures }): Cell[][] => {
-      const all = sum(Object.values(counts));
-      const over = all - counts.queued - counts.delivering;
-      const progress = element(
-        "span",
-        ` ${over} of ${all}${counts.delivering ? `, ${counts.delivering} running` : ""}`,
-      );
-      progress.prepend(Object.assign(element("progress"), { max: all, value: over }));
-      const tone = { running: "first", done: failures ? "" : "good", stopped: "bad" }[state];
-      return [
-        [
-          ago(acceptedAt),
-          target,
-          call,
-          [state, tone],
-          progress,
-          [`${failures} failed`, failures ? "bad" : "muted"],
-          [id, "muted"],
-        ],
-        ...firstFailures.map(({ client, event, message }): Cell[] => [
-          "",
-          linkTo(client),
-          "",
-          "",
-          "",
-          [message, "bad"],
-          [event, "muted"],
-        ]),
-      ];
-    },
+function drawPending(): void {
+  const rows = slow.pending.map(
+    ({ name, address, fingerprint, invite, lastSeen }): KeyedRow => [
+      fingerprint ?? name,
+      [
+        [name, "wrap"],
+        address,
+        invite,
+        lastSeen && ago(lastSeen),
+        [element("code", `restpipe ca approve ${name} --key ${fingerprint}`), "wide"],
+      ],
+    ],
   );
-  byId("job-list").hidden = !rows.length;
-  drawTable("jobs", ["Accepted", "Target", "Call", "State", "Progress", "Failures", "Id"], rows, "");
+  byId("pending-list").hidden = !rows.length;
+  drawTable("pending", ["Name", "Address", "Invite", "Since", "To let it in, on the server"], rows, "");
 }
 
 export function drawFailures(id: string, failures: FailedCall[]): void {
-  const cells = ({ time, direction, peer, call, status, message, id: event }: FailedCall): Cell[] => [
-    ago(time),
-    `${direction === "sent" ? "to" : "from"} ${peer}`,
-    call,
-    [status, "bad"],
-    message,
-    [event, "muted"],
+  const cells = ({ time, direction, peer, call, status, message, id: event }: FailedCall): KeyedRow => [
+    `${event} ${peer}`,
+    [
+      ago(time),
+      [`${direction === "sent" ? "to" : "from"} ${peer}`, "wrap"],
+      [call, "wrap"],
+      [status, "bad"],
+      [message, "wide"],
+      [event, "muted id"],
+    ],
   ];
   drawTable(id, ["When", "Peer", "Call", "Status", "Message", "Event"], failures.toReversed().map(cells), "None.");
 }
@@ -125,11 +123,23 @@ export async function readLists(status: NodeStatus, now = false): Promise<void> 
         : undefined;
     if (typed === search.value.trim()) slow.roster = roster;
     drawPeers(status);
-    if (!now) slow.jobs = (await read<{ jobs: JobRow[] }>("jobs?limit=5").catch(() => ({ jobs: [] }))).jobs;
-    drawJobs();
+    if (now) return;
+    const waiting = roster?.pending ? (await read<Roster>("clients?search=pending&limit=500")).clients : [];
+    slow.pending = waiting.filter(({ state }) => state === "pending");
+    drawPending();
+    const jobs = await readJobs(5).catch(() => []);
+    byId("job-list").hidden = !jobs.length;
+    drawJobs("jobs", jobs);
+    const deploys = status.deploys && may(status, "deploy");
+    drawDeployments(deploys ? (await read<{ deployments: DeploymentRow[] }>("deployments?limit=1")).deployments : []);
   } finally {
     slow.readAt = performance.now();
   }
+}
+
+/** The next drawing reads them anew. */
+export function expireLists(): void {
+  slow.readAt = Number.NEGATIVE_INFINITY;
 }
 
 export function warningsOf(status: NodeStatus): string[] {
@@ -149,7 +159,7 @@ export async function drawOverview(status: NodeStatus): Promise<void> {
     ["Connected", roster.connected],
     ["Absent", roster.absent - roster.invited],
     ["Invited", roster.invited],
-    ...(roster.pending ? [["Wait for approval", roster.pending] as Figure] : []),
+    ...(roster.pending ? [["To approve", roster.pending] as Figure] : []),
   ];
   const ofCalls: Figure[] | undefined = calls && [
     ["Calls", both(({ buckets }) => sum(buckets))],
@@ -165,6 +175,6 @@ export async function drawOverview(status: NodeStatus): Promise<void> {
   const points =
     byId<HTMLSelectElement>("span").value === "hour" && hour.length > 6 ? [...hour, ...minute.slice(-1)] : minute;
   drawChart("rate", points, ["sent", "received"]);
-  drawChart("latency", points, ["median", "p99"]);
+  drawChart("latency", points, ["median", "p99"], milliseconds);
   drawChart("errors", points, ["handler", "restpipe"]);
 }

@@ -1,8 +1,9 @@
 import type { NodeStatus, PeerPast, PeerRow } from "./answers.ts";
 import { drawChart } from "./charts.ts";
-import { ago, byId, type Cell, compact, drawFigures, drawTable, duration, labelsOf, read, sum } from "./dom.ts";
+import { ago, byId, compact, drawFigures, duration, labelsOf, milliseconds, read, setText, sum } from "./dom.ts";
 import { drawOffers } from "./offers.ts";
 import { drawFailures, sinceOf, stateOf } from "./overview.ts";
+import { drawTable, type KeyedRow } from "./table.ts";
 
 function bytes(count: number): string {
   const power = Math.min(4, Math.floor(Math.log10(Math.max(1, count)) / 3));
@@ -14,7 +15,7 @@ function drawHistory({ minutes, connections }: PeerPast, now: number): void {
   drawFigures("peer-figures", [
     ["Calls in the last hour", total("calls")],
     ["Errors", total("errors")],
-    ["Mean latency", total("calls") ? `${compact.format(total("ms") / total("calls"))} ms` : "–"],
+    ["Mean latency", total("calls") ? milliseconds(total("ms") / total("calls")) : "–"],
     ["Received", bytes(total("bytesIn"))],
     ["Sent", bytes(total("bytesOut"))],
   ]);
@@ -38,13 +39,11 @@ function drawHistory({ minutes, connections }: PeerPast, now: number): void {
     };
   });
   drawChart("peer-calls", points, ["calls", "errors"]);
-  drawChart("peer-latency", points, ["mean"]);
+  drawChart("peer-latency", points, ["mean"], milliseconds);
   drawChart("peer-bytes", points, ["received", "sent"]);
-  const cells = ({ connectedAt, endedAt, address, reason }: PeerPast["connections"][number]): Cell[] => [
-    ago(endedAt),
-    duration(Date.parse(endedAt) - Date.parse(connectedAt)),
-    address,
-    [reason, "wrap"],
+  const cells = ({ connectedAt, endedAt, address, reason }: PeerPast["connections"][number]): KeyedRow => [
+    endedAt,
+    [ago(endedAt), duration(Date.parse(endedAt) - Date.parse(connectedAt)), address, [reason, "wide"]],
   ];
   drawTable(
     "connections",
@@ -55,7 +54,7 @@ function drawHistory({ minutes, connections }: PeerPast, now: number): void {
 }
 
 /** One client, or on a client its server. */
-export async function drawPeer(status: NodeStatus, name: string, isCurrent: () => boolean): Promise<void> {
+export async function readPeer(name: string, status: NodeStatus): Promise<() => void> {
   const isServer = status.role === "server";
   const peer = await read<PeerRow>(isServer ? `clients/${encodeURIComponent(name)}` : "server").catch(
     (error): PeerRow => {
@@ -63,13 +62,22 @@ export async function drawPeer(status: NodeStatus, name: string, isCurrent: () =
       return { name, state: error.message, offers: [] };
     },
   );
-  if (!isCurrent()) return;
+  return () => drawPeer(peer, name, status);
+}
+
+function drawPeer(peer: PeerRow, name: string, status: NodeStatus): void {
+  const isServer = status.role === "server";
   const [state, tone] = stateOf(peer);
-  byId("peer-name").textContent = peer.name;
+  setText("peer-name", peer.name);
   Object.assign(byId("peer-state"), { textContent: state, className: `badge ${tone}` });
-  byId("peer-facts").textContent = Object.entries(peer.facts ?? {})
-    .map(([key, value]) => `@${key}=${value}`)
-    .join(" · ");
+  const facts = Object.entries(peer.facts ?? {});
+  byId("fact-list").hidden = !facts.length;
+  drawTable(
+    "peer-facts",
+    ["Fact", "Value"],
+    facts.map(([key, value]) => [key, [`@${key}`, [value, "wrap"]]]),
+    "",
+  );
   const entry = [peer.invite && `invite ${peer.invite}`, peer.fingerprint && `key ${peer.fingerprint}`];
   byId("peer-about").textContent = [
     peer.address,
@@ -78,6 +86,7 @@ export async function drawPeer(status: NodeStatus, name: string, isCurrent: () =
     labelsOf(peer),
     ...entry,
     ...(peer.degraded ?? []),
+    peer.warning,
   ]
     .filter(Boolean)
     .join(" · ");
