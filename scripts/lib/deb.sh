@@ -9,6 +9,7 @@ make_deb() {
     "$version" "$(git rev-parse --short HEAD)" "$maintainer" "$(git log -1 --format=%aD)" | gzip -9n >"$doc/changelog.gz"
   gzip -9n <packaging/restpipe.1 >"$man/restpipe.1.gz"
   for command in "$tree"/rp_*; do ln -s restpipe.1.gz "$man/${command##*/}.1.gz"; done
+  install -D packaging/prometheus-rules.yml "$root/usr/share/restpipe/prometheus-rules.yml"
   install -D packaging/restpipe.bash "$root/usr/share/bash-completion/completions/restpipe"
   install -D packaging/restpipe.zsh "$root/usr/share/zsh/vendor-completions/_restpipe"
   install -D packaging/restpipe.fish "$root/usr/share/fish/vendor_completions.d/restpipe.fish"
