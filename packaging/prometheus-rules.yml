@@ -2,9 +2,17 @@
 groups:
   - name: restpipe
     rules:
+      - alert: RestpipeServerDown
+        # While a server is down, the rules below have nothing to go by.
+        expr: max by (instance) (up{job=~"restpipe.*"}) == 0 or restpipe_unanswered_servers > 0
+        for: 2m
+        labels:
+          severity: critical
+        annotations:
+          summary: "{{ $labels.instance }}, or another server of its cluster, does not answer."
       - alert: RestpipeHostAway
         # A host that is invited and has never connected is not away.
-        expr: max by (client) (restpipe_client_connected) == 0 and on (client) restpipe_client_last_seen_timestamp_seconds
+        expr: max by (client) (restpipe_client_connected) == 0 and on (client) last_over_time(restpipe_client_last_seen_timestamp_seconds[1d])
         for: 5m
         labels:
           severity: warning

@@ -1,4 +1,4 @@
-import { looksLikeSelector } from "../base/selector.ts";
+import { ANY_OF, looksLikeSelector } from "../base/selector.ts";
 import { askerOf } from "../event/callers.ts";
 import { RUN_PATH } from "../event/deployed-code.ts";
 import { CODE, exceptionOf, outcomeOf } from "../event/failure.ts";
@@ -33,7 +33,9 @@ export function audited(audit: Audit, route: Route): Route {
         audit({ action: "deny", by, client, outcome: "denied", detail: call });
       else if (verb !== "get" && verb !== "head") {
         const queued = event.plan.deferSeconds !== undefined && reply.status === 202;
-        const detail = `${call}: ${reply.status}, event ${event.id}`;
+        // A job has entries of its own.
+        if (queued && looksLikeSelector(target) && !target.startsWith(ANY_OF)) return reply;
+        const detail = `${call}: ${reply.status}${reply.code ? `, code ${reply.code}` : ""}, event ${event.id}`;
         audit({
           action: path === RUN_PATH && !queued ? "run-outcome" : "call",
           by,

@@ -26,6 +26,8 @@ const MIGRATIONS = [
      DELETE FROM shares WHERE kind = old.kind AND source = old.source AND count = 0;
      UPDATE totals SET count = count - 1 WHERE kind = old.kind;
    END;`,
+  `ALTER TABLE entries ADD COLUMN via TEXT;
+   CREATE INDEX entries_via ON entries (via) WHERE via IS NOT NULL;`,
 ];
 
 /** Each kind has its own bound. All other actions are changes by an operator, which are kind 0. */
@@ -80,11 +82,11 @@ export class AuditStore {
 
   /** One whose id is there already is passed over. Throws `Refused`. */
   add(notes: readonly DatedNote[], durable: boolean): Promise<void> {
-    const sql = `INSERT INTO entries (id, at, kept, kind, source, who, "by", action, client, outcome, detail)
-                 VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?) ON CONFLICT DO NOTHING`;
+    const sql = `INSERT INTO entries (id, at, kept, kind, source, who, "by", action, client, outcome, detail, via)
+                 VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?) ON CONFLICT DO NOTHING`;
     return this.db.write(() => {
       this.db.checkRoom(notes.length * 1024);
-      for (const { id = null, at, by, action, client, outcome = "ok", detail } of notes) {
+      for (const { id = null, at, by, action, client, outcome = "ok", detail, via } of notes) {
         const [kind, name] = [KINDS[action] ?? 0, client?.slice(0, 255) || null];
         const text = detail?.slice(0, LIMITS.auditDetailCharacters).toWellFormed() ?? null;
         this.kept = Math.max(this.kept, at);
@@ -101,6 +103,7 @@ export class AuditStore {
           name,
           outcome,
           text,
+          via ? nameIn(via).toLowerCase() : null,
         );
       }
       this.trim();
@@ -123,22 +126,29 @@ export class AuditStore {
       since === undefined
         ? 0
         : (seqOf("SELECT seq FROM entries WHERE kept >= ? ORDER BY kept LIMIT 1", since) ?? head + 1);
-    const terms = Object.entries({
-      // A place beyond the end is from before a restore.
-      "seq > ?": Math.max(after !== undefined && after <= head ? after : 0, first - 1),
-      "at >= ?": since,
-      "client = ?": client?.toLowerCase(),
-      "who = ?": by && nameIn(by).toLowerCase(),
-      '"by" = ?': by?.includes(":") ? by : undefined,
-    }).filter((term): term is [string, string | number] => term[1] !== undefined);
     const newest = since === undefined && after === undefined;
-    const entries = this.db.all<KeptEntry>(
-      `SELECT seq, at, kept, "by", action, client, outcome, detail FROM entries ${client ? "INDEXED BY entries_client" : ""}
-       WHERE ${terms.map(([test]) => test).join(" AND ")} ORDER BY seq ${newest ? "DESC" : ""} LIMIT ?`,
-      ...terms.map(([, value]) => value),
-      limit,
-    );
-    return { entries: newest ? entries.reverse() : entries, head };
+    const select = (more: object): KeptEntry[] => {
+      const terms = Object.entries({
+        // A place beyond the end is from before a restore.
+        "seq > ?": Math.max(after !== undefined && after <= head ? after : 0, first - 1),
+        "at >= ?": since,
+        "client = ?": client?.toLowerCase(),
+        ...more,
+      }).filter((term): term is [string, string | number] => term[1] !== undefined);
+      return this.db.all(
+        `SELECT seq, at, kept, "by", action, client, outcome, detail FROM entries ${client ? "INDEXED BY entries_client" : ""}
+         WHERE ${terms.map(([test]) => test).join(" AND ")} ORDER BY seq ${newest ? "DESC" : ""} LIMIT ?`,
+        ...terms.map(([, value]) => value),
+        limit,
+      );
+    };
+    const name = by && nameIn(by).toLowerCase();
+    const found = [
+      ...select({ "who = ?": name, '"by" = ?': by?.includes(":") ? by : undefined }),
+      ...(name ? select({ "via = ?": name }) : []),
+    ];
+    found.sort((a, b) => a.seq - b.seq);
+    return { entries: newest ? found.slice(-limit) : found.slice(0, limit), head };
   }
 
   /** Whoever has the most of a kind loses their oldest, so that one noisy host or token pushes out only its own. */

@@ -9,6 +9,7 @@ export interface JobFigures {
   readonly failures: number;
   /** Not from an earlier release. */
   readonly succeeded?: number;
+  readonly held?: boolean | undefined;
   readonly waitingFor?: readonly string[];
 }
 
@@ -34,7 +35,8 @@ export function progressOfJob({ counts, failures }: JobFigures): string {
 }
 
 /** Empty if it waits for nobody. */
-export function awaitedByJob({ state, counts, waitingFor = [] }: JobFigures): string {
+export function awaitedByJob({ state, counts, held, waitingFor = [] }: JobFigures): string {
+  if (held && state === "running") return "held until `restpipe events --release`";
   const more = counts.delivering + (state === "running" ? counts.queued : 0) - waitingFor.length;
   return waitingFor.length ? `waiting for ${waitingFor.join(", ")}${more > 0 ? ` and ${more} more` : ""}` : "";
 }

@@ -18,10 +18,12 @@ export async function askerFor<Answer>(
   roles: readonly Role[],
   base: string,
   followed: string | undefined,
+  patienceSeconds = RESTART_SECONDS,
 ): Promise<(rest: string, init?: RequestInit) => Promise<Answer>> {
   let front = await localFront(input, roles);
   return async (rest, init = {}) => {
-    const deadline = performance.now() + (followed && !init.method ? RESTART_SECONDS * 1000 : 0);
+    const deadline =
+      performance.now() + (followed && !init.method ? Math.min(RESTART_SECONDS, patienceSeconds) * 1000 : 0);
     for (let lost = false; ; lost = true) {
       const response = await front(base + rest, init).catch(ignore);
       const late = performance.now() >= deadline;

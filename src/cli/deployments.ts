@@ -71,7 +71,7 @@ function conclude(status: Listed): number {
 export async function followRollout(input: Input, name: string, sequence: number | undefined): Promise<number> {
   const patience = input.get("timeout", FOLLOW_TIMEOUT);
   const deadline = performance.now() + (patience ?? Number.POSITIVE_INFINITY) * 1000;
-  const ask = await askerFor<Listed>(input, ["server"], `/_/deployments/${name}`, "The rollout");
+  const ask = await askerFor<Listed>(input, ["server"], `/_/deployments/${name}`, "The rollout", patience);
   const [line, told] = [new StatusLine(), new Map<string, string>()];
   for (let followed = sequence; ; ) {
     const started = performance.now();

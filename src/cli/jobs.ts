@@ -112,6 +112,7 @@ export const jobs: Command = {
         ["server", "client"],
         `/_/jobs/${encodeURIComponent(job)}`,
         following ? "The job" : undefined,
+        patience,
       );
     let ask = await askAbout(id);
     if (retry) {

@@ -93,7 +93,7 @@ export const events: Command = {
       const ask = await askerFor<{ released: number }>(input, ["server", "client"], "/_/events/release", undefined);
       const answer = await ask("", { method: "POST" });
       out.result(answer);
-      return out.log(`Released ${answer.released} event(s).`);
+      return out.log(`Released ${answer.released} event(s), and with them any that were behind.`);
     }
     const filters = Object.entries({
       state: input.get("state", STATE),

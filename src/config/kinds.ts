@@ -4,6 +4,7 @@ import { resolve } from "node:path";
 import { type Endpoint, type HostPort, parseEndpoint, parseHostPort } from "../base/address.ts";
 import { toNoun } from "../base/names.ts";
 import { parseNetwork } from "../base/networks.ts";
+import { day } from "../base/time.ts";
 import { suggest } from "./suggest.ts";
 
 /** A value was not what its setting takes. The message says what it does take. */
@@ -103,7 +104,9 @@ export const moment: Kind<number> = {
     const time = amount
       ? Date.now() - Number(amount) * (UNIT_SECONDS[unit] ?? 1) * 1000
       : dated && Date.parse(dated[1] && !dated[3] ? `${given}Z` : given);
-    if (time === null || Number.isNaN(time)) throw expected(what);
+    // The runtime takes 30 February for a day in March.
+    const real = !dated || day(Date.parse(given.slice(0, 10)) || 0) === given.slice(0, 10);
+    if (!real || time === null || Number.isNaN(time)) throw expected(what);
     return Math.max(0, Math.floor(time));
   },
 };

@@ -10,7 +10,8 @@ export function narrowCookies(
 ): Reply {
   if (!reply.headers.includes("set-cookie:")) return reply;
   // A proxy before the front knows better where the caller has the noun.
-  const given = fields["x-forwarded-prefix"] ?? NOUN_PATH.exec(pathname)?.[0] ?? pathname;
+  const noun = NOUN_PATH.exec(pathname)?.[0];
+  const given = fields["x-forwarded-prefix"] ?? noun ?? pathname;
   const base = (isHeaderValue(given) ? given : "").replace(/\/$/, "").replaceAll(";", "%3B");
   const narrow = (attribute: string): string => {
     const path = /^\s*path\s*=\s*(.*?)\s*$/i.exec(attribute)?.[1];
@@ -20,7 +21,7 @@ export function narrowCookies(
     const [pair, ...attributes] = line.split(";");
     const placed = attributes.some((each) => /^\s*path\s*=/i.test(each));
     // The default is the URL's directory, which for the noun itself is the whole client.
-    return [pair, ...attributes.map(narrow), ...(placed || pathname !== base ? [] : [` Path=${base}`])].join(";");
+    return [pair, ...attributes.map(narrow), ...(placed || pathname !== noun ? [] : [` Path=${base}`])].join(";");
   });
   return { ...reply, headers };
 }

@@ -89,6 +89,7 @@ export function jobStatusOf(job: Job, store: Store) {
     succeeded: counts.done - store.jobs.countFailures(seq, "done"),
     /** The first of those that are running, and then of those that are still to be called. */
     waitingFor: awaited.flatMap((each) => store.jobs.targetsIn(seq, each, FAILURES_SHOWN)).slice(0, FAILURES_SHOWN),
+    held: store.jobs.isHeld(seq) || undefined,
     failures: store.jobs.countFailures(seq),
     firstFailures: store.jobs
       .failures(seq, FAILURES_SHOWN)

@@ -3,6 +3,8 @@ export interface AuditNote {
   readonly action: string;
   /** `token:NAME`, `key:KEY`, `user:NAME`, `invite:ID`, `client:NAME`, `front` or `restpipe`. */
   readonly by: string;
+  /** If `by` is a key: whoever sent what it signed. */
+  readonly via?: string | undefined;
   readonly client?: string | null | undefined;
   /** `ok` unless it is given. */
   readonly outcome?: string | undefined;

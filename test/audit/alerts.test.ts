@@ -19,6 +19,7 @@ test("promtool finds that each rule fires when it should, and not before", async
     'restpipe_client_duplicate{client="twin"}': "_x4 1x16",
     restpipe_deployment_failures: "0x4 1x16",
     restpipe_outbox_oldest_age_seconds: "3500+60x21",
+    'up{job="restpipe"}': "1x4 0x16",
     restpipe_acme_failing: "1x70",
   }).map(([name, values]) => ({ series: name, values }));
   const firing = (time, ...names) => ({
@@ -39,6 +40,7 @@ test("promtool finds that each rule fires when it should, and not before", async
       ["TwinHosts", "twin"],
       ["DeploymentFailed"],
       ["OutboxStuck"],
+      ["ServerDown"],
     ),
     firing("65m", ["SiteCertificateFailing"]),
   ];

@@ -132,13 +132,35 @@ test("restore --hold keeps a job that was cancelled since the backup from runnin
   await add("pos1", hub, { dir: own });
   const newer = await queue(hub, "newer");
   const on = (...words) => restpipe([...words, "--dir", dir]);
-  expect((await on("jobs", newer, "--follow", "--timeout", "1")).code).toBe(1);
+  expect(await on("jobs", newer, "--follow", "--timeout", "1")).toMatchObject({
+    code: 1,
+    stderr: expect.stringContaining("held until"),
+  });
   expect((await on("events")).stdout).toMatch(/queued \(held\).*events --release/);
   expect((await on("doctor")).stdout).toContain("are held");
   await on("jobs", bad, "--cancel");
-  expect((await on("events", "--release")).stdout).toBe("Released 1 event(s).\n");
+  expect((await on("events", "--release")).stdout).toBe("Released 1 event(s), and with them any that were behind.\n");
   expect((await on("jobs", newer, "--follow")).code).toBe(0);
   expect([shipped("bad"), shipped("good"), (await hub.json("/_/status")).degraded]).toEqual([[], ["pos1 good"], []]);
+});
+
+test("an operator's retry of a token's job outlives the token, and a script is not retried", async () => {
+  const { run, json, dir, server } = world;
+  const { token } = await json("token", "create", "bo");
+  writeFileSync(join(dir, "broken-web1"), "");
+  const { id } = (await json("call", "--defer", "-d", "v1", "--http-token", token, "/client/web1|web2/ship")).job;
+  await run("jobs", id, "--follow");
+  await run("token", "revoke", "bo");
+  await Bun.file(join(dir, "broken-web1")).delete();
+  expect(await json("jobs", id, "--retry", "--follow")).toMatchObject({
+    succeeded: 1,
+    owner: expect.stringMatching(/^user:/),
+  });
+  const script = (await json("run", project("export default () => { throw 1; }"), "--to", "web1", "--defer")).job.id;
+  await run("jobs", script, "--follow");
+  expect((await run("jobs", script, "--retry")).stderr).toContain("only once");
+  const { entries } = await server.json(`/_/audit?by=${(await json("jobs", script)).owner}`);
+  expect(entries.map(({ action }) => action)).toContain("run");
 });
 
 // Last, since it restarts the server that the others share.

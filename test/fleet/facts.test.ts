@@ -53,7 +53,7 @@ test.each([[[]], [["--isolate"]]])(
     expect(await mustRestpipe(["describe", "web1", "--dir", server.dir])).toContain("@gpu=Jetson Nano");
     const { page } = await openPage(`${server.url}/_/`);
     await page.getByRole("link", { name: "web1" }).click();
-    await page.getByText("@gpu=Jetson Nano").waitFor();
+    await page.locator("#peer-facts tr", { hasText: /@gpu.*Jetson Nano/ }).waitFor();
   },
 );
 

@@ -133,7 +133,7 @@ test("with --approve a host waits, shows with its address and key, and may then 
     expect(await mustRestpipe([...words, "--dir", server.dir])).toMatch(new RegExp(`pending.*${id}.*${fingerprint}`));
   const { page } = await openPage(`${server.url}/_/`);
   await page
-    .locator("#clients tr", { hasText: new RegExp(`waits for approval.*127.0.0.1.*${id}.*${fingerprint}`) })
+    .locator("#pending tr", { hasText: new RegExp(`pos-1.*127.0.0.1.*${id}.*${fingerprint}`) })
     .waitFor();
 
   const [rival, stranger] = [newKey(), newKey()];
