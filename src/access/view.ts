@@ -16,9 +16,11 @@ export class View {
   ) {}
 
   /** Revoked ones too. */
-  clients(): (KnownName & { readonly invitedUntil: number | undefined })[] {
+  clients(only?: string | null): (KnownName & { readonly invitedUntil: number | undefined })[] {
     const invited = this.known.invited();
-    const clients = this.known.all().filter(({ name, role }) => role === "client" && this.sees(name));
+    const clients = (only ? [this.known.get(only) ?? []].flat() : this.known.all()).filter(
+      ({ name, role }) => role === "client" && this.sees(name),
+    );
     return clients.map((client) => ({ ...client, invitedUntil: invited.get(client.name) }));
   }
 

@@ -1,6 +1,6 @@
 import type { AuditReader } from "../audit/reading.ts";
 import { count, moment } from "../config/kinds.ts";
-import { jsonReply } from "../event/failure.ts";
+import { largeJsonReply } from "../event/large-json.ts";
 import type { Caller } from "../event/types.ts";
 import { type AdminRoute, adminRoute, TEXT } from "./table.ts";
 
@@ -9,6 +9,6 @@ const LISTED = { usually: 100, atMost: 2000 };
 export function auditRoute(reader: AuditReader, who: (caller: Caller) => boolean): AdminRoute {
   const query = { since: moment, client: TEXT, by: TEXT, limit: count(1, LISTED.atMost), after: TEXT };
   return adminRoute("GET audit", who, query, async (_, __, { after, limit = LISTED.usually, ...filters }) =>
-    jsonReply(await reader.read({ ...filters, limit }, after)),
+    largeJsonReply(await reader.read({ ...filters, limit }, after)),
   );
 }

@@ -6,6 +6,7 @@ import { looksLikeSelector } from "../base/selector.ts";
 import { oneOf } from "../config/kinds.ts";
 import { FRONT } from "../event/callers.ts";
 import { jsonReply, Refused } from "../event/failure.ts";
+import { largeJsonReply } from "../event/large-json.ts";
 import { parseFrontPath } from "../event/path.ts";
 import type { Caller, Intent, PipeEvent, Reply } from "../event/types.ts";
 import type { Described, Offer } from "../offers/offers.ts";
@@ -44,7 +45,7 @@ export function serverRoutes({ viewOf, roster, descriptions, historyOf, ownOffer
       "scoped",
       { clients: SELECTOR, search: TEXT, limit: LIMIT },
       async ({ caller }, _, query) =>
-        jsonReply(
+        largeJsonReply(
           await roster.list(viewOf(caller), query.clients ?? selectorOf("*"), query.search, query.limit || undefined),
         ),
     ),

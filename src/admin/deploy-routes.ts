@@ -4,7 +4,8 @@ import type { Library } from "../deploy/hub/library.ts";
 import type { DeployOperations } from "../deploy/hub/operations.ts";
 import type { DeploymentStatus } from "../deploy/hub/status.ts";
 import { askerOf } from "../event/callers.ts";
-import { jsonReply, Refused } from "../event/failure.ts";
+import { Refused } from "../event/failure.ts";
+import { largeJsonReply } from "../event/large-json.ts";
 import type { Caller, PipeEvent } from "../event/types.ts";
 import { bodyOf, jsonOf } from "./bodies.ts";
 import type { AdminRoute } from "./table.ts";
@@ -43,15 +44,15 @@ export function deployRoutes(deploying: Deploying, who: (caller: Caller) => bool
   type Work = (parts: Awaited<ReturnType<Deploying>>, id: string, event: PipeEvent, to: string | undefined) => unknown;
   const route = (line: Parameters<typeof adminRoute>[0], work: Work): AdminRoute =>
     adminRoute(line, who, { to: TEXT }, async (event, id, { to }) =>
-      jsonReply((await work(await deploying(), id, event, to)) ?? {}),
+      largeJsonReply((await work(await deploying(), id, event, to)) ?? {}),
     );
   return [
     adminRoute("GET deployments", who, HOSTS, async (_, __, view) => {
       const list = await (await deploying()).operations.list();
-      return jsonReply({ ...list, deployments: list.deployments.map((each) => narrowed(each, view)) });
+      return largeJsonReply({ ...list, deployments: list.deployments.map((each) => narrowed(each, view)) });
     }),
     adminRoute("GET deployments/:id", who, HOSTS, async (_, id, view) =>
-      jsonReply(narrowed(await (await deploying()).operations.status(nameIn(id)), view)),
+      largeJsonReply(narrowed(await (await deploying()).operations.status(nameIn(id)), view)),
     ),
     route("GET deployments/:id/plan", ({ operations }, id, _, to) => operations.plan(nameIn(id), to)),
     route("POST deployments/:id", async ({ operations }, id, event) =>

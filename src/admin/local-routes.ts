@@ -12,7 +12,11 @@ export interface ProcessControl {
 }
 
 /** The routes that only the local front has. `confirm` is a cluster's. */
-export function localRoutes(control?: ProcessControl, ledger?: { flush(): void }, confirm?: Route): AdminRoute[] {
+export function localRoutes(
+  control?: ProcessControl,
+  ledger?: { ready(): Promise<void>; flush(): void },
+  confirm?: Route,
+): AdminRoute[] {
   return [
     // It answers with a body that never ends. The databases can be copied until the caller leaves.
     adminRoute("GET backup", "operator", {}, ({ lifetime }) => {
@@ -22,7 +26,10 @@ export function localRoutes(control?: ProcessControl, ledger?: { flush(): void }
     control && adminRoute("GET settings", "operator", {}, async () => jsonReply(await control.settings())),
     control &&
       adminRoute("POST reload", "operator", {}, async (event) => jsonReply(await control.reload(askerOf(event)))),
-    ledger && adminRoute("POST flush", "operator", {}, () => jsonReply(ledger.flush() ?? null)),
+    ledger &&
+      adminRoute("POST flush", "operator", {}, async () =>
+        jsonReply((await ledger.ready().then(() => ledger.flush())) ?? null),
+      ),
     confirm && adminRoute("POST confirm", "operator", {}, confirm),
   ].filter((route) => route !== undefined);
 }

@@ -1,6 +1,7 @@
 import { oneOf } from "../config/kinds.ts";
 import { askerOf, BY_HEADER, RESTPIPE } from "../event/callers.ts";
 import { jsonReply, Refused } from "../event/failure.ts";
+import { largeJsonReply } from "../event/large-json.ts";
 import type { Caller, PipeEvent, Reply, Route } from "../event/types.ts";
 import type { Deferred } from "../outbox/deferred.ts";
 import type { JobView } from "../outbox/jobs.ts";
@@ -35,7 +36,7 @@ export function outboxRoutes(
     (action: "wait" | "cancel" | "resume"): Work =>
     async ({ jobs }, id, event, view) => {
       await jobs[action](id, event);
-      return jsonReply(await jobs.status(id, event, view));
+      return largeJsonReply(await jobs.status(id, event, view));
     };
   return [
     adminRoute(
@@ -45,7 +46,9 @@ export function outboxRoutes(
       async ({ caller }, _, query) => {
         const target = query.target?.toLowerCase().replace(/^server$/, "") ?? null;
         const outbox = await deferred.existingOutbox();
-        return jsonReply({ events: outbox?.list(caller, query.state ?? null, target, limitOf(query.limit)) ?? [] });
+        return largeJsonReply({
+          events: (await outbox?.list(caller, query.state ?? null, target, limitOf(query.limit))) ?? [],
+        });
       },
     ),
     adminRoute("POST events/release", "operator", {}, async (event) =>
@@ -56,13 +59,15 @@ export function outboxRoutes(
     one("GET events/:id/reply", (outbox, id, event) => outbox.reply(id, event)),
     adminRoute("GET jobs", "scoped", { state: oneOf(...JOB_STATES), limit: LIMIT }, async ({ caller }, _, query) => {
       const outbox = await deferred.existingOutbox();
-      return jsonReply({ jobs: outbox?.jobs.list(caller, query.state ?? null, limitOf(query.limit)) ?? [] });
+      return largeJsonReply({
+        jobs: (await outbox?.jobs.list(caller, query.state ?? null, limitOf(query.limit))) ?? [],
+      });
     }),
     one("GET jobs/:id", job("wait")),
     one("DELETE jobs/:id", job("cancel")),
     one("POST jobs/:id/resume", job("resume")),
     one("POST jobs/:id/retry", async ({ jobs }, id, event, view) =>
-      jsonReply(await jobs.status(await jobs.retry(id, event), event, view), 202),
+      largeJsonReply(await jobs.status(await jobs.retry(id, event), event, view), 202),
     ),
   ];
 }

@@ -1,8 +1,10 @@
 import type { Access } from "../access/access.ts";
 import { selectorOf } from "../access/selection.ts";
 import type { Labels } from "../base/selector.ts";
-import { jsonReply, Refused } from "../event/failure.ts";
+import { mapInSlices } from "../base/slices.ts";
+import { Refused } from "../event/failure.ts";
 import { headerOf } from "../event/headers.ts";
+import { largeJsonReply } from "../event/large-json.ts";
 import { type AdminRoute, adminRoute, SELECTOR, TEXT } from "./table.ts";
 
 const USAGE = "/_/targets?noun=NAME[&path=/metrics][&clients=SELECTOR]";
@@ -37,8 +39,12 @@ export function targetsRoute(viewOf: Access["viewOf"]): AdminRoute {
         __metrics_path__: `/client/${name}/${path}`,
         __param_restpipe_wait: "0",
       });
-      return jsonReply(
-        (await view.matches(clients ?? selectorOf("*"))).map((name) => ({ targets: [host], labels: labelsOf(name) })),
+      return largeJsonReply(
+        await mapInSlices(
+          await view.matches(clients ?? selectorOf("*")),
+          (name) => ({ targets: [host], labels: labelsOf(name) }),
+          50,
+        ),
       );
     },
   );

@@ -34,13 +34,17 @@ export class ServerDeployments {
   constructor(
     ledger: Ledger,
     cluster: Cluster | undefined,
-    parts: Omit<HubParts, "known" | "deployments" | "holdings" | "cluster" | "noted">,
+    parts: Omit<HubParts, "known" | "deployments" | "holdings" | "cluster" | "commit">,
   ) {
     const { deployments, holdings } = ledger;
     this.parts = {
       ...parts,
       known: ledger,
-      noted: (note, change) => ledger.noted(note, change),
+      async commit(note, change) {
+        if (note) ledger.noted(note, change);
+        else change();
+        await ledger.synced();
+      },
       deployments,
       holdings,
       cluster: cluster && forDeployments(cluster, deployments.kind),

@@ -122,7 +122,7 @@ export async function startServer(settings: Settings, control?: ProcessControl):
     wake(names);
   });
   ledger.notices.register.listeners.push(() => void moves.tellAll());
-  ledger.labels.register.listeners.push(() => deferred.wake([]));
+  ledger.labels.register.listeners.push((_, more) => more || deferred.wake([]));
   ledger.tokens.register.listeners.push(() => deferred.wake());
 
   // What the front tells.

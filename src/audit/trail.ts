@@ -14,7 +14,7 @@ const ROUND_MS = { usually: 1000, afterNote: 50 };
 /** The entries that were written with their changes, in the ledger. */
 export interface NoteSource {
   waiting(limit: number): DatedNote[];
-  remove(notes: readonly DatedNote[]): void | Promise<void>;
+  remove(notes: readonly DatedNote[]): Promise<void>;
 }
 
 /** A server's audit trail. Nothing that it records waits for it, and the server goes on if it cannot be written. */

@@ -2,18 +2,37 @@ import { nextTurn } from "./wait.ts";
 
 // A node is one thread. Work that grows with the fleet is done in slices, with the calls that have come served between them.
 
-const SLICE_MS = 4;
-let sliceStart = 0;
-let pausing: Promise<void> | undefined;
+const SLICE_MS = 3;
+let sliceStart = Number.NEGATIVE_INFINITY;
+let waiting: (() => void)[] = [];
+let pumping = false;
 
-/** For a long loop to await at each step. It waits only when the thread has been held for a while. */
-export function pause(): Promise<void> | undefined {
-  if (performance.now() - sliceStart < SLICE_MS) return undefined;
-  pausing ??= nextTurn().then(() => {
-    pausing = undefined;
+function hasTime(): boolean {
+  return performance.now() - sliceStart < SLICE_MS;
+}
+
+/** Lets the waiters go one by one, since ten thousand short tasks hold the thread as one long one does. */
+async function pump(): Promise<void> {
+  pumping = true;
+  while (waiting.length) {
+    await nextTurn();
     sliceStart = performance.now();
+    const [due, most] = [waiting, 500];
+    let next = 0;
+    // What a waiter does at once runs before the time is looked at again.
+    while (next < Math.min(due.length, most) && (!next || hasTime())) await due[next++]?.();
+    waiting = due.slice(next);
+  }
+  pumping = false;
+}
+
+/** For a long loop, or each of many tasks, to await at every step. It waits only if the slice has been used up. */
+export function pause(): Promise<void> | undefined {
+  if (hasTime() && !waiting.length) return undefined;
+  return new Promise((resolve) => {
+    waiting.push(resolve);
+    if (!pumping) void pump();
   });
-  return pausing;
 }
 
 export async function* inSlices<Item>(items: Iterable<Item>, size = 200): AsyncGenerator<Item[]> {
@@ -30,8 +49,20 @@ export async function* inSlices<Item>(items: Iterable<Item>, size = 200): AsyncG
 export async function mapInSlices<Item, Result>(
   items: Iterable<Item>,
   work: (item: Item) => Result,
+  size?: number,
 ): Promise<Result[]> {
   const results: Result[] = [];
-  for await (const slice of inSlices(items)) for (const item of slice) results.push(work(item));
+  for await (const slice of inSlices(items, size)) for (const item of slice) results.push(work(item));
   return results;
+}
+
+/** Work that is written as a generator, which yields wherever it may be paused. */
+export type Steps<Result> = Generator<undefined, Result>;
+
+export async function runSteps<Result>(steps: Steps<Result>): Promise<Result> {
+  for (;;) {
+    const { done, value } = steps.next();
+    if (done) return value;
+    await pause();
+  }
 }

@@ -20,12 +20,14 @@ export async function withLedger<Result>(
   work: (ledger: Ledger) => Result,
   open = Ledger.open,
 ): Promise<Awaited<Result>> {
-  const ledger = await open(dir);
+  const ledger = await open(dir, "command");
   ledger.notes.actor = localUser();
   try {
     return await work(ledger);
   } finally {
     ledger.close();
+    // So that the next command or call finds the change in force.
+    if (open === Ledger.open) await catchUpWithServer(dir);
   }
 }
 

@@ -24,6 +24,8 @@ export interface SharedKind<State extends { readonly name: string }> {
 
 /** Where this server keeps them. */
 export interface LocalStore<State> {
+  /** To be awaited before a merge. */
+  ready?(): Promise<void>;
   readonly listeners: { push(listener: (changed: readonly State[]) => void): unknown };
   get(name: string): State | undefined;
   all(): readonly State[];
@@ -104,7 +106,8 @@ export class Replicator<State extends { readonly name: string }> {
     const state = entry.operation === "PUT" ? this.parse(entry) : undefined;
     this.published.set(entry.key, { state, revision: entry.revision });
     if (!state) this.offer(this.bucket ? this.store.all() : []);
-    else if (this.unmerged.push(state) === 1) setImmediate(() => this.merge());
+    else if (this.unmerged.push(state) === 1)
+      setImmediate(() => void Promise.allSettled([this.store.ready?.()]).then(() => this.merge()));
   }
 
   /** Replaces a state as the bucket has it, unless another server writes first, and then asks again. Throws `Refused`. */
@@ -132,7 +135,8 @@ export class Replicator<State extends { readonly name: string }> {
   }
 
   /** Takes states that another server sent straight here. */
-  accept(states: readonly State[]): void {
+  async accept(states: readonly State[]): Promise<void> {
+    await this.store.ready?.();
     this.store.merge(states.flatMap((state) => this.kind.parse(state) ?? []));
   }
 

@@ -168,7 +168,7 @@ export class Authority implements Signer {
     const { name } = terms;
     const secret = randomBytes(24);
     const hash = sha256(secret).toString("hex");
-    const warning = ledger.write(() => {
+    const warning = await ledger.commit(() => {
       const known = isShared(terms) ? undefined : ledger.get(name);
       const used = !!known && (known.expires !== null || known.granted < 0 || known.revoked || !!ledger.inviteOf(name));
       if (used && terms.by)
@@ -216,7 +216,9 @@ export class Authority implements Signer {
     if (!publicKey) return { refusal: "the key is not a P-256 key" };
     if (this.ledger.readOnly)
       throw new UserError("the server cannot write to its disk, so it cannot record that the token is used");
-    const decision = new Joining(this.ledger).decide(sha256(secret).toString("hex"), sha256(der).toString("hex"), wish);
+    const decision = await this.ledger.commit(() =>
+      new Joining(this.ledger).decide(sha256(secret).toString("hex"), sha256(der).toString("hex"), wish),
+    );
     if ("refusal" in decision) return decision;
     return { name: decision.name, certificate: await this.sign({ ...decision, role: "client", publicKey }) };
   }
@@ -238,9 +240,10 @@ export class Authority implements Signer {
     const pem = await this.sign({ name, role, generation, ephemeral, publicKey: old.publicKey, covering });
     const detail = `until ${day(new X509Certificate(pem).validToDate)}`;
     // A full disk must not let a fleet's certificates run out.
-    await Promise.try(() =>
-      this.ledger.notes.add({ action: "renew", by: `${role}:${name}`, client: name, detail }),
-    ).catch(ignore);
+    await this.ledger
+      .ready()
+      .then(() => this.ledger.notes.add({ action: "renew", by: `${role}:${name}`, client: name, detail }))
+      .catch(ignore);
     return pem;
   }
 
@@ -256,7 +259,7 @@ export class Authority implements Signer {
 
   private async sign(subject: Subject): Promise<string> {
     const pem = await (await import("./sign.ts")).signLeaf(this.issuer, subject);
-    this.ledger.issued(subject.name, new X509Certificate(pem).validToDate.getTime());
+    await this.ledger.issued(subject.name, new X509Certificate(pem).validToDate.getTime());
     return pem;
   }
 }

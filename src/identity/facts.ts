@@ -1,4 +1,4 @@
-import { messageOf } from "../base/errors.ts";
+import { ignore, messageOf } from "../base/errors.ts";
 import type { Facts, FactsMessage } from "../base/facts.ts";
 import { BUILT_IN_FACTS, boundedFacts } from "../base/facts.ts";
 import { LIMITS } from "../base/limits.ts";
@@ -77,7 +77,7 @@ export class ClientFacts {
       this.unsaved.clear();
     } catch (error) {
       logTrouble(`Cannot record the clients' facts: ${messageOf(error)}`);
-      this.timer = setTimeout(() => this.flush(), 100 * SAVE_MS).unref();
+      this.timer = setTimeout(this.flushSoon, 100 * SAVE_MS).unref();
     }
   }
 
@@ -86,6 +86,12 @@ export class ClientFacts {
     clearTimeout(this.timer);
   }
 
+  private readonly flushSoon = (): void =>
+    void this.register
+      .ready()
+      .catch(ignore)
+      .then(() => this.flush());
+
   private knownOf(name: string): KnownFacts {
     return this.unsaved.get(name) ?? this.records.get(name) ?? NONE;
   }
@@ -93,7 +99,7 @@ export class ClientFacts {
   private set(name: string, known: KnownFacts): void {
     if (Bun.deepEquals(known, this.knownOf(name))) return;
     this.unsaved.set(name, known);
-    this.timer ??= setTimeout(() => this.flush(), SAVE_MS).unref();
+    this.timer ??= setTimeout(this.flushSoon, SAVE_MS).unref();
     this.changed();
   }
 

@@ -51,6 +51,7 @@ export class Housekeeping {
   async start(): Promise<void> {
     try {
       if (this.decides && !this.ledger.readOnly) await this.forgetAbsent();
+      await this.ledger.ready();
       if (!this.stopped) this.tidy();
     } catch (error) {
       logTrouble(`Cannot tidy the ledger: ${messageOf(error)}`);
@@ -95,6 +96,7 @@ export class Housekeeping {
       answers: [],
       unanswered: [],
     };
+    if (due.length) await this.ledger.ready();
     if (unanswered.length || this.stopped) return;
     for (const { value } of answers)
       for (const [at, name] of due.entries())

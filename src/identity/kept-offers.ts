@@ -9,6 +9,10 @@ export const OFFERS_TABLES = `
 export class LedgerOffers {
   constructor(private readonly file: LedgerFile) {}
 
+  ready(): Promise<void> {
+    return this.file.ready();
+  }
+
   load(): Excerpt {
     const rows = (sql: string): unknown[][] => this.file.database().query(sql).values();
     const documents = rows("SELECT digest, json FROM offers").map(([digest, json]) => [

@@ -34,20 +34,31 @@ export class ClientLabels {
   revision = 0;
   private readonly byClient = new Map<string, Labels>();
 
-  constructor(readonly register: Register) {
-    register.listeners.push((changed) => {
-      for (const { name, value } of changed) {
-        const [key = "", client = ""] = name.split(/ (.*)/s);
-        if (labelFault(key, value ?? undefined)) continue;
-        const labels = applied(this.of(client), new Map([[key, value]]));
-        if (Object.keys(labels).length) this.byClient.set(client, labels);
-        else this.byClient.delete(client);
+  /** A large change is read in parts, and takes effect when it is whole. */
+  private readonly coming = new Map<string, Labels>();
+
+  /** `load` is for a command, which reads the labels only if it needs them. */
+  constructor(
+    readonly register: Register,
+    private readonly load: () => void,
+  ) {
+    register.listeners.push((changed, more) => {
+      for (const [client, values] of Map.groupBy(changed, ({ name }) => clientOfLabel(name))) {
+        const changes = values.map(({ name, value }) => [name.slice(0, name.indexOf(" ")), value] as const);
+        const sound = changes.filter(([key, value]) => !labelFault(key, value ?? undefined));
+        this.coming.set(client, applied(this.coming.get(client) ?? this.byClient.get(client) ?? NONE, new Map(sound)));
       }
+      if (more) return;
+      for (const [client, labels] of this.coming)
+        if (labels === NONE) this.byClient.delete(client);
+        else this.byClient.set(client, labels);
+      this.coming.clear();
       this.revision++;
     });
   }
 
   of(client: string): Labels {
+    this.load();
     return this.byClient.get(client) ?? NONE;
   }
 
@@ -73,7 +84,6 @@ export class ClientLabels {
 
 function applied(labels: Labels, changes: LabelChanges): Labels {
   const all = [...new Map<string, string | null>([...Object.entries(labels), ...changes])];
-  return Object.fromEntries(
-    all.filter((pair): pair is [string, string] => pair[1] !== null).sort(([a], [b]) => (a < b ? -1 : 1)),
-  );
+  const kept = all.filter((pair): pair is [string, string] => pair[1] !== null);
+  return kept.length ? Object.fromEntries(kept.sort(([a], [b]) => (a < b ? -1 : 1))) : NONE;
 }

@@ -4,9 +4,11 @@ import { dirname, join } from "node:path";
 import type { PendingHost } from "../access/known-names.ts";
 import { ignore, messageOf, UserError } from "../base/errors.ts";
 import type { NameState, Role } from "../base/names.ts";
+import { pause } from "../base/slices.ts";
 import { Refused } from "../event/failure.ts";
 import { copyToMemory, type Format, openDatabase } from "../storage/database.ts";
 import { diskCause } from "../storage/disk.ts";
+import { SharedLog } from "../storage/shared-log.ts";
 import { log } from "../telemetry/log.ts";
 import { generationOf, isAheadOfClock, isEphemeral, nextGeneration } from "../transport/tls/serials.ts";
 import { Entrants, fingerprintOf } from "./entrants.ts";
@@ -29,13 +31,15 @@ export interface NameRecord extends NameState {
   readonly changed: number;
 }
 
+type LedgerUse = "server" | "command";
+
 export const LEDGER_FILE = "ledger.db";
 
 const FORMAT: Format = {
   what: "the ledger of names",
   remedy: "`restpipe restore` puts a backup in its place.",
   pragmas:
-    "PRAGMA busy_timeout = 5000; PRAGMA synchronous = FULL; PRAGMA cache_size = -512; PRAGMA wal_autocheckpoint = 100",
+    "PRAGMA busy_timeout = 5000; PRAGMA synchronous = FULL; PRAGMA cache_size = -512; PRAGMA wal_autocheckpoint = 0",
   migrations: [
     `CREATE TABLE names (
        name TEXT PRIMARY KEY, role TEXT NOT NULL, generation INTEGER NOT NULL, granted INTEGER NOT NULL,
@@ -58,6 +62,10 @@ const MERGE = `
 
 /** Long enough for the other servers to hear that a name has lapsed. */
 const PASSING_MS = 30_000;
+/** Rows of one register that a server reads at a time. */
+const READ_ROWS = 1000;
+/** How long a server waits for a command to finish writing. */
+const LOCKED_MS = 60_000;
 const REOPEN_MS = 1000;
 const SIGHTINGS_MS = 2000;
 /** A name that is lost in a crash would be looked up in DNS, so it waits only for those that arrive with it. */
@@ -71,10 +79,15 @@ function isRevoked({ generation, granted }: NameState): boolean {
 export class Ledger {
   /** Called with the states that changed, here or in another process. */
   readonly listeners: ((changed: readonly NameRecord[]) => void)[] = [];
-  private readonly file: LedgerFile = { database: () => this.database, write: (work) => this.write(work) };
+  private readonly file: LedgerFile = {
+    database: () => this.database,
+    write: (work) => this.write(work),
+    ready: () => this.ready(),
+  };
   readonly forgotten = new ForgottenNames(new Register("forgotten", this.file));
   readonly labels = new ClientLabels(
     new Register("label", this.file, (name) => this.forgotten.cutoff(clientOfLabel(name))),
+    () => this.loadLabels(),
   );
   readonly facts = new ClientFacts(new Register("facts", this.file, this.forgotten.cutoff));
   readonly invites = new Invites(new Register("invite", this.file), this.file);
@@ -112,6 +125,7 @@ export class Ledger {
     listeners: this.listeners,
     get: (name: string): NameRecord | undefined => this.entries.get(name),
     all: (): NameRecord[] => [...this.entries.values()],
+    ready: (): Promise<void> => this.ready(),
     merge: (states: readonly NameState[]): void => this.merge(states),
   };
   /** Forgotten, with offers and addresses that may still be on the disk. */
@@ -125,13 +139,23 @@ export class Ledger {
   private reopening: Timer | undefined;
   private urgent = false;
   private changed = 0;
+  private closed = false;
+  /** A large change that is being read in slices. */
+  private catchingUp: Promise<void> | undefined;
+  private readonly log: SharedLog;
+  /** Labels are most of a large ledger, and most commands need none. */
+  private wantsLabels: boolean;
 
   /** With `copied`, the database is a copy in memory of the files with those times, because the disk takes no writes. */
   private constructor(
     private database: Database,
     private readonly path: string,
+    use: LedgerUse | undefined,
     private copied?: string,
   ) {
+    this.log = new SharedLog(path, use === "server");
+    this.wantsLabels = use !== "command";
+    if (!copied) this.log.adopt(database);
     this.onForgotten((names) => {
       for (const register of this.ofClients) register.drop();
       for (const name of names) {
@@ -143,21 +167,21 @@ export class Ledger {
         this.entries.set(name, { ...entry, lastSeen: null, address: null, expires: null });
       }
     });
-    this.refresh();
+    this.read(-1);
     if (copied) this.reopening = setTimeout(() => void this.reopen(), REOPEN_MS).unref();
   }
 
-  static async open(dir: string): Promise<Ledger> {
+  static async open(dir: string, use?: LedgerUse): Promise<Ledger> {
     const path = join(dir, LEDGER_FILE);
-    return new Ledger(await openDatabase(path, FORMAT), path);
+    return new Ledger(await openDatabase(path, FORMAT), path, use);
   }
 
   /** For a server, which must start even if its disk is full or read-only, and must still honour the revocations. */
-  static async openOrCopy(dir: string): Promise<Ledger> {
+  static async openOrCopy(dir: string, use?: LedgerUse): Promise<Ledger> {
     const path = join(dir, LEDGER_FILE);
-    return Ledger.open(dir).catch(async (error) => {
+    return Ledger.open(dir, use).catch(async (error) => {
       if (!diskCause(dir)) throw error;
-      return new Ledger(await copyToMemory(path, FORMAT), path, "unread");
+      return new Ledger(await copyToMemory(path, FORMAT), path, use, "unread");
     });
   }
 
@@ -212,11 +236,62 @@ export class Ledger {
     return own < generation || (own > generation && (revoked || (generation > 0 && isAheadOfClock(own))));
   }
 
+  /** A server reads a large change of labels in slices, and goes by the old ones until it has them all. */
   refresh(): void {
+    if (!this.read(this.log.ofServer ? READ_ROWS : -1)) return;
+    this.catchingUp ??= (async () => {
+      do await (pause() ?? null);
+      while (!this.closed && this.labels.register.refresh(READ_ROWS));
+    })()
+      .catch(() => {
+        this.readAt = undefined;
+      })
+      .finally(() => {
+        this.catchingUp = undefined;
+      });
+  }
+
+  /** Resolves when this has read all that is written, and could write at once. It gives up after a while. */
+  async ready(): Promise<void> {
+    for (
+      const deadline = performance.now() + LOCKED_MS;
+      this.log.ofServer && !this.closed && performance.now() < deadline;
+    ) {
+      this.refresh();
+      if (this.catchingUp) await this.catchingUp;
+      else if (this.log.isFree(this.database)) return;
+      else await Bun.sleep(10);
+    }
+  }
+
+  /** A server's way to make a change that it will report. It is on the disk when this resolves. Throws `UserError`. */
+  async commit<Result>(work: () => Result): Promise<Result> {
+    await this.ready();
+    const result = this.write(work);
+    await this.synced();
+    return result;
+  }
+
+  /** Throws `UserError`. */
+  async synced(): Promise<void> {
+    if (!this.copied)
+      await this.log
+        .synced()
+        .catch((error) => Promise.reject(new UserError(`Cannot write ${this.path}: ${messageOf(error)}.`)));
+  }
+
+  private loadLabels(): void {
+    if (this.wantsLabels) return;
+    this.wantsLabels = true;
+    this.labels.register.refresh();
+  }
+
+  /** Returns whether there are labels left to read. */
+  private read(mostLabels: number): boolean {
     // What a transaction has written may yet be rolled back.
-    if (this.writing) return;
+    if (this.writing) return false;
     const version = this.database.query("PRAGMA data_version").values()[0]?.[0];
-    if (version === this.readAt) return;
+    if (version === this.readAt && !(this.catchingUp && mostLabels < 0)) return false;
     this.readAt = version;
     const rows = this.database
       .query<NameRecord, [number]>("SELECT * FROM names WHERE changed > ? ORDER BY changed")
@@ -231,8 +306,12 @@ export class Ledger {
       this.changed = row.changed;
     }
     // Labels first, since a name that is news may be called at once.
-    for (const register of this.registers) register.refresh();
+    let more = false;
+    for (const register of this.registers)
+      if (register !== this.labels.register) register.refresh();
+      else more = this.wantsLabels && register.refresh(mostLabels);
     if (rows.length) for (const listener of this.listeners) listener(rows);
+    return more;
   }
 
   merge(states: readonly NameState[]): void {
@@ -279,8 +358,9 @@ export class Ledger {
   }
 
   /** Only for `ca list`, so a disk that refuses it must not refuse the certificate. */
-  issued(name: string, expires: number): void {
+  async issued(name: string, expires: number): Promise<void> {
     try {
+      await this.ready();
       this.database.query("UPDATE names SET expires = ? WHERE name = ?").run(expires, name);
     } catch (error) {
       log.debug(`Cannot record the expiry of ${name}: ${messageOf(error)}`);
@@ -379,21 +459,25 @@ export class Ledger {
     if (this.urgent || (known && this.timer)) return;
     clearTimeout(this.timer);
     this.urgent = !known;
-    this.timer = setTimeout(() => this.flush(), known ? SIGHTINGS_MS : NEW_NAME_MS).unref();
+    this.timer = setTimeout(this.flushSoon, known ? SIGHTINGS_MS : NEW_NAME_MS).unref();
   }
 
   /** It waits for neither the disk nor a lock, since the next one makes up for one that is lost. */
   stillThere(names: readonly string[]): void {
     const sql = "UPDATE names SET lastSeen = ? WHERE name IN (SELECT value FROM json_each(?))";
     try {
-      this.database.run("PRAGMA busy_timeout = 0; PRAGMA synchronous = NORMAL");
+      if (!this.log.isFree(this.database)) return;
       this.database.query(sql).run(Date.now(), JSON.stringify(names));
+      if (!this.copied) this.log.wrote(this.database);
     } catch (error) {
       log.debug(`Cannot record which clients are connected: ${messageOf(error)}`);
-    } finally {
-      this.database.run(FORMAT.pragmas);
     }
   }
+
+  private readonly flushSoon = (): void =>
+    void this.ready()
+      .catch(ignore)
+      .then(() => this.closed || this.flush());
 
   flush(): void {
     clearTimeout(this.timer);
@@ -413,7 +497,7 @@ export class Ledger {
       this.sightings.clear();
     } catch (error) {
       log.warn(`Cannot record which clients were seen: ${messageOf(error)}`);
-      this.timer = setTimeout(() => this.flush(), 10 * SIGHTINGS_MS).unref();
+      this.timer = setTimeout(this.flushSoon, 10 * SIGHTINGS_MS).unref();
     }
   }
 
@@ -421,6 +505,7 @@ export class Ledger {
     this.flush();
     this.facts.close();
     for (const timer of [this.timer, this.reopening]) clearTimeout(timer);
+    this.closed = true;
     this.database.close();
   }
 
@@ -439,6 +524,7 @@ export class Ledger {
       for (const { name, lastSeen } of known)
         if (lastSeen && lastSeen > performance.timeOrigin) this.sightings.add(name);
       Object.assign(this, { database: next, changed: 0, readAt: undefined });
+      if (writable) this.log.adopt(next);
       this.merge(known);
       for (const register of this.registers) register.restart();
       database.close();
@@ -458,6 +544,7 @@ export class Ledger {
 
   /** The stamps are past those of the names' values, whichever clock wrote them. */
   private bury(names: readonly string[], tombstoneOf: (name: string) => Tombstone): void {
+    this.loadLabels();
     const latest = new Map(names.map((name) => [name, 0]));
     for (const register of this.ofClients)
       for (const { name, stamp } of register.all()) {
@@ -480,7 +567,7 @@ export class Ledger {
     if (this.writing) return work();
     let result: Result;
     const transaction = this.database.transaction(() => {
-      this.refresh();
+      this.read(-1);
       this.writing = true;
       return work();
     });
@@ -494,7 +581,8 @@ export class Ledger {
       this.forgotten.settled();
       this.readAt = undefined;
     }
-    this.refresh();
+    if (!this.copied) this.log.wrote(this.database);
+    this.read(-1);
     return result;
   }
 }

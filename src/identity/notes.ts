@@ -41,7 +41,8 @@ export class LedgerNotes {
   }
 
   /** Throws `UserError`. */
-  remove(notes: readonly DatedNote[]): void {
+  async remove(notes: readonly DatedNote[]): Promise<void> {
+    await this.file.ready();
     this.file.write(() => {
       for (const { id = "" } of notes)
         this.file.database().query("DELETE FROM registers WHERE kind = 'audit' AND name = ?").run(id);

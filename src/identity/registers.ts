@@ -7,6 +7,8 @@ export interface LedgerFile {
   database(): Database;
   /** In one transaction, with the ledger read before and after it. It may be nested. Throws `UserError`. */
   write<Result>(work: () => Result): Result;
+  /** On a server, to be awaited just before a write, which would otherwise wait for the lock on the node's thread. */
+  ready(): Promise<void>;
 }
 
 export const REGISTERS_TABLE = `
@@ -34,8 +36,8 @@ const PUT = `INSERT OR REPLACE INTO registers
 
 /** Named values of one kind in the ledger. A removal is a value too, so that it spreads through a cluster like one. */
 export class Register {
-  /** Called with the values that changed, here or in another process. One that was dropped comes as a removal. */
-  readonly listeners: ((changed: readonly Stamped[]) => void)[] = [];
+  /** Called with the values that changed, here or in another process. One that was dropped comes as a removal. `more` are about to follow. */
+  readonly listeners: ((changed: readonly Stamped[], more?: boolean) => void)[] = [];
   private readonly values = new Map<string, Stamped>();
   /** Dropped, and still on the disk. */
   private readonly dropped = new Map<string, number>();
@@ -56,21 +58,29 @@ export class Register {
     return [...this.values.values()];
   }
 
-  refresh(): void {
+  ready(): Promise<void> {
+    return this.file.ready();
+  }
+
+  /** Reads `most` rows at most. Returns whether there are more. */
+  refresh(most = -1): boolean {
     const rows = this.file
       .database()
-      .query<Stamped & { changed: number }, [string, number]>(
-        "SELECT name, value, stamp, changed FROM registers WHERE kind = ? AND changed > ? ORDER BY changed",
+      .query<Stamped & { changed: number }, [string, number, number]>(
+        "SELECT name, value, stamp, changed FROM registers WHERE kind = ? AND changed > ? ORDER BY changed LIMIT ?",
       )
-      .all(this.kind, this.changed);
+      .all(this.kind, this.changed, most < 0 ? most : most + 1);
+    const more = most >= 0 && rows.splice(most).length > 0;
     const news: Stamped[] = [];
-    for (const { changed, ...row } of rows) {
+    for (const { changed, name, value, stamp } of rows) {
+      const row = { name, value, stamp };
       this.changed = changed;
       if (this.isVoid(row)) this.dropped.set(row.name, row.stamp);
       else news.push(row);
     }
     for (const row of news) this.values.set(row.name, row);
-    if (news.length) for (const listener of this.listeners) listener(news);
+    if (rows.length) for (const listener of this.listeners) listener(news, more);
+    return more;
   }
 
   /** The ledger has moved to another database, which may lack some of what is known here. */

@@ -34,7 +34,7 @@ export async function openServerIdentity(settings: Settings): Promise<ServerIden
     );
   if (fresh) await createAuthority(paths);
   else readIdentity(paths, settings.keyPassphrase);
-  const ledger = await Ledger.openOrCopy(dir);
+  const ledger = await Ledger.openOrCopy(dir, "server");
   const authority = hasAuthority(dir) ? new Authority(readIssuer(paths), ledger) : undefined;
   if (fresh) await authority?.issueOwn(paths);
   const { builtIn, certificate } = readIdentity(paths, settings.keyPassphrase);

@@ -21,6 +21,8 @@ export interface Excerpt {
 /** Where a server keeps them. */
 export interface KeptOffers {
   load(): Excerpt;
+  /** To be awaited before a save. */
+  ready?(): Promise<void>;
   /** Throws. */
   save(changed: Excerpt): void;
 }
@@ -132,7 +134,10 @@ export class Catalog {
   private record(name: string, digest: string, offers?: readonly Offer[]): void {
     this.list([name, digest, Date.now()], offers);
     this.unsaved.add(name);
-    this.timer ??= setTimeout(() => this.flush(), SAVE_MS).unref();
+    this.timer ??= setTimeout(
+      () => void Promise.allSettled([this.kept.ready?.()]).then(() => this.flush()),
+      SAVE_MS,
+    ).unref();
   }
 
   private list([name, digest, stamp]: Listing, offers: readonly Offer[] | undefined): void {

@@ -2,6 +2,7 @@ import { ignore, messageOf } from "../base/errors.ts";
 import { LIMITS } from "../base/limits.ts";
 import { SERVER } from "../base/names.ts";
 import { ANY_OF } from "../base/selector.ts";
+import { pause } from "../base/slices.ts";
 import { Wakeup } from "../base/wait.ts";
 import type { Settings } from "../config/table.ts";
 import { EMPTY } from "../event/body.ts";
@@ -46,6 +47,7 @@ interface TargetQueue {
 const RECORD_MARGIN_SECONDS = 3600;
 /** How often an absent target is asked about. A server hears when its clients arrive, and a client does not. */
 const POLL_MS = { server: 10_000, client: 1000 };
+const UNPAUSED_QUEUES = 50;
 const NAMED_CLIENTS = 10;
 const RETRY_MS = { first: 50, longest: 5000 };
 /** Only finished events free a full disk, so a reply that does not fit must not hold up those behind it for ever. */
@@ -121,6 +123,9 @@ export class DeliveryQueues {
     let [setbacks, absentSince] = [0, performance.now()];
     let row: Row | undefined;
     while (!this.stopped) {
+      // A whole fleet's queues may be started or woken at once.
+      if (this.queues.size > UNPAUSED_QUEUES) await pause();
+      if (this.stopped) break;
       queue.woken = false;
       let outcome: StepResult = "again";
       try {

@@ -1,4 +1,5 @@
 import { batchOf, mustStop, type Rollout } from "../base/rollout.ts";
+import type { Steps } from "../base/slices.ts";
 import { pause } from "../base/slices.ts";
 import type { Journal } from "../storage/journal.ts";
 import { type Job, type Row, STATES, type State } from "./schema.ts";
@@ -32,12 +33,7 @@ export class JobTable {
   }
 
   /** In order of name. */
-  events(job: number): Row[] {
-    return this.db.all("SELECT * FROM events WHERE job = ? ORDER BY seq", job);
-  }
-
-  /** The same for one of any size. */
-  async eventsInSlices(job: number): Promise<Row[]> {
+  async events(job: number): Promise<Row[]> {
     // A job's events are inserted together, and so are a range.
     const [{ low = 1, high = 0 } = {}] = this.db.all<{ low?: number; high?: number }>(
       "SELECT min(seq) AS low, max(seq) AS high FROM events WHERE job = ?",
@@ -74,6 +70,14 @@ export class JobTable {
   leftAnyone(job: number): boolean {
     const leftOut = "SELECT 1 FROM events WHERE job = ? AND state IN ('expired', 'cancelled') LIMIT 1";
     return this.failures(job, 1).length + this.db.all(leftOut, job).length > 0;
+  }
+
+  /** Whether its next event waits for `events --release`, or is behind one that does. */
+  isHeld(job: number): boolean {
+    const next = "SELECT queue FROM events WHERE job = ? AND state = 'queued' LIMIT 1";
+    return (
+      this.db.all(`SELECT 1 FROM events WHERE finished IS NULL AND queue = (${next}) AND held LIMIT 1`, job).length > 0
+    );
   }
 
   /** The first clients in this state. */
@@ -162,12 +166,16 @@ export class JobTable {
   async purge(before: number): Promise<void> {
     const old = this.db.all<Job>("SELECT seq FROM jobs WHERE finished <= ? LIMIT 200", before);
     if (!old.length) return;
-    await this.db.write(() => {
+    const { db } = this;
+    await db.write(function* (): Steps<void> {
       for (const { seq } of old) {
-        this.db.all("DELETE FROM requests WHERE seq = (SELECT request FROM events WHERE job = ? LIMIT 1)", seq);
-        this.db.all("DELETE FROM replies WHERE seq IN (SELECT seq FROM events WHERE job = ?)", seq);
-        this.db.all("DELETE FROM events WHERE job = ?", seq);
-        this.db.all("DELETE FROM jobs WHERE seq = ?", seq);
+        db.change("DELETE FROM requests WHERE seq = (SELECT request FROM events WHERE job = ? LIMIT 1)", seq);
+        const some = "SELECT seq FROM events WHERE job = ? LIMIT 200";
+        do {
+          db.change(`DELETE FROM replies WHERE seq IN (${some})`, seq);
+          yield;
+        } while (db.change(`DELETE FROM events WHERE seq IN (${some})`, seq));
+        db.change("DELETE FROM jobs WHERE seq = ?", seq);
       }
     }, false);
   }

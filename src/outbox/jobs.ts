@@ -1,6 +1,7 @@
 import { isVisibleTo } from "../access/view.ts";
 import { inSlices, mapInSlices } from "../base/slices.ts";
 import { askerOf } from "../event/callers.ts";
+import { RUN_PATH } from "../event/deployed-code.ts";
 import { Refused } from "../event/failure.ts";
 import type { Caller, PipeEvent } from "../event/types.ts";
 import { Waiting } from "../event/waiting.ts";
@@ -32,8 +33,8 @@ export class Jobs {
   ) {}
 
   /** Newest first. */
-  list({ token }: Caller, state: string | null, limit: number): JobStatus[] {
-    return this.store.jobs.list(state, token?.id ?? null, limit).map((job) => jobStatusOf(job, this.store));
+  list({ token }: Caller, state: string | null, limit: number): Promise<JobStatus[]> {
+    return mapInSlices(this.store.jobs.list(state, token?.id ?? null, limit), (job) => jobStatusOf(job, this.store), 1);
   }
 
   async wait(id: string, event: PipeEvent): Promise<void> {
@@ -45,7 +46,7 @@ export class Jobs {
     const [job, { store }] = [this.find(id, caller), this];
     const summary = { ...jobStatusOf(job, store), newer: newerThan(job, store) };
     if (which === "none") return summary;
-    let rows = await store.jobs.eventsInSlices(job.seq);
+    let rows = await store.jobs.events(job.seq);
     const rank = (row: Row): number =>
       hasSucceeded(row) ? 3 : row.state === "queued" && !row.lost ? 2 : Number(row.status === null);
     if (limit || search)
@@ -65,8 +66,10 @@ export class Jobs {
     if (job.retriedAs) throw new Refused("Conflict", `The job has been retried already, as ${job.retriedAs}.`);
     if (!this.isAtRest(job))
       throw new Refused("Conflict", "The job is still running. Wait for it, or cancel it first.");
+    if (job.call.endsWith(` ${RUN_PATH}`))
+      throw new Refused("Conflict", "A host runs a signed script only once. Start it anew with `restpipe run`.");
     // A host that has taken a forgotten one's name was never meant.
-    const left = (await store.jobs.eventsInSlices(job.seq)).filter(
+    const left = (await store.jobs.events(job.seq)).filter(
       (row) => !hasSucceeded(row) && row.accepted > this.startOf(row.target),
     );
     const [first] = left;
@@ -77,7 +80,8 @@ export class Jobs {
       throw new Refused("Gone", "The job is from an earlier restpipe, which did not keep its request. Send it anew.");
     const { rollout } = event.plan;
     const submission = {
-      head: store.head(first),
+      // It is the new caller's job. A scoped token can retry only its own.
+      head: { ...store.head(first), token: askerOf(event).startsWith("token:") ? store.head(first).token : undefined },
       body,
       targets: left.map(({ target }) => target),
       ttlMs: job.expires - job.accepted,
@@ -136,7 +140,7 @@ export class Jobs {
     if (job.state !== "cancelled")
       this.audit({ action: "job-cancel", by: askerOf(event), detail: `${id}: ${job.call}` });
     this.queues.wake(
-      this.store.jobs.events(job.seq).flatMap(({ finished, queue }) => (finished === null ? queue : [])),
+      (await this.store.jobs.events(job.seq)).flatMap(({ finished, queue }) => (finished === null ? queue : [])),
     );
   }
 
@@ -154,9 +158,9 @@ export class Jobs {
       });
     await this.store.jobs.resume(job, event.plan.rollout);
     this.audit({ action: "job-resume", by: askerOf(event), detail: `${id}: ${job.call}` });
-    const targets = this.store.jobs
-      .events(job.seq)
-      .flatMap(({ finished, target }) => (finished === null ? target : []));
+    const targets = (await this.store.jobs.events(job.seq)).flatMap(({ finished, target }) =>
+      finished === null ? target : [],
+    );
     for (const target of targets) this.queues.start(target);
     this.queues.wake(targets);
   }

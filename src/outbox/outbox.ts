@@ -1,10 +1,12 @@
 import { isVisibleTo } from "../access/view.ts";
 import { messageOf } from "../base/errors.ts";
+import { mapInSlices } from "../base/slices.ts";
 import type { Settings } from "../config/table.ts";
 import { type BufferBudget, LARGE_BYTES, noRoom, OWNERS } from "../event/buffer-budget.ts";
 import { askerOf } from "../event/callers.ts";
 import { jsonReply, Refused, refusal } from "../event/failure.ts";
 import { headerOf, withoutHeader } from "../event/headers.ts";
+import { largeJsonReply } from "../event/large-json.ts";
 import { withoutPreference } from "../event/prefer.ts";
 import { inPieces } from "../event/streams.ts";
 import type { Caller, PipeEvent, Reply, Route } from "../event/types.ts";
@@ -121,7 +123,7 @@ export class Outbox {
     const job = one ? undefined : { ...rollout, target: event.target };
     const [sender, asked] = [askerOf(event), Date.now()];
     const rows = await this.store.accept({ head, body, targets, key, job, sender, ttlMs: deferSeconds * 1000 });
-    for (const { queue } of rows) this.queues.start(queue);
+    await mapInSlices(rows, ({ queue }) => this.queues.start(queue));
     // The token may have been revoked while these were on their way to the disk.
     if (token && this.destinations.revocationOf?.(token.id)) this.wake();
     const applied = "preference-applied:respond-async\n";
@@ -136,16 +138,19 @@ export class Outbox {
           by: sender,
           detail: `${stored.id}: ${stored.call} to ${stored.target}, ${rows.length} client(s)`,
         });
-      const answer = { job: stored && jobStatusOf(stored, this.store), events: rows.map(statusOf) };
-      return { ...jsonReply(answer, 202), headers: applied + (stored ? `location:/_/jobs/${stored.id}\n` : "") };
+      const answer = { job: stored && jobStatusOf(stored, this.store), events: await mapInSlices(rows, statusOf) };
+      return {
+        ...(await largeJsonReply(answer, 202)),
+        headers: applied + (stored ? `location:/_/jobs/${stored.id}\n` : ""),
+      };
     }
     event.id = row.id;
     return { ...jsonReply(statusOf(row), 202), headers: `${applied}location:/_/events/${row.id}\n` };
   }
 
   /** Newest first. */
-  list({ token }: Caller, state: string | null, target: string | null, limit: number): EventStatus[] {
-    return this.store.list(state, target, token?.id ?? null, limit).map((row) => this.statusOf(row));
+  async list({ token }: Caller, state: string | null, target: string | null, limit: number): Promise<EventStatus[]> {
+    return mapInSlices(await this.store.list(state, target, token?.id ?? null, limit), (row) => this.statusOf(row), 50);
   }
 
   /** This and the two below throw `Refused`. `event` is the request that asks. */

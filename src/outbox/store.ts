@@ -1,6 +1,8 @@
 import { existsSync, rmSync, statSync } from "node:fs";
 import { randomHex } from "../base/random.ts";
 import type { Rollout } from "../base/rollout.ts";
+import type { Steps } from "../base/slices.ts";
+import { mapInSlices, pause } from "../base/slices.ts";
 import { isUnsuccessful, Refused } from "../event/failure.ts";
 import type { Reply } from "../event/types.ts";
 import { Journal } from "../storage/journal.ts";
@@ -28,7 +30,9 @@ const MAY_START = "(job IS NULL OR attempts > 0 OR (SELECT state FROM jobs WHERE
 
 /** An event's row and its index entries. */
 const ROW_BYTES = 512;
-const SWEEP_ROWS = 2000;
+const SWEEP_ROWS = 1000;
+/** Between two pauses of a long transaction. */
+const STEP_ROWS = 50;
 /** A file beside an outbox that was restored by a restpipe too old to open it. It is empty unless the events are held. */
 export const RESTORED_MARK = "-restored";
 
@@ -86,14 +90,17 @@ export class Store {
   }
 
   /** Newest first. */
-  list(state: string | null, target: string | null, owner: string | null, limit: number): Row[] {
-    return this.db.all(
-      "SELECT * FROM events WHERE (?1 IS NULL OR state = ?1) AND (?2 IS NULL OR target = ?2) AND (?3 IS NULL OR owner = ?3) ORDER BY seq DESC LIMIT ?4",
-      state,
-      target,
-      owner,
-      limit,
-    );
+  async list(state: string | null, target: string | null, owner: string | null, limit: number): Promise<Row[]> {
+    const sql = `SELECT * FROM events WHERE seq BETWEEN ?5 - 999 AND ?5
+      AND (?1 IS NULL OR state = ?1) AND (?2 IS NULL OR target = ?2) AND (?3 IS NULL OR owner = ?3) ORDER BY seq DESC LIMIT ?4`;
+    const upTo = (seq: number): number | undefined =>
+      this.db.all<Row>("SELECT seq FROM events WHERE seq <= ? ORDER BY seq DESC LIMIT 1", seq)[0]?.seq;
+    const rows: Row[] = [];
+    for (let top = upTo(Number.MAX_SAFE_INTEGER); top && rows.length < limit; top = upTo(top - 1000)) {
+      if (rows.length || state || target || owner) await pause();
+      rows.push(...this.db.all<Row>(sql, state, target, owner, limit - rows.length, top));
+    }
+    return rows;
   }
 
   next(queue: string): Row | undefined {
@@ -219,7 +226,17 @@ export class Store {
 
   /** Returns how many there were. */
   release(): Promise<number> {
-    return this.db.write(() => this.db.change("UPDATE events SET held = 0 WHERE held AND finished IS NULL"), true);
+    const { db } = this;
+    const sql =
+      "UPDATE events SET held = 0 WHERE seq IN (SELECT seq FROM events WHERE held AND finished IS NULL LIMIT 200)";
+    return db.write(function* (): Steps<number> {
+      let count = 0;
+      for (let some = db.change(sql); some; some = db.change(sql)) {
+        count += some;
+        yield;
+      }
+      return count;
+    }, true);
   }
 
   /** For a backup that takes the place of `later`: what has been cancelled since must not run. */
@@ -264,10 +281,16 @@ export class Store {
     }, false);
   }
 
-  private insert({ head, body, targets, ttlMs, key, job, sender: by, retries }: Submission): {
-    rows: Row[];
-    added: boolean;
-  } {
+  private *insert({
+    head,
+    body,
+    targets,
+    ttlMs,
+    key,
+    job,
+    sender: by,
+    retries,
+  }: Submission): Steps<{ rows: Row[]; added: boolean }> {
     const owner = head.token?.id ?? null;
     // A header cannot hold a line feed. A key stored without one is from a restpipe that did not tell callers apart.
     const owned = key && `${key.value}\n${key.caller}`;
@@ -307,9 +330,9 @@ export class Store {
         retries.seq,
       );
     }
-    const rows = targets.flatMap((target) =>
-      this.db.all<Row>(
-        sql,
+    const rows: Row[] = [];
+    for (const target of targets) {
+      const values = [
         id(),
         target,
         call,
@@ -321,22 +344,37 @@ export class Store {
         jobSeq,
         owner,
         sender,
-      ),
-    );
+      ];
+      if (rows.push(...this.db.all<Row>(sql, ...values)) % STEP_ROWS === 0) yield;
+    }
     return { rows, added: true };
   }
 
   private async withdraw(jobs: string, events: string, key: string | number, reply: Reply | undefined): Promise<void> {
-    const ended = await this.db.write(() => {
-      this.db.change(`UPDATE jobs SET state = 'cancelled' WHERE ${jobs} AND state != 'done'`, key);
-      const rows = this.db.all<Row>(`SELECT * FROM events WHERE ${events} AND state = 'queued' AND attempts = 0`, key);
-      return rows.filter((row) => this.close(row, "queued", reply ? "failed" : "cancelled", reply));
-    }, true);
+    const ended = await this.db.write(() => this.closeUnstarted(jobs, events, key, reply), true);
     this.depth -= ended.length;
-    for (const row of ended) {
-      this.onOutcome(row);
-      this.onChange(row);
+    await mapInSlices(
+      ended,
+      (row) => {
+        this.onOutcome(row);
+        this.onChange(row);
+      },
+      STEP_ROWS,
+    );
+  }
+
+  private *closeUnstarted(jobs: string, events: string, key: string | number, reply: Reply | undefined): Steps<Row[]> {
+    this.db.change(`UPDATE jobs SET state = 'cancelled' WHERE ${jobs} AND state != 'done'`, key);
+    const closed: Row[] = [];
+    for (const { seq } of this.db.all<Row>(
+      `SELECT seq FROM events WHERE ${events} AND state = 'queued' AND attempts = 0`,
+      key,
+    )) {
+      const [row] = this.db.all<Row>("SELECT * FROM events WHERE seq = ?", seq);
+      if (row && this.close(row, "queued", reply ? "failed" : "cancelled", reply) && closed.push(row) % STEP_ROWS === 0)
+        yield;
     }
+    return closed;
   }
 
   private undoAttempt({ seq, attempts, busyUntil }: Row): void {

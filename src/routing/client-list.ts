@@ -1,6 +1,7 @@
 import type { View } from "../access/view.ts";
 import type { Facts } from "../base/facts.ts";
 import { formatLabels, type Labels, looksLikeSelector, parseSelector, type Selector } from "../base/selector.ts";
+import { mapInSlices } from "../base/slices.ts";
 import { isoTime } from "../base/time.ts";
 import type { Pipe } from "../pipe/pipe.ts";
 import { expiryWarning } from "../pipe/protocol1/expiry.ts";
@@ -98,17 +99,19 @@ function fits(selector: Selector, { name, state }: ClientRow, view: View): boole
 }
 
 /** Every word must fit. If nothing does, a word such as `role=we` is taken as half typed. */
-function searched(rows: ClientRow[], text: string, view: View): ClientRow[] {
+async function searched(rows: ClientRow[], text: string, view: View): Promise<ClientRow[]> {
   const words = text
     .toLowerCase()
     .replace(/\s*(\||!?=)\s*/g, "$1")
     .split(/[\s,]+/)
     .filter(Boolean);
-  const fitting = (terms: string[]): ClientRow[] => {
+  const fitting = async (terms: string[]): Promise<ClientRow[]> => {
     const tests = terms.map((term) => searchFor(term, view));
-    return rows.filter((row) => row.name === text.toLowerCase() || tests.every((fits) => fits(row)));
+    return (
+      await mapInSlices(rows, (row) => (row.name === text.toLowerCase() || tests.every((fits) => fits(row)) ? row : []))
+    ).flat();
   };
-  const exact = words.length ? fitting(words) : rows;
+  const exact = words.length ? await fitting(words) : rows;
   return exact.length || !text.includes("=")
     ? exact
     : fitting(words.map((word) => (/[^!]=/.test(word) ? `${word}*` : word)));
@@ -139,7 +142,7 @@ export class ClientRoster {
   async list(view: View, selector: Selector, search = "", limit?: number): Promise<ClientList> {
     const { rows, connected, unanswered } = await this.rows(view, null);
     const pending = pendingRows(view);
-    const matching = searched(
+    const matching = await searched(
       [...rows, ...pending].filter((row) => fits(selector, row, view)),
       search,
       view,
@@ -174,16 +177,17 @@ export class ClientRoster {
     const wanted = (name: string): boolean => (!only || name === only) && view.sees(name);
     const { answers, unanswered } = (await others?.gather<ClientRow[]>("pipes", only)) ?? NO_ANSWERS;
     const rows: ClientRow[] = [
-      ...[...pipes.all]
-        .filter(({ peer }) => wanted(peer.name))
-        .map((pipe) => ({ ...rowOf(pipe), server: others?.label })),
+      ...(await mapInSlices(
+        [...pipes.all].filter(({ peer }) => wanted(peer.name)),
+        (pipe) => ({ ...rowOf(pipe), server: others?.label }),
+      )),
       ...answers.flatMap(({ server, value }) =>
         value.filter(({ name }) => wanted(name)).map((row) => ({ ...row, server })),
       ),
     ];
     const present = new Set(rows.map(({ name }) => name));
-    for (const { name, revoked, address, lastSeen, expires, invitedUntil } of view.clients()) {
-      if (present.has(name) || !wanted(name)) continue;
+    await mapInSlices(view.clients(only), ({ name, revoked, address, lastSeen, expires, invitedUntil }) => {
+      if (present.has(name)) return;
       const state = revoked ? "revoked" : "absent";
       rows.push({
         name,
@@ -194,9 +198,9 @@ export class ClientRoster {
         certificateExpires: isoTime(expires),
         ...(expires === null && invitedUntil && { invitedUntil: isoTime(invitedUntil) }),
       });
-    }
+    });
     const duplicated = new Set(rows.flatMap(({ name, duplicate }) => (duplicate ? name : [])));
-    for (const row of rows) {
+    await mapInSlices(rows, (row) => {
       Object.assign(row, {
         labels: view.labelsOf(row.name),
         facts: view.factsOf(row.name),
@@ -205,7 +209,7 @@ export class ClientRoster {
       if (duplicated.has(row.name)) Object.assign(row, { duplicate: true, warning: duplicateWarning(row.name) });
       // A fault may name any method, and files on the host.
       if (row.degraded && !view.handlersOn(row.name)?.includes("*")) row.degraded = ["It has a fault."];
-    }
+    });
     return { rows, connected: present.size, unanswered };
   }
 }

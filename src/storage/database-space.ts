@@ -7,6 +7,7 @@ import { clearFault, setFault } from "../telemetry/faults.ts";
 import { backupUnderWay } from "./checkpoints.ts";
 import { diskCause, freeBytes } from "./disk.ts";
 import { PRIVATE } from "./files.ts";
+import { attempt, loggedBytes, type WriteAheadLog } from "./write-ahead-log.ts";
 
 const MiB = 1024 * 1024;
 /** Kept in a file beside the database, and spent when something else has filled the disk. */
@@ -15,8 +16,9 @@ const RESERVE_BYTES = 512 * 1024;
 const MARGIN_BYTES = 512 * 1024;
 /** Asking the disk costs a system call, so with this much free it is asked only as the room is used up. */
 const PLENTY_BYTES = 256 * MiB;
+const LOG_BYTES = 8 * MiB;
 /** Free pages that are kept for the next events, and that are handed back in one step. */
-const PAGES = { kept: 64, step: 2048 };
+const PAGES = { kept: 64, step: 512 };
 /** A database from before space was handed back is rewritten once, when it holds no more than this. */
 const REWRITE_BYTES = 8 * MiB;
 
@@ -41,6 +43,7 @@ export class DatabaseSpace {
 
   constructor(
     private readonly database: Database,
+    private readonly log: WriteAheadLog,
     private readonly path: string,
     private readonly what: string,
     private readonly refused: string,
@@ -54,7 +57,7 @@ export class DatabaseSpace {
     const needed = 2 * bytes + 32 * 1024;
     if (this.allowance < needed) {
       this.restoreReserve();
-      this.allowance = this.reserved ? this.look() - MARGIN_BYTES - this.loggedBytes() : 0;
+      this.allowance = this.reserved ? this.look() - MARGIN_BYTES - loggedBytes(this.path) : 0;
     }
     if (this.allowance < needed) {
       // A large body that does not fit says little about the next.
@@ -64,20 +67,20 @@ export class DatabaseSpace {
     this.allowance -= needed;
   }
 
-  wrote(): void {
+  /** Nothing may be written until what it returns has resolved. */
+  wrote(): Promise<unknown> | undefined {
     this.state = "written";
     // Left to itself, the log would take a small disk's room for many copies of the same few pages.
-    if (this.free < PLENTY_BYTES && !backupUnderWay() && this.loggedBytes() > this.look() / 8)
-      this.attempt("PRAGMA wal_checkpoint(TRUNCATE)");
+    const most = Math.min(LOG_BYTES, this.free < PLENTY_BYTES ? this.look() / 8 : LOG_BYTES);
+    return !backupUnderWay() && loggedBytes(this.path) > most ? this.log.checkpoint() : undefined;
   }
 
   /** After a write has failed. Returns true if trying it again may help. */
-  makeRoom(): boolean {
+  async makeRoom(): Promise<boolean> {
     const spent = freeBytes(dirname(this.path)) < RESERVE_BYTES && spendReserve(this.path);
     if (spent) this.reserved = false;
     this.allowance = 0;
-    // From its start, the log is written over without growing.
-    return this.attempt("PRAGMA wal_checkpoint(RESTART)") || spent;
+    return (await this.log.checkpoint()) || spent;
   }
 
   failed(error: unknown): Refused {
@@ -86,11 +89,11 @@ export class DatabaseSpace {
   }
 
   /** Called now and then, between writes. It works only when they have paused, or the disk is tight. */
-  tidy(): void {
+  async tidy(): Promise<void> {
     const free = this.look();
     if (free < PLENTY_BYTES) this.allowance = 0;
     if (this.state === "written" && free >= PLENTY_BYTES) this.state = "quiet";
-    else if (this.state !== "tidy" && !backupUnderWay()) this.state = this.shrink(free) ? "quiet" : "tidy";
+    else if (this.state !== "tidy" && !backupUnderWay()) this.state = (await this.shrink(free)) ? "quiet" : "tidy";
     if (!this.reserved) this.restoreReserve();
     if (!this.reserved) this.report(diskCause(dirname(this.path)) ?? "the disk is full");
     else if (free > MARGIN_BYTES + MiB) clearFault(`${this.path} space`, `There is room in ${this.what} again`);
@@ -101,24 +104,21 @@ export class DatabaseSpace {
     return this.free;
   }
 
-  private loggedBytes(): number {
-    return statSync(`${this.path}-wal`, { throwIfNoEntry: false })?.size ?? 0;
-  }
-
   /** Returns true if there is more to do. */
-  private shrink(free: number): boolean {
+  private async shrink(free: number): Promise<boolean> {
     const [spare = 0, all = 0, mode] = ["freelist_count", "page_count", "auto_vacuum"].map((name) =>
       Number(this.database.query(`PRAGMA ${name}`).values()[0]?.[0]),
     );
     const used = (all - spare) * 4096;
     const step = Math.min(spare - PAGES.kept, PAGES.step, Math.max(16, Math.floor(free / 3 / 4096)));
-    if (step > 0 && mode) this.attempt(`PRAGMA incremental_vacuum(${step})`);
+    if (step > 0 && mode) attempt(this.database, `PRAGMA incremental_vacuum(${step})`);
     else if (step > 0 && used < Math.min(REWRITE_BYTES, free / 3)) this.rewrite();
-    return !this.attempt("PRAGMA wal_checkpoint(TRUNCATE)") || (step > 0 && mode !== 0);
+    return (loggedBytes(this.path) > 0 && !(await this.log.checkpoint())) || (step > 0 && mode !== 0);
   }
 
   private rewrite(): void {
-    for (const sql of ["PRAGMA temp_store = MEMORY", "PRAGMA auto_vacuum = INCREMENTAL", "VACUUM"]) this.attempt(sql);
+    for (const sql of ["PRAGMA temp_store = MEMORY", "PRAGMA auto_vacuum = INCREMENTAL", "VACUUM"])
+      attempt(this.database, sql);
   }
 
   private restoreReserve(): void {
@@ -131,16 +131,6 @@ export class DatabaseSpace {
       this.reserved = true;
     } catch {
       spendReserve(this.path);
-    }
-  }
-
-  private attempt(sql: string): boolean {
-    try {
-      using statement = this.database.prepare(sql);
-      statement.all();
-      return true;
-    } catch {
-      return false;
     }
   }
 

@@ -3,7 +3,7 @@ import { existsSync, statSync } from "node:fs";
 import { dirname } from "node:path";
 import { codeOf, messageOf, UserError } from "../base/errors.ts";
 import { diskCause, writeProtection } from "./disk.ts";
-import { createFile, ensureDir, PRIVATE } from "./files.ts";
+import { createEmptyFile, ensureDir, PRIVATE } from "./files.ts";
 
 export interface Format {
   /** "the ledger" */
@@ -45,7 +45,7 @@ export async function openDatabase(
   if (path !== ":memory:") {
     ensureDir(dirname(path));
     // SQLite would create it readable by all. Its side files take their owner and mode from it.
-    createFile(path, "", PRIVATE);
+    createEmptyFile(path, PRIVATE);
   }
   let database: Database | undefined;
   try {

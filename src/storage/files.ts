@@ -37,14 +37,24 @@ export async function syncLater(path: string): Promise<void> {
   await file.sync();
 }
 
+/** What root writes into a service's directory must stay readable by the service. */
+function openForDirectory(path: string, mode: number): number {
+  const { uid, gid } = fs.statSync(dirname(path));
+  const descriptor = fs.openSync(path, "wx", mode);
+  try {
+    if (process.getuid?.() === 0) fs.fchownSync(descriptor, uid, gid);
+    return descriptor;
+  } catch (error) {
+    fs.closeSync(descriptor);
+    throw error;
+  }
+}
+
 function place(path: string, content: string, mode: number, move: (from: string, to: string) => void): void {
   const temporary = `${path}.${randomHex(4)}.tmp`;
   try {
-    const descriptor = fs.openSync(temporary, "wx", mode);
+    const descriptor = openForDirectory(temporary, mode);
     try {
-      // What root writes into a service's directory must stay readable by the service.
-      const { uid, gid } = fs.statSync(dirname(path));
-      if (process.getuid?.() === 0) fs.fchownSync(descriptor, uid, gid);
       fs.writeFileSync(descriptor, content);
       fs.fsyncSync(descriptor);
     } finally {
@@ -74,6 +84,30 @@ export function createFile(path: string, content: string, mode: number): boolean
     return true;
   } catch (error) {
     if (codeOf(error) === "EEXIST") return false;
+    throw cannotWrite(path, error);
+  }
+}
+
+/** There is nothing in it to sync. */
+export function createEmptyFile(path: string, mode: number): void {
+  try {
+    if (!fs.existsSync(path)) fs.closeSync(openForDirectory(path, mode));
+  } catch (error) {
+    if (codeOf(error) !== "EEXIST") throw cannotWrite(path, error);
+  }
+}
+
+/** As `replaceFile`, with the syncs off the node's thread. */
+export async function replaceFileLater(path: string, content: string, mode: number): Promise<void> {
+  const temporary = `${path}.${randomHex(4)}.tmp`;
+  try {
+    fs.closeSync(openForDirectory(temporary, mode));
+    fs.writeFileSync(temporary, content);
+    await syncLater(temporary);
+    fs.renameSync(temporary, path);
+    await syncLater(dirname(path));
+  } catch (error) {
+    fs.rmSync(temporary, { force: true });
     throw cannotWrite(path, error);
   }
 }

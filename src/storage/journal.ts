@@ -1,14 +1,15 @@
 import type { Database } from "bun:sqlite";
-import { type FileHandle, open } from "node:fs/promises";
-import { dirname } from "node:path";
 import { messageOf } from "../base/errors.ts";
+import type { Steps } from "../base/slices.ts";
+import { pause, runSteps } from "../base/slices.ts";
 import { Refused } from "../event/failure.ts";
-import { yieldToBackups } from "./checkpoints.ts";
 import { openDatabase } from "./database.ts";
 import { DatabaseSpace, spendReserve } from "./database-space.ts";
-import { syncPath } from "./files.ts";
+import { attempt, WriteAheadLog } from "./write-ahead-log.ts";
 
 type SqlValue = string | number | Uint8Array | null;
+
+type Outcome = { result: unknown } | Refused;
 
 interface Write {
   readonly work: () => unknown;
@@ -17,34 +18,36 @@ interface Write {
   readonly reject: (error: unknown) => void;
 }
 
-// SQLite's own fsync would block the event loop, and with it every direct call. So it commits to its log without
-// one, and the log is synced on another thread before a durable write is reported. The exclusive lock keeps a
+// SQLite's own fsync would block the event loop, and with it every direct call. So it is told to make
+// none, and the log is synced on another thread before a durable write is reported. The exclusive lock keeps a
 // second process from delivering the same events.
-const PRAGMAS = `PRAGMA busy_timeout = 0; PRAGMA locking_mode = EXCLUSIVE; PRAGMA synchronous = NORMAL;
-  PRAGMA journal_size_limit = 8388608`;
+const PRAGMAS = `PRAGMA busy_timeout = 0; PRAGMA locking_mode = EXCLUSIVE; PRAGMA synchronous = OFF;
+  PRAGMA wal_autocheckpoint = 0`;
 /** Nothing says when a full disk has room again, so a write that must succeed is tried this often. */
 export const FULL_DISK_MS = 1000;
 const TIDY_MS = 500;
 const QUEUED_WRITES = 65_536;
+const GROUP_WRITES = 2000;
+const UNPAUSED_WRITES = 100;
 
 /** A database whose writes are committed in groups. */
 export class Journal {
   private queue: Write[] = [];
   private working = false;
-  private log: FileHandle | undefined;
-
-  private readonly forget: () => void;
+  /** A checkpoint, during which nothing is written. */
+  private upkeep: Promise<unknown> | undefined;
+  private readonly log: WriteAheadLog;
   private readonly space: DatabaseSpace;
-  private readonly tidier = setInterval(() => this.working || this.space.tidy(), TIDY_MS).unref();
+  private readonly tidier = setInterval(() => this.tidy(), TIDY_MS).unref();
 
   private constructor(
     readonly database: Database,
-    private readonly path: string,
+    path: string,
     what: string,
     refused: string,
   ) {
-    this.forget = yieldToBackups(database);
-    this.space = new DatabaseSpace(database, path, what, refused);
+    this.log = new WriteAheadLog(database, path);
+    this.space = new DatabaseSpace(database, this.log, path, what, refused);
   }
 
   /** Throws `UserError` for a database that is damaged, newer or in use. */
@@ -90,72 +93,93 @@ export class Journal {
   /**
    * Runs `work` in the next transaction. Every write survives a crash of the process; a `durable` one has
    * reached the disk by the time it resolves. `work` may throw `Refused`, as long as it has written nothing yet.
+   * A generator is paused where it yields.
    */
-  write<Result>(work: () => Result, durable: boolean): Promise<Result> {
+  write<Result>(work: () => Result | Steps<Result>, durable: boolean): Promise<Result> {
     if (this.queue.length >= QUEUED_WRITES)
       return Promise.reject(new Refused("Busy", "The disk is not keeping up. Try again later."));
     return new Promise((resolve, reject) => {
       this.queue.push({ work, durable, resolve, reject });
-      if (this.working) return;
-      this.working = true;
-      setImmediate(() => void this.run());
+      this.start();
     });
   }
 
   async close(): Promise<void> {
-    this.forget();
     clearInterval(this.tidier);
-    this.database.close();
-    await this.log?.close();
+    await this.upkeep;
+    await this.log.close();
+  }
+
+  private start(): void {
+    if (this.working) return;
+    this.working = true;
+    setImmediate(() => void this.run());
+  }
+
+  private tidy(): void {
+    if (this.working || this.upkeep) return;
+    this.upkeep = this.space.tidy().finally(() => {
+      this.upkeep = undefined;
+    });
   }
 
   private async run(): Promise<void> {
     while (this.queue.length) {
-      await this.commit(this.queue.splice(0));
+      if (this.upkeep) await this.upkeep;
+      await this.commit(this.queue.splice(0, GROUP_WRITES));
+      this.upkeep = this.space.wrote()?.finally(() => {
+        this.upkeep = undefined;
+      });
       // The callers just answered send their next events meanwhile, and those make the next group.
       if (this.queue.length) await new Promise(setImmediate);
     }
     this.working = false;
   }
 
-  private async commit(writes: Write[], again = false): Promise<void> {
-    let outcomes: ({ result: unknown } | Refused)[];
+  /** A long transaction stays open while calls are served. What reads meanwhile sees it in part. */
+  private async transact(writes: readonly Write[]): Promise<Outcome[]> {
+    const { database } = this;
+    const outcomes: Outcome[] = [];
+    database.run("BEGIN");
     try {
-      outcomes = this.database.transaction(() => writes.map(({ work }) => attempt(work)))();
-      this.space.wrote();
+      for (const { work } of writes) {
+        try {
+          const result = work();
+          outcomes.push({ result: result instanceof Iterator ? await runSteps(result as Steps<unknown>) : result });
+        } catch (error) {
+          if (!(error instanceof Refused)) throw error;
+          outcomes.push(error);
+        }
+        if (outcomes.length % UNPAUSED_WRITES === 0) await pause();
+      }
+      database.run("COMMIT");
+      return outcomes;
     } catch (error) {
-      if (!again && this.space.makeRoom()) return this.commit(writes, true);
+      attempt(database, "ROLLBACK");
+      throw error;
+    }
+  }
+
+  private async commit(writes: Write[], again = false): Promise<void> {
+    let outcomes: Outcome[];
+    try {
+      outcomes = await this.transact(writes);
+    } catch (error) {
+      if (!again && (await this.space.makeRoom())) return this.commit(writes, true);
       // Nothing of the group was written. One large event must not fail the small ones that came with it.
       if (writes.length > 1) for (const write of writes) await this.commit([write], true);
       else writes[0]?.reject(this.space.failed(error));
       return;
     }
     const unsynced = writes.some(({ durable }) => durable)
-      ? await this.sync().catch((error) => new Error(`The disk failed: ${messageOf(error)}`))
+      ? await this.log.sync().catch((error) => new Error(`The disk failed: ${messageOf(error)}`))
       : undefined;
     for (const [index, { resolve, reject, durable }] of writes.entries()) {
       const outcome = outcomes[index];
       if (outcome instanceof Refused) reject(outcome);
       else if (unsynced && durable) reject(unsynced);
       else resolve(outcome?.result as never);
+      if ((index + 1) % UNPAUSED_WRITES === 0) await pause();
     }
-  }
-
-  private async sync(): Promise<undefined> {
-    if (!this.log) {
-      // SQLite holds its locks on the database file, so another descriptor for the log disturbs none of them.
-      this.log = await open(`${this.path}-wal`, "r");
-      syncPath(dirname(this.path));
-    }
-    await this.log.datasync();
-  }
-}
-
-function attempt(work: () => unknown): { result: unknown } | Refused {
-  try {
-    return { result: work() };
-  } catch (error) {
-    if (error instanceof Refused) return error;
-    throw error;
   }
 }

@@ -47,8 +47,8 @@ export interface HubParts {
   readonly cluster: DeployCluster | undefined;
   readonly graceMs: number;
   readonly audit: Audit;
-  /** Makes a change to the ledger, in one transaction with its audit entry. */
-  noted(note: AuditNote, change: () => void): void;
+  /** Changes the ledger at once, in one transaction with the audit entry, and resolves when that is on the disk. */
+  commit(note: AuditNote | undefined, change: () => void): Promise<void>;
   authorities(): readonly X509Certificate[];
   /** What the hosts of a selector offer. */
   offersOf(selector: string): Promise<Described[]>;

@@ -3,6 +3,7 @@ import { selectorOf } from "../../access/selection.ts";
 import { ignore } from "../../base/errors.ts";
 import { LIMITS } from "../../base/limits.ts";
 import { mustStop } from "../../base/rollout.ts";
+import { mapInSlices } from "../../base/slices.ts";
 import { DAY_MS, isoTime } from "../../base/time.ts";
 import { until } from "../../base/wait.ts";
 import { suggest } from "../../config/suggest.ts";
@@ -95,7 +96,7 @@ export class DeployOperations {
 
   async list(): Promise<{ deployments: DeploymentStatus[]; unknown: string[]; unanswered: readonly string[] }> {
     const { names, unanswered } = await this.hub.fleet.connected();
-    const deployments = this.hub.records.standing().map((record) => this.statusOf(record, names));
+    const deployments = await mapInSlices(this.hub.records.standing(), (record) => this.statusOf(record, names), 1);
     const held = [...this.hub.fleet.reports.entries()].flatMap(([, { holdings }]) =>
       holdings.filter(({ revision }) => revision),
     );
@@ -213,6 +214,7 @@ export class DeployOperations {
         {
           action: name === UPGRADE ? "upgrade" : "deploy",
           by: `key:${key}`,
+          via: asker,
           detail: `${name} ${shortHash(content)}${request.rollback ? ", a rollback," : ""} to ${fresh.to}, sent by ${asker}`,
         },
       ),
@@ -291,6 +293,7 @@ export class DeployOperations {
         {
           action: "run",
           by: `key:${signed.key}`,
+          via: asker,
           detail: `${String(name).slice(0, 100)} ${shortHash(content)} to ${script.to}, sent by ${asker}`,
         },
       ),

@@ -1,4 +1,5 @@
 import { ignore, messageOf } from "../../base/errors.ts";
+import { pause } from "../../base/slices.ts";
 import { Wakeup } from "../../base/wait.ts";
 import { askControl } from "../../event/create.ts";
 import type { Pipe } from "../../pipe/pipe.ts";
@@ -77,17 +78,17 @@ export class Pacer {
       this.woken = false;
       let [underWay, spentMs] = [true, 0];
       try {
-        this.fleet.reports.flush();
+        await this.fleet.reports.flush();
         await this.fleet.lookFor(
           new Set(this.records.standing().flatMap(({ trying }) => trying.map(([host]) => host))),
         );
-        for (const record of this.records.standing()) await this.pace(record);
+        for (const record of this.records.standing()) await this.pace(record).then(pause);
         clearFault(FAULT, "Rollouts go on");
         const stopped = this.records.standing().flatMap((record) => (isStopped(record, this.fleet) ? record.name : []));
         if (stopped.length)
           setFault(
             STOPPED,
-            `The rollout of ${stopped.join(", ")} has stopped. \`restpipe deployments NAME\` says why.`,
+            `The rollout of ${stopped.join(", ")} has stopped. \`restpipe deployments ${stopped[0]}\` says why.`,
           );
         else clearFault(STOPPED);
         underWay = this.records.standing().some(({ trying }) => trying.length);

@@ -54,6 +54,8 @@ export interface ValueRegister {
   readonly listeners: { push(listener: (changed: readonly Stamped[]) => void): unknown };
   all(): readonly Stamped[];
   get(name: string): Stamped | undefined;
+  /** To be awaited before a change. */
+  ready(): Promise<void>;
   change(decide: () => Iterable<readonly [name: string, value: string | null]>): unknown;
 }
 
@@ -69,7 +71,7 @@ export class DeploymentRecords {
   constructor(
     private readonly register: ValueRegister,
     private readonly atomic: AtomicChange | undefined,
-    private readonly trail: { audit: Audit; noted(note: AuditNote, change: () => void): void },
+    private readonly trail: { audit: Audit; commit(note: AuditNote | undefined, change: () => void): Promise<void> },
     changed: () => void,
   ) {
     this.read(register.all());
@@ -133,14 +135,14 @@ export class DeploymentRecords {
     };
     // In a cluster the change is made in NATS, and so its entry can only follow it.
     if (this.atomic) return this.atomic(name, onText).then(() => next && note && this.trail.audit(note));
+    await this.register.ready();
     const value = onText(this.register.get(name)?.value ?? null);
-    const change = (): unknown => value && this.register.change(() => [[name, value]]);
-    try {
-      if (value && note) this.trail.noted(note, change);
-      else change();
-    } catch (error) {
-      throw new Refused("InsufficientStorage", messageOf(error));
-    }
+    if (value)
+      await this.trail
+        .commit(note, () => this.register.change(() => [[name, value]]))
+        .catch((error) => {
+          throw new Refused("InsufficientStorage", messageOf(error));
+        });
   }
 
   private read(values: readonly Stamped[]): void {

@@ -58,8 +58,9 @@ export class HostReports {
   }
 
   /** Throws `UserError`. */
-  flush(): void {
+  async flush(): Promise<void> {
     if (!this.unsaved.size) return;
+    await this.register.ready();
     this.register.change(() => this.unsaved);
     this.unsaved.clear();
   }

@@ -1,7 +1,7 @@
 import { X509Certificate } from "node:crypto";
 import { existsSync, readdirSync, readFileSync, rmSync } from "node:fs";
 import { join } from "node:path";
-import { ensureDir, PRIVATE, replaceFile } from "../../storage/files.ts";
+import { ensureDir, PRIVATE, replaceFileLater } from "../../storage/files.ts";
 import { readVersioned, versioned } from "../../storage/versioned.ts";
 import type { KeyPair } from "../../transport/tls/served-certificate.ts";
 
@@ -43,9 +43,9 @@ export class AcmeStore {
   }
 
   /** Throws `UserError`. */
-  save(host: string, record: HostRecord): void {
+  save(host: string, record: HostRecord): Promise<void> {
     ensureDir(this.dir);
-    replaceFile(join(this.dir, `${host}.json`), versioned(record), PRIVATE);
+    return replaceFileLater(join(this.dir, `${host}.json`), versioned(record), PRIVATE);
   }
 
   remove(host: string): void {
@@ -55,7 +55,7 @@ export class AcmeStore {
   async accountKey(make: () => Promise<Buffer>): Promise<Buffer> {
     const path = join(this.dir, "account.key.pem");
     ensureDir(this.dir);
-    if (!existsSync(path)) replaceFile(path, String(await make()), PRIVATE);
+    if (!existsSync(path)) await replaceFileLater(path, String(await make()), PRIVATE);
     return readFileSync(path);
   }
 }
