@@ -6,7 +6,7 @@ programs=(
   buildah haproxy lintian microsocks iproute2:ip python3:/usr/bin/python3 lighttpd nats-server nginx-light:nginx npm openssl perl prometheus prometheus-node-exporter rclone
   docker-registry ffmpeg openssh-client:scp openssh-server:sshd python3-django:django-admin redis-server
   bind9-dnsutils:dig dnsmasq-base:dnsmasq etcd-client:etcdctl etcd-server:etcd iperf3
-  pebble redis-tools:redis-cli skopeo websocketd systemd:systemd-analyze tinyproxy-bin:tinyproxy util-linux:setpriv wget
+  pebble redis-tools:redis-cli skopeo strace websocketd systemd:systemd-analyze tinyproxy-bin:tinyproxy util-linux:setpriv wget
 )
 
 missing=()

@@ -17,6 +17,7 @@ import { BUCKETS_MS, type CallMeter } from "../telemetry/calls.ts";
 import { connectionReadings } from "../telemetry/connections.ts";
 import { faults } from "../telemetry/faults.ts";
 import { CallHistory } from "../telemetry/history.ts";
+import { LoopLag } from "../telemetry/loop-lag.ts";
 import type { Readings } from "../telemetry/metrics.ts";
 import { type AdminRoute, adminRoute } from "./table.ts";
 
@@ -108,6 +109,7 @@ function connect(event: PipeEvent, path: string, calls: Route): Promise<Reply> {
 /** The routes that both roles have. `readings` are the metrics that only one has. */
 export function nodeRoutes(node: NodeReport, readings?: () => Readings): AdminRoute[] {
   const { healthy } = node;
+  const lag = new LoopLag();
   const history = new CallHistory(node.meter);
   return [
     adminRoute("GET ", "anyone", {}, async () => (await import("./page.ts")).page()),
@@ -118,7 +120,7 @@ export function nodeRoutes(node: NodeReport, readings?: () => Readings): AdminRo
       "GET metrics",
       (caller) => !!node.can?.(caller, "metrics"),
       {},
-      () => metrics(node, readings?.()),
+      () => metrics(node, { ...lag.readings(), ...readings?.() }),
     ),
     adminRoute("POST connect/*", "scoped", {}, (event, path) => connect(event, path, node.calls ?? node.deferred.send)),
   ];
