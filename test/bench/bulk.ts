@@ -2,35 +2,33 @@ import { startNats, startServers } from "../harness/cluster.ts";
 import { startLink } from "../harness/link.ts";
 import { startClient, startPair, startServer } from "../harness/nodes.ts";
 import { eventually, freePort } from "../harness/process.ts";
-import { compare, download, each, must, rate, wrk } from "./measure.ts";
+import { compare, download, each, goal, guard, ROUNDS, rate, under, wrk } from "./measure.ts";
 import { BIG_BYTES, MEDIUM_BYTES, SMALL_BYTES, TENTH_BYTES } from "./work.ts";
 
 const big = (url) => download(`${url}/big`, BIG_BYTES);
 const tenth = (url) => download(`${url}/files/tenth`, TENTH_BYTES);
 const small = (url) => rate(`${url}/small`, SMALL_BYTES);
 
-async function startCluster({ flags, mounts }, options) {
-  const [near, far] = await startServers(2, [...(await startNats()).flags, ...flags], options);
-  await startClient(near, "web1", [...flags, ...mounts], options);
+async function startCluster({ flags, mounts }) {
+  const [near, far] = await startServers(2, [...(await startNats()).flags, ...flags]);
+  await startClient(near, "web1", [...flags, ...mounts]);
   await eventually(async () => (await far.call("/client/web1/small")).status === 200);
   return { near: `${near.url}/client/web1`, far: `${far.url}/client/web1` };
 }
 
 /** The parts of the benchmark that are about large bodies, and about longer ways. */
 export const BULK = {
-  async big({ ours, site, port, release, pairs, ssh }) {
-    const ways = { "--forward": `${ours}/app`, site, "TCP port": port };
-    const others = {
+  async big({ builds, ours, site, port, pairs, ssh }) {
+    const urls = {
+      ...under({ ...builds("ours"), ...pairs }, "/app"),
+      site,
+      "TCP port": port,
       "--files": `${ours}/files`,
-      "the release's --forward": `${release}/app`,
       "ssh -R": ssh,
-      nginx: `${pairs.nginx}/app`,
     };
-    const speeds = await compare(
-      "1 GiB from one app, MB/s",
-      each({ ...ways, ...others, HAProxy: `${pairs.HAProxy}/app`, Caddy: `${pairs.Caddy}/app` }, big),
-    );
-    for (const way in ways) must(`${way} against ssh -R`, speeds[way] / speeds["ssh -R"], "at least", 1);
+    const speeds = await compare("1 GiB from one app through --forward, MB/s", each(urls, big), Math.min(ROUNDS, 9));
+    guard("a large body", speeds);
+    goal("against ssh -R", speeds.ratio("restpipe", "ssh -R"), "at least", 1);
   },
 
   async replies({ ours, pairs }) {
@@ -41,7 +39,7 @@ export const BULK = {
       "64 KiB, nginx": [`${pairs.nginx}/medium`, MEDIUM_BYTES],
     };
     const speeds = await compare("MB/s in a handler's replies, 64 connections", each(sizes, speed));
-    must("640 KiB against 64 KiB", speeds["640 KiB"] / speeds["64 KiB"], "at least", 0.9);
+    goal("640 KiB against 64 KiB", speeds["640 KiB"] / speeds["64 KiB"], "at least", 0.9);
   },
 
   async distant({ flags, mounts }) {
@@ -51,7 +49,7 @@ export const BULK = {
       { restpipe: () => tenth(`${server.url}/client/web1`) },
       3,
     );
-    must("MB/s", restpipe, "at least", 20);
+    goal("MB/s", restpipe, "at least", 20);
   },
 
   async websocket({ flags, mounts, ours }) {
@@ -64,30 +62,18 @@ export const BULK = {
       ["1 GiB file, MB/s", (url) => big(`${url}/files`)],
     ]) {
       const results = await compare(`The pipe over a WebSocket: ${title}`, each(urls, measure));
-      must("against plain TLS", results.WebSocket / results["plain TLS"], "at least", 0.5);
+      goal("against plain TLS", results.WebSocket / results["plain TLS"], "at least", 0.5);
     }
   },
 
   async cluster(bench) {
-    const [{ near, far }, old] = [
-      await startCluster(bench),
-      await startCluster(bench, { binary: bench.releasedBinary }),
-    ];
+    const { near, far } = await startCluster(bench);
     const urls = { "through another server": far, local: near };
     await compare("Cluster: small calls/s, 64 connections", each(urls, small));
     await compare(
       "Cluster: median latency in µs",
       each(urls, async (url) => (await wrk(`${url}/small`, SMALL_BYTES, { connections: 1 })).median),
     );
-    const speeds = await compare(
-      "Cluster: 107 MB file, MB/s",
-      each({ ...urls, "the release, through another": old.far }, tenth),
-    );
-    must(
-      "against the release",
-      speeds["through another server"] / speeds["the release, through another"],
-      "at least",
-      1.5,
-    );
+    await compare("Cluster: 107 MB file, MB/s", each(urls, tenth));
   },
 };

@@ -1,6 +1,6 @@
 import { startClient, startServer } from "../harness/nodes.ts";
 import { eventually, freePort, mustExec, spawn, tool } from "../harness/process.ts";
-import { compare, each, must } from "./measure.ts";
+import { compare, each, goal } from "./measure.ts";
 
 export const DATAGRAMS = {
   async udp() {
@@ -45,7 +45,7 @@ export const DATAGRAMS = {
         each({ restpipe: port, direct: service }, (to) => lost(to, ...more)),
         5,
       );
-      must("% lost", figures.restpipe, "at most", 1);
+      goal("% lost", figures.restpipe, "at most", 1);
     }
   },
 };

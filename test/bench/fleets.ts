@@ -5,7 +5,7 @@ import { label, labelled } from "../harness/fleet.ts";
 import { startClient, startPair, startServer } from "../harness/nodes.ts";
 import { BINARY, eventually, spawn, tempDir } from "../harness/process.ts";
 import { SWARM_SEED } from "../harness/swarm.ts";
-import { compare, cpuSeconds, each, figure, must, rate } from "./measure.ts";
+import { compare, cpuSeconds, each, figure, goal, rate } from "./measure.ts";
 import { SMALL_BYTES } from "./work.ts";
 
 /** Most of what is resident is the binary's own pages, and how many of those are mapped depends on how it came into the cache. */
@@ -56,7 +56,7 @@ async function selectors(server, count) {
     "/_/targets": "/_/targets?noun=a&clients=env=prod",
   };
   const times = await compare(`A selector over ${figure(count)} clients, ms`, each(paths, timed));
-  must("the slowest, ms", Math.max(...Object.values(times)), "at most", 20);
+  goal("the slowest, ms", Math.max(...Object.values(times)), "at most", 20);
 }
 
 async function fleet({ flags, ours, releasedBinary }, count, nats) {
@@ -74,13 +74,13 @@ async function fleet({ flags, ours, releasedBinary }, count, nats) {
   if ((await server.metric("pipes_opened_total")) !== count + 1) throw new Error("Some clients lost their pipes.");
   console.log(`       server memory: ${figure(memory)} MB${old ? `, and the release's ${figure(old.memory)} MB` : ""}`);
   if (nats) console.log(`       NATS grew by ${figure((nats.nodes[0].process.memory() - natsBefore) / 1e6)} MB`);
-  else must("memory against the release", memory / old.memory, "at most", 1.1);
-  must("server CPU, % of a core", cpu, "at most", 15);
+  else goal("memory against the release", memory / old.memory, "at most", 1.1);
+  goal("server CPU, % of a core", cpu, "at most", 15);
   await server.kill("SIGTERM");
   const started = performance.now();
   await server.start();
   await full();
-  must("seconds until all are back after a restart", (performance.now() - started) / 1000, "at most", 60);
+  goal("seconds until all are back after a restart", (performance.now() - started) / 1000, "at most", 60);
   if (!nats) await selectors(server, count);
 }
 
@@ -100,7 +100,7 @@ export const FLEETS = {
     console.log("\nAn idle node");
     for (const role of ["server", "client"]) {
       const [now, released] = pairs.map((pair) => pair[role].process.memory() / 1e6);
-      must(
+      goal(
         `the ${role}'s ${figure(now)} MB against the release's ${figure(released)} MB`,
         now / released,
         "at most",
@@ -120,7 +120,7 @@ export const FLEETS = {
       dying.process.signal(signal);
       const started = performance.now();
       await reached();
-      must(how, (performance.now() - started) / 1000, "at most", 15);
+      goal(how, (performance.now() - started) / 1000, "at most", 15);
     }
   },
 

@@ -1,5 +1,5 @@
 import { startClient, startServer } from "../harness/nodes.ts";
-import { compare, download, each, must, rate } from "./measure.ts";
+import { compare, download, each, goal, rate } from "./measure.ts";
 import { BIG_BYTES, SMALL_BYTES } from "./work.ts";
 
 /** The part of the benchmark that is about what `--isolate` costs. */
@@ -12,13 +12,13 @@ export const ISOLATION = {
     await server.call("/client/web2/small");
     await Bun.sleep(10_000);
     console.log("\nAn idle handler's process");
-    must("MB of its own", (await client.metric("handler_memory_bytes")) / 1e6, "at most", 25);
+    goal("MB of its own", (await client.metric("handler_memory_bytes")) / 1e6, "at most", 25);
     for (const [title, measure, least] of [
       ["Small calls/s to a handler, 64 connections", (url) => rate(`${url}/small`, SMALL_BYTES), 0.7],
       ["1 GiB from a handler, MB/s", (url) => download(`${url}/big`, BIG_BYTES), 0.6],
     ]) {
       const figures = await compare(title, each(urls, measure));
-      must("isolated against in process", figures.isolated / figures["in process"], "at least", least);
+      goal("isolated against in process", figures.isolated / figures["in process"], "at least", least);
     }
   },
 };

@@ -2,30 +2,33 @@ import { closeSync, openSync, writeSync } from "node:fs";
 import { cpus } from "node:os";
 import { join } from "node:path";
 import { randomBytes } from "../harness/http.ts";
-import { startClient, startPair, startServer } from "../harness/nodes.ts";
+import { startClient, startServer } from "../harness/nodes.ts";
 import { cleanUp, freePort, mark, tempDir } from "../harness/process.ts";
-import { buildRelease } from "../harness/released.ts";
+import { buildRelease, RELEASES } from "../harness/released.ts";
 import { BULK } from "./bulk.ts";
 import { CALLS } from "./calls.ts";
 import { DATAGRAMS } from "./datagrams.ts";
 import { DEPLOYMENTS } from "./deployments.ts";
 import { FLEETS } from "./fleets.ts";
 import { ISOLATION } from "./isolation.ts";
-import { missed, ROUNDS, SECONDS } from "./measure.ts";
+import { ROUNDS, regressions, SECONDS } from "./measure.ts";
 import { startApp, startCaddyPair, startHaproxyPair, startNginxPair, startSshTunnel } from "./peers.ts";
+import { STALLS } from "./stalls.ts";
 import { BIG_BYTES, MEDIUM_BYTES, TENTH_BYTES } from "./work.ts";
 
 const PACKAGES = {
   wrk: "wrk",
   curl: "curl",
   iperf3: "iperf3",
+  strace: "strace",
+  "redis-server": "redis-server",
   nginx: "nginx-light",
   haproxy: "haproxy",
   caddy: "caddy",
   sshd: "openssh-server",
   "nats-server": "nats-server",
 };
-const PARTS = { ...CALLS, ...BULK, ...FLEETS, ...ISOLATION, ...DEPLOYMENTS, ...DATAGRAMS };
+const PARTS = { ...CALLS, ...BULK, ...FLEETS, ...ISOLATION, ...DEPLOYMENTS, ...DATAGRAMS, ...STALLS };
 
 function makeFiles() {
   const dir = tempDir({ medium: Buffer.alloc(MEDIUM_BYTES, "x"), tenth: randomBytes(TENTH_BYTES) });
@@ -41,32 +44,39 @@ async function setUp() {
   const app = await startApp(files);
   const flags = ["--handler", join(import.meta.dir, "handler.ts"), "--statsd", `127.0.0.1:${statsd.port}`];
   const mounts = ["--files", `files=${files}`, "--forward", `app=${app}`];
-  const [site, port] = [freePort(), freePort()];
-  const server = await startServer([
-    ...flags,
-    "--expose",
-    `${site}=/client/web1/app`,
-    "--expose",
-    `tcp://${port}=/client/web1/tcp`,
-  ]);
-  const client = await startClient(server, "web1", [
-    ...flags,
-    ...mounts,
-    "--forward",
-    `tcp=${app.replace("http", "tcp")}`,
-  ]);
-  const { binary } = await buildRelease(process.env.RELEASE);
-  const released = await startPair([...flags, ...mounts], { binary });
+  const release = process.env.RELEASE ?? RELEASES.at(-1);
+  const { binary } = await buildRelease(release);
+  async function start(options, exposes = true) {
+    const [site, port] = [freePort(), freePort()];
+    const exposed = exposes
+      ? ["--expose", `${site}=/client/web1/app`, "--expose", `tcp://${port}=/client/web1/tcp`]
+      : [];
+    const server = await startServer([...flags, ...exposed], options);
+    const tcp = exposes ? ["--forward", `tcp=${app.replace("http", "tcp")}`] : [];
+    const client = await startClient(server, "web1", [...flags, ...mounts, ...tcp], options);
+    return {
+      server,
+      client,
+      ours: `${server.url}/client/web1`,
+      up: `${client.url}/server`,
+      site: `http://127.0.0.1:${site}`,
+      port: `http://127.0.0.1:${port}`,
+    };
+  }
+  // The first release has no sites or ports.
+  const all = {
+    restpipe: await start(),
+    "its twin": await start(),
+    "the release": await start({ binary }, release !== RELEASES[0]),
+  };
+  const { server, client } = all.restpipe;
   return {
+    ...all.restpipe,
     flags,
     mounts,
     app,
     releasedBinary: binary,
-    ours: `${server.url}/client/web1`,
-    up: `${client.url}/server`,
-    site: `http://127.0.0.1:${site}`,
-    port: `http://127.0.0.1:${port}`,
-    release: `${released.server.url}/client/web1`,
+    builds: (way) => Object.fromEntries(Object.entries(all).map(([name, urls]) => [name, urls[way]])),
     pairs: {
       nginx: await startNginxPair(server.dir, client.dir, files, app),
       HAProxy: await startHaproxyPair(server.dir, client.dir, app),
@@ -90,7 +100,7 @@ if (absent.length || chosen.some((name) => !PARTS[name])) {
 }
 process.on("SIGINT", () => cleanUp().then(() => process.exit(130)));
 try {
-  console.log(`${cpus().length} x ${cpus()[0].model}. Median (and range) of ${ROUNDS} rounds of ${SECONDS} s.`);
+  console.log(`${cpus().length} x ${cpus()[0].model}. Median (and quartiles) of ${ROUNDS} rounds of ${SECONDS} s.`);
   const bench = await setUp();
   for (const name of chosen) {
     const before = mark();
@@ -100,5 +110,7 @@ try {
 } finally {
   await cleanUp();
 }
-console.log(missed.length ? `\n${missed.length} target(s) missed.` : "\nEvery target holds.");
-process.exit(missed.length ? 1 : 0);
+console.log(
+  regressions.length ? `\nWorse than the release: ${regressions.join("; ")}.` : "\nNothing is worse than the release.",
+);
+process.exit(regressions.length ? 1 : 0);

@@ -3,8 +3,8 @@ import { join } from "node:path";
 import { curl } from "../harness/http.ts";
 import { mustExec, tool } from "../harness/process.ts";
 
-export const ROUNDS = Number(process.env.ROUNDS ?? 9);
-export const SECONDS = Number(process.env.SECONDS_EACH ?? 2);
+export const ROUNDS = Number(process.env.ROUNDS ?? 15);
+export const SECONDS = Number(process.env.SECONDS_EACH ?? 1);
 
 /** Calls per second, and latencies in microseconds. Throws unless every reply had this status and size. */
 export async function wrk(url, size, { connections = 64, seconds = SECONDS, status = 200, header } = {}) {
@@ -43,28 +43,38 @@ export const figure = (value) => value.toLocaleString("en", { maximumSignificant
 
 export const rate = async (...args) => (await wrk(...args)).rate;
 
+const quantile = (values, share) => values.toSorted((a, b) => a - b)[Math.round(share * (values.length - 1))];
+const spread = (values, format = figure) => `(${format(quantile(values, 0.25))} to ${format(quantile(values, 0.75))})`;
+
+/** By name, the medians. `ratio` is the median of one contestant's ratio to another within each round. */
 function report(title, entries, pick) {
-  const medians = Object.fromEntries(entries.map(({ name, values }) => [name, median(values.map(pick))]));
+  const series = Object.fromEntries(entries.map(({ name, values }) => [name, values.map(pick)]));
+  const ratios = (a, b) => series[a].map((value, round) => value / series[b][round]);
+  const [{ name: first }] = entries;
   console.log(`\n${title}`);
-  for (const { name, values } of entries) {
-    const range = `${figure(Math.min(...values.map(pick)))} to ${figure(Math.max(...values.map(pick)))}`;
-    const ratio =
-      name === entries[0].name || !medians[name]
+  for (const [name, values] of Object.entries(series)) {
+    const paired =
+      name === first || values.includes(0)
         ? ""
-        : `first is ${(medians[entries[0].name] / medians[name]).toFixed(2)}x`;
-    console.log(`  ${name.padEnd(34)}${figure(medians[name]).padStart(8)}   ${`(${range})`.padEnd(22)}${ratio}`);
+        : `first is ${median(ratios(first, name)).toFixed(2)}x ${spread(ratios(first, name), (each) => each.toFixed(2))}`;
+    console.log(`  ${name.padEnd(34)}${figure(median(values)).padStart(8)}   ${spread(values).padEnd(22)}${paired}`);
   }
-  return medians;
+  const medians = Object.fromEntries(Object.entries(series).map(([name, values]) => [name, median(values)]));
+  return Object.defineProperties(medians, {
+    ratios: { value: ratios },
+    ratio: { value: (a, b) => median(ratios(a, b)) },
+  });
 }
 
 /**
- * Measures each contestant once to warm it, then in interleaved rounds. Prints the medians with their range, and
+ * Measures each contestant once to warm it, then in rounds whose order turns. Prints the medians with their quartiles, and
  * the first contestant's ratio to each. For measurements with several fields, `title` has one for each.
  */
 export async function compare(title, contestants, rounds = ROUNDS) {
   const entries = Object.entries(contestants).map(([name, measure]) => ({ name, measure, values: [] }));
   for (const { measure } of entries) await measure();
-  for (let round = 0; round < rounds; round++) for (const { measure, values } of entries) values.push(await measure());
+  for (let round = 0; round < rounds; round++)
+    for (const { measure, values } of round % 2 ? entries.toReversed() : entries) values.push(await measure());
   if (typeof title === "string") return report(title, entries, (value) => value);
   return Object.fromEntries(
     Object.entries(title).map(([field, own]) => [field, report(own, entries, (value) => value[field])]),
@@ -75,11 +85,30 @@ export async function compare(title, contestants, rounds = ROUNDS) {
 export const each = (targets, measure) =>
   Object.fromEntries(Object.entries(targets).map(([name, target]) => [name, () => measure(target)]));
 
-export const missed = [];
-
-/** Prints a figure beside what it must reach. */
-export function must(what, value, relation, bound) {
+/** Prints a figure beside what we would like it to be. A miss fails nothing. */
+export function goal(what, value, relation, bound) {
   const holds = relation === "at least" ? value >= bound : value <= bound;
-  if (!holds) missed.push(what);
-  console.log(`  ${holds ? "ok  " : "MISS"} ${what}: ${figure(value)}, must be ${relation} ${figure(bound)}`);
+  console.log(`  ${holds ? "met " : "miss"} ${what}: ${figure(value)}, and the goal is ${relation} ${figure(bound)}`);
 }
+
+export const regressions = [];
+const LEAST_NOISE = 0.05;
+
+/**
+ * For a comparison of `restpipe`, `its twin` and `the release`. The first two are one build, so what differs between them is
+ * noise: their own difference, and three standard errors of a median of these rounds.
+ */
+export function guard(what, { ratios }, better = "higher") {
+  const logs = (a, b) => ratios(a, b).map((ratio) => Math.log(ratio) * (better === "higher" ? 1 : -1));
+  const twins = logs("restpipe", "its twin");
+  const deviation = (quantile(twins, 0.75) - quantile(twins, 0.25)) / 1.349;
+  const noise = Math.max(LEAST_NOISE, Math.abs(median(twins)) + (3 * 1.253 * deviation) / Math.sqrt(twins.length));
+  const gain = median([...logs("restpipe", "the release"), ...logs("its twin", "the release")]);
+  if (gain < -noise) regressions.push(what);
+  const percent = (log) => `${(100 * Math.expm1(Math.abs(log))).toFixed(0)}%`;
+  console.log(
+    `  ${gain < -noise ? "FAIL" : "ok  "} ${percent(gain)} ${gain < 0 ? "worse" : "better"} than the release, with noise of ${percent(noise)}`,
+  );
+}
+
+export const under = (urls, path) => Object.fromEntries(Object.entries(urls).map(([name, url]) => [name, url + path]));

@@ -108,11 +108,12 @@ export async function startCaddyPair(serverDir, clientDir, app) {
   return serving(front, caddy);
 }
 
-export async function startSshTunnel(app) {
+export async function startSshTunnel(app, through = async (port) => ({ port })) {
   const [port, front, dir] = [freePort(), freePort(), tempDir()];
   for (const name of ["host", "user"])
     await mustExec([tool("ssh-keygen", "openssh-client"), "-q", "-t", "ed25519", "-N", "", "-f", join(dir, name)]);
-  writeFileSync(join(dir, "known"), `[127.0.0.1]:${port} ${readFileSync(join(dir, "host.pub"))}`);
+  const dialled = (await through(port)).port;
+  writeFileSync(join(dir, "known"), `[127.0.0.1]:${dialled} ${readFileSync(join(dir, "host.pub"))}`);
   // Run as root, sshd insists on this directory, which its service would have made.
   if (process.getuid() === 0) mkdirSync("/run/sshd", { recursive: true });
   const options = (...each) => each.flatMap((option) => ["-o", option]);
@@ -135,7 +136,7 @@ export async function startSshTunnel(app) {
     "IdentityAgent=none",
   );
   const tunnel = ["-c", "aes128-gcm@openssh.com", "-R", `127.0.0.1:${front}:${new URL(app).host}`];
-  const login = ["-i", join(dir, "user"), "-p", port, `${userInfo().username}@127.0.0.1`];
+  const login = ["-i", join(dir, "user"), "-p", dialled, `${userInfo().username}@127.0.0.1`];
   return serving(
     front,
     spawn([tool("ssh", "openssh-client"), "-N", "-F", "/dev/null", ...client, ...tunnel, ...login]),

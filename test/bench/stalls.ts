@@ -1,0 +1,219 @@
+import { cpSync } from "node:fs";
+import { join } from "node:path";
+import { AuditStore } from "../../src/audit/store.ts";
+import { Ledger } from "../../src/identity/ledger.ts";
+import { digestOf, readOffers } from "../../src/offers/offers.ts";
+import { makeKey, project, versioned } from "../harness/deploy.ts";
+import { later, post, startClient, startServer } from "../harness/nodes.ts";
+import { BINARY, defer, eventually, restpipe, tempDir } from "../harness/process.ts";
+import { withWatchedSyncs } from "../harness/syncs.ts";
+import { figure, goal } from "./measure.ts";
+
+const LONGEST_MS = 50;
+const labels = (value) => Array.from({ length: 32 }, (_, n) => `key${n}=${value}${n}`);
+
+/** A state directory with this many labelled and described names, four queued events for each, and a hundred audit entries. */
+async function populate(count, flags) {
+  const server = await startServer(flags);
+  const own = await server.issue("web1");
+  await server.kill("SIGTERM");
+  const names = Array.from({ length: count }, (_, n) => `n${String(n).padStart(5, "0")}`);
+  const ledger = await Ledger.open(server.dir);
+  ledger.merge(names.map((name) => ({ name, role: "client", generation: 0, granted: 0 })));
+  for (const name of names) {
+    ledger.seen(name, "192.0.2.1", Date.now() + 1e10);
+    ledger.facts.hear(name, { digest: "", facts: { os: "linux", arch: "x64", hostname: name } });
+  }
+  ledger.labels.change(names, new Map(labels("old").map((each) => each.split("="))));
+  const offers = readOffers(
+    Array.from({ length: 20 }, (_, n) => ({ noun: `noun${n}`, kind: "handler", verbs: ["GET", "POST"] })),
+  );
+  const digest = digestOf(JSON.stringify(offers));
+  ledger.offers.save({ listings: names.map((name) => [name, digest, Date.now()]), documents: { [digest]: offers } });
+  ledger.close();
+  const trail = await AuditStore.open(join(server.dir, "audit.db"));
+  for (const action of ["label", "connect", "job-outcome", "call"])
+    for (let round = 0; round < 25; round++)
+      await trail.add(
+        names.map((client, n) => ({
+          at: Date.now(),
+          action,
+          client,
+          by: `token:t${n % 7}`,
+          detail: "POST noun1: 200",
+        })),
+        false,
+      );
+  await trail.db.close();
+  await server.start();
+  const jobs = [];
+  for (let n = 0; n < 4; n++) jobs.push((await server.json(`/client/n*/noun${n}`, later())).job.id);
+  await server.kill("SIGTERM");
+  return { dir: server.dir, own, jobs };
+}
+
+/** Everything that an operator can ask of a hub, in an order in which each finds what it needs. */
+function operations(server, { jobs }, key, binary) {
+  const scratch = tempDir();
+  const command = async (...words) => {
+    const [first, ...rest] = words;
+    const { code, stderr, stdout } = await restpipe(
+      [first, ...rest, ...(first === "keygen" ? [] : ["--dir", server.dir])],
+      { binary, env: { RP_SIGN: key.file } },
+    );
+    if (code) throw new Error(`${words.join(" ")} exited ${code}: ${stderr}${stdout.slice(-500)}`);
+    return stdout;
+  };
+  const route = async (path, init) => {
+    const response = await server.fetch(path, init);
+    const bytes = await response.bytes();
+    if (!response.ok) throw new Error(`${path} answered ${response.status}: ${Buffer.from(bytes)}`);
+    return bytes;
+  };
+  const commands = [
+    ["label", "n*", ...labels("new")],
+    ["label", "n00001"],
+    ["ca", "list"],
+    ["ca", "issue", "extra", "--out", join(scratch, "extra")],
+    ["ca", "invite", "pos-*", "--server", server.address],
+    ["ca", "invites"],
+    ["ca", "revoke", "n00002"],
+    ["ca", "forget", "n00003"],
+    ["ca", "move", "--server", server.address],
+    ["token", "create", "ci", "--to", "key1=new1"],
+    ["token", "list"],
+    ["token", "revoke", "ci"],
+    ["clients"],
+    ["describe", "n00004"],
+    ["events", "--limit", "10000"],
+    ["events", "--state", "failed"],
+    ["events", "--release"],
+    ["jobs"],
+    ["jobs", jobs[0]],
+    ["jobs", jobs[0], "--cancel"],
+    ["jobs", jobs[0], "--retry"],
+    ["call", "/client/*/small"],
+    ["call", "--defer", "/client/web1/small"],
+    ["call", "--defer", "--batch", "10", "-X", "POST", "/client/key1=new1/noun5"],
+    ["call", "-o", `${scratch}/pulled/`, "/client/web*/small"],
+    ["deploy", "shop", project(versioned(1)), "--to", "*", "--settle", "0"],
+    ["deployments"],
+    ["deployments", "shop"],
+    ["run", project("export default () => 1"), "--to", "*"],
+    ["upgrade", BINARY, "--to", "n*"],
+    ["undeploy", "shop"],
+    ["audit"],
+    ["audit", "--since", "1d", "--limit", "20000"],
+    ["audit", "--client", "n00004", "--by", "t1"],
+    ["backup", join(scratch, "hub.tar.gz")],
+    ...["reload", "health", "doctor"].map((name) => [name]),
+    ["config", "server"],
+  ];
+  const routes = [
+    "",
+    "health",
+    "status",
+    "history",
+    "metrics",
+    "metrics/clients",
+    "clients",
+    "clients?search=key3=ne&limit=200",
+    "clients/n00004",
+    "server",
+    "openapi.json",
+    "targets?noun=noun1",
+    "matches/client/*/noun1",
+    `jobs/${jobs[1]}?limit=200`,
+    "audit?by=nobody",
+    "deployments?limit=1",
+    "scripts",
+  ];
+  const short = (text) => text.replace(/ key0=.*/, " (32 labels)").replace(/\/\S{20,}|[\da-f]{32}|127\S+/g, "…");
+  return [
+    ...commands.map((words) => [short(words.join(" ")), () => command(...words)]),
+    ...routes.map((path) => [short(`GET _/${path}`), () => route(`/_/${path}`)]),
+    [
+      "POST _/invites, and a join",
+      async () => {
+        const token = (await command("token", "create", "inviter", "--can", "invite")).trim();
+        const invite = await server.json(
+          "/_/invites",
+          post({ name: "joiner", server: server.address }, { "x-restpipe-token": token }),
+        );
+        await (await startClient(server, "", ["--join", invite.token], { dir: tempDir(), via: null })).kill();
+      },
+    ],
+    ["nothing, for 12 s", () => Bun.sleep(12_000)],
+  ];
+}
+
+async function runAll(state, flags, binary) {
+  const [dir, own] = [state.dir, state.own].map((from) => {
+    const copy = join(tempDir(), "copy");
+    cpSync(from, copy, { recursive: true });
+    return copy;
+  });
+  const [key, started] = [await makeKey(), performance.now()];
+  const server = await startServer(flags, { dir, binary });
+  const results = { "start-up": { ms: performance.now() - started, wait: 0 } };
+  const client = await startClient(server, "web1", [...flags, ...key.trust], { dir: own });
+  const prober = Bun.spawn([process.execPath, join(import.meta.dir, "prober.ts"), `${server.url}/client/web1/small`], {
+    stdin: "pipe",
+  });
+  defer(() => prober.kill());
+  const answers = prober.stdout.getReader();
+  const longest = async () => {
+    prober.stdin.write("\n");
+    const { value } = await answers.read();
+    if (!value) throw new Error("A small call failed.");
+    return Number(Buffer.from(value));
+  };
+  await eventually(async () => (await server.metric("pipes")) === 1);
+  await Bun.sleep(2000);
+  await longest();
+  for (const [name, operation] of operations(server, state, key, binary)) {
+    if (process.env.ONLY && !new RegExp(process.env.ONLY).test(name)) continue;
+    const before = performance.now();
+    await operation();
+    const ms = performance.now() - before;
+    // What it has set off goes on after it has answered.
+    await Bun.sleep(700);
+    results[name] = { ms, wait: await longest() };
+  }
+  const memory = server.process.memory("VmHWM") / 1e6;
+  prober.kill();
+  await Promise.all([server.kill(), client.kill()]);
+  return { results, memory };
+}
+
+/** The part of the benchmark that is about what holds a hub's thread. */
+export const STALLS = {
+  async stalls({ flags }) {
+    const [tenth, whole] = [await populate(1000, flags), await populate(10_000, flags)];
+    const [small, large] = [await runAll(tenth, flags), await runAll(whole, flags)];
+    const slow = await runAll(whole, flags, withWatchedSyncs(300).binary);
+    console.log("\nA hub with 10,000 names, 40,000 queued events and a million audit entries, in ms");
+    const line = (name, ...cells) =>
+      console.log(`  ${name.slice(0, 58).padEnd(58)}${cells.map((cell) => cell.padStart(12)).join("")}`);
+    line("", "it takes", "at a tenth", "call waits", "slow disk");
+    const names = Object.keys(large.results);
+    for (const name of names)
+      line(
+        name,
+        ...[large.results[name].ms, small.results[name].ms, large.results[name].wait, slow.results[name].wait].map(
+          figure,
+        ),
+      );
+    const worst = (pick) => names.map((name) => [pick(name), name]).sort(([a], [b]) => b - a)[0];
+    for (const [title, { results }] of [
+      ["", large],
+      [" with 300 ms added to each sync", slow],
+    ]) {
+      const [ms, name] = worst((each) => results[each].wait);
+      goal(`the longest wait${title}, beside ${name}`, ms, "at most", LONGEST_MS);
+    }
+    const [growth, name] = worst((each) => large.results[each].ms / small.results[each].ms);
+    goal(`the most that a time grows from a tenth, for ${name}`, growth, "at most", 12);
+    goal(`the growth of peak memory, to ${figure(large.memory)} MB`, large.memory / small.memory, "at most", 12);
+  },
+};
