@@ -132,9 +132,7 @@ test("with --approve a host waits, shows with its address and key, and may then 
   for (const words of [["clients"], ["ca", "list"]])
     expect(await mustRestpipe([...words, "--dir", server.dir])).toMatch(new RegExp(`pending.*${id}.*${fingerprint}`));
   const { page } = await openPage(`${server.url}/_/`);
-  await page
-    .locator("#pending tr", { hasText: new RegExp(`pos-1.*127.0.0.1.*${id}.*${fingerprint}`) })
-    .waitFor();
+  await page.locator("#pending tr", { hasText: new RegExp(`pos-1.*127.0.0.1.*${id}.*${fingerprint}`) }).waitFor();
 
   const [rival, stranger] = [newKey(), newKey()];
   await askToJoin(server, token, rival, { name: "pos-1" });
