@@ -1,4 +1,4 @@
-import { fullGC, heapSize } from "bun:jsc";
+import { edenGC, fullGC } from "bun:jsc";
 
 // Streams and large bodies leave dead buffers behind. Those that outlive one minor collection wait for a full one, and the runtime
 // would let tens of megabytes of them pile up first.
@@ -17,8 +17,9 @@ let sinceLook = 0;
 let calls = 0;
 let liveBytes = 0;
 
+/** A minor collection takes a tenth of the time of a full one, and frees nearly all. Only what it leaves counts as growth. */
 function collectIfGrown(): void {
-  const size = heapSize();
+  const size = edenGC();
   const allowed = Math.min(Math.max(GROWTH_BYTES.least, liveBytes), GROWTH_BYTES.most);
   liveBytes = size - liveBytes > allowed ? fullGC() : Math.min(liveBytes, size);
 }
