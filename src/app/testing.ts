@@ -8,7 +8,7 @@ import { fromBlock } from "../event/headers.ts";
 import { toResponse } from "../event/http.ts";
 import type { PipeEvent, Route } from "../event/types.ts";
 import { collect } from "../event/whole-body.ts";
-import { splitUrl, toEvent } from "../front/request.ts";
+import { readUrl, toEvent } from "../front/request.ts";
 import { ServerEventHandler } from "../handlers/api.ts";
 import type { PeerRoutes } from "../handlers/context.ts";
 import { Dispatcher } from "../handlers/dispatcher.ts";
@@ -94,7 +94,7 @@ export function serve<Handler extends object>(given: Handler, options: ServeOpti
     const event = toEvent(
       request,
       request.headers.toJSON() as Record<string, string>,
-      splitUrl(request.url),
+      readUrl(request.url),
       tokenName ? { ...holderOf({ name: tokenName, id: "" }), permit: "all" } : FRONT,
       TIMEOUT_MS,
     );

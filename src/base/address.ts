@@ -1,6 +1,7 @@
 import { matchesGlob } from "./names.ts";
 
 const IPV4 = /^(?:(?:25[0-5]|2[0-4]\d|1\d\d|[1-9]?\d)\.){3}(?:25[0-5]|2[0-4]\d|1\d\d|[1-9]?\d)$/;
+const NINE = 0x39;
 
 export interface HostPort {
   readonly host: string;
@@ -9,7 +10,7 @@ export interface HostPort {
 
 /** The one spelling of an IP address that restpipe compares, or `undefined` if the text is not one. */
 export function canonicalIp(text: string): string | undefined {
-  if (!text.includes(":")) return IPV4.test(text) ? text : undefined;
+  if (!text.includes(":")) return text.charCodeAt(0) <= NINE && IPV4.test(text) ? text : undefined;
   const bare = text.replace(/^\[(.*)\]$/, "$1").replace(/%.*$/, "");
   const address = /^[\da-f:.]+$/i.test(bare) ? URL.parse(`http://[${bare}]`)?.hostname.slice(1, -1) : undefined;
   const mapped = address && /^::ffff:([\da-f]{1,4}):([\da-f]{1,4})$/.exec(address);

@@ -23,10 +23,10 @@ export const METHODS: readonly string[] = [
 /** The verb of a TCP connection. No front takes it. */
 export const CONNECT = "connect";
 
-const NOT_IN_NOUN = /[/.-]/g;
+const IS_NOUN = /^[^/.-]*$/;
 
 export function toNoun(text: string): string {
-  return text.replace(NOT_IN_NOUN, "_");
+  return IS_NOUN.test(text) ? text : text.replace(/[/.-]/g, "_");
 }
 
 /** `*` matches any run of characters. Scans once from the left, so no pattern can make it backtrack. */

@@ -14,7 +14,7 @@ let counter = 0;
 
 /** Unique but guessable: it labels log lines, and grants nothing. */
 export function nextEventId(): string {
-  return `${prefix}-${(++counter).toString(36)}`;
+  return `${prefix}-${++counter}`;
 }
 
 export function createEvent(

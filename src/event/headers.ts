@@ -1,3 +1,5 @@
+import { keepingLast } from "../base/last-result.ts";
+
 // A header block is lines of "name:value\n" with lower-case names. It is written only from headers that the
 // runtime has validated, and validated again when read, since it may have come from a peer.
 
@@ -46,19 +48,16 @@ export function byName(fields: readonly string[]): Record<string, string[]> {
 /** Offers of HTTP/2 or of TLS, which Java's clients and CUPS make unasked, and expect to be ignored. */
 export const OPTIONAL_UPGRADES = /^(?:(?:h2[\w-]*|http\/2(?:\.0)?|tls(?:\/[\d.]+)?)\s*(?:,\s*|$))+$/i;
 
+const listedIn = keepingLast((connection) => connection.toLowerCase().split(/\s*,\s*/));
+
 /** Leaves out hop-by-hop fields and restpipe's own. `omit` names one more. */
 export function toBlock(headers: Record<string, string | string[] | undefined>, omit = ""): string {
   const { connection } = headers;
-  const listed =
-    connection && connection !== "keep-alive"
-      ? String(connection)
-          .toLowerCase()
-          .split(/\s*,\s*/)
-      : [];
+  const listed = connection && connection !== "keep-alive" ? listedIn(String(connection)) : undefined;
   let block = "";
   for (const name in headers) {
     const value = headers[name];
-    if (value === undefined || name === omit || !isCarried(name) || listed.includes(name)) continue;
+    if (value === undefined || name === omit || !isCarried(name) || listed?.includes(name)) continue;
     if (typeof value === "string") block += `${name}:${value}\n`;
     else for (const each of value) block += `${name}:${each}\n`;
   }

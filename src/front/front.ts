@@ -17,7 +17,7 @@ import { Guard } from "./guard.ts";
 import { LingeringUpload } from "./lingering.ts";
 import { FrontListener } from "./listener.ts";
 import { filtersFor, type ReplyFilter } from "./reply-filters.ts";
-import { asksToClose, attachBody, OWN_PREFIX, splitUrl, toEvent } from "./request.ts";
+import { asksToClose, attachBody, type FrontUrl, OWN_PREFIX, readUrl, toEvent } from "./request.ts";
 import { type KnownTokens, TokenCalls } from "./token-calls.ts";
 
 export interface FrontRoutes {
@@ -114,11 +114,11 @@ export class Front {
 
   private async handle(request: Request, server: Server<undefined>): Promise<Response> {
     const fields = request.headers.toJSON() as Record<string, string>;
-    const url = splitUrl(request.url);
+    const url = readUrl(request.url);
     if (url.pathname.length < OWN_PREFIX.length && /^\/_?$/.test(url.pathname) && fields.accept?.includes("text/html"))
       // Relative, so that it holds behind a proxy's prefix.
       return new Response(null, { status: 302, headers: { location: "./_/" } });
-    const own = url.pathname.startsWith(OWN_PREFIX);
+    const { own } = url;
     const open = own && this.routes.admin.isOpen(url.pathname.slice(OWN_PREFIX.length));
     let caller = this.guard.check(fields, !open, this.routes.tokens);
     if (this.routes.local && caller === FRONT)
@@ -146,12 +146,7 @@ export class Front {
     return response;
   }
 
-  private read(
-    request: Request,
-    fields: Record<string, string>,
-    url: ReturnType<typeof splitUrl>,
-    caller: Caller,
-  ): PipeEvent | Reply {
+  private read(request: Request, fields: Record<string, string>, url: FrontUrl, caller: Caller): PipeEvent | Reply {
     try {
       return toEvent(request, fields, url, caller, this.settings.timeout * 1000);
     } catch (error) {

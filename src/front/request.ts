@@ -1,3 +1,4 @@
+import { keepingLast } from "../base/last-result.ts";
 import { LIMITS } from "../base/limits.ts";
 import { EMPTY } from "../event/body.ts";
 import { ended, Refused } from "../event/failure.ts";
@@ -8,7 +9,15 @@ import type { Caller, PipeEvent, Reply } from "../event/types.ts";
 
 export const OWN_PREFIX = "/_/";
 
-export function splitUrl(given: string): { pathname: string; query: string } {
+export interface FrontUrl {
+  readonly pathname: string;
+  readonly query: string;
+  /** It is under `/_/`. */
+  readonly own: boolean;
+  readonly place: ReturnType<typeof parseFrontPath>;
+}
+
+function splitUrl(given: string): { pathname: string; query: string } {
   // With no usable Host, Bun gives the bare path and has not resolved its dot segments.
   const url = given.startsWith("/") ? (URL.parse(`http://front${given}`)?.href ?? "") : given;
   const start = url.indexOf("/", 8);
@@ -19,17 +28,21 @@ export function splitUrl(given: string): { pathname: string; query: string } {
     : { pathname: url.slice(start, mark), query: url.slice(mark + 1) };
 }
 
+export const readUrl = keepingLast((given): FrontUrl => {
+  const { pathname, query } = splitUrl(given);
+  const own = pathname.startsWith(OWN_PREFIX);
+  const place = own ? { target: "", path: pathname.slice(OWN_PREFIX.length) } : parseFrontPath(pathname);
+  return { pathname, query, own, place };
+});
+
 /** The event for a request, still without its body. Throws `Refused`. */
 export function toEvent(
   { method }: Request,
   fields: Record<string, string>,
-  { pathname, query }: ReturnType<typeof splitUrl>,
+  { place, query }: FrontUrl,
   caller: Caller,
   timeoutMs: number,
 ): PipeEvent {
-  const place = pathname.startsWith(OWN_PREFIX)
-    ? { target: "", path: pathname.slice(OWN_PREFIX.length) }
-    : parseFrontPath(pathname);
   if (place instanceof Refused) throw place;
   if (fields.upgrade && !OPTIONAL_UPGRADES.test(fields.upgrade)) {
     throw new Refused(
@@ -38,7 +51,8 @@ export function toEvent(
     );
   }
   // A length that was given twice arrives as a list. The runtime has checked that they agree.
-  const length = fields["transfer-encoding"] ? undefined : Number.parseInt(fields["content-length"] ?? "0", 10);
+  const declared = fields["content-length"];
+  const length = fields["transfer-encoding"] ? undefined : declared === undefined ? 0 : Number.parseInt(declared, 10);
   // The runtime drops the body of these.
   if (length !== 0 && (method === "GET" || method === "HEAD" || method === "TRACE"))
     throw new Refused("BadRequest", `A ${method} request cannot have a body here. Use POST.`);
