@@ -2,6 +2,7 @@ import type { IncomingMessage, Server } from "node:http";
 import * as net from "node:net";
 import { canonicalIp, type HostPort } from "../base/address.ts";
 import { codeOf, ignore } from "../base/errors.ts";
+import { keepingLast } from "../base/last-result.ts";
 import { LIMITS } from "../base/limits.ts";
 import type { Network } from "../base/networks.ts";
 import { stopAccepting } from "../runtime/stop-accepting.ts";
@@ -27,8 +28,10 @@ const STATUSES: Record<string, string> = {
   ERR_HTTP_REQUEST_TIMEOUT: "408 Request Timeout",
 };
 
+const canonical = keepingLast(canonicalIp);
+
 function peerOf(socket: net.Socket): string {
-  return canonicalIp(socket.remoteAddress ?? "") ?? "";
+  return canonical(socket.remoteAddress ?? "") ?? "";
 }
 
 function placeOf(socket: net.Socket): string {

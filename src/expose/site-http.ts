@@ -1,6 +1,7 @@
 import { type IncomingMessage, type ServerResponse, STATUS_CODES } from "node:http";
 import type { Socket } from "node:net";
 import { ignore } from "../base/errors.ts";
+import { keepingLast } from "../base/last-result.ts";
 import { LIMITS } from "../base/limits.ts";
 import { Wakeup } from "../base/wait.ts";
 import { discard, isBytes, sizeForHead } from "../event/body.ts";
@@ -62,6 +63,8 @@ export function hasUpload({ headers }: IncomingMessage): boolean {
   return headers["transfer-encoding"] !== undefined || Number.parseInt(headers["content-length"] ?? "0", 10) > 0;
 }
 
+const readBlock = keepingLast((block) => ({ carried: fromBlock(block), ...spellingIn(block) }));
+
 /** The reason, and names and values in turn, spelled and ordered as the service had them. `more` are this hop's own. */
 export function headFor(
   reply: Reply,
@@ -69,17 +72,20 @@ export function headFor(
   more: [string, string][] = [],
 ): { reason: string; fields: string[] } {
   const { status, body, contentType } = reply;
-  const fields = [...fromBlock(reply.headers), ...more];
+  const { carried, names, reason = STATUS_CODES[status] ?? "" } = readBlock(reply.headers);
+  const fields = carried.concat(more);
   if (contentType) fields.push(["content-type", contentType]);
   const length = verb === "head" ? sizeForHead(reply) : isBytes(body) && status !== 304 ? body.length : reply.length;
   // RFC 9110 section 15.3.6: a 205 has no content, whatever the service sent.
   if (status === 205) fields.push(["content-length", "0"]);
   else if (length !== undefined && status !== 204 && status !== 101) fields.push(["content-length", String(length)]);
-  const { names, reason = STATUS_CODES[status] ?? "" } = spellingIn(reply.headers);
-  const order = [...names.keys()];
-  const placeOf = (name: string): number => order.indexOf(name.toLowerCase()) >>> 0;
-  fields.sort(([a], [b]) => placeOf(a) - placeOf(b));
-  return { reason, fields: fields.flatMap(([name, value]) => [names.get(name.toLowerCase()) ?? name, value]) };
+  const spelt = fields.map(([name, value]) => ({
+    value,
+    name: names.get(name.toLowerCase()) ?? { text: name, place: names.size },
+  }));
+  const flat: string[] = [];
+  for (const { name, value } of spelt.sort((a, b) => a.name.place - b.name.place)) flat.push(name.text, value);
+  return { reason, fields: flat };
 }
 
 /** Resolves with false if the visitor leaves, or takes nothing for too long. */

@@ -1,5 +1,5 @@
 import type { IncomingMessage } from "node:http";
-import { formatHostPort, hostNameOf, isLoopback } from "../base/address.ts";
+import { formatHostPort, isLoopback } from "../base/address.ts";
 import { METHODS } from "../base/names.ts";
 import { NAME_MARK } from "../config/exposure.ts";
 import { discard } from "../event/body.ts";
@@ -90,7 +90,7 @@ export function readSiteRequest(
   const target = targetOf(request, fields.host);
   const { host: typed = "", path = "", query = "" } = target ?? {};
   const visitorOf = (site: Site): Visitor => trueVisitor(site.isProxy, arrival, fields, typed, site.secure);
-  const site = sites.find((each) => each.targetFor(hostNameOf(visitorOf(each).host)) !== undefined);
+  const site = sites.find((each) => each.targetFor(visitorOf(each).host) !== undefined);
   const visitor = visitorOf(site ?? (sites[0] as Site));
   const { address, host, secure } = visitor;
   const refuse = (page: Reply): Reply => {
@@ -109,9 +109,9 @@ export function readSiteRequest(
   const said = `${host && `host:${host}\nx-forwarded-host:${host}\n`}x-forwarded-for:${address}\nx-forwarded-proto:${secure ? "https" : "http"}\n`;
   if (site.password) delete fields.authorization;
   const { noun, timeout } = site.exposure;
-  const place = { target: site.targetFor(hostNameOf(host)) ?? "", path: noun + path };
+  const asked = { method: verb, target: site.targetFor(host) ?? "", path: noun + path, query, fields };
   try {
-    const event = eventOf({ ...place, method: verb, query, fields }, VISITOR, timeout ? timeout * 1000 : timeoutMs);
+    const event = eventOf(asked, VISITOR, timeout ? timeout * 1000 : timeoutMs);
     event.headers += said;
     event.trailers = { block: "" };
     event.plan = { byName: site.exposure.target.includes(NAME_MARK), waitMs: VISITOR_WAIT_MS };
@@ -129,6 +129,7 @@ export async function sendSiteRequest({ site, visitor, event }: SiteRequest, rou
   const started = performance.now();
   const reply = stopped ?? (await route(event));
   const page = isFailure(reply) ? await pageFor(site, event, reply, started) : reply;
+  if (!log.hasAccess()) return page;
   const [client, ms] = [
     stopped ? undefined : (reply.client ?? (event.target || undefined)),
     performance.now() - lifetime.startedAt,

@@ -1,4 +1,6 @@
 import { createSecureContext, type SecureContext } from "node:tls";
+import { hostNameOf } from "../base/address.ts";
+import { keepingLast } from "../base/last-result.ts";
 import type { Network } from "../base/networks.ts";
 import { anyOf } from "../base/networks.ts";
 import { type Exposure, isSecure } from "../config/exposure.ts";
@@ -42,9 +44,8 @@ export class Site {
     });
   }
 
-  targetFor(name: string): string | undefined {
-    return targetAt(this.exposure, name, this.node.hosts);
-  }
+  /** The CLIENT that a visitor reaches with this `Host`. */
+  readonly targetFor = keepingLast((host) => targetAt(this.exposure, hostNameOf(host), this.node.hosts));
 
   stop(): void {
     clearInterval(this.watcher);

@@ -114,6 +114,8 @@ export const log = {
   warn: at("warn"),
   info: at("info"),
   debug: at("debug"),
+  /** For a busy path, which should not put a line together in vain. */
+  hasAccess: (): boolean => accessLog,
   access: (message: string, fields: Fields) => accessLog && consola.info(message, fields),
 };
 
