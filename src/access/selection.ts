@@ -1,6 +1,6 @@
 import { ANY_OF, looksLikeSelector, parseSelector, type Selector } from "../base/selector.ts";
 import { Refused } from "../event/failure.ts";
-import type { KnownNames } from "./known-names.ts";
+import type { KnownName, KnownNames } from "./known-names.ts";
 
 /** A CLIENT that is not one client's name or address. */
 export interface Selection {
@@ -34,14 +34,21 @@ export function selects(selector: Selector, name: string, known: KnownNames, con
   });
 }
 
-/** By name, absent ones too. Those that are revoked, or that could not be called alone, are left out. */
+/** One that is revoked, or that could not be called alone, is none. */
+export function isMatch(
+  selector: Selector,
+  { name, role, revoked }: KnownName,
+  known: KnownNames,
+  connected?: ReadonlySet<string>,
+): boolean {
+  return role === "client" && !revoked && !name.includes("*") && selects(selector, name, known, connected?.has(name));
+}
+
+/** By name, absent ones too. */
 export function knownMatches(selector: Selector, known: KnownNames, connected?: ReadonlySet<string>): string[] {
   return known
     .all()
-    .filter(
-      ({ name, role, revoked }) =>
-        role === "client" && !revoked && !name.includes("*") && selects(selector, name, known, connected?.has(name)),
-    )
+    .filter((each) => isMatch(selector, each, known, connected))
     .map(({ name }) => name)
     .sort();
 }

@@ -1,8 +1,9 @@
 import type { Facts } from "../base/facts.ts";
 import type { Labels, Selector } from "../base/selector.ts";
+import { mapInSlices } from "../base/slices.ts";
 import type { Caller } from "../event/types.ts";
 import type { KnownName, KnownNames, PendingHost } from "./known-names.ts";
-import { knownMatches, selectionOf, selects } from "./selection.ts";
+import { isMatch, selectionOf, selects } from "./selection.ts";
 
 /** The known clients as one caller may know them. Whatever lists clients takes one of these, and never the ledger. */
 export class View {
@@ -47,7 +48,10 @@ export class View {
   /** In order of name, absent ones too. */
   async matches(selector: Selector): Promise<string[]> {
     const connected = selector.facts.includes("state") ? await this.connected() : undefined;
-    return knownMatches(selector, this.known, connected).filter(this.sees);
+    const names = await mapInSlices(this.known.all(), (each) =>
+      isMatch(selector, each, this.known, connected) && this.sees(each.name) ? each.name : undefined,
+    );
+    return names.filter((name) => name !== undefined).sort();
   }
 
   /** The same for a name or a selector, with a glob that they all fit. Throws `Refused`. */

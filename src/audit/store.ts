@@ -1,4 +1,5 @@
 import { LIMITS } from "../base/limits.ts";
+import type { Steps } from "../base/slices.ts";
 import { Journal } from "../storage/journal.ts";
 import type { DatedNote } from "../telemetry/audit-entry.ts";
 
@@ -82,39 +83,17 @@ export class AuditStore {
 
   /** One whose id is there already is passed over. Throws `Refused`. */
   add(notes: readonly DatedNote[], durable: boolean): Promise<void> {
-    const sql = `INSERT INTO entries (id, at, kept, kind, source, who, "by", action, client, outcome, detail, via)
-                 VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?) ON CONFLICT DO NOTHING`;
-    return this.db.write(() => {
-      this.db.checkRoom(notes.length * 1024);
-      for (const { id = null, at, by, action, client, outcome = "ok", detail, via } of notes) {
-        const [kind, name] = [KINDS[action] ?? 0, client?.slice(0, 255) || null];
-        const text = detail?.slice(0, LIMITS.auditDetailCharacters).toWellFormed() ?? null;
-        this.kept = Math.max(this.kept, at);
-        this.db.change(
-          sql,
-          id,
-          at,
-          this.kept,
-          kind,
-          (kind === 1 && name) || by,
-          nameIn(by).toLowerCase(),
-          by,
-          action,
-          name,
-          outcome,
-          text,
-          via ? nameIn(via).toLowerCase() : null,
-        );
-      }
-      this.trim();
-    }, durable);
+    return this.db.write(() => this.insert(notes), durable);
   }
 
   /** Returns whether there may be more to delete. */
   async purge(before: number): Promise<boolean> {
     if (!this.db.all("SELECT 1 FROM entries WHERE kept < ? LIMIT 1", before).length) return false;
-    const sql = "DELETE FROM entries WHERE seq IN (SELECT seq FROM entries WHERE kept < ? ORDER BY kept LIMIT ?)";
-    await this.db.write(() => this.db.change(sql, before, AUDIT_STEP), false);
+    const { db } = this;
+    const sql = "DELETE FROM entries WHERE seq = (SELECT seq FROM entries WHERE kept < ? ORDER BY kept LIMIT 1)";
+    await db.write(function* (): Steps<void> {
+      for (let left = AUDIT_STEP; left && db.change(sql, before); left--) yield;
+    }, false);
     return true;
   }
 
@@ -151,12 +130,28 @@ export class AuditStore {
     return { entries: newest ? found.slice(-limit) : found.slice(0, limit), head };
   }
 
+  private *insert(notes: readonly DatedNote[]): Steps<void> {
+    const sql = `INSERT INTO entries (id, at, kept, kind, source, who, "by", action, client, outcome, detail, via)
+                 VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?) ON CONFLICT DO NOTHING`;
+    this.db.checkRoom(notes.length * 1024);
+    for (const { id = null, at, by, action, client, outcome = "ok", detail, via } of notes) {
+      const [kind, name] = [KINDS[action] ?? 0, client?.slice(0, 255) || null];
+      const text = detail?.slice(0, LIMITS.auditDetailCharacters).toWellFormed() ?? null;
+      const [source, who] = [(kind === 1 && name) || by, nameIn(by).toLowerCase()];
+      const sender = via ? nameIn(via).toLowerCase() : null;
+      this.kept = Math.max(this.kept, at);
+      this.db.change(sql, id, at, this.kept, kind, source, who, by, action, name, outcome, text, sender);
+      yield;
+    }
+    yield* this.trim();
+  }
+
   /** Whoever has the most of a kind loses their oldest, so that one noisy host or token pushes out only its own. */
-  private trim(): void {
+  private *trim(): Steps<void> {
     const { db, most } = this;
     const largest = "SELECT source FROM shares WHERE kind = ?1 ORDER BY count DESC, rowid LIMIT 1";
     const sql = `DELETE FROM entries WHERE seq = (SELECT min(seq) FROM entries WHERE kind = ?1 AND source = (${largest}))`;
     for (const { kind, count } of db.all<{ kind: number; count: number }>("SELECT * FROM totals WHERE count > ?", most))
-      for (let excess = Math.min(count - most, 2 * AUDIT_STEP); excess > 0; excess--) db.change(sql, kind);
+      for (let excess = Math.min(count - most, 2 * AUDIT_STEP); excess > 0; excess--) yield void db.change(sql, kind);
   }
 }

@@ -69,6 +69,6 @@ export class Entrants {
   }
 
   dropOld(): void {
-    this.applicants.register.drop(({ name }) => this.ageOf(name) >= LIMITS.pendingSeconds * 1000);
+    this.applicants.register.dropWhere((name) => this.ageOf(name) >= LIMITS.pendingSeconds * 1000);
   }
 }

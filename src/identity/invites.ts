@@ -129,7 +129,7 @@ export class Invites {
       .filter((at) => at < Date.now())
       .sort((a, b) => b - a);
     const before = Math.max(Date.now() - KEPT_MS, expiries[LIMITS.invites] ?? 0);
-    this.register.drop(({ name }) => (this.records.get(name)?.expires ?? before) < before);
+    this.register.dropWhere((name) => (this.records.get(name)?.expires ?? before) < before);
     const database = this.file.database();
     if (database.query("SELECT 1 FROM invites WHERE expires < ?").get(before))
       this.file.write(() => database.query("DELETE FROM invites WHERE expires < ?").run(before));

@@ -37,6 +37,9 @@ export class ClientLabels {
   /** A large change is read in parts, and takes effect when it is whole. */
   private readonly coming = new Map<string, Labels>();
 
+  /** By client: the keys that it has or has had. */
+  private readonly keys = new Map<string, readonly string[]>();
+
   /** `load` is for a command, which reads the labels only if it needs them. */
   constructor(
     readonly register: Register,
@@ -45,6 +48,7 @@ export class ClientLabels {
     register.listeners.push((changed, more) => {
       for (const [client, values] of Map.groupBy(changed, ({ name }) => clientOfLabel(name))) {
         const changes = values.map(({ name, value }) => [name.slice(0, name.indexOf(" ")), value] as const);
+        this.noteKeys(client, changes);
         const sound = changes.filter(([key, value]) => !labelFault(key, value ?? undefined));
         this.coming.set(client, applied(this.coming.get(client) ?? this.byClient.get(client) ?? NONE, new Map(sound)));
       }
@@ -60,6 +64,11 @@ export class ClientLabels {
   of(client: string): Labels {
     this.load();
     return this.byClient.get(client) ?? NONE;
+  }
+
+  /** The register's names that belong to a client, those of removed labels too. */
+  namesOf(client: string): string[] {
+    return this.keys.get(client)?.map((key) => `${key} ${client}`) ?? [];
   }
 
   /** Throws `UsageError` if the client would have too many. */
@@ -79,6 +88,15 @@ export class ClientLabels {
         return Array.from(changes, ([key, value]) => [`${key} ${client}`, value] as const);
       }),
     );
+  }
+
+  private noteKeys(client: string, changes: readonly (readonly [key: string, value: string | null])[]): void {
+    const keys = new Set(this.keys.get(client));
+    for (const [key, value] of changes)
+      if (value !== null || this.register.get(`${key} ${client}`)) keys.add(key);
+      else keys.delete(key);
+    if (keys.size) this.keys.set(client, [...keys]);
+    else this.keys.delete(client);
   }
 }
 

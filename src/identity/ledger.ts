@@ -63,7 +63,7 @@ const MERGE = `
 /** Long enough for the other servers to hear that a name has lapsed. */
 const PASSING_MS = 30_000;
 /** Rows of one register that a server reads at a time. */
-const READ_ROWS = 1000;
+const READ_ROWS = 400;
 /** How long a server waits for a command to finish writing. */
 const LOCKED_MS = 60_000;
 const REOPEN_MS = 1000;
@@ -157,7 +157,7 @@ export class Ledger {
     this.wantsLabels = use !== "command";
     if (!copied) this.log.adopt(database);
     this.onForgotten((names) => {
-      for (const register of this.ofClients) register.drop();
+      for (const register of this.ofClients) register.dropVoid(names.flatMap((name) => this.namesIn(register, name)));
       for (const name of names) {
         const entry = this.entries.get(name);
         this.scrubbed.add(name);
@@ -446,7 +446,7 @@ export class Ledger {
     const states = gone.names.flatMap((name) => this.entries.get(name) ?? []);
     for (const name of gone.names) this.entries.delete(name);
     if (states.length) for (const listener of this.listeners) listener(states);
-    if (gone.passed.size) this.forgotten.register.drop(({ name }) => gone.passed.has(name));
+    if (gone.passed.size) this.forgotten.register.drop([...gone.passed]);
   }
 
   /** Known at once, and written in batches, so that a fleet that connects together costs few syncs. */
@@ -545,13 +545,16 @@ export class Ledger {
   /** The stamps are past those of the names' values, whichever clock wrote them. */
   private bury(names: readonly string[], tombstoneOf: (name: string) => Tombstone): void {
     this.loadLabels();
-    const latest = new Map(names.map((name) => [name, 0]));
-    for (const register of this.ofClients)
-      for (const { name, stamp } of register.all()) {
-        const client = register === this.labels.register ? clientOfLabel(name) : name;
-        if (stamp > (latest.get(client) ?? stamp)) latest.set(client, stamp);
-      }
-    for (const [name, stamp] of latest) this.forgotten.set(name, tombstoneOf(name), stamp);
+    for (const name of names) {
+      const values = this.ofClients.flatMap((register) =>
+        this.namesIn(register, name).map((each) => register.get(each)),
+      );
+      this.forgotten.set(name, tombstoneOf(name), Math.max(0, ...values.map((value) => value?.stamp ?? 0)));
+    }
+  }
+
+  private namesIn(register: Register, client: string): string[] {
+    return register === this.labels.register ? this.labels.namesOf(client) : [client];
   }
 
   private stored(name: string): NameState | null {

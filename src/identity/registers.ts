@@ -112,9 +112,18 @@ export class Register {
     });
   }
 
-  /** Takes values out altogether, by default the void ones. Every server does so for itself, by the same rule. */
-  drop(which: (value: Stamped) => boolean = (value) => this.isVoid(value)): void {
-    const gone = this.values.values().filter(which).toArray();
+  /** Takes out those of these that are void. Every server does so for itself, by the same rule. */
+  dropVoid(names: readonly string[]): void {
+    this.drop(names.filter((name) => this.isVoid(this.get(name) ?? { name, stamp: Number.POSITIVE_INFINITY })));
+  }
+
+  dropWhere(which: (name: string) => boolean): void {
+    this.drop([...this.values.keys().filter(which)]);
+  }
+
+  /** Takes values out altogether. */
+  drop(names: readonly string[]): void {
+    const gone = names.flatMap((name) => this.get(name) ?? []);
     for (const { name, stamp } of gone) {
       this.values.delete(name);
       this.dropped.set(name, stamp);
@@ -137,7 +146,7 @@ export class Register {
     };
   }
 
-  private isVoid({ name, stamp }: Stamped): boolean {
+  private isVoid({ name, stamp }: Pick<Stamped, "name" | "stamp">): boolean {
     const cutoff = this.cutoff(name);
     return cutoff > 0 && stamp <= cutoff;
   }

@@ -1,5 +1,6 @@
 import type { View } from "../access/view.ts";
 import { SERVER } from "../base/names.ts";
+import { mapInSlices } from "../base/slices.ts";
 import { Refused } from "../event/failure.ts";
 import { question } from "../event/route-table.ts";
 import type { Route } from "../event/types.ts";
@@ -26,14 +27,14 @@ export class Descriptions {
     const listings = excerpts.flatMap((each) => each.listings).sort((a, b) => a[2] - b[2]);
     const digests = new Map(listings.map(([name, digest]) => [name, digest]));
     const groups = new Map<string, Described>();
-    for (const name of names) {
+    await mapInSlices(names, (name) => {
       const [digest = "", globs = []] = [digests.get(name), view.handlersOn(name)];
       const key = JSON.stringify([digest, globs]);
       const offers = documents[digest];
       const group = groups.get(key) ?? { names: [], offers: offers ? narrowed(offers, globs) : null };
       groups.set(key, group);
       group.names.push(name);
-    }
+    });
     return [...groups.values()];
   }
 

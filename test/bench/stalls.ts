@@ -13,7 +13,7 @@ const LONGEST_MS = 50;
 const labels = (value) => Array.from({ length: 32 }, (_, n) => `key${n}=${value}${n}`);
 
 /** A state directory with this many labelled and described names, four queued events for each, and a hundred audit entries. */
-async function populate(count, flags) {
+export async function populate(count, flags) {
   const server = await startServer(flags);
   const own = await server.issue("web1");
   await server.kill("SIGTERM");
@@ -48,12 +48,13 @@ async function populate(count, flags) {
   await server.start();
   const jobs = [];
   for (let n = 0; n < 4; n++) jobs.push((await server.json(`/client/n*/noun${n}`, later())).job.id);
+  const [{ id: event }] = (await server.json("/_/events?limit=1")).events;
   await server.kill("SIGTERM");
-  return { dir: server.dir, own, jobs };
+  return { dir: server.dir, own, jobs, event };
 }
 
 /** Everything that an operator can ask of a hub, in an order in which each finds what it needs. */
-function operations(server, { jobs }, key, binary) {
+function operations(server, { jobs, event }, key, binary) {
   const scratch = tempDir();
   const command = async (...words) => {
     const [first, ...rest] = words;
@@ -77,6 +78,7 @@ function operations(server, { jobs }, key, binary) {
     ["ca", "issue", "extra", "--out", join(scratch, "extra")],
     ["ca", "invite", "pos-*", "--server", server.address],
     ["ca", "invites"],
+    ["identity", "show"],
     ["ca", "revoke", "n00002"],
     ["ca", "forget", "n00003"],
     ["ca", "move", "--server", server.address],
@@ -92,6 +94,7 @@ function operations(server, { jobs }, key, binary) {
     ["jobs", jobs[0]],
     ["jobs", jobs[0], "--cancel"],
     ["jobs", jobs[0], "--retry"],
+    ["jobs", jobs[1], "--resume"],
     ["call", "/client/*/small"],
     ["call", "--defer", "/client/web1/small"],
     ["call", "--defer", "--batch", "10", "-X", "POST", "/client/key1=new1/noun5"],
@@ -124,11 +127,17 @@ function operations(server, { jobs }, key, binary) {
     "targets?noun=noun1",
     "matches/client/*/noun1",
     `jobs/${jobs[1]}?limit=200`,
+    `events/${event}`,
+    "events?target=n00004",
     "audit?by=nobody",
     "deployments?limit=1",
     "scripts",
   ];
-  const short = (text) => text.replace(/ key0=.*/, " (32 labels)").replace(/\/\S{20,}|[\da-f]{32}|127\S+/g, "…");
+  const short = (text) =>
+    text
+      .replace(/ key0=.*/, " (32 labels)")
+      .replace(/ \/(?!client)\S+| 127\S+/g, " …")
+      .replace(/[\da-f]{32}/, "ID");
   return [
     ...commands.map((words) => [short(words.join(" ")), () => command(...words)]),
     ...routes.map((path) => [short(`GET _/${path}`), () => route(`/_/${path}`)]),
@@ -143,11 +152,23 @@ function operations(server, { jobs }, key, binary) {
         await (await startClient(server, "", ["--join", invite.token], { dir: tempDir(), via: null })).kill();
       },
     ],
+    [
+      "ca approve, and a join",
+      async () => {
+        const token = await command("ca", "invite", "new-*", "--approve", "--server", server.address);
+        const flags = ["--join", token.trim(), "--name", "new-1"];
+        const client = await startClient(server, "", flags, { dir: tempDir(), via: null, connect: false });
+        await eventually(async () => (await server.metric("pending_hosts")) === 1);
+        await command("ca", "approve", "new-1");
+        await client.healthy();
+        await client.kill();
+      },
+    ],
     ["nothing, for 12 s", () => Bun.sleep(12_000)],
   ];
 }
 
-async function runAll(state, flags, binary) {
+export async function runAll(state, flags, binary, chosen = /./) {
   const [dir, own] = [state.dir, state.own].map((from) => {
     const copy = join(tempDir(), "copy");
     cpSync(from, copy, { recursive: true });
@@ -172,12 +193,12 @@ async function runAll(state, flags, binary) {
   await Bun.sleep(2000);
   await longest();
   for (const [name, operation] of operations(server, state, key, binary)) {
-    if (process.env.ONLY && !new RegExp(process.env.ONLY).test(name)) continue;
+    if (!chosen.test(name)) continue;
     const before = performance.now();
     await operation();
     const ms = performance.now() - before;
     // What it has set off goes on after it has answered.
-    await Bun.sleep(700);
+    await Bun.sleep(500);
     results[name] = { ms, wait: await longest() };
   }
   const memory = server.process.memory("VmHWM") / 1e6;

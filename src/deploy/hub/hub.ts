@@ -53,7 +53,7 @@ export interface HubParts {
   /** What the hosts of a selector offer. */
   offersOf(selector: string): Promise<Described[]>;
   /** These hosts, or with none given any, may have caught up. */
-  caughtUp(hosts?: string[]): void;
+  caughtUp(hosts: string[]): void;
 }
 
 /** Deployments on a server: it keeps them, chooses the hosts, and paces them. It can sign nothing. */
@@ -78,7 +78,7 @@ export class DeployHub {
     this.records = new DeploymentRecords(parts.deployments, parts.cluster?.change, parts, () => {
       this.pacer.wake();
       if (!Bun.deepEquals(this.records.contents(), this.tended)) void this.tendSoon();
-      if (this.records.standing().every(({ trying }) => !trying.length)) parts.caughtUp();
+      if (this.records.standing().every(({ trying }) => !trying.length)) parts.caughtUp(parts.pipes.names());
     });
     const reports = new HostReports(parts.holdings, parts.audit, (hosts) => {
       this.pacer.wake();

@@ -122,6 +122,9 @@ export class DeployOperations {
     const record = records.get(name);
     const to = asked === undefined ? (record?.newest ? record.to : null) : standingTargetIn(asked);
     const [{ names }, matching] = [await fleet.connected(), to === null ? [] : fleet.matching(to)];
+    const versions = new Map(
+      await mapInSlices(matching, (host) => [host, fleet.versionOf(host) ?? "unknown"] as const),
+    );
     // After a restore the hosts know of later ones than the ledger does.
     const claimed = Array.from(fleet.reports.entries(), ([, report]) => holdingOf(report, name)?.sequence ?? 0);
     const kept = (record?.newest ? [record.newest, ...record.earlier] : []).map(async ({ signed, content }) => ({
@@ -137,7 +140,7 @@ export class DeployOperations {
       ),
       to,
       kept: await Promise.all(kept),
-      versions: Object.groupBy(matching, (host) => fleet.versionOf(host) ?? "unknown"),
+      versions: Object.groupBy(matching, (host) => String(versions.get(host))),
       dataFiles: dataFilesOf(
         record?.newest ? (await library.obtain(record.newest.content).catch(ignore))?.revision : undefined,
       ),
