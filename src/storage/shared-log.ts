@@ -1,6 +1,7 @@
 import type { Database } from "bun:sqlite";
 import { dirname } from "node:path";
 import { codeOf, ignore } from "../base/errors.ts";
+import { askWorker } from "../runtime/worker.ts";
 import { freeBytes } from "./disk.ts";
 import { syncLater } from "./files.ts";
 import { attempt, loggedBytes } from "./write-ahead-log.ts";
@@ -31,7 +32,7 @@ const WORKER = `import { Database } from "bun:sqlite";
 export class SharedLog {
   private syncing: Promise<void> | undefined;
   private nextSync: Promise<void> | undefined;
-  private worker: Worker | undefined;
+  private restarting = false;
 
   constructor(
     private readonly path: string,
@@ -62,7 +63,7 @@ export class SharedLog {
   wrote(database: Database): void {
     if (this.ofServer) this.synced().catch(ignore);
     const bytes = loggedBytes(this.path);
-    if (bytes < LOG_BYTES.least || this.worker) return;
+    if (bytes < LOG_BYTES.least || this.restarting) return;
     if (!this.ofServer) Promise.try(restartLog, database).catch(ignore);
     else if (bytes > Math.min(LOG_BYTES.most, freeBytes(dirname(this.path)) / 100)) this.restartInWorker();
   }
@@ -79,16 +80,9 @@ export class SharedLog {
   }
 
   private restartInWorker(): void {
-    const url = URL.createObjectURL(new Blob([WORKER], { type: "application/typescript" }));
-    const worker = new Worker(url, { smol: true });
-    this.worker = worker;
-    const end = (): void => {
-      worker.terminate();
-      URL.revokeObjectURL(url);
-      this.worker = undefined;
-    };
-    worker.addEventListener("message", end);
-    worker.addEventListener("error", end);
-    worker.postMessage(this.path);
+    this.restarting = true;
+    void askWorker(WORKER, this.path).then(() => {
+      this.restarting = false;
+    });
   }
 }

@@ -1,17 +1,20 @@
 import { rmSync } from "node:fs";
-import { mkdir, open, readdir, readFile, rename, rm, stat } from "node:fs/promises";
+import { mkdir, open, readdir, readFile, rename, rm, stat, writeFile } from "node:fs/promises";
 import { join } from "node:path";
 import { causeOf, codeOf, ignore, UserError } from "../../base/errors.ts";
 import { LIMITS } from "../../base/limits.ts";
 import { randomHex } from "../../base/random.ts";
 import { inParallel } from "../../base/wait.ts";
 import { Refused } from "../../event/failure.ts";
+import { syncFileSystem } from "../../runtime/sync-file-system.ts";
 import { freeBytes } from "../../storage/disk.ts";
 import { PRIVATE, syncLater } from "../../storage/files.ts";
 import type { RevisionBlock } from "../blocks.ts";
 import { isHash, unpackBlock } from "../blocks.ts";
 
 const WIDTH = 16;
+/** Up to this many are synced one by one, which does not wait for what other programs have written. */
+const FEW_BLOCKS = 16;
 /** What even the smallest file takes. */
 const PAGE_BYTES = 4096;
 /** Left free for the ledger and the outbox. */
@@ -61,24 +64,22 @@ export class BlockStore {
         "InsufficientStorage",
         `The server's revisions have filled their ${LIMITS.storedBlockBytes / 2 ** 30} GiB. Remove a deployment.`,
       );
+    const staged = blocks.map(({ hash, packed }) => ({ hash, packed, path: join(dir, `${randomHex(8)}.tmp`) }));
     try {
       await mkdir(dir, { recursive: true, mode: 0o700 });
       if (freeBytes(dir) < bytes + SPARE_BYTES) throw new Error("the disk is nearly full");
-      await inParallel(blocks, WIDTH, async ({ hash, packed }) => {
-        const temporary = join(dir, `${randomHex(8)}.tmp`);
-        try {
-          await using file = await open(temporary, "wx", PRIVATE);
-          await file.writeFile(packed);
-          await file.sync();
-          await rename(temporary, join(dir, hash));
-        } catch (error) {
-          await rm(temporary, { force: true });
-          throw error;
-        }
+      // Opened first, since a sync of the file system reports only the failures that come after that.
+      await using directory = await open(dir, "r");
+      await inParallel(staged, WIDTH, ({ path, packed }) => writeFile(path, packed, { flag: "wx", mode: PRIVATE }));
+      if (staged.length <= FEW_BLOCKS || !(await syncFileSystem(directory.fd)))
+        await inParallel(staged, WIDTH, ({ path }) => syncLater(path));
+      await inParallel(staged, WIDTH, async ({ path, hash, packed }) => {
+        await rename(path, join(dir, hash));
         this.count(hash, packed.length);
       });
-      await syncLater(dir);
+      await directory.sync();
     } catch (error) {
+      await inParallel(staged, WIDTH, ({ path }) => rm(path, { force: true }).catch(ignore));
       throw new Refused("InsufficientStorage", `The server cannot write to ${dir}: ${causeOf(error)}.`);
     }
   }
