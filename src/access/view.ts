@@ -3,7 +3,7 @@ import type { Labels, Selector } from "../base/selector.ts";
 import { mapInSlices } from "../base/slices.ts";
 import type { Caller } from "../event/types.ts";
 import type { KnownName, KnownNames, PendingHost } from "./known-names.ts";
-import { isMatch, selectionOf, selects } from "./selection.ts";
+import { isMatch, knownMatches, selectionOf, selects } from "./selection.ts";
 
 /** The known clients as one caller may know them. Whatever lists clients takes one of these, and never the ledger. */
 export class View {
@@ -48,10 +48,14 @@ export class View {
   /** In order of name, absent ones too. */
   async matches(selector: Selector): Promise<string[]> {
     const connected = selector.facts.includes("state") ? await this.connected() : undefined;
+    const { revision } = this.known.labels;
     const names = await mapInSlices(this.known.all(), (each) =>
       isMatch(selector, each, this.known, connected) && this.sees(each.name) ? each.name : undefined,
     );
-    return names.filter((name) => name !== undefined).sort();
+    // A change of labels between two slices must not split the fleet.
+    return revision === this.known.labels.revision
+      ? names.filter((name) => name !== undefined).sort()
+      : knownMatches(selector, this.known, connected).filter(this.sees);
   }
 
   /** The same for a name or a selector, with a glob that they all fit. Throws `Refused`. */

@@ -9,7 +9,7 @@ import { attempt, WriteAheadLog } from "./write-ahead-log.ts";
 
 type SqlValue = string | number | Uint8Array | null;
 
-type Outcome = { result: unknown } | Refused;
+type WriteResult = { result: unknown } | Refused;
 
 interface Write {
   readonly work: () => unknown;
@@ -137,9 +137,9 @@ export class Journal {
   }
 
   /** A long transaction stays open while calls are served. What reads meanwhile sees it in part. */
-  private async transact(writes: readonly Write[]): Promise<Outcome[]> {
+  private async transact(writes: readonly Write[]): Promise<WriteResult[]> {
     const { database } = this;
-    const outcomes: Outcome[] = [];
+    const outcomes: WriteResult[] = [];
     database.run("BEGIN");
     try {
       for (const { work } of writes) {
@@ -161,7 +161,7 @@ export class Journal {
   }
 
   private async commit(writes: Write[], again = false): Promise<void> {
-    let outcomes: Outcome[];
+    let outcomes: WriteResult[];
     try {
       outcomes = await this.transact(writes);
     } catch (error) {

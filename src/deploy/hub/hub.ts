@@ -52,7 +52,7 @@ export interface HubParts {
   authorities(): readonly X509Certificate[];
   /** What the hosts of a selector offer. */
   offersOf(selector: string): Promise<Described[]>;
-  /** These hosts, or with none given any, may have caught up. */
+  /** These hosts may have caught up. */
   caughtUp(hosts: string[]): void;
 }
 
