@@ -3,7 +3,7 @@ import { ignore, UserError } from "../base/errors.ts";
 import { LIMITS } from "../base/limits.ts";
 import type { Role } from "../base/names.ts";
 import { INSTALLED_VARIABLE } from "../base/version.ts";
-import { entriesFor, type Settings, variableOf } from "../config/table.ts";
+import { entriesFor, holdsSecret, type Settings, variableOf } from "../config/table.ts";
 import { watchFiles } from "../config/watch.ts";
 import { WATCHED_VARIABLE } from "../deploy/upgrade/watch-link.ts";
 import { Refused } from "../event/failure.ts";
@@ -40,7 +40,9 @@ export class Supervisor {
   /** `settingsFor` reads the settings anew. */
   constructor(private readonly settingsFor: (role: Role) => Promise<Settings>) {
     // The subprocesses of handlers get neither restpipe's secrets nor its line to systemd.
-    const secrets = entriesFor("server").flatMap(([name, { secret }]) => (secret ? variableOf(name) : []));
+    const secrets = entriesFor("server").flatMap(([name, setting]) =>
+      holdsSecret(setting, process.env[variableOf(name)]) ? variableOf(name) : [],
+    );
     hideVariables(secrets, ["NOTIFY_SOCKET", "WATCHDOG_USEC", "WATCHDOG_PID", INSTALLED_VARIABLE, WATCHED_VARIABLE]);
     feedWatchdog();
     reportStrays();

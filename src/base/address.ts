@@ -1,3 +1,4 @@
+import { MASK, type UrlLogin } from "./credentials.ts";
 import { matchesGlob } from "./names.ts";
 
 const IPV4 = /^(?:(?:25[0-5]|2[0-4]\d|1\d\d|[1-9]?\d)\.){3}(?:25[0-5]|2[0-4]\d|1\d\d|[1-9]?\d)$/;
@@ -53,20 +54,29 @@ export interface Endpoint extends HostPort {
   readonly scheme?: "ws" | "wss";
   /** With its query. */
   readonly path?: string;
+  /** For the web server there. */
+  readonly login?: UrlLogin;
 }
 
 /** Takes what `parseHostPort` does, and `ws://` and `wss://` URLs. */
 export function parseEndpoint(text: string, defaults: HostPort): Endpoint | undefined {
   if (!/^wss?:\/\//i.test(text)) return parseHostPort(text, defaults);
   const url = URL.parse(text);
-  if (!url?.hostname || url.username || url.password || url.hash) return undefined;
+  if (!url?.hostname || url.hash) return undefined;
+  const { username, password } = url;
   const scheme = url.protocol === "wss:" ? "wss" : "ws";
   const port = Number(url.port || (scheme === "wss" ? 443 : 80));
-  return { scheme, host: url.hostname.replace(/^\[|\]$/g, ""), port, path: url.pathname + url.search };
+  const place = { scheme, host: url.hostname.replace(/^\[|\]$/g, ""), port, path: url.pathname + url.search } as const;
+  return username || password ? { ...place, login: { username, password } } : place;
+}
+
+/** As `parseEndpoint` reads it, with any password. It is for a token or a file, and never for a message. */
+export function storedEndpoint(endpoint: Endpoint): string {
+  if (!endpoint.scheme) return formatHostPort(endpoint);
+  const url = new URL(`${endpoint.scheme}://${formatHostPort(endpoint)}${endpoint.path ?? ""}`);
+  return Object.assign(url, endpoint.login).href;
 }
 
 export function formatEndpoint(endpoint: Endpoint): string {
-  return endpoint.scheme
-    ? new URL(`${endpoint.scheme}://${formatHostPort(endpoint)}${endpoint.path ?? ""}`).href
-    : formatHostPort(endpoint);
+  return storedEndpoint(endpoint.login ? { ...endpoint, login: { username: MASK, password: "" } } : endpoint);
 }

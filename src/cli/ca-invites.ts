@@ -1,5 +1,6 @@
 import { knownMatches, selectorOf } from "../access/selection.ts";
-import { formatEndpoint } from "../base/address.ts";
+import { storedEndpoint } from "../base/address.ts";
+import { maskCredentials } from "../base/credentials.ts";
 import { ignore, UsageError } from "../base/errors.ts";
 import { someOf } from "../base/lists.ts";
 import { formatLabels } from "../base/selector.ts";
@@ -149,12 +150,12 @@ export const move: Command = {
   },
   examples: ["restpipe ca move --server hub2.example.com:1234"],
   async run(input): Promise<void> {
-    const servers = input.require("server", server).map(formatEndpoint);
+    const servers = input.require("server", server).map(storedEndpoint);
     if (!servers.length || servers.length > MOST_ADDRESSES)
       throw new UsageError(`Give from 1 to ${MOST_ADDRESSES} addresses: --server HOST:PORT`);
-    const settings = await serverWithLedger(input);
+    const [settings, shown] = [await serverWithLedger(input), servers.map(maskCredentials)];
     const clients = await withLedger(settings.dir, async (ledger) => {
-      ledger.noted({ action: "move", detail: servers.join(", ") }, () => ledger.notices.set("servers", { servers }));
+      ledger.noted({ action: "move", detail: shown.join(", ") }, () => ledger.notices.set("servers", { servers }));
       await confirmInCluster(settings, ledger, ledger.notices.register.kind, ["servers"]);
       return knownMatches(selectorOf("*"), ledger).filter((name) => ledger.get(name)?.expires);
     });
@@ -164,8 +165,8 @@ export const move: Command = {
       : await node?.front("/_/move", { method: "POST", headers: { "x-event-timeout": "600" } }).catch(ignore);
     const news = response?.ok ? ((await response.json()) as MoveNews) : { moved: [], told: [], untold: [] };
     const heard = new Set([...news.moved, ...news.told, ...news.untold]);
-    out.result({ servers, ...news, absent: clients.filter((name) => !heard.has(name)) });
-    out.log(`Clients are told that the server will be at ${servers.join(", ")}.`);
+    out.result({ servers: shown, ...news, absent: clients.filter((name) => !heard.has(name)) });
+    out.log(`Clients are told that the server will be at ${shown.join(", ")}.`);
     if (!response?.ok) return out.log("The server is not running, or did not answer. It tells them once it does.");
     for (const [names, what] of [
       [news.moved, "have reached it there, and given up the old address"],

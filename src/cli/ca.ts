@@ -1,6 +1,6 @@
 import { existsSync } from "node:fs";
 import { basename, join } from "node:path";
-import { formatEndpoint } from "../base/address.ts";
+import { storedEndpoint } from "../base/address.ts";
 import { UsageError, UserError } from "../base/errors.ts";
 import { isoTime } from "../base/time.ts";
 import * as kinds from "../config/kinds.ts";
@@ -95,7 +95,7 @@ export const issue: Command = {
     const name = checkName(input.positionals[0] ?? "");
     const dir = input.require("out", OUT);
     const role = input.get("role", ROLE) ?? "client";
-    const servers = input.get("server", SERVERS)?.map(formatEndpoint) ?? [];
+    const servers = input.get("server", SERVERS)?.map(storedEndpoint) ?? [];
     if (role === "server" && servers.length)
       throw new UsageError("--server is for a client's identity. A server dials nothing.");
     if (role === "server" && input.flags.label) throw new UsageError("--label is for a client. A server has none.");

@@ -1,5 +1,6 @@
 import { existsSync } from "node:fs";
 import { resolve } from "node:path";
+import { maskCredentials } from "../base/credentials.ts";
 import { UserError } from "../base/errors.ts";
 import type { Role } from "../base/names.ts";
 import { day } from "../base/time.ts";
@@ -67,7 +68,7 @@ async function describe(input: Input, role: Role): Promise<Record<string, unknow
       renewsItself: builtIn,
       fingerprint: certificate.fingerprint256,
       trusts: authorities.map(({ subject }) => line(subject)),
-      ...(role === "client" && { servers: readProfile(paths.dir).servers ?? [] }),
+      ...(role === "client" && { servers: readProfile(paths.dir).servers?.map(maskCredentials) ?? [] }),
     },
   ];
 }

@@ -1,5 +1,6 @@
 import { writeSync } from "node:fs";
 import { createConsola } from "consola/core";
+import { maskCredentials } from "../base/credentials.ts";
 import { codeOf } from "../base/errors.ts";
 import { printable, printableJson, withPriority } from "../telemetry/log.ts";
 
@@ -25,7 +26,7 @@ const consola = createConsola({
   reporters: [
     {
       log({ type, args }): void {
-        const text = String(args[0]).split("\n").map(printable).join("\n");
+        const text = maskCredentials(String(args[0])).split("\n").map(printable).join("\n");
         writeAll(type === "log" ? 1 : 2, `${type === "log" ? text : withPriority(type, text)}\n`);
       },
     },

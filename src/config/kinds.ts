@@ -276,7 +276,8 @@ export function mounts<Value>(kind: Kind<Value>): Kind<Map<string, Value>> {
 export const proxyUrl: Kind<URL> = {
   hint: "URL",
   parse(raw): URL {
-    const what = "http://[USER:PASSWORD@]HOST:PORT, socks5://… or socks5h://…, with special characters percent-encoded";
+    const what =
+      "http://[USER:PASSWORD@]HOST:PORT, https://…, socks5://… or socks5h://…, with special characters percent-encoded";
     const given = textOf(raw, what);
     const url = URL.parse(given.includes("://") ? given : `http://${given}`);
     if (
@@ -284,7 +285,7 @@ export const proxyUrl: Kind<URL> = {
       url.hash ||
       url.search ||
       url.pathname.includes("@") ||
-      !/^(http|socks(5h?)?):$/.test(url.protocol) ||
+      !/^(https?|socks(5h?)?):$/.test(url.protocol) ||
       /%(?![\da-f]{2})/i.test(url.username + url.password)
     )
       throw expected(what);

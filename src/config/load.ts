@@ -1,5 +1,6 @@
 import { homedir } from "node:os";
 import { dirname, join } from "node:path";
+import { maskCredentials } from "../base/credentials.ts";
 import { UsageError } from "../base/errors.ts";
 import type { Role } from "../base/names.ts";
 import { readConfigFile } from "./file.ts";
@@ -73,7 +74,7 @@ function parse<Value>(setting: Setting<Value>, { raw, asTyped, where }: Given, b
   } catch (error) {
     if (!(error instanceof ValueError)) throw error;
     const plain = !setting.secret && [raw].flat().every((each) => typeof each !== "object");
-    const shown = plain ? ` ${JSON.stringify(Array.isArray(raw) ? raw.join(",") : raw)}` : "";
+    const shown = plain ? ` ${maskCredentials(JSON.stringify(Array.isArray(raw) ? raw.join(",") : raw))}` : "";
     throw new UsageError(`Bad value${shown} for ${where}: ${error.message}${/[.?]$/.test(error.message) ? "" : "."}`);
   }
 }

@@ -14,6 +14,8 @@ const VARIABLES = {
   ws: ["ws_proxy", "WS_PROXY", "http_proxy", "all_proxy", "ALL_PROXY"],
 };
 
+export const PROXY_VARIABLES = [...new Set(Object.values(VARIABLES).flat()), "no_proxy", "NO_PROXY"];
+
 /** `NO_PROXY`: `*`, names with their subdomains, addresses and networks. */
 function isExcepted(list: string, server: HostPort): boolean {
   const host = server.host.toLowerCase().replace(/\.$/, "");

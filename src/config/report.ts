@@ -1,4 +1,5 @@
 import { type Endpoint, formatEndpoint, formatHostPort } from "../base/address.ts";
+import { MASK } from "../base/credentials.ts";
 import type { ServedDirectory } from "./directory.ts";
 import type { Exposure } from "./exposure.ts";
 import type { CodeReference } from "./kinds.ts";
@@ -13,8 +14,6 @@ export interface SettingReport {
   /** A flag, a variable, a key and its file, or "default". */
   readonly source: string;
 }
-
-const MASK = "********";
 
 function maskedUrl(url: URL): string {
   return `${url.protocol}//${url.username || url.password ? `${MASK}@` : ""}${url.host}`;

@@ -1,3 +1,4 @@
+import { maskCredentials } from "../base/credentials.ts";
 import type { Role } from "../base/names.ts";
 import { servedDirectory } from "./directory.ts";
 import { exposures } from "./exposure.ts";
@@ -62,7 +63,7 @@ export function tableFor(role: Role) {
     },
     join: {
       kind: kinds.text("TOKEN|@FILE", /\S/),
-      help: "Enrol with a token from `ca invite`, waiting for the file if need be; ignored once enrolled",
+      help: "Enrol with a token from `ca invite`, waiting for the file if need be; a host that has joined uses it only if it is revoked, expired or lapsed",
       only: "client",
       secret: true,
     },
@@ -74,7 +75,7 @@ export function tableFor(role: Role) {
     },
     proxy: {
       kind: kinds.orOff(kinds.proxyUrl),
-      help: "Dial through an HTTP or SOCKS5 proxy",
+      help: "Dial through an HTTP, HTTPS or SOCKS5 proxy",
       defaultText: "HTTPS_PROXY or ALL_PROXY, less NO_PROXY",
       only: "client",
       secret: true,
@@ -309,4 +310,9 @@ export function flagOf(name: string): string {
 
 export function variableOf(name: string): string {
   return `RP_${flagOf(name).replaceAll("-", "_").toUpperCase()}`;
+}
+
+/** A server's address is no secret, unless it holds a password. */
+export function holdsSecret({ secret }: Pick<Setting<unknown>, "secret">, raw: unknown): boolean {
+  return !!secret || maskCredentials(String(raw)) !== String(raw);
 }

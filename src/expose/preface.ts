@@ -1,7 +1,7 @@
 import { ignore } from "../base/errors.ts";
 import { LIMITS } from "../base/limits.ts";
 import { EMPTY } from "../event/body.ts";
-import type { PrefaceParser } from "../transport/socket-connection.ts";
+import type { PrefaceParser } from "../transport/held-connection.ts";
 import type { DuplexSocket } from "../transport/stream-socket.ts";
 
 /** Each is a new start for the parser. */

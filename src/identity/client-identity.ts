@@ -1,5 +1,5 @@
 import { existsSync } from "node:fs";
-import { type Endpoint, formatEndpoint, type HostPort, parseEndpoint } from "../base/address.ts";
+import { type Endpoint, type HostPort, parseEndpoint, storedEndpoint } from "../base/address.ts";
 import { ignore, messageOf, UsageError, UserError } from "../base/errors.ts";
 import { matchesGlob } from "../base/names.ts";
 import { proxyOf } from "../config/proxy.ts";
@@ -50,7 +50,7 @@ function serversOf({ server, dir }: Settings): Endpoint[] {
   }
   const own = server?.length ? server : addressesOf(profile.servers);
   const moved = addressesOf(profile.moved).filter(
-    (each) => !own.some((other) => formatEndpoint(other) === formatEndpoint(each)),
+    (each) => !own.some((other) => storedEndpoint(other) === storedEndpoint(each)),
   );
   return [...(own.length || !moved.length ? own : [LOCAL]), ...moved];
 }

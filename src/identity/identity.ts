@@ -6,7 +6,7 @@ import type { Role } from "../base/names.ts";
 import { DAY_MS, day } from "../base/time.ts";
 import { readText } from "../config/read-text.ts";
 import { type Settings, tableFor } from "../config/table.ts";
-import { PUBLIC, replaceFile } from "../storage/files.ts";
+import { PRIVATE, replaceFile } from "../storage/files.ts";
 import { type Credentials, isInDate, nameOf, servesAs } from "../transport/tls/certificate.ts";
 import { chainPem, keyPem, readCertificates, readKey } from "../transport/tls/pem.ts";
 import { isBuiltIn } from "../transport/tls/serials.ts";
@@ -175,6 +175,7 @@ export function writeProfile(dir: string, profile: Profile): void {
   replaceFile(
     join(dir, "restpipe.client.json"),
     `${JSON.stringify({ version: PROFILE_VERSION, ...profile }, null, 2)}\n`,
-    PUBLIC,
+    // An address may hold a password.
+    PRIVATE,
   );
 }

@@ -1,4 +1,4 @@
-import { formatEndpoint } from "../base/address.ts";
+import { storedEndpoint } from "../base/address.ts";
 import { UsageError } from "../base/errors.ts";
 import * as kinds from "../config/kinds.ts";
 import { PIPE_PORT } from "../config/table.ts";
@@ -44,7 +44,7 @@ export function inviteOrderOf(given: string, labels: readonly string[], wishes: 
     name,
     uses: uses ?? (shared ? SHARED_USES : 1),
     labels: Object.fromEntries(changes.filter((pair): pair is [string, string] => pair[1] !== null)),
-    servers: server.map(formatEndpoint),
+    servers: server.map(storedEndpoint),
     ttlSeconds: ttl,
   };
 }

@@ -1,5 +1,5 @@
 import type { Endpoint } from "../base/address.ts";
-import { formatEndpoint } from "../base/address.ts";
+import { formatEndpoint, storedEndpoint } from "../base/address.ts";
 import { ignore, messageOf } from "../base/errors.ts";
 import { Refused } from "../event/failure.ts";
 import { probeServer } from "../pipe/dialler.ts";
@@ -25,7 +25,7 @@ export class Moving {
 
   /** Resolves with whether one has worked. Throws if they cannot be stored. */
   hear(given: unknown): Promise<boolean> {
-    const moved = addressesOf([given].flat().slice(0, MOST_ADDRESSES).map(String)).map(formatEndpoint);
+    const moved = addressesOf([given].flat().slice(0, MOST_ADDRESSES).map(String)).map(storedEndpoint);
     if (!moved.length) throw new Refused("BadRequest", "This restpipe cannot dial any of those addresses.");
     const profile = readProfile(this.dir);
     if (!Bun.deepEquals(profile.moved, moved)) {
@@ -45,7 +45,7 @@ export class Moving {
   worked(server: Endpoint): void {
     try {
       const profile = readProfile(this.dir);
-      if (!profile.moved?.includes(formatEndpoint(server)) || Bun.deepEquals(profile.moved, profile.servers)) return;
+      if (!profile.moved?.includes(storedEndpoint(server)) || Bun.deepEquals(profile.moved, profile.servers)) return;
       this.save({ ...profile, servers: profile.moved });
       log.info(`The server's new address ${formatEndpoint(server)} works, so the old ones are given up`);
     } catch (error) {

@@ -1,4 +1,4 @@
-import type { PrefaceParser } from "./socket-connection.ts";
+import type { PrefaceParser } from "./held-connection.ts";
 
 /** The start of a request or a response. */
 export interface HttpHead {

@@ -1,29 +1,24 @@
 import type { X509Certificate } from "node:crypto";
 import type { Socket, SocketHandler } from "bun";
 import { canonicalIp } from "../base/address.ts";
-import { codeOf, ignore, messageOf } from "../base/errors.ts";
-import { LIMITS } from "../base/limits.ts";
-import type { SecureConnection, Sink } from "./connection.ts";
+import { codeOf, messageOf } from "../base/errors.ts";
+import type { SecureConnection } from "./connection.ts";
+import { HeldConnection } from "./held-connection.ts";
 import type { Credentials } from "./tls/certificate.ts";
 
-/** Reads what a connection starts with. Nothing while that is not all there. Throws if it is wrong. */
-export type PrefaceParser<Value> = (bytes: Buffer) => { value: Value; size: number } | undefined;
-
-/** One socket, dialled or accepted, with TLS or before it. Bytes that arrive before a sink is attached wait for it. */
-export class SocketConnection implements SecureConnection {
+/** One socket, dialled or accepted, with TLS or before it. */
+export class SocketConnection extends HeldConnection implements SecureConnection {
   socket: Socket<SocketConnection> | undefined;
   address = "";
-  lostReason: string | undefined;
-  private sink: Sink | undefined;
-  private early: Uint8Array[] = [];
-  private earlyBytes = 0;
   private handshakeError: Error | null = null;
 
   /** TLS has started on a socket that was plain, whose handlers go on hearing the ciphertext. */
   private upgraded = false;
 
   /** `ready` is called when a plain socket has opened, and when TLS has shaken hands. */
-  constructor(private readonly hooks: { ready(): void; closed(reason: string): void }) {}
+  constructor(private readonly hooks: { ready(): void; closed(reason: string): void }) {
+    super();
+  }
 
   get alpn(): string {
     return this.socket?.alpnProtocol || "";
@@ -36,35 +31,6 @@ export class SocketConnection implements SecureConnection {
   get verifyError(): Error | undefined {
     // Bun reports success for any finished handshake; only `authorized` covers the certificate.
     return this.handshakeError ?? (this.socket?.authorized === true ? undefined : new Error("no reason given"));
-  }
-
-  attach(sink: Sink): void {
-    this.sink = sink;
-    const early = this.takeEarly();
-    if (early.length) sink.receive(early);
-    if (this.lostReason !== undefined) sink.lost(this.lostReason);
-  }
-
-  /** What follows the preface stays for the next reader. Rejects if it is wrong, or the connection closes first. */
-  readPreface<Value>(parse: PrefaceParser<Value>): Promise<Value> {
-    return new Promise((resolve, reject) => {
-      let bytes: Buffer = Buffer.alloc(0);
-      const receive = (more: Uint8Array): void => {
-        bytes = Buffer.concat([bytes, more]);
-        try {
-          const found = parse(bytes);
-          if (!found && bytes.length > LIMITS.greetingBytes) throw new Error("it sent too much");
-          if (!found) return;
-          this.sink = undefined;
-          this.received(bytes.subarray(found.size));
-          resolve(found.value);
-        } catch (error) {
-          this.sink = undefined;
-          reject(error);
-        }
-      };
-      this.attach({ receive, writable: ignore, lost: (reason) => reject(new Error(reason)) });
-    });
   }
 
   /** Takes over a socket that is open already, such as one of a pair. */
@@ -111,20 +77,6 @@ export class SocketConnection implements SecureConnection {
     this.socket = socket;
     this.address ||= canonicalIp(socket.remoteAddress ?? "") ?? "";
     socket.setNoDelay(true);
-  }
-
-  private takeEarly(): Buffer {
-    this.earlyBytes = 0;
-    return Buffer.concat(this.early.splice(0));
-  }
-
-  private received(bytes: Uint8Array): void {
-    if (this.sink) this.sink.receive(bytes);
-    else if (this.earlyBytes > LIMITS.greetingBytes) this.terminate("it sent too much too early");
-    else {
-      this.early.push(bytes);
-      this.earlyBytes += bytes.length;
-    }
   }
 
   private lose(reason: string): void {

@@ -1,7 +1,9 @@
 import { expect, test } from "bun:test";
+import { X509Certificate } from "node:crypto";
 import { appendFileSync, chmodSync, copyFileSync, readFileSync, writeFileSync } from "node:fs";
 import { dirname, join } from "node:path";
-import { DAY_MS, outsideCa } from "../harness/certificates.ts";
+import { nameOf } from "../../src/transport/tls/certificate.ts";
+import { DAY_MS, openssl, outsideCa } from "../harness/certificates.ts";
 import { fakeClock } from "../harness/clock.ts";
 import { startClient, startServer } from "../harness/nodes.ts";
 import { answerHeartbeats, dialPeer, listenPeer } from "../harness/peer.ts";
@@ -81,4 +83,14 @@ test.each([
   });
   await client.logged(accepted ? "Connected to" : "certificate is for");
   if (accepted) expect(String((await old.first()).socket.servername || false).toLowerCase()).toBe(String(sni));
+});
+
+test.each([
+  ["/O=x/CN=web9+OU=ops", "web9"],
+  ["/OU=a+CN=Web9/O=x", "web9"],
+  ["/CN=web9/O=x \\+ CN=admin", "web9"],
+  ["/CN=a \\+ b+OU=ops", "a + b"],
+])("the subject %s has the name %s", async (subject, name) => {
+  const request = "req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -keyout key -multivalue-rdn -subj";
+  expect(nameOf(new X509Certificate(await openssl([...request.split(" "), subject], tempDir())))).toBe(name);
 });

@@ -10,7 +10,8 @@ import { listen } from "../harness/http.ts";
 import { startLink } from "../harness/link.ts";
 import { startClient, startPair, startServer } from "../harness/nodes.ts";
 import { answerHeartbeats, credentials, dialPeer, frame, listenPeer } from "../harness/peer.ts";
-import { eventually, exec, mustRestpipe, restpipe, tempDir } from "../harness/process.ts";
+import { eventually, exec, freePort, mustRestpipe, restpipe, tempDir, tool } from "../harness/process.ts";
+import { startProgram } from "../harness/programs.ts";
 
 const HANDLERS = `import { ConnectionStateEvents } from "restpipe";
   const seen = [];
@@ -189,3 +190,14 @@ test("0.2's identity commands replace what is there and keep it, and leave the o
     dir: server.dir,
   });
 });
+
+test.each(["-tls1_2", "-tls1_3"])(
+  "a client that meets a server's CaKit certificate over %s names the fix",
+  async (version) => {
+    const [port, cwd] = [freePort(), tempDir(await (await caKit()).issue("old"))];
+    const serve = `s_server ${version} -cipher DEFAULT:@SECLEVEL=0 -cert cert -key key -www -accept 127.0.0.1:${port}`;
+    await startProgram([tool("openssl"), ...serve.split(" ")], port, { cwd });
+    const client = await startClient(await startServer(), "web1", [], { via: port, connect: false });
+    await client.logged(/Cannot connect.*CaKit.*Move the server first/);
+  },
+);

@@ -79,14 +79,15 @@ test("WebSocket frames give back their bytes however they are split and aligned"
         { data: [], pings: [] },
         { data: [], pings: [] },
       ];
+      const masked = frames[0]?.[1] ?? false;
       const stream = Buffer.concat(
-        frames.map(([length, masked, ping]) => {
+        frames.map(([length, , ping]) => {
           const payload = Buffer.from(randomBytes(ping ? length % 126 : length));
           sent[ping ? "pings" : "data"].push(payload);
           return Buffer.from(encodeFrame(ping ? 9 : 2, payload, masked));
         }),
       );
-      const reader = new FrameReader({
+      const reader = new FrameReader(masked, {
         data: (piece) => got.data.push(piece),
         control: (_, piece) => got.pings.push(Buffer.from(piece)),
       });
@@ -110,7 +111,7 @@ test("arbitrary bytes make a WebSocket's reader fail cleanly, or pass on no more
       const count = (...args) => {
         passed += args.at(-1).length;
       };
-      const reader = new FrameReader({ data: count, control: count });
+      const reader = new FrameReader(false, { data: count, control: count });
       outcomeOf(() => pieces.map((piece) => reader.push(piece)));
       expect(passed).toBeLessThanOrEqual(Buffer.concat(pieces).length);
     },

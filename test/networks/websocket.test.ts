@@ -1,6 +1,7 @@
 import { expect, test } from "bun:test";
 import { randomBytes } from "node:crypto";
-import { cpSync, readFileSync, truncateSync } from "node:fs";
+import { cpSync, readFileSync, statSync, truncateSync } from "node:fs";
+import net from "node:net";
 import { join } from "node:path";
 import { backdate, outsideCa } from "../harness/certificates.ts";
 import { codeIn } from "../harness/docs.ts";
@@ -14,6 +15,8 @@ import { dialRaw } from "../harness/raw-http.ts";
 import { shared } from "../harness/shared.ts";
 import { received } from "../harness/tcp.ts";
 
+const OPENING =
+  "GET / HTTP/1.1\r\nConnection: Upgrade\r\nUpgrade: websocket\r\nSec-WebSocket-Version: 13\r\nSec-WebSocket-Key: dGhlIHNhbXBsZSBub25jZQ==\r\n\r\n";
 const documented = (language) => codeIn("docs/networks.md", language)[0];
 const outer = shared(async () => {
   const ca = await outsideCa();
@@ -192,8 +195,7 @@ test("the listener closes connections that dawdle, say too much or send text, an
     socket.write(bytes);
     return received(socket);
   };
-  const request = "GET / HTTP/1.1\r\nUpgrade: websocket\r\nSec-WebSocket-Key: dGhlIHNhbXBsZSBub25jZQ==\r\n\r\n";
-  const ends = await Promise.all(["", "GET / HT", `GET /${"x".repeat(20_000)}`, request].map(closed));
+  const ends = await Promise.all(["", "GET / HT", `GET /${"x".repeat(20_000)}`, OPENING].map(closed));
   expect(ends.map(({ text }) => text.includes("s3pPLMBiTxaQ9kYGzzhZRbK+xOo="))).toEqual([false, false, false, true]);
   const theirs = new WebSocket(hub.wsUrl, "restpipe");
   const next = (name) => new Promise((resolve) => theirs.addEventListener(name, resolve));
@@ -226,4 +228,56 @@ test("a proxy that takes each message apart and frames it anew changes nothing",
   await dialling(hub, "web1", `ws://127.0.0.1:${relay.port}`);
   const body = randomBytes(20 << 20);
   expect(sha256(await (await hub.fetch("/client/web1/mirror", { method: "PUT", body })).bytes())).toBe(sha256(body));
+});
+
+test("the listener holds a peer to RFC 6455, and answers a Close with a Close", async () => {
+  const hub = await startHub();
+  const answer = (text, ...frame) =>
+    new Promise((resolve, reject) => {
+      const [socket, pieces] = [net.connect(hub.ws, "127.0.0.1"), []];
+      socket.write(Buffer.concat([Buffer.from(text), Buffer.from(frame)]));
+      socket.on("data", (piece) => pieces.push(piece)).on("error", reject);
+      socket.on("end", () => resolve(Buffer.concat(pieces).toString("latin1")));
+    });
+  expect(await answer(OPENING.replace("13", "8"))).toMatch(/^HTTP\/1.1 426 .*Sec-WebSocket-Version: 13/s);
+  expect(await answer(OPENING.replace("==", ""))).toStartWith("HTTP/1.1 400 ");
+  for (const [frame, code] of [
+    [[0x88, 0x80, 0, 0, 0, 0], "\x03\xe8"],
+    [[0x82, 0x01, 0x16], "\x03\xea"],
+    [[0x80, 0x80, 0, 0, 0, 0], "\x03\xea"],
+  ])
+    expect(await answer(OPENING, ...frame)).toEndWith(`\r\n\r\n\x88\x02${code}`);
+  await eventually(async () => (await hub.metric("handshakes")) === 0);
+});
+
+test("a password in the server's URL opens an ingress that asks for one, and is in no message", async () => {
+  const [hub, port] = [await startHub(), freePort()];
+  const users = join(tempDir({ users: "ops:{PLAIN}hunter/2\n" }), "users");
+  await startNginx(
+    documented("nginx")
+      .replace("443 ssl", `127.0.0.1:${port}`)
+      .replace(/ssl_cert.*/g, "")
+      .replace(":1235;", `:${hub.ws}; auth_basic pipe; auth_basic_user_file ${users};`),
+    port,
+  );
+  const url = (login) => `ws://${login}127.0.0.1:${port}/pipe`;
+  const [good, dir] = [url("ops:hunter%2F2@"), tempDir()];
+  const client = await startClient(hub, "", ["--join", await hub.invite("web1", "--server", good)], { dir, via: null });
+  const wrong = await dialling(hub, "web2", url("ops:hunter3@"), [], { connect: false });
+  await wrong.logged("401 Unauthorized. Check the user and password in the server's URL");
+  await (await dialling(hub, "web3", url(""), [], { connect: false })).logged("Put user:password@ before the host");
+  const results = await Promise.all(
+    [
+      ["doctor", "--dir", dir],
+      ["identity", "show", "--json", "--dir", dir],
+      ["config", "client", "--server", good],
+      ["client", "--server", "wss://ops:hunter#2@host/pipe"],
+      ["ca", "invite", "web4", "--server", "wss://ops:hunter/2@host/", "--dir", hub.dir],
+      ["service", "install", "client", "--print", "--server", good],
+      ["ca", "move", "--server", good, "--json", "--dir", hub.dir],
+    ].map((words) => restpipe(words)),
+  );
+  expect(results.map(({ code }) => code)).toEqual([0, 0, 0, 2, 2, 0, 0]);
+  const said = JSON.stringify([results, client.process.stderr, wrong.process.stderr, await hub.json("/_/audit")]);
+  expect([said.includes("hunter"), statSync(join(dir, "restpipe.client.json")).mode & 0o77]).toEqual([false, 0]);
 });

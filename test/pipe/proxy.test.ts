@@ -1,9 +1,11 @@
 import { expect, test } from "bun:test";
 import { randomBytes } from "node:crypto";
-import { truncateSync } from "node:fs";
+import { readFileSync, truncateSync } from "node:fs";
+import http from "node:http";
 import net from "node:net";
 import { join } from "node:path";
 import { proxyOf } from "../../src/config/proxy.ts";
+import { outsideCa } from "../harness/certificates.ts";
 import { curl, listen, sha256 } from "../harness/http.ts";
 import { HANDLER, startClient, startServer } from "../harness/nodes.ts";
 import { accepts, eventually, freePort, mustExec, spawn, tempDir, tool } from "../harness/process.ts";
@@ -139,4 +141,37 @@ test("a client joins and moves a large stream through microsocks, with names res
     await client.logged(`the proxy .* ${words}`);
     expect(client.process.stderr).not.toContain("hunter2");
   }
+});
+
+test("a client joins through an https:// proxy, by TLS and by a WebSocket, with a password that is not UTF-8", async () => {
+  const [ca, port, site, ws] = [await outsideCa(), freePort(), freePort(), freePort()];
+  const { crt, key } = await ca.issue("proxy", { purpose: "server", san: "DNS:localhost" });
+  const heard = new Set();
+  const tunnels = http.createServer().on("connect", (request, socket) => {
+    heard.add(Buffer.from(request.headers["proxy-authorization"].slice(6), "base64").toString("latin1"));
+    const far = net.connect(request.url.split(":")[1], "127.0.0.1", () => socket.write("HTTP/1.1 200 OK\r\n\r\n"));
+    for (const each of [socket, far]) each.on("error", () => {});
+    socket.pipe(far).pipe(socket);
+  });
+  const pem = join(tempDir({ pem: readFileSync(crt, "utf8") + readFileSync(key, "utf8") }), "pem");
+  const relay = (from, to) => `listen l${from}\n bind 127.0.0.1:${from} ssl crt ${pem}\n server to 127.0.0.1:${to}\n`;
+  const config = `defaults\n mode tcp\n${relay(port, await listen(tunnels))}${relay(site, ws)}`;
+  await startProgram([tool("haproxy"), "-db", "-f", join(tempDir({ config }), "config")], port);
+  const server = await startServer([...HANDLER, "--listen-ws", ws]);
+  const [body, proxy] = [randomBytes(30 << 20), `https://user:p%E4ss@localhost:${port}`];
+  for (const [name, address] of [
+    ["web1", server.address],
+    ["web2", `wss://localhost:${site}/`],
+  ]) {
+    await startClient(server, name, [...HANDLER, "--join", await server.invite(name, "--server", address)], {
+      dir: tempDir(),
+      via: null,
+      env: { https_proxy: proxy, NODE_EXTRA_CA_CERTS: ca.crt },
+    });
+    const mirrored = await server.fetch(`/client/${name}/mirror`, { method: "PUT", body });
+    expect(sha256(await mirrored.bytes())).toBe(sha256(body));
+  }
+  const wary = await startClient(server, "web3", ["--proxy", proxy.replace("user", "other")], { connect: false });
+  await wary.logged(`the proxy localhost:${port} failed: its certificate is not trusted .*NODE_EXTRA_CA_CERTS`);
+  expect([...heard]).toEqual(["user:p\xe4ss"]);
 });

@@ -1,7 +1,7 @@
 import { canonicalIp } from "../../base/address.ts";
 import { bytesOfIp, ipOfBytes, type Network } from "../../base/networks.ts";
 import type { Ends } from "../../event/ends.ts";
-import type { PrefaceParser } from "../socket-connection.ts";
+import type { PrefaceParser } from "../held-connection.ts";
 
 // The PROXY protocol, versions 1 and 2, as HAProxy's proxy-protocol.txt has it.
 

@@ -1,7 +1,9 @@
 import ipaddr from "ipaddr.js";
 import { canonicalIp, type HostPort } from "../../base/address.ts";
-import type { PrefaceParser, SocketConnection } from "../socket-connection.ts";
-import { credentialsAdvice } from "./http-tunnel.ts";
+import { bytesOfLogin } from "../../base/credentials.ts";
+import type { PrefaceParser } from "../held-connection.ts";
+import type { SocketConnection } from "../socket-connection.ts";
+import { proxyLoginAdvice } from "./http-tunnel.ts";
 
 // SOCKS5 (RFC 1928), with a user and password (RFC 1929).
 
@@ -34,8 +36,7 @@ export const parseSocksReply: PrefaceParser<undefined> = (bytes) => {
   return bytes.length < 6 + address ? undefined : { value: undefined, size: 6 + address };
 };
 
-function counted(text: string): number[] {
-  const bytes = Buffer.from(text);
+function counted(bytes: Uint8Array): number[] {
   if (bytes.length > 255) throw new Error("SOCKS5 takes no name or password of over 255 bytes");
   return [bytes.length, ...bytes];
 }
@@ -49,13 +50,13 @@ export async function socksTunnel(connection: SocketConnection, url: URL, { host
   const methods = url.username ? [METHOD.none, METHOD.password] : [METHOD.none];
   const [version, method] = await ask([VERSION_5, methods.length, ...methods], parsePair);
   if (version !== VERSION_5) throw new Error(NOT_SOCKS);
-  if (!methods.includes(method)) throw new Error(`it wants other credentials. ${credentialsAdvice(url)}`);
-  const login = [url.username, url.password].map(decodeURIComponent);
+  if (!methods.includes(method)) throw new Error(`it wants other credentials. ${proxyLoginAdvice(url)}`);
+  const login = [url.username, url.password].map(bytesOfLogin);
   if (method === METHOD.password && (await ask([1, ...login.flatMap(counted)], parsePair))[1] !== 0)
-    throw new Error(`it refused the credentials. ${credentialsAdvice(url)}`);
+    throw new Error(`it refused the credentials. ${proxyLoginAdvice(url)}`);
   const ip = canonicalIp(host);
   const address = ip
     ? [ip.includes(":") ? ADDRESS.ipv6 : ADDRESS.ipv4, ...ipaddr.parse(ip).toByteArray()]
-    : [ADDRESS.name, ...counted(host)];
+    : [ADDRESS.name, ...counted(Buffer.from(host))];
   await ask([VERSION_5, CONNECT_COMMAND, 0, ...address, port >> 8, port & 255], parseSocksReply);
 }

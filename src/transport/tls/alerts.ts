@@ -12,6 +12,11 @@ const EXPLANATIONS = [
     "a web server answered, and not restpipe. Dial wss://HOST/PATH, or have it pass TLS through, whatever name is asked for",
   ],
   [
+    "dialler",
+    /DECODE_ERROR|CANNOT_PARSE_LEAF_CERT/,
+    "TLS cannot read the server's certificate. Those that CaKit makes for RestPipe 0.2 are like that. Move the server first, or reissue its certificate with `restpipe ca issue NAME --role server --legacy --out DIR`",
+  ],
+  [
     "listener",
     /DECODE_ERROR|CANNOT_PARSE_LEAF_CERT/,
     "TLS cannot read the client's certificate. Those that CaKit makes for RestPipe 0.2 are like that. Reissue it with `restpipe ca issue NAME --legacy --out DIR`",

@@ -29,7 +29,8 @@ export function hostNamesOf(certificate: X509Certificate): string[] {
 
 /** The CN, or failing that the first DNS name, in lower case. */
 export function nameOf(certificate: X509Certificate): string {
-  const line = (certificate.subject ?? "").split("\n").findLast((each) => each.startsWith("CN="));
+  // The attributes of one multi-valued RDN share a line. A plus sign within a value is escaped.
+  const line = (certificate.subject ?? "").split(/\n| \+ /).findLast((each) => each.startsWith("CN="));
   const unescaped = line?.slice(3).replace(/\\([\dA-F]{2}|.)/g, (_, escaped: string) => {
     return escaped.length === 2 ? String.fromCharCode(Number.parseInt(escaped, 16)) : escaped;
   });

@@ -1,5 +1,5 @@
 import { LIMITS } from "../../base/limits.ts";
-import type { PrefaceParser } from "../socket-connection.ts";
+import type { PrefaceParser } from "../held-connection.ts";
 
 // RFC 8446 sections 4.1.2 and 5.1, and RFC 6066 section 3.
 

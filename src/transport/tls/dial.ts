@@ -1,7 +1,9 @@
-import { canonicalIp, type HostPort } from "../../base/address.ts";
+import { canonicalIp, formatHostPort, type HostPort } from "../../base/address.ts";
 import { codeOf, ignore, messageOf } from "../../base/errors.ts";
 import { lookup } from "../../base/lookup.ts";
 import { within } from "../../base/wait.ts";
+import type { SecureConnection } from "../connection.ts";
+import type { HeldConnection } from "../held-connection.ts";
 import { httpTunnel, proxyAddress } from "../proxy/http-tunnel.ts";
 import { SocketConnection, tlsOptions } from "../socket-connection.ts";
 import { DialError, type DialOptions } from "../transport.ts";
@@ -32,6 +34,8 @@ export interface SocketPlan extends Pick<DialOptions, "server" | "proxy" | "time
   readonly tls: Bun.TLSOptions | undefined;
 }
 
+export type DialledConnection = SecureConnection & HeldConnection;
+
 interface Way extends SocketPlan {
   /** The proxy, and the server as that is told of it. */
   readonly through: { url: URL; target: HostPort } | undefined;
@@ -43,7 +47,7 @@ async function attemptAt(
   ip: string,
   way: Way,
   onConnection: (connection: SocketConnection) => void,
-): Promise<SocketConnection> {
+): Promise<DialledConnection> {
   const { server, through, tls, timeoutMs, deadline } = way;
   let step = Promise.withResolvers<void>();
   const connection = new SocketConnection({
@@ -56,7 +60,8 @@ async function attemptAt(
   );
   let tunnelled = false;
   try {
-    const direct = through ? undefined : tls;
+    const web = through?.url.protocol === "https:" ? await import("./web-trust.ts") : undefined;
+    const direct = through ? web?.webTlsOptions(proxyAddress(through.url).host) : tls;
     const port = through ? proxyAddress(through.url).port : server.port;
     const socket = direct ? SocketConnection.handlers : SocketConnection.plainHandlers;
     Bun.connect({ hostname: ip, port, data: connection, socket, tls: direct }).catch((error) =>
@@ -65,12 +70,15 @@ async function attemptAt(
     onConnection(connection);
     await step.promise;
     if (!through) return connection;
-    const tunnel = through.url.protocol === "http:" ? httpTunnel : (await import("../proxy/socks.ts")).socksTunnel;
+    web?.checkWebCertificate(connection, proxyAddress(through.url).host, "its");
+    const tunnel = /^http/.test(through.url.protocol) ? httpTunnel : (await import("../proxy/socks.ts")).socksTunnel;
     await tunnel(connection, through.url, through.target);
     tunnelled = true;
     connection.address = canonicalIp(server.host) ?? server.host;
     if (!tls) return connection;
     if (connection.lostReason !== undefined) throw new Error(connection.lostReason);
+    // The runtime cannot start TLS on a socket that has it already.
+    if (web) return await (await import("./nested.ts")).NestedTls.connect(connection, tls);
     step = Promise.withResolvers();
     connection.startTls(tls, false);
     await step.promise;
@@ -81,7 +89,7 @@ async function attemptAt(
     if (through && !tunnelled)
       throw new DialError(
         "proxy",
-        `the proxy ${through.url.host} failed: ${reason === "ECONNREFUSED" ? "it refused the connection" : reason}`,
+        `the proxy ${formatHostPort(proxyAddress(through.url))} failed: ${reason === "ECONNREFUSED" ? "it refused the connection" : reason}`,
       );
     throw connection.address
       ? new DialError("tls", `TLS did not start: ${explainAlert("dialler", reason) ?? reason}`)
@@ -105,14 +113,14 @@ function interleaved(addresses: readonly string[]): string[] {
 }
 
 /** Connects and shakes hands, with whichever of the name's addresses does so first. Throws `DialError`. */
-export async function dialSocket(options: SocketPlan): Promise<SocketConnection> {
+export async function dialSocket(options: SocketPlan): Promise<DialledConnection> {
   const deadline = performance.now() + options.timeoutMs;
   const url = options.proxy?.(options.server);
   const way = { ...options, deadline, through: url && { url, target: await targetFor(url, options) } };
   const addresses = await resolve(url ? proxyAddress(url).host : options.server.host, options.timeoutMs);
   const started: SocketConnection[] = [];
-  const attempts: Promise<SocketConnection>[] = [];
-  let winner: SocketConnection | undefined;
+  const attempts: Promise<DialledConnection>[] = [];
+  let winner: DialledConnection | undefined;
   const won = Promise.withResolvers<void>();
   for (const ip of interleaved(addresses)) {
     let own: SocketConnection | undefined;
@@ -121,8 +129,8 @@ export async function dialSocket(options: SocketPlan): Promise<SocketConnection>
       started.push(connection);
       if (winner) connection.terminate();
     }).then((connection) => {
+      if (!winner) for (const other of started) if (other !== own) other.terminate();
       winner ??= connection;
-      for (const other of started) if (other !== winner) other.terminate();
       won.resolve();
       return winner;
     });
@@ -140,7 +148,7 @@ export async function dialSocket(options: SocketPlan): Promise<SocketConnection>
   });
 }
 
-export function dialTls(options: DialOptions): Promise<SocketConnection> {
+export function dialTls(options: DialOptions): Promise<DialledConnection> {
   const serverName = sniFor(options.serverName ?? options.server.host);
   return dialSocket({ ...options, tls: { ...tlsOptions(options.credentials, [options.alpn]), serverName } });
 }

@@ -73,7 +73,14 @@ export class FrameReader {
   private key: Uint8Array | undefined;
   private control: number[] | undefined;
 
-  constructor(private readonly hooks: FrameHooks) {}
+  /** A message has begun, and its last frame has not. */
+  private continued = false;
+
+  /** Section 5.1: a client masks every frame, and a server none. */
+  constructor(
+    private readonly fromClient: boolean,
+    private readonly hooks: FrameHooks,
+  ) {}
 
   /** It unmasks `bytes` in place. Throws if they break the protocol. */
   push(bytes: Uint8Array): void {
@@ -96,6 +103,11 @@ export class FrameReader {
     const isControl = opcode === OPCODE.close || opcode === OPCODE.ping || opcode === OPCODE.pong;
     if (isControl ? extended || !(first & FIN) : opcode !== OPCODE.binary && opcode !== OPCODE.continuation)
       throw new Error("it sent a WebSocket frame that is not binary data");
+    if (!(second & MASKED) === this.fromClient)
+      throw new Error(`it sent a WebSocket frame that is ${this.fromClient ? "not masked" : "masked"}`);
+    if (!isControl && (opcode === OPCODE.continuation) !== this.continued)
+      throw new Error("it sent the parts of a WebSocket message out of order");
+    if (!isControl) this.continued = !(first & FIN);
     if (extended === 8 && header.readUInt32BE(2)) throw new Error("it sent a WebSocket frame of over 4 GiB");
     this.left = extended === 8 ? header.readUInt32BE(6) : extended ? header.readUInt16BE(2) : short;
     this.key = second & MASKED ? header.subarray(2 + extended, 6 + extended) : undefined;

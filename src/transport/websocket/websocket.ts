@@ -3,18 +3,19 @@ import type { Duplex } from "node:stream";
 import * as tls from "node:tls";
 import type { Socket, TCPSocketListener } from "bun";
 import { type Endpoint, formatEndpoint, formatHostPort } from "../../base/address.ts";
+import { basicOf, credentialsAdvice } from "../../base/credentials.ts";
 import { ignore, messageOf } from "../../base/errors.ts";
 import { VERSION } from "../../base/version.ts";
 import { Arrivals, bindPort } from "../arrivals.ts";
 import { BindError } from "../bind-error.ts";
 import type { SecureConnection } from "../connection.ts";
-import { describeAnswer, parseHttpHead, statusOfHead } from "../http-head.ts";
+import { describeAnswer, type HttpHead, parseHttpHead, statusOfHead } from "../http-head.ts";
 import { forwardedFor } from "../proxy/proxy-protocol.ts";
 import { SocketConnection, tlsOptions } from "../socket-connection.ts";
-import { type Credentials, sniFor } from "../tls/certificate.ts";
-import { dialSocket } from "../tls/dial.ts";
-import { chainPem, readCertificates } from "../tls/pem.ts";
-import { distrust } from "../tls/trust.ts";
+import type { Credentials } from "../tls/certificate.ts";
+import { type DialledConnection, dialSocket } from "../tls/dial.ts";
+import { contextOf, NestedTls } from "../tls/nested.ts";
+import { checkWebCertificate, webTlsOptions } from "../tls/web-trust.ts";
 import { DialError, type DialOptions, type Listener, type ListenOptions, type Transport } from "../transport.ts";
 import { WebSocketConnection } from "./connection.ts";
 
@@ -30,39 +31,22 @@ function headOf(...lines: string[]): Buffer {
   return Buffer.from(`${lines.join("\r\n")}\r\n\r\n`, "latin1");
 }
 
-function contextOf(credentials: Partial<Credentials> | undefined): tls.SecureContext {
-  return tls.createSecureContext({ ...credentials, allowPartialTrustChain: true });
-}
-
-/** A host with no CAs of its own, such as a bare container, gets the runtime's. */
-function publicAuthorities(): string {
-  const system = tls.getCACertificates("system");
-  const path = process.env.NODE_EXTRA_CA_CERTS;
-  let extra = "";
-  try {
-    if (path) extra = chainPem(readCertificates(path, "NODE_EXTRA_CA_CERTS", false));
-  } catch (error) {
-    throw new DialError("websocket", messageOf(error));
-  }
-  return [...(system.length ? system : tls.rootCertificates), extra].join("\n");
-}
-
-function adviceFor(status: number): string {
+function adviceFor(status: number, { login }: Endpoint): string {
+  if (status === 401) return `${credentialsAdvice(!!login)} in the server's URL`;
   if (status >= 502 && status <= 504)
     return "It cannot reach restpipe: check the server's --listen-ws, and the address that the proxy has for it";
   if (status === 400 || status === 426) return "It must pass on the headers Upgrade and Connection, over HTTP/1.1";
-  return "Check the URL's path, and that WebSockets are let through there with no login";
+  return "Check the URL's path, and that WebSockets are let through there with no login page";
 }
 
-async function upgrade(outer: SocketConnection, server: Endpoint): Promise<void> {
-  const found = server.scheme === "wss" ? distrust(outer, { role: "server", name: server.host }) : undefined;
-  const advice = found?.kind === "foreign" ? ". Add its CA to the system's, or name that in NODE_EXTRA_CA_CERTS" : "";
-  if (found) throw new Error(`the web server's certificate ${found.fault}${advice}`);
+async function upgrade(outer: DialledConnection, server: Endpoint): Promise<void> {
+  if (server.scheme === "wss") checkWebCertificate(outer, server.host, "the web server's");
   const key = randomBytes(16).toString("base64");
   outer.write(
     headOf(
       `GET ${server.path ?? "/"} HTTP/1.1`,
       `Host: ${new URL(formatEndpoint(server)).host}`,
+      ...(server.login ? [`Authorization: ${basicOf(server.login)}`] : []),
       `User-Agent: restpipe/${VERSION}`,
       "Connection: Upgrade",
       "Upgrade: websocket",
@@ -75,7 +59,8 @@ async function upgrade(outer: SocketConnection, server: Endpoint): Promise<void>
     throw new Error(`no WebSocket was opened: ${messageOf(error)}`);
   });
   const status = statusOfHead(head);
-  if (status !== 101) throw new Error(`the web server or proxy there ${describeAnswer(head)}. ${adviceFor(status)}`);
+  if (status !== 101)
+    throw new Error(`the web server or proxy there ${describeAnswer(head)}. ${adviceFor(status, server)}`);
   if (head.fields.get("sec-websocket-accept") !== acceptFor(key))
     throw new Error("the web server there switched to something other than a WebSocket");
 }
@@ -83,10 +68,9 @@ async function upgrade(outer: SocketConnection, server: Endpoint): Promise<void>
 async function dial(options: DialOptions): Promise<SecureConnection> {
   const { server, credentials, alpn, timeoutMs } = options;
   const deadline = performance.now() + timeoutMs;
-  const outerTls =
-    server.scheme === "wss"
-      ? { ...tlsOptions({ ca: publicAuthorities() }, ["http/1.1"]), serverName: sniFor(server.host) }
-      : undefined;
+  const outerTls = await Promise.try(() => (server.scheme === "wss" ? webTlsOptions(server.host) : undefined)).catch(
+    (error) => Promise.reject(new DialError("websocket", messageOf(error))),
+  );
   const outer = await dialSocket({ ...options, tls: outerTls }).catch((error) => {
     throw error instanceof DialError && error.step === "tls"
       ? new DialError("websocket", `with the web server, ${error.message}`)
@@ -101,27 +85,29 @@ async function dial(options: DialOptions): Promise<SecureConnection> {
       outer.terminate();
       throw new DialError("websocket", messageOf(error));
     });
-    // As on a socket, the certificate is judged after the handshake.
-    const inner = {
-      secureContext: contextOf(credentials),
-      ALPNProtocols: [alpn],
-      rejectUnauthorized: false,
-      checkServerIdentity: () => undefined,
-    };
-    return await new Promise((resolve, reject) => {
-      const connection: SecureConnection = new WebSocketConnection(
-        outer,
-        true,
-        (socket) => tls.connect({ ...inner, socket }),
-        {
-          ready: () => resolve(connection),
-          closed: (reason) => reject(new DialError("tls", `TLS did not start inside the WebSocket: ${reason}`)),
-        },
-      );
-    });
+    return await NestedTls.connect(new WebSocketConnection(outer, true), tlsOptions(credentials, [alpn])).catch(
+      (error) => Promise.reject(new DialError("tls", `TLS did not start inside the WebSocket: ${messageOf(error)}`)),
+    );
   } finally {
     clearTimeout(timer);
   }
+}
+
+type PlainAnswer = [status: string, text: string, ...fields: string[]];
+
+/** The answer to a request that opens no WebSocket (RFC 6455 section 4.2.1). */
+function refusalOf({ line, fields }: HttpHead): PlainAnswer | undefined {
+  const has = (name: string, pattern: RegExp): boolean => pattern.test(fields.get(name) ?? "");
+  const wanted = ["Upgrade: websocket", "Sec-WebSocket-Version: 13"];
+  if (!/^GET .* HTTP\/1\.1$/.test(line) || !has("upgrade", /\bwebsocket\b/i) || !has("connection", /\bupgrade\b/i))
+    return HEALTH.test(line)
+      ? ["200 OK", "ok\n"]
+      : ["426 Upgrade Required", "This takes only WebSockets from restpipe's clients.\n", ...wanted];
+  if (!has("sec-websocket-version", /^13$/))
+    return ["426 Upgrade Required", "This takes only version 13 of WebSockets.\n", ...wanted];
+  return has("sec-websocket-key", /^[a-z\d+/]{22}==$/i)
+    ? undefined
+    : ["400 Bad Request", "Sec-WebSocket-Key must be 16 bytes in base64.\n"];
 }
 
 /** `--listen-ws`: plain HTTP, for the operator's own proxy to put HTTPS before. */
@@ -159,9 +145,9 @@ class WebSocketListener implements Listener {
     const head = (await arrivals.identify(outer)) && (await outer.readPreface(parseHttpHead).catch(ignore));
     if (!head) return outer.terminate();
     const { line, fields } = head;
-    const key = fields.get("sec-websocket-key");
-    if (!key || !line.startsWith("GET ") || !/\bwebsocket\b/i.test(fields.get("upgrade") ?? ""))
-      return this.decline(outer, line);
+    const refusal = refusalOf(head);
+    if (refusal) return this.decline(outer, line, refusal);
+    const key = fields.get("sec-websocket-key") ?? "";
     const source =
       arrivals.isBalancer(outer.address) && forwardedFor(fields.get("x-forwarded-for") ?? "", arrivals.isBalancer);
     const chosen =
@@ -185,8 +171,8 @@ class WebSocketListener implements Listener {
       requestCert: true,
       rejectUnauthorized: false,
     };
-    const connection: SecureConnection = new WebSocketConnection(
-      outer,
+    const connection: SecureConnection = new NestedTls(
+      new WebSocketConnection(outer, false),
       false,
       (stream: Duplex) => new tls.TLSSocket(stream, inner),
       {
@@ -197,15 +183,13 @@ class WebSocketListener implements Listener {
     handshakes.add(connection);
   }
 
-  private decline(outer: SocketConnection, line: string): void {
-    const [status, text] = HEALTH.test(line)
-      ? ["200 OK", "ok\n"]
-      : ["426 Upgrade Required", "This takes only WebSockets from restpipe's clients.\n"];
+  private decline(outer: SocketConnection, line: string, [status, text, ...more]: PlainAnswer): void {
     const head = headOf(
       `HTTP/1.1 ${status}`,
       "Content-Type: text/plain",
       `Content-Length: ${text.length}`,
       "Connection: close",
+      ...more,
     );
     outer.write(Buffer.concat([head, Buffer.from(line.startsWith("HEAD ") ? "" : text)]));
     outer.end();
