@@ -1,4 +1,4 @@
-import { JetStreamApiCodes, JetStreamApiError, jetstream, jetstreamManager } from "@nats-io/jetstream";
+import { JetStreamApiCodes, jetstream, jetstreamManager } from "@nats-io/jetstream";
 import { LRUCache } from "lru-cache";
 import { ignore, messageOf } from "../base/errors.ts";
 import { SERVER } from "../base/names.ts";
@@ -13,7 +13,7 @@ import type { Reply, Route } from "../event/types.ts";
 import { clearFault, setFault } from "../telemetry/faults.ts";
 import { REQUEST_MS } from "./connect.ts";
 import type { NatsLink } from "./nats-link.ts";
-import { tendStream, withMostReplicas } from "./replicas.ts";
+import { createStream, hasCode, tendStream } from "./replicas.ts";
 import type { Subjects } from "./subjects.ts";
 
 /** Past either, a claim is forgotten, and only the record of the server that made it is left. */
@@ -41,8 +41,9 @@ export interface Servers {
   gather<Answer>(question: string, argument: unknown): Promise<Gathered<Answer>>;
 }
 
-function hasCode(error: unknown, code: number): boolean {
-  return error instanceof JetStreamApiError && error.code === code;
+/** While an earlier write to the subject is still being replicated, NATS cannot say what the last sequence is. */
+export function isConflict(error: unknown): boolean {
+  return hasCode(error, JetStreamApiCodes.StreamWrongLastSequence, JetStreamApiCodes.StreamWrongLastSequenceUnknown);
 }
 
 /** Decides which server runs a client's deferred event, wherever its redeliveries arrive. */
@@ -134,7 +135,7 @@ export class Claims {
         .publish(subject, JSON.stringify(claim), { expect })
         .then(
           ({ seq }) => seq,
-          (error) => (hasCode(error, JetStreamApiCodes.StreamWrongLastSequence) ? undefined : Promise.reject(error)),
+          (error) => (isConflict(error) ? undefined : Promise.reject(error)),
         ),
     );
   }
@@ -184,7 +185,9 @@ export class Claims {
     return streams.info(this.stream).catch(async (error) => {
       if (!hasCode(error, JetStreamApiCodes.StreamNotFound)) throw error;
       await Bun.sleep(this.servers.turnMs);
-      return withMostReplicas(this.link.nats, (replicas) => streams.add({ ...config, num_replicas: replicas }));
+      return createStream(this.link.nats, "claims", ({ replicas, max_bytes }) =>
+        streams.add({ ...config, num_replicas: replicas, max_bytes }),
+      );
     });
   }
 

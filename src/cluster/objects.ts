@@ -3,7 +3,7 @@ import { type ObjectStore, Objm } from "@nats-io/obj";
 import { within } from "../base/wait.ts";
 import { REQUEST_MS } from "./connect.ts";
 import type { NatsLink } from "./nats-link.ts";
-import { tendStream, withMostReplicas } from "./replicas.ts";
+import { createStream, tendStream } from "./replicas.ts";
 
 /** For an object of a few megabytes. */
 const TRANSFER_MS = 60_000;
@@ -42,7 +42,7 @@ export class ClusterObjects {
     if (!this.link.up) throw new Error("NATS is down");
     this.opening ??= Bun.sleep(this.servers.turnMs).then(() => {
       const manager = new Objm(jetstream(this.link.nats, { timeout: REQUEST_MS }));
-      return withMostReplicas(this.link.nats, (replicas) => manager.create(this.name, { replicas }));
+      return createStream(this.link.nats, "objects", (plan) => manager.create(this.name, plan));
     });
     try {
       return await within(TRANSFER_MS, this.opening.then(work), "timeout");

@@ -5,7 +5,7 @@ import { inParallel, Wakeup, within } from "../base/wait.ts";
 import { clearFault, setFault } from "../telemetry/faults.ts";
 import { LEAVE_MS, REQUEST_MS } from "./connect.ts";
 import type { NatsLink } from "./nats-link.ts";
-import { tendStream, withMostReplicas } from "./replicas.ts";
+import { createStream, tendStream } from "./replicas.ts";
 import { type LocalStore, Replicator, type SharedKind } from "./replicator.ts";
 import { escapeName } from "./subjects.ts";
 
@@ -108,8 +108,8 @@ export class SharedState {
         within(ms, work, "timeout").then(resolve, reject);
       });
     const bucket = await guarded(
-      withMostReplicas(nats, (replicas) =>
-        new Kvm(nats).create(this.name, { history: 1, replicas, timeout: REQUEST_MS }),
+      createStream(nats, "bucket", (plan) =>
+        new Kvm(nats).create(this.name, { ...plan, history: 1, timeout: REQUEST_MS }),
       ),
     );
     const watch = await guarded(bucket.watch());
