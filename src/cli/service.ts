@@ -4,6 +4,7 @@ import { UserError } from "../base/errors.ts";
 import * as kinds from "../config/kinds.ts";
 import { givenOutsideFile, loadSettings, SYSTEM_DIR } from "../config/load.ts";
 import { settingsOf } from "../config/table.ts";
+import { dialVariables, keptBackBySudo } from "../host/dial-variables.ts";
 import { accountOf, installService, unreadable, unwritable } from "../host/install-service.ts";
 import { renderUnit } from "../host/unit.ts";
 import { pathsOf } from "../identity/identity.ts";
@@ -41,8 +42,14 @@ export const install: Command = {
       given: givenOutsideFile(role, input.flags),
       program: program(),
       user: input.get("user", USER) ?? "restpipe",
+      variables: dialVariables(settings, process.env),
     };
     const unit = renderUnit(plan);
+    const lost = keptBackBySudo(settings);
+    if (lost.length)
+      out.info(
+        `sudo did not pass on ${lost.join(", ")}. If the service needs that to reach its server, install again with: sudo --preserve-env=${lost.join()} restpipe …`,
+      );
     if (role === "client" && !settings.join && !existsSync(pathsOf(settings).crt))
       out.info(`There is no client identity in ${settings.dir} yet. The service needs one there, or --join.`);
     const awaited = tokenFileIn(settings.join);
@@ -53,6 +60,8 @@ export const install: Command = {
     if (!input.get("print", kinds.flag)) {
       const path = installService(plan, unit, input.get("root", ROOT) ?? "/");
       out.result({ name: unit.name, path });
+      if (plan.variables.size)
+        out.info(`The service gets ${[...plan.variables.keys()].join(", ")} from ${unit.secretsPath}.`);
       out.log(
         `Wrote ${path}. Start it with:\n  systemctl daemon-reload && systemctl enable ${unit.name} && systemctl restart ${unit.name}`,
       );

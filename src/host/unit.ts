@@ -5,8 +5,9 @@ import type { CodeReference } from "../config/kinds.ts";
 import type { Given } from "../config/legacy.ts";
 import { filesNamedBy, projectOf, projectsOf } from "../config/named-files.ts";
 import { formatService } from "../config/service.ts";
-import { entriesFor, flagOf, type SettingName, type Settings, variableOf } from "../config/table.ts";
+import { entriesFor, flagOf, holdsSecret, type SettingName, type Settings, variableOf } from "../config/table.ts";
 import { encodeToken, isUnwritten, readToken, tokenFileIn } from "../identity/token.ts";
+import { EXTRA_CAS } from "./dial-variables.ts";
 
 export interface UnitPlan {
   readonly settings: Settings;
@@ -15,6 +16,8 @@ export interface UnitPlan {
   /** The words that run restpipe. */
   readonly program: readonly string[];
   readonly user: string;
+  /** Others that the node would have had if it had been started by hand. They may hold a password. */
+  readonly variables: ReadonlyMap<string, string>;
 }
 
 export interface Unit {
@@ -77,11 +80,18 @@ function withTargets(paths: readonly (string | undefined)[]): string[] {
   return [...new Set(paths.flatMap((path) => (path ? [path, existsSync(path) ? realpathSync(path) : path] : [])))];
 }
 
-function readsOf({ settings, program }: UnitPlan): string[] {
+function readsOf({ settings, program, variables }: UnitPlan): string[] {
   const files = filesNamedBy(settings).filter((path) => !path.startsWith(`${settings.dir}/`));
   const own = program.filter((word) => word.startsWith("/")).map((word, index) => (index ? projectOf(word) : word));
   const served = Array.from(settings.files?.values() ?? [], ({ dir }) => dir);
-  return withTargets([...own, ...projectsOf(settings), settings.handler?.file, ...files, ...served]);
+  return withTargets([
+    ...own,
+    ...projectsOf(settings),
+    settings.handler?.file,
+    ...files,
+    ...served,
+    variables.get(EXTRA_CAS),
+  ]);
 }
 
 function writesOf({ files }: Settings): string[] {
@@ -130,12 +140,13 @@ function pathLines({ settings, user }: UnitPlan, reads: readonly string[]): stri
 export function renderUnit(plan: UnitPlan): Unit {
   const { settings, given, program, user } = plan;
   const { role, http, listen } = settings;
-  const secrets = new Map<string, string>();
+  const secrets = new Map(plan.variables);
   const flags: string[] = [];
   for (const [name, { secret, only, kind }] of entriesFor(role)) {
     const raw = name === "dir" ? settings.dir : given.get(name)?.raw;
     if (raw === undefined || (only && only !== role)) continue;
-    if (secret) secrets.set(variableOf(name), valuesOf(name, raw, settings).join(","));
+    if (secret || (name === "server" && holdsSecret({}, raw)))
+      secrets.set(variableOf(name), valuesOf(name, raw, settings).join(","));
     else if (!kind.hint) flags.push(`--${settings[name] ? "" : "no-"}${flagOf(name)}`);
     else flags.push(...valuesOf(name, raw, settings).map((value) => `--${flagOf(name)}=${value}`));
   }
@@ -156,6 +167,7 @@ Description=restpipe ${role}
 Wants=network-online.target
 After=network-online.target
 StartLimitIntervalSec=0
+ConditionFileIsExecutable=${resolve(binary).replaceAll("%", "%%")}
 
 [Service]
 Type=notify

@@ -1,6 +1,7 @@
 import { expect, test } from "bun:test";
 import { cpSync, existsSync, readdirSync, readFileSync, statSync } from "node:fs";
 import { join } from "node:path";
+import { testAsRoot } from "../harness/hosts.ts";
 import { outcome, startClient, startServer } from "../harness/nodes.ts";
 import * as run from "../harness/process.ts";
 import { notifySocket } from "../harness/systemd.ts";
@@ -36,6 +37,7 @@ test.each(["server", "client"])("the %s's unit is valid and hardened, and holds 
   );
   for (const line of [
     "Type=notify",
+    `ConditionFileIsExecutable=${BINARY}\n`,
     "Restart=always",
     "User=restpipe",
     "StateDirectory=restpipe",
@@ -122,3 +124,19 @@ test.if(IS_ROOT || Boolean(process.env.CI))(
     expect(existsSync(join(dir, "ca.key.pem"))).toBe(true);
   },
 );
+
+testAsRoot("a client's service gets the proxy that it has by hand, or is told that sudo kept it back", async () => {
+  const [root, dir] = [tempDir(), tempDir()];
+  const env = { https_proxy: "http://u:s3cret@127.0.0.1:3128", NO_PROXY: "example.com" };
+  const install = [BINARY, "service", "install", "client", "--root", root, "--user", "nobody", "--dir", dir];
+  cpSync(BINARY, join(dir, "restpipe"));
+  install[0] = join(dir, "restpipe");
+  const { stderr } = await exec(install, { bare: true, env });
+  expect([stderr, readFileSync(join(root, "etc/restpipe/client.env"), "utf8")]).toEqual([
+    expect.stringContaining("The service gets https_proxy, NO_PROXY"),
+    `https_proxy="${env.https_proxy}"\nNO_PROXY="example.com"\n`,
+  ]);
+  expect(readFileSync(join(root, "etc/systemd/system/restpipe-client.service"), "utf8")).not.toContain("s3cret");
+  const throughSudo = await exec([tool("sudo"), ...install, "--print"], { bare: true, env });
+  expect(throughSudo.stderr).toContain("sudo --preserve-env=https_proxy,NO_PROXY");
+});
