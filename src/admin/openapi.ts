@@ -2,11 +2,11 @@ import { SERVER } from "../base/names.ts";
 import { VERSION } from "../base/version.ts";
 import { jsonReply } from "../event/failure.ts";
 import { headerOf } from "../event/headers.ts";
+import { ENCODED_SLASHES } from "../event/path.ts";
 import type { PipeEvent, Reply } from "../event/types.ts";
-import { cleanSchema, isRecord, type JsonSchema } from "../offers/json-schema.ts";
+import { fieldsOf } from "../offers/json-schema.ts";
 import type { Described, Offer, Signature } from "../offers/offers.ts";
-
-type JsonObject = Record<string, unknown>;
+import { type JsonObject, SchemaComponents } from "./openapi-schemas.ts";
 
 /** One verb of one noun, and the nodes on which it is the same. */
 interface Operation {
@@ -35,7 +35,7 @@ const FAILURE = {
         traceback: TEXT,
         class: TEXT,
         issues: {
-          description: "With the class InvalidBody",
+          description: "With the classes InvalidBody and InvalidQuery",
           type: "array",
           items: {
             type: "object",
@@ -79,14 +79,9 @@ function operationsOf(groups: readonly Described[]): Operation[] {
   return [...found.values()].sort((a, b) => b.names.length - a.names.length);
 }
 
-/** A peer's words, where tools would read Markdown and HTML. */
-function asText(words: string): string {
-  return words.replace(/[\\[<]/g, "\\$&");
-}
-
 class OpenApi {
   readonly paths: Record<string, JsonObject> = {};
-  readonly schemas: Record<string, JsonSchema> = { Failure: FAILURE };
+  readonly components = new SchemaComponents((wanted) => this.unique(wanted));
   /** By a path with its parameters' names left out, since no two paths may differ only in those. */
   private readonly shapes = new Map<string, readonly string[]>();
   private readonly taken = new Set<string>(["Failure"]);
@@ -114,11 +109,12 @@ class OpenApi {
     if (this.count >= OPERATIONS) return;
     const { parameters = ["path"], required = 1, summary } = signature ?? {};
     const sends = verb !== "GET" && verb !== "HEAD";
-    const body = signature?.body && this.share(`${id}_body`, signature.body);
-    const returns = signature?.returns && this.share(`${id}_result`, signature.returns);
+    const body = signature?.body && this.components.share(`${id}_body`, signature.body);
+    const returns = signature?.returns && !signature.empty && this.components.share(`${id}_result`, signature.returns);
+    const query = signature?.query ? this.queryOf(`${id}_query`, signature.query) : [];
     const anyBody = signature ? { "application/json": { schema: {} } } : { "*/*": {} };
     for (let count = required; count <= parameters.length; count++) {
-      const start = `${base}/${encodeURIComponent(noun)}${signature && count ? "/" : ""}`;
+      const start = `${base}/${kind === "http" ? ENCODED_SLASHES : ""}${encodeURIComponent(noun)}${signature && count ? "/" : ""}`;
       const names = this.namesFor(start, parameters.slice(0, count));
       const path = start + names.map((name) => `/{${name}}`).join("");
       this.count++;
@@ -130,15 +126,18 @@ class OpenApi {
           summary:
             summary ??
             (signature ? `${verb} ${noun}` : kind === "files" ? "A served directory" : "A forwarded service"),
-          parameters: [...leading, ...names.map((name) => ({ name, in: "path", required: true, schema: TEXT }))],
+          parameters: [
+            ...leading,
+            ...names.map((name) => ({ name, in: "path", required: true, schema: TEXT })),
+            ...query,
+          ],
           requestBody: sends
             ? { required: !!body, content: body ? { "application/json": { schema: body } } : anyBody }
             : undefined,
           responses: {
-            200: {
-              description: "The answer",
-              content: returns ? { "application/json": { schema: returns } } : anyBody,
-            },
+            200: signature?.empty
+              ? { description: "An empty body" }
+              : { description: "The answer", content: returns ? { "application/json": { schema: returns } } : anyBody },
             "4XX": { $ref: "#/components/responses/Failure" },
             "5XX": { $ref: "#/components/responses/Failure" },
           },
@@ -164,19 +163,14 @@ class OpenApi {
     return name;
   }
 
-  /** Puts a schema and its definitions among the components, and returns the reference to it. */
-  private share(id: string, schema: JsonObject): JsonObject {
-    const definitions = Object.entries(isRecord(schema.$defs) ? schema.$defs : {});
-    const parts = [
-      ["#", id, schema] as const,
-      ...definitions.map(([key, part]) => [`#/$defs/${key}`, `${id}_${key}`, part] as const),
-    ];
-    const names = new Map(parts.map(([reference, name]) => [reference as string, this.unique(name.slice(0, 200))]));
-    const link = (reference: string): string | undefined =>
-      names.has(reference) ? `#/components/schemas/${names.get(reference)}` : undefined;
-    for (const [reference, , part] of parts)
-      this.schemas[names.get(reference) as string] = cleanSchema(part, link, asText);
-    return { $ref: link("#") };
+  private queryOf(id: string, root: JsonObject): JsonObject[] {
+    const fit = this.components.within(id, root);
+    return Array.from(fieldsOf(root), ([name, { schema, required }]) => ({
+      name,
+      in: "query",
+      required,
+      schema: fit(schema),
+    })).filter(({ name }) => /^[\w.[\]-]{1,200}$/.test(name));
   }
 }
 
@@ -198,7 +192,7 @@ export function openApiReply(groups: readonly Described[], { headers }: PipeEven
     security: [{ token: [] }, {}],
     paths: document.paths,
     components: {
-      schemas: document.schemas,
+      schemas: { Failure: FAILURE, ...document.components.schemas },
       responses: { Failure: FAILED },
       securitySchemes: { token: { type: "http", scheme: "bearer" } },
     },

@@ -1,5 +1,6 @@
 import { METHODS, SERVER } from "../base/names.ts";
 import * as kinds from "../config/kinds.ts";
+import { fieldsOf } from "../offers/json-schema.ts";
 import type { Offer } from "../offers/offers.ts";
 import type { Command } from "./command.ts";
 import { FRONT_OPTIONS, readFront } from "./local-front.ts";
@@ -15,11 +16,12 @@ function rowsOf({ noun, kind, verbs, methods, deployment }: Offer): unknown[][] 
         "",
       ],
     ];
-  return Object.entries(methods).map(([verb, { parameters, required, summary }]) => {
+  return Object.entries(methods).map(([verb, { parameters, required, summary, query }]) => {
     const steps = parameters.map((name, at) => `${at < required ? "" : "["}${at ? "/" : "//"}${name.toUpperCase()}`);
+    const fields = Array.from(fieldsOf(query ?? {}), ([name, field]) => (field.required ? `${name}=` : `[${name}=]`));
     return [
       verb,
-      noun + steps.join("") + "]".repeat(parameters.length - required),
+      noun + steps.join("") + "]".repeat(parameters.length - required) + (fields.length ? `?${fields.join("&")}` : ""),
       deployment ? `${kind} (${deployment})` : kind,
       summary ?? "",
     ];

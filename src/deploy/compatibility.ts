@@ -1,16 +1,9 @@
-import { isRecord } from "../offers/json-schema.ts";
+import { isRecord, resolved } from "../offers/json-schema.ts";
 import type { Offer, Signature } from "../offers/offers.ts";
 
 type Compared = Record<string, unknown>;
 
 const DEEPEST = 12;
-
-function schemaOf(given: unknown, root: Compared): Compared {
-  const schema = isRecord(given) ? given : {};
-  const steps = typeof schema.$ref === "string" ? schema.$ref.split("/").slice(1) : undefined;
-  const target = steps?.reduce<unknown>((at, step) => (isRecord(at) ? at[step] : undefined), root);
-  return isRecord(target) ? target : schema;
-}
 
 function listOf(given: unknown): unknown[] | undefined {
   return given === undefined ? undefined : [given].flat();
@@ -25,7 +18,7 @@ function typesOf(schema: Compared): unknown[] | undefined {
 function misfits(givenRoot: Compared, wantedRoot: Compared): [field: string, kind: "missing" | "type" | "values"][] {
   const found: ReturnType<typeof misfits> = [];
   const compare = (left: unknown, right: unknown, field: string, depth: number): void => {
-    const [given, wanted] = [schemaOf(left, givenRoot), schemaOf(right, wantedRoot)];
+    const [given, wanted] = [resolved(left, givenRoot), resolved(right, wantedRoot)];
     if (depth > DEEPEST || found.length > 20) return;
     const [had, takes] = [typesOf(given), typesOf(wanted)];
     const [values, allowed] = [given, wanted].map(
@@ -51,19 +44,21 @@ function changesOf(old: Signature, next: Signature): string[] {
     if (at >= old.required) return `now requires the argument ${name}`;
     return old.parameters[at] === name ? [] : `has renamed its argument ${old.parameters[at]} to ${name}`;
   });
-  const inBody = (next.body ? misfits(old.body ?? {}, next.body) : []).map(([field, kind]) => {
-    const what = field ? `the field ${field}` : "its body";
-    return {
-      missing: `now requires ${what}`,
-      type: `takes another type for ${what}`,
-      values: `takes fewer values for ${what}`,
-    }[kind];
-  });
+  const inRequest = (["body", "query"] as const).flatMap((part) =>
+    (next[part] ? misfits(old[part] ?? {}, next[part]) : []).map(([field, kind]) => {
+      const what = field ? `the ${part === "body" ? "field" : "query parameter"} ${field}` : `its ${part}`;
+      return {
+        missing: `now requires ${what}`,
+        type: `takes another type for ${what}`,
+        values: `takes fewer values for ${what}`,
+      }[kind];
+    }),
+  );
   const inResult = (old.returns && next.returns ? misfits(next.returns, old.returns) : []).map(([field, kind]) => {
     const what = field ? `the field ${field}` : "its result";
     return kind === "missing" ? `may no longer return ${what}` : `may return something else as ${what}`;
   });
-  return [...needed, ...inBody, ...inResult];
+  return [...needed, ...inRequest, ...inResult];
 }
 
 /** What callers of the old offers would lose with the new, a sentence each. */

@@ -51,16 +51,23 @@ export function candidateNames(verb: string, path: string): string[] {
   return verbs.flatMap((each) => nouns.map((noun) => `${each}_${noun}`));
 }
 
+/** Before a noun, it makes each `%2F` after that a slash. A client that is generated from OpenAPI can send no other. */
+export const ENCODED_SLASHES = "~";
+
+function withSlashes(path: string): string {
+  return path.startsWith(ENCODED_SLASHES) ? path.slice(1).replace(/%2f/gi, "/") : path;
+}
+
 /** Reads `/server/PATH` or `/client/CLIENT/PATH`. The target of the first is empty. */
 export function parseFrontPath(pathname: string): { target: string; path: string } | Refused {
-  if (pathname.startsWith("/server/")) return { target: "", path: pathname.slice(8) };
+  if (pathname.startsWith("/server/")) return { target: "", path: withSlashes(pathname.slice(8)) };
   const slash = pathname.startsWith("/client/") ? pathname.indexOf("/", 8) : -1;
   if (slash <= 8) {
     return new Refused("NotFound", "A path is /server/NOUN on a client's front, /client/CLIENT/NOUN, or under /_/.");
   }
   try {
     const name = percentDecode(pathname.slice(8, slash)).toLowerCase();
-    if (name.length <= 255) return { target: canonicalIp(name) ?? name, path: pathname.slice(slash + 1) };
+    if (name.length <= 255) return { target: canonicalIp(name) ?? name, path: withSlashes(pathname.slice(slash + 1)) };
     return new Refused("BadRequest", "A client's name is 255 characters at most.");
   } catch {
     return new Refused("BadRequest", "The client's name has a malformed percent-escape.");

@@ -25,11 +25,14 @@ export interface CallOptions extends Pick<RequestInit, "method" | "headers" | "b
   timeout?: number;
 }
 
-export interface Context {
+// biome-ignore lint/suspicious/noExplicitAny: as with `PostData`, the handler says what they are
+export interface Context<Params = any> {
   readonly peer: Peer;
   /** RestPipe 0.2's name for `peer.address`. */
   readonly participant_address: string;
   readonly query: URLSearchParams;
+  /** The query as the method's `query` schema has parsed it. With no schema it is `{}`. */
+  readonly params: Params;
   readonly headers: Headers;
   /** Fires when the caller leaves or the call times out. In a hook, it fires when the connection closes. */
   readonly signal: AbortSignal;
@@ -61,7 +64,7 @@ export interface StandardSchema {
   readonly "~standard": { readonly validate: (value: unknown) => SchemaResult | Promise<SchemaResult> };
 }
 
-/** One thing that is wrong with a request's body. */
+/** One thing that is wrong with a request's body or query. */
 export interface Issue {
   readonly path: readonly (string | number)[];
   readonly message: string;
@@ -72,6 +75,8 @@ export interface MethodOptions {
   summary?: string;
   /** A body that does not fit is 400, and the method does not run. Otherwise it gets the parsed value. */
   body?: StandardSchema;
+  /** A query that does not fit is 400, and the method does not run. Otherwise `ctx.params` is the parsed value. */
+  query?: StandardSchema;
   /** Describes the result. It is not enforced. */
   returns?: StandardSchema;
   /** Leave the request body unread, for the method to read from `ctx.body`. */
@@ -172,7 +177,7 @@ export class PipeFailError extends Error {
   /** The class of the remote exception. */
   readonly class: string;
   readonly traceback: string;
-  /** With the class `InvalidBody`. */
+  /** With the classes `InvalidBody` and `InvalidQuery`. */
   readonly issues: readonly Issue[];
 
   constructor(

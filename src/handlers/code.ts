@@ -12,7 +12,10 @@ export interface MethodSpec extends Pick<MethodOptions, "summary" | "concurrency
   readonly parameters: readonly (string | null | undefined)[];
   /** JSON Schemas. */
   readonly body?: Record<string, unknown> | undefined;
+  readonly query?: Record<string, unknown> | undefined;
   readonly returns?: Record<string, unknown> | undefined;
+  /** It is certain to return nothing. */
+  readonly empty?: boolean;
 }
 
 export type StateEvent = keyof ConnectionStateEvents;

@@ -33,10 +33,13 @@ async function contentOf({ body, json }: CallOptions): Promise<{ contentType: st
   return { contentType, body: streamed && carrier.body ? carrier.body : await carrier.bytes() };
 }
 
+const NO_PARAMS = Object.freeze({});
+
 /** Everything is made on first use, since most handlers look at none of it. */
 export class CallContext implements Context {
   readonly peer: Context["peer"];
   readonly eventId: string;
+  params: unknown = NO_PARAMS;
   readonly #routes: PeerRoutes;
   readonly #method: string;
   readonly #event: Pick<PipeEvent, "query" | "headers" | "contentType" | "body" | "length"> & {

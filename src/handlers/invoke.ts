@@ -7,7 +7,7 @@ import type { PipeEvent, Reply } from "../event/types.ts";
 import { wholeBody } from "../event/whole-body.ts";
 import { limited } from "../telemetry/log.ts";
 import { activity } from "./activity.ts";
-import { contexts, type PostData, type StandardSchema } from "./api.ts";
+import { contexts, type PostData } from "./api.ts";
 import { CallContext, type PeerRoutes } from "./context.ts";
 import type { Method } from "./load.ts";
 import { bytesReply, plainReply, type Scope, toReply } from "./result.ts";
@@ -114,7 +114,7 @@ export class Invocation implements Scope {
 
   private parseAndCall(): Reply | Promise<Reply> {
     const { event } = this;
-    if (this.method.options.stream) return this.call([mimetypeOf(event.contentType), ""]);
+    if (this.method.options.stream) return this.checked([mimetypeOf(event.contentType), ""]);
     let post: PostData;
     try {
       post = postDataOf(event, event.body as Uint8Array);
@@ -122,15 +122,27 @@ export class Invocation implements Scope {
       const message = `The body is not valid ${mimetypeOf(event.contentType)}: ${messageOf(error)}.`;
       return failure(400, CODE.threw, "MalformedBody", message);
     }
-    const schema = this.method.options.body;
-    return schema ? this.checkAndCall(schema, post) : this.call(post);
+    return this.checked(post);
   }
 
-  private async checkAndCall(schema: StandardSchema, given: PostData): Promise<Reply> {
-    const { lifetime } = this.event;
-    const post = await this.run(() => validated(schema, given)).catch((error) => this.threw(error));
-    if (!Array.isArray(post)) return post;
-    return lifetime.ending ? ended(lifetime, "not-sent") : this.call(post);
+  private checked(post: PostData): Reply | Promise<Reply> {
+    return this.method.options.body || this.method.query ? this.checkAndCall(post) : this.call(post);
+  }
+
+  private async checkAndCall(given: PostData): Promise<Reply> {
+    const { lifetime, body } = this.event;
+    const post = await this.run(() => this.parsed(given)).catch((error) => this.threw(error));
+    if (Array.isArray(post) && !lifetime.ending) return this.call(post);
+    discard(body);
+    return Array.isArray(post) ? ended(lifetime, "not-sent") : post;
+  }
+
+  private async parsed(post: PostData): Promise<PostData | Reply> {
+    const { query, options } = this.method;
+    const found = await query?.parse(this.ctx.query);
+    if (found && "status" in found) return found;
+    if (found) this.ctx.params = found.params;
+    return options.body ? validated(options.body, post) : post;
   }
 
   private call(post: PostData): Reply | Promise<Reply> {

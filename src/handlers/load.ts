@@ -17,8 +17,9 @@ import {
   type PostData,
   ServerEventHandler,
 } from "./api.ts";
-import { parameterNames } from "./parameters.ts";
-import { isSchema } from "./schemas.ts";
+import { parameterNames, returnsNothing } from "./parameters.ts";
+import { QuerySchema } from "./query.ts";
+import { describesNothing, isSchema } from "./schemas.ts";
 
 export interface Method {
   readonly run: (ctx: Context, post: PostData, ...args: string[]) => unknown;
@@ -27,6 +28,10 @@ export interface Method {
   /** The names of the arguments, where they have one. */
   readonly parameters: readonly (string | undefined)[];
   readonly options: MethodOptions;
+  /** With the option `query`. */
+  readonly query: QuerySchema | undefined;
+  /** It is certain to return nothing. */
+  readonly empty: boolean;
   /** Its number in the record of what holds the thread. */
   readonly slot: number;
   /** The size of its last result, if that was large. */
@@ -107,6 +112,7 @@ const OPTIONS: Record<keyof MethodOptions, [fits: (value: unknown) => boolean, w
   ],
   summary: [(value) => typeof value === "string", "text"],
   body: [isSchema, A_SCHEMA],
+  query: [isSchema, A_SCHEMA],
   returns: [isSchema, A_SCHEMA],
 };
 
@@ -160,6 +166,8 @@ export function methodsOf(handler: object, file: string): Map<string, Method> {
         required: Math.max(0, run.length - 2),
         parameters: parameterNames(run).slice(2),
         options: options[name] ?? {},
+        query: options[name]?.query && new QuerySchema(options[name].query, parameterNames(run).slice(2, run.length)),
+        empty: options[name]?.returns ? describesNothing(options[name].returns) : returnsNothing(run),
         slot: activity.slotOf(name),
         lastResultBytes: 0,
       },

@@ -48,10 +48,10 @@ export class LocalCode implements Code {
   ) {
     this.builtIn = code.builtIn ?? false;
     this.resolver = code.resolver;
-    this.methods = Array.from(code.methods, ([name, { required, parameters, options }]) => {
+    this.methods = Array.from(code.methods, ([name, { required, parameters, options, query, empty }]) => {
       const { summary, concurrency, timeout } = options;
       const [body, returns] = [jsonSchemaOf(options.body, "input"), jsonSchemaOf(options.returns, "output")];
-      return { name, required, parameters, summary, concurrency, timeout, body, returns };
+      return { name, required, parameters, summary, concurrency, timeout, body, query: query?.json, returns, empty };
     });
   }
 

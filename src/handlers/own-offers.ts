@@ -21,14 +21,15 @@ const CUTS = [
 
 function listOf(owners: NounOwners, cut: (typeof CUTS)[number]): Offer[] {
   const methods = methodsInForce(owners).map(
-    ({ deployment, method: { name, parameters, required, summary, body, returns } }) => ({
+    ({ deployment, method: { name, parameters, required, summary, body, query, returns, empty } }) => ({
       ...splitName(name),
       deployment,
       signature: {
         parameters: parameters.slice(0, Math.max(required, parameters.findLastIndex(Boolean) + 1)),
         required,
         summary: summary?.slice(0, cut.summary) || undefined,
-        ...(!cut.lost && { body, returns }),
+        ...(!cut.lost && { body, query, returns }),
+        empty,
       },
     }),
   );

@@ -1,6 +1,8 @@
 import type { PipeEvent } from "../event/types.ts";
 import type { MethodSpec } from "./code.ts";
 
+type UserFunction = (...args: never[]) => unknown;
+
 const STRINGS = /"(?:[^"\\]|\\.)*"|'(?:[^'\\]|\\.)*'|`(?:[^`\\]|\\.)*`/gs;
 const IDENTIFIER = /^[\p{ID_Start}$_][\p{ID_Continue}$]*/u;
 
@@ -11,17 +13,32 @@ function unescaped(source: string): string {
   );
 }
 
-/** The names of a function's parameters, from its source as the runtime has it: with no types and no comments. */
-export function parameterNames(run: (...args: never[]) => unknown): (string | undefined)[] {
-  const parameters = [""];
-  let [depth, inList] = [0, false];
-  for (const char of Function.prototype.toString.call(run).replace(STRINGS, "''")) {
+/** A function's parameters and what follows them, from its source as the runtime has it: with no types and no comments. */
+function partsOf(run: UserFunction): { parameters: string[]; rest: string } {
+  const [source, parameters] = [Function.prototype.toString.call(run).replace(STRINGS, "''"), [""]];
+  let [depth, inList, at] = [0, false, 0];
+  for (; at < source.length; at++) {
+    const char = source[at] as string;
     if (")]}".includes(char) && --depth === 0 && inList) break;
     if (inList && depth === 1 && char === ",") parameters.push("");
     else if (inList) parameters[parameters.length - 1] += char;
     if ("([{".includes(char) && depth++ === 0) inList = char === "(";
   }
-  return parameters.map((parameter) => IDENTIFIER.exec(unescaped(parameter.trim()))?.[0]);
+  return { parameters, rest: source.slice(at + 1) };
+}
+
+export function parameterNames(run: UserFunction): (string | undefined)[] {
+  return partsOf(run).parameters.map((parameter) => IDENTIFIER.exec(unescaped(parameter.trim()))?.[0]);
+}
+
+/** True only if that is certain: its body is a block, and nothing in its source could return a value. */
+export function returnsNothing(run: UserFunction): boolean {
+  const source = Function.prototype.toString.call(run);
+  return (
+    !/Generator/.test(run.constructor.name) &&
+    /^\s*(=>\s*)?\{/.test(partsOf(run).rest) &&
+    !/^(async\s*)?[\w$]+\s*=>|\breturn\b(?!\s*[;}])|\[native code\]/.test(source)
+  );
 }
 
 /** The path's arguments, then from the query the required ones that it leaves out. A string says what is wrong. */

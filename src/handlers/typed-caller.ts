@@ -43,12 +43,36 @@ type BodyOf<Handler, Name, Post> = Handler extends {
 
 type Rest<All> = All extends [unknown?, unknown?, ...infer Arguments] ? Arguments : [];
 
-/** A verb with a body takes that first. The path's arguments follow. */
-type ArgumentsOf<Handler, Name, All extends unknown[]> = Name extends `${"get" | "head"}_${string}`
-  ? Rest<All>
-  : [undefined, []] extends [BodyOf<Handler, Name, All[1]>, Rest<All>]
-    ? [body?: BodyOf<Handler, Name, All[1]>, ...Rest<All>]
-    : [body: BodyOf<Handler, Name, All[1]>, ...Rest<All>];
+/** Nothing for a method with no `query` schema. Where `Handler` does not show its options, it is that of its `Context`. */
+type QueryOf<Handler, Name, Ctx> = Handler extends {
+  options: { [Key in Name & string]: { query: { "~standard": { types?: { input: infer Input } | undefined } } } };
+}
+  ? [query: Input]
+  : Ctx extends { params: infer Params }
+    ? unknown extends Params
+      ? []
+      : [query: Params]
+    : [];
+
+/** The query, if the method has one, and then the path's arguments. */
+type AfterBody<Query extends unknown[], Path extends unknown[]> = Query extends [infer Params]
+  ? [Partial<Params>, []] extends [Params, Path]
+    ? [query?: Params, ...Path]
+    : [query: Params, ...Path]
+  : Path;
+
+type WithBody<Name, Body, More extends unknown[]> = Name extends `${"get" | "head"}_${string}`
+  ? More
+  : [undefined, []] extends [Body, More]
+    ? [body?: Body, ...More]
+    : [body: Body, ...More];
+
+/** A verb with a body takes that first. */
+type ArgumentsOf<Handler, Name, All extends unknown[]> = WithBody<
+  Name,
+  BodyOf<Handler, Name, All[1]>,
+  AfterBody<QueryOf<Handler, Name, All[0]>, Rest<All>>
+>;
 
 /** One client's part in a fan-out. */
 export type Outcome<Data> = { readonly client: string | null } & (
@@ -115,6 +139,20 @@ function pathOf(noun: string, given: readonly unknown[]): string {
   return (
     encodeURIComponent(noun) + (args.length ? `//${args.map((arg) => encodeURIComponent(String(arg))).join("/")}` : "")
   );
+}
+
+/** A list repeats its name. What the call gives replaces what its options do. */
+function queryOf(common: Record<string, string> | undefined, own: object): string {
+  const query = new URLSearchParams(common);
+  for (const [name, given] of Object.entries(own)) {
+    if (given !== undefined) query.delete(name);
+    for (const value of [given ?? []].flat()) {
+      if (typeof value === "object" && !(value instanceof Date))
+        throw new TypeError(`A query holds text, numbers, booleans, dates and lists of those, and ${name} is none.`);
+      query.append(name, value instanceof Date ? value.toISOString() : String(value));
+    }
+  }
+  return String(query) && `?${query}`;
 }
 
 function requestOf(verb: string, data: unknown, { token, timeout, signal, headers }: ConnectOptions): RequestInit {
@@ -185,7 +223,8 @@ function methodsAt<Shape>(base: string, options: ConnectOptions, read: (response
     if (!verb) return undefined;
     return async (...args: unknown[]): Promise<unknown> => {
       const data = verb === "get" || verb === "head" ? undefined : args.shift();
-      const url = `${base}/${pathOf(noun, args)}${options.query ? `?${new URLSearchParams(options.query)}` : ""}`;
+      const params = Object.prototype.toString.call(args[0]) === "[object Object]" ? (args.shift() as object) : {};
+      const url = `${base}/${pathOf(noun, args)}${queryOf(options.query, params)}`;
       return read(await (options.fetch ?? fetch)(url, requestOf(verb, data, options)));
     };
   };

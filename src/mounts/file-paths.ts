@@ -50,7 +50,11 @@ export function isVisible({ path: root, wellKnown, privateFiles }: Root, real: s
 
 /** The names in a request's path. Nothing if one of them is hidden, or is no name. Throws `URIError`. */
 export function namesIn(path: string, { wellKnown }: Root): string[] | undefined {
-  const names = path.split("/").filter(Boolean).map(fromUrl);
-  const hidden = names.some((name, at) => /^\.|[/\0]/.test(name) && !(wellKnown && !at && name === ".well-known"));
+  // No name holds a slash, so an encoded one, as a generated client sends it, can only part two.
+  const names = path
+    .split(/\/|%2f/i)
+    .filter(Boolean)
+    .map(fromUrl);
+  const hidden = names.some((name, at) => /^\.|\0/.test(name) && !(wellKnown && !at && name === ".well-known"));
   return hidden ? undefined : names;
 }

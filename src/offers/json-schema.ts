@@ -66,3 +66,31 @@ export function cleanSchema(
   const entries = Object.entries(schema).map(([keyword, value]) => [keyword, cleaned(keyword, value)]);
   return Object.fromEntries(entries.filter(([, value]) => value !== undefined));
 }
+
+/** The schema itself, or what its `$ref` leads to within `root`. */
+export function resolved(given: unknown, root: Record<string, unknown>): Record<string, unknown> {
+  const schema = isRecord(given) ? given : {};
+  const steps = typeof schema.$ref === "string" ? schema.$ref.split("/").slice(1) : undefined;
+  const target = steps?.reduce<unknown>((at, step) => (isRecord(at) ? at[step] : undefined), root);
+  return isRecord(target) ? target : schema;
+}
+
+/** The alternatives that a schema allows, each with one `type`. */
+export function typesIn(given: unknown, root: Record<string, unknown>, depth = 0): Record<string, unknown>[] {
+  const schema = resolved(given, root);
+  const choices = schema.anyOf ?? schema.oneOf;
+  if (Array.isArray(choices) && depth < 4) return choices.flatMap((each) => typesIn(each, root, depth + 1));
+  const values = "const" in schema ? [schema.const] : [schema.enum ?? []].flat();
+  return [schema.type ?? values.map((value) => typeof value)].flat().map((type) => ({ ...schema, type }));
+}
+
+/** The properties of an object's schema. */
+export function fieldsOf(root: Record<string, unknown>): Map<string, { schema: unknown; required: boolean }> {
+  const { properties, required } = resolved(root, root);
+  return new Map(
+    Object.entries(isRecord(properties) ? properties : {}).map(([name, schema]) => [
+      name,
+      { schema, required: Array.isArray(required) && required.includes(name) },
+    ]),
+  );
+}

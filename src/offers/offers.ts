@@ -12,7 +12,10 @@ export interface Signature {
   readonly summary: string | null;
   /** JSON Schemas, as the peer gave them. */
   readonly body?: Record<string, unknown> | undefined;
+  readonly query?: Record<string, unknown> | undefined;
   readonly returns?: Record<string, unknown> | undefined;
+  /** It is certain to return nothing. */
+  readonly empty?: true | undefined;
 }
 
 /** One noun of a node. It never says where a directory or a service is. */
@@ -52,14 +55,18 @@ export function offerOf(noun: string, kind: Offer["kind"], verbs: readonly strin
 }
 
 function readSignature(given: unknown): Signature {
-  const { parameters, required, summary, body, returns } = isRecord(given) ? given : ({} as Record<string, unknown>);
+  const { parameters, required, summary, body, query, returns, empty } = isRecord(given)
+    ? given
+    : ({} as Record<string, unknown>);
   const names = (Array.isArray(parameters) ? parameters : []).slice(0, MOST_PARAMETERS);
   return {
     parameters: names.map((name, at) => (typeof name === "string" && WORD.test(name) ? name : `argument${at + 1}`)),
     required: Number.isInteger(required) ? Math.min(Math.max(Number(required), 0), names.length) : 0,
     summary: typeof summary === "string" ? summary.slice(0, LIMITS.summaryCharacters).toWellFormed() : null,
     body: isRecord(body) ? body : undefined,
+    query: isRecord(query) ? query : undefined,
     returns: isRecord(returns) ? returns : undefined,
+    empty: empty === true || undefined,
   };
 }
 

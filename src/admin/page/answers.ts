@@ -14,6 +14,7 @@ export type MethodRow = {
   required: number;
   summary: string | null;
   body?: Schema;
+  query?: Schema;
   returns?: Schema;
 };
 export type Noun = { noun: string; kind: string; verbs: string[]; methods?: Record<string, MethodRow> };

@@ -31,6 +31,8 @@ function formFor(base: string, { noun, kind, verbs }: Noun, verb: string, signat
   const inputs = (signature?.parameters ?? ["Path"]).map((name, at) =>
     field(form, name, Object.assign(element("input"), { required: at < (signature?.required ?? 0) })),
   );
+  const query =
+    signature?.query && field(form, "Query", Object.assign(element("input"), { placeholder: "name=value&…" }));
   const body = (signature ? [verb] : verbs).some((each) => !/GET|HEAD/.test(each))
     ? field(form, "Body (JSON)", element("textarea"))
     : undefined;
@@ -46,6 +48,7 @@ function formFor(base: string, { noun, kind, verbs }: Noun, verb: string, signat
     const values = inputs.map(({ value }) => value);
     const args = values.slice(0, values.findLastIndex(Boolean) + 1).map(encodeURIComponent);
     const rest = signature ? (args.length ? `//${args.join("/")}` : "") : pathUnder(kind, values.join(""));
+    const search = query?.value ? `?${query.value.replace(/^\?/, "").replaceAll("#", "%23")}` : "";
     const method = choice?.value ?? verb;
     const content =
       body?.value.trim() && !/GET|HEAD/.test(method)
@@ -53,7 +56,7 @@ function formFor(base: string, { noun, kind, verbs }: Noun, verb: string, signat
         : {};
     running = new AbortController();
     [stop.hidden, call.ariaDisabled] = [false, "true"];
-    await showReply(output, `${base}/${encodeURIComponent(noun)}${rest}`, { method, ...content }, running);
+    await showReply(output, `${base}/${encodeURIComponent(noun)}${rest}${search}`, { method, ...content }, running);
     [stop.hidden, call.ariaDisabled, running] = [true, null, undefined];
   });
   return form;
@@ -78,7 +81,7 @@ function entryFor(base: string, offer: Noun, verb: string, signature?: MethodRow
           )
         : formFor(base, offer, verb, signature),
     );
-    for (const part of ["body", "returns"] as const)
+    for (const part of ["query", "body", "returns"] as const)
       if (signature?.[part]) entry.append(element("pre", `${part}: ${JSON.stringify(signature[part])}`, "muted"));
   };
   entry.addEventListener("toggle", fill, { once: true });

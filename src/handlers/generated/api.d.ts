@@ -17,11 +17,13 @@ export interface CallOptions extends Pick<RequestInit, "method" | "headers" | "b
     json?: unknown;
     timeout?: number;
 }
-export interface Context {
+export interface Context<Params = any> {
     readonly peer: Peer;
     /** RestPipe 0.2's name for `peer.address`. */
     readonly participant_address: string;
     readonly query: URLSearchParams;
+    /** The query as the method's `query` schema has parsed it. With no schema it is `{}`. */
+    readonly params: Params;
     readonly headers: Headers;
     /** Fires when the caller leaves or the call times out. In a hook, it fires when the connection closes. */
     readonly signal: AbortSignal;
@@ -55,7 +57,7 @@ export interface StandardSchema {
         readonly validate: (value: unknown) => SchemaResult | Promise<SchemaResult>;
     };
 }
-/** One thing that is wrong with a request's body. */
+/** One thing that is wrong with a request's body or query. */
 export interface Issue {
     readonly path: readonly (string | number)[];
     readonly message: string;
@@ -65,6 +67,8 @@ export interface MethodOptions {
     summary?: string;
     /** A body that does not fit is 400, and the method does not run. Otherwise it gets the parsed value. */
     body?: StandardSchema;
+    /** A query that does not fit is 400, and the method does not run. Otherwise `ctx.params` is the parsed value. */
+    query?: StandardSchema;
     /** Describes the result. It is not enforced. */
     returns?: StandardSchema;
     /** Leave the request body unread, for the method to read from `ctx.body`. */
@@ -140,7 +144,7 @@ export declare class PipeFailError extends Error {
     /** The class of the remote exception. */
     readonly class: string;
     readonly traceback: string;
-    /** With the class `InvalidBody`. */
+    /** With the classes `InvalidBody` and `InvalidQuery`. */
     readonly issues: readonly Issue[];
     constructor(response: Response, exception?: {
         message?: unknown;
@@ -184,8 +188,27 @@ type BodyOf<Handler, Name, Post> = Handler extends {
     };
 } ? Input : Post extends [string, infer Data] ? Data : unknown;
 type Rest<All> = All extends [unknown?, unknown?, ...infer Arguments] ? Arguments : [];
-/** A verb with a body takes that first. The path's arguments follow. */
-type ArgumentsOf<Handler, Name, All extends unknown[]> = Name extends `${"get" | "head"}_${string}` ? Rest<All> : [undefined, []] extends [BodyOf<Handler, Name, All[1]>, Rest<All>] ? [body?: BodyOf<Handler, Name, All[1]>, ...Rest<All>] : [body: BodyOf<Handler, Name, All[1]>, ...Rest<All>];
+/** Nothing for a method with no `query` schema. Where `Handler` does not show its options, it is that of its `Context`. */
+type QueryOf<Handler, Name, Ctx> = Handler extends {
+    options: {
+        [Key in Name & string]: {
+            query: {
+                "~standard": {
+                    types?: {
+                        input: infer Input;
+                    } | undefined;
+                };
+            };
+        };
+    };
+} ? [query: Input] : Ctx extends {
+    params: infer Params;
+} ? unknown extends Params ? [] : [query: Params] : [];
+/** The query, if the method has one, and then the path's arguments. */
+type AfterBody<Query extends unknown[], Path extends unknown[]> = Query extends [infer Params] ? [Partial<Params>, []] extends [Params, Path] ? [query?: Params, ...Path] : [query: Params, ...Path] : Path;
+type WithBody<Name, Body, More extends unknown[]> = Name extends `${"get" | "head"}_${string}` ? More : [undefined, []] extends [Body, More] ? [body?: Body, ...More] : [body: Body, ...More];
+/** A verb with a body takes that first. */
+type ArgumentsOf<Handler, Name, All extends unknown[]> = WithBody<Name, BodyOf<Handler, Name, All[1]>, AfterBody<QueryOf<Handler, Name, All[0]>, Rest<All>>>;
 /** One client's part in a fan-out. */
 export type Outcome<Data> = {
     readonly client: string | null;

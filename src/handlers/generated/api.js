@@ -60,7 +60,7 @@ export class PipeFailError extends Error {
     /** The class of the remote exception. */
     class;
     traceback;
-    /** With the class `InvalidBody`. */
+    /** With the classes `InvalidBody` and `InvalidQuery`. */
     issues;
     constructor(response, exception = {}) {
         const code = Number(response.headers.get("x-event-return-code"));
@@ -94,6 +94,20 @@ function pathOf(noun, given) {
     if (args.some((arg) => arg === undefined || arg === "." || arg === "..") || (args.length === 1 && args[0] === ""))
         throw new TypeError('An argument cannot be "." or "..", the only one cannot be empty, and only the last ones can be left out.');
     return (encodeURIComponent(noun) + (args.length ? `//${args.map((arg) => encodeURIComponent(String(arg))).join("/")}` : ""));
+}
+/** A list repeats its name. What the call gives replaces what its options do. */
+function queryOf(common, own) {
+    const query = new URLSearchParams(common);
+    for (const [name, given] of Object.entries(own)) {
+        if (given !== undefined)
+            query.delete(name);
+        for (const value of [given ?? []].flat()) {
+            if (typeof value === "object" && !(value instanceof Date))
+                throw new TypeError(`A query holds text, numbers, booleans, dates and lists of those, and ${name} is none.`);
+            query.append(name, value instanceof Date ? value.toISOString() : String(value));
+        }
+    }
+    return String(query) && `?${query}`;
 }
 function requestOf(verb, data, { token, timeout, signal, headers }) {
     const raw = [Blob, ArrayBuffer, ReadableStream, URLSearchParams].some((kind) => data instanceof kind) ||
@@ -160,7 +174,8 @@ function methodsAt(base, options, read) {
             return undefined;
         return async (...args) => {
             const data = verb === "get" || verb === "head" ? undefined : args.shift();
-            const url = `${base}/${pathOf(noun, args)}${options.query ? `?${new URLSearchParams(options.query)}` : ""}`;
+            const params = Object.prototype.toString.call(args[0]) === "[object Object]" ? args.shift() : {};
+            const url = `${base}/${pathOf(noun, args)}${queryOf(options.query, params)}`;
             return read(await (options.fetch ?? fetch)(url, requestOf(verb, data, options)));
         };
     };
