@@ -48,6 +48,30 @@ test("deploy takes only JSON", async () => {
 /** Where there is no npm package, this one file stands in for both of its modules. */
 const KIT = ".restpipe/restpipe.js";
 
+const TESTING = "node_modules/restpipe/src/app/testing.ts";
+const PRELOAD = ".restpipe/preload.js";
+const BUNFIG = `preload = ["./${PRELOAD}"]\n\n[test]\npreload = ["./${PRELOAD}"]\n`;
+
+/** Only Bun reads this, and it gives way to the real package. `paths` in tsconfig.json would hide that from every tool. */
+const PRELOAD_TEXT = `// Written by \`restpipe init\`, which also updates it.
+import { existsSync } from "node:fs";
+import { dirname, join } from "node:path";
+
+// The package for callers has no restpipe/testing.
+const isInstalledFor = (dir) =>
+  existsSync(join(dir, "${TESTING}")) || (dir !== dirname(dir) && isInstalledFor(dirname(dir)));
+
+if (!isInstalledFor(import.meta.dir)) {
+  const exports = await import("./restpipe.js");
+  Bun.plugin({
+    name: "restpipe",
+    setup(build) {
+      for (const name of ["restpipe", "restpipe/testing"]) build.module(name, () => ({ exports, loader: "object" }));
+    },
+  });
+}
+`;
+
 async function kit(): Promise<string> {
   const embedded = Bun.embeddedFiles.find((file) => String(Reflect.get(file, "name")).endsWith(".kit"));
   const built = async (): Promise<Blob | undefined> =>
@@ -56,7 +80,7 @@ async function kit(): Promise<string> {
 }
 
 function isInstalledFor(dir: string): boolean {
-  return existsSync(join(dir, "node_modules/restpipe")) || (dir !== dirname(dir) && isInstalledFor(dirname(dir)));
+  return existsSync(join(dir, TESTING)) || (dir !== dirname(dir) && isInstalledFor(dirname(dir)));
 }
 
 function ambient(name: string, text: string): string {
@@ -123,15 +147,16 @@ export const init: Command = {
   examples: ["restpipe init && restpipe dev --handler handler.ts"],
   async run({ positionals: [dir = "."] }): Promise<void> {
     const types = `// Written by \`restpipe init\`, which also updates it.\n${ambient("restpipe", declarations)}${ambient("restpipe/testing", testingDeclarations)}`;
-    const installed = isInstalledFor(resolve(dir));
-    const paths = installed ? undefined : { restpipe: [`./${KIT}`], "restpipe/testing": [`./${KIT}`] };
-    const updated = { "restpipe.d.ts": types, ...(paths && { [KIT]: await kit() }) };
+    // One that an earlier `init` wrote is kept up to date, since the project may still point to it.
+    const standIn = !isInstalledFor(resolve(dir)) || existsSync(join(dir, KIT));
+    const updated = { "restpipe.d.ts": types, ...(standIn && { [KIT]: await kit(), [PRELOAD]: PRELOAD_TEXT }) };
     const files = {
       "handler.ts": HANDLER,
       // It would not fit a handler that was here before.
       ...(existsSync(join(dir, "handler.ts")) ? {} : { "handler.test.ts": TEST }),
       "restpipe.toml": config(),
-      "tsconfig.json": `${JSON.stringify({ ...TSCONFIG, compilerOptions: { ...TSCONFIG.compilerOptions, paths } }, null, 2)}\n`,
+      "tsconfig.json": `${JSON.stringify(TSCONFIG, null, 2)}\n`,
+      ...(standIn && { "bunfig.toml": BUNFIG }),
       ...updated,
     };
     const [wrote, kept]: [string[], string[]] = [[], []];
@@ -150,8 +175,11 @@ export const init: Command = {
         out.log(`Kept ${path}, which exists`);
       }
     }
-    if (paths && !readFileSync(join(dir, "tsconfig.json"), "utf8").includes(KIT))
-      out.log(`For \`bun test\`, add to compilerOptions in tsconfig.json: "paths": ${JSON.stringify(paths)}`);
+    const mentions = (name: string, text: string): boolean => readFileSync(join(dir, name), "utf8").includes(text);
+    if (standIn && !mentions("bunfig.toml", PRELOAD))
+      out.log(`For \`bun test\`, add to bunfig.toml, under [test]: preload = ["./${PRELOAD}"]`);
+    if (mentions("tsconfig.json", KIT))
+      out.log(`Remove the "paths" to ${KIT} from tsconfig.json. They hide the npm package, and are no longer needed.`);
     out.log(`Try it: restpipe dev --handler ${join(dir, "handler.ts")}`);
     out.log(
       `Then, for hosts that trust a key from \`restpipe keygen\`: restpipe deploy NAME ${join(dir, "handler.ts")} --to SELECTOR --sign KEY`,
