@@ -4,7 +4,7 @@ make_deb() {
   local doc=$root/usr/share/doc/restpipe man=$root/usr/share/man/man1
   install -d "$root/usr/bin" "$doc" "$man"
   cp -P "$tree"/restpipe "$tree"/rp_* "$root/usr/bin"
-  cp -R "$tree/README.md" "$tree/docs" packaging/copyright "$doc"
+  cp -R "$tree"/{*.md,THIRD-PARTY-NOTICES.txt,docs,examples} packaging/copyright "$doc"
   printf 'restpipe (%s) unstable; urgency=medium\n\n  * Built from commit %s.\n\n -- %s  %s\n' \
     "$version" "$(git rev-parse --short HEAD)" "$maintainer" "$(git log -1 --format=%aD)" | gzip -9n >"$doc/changelog.gz"
   gzip -9n <packaging/restpipe.1 >"$man/restpipe.1.gz"

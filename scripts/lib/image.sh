@@ -5,11 +5,16 @@ make_image() {
   install -d "$root"/{etc,usr/bin,var/lib} "$layout/blobs/sha256"
   install -d -m 1777 "$root/tmp"
   install "$1/restpipe" "$root/usr/bin"
+  install -D -m 644 -t "$root/usr/share/doc/restpipe" "$1/THIRD-PARTY-NOTICES.txt"
+  # glibc's own notice points to these.
+  install -D -m 644 -t "$root/usr/share/common-licenses" /usr/share/common-licenses/{LGPL-2.1,GPL-2}
   if [ "$arch" = "$(dpkg --print-architecture)" ]; then
     for library in $(ldd "$1/restpipe" | grep -o '/[^ ]*'); do install -D "$library" "$root$library"; done
+    install -D -m 644 -t "$root/usr/share/doc/libc6" /usr/share/doc/libc6/copyright
   else
     (cd "$work" && apt-get download -qq "libc6-$arch-cross" 2>/dev/null && dpkg-deb -x libc6-"$arch"-cross_*.deb cross)
     install -D -t "$root/lib" "$work"/cross/usr/*/lib/{ld-linux*,lib{c,m,dl,pthread}.so.*}
+    install -D -m 644 -t "$root/usr/share/doc/libc6" "$work/cross/usr/share/doc/libc6-$arch-cross/copyright"
     ln -s lib "$root/lib64"
     rm -r "$work/cross"
   fi
@@ -46,7 +51,9 @@ CONFIG
   )
   manifest=$(blob manifest.v1+json <<<"{\"schemaVersion\":2,\"mediaType\":\"application/vnd.oci.image.manifest.v1+json\",\"config\":{$config},\"layers\":[{$layer}]}")
   echo '{"imageLayoutVersion":"1.0.0"}' >"$layout/oci-layout"
-  echo "{\"schemaVersion\":2,\"manifests\":[{$manifest,\"annotations\":{\"org.opencontainers.image.ref.name\":\"restpipe:$version\"}}]}" >"$layout/index.json"
+  # containerd, and so Docker's store on it, takes the image's name from the first of these.
+  local names="\"io.containerd.image.name\":\"docker.io/library/restpipe:$version\",\"org.opencontainers.image.ref.name\":\"restpipe:$version\""
+  echo "{\"schemaVersion\":2,\"manifests\":[{$manifest,\"annotations\":{$names}}]}" >"$layout/index.json"
   # `docker load` may know only its own index.
   path_of() { sed 's|.*sha256:\([0-9a-f]*\).*|blobs/sha256/\1|' <<<"$1"; }
   echo "[{\"Config\":\"$(path_of "$config")\",\"RepoTags\":[\"restpipe:$version\"],\"Layers\":[\"$(path_of "$layer")\"]}]" >"$layout/manifest.json"

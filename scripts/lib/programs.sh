@@ -3,10 +3,10 @@
 # A command, or PACKAGE:COMMAND where the two differ, or PACKAGE:/PATTERN for what is not a command.
 programs=(
   apt-utils:apt-ftparchive aria2:aria2c caddy chromium curl gcc git 'libfaketime:/usr/lib/*/faketime/libfaketimeMT.so.1'
-  buildah haproxy lintian microsocks iproute2:ip python3:/usr/bin/python3 lighttpd nats-server nginx-light:nginx npm openssl perl prometheus prometheus-node-exporter rclone
+  buildah containerd haproxy lintian microsocks iproute2:ip python3:/usr/bin/python3 lighttpd nats-server nginx-light:nginx npm openssl perl prometheus prometheus-node-exporter rclone
   docker-registry ffmpeg openssh-client:scp openssh-server:sshd python3-django:django-admin redis-server
   bind9-dnsutils:dig dnsmasq-base:dnsmasq etcd-client:etcdctl etcd-server:etcd iperf3
-  pebble redis-tools:redis-cli skopeo strace websocketd systemd:systemd-analyze tinyproxy-bin:tinyproxy util-linux:setpriv wget
+  pebble redis-tools:redis-cli skopeo strace sudo websocketd systemd:systemd-analyze tinyproxy-bin:tinyproxy util-linux:setpriv wget
 )
 
 missing=()

@@ -56,6 +56,18 @@ export async function onlyChecked(hub = connect<Starter>("")): Promise<number[]>
   return all.map((each) => (each.ok ? each.data.deployed : each.error.code));
 }`;
 
+test("with --omit=optional, the package brings no Bun, and still imports on Node", async () => {
+  const cwd = tempDir({ "package.json": '{"type":"module"}' });
+  await npm(cwd, "install", "--omit=optional", await SOURCES["its tarball"]());
+  expect(
+    readdirSync(join(cwd, "node_modules")).filter(
+      (name) => /^(bun|@oven)$/.test(name) && readdirSync(join(cwd, "node_modules", name)).length,
+    ),
+  ).toEqual([]);
+  const script = 'import { connect } from "restpipe"; console.log(typeof connect)';
+  expect(await mustExec([tool("node", "nodejs"), "--input-type=module", "-e", script], { cwd })).toBe("function\n");
+}, 240_000);
+
 test.each(Object.keys(SOURCES))(
   "installed from %s, the package runs dev, has types, and imports on Node",
   async (source) => {

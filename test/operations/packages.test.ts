@@ -1,29 +1,66 @@
 import { expect, test } from "bun:test";
-import { chmodSync, copyFileSync, existsSync } from "node:fs";
+import { chmodSync, copyFileSync, existsSync, readdirSync, readFileSync } from "node:fs";
 import { join } from "node:path";
-import { version } from "../../package.json";
+import { dependencies, version } from "../../package.json";
 import { FLAWED, laterBuild, NEXT } from "../harness/builds.ts";
 import { makeKey, operator, versioned } from "../harness/deploy.ts";
 import { codeIn } from "../harness/docs.ts";
 import { startHost, testAsRoot } from "../harness/hosts.ts";
-import { startServer } from "../harness/nodes.ts";
-import { defer, eventually, exec, mustExec, ROOT, spawn, tempDir, tool } from "../harness/process.ts";
+import { startClient, startServer } from "../harness/nodes.ts";
+import { defer, eventually, exec, mustExec, mustRestpipe, ROOT, spawn, tempDir, tool } from "../harness/process.ts";
+import { startProgram } from "../harness/programs.ts";
 import { shared } from "../harness/shared.ts";
 
 const [OUT, ARCH] = [join(ROOT, "dist/release"), process.arch === "x64" ? "amd64" : "arm64"];
 const [NAME, DEB] = [`restpipe-${version}-linux-${process.arch}`, `restpipe_${version}_${ARCH}.deb`];
+const CALLER = `restpipe-${version}-caller.tgz`;
 shared(() => mustExec([join(ROOT, "scripts/release"), `linux-${process.arch}`]).then(() => ({})));
 
 test("a release's files match their checksums, and the binary in its archive runs", async () => {
   const checked = await mustExec(["sha256sum", "--check", "SHA256SUMS"], { cwd: OUT });
   expect(checked.trim().split("\n").sort()).toEqual(
-    [`${NAME}.oci.tar`, `${NAME}.tar.gz`, DEB].map((name) => `${name}: OK`),
+    [CALLER, `${NAME}.oci.tar`, `${NAME}.tar.gz`, DEB].map((name) => `${name}: OK`),
   );
   const dir = tempDir();
   await mustExec(["tar", "-xzf", `${NAME}.tar.gz`, "-C", dir], { cwd: OUT });
   expect(await mustExec([join(dir, NAME, "restpipe"), "ca", "init", "--dir", dir], { bare: true })).toContain(
     "Created a CA",
   );
+  const notices = readFileSync(join(dir, NAME, "THIRD-PARTY-NOTICES.txt"), "utf8");
+  for (const [name, exact] of Object.entries(dependencies)) expect(notices).toContain(`\n${name} ${exact} (`);
+  for (const words of ["JavaScriptCore", "GNU LIBRARY GENERAL PUBLIC LICENSE", "\naxios "])
+    expect(notices).toContain(words);
+  expect(await mustExec(["dpkg-deb", "--contents", DEB], { cwd: OUT })).toContain("THIRD-PARTY-NOTICES.txt");
+});
+
+test("the package for callers has no dependency, and is not hidden by what init wrote before it", async () => {
+  const server = await startServer();
+  await startClient(server, "web1");
+  const cwd = tempDir({
+    "package.json": '{"type":"module"}',
+    "call.ts": `import { connect } from "restpipe";
+      console.log(JSON.stringify(await connect("${server.url}").client("web1").get_cat("a", "b")));`,
+  });
+  await mustRestpipe(["init"], { cwd });
+  await mustExec([tool("npm"), "install", "--offline", "--no-audit", join(OUT, CALLER)], { cwd });
+  expect(readdirSync(join(cwd, "node_modules")).filter((name) => name[0] !== ".")).toEqual(["restpipe"]);
+  const called = await mustExec([join(ROOT, "node_modules/.bin/tsx"), "call.ts"], { cwd });
+  expect(JSON.parse(called)).toEqual({ result_from_client: "ab" });
+  expect((await exec([process.execPath, "test"], { cwd })).stderr).toContain(" 2 pass\n 0 fail");
+});
+
+testAsRoot("containerd imports the image under the name that Docker looks for, with its licences", async () => {
+  const dir = tempDir();
+  const config = `version = 2\nroot = "${dir}/root"\nstate = "${dir}/state"
+    disabled_plugins = ["io.containerd.grpc.v1.cri", "io.containerd.internal.v1.opt"]\n[grpc]\naddress = "${dir}/socket"`;
+  await Bun.write(join(dir, "config.toml"), config);
+  await startProgram([tool("containerd"), "--config", join(dir, "config.toml")], join(dir, "socket"));
+  const ctr = (...words) => mustExec([tool("ctr", "containerd"), "--address", join(dir, "socket"), "images", ...words]);
+  await ctr("import", "--snapshotter", "native", join(OUT, `${NAME}.oci.tar`));
+  expect(await ctr("list", "--quiet")).toBe(`docker.io/library/restpipe:${version}\n`);
+  const files = readdirSync(join(dir, "root"), { recursive: true }).join("\n");
+  for (const name of ["doc/libc6/copyright", "common-licenses/LGPL-2.1", "doc/restpipe/THIRD-PARTY-NOTICES.txt"])
+    expect(files).toContain(`usr/share/${name}`);
 });
 
 test("the .deb is clean under lintian, but for its stated overrides", async () => {
@@ -68,23 +105,32 @@ testAsRoot(
     );
     await eventually(() => web1.run("curl -s 127.0.0.1:3000"));
 
-    const printed = {};
-    let token;
-    for (const [, where, line] of codeIn("README.md", "sh")[0].matchAll(/^(\w+)\$ +((?:.*\\\n)*.*)/gm)) {
-      const command = line.replace("<token>", token).replace("amd64", ARCH);
+    hub.write({ "/root/handler.ts": codeIn("README.md", "ts")[0] });
+    const [printed, running] = [{}, {}];
+    const lines = codeIn("README.md", "sh").join("");
+    for (const [, where, line] of lines.matchAll(/^(\w+)\$ +((?:.*\\\n)*.*)/gm)) {
+      const command = line.replace("<token>", printed.ca).replace("<key>", printed.keygen).replace("amd64", ARCH);
       if (where === "both") {
         for (const host of [hub, web1]) await host.run(command);
         expect(await hub.run("ls /var/lib; cat /proc/[0-9]*/comm")).not.toContain("restpipe");
-      } else if (/^restpipe (server|client) /.test(command))
-        await hosts[where].spawn(command).logged(where === "hub" ? "The front is on" : "Connected to");
-      else if (command.startsWith("ssh"))
+      } else if (/^restpipe (server|client)\b/.test(command)) {
+        if (running[where]) await hosts[where].run("kill $(cat node.pid)").then(() => running[where].exited);
+        running[where] = hosts[where].spawn(`echo $$ >node.pid; exec ${command}`);
+        await running[where].logged(where === "hub" ? "The front is on" : "Connected to");
+      } else if (command.startsWith("ssh"))
         printed.ssh = (await hub.exec(command.replace("ssh", "ssh -v -F /dev/null -o BatchMode=yes"))).stderr;
-      else printed[command.split(/\s+/)[1]] = token = (await hosts[where].run(command)).trim();
+      else printed[command.split(/\s+/)[1]] = (await hosts[where].run(command)).trim();
     }
     expect(Object.values(printed)).toEqual(
-      [/^rp1_/, /status installed restpipe/, /the web app/, /remote software version greeting/].map(
-        expect.stringMatching,
-      ),
+      [
+        /^rp1_/,
+        /^rpk1_/,
+        /web1/,
+        /^{"hello":"ada"}$/,
+        /status installed restpipe/,
+        /the web app/,
+        /version greeting/,
+      ].map(expect.stringMatching),
     );
 
     const complete = (...words) =>
@@ -105,13 +151,16 @@ testAsRoot(
       "/run/systemd/system/running": "",
     });
     await hub.run(
-      `chmod +x /usr/local/bin/*; mount -t tmpfs none /etc/systemd; mkdir /etc/systemd/system; touch /etc/systemd/system/restpipe-server.service; dpkg -i ${DEB}`,
+      `chmod +x /usr/local/bin/*; mount -t tmpfs none /etc/systemd; mkdir /etc/systemd/system; printf '[Unit]\\n[Service]\\nExecStart=/usr/bin/restpipe server\\n' >/etc/systemd/system/restpipe-server.service; dpkg -i ${DEB}`,
     );
     expect(await hub.run("cat asked; restpipe ca list")).toMatch(
       /^try-restart restpipe-server.service\n[\s\S]*web1 +client +valid/,
     );
     expect(await hub.run("dpkg --purge restpipe >/dev/null; tail -1 asked; ls /var/lib/restpipe")).toMatch(
       /^stop restpipe-server.service\n[\s\S]*ca.key.pem/,
+    );
+    expect(await hub.run("cat /etc/systemd/system/*")).toStartWith(
+      "[Unit]\nConditionFileIsExecutable=/usr/bin/restpipe\n",
     );
   },
 );
