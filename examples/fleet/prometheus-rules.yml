@@ -1,0 +1,1 @@
+../../packaging/prometheus-rules.yml
