@@ -150,7 +150,8 @@ describe("with a handler that has zod and valibot schemas", () => {
         const { client } = new Api();
         const hello: string = (await client.getHelloWithName("web1", "ada")).data.hello;
         const deployed: number = (await client.postDeploy("web1", { version: 8 })).data.deployed;
-        const failure = await client.getFail("web1").catch(({ error }) => error.exception.class);
+        // It returns nothing, and then this generator reads a failure's body only if it is told the format.
+        const failure = await client.getFail("web1", { format: "json" }).catch(({ error }) => error.exception.class);
         console.log(JSON.stringify([hello, deployed, failure]));
         // @ts-expect-error
         void (() => client.postUser("web1", { address: { zip: 1 } }));`,
