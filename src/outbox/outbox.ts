@@ -20,7 +20,8 @@ import { Jobs } from "./jobs.ts";
 import { waitAsAsked } from "./long-poll.ts";
 import type { Row } from "./schema.ts";
 import { deliveryOf, type EventStatus, hasSucceeded, jobStatusOf, statusOf } from "./status.ts";
-import { Store, type Submission } from "./store.ts";
+import { Store } from "./store.ts";
+import type { Submission } from "./submission.ts";
 
 const SWEEP_MS = 500;
 const logTrouble = limited("warn", "outbox failures");

@@ -122,3 +122,6 @@ export const MIGRATIONS = [
    CREATE INDEX events_unsuccessful ON events (job)
      WHERE job IS NOT NULL AND (lost OR code != 0 OR status >= 400) AND (finished IS NULL OR code != 0 OR status >= 400);`,
 ];
+
+/** Between two pauses of a long transaction. */
+export const STEP_ROWS = 50;

@@ -1,38 +1,17 @@
 import { existsSync, rmSync, statSync } from "node:fs";
-import { randomHex } from "../base/random.ts";
-import type { Rollout } from "../base/rollout.ts";
-import type { Steps } from "../base/slices.ts";
-import { mapInSlices, pause } from "../base/slices.ts";
-import { isUnsuccessful, Refused } from "../event/failure.ts";
+import { mapInSlices, pause, type Steps } from "../base/slices.ts";
+import { isUnsuccessful } from "../event/failure.ts";
 import type { Reply } from "../event/types.ts";
 import { Journal } from "../storage/journal.ts";
 import { JobTable } from "./job-table.ts";
-import { type Head, type Job, MIGRATIONS, mayHaveRun, type Row, type State } from "./schema.ts";
+import { type Head, type Job, MIGRATIONS, mayHaveRun, type Row, STEP_ROWS, type State } from "./schema.ts";
 import { afterEarlierRun, fromStored, type StoredReply, toStored } from "./stored-reply.ts";
-
-export interface Submission {
-  readonly head: Head;
-  readonly body: Uint8Array;
-  /** A refusal counts only if the key does not name an event that exists already. */
-  readonly targets: readonly string[] | Refused;
-  readonly ttlMs: number;
-  readonly sender?: string;
-  /** The job whose unsuccessful clients these are. */
-  readonly retries?: Job;
-  /** For a fan-out. */
-  readonly job: (Rollout & { readonly target: string }) | undefined;
-  /** A key belongs to its `caller`, a digest of the credentials. */
-  readonly key: { readonly value: string; readonly caller: string; readonly fingerprint: string } | undefined;
-}
+import { admit, type Submission } from "./submission.ts";
 
 /** The events of a job that has stopped step aside, unless they may be running already. */
 const MAY_START = "(job IS NULL OR attempts > 0 OR (SELECT state FROM jobs WHERE jobs.seq = job) != 'stopped')";
 
-/** An event's row and its index entries. */
-const ROW_BYTES = 512;
 const SWEEP_ROWS = 1000;
-/** Between two pauses of a long transaction. */
-const STEP_ROWS = 50;
 /** A file beside an outbox that was restored by a restpipe too old to open it. It is empty unless the events are held. */
 export const RESTORED_MARK = "-restored";
 
@@ -80,7 +59,7 @@ export class Store {
 
   /** Resolves once the events are on disk. Throws `Refused`, and then has accepted nothing. */
   async accept(submission: Submission): Promise<Row[]> {
-    const { rows, added } = await this.db.write(() => this.insert(submission), true);
+    const { rows, added } = await this.db.write(() => admit(this.db, this.jobs, this.quota, submission), true);
     if (added) this.depth += rows.length;
     return rows;
   }
@@ -279,75 +258,6 @@ export class Store {
         this.db.change("DELETE FROM replies WHERE seq = ?", seq);
       }
     }, false);
-  }
-
-  private *insert({
-    head,
-    body,
-    targets,
-    ttlMs,
-    key,
-    job,
-    sender: by,
-    retries,
-  }: Submission): Steps<{ rows: Row[]; added: boolean }> {
-    const owner = head.token?.id ?? null;
-    // A header cannot hold a line feed. A key stored without one is from a restpipe that did not tell callers apart.
-    const owned = key && `${key.value}\n${key.caller}`;
-    const lookup = "SELECT * FROM events WHERE key = ? OR key = ? ORDER BY seq";
-    const earlier =
-      key && owned ? this.db.all<Row & { fingerprint: string }>(lookup, owned, owner ? owned : key.value) : [];
-    if (earlier.some(({ fingerprint }) => fingerprint !== key?.fingerprint)) {
-      throw new Refused("Conflict", "That Idempotency-Key was used for a different request. Use a new key.");
-    }
-    if (earlier.length) return { rows: earlier, added: false };
-    if (targets instanceof Refused) throw targets;
-    const again = retries && this.jobs.at(retries.seq)?.retriedAs;
-    if (again) throw new Refused("Conflict", `The job has been retried already, as ${again}.`);
-    const [text, sender] = [JSON.stringify(head), by ?? null];
-    if (this.db.usedBytes() + text.length + body.length + targets.length * ROW_BYTES > this.quota) {
-      throw new Refused(
-        "InsufficientStorage",
-        `The outbox is full (--outbox-quota ${this.quota} bytes). Space frees as events are delivered and their results purged.`,
-      );
-    }
-    this.db.checkRoom(body.length + targets.length * ROW_BYTES);
-    const request =
-      this.db.all<{ seq: number }>("INSERT INTO requests (head, body) VALUES (?, ?) RETURNING seq", text, body)[0]
-        ?.seq ?? 0;
-    const now = Date.now();
-    const call = `${head.verb.toUpperCase()} ${head.path}`.slice(0, 200);
-    const sql = `INSERT INTO events (id, target, call, request, state, attempts, accepted, expires, key, fingerprint, job, owner, sender)
-                 VALUES (?, ?, ?, ?, 'queued', 0, ?, ?, ?, ?, ?, ?, ?) RETURNING *`;
-    // The time comes first to keep the index of ids in order, and the rest makes an id unique across nodes.
-    const id = (): string => now.toString(16).padStart(12, "0") + randomHex(10);
-    const expires = now + Math.round(ttlMs);
-    const jobSeq = job ? this.jobs.insert({ ...job, id: id(), call, accepted: now, expires, owner, sender }) : null;
-    if (retries) {
-      this.db.change(
-        "UPDATE jobs SET retriedAs = (SELECT id FROM jobs WHERE seq = ?) WHERE seq = ?",
-        jobSeq,
-        retries.seq,
-      );
-    }
-    const rows: Row[] = [];
-    for (const target of targets) {
-      const values = [
-        id(),
-        target,
-        call,
-        request,
-        now,
-        expires,
-        owned ?? null,
-        key?.fingerprint ?? null,
-        jobSeq,
-        owner,
-        sender,
-      ];
-      if (rows.push(...this.db.all<Row>(sql, ...values)) % STEP_ROWS === 0) yield;
-    }
-    return { rows, added: true };
   }
 
   private async withdraw(jobs: string, events: string, key: string | number, reply: Reply | undefined): Promise<void> {
