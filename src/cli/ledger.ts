@@ -6,7 +6,8 @@ import { suggest } from "../config/suggest.ts";
 import type { Settings } from "../config/table.ts";
 import { fetcher } from "../host/running-node.ts";
 import type { LabelChanges } from "../identity/labels.ts";
-import { LEDGER_FILE, Ledger } from "../identity/ledger.ts";
+import { Ledger } from "../identity/ledger.ts";
+import { LEDGER_FILE } from "../identity/ledger-schema.ts";
 import { readNodeRecord } from "../storage/node-record.ts";
 import { type Input, settingOptions } from "./command.ts";
 

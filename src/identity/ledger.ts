@@ -6,59 +6,23 @@ import { ignore, messageOf, UserError } from "../base/errors.ts";
 import type { NameState, Role } from "../base/names.ts";
 import { pause } from "../base/slices.ts";
 import { Refused } from "../event/failure.ts";
-import { copyToMemory, type Format, openDatabase } from "../storage/database.ts";
+import { copyToMemory, openDatabase } from "../storage/database.ts";
 import { diskCause } from "../storage/disk.ts";
 import { SharedLog } from "../storage/shared-log.ts";
 import { log } from "../telemetry/log.ts";
 import { generationOf, isAheadOfClock, isEphemeral, nextGeneration } from "../transport/tls/serials.ts";
 import { Entrants, fingerprintOf } from "./entrants.ts";
 import { ClientFacts } from "./facts.ts";
-import type { Tombstone } from "./forgotten.ts";
-import { ForgottenNames } from "./forgotten.ts";
+import { ForgottenNames, type Tombstone } from "./forgotten.ts";
 import { Invites, idOfInvite } from "./invites.ts";
-import { LedgerOffers, OFFERS_TABLES } from "./kept-offers.ts";
+import { LedgerOffers } from "./kept-offers.ts";
 import { ClientLabels, clientOfLabel } from "./labels.ts";
+import { FORMAT, isRevoked, LEDGER_FILE, MERGE, type NameRecord } from "./ledger-schema.ts";
 import { LedgerNotes } from "./notes.ts";
-import { floorOf, type LedgerFile, REGISTERS_TABLE, Records, Register, raiseFloor } from "./registers.ts";
+import { type LedgerFile, Records, Register, raiseFloor } from "./registers.ts";
 import { ScopedTokens } from "./scoped-tokens.ts";
 
-export interface NameRecord extends NameState {
-  readonly revoked: boolean;
-  readonly expires: number | null;
-  readonly lastSeen: number | null;
-  readonly address: string | null;
-  /** Rises with every change to a state, so that a reader can ask for what is new. */
-  readonly changed: number;
-}
-
 type LedgerUse = "server" | "command";
-
-export const LEDGER_FILE = "ledger.db";
-
-const FORMAT: Format = {
-  what: "the ledger of names",
-  remedy: "`restpipe restore` puts a backup in its place.",
-  pragmas:
-    "PRAGMA busy_timeout = 5000; PRAGMA synchronous = FULL; PRAGMA cache_size = -512; PRAGMA wal_autocheckpoint = 0",
-  migrations: [
-    `CREATE TABLE names (
-       name TEXT PRIMARY KEY, role TEXT NOT NULL, generation INTEGER NOT NULL, granted INTEGER NOT NULL,
-       expires INTEGER, lastSeen INTEGER, address TEXT, changed INTEGER NOT NULL
-     ) WITHOUT ROWID;
-     CREATE INDEX names_changed ON names (changed);
-     CREATE TABLE invites (
-       hash TEXT PRIMARY KEY, name TEXT NOT NULL, generation INTEGER NOT NULL, expires INTEGER NOT NULL, publicKey TEXT
-     ) WITHOUT ROWID;`,
-    REGISTERS_TABLE,
-    OFFERS_TABLES,
-  ],
-};
-
-const MERGE = `
-  INSERT INTO names (name, role, generation, granted, changed)
-  VALUES ($name, $role, $generation, $granted, (SELECT max(coalesce(max(changed), 0), ${floorOf("'names'")}) + 1 FROM names))
-  ON CONFLICT DO UPDATE SET generation = max(generation, $generation), granted = max(granted, $granted), changed = excluded.changed
-  WHERE $generation > generation OR $granted > granted`;
 
 /** Long enough for the other servers to hear that a name has lapsed. */
 const PASSING_MS = 30_000;
@@ -70,10 +34,6 @@ const REOPEN_MS = 1000;
 const SIGHTINGS_MS = 2000;
 /** A name that is lost in a crash would be looked up in DNS, so it waits only for those that arrive with it. */
 const NEW_NAME_MS = 20;
-
-function isRevoked({ generation, granted }: NameState): boolean {
-  return generation > 0 && granted < generation;
-}
 
 /** Every name that was issued, invited or seen, and its revocations. `ca` commands and a running server share it. */
 export class Ledger {
