@@ -171,7 +171,7 @@ test("when the client of an event for any: vanishes, the events behind it say so
   );
   for (const id of ids.slice(1)) expect((await server.settled(id)).state).toBe("done");
   expect((await cli(server, "events", "--state", "queued")).stdout).toMatch(
-    new RegExp(`WAITING FOR\\n${ids[0]}.* ${victim}\\n$`),
+    new RegExp(`WAITING FOR +OWNER\\n${ids[0]}.* ${victim} +front\\n$`),
   );
   await client.start();
   expect(await server.settled(ids[0])).toMatchObject({ state: "done", client: victim });
