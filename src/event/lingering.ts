@@ -1,8 +1,8 @@
 import { ignore } from "../base/errors.ts";
 import { within } from "../base/wait.ts";
-import { isBytes } from "../event/body.ts";
-import { type BodyReader, pullStream } from "../event/streams.ts";
-import type { Reply } from "../event/types.ts";
+import { isBytes } from "./body.ts";
+import { type BodyReader, pullStream } from "./streams.ts";
+import type { Reply } from "./types.ts";
 
 /** A caller that has sent nothing for this long is waiting for the reply. */
 const QUIET_MS = 250;

@@ -7,6 +7,7 @@ import { Wakeup } from "../base/wait.ts";
 import { discard, isBytes, sizeForHead } from "../event/body.ts";
 import { byName, fromBlock, toBlock } from "../event/headers.ts";
 import { hasNoBody } from "../event/http.ts";
+import { LingeringUpload } from "../event/lingering.ts";
 import { spellingIn } from "../event/spelling.ts";
 import { type BodyReader, pullStream } from "../event/streams.ts";
 import type { PipeEvent, Reply } from "../event/types.ts";
@@ -44,8 +45,12 @@ function uploadOf(request: IncomingMessage, trailers: { block: string }): Readab
   });
 }
 
+function closesAfterReply({ httpVersion, headers }: IncomingMessage): boolean {
+  return httpVersion === "1.0" || /\bclose\b/i.test(headers.connection ?? "");
+}
+
 /** A body that fits one frame is read here; a larger one streams. Returns a page if it did not all come. */
-export async function attachUpload(event: PipeEvent, request: IncomingMessage): Promise<Reply | undefined> {
+async function attachUpload(event: PipeEvent, request: IncomingMessage): Promise<Reply | undefined> {
   const { headers } = request;
   event.length = headers["transfer-encoding"] ? undefined : Number.parseInt(headers["content-length"] ?? "0", 10);
   event.trailers ??= { block: "" };
@@ -57,6 +62,25 @@ export async function attachUpload(event: PipeEvent, request: IncomingMessage): 
   } catch {
     return errorPage(408);
   }
+}
+
+/** The reply that `send` gets for an event with the visitor's upload as its body. */
+export async function withUpload(
+  event: PipeEvent,
+  request: IncomingMessage,
+  send: () => Promise<Reply>,
+): Promise<Reply> {
+  const unread = await attachUpload(event, request);
+  if (unread || isBytes(event.body) || !closesAfterReply(request)) return unread ?? send();
+  const upload = new LingeringUpload(event.body);
+  event.body = upload.body;
+  return upload.before(await send());
+}
+
+/** The site's own refusal, once a visitor who is still uploading can hear it. */
+export function afterUpload(page: Reply, request: IncomingMessage): Reply | Promise<Reply> {
+  if (!hasUpload(request) || !closesAfterReply(request)) return page;
+  return new LingeringUpload(uploadOf(request, { block: "" })).before(page);
 }
 
 export function hasUpload({ headers }: IncomingMessage): boolean {

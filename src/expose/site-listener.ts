@@ -13,7 +13,7 @@ import { errorPage } from "./error-page.ts";
 import { narrowestFirst } from "./hosts.ts";
 import type { ExposedListener, ExposingNode } from "./listener.ts";
 import { Site } from "./site.ts";
-import { attachUpload, hasUpload, resetSocket, respond } from "./site-http.ts";
+import { afterUpload, hasUpload, resetSocket, respond, withUpload } from "./site-http.ts";
 import { readSiteRequest, type SiteRequest, sendSiteRequest } from "./site-request.ts";
 import { upgrade } from "./site-upgrade.ts";
 import { admitFrom } from "./visitors.ts";
@@ -131,12 +131,12 @@ export class SiteListener implements ExposedListener {
 
   private async serve(request: http.IncomingMessage, response: http.ServerResponse): Promise<void> {
     const visit = this.begin(request);
-    if (!("event" in visit)) return respond(visit, request, response);
+    if (!("event" in visit)) return respond(await afterUpload(visit, request), request, response);
     const { event } = visit;
     const { lifetime } = event;
     response.on("close", () => lifetime.end(response.writableFinished ? "done" : "cancelled"));
-    const unread = hasUpload(request) ? await attachUpload(event, request) : undefined;
-    const reply = unread ?? (await sendSiteRequest(visit, this.node.route));
+    const send = (): Promise<Reply> => sendSiteRequest(visit, this.node.route);
+    const reply = await (hasUpload(request) ? withUpload(event, request, send) : send());
     lifetime.replied();
     respond(reply, request, response);
     // A response that waits behind another on its connection hears nothing if that closes.

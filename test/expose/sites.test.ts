@@ -265,3 +265,17 @@ test("at a client's site with {name}, an absent client is refused as soon as an 
   const visit = (name) => fetch(`http://127.0.0.1:${port}/`, { headers: { host: `${name}.localhost` } });
   expect((await Promise.all(["absent", "unknown"].map(visit))).map(({ status }) => status)).toEqual([503, 503]);
 });
+
+test.each([
+  ["the site's own refusal", "locked", 401],
+  ["a refusal from the other side", "files", 405],
+])("a visitor that reads nothing until it has sent everything gets %s", async (_, site, status) => {
+  for (const start of ["HTTP/1.1\r\nConnection: close", "HTTP/1.0"]) {
+    const socket = dialRaw(world[site]);
+    const reader = readerOf(socket);
+    socket.write(`PUT /x ${start}\r\nHost: localhost\r\nContent-Length: 40000000\r\n\r\n`);
+    expect(await new Promise((resolve) => socket.write(Buffer.alloc(40_000_000), resolve))).toBeFalsy();
+    expect((await readResponse(reader)).status).toBe(status);
+    socket.destroy();
+  }
+});
