@@ -23,6 +23,12 @@ const OPERATIONS = 10_000;
 const MOUNT_VERBS = ["GET", "POST", "PUT", "PATCH", "DELETE"];
 const TEXT = { type: "string" };
 
+/** Text comes first, since some generators take the first and would send any other body as JSON. */
+const FILE_BODY = {
+  required: true,
+  content: { "text/plain": { schema: TEXT }, "application/octet-stream": { schema: { ...TEXT, format: "binary" } } },
+};
+
 const FAILURE = {
   type: "object",
   required: ["exception"],
@@ -113,6 +119,8 @@ class OpenApi {
     const returns = signature?.returns && !signature.empty && this.components.share(`${id}_result`, signature.returns);
     const query = signature?.query ? this.queryOf(`${id}_query`, signature.query) : [];
     const anyBody = signature ? { "application/json": { schema: {} } } : { "*/*": {} };
+    const sent = { required: !!body, content: body ? { "application/json": { schema: body } } : anyBody };
+    const fileBody = verb === "PUT" ? FILE_BODY : undefined;
     for (let count = required; count <= parameters.length; count++) {
       const start = `${base}/${kind === "http" ? ENCODED_SLASHES : ""}${encodeURIComponent(noun)}${signature && count ? "/" : ""}`;
       const names = this.namesFor(start, parameters.slice(0, count));
@@ -131,11 +139,9 @@ class OpenApi {
             ...names.map((name) => ({ name, in: "path", required: true, schema: TEXT })),
             ...query,
           ],
-          requestBody: sends
-            ? { required: !!body, content: body ? { "application/json": { schema: body } } : anyBody }
-            : undefined,
+          requestBody: kind === "files" ? fileBody : sends ? sent : undefined,
           responses: {
-            200: signature?.empty
+            [signature || !sends ? 200 : "2XX"]: signature?.empty
               ? { description: "An empty body" }
               : { description: "The answer", content: returns ? { "application/json": { schema: returns } } : anyBody },
             "4XX": { $ref: "#/components/responses/Failure" },

@@ -27,9 +27,11 @@ const world = shared(async () => {
   const mounts = ["--files", `logs=${tempDir({ "a/b.txt": "deep", ".x/y": "" })}`, "--forward", `app=${app.url}`];
   const [server, handler] = [await startServer(), ["--handler", fixture("queries.ts")]];
   await startClient(server, "web1", [...handler, ...mounts]);
-  await startClient(server, "web2", [...handler, "--isolate"]);
+  const inbox = tempDir();
+  const config = tempDir({ "config.json": JSON.stringify({ files: { inbox: { dir: inbox, writable: true } } }) });
+  await startClient(server, "web2", [...handler, "--isolate", "--config", join(config, "config.json")]);
   await startClient(server, "old", mounts, { binary: (await buildRelease()).binary });
-  return { server, document: await server.json("/_/openapi.json?clients=web*") };
+  return { server, inbox, document: await server.json("/_/openapi.json?clients=web*") };
 });
 
 test.each(["web1", "web2"])("on %s, a query arrives parsed, and one that does not fit runs nothing", async (name) => {
@@ -122,13 +124,16 @@ test("a path with slashes reaches a directory and a service as a generated clien
   expect((await world.server.call("/client/web1/app/a%2Fb")).text).toBe("/a%2Fb");
 });
 
-test("a generated client sends a query, and has one type for a named schema", async () => {
+test("a generated client sends a query and a file, and has one type for a named schema", async () => {
   const cwd = tempDir({
     "openapi.json": JSON.stringify(world.document),
     "use.ts": `import { Api, type User } from "./Api.ts";
       const { client } = new Api();
       const user: User = (await client.postUser("web1", { name: "ada" }, { dry: true })).data;
       const found = await client.getFind("web1", { limit: 2, tag: ["x", "y"] });
+      await client.putInbox("web2", "a.conf", "x=1\\n");
+      // @ts-expect-error: this generator would send it as {}
+      void (() => client.putInbox("web2", "a.conf", new File([], "a")));
       console.log(JSON.stringify([user, found.data, (await client.postNothing("web1", {})).error]));`,
   });
   await mustExec([bin("swagger-typescript-api"), "generate", "--path", "openapi.json", "--output", "."], { cwd });
@@ -137,6 +142,7 @@ test("a generated client sends a query, and has one type for a named schema", as
     { limit: 2, tag: ["x", "y"] },
     null,
   ]);
+  expect(await Bun.file(join(world.inbox, "a.conf")).text()).toBe("x=1\n");
   expect(await exec([...TSC, "use.ts"], { cwd })).toMatchObject({ code: 0, stdout: "" });
 });
 

@@ -59,7 +59,9 @@ test("a job stops at its failure limit, stays stopped through a crash, holds up 
   expect(fleet.started()).toEqual(["h001", "h002", "h003", "h004"]);
   await eventually(async () => (await server.connected()).length === 8);
   const jobs = (...args) => restpipe(["jobs", ...args, "--dir", server.dir]);
-  expect((await jobs()).stdout).toMatch(/stopped \(2 of 8 succeeded\) +h\* +POST deploy .* 4 queued, 2 done, 2 failed; 2 failure/);
+  expect((await jobs()).stdout).toMatch(
+    /stopped \(2 of 8 succeeded\) +h\* +POST deploy .* 4 queued, 2 done, 2 failed; 2 failure/,
+  );
   expect(await jobs(id, "--resume", "--follow")).toMatchObject({
     code: 1,
     stdout: expect.stringMatching(/ done \(6 of 8 succeeded\) +h\*.*h002 +failed +500 .*is full/s),
