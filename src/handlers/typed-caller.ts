@@ -32,14 +32,19 @@ type Answer<Result, Bytes> = unknown extends Result
         ? Bytes
         : Json<Result>;
 
-/** From the method's `body` schema if `Handler` shows its options, and else from its `PostData`. */
-type BodyOf<Handler, Name, Post> = Handler extends {
+/**
+ * From the method's `body` schema if `Handler` shows its options, and else from its `PostData`. With neither, a method that
+ * has a query takes no object, which would be that query in the wrong place.
+ */
+type BodyOf<Handler, Name, Post, Query> = Handler extends {
   options: { [Key in Name & string]: { body: { "~standard": { types?: { input: infer Input } | undefined } } } };
 }
   ? Input
   : Post extends [string, infer Data]
     ? Data
-    : unknown;
+    : Query extends []
+      ? unknown
+      : Blob | ArrayBuffer | ArrayBufferView | ReadableStream | undefined;
 
 type Rest<All> = All extends [unknown?, unknown?, ...infer Arguments] ? Arguments : [];
 
@@ -70,7 +75,7 @@ type WithBody<Name, Body, More extends unknown[]> = Name extends `${"get" | "hea
 /** A verb with a body takes that first. */
 type ArgumentsOf<Handler, Name, All extends unknown[]> = WithBody<
   Name,
-  BodyOf<Handler, Name, All[1]>,
+  BodyOf<Handler, Name, All[1], QueryOf<Handler, Name, All[0]>>,
   AfterBody<QueryOf<Handler, Name, All[0]>, Rest<All>>
 >;
 
@@ -241,6 +246,8 @@ function methodsAt<Shape>(base: string, options: ConnectOptions, read: (response
  * await hub.client("web1").post_deploy({ version: 7 });
  */
 export function connect<Handler>(url: string | URL, options: ConnectOptions = {}): Connection<Handler> {
+  if (!options.fetch && !/^https?:$/.test(new URL(url).protocol))
+    throw new TypeError("A front's URL starts with http:// or https://, as in http://localhost:8234.");
   const front = new URL(url).href.replace(/\/$/, "");
   const at = <Shape>(target: string, more: RequestOptions, read: (response: Response) => unknown): Shape =>
     methodsAt(

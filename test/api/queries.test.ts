@@ -71,6 +71,7 @@ test("the typed caller takes the query after the body, and tsc checks it", async
     ["a/b", { number: 2 }],
     { name: "bo (dry)" },
   ]);
+  expect(() => connect("localhost:8234")).toThrow("starts with http://");
   const check = `import { connect } from "restpipe";
     import type Handler from "${fixture("queries.ts")}";
     const web = connect<typeof Handler>("").client("web1");
@@ -81,6 +82,9 @@ test("the typed caller takes the query after the body, and tsc checks it", async
     await web.get_plain();
     // @ts-expect-error
     await web.get_find({ limit: "5" });
+    await web.post_compact(undefined, { dry: true });
+    // @ts-expect-error
+    await web.post_compact({ dry: true });
     // @ts-expect-error
     await web.get_page({}, "emma");`;
   const paths = { restpipe: [join(ROOT, "src/handlers/generated/api.d.ts")] };

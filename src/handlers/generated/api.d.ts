@@ -173,8 +173,11 @@ export type Json<Value> = unknown extends Value ? Value : Value extends {
 } : Value;
 /** What a caller gets for a method's result. `Bytes` is for bytes and streams, and a reply with a code other than 0 throws. */
 type Answer<Result, Bytes> = unknown extends Result ? Result : Result extends HandlerReply<infer Code> ? 0 extends Code ? unknown : never : Result extends Response | Blob ? unknown : Result extends ArrayBufferView | ArrayBuffer | AsyncIterable<unknown> | ReadableStream ? Bytes : Json<Result>;
-/** From the method's `body` schema if `Handler` shows its options, and else from its `PostData`. */
-type BodyOf<Handler, Name, Post> = Handler extends {
+/**
+ * From the method's `body` schema if `Handler` shows its options, and else from its `PostData`. With neither, a method that
+ * has a query takes no object, which would be that query in the wrong place.
+ */
+type BodyOf<Handler, Name, Post, Query> = Handler extends {
     options: {
         [Key in Name & string]: {
             body: {
@@ -186,7 +189,7 @@ type BodyOf<Handler, Name, Post> = Handler extends {
             };
         };
     };
-} ? Input : Post extends [string, infer Data] ? Data : unknown;
+} ? Input : Post extends [string, infer Data] ? Data : Query extends [] ? unknown : Blob | ArrayBuffer | ArrayBufferView | ReadableStream | undefined;
 type Rest<All> = All extends [unknown?, unknown?, ...infer Arguments] ? Arguments : [];
 /** Nothing for a method with no `query` schema. Where `Handler` does not show its options, it is that of its `Context`. */
 type QueryOf<Handler, Name, Ctx> = Handler extends {
@@ -208,7 +211,7 @@ type QueryOf<Handler, Name, Ctx> = Handler extends {
 type AfterBody<Query extends unknown[], Path extends unknown[]> = Query extends [infer Params] ? [Partial<Params>, []] extends [Params, Path] ? [query?: Params, ...Path] : [query: Params, ...Path] : Path;
 type WithBody<Name, Body, More extends unknown[]> = Name extends `${"get" | "head"}_${string}` ? More : [undefined, []] extends [Body, More] ? [body?: Body, ...More] : [body: Body, ...More];
 /** A verb with a body takes that first. */
-type ArgumentsOf<Handler, Name, All extends unknown[]> = WithBody<Name, BodyOf<Handler, Name, All[1]>, AfterBody<QueryOf<Handler, Name, All[0]>, Rest<All>>>;
+type ArgumentsOf<Handler, Name, All extends unknown[]> = WithBody<Name, BodyOf<Handler, Name, All[1], QueryOf<Handler, Name, All[0]>>, AfterBody<QueryOf<Handler, Name, All[0]>, Rest<All>>>;
 /** One client's part in a fan-out. */
 export type Outcome<Data> = {
     readonly client: string | null;

@@ -191,6 +191,8 @@ function methodsAt(base, options, read) {
  * await hub.client("web1").post_deploy({ version: 7 });
  */
 export function connect(url, options = {}) {
+    if (!options.fetch && !/^https?:$/.test(new URL(url).protocol))
+        throw new TypeError("A front's URL starts with http:// or https://, as in http://localhost:8234.");
     const front = new URL(url).href.replace(/\/$/, "");
     const at = (target, more, read) => methodsAt(`${front}/client/${encodeURIComponent(target)}`, { ...options, ...more, headers: { ...options.headers, ...more.headers } }, read);
     return {
