@@ -38,6 +38,8 @@ export interface Exception {
   message: string;
   traceback: string;
   class: string;
+  /** For a body or a query that is not valid. */
+  issues?: unknown[];
 }
 
 export function jsonReply(value: unknown, status = 200, code: number = CODE.ok): Reply {
@@ -94,8 +96,9 @@ export function isRefusalKind(kind: string): kind is RefusalKind {
 export function exceptionOf(reply: Reply): Exception | undefined {
   if (!isFailure(reply) || !isBytes(reply.body)) return undefined;
   try {
-    const { message, traceback, class: kind } = JSON.parse(textOf(reply.body)).exception;
-    return { message: String(message), traceback: String(traceback ?? ""), class: String(kind) };
+    const { message, traceback, class: kind, issues } = JSON.parse(textOf(reply.body)).exception;
+    const exception = { message: String(message), traceback: String(traceback ?? ""), class: String(kind) };
+    return Array.isArray(issues) ? { ...exception, issues } : exception;
   } catch {
     return undefined;
   }

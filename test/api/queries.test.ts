@@ -72,6 +72,8 @@ test("the typed caller takes the query after the body, and tsc checks it", async
     { name: "bo (dry)" },
   ]);
   expect(() => connect("localhost:8234")).toThrow("starts with http://");
+  const outcomes = await connect(world.server.url).clients("web*").get_find({ limit: "x" });
+  expect(outcomes.map(({ error }) => error.issues[0].path)).toEqual([["limit"], ["limit"]]);
   const check = `import { connect } from "restpipe";
     import type Handler from "${fixture("queries.ts")}";
     const web = connect<typeof Handler>("").client("web1");
