@@ -18,7 +18,7 @@ import {
   ServerEventHandler,
 } from "./api.ts";
 import { parameterNames, returnsNothing } from "./parameters.ts";
-import { QuerySchema } from "./query.ts";
+import { QuerySchema, unfitForQuery } from "./query.ts";
 import { describesNothing, isSchema } from "./schemas.ts";
 
 export interface Method {
@@ -129,7 +129,8 @@ function checkOptions(name: string, options: unknown, methods: readonly string[]
   if (given.body && given.stream)
     return `${name} has the options body and stream, but a stream cannot be checked before the method runs.`;
   if (given.body && /^(get|head)_/.test(name)) return `${name} has the option body, but its verb takes none.`;
-  return undefined;
+  const unfit = given.query && unfitForQuery(given.query);
+  return unfit && `the option query of ${name} ${unfit}.`;
 }
 
 /** Throws `UserError`. */

@@ -15,6 +15,25 @@ function typed(text: string, types: readonly unknown[]): unknown {
   return numeric && exact ? Number(text) : text;
 }
 
+/** What the schema asks for that no query can hold. */
+export function unfitForQuery(schema: StandardSchema): string | undefined {
+  const root = jsonSchemaOf(schema, "input") ?? {};
+  const roots = typesIn(root, root);
+  if (roots.length && roots.every(({ type }) => type !== "object"))
+    return "must describe an object, with a member for each name";
+  for (const [name, field] of fieldsOf(root)) {
+    const leaves = typesIn(field.schema, root).flatMap((each) =>
+      each.type === "array" ? typesIn(each.items, root) : each,
+    );
+    if (
+      leaves.some(({ type }) => type === "object") &&
+      leaves.every(({ type }) => type === "object" || type === "null")
+    )
+      return `has an object in ${name}, but a query holds only text, numbers, booleans and lists of those`;
+  }
+  return undefined;
+}
+
 /** A method's `query` option. A query is all text, so the JSON Schema says which values are numbers, booleans and lists. */
 export class QuerySchema {
   readonly json: Record<string, unknown> | undefined;

@@ -1,7 +1,9 @@
 import { expect, test } from "bun:test";
 import { join } from "node:path";
 import { Validator } from "@seriousme/openapi-schema-validator";
+import { z } from "zod";
 import { breakingChanges } from "../../src/deploy/compatibility.ts";
+import { methodsOf } from "../../src/handlers/load.ts";
 import { returnsNothing } from "../../src/handlers/parameters.ts";
 import { connect } from "../../src/handlers/public.ts";
 import { later, post, startClient, startServer } from "../harness/nodes.ts";
@@ -159,6 +161,21 @@ test("a deployment's plan names a query parameter that is newly required", async
     "get_page now requires the query parameter number",
     "put_upload now requires the query parameter size",
   ]);
+});
+
+test("a query schema that no query could fit stops the handler from loading", () => {
+  const load = (query) => () => methodsOf({ options: { get_a: { query } }, get_a() {} }, "h.ts");
+  const inner = z.object({ a: z.string() });
+  expect(load(z.string())).toThrow("must describe an object");
+  for (const f of [inner, inner.nullish(), z.array(inner)]) expect(load(z.object({ f }))).toThrow("has an object in f");
+  for (const f of [
+    z.coerce.date(),
+    z.any(),
+    z.union([z.string(), inner]),
+    z.string().transform(JSON.parse).pipe(inner),
+  ])
+    expect(load(z.object({ f }))).not.toThrow();
+  expect(load(z.union([inner, z.object({ b: z.int() })]))).not.toThrow();
 });
 
 test.each([
