@@ -5,7 +5,7 @@ import * as kinds from "../config/kinds.ts";
 import { givenOutsideFile, loadSettings, SYSTEM_DIR } from "../config/load.ts";
 import { settingsOf } from "../config/table.ts";
 import { dialVariables, keptBackBySudo } from "../host/dial-variables.ts";
-import { accountOf, installService, unreadable, unwritable } from "../host/install-service.ts";
+import { accountOf, installService, keptVariables, unreadable, unwritable } from "../host/install-service.ts";
 import { renderUnit } from "../host/unit.ts";
 import { pathsOf } from "../identity/identity.ts";
 import { isUnwritten, tokenFileIn } from "../identity/token.ts";
@@ -58,10 +58,16 @@ export const install: Command = {
         `There is no token in ${awaited} yet. The service will wait for one, which the user ${plan.user} must be able to read.`,
       );
     if (!input.get("print", kinds.flag)) {
-      const path = installService(plan, unit, input.get("root", ROOT) ?? "/");
+      const root = input.get("root", ROOT) ?? "/";
+      const path = installService(plan, unit, root);
       out.result({ name: unit.name, path });
-      if (plan.variables.size)
-        out.info(`The service gets ${[...plan.variables.keys()].join(", ")} from ${unit.secretsPath}.`);
+      if (unit.secrets.size)
+        out.info(`The service gets ${[...unit.secrets.keys()].join(", ")} from ${unit.secretsPath}.`);
+      const kept = keptVariables(unit, root);
+      if (kept.length)
+        out.info(
+          `${unit.secretsPath} still has ${kept.join(", ")} from before. A variable overrides the config file, so remove any that you no longer want.`,
+        );
       out.log(
         `Wrote ${path}. Start it with:\n  systemctl daemon-reload && systemctl enable ${unit.name} && systemctl restart ${unit.name}`,
       );

@@ -75,13 +75,23 @@ export function unwritable({ writes }: Unit, account: Account | undefined): stri
   return writes.filter((path) => existsSync(path) && !allows(path, account, 3));
 }
 
+const variableIn = (line: string): string => line.split("=")[0] ?? "";
+
 /** Variables that are not given again stay, so that installing twice loses no secret. */
+function keptLines(path: string, secrets: Unit["secrets"]): string[] {
+  const lines = existsSync(path) ? readFileSync(path, "utf8").split("\n") : [];
+  return lines.filter((line) => line && !secrets.has(variableIn(line)));
+}
+
+/** Those that the service has from before this install. */
+export function keptVariables({ secretsPath, secrets }: Unit, root: string): string[] {
+  return keptLines(join(root, secretsPath), secrets)
+    .map(variableIn)
+    .filter((name) => /^\w+$/.test(name));
+}
+
 function writeSecrets(path: string, secrets: Unit["secrets"]): void {
-  const kept = existsSync(path)
-    ? readFileSync(path, "utf8")
-        .split("\n")
-        .filter((line) => line && !secrets.has(line.split("=")[0] ?? ""))
-    : [];
+  const kept = keptLines(path, secrets);
   const lines = [...secrets].map(([name, value]) => `${name}="${value.replace(/["\\`$]/g, "\\$&")}"`);
   mkdirSync(dirname(path), { recursive: true });
   replaceFile(path, `${[...kept, ...lines].join("\n")}\n`, PRIVATE);

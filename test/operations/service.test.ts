@@ -137,6 +137,10 @@ testAsRoot("a client's service gets the proxy that it has by hand, or is told th
     `https_proxy="${env.https_proxy}"\nNO_PROXY="example.com"\n`,
   ]);
   expect(readFileSync(join(root, "etc/systemd/system/restpipe-client.service"), "utf8")).not.toContain("s3cret");
+  await exec([...install, "--server", "wss://u:s3cret@localhost/pipe"], { bare: true });
+  expect((await exec(install, { bare: true })).stderr).toContain(
+    "still has https_proxy, NO_PROXY, RP_SERVER from before",
+  );
   const throughSudo = await exec([tool("sudo"), ...install, "--print"], { bare: true, env });
   expect(throughSudo.stderr).toContain("sudo --preserve-env=https_proxy,NO_PROXY");
 });
