@@ -23,7 +23,7 @@ export function unfitForQuery(schema: StandardSchema): string | undefined {
     return "must describe an object, with a member for each name";
   for (const [name, field] of fieldsOf(root)) {
     const leaves = typesIn(field.schema, root).flatMap((each) =>
-      each.type === "array" ? typesIn(each.items, root) : each,
+      each.type === "array" ? typesIn(each.items, root) : [each],
     );
     if (
       leaves.some(({ type }) => type === "object") &&
