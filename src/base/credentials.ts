@@ -11,8 +11,13 @@ export const MASK = "********";
 /** A password that is not percent-encoded may hold a slash, which only a port before it tells from a path. */
 const LOGIN_IN_URL = /:\/\/(?:(?![^\s/@]*:\d*\/)[^\s/@:[]*:\S{0,500}|[^\s/@]{1,500})@/g;
 
+/** Before a WebSocket's seeming port and path, a word with no dot is a user. */
+const LOGIN_LIKE_A_PORT = /(?<=wss?):\/\/(?!localhost:)[^\s/@:.[]+:\d*\/\S{0,500}@/gi;
+
 export function maskCredentials(text: string): string {
-  return text.includes("@") ? text.replace(LOGIN_IN_URL, `://${MASK}@`) : text;
+  return text.includes("@")
+    ? text.replace(LOGIN_LIKE_A_PORT, `://${MASK}@`).replace(LOGIN_IN_URL, `://${MASK}@`)
+    : text;
 }
 
 /** A password is bytes, and need not be UTF-8. */

@@ -170,7 +170,11 @@ export function endpoint(defaults: HostPort): Kind<Endpoint> {
     parse(raw): Endpoint {
       const what =
         "HOST:PORT, such as example.com:1234 or [::1]:1234, or for a WebSocket wss://HOST/PATH or ws://HOST:PORT";
-      const value = parseEndpoint(textOf(raw, what).replace(/^(?:tcp|tls):\/\/([^/]*)\/?$/i, "$1"), defaults);
+      const text = textOf(raw, what).replace(/^(?:tcp|tls):\/\/([^/]*)\/?$/i, "$1");
+      const value = parseEndpoint(text, defaults);
+      // A password that starts with digits and a slash would pass for a port and a path, and its user for the host.
+      if (/^wss?:\/\/[^/]*:[^/]*[/?#].*@/i.test(text) && !/[.:]|^localhost$/.test(value?.host ?? ""))
+        throw expected("a percent-encoded password: write / as %2F, ? as %3F and # as %23");
       if (!value) throw expected(what);
       return value;
     },

@@ -30,7 +30,7 @@ export interface Finding {
 const FIXES: Record<DialStep, string> = {
   dns: "Check the spelling of --server (or of the proxy), and this host's resolver.",
   proxy:
-    "Check --proxy, HTTPS_PROXY or ALL_PROXY, and that the proxy allows that port. If it allows only 443, dial wss://.",
+    "Check --proxy, HTTPS_PROXY or ALL_PROXY: its scheme is https:// only if the proxy itself speaks TLS. Check that the proxy allows that port. If it allows only 443, dial wss://.",
   tcp: "Start the server, and check its --listen and any firewall between here and there.",
   websocket: "Check the web server or proxy before restpipe's --listen-ws, and the CAs that this host trusts.",
   tls: "Check that --server is restpipe's pipe port, and that this identity or token is from that server's CA.",

@@ -272,6 +272,7 @@ test("a password in the server's URL opens an ingress that asks for one, and is 
       ["identity", "show", "--json", "--dir", dir],
       ["config", "client", "--server", good],
       ["client", "--server", "wss://ops:hunter#2@host/pipe"],
+      ["client", "--server", "wss://ops:12/hunter@host/pipe"],
       ["ca", "invite", "web4", "--server", "wss://ops:hunter/2@host/", "--dir", hub.dir],
       ["service", "install", "client", "--print", "--server", good],
       ["ca", "move", "--server", good, "--json", "--dir", hub.dir],
