@@ -278,7 +278,7 @@ test("a password in the server's URL opens an ingress that asks for one, and is 
       ["ca", "move", "--server", good, "--json", "--dir", hub.dir],
     ].map((words) => restpipe(words)),
   );
-  expect(results.map(({ code }) => code)).toEqual([0, 0, 0, 2, 2, 0, 0]);
+  expect(results.map(({ code }) => code)).toEqual([0, 0, 0, 2, 2, 2, 0, 0]);
   const said = JSON.stringify([results, client.process.stderr, wrong.process.stderr, await hub.json("/_/audit")]);
   expect([said.includes("hunter"), statSync(join(dir, "restpipe.client.json")).mode & 0o77]).toEqual([false, 0]);
 });
