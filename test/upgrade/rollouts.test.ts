@@ -65,7 +65,7 @@ test("after a restart the installed binary hands over, in its own process, and t
 });
 
 test("a package that installs a newer version wins, and one that installs the same does not", async () => {
-  const { add, upgrade, runs, host, reaches } = await startUpgradable([]);
+  const { add, upgrade, runs, host } = await startUpgradable([]);
   const binary = join(tempDir(), "restpipe");
   copyFileSync(BINARY, binary);
   const web1 = await add("web1", [], { binary });
@@ -79,11 +79,9 @@ test("a package that installs a newer version wins, and one that installs the sa
   await runs("web1", NEXT);
   await install(laterBuild(FLAWED));
   await runs("web1", FLAWED);
-  await reaches({ web1: "current" });
-  expect([binaryOf(web1), (await host("web1")).cause]).toEqual([
-    binary,
-    expect.stringContaining(`keeps restpipe ${FLAWED}`),
-  ]);
+  // It was current before too, so only the cause shows that it has reported again.
+  await eventually(async () => (await host("web1")).cause?.includes(`keeps restpipe ${FLAWED}`));
+  expect([binaryOf(web1), (await host("web1")).state]).toEqual([binary, "current"]);
 });
 
 test("an older version needs --yes, and is refused by a host whose stored formats it could not open", async () => {
