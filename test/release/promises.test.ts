@@ -161,6 +161,10 @@ describe.each(RELEASES)("release %s", (commit) => {
         await node.settled(
           (await node.json(role === "server" ? "/client/web1/missing" : "/server/missing", later())).id,
         );
+        // A point has all its fields only once a second with a call in it has passed.
+        await eventually(
+          async () => (await node.json("/_/history")).minute?.some((point) => "median" in point) ?? true,
+        );
         for (const path of (await node.call("/_/nothing")).exception.message.match(/(?<=[:,] )\/_\/\w*/g)) {
           const { status, json, text, headers } = await node.call(path);
           const metrics = path === "/_/metrics" ? text.match(/^# TYPE .*|^\w+(\{(direction|outcome|le)=.*\})?/gm) : [];
