@@ -39,6 +39,8 @@ export const MERGE = `
   ON CONFLICT DO UPDATE SET generation = max(generation, $generation), granted = max(granted, $granted), changed = excluded.changed
   WHERE $generation > generation OR $granted > granted`;
 
+export const UNSEE = "UPDATE names SET lastSeen = NULL, address = NULL, expires = NULL WHERE name = ?";
+
 export function isRevoked({ generation, granted }: NameState): boolean {
   return generation > 0 && granted < generation;
 }

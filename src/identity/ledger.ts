@@ -17,7 +17,7 @@ import { ForgottenNames, type Tombstone } from "./forgotten.ts";
 import { Invites, idOfInvite } from "./invites.ts";
 import { LedgerOffers } from "./kept-offers.ts";
 import { ClientLabels, clientOfLabel } from "./labels.ts";
-import { FORMAT, isRevoked, LEDGER_FILE, MERGE, type NameRecord } from "./ledger-schema.ts";
+import { FORMAT, isRevoked, LEDGER_FILE, MERGE, type NameRecord, UNSEE } from "./ledger-schema.ts";
 import { LedgerNotes } from "./notes.ts";
 import { type LedgerFile, Records, Register, raiseFloor } from "./registers.ts";
 import { ScopedTokens } from "./scoped-tokens.ts";
@@ -122,7 +122,9 @@ export class Ledger {
         const entry = this.entries.get(name);
         this.scrubbed.add(name);
         this.facts.forget(name);
-        if (!entry || !this.forgotten.hides(entry)) continue;
+        // The name may have been granted anew before this process heard that it was forgotten.
+        const stale = (entry?.lastSeen ?? Number.POSITIVE_INFINITY) <= this.forgotten.cutoff(name);
+        if (!entry || !(stale || this.forgotten.hides(entry))) continue;
         this.sightings.delete(name);
         this.entries.set(name, { ...entry, lastSeen: null, address: null, expires: null });
       }
@@ -390,8 +392,9 @@ export class Ledger {
       const { database } = this;
       for (const name of scrubbed) {
         this.offers.erase(name, this.forgotten.cutoff(name));
-        if (!this.get(name))
-          database.query("UPDATE names SET lastSeen = NULL, address = NULL, expires = NULL WHERE name = ?").run(name);
+        database
+          .query(`${UNSEE} AND (? OR lastSeen <= ?)`)
+          .run(name, Number(!this.get(name)), this.forgotten.cutoff(name));
       }
       // Some may have been forgotten for good since.
       const passed = [...over].filter((name) => this.forgotten.passing.has(name));
@@ -509,6 +512,7 @@ export class Ledger {
       const values = this.ofClients.flatMap((register) =>
         this.namesIn(register, name).map((each) => register.get(each)),
       );
+      this.database.query(UNSEE).run(name);
       this.forgotten.set(name, tombstoneOf(name), Math.max(0, ...values.map((value) => value?.stamp ?? 0)));
     }
   }

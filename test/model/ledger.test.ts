@@ -102,3 +102,21 @@ test("a change that fails half-way leaves nothing, on the disk or in memory", as
   expect(() => admit("bad", { name: "ci-1" })).toThrow("32 is the most");
   expect([ledger.all(), ledger.invites.find("bad").used, ledger.inviteOf("ci-1")]).toEqual([[], 0, undefined]);
 });
+
+test.each(["saved", "unsaved"])(
+  "a name that is granted straight after it is forgotten keeps no %s sighting",
+  async (kind) => {
+    const { dir, ledger } = await open();
+    const { ledger: command } = await open(dir);
+    ledger.grant("web1", "client");
+    ledger.seen("web1", "10.0.0.1", 1);
+    if (kind === "saved") ledger.flush();
+    command.forget(["web1"]);
+    command.grant("web1", "client");
+    ledger.flush();
+    ledger.refresh();
+    ledger.tidy();
+    for (const each of [ledger, (await open(dir)).ledger])
+      expect(each.get("web1")).toMatchObject({ lastSeen: null, address: null, expires: null });
+  },
+);
