@@ -94,7 +94,6 @@ function operations(server, { jobs, event }, key, binary) {
     ["jobs", jobs[0]],
     ["jobs", jobs[0], "--cancel"],
     ["jobs", jobs[0], "--retry"],
-    ["jobs", jobs[1], "--resume"],
     ["call", "/client/*/small"],
     ["call", "--defer", "/client/web1/small"],
     ["call", "--defer", "--batch", "10", "-X", "POST", "/client/key1=new1/noun5"],
@@ -141,6 +140,15 @@ function operations(server, { jobs, event }, key, binary) {
   return [
     ...commands.map((words) => [short(words.join(" ")), () => command(...words)]),
     ...routes.map((path) => [short(`GET _/${path}`), () => route(`/_/${path}`)]),
+    [
+      "a job that stops, and jobs --resume",
+      async () => {
+        const { id } = (await server.json("/client/*/missing", later({ headers: { "x-event-max-failures": "0" } })))
+          .job;
+        await eventually(async () => (await server.json(`/_/jobs/${id}?events=none`)).state === "stopped");
+        await command("jobs", id, "--resume");
+      },
+    ],
     [
       "POST _/invites, and a join",
       async () => {
