@@ -15,12 +15,14 @@ import type { PipeService } from "./node.ts";
 import type { ServerDeployments } from "./server-deployments.ts";
 
 const logFault = limited("warn", "faults of clients");
+const logRecovery = limited("info", "recoveries of clients");
 const logConnection = limited("info", "connections and disconnections");
 
 function hearFaults(pipe: Pipe, given: unknown): void {
   const now = boundedFaults(given);
   for (const detail of now)
     if (!pipe.peerFaults?.includes(detail)) logFault(`${pipe.peer.name} is degraded`, { detail });
+  if (pipe.peerFaults && !now.length) logRecovery(`${pipe.peer.name} has recovered`);
   pipe.peerFaults = now.length ? now : undefined;
 }
 

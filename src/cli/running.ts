@@ -52,7 +52,7 @@ export const reload: Command = {
       out.result({ [role]: { refused, postponed } });
       for (const cause of refused) out.error(cause);
       if (postponed.length) out.info(`These settings take a restart to change: ${postponed.join(", ")}`);
-      if (refused.length) out.info("Only what is named above is as it was.");
+      if (refused.length) out.info("What is named above keeps its old form, and everything else is reloaded.");
       else out.log(`Reloaded the ${role}.`);
       whole &&= !refused.length;
     }

@@ -53,6 +53,7 @@ test.each([
   await eventually(async () => !(await server.json("/_/clients")).clients[0].degraded);
   await eventually(async () => (await server.json("/_/clients/web1")).offers.some(({ noun }) => noun === "version"));
   expect(await client.metric("degraded")).toBe(0);
+  await server.logged("web1 has recovered");
 });
 
 test("a file that never finishes loading does not keep the node off the network", async () => {

@@ -165,7 +165,9 @@ export class IsolatedCode implements Code {
   /** In words that can follow a clause, or nothing. */
   running(): string {
     const names = [...this.active].flatMap(([name, count]) => (count ? name : []));
-    return names.length ? ` while ${names.slice(0, 10).join(", ")} ran` : "";
+    // A call that has been passed on may still be waiting for the thread.
+    const doing = names.length > 1 ? "ran or waited" : "ran";
+    return names.length ? ` while ${names.slice(0, 10).join(", ")} ${doing}` : "";
   }
 
   private done(name: string): void {
