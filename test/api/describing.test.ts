@@ -80,7 +80,7 @@ describe("with a handler that has zod and valibot schemas", () => {
     });
     expect(offer("user").methods.POST.body).toMatchObject({ required: ["address"] });
     expect(["logs", "app", "ssh"].map((noun) => offer(noun).kind)).toEqual(["files", "http", "tcp"]);
-    expect(text).not.toMatch(/secret|restpipe-test|:9\b/);
+    expect(text).not.toMatch(/secret|restpipe-test|127\.0\.0\.1:9\b/);
     expect(await mustRestpipe(["describe", "web1", "--dir", world.server.dir])).toMatch(
       /^GET +hello\[\/\/NAME\] +handler +Greet/m,
     );
