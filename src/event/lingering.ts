@@ -2,7 +2,7 @@ import { ignore } from "../base/errors.ts";
 import { within } from "../base/wait.ts";
 import { isBytes } from "./body.ts";
 import { type BodyReader, pullStream } from "./streams.ts";
-import type { Reply } from "./types.ts";
+import type { PipeEvent, Reply } from "./types.ts";
 
 /** A caller that has sent nothing for this long is waiting for the reply. */
 const QUIET_MS = 250;
@@ -35,4 +35,20 @@ export class LingeringUpload {
     while (performance.now() < deadline && (await more()));
     this.reader.cancel().catch(ignore);
   }
+}
+
+export function asksToClose({ connection }: { readonly connection?: string | undefined }): boolean {
+  return connection !== undefined && /\bclose\b/i.test(connection);
+}
+
+/** The reply that `send` gets. If the connection is `closing`, its end waits for the rest of a streamed upload. */
+export async function sendLingering(
+  event: PipeEvent,
+  closing: boolean,
+  send: () => Reply | Promise<Reply>,
+): Promise<Reply> {
+  if (!closing || isBytes(event.body)) return send();
+  const upload = new LingeringUpload(event.body);
+  event.body = upload.body;
+  return upload.before(await send());
 }

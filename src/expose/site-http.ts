@@ -7,7 +7,7 @@ import { Wakeup } from "../base/wait.ts";
 import { discard, isBytes, sizeForHead } from "../event/body.ts";
 import { byName, fromBlock, toBlock } from "../event/headers.ts";
 import { hasNoBody } from "../event/http.ts";
-import { LingeringUpload } from "../event/lingering.ts";
+import { asksToClose, LingeringUpload, sendLingering } from "../event/lingering.ts";
 import { spellingIn } from "../event/spelling.ts";
 import { type BodyReader, pullStream } from "../event/streams.ts";
 import type { PipeEvent, Reply } from "../event/types.ts";
@@ -46,7 +46,7 @@ function uploadOf(request: IncomingMessage, trailers: { block: string }): Readab
 }
 
 function closesAfterReply({ httpVersion, headers }: IncomingMessage): boolean {
-  return httpVersion === "1.0" || /\bclose\b/i.test(headers.connection ?? "");
+  return httpVersion === "1.0" || asksToClose(headers);
 }
 
 /** A body that fits one frame is read here; a larger one streams. Returns a page if it did not all come. */
@@ -70,11 +70,7 @@ export async function withUpload(
   request: IncomingMessage,
   send: () => Promise<Reply>,
 ): Promise<Reply> {
-  const unread = await attachUpload(event, request);
-  if (unread || isBytes(event.body) || !closesAfterReply(request)) return unread ?? send();
-  const upload = new LingeringUpload(event.body);
-  event.body = upload.body;
-  return upload.before(await send());
+  return (await attachUpload(event, request)) ?? sendLingering(event, closesAfterReply(request), send);
 }
 
 /** The site's own refusal, once a visitor who is still uploading can hear it. */

@@ -9,7 +9,7 @@ import { FRONT } from "../event/callers.ts";
 import { nextEventId } from "../event/create.ts";
 import { Refused, refusal } from "../event/failure.ts";
 import { toResponse } from "../event/http.ts";
-import { LingeringUpload } from "../event/lingering.ts";
+import { asksToClose, sendLingering } from "../event/lingering.ts";
 import type { Caller, PipeEvent, Reply, Route } from "../event/types.ts";
 import { collect } from "../event/whole-body.ts";
 import { borrow } from "../runtime/spare-buffers.ts";
@@ -17,7 +17,7 @@ import { BindError } from "../transport/bind-error.ts";
 import { Guard } from "./guard.ts";
 import { FrontListener } from "./listener.ts";
 import { filtersFor, type ReplyFilter } from "./reply-filters.ts";
-import { asksToClose, attachBody, type FrontUrl, OWN_PREFIX, readUrl, toEvent } from "./request.ts";
+import { attachBody, type FrontUrl, OWN_PREFIX, readUrl, toEvent } from "./request.ts";
 import { type KnownTokens, TokenCalls } from "./token-calls.ts";
 
 export interface FrontRoutes {
@@ -51,11 +51,7 @@ function watchCaller({ lifetime }: PipeEvent, request: Request, server: Server<u
 }
 
 async function withUpload(route: Route, event: PipeEvent, request: Request, closing: boolean): Promise<Reply> {
-  const unread = await attachBody(event, request);
-  if (unread || !closing || isBytes(event.body)) return unread ?? route(event);
-  const upload = new LingeringUpload(event.body);
-  event.body = upload.body;
-  return upload.before(await route(event));
+  return (await attachBody(event, request)) ?? sendLingering(event, closing, () => route(event));
 }
 
 async function keepingLength(reply: Reply, { lifetime }: PipeEvent, buffers: BufferBudget): Promise<Reply> {

@@ -2,9 +2,9 @@ import type { Settings } from "../config/table.ts";
 import { isBytes } from "../event/body.ts";
 import { CODE } from "../event/failure.ts";
 import { headerOf, INERT_PAGE } from "../event/headers.ts";
+import { asksToClose } from "../event/lingering.ts";
 import type { PipeEvent, Reply } from "../event/types.ts";
 import { narrowCookies } from "./cookies.ts";
-import { asksToClose } from "./request.ts";
 import { stallingOnFailure } from "./stalling.ts";
 
 /** What is known of a request when its reply comes. */

@@ -61,10 +61,6 @@ export function toEvent(
   return event;
 }
 
-export function asksToClose({ connection }: Record<string, string>): boolean {
-  return connection !== undefined && /\bclose\b/i.test(connection);
-}
-
 /** A body that fits one frame is read here; a larger one streams. Returns a reply if it did not all come. */
 export async function attachBody(event: PipeEvent, request: Request): Promise<Reply | undefined> {
   const { lifetime } = event;
