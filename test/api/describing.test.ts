@@ -10,9 +10,10 @@ import { protocol2 } from "../../src/wire/codec.ts";
 import { startNats, startServers } from "../harness/cluster.ts";
 import { post, startClient, startServer } from "../harness/nodes.ts";
 import { answerHeartbeats, credentials, dialPeer, frame, message, protocol1Shim } from "../harness/peer.ts";
-import { BINARY, eventually, exec, fixture, mustExec, mustRestpipe, ROOT, tempDir } from "../harness/process.ts";
+import { BINARY, eventually, exec, fixture, mustExec, mustRestpipe, tempDir } from "../harness/process.ts";
 import { buildRelease } from "../harness/released.ts";
 import { shared } from "../harness/shared.ts";
+import { generateClient, TSC } from "../harness/typescript.ts";
 
 const DESCRIBED = ["--handler", fixture("described.ts")];
 const nouns = ({ offers }) => offers?.map(({ noun }) => noun);
@@ -156,19 +157,9 @@ describe("with a handler that has zod and valibot schemas", () => {
         // @ts-expect-error
         void (() => client.postUser("web1", { address: { zip: 1 } }));`,
     });
-    const bin = (name) => join(ROOT, "node_modules/.bin", name);
-    await mustExec([bin("swagger-typescript-api"), "generate", "--path", "openapi.json", "--output", "."], { cwd });
+    await generateClient(cwd);
     expect(JSON.parse(await mustExec([process.execPath, "use.ts"], { cwd }))).toEqual(["ada", 8, "RangeError"]);
-    const flags = [
-      "--strict",
-      "--noEmit",
-      "--allowImportingTsExtensions",
-      "--module",
-      "preserve",
-      "--target",
-      "esnext",
-    ];
-    expect(await exec([bin("tsc"), ...flags, "use.ts"], { cwd })).toMatchObject({ code: 0, stdout: "" });
+    expect(await exec([...TSC, "use.ts"], { cwd })).toMatchObject({ code: 0, stdout: "" });
   });
 
   test("the typed caller reaches the server, one client and a fan-out, and a failure is a PipeFailError", async () => {

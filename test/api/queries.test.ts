@@ -10,18 +10,7 @@ import { later, post, startClient, startServer } from "../harness/nodes.ts";
 import { defer, exec, fixture, mustExec, mustRestpipe, ROOT, tempDir } from "../harness/process.ts";
 import { buildRelease } from "../harness/released.ts";
 import { shared } from "../harness/shared.ts";
-
-const bin = (name) => join(ROOT, "node_modules/.bin", name);
-const TSC = [
-  bin("tsc"),
-  "--strict",
-  "--noEmit",
-  "--allowImportingTsExtensions",
-  "--module",
-  "preserve",
-  "--target",
-  "esnext",
-];
+import { generateClient, TSC } from "../harness/typescript.ts";
 
 const world = shared(async () => {
   const app = Bun.serve({ hostname: "127.0.0.1", port: 0, fetch: ({ url }) => new Response(new URL(url).pathname) });
@@ -144,7 +133,7 @@ test("a generated client sends a query and a file, and has one type for a named 
       void (() => client.putInbox("web2", "a.conf", new File([], "a")));
       console.log(JSON.stringify([user, found.data, (await client.postNothing("web1", {})).error]));`,
   });
-  await mustExec([bin("swagger-typescript-api"), "generate", "--path", "openapi.json", "--output", "."], { cwd });
+  await generateClient(cwd);
   expect(JSON.parse(await mustExec([process.execPath, "use.ts"], { cwd }))).toEqual([
     { name: "ada (dry)" },
     { limit: 2, tag: ["x", "y"] },
