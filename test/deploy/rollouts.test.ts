@@ -5,7 +5,7 @@ import { gated, makeKey, operator, project, startTrusting, versioned } from "../
 import { labelled } from "../harness/fleet.ts";
 import { FAST_HEARTBEATS, startClient, startServer } from "../harness/nodes.ts";
 import { eventually, mustRestpipe, restpipe, tempDir } from "../harness/process.ts";
-import { buildRelease, RELEASES } from "../harness/released.ts";
+import { buildRelease, RELEASES_1_0 } from "../harness/released.ts";
 
 const names = (count) => Array.from({ length: count }, (_, n) => `web${n + 1}`);
 
@@ -222,14 +222,14 @@ test("a host with no --trust, another key or an older restpipe fails with the fi
   const keys = join(tempDir({ keys: `# ours\r\n${(await makeKey()).publicKey}\r\n` }), "keys");
   await startClient(server, "bare");
   const other = await startClient(server, "other", ["--trust", `@${keys}`]);
-  for (const release of RELEASES)
+  for (const release of RELEASES_1_0)
     await startClient(server, `old-${release}`, [], { binary: (await buildRelease(release)).binary });
   const result = await ops.attempt("shop", versioned(1), "--to", "*", "--batch", "1");
   expect([result.code, await ops.version("z1"), (await ops.status("shop")).state]).toEqual([1, 1, "done"]);
   const causes = [
     /bare.*Start it with --trust/,
     new RegExp(`other.*does not trust the key ${key.publicKey}`),
-    ...RELEASES.map((release) => new RegExp(`old-${release}.*too old.*Upgrade it`)),
+    ...RELEASES_1_0.map((release) => new RegExp(`old-${release}.*too old.*Upgrade it`)),
   ];
   const ran = await ops.run("export default () => 1;", "--to", "*");
   for (const cause of causes) for (const { stdout } of [result, ran]) expect(stdout).toMatch(cause);
@@ -246,7 +246,7 @@ test("a client that trusts a key runs what it had beside an older server, which 
   const old = await startServer([], {
     dir: server.dir,
     port: server.port,
-    binary: (await buildRelease(RELEASES.at(-1))).binary,
+    binary: (await buildRelease(RELEASES_1_0.at(-1))).binary,
   });
   await clients[0].healthy();
   expect(await old.json("/client/web1/version")).toBe(1);

@@ -9,7 +9,7 @@ import { rowsOf } from "../harness/joining.ts";
 import { startLink } from "../harness/link.ts";
 import { later, startClient, startServer } from "../harness/nodes.ts";
 import { eventually, mustRestpipe, restpipe } from "../harness/process.ts";
-import { buildRelease, RELEASES } from "../harness/released.ts";
+import { buildRelease, RELEASES_1_0 } from "../harness/released.ts";
 
 const hooked = (code) => project(`export const get_time = () => 1; export const facts_hook = ${code};`);
 const factsOf = async (server, name) => (await rowsOf(server, name))[0].facts;
@@ -95,7 +95,7 @@ test("selectors read facts, versions, states and alternatives on any server, and
     });
   await add("web1", servers[0], ["--handler", hooked(`() => ({ gpu: "Jetson Nano" })`)], {}, "zone=eu");
   await add("web2", servers[1], ["--handler", hooked(`() => ({ gpu: "none" })`)], {}, "zone=us");
-  await add("old", servers[1], [], { binary: (await buildRelease(RELEASES.at(-1))).binary }, "zone=ap");
+  await add("old", servers[1], [], { binary: (await buildRelease(RELEASES_1_0.at(-1))).binary }, "zone=ap");
   const away = await add("away", servers[1], [], {});
   await servers[0].issue("never");
   for (const server of servers)

@@ -3,7 +3,10 @@ import { dirname, join } from "node:path";
 import { mustExec, ROOT, tool } from "./process.ts";
 
 /** The commit of each release, oldest first. What works with one of them must work for good. */
-export const RELEASES = ["d323d6e", "43f1c4c"];
+export const RELEASES = ["d323d6e", "43f1c4c", "ca2c2c6"];
+/** Those of 1.0.0, which know neither deployments, facts nor `ca move`. */
+export const RELEASES_1_0 = RELEASES.slice(0, 2);
+export const RELEASE_1_1 = RELEASES[2];
 
 /** Builds a release from this repository's history, once. Returns its source tree and its binary. */
 export async function buildRelease(commit = RELEASES[0]) {

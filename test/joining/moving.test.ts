@@ -5,7 +5,7 @@ import { joinWith } from "../harness/joining.ts";
 import { startLink } from "../harness/link.ts";
 import { startClient, startServer } from "../harness/nodes.ts";
 import { eventually, freePort } from "../harness/process.ts";
-import { buildRelease, RELEASES } from "../harness/released.ts";
+import { buildRelease, RELEASES_1_0 } from "../harness/released.ts";
 
 const serversOf = ({ dir }) => JSON.parse(readFileSync(join(dir, "restpipe.client.json"), "utf8")).servers;
 
@@ -16,7 +16,7 @@ test("clients follow a hub to its new address, and keep the old one until that h
     await joinWith(server, await server.invite("away")),
   ];
   const flagged = await startClient(server, "flagged");
-  await startClient(server, "old", [], { binary: (await buildRelease(RELEASES.at(-1))).binary });
+  await startClient(server, "old", [], { binary: (await buildRelease(RELEASES_1_0.at(-1))).binary });
   await away.kill();
   const port = freePort();
   await server.ca("move", "--server", "127.0.0.1:1");
