@@ -3,7 +3,7 @@ import { someOf } from "../base/lists.ts";
 import { awaitedByJob, isSuccess, progressOfJob, sizeOfJob, stateOfEvent, stateOfJob } from "../base/progress-words.ts";
 import * as kinds from "../config/kinds.ts";
 import { JOB_STATES } from "../outbox/schema.ts";
-import type { EventStatus, JobStatus, newerThan } from "../outbox/status.ts";
+import type { EventStatus, JobStatus, NewerCall } from "../outbox/status.ts";
 import { printable } from "../telemetry/log.ts";
 import { askerFor, FOLLOW_TIMEOUT, FOLLOW_TIMEOUT_OPTION, POLL_PAUSE_MS } from "./asker.ts";
 import type { Command } from "./command.ts";
@@ -13,10 +13,14 @@ import { StatusLine } from "./progress.ts";
 
 const STATE = kinds.oneOf(...JOB_STATES);
 
-type Detailed = JobStatus & { events?: (EventStatus & { cause?: string })[]; newer?: ReturnType<typeof newerThan> };
+type Detailed = JobStatus & {
+  events?: (EventStatus & { cause?: string })[];
+  newer?: NewerCall[];
+  newerForRetry?: NewerCall[];
+};
 
-function warnOfNewer({ newer = [] }: Detailed, verb: string, how = "Resuming"): void {
-  for (const { id, clients } of newer) {
+function warnOfNewer(newer: readonly NewerCall[] | undefined, verb: string, how = "Resuming"): void {
+  for (const { id, clients } of newer ?? []) {
     out.info(
       `Warning: the newer job or event ${id} has called the same noun on ${someOf(clients)}. ${how} ${verb} this older call there after it.`,
     );
@@ -119,17 +123,17 @@ export const jobs: Command = {
       const old = await ask("");
       const fresh = await ask("/retry?events=none", { method: "POST" });
       const unsure = old.events?.flatMap(({ delivery, target }) => (delivery === "unknown" ? target : [])) ?? [];
-      warnOfNewer(old, "runs", "Retrying");
+      warnOfNewer(old.newerForRetry ?? old.newer, "runs", "Retrying");
       if (unsure.length) out.info(`Warning: the call may have run already on ${someOf(unsure)}.`);
       out.info(`Retrying ${sizeOfJob(fresh)} client(s), as the job ${fresh.id}.`);
       ask = await askAbout(fresh.id);
     }
     const before = resume ? await ask("?events=none") : undefined;
-    if (before?.state === "stopped") warnOfNewer(before, "runs");
+    if (before?.state === "stopped") warnOfNewer(before.newer, "runs");
     if (resume || cancel) await ask(resume ? "/resume" : "", { method: resume ? "POST" : "DELETE" });
     const ended = !following || (await follow(ask, patience));
     const job = await ask("");
-    if (job.state === "stopped" && !resume) warnOfNewer(job, "would run");
+    if (job.state === "stopped" && !resume) warnOfNewer(job.newer, "would run");
     if (json) printJson(job);
     else {
       printJobs([job]);

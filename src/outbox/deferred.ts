@@ -9,6 +9,7 @@ import type { Settings } from "../config/table.ts";
 import { textOf } from "../event/body.ts";
 import type { BufferBudget } from "../event/buffer-budget.ts";
 import { FRONT, holderOf } from "../event/callers.ts";
+import { RUN_PATH } from "../event/deployed-code.ts";
 import { Refused, refusal } from "../event/failure.ts";
 import { caught, question } from "../event/route-table.ts";
 import type { Caller, Route, TokenRef } from "../event/types.ts";
@@ -130,13 +131,22 @@ export class Deferred {
     return (event) => {
       if (!event.plan.record) return direct(event);
       const route = event.plan.record.replayOnly ? noRecord : direct;
-      return caught(async () => (await this.inbox.get()).receive(event, event.caller.peer ?? peer, route))(event);
+      return caught(async () => {
+        // A host has its own record of scripts, and one of them may be coming to mend this very database.
+        const inbox = await (event.path === RUN_PATH ? this.inbox.get().catch(ignore) : this.inbox.get());
+        return inbox ? inbox.receive(event, event.caller.peer ?? peer, route) : direct(event);
+      })(event);
     };
   }
 
   /** Nothing if no event has ever been deferred here. Throws `Refused`. */
   existingOutbox(): Promise<Outbox | undefined> {
     return this.outbox.existing();
+  }
+
+  /** The bodies of the unfinished events that are posted to this path. Throws `Refused`. */
+  async queuedBodies(path: string): Promise<Uint8Array[]> {
+    return (await this.outbox.existing())?.store.queuedBodies(`POST ${path}`) ?? [];
   }
 
   /** What the other servers of a cluster ask about this one's events. */

@@ -3,6 +3,7 @@ import { LIMITS } from "../base/limits.ts";
 import type { Peer } from "../base/names.ts";
 import { discard } from "../event/body.ts";
 import { type BufferBudget, ownerOf } from "../event/buffer-budget.ts";
+import { RUN_PATH } from "../event/deployed-code.ts";
 import { ended, Refused, refusal } from "../event/failure.ts";
 import { Lifetime } from "../event/lifetime.ts";
 import type { PipeEvent, Reply, Route } from "../event/types.ts";
@@ -121,9 +122,21 @@ export class Inbox {
 
   private start(event: PipeEvent, sender: string, route: Route): Run {
     const runs = this.runs.get(sender) ?? new Map<string, Run>();
-    const { quota } = this;
     if (runs.size >= RUNS_PER_SENDER)
       throw new Refused("Busy", "Too many of this sender's deferred events are running.");
+    // A host has its own record of scripts, and this one may be coming to make room.
+    if (event.path !== RUN_PATH || sender) this.checkRoom(sender);
+    // The run has a lifetime of its own, and outlives the pipe that brought it.
+    const lifetime = new Lifetime(event.lifetime.timeoutMs, event.lifetime.firm);
+    lifetime.onExtend = (ms): void => event.lifetime.extend(ms);
+    const run = { lifetime, reply: this.run({ ...event, lifetime }, sender, route) };
+    this.runs.set(sender, runs.set(event.id, run));
+    return run;
+  }
+
+  /** Before the handler runs, since a reply that cannot be recorded is held in memory. Throws `Refused`. */
+  private checkRoom(sender: string): void {
+    const { quota } = this;
     // One client may fill a quarter, so that it cannot keep the others' events out.
     if (
       this.journal.usedBytes() > Math.max(quota, 1024 * 1024) ||
@@ -134,14 +147,7 @@ export class Inbox {
       });
       throw new Refused("InsufficientStorage", "The receiver's record of replies is full.");
     }
-    // Before the handler runs, since a reply that cannot be recorded is held in memory.
     this.journal.checkRoom(0);
-    // The run has a lifetime of its own, and outlives the pipe that brought it.
-    const lifetime = new Lifetime(event.lifetime.timeoutMs, event.lifetime.firm);
-    lifetime.onExtend = (ms): void => event.lifetime.extend(ms);
-    const run = { lifetime, reply: this.run({ ...event, lifetime }, sender, route) };
-    this.runs.set(sender, runs.set(event.id, run));
-    return run;
   }
 
   private async run(event: PipeEvent, sender: string, route: Route): Promise<Reply> {

@@ -10,6 +10,10 @@ const FAILED = "(lost OR code != 0 OR status >= 400) AND (finished IS NULL OR co
 
 const UNSUCCESSFUL = `events INDEXED BY events_unsuccessful WHERE job = ? AND ${FAILED}`;
 
+/** The events that have been sent, each with its client and the id by which people know it. */
+const SENT = `SELECT e.seq, coalesce(e.chosen, e.target) AS client, e.changes, coalesce(j.id, e.id) AS id
+              FROM events e LEFT JOIN jobs j ON j.seq = e.job WHERE e.attempts > 0`;
+
 /** The outbox's jobs. A job's state changes in the transaction that finishes its event, so no crash can part the two. */
 export class JobTable {
   constructor(private readonly db: Journal) {}
@@ -107,6 +111,30 @@ export class JobTable {
       "SELECT * FROM events WHERE job = ? AND state = 'queued' AND overtakenBy NOT NULL ORDER BY seq",
       job,
     );
+  }
+
+  /** By client: the id of the latest job or event that has been sent to the same noun since this job's event. */
+  async laterCalls({ seq, job }: Row): Promise<Map<string, string>> {
+    const sql = `${SENT} AND e.seq > ?1 AND e.seq <= ?1 + 500 AND e.job IS NOT ?2
+                 AND e.changes = (SELECT changes FROM events WHERE seq = ?3) ORDER BY e.seq`;
+    const nextAfter = (last: number): number | undefined =>
+      this.db.all<Row>("SELECT seq FROM events WHERE seq > ? ORDER BY seq LIMIT 1", last)[0]?.seq;
+    const latest = new Map<string, string>();
+    for (let first = nextAfter(seq); first; first = nextAfter(first + 499)) {
+      for (const { client, id } of this.db.all<{ client: string; id: string }>(sql, first - 1, job, seq))
+        latest.set(client, id);
+      await pause();
+    }
+    return latest;
+  }
+
+  /** Within the transaction that purges these events: the failed events of older jobs keep a note of them. */
+  noteOvertakers(purged: readonly number[]): void {
+    const sql = `UPDATE events INDEXED BY events_unsuccessful SET overtakenBy = newer.id
+                 FROM (${SENT} AND e.seq IN (SELECT value FROM json_each(?))) AS newer
+                 WHERE job IS NOT NULL AND ${FAILED}
+                   AND newer.client = target AND newer.changes = events.changes AND newer.seq > events.seq`;
+    this.db.change(sql, JSON.stringify(purged));
   }
 
   /** Within a transaction. */

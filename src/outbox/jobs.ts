@@ -10,7 +10,15 @@ import { log } from "../telemetry/log.ts";
 import type { DeliveryQueues } from "./delivery-queues.ts";
 import { waitAsAsked } from "./long-poll.ts";
 import type { Job, Row } from "./schema.ts";
-import { causeOfEvent, hasSucceeded, type JobStatus, jobStatusOf, newerThan, statusOf } from "./status.ts";
+import {
+  causeOfEvent,
+  hasSucceeded,
+  type JobStatus,
+  jobStatusOf,
+  newerThan,
+  newerThanUnsuccessful,
+  statusOf,
+} from "./status.ts";
 import type { Store } from "./store.ts";
 
 /** The query of `/_/jobs/ID`. */
@@ -47,6 +55,7 @@ export class Jobs {
     const summary = { ...jobStatusOf(job, store), newer: newerThan(job, store) };
     if (which === "none") return summary;
     let rows = await store.jobs.events(job.seq);
+    const newerForRetry = job.state === "running" ? [] : await newerThanUnsuccessful(rows, store);
     const rank = (row: Row): number =>
       hasSucceeded(row) ? 3 : row.state === "queued" && !row.lost ? 2 : Number(row.status === null);
     if (limit || search)
@@ -57,7 +66,7 @@ export class Jobs {
       ...statusOf(row),
       cause: causeOfEvent(row, store),
     }));
-    return { ...summary, matched: rows.length, events };
+    return { ...summary, newerForRetry, matched: rows.length, events };
   }
 
   /** A new job for the clients that did not succeed. What is left of a stopped one is cancelled. Returns its id. */
@@ -94,8 +103,8 @@ export class Jobs {
       sender: askerOf(event),
       retries: job,
     };
-    if (job.finished === null) await this.cancel(id, event);
     const rows = await store.accept(submission);
+    if (job.finished === null) await this.cancelled(job, event);
     for await (const slice of inSlices(rows)) for (const { queue } of slice) this.queues.start(queue);
     const fresh = store.jobs.at(rows[0]?.job ?? 0)?.id ?? "";
     this.audit({
@@ -137,8 +146,13 @@ export class Jobs {
     const job = this.find(id, event.caller);
     if (job.state === "done") throw new Refused("Conflict", "The job is done, so there is nothing to cancel.");
     await this.store.cancelJob(job);
+    await this.cancelled(job, event);
+  }
+
+  /** `job` is as it was before. */
+  private async cancelled(job: Job, event: PipeEvent): Promise<void> {
     if (job.state !== "cancelled")
-      this.audit({ action: "job-cancel", by: askerOf(event), detail: `${id}: ${job.call}` });
+      this.audit({ action: "job-cancel", by: askerOf(event), detail: `${job.id}: ${job.call}` });
     this.queues.wake(
       (await this.store.jobs.events(job.seq)).flatMap(({ finished, queue }) => (finished === null ? queue : [])),
     );

@@ -18,10 +18,28 @@ export function deliveryOf(row: Row): Delivery | undefined {
   return mayHaveRun(row) ? "unknown" : "not-sent";
 }
 
+/** A later job or event, and the clients on which it has called the same noun. */
+export interface NewerCall {
+  readonly id: string;
+  readonly clients: string[];
+}
+
+function byOvertaker(rows: readonly Pick<Row, "target" | "overtakenBy">[]): NewerCall[] {
+  const groups = Map.groupBy(rows, ({ overtakenBy }) => String(overtakenBy));
+  return Array.from(groups, ([id, members]) => ({ id, clients: members.map(({ target }) => target) }));
+}
+
 /** The jobs and events that have been sent to the same noun on clients that this job has yet to call. */
-export function newerThan({ seq }: Job, store: Store): { id: string; clients: string[] }[] {
-  const groups = Map.groupBy(store.jobs.overtaken(seq), ({ overtakenBy }) => String(overtakenBy));
-  return Array.from(groups, ([id, rows]) => ({ id, clients: rows.map(({ target }) => target) }));
+export function newerThan({ seq }: Job, store: Store): NewerCall[] {
+  return byOvertaker(store.jobs.overtaken(seq));
+}
+
+/** The same for all the clients that a retry would call, those that have failed too. `rows` are a job's events. */
+export async function newerThanUnsuccessful(rows: readonly Row[], store: Store): Promise<NewerCall[]> {
+  const left = rows.filter((row) => !hasSucceeded(row));
+  const later = left[0] ? await store.jobs.laterCalls(left[0]) : new Map<string, string>();
+  const marked = left.map(({ target, overtakenBy }) => ({ target, overtakenBy: later.get(target) ?? overtakenBy }));
+  return byOvertaker(marked.filter(({ overtakenBy }) => overtakenBy));
 }
 
 export function statusOf(row: Row) {

@@ -59,8 +59,9 @@ export class Store {
 
   /** Resolves once the events are on disk. Throws `Refused`, and then has accepted nothing. */
   async accept(submission: Submission): Promise<Row[]> {
-    const { rows, added } = await this.db.write(() => admit(this.db, this.jobs, this.quota, submission), true);
+    const { rows, added, cancelled } = await this.db.write(() => this.admitInPlace(submission), true);
     if (added) this.depth += rows.length;
+    await this.tellOf(cancelled);
     return rows;
   }
 
@@ -117,6 +118,19 @@ export class Store {
     return (
       this.db.all<{ size: number }>("SELECT length(body) AS size FROM requests WHERE seq = ?", request)[0]?.size ?? 0
     );
+  }
+
+  /** Of the unfinished events for one call, such as `POST @run`. */
+  async queuedBodies(call: string): Promise<Uint8Array[]> {
+    const sql = `SELECT request, call FROM events INDEXED BY events_request
+                 WHERE finished IS NULL AND request > ? ORDER BY request LIMIT 1000`;
+    const bodies: Uint8Array[] = [];
+    for (let rows = this.db.all<Row>(sql, 0); rows.length; rows = this.db.all<Row>(sql, rows.at(-1)?.request ?? 0)) {
+      const requests = new Map(rows.filter((row) => row.call === call).map((row) => [row.request, row]));
+      for (const row of requests.values()) bodies.push(this.body(row) ?? new Uint8Array());
+      await pause();
+    }
+    return bodies;
   }
 
   replyBytes({ seq }: Row): number {
@@ -252,6 +266,7 @@ export class Store {
     await this.jobs.purge(before);
     if (!old.length) return;
     await this.db.write(() => {
+      this.jobs.noteOvertakers(old.map(({ seq }) => seq));
       for (const { seq, job } of old) {
         // A job keeps its rows, for its counts.
         this.db.change(job ? "UPDATE events SET purged = 1 WHERE seq = ?" : "DELETE FROM events WHERE seq = ?", seq);
@@ -261,7 +276,20 @@ export class Store {
   }
 
   private async withdraw(jobs: string, events: string, key: string | number, reply: Reply | undefined): Promise<void> {
-    const ended = await this.db.write(() => this.closeUnstarted(jobs, events, key, reply), true);
+    await this.tellOf(await this.db.write(() => this.closeUnstarted(jobs, events, key, reply), true));
+  }
+
+  /** A retry cancels what is left of its job in the same transaction, and only once nothing can refuse it any more. */
+  private *admitInPlace(submission: Submission): Steps<{ rows: Row[]; added: boolean; cancelled: Row[] }> {
+    const admitted = yield* admit(this.db, this.jobs, this.quota, submission);
+    const old = submission.retries;
+    if (old?.finished !== null) return { ...admitted, cancelled: [] };
+    return { ...admitted, cancelled: yield* this.closeUnstarted("seq = ?", "job = ?", old.seq, undefined) };
+  }
+
+  /** These events have reached their last state. */
+  private async tellOf(ended: readonly Row[]): Promise<void> {
+    if (!ended.length) return;
     this.depth -= ended.length;
     await mapInSlices(
       ended,

@@ -94,6 +94,26 @@ test("resuming a job warns of the newer ones that have called the same noun on i
   expect(resumed).toMatchObject({ code: 0, stderr: expect.stringMatching(`newer .*${newer.id}.* h002\\.`) });
 });
 
+test("a retry that is refused leaves its job as it was, and one that goes ahead warns of the failed hosts too", async () => {
+  const { server, fleet } = await setUp(3, ["--outbox-quota", "400KiB"]);
+  const run = async (path, init) => jobOf(server, (await server.json(path, init)).job.id, 60);
+  fleet.set("fail-h000");
+  const large = await run("/client/h*/deploy//7", later({ method: "POST", body: "x".repeat(200_000) }, CAREFUL));
+  expect(await cli(server, "jobs", large.id, "--retry")).toMatchObject({
+    code: 1,
+    stderr: expect.stringContaining("The outbox is full"),
+  });
+  expect(await jobOf(server, large.id)).toEqual(large);
+
+  const older = await run("/client/h*/deploy//8", later(undefined, CAREFUL));
+  fleet.clear("fail-h000");
+  const newer = await run("/client/h000|h002/deploy//9", later());
+  expect((await jobOf(server, older.id)).newer).toEqual([{ id: newer.id, clients: ["h002"] }]);
+  const retried = await cli(server, "jobs", older.id, "--retry");
+  expect(retried).toMatchObject({ code: 0, stderr: expect.stringMatching(`newer .*${newer.id}.* h000, h002\\.`) });
+  expect((await jobOf(server, older.id)).state).toBe("cancelled");
+});
+
 test("revoking a token ends its job, and says why", async () => {
   const { server, fleet, running } = await setUp(4);
   fleet.set("hold");

@@ -59,6 +59,7 @@ export interface JobRow extends JobFigures, Record<"id" | "target" | "call" | "a
   maxFailures: number | null;
   firstFailures: Record<"client" | "event" | "message", string>[];
   newer?: { id: string; clients: string[] }[];
+  newerForRetry?: JobRow["newer"];
   matched?: number;
   events?: (Record<"id" | "target" | "state", string> & {
     status: number | null;

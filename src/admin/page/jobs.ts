@@ -49,13 +49,14 @@ export async function readJobs(newest: number): Promise<JobRow[]> {
   return [...new Map([...open, ...latest].map((job) => [job.id, job])).values()];
 }
 
-function actionsOn(job: JobRow): Action[] {
-  const { state, finishedAt, retriedAs, newer = [], counts } = job;
-  const path = `jobs/${job.id}`;
+function warningOf(newer: JobRow["newer"] = []): string {
   const overtaken = newer.flatMap(({ clients }) => clients);
-  const warning = overtaken.length
-    ? ` A newer job has since called the same noun on ${overtaken.slice(0, 10).join(", ")}.`
-    : "";
+  return overtaken.length ? ` A newer job has since called the same noun on ${overtaken.slice(0, 10).join(", ")}.` : "";
+}
+
+function actionsOn(job: JobRow): Action[] {
+  const { state, finishedAt, retriedAs, newer, newerForRetry, counts } = job;
+  const path = `jobs/${job.id}`;
   const retry = async (): Promise<void> => {
     location.hash = `job/${(await read<JobRow>(`${path}/retry?events=none`, "POST")).id}`;
   };
@@ -63,13 +64,13 @@ function actionsOn(job: JobRow): Action[] {
     [
       state === "stopped" && !finishedAt,
       "Resume",
-      `Go on with the clients that have not been called?${warning}`,
+      `Go on with the clients that have not been called?${warningOf(newer)}`,
       () => read(`${path}/resume?events=none`, "POST"),
     ],
     [
       state !== "running" && !counts.delivering && !isSuccess(job) && !retriedAs,
       "Retry",
-      `Call every client that did not succeed, in a new job? It may have run on some.${warning}`,
+      `Call every client that did not succeed, in a new job? It may have run on some.${warningOf(newerForRetry)}`,
       retry,
     ],
     [
