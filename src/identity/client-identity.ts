@@ -7,12 +7,14 @@ import { PIPE_PORT, type Settings } from "../config/table.ts";
 import type { DialPlan } from "../pipe/dialler.ts";
 import { clearFault, setFault } from "../telemetry/faults.ts";
 import { log } from "../telemetry/log.ts";
+import { holdsKey } from "../transport/tls/pem.ts";
 import { CertificateRenewer } from "./certificate-renewer.ts";
 import type { Profile } from "./identity.ts";
 import { ExpiredError, type Identity, loadIdentity, pathsOf, readProfile, serverNameFor } from "./identity.ts";
 import { IdentityFiles, type IdentityListener } from "./identity-files.ts";
 import { isShared } from "./invites.ts";
 import { joinServer, tokenId } from "./join.ts";
+import { givenToken, isDamaged, keepCopies, recoverIdentity } from "./recovery.ts";
 import { isUnwritten, readToken, sha256, type Token, tokenFileIn } from "./token.ts";
 
 const LOCAL: HostPort = { host: "localhost", port: PIPE_PORT };
@@ -100,6 +102,7 @@ export class ClientIdentity {
 
   /** Throws `UserError` for what no server could put right. `renew` asks the server for a new certificate. */
   static async open(settings: Settings, timeoutMs: number, renew: ClientIdentity["renew"]): Promise<ClientIdentity> {
+    recoverIdentity(settings);
     const token = awaitedTokenFile(settings) ? AWAITED : tokenToUse(settings);
     const self = new ClientIdentity(settings, renew, timeoutMs, token);
     if (token && (token === AWAITED || waysToJoin(settings, token))) return self;
@@ -186,7 +189,10 @@ export class ClientIdentity {
       newer = await Promise.try(unusedToken, settings).catch(() => undefined);
       return !!newer && tokenId(newer) !== tokenId(token);
     };
-    if (await joinServer(token, servers, pathsOf(settings), { proxy, timeoutMs }, { name: settings.name, outdated }))
+    const paths = pathsOf(settings);
+    // The server gives a key that it knows the name that it had.
+    const again = holdsKey(paths.key) && isDamaged(paths, undefined) && !unusedToken(settings);
+    if (await joinServer(token, servers, paths, { proxy, timeoutMs }, { name: settings.name, again, outdated }))
       await this.load();
     else await this.enrol(newer as Token);
   }
@@ -197,7 +203,10 @@ export class ClientIdentity {
     const planOf = (): DialPlan => dialPlanOf(this.settings, files.identity, (each) => files.revokes(each));
     const held = { files, plan: planOf(), renewer: new CertificateRenewer(files, this.renew) };
     this.held = held;
+    keepCopies(files.paths, files.identity);
     files.listeners.push((...change) => {
+      const [identity, credentialsChanged] = change;
+      if (credentialsChanged) keepCopies(files.paths, identity);
       held.plan = planOf();
       for (const listener of this.listeners) listener(...change);
     });
@@ -243,6 +252,8 @@ function isEnrolled(settings: Settings): boolean {
     return loadIdentity(paths, settings.keyPassphrase) !== undefined;
   } catch (error) {
     if (error instanceof ExpiredError && unusedToken(settings)) return false;
+    // The token may still be good for the key that it has, or for a new one.
+    if (givenToken(settings) && isDamaged(paths, settings.keyPassphrase)) return false;
     throw error;
   }
 }

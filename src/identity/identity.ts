@@ -1,12 +1,11 @@
 import type { KeyObject, X509Certificate } from "node:crypto";
 import { existsSync, readFileSync } from "node:fs";
 import { join, resolve } from "node:path";
-import { messageOf, UserError } from "../base/errors.ts";
+import { kindOf, messageOf, UserError } from "../base/errors.ts";
 import type { Role } from "../base/names.ts";
 import { DAY_MS, day } from "../base/time.ts";
-import { readText } from "../config/read-text.ts";
 import { type Settings, tableFor } from "../config/table.ts";
-import { PRIVATE, replaceFile } from "../storage/files.ts";
+import { StateFile } from "../storage/state-file.ts";
 import { type Credentials, isInDate, nameOf, servesAs } from "../transport/tls/certificate.ts";
 import { chainPem, keyPem, readCertificates, readKey } from "../transport/tls/pem.ts";
 import { isBuiltIn } from "../transport/tls/serials.ts";
@@ -43,7 +42,6 @@ export interface Profile {
 
 export const CA_KEY = "ca.key.pem";
 const SHARED_CA = "ca.crt.pem";
-const PROFILE_VERSION = 1;
 
 export class ExpiredError extends UserError {
   override readonly name = "ExpiredError";
@@ -155,27 +153,25 @@ export function serverNameFor(identity: Identity): string | undefined {
   return identity.builtIn ? BUILT_IN_SERVER_NAME : undefined;
 }
 
+/** It is private, since an address may hold a password. */
+export function profileFile(dir: string): StateFile<Profile> {
+  return new StateFile(join(dir, "restpipe.client.json"));
+}
+
 export function readProfile(dir: string): Profile {
-  const path = join(dir, "restpipe.client.json");
-  if (!existsSync(path)) return {};
-  const text = readText(path, "the client's profile");
   try {
-    const { version, servers = [], joinedWith, moved } = JSON.parse(text);
-    if (version !== PROFILE_VERSION)
-      throw new Error(`it has format ${version}, and this restpipe reads ${PROFILE_VERSION}`);
+    const stored = profileFile(dir).read();
+    if (!stored) return {};
+    const { servers = [], joinedWith, moved } = stored;
     return { servers: [servers].flat().map(String), joinedWith, moved: moved && [moved].flat().map(String) };
   } catch (error) {
     throw new UserError(
-      `Cannot read the client's profile ${path}: ${messageOf(error)}.\nRepair it, or remove it and pass --server.`,
+      `Cannot read the client's profile. ${messageOf(error)}\nRepair it, or remove it and pass --server.`,
+      kindOf(error),
     );
   }
 }
 
 export function writeProfile(dir: string, profile: Profile): void {
-  replaceFile(
-    join(dir, "restpipe.client.json"),
-    `${JSON.stringify({ version: PROFILE_VERSION, ...profile }, null, 2)}\n`,
-    // An address may hold a password.
-    PRIVATE,
-  );
+  profileFile(dir).write(profile);
 }

@@ -9,6 +9,7 @@ import { ensureDir, PUBLIC, replaceFile, setAside, syncPath } from "../storage/f
 import { clearFault, setFault } from "../telemetry/faults.ts";
 import { log } from "../telemetry/log.ts";
 import { faultOf, hasHostName, nameOf } from "../transport/tls/certificate.ts";
+import { holdsKey } from "../transport/tls/pem.ts";
 import { DialError, type DialOptions } from "../transport/transport.ts";
 import { dial } from "../transport/transports.ts";
 import { ALPN, decode, join } from "../wire/codec.ts";
@@ -128,6 +129,7 @@ export async function joinServer(
   ensureDir(paths.dir);
   // The key is on disk before it is offered, so that a join whose answer was lost can be repeated after a restart.
   const pending = again ? paths.key : `${paths.key}.pending${isShared(token) ? `-${placeMark(paths.dir)}` : ""}`;
+  if (!again && !holdsKey(pending)) setAside(pending);
   const key = ensureKey(pending);
   const fingerprint = fingerprintOf(
     sha256(createPublicKey(key).export({ type: "spki", format: "der" })).toString("hex"),

@@ -112,6 +112,34 @@ export async function replaceFileLater(path: string, content: string, mode: numb
   }
 }
 
+/**
+ * Writes over a file's own blocks, which needs no free space. Spaces fill what is left of it. A crash may leave it half
+ * written.
+ */
+export function overwriteFile(path: string, content: string): void {
+  try {
+    const descriptor = fs.openSync(path, "r+");
+    try {
+      const { size } = fs.fstatSync(descriptor);
+      const bytes = Buffer.alloc(Math.max(size, Buffer.byteLength(content)), " ");
+      // It grows first, so that a lack of room leaves what it says as it was.
+      for (let at = size; at < bytes.length; ) at += fs.writeSync(descriptor, bytes, at, bytes.length - at, at);
+      bytes.write(content);
+      for (let at = 0; at < bytes.length; ) at += fs.writeSync(descriptor, bytes, at, bytes.length - at, at);
+      fs.fsyncSync(descriptor);
+    } finally {
+      fs.closeSync(descriptor);
+    }
+  } catch (error) {
+    throw cannotWrite(path, error);
+  }
+}
+
+/** Where a second copy of a file that cannot be made anew is kept. */
+export function copyPathOf(path: string): string {
+  return `${path}.copy`;
+}
+
 /** Moves a file out of the way under a new name, so that nothing is lost. */
 export function setAside(path: string): void {
   if (fs.existsSync(path)) fs.renameSync(path, `${path}.${Date.now()}.old`);

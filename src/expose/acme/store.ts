@@ -3,6 +3,7 @@ import { existsSync, readdirSync, readFileSync, rmSync } from "node:fs";
 import { join } from "node:path";
 import { ensureDir, PRIVATE, replaceFileLater } from "../../storage/files.ts";
 import { readVersioned, versioned } from "../../storage/versioned.ts";
+import { holdsKey } from "../../transport/tls/pem.ts";
 import type { KeyPair } from "../../transport/tls/served-certificate.ts";
 
 /** `acme/CA/HOST.json`. */
@@ -55,7 +56,8 @@ export class AcmeStore {
   async accountKey(make: () => Promise<Buffer>): Promise<Buffer> {
     const path = join(this.dir, "account.key.pem");
     ensureDir(this.dir);
-    if (!existsSync(path)) await replaceFileLater(path, String(await make()), PRIVATE);
+    // A new account can order all that the old one could, so a damaged key is replaced.
+    if (!holdsKey(path)) await replaceFileLater(path, String(await make()), PRIVATE);
     return readFileSync(path);
   }
 }

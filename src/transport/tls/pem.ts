@@ -80,6 +80,14 @@ export function readCertificates(
   throw new UserError(`Cannot read ${what} ${path}: it holds ${held ? `a ${held}, not a` : "no"} certificate.${hint}`);
 }
 
+export function holdsKey(path: string, passphrase?: string): boolean {
+  try {
+    return !!readKey(path, passphrase);
+  } catch {
+    return false;
+  }
+}
+
 export function readKey(path: string, passphrase?: string, what = "the key"): KeyObject {
   const blocks = readBlocks(path, what, "PRIVATE KEY");
   const block = blocks.find(({ label }) => label.endsWith("PRIVATE KEY"));
