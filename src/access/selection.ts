@@ -1,4 +1,4 @@
-import { ANY_OF, looksLikeSelector, parseSelector, type Selector } from "../base/selector.ts";
+import { ANY_OF, looksLikeSelector, parseSelector, SET_ASIDE, type Selector } from "../base/selector.ts";
 import { Refused } from "../event/failure.ts";
 import type { KnownName, KnownNames } from "./known-names.ts";
 
@@ -24,10 +24,20 @@ export function selectionOf(target: string, known: KnownNames): Selection | unde
   return { any, selector: selectorOf(any ? target.slice(ANY_OF.length) : target) };
 }
 
+/** Says which facts are not to be looked at. */
+export type FactFilter = (key: string) => boolean;
+
 /** `connected` is for `@state`. It can be left out for a client that is known to be. */
-export function selects(selector: Selector, name: string, known: KnownNames, connected = true): boolean {
+export function selects(
+  selector: Selector,
+  name: string,
+  known: KnownNames,
+  connected = true,
+  setAside?: FactFilter,
+): boolean {
   if (!selector.facts.length) return selector.matches(name, known.labels.of(name));
   return selector.matches(name, known.labels.of(name), (key) => {
+    if (setAside?.(key)) return SET_ASIDE;
     const facts = known.facts.of(name);
     if (key === "state") return connected ? "connected" : "absent";
     return key === "version" ? known.facts.versionOf(name) : Object.hasOwn(facts, key) ? facts[key] : undefined;

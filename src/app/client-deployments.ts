@@ -4,6 +4,7 @@ import type { Settings } from "../config/table.ts";
 import { readTrusted } from "../config/trust.ts";
 import { DEPLOYMENTS_FOLDER, RUNS_FOLDER, UPGRADE_FOLDER } from "../deploy/folders.ts";
 import type { AgentClient, DeployAgent } from "../deploy/host/agent.ts";
+import type { ScriptRuns } from "../deploy/host/runs.ts";
 import type { Order } from "../deploy/messages.ts";
 import { MESSAGE_BYTES } from "../deploy/messages.ts";
 import type { BufferBudget } from "../event/buffer-budget.ts";
@@ -13,17 +14,17 @@ import type { Route } from "../event/types.ts";
 import type { Handlers } from "../handlers/handlers.ts";
 import type { Readings } from "../telemetry/metrics.ts";
 
-/** A client's deployments and scripts. Until it has one, this loads no code and touches no disk. */
+/** A client's deployments and scripts. Until it trusts a key or is sent one, this loads no code and touches no disk. */
 export class ClientDeployments {
   private agent: DeployAgent | undefined;
-  private opening: Promise<DeployAgent> | undefined;
+  private opening: Promise<{ agent: DeployAgent; runs: ScriptRuns }> | undefined;
   private stopped = false;
 
   constructor(
     private settings: Settings,
     private readonly handlers: Handlers,
     private readonly buffers: BufferBudget,
-    private readonly client: Omit<AgentClient, "runner">,
+    private readonly client: Omit<AgentClient, "runner" | "disk">,
   ) {}
 
   /** Runs the revisions that it had, with no server. Throws `UserError` for a first start with keys that cannot be read. */
@@ -31,11 +32,12 @@ export class ClientDeployments {
     const used = [DEPLOYMENTS_FOLDER, RUNS_FOLDER, UPGRADE_FOLDER].some((name) =>
       existsSync(join(this.settings.dir, name)),
     );
-    if (used) await this.open();
-    else readTrusted(this.settings.trust);
+    if (!used) readTrusted(this.settings.trust);
+    // The record of scripts must be on the disk before that is full.
+    if (used || this.settings.trust?.length) await this.open();
   }
 
-  readonly orders: Route = question<Order[]>(async (orders) => (await this.open()).obey(orders), MESSAGE_BYTES);
+  readonly orders: Route = question<Order[]>(async (orders) => (await this.open()).agent.obey(orders), MESSAGE_BYTES);
 
   /** The node answers scripts itself, ahead of its handlers. */
   answering(own: Route): Route {
@@ -51,6 +53,7 @@ export class ClientDeployments {
     readTrusted(trust);
     this.settings = { ...this.settings, trust };
     this.agent?.useTrust(trust);
+    if (trust?.length) void this.open();
   }
 
   readings(): Readings {
@@ -62,14 +65,20 @@ export class ClientDeployments {
     this.agent?.stop();
   }
 
-  private open(): Promise<DeployAgent> {
+  private open(): NonNullable<ClientDeployments["opening"]> {
     this.opening ??= (async () => {
       const { DeployAgent } = await import("../deploy/host/agent.ts");
+      const { REAL_DISK } = await import("../deploy/host/parts.ts");
+      const { ScriptRuns } = await import("../deploy/host/runs.ts");
       const { codeRunner } = await import("../handlers/isolate/deployed.ts");
       const { settings, handlers, buffers } = this;
-      this.agent = new DeployAgent(settings, { ...this.client, runner: codeRunner(handlers, settings, buffers) });
-      if (this.stopped) this.agent.stop();
-      return this.agent;
+      const runner = codeRunner(handlers, settings, buffers);
+      const agent = new DeployAgent(settings, { ...this.client, runner, disk: REAL_DISK });
+      const runs = new ScriptRuns(join(settings.dir, RUNS_FOLDER), agent.parts);
+      agent.keyListeners.push(() => runs.review());
+      this.agent = agent;
+      if (this.stopped) agent.stop();
+      return { agent, runs };
     })();
     return this.opening;
   }

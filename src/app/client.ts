@@ -42,7 +42,9 @@ export async function startClient(
     chain: () => identity.identity?.chain ?? [],
     pipe: () => pipes.newest(),
     upgrade,
-    outages: () => handlers.outages(),
+    name: () => identity.identity?.name ?? "",
+    factsFor: (deployment) => facts.snapshot(handlers.codeOf(deployment)),
+    health: () => handlers.health(),
     announce,
   });
   await deployments.start();

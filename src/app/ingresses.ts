@@ -1,4 +1,5 @@
 import type { AdminRoute, AdminTable } from "../admin/table.ts";
+import type { HostPort } from "../base/address.ts";
 import { UsageError } from "../base/errors.ts";
 import { NAME_MARK } from "../config/exposure.ts";
 import type { Settings } from "../config/table.ts";
@@ -34,11 +35,32 @@ export function checkSettings(settings: Settings): ReturnType<typeof loadMounts>
   return loadMounts(settings);
 }
 
+/** A port that a node's settings have it listen on. */
+export interface ListeningAddress extends HostPort {
+  readonly id: string;
+  readonly udp: boolean;
+  readonly flag: string;
+}
+
+/** Those of the front, the sites and the ports. */
+export function listeningAddressesOf({ http, expose = [] }: Pick<Settings, "http" | "expose">): ListeningAddress[] {
+  const at = ({ host, port }: HostPort, flag: string, udp = false): ListeningAddress => {
+    return { id: `${udp ? "udp" : "tcp"} ${host}:${port}`, host, port, udp, flag };
+  };
+  return [
+    ...(http !== "off" && "port" in http ? [at(http, "--http")] : []),
+    ...expose.map(({ listen, port }) => at(listen, "--expose", port === "udp")),
+    ...expose.flatMap(({ redirect }) => (redirect ? at(redirect, "--expose") : [])),
+  ];
+}
+
 /** Every way in for a node's callers: the front, the sites and ports, and the front of the commands on its host. */
 export class Ingresses {
   /** Until the node has a site or a port, that code is not loaded. */
   private exposed: ExposedListeners | undefined;
   private local: LocalFront | undefined;
+  /** The ids of those that it holds. */
+  addresses: string[] = [];
 
   private constructor(
     readonly front: Front,
@@ -74,6 +96,7 @@ export class Ingresses {
       this.exposed = new (await import("../expose/listeners.ts")).ExposedListeners(node);
     }
     await this.exposed?.use(expose, settings);
+    this.addresses = listeningAddressesOf({ http: this.settings.http, expose }).map(({ id }) => id);
   }
 
   /** For another server, which a CA has asked in this one's place. */

@@ -42,6 +42,12 @@ function machineFacts(): Record<(typeof BUILT_IN_FACTS)[number], unknown> {
   };
 }
 
+/** No hook can replace one of the machine's own facts. */
+function merged(answers: readonly (Facts | undefined)[]): Facts {
+  const own = boundedFacts(machineFacts(), BUILT_IN_FACTS.length);
+  return boundedFacts(Object.assign({}, own, ...answers, own), BUILT_IN_FACTS.length + LIMITS.facts);
+}
+
 /** On a client: gathers its facts, and tells the server when they are not the ones that it has. */
 export class OwnFacts {
   private readonly timer: Timer;
@@ -72,6 +78,13 @@ export class OwnFacts {
     if (!prompt) void answers.then((late) => (round === this.round ? this.tell(late) : undefined));
   }
 
+  /** The facts as they are now, and the keys that one handler's hook gives. A hook that fails or is slow gives none. */
+  async snapshot(code: Code | undefined): Promise<{ all: Facts; given: string[] }> {
+    const { codes } = this.handlers;
+    const answers = await Promise.all(codes.map((each) => this.factsOf(each)));
+    return { all: merged(answers), given: Object.keys((code && answers[codes.indexOf(code)]) ?? {}) };
+  }
+
   stop(): void {
     clearInterval(this.timer);
   }
@@ -90,8 +103,7 @@ export class OwnFacts {
   }
 
   private async tell(answers: readonly (Facts | undefined)[]): Promise<void> {
-    const own = boundedFacts(machineFacts(), BUILT_IN_FACTS.length);
-    const facts = boundedFacts(Object.assign({}, own, ...answers, own), BUILT_IN_FACTS.length + LIMITS.facts);
+    const facts = merged(answers);
     const partial = answers.includes(undefined);
     const [digest, pipe] = [digestOf(JSON.stringify([facts, partial])), this.pipes.newest()];
     if (digest === this.told || !pipe) return;

@@ -1,8 +1,11 @@
+import { parseJson } from "../base/content.ts";
 import type { Cluster } from "../cluster/cluster.ts";
 import type { DeployCluster } from "../deploy/hub/fleet.ts";
 import type { DeployHub, HubParts } from "../deploy/hub/hub.ts";
 import type { DeployOperations } from "../deploy/hub/operations.ts";
 import { MESSAGE_BYTES } from "../deploy/messages.ts";
+import { textOf } from "../event/body.ts";
+import { RUN_PATH } from "../event/deployed-code.ts";
 import { refuse } from "../event/failure.ts";
 import { question } from "../event/route-table.ts";
 import type { PipeEvent, Reply, Route } from "../event/types.ts";
@@ -24,6 +27,18 @@ function forDeployments(cluster: Cluster, kind: string): DeployCluster {
   };
 }
 
+/** Gives the bodies of this server's unfinished deferred events for a path. */
+export type QueuedBodies = (path: string) => Promise<Uint8Array[]>;
+
+/** Nothing for a body that is no statement, since any caller of the front can queue one. */
+function contentIn(body: Uint8Array): string[] {
+  try {
+    return [String(JSON.parse(Object(parseJson(textOf(body))).text).content)];
+  } catch {
+    return [];
+  }
+}
+
 /** A server's deployments. Until there is one, this loads no code and touches no disk. */
 export class ServerDeployments {
   private hub: DeployHub | undefined;
@@ -33,8 +48,9 @@ export class ServerDeployments {
 
   constructor(
     ledger: Ledger,
-    cluster: Cluster | undefined,
-    parts: Omit<HubParts, "known" | "deployments" | "holdings" | "cluster" | "commit">,
+    private readonly cluster: Cluster | undefined,
+    private readonly queued: QueuedBodies,
+    parts: Omit<HubParts, "known" | "deployments" | "holdings" | "cluster" | "commit" | "awaitedScripts">,
   ) {
     const { deployments, holdings } = ledger;
     this.parts = {
@@ -45,6 +61,7 @@ export class ServerDeployments {
         else change();
         await ledger.synced();
       },
+      awaitedScripts: () => this.awaitedScripts(),
       deployments,
       holdings,
       cluster: cluster && forDeployments(cluster, deployments.kind),
@@ -75,6 +92,15 @@ export class ServerDeployments {
     };
   }
 
+  questionsFromServers(): Record<string, Route> {
+    return { "queued-scripts": question(() => this.queuedScripts()) };
+  }
+
+  /** For how long a host may be away without that counting as absence. */
+  leaveOf(host: string): number {
+    return this.hub?.leaveOf(host) ?? 0;
+  }
+
   /** A pipe to this host has opened or closed. */
   changed(host: string): void {
     this.hub?.pacer.forget(host);
@@ -99,5 +125,15 @@ export class ServerDeployments {
   stop(): void {
     this.stopped = true;
     this.hub?.stop();
+  }
+
+  private async queuedScripts(): Promise<string[]> {
+    return [...new Set((await this.queued(RUN_PATH)).flatMap(contentIn))];
+  }
+
+  private async awaitedScripts(): Promise<Set<string> | undefined> {
+    const { answers = [], unanswered = [] } = (await this.cluster?.gather<string[]>("queued-scripts", null)) ?? {};
+    if (unanswered.length) return undefined;
+    return new Set([...(await this.queuedScripts()), ...answers.flatMap(({ value }) => value)]);
   }
 }

@@ -80,8 +80,6 @@ export async function startServer(settings: Settings, control?: ProcessControl):
     ({ certificate }) => authority?.renew(certificate.raw, true) ?? signer()?.renew(certificate.raw),
   );
 
-  const housekeeping = new Housekeeping(ledger, (name) => pipes.named(name).length > 0, cluster, !!authority);
-  await housekeeping.start();
   const duplicates = new Duplicates(pipes, cluster);
   const moves = new Moves(pipes, () => ledger.notices.get("servers")?.servers);
 
@@ -98,7 +96,7 @@ export async function startServer(settings: Settings, control?: ProcessControl):
     audited(audit, meter.wrap("sent", route)),
   );
   const descriptions = new Descriptions(catalog, () => handlers.own.offers, cluster);
-  const deployments = new ServerDeployments(ledger, cluster, {
+  const deployments: ServerDeployments = new ServerDeployments(ledger, cluster, (path) => deferred.queuedBodies(path), {
     dir: settings.dir,
     audit,
     pipes,
@@ -109,6 +107,13 @@ export async function startServer(settings: Settings, control?: ProcessControl):
   });
   const direct = deployments.holdingBack(meter.wrap("sent", router.fromFront));
   const deferred: Deferred = new Deferred(settings, buffers, direct, router, cluster?.claims, audit);
+  const housekeeping = new Housekeeping(
+    ledger,
+    { isConnected: (name) => pipes.named(name).length > 0, leaveOf: (name) => deployments.leaveOf(name) },
+    cluster,
+    !!authority,
+  );
+  await housekeeping.start();
   const calls = audited(audit, deferred.send);
   const wake = (targets: Iterable<string>): void => {
     for (const target of targets) pipes.waiting.wake(target);
@@ -188,6 +193,7 @@ export async function startServer(settings: Settings, control?: ProcessControl):
       ...router.questionsFromServers(),
       ...deferred.questionsFromServers(),
       ...descriptions.questionsFromServers(),
+      ...deployments.questionsFromServers(),
       events: admin.route,
       jobs: admin.route,
       audit: auditReader.fromServer,

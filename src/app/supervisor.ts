@@ -8,7 +8,7 @@ import { watchFiles } from "../config/watch.ts";
 import { WATCHED_VARIABLE } from "../deploy/upgrade/watch-link.ts";
 import { Refused } from "../event/failure.ts";
 import { activity } from "../handlers/activity.ts";
-import { exitingCode } from "../handlers/exits.ts";
+import { exitingCode, exitingUserCode } from "../handlers/exits.ts";
 import { reportStrays } from "../handlers/local-code.ts";
 import { hideVariables } from "../runtime/environment.ts";
 import { forgetUserModules, userModules } from "../runtime/module-cache.ts";
@@ -36,6 +36,8 @@ export class Supervisor {
   private stopping = false;
   /** The nodes are stopping so that another binary can take over, and no signal has come. */
   restarting = false;
+  /** Called as the process exits, with the method or the place in the user's code that has ended it. */
+  readonly exitListeners: ((where: string) => void)[] = [];
 
   /** `settingsFor` reads the settings anew. */
   constructor(private readonly settingsFor: (role: Role) => Promise<Settings>) {
@@ -47,10 +49,10 @@ export class Supervisor {
     feedWatchdog();
     reportStrays();
     process.on("exit", (code) => {
-      if (this.ready && !this.stopping)
-        log.error(
-          `The node ends, because ${exitingCode()} called process.exit(${code}). With --isolate, it would go on`,
-        );
+      if (!this.ready || this.stopping) return;
+      log.error(`The node ends, because ${exitingCode()} called process.exit(${code}). With --isolate, it would go on`);
+      const where = exitingUserCode();
+      if (where) for (const listener of this.exitListeners) listener(where);
     });
     process.on("SIGHUP", () => this.ready && void this.reload("signal"));
     for (const signal of ["SIGTERM", "SIGINT"] as const) process.on(signal, () => this.stop(signal));

@@ -119,8 +119,11 @@ export const LIMITS = {
   /** Hosts that try a revision at once. */
   deployBatch: 1000,
   settleSeconds: 3600,
-  /** Scripts that a server keeps for hosts to fetch. */
+  /** Scripts that a server keeps for hosts to fetch: deferred ones that wait, and beside those the latest others. */
   keptScripts: 128,
+  recentScripts: 32,
+  /** A script that is unpacked outside the state directory, because that is full. */
+  displacedScriptBytes: 8 * MiB,
   /** Scripts that run on one host at once. */
   runningScripts: 4,
   /** Runs that a host remembers, and that have not expired. */

@@ -3,6 +3,9 @@ import { globMatcher } from "./names.ts";
 
 export type Labels = Readonly<Record<string, string>>;
 
+/** In place of a fact's value: every term about that fact holds. */
+export const SET_ASIDE: unique symbol = Symbol("set aside");
+
 /** `web*,role=web|app,env!=test,@arch=arm64`: names, labels and facts that a client must all have. */
 export interface Selector {
   readonly text: string;
@@ -10,7 +13,7 @@ export interface Selector {
   readonly glob: string;
   /** The keys of its terms that start with `@`. */
   readonly facts: readonly string[];
-  matches(name: string, labels: Labels, factOf?: (key: string) => string | undefined): boolean;
+  matches(name: string, labels: Labels, factOf?: (key: string) => string | typeof SET_ASIDE | undefined): boolean;
 }
 
 /** Before a selector: one of its matches, and not all. */
@@ -67,8 +70,10 @@ function parseTerm(term: string): Selector["matches"] | string {
     return "@state is connected or absent";
   // Neither form matches a client that lacks the label, so that forgetting to label one can open no rule to it.
   return (_, labels, factOf) => {
-    const had = fact ? factOf?.(fact)?.toLowerCase() : Object.hasOwn(labels, key) ? labels[key] : undefined;
-    return had !== undefined && fits(had) === !negated;
+    const label = Object.hasOwn(labels, key) ? labels[key] : undefined;
+    const had = fact ? factOf?.(fact) : label;
+    if (had === SET_ASIDE) return true;
+    return had !== undefined && fits(fact ? had.toLowerCase() : had) === !negated;
   };
 }
 

@@ -52,12 +52,20 @@ function warnOfSilent({ unanswered }: Pick<Listed, "unanswered">): void {
     out.info(`These servers did not answer, so their hosts count as absent: ${unanswered.join(", ")}.`);
 }
 
+function warnOfUnmatched({ name, unmatched }: DeploymentStatus): void {
+  if (unmatched?.length)
+    out.info(
+      `These hosts run ${name} and do not match: ${someOf(unmatched)}. The server has no record of giving it to them, as after a restore, so they keep it.\nLabel them so that they match. Or deploy ${name} again with --yes, and they drop it.`,
+    );
+}
+
 function conclude(status: Listed): number {
   const { name, state, hosts, revision, previous, failures } = status;
   const absent = hosts.flatMap((host) => (host.state === "absent" ? host.client : []));
   out.result(status);
   out.log(`${name} ${revision}: ${countsOf(status)}`);
   warnOfSilent(status);
+  warnOfUnmatched(status);
   if (absent.length)
     out.log(`Absent${state === "stopped" ? "" : ", and to catch up when they return"}: ${someOf(absent)}`);
   if (state === "stopped")
@@ -123,6 +131,7 @@ export const deployments: Command = {
     if (json) return void printJson(answer);
     printDeployments(answer.deployments ?? [answer]);
     warnOfSilent(answer);
+    for (const each of answer.deployments ?? [answer]) warnOfUnmatched(each);
     if (answer.unknown?.length)
       out.info(
         `Hosts also run ${someOf(answer.unknown)}, of which this server has no record. Deploy each from its files, or undeploy it.`,
@@ -149,14 +158,15 @@ export const undeploy: Command = {
   examples: ["restpipe undeploy shop"],
   async run(input): Promise<void> {
     const name = deploymentNameIn(input);
-    const { dropped, pending } = await (await hubFront(input)).ask<Removal>(
-      `/_/deployments/${name}`,
-      undefined,
-      "DELETE",
-    );
-    out.result({ name, dropped, pending });
+    const {
+      dropped,
+      pending,
+      finishing = [],
+    } = await (await hubFront(input)).ask<Removal>(`/_/deployments/${name}`, undefined, "DELETE");
+    out.result({ name, dropped, pending, finishing });
     if (name === UPGRADE) return out.log("The upgrade stands no more. Hosts keep the version that they have.");
     out.log(`Removed ${name}. ${dropped.length} host(s) have dropped it.`);
+    if (finishing.length) out.log(`Still finishing, for no longer than their --drain: ${someOf(finishing)}`);
     if (pending.length) out.log(`Still running it, until the server can tell them: ${someOf(pending)}`);
   },
 };

@@ -42,11 +42,13 @@ export async function serve(load: () => Promise<Settings>, onReady?: () => void,
           handover?.forNode(settings.dir, supervisor.restart),
         ),
   );
-  handover?.started(node.healthy);
+  handover?.started(node);
+  if (handover) supervisor.exitListeners.push((where) => handover.endedByHandler(where));
   const { address } = node.ingresses.front;
   if (address) log.info(`The front is on ${describeFront(address)}`);
   onReady?.();
   await supervisor.run();
+  handover?.stopped();
   if (supervisor.restarting) handover?.startOver();
 }
 

@@ -107,6 +107,7 @@ export const run: Command = {
           content: built.content,
           id: randomHex(16),
           args,
+          signedAt: Date.now(),
           expires,
         },
         key,

@@ -1,11 +1,10 @@
 import { existsSync } from "node:fs";
 import { join } from "node:path";
 import { ignore } from "../base/errors.ts";
-import { MARK, VERSION } from "../base/version.ts";
+import { VERSION } from "../base/version.ts";
 import { defaultDir, SYSTEM_DIR } from "../config/load.ts";
 import { UPGRADE_FOLDER } from "../deploy/folders.ts";
 import { isOvertaken, UpgradeRecord } from "../deploy/upgrade/state.ts";
-import type { SelfDescription } from "../deploy/upgrade/watch-link.ts";
 import { isRunning } from "../runtime/own-process.ts";
 import { printable } from "../telemetry/log.ts";
 
@@ -28,10 +27,4 @@ async function upgradeIn(dir: string): Promise<string | undefined> {
   const { current } = record.state;
   if (!current || isOvertaken(current, VERSION) || isRunning(record.pathOf(current))) return undefined;
   return `is not running. At its start it looks for ${current.release}, in ${record.pathOf(current)}`;
-}
-
-/** For a host that is about to try this binary. */
-export async function describeSelf(): Promise<void> {
-  const { FORMATS } = await import("../app/formats.ts");
-  console.log(JSON.stringify({ ...({ version: VERSION, formats: FORMATS } satisfies SelfDescription), mark: MARK }));
 }

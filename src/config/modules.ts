@@ -3,6 +3,9 @@ import { causeOf, classOf, codeOf, messageOf, stackOf, UserError } from "../base
 import { importAnew, isLocal, noteModule } from "../runtime/module-cache.ts";
 import { readText } from "./read-text.ts";
 
+/** The codes with which a port, a device, a lock or a database says that another process has it. */
+const HELD_ELSEWHERE = /^(EADDRINUSE|EBUSY|EAGAIN|EWOULDBLOCK|EEXIST|ELOCKED|LEVEL_LOCKED|SQLITE_(BUSY|LOCKED)\w*)$/;
+
 interface BuildMessage {
   message: string;
   position?: { file?: string; line?: number; column?: number } | null;
@@ -30,7 +33,9 @@ function faultsIn(error: unknown): { file: string | undefined; at: string; messa
 /** A failure in the user's code at load, with its file and line. */
 export function loadError(error: unknown, path: string, what: string): UserError {
   const lines = faultsIn(error).map(({ file = path, at, message }) => `${file}${at}: ${message}`);
-  return error instanceof UserError ? error : new UserError(`Cannot load ${what} ${path}:\n${lines.join("\n")}`);
+  if (error instanceof UserError) return error;
+  const held = [error, Object(error).cause].some((each) => HELD_ELSEWHERE.test(codeOf(each)));
+  return new UserError(`Cannot load ${what} ${path}:\n${lines.join("\n")}`, held ? "locked" : "other");
 }
 
 export async function importUserModule(file: string, what: string): Promise<Record<string, unknown>> {

@@ -8,6 +8,8 @@ import type { Signed } from "./statement.ts";
 
 /** The first `Hello.level` that knows them. */
 export const DEPLOY_LEVEL = 3;
+/** The first at which a server answers a holding's `ping`. */
+export const PING_LEVEL = 4;
 /** Of a report, and of orders. */
 export const MESSAGE_BYTES = 1024 * 1024;
 
@@ -16,6 +18,18 @@ export interface Declined {
   readonly sequence: number;
   readonly cause: string;
   readonly counts: boolean;
+}
+
+/** How a host came by a deployment. It stays when the deployment is dropped. */
+export interface Assignment {
+  /** The name that the host had then. A copy of its disk may have another. */
+  readonly host: string;
+  /** By the host's clock, and higher each time. */
+  readonly at: number;
+  /** The order's `selectedSince`. */
+  readonly selectedSince: number;
+  /** The keys of the facts that the deployment gives, or that changed as it was taken. */
+  readonly facts: readonly string[];
 }
 
 /** One deployment on one host. */
@@ -29,9 +43,17 @@ export interface Holding {
   readonly crash?: string | undefined;
   /** What else there is to say of a revision that it has taken. */
   readonly note?: string | undefined;
-  /** What it is fetching, or has on `trial`. */
-  readonly busy?: { readonly sequence: number; readonly trial: boolean } | undefined;
+  /** Why that is not running yet, though nothing has gone wrong with its code. */
+  readonly starting?: string | undefined;
+  /** It has been dropped, and a process of it has yet to end. */
+  readonly finishing?: boolean | undefined;
+  /** What it is fetching, or has on `trial`. With `ping`, the host waits for orders, even an empty list of them. */
+  readonly busy?:
+    | { readonly sequence: number; readonly trial: boolean; readonly ping?: boolean | undefined }
+    | undefined;
   readonly declined: readonly Declined[];
+  /** A 1.1.0 host has none. */
+  readonly assignment?: Assignment | undefined;
 }
 
 export interface HostReport {
@@ -52,6 +74,8 @@ export type Order =
       readonly signed: Signed;
       readonly sequence: number;
       readonly settle: number;
+      /** The sequence from which the deployment has had its present selector. */
+      readonly selectedSince?: number | undefined;
     };
 
 /** A host asks for blocks of a deployment's revision, or with no `name`, of a script. */
@@ -84,20 +108,45 @@ export function readDeclined(given: unknown): Declined[] {
   }));
 }
 
+export function readAssignment(given: unknown): Assignment | undefined {
+  if (!isRecord(given)) return undefined;
+  const keys = Array.isArray(given.facts) ? given.facts.slice(0, 2 * LIMITS.facts) : [];
+  return {
+    host: String(given.host).slice(0, 255),
+    at: sequenceIn(given.at),
+    selectedSince: sequenceIn(given.selectedSince),
+    facts: keys.map((key) => String(key).slice(0, LIMITS.labelCharacters)),
+  };
+}
+
+function readBusy(given: unknown): Holding["busy"] {
+  if (!isRecord(given)) return undefined;
+  return { sequence: sequenceIn(given.sequence), trial: !!given.trial, ping: !!given.ping || undefined };
+}
+
+function readHolding(given: Record<string, unknown>): Holding {
+  return {
+    name: String(given.name),
+    sequence: sequenceIn(given.sequence),
+    revision: isHash(given.revision) ? given.revision : null,
+    crash: causeIn(given.crash),
+    note: causeIn(given.note),
+    starting: causeIn(given.starting),
+    finishing: !!given.finishing || undefined,
+    busy: readBusy(given.busy),
+    declined: readDeclined(given.declined),
+    assignment: readAssignment(given.assignment),
+  };
+}
+
+/** Whether there is anything that an order to drop it would end. */
+export function isInUse(holding: Holding | undefined): boolean {
+  return !!holding && !!(holding.revision || holding.busy || holding.crash || holding.declined.length);
+}
+
 /** What is well-formed of a host's report, within bounds. */
 export function readReport(given: unknown): HostReport {
   const { unable, holdings } = isRecord(given) ? given : ({} as Record<string, unknown>);
   const named = recordsIn(holdings, 2 * LIMITS.deployments).filter(({ name }) => isDeploymentName(name));
-  return {
-    unable: causeIn(unable),
-    holdings: named.map(({ name, sequence, revision, crash, note, busy, declined }) => ({
-      name: String(name),
-      sequence: sequenceIn(sequence),
-      revision: isHash(revision) ? revision : null,
-      crash: causeIn(crash),
-      note: causeIn(note),
-      busy: isRecord(busy) ? { sequence: sequenceIn(busy.sequence), trial: !!busy.trial } : undefined,
-      declined: readDeclined(declined),
-    })),
-  };
+  return { unable: causeIn(unable), holdings: named.map(readHolding) };
 }

@@ -25,6 +25,8 @@ export interface RunStatement extends Signable {
   readonly id: string;
   readonly args: readonly string[];
   readonly expires: number;
+  /** By the signer's clock. A statement from 1.1.0 has none. */
+  readonly signedAt?: number | undefined;
 }
 
 export type Statement = DeployStatement | RunStatement;

@@ -21,17 +21,28 @@ export interface UnpackedCode {
 export interface Candidate {
   /** Plain data, for `CodeSlot.resume`. */
   readonly methods: readonly object[];
-  /** Resolves with the cause once its process is gone. */
-  readonly ended: Promise<string>;
+  /** Resolves with nothing after this long, or sooner with how it has ended, thrown or hung. */
+  settle(seconds: number): Promise<string | undefined>;
   /** Runs `commit` and swaps it in. If its nouns are taken or `commit` throws, this throws and changes nothing. */
   adopt(commit: () => void): void;
   discard(): Promise<void>;
+}
+
+/** How a handler that has a process of its own is doing. */
+export interface HandlerHealth {
+  readonly up: boolean;
+  /** How often its process has ended or not loaded since the node started, and how long ago it last did. */
+  readonly failures: number;
+  readonly quietMs: number;
+  /** The cause of the last failure, or else why it is not up. */
+  readonly why: string;
 }
 
 /** The place of one deployment on a node. */
 export interface CodeSlot {
   /** Why its process is down, or was a moment ago. */
   readonly trouble: string | undefined;
+  readonly takesCalls: boolean;
   /** Starts the revision that it had. Calls for `methods` wait for it. Throws `UserError` if a noun is taken. */
   resume(code: UnpackedCode, methods: readonly object[]): void;
   /** Loads a revision beside the present one, and runs its `check_hook` and then its `start_hook`. Throws the cause. */
@@ -42,8 +53,15 @@ export interface CodeSlot {
   vacate(): Promise<void>;
 }
 
+export interface SlotHooks {
+  /** Its trouble has begun or ended, or one of its processes has started or ended. */
+  changed(): void;
+  /** Awaited before the process of the revision in force is started, each time. It is not started on `false`. */
+  prepare(): Promise<boolean>;
+}
+
 export interface CodeRunner {
-  /** `changed` is called when its trouble begins or ends, and when one of its processes has ended. */
-  slot(name: string, changed: () => void): CodeSlot;
-  script(code: UnpackedCode, args: string[], event: PipeEvent): Promise<Reply>;
+  slot(name: string, hooks: SlotHooks): CodeSlot;
+  /** The script has `--drain` to finish once `distrust` has fired. */
+  script(code: UnpackedCode, args: string[], event: PipeEvent, distrust: AbortSignal): Promise<Reply>;
 }

@@ -29,7 +29,12 @@ export function refusingExit<Loaded>(load: () => Promise<Loaded>): Promise<Loade
   });
 }
 
-/** The method or the place that has called `process.exit`. Ask in a listener of the `exit` event. */
+/** The method or the place that has called `process.exit`, if it is the user's. Ask in a listener of the `exit` event. */
+export function exitingUserCode(): string | undefined {
+  return CallContext.currentMethod() ?? userPlaceIn(new Error())?.join("");
+}
+
+/** The same, in words that always fit. */
 export function exitingCode(): string {
-  return CallContext.currentMethod() ?? userPlaceIn(new Error())?.join("") ?? "the handler";
+  return exitingUserCode() ?? "the handler";
 }

@@ -2,7 +2,7 @@ import { ignore } from "../base/errors.ts";
 import { unlessAborted } from "../base/wait.ts";
 import type { Settings } from "../config/table.ts";
 import type { BufferBudget } from "../event/buffer-budget.ts";
-import type { CodeSlot } from "../event/deployed-code.ts";
+import type { CodeSlot, HandlerHealth } from "../event/deployed-code.ts";
 import type { Mount } from "../event/mount.ts";
 import type { Route } from "../event/types.ts";
 import type { Statsd } from "../telemetry/statsd.ts";
@@ -163,13 +163,15 @@ export class Handlers {
     ];
   }
 
-  /** The handlers whose processes take no calls: the node's own under "", and deployments by name. */
-  outages(): Map<string, { readonly why: string; readonly passing: boolean }> {
+  /** Of the handlers that have processes of their own: the node's under "", and deployments by name. */
+  health(): Map<string, HandlerHealth> {
     const own = this.code.whenReady && this.isolation ? [{ name: "", isolation: this.isolation }] : [];
     const placed = [...this.slots].filter(({ name }) => this.deployed.has(name));
-    return new Map(
-      [...own, ...placed].flatMap(({ name, isolation: { down } }) => (down ? [[name, down] as const] : [])),
-    );
+    return new Map([...own, ...placed].map(({ name, isolation }) => [name, isolation.health]));
+  }
+
+  codeOf(deployment: string): Code | undefined {
+    return this.deployed.get(deployment);
   }
 
   /** All that takes calls. */

@@ -21,11 +21,15 @@ const OLD_NAMES: { [Name in keyof ConnectionStateEvents]?: keyof ConnectionState
 
 const logFailure = limited("error", "failures in user code");
 
+/** Told of each failure of user code that answers no call, with its frames on the following lines. */
+export const strayListeners: ((description: string) => void)[] = [];
+
 /** For user code that answers no call: its failure is logged and ends nothing. */
 function reportStray(where: string, error: unknown): void {
-  logFailure(`${where}: ${classOf(error)}: ${messageOf(error)}`, {
-    detail: userFrames(error),
-  });
+  const message = `${where}: ${classOf(error)}: ${messageOf(error)}`;
+  const detail = userFrames(error);
+  for (const listener of strayListeners) listener(`${message}\n${detail}`.trim());
+  logFailure(message, { detail });
 }
 
 export function reportStrays(): void {

@@ -41,7 +41,7 @@ const DATABASE = /^(ledger|audit|(in|out)box\.\w+)\.db$/;
 const BINARIES = `${UPGRADE_FOLDER}/binaries`;
 const ROLES = ["server", "client"] as const;
 
-const DEPLOYMENT_STATE = new RegExp(`^(${DEPLOYMENTS_FOLDER}/[^/]+/state|${RUNS_FOLDER}/runs)\\.json$`);
+const DEPLOYMENT_STATE = new RegExp(`^(${DEPLOYMENTS_FOLDER}/[^/]+/state|${RUNS_FOLDER}/runs)\\.json(\\.copy)?$`);
 
 function isDeployed(name: string): boolean {
   return [BLOCKS_FOLDER, DEPLOYMENTS_FOLDER, RUNS_FOLDER].some((folder) => name.startsWith(`${folder}/`));

@@ -20,6 +20,13 @@ export interface Witnesses {
   gather<Answer>(question: string, argument: unknown): Promise<Gathered<Answer>>;
 }
 
+/** What a server knows of where its clients are. */
+export interface Attendance {
+  isConnected(name: string): boolean;
+  /** Milliseconds of its absence that do not count, because the server has caused them. */
+  leaveOf(name: string): number;
+}
+
 /** On a server: forgets ephemeral hosts that have stayed away, and clears the ledger of what is void. */
 export class Housekeeping {
   private readonly startedAt = Date.now();
@@ -32,7 +39,7 @@ export class Housekeeping {
   /** Only the server that `decides`, the one with the CA's key, forgets anyone. */
   constructor(
     private readonly ledger: Ledger,
-    private readonly isConnected: (name: string) => boolean,
+    private readonly attendance: Attendance,
     private readonly others: Witnesses | undefined,
     private readonly decides: boolean,
   ) {
@@ -44,7 +51,9 @@ export class Housekeeping {
   /** For another server: the milliseconds for which each has been away from this one. */
   readonly absences: Route = question<string[]>((names) =>
     names.map((name) =>
-      this.isConnected(name) ? 0 : Date.now() - Math.max(this.ledger.get(name)?.lastSeen ?? 0, this.startedAt),
+      this.attendance.isConnected(name)
+        ? 0
+        : Date.now() - Math.max(this.ledger.get(name)?.lastSeen ?? 0, this.startedAt),
     ),
   );
 
@@ -77,13 +86,13 @@ export class Housekeeping {
   /** A revoked one stays, or it could join again as if it had only lapsed. */
   private isOverdue(name: string): boolean {
     const { at = 0, ephemeral } = this.ledger.entrants.entries.get(name) ?? {};
-    const known = ephemeral && !this.isConnected(name) ? this.ledger.get(name) : undefined;
+    const known = ephemeral && !this.attendance.isConnected(name) ? this.ledger.get(name) : undefined;
     if (!ephemeral || !known || known.revoked) return false;
     // The time for which the server was down does not count, nor the time that a new host takes to dial.
     const excused = at < this.startedAt ? this.startedAt + RETURN_MS : known.lastSeen ? 0 : at + RETURN_MS;
     const since = Math.max(at, known.lastSeen ?? 0, this.elsewhere.get(name) ?? 0);
     const seen = Math.max(known.lastSeen ?? 0, this.elsewhere.get(name) ?? 0) > this.startedAt;
-    return Date.now() - (seen ? since : Math.max(since, excused)) > ephemeral * 1000;
+    return Date.now() - (seen ? since : Math.max(since, excused)) > ephemeral * 1000 + this.attendance.leaveOf(name);
   }
 
   private async forgetAbsent(): Promise<void> {

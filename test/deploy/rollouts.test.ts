@@ -108,15 +108,15 @@ test("a deployment stands: hosts that join, return or are labelled catch up on t
   await labelled(server, "web3", "role=web");
   await ops.reaches("shop", { web3: "current" });
 
-  // A latecomer's failure stops it for the next, who gets the revision before.
+  // A latecomer that fails gets the revision before, and the next gets the one that the others run.
   gate.fail("web4");
   await ops.deploy("shop", versioned(4, gate.code));
-  for (const name of ["web4", "web5"]) {
+  for (const [name, version] of Object.entries({ web4: 3, web5: 4 })) {
     await add(name);
     await labelled(server, name, "role=web");
-    await eventually(async () => (await ops.version(name)) === 3);
+    await eventually(async () => (await ops.version(name)) === version);
   }
-  expect(await ops.states("shop")).toMatchObject({ web1: "current", web4: "failed", web5: "waiting" });
+  await ops.reaches("shop", { web1: "current", web4: "failed", web5: "current" });
 
   await clients[1].kill();
   expect((await ops.command("undeploy", "shop")).stdout).toContain("until the server can tell them: web2");
@@ -126,7 +126,7 @@ test("a deployment stands: hosts that join, return or are labelled catch up on t
   await eventually(() => !readdirSync(join(server.dir, "blocks")).length);
 });
 
-test("a host that vanishes with a revision on trial stops the rollout, until it is back and well", async () => {
+test("a host that vanishes with a revision on trial stops the rollout, which stays stopped when it is back and well", async () => {
   const { clients, ops } = await startTrusting(names(2), {
     serverFlags: ["--heartbeat", "0.1", "--heartbeat-timeout", "0.8"],
     clientFlags: FAST_HEARTBEATS,
@@ -142,7 +142,9 @@ test("a host that vanishes with a revision on trial stops the rollout, until it 
   expect(gate.tried()).toEqual(["web1"]);
   gate.open();
   await clients[0].start();
-  await ops.reaches("shop", { web1: "current", web2: "current" });
+  expect((await ops.reaches("shop", { web1: "current", web2: "waiting" })).state).toBe("stopped");
+  await ops.command("deploy", "shop", "--resume");
+  expect(await ops.states("shop")).toEqual({ web1: "current", web2: "current" });
 });
 
 test("a revision that takes its host down is given up on the third time", async () => {

@@ -152,14 +152,14 @@ testAsRoot(
     );
     expect(disk.free()).toBeGreaterThan(free - 100_000);
 
-    // It fills at the last moment, after the revision has passed.
+    // It fills at the last moment, after the revision has passed. Recording that needs no room.
     const filling = `export const check_hook = () => void Bun.spawnSync(["/bin/sh", "-c", "/bin/cat /dev/zero >${join(disk.dir, "../filler")}"]);`;
-    expect((await ops.attempt("shop", versioned(3, filling))).stdout).toMatch(/web1: failed: .*the disk is full/);
+    await ops.deploy("shop", versioned(3, filling));
     await disk.full.start();
+    expect((await ops.attempt("shop", versioned(4))).stdout).toMatch(/web1: failed: The disk is too full/);
     await client.kill();
     await client.start();
-    expect(await ops.version("web1")).toBe(1);
-    expect((await ops.run("export default () => 1;", "--to", "web1")).lines).toMatchObject([{ delivery: "not-sent" }]);
+    expect(await ops.version("web1")).toBe(3);
     disk.full.end();
     await ops.deploy("shop", versioned(4));
   },

@@ -50,7 +50,7 @@ if (flaw === "handlers" && args[0] === "handler-process") process.exit(9);
 if (args[0] === "client") {
   if (flaw === "exits") process.exit(3);
   if (flaw === "hangs") for (;;) Bun.sleepSync(1000);
-  if (flaw === "crashes") setTimeout(() => process.kill(process.pid, "SIGKILL"), 2000);
+  if (flaw === "crashes") setTimeout(() => process.kill(process.pid, "SIGKILL"), Number(process.env.FLAW_MS ?? 2000));
 }
 `;
 
@@ -62,6 +62,17 @@ const CHANGES = {
   [FLAWED]: [
     ["src/cli/main.ts", "// Everything else loads", `${FLAWS}$&`],
     ["src/pipe/dialler.ts", "const plan = this.options.plan();", `if (globalThis.flaw === "deaf") return; $&`],
+    ["src/pipe/dialler.ts", "attempts = 0;", `if (globalThis.flaw === "once") return; $&`],
+    [
+      "src/deploy/host/fetch.ts",
+      "lifetime.replied();",
+      `if (globalThis.flaw === "blockless") throw new Error("no"); $&`,
+    ],
+    [
+      "src/app/server-pipe.ts",
+      "deploy: deployments.orders",
+      `deploy: globalThis.flaw !== "unruly" && deployments.orders`,
+    ],
     ["src/outbox/schema.ts", /(export const MIGRATIONS.*?)\n\];/s, `$1\n"CREATE TABLE later (id)"];`],
   ],
 };

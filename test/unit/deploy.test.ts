@@ -1,72 +1,9 @@
 import { expect, test } from "bun:test";
 import * as fc from "fast-check";
 import { breakingChanges } from "../../src/deploy/compatibility.ts";
-import { advance, isStopped, orderFor } from "../../src/deploy/hub/rollout.ts";
 import { readReport } from "../../src/deploy/messages.ts";
 import { nextSequence, SEQUENCE_CEILING } from "../../src/deploy/statement.ts";
 import { readOffers } from "../../src/offers/offers.ts";
-
-test("whatever the order in which hosts come, go and answer, a bad revision is tried by no more than the rule allows", () => {
-  const HOSTS = Array.from({ length: 8 }, (_, n) => `h${n}`);
-  const step = fc.tuple(fc.constantFrom("toggle", "answer", "pace", "pace"), fc.constantFrom(...HOSTS));
-  fc.assert(
-    fc.property(
-      fc.integer({ min: 1, max: 3 }),
-      fc.nat(2),
-      fc.array(step, { maxLength: 200, size: "max" }),
-      (batch, maxFailures, steps) => {
-        const issued = (sequence) => ({ sequence, content: String(sequence).repeat(64), signed: {} });
-        let record = {
-          name: "shop",
-          sequence: 2,
-          newest: issued(2),
-          earlier: [issued(1)],
-          batch,
-          maxFailures,
-          trying: [],
-          failures: 0,
-          excused: [],
-        };
-        const holdings = new Map(
-          HOSTS.map((host) => [host, { name: "shop", sequence: 0, revision: null, declined: [] }]),
-        );
-        const [connected, tried] = [new Set(HOSTS.slice(0, 4)), new Set()];
-        const reportOf = (host) => ({ holdings: [holdings.get(host)] });
-        const fleet = { reportOf, matches: () => true, isGone: (host) => !connected.has(host), crashing: () => [] };
-        const pace = () => {
-          record = advance(record, connected, fleet, () => true) ?? record;
-          for (const host of connected) {
-            const order = orderFor(record, host, reportOf(host), true);
-            if (order)
-              holdings.get(host).busy = order.action === "take" ? { sequence: order.sequence, trial: true } : undefined;
-            if (order?.sequence === 2) tried.add(host);
-          }
-        };
-        const answer = (host) => {
-          const holding = holdings.get(host);
-          if (!holding.busy || !connected.has(host)) return;
-          const outcome =
-            holding.busy.sequence === 2
-              ? { declined: [{ sequence: 2, counts: true }] }
-              : { sequence: 1, revision: "1" };
-          holdings.set(host, { ...holding, ...outcome, busy: undefined });
-        };
-        for (const [what, host] of steps) {
-          if (what === "toggle") connected.delete(host) || connected.add(host);
-          else if (what === "answer") answer(host);
-          else pace();
-        }
-        for (const host of HOSTS) connected.add(host);
-        for (let round = 0; round < 30; round++) {
-          pace();
-          HOSTS.forEach(answer);
-        }
-        expect([tried.size <= batch + maxFailures, isStopped(record, fleet), record.trying]).toEqual([true, true, []]);
-        expect(HOSTS.map((host) => holdings.get(host).sequence)).toEqual(HOSTS.map(() => 1));
-      },
-    ),
-  );
-});
 
 test("a sequence always rises, and the most that a server can ask for leaves room for the next", () => {
   const now = Date.now();

@@ -1,37 +1,33 @@
 import type { X509Certificate } from "node:crypto";
-import { existsSync, readdirSync } from "node:fs";
 import { join } from "node:path";
 import { LIMITS } from "../../base/limits.ts";
 import { isDeploymentName } from "../../base/names.ts";
 import { nextTurn } from "../../base/wait.ts";
 import type { Settings } from "../../config/table.ts";
 import { askControl } from "../../event/create.ts";
-import type { CodeRunner } from "../../event/deployed-code.ts";
 import { Refused } from "../../event/failure.ts";
 import type { Route } from "../../event/types.ts";
 import type { Pipe } from "../../pipe/pipe.ts";
 import type { Readings } from "../../telemetry/metrics.ts";
-import { DEPLOYMENTS_FOLDER, RUNS_FOLDER } from "../folders.ts";
+import { DEPLOYMENTS_FOLDER } from "../folders.ts";
 import type { Holding, NumberedReport, Order } from "../messages.ts";
-import { DEPLOY_LEVEL, readReport } from "../messages.ts";
+import { DEPLOY_LEVEL, isInUse, PING_LEVEL, readReport } from "../messages.ts";
 import { deploymentReadings } from "../readings.ts";
 import { UPGRADE } from "../statement.ts";
-import type { Outages, UpgradeProcess } from "../upgrade/host-upgrade.ts";
-import { HostUpgrade } from "../upgrade/host-upgrade.ts";
-import type { HostParts } from "./deployment.ts";
+import { HostUpgrade, type UpgradeProcess } from "../upgrade/host-upgrade.ts";
+import type { TrialNode } from "../upgrade/trial.ts";
 import { HostDeployment } from "./deployment.ts";
-import { ScriptRuns } from "./runs.ts";
+import type { HostParts } from "./parts.ts";
 import { HostTrust, keptKeysIn, NO_TRUST } from "./trust.ts";
-import { revisionsIn } from "./unpack.ts";
 
 /** What the agent needs of its client. */
-export interface AgentClient {
-  readonly runner: CodeRunner;
+export interface AgentClient
+  extends Pick<HostParts, "runner" | "disk" | "name" | "factsFor">,
+    Pick<TrialNode, "health"> {
   /** Nothing if it was started in a way that cannot be upgraded. */
   readonly upgrade: UpgradeProcess | undefined;
-  readonly outages: Outages;
   chain(): readonly X509Certificate[];
-  pipe(): Pipe | undefined;
+  pipe(): Pick<Pipe, "peerLevel" | "call" | "drain"> | undefined;
   /** Tells the server what the node now offers. */
   announce(): Promise<void>;
 }
@@ -44,11 +40,13 @@ const MOST_UNTAKEN = 1000;
 
 /** On a client: takes the server's orders, and tells it how each deployment stands. */
 export class DeployAgent {
-  readonly runs: ScriptRuns;
+  readonly parts: HostParts;
+  /** Called when the trusted keys may have changed. */
+  readonly keyListeners: (() => void)[] = [];
   private readonly deployments = new Map<string, HostDeployment | HostUpgrade>();
+  private readonly upgrade: HostUpgrade | undefined;
   private readonly dir: string;
-  private readonly parts: HostParts;
-  private readonly routes = new WeakMap<Pipe, Route>();
+  private readonly routes = new WeakMap<object, Route>();
   private readonly timer: Timer;
   private serial = 0;
   private reporting: Promise<boolean> | undefined;
@@ -59,17 +57,27 @@ export class DeployAgent {
     private readonly client: AgentClient,
   ) {
     this.dir = join(dir, DEPLOYMENTS_FOLDER);
+    const { runner, disk, name, factsFor } = client;
     this.parts = {
-      trust: new HostTrust(trust, client.chain, () => this.review(), keptKeysIn(dir)),
-      runner: client.runner,
+      trust: new HostTrust(trust, client.chain, () => this.review(), keptKeysIn(dir, disk.files)),
+      runner,
+      disk,
+      name,
+      factsFor,
       server: () => this.server(),
       report: () => this.report(),
-      revisions: () => [...this.deployments.keys()].flatMap((name) => revisionsIn(join(this.dir, name, "revisions"))),
+      revisions: () =>
+        [...this.deployments.keys()].flatMap((each) => disk.revisionsIn(join(this.dir, each, "revisions"))),
     };
-    this.runs = new ScriptRuns(join(dir, RUNS_FOLDER), this.parts);
-    for (const name of existsSync(this.dir) ? readdirSync(this.dir).filter(isDeploymentName).sort() : [])
-      this.add(name);
-    if (client.upgrade) this.deployments.set(UPGRADE, new HostUpgrade(this.parts, client.upgrade, client.outages));
+    for (const each of disk.namesIn(this.dir).filter(isDeploymentName).sort()) this.add(each);
+    this.upgrade =
+      client.upgrade &&
+      new HostUpgrade(this.parts, client.upgrade, {
+        health: client.health,
+        redial: () => client.pipe()?.drain("the new binary shows that it can connect again"),
+        serverAnswersPings: () => (client.pipe()?.peerLevel ?? 0) >= PING_LEVEL,
+      });
+    if (this.upgrade) this.deployments.set(UPGRADE, this.upgrade);
     this.useTrust(trust);
     this.timer = setInterval(() => this.parts.trust.current(), KEYS_MS).unref();
   }
@@ -83,6 +91,7 @@ export class DeployAgent {
 
   obey(orders: readonly Order[]): NumberedReport {
     if (this.stopped) throw new Refused("Unavailable", "The client is stopping.");
+    this.upgrade?.heardOrders();
     for (const order of orders.slice(0, 4 * LIMITS.deployments)) {
       // A name takes memory before anything is verified, so only so many are let in.
       const welcome = order.action === "take" && isDeploymentName(order.name) && this.hasRoom();
@@ -123,6 +132,7 @@ export class DeployAgent {
   private review(): void {
     if (this.stopped) return;
     for (const deployment of this.deployments.values()) deployment.review();
+    for (const listener of this.keyListeners) listener();
     void this.report();
   }
 
@@ -150,7 +160,7 @@ export class DeployAgent {
 
   private standing(): NumberedReport {
     // The server keeps only so many, and those that were dropped long ago matter least.
-    const idle = ({ revision, busy, declined }: Holding): number => Number(!revision && !busy && !declined.length);
+    const idle = (holding: Holding): number => Number(!isInUse(holding) && !holding.finishing);
     const holdings = Array.from(this.deployments.values(), ({ holding }) => holding)
       .filter((holding) => holding.sequence || !idle(holding))
       .sort((a, b) => idle(a) - idle(b) || b.sequence - a.sequence);

@@ -7,7 +7,7 @@ import { readDeclined } from "../messages.ts";
 import type { DeployStatement, Signed } from "../statement.ts";
 import { kindOfName } from "../statement.ts";
 import { Interrupted } from "./fetch.ts";
-import type { HostTrust } from "./trust.ts";
+import { distrustOf, type HostTrust } from "./trust.ts";
 
 /** An attempt that the host's own end has cut short this often may be the cause of it. */
 export const MOST_TRIALS = 3;
@@ -24,6 +24,7 @@ export interface Attempt extends Taken {
   /** For an upgrade: it may be older than what the host runs. */
   readonly older: boolean;
   readonly settle: number;
+  readonly selectedSince: number;
   readonly stop: AbortController;
   trial: boolean;
 }
@@ -71,6 +72,7 @@ export class Attempts {
         content,
         older: !!older,
         settle,
+        selectedSince: Number(order.selectedSince) || sequence,
         stop: new AbortController(),
         trial: false,
       };
@@ -87,6 +89,15 @@ export class Attempts {
     else if (error) log.debug(`The attempt at ${this.name} is over: ${messageOf(error)}`);
     if (this.current === attempt) this.current = undefined;
     return verdict;
+  }
+
+  /** For a start, a reload or a change of keys: a refusal may no longer hold, and an attempt may no longer be allowed. */
+  review(): void {
+    this.declined = this.verdicts;
+    const { current } = this;
+    if (!current || this.trust.last.has(current.key)) return;
+    this.abort();
+    this.decline(current.sequence, distrustOf(current.key).message, false);
   }
 
   abort(): void {

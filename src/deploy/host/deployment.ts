@@ -1,23 +1,22 @@
-import { existsSync } from "node:fs";
 import { join } from "node:path";
 import { ignore, kindOf, messageOf, UserError } from "../../base/errors.ts";
-import { unlessAborted, within } from "../../base/wait.ts";
-import type { CodeRunner, CodeSlot, UnpackedCode } from "../../event/deployed-code.ts";
+import { LIMITS } from "../../base/limits.ts";
+import { unlessAborted } from "../../base/wait.ts";
+import type { Candidate, CodeSlot, UnpackedCode } from "../../event/deployed-code.ts";
 import type { Route } from "../../event/types.ts";
-import { ensureDir } from "../../storage/files.ts";
+import { StateFile } from "../../storage/state-file.ts";
 import { clearFault, setFault } from "../../telemetry/faults.ts";
 import { log } from "../../telemetry/log.ts";
 import { misfitOf } from "../addons.ts";
 import { shortHash } from "../blocks.ts";
-import type { Declined, Holding, Order } from "../messages.ts";
+import type { Assignment, Declined, Holding, Order } from "../messages.ts";
 import type { RevisionRoot } from "../revision.ts";
 import { UPGRADE } from "../statement.ts";
 import type { Attempt, Taken } from "./attempts.ts";
 import { Attempts, MOST_TRIALS, takenOf } from "./attempts.ts";
 import { fromServer, Interrupted } from "./fetch.ts";
-import { readStored, writeStored } from "./stored.ts";
-import type { HostTrust } from "./trust.ts";
-import { removeRevision, revisionsIn, unpackRevision } from "./unpack.ts";
+import { Mender } from "./mender.ts";
+import type { FactsSnapshot, HostParts } from "./parts.ts";
 
 const NO_UPGRADES = "Only a client that was started by `restpipe client` can be upgraded through its pipe.";
 const ANY_CONTENT = "*";
@@ -26,6 +25,7 @@ const ANY_CONTENT = "*";
 interface DeploymentState {
   /** It stays when the deployment is dropped. */
   readonly taken?: Taken | undefined;
+  readonly assignment?: Assignment | undefined;
   readonly running?:
     | (Omit<UnpackedCode, "file" | "dataDir"> & { readonly entry: string; readonly methods: readonly object[] })
     | undefined;
@@ -35,22 +35,18 @@ interface DeploymentState {
   readonly trials?: { readonly sequence: number; readonly count: number } | undefined;
 }
 
-/** What a deployment needs of its host. */
-export interface HostParts {
-  readonly trust: HostTrust;
-  readonly runner: CodeRunner;
-  /** The pipe that is open now. It stays the same function for as long as that does. */
-  server(): Route | undefined;
-  /** Tells the server how things stand. Resolves with whether it has heard. */
-  report(): Promise<boolean>;
-  /** The folders of all the revisions on the host. */
-  revisions(): string[];
+/** The keys of the facts that a deployment gives, or that have changed with it. */
+function ownFactKeys(before: FactsSnapshot, after: FactsSnapshot): string[] {
+  const keys = Object.keys({ ...before.all, ...after.all });
+  return [...before.given, ...after.given, ...keys.filter((key) => before.all[key] !== after.all[key])];
 }
 
 /** One deployment on a host: what it runs, and its attempts at something newer. */
 export class HostDeployment {
   private state: DeploymentState = {};
+  private readonly file: StateFile<DeploymentState>;
   private readonly slot: CodeSlot;
+  private readonly mender: Mender;
   private started = false;
   /** Why the revision that it had could not be started. */
   private fault: string | undefined;
@@ -67,9 +63,11 @@ export class HostDeployment {
     private readonly dir: string,
     private readonly host: HostParts,
   ) {
-    this.slot = host.runner.slot(name, () => this.changed());
+    this.slot = host.runner.slot(name, { changed: () => this.changed(), prepare: () => this.checkFiles() });
+    this.file = new StateFile(join(dir, "state.json"), host.disk.files);
+    this.mender = new Mender(name, host);
     try {
-      this.state = readStored<DeploymentState>(this.statePath) ?? {};
+      this.state = this.file.open() ?? {};
     } catch (error) {
       if (kindOf(error) === "newer") this.foreign = messageOf(error);
       this.noteFault(messageOf(error));
@@ -79,28 +77,30 @@ export class HostDeployment {
 
   get holding(): Holding {
     const { name, attempts, started, slot } = this;
-    const { taken, running } = this.inForce;
+    const { taken, running, assignment } = this.inForce;
     return {
       name,
       sequence: taken?.sequence ?? 0,
       revision: running?.revision ?? null,
-      crash: running && (started ? slot.trouble : this.fault),
+      crash: running && (started ? (this.mender.failure ?? slot.trouble) : this.fault),
+      starting: running && !slot.takesCalls ? (this.mender.progress ?? "It is starting.") : undefined,
+      finishing: !running && slot.revisions().length > 0,
       busy: attempts.busy,
       declined: attempts.declined,
+      assignment,
     };
   }
 
   /** Runs what it had, for as long as its key is trusted. For the start of the node, and for a reload. */
   review(): void {
     const { running } = this.inForce;
-    this.attempts.declined = this.attempts.verdicts;
+    this.attempts.review();
     if (!running) {
       if (this.state.running)
         this.noteFault(
           `It is not run, because its key ${this.state.taken?.key} is not trusted any more. Deploy it with one that is.`,
         );
-      if (this.started) void this.slot.vacate();
-      this.started = false;
+      if (this.started) this.vacate();
     } else if (!this.started)
       try {
         this.slot.resume(this.unpacked(running.revision, running), running.methods);
@@ -119,15 +119,12 @@ export class HostDeployment {
 
   stop(): void {
     this.attempts.abort();
+    this.mender.stop();
   }
 
   /** A key that is not trusted any more may have been stolen, so neither its code nor its sequence holds. */
   private get inForce(): DeploymentState {
     return this.state.taken && !this.host.trust.last.has(this.state.taken.key) ? {} : this.state;
-  }
-
-  private get statePath(): string {
-    return join(this.dir, "state.json");
   }
 
   private folderOf(content: string): string {
@@ -136,8 +133,13 @@ export class HostDeployment {
 
   private unpacked(revision: string, { entry, exportName }: Pick<RevisionRoot, "entry" | "exportName">): UnpackedCode {
     const dataDir = join(this.dir, "data");
-    if (!existsSync(dataDir)) ensureDir(dataDir);
+    this.host.disk.ensureDir(dataDir);
     return { file: join(this.folderOf(revision), entry), exportName, revision, dataDir };
+  }
+
+  private async checkFiles(): Promise<boolean> {
+    const content = this.state.running?.revision;
+    return !!content && this.mender.check(content, this.folderOf(content));
   }
 
   private async pursue(attempt: Attempt): Promise<void> {
@@ -155,17 +157,19 @@ export class HostDeployment {
   }
 
   private async install(attempt: Attempt): Promise<void> {
-    const { sequence, content, settle, stop } = attempt;
+    const { sequence, content, stop } = attempt;
     const { signal } = stop;
     const { host, name } = this;
-    const taken = takenOf(attempt);
     const server = host.server();
     signal.throwIfAborted();
     if (!server) throw new Interrupted("There is no pipe.");
     const source = fromServer(server, { name, content }, signal);
-    const { root } = await unpackRevision(content, this.folderOf(content), host.revisions(), source, signal);
+    const { root } = await host.disk.unpackRevision(content, this.folderOf(content), host.revisions(), source, signal);
+    const before = await host.factsFor(name);
     signal.throwIfAborted();
-    if (this.started && !this.slot.trouble && this.state.running?.revision === content) return this.save({ taken });
+    const taking = { taken: takenOf(attempt), assignment: this.assignmentFor(attempt, before.given) };
+    const runsIt = this.started && this.slot.takesCalls && this.state.running?.revision === content;
+    if (runsIt && !this.slot.trouble) return this.save(taking);
 
     // Both ends know of the trial before any of its code runs, in case that takes the host down.
     const count = this.state.trials?.sequence === sequence ? this.state.trials.count : 0;
@@ -174,31 +178,55 @@ export class HostDeployment {
     if (!(await host.report())) throw new Interrupted("The server did not answer.");
     signal.throwIfAborted();
     this.save({ trials: { sequence, count: count + 1 } });
-    const candidate = await this.slot.audition(this.unpacked(content, root), signal).catch((error) => {
-      // A check may well have failed for want of its pipe.
-      if (host.server() !== server) throw new Interrupted("The pipe was lost.");
-      throw new UserError([misfitOf(root.addons), this.inBrief(messageOf(error), content)].filter(Boolean).join("\n"));
-    });
+    const candidate = await this.tryOut(attempt, root, server);
     try {
-      const cause = await unlessAborted(within(settle * 1000, candidate.ended, "").catch(ignore), signal);
-      if (cause) throw new UserError(`It did not stay up for ${settle} s: ${cause}.`);
-      const { entry, exportName } = root;
+      signal.throwIfAborted();
       const { running: old, previous } = this.state;
-      const running = { revision: content, entry, exportName, methods: candidate.methods };
-      candidate.adopt(() =>
-        this.save({
-          taken,
-          running,
-          previous: old?.revision === content ? previous : old?.revision,
-          trials: undefined,
-        }),
-      );
+      const running = { revision: content, entry: root.entry, exportName: root.exportName, methods: candidate.methods };
+      const changes = { running, previous: old?.revision === content ? previous : old?.revision, trials: undefined };
+      candidate.adopt(() => this.save({ ...taking, ...changes }));
     } catch (error) {
       await candidate.discard();
       throw error;
     }
+    this.mender.stop();
     this.started = true;
     this.noteFault(undefined);
+
+    // The attempt lasts until these are known, so that the server hears of them before it judges the new facts.
+    const assignment = this.assignmentFor(attempt, ownFactKeys(before, await host.factsFor(name)));
+    if (!Bun.deepEquals(assignment.facts, taking.assignment.facts)) this.trySave({ assignment });
+  }
+
+  /** Resolves with the revision's process once it has loaded, passed its check and settled. Throws the cause. */
+  private async tryOut({ content, settle, stop }: Attempt, root: RevisionRoot, server: Route): Promise<Candidate> {
+    // A hook may well have failed for want of its pipe.
+    const verdict = (cause: string): Error =>
+      this.host.server() === server
+        ? new UserError(this.inBrief(cause, content))
+        : new Interrupted("The pipe was lost.");
+    const candidate = await this.slot.audition(this.unpacked(content, root), stop.signal).catch((error) => {
+      throw verdict([misfitOf(root.addons), messageOf(error)].filter(Boolean).join("\n"));
+    });
+    try {
+      const cause = await unlessAborted(candidate.settle(settle), stop.signal);
+      if (cause) throw verdict(cause);
+      return candidate;
+    } catch (error) {
+      await candidate.discard();
+      throw error;
+    }
+  }
+
+  /** What was the deployment's own stays so for as long as the host runs it. */
+  private assignmentFor({ selectedSince }: Attempt, facts: readonly string[]): Assignment {
+    const { assignment: old, running } = this.state;
+    return {
+      host: this.host.name(),
+      at: Math.max(Date.now(), (old?.at ?? 0) + 1),
+      selectedSince,
+      facts: [...new Set([...facts, ...((running && old?.facts) || [])])].slice(0, 2 * LIMITS.facts).sort(),
+    };
   }
 
   /** With the files named as in the revision. */
@@ -212,20 +240,25 @@ export class HostDeployment {
       log.info(`The deployment ${this.name} is dropped. Its data stays in ${join(this.dir, "data")}`);
     this.attempts.declined = [];
     this.trySave({ running: undefined, previous: undefined });
-    this.started = false;
     this.partial = undefined;
     this.noteFault(undefined);
+    this.vacate();
+  }
+
+  private vacate(): void {
+    this.started = false;
+    this.mender.stop();
     void this.slot.vacate();
   }
 
   /** Throws `UserError`, and then changes nothing. */
   private save(changes: DeploymentState): void {
     const state = { ...this.state, ...changes, declined: this.attempts.verdicts };
-    writeStored(this.statePath, state);
+    this.file.write(state);
     this.state = state;
   }
 
-  /** For what the server would see to again after a restart. */
+  /** For a change that may be lost with the process, because the server would then order it again. */
   private trySave(changes: DeploymentState): void {
     try {
       this.save(changes);
@@ -250,7 +283,8 @@ export class HostDeployment {
     const { running, previous } = this.state;
     const kept = [running?.revision, previous, this.attempts.current?.content, this.partial, ...this.slot.revisions()];
     const folders = new Set(kept.flatMap((content) => (content ? this.folderOf(content) : [])));
-    for (const folder of revisionsIn(join(this.dir, "revisions")))
-      if (!folders.has(folder)) await removeRevision(folder);
+    const { disk } = this.host;
+    for (const folder of disk.revisionsIn(join(this.dir, "revisions")))
+      if (!folders.has(folder)) await disk.removeRevision(folder);
   }
 }

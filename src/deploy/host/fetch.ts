@@ -16,6 +16,14 @@ const ANSWER_MS = 60_000;
 /** The attempt ended for a reason that says nothing of the code, such as a lost pipe. */
 export class Interrupted extends Error {
   override readonly name = "Interrupted";
+
+  /** `refusal` is the class of the server's answer, if that was the reason. */
+  constructor(
+    message: string,
+    readonly refusal?: string,
+  ) {
+    super(message);
+  }
 }
 
 /** A revision's blocks from the server. Throws `UserError` for one that is not what was asked for, or else `Interrupted`. */
@@ -28,7 +36,9 @@ export function fromServer(server: Route, about: Omit<BlockRequest, "hashes">, s
     try {
       const body = Buffer.from(JSON.stringify({ ...about, hashes } satisfies BlockRequest));
       const reply = await server(createEvent({ verb: "post", path: "blocks", caller: RESTPIPE, body, lifetime }));
-      if (reply.code !== CODE.ok) throw new Error(exceptionOf(reply)?.message ?? "The server gave no blocks.");
+      const exception = exceptionOf(reply);
+      if (reply.code !== CODE.ok)
+        throw new Interrupted(exception?.message ?? "The server gave no blocks.", exception?.class);
       lifetime.replied();
       const wanted = new Set(hashes);
       for await (const block of blocksIn(reply.body)) {
@@ -38,7 +48,7 @@ export function fromServer(server: Route, about: Omit<BlockRequest, "hashes">, s
       }
       if (wanted.size) throw new Error("The server left out blocks.");
     } catch (error) {
-      throw error instanceof UserError ? error : new Interrupted(messageOf(error));
+      throw error instanceof UserError || error instanceof Interrupted ? error : new Interrupted(messageOf(error));
     } finally {
       signal.removeEventListener("abort", cancel);
       cancel();

@@ -1,128 +1,104 @@
-import { rm } from "node:fs/promises";
 import { join } from "node:path";
 import { parseJson } from "../../base/content.ts";
-import { ignore, messageOf, UserError } from "../../base/errors.ts";
+import { ignore, messageOf } from "../../base/errors.ts";
 import { Gate } from "../../base/gate.ts";
 import { LIMITS } from "../../base/limits.ts";
-import { randomHex } from "../../base/random.ts";
-import { isoTime } from "../../base/time.ts";
 import { textOf } from "../../event/body.ts";
+import type { UnpackedCode } from "../../event/deployed-code.ts";
 import { ended, Refused, refusal } from "../../event/failure.ts";
 import { caught } from "../../event/route-table.ts";
 import type { PipeEvent, Reply, Route } from "../../event/types.ts";
 import { collect } from "../../event/whole-body.ts";
 import { ensureDir } from "../../storage/files.ts";
-import type { RevisionRoot } from "../revision.ts";
 import type { RunStatement, Signed } from "../statement.ts";
-import type { HostParts } from "./deployment.ts";
 import { fromServer, Interrupted } from "./fetch.ts";
-import { readStored, writeStored } from "./stored.ts";
+import type { HostParts } from "./parts.ts";
+import { RunRecord } from "./run-record.ts";
 import { unpackRevision } from "./unpack.ts";
-
-/** Once there are this many, those that have expired are forgotten. */
-const FORGET_AT = 200;
-
-/** `runs.json`. */
-interface RunRecord {
-  /** Whatever the clock says later, a run that expires by this time may be one that was forgotten. */
-  readonly forgottenUntil: number;
-  readonly started: readonly (readonly [id: string, expires: number])[];
-}
+import { removeWorkspace, Workspaces } from "./workspaces.ts";
 
 /** Runs one-off scripts on a host, each at most once. */
 export class ScriptRuns {
   private readonly gate = new Gate(LIMITS.runningScripts, 0);
-  private readonly cleaned: Promise<void>;
+  private readonly record: RunRecord;
+  private readonly workspaces: Workspaces;
+  /** For each script that is running: what says that its key is no longer trusted, and that key. */
+  private readonly running = new Map<AbortController, string>();
 
   constructor(
-    private readonly dir: string,
+    dir: string,
     private readonly host: HostParts,
   ) {
-    this.cleaned = rm(join(dir, "work"), { recursive: true, force: true }).catch(ignore);
+    this.record = new RunRecord(dir);
+    this.workspaces = new Workspaces(join(dir, "work"));
   }
 
   readonly route: Route = caught(async (event) => {
-    const given = await collect(event, LIMITS.inlineBodyBytes, event.lifetime)
+    const signed = (await collect(event, LIMITS.inlineBodyBytes, event.lifetime)
       .then(textOf)
       .then(parseJson)
-      .catch(ignore);
-    if (event.verb !== "post" || !given) throw new Refused("BadRequest", "This path is for `restpipe run`.");
-    const statement = this.host.trust.open(given as Signed, "run");
-    const repeated = this.refusalOf(statement);
+      .catch(ignore)) as Signed | undefined;
+    if (event.verb !== "post" || !signed) throw new Refused("BadRequest", "This path is for `restpipe run`.");
+    const statement = this.host.trust.open(signed, "run");
+    const repeated = this.record.refusalOf(statement);
     if (repeated) return repeated;
     if (!this.gate.tryEnter())
       throw new Refused("Busy", `${LIMITS.runningScripts} scripts are running on this host already.`);
-    const work = join(this.dir, "work", randomHex(6));
+    const distrust = new AbortController();
+    this.running.set(distrust, signed.key);
     try {
-      await this.cleaned;
-      return await this.run(statement, work, event);
+      return await this.run(statement, event, distrust.signal);
     } finally {
-      await rm(work, { recursive: true, force: true }).catch(ignore);
+      this.running.delete(distrust);
       this.gate.leave();
     }
   });
 
-  private get path(): string {
-    return join(this.dir, "runs.json");
+  /** The trusted keys may have changed. */
+  review(): void {
+    for (const [distrust, key] of this.running)
+      if (!this.host.trust.last.has(key)) distrust.abort(new Error("Its key is no longer trusted."));
   }
 
-  private read(): RunRecord {
-    return readStored<RunRecord>(this.path) ?? { forgottenUntil: 0, started: [] };
-  }
-
-  private refusalOf({ id, expires }: RunStatement): Reply | undefined {
-    const { forgottenUntil, started } = this.read();
-    if (started.some(([known]) => known === id))
-      return refusal("Conflict", "This run has been started on this host before, and is not started again.", "unknown");
-    const late = `This run expired at ${isoTime(expires)}, and this host's clock says ${isoTime(Date.now())}.`;
-    if (expires <= forgottenUntil) return refusal("Gone", late, "unknown");
-    return expires <= Date.now() ? refusal("Gone", late) : undefined;
-  }
-
-  /** Throws `UserError`. */
-  private remember({ id, expires }: RunStatement): void {
-    const { forgottenUntil, started } = this.read();
-    // The earliest alone, so that a clock that is ahead for a while does not shut out the runs that follow.
-    const sorted = started.toSorted((a, b) => a[1] - b[1]);
-    const over = sorted.slice(0, Math.max(0, sorted.length - FORGET_AT)).filter(([, at]) => at <= Date.now());
-    if (sorted.length - over.length >= LIMITS.rememberedRuns)
-      throw new UserError(`This host has had ${LIMITS.rememberedRuns} runs that have not expired yet.`);
-    writeStored(this.path, {
-      forgottenUntil: Math.max(forgottenUntil, over.at(-1)?.[1] ?? 0),
-      started: [...sorted.slice(over.length), [id, expires]],
-    } satisfies RunRecord);
-  }
-
-  private async run(statement: RunStatement, work: string, event: PipeEvent): Promise<Reply> {
-    const { content, args } = statement;
-    const { host } = this;
+  private async run(statement: RunStatement, event: PipeEvent, distrust: AbortSignal): Promise<Reply> {
     const { signal } = event.lifetime;
-    const [folder, dataDir] = [join(work, "code"), join(work, "data")];
-    let root: RevisionRoot;
+    let workspace: string | undefined;
+    let code: UnpackedCode;
     try {
-      const server = host.server();
-      if (!server) throw new Interrupted("There is no pipe to the server.");
-      ({ root } = await unpackRevision(
-        content,
-        folder,
-        host.revisions(),
-        fromServer(server, { content }, signal),
-        signal,
-      ));
-      ensureDir(dataDir);
-      signal.throwIfAborted();
-      // It may have come twice at once, or have expired meanwhile.
-      const repeated = this.refusalOf(statement);
-      if (repeated) return repeated;
-      this.remember(statement);
-    } catch (error) {
-      if (signal.aborted) return ended(event.lifetime, "not-sent");
-      return refusal(
-        error instanceof Interrupted ? "Unavailable" : "Conflict",
-        `The script was not started. ${messageOf(error)}`,
-      );
+      try {
+        [workspace, code] = await this.workspaces.prepare((dir, most) => this.unpack(statement, dir, most, signal));
+        signal.throwIfAborted();
+        distrust.throwIfAborted();
+        // It may have come twice at once, or have expired meanwhile.
+        const repeated = this.record.refusalOf(statement);
+        if (repeated) return repeated;
+        this.record.remember(statement);
+      } catch (error) {
+        if (signal.aborted) return ended(event.lifetime, "not-sent");
+        const kind = error instanceof Interrupted ? "Unavailable" : "Conflict";
+        return refusal(kind, `The script was not started. ${messageOf(error)}`);
+      }
+      return await this.host.runner.script(code, [...statement.args], event, distrust);
+    } finally {
+      if (workspace) await removeWorkspace(workspace);
     }
-    const code = { file: join(folder, root.entry), exportName: root.exportName, revision: content, dataDir };
-    return host.runner.script(code, [...args], event);
+  }
+
+  private async unpack(
+    { content }: RunStatement,
+    dir: string,
+    mostBytes: number,
+    signal: AbortSignal,
+  ): Promise<UnpackedCode> {
+    const server = this.host.server();
+    if (!server) throw new Interrupted("There is no pipe to the server.");
+    const folder = join(dir, "code");
+    const dataDir = join(dir, "data");
+    const source = fromServer(server, { content }, signal);
+    // A package's files are shared by links, which only one file system can have.
+    const others = mostBytes === LIMITS.revisionBytes ? this.host.revisions() : [];
+    const { root } = await unpackRevision(content, folder, others, source, signal, mostBytes);
+    ensureDir(dataDir);
+    return { file: join(folder, root.entry), exportName: root.exportName, revision: content, dataDir };
   }
 }

@@ -3,15 +3,28 @@ import { join } from "node:path";
 import { messageOf } from "../../base/errors.ts";
 import { readTrusted, trustFilesOf } from "../../config/trust.ts";
 import { Refused } from "../../event/failure.ts";
+import { type FileAccess, StateFile } from "../../storage/state-file.ts";
 import { clearFault, setFault } from "../../telemetry/faults.ts";
 import { DEPLOYMENTS_FOLDER } from "../folders.ts";
 import type { Signed, Statement } from "../statement.ts";
 import { isInFleet, openStatement } from "../statement.ts";
-import { readStored, writeStored } from "./stored.ts";
 
 export const NO_TRUST =
   "This host takes no code, because it has no --trust. Start it with --trust and the public key from `restpipe keygen`.";
 const FAULT = "--trust";
+
+export function distrustOf(key: string): Refused {
+  return new Refused(
+    "Denied",
+    `This host does not trust the key ${key}. Sign with one that it does, or add this one to its --trust.`,
+  );
+}
+
+/** `trusted.json`: the keys that the files of `--trust` last had. */
+interface KeptKeys {
+  readonly setting: readonly string[] | undefined;
+  readonly keys: readonly string[];
+}
 
 /** Whose code a host takes. A file of keys is read for each use, so that a script can change it. */
 export class HostTrust {
@@ -23,8 +36,7 @@ export class HostTrust {
     public setting: readonly string[] | undefined,
     private readonly chain: () => readonly X509Certificate[],
     private readonly changed: () => void,
-    /** Where the keys that a file last had are kept. */
-    private readonly keptAt: string,
+    private readonly file: StateFile<KeptKeys>,
   ) {}
 
   /** While the file cannot be read, the keys that it last had hold, through a restart too, so that a script can mend it. */
@@ -49,7 +61,7 @@ export class HostTrust {
     const text = JSON.stringify([this.setting, [...this.last]]);
     try {
       if (text !== this.keptText && trustFilesOf(this.setting).length)
-        writeStored(this.keptAt, { setting: this.setting, keys: [...this.last] });
+        this.file.write({ setting: this.setting, keys: [...this.last] });
       this.keptText = text;
     } catch {
       // It is tried again at the next reading.
@@ -58,7 +70,7 @@ export class HostTrust {
 
   private kept(): Set<string> {
     try {
-      const stored = readStored<{ setting: string[]; keys: string[] }>(this.keptAt);
+      const stored = this.file.read();
       return new Set(Bun.deepEquals(stored?.setting, this.setting) ? stored?.keys : []);
     } catch {
       return new Set();
@@ -69,11 +81,7 @@ export class HostTrust {
   open<Kind extends Statement["kind"]>(signed: Signed, kind: Kind): Statement & { kind: Kind } {
     if (!this.setting?.length) throw new Refused("Denied", NO_TRUST);
     const statement = openStatement(signed, kind);
-    if (!this.current().has(signed.key))
-      throw new Refused(
-        "Denied",
-        `This host does not trust the key ${signed.key}. Sign with one that it does, or add this one to its --trust.`,
-      );
+    if (!this.current().has(signed.key)) throw distrustOf(signed.key);
     if (!isInFleet(statement, this.chain()))
       throw new Refused(
         "Denied",
@@ -83,6 +91,6 @@ export class HostTrust {
   }
 }
 
-export function keptKeysIn(stateDir: string): string {
-  return join(stateDir, DEPLOYMENTS_FOLDER, "trusted.json");
+export function keptKeysIn(stateDir: string, files?: FileAccess): StateFile<KeptKeys> {
+  return new StateFile(join(stateDir, DEPLOYMENTS_FOLDER, "trusted.json"), files);
 }

@@ -1,5 +1,5 @@
 import { constants, existsSync, lstatSync, readdirSync } from "node:fs";
-import { type FileHandle, link, mkdir, open, readFile, rm, writeFile } from "node:fs/promises";
+import { type FileHandle, link, mkdir, open, readFile, rm, stat, writeFile } from "node:fs/promises";
 import { dirname, join } from "node:path";
 import { causeOf, ignore, UserError } from "../../base/errors.ts";
 import { inParallel } from "../../base/wait.ts";
@@ -8,7 +8,7 @@ import { PRIVATE, syncLater } from "../../storage/files.ts";
 import { checkAddons } from "../addons.ts";
 import { BLOCK_BYTES, blocksOfFile, hashOf } from "../blocks.ts";
 import type { BlockSource, Revision, RevisionFile } from "../revision.ts";
-import { packageFolderOf, readRevision } from "../revision.ts";
+import { bytesOfFiles, packageFolderOf, readRevision } from "../revision.ts";
 
 // A host has no store of blocks. What it has unpacked is the store, and every block is verified as it is read from there.
 // So a folder that a cut or a crash left half written is finished where it is, and one that was damaged is mended.
@@ -64,6 +64,23 @@ export async function holdsFile(folder: string, content: string, path: string): 
   } catch {
     return false;
   }
+}
+
+/** What is missing or cut short in a folder: one of the revision's files, or only the index that lists them. */
+export interface Damage {
+  readonly file?: string;
+}
+
+/** It looks at sizes alone, so that it is quick, and leaves alone a file that the code has added to. */
+export async function damageIn(folder: string, content: string): Promise<Damage | undefined> {
+  const revision = await keptRevisionIn(folder, content).catch(ignore);
+  if (!revision) return {};
+  let file: string | undefined;
+  await inParallel(revision.files, WIDTH, async ({ path, size }) => {
+    const found = await stat(join(folder, path)).catch(ignore);
+    if (!found || found.size < size) file = path;
+  });
+  return file === undefined ? undefined : { file };
 }
 
 /** What the revisions on a host can give a new one. */
@@ -168,7 +185,10 @@ async function fill(
     folder,
     revision.files.filter((file) => !held.twinOf(file) || file.size > 16 * BLOCK_BYTES),
   );
-  await writeFile(indexPathOf(folder), [...revision.index.values()].join("\n"), { mode: PRIVATE });
+  const index = [...revision.index.values()].join("\n");
+  // A rollback finds everything in place, and must work on a full disk.
+  if (index !== (await readFile(indexPathOf(folder), "utf8").catch(ignore)))
+    await writeFile(indexPathOf(folder), index, { mode: PRIVATE });
   await inParallel(folders, WIDTH, (dir) => mkdir(dir, { recursive: true, mode: 0o700 }));
 
   const [written, lacking] = [[] as string[], new Map<string, Spot[]>()];
@@ -208,11 +228,13 @@ export async function unpackRevision(
   others: readonly string[],
   source: BlockSource,
   signal: AbortSignal,
+  mostBytes = Number.POSITIVE_INFINITY,
 ): Promise<Revision> {
   const held = new Holdings();
   for (const each of new Set([...others, folder])) await held.add(each, each === folder).catch(ignore);
   const revision = await readRevision(content, held.before(source));
   checkAddons(revision.root.addons);
+  if (bytesOfFiles(revision.files) > mostBytes) throw new UserError(`It is too large for ${folder}.`, "disk-full");
   await write(folder, revision, held, source, signal);
   return revision;
 }

@@ -20,6 +20,9 @@ const PAGE_BYTES = 4096;
 /** Left free for the ledger and the outbox. */
 const SPARE_BYTES = 16 * 1024 * 1024;
 
+/** What the rest of a server needs of its blocks. */
+export type Blocks = Pick<BlockStore, "bytes" | "has" | "hashes" | "read" | "write" | "remove">;
+
 /** A server's blocks: one file for each, packed, under its hash. */
 export class BlockStore {
   bytes = 0;

@@ -1,14 +1,13 @@
 import { LRUCache } from "lru-cache";
 import type { KnownNames } from "../../access/known-names.ts";
-import { knownMatches, selectorOf, selects } from "../../access/selection.ts";
+import { type FactFilter, knownMatches, selectorOf, selects } from "../../access/selection.ts";
 import { LIMITS } from "../../base/limits.ts";
 import type { Selector } from "../../base/selector.ts";
 import { inParallel } from "../../base/wait.ts";
 import type { Pipe } from "../../pipe/pipe.ts";
-import type { HostReport } from "../messages.ts";
+import type { FleetFacts, KnownReport } from "./holdings.ts";
 import type { AtomicChange } from "./records.ts";
 import type { HostReports } from "./reports.ts";
-import type { FleetFacts } from "./rollout.ts";
 import type { SharedObjects } from "./shelf.ts";
 
 /** What deployments need of a cluster. */
@@ -44,8 +43,18 @@ export class Fleet implements FleetFacts {
     private readonly graceMs: number,
   ) {}
 
-  reportOf(host: string): HostReport | undefined {
+  reportOf(host: string): KnownReport | undefined {
     return this.reports.get(host);
+  }
+
+  reporters(): Iterable<string> {
+    return this.reports.hosts();
+  }
+
+  /** Whether its report is from an earlier connection. The host may have been changed, or be another by now. */
+  awaitsReport(host: string): boolean {
+    const pipe = this.pipes.named(host).at(-1);
+    return !!pipe && this.reports.sourceOf(host) !== pipe;
   }
 
   versionOf(host: string): string | undefined {
@@ -56,18 +65,21 @@ export class Fleet implements FleetFacts {
     return this.reports.crashing;
   }
 
-  matches(host: string, selector: string): boolean {
-    return selects(this.selector(selector), host, this.known) && this.known.get(host)?.revoked === false;
+  isKnown(host: string): boolean {
+    return this.known.get(host)?.revoked === false;
   }
 
-  /** In order of name, absent ones too. */
+  matches(host: string, selector: string, setAside?: FactFilter): boolean {
+    return selects(this.selector(selector), host, this.known, true, setAside) && this.isKnown(host);
+  }
+
   matching(selector: string): string[] {
     return knownMatches(this.selector(selector), this.known);
   }
 
   isGone(host: string): boolean {
     const since = this.pipes.named(host).length ? undefined : this.missed.get(host);
-    return since !== undefined && performance.now() - since > this.graceMs;
+    return since !== undefined && (performance.now() - since > this.graceMs || !this.isKnown(host));
   }
 
   /** Finds out which of these hosts are away, and forgets any others. */

@@ -22,11 +22,15 @@ import { BLOCKS_AT_ONCE } from "../blocks.ts";
 import { BLOCKS_FOLDER } from "../folders.ts";
 import type { BlockRequest } from "../messages.ts";
 import { deploymentReadings } from "../readings.ts";
-import { BlockStore } from "./block-store.ts";
+import { UPGRADE } from "../statement.ts";
+import { BlockStore, type Blocks } from "./block-store.ts";
 import type { DeployCluster, HostPipes } from "./fleet.ts";
 import { Fleet } from "./fleet.ts";
+import { holdingOf } from "./holdings.ts";
 import { Library } from "./library.ts";
+import { EVERY_FACT, isMember } from "./membership.ts";
 import { Pacer } from "./pacer.ts";
+import { isLost } from "./places.ts";
 import type { ValueRegister } from "./records.ts";
 import { DeploymentRecords } from "./records.ts";
 import { HostReports } from "./reports.ts";
@@ -35,6 +39,8 @@ import { dueFor, failuresOf, isStopped } from "./rollout.ts";
 /** Between two looks at the revisions: when one is missing, and otherwise. */
 const TEND_MS = { troubled: 2000, usually: 30_000 };
 const FAULT = "revisions";
+/** With the time for which a host keeps its place, this outlasts the old binary's patience with a new one. */
+const FALL_BACK_MS = 30_000;
 /** Requests for blocks that one host may have in progress. */
 const FETCHES = LIMITS.deployments + LIMITS.runningScripts;
 
@@ -52,6 +58,8 @@ export interface HubParts {
   authorities(): readonly X509Certificate[];
   /** What the hosts of a selector offer. */
   offersOf(selector: string): Promise<Described[]>;
+  /** The contents of the scripts that deferred events still carry, on any server. Nothing if one did not answer. */
+  awaitedScripts(): Promise<ReadonlySet<string> | undefined>;
   /** These hosts may have caught up. */
   caughtUp(hosts: string[]): void;
 }
@@ -70,15 +78,15 @@ export class DeployHub {
   private tended = new Set<string>();
   private stopped = false;
 
-  private constructor(
+  constructor(
     readonly parts: HubParts,
-    store: BlockStore,
+    store: Blocks,
   ) {
     this.library = new Library(store, parts.cluster?.objects, () => this.tendSoon());
     this.records = new DeploymentRecords(parts.deployments, parts.cluster?.change, parts, () => {
       this.pacer.wake();
       if (!Bun.deepEquals(this.records.contents(), this.tended)) void this.tendSoon();
-      if (this.records.standing().every(({ trying }) => !trying.length)) parts.caughtUp(parts.pipes.names());
+      if (this.records.standing().every(({ trying }) => trying.every(isLost))) parts.caughtUp(parts.pipes.names());
     });
     const reports = new HostReports(parts.holdings, parts.audit, (hosts) => {
       this.pacer.wake();
@@ -90,9 +98,18 @@ export class DeployHub {
 
   static async open(parts: HubParts): Promise<DeployHub> {
     const hub = new DeployHub(parts, await BlockStore.open(join(parts.dir, BLOCKS_FOLDER)));
-    void hub.pacer.run();
-    void hub.tend();
+    hub.start();
     return hub;
+  }
+
+  start(): void {
+    void this.pacer.run();
+    void this.tend();
+  }
+
+  /** For how long a host may be away without that counting as absence, because this server has had it try a binary. */
+  leaveOf(host: string): number {
+    return holdingOf(this.fleet.reportOf(host), UPGRADE)?.busy?.trial ? FALL_BACK_MS + this.parts.graceMs : 0;
   }
 
   /** For a host's control event `blocks`. Throws `Refused`. */
@@ -122,7 +139,7 @@ export class DeployHub {
   async awaitedBy(host: string, path: string): Promise<string | undefined> {
     const { fleet } = this;
     for (const record of this.records.standing()) {
-      const due = fleet.matches(host, record.to) && dueFor(record, fleet.reportOf(host), isStopped(record, fleet));
+      const due = isMember(record, host, fleet) && dueFor(record, fleet.reportOf(host));
       const offers = due && (await this.library.obtain(due.content).catch(ignore))?.offers;
       if (offers && offersAny(offers, candidateNouns(path))) return record.name;
     }
@@ -132,7 +149,7 @@ export class DeployHub {
   readings(): Readings {
     const standing = this.records.standing();
     return {
-      ...deploymentReadings(standing.length, standing.filter((record) => isStopped(record, this.fleet)).length),
+      ...deploymentReadings(standing.length, standing.filter(isStopped).length),
       deployment_failures: {
         help: "Hosts that have failed in the rollouts that stand.",
         value: standing.reduce((sum, record) => sum + failuresOf(record, this.fleet), 0),
@@ -149,12 +166,17 @@ export class DeployHub {
 
   private isMeantFor(host: string, name: string | undefined, content: string): boolean {
     const { fleet, records } = this;
+    // The facts by which a script's hosts were chosen may have changed before it reaches them.
     if (!name)
       return records.scripts.some(
-        (each) => each.content === content && each.expires > Date.now() && fleet.matches(host, each.to),
+        (each) => each.content === content && each.expires > Date.now() && fleet.matches(host, each.to, EVERY_FACT),
       );
-    const { newest, earlier = [], to = "" } = records.get(name) ?? {};
-    return !!newest && [newest, earlier[0]].some((each) => each?.content === content) && fleet.matches(host, to);
+    const record = records.get(name);
+    if (!record?.newest || !isMember(record, host, fleet)) return false;
+    // A host may have to mend the files of an earlier one that it still runs.
+    const running = holdingOf(fleet.reportOf(host), name)?.revision;
+    const kept = [record.newest, ...record.earlier].findIndex((each) => each.content === content);
+    return kept >= 0 && (kept < 2 || running === content);
   }
 
   /** Resolves when a whole look at the revisions has been made. */

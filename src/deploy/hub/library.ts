@@ -14,7 +14,7 @@ import type { RevisionBlock } from "../blocks.ts";
 import { BLOCK_BYTES, BLOCKS_AT_ONCE, blocksIn, framed, shortHash } from "../blocks.ts";
 import type { Revision } from "../revision.ts";
 import { hashesOf, readRevision } from "../revision.ts";
-import type { BlockStore } from "./block-store.ts";
+import type { Blocks } from "./block-store.ts";
 import type { SharedObjects } from "./shelf.ts";
 import { Shelf } from "./shelf.ts";
 
@@ -49,7 +49,7 @@ export class Library {
   private readonly shelf: Shelf | undefined;
 
   constructor(
-    readonly store: BlockStore,
+    readonly store: Blocks,
     objects: SharedObjects | undefined,
     /** Resolves when `tend` has run. */
     private readonly makeRoom: () => Promise<void>,

@@ -1,16 +1,19 @@
 import { ignore, messageOf } from "../../base/errors.ts";
+import { someOf } from "../../base/lists.ts";
 import { pause } from "../../base/slices.ts";
 import { Wakeup } from "../../base/wait.ts";
 import { askControl } from "../../event/create.ts";
 import type { Pipe } from "../../pipe/pipe.ts";
 import { clearFault, setFault } from "../../telemetry/faults.ts";
-import type { Order } from "../messages.ts";
+import type { HostReport, Order } from "../messages.ts";
 import { DEPLOY_LEVEL, MESSAGE_BYTES, readReport } from "../messages.ts";
 import type { Fleet } from "./fleet.ts";
 import type { Library } from "./library.ts";
+import { annotated, isMember, unmatchedHolders } from "./membership.ts";
+import { isLost } from "./places.ts";
 import type { DeploymentRecord, DeploymentRecords, StandingRecord } from "./records.ts";
 import { advance, isStopped, orderFor } from "./rollout.ts";
-import { isComplete, statusOfDeployment } from "./status.ts";
+import { isComplete } from "./status.ts";
 
 const TOO_OLD =
   "The restpipe on this host is too old for deployments. Upgrade it to 1.1.0 or later, and give it --trust.";
@@ -20,10 +23,12 @@ const PAUSE_MS = 10;
 const AGAIN_MS = 1000;
 const FAULT = "rollouts";
 const STOPPED = "stopped rollouts";
+const BEHIND = "deployments that hosts keep";
 
 /** What a server knows of the host at the end of one pipe. */
 interface HostLink {
-  /** Of its latest report, or nothing before the first. */
+  /** Its latest, and the number of that. Nothing before the first. */
+  report?: HostReport;
   serial?: number;
   asking?: boolean;
   last?: { readonly orders: string; readonly at: number };
@@ -40,7 +45,7 @@ export class Pacer {
   constructor(
     private readonly records: DeploymentRecords,
     private readonly fleet: Fleet,
-    private readonly library: Library,
+    private readonly library: Pick<Library, "whole">,
   ) {}
 
   wake(): void {
@@ -55,11 +60,12 @@ export class Pacer {
 
   /** Resolves once the report is in the ledger, or could not be written. */
   heard(pipe: Pipe, given: unknown): Promise<void> {
-    const [link, serial] = [this.linkOf(pipe), Number(Object(given).serial) || 0];
-    const { name } = pipe.peer;
-    if (serial >= (link.serial ?? 0) && this.fleet.pipes.named(name).at(-1) === pipe) {
+    const link = this.linkOf(pipe);
+    const serial = Number(Object(given).serial) || 0;
+    if (serial >= (link.serial ?? 0)) {
       link.serial = serial;
-      this.fleet.reports.set(name, readReport(given));
+      link.report = readReport(given);
+      if (this.fleet.pipes.named(pipe.peer.name).at(-1) === pipe) this.record(pipe, link.report);
     }
     this.wake();
     return this.next.promise;
@@ -68,6 +74,7 @@ export class Pacer {
   /** One of the host's pipes has opened or closed, so another may now be its newest, and must report anew. */
   forget(host: string): void {
     for (const pipe of this.fleet.pipes.named(host)) this.links.delete(pipe);
+    this.fleet.reports.forgetSource(host);
     this.wake();
   }
 
@@ -76,7 +83,8 @@ export class Pacer {
       const { resolve } = this.next;
       this.next = Promise.withResolvers();
       this.woken = false;
-      let [underWay, spentMs] = [true, 0];
+      let underWay = true;
+      let spentMs = 0;
       try {
         await this.fleet.reports.flush();
         await this.fleet.lookFor(
@@ -84,21 +92,15 @@ export class Pacer {
         );
         for (const record of this.records.standing()) await this.pace(record).then(pause);
         clearFault(FAULT, "Rollouts go on");
-        const stopped = this.records.standing().flatMap((record) => (isStopped(record, this.fleet) ? record.name : []));
-        if (stopped.length)
-          setFault(
-            STOPPED,
-            `The rollout of ${stopped.join(", ")} has stopped. \`restpipe deployments ${stopped[0]}\` says why.`,
-          );
-        else clearFault(STOPPED);
-        underWay = this.records.standing().some(({ trying }) => trying.length);
+        this.noteFaults();
+        underWay = this.records.standing().some(({ trying }) => !trying.every(isLost));
       } catch (error) {
         setFault(FAULT, `Rollouts wait, and hosts keep what they have. ${messageOf(error)}`);
       }
       resolve();
       if (this.running) {
         const started = performance.now();
-        underWay = this.instructAll() || underWay;
+        underWay = this.instructAll() || underWay || this.fleet.reports.hasUnsaved;
         spentMs = performance.now() - started;
       }
       // In a large fleet a pass takes a while, and the calls must have most of the thread.
@@ -114,57 +116,89 @@ export class Pacer {
     return link;
   }
 
+  private record(pipe: Pipe, report: HostReport): void {
+    const { fleet, records } = this;
+    const { name } = pipe.peer;
+    fleet.reports.set(name, annotated(report, name, records.standing(), fleet), pipe);
+  }
+
+  private noteFaults(): void {
+    const standing = this.records.standing();
+    const stopped = standing.filter(isStopped).map(({ name }) => name);
+    if (stopped.length)
+      setFault(
+        STOPPED,
+        `The rollout of ${stopped.join(", ")} has stopped. \`restpipe deployments ${stopped[0]}\` says why.`,
+      );
+    else clearFault(STOPPED);
+
+    const anyUnexplained = Iterator.from(this.fleet.reporters()).some((host) => this.fleet.reportOf(host)?.unexplained);
+    const behind = anyUnexplained && standing.find((record) => unmatchedHolders(record, this.fleet).length);
+    if (behind)
+      setFault(
+        BEHIND,
+        `This server may be behind its hosts, as after a restore: ${someOf(unmatchedHolders(behind, this.fleet), 5)} run ${behind.name}, and do not match. \`restpipe deployments ${behind.name}\` says what to do.`,
+      );
+    else clearFault(BEHIND);
+  }
+
   private async pace(record: StandingRecord): Promise<void> {
     const { fleet, library, records } = this;
     const { name } = record;
     const step = (now: DeploymentRecord | undefined): StandingRecord | undefined => {
       if (!now?.newest) return undefined;
-      const here = fleet.pipes.names().filter((host) => {
-        const pipe = fleet.pipes.named(host).at(-1);
-        return pipe && this.links.get(pipe)?.serial !== undefined && fleet.matches(host, now.to);
-      });
-      return advance(now as StandingRecord, new Set(here.sort()), fleet, (content) => library.whole.has(content));
+      const local = fleet.pipes.names().filter((host) => !fleet.awaitsReport(host));
+      return advance(now as StandingRecord, new Set(local.sort()), fleet, (content) => library.whole.has(content));
     };
     if (step(record)) await records.change(name, step);
     const now = records.standing().find((each) => each.name === name);
-    if (!now) return;
-    const stopped = isStopped(now, fleet);
-    if (stopped || now.completed || now.trying.length) return;
+    if (!now || isStopped(now) || now.completed || !now.trying.every(isLost)) return;
     const { names, unanswered } = await fleet.connected();
-    if (unanswered.length || !isComplete(statusOfDeployment(now, fleet, names))) return;
+    if (unanswered.length || !isComplete(now, fleet, names)) return;
     await records.change(name, (old) =>
-      old?.sequence === now.sequence && !old.completed ? { ...old, completed: true } : undefined,
+      old?.sequence === now.sequence && !old.completed && !isStopped(old) ? { ...old, completed: true } : undefined,
     );
   }
 
   /** Returns whether any host has yet to do as it should. */
   private instructAll(): boolean {
-    const { fleet, records } = this;
-    const standing = records.standing();
+    const { pipes, cluster } = this.fleet;
+    const standing = this.records.standing();
     // A server that may have missed a label or a deployment takes nothing away.
-    const sure = fleet.cluster?.isCurrent() ?? true;
+    const sure = cluster?.isCurrent() ?? true;
     let outstanding = !sure;
-    for (const host of fleet.pipes.names()) {
-      const pipe = fleet.pipes.named(host).at(-1) as Pipe;
-      const report = this.links.get(pipe)?.serial === undefined ? undefined : fleet.reportOf(host);
-      const wanted = standing.filter(({ to }) => fleet.matches(host, to));
-      // One with no record here stays: a ledger that was restored or lost must not empty the fleet.
-      const held = (report ?? fleet.reportOf(host))?.holdings.flatMap(({ name }) => records.get(name) ?? []) ?? [];
-      const concerned = new Set([...wanted, ...held]);
-      const orders = [...concerned]
-        .flatMap(
-          (record) => (report && orderFor(record, host, report, wanted.includes(record as StandingRecord))) ?? [],
-        )
-        .filter(({ action }) => sure || action === "take");
-      if (report ? !orders.length : !concerned.size) continue;
+    for (const pipe of pipes.names().flatMap((host) => pipes.named(host))) {
+      const orders = this.ordersFor(pipe, standing, sure);
+      if (!orders) continue;
       outstanding = true;
       void this.instruct(pipe, orders);
     }
     return outstanding;
   }
 
+  /** Nothing if the host need not be spoken to. No orders at all ask it for a report. */
+  private ordersFor(pipe: Pipe, standing: readonly StandingRecord[], sure: boolean): Order[] | undefined {
+    const { fleet, records } = this;
+    const host = pipe.peer.name;
+    const heard = this.links.get(pipe)?.report;
+    const counted = fleet.pipes.named(host).at(-1) === pipe;
+    // A label may have come since, and then there is nothing left to explain.
+    if (heard && counted && fleet.reportOf(host)?.unexplained) this.record(pipe, heard);
+    const known = fleet.reportOf(host);
+    // One with no record here stays: a ledger that was restored or lost must not empty the fleet.
+    const held = (heard ?? known)?.holdings.flatMap(({ name }) => records.get(name) ?? []) ?? [];
+    const concerned = new Set([...standing.filter((record) => isMember(record, host, fleet)), ...held]);
+    if (!heard) return concerned.size ? [] : undefined;
+    const report = { ...known, ...heard };
+    const orders = [...concerned].flatMap((record) => orderFor(record, host, report, fleet) ?? []);
+    // Of two hosts with one name, only the newer takes part in a rollout. The other must still end what was removed.
+    const allowed = orders.filter(({ action }) => (action === "take" ? counted : sure));
+    return allowed.length || heard.holdings.some(({ busy }) => busy?.ping) ? allowed : undefined;
+  }
+
   private async instruct(pipe: Pipe, orders: readonly Order[]): Promise<void> {
-    const [link, text] = [this.linkOf(pipe), JSON.stringify(orders)];
+    const link = this.linkOf(pipe);
+    const text = JSON.stringify(orders);
     if (pipe.peerLevel < DEPLOY_LEVEL) return this.heard(pipe, { unable: TOO_OLD });
     if (link.asking || (text === link.last?.orders && performance.now() - link.last.at < AGAIN_MS)) return;
     link.asking = true;

@@ -13,7 +13,15 @@ export interface Issued {
   readonly signed: Signed;
   readonly sequence: number;
   readonly content: string;
+  /** Hosts on which it failed. If one of them takes a later revision, the fault was not that host's. */
+  readonly failedOn?: readonly string[] | undefined;
 }
+
+/**
+ * A host's place in the batch, and the sequence that it was given. At `trial` the code has begun to run there. A host
+ * that is `lost` went away during its trial. It has been counted as a failure, and takes up no room in the batch.
+ */
+export type Place = readonly [host: string, sequence: number, stage?: "trial" | "lost"];
 
 /** A deployment and its rollout. They are one value, so that a place in the batch is taken in one step, on any server. */
 export interface DeploymentRecord {
@@ -25,18 +33,23 @@ export interface DeploymentRecord {
   /** The good revisions before it, latest first. */
   readonly earlier: readonly Issued[];
   readonly to: string;
+  /** The sequence from which `to` has been what it is. A record from 1.1.0 has none. */
+  readonly selectedSince?: number | undefined;
+  /** When it was removed. A sequence is a time too, so this says which statements the removal covers. */
+  readonly removedAt?: number | undefined;
   readonly batch: number;
   readonly maxFailures: number;
   readonly settle: number;
   readonly deployedAt: number;
-  /** The hosts that have a place in the batch, and what each was given. */
-  readonly trying: readonly (readonly [host: string, sequence: number])[];
+  readonly trying: readonly Place[];
   /** Hosts that did not take the newest, since it came or was resumed. */
   readonly failures: number;
-  /** Hosts on which it was crashing when it was resumed. */
+  /** Hosts whose crashes count no more: they are among the `failures`, or were crashing when it was resumed. */
   readonly excused: readonly string[];
-  /** It has once been on every connected host that could take it, with no stop. */
+  /** It has once been on every connected host that could take it, with no stop, and so counts as good. */
   readonly completed: boolean;
+  /** A record from 1.1.0 has none, and has stopped if it has too many `failures`. */
+  readonly stopped?: boolean | undefined;
 }
 
 export type StandingRecord = DeploymentRecord & { readonly newest: Issued };

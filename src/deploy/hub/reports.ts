@@ -1,9 +1,11 @@
 import type { Stamped } from "../../base/names.ts";
+import type { Pipe } from "../../pipe/pipe.ts";
 import { readVersioned, versioned } from "../../storage/versioned.ts";
 import type { Audit } from "../../telemetry/audit-entry.ts";
 import { shortHash } from "../blocks.ts";
 import type { HostReport } from "../messages.ts";
 import { readReport } from "../messages.ts";
+import type { KnownReport } from "./holdings.ts";
 import type { ValueRegister } from "./records.ts";
 
 /** What has become of its deployments since a host's last report. */
@@ -20,11 +22,18 @@ function outcomesIn({ holdings }: HostReport, before: HostReport | undefined): {
   });
 }
 
+function readKnownReport(text: string): KnownReport {
+  const stored = readVersioned<KnownReport>(text);
+  return { ...readReport(stored), unexplained: stored?.unexplained, changedFacts: stored?.changedFacts };
+}
+
 /** What each host last said of its deployments, wherever it was connected. */
 export class HostReports {
   /** The hosts on which some deployment is crashing. */
   readonly crashing = new Set<string>();
-  private readonly byHost = new Map<string, HostReport>();
+  private readonly byHost = new Map<string, KnownReport>();
+  /** The pipe that each report came over, for as long as that is open. */
+  private readonly sources = new Map<string, Pipe>();
   private readonly unsaved = new Map<string, string>();
 
   constructor(
@@ -39,22 +48,35 @@ export class HostReports {
     });
   }
 
-  get(host: string): HostReport | undefined {
+  get(host: string): KnownReport | undefined {
     return this.byHost.get(host);
   }
 
-  entries(): Iterable<[string, HostReport]> {
-    return this.byHost;
+  hosts(): Iterable<string> {
+    return this.byHost.keys();
+  }
+
+  sourceOf(host: string): Pipe | undefined {
+    return this.sources.get(host);
+  }
+
+  forgetSource(host: string): void {
+    this.sources.delete(host);
   }
 
   /** Known at once, and written by `flush`. */
-  set(host: string, report: HostReport): void {
+  set(host: string, report: KnownReport, source: Pipe): void {
+    this.sources.set(host, source);
     const text = versioned(report);
     for (const news of outcomesIn(report, this.get(host)))
       this.audit({ ...news, action: "deploy-outcome", by: `client:${host}`, client: host });
     this.keep(host, report);
     if (text === this.register.get(host)?.value) this.unsaved.delete(host);
     else this.unsaved.set(host, text);
+  }
+
+  get hasUnsaved(): boolean {
+    return this.unsaved.size > 0;
   }
 
   /** Throws `UserError`. */
@@ -67,12 +89,13 @@ export class HostReports {
 
   private read(values: readonly Stamped[]): void {
     for (const { name, value } of values) {
-      if (value === null) for (const each of [this.unsaved, this.byHost, this.crashing]) each.delete(name);
-      else if (!this.unsaved.has(name)) this.keep(name, readReport(readVersioned(value)));
+      if (value === null)
+        for (const each of [this.unsaved, this.byHost, this.crashing, this.sources]) each.delete(name);
+      else if (!this.unsaved.has(name)) this.keep(name, readKnownReport(value));
     }
   }
 
-  private keep(host: string, report: HostReport): void {
+  private keep(host: string, report: KnownReport): void {
     this.byHost.set(host, report);
     if (report.holdings.some(({ crash }) => crash)) this.crashing.add(host);
     else this.crashing.delete(host);

@@ -1,122 +1,194 @@
+import { LIMITS } from "../../base/limits.ts";
 import { mustStop } from "../../base/rollout.ts";
-import type { Holding, HostReport, Order } from "../messages.ts";
+import type { HostReport, Order } from "../messages.ts";
 import { UPGRADE } from "../statement.ts";
-import type { DeploymentRecord, Issued, StandingRecord } from "./records.ts";
+import type { FleetFacts, KnownReport } from "./holdings.ts";
+import { holdingOf, progressOf } from "./holdings.ts";
+import { isMember, membersOf, mustDrop, selectedSince } from "./membership.ts";
+import { isLost, reviewPlace } from "./places.ts";
+import type { DeploymentRecord, Issued, Place, StandingRecord } from "./records.ts";
 
 // The rules of a rollout, with no I/O.
 
-/** `refused` is a statement that the host would not accept, which says nothing of the code. */
-export type Attainment = "none" | "busy" | "taken" | "failed" | "refused";
-
-/** What the rules need to know of the fleet. */
-export interface FleetFacts {
-  reportOf(host: string): HostReport | undefined;
-  /** Whether the selector fits it, and it is not revoked. */
-  matches(host: string, selector: string): boolean;
-  /** It has been away for too long to keep a place in the batch. */
-  isGone(host: string): boolean;
-  crashing(): Iterable<string>;
-}
-
-export function holdingOf(report: HostReport | undefined, name: string): Holding | undefined {
-  return report?.holdings.find((holding) => holding.name === name);
-}
-
-export function attainmentOf(report: HostReport | undefined, name: string, sequence: number): Attainment {
-  const holding = holdingOf(report, name);
-  if (report?.unable) return "refused";
-  if (holding?.busy?.sequence === sequence) return "busy";
-  if (holding?.revision && holding.sequence === sequence) return "taken";
-  const declined = holding?.declined.find((each) => each.sequence === sequence);
-  return declined ? (declined.counts ? "failed" : "refused") : "none";
-}
+const MOST_EXCUSED = 1000;
+const MOST_FAILED_ON = 50;
 
 /** The hosts that vanished with the newest revision on trial. It may be what took them down. */
-export function lostHosts({ name, newest, trying }: StandingRecord, fleet: FleetFacts): string[] {
-  return trying.flatMap(([host, sequence]) => {
-    const busy = holdingOf(fleet.reportOf(host), name)?.busy;
-    return sequence === newest.sequence && busy?.sequence === sequence && busy.trial && fleet.isGone(host) ? host : [];
-  });
+export function lostHosts({ trying }: StandingRecord): string[] {
+  return trying.filter(isLost).map(([host]) => host);
 }
 
-export function crashingHosts({ name, newest, to }: StandingRecord, fleet: FleetFacts): string[] {
+export function crashingHosts(record: StandingRecord, fleet: FleetFacts): string[] {
   return [...fleet.crashing()].filter((host) => {
-    const holding = holdingOf(fleet.reportOf(host), name);
-    return holding?.crash && holding.sequence === newest.sequence && fleet.matches(host, to);
+    const holding = holdingOf(fleet.reportOf(host), record.name);
+    return holding?.crash && holding.sequence === record.newest.sequence && isMember(record, host, fleet);
   });
 }
 
-/** A host that was lost, or on which it crashes, counts only for as long as that lasts. */
+function uncountedCrashes(record: StandingRecord, fleet: FleetFacts): string[] {
+  const excused = new Set(record.excused);
+  return crashingHosts(record, fleet).filter((host) => !excused.has(host));
+}
+
 export function failuresOf(record: StandingRecord, fleet: FleetFacts): number {
-  const crashing = crashingHosts(record, fleet).filter((host) => !record.excused.includes(host));
-  return record.failures + lostHosts(record, fleet).length + crashing.length;
+  return record.failures + uncountedCrashes(record, fleet).length;
 }
 
-export function isStopped(record: StandingRecord, fleet: FleetFacts): boolean {
-  return mustStop(record, failuresOf(record, fleet));
+/** A stop is in the record, so nothing that happens to a host lifts it. A 1.1.0 server resumes by clearing `failures` alone. */
+export function isStopped(record: DeploymentRecord): boolean {
+  return (record.stopped ?? true) && mustStop(record, record.failures);
 }
 
-/** What a host is still to take: the newest, or if it cannot have that, the last good one. An upgrade that has stopped restarts nobody. */
-export function dueFor(
-  { name, newest, earlier: [good] }: StandingRecord,
-  report: HostReport | undefined,
-  stopped: boolean,
-): Issued | undefined {
-  const isOpen = ({ sequence }: Issued): boolean => ["none", "busy"].includes(attainmentOf(report, name, sequence));
-  if (!stopped && isOpen(newest)) return newest;
-  if (name === UPGRADE) return undefined;
-  return good && isOpen(good) && (holdingOf(report, name)?.sequence ?? 0) <= good.sequence ? good : undefined;
+/** By what each host last said: on how many more of them the newest revision runs well than it has failed. */
+export function marginOf(record: StandingRecord, fleet: FleetFacts): number {
+  let margin = -lostHosts(record).length;
+  for (const host of membersOf(record, fleet)) {
+    const report = fleet.reportOf(host);
+    const progress = progressOf(report, record.name, record.newest.sequence);
+    if (progress === "taken") margin += holdingOf(report, record.name)?.crash ? -1 : 1;
+    else if (progress === "failed") margin--;
+  }
+  return margin;
+}
+
+/** Any host has a restpipe to lose, but a new one has no app yet. */
+function hasSomethingToLose(name: string, report: HostReport | undefined): boolean {
+  return name === UPGRADE || !!holdingOf(report, name)?.revision;
+}
+
+/** What a host is still to take: the newest, or if it cannot have that, the last good one. */
+export function dueFor(record: StandingRecord, report: HostReport | undefined): Issued | undefined {
+  const { name, newest, earlier, completed } = record;
+  const isOpen = ({ sequence }: Issued): boolean => ["none", "busy"].includes(progressOf(report, name, sequence));
+  if (isOpen(newest)) {
+    if (!isStopped(record)) return newest;
+    // The newest is then the last good one itself.
+    if (completed) return hasSomethingToLose(name, report) ? undefined : newest;
+  }
+  const [good] = earlier;
+  // An upgrade that has stopped restarts nobody.
+  if (name === UPGRADE || !good || !isOpen(good)) return undefined;
+  return (holdingOf(report, name)?.sequence ?? 0) <= good.sequence ? good : undefined;
+}
+
+function blaming(issued: Issued, hosts: readonly string[]): Issued {
+  if (!hosts.length) return issued;
+  return { ...issued, failedOn: [...new Set([...(issued.failedOn ?? []), ...hosts])].slice(0, MOST_FAILED_ON) };
+}
+
+/** Frees the places of the hosts that are done or gone, and counts their failures. */
+function afterPlaces(record: StandingRecord, local: ReadonlySet<string>, fleet: FleetFacts): StandingRecord {
+  const trying: Place[] = [];
+  const blamed: string[] = [];
+  let { failures } = record;
+  for (const given of record.trying) {
+    const [host] = given;
+    const { place, verdict } = reviewPlace(record, given, local.has(host), fleet);
+    if (place) trying.push(place);
+    if (verdict === "cleared" && !isStopped(record)) failures = Math.max(0, failures - 1);
+    if (verdict !== "failed") continue;
+    failures++;
+    // A host that went away has given no verdict, and one that joins broken says little of what the others run.
+    const telling = !record.completed || hasSomethingToLose(record.name, fleet.reportOf(host));
+    if (telling && !place) blamed.push(host);
+  }
+  return { ...record, trying, failures, newest: blaming(record.newest, blamed) };
+}
+
+/** Makes failures for good of the hosts on which it is crashing now. */
+function countingCrashes(record: StandingRecord, fleet: FleetFacts): StandingRecord {
+  const crashing = uncountedCrashes(record, fleet).slice(0, Math.max(0, MOST_EXCUSED - record.excused.length));
+  return { ...record, failures: record.failures + crashing.length, excused: [...record.excused, ...crashing] };
+}
+
+/** Once a revision is good, failures stop its rollout only if there is a host to keep it from. */
+function afterStopRule(given: StandingRecord, members: readonly string[], fleet: FleetFacts): StandingRecord {
+  const record = given.completed ? given : countingCrashes(given, fleet);
+  if (!mustStop(record, failuresOf(record, fleet))) return record;
+  if (!record.completed) return { ...record, stopped: true };
+  const next = members.filter(
+    (host) => progressOf(fleet.reportOf(host), record.name, record.newest.sequence) === "none",
+  );
+  if (!next.length) return record;
+  const stillGood = marginOf(record, fleet) >= 0;
+  if (stillGood && !next.some((host) => hasSomethingToLose(record.name, fleet.reportOf(host)))) return record;
+  return { ...countingCrashes(record, fleet), stopped: true, completed: stillGood };
+}
+
+/** An earlier revision was not good after all if a host that failed it can run the newest. */
+function stillGood({ name, newest, earlier }: StandingRecord, fleet: FleetFacts): Issued[] {
+  const runsNewest = (host: string): boolean => {
+    const report = fleet.reportOf(host);
+    return progressOf(report, name, newest.sequence) === "taken" && !holdingOf(report, name)?.crash;
+  };
+  return earlier.filter(({ failedOn = [] }) => !failedOn.some(runsNewest));
 }
 
 /**
- * Frees the places of the hosts that are done, counts their failures, and gives the places to the next. `here` are the
- * matching hosts that this server has pipes to and reports from. Nothing if there is no change.
+ * Brings a record up to date with the hosts, and gives the free places to the next. `local` are the hosts that this server
+ * has pipes to and reports from, in order of name. Nothing if there is no change.
  */
 export function advance(
-  record: StandingRecord,
-  here: ReadonlySet<string>,
+  before: StandingRecord,
+  local: ReadonlySet<string>,
   fleet: FleetFacts,
   canServe: (content: string) => boolean,
 ): StandingRecord | undefined {
-  const { name, newest } = record;
-  const lost = new Set(lostHosts(record, fleet));
-  let { failures } = record;
-  const trying = record.trying.filter(([host, sequence]) => {
-    const attainment = attainmentOf(fleet.reportOf(host), name, sequence);
-    const away = !here.has(host) && (fleet.isGone(host) || !fleet.matches(host, record.to));
-    const over = here.has(host) ? attainment !== "none" && attainment !== "busy" : away && !lost.has(host);
-    if (over && attainment === "failed" && sequence === newest.sequence) failures++;
-    return !over;
-  });
-  const freed = trying.length < record.trying.length;
-  const stopped = isStopped({ ...record, trying, failures }, fleet);
-  const placed = new Set(trying.map(([host]) => host));
-  for (const host of here) {
-    if (trying.length - lost.size >= record.batch) break;
-    const due = placed.has(host) ? undefined : dueFor(record, fleet.reportOf(host), stopped);
-    if (due && canServe(due.content)) trying.push([host, due.sequence]);
+  const freed = afterPlaces({ ...before, stopped: isStopped(before) }, local, fleet);
+  const placed = new Set(freed.trying.map(([host]) => host));
+  const unplaced = [...local].filter((host) => !placed.has(host) && isMember(freed, host, fleet));
+  const record = { ...afterStopRule(freed, unplaced, fleet), earlier: stillGood(freed, fleet) };
+  const trying = [...record.trying];
+  let room = record.batch - trying.filter((place) => !isLost(place)).length;
+  for (const host of unplaced) {
+    if (room <= 0) break;
+    const due = dueFor(record, fleet.reportOf(host));
+    if (!due || !canServe(due.content)) continue;
+    trying.push([host, due.sequence]);
+    room--;
   }
-  return freed || trying.length > placed.size ? { ...record, trying, failures } : undefined;
+  const after = { ...record, trying };
+  return Bun.deepEquals(after, before) ? undefined : after;
+}
+
+/** The hosts that have failed are not tried again, and count no more. Nothing if there is nothing to resume. */
+export function resumed(record: StandingRecord, fleet: FleetFacts): StandingRecord | undefined {
+  if (!mustStop(record, failuresOf(record, fleet))) return undefined;
+  return {
+    ...record,
+    trying: record.trying.filter((place) => !isLost(place)),
+    failures: 0,
+    excused: crashingHosts(record, fleet).slice(0, MOST_EXCUSED),
+    stopped: false,
+  };
+}
+
+/** The good revisions that a record leaves to the next one. `completed` says whether its own rollout has come to an end. */
+export function goodRevisionsOf(record: StandingRecord, completed: boolean, fleet: FleetFacts): Issued[] {
+  const earlier = stillGood(record, fleet);
+  if (!completed || marginOf(record, fleet) < 0) return earlier;
+  const newest = blaming(record.newest, crashingHosts(record, fleet));
+  return [newest, ...earlier.filter(({ content }) => content !== newest.content)].slice(0, LIMITS.earlierRevisions);
 }
 
 /** What a host must be told, if anything, to do as the record says. */
 export function orderFor(
   record: DeploymentRecord,
   host: string,
-  report: HostReport,
-  matches: boolean,
+  report: KnownReport,
+  fleet: FleetFacts,
 ): Order | undefined {
   const { name, newest, earlier, settle } = record;
-  const holding = holdingOf(report, name);
-  if (!newest || !matches)
-    return holding && (holding.revision || holding.busy || holding.crash || holding.declined.length)
-      ? { name, action: "drop" }
-      : undefined;
+  if (mustDrop(record, host, fleet, report)) return { name, action: "drop" };
+  if (!newest || !isMember(record, host, fleet, report)) return undefined;
+  const busy = holdingOf(report, name)?.busy;
   const given = record.trying.find(([each]) => each === host)?.[1];
   const issued = [newest, ...earlier].find(({ sequence }) => sequence === given);
-  if (issued && attainmentOf(report, name, issued.sequence) === "none")
-    return { name, action: "take", signed: issued.signed, sequence: issued.sequence, settle };
+  if (issued && progressOf(report, name, issued.sequence) === "none") {
+    const { signed, sequence } = issued;
+    return { name, action: "take", signed, sequence, settle, selectedSince: selectedSince(record) };
+  }
   // A sequence that this server has not heard of yet is not for it to call off.
-  const overtaken = holding?.busy && holding.busy.sequence !== given && holding.busy.sequence <= record.sequence;
+  const overtaken = busy && busy.sequence !== given && busy.sequence <= record.sequence;
   return overtaken ? { name, action: "keep" } : undefined;
 }

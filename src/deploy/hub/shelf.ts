@@ -4,7 +4,7 @@ import type { RevisionBlock } from "../blocks.ts";
 import { BLOCKS_AT_ONCE, blocksIn, framed, hashOf } from "../blocks.ts";
 import type { Revision } from "../revision.ts";
 import { rootIn } from "../revision.ts";
-import type { BlockStore } from "./block-store.ts";
+import type { Blocks } from "./block-store.ts";
 
 /** Where the servers of a cluster leave revisions for each other. Each call may throw. */
 export interface SharedObjects {
@@ -44,7 +44,7 @@ export class Shelf {
 
   constructor(
     private readonly objects: SharedObjects,
-    private readonly store: BlockStore,
+    private readonly store: Blocks,
   ) {}
 
   /** Puts there what is missing of these revisions, which this server has whole. */

@@ -2,8 +2,13 @@ import { isoTime } from "../../base/time.ts";
 import { shortHash } from "../blocks.ts";
 import { UPGRADE } from "../statement.ts";
 import type { Fleet } from "./fleet.ts";
+import { holdersOf, holdingOf, progressOf } from "./holdings.ts";
+import { membersOf, mustDrop, unmatchedHolders } from "./membership.ts";
+import { isLost } from "./places.ts";
 import type { StandingRecord } from "./records.ts";
-import { attainmentOf, dueFor, failuresOf, holdingOf, isStopped, lostHosts } from "./rollout.ts";
+import { dueFor, failuresOf, isStopped, lostHosts, marginOf } from "./rollout.ts";
+
+const LOST = "It went away while it tried the revision, and has not come back.";
 
 export interface HostStatus {
   readonly client: string;
@@ -34,14 +39,33 @@ export interface DeploymentStatus {
   readonly trying: readonly string[];
   /** Connected hosts that no longer match, and have yet to drop it. */
   readonly leaving: readonly string[];
+  /** Hosts that run it and do not match. They keep it, since this server may be behind them. */
+  readonly unmatched: readonly string[];
   readonly hosts: readonly HostStatus[];
 }
 
-/** Connected or not, the hosts that last said that they run it. */
-export function holdersOf(name: string, fleet: Fleet): string[] {
-  return [...fleet.reports.entries()]
-    .flatMap(([host, report]) => (holdingOf(report, name)?.revision ? host : []))
-    .sort();
+type HostOutcome = readonly [state: HostStatus["state"], cause?: string | undefined];
+
+/** `holdUp` is why a host that has not begun must wait, if it must. */
+function outcomeOf(
+  record: StandingRecord,
+  host: string,
+  fleet: Fleet,
+  connected: boolean,
+  holdUp?: string,
+): HostOutcome {
+  const { name, newest } = record;
+  const report = fleet.reportOf(host);
+  const holding = holdingOf(report, name);
+  const progress = progressOf(report, name, newest.sequence);
+  const declined = holding?.declined.find(({ sequence }) => sequence === newest.sequence);
+  const setback = progress === "taken" ? holding?.crash : declined?.cause;
+  const failure = report?.unable ?? (progress === "busy" ? undefined : setback);
+  if (!connected) return ["absent", failure];
+  if (fleet.awaitsReport(host)) return ["waiting"];
+  if (failure !== undefined) return ["failed", failure];
+  if (progress === "taken") return holding?.starting ? ["waiting", holding.starting] : ["current", holding?.note];
+  return ["waiting", progress === "busy" ? undefined : holdUp];
 }
 
 /** `fault` is why the server cannot serve the newest revision. */
@@ -52,40 +76,30 @@ export function statusOfDeployment(
   fault?: string,
 ): DeploymentStatus {
   const { name, to, newest, earlier, batch, maxFailures, settle } = record;
-  const [lost, stopped] = [new Set(lostHosts(record, fleet)), isStopped(record, fleet)];
-  const trying = new Set(record.trying.flatMap(([host]) => (lost.has(host) ? [] : host)));
-  let due = false;
-  const hosts = fleet.matching(to).map((client): HostStatus => {
-    const report = fleet.reportOf(client);
-    const holding = holdingOf(report, name);
-    const attainment = attainmentOf(report, name, newest.sequence);
-    const declined = holding?.declined.find(({ sequence }) => sequence === newest.sequence)?.cause;
-    const failure =
-      report?.unable ?? (attainment === "taken" ? holding?.crash : attainment === "busy" ? undefined : declined);
-    const row = (state: HostStatus["state"], cause?: string): HostStatus => ({
-      client,
-      state,
-      revision: holding?.revision ? shortHash(holding.revision) : null,
-      cause: cause ?? null,
-      version: name === UPGRADE ? fleet.versionOf(client) : undefined,
-    });
-    if (lost.has(client) && !connected.has(client))
-      return row("failed", "It went away while it tried the revision, and has not come back.");
-    if (!connected.has(client)) return row("absent", failure);
-    due ||= !report || !!dueFor(record, report, stopped);
-    if (failure !== undefined) return row("failed", failure);
-    if (attainment === "taken") return row("current", holding?.note);
-    return row(
-      "waiting",
-      trying.has(client) && attainment === "busy" ? undefined : stopped ? "The rollout has stopped." : fault,
-    );
+  const stopped = isStopped(record);
+  const holdUp = stopped ? "The rollout has stopped." : fault;
+  const lost = new Set(lostHosts(record).filter((host) => !connected.has(host)));
+  const members = membersOf(record, fleet);
+  // A lost host is listed even if it has been forgotten, since it may be the reason for a stop.
+  const listed = lost.size ? [...lost.union(new Set(members))].sort() : members;
+  const hosts = listed.map((client): HostStatus => {
+    const [state, cause = null] = lost.has(client)
+      ? (["failed", LOST] as const)
+      : outcomeOf(record, client, fleet, connected.has(client), holdUp);
+    const revision = holdingOf(fleet.reportOf(client), name)?.revision;
+    const version = name === UPGRADE ? fleet.versionOf(client) : undefined;
+    return { client, state, revision: revision ? shortHash(revision) : null, cause, version };
   });
-  const leaving = holdersOf(name, fleet).filter((host) => connected.has(host) && !fleet.matches(host, to));
+  const trying = record.trying.filter((place) => !isLost(place) || connected.has(place[0])).map(([host]) => host);
+  const leaving = holdersOf(name, fleet).filter((host) => connected.has(host) && mustDrop(record, host, fleet));
+  const isDue = (host: string): boolean =>
+    connected.has(host) && (fleet.awaitsReport(host) || !!dueFor(record, fleet.reportOf(host)));
+  const underWay = trying.length > 0 || leaving.length > 0 || members.some(isDue);
   const previous = earlier.find(({ content }) => content !== newest.content);
   return {
     name,
     to,
-    state: stopped ? "stopped" : due || trying.size || leaving.length ? "running" : "done",
+    state: stopped ? "stopped" : underWay ? "running" : "done",
     revision: shortHash(newest.content),
     sequence: newest.sequence,
     key: newest.signed.key,
@@ -95,13 +109,15 @@ export function statusOfDeployment(
     maxFailures,
     settle,
     failures: failuresOf(record, fleet),
-    trying: [...trying],
+    trying,
     leaving,
+    unmatched: unmatchedHolders(record, fleet),
     hosts,
   };
 }
 
-/** Whether a rollout has shown its revision to be good. */
-export function isComplete({ state, hosts }: DeploymentStatus): boolean {
-  return state === "done" && hosts.some((host) => host.state === "current");
+/** Whether a rollout has shown its revision to be good: it has come to its end, and more hosts run it than have failed. */
+export function isComplete(record: StandingRecord, fleet: Fleet, connected: ReadonlySet<string>): boolean {
+  const { state, hosts } = statusOfDeployment(record, fleet, connected);
+  return state === "done" && hosts.some((host) => host.state === "current") && marginOf(record, fleet) > 0;
 }

@@ -2,9 +2,9 @@ import { existsSync, realpathSync, statSync } from "node:fs";
 import { join } from "node:path";
 import { kindOf, messageOf } from "../../base/errors.ts";
 import { ancestorsOf } from "../../base/paths.ts";
+import { type FileAccess, StateFile } from "../../storage/state-file.ts";
 import { UPGRADE_FOLDER } from "../folders.ts";
 import type { Taken } from "../host/attempts.ts";
-import { readStored, writeStored } from "../host/stored.ts";
 import type { Declined } from "../messages.ts";
 import { readDeclined } from "../messages.ts";
 import type { Signed } from "../statement.ts";
@@ -35,6 +35,15 @@ export interface UpgradeTrial {
   readonly formats: Formats;
   /** The handlers that were not running before, and so are not held against it. */
   readonly excused: readonly string[];
+  /** The method or the place in the handler that has ended the node during it. */
+  readonly endedBy?: string | undefined;
+}
+
+/** A trial has failed because handlers did not stay up. If they fail under the old binary too, it is not the new one's fault. */
+export interface UpgradeDoubt {
+  readonly trial: UpgradeTrial;
+  readonly handlers: readonly string[];
+  readonly observeMs: number;
 }
 
 /** `upgrade/state.json`. */
@@ -42,12 +51,18 @@ export interface UpgradeState {
   readonly taken?: Taken | undefined;
   /** The content of that, while the server wants this host to have it. */
   readonly held?: string | undefined;
+  /**
+   * In place of `held`, if the host had nothing to fetch because its version was as new. That is so only until a package
+   * is put back, and 1.1.0 would take a `held` with no binary to be so for good.
+   */
+  readonly needless?: { readonly content: string; readonly release: string } | undefined;
+  readonly doubt?: UpgradeDoubt | undefined;
   /** What the installed binary hands over to. */
   readonly current?: StagedBinary | undefined;
   /** The one before, for as long as it may have to take over again. */
   readonly previous?: StagedBinary | undefined;
   readonly trial?: UpgradeTrial | undefined;
-  /** Hand-overs to `current` in a row that it did not outlive by much. */
+  /** Hand-overs to `current` in a row that have ended within a minute, and not by a stop or by the handler. */
   readonly starts?: number;
   /** Why `taken` was given up after it had been accepted. */
   readonly crash?: string | undefined;
@@ -60,16 +75,18 @@ export class UpgradeRecord {
   /** Why it cannot be read, and so is left alone. */
   obstacle: string | undefined;
   readonly dir: string;
+  private readonly file: StateFile<UpgradeState>;
 
-  constructor(stateDir: string) {
+  constructor(stateDir: string, files?: FileAccess) {
     this.dir = join(stateDir, UPGRADE_FOLDER);
+    this.file = new StateFile(join(this.dir, "state.json"), files);
     this.read();
   }
 
-  /** Another process may have written it. */
-  read(): void {
+  /** Another process may have written it. With `mend`, this one is the client, and so may make the file whole. */
+  read(mend = false): void {
     try {
-      this.state = readStored<UpgradeState>(join(this.dir, "state.json")) ?? {};
+      this.state = (mend ? this.file.open() : this.file.read()) ?? {};
     } catch (error) {
       this.state = {};
       if (kindOf(error) === "newer") this.obstacle = messageOf(error);
@@ -79,7 +96,7 @@ export class UpgradeRecord {
   /** Throws `UserError`, and then changes nothing. */
   save(changes: UpgradeState): void {
     const state = { ...this.state, ...changes };
-    writeStored(join(this.dir, "state.json"), state);
+    this.file.write(state);
     this.state = state;
   }
 

@@ -12,10 +12,22 @@ export const CHECK_COMMAND = "upgrade-check";
 export const [LINES_FD, WATCHER_FD] = [3, 4];
 export const BEAT_MS = 250;
 
-/** What a binary says of itself before it is tried. */
+/** As JSON, the argument after `CHECK_COMMAND`: the binary is also to say whether a client could start like this. */
+export interface StartQuestion {
+  /** Those of `restpipe`, beginning with `client`. */
+  readonly args: readonly string[];
+  /** The addresses that the running client holds, and will give up. Nothing if they are not known. */
+  readonly listening: readonly string[] | undefined;
+  /** `unless-isolated` is for one that may be down already, and then would keep no node from starting. */
+  readonly loadHandler: "always" | "unless-isolated" | "never";
+}
+
+/** What a binary says of itself before it is tried. It is the last line that it prints. */
 export interface SelfDescription {
   readonly version: string;
   readonly formats: Formats;
+  /** Why the client in question could not start. 1.1.0 never says. */
+  readonly startFault?: string | undefined;
 }
 
 /**

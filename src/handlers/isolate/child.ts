@@ -1,5 +1,6 @@
 import { writeSync } from "node:fs";
-import { ignore, messageOf } from "../../base/errors.ts";
+import { ignore, kindOf, messageOf } from "../../base/errors.ts";
+import { LIMITS } from "../../base/limits.ts";
 import { textOf } from "../../event/body.ts";
 import { BufferBudget } from "../../event/buffer-budget.ts";
 import { DIRECT, RESTPIPE } from "../../event/callers.ts";
@@ -16,10 +17,24 @@ import { activity } from "../activity.ts";
 import type { PeerRoutes } from "../context.ts";
 import { exitingCode } from "../exits.ts";
 import { loadScript, loadUserCode } from "../load.ts";
-import { LocalCode, reportStrays } from "../local-code.ts";
+import { LocalCode, reportStrays, strayListeners } from "../local-code.ts";
 import { supplyApi } from "../supply.ts";
 import type { CallTarget, ChildSettings, ConnectionFacts, Manifest, MethodTarget, Notice } from "./link.ts";
 import { beatSecondsFor, LIFELINE_FD, openLink, PIPE_FD, RECORD_MARK } from "./link.ts";
+
+/** A script's process stays for this long after its result, for an error that is already on its way. */
+const LAST_ERROR_MS = 50;
+
+function tellNode(...record: string[]): void {
+  writeSync(2, `${RECORD_MARK}${JSON.stringify(record)}\n`);
+}
+
+/** A script ends with an error that it has not caught, as it would under any runtime. */
+function endScript(stray: string): void {
+  writeSync(2, `${stray}\n`);
+  tellNode("stray", stray.split("\n", 1)[0]?.slice(0, LIMITS.faultCharacters) ?? "");
+  process.exit(1);
+}
 
 /** The inside of a handler's process: the user's code, behind the pipe to its node. */
 class Child {
@@ -30,6 +45,7 @@ class Child {
   private readonly connections = new Map<number, PeerRoutes>();
   /** By the node's number for each: the methods that have not finished. */
   private readonly runs = new Map<string, Promise<Reply>>();
+  private readonly firstStray = new Promise<string>((resolve) => strayListeners.push(resolve));
   /** Most calls come over the same connection as the one before. */
   private latest: { connection: string; routes: PeerRoutes } | undefined;
 
@@ -38,13 +54,16 @@ class Child {
     const questions = routeTable({
       load: question(() => this.load()),
       check: question<ConnectionFacts>((facts) => this.code?.check(this.routesOf(facts))),
+      settle: question<number>((seconds) => Promise.race([this.firstStray, Bun.sleep(seconds * 1000 + 1)])),
       facts: question(() => this.code?.facts()),
       lookup: question<string>((hostname) => this.code?.resolver?.lookup(hostname)),
       finished: question<string>(async (run) => void (await this.runs.get(run))),
       memory: question(() => process.memoryUsage.rss()),
       stop: question(async () => {
         await this.code?.close();
-        process.exit(0);
+        if (!settings.script) process.exit(0);
+        await Bun.sleep(LAST_ERROR_MS);
+        process.exit();
       }),
       // At once, so that a start hook has begun before the call that follows it.
       notices: async ({ body }) => jsonReply(this.hear(JSON.parse(textOf(body as Uint8Array))) ?? null),
@@ -66,7 +85,7 @@ class Child {
       const { methods, builtIn, listens, hasFacts, resolver } = this.code;
       return { files: userModules(), methods, builtIn, listens, hasFacts, resolves: !!resolver };
     } catch (error) {
-      return { files: userModules(), error: messageOf(error) };
+      return { files: userModules(), error: messageOf(error), kind: kindOf(error) };
     }
   }
 
@@ -126,9 +145,9 @@ export function runChild(settings: ChildSettings): void {
   process.title = "restpipe-handler";
   relayLog(settings.logLevel, RECORD_MARK);
   supplyApi();
-  // A script ends with an error that it has not caught, as it would under any runtime.
-  if (!settings.script) reportStrays();
+  reportStrays();
+  if (settings.script) strayListeners.push(endScript);
   activity.watch(true);
-  process.on("exit", () => writeSync(2, `${RECORD_MARK}${JSON.stringify(["exit", exitingCode()])}\n`));
+  process.on("exit", () => tellNode("exit", exitingCode()));
   new Child(settings);
 }

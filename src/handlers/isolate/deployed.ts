@@ -3,7 +3,7 @@ import { LIMITS } from "../../base/limits.ts";
 import { unlessAborted, within } from "../../base/wait.ts";
 import type { Settings } from "../../config/table.ts";
 import type { BufferBudget } from "../../event/buffer-budget.ts";
-import type { Candidate, CodeRunner, CodeSlot, UnpackedCode } from "../../event/deployed-code.ts";
+import type { Candidate, CodeRunner, CodeSlot, SlotHooks, UnpackedCode } from "../../event/deployed-code.ts";
 import { clearFault, setFault } from "../../telemetry/faults.ts";
 import type { Code, MethodSpec } from "../code.ts";
 import type { Handlers } from "../handlers.ts";
@@ -27,12 +27,17 @@ class DeployedHandler implements CodeSlot {
     private readonly handlers: Handlers,
     private readonly settings: Settings,
     buffers: BufferBudget,
-    private readonly changed: () => void,
+    private readonly hooks: SlotHooks,
   ) {
     this.isolation = new Isolation(settings, buffers, name);
     this.isolation.onFailure = (why): void => this.setTrouble(why);
+    this.isolation.prepare = hooks.prepare;
     void this.isolation.start(undefined, this.restarted);
     handlers.slots.add(this);
+  }
+
+  get takesCalls(): boolean {
+    return !this.isolation.down;
   }
 
   resume(code: UnpackedCode, methods: readonly object[]): void {
@@ -65,7 +70,7 @@ class DeployedHandler implements CodeSlot {
     handlers.attach(code);
     return {
       methods: code.methods,
-      ended: code.process.ended,
+      settle: (seconds) => code.settle(seconds),
       adopt: (commit): void => {
         handlers.withDeployed(name, code);
         commit();
@@ -103,6 +108,7 @@ class DeployedHandler implements CodeSlot {
       throw error;
     }
     this.handlers.onRestart();
+    this.hooks.changed();
     if (!this.trouble) return;
     setFault(
       this.faultName,
@@ -126,7 +132,7 @@ class DeployedHandler implements CodeSlot {
     const ended = this.handlers.detach(code);
     // The processes of one deployment share a table of connections, which that one has just emptied.
     if (this.code) for (const routes of this.handlers.connections) this.isolation.unloaded.connected(routes);
-    return ended.then(this.changed, ignore);
+    return ended.then(this.hooks.changed, ignore);
   }
 
   private get faultName(): string {
@@ -137,15 +143,17 @@ class DeployedHandler implements CodeSlot {
     clearTimeout(this.steady);
     clearFault(this.faultName);
     this.trouble = why;
-    this.changed();
+    this.hooks.changed();
   }
 }
 
 /** Runs a client's deployments and scripts, each in a process of its own. */
 export function codeRunner(handlers: Handlers, settings: Settings, buffers: BufferBudget): CodeRunner {
   return {
-    slot: (name, changed) => new DeployedHandler(name, handlers, settings, buffers, changed),
-    script: (code, args, event) =>
-      runScript(settingsFor(settings, undefined, code), buffers, args, event, [...handlers.connections].at(-1)),
+    slot: (name, hooks) => new DeployedHandler(name, handlers, settings, buffers, hooks),
+    script(code, args, event, distrust) {
+      const routes = [...handlers.connections].at(-1);
+      return runScript(settingsFor(settings, undefined, code), buffers, { args, event, routes, distrust });
+    },
   };
 }

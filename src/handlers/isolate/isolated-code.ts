@@ -1,4 +1,4 @@
-import { ignore, messageOf } from "../../base/errors.ts";
+import { type FailureKind, ignore, messageOf } from "../../base/errors.ts";
 import type { Facts } from "../../base/facts.ts";
 import { LIMITS } from "../../base/limits.ts";
 import { Wakeup } from "../../base/wait.ts";
@@ -20,6 +20,7 @@ const NOTICES_AT_ONCE = 40;
 const MOST_NOTICES = 200_000;
 const RETRY_MS = 100;
 const LOOKUP_MS = 5000;
+const LONGEST_TIMER_MS = 2 ** 31 - 1;
 
 /** What isolated code needs of whoever restarts it. */
 export interface Restarter extends Pick<Required<Code>, "run" | "whenReady" | "announce"> {
@@ -58,7 +59,7 @@ export class IsolatedCode implements Code {
   }
 
   /** Resolves with the user's modules, and with why they did not load, if they did not. */
-  async load(): Promise<{ files: string[]; error?: string | undefined }> {
+  async load(): Promise<{ files: string[]; error?: string | undefined; kind?: FailureKind }> {
     const { process } = this;
     const died = process.ended.then((cause) => ({
       files: [],
@@ -89,6 +90,19 @@ export class IsolatedCode implements Code {
       return process.takesCalls
         ? `check_hook had not finished after ${LIMITS.loadSeconds} s.`
         : `Its process ended during check_hook: ${await process.ended}.`;
+    }
+  }
+
+  /** Resolves with nothing after this long, or sooner with how it has ended, thrown or hung. */
+  async settle(seconds: number): Promise<string | undefined> {
+    const { process } = this;
+    const patience = Math.min(this.settings.handlerStall, LIMITS.loadSeconds);
+    try {
+      const stray = await process.ask<string | null>("settle", seconds, (seconds + patience + 1) * 1000);
+      return stray ? `It threw within ${seconds} s of its start. ${stray}` : undefined;
+    } catch {
+      if (process.takesCalls) process.kill(`its thread was held for ${patience} s`);
+      return `It did not stay up for ${seconds} s: ${await process.ended}.`;
     }
   }
 
@@ -151,8 +165,12 @@ export class IsolatedCode implements Code {
     if (this.notices.push(notice) === 1) this.sendNotices();
   }
 
+  /** Whatever the process is doing, it has `--drain`. */
   async close(): Promise<void> {
     const { process } = this;
+    const { drain } = this.settings;
+    const overdue = (): void => process.kill(`it had not finished within --drain (${drain} s) of being replaced`);
+    const timer = setTimeout(overdue, Math.min(drain * 1000, LONGEST_TIMER_MS)).unref();
     const finished = async (): Promise<void> => {
       while (this.running()) await this.idle.wait();
       while (this.notices.length) await Bun.sleep(RETRY_MS);
@@ -160,6 +178,7 @@ export class IsolatedCode implements Code {
     };
     finished().catch(ignore);
     await process.ended;
+    clearTimeout(timer);
   }
 
   /** In words that can follow a clause, or nothing. */

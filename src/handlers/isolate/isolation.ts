@@ -4,6 +4,7 @@ import { unlessAborted, within } from "../../base/wait.ts";
 import type { BufferBudget } from "../../event/buffer-budget.ts";
 import { RESTPIPE } from "../../event/callers.ts";
 import { createEvent } from "../../event/create.ts";
+import type { HandlerHealth } from "../../event/deployed-code.ts";
 import { Refused, refuse } from "../../event/failure.ts";
 import { Lifetime } from "../../event/lifetime.ts";
 import type { PipeEvent, Reply } from "../../event/types.ts";
@@ -25,6 +26,13 @@ const START_MS = 5000;
 const MISSED_EVENTS = 1000;
 const READY = ["ready"];
 
+interface ProcessFailure {
+  readonly why: string;
+  readonly at: number;
+  /** It is the failure with this number since the node started. */
+  readonly count: number;
+}
+
 /** `--isolate`: keeps a process running the handler, and holds calls back while there is none. */
 export class Isolation implements Restarter {
   /** The user's modules that any of the processes has imported. */
@@ -33,6 +41,8 @@ export class Isolation implements Restarter {
   readonly unloaded: Code;
   /** Called with the cause when the process has ended or did not load. */
   onFailure: (why: string) => void = ignore;
+  /** Awaited before each start of the process, which does not happen on `false`. */
+  prepare: (() => Promise<boolean>) | undefined;
   /** All of its processes that have not ended. */
   readonly alive = new Set<IsolatedCode>();
   private current: IsolatedCode | undefined;
@@ -48,6 +58,7 @@ export class Isolation implements Restarter {
   private use: (code: Code) => void = ignore;
   private failures = 0;
   private restarts = 0;
+  private lastFailure: ProcessFailure | undefined;
 
   constructor(
     private settings: ProcessSettings,
@@ -92,9 +103,9 @@ export class Isolation implements Restarter {
     this.alive.add(code);
     void code.process.ended.then(() => this.alive.delete(code));
     try {
-      const { files, error } = await unlessAborted(code.load(), signal);
+      const { files, error, kind } = await unlessAborted(code.load(), signal);
       for (const file of files) for (const known of [this.files, isolatedModules]) known.add(file);
-      if (error !== undefined) throw new UserError(error);
+      if (error !== undefined) throw new UserError(error, kind);
       return code;
     } catch (error) {
       code.process.kill("it did not load");
@@ -163,6 +174,12 @@ export class Isolation implements Restarter {
     return this.outage;
   }
 
+  get health(): HandlerHealth {
+    const { why = "", at = Number.NEGATIVE_INFINITY, count = 0 } = this.lastFailure ?? {};
+    const { down } = this;
+    return { up: !down, failures: count, quietMs: performance.now() - at, why: why || (down?.why ?? "") };
+  }
+
   readings(): Readings {
     const running = [this.current ?? [], ...this.old].flat().filter(({ process }) => process.takesCalls);
     return {
@@ -216,6 +233,7 @@ export class Isolation implements Restarter {
       passing ? PAUSE_MS.afterCrash : PAUSE_MS.afterLoadFailure,
     );
     this.outage = { why, passing };
+    this.lastFailure = { why, at: performance.now(), count: (this.lastFailure?.count ?? 0) + 1 };
     this.onFailure(why);
     this.report(
       `${why}${passing ? " It is being restarted." : "\nThe node goes on without its handler, and keeps trying to load it."}`,
@@ -234,6 +252,7 @@ export class Isolation implements Restarter {
   }
 
   private async attempt(cancelled: AbortSignal): Promise<void> {
+    if (this.prepare && (!(await this.prepare()) || cancelled.aborted)) return;
     const late = AbortSignal.timeout(LIMITS.loadSeconds * 1000);
     try {
       const code = await this.load(this.settings, AbortSignal.any([cancelled, late]));

@@ -1,4 +1,4 @@
-import { ignore } from "../../base/errors.ts";
+import { type FailureKind, ignore } from "../../base/errors.ts";
 import type { Peer, Role } from "../../base/names.ts";
 import type { Settings } from "../../config/table.ts";
 import type { BufferBudget } from "../../event/buffer-budget.ts";
@@ -44,7 +44,15 @@ export type ProcessSettings = Settings & {
 
 export function settingsFor(settings: Settings, name: string | undefined, code: UnpackedCode): ProcessSettings {
   const { file, exportName, revision, dataDir } = code;
-  return { ...settings, handler: { file, exportName }, stateEvents: undefined, deployed: { name, revision, dataDir } };
+  // Even under `--drain 0`, a script that has answered must get to say how it ends.
+  const drain = name ? settings.drain : Math.max(settings.drain, 1);
+  return {
+    ...settings,
+    drain,
+    handler: { file, exportName },
+    stateEvents: undefined,
+    deployed: { name, revision, dataDir },
+  };
 }
 
 /** Its second argument. None of these is a secret. */
@@ -57,7 +65,7 @@ export function childSettingsOf(settings: ProcessSettings): string {
 
 /** What it answers to `load`. `files` are the user's modules, for `--watch`. */
 export type Manifest = { readonly files: string[] } & (
-  | { readonly error: string }
+  | { readonly error: string; readonly kind?: FailureKind }
   | {
       readonly error?: undefined;
       readonly methods: readonly MethodSpec[];

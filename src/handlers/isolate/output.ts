@@ -11,6 +11,8 @@ const FLOOD_PAUSE_MS = 10;
 export class OutputRelay {
   /** The method or the place that called `process.exit`, if the process said. */
   exitedIn: string | undefined;
+  /** The error that a script has ended with, because it did not catch it. */
+  stray: string | undefined;
   private second = 0;
   private lines = 0;
 
@@ -44,6 +46,7 @@ export class OutputRelay {
     try {
       const [type, message, fields] = JSON.parse(line.slice(at + RECORD_MARK.length));
       if (type === "exit") this.exitedIn = String(message);
+      else if (type === "stray") this.stray = String(message);
       else if (this.mayLog()) log[type as typeof level](String(message), { ...fields, deployment });
     } catch {
       // A subprocess has written into the middle of it.

@@ -128,7 +128,10 @@ export class HandlerProcess {
     closeSync(child.stdio[LIFELINE_FD] as number);
     const how = child.signalCode ? `it was ended by ${child.signalCode}` : `it exited with code ${child.exitCode}`;
     this.exitedIn = this.cause || child.signalCode ? undefined : output.exitedIn;
-    return this.cause ?? (this.exitedIn ? `${this.exitedIn} called process.exit(${child.exitCode})` : how);
+    if (output.stray) this.exitedIn = undefined;
+    return (
+      this.cause ?? output.stray ?? (this.exitedIn ? `${this.exitedIn} called process.exit(${child.exitCode})` : how)
+    );
   }
 
   private get faultName(): string {

@@ -41,14 +41,25 @@ class Transcript {
   }
 }
 
+/** One call of a script. `distrust` fires if its key is no longer trusted. */
+export interface ScriptCall {
+  readonly args: string[];
+  readonly event: PipeEvent;
+  readonly routes: PeerRoutes | undefined;
+  readonly distrust: AbortSignal;
+}
+
+async function failureOfProcess({ process }: IsolatedCode): Promise<Reply> {
+  const cause = (await process.ended).replace(SCRIPT_METHOD, "it").replace(/\.$/, "");
+  return failure(500, CODE.threw, "ScriptEnded", `The script's process ended: ${cause}.`);
+}
+
 async function resultOf(code: IsolatedCode, args: string[], event: PipeEvent, routes: PeerRoutes): Promise<Reply> {
   const { lifetime } = event;
   const answer = await code.call(SCRIPT_METHOD, args, event, routes);
   if (answer.code === CODE.refused && !lifetime.ending && !code.process.takesCalls) {
-    const cause = (await code.process.ended).replace(SCRIPT_METHOD, "it");
-    return code.process.exitCode === 0
-      ? emptyReply(200)
-      : failure(500, CODE.threw, "ScriptEnded", `The script's process ended: ${cause}.`);
+    await code.process.ended;
+    return code.process.exitCode === 0 ? emptyReply(200) : failureOfProcess(code);
   }
   try {
     return { ...answer, body: await collect(answer, LIMITS.runResultBytes, lifetime) };
@@ -67,30 +78,39 @@ async function resultOf(code: IsolatedCode, args: string[], event: PipeEvent, ro
 export async function runScript(
   settings: ProcessSettings,
   buffers: BufferBudget,
-  args: string[],
-  event: PipeEvent,
-  routes: PeerRoutes | undefined,
+  { args, event, routes, distrust }: ScriptCall,
 ): Promise<Reply> {
   if (!routes) return refuse(event, "NoPipe", "There is no pipe to the server.");
-  const [isolation, output] = [new Isolation(settings, buffers), new Transcript()];
+  const isolation = new Isolation(settings, buffers);
+  const output = new Transcript();
   const { remainingMs } = event.lifetime;
   const lifetime = new Lifetime(remainingMs - Math.min(MARGIN_MS, remainingMs / 4), true);
   event.lifetime.onEnd(() => lifetime.end("cancelled"));
   isolation.unloaded.connected(routes);
+  distrust.addEventListener("abort", () => {
+    const endAll = (): void => {
+      for (const { process } of isolation.alive) process.kill("its key is no longer trusted");
+    };
+    const timer = setTimeout(endAll, Math.min(settings.drain * 1000, remainingMs));
+    lifetime.onEnd(() => clearTimeout(timer));
+  });
+  let code: IsolatedCode | undefined;
   let reply: Reply;
   try {
-    const code = await isolation.load({ ...settings, capture: output.add }, lifetime.signal);
-    lifetime.onEnd((ending) => ending === "done" || code.process.kill("its call is over"));
+    code = await isolation.load({ ...settings, capture: output.add }, lifetime.signal);
+    lifetime.onEnd((ending) => ending === "done" || code?.process.kill("its call is over"));
     reply = await resultOf(code, args, { ...event, body: EMPTY, contentType: "", lifetime }, routes);
   } catch (error) {
     reply = failure(500, CODE.threw, "ScriptFailed", messageOf(error));
   }
   if (lifetime.ending) reply = ended({ ending: lifetime.ending, timeoutMs: event.lifetime.timeoutMs }, "unknown");
   lifetime.end("done");
-  for (const code of isolation.alive) {
-    await within(ENDING_MS, code.close(), "").catch(() => code.process.kill("it has answered"));
-    await code.process.ended;
+  for (const each of isolation.alive) {
+    await within(ENDING_MS, each.close(), "").catch(() => each.process.kill("it has answered"));
+    await each.process.ended;
   }
+  // It may have failed between its result and its end.
+  if (code?.process.exitCode && !exceptionOf(reply)) reply = await failureOfProcess(code);
   const exception = exceptionOf(reply);
   const result = exception ? `"exception":${JSON.stringify(exception)}` : dataOf(reply);
   const body = Buffer.from(`{${result},"output":${JSON.stringify(output)}}`);

@@ -16,7 +16,7 @@ import { Throughput } from "./throughput.ts";
 
 const DRAINING = "draining";
 /** See `Hello.level`. */
-const LEVEL = 3;
+const LEVEL = 4;
 
 export function encodeGoAway({ code, reason }: CloseReason): Uint8Array {
   return protocol2.GoAway.encode({ code, reason }).finish();

@@ -1,0 +1,55 @@
+import type { FactFilter } from "../../access/selection.ts";
+import type { Holding, HostReport } from "../messages.ts";
+
+// What the rules of a rollout know of the hosts.
+
+/** A host's report, with what the server has noted about it. */
+export interface KnownReport extends HostReport {
+  /**
+   * By deployment: the host runs it and does not match, and this server has no record of giving it, as after a restore.
+   * The value is the deployment's sequence when that was noticed.
+   */
+  readonly unexplained?: Readonly<Record<string, number>> | undefined;
+  /**
+   * The deployments whose selectors a 1.1.0 host stopped matching, by its facts alone, as it took them. A later host says
+   * itself which facts are a deployment's own.
+   */
+  readonly changedFacts?: readonly string[] | undefined;
+}
+
+export interface FleetFacts {
+  reportOf(host: string): KnownReport | undefined;
+  /** Whether the selector fits it, and it is not revoked. */
+  matches(host: string, selector: string, setAside?: FactFilter): boolean;
+  /** The hosts that the selector fits, in order of name, absent ones too. */
+  matching(selector: string): string[];
+  /** The hosts that have ever reported. */
+  reporters(): Iterable<string>;
+  /** It has been away for too long to keep a place in the batch, or can never come back. */
+  isGone(host: string): boolean;
+  /** It has been neither forgotten nor revoked. */
+  isKnown(host: string): boolean;
+  crashing(): Iterable<string>;
+}
+
+/** How far a host has got with one statement. `refused` is one that it would not accept, which says nothing of the code. */
+export type HostProgress = "none" | "busy" | "taken" | "failed" | "refused";
+
+export function holdingOf(report: HostReport | undefined, name: string): Holding | undefined {
+  return report?.holdings.find((holding) => holding.name === name);
+}
+
+export function progressOf(report: HostReport | undefined, name: string, sequence: number): HostProgress {
+  const holding = holdingOf(report, name);
+  if (report?.unable) return "refused";
+  if (holding?.busy?.sequence === sequence) return "busy";
+  if (holding?.revision && holding.sequence === sequence) return "taken";
+  const declined = holding?.declined.find((each) => each.sequence === sequence);
+  if (!declined) return "none";
+  return declined.counts ? "failed" : "refused";
+}
+
+/** Connected or not, the hosts that last said that they run it. */
+export function holdersOf(name: string, fleet: FleetFacts): string[] {
+  return [...fleet.reporters()].filter((host) => holdingOf(fleet.reportOf(host), name)?.revision).sort();
+}

@@ -1,0 +1,107 @@
+import { dirname, relative } from "node:path";
+import { ignore } from "../../base/errors.ts";
+import { mapInSlices } from "../../base/slices.ts";
+import type { Described, Offer } from "../../offers/offers.ts";
+import type { Revision } from "../revision.ts";
+import type { Signed } from "../statement.ts";
+import { fleetOf, SEQUENCE_CEILING } from "../statement.ts";
+import type { FleetFacts } from "./holdings.ts";
+import { holdersOf, holdingOf } from "./holdings.ts";
+import type { DeployHub } from "./hub.ts";
+import type { DeploymentScope } from "./membership.ts";
+import { isMember, membersOf, mustDrop, selectedSince } from "./membership.ts";
+import type { DeploymentRecord } from "./records.ts";
+import { standingTargetIn } from "./requests.ts";
+
+/** What a signer must know before it signs. */
+export interface DeployPlan {
+  readonly fleet: readonly string[];
+  /** The highest that the server or any host has seen. */
+  readonly sequence: number;
+  /** As it was asked for, or else as it is remembered. */
+  readonly to: string | null;
+  /** The newest revision, and then the good ones before it. */
+  readonly kept: readonly {
+    readonly signed: Signed;
+    readonly offers: readonly Offer[] | undefined;
+    readonly release: string | undefined;
+  }[];
+  /** By version of restpipe: the matching hosts that last ran it. */
+  readonly versions: Partial<Record<string, readonly string[]>>;
+  /** The files of the newest that are neither code nor packages, from the handler's folder. */
+  readonly dataFiles: readonly string[];
+  /** Hosts that run something later than this server knows of, as after a restore. */
+  readonly ahead: readonly string[];
+  readonly connected: readonly string[];
+  readonly absent: readonly string[];
+  /** Hosts that run it, and do not match. */
+  readonly losing: readonly string[];
+  readonly offered: readonly Described[];
+}
+
+function dataFilesOf(revision: Revision | undefined): string[] {
+  const paths =
+    revision?.files.map(({ path }) => path).filter((path) => !/(^|\/)node_modules\/|\.[cm]?[jt]sx?$/.test(path)) ?? [];
+  return paths.map((path) => relative(dirname(`/${revision?.root.entry}`), `/${path}`));
+}
+
+/** The highest sequence that the server or any host has seen. After a restore the hosts know of later ones. */
+export function lastSequenceOf(name: string, record: DeploymentRecord | undefined, fleet: FleetFacts): number {
+  let last = record?.sequence ?? 0;
+  for (const host of fleet.reporters()) {
+    const claimed = holdingOf(fleet.reportOf(host), name)?.sequence ?? 0;
+    if (claimed <= SEQUENCE_CEILING) last = Math.max(last, claimed);
+  }
+  return last;
+}
+
+/** How the next statement, with this sequence and this selector, will choose its hosts. */
+export function nextScope(
+  name: string,
+  old: DeploymentRecord | undefined,
+  to: string,
+  sequence: number,
+): DeploymentScope {
+  const since = old?.newest && old.to === to ? selectedSince(old) : sequence;
+  return { name, to, sequence, selectedSince: since, trying: [] };
+}
+
+/** Throws `Refused`. */
+export async function planOf(hub: DeployHub, name: string, asked: string | undefined): Promise<DeployPlan> {
+  const { records, fleet, library, parts } = hub;
+  // Another server may have taken one a moment ago.
+  await records.change(name, () => undefined);
+  const record = records.get(name);
+  const remembered = record?.newest ? record.to : null;
+  const to = asked === undefined ? remembered : standingTargetIn(asked);
+  const scope = to === null ? undefined : nextScope(name, record, to, Number.MAX_SAFE_INTEGER);
+  const { names } = await fleet.connected();
+  const members = scope ? membersOf(scope, fleet) : [];
+  const versions = new Map(await mapInSlices(members, (host) => [host, fleet.versionOf(host) ?? "unknown"] as const));
+  const kept = await Promise.all(
+    (record?.newest ? [record.newest, ...record.earlier] : []).map(async ({ signed, content }) => ({
+      signed,
+      stored: await library.obtain(content).catch(ignore),
+    })),
+  );
+  const holders = holdersOf(name, fleet).filter((host) => fleet.isKnown(host));
+  const wouldLose = (host: string): boolean =>
+    !!scope && !isMember(scope, host, fleet) && !(record && mustDrop(record, host, fleet));
+  return {
+    fleet: fleetOf(parts.authorities()),
+    sequence: lastSequenceOf(name, record, fleet),
+    to,
+    kept: kept.map(({ signed, stored }) => ({
+      signed,
+      offers: stored?.offers,
+      release: stored?.revision.root.release,
+    })),
+    versions: Object.groupBy(members, (host) => String(versions.get(host))),
+    dataFiles: dataFilesOf(kept[0]?.stored?.revision),
+    ahead: holders.filter((host) => (holdingOf(fleet.reportOf(host), name)?.sequence ?? 0) > (record?.sequence ?? 0)),
+    connected: members.filter((host) => names.has(host)),
+    absent: members.filter((host) => !names.has(host)),
+    losing: holders.filter(wouldLose),
+    offered: to === null ? [] : await parts.offersOf(to),
+  };
+}
