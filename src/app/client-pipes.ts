@@ -49,7 +49,9 @@ export function clientPipes(
   function retire(pipe: Pipe): void {
     pipes.retire(pipe);
     deployments.changed(pipe.peer.name);
-    if (!pipes.named(pipe.peer.name).length) cluster?.release(pipe.peer.name);
+    const successor = pipes.named(pipe.peer.name).at(-1);
+    if (successor) admission.takesName(successor);
+    else cluster?.release(pipe.peer.name);
   }
 
   return {

@@ -64,8 +64,13 @@ export class Admission {
     }
     this.ledger.learn(peer.name, certificate.serial);
     this.ledger.seen(peer.name, peer.address, certificate.expires);
-    this.ledger.facts.connected(peer.name, pipe.peerVersion, pipe.peerLevel >= 3);
+    this.takesName(pipe);
     return undefined;
+  }
+
+  /** Calls for its name go to this pipe from now on, so the name's version is that of its host. */
+  takesName({ peer, peerVersion, peerLevel }: Pipe): void {
+    this.ledger.facts.connected(peer.name, peerVersion, peerLevel >= 3);
   }
 
   closed({ peer, certificate }: Pipe): void {

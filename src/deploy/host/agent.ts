@@ -66,6 +66,7 @@ export class DeployAgent {
       factsFor,
       server: () => this.server(),
       report: () => this.report(),
+      binaryIsOnTrial: () => this.upgrade?.isTrying ?? false,
       revisions: () =>
         [...this.deployments.keys()].flatMap((each) => disk.revisionsIn(join(this.dir, each, "revisions"))),
     };

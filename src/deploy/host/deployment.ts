@@ -20,6 +20,7 @@ import type { FactsSnapshot, HostParts } from "./parts.ts";
 
 const NO_UPGRADES = "Only a client that was started by `restpipe client` can be upgraded through its pipe.";
 const ANY_CONTENT = "*";
+const TURN_MS = 100;
 
 /** `state.json`. Replacing it is the one step that takes a host from a revision to the next. */
 interface DeploymentState {
@@ -38,7 +39,11 @@ interface DeploymentState {
 /** The keys of the facts that a deployment gives, or that have changed with it. */
 function ownFactKeys(before: FactsSnapshot, after: FactsSnapshot): string[] {
   const keys = Object.keys({ ...before.all, ...after.all });
-  return [...before.given, ...after.given, ...keys.filter((key) => before.all[key] !== after.all[key])];
+  return [...after.given, ...keys.filter((key) => before.all[key] !== after.all[key])];
+}
+
+function withFacts(assignment: Assignment, keys: readonly string[]): Assignment {
+  return { ...assignment, facts: [...new Set([...keys, ...assignment.facts])].slice(0, 2 * LIMITS.facts).sort() };
 }
 
 /** One deployment on a host: what it runs, and its attempts at something newer. */
@@ -165,11 +170,14 @@ export class HostDeployment {
     if (!server) throw new Interrupted("There is no pipe.");
     const source = fromServer(server, { name, content }, signal);
     const { root } = await host.disk.unpackRevision(content, this.folderOf(content), host.revisions(), source, signal);
+    // If a revision and a binary were tried together, either could be blamed for the other.
+    while (host.binaryIsOnTrial() && !signal.aborted) await Bun.sleep(TURN_MS);
     const before = await host.factsFor(name);
     signal.throwIfAborted();
-    const taking = { taken: takenOf(attempt), assignment: this.assignmentFor(attempt, before.given) };
+    const taken = takenOf(attempt);
+    const assignment = this.assignmentFor(attempt, before.given);
     const runsIt = this.started && this.slot.takesCalls && this.state.running?.revision === content;
-    if (runsIt && !this.slot.trouble) return this.save(taking);
+    if (runsIt && !this.slot.trouble) return this.save({ taken, assignment });
 
     // Both ends know of the trial before any of its code runs, in case that takes the host down.
     const count = this.state.trials?.sequence === sequence ? this.state.trials.count : 0;
@@ -184,7 +192,9 @@ export class HostDeployment {
       const { running: old, previous } = this.state;
       const running = { revision: content, entry: root.entry, exportName: root.exportName, methods: candidate.methods };
       const changes = { running, previous: old?.revision === content ? previous : old?.revision, trials: undefined };
-      candidate.adopt(() => this.save({ ...taking, ...changes }));
+      // Until it is known which facts change with it, any may. A crash before then leaves it so.
+      const cautious = withFacts(assignment, Object.keys(before.all));
+      candidate.adopt(() => this.save({ taken, assignment: cautious, ...changes }));
     } catch (error) {
       await candidate.discard();
       throw error;
@@ -192,10 +202,8 @@ export class HostDeployment {
     this.mender.stop();
     this.started = true;
     this.noteFault(undefined);
-
-    // The attempt lasts until these are known, so that the server hears of them before it judges the new facts.
-    const assignment = this.assignmentFor(attempt, ownFactKeys(before, await host.factsFor(name)));
-    if (!Bun.deepEquals(assignment.facts, taking.assignment.facts)) this.trySave({ assignment });
+    const after = await host.factsFor(name);
+    if (this.state.taken === taken) this.trySave({ assignment: withFacts(assignment, ownFactKeys(before, after)) });
   }
 
   /** Resolves with the revision's process once it has loaded, passed its check and settled. Throws the cause. */
@@ -221,12 +229,8 @@ export class HostDeployment {
   /** What was the deployment's own stays so for as long as the host runs it. */
   private assignmentFor({ selectedSince }: Attempt, facts: readonly string[]): Assignment {
     const { assignment: old, running } = this.state;
-    return {
-      host: this.host.name(),
-      at: Math.max(Date.now(), (old?.at ?? 0) + 1),
-      selectedSince,
-      facts: [...new Set([...facts, ...((running && old?.facts) || [])])].slice(0, 2 * LIMITS.facts).sort(),
-    };
+    const at = Math.max(Date.now(), (old?.at ?? 0) + 1);
+    return withFacts({ host: this.host.name(), at, selectedSince, facts: (running && old?.facts) || [] }, facts);
   }
 
   /** With the files named as in the revision. */

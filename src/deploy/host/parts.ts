@@ -46,6 +46,7 @@ export interface HostParts {
   server(): Route | undefined;
   /** Tells the server how things stand. Resolves with whether it has heard. */
   report(): Promise<boolean>;
+  binaryIsOnTrial(): boolean;
   /** The folders of all the revisions on the host. */
   revisions(): string[];
 }

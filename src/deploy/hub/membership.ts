@@ -78,7 +78,7 @@ function isExplained(record: StandingRecord, host: string, holding: Holding, bef
 
 function changesFacts(record: StandingRecord, host: string, report: HostReport, fleet: FleetFacts): boolean {
   const holding = holdingOf(report, record.name);
-  if (!holding?.revision || holding.assignment) return false;
+  if (!holding?.revision || holding.assignment || record.name === UPGRADE) return false;
   if (fleet.reportOf(host)?.changedFacts?.includes(record.name)) return true;
   return hasPlace(record, host) && !fleet.matches(host, record.to) && fleet.matches(host, record.to, EVERY_FACT);
 }

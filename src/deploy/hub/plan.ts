@@ -47,7 +47,7 @@ function dataFilesOf(revision: Revision | undefined): string[] {
 
 /** The highest sequence that the server or any host has seen. After a restore the hosts know of later ones. */
 export function lastSequenceOf(name: string, record: DeploymentRecord | undefined, fleet: FleetFacts): number {
-  let last = record?.sequence ?? 0;
+  let last = Math.max(record?.sequence ?? 0, record?.removedAt ?? 0);
   for (const host of fleet.reporters()) {
     const claimed = holdingOf(fleet.reportOf(host), name)?.sequence ?? 0;
     if (claimed <= SEQUENCE_CEILING) last = Math.max(last, claimed);

@@ -84,6 +84,11 @@ export class HostUpgrade {
     };
   }
 
+  /** A binary is about to be tried, is being tried, or is in doubt. */
+  get isTrying(): boolean {
+    return !!this.trial || !!this.attempts.current?.trial;
+  }
+
   review(): void {
     this.attempts.review();
     this.checkKey();
@@ -114,6 +119,7 @@ export class HostUpgrade {
     const { version, installed, binaries } = this.own;
     const { held, current, crash, needless } = this.record.state;
     const note = `It keeps restpipe ${version}, which is as new.`;
+    if (this.trial) return undefined;
     if (!held) {
       const asNew = needless && (compareVersions(version, needless.release) ?? -1) >= 0;
       return asNew ? { revision: needless.content, note } : undefined;
@@ -163,6 +169,8 @@ export class HostUpgrade {
     const server = host.server();
     signal.throwIfAborted();
     if (!server) throw new Interrupted("There is no pipe.");
+    // Its version says nothing of what the host will run in a moment.
+    if (this.trial) throw new Interrupted("The binary is still on trial.");
     const taking = { taken: takenOf(attempt), crash: undefined };
     if (current?.content === content && own.binaries.isRunning(current)) {
       record.save({ ...taking, held: content, needless: undefined, current: { ...current, signed } });
@@ -221,6 +229,7 @@ export class HostUpgrade {
       own.fail(messageOf(error));
       return;
     }
+    this.trial = undefined;
     own.accepted();
     this.checkKey();
     this.attempts.end(attempt);

@@ -1,0 +1,32 @@
+import { expect, jest, test } from "bun:test";
+import { join } from "node:path";
+import { play } from "./rollouts/history.ts";
+import { PROMISES } from "./rollouts/judge.ts";
+import { silence, useFakeClock } from "./rollouts/quiet.ts";
+import { serverLogic } from "./rollouts/server.ts";
+
+// MODEL_SEED and MODEL_RUNS choose other, and more, histories.
+const FIRST = Number(process.env.MODEL_SEED ?? 1);
+const RUNS = Number(process.env.MODEL_RUNS ?? 400);
+
+useFakeClock();
+
+test(
+  `in any history of deployments and upgrades: ${Object.values(PROMISES).join("; ")}`,
+  async () => {
+    const logic = await serverLogic(join(import.meta.dir, "../.."));
+    silence(logic.log);
+    const totals = {};
+    const failures = [];
+    for (let seed = FIRST; seed < FIRST + RUNS && failures.length < 5; seed++) {
+      const { faults, story, counts } = await play(seed, logic);
+      if (faults.length) failures.push({ seed, broken: PROMISES[faults[0].promise], detail: faults[0].detail, story });
+      for (const [what, count] of Object.entries(counts)) totals[what] = (totals[what] ?? 0) + count;
+      jest.clearAllMocks();
+    }
+    expect(failures).toEqual([]);
+    if (process.env.MODEL_RUNS) console.log(`${RUNS} histories:`, totals);
+    else for (const count of Object.values(totals)) expect(count).toBeGreaterThan(RUNS / 5);
+  },
+  120_000 + RUNS * 500,
+);
