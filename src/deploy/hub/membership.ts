@@ -40,8 +40,9 @@ function factsToSetAside(
   if (hasPlace(scope, host)) return EVERY_FACT;
   const holding = holdingOf(report, scope.name);
   if (!holding || !wasSelected(scope, holding)) return undefined;
+  if (scope.name === UPGRADE || holding.busy) return EVERY_FACT;
   // A binary on trial may yet be given up, and its version and facts with it.
-  if (scope.name === UPGRADE || holdingOf(report, UPGRADE)?.busy) return EVERY_FACT;
+  if (holdingOf(report, UPGRADE)?.busy) return EVERY_FACT;
   if (report?.changedFacts?.includes(scope.name)) return EVERY_FACT;
   return (key) => holding.assignment?.facts.includes(key) ?? false;
 }

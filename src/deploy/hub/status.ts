@@ -8,6 +8,7 @@ import { isLost } from "./places.ts";
 import type { StandingRecord } from "./records.ts";
 import { dueFor, failuresOf, isStopped, lostHosts, marginOf } from "./rollout.ts";
 
+const REUSED = "It runs another revision with the same sequence, as can happen after a restore. Deploy again.";
 const LOST = "It went away while it tried the revision, and has not come back.";
 
 export interface HostStatus {
@@ -64,6 +65,7 @@ function outcomeOf(
   if (!connected) return ["absent", failure];
   if (fleet.awaitsReport(host)) return ["waiting"];
   if (failure !== undefined) return ["failed", failure];
+  if (progress === "taken" && holding?.revision !== newest.content) return ["failed", REUSED];
   if (progress === "taken") return holding?.starting ? ["waiting", holding.starting] : ["current", holding?.note];
   return ["waiting", progress === "busy" ? undefined : holdUp];
 }

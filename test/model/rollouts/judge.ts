@@ -38,6 +38,10 @@ export class Judge {
     return this.sent.find(({ signed }) => signed.signature === newest?.signed.signature);
   }
 
+  isAlone(host) {
+    return this.world.hosts.every((each) => each === host || each.name !== host.name);
+  }
+
   onlySince(step, ...allowed) {
     return this.steps.slice(step).every((each) => allowed.includes(each));
   }
@@ -70,6 +74,8 @@ export class Judge {
     this.stopped.delete(name);
     // Those that are still trying it may come on top.
     for (const each of this.sent) if (each.revision.name === name) each.spare = each.tried.size;
+    const isAboutToTry = ({ files }) => files.get("/state/upgrade/state.json.copy")?.includes('"trial":{');
+    for (const host of name === UPGRADE ? this.world.hosts.filter(isAboutToTry) : []) this.callsOff(host.name);
   }
 
   /** From now on the host may lose the app, or with `back` go to an older binary. */
@@ -88,8 +94,8 @@ export class Judge {
     const statement = this.standing(revision.name);
     if (statement?.revision !== revision || (sequence && sequence !== statement.sequence)) return;
     const { tried, calledOff, batch, maxFailures, spare } = statement;
-    // A copy of a host's disk may have a trial on it.
-    if (!host.copied) tried.add(host.name);
+    // A copy of a host's disk may have a trial on it, and the server has one verdict for a name, whichever twin gives it.
+    if (!host.copied && this.isAlone(host)) tried.add(host.name);
     if (revision.name === APP && this.world.failsOn(host, revision.content)) statement.failedOn.add(host.name);
     if (BAD_EVERYWHERE.includes(revision.kind) && tried.difference(calledOff).size > batch + maxFailures + spare)
       this.fault("bounded", `${[...tried]} tried ${revision.name} ${revision.number}, with a batch of ${batch}`);
@@ -104,8 +110,7 @@ export class Judge {
     if (statement?.sequence === taken.sequence) {
       statement.ranOn.add(host.name);
       // Its selector may stop fitting now, and no step but a person's is to take it away.
-      host.keepsApp =
-        statement.to.includes("@") && this.world.hosts.every((each) => each === host || each.name !== host.name);
+      host.keepsApp = statement.to.includes("@") && this.isAlone(host);
     }
     const { everywhere, ranOn } = statement ?? {};
     const broken = this.world.hosts.filter((each) => each.broken).length;
