@@ -12,6 +12,6 @@ compile() {
     --no-compile-autoload-dotenv --no-compile-autoload-bunfig \
     --define "RESTPIPE_COMMIT=\"$commit\"" \
     --define "RESTPIPE_MARK=\"restpipe-build/$(bun --print 'require("./package.json").version')/\"" \
-    --outfile "$1" "${@:2}" src/cli/main.ts "./$kit" >/dev/null
+    --outfile "$1" "${@:2}" src/cli/main.ts src/runtime/worker-preload.ts "./$kit" >/dev/null
   rm -r "${kit%/*}"
 }

@@ -33,7 +33,7 @@ export async function offersOfRevision(built: BuiltRevision): Promise<readonly O
     mkdirSync(dataDir);
     signal = AbortSignal.timeout(LOAD_SECONDS * 1000);
     const settings = await loadSettings("client", { logLevel: "error" }, {});
-    const unpacked = { file: join(folder, root.entry), exportName: root.exportName, revision: built.content, dataDir };
+    const unpacked = { folder, entry: root.entry, exportName: root.exportName, revision: built.content, dataDir };
     const code = await new Isolation(settings, new BufferBudget(settings)).load(
       { ...settingsFor(settings, "plan", unpacked), capture: ignore },
       signal,

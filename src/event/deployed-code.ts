@@ -10,10 +10,12 @@ export const RUN_REPLY_TYPE = "application/vnd.restpipe.run+json";
 
 /** A revision that has been unpacked. */
 export interface UnpackedCode {
-  readonly file: string;
+  readonly folder: string;
+  /** The handler's, from there. */
+  readonly entry: string;
   readonly exportName: string | undefined;
   readonly revision: string;
-  /** Its working directory. */
+  /** Its working directory. The folder above that holds `folder` too, and nothing that is not restpipe's. */
   readonly dataDir: string;
 }
 

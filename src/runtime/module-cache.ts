@@ -1,4 +1,5 @@
 import { dirname, resolve } from "node:path";
+import { applyModuleRules } from "./module-rules.ts";
 
 /** restpipe's own code: inside the binary, or the folder above the entry point's. */
 const OWN = `${dirname(dirname(Bun.main))}/`;
@@ -54,6 +55,7 @@ export function forgetUserModules(): void {
 
 /** Imports one of the user's files by its real path, so that a reload reads it anew. */
 export function importAnew(file: string): Promise<Record<string, unknown>> {
+  applyModuleRules();
   noteModule(file);
   const loading: Promise<Record<string, unknown>> = import(aliases.get(file) ?? file).finally(() =>
     unfinished.delete(loading),

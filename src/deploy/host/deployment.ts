@@ -27,9 +27,7 @@ interface DeploymentState {
   /** It stays when the deployment is dropped. */
   readonly taken?: Taken | undefined;
   readonly assignment?: Assignment | undefined;
-  readonly running?:
-    | (Omit<UnpackedCode, "file" | "dataDir"> & { readonly entry: string; readonly methods: readonly object[] })
-    | undefined;
+  readonly running?: (Omit<UnpackedCode, "folder" | "dataDir"> & { readonly methods: readonly object[] }) | undefined;
   /** The content that it ran before, which a rollback would need. */
   readonly previous?: string | undefined;
   readonly declined?: readonly Declined[];
@@ -139,7 +137,7 @@ export class HostDeployment {
   private unpacked(revision: string, { entry, exportName }: Pick<RevisionRoot, "entry" | "exportName">): UnpackedCode {
     const dataDir = join(this.dir, "data");
     this.host.disk.ensureDir(dataDir);
-    return { file: join(this.folderOf(revision), entry), exportName, revision, dataDir };
+    return { folder: this.folderOf(revision), entry, exportName, revision, dataDir };
   }
 
   private async checkFiles(): Promise<boolean> {

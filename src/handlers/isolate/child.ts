@@ -1,4 +1,4 @@
-import { writeSync } from "node:fs";
+import { existsSync, realpathSync, writeSync } from "node:fs";
 import { ignore, kindOf, messageOf } from "../../base/errors.ts";
 import { LIMITS } from "../../base/limits.ts";
 import { textOf } from "../../event/body.ts";
@@ -11,6 +11,7 @@ import type { PipeEvent, Reply } from "../../event/types.ts";
 import type { Pipe, PipeOwner } from "../../pipe/pipe.ts";
 import { killGroupOnHangUp } from "../../runtime/libc.ts";
 import { userModules } from "../../runtime/module-cache.ts";
+import { applyModuleRules } from "../../runtime/module-rules.ts";
 import { volunteerForOomKiller } from "../../runtime/own-process.ts";
 import { relayLog } from "../../telemetry/log.ts";
 import { activity } from "../activity.ts";
@@ -24,6 +25,10 @@ import { beatSecondsFor, LIFELINE_FD, openLink, PIPE_FD, RECORD_MARK } from "./l
 
 /** A script's process stays for this long after its result, for an error that is already on its way. */
 const LAST_ERROR_MS = 50;
+
+function realPathOf(path: string): string {
+  return existsSync(path) ? realpathSync(path) : path;
+}
 
 function tellNode(...record: string[]): void {
   writeSync(2, `${RECORD_MARK}${JSON.stringify(record)}\n`);
@@ -145,6 +150,8 @@ export function runChild(settings: ChildSettings): void {
   process.title = "restpipe-handler";
   relayLog(settings.logLevel, RECORD_MARK);
   supplyApi();
+  const { confinement } = settings;
+  applyModuleRules(confinement && { code: realPathOf(confinement.code), outer: realPathOf(confinement.outer) });
   reportStrays();
   if (settings.script) strayListeners.push(endScript);
   activity.watch(true);

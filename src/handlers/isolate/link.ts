@@ -1,3 +1,4 @@
+import { dirname, join } from "node:path";
 import { type FailureKind, ignore } from "../../base/errors.ts";
 import type { Peer, Role } from "../../base/names.ts";
 import type { Settings } from "../../config/table.ts";
@@ -8,6 +9,7 @@ import { Heartbeats } from "../../pipe/heartbeats.ts";
 import { type PipeOwner, sinkOf } from "../../pipe/pipe.ts";
 import { Protocol2Pipe } from "../../pipe/protocol2/pipe.ts";
 import { widenSendBuffer } from "../../runtime/libc.ts";
+import type { Confinement } from "../../runtime/module-rules.ts";
 import { SocketConnection } from "../../transport/socket-connection.ts";
 import type { MethodSpec, StateEvent } from "../code.ts";
 
@@ -37,30 +39,33 @@ const CHILD_SETTINGS = [
 /** A node's settings, as one of its handler processes has them. */
 export type ProcessSettings = Settings & {
   /** For code that came over the pipe. With no `name` it is a script. */
-  readonly deployed?: { readonly name: string | undefined; readonly revision: string; readonly dataDir: string };
+  readonly deployed?: UnpackedCode & { readonly name: string | undefined };
   /** Takes what the process prints, in place of the log. */
   readonly capture?: (line: string) => void;
 };
 
 export function settingsFor(settings: Settings, name: string | undefined, code: UnpackedCode): ProcessSettings {
-  const { file, exportName, revision, dataDir } = code;
+  const handler = { file: join(code.folder, code.entry), exportName: code.exportName };
   // Even under `--drain 0`, a script that has answered must get to say how it ends.
   const drain = name ? settings.drain : Math.max(settings.drain, 1);
-  return {
-    ...settings,
-    drain,
-    handler: { file, exportName },
-    stateEvents: undefined,
-    deployed: { name, revision, dataDir },
-  };
+  return { ...settings, drain, handler, stateEvents: undefined, deployed: { ...code, name } };
 }
 
 /** Its second argument. None of these is a secret. */
-export type ChildSettings = Pick<Settings, (typeof CHILD_SETTINGS)[number]> & { readonly script: boolean };
+export type ChildSettings = Pick<Settings, (typeof CHILD_SETTINGS)[number]> & {
+  readonly script: boolean;
+  readonly confinement: Confinement | undefined;
+};
 
 export function childSettingsOf(settings: ProcessSettings): string {
-  const script = !!settings.deployed && !settings.deployed.name;
-  return JSON.stringify({ ...Object.fromEntries(CHILD_SETTINGS.map((name) => [name, settings[name]])), script });
+  const { deployed } = settings;
+  const script = !!deployed && !deployed.name;
+  const confinement = deployed && { code: deployed.folder, outer: dirname(deployed.dataDir) };
+  return JSON.stringify({
+    ...Object.fromEntries(CHILD_SETTINGS.map((name) => [name, settings[name]])),
+    script,
+    confinement,
+  });
 }
 
 /** What it answers to `load`. `files` are the user's modules, for `--watch`. */

@@ -1,4 +1,5 @@
 import { closeSync } from "node:fs";
+import { dirname } from "node:path";
 import { ignore } from "../../base/errors.ts";
 import { LIMITS } from "../../base/limits.ts";
 import { within } from "../../base/wait.ts";
@@ -7,6 +8,7 @@ import { askControl } from "../../event/create.ts";
 import type { Route } from "../../event/types.ts";
 import type { PipeOwner } from "../../pipe/pipe.ts";
 import type { Protocol2Pipe } from "../../pipe/protocol2/pipe.ts";
+import { endSettingsSearchAt } from "../../runtime/module-rules.ts";
 import { ownMemoryOf, runningProgram, usableMemory } from "../../runtime/own-process.ts";
 import { clearFault, setFault } from "../../telemetry/faults.ts";
 import type { ProcessSettings } from "./link.ts";
@@ -55,6 +57,7 @@ export class HandlerProcess {
     private readonly hooks: ProcessHooks,
   ) {
     const { dataDir, revision } = settings.deployed ?? {};
+    if (dataDir) endSettingsSearchAt(dirname(dataDir));
     // The node has hidden its secrets from copies of the environment. A session of its own makes the process the
     // leader of a group, which its subprocesses join, and keeps a terminal's Ctrl-C from it.
     this.child = Bun.spawn([...runningProgram(), CHILD_COMMAND, childSettingsOf(settings)], {
