@@ -4,10 +4,11 @@ import { UPGRADE } from "../deploy/statement.ts";
 import type { Command } from "./command.ts";
 import type { Proposal } from "./deploy-plan.ts";
 import { deploymentNameIn } from "./deployments.ts";
+import { summaryOfFiles } from "./gathered.ts";
 import { FRONT_OPTIONS } from "./local-front.ts";
 import { out } from "./output.ts";
 import { ROLLOUT_OPTIONS, rollOut } from "./rollout.ts";
-import { gatherFor, SIGNING_OPTIONS, summaryOfFiles } from "./signing.ts";
+import { gatherFor, SIGNING_OPTIONS } from "./signing.ts";
 
 async function fromFiles({ gathering, builder }: ReturnType<typeof gatherFor>): Promise<Proposal> {
   const offers = await offersOfRevision(builder.build()).catch((error) => {

@@ -53,9 +53,8 @@ export function readSigningKey(given: string): SigningKey {
   throw new UserError(`${where} is not an unencrypted Ed25519 key. Make one with \`restpipe keygen FILE\`.`);
 }
 
-/** The text by which a copy of the key's file is known. */
-export function secretTextOf({ key }: SigningKey): string {
-  return key.export({ type: "pkcs8", format: "der" }).toString("base64");
+export function pkcs8Of({ key }: SigningKey): Buffer {
+  return key.export({ type: "pkcs8", format: "der" });
 }
 
 /** Nothing if it is malformed. */

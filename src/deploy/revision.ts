@@ -7,6 +7,8 @@ import { BLOCK_BYTES, isHash } from "./blocks.ts";
 // root's hash covers everything, and a change to one file makes new only its own blocks, its listing and the root.
 
 export const REVISION_FORMAT = 1;
+/** In a script's revision: the files that name its hosts. */
+export const HOSTS_FOLDER = ".restpipe-hosts";
 export const MOST_PLATFORMS = 8;
 const INDEX_BYTES = 16 * 1024 * 1024;
 
@@ -28,6 +30,11 @@ export interface RevisionRoot {
   /** What it offers, if the signer could load it: a block that only plans read. */
   readonly offers?: string | undefined;
   readonly listings: readonly string[];
+  /**
+   * By path: the folder that a package is linked to, as in a workspace. The revision also has that folder's files under the
+   * link's own path, for a 1.1.0 host, which knows no links.
+   */
+  readonly links?: Readonly<Record<string, string>> | undefined;
   /** For an upgrade: the version. Each file is then one platform's binary, under that platform's name. */
   readonly release?: string | undefined;
 }
@@ -135,7 +142,27 @@ export async function readRevision(content: string, source: BlockSource): Promis
   const paths = new Set(files.map(({ path }) => path));
   if (paths.size < files.length) throw malformed("it has a path twice");
   if (!paths.has(root.entry)) throw malformed("it lacks its own handler file");
+  checkLinks(root);
   return { content, root, listings, files, index };
+}
+
+export function isUnder(path: string, folders: readonly string[]): boolean {
+  return folders.some((folder) => path.startsWith(`${folder}/`));
+}
+
+/** No link may lie in another, or lead through one, since it could then lead out of the revision. */
+function checkLinks({ links = {} }: RevisionRoot): void {
+  const paths = Object.keys(links);
+  const isSound = (path: string): boolean => isSafePath(path) && !isUnder(path, paths);
+  const targets = Object.values(links).filter((target) => target !== "");
+  if (!paths.every(isSound) || !targets.every((target) => isSound(target) && !paths.includes(target)))
+    throw malformed("a link could lead outside its folder");
+}
+
+/** The files that a host writes. */
+export function filesOnHost({ root, files }: Revision): RevisionFile[] {
+  const skipped = [HOSTS_FOLDER, ...Object.keys(root.links ?? {})];
+  return files.filter(({ path }) => !isUnder(path, skipped));
 }
 
 export function bytesOfFiles(files: readonly { readonly size: number }[]): number {

@@ -27,9 +27,10 @@ function inListings(files: readonly RevisionFile[]): RevisionFile[][] {
 /** Reads the files once, so that what is tried, signed and sent is the same. Throws `UserError`. */
 export class RevisionBuilder {
   private readonly blocks = new Map<string, Buffer>();
-  private readonly root: RevisionRoot;
+  private root: RevisionRoot;
 
-  constructor({ entry, files, addons }: Gathering, exportName: string | undefined) {
+  /** `holdsKey` knows the signing key. */
+  constructor({ entry, files, addons, links }: Gathering, exportName?: string, holdsKey?: (bytes: Buffer) => boolean) {
     const listed = Array.from(files, ([path, { real, executable }]): RevisionFile => {
       let bytes: Buffer;
       try {
@@ -37,13 +38,21 @@ export class RevisionBuilder {
       } catch (error) {
         throw new UserError(`Cannot read ${real}: ${causeOf(error)}.`);
       }
-      const blocks = Array.from({ length: Math.ceil(bytes.length / BLOCK_BYTES) }, (_, at) =>
-        this.keep(bytes.subarray(at * BLOCK_BYTES, (at + 1) * BLOCK_BYTES)),
-      );
-      return { path, size: bytes.length, executable: executable || undefined, blocks };
+      if (holdsKey?.(bytes))
+        throw new UserError(
+          `${real} holds the signing key, which must never reach a host. Move the key, or leave the file out.`,
+        );
+      return this.fileOf(path, bytes, executable);
     });
     const listings = inListings(listed).map((each) => this.keep(Buffer.from(JSON.stringify(each))));
-    this.root = { version: REVISION_FORMAT, entry, exportName, addons, listings };
+    const linked = Object.keys(links).length ? links : undefined;
+    this.root = { version: REVISION_FORMAT, entry, exportName, addons, links: linked, listings };
+  }
+
+  /** Adds files that are not on the disk, in a listing of their own. */
+  addTexts(texts: ReadonlyMap<string, string>): void {
+    const listed = Array.from(texts, ([path, text]) => this.fileOf(path, Buffer.from(text), false));
+    this.root = { ...this.root, listings: [...this.root.listings, this.keep(Buffer.from(JSON.stringify(listed)))] };
   }
 
   build(offers?: readonly Offer[]): BuiltRevision {
@@ -51,6 +60,13 @@ export class RevisionBuilder {
     const bytes = Buffer.from(JSON.stringify(root));
     const blocks = new Map([...this.blocks, [hashOf(bytes), bytes]]);
     return { content: hashOf(bytes), hashes: [...blocks.keys()], read: (hash) => blocks.get(hash) as Buffer };
+  }
+
+  private fileOf(path: string, bytes: Buffer, executable: boolean): RevisionFile {
+    const blocks = Array.from({ length: Math.ceil(bytes.length / BLOCK_BYTES) }, (_, at) =>
+      this.keep(bytes.subarray(at * BLOCK_BYTES, (at + 1) * BLOCK_BYTES)),
+    );
+    return { path, size: bytes.length, executable: executable || undefined, blocks };
   }
 
   private keep(bytes: Buffer): string {

@@ -1,11 +1,10 @@
-import { existsSync, readdirSync, readFileSync, realpathSync, statSync } from "node:fs";
+import { existsSync, readdirSync, realpathSync, statSync } from "node:fs";
 import { basename, join } from "node:path";
 import { messageOf, UserError } from "../../base/errors.ts";
+import { LIMITS } from "../../base/limits.ts";
 import { checkSize } from "../revision.ts";
+import { holdsSecret } from "./secrets.ts";
 
-/** Of a file, how much is searched for a secret. */
-const SEARCHED_BYTES = 1024 * 1024;
-const SECRET = /-----BEGIN [A-Z ]*PRIVATE KEY-----\s|^\s*rp[1t]_[\w-]{40,}\s*$/;
 /** restpipe's binary, settings and state. */
 const OWN_FILE = /^(restpipe($|[.-])|ca\.(key|crt)\.pem|(ledger|(in|out)box\.\w+)\.db)/;
 const TEST_FILE = /[._](test|spec)\.[cm]?[jt]sx?$/;
@@ -17,13 +16,11 @@ export interface GatheredFile {
   readonly executable: boolean;
 }
 
-function textIn({ real, size }: Pick<GatheredFile, "real" | "size">): string {
-  return size <= SEARCHED_BYTES ? readFileSync(real, "latin1").replaceAll("\0", "") : "";
-}
+/** Why a file stays on this machine. */
+export type LeaveReason = "dotfile-link" | "restpipe" | "test" | "secret" | "private";
 
-export function holdsKey(file: Pick<GatheredFile, "real" | "size">, secretText: string): boolean {
-  return textIn(file).includes(secretText);
-}
+/** A revision has grown past its limits. */
+export class TooLargeRevision extends UserError {}
 
 export function isStateFolder(dir: string): boolean {
   return ["ca.key.pem", "restpipe.server.key.pem", "restpipe.client.key.pem"].some((name) =>
@@ -32,13 +29,15 @@ export function isStateFolder(dir: string): boolean {
 }
 
 /** Why a file that nobody has named should stay here. With `shared`, other users can read the handler itself. */
-export function reasonToLeave(path: string, shared: boolean): string | undefined {
-  const [real, { size, mode }] = [realpathSync(path), statSync(path)];
-  if (basename(real).startsWith(".")) return "a link to a dotfile";
-  if (OWN_FILE.test(basename(real))) return "restpipe's own";
-  if (TEST_FILE.test(path)) return "a test";
-  if (SECRET.test(textIn({ real, size }))) return "a key or a token";
-  return shared && !(mode & 0o077) ? "private to its owner" : undefined;
+export function reasonToLeave(path: string, shared: boolean): LeaveReason | undefined {
+  const real = realpathSync(path);
+  const { size, mode } = statSync(path);
+  if (basename(real).startsWith(".")) return "dotfile-link";
+  if (OWN_FILE.test(basename(real))) return "restpipe";
+  if (TEST_FILE.test(path)) return "test";
+  // A larger one cannot be sent anyway.
+  if (size <= LIMITS.revisionBytes && holdsSecret(real)) return "secret";
+  return shared && !(mode & 0o077) ? "private" : undefined;
 }
 
 /** The files of a revision, by where each would be if no link were on its way. */
@@ -56,7 +55,7 @@ export class FileSet {
       checkSize(this.files.size, this.bytes);
     } catch (error) {
       const largest = [...this.files.values()].reduce((a, b) => (b.size > a.size ? b : a));
-      throw new UserError(
+      throw new TooLargeRevision(
         `${messageOf(error)} This one is over that at ${real}; its largest file so far is ${largest.real}, with ${(largest.size / 2 ** 20).toFixed(1)} MiB.\nGive the handler a folder of its own, or leave files out with --exclude GLOB.`,
       );
     }
@@ -74,7 +73,8 @@ export function* filesUnder(
   const real = realpathSync(join(dir, under));
   if (above.includes(real)) return;
   for (const name of readdirSync(real).sort()) {
-    const [path, stats] = [join(under, name), statSync(join(real, name), { throwIfNoEntry: false })];
+    const path = join(under, name);
+    const stats = statSync(join(real, name), { throwIfNoEntry: false });
     if (stats?.isFile() && enters(path, false)) yield path;
     if (stats?.isDirectory() && enters(path, true)) yield* filesUnder(dir, enters, path, [...above, real]);
   }

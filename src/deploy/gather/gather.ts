@@ -1,76 +1,45 @@
 import { existsSync, realpathSync, statSync } from "node:fs";
-import { basename, dirname, join, relative, resolve } from "node:path";
-import { causeOf, codeOf, UsageError, UserError } from "../../base/errors.ts";
+import { dirname, join, relative } from "node:path";
+import { causeOf, codeOf, UserError } from "../../base/errors.ts";
 import { ancestorsOf } from "../../base/paths.ts";
-import { withHome } from "../../config/kinds.ts";
 import { platformsOf } from "../addons.ts";
 import type { Addon } from "../revision.ts";
-import { isSafePath, packageFolderOf } from "../revision.ts";
-import type { GatheredFile } from "./file-set.ts";
-import { FileSet, filesUnder, holdsKey, isPlain, isStateFolder, reasonToLeave } from "./file-set.ts";
-import { ImportWalk } from "./imports.ts";
-import { addPackages, findPackage, readPackageJson } from "./packages.ts";
-
-/** A stray package.json in one of these belongs to no project. */
-const SHARED_FOLDER = /^\/((home|Users)(\/[^/]+)?|root|tmp|var\/tmp)?$/;
+import { isSafePath, isUnder, packageFolderOf } from "../revision.ts";
+import type { GatheredFile, LeaveReason } from "./file-set.ts";
+import { FileSet, filesUnder, isPlain, isStateFolder, reasonToLeave, TooLargeRevision } from "./file-set.ts";
+import { excluding, included, isMeant } from "./globs.ts";
+import { ImportWalk, type LooseEnd, nearest } from "./imports.ts";
+import { layOutPackages } from "./layout.ts";
+import type { PackageNeed } from "./packages.ts";
+import {
+  FOR_TOOLS,
+  findPackage,
+  InstalledPackages,
+  isInstalled,
+  productionNamesOf,
+  readPackageJson,
+} from "./packages.ts";
 
 export interface GatherOptions {
   readonly include: readonly string[];
   readonly exclude: readonly string[];
-  /** The text of the signing key, which no file may hold. */
-  readonly secretText: string | undefined;
 }
 
-/** What goes into a revision. */
+/** What goes into a revision. Its paths are from the revision's root, unless they are called real. */
 export interface Gathering {
   readonly entry: string;
-  /** By path in the revision, in order. */
+  /** In order. */
   readonly files: ReadonlyMap<string, GatheredFile>;
+  /** By path: the workspace package that it stands for. */
+  readonly links: Readonly<Record<string, string>>;
   readonly addons: readonly Addon[];
   /** Whether this path from the handler's folder is a file on this machine that is neither sent nor excluded. */
   overlooks(path: string): boolean;
-  /** Files beside the handler that stay here, each with the reason. */
-  readonly leftOut: ReadonlyMap<string, string>;
-}
-
-function nearest(name: string, dir: string): string | undefined {
-  const folders = ancestorsOf(dir).filter((each) => each === dir || !SHARED_FOLDER.test(each));
-  return folders.map((each) => join(each, name)).find(existsSync);
-}
-
-/** The file, and those that it extends. */
-function tsconfigsFrom(path: string | undefined, seen: readonly string[] = []): string[] {
-  if (!path || seen.includes(path)) return [];
-  const parents = [Reflect.get(readPackageJson(path), "extends") ?? []]
-    .flat()
-    .map(String)
-    .filter((each) => each.startsWith("."));
-  const found = parents.map((each) =>
-    ["", ".json"].map((ending) => resolve(dirname(path), each + ending)).find(existsSync),
-  );
-  return [path, ...found.flatMap((each) => tsconfigsFrom(each, [...seen, path]))];
-}
-
-/** The files of a glob or a folder, from the handler's folder or else from this one. Throws `UsageError`. */
-function included(glob: string, home: string): string[] {
-  const named = (kind: RegExp): boolean => glob.split("/").some((step) => kind.test(step));
-  for (const base of new Set([home, process.cwd()])) {
-    const given = resolve(base, withHome(glob));
-    const stats = statSync(given, { throwIfNoEntry: false });
-    if (stats?.isFile()) return [given];
-    const [, start = given, pattern = "**"] = (stats ? undefined : /^([^*?[{]*)\/(.*)$/.exec(given)) ?? [];
-    const enters = (path: string, isFolder: boolean): boolean =>
-      (isPlain(path) || named(basename(path).startsWith(".") ? /^\.(?!\.?$)/ : /^node_modules$/)) &&
-      (isFolder
-        ? (pattern.includes("**") || path.split("/").length < pattern.split("/").length) &&
-          !isStateFolder(join(start, path))
-        : new Bun.Glob(pattern).match(path));
-    const paths = statSync(start || "/", { throwIfNoEntry: false })?.isDirectory()
-      ? [...filesUnder(start || "/", enters)]
-      : [];
-    if (paths.length) return paths.map((path) => join(start || "/", path));
-  }
-  throw new UsageError(`--include ${glob} matches no file, from ${home} or from here.`);
+  /** Files beside the code that stay here. */
+  readonly leftOut: ReadonlyMap<string, LeaveReason>;
+  readonly looseEnds: readonly LooseEnd[];
+  /** Production dependencies that nothing is seen to import, and that stay here. */
+  readonly unsent: { readonly notInstalled: readonly string[]; readonly forSize: readonly string[] };
 }
 
 function addonsAmong(set: FileSet, root: string, optionalFolders: readonly string[]): Addon[] {
@@ -84,68 +53,149 @@ function addonsAmong(set: FileSet, root: string, optionalFolders: readonly strin
   }));
 }
 
-function gatherFrom(entry: string, { include, exclude, secretText }: GatherOptions): Gathering {
-  const [home, set] = [dirname(entry), new FileSet()];
-  const [walk, leftOut] = [new ImportWalk(set), new Map<string, string>()];
-  walk.add(entry, entry);
-  const packageFile = nearest("package.json", home);
-  const project = readPackageJson(packageFile);
-  const dependencies = Object.keys({ ...project.dependencies, ...project.optionalDependencies });
-  for (const path of [packageFile ?? [], tsconfigsFrom(nearest("tsconfig.json", home))].flat()) set.add(path, path);
+/** One attempt at choosing the files of a handler. */
+class Gatherer {
+  private readonly set = new FileSet();
+  private readonly leftOut = new Map<string, LeaveReason>();
+  private readonly walk: ImportWalk;
+  private readonly home: string;
+  private readonly isExcluded: (path: string) => boolean;
+  private readonly installed: InstalledPackages;
+  private readonly dependencies: readonly string[];
+  /** Whether other users can read the handler. If so, a file that they cannot read is meant to be private. */
+  private readonly shared: boolean;
 
-  const globs = exclude.map((glob) => new Bun.Glob(glob.replace(/^\.\/|\/$/g, "")));
-  const isExcluded = (path: string): boolean =>
-    ancestorsOf(path).some(
-      (each) =>
-        each !== home && [home, process.cwd()].some((base) => globs.some((glob) => glob.match(relative(base, each)))),
-    );
-  const offer = (path: string, shared: boolean): void => {
-    const reason = set.files.has(path) || isExcluded(path) ? "" : reasonToLeave(path, shared);
-    if (reason) leftOut.set(path, reason);
-    if (reason === undefined) walk.add(path, realpathSync(path), dependencies);
-  };
-  for (const glob of include)
-    for (const path of included(glob, home)) {
-      // One that is named in full, or by a glob for dotfiles, is meant.
-      const meant =
-        [home, process.cwd()].some((base) => resolve(base, withHome(glob)) === path) || basename(path).startsWith(".");
-      if (meant) walk.add(path, realpathSync(path), dependencies);
-      else offer(path, false);
-    }
-  if (walk.looksAround) {
+  constructor(
+    private readonly entry: string,
+    private readonly options: GatherOptions,
+  ) {
+    this.home = dirname(entry);
+    const project = readPackageJson(nearest("package.json", this.home));
+    this.isExcluded = excluding(options.exclude, this.home);
+    this.installed = new InstalledPackages(project, this.home);
+    this.dependencies = productionNamesOf(project);
+    this.shared = !!(statSync(entry).mode & 0o044);
+    this.walk = new ImportWalk(this.set, (path) => this.mayTake(path, this.shared));
+  }
+
+  /** With `declared`, all the production dependencies go, and not only those that the code is seen to import. */
+  gather(declared: boolean): Gathering {
+    const { entry, home, set, walk } = this;
+    walk.add(entry, entry);
+    this.addIncluded();
+    if (walk.lookingAround.size) this.addFolder(home, this.dependencies, this.shared);
+    // A package may load another by a name that it is given, which no reading of the code finds.
+    const usesPackages =
+      walk.needs.some(({ optional }) => !optional) || walk.looseEnds.some(({ kind }) => kind !== "folder");
+    const wanted = usesPackages ? this.dependencies.filter((name) => !this.excludesPackage(name)) : [];
+    if (declared) walk.needs.push(...this.needsFor(wanted, home));
+    this.addWorkspacePackages();
+
+    const own = [...set.files.keys()];
+    const root = ancestorsOf(home).find((dir) => own.every((place) => place.startsWith(join(dir, "/")))) ?? "/";
+    const layout = layOutPackages(set, walk.needs, root, this.installed, (name) => this.excludesPackage(name));
+    const fromRoot = (path: string): string => relative(root, path);
+    const places = [...set.files].sort(([a], [b]) => (a < b ? -1 : 1));
+    const [, unsafe] = places.find(([place]) => !isSafePath(fromRoot(place))) ?? [];
+    if (unsafe) throw new UserError(`${unsafe.real} cannot be sent, because of its name. Leave it out with --exclude.`);
+    const unsent = wanted.filter((name) => !walk.needs.some((need) => need.name === name));
+    const isThere = (name: string): boolean => !!findPackage(name, home);
+    const isOpen = ({ kind, what = "" }: LooseEnd): boolean =>
+      kind !== "folder" ||
+      !(this.isExcluded(what) || isUnder(join(home, "_"), [what]) || own.some((place) => isUnder(place, [what])));
+    return {
+      entry: fromRoot(entry),
+      files: new Map(places.map(([place, file]) => [fromRoot(place), file])),
+      links: Object.fromEntries(Array.from(layout.links, ([place, target]) => [fromRoot(place), fromRoot(target)])),
+      addons: addonsAmong(set, root, layout.optional),
+      overlooks: (path) => {
+        const place = join(home, path);
+        return existsSync(place) && !set.files.has(place) && !this.isExcluded(place);
+      },
+      leftOut: new Map(
+        [...this.leftOut].flatMap(([place, why]) => (set.files.has(place) ? [] : [[fromRoot(place), why]])),
+      ),
+      looseEnds: walk.looseEnds.filter(isOpen).map(({ file, kind, what }) => ({
+        file: fromRoot(file),
+        kind,
+        what: kind === "folder" ? relative(home, what ?? "") : what,
+      })),
+      unsent: { notInstalled: unsent.filter((name) => !isThere(name)), forSize: unsent.filter(isThere) },
+    };
+  }
+
+  private excludesPackage(name: string): boolean {
+    return this.isExcluded(join(this.home, "node_modules", name));
+  }
+
+  private needsFor(names: readonly string[], from: string): PackageNeed[] {
+    return names.flatMap((name) => {
+      const real = findPackage(name, from);
+      return real ? { name, real, from, optional: true } : [];
+    });
+  }
+
+  /** Whether a file that nobody has named in full may be sent. */
+  private mayTake(path: string, shared: boolean): boolean {
+    if (this.set.files.has(path)) return true;
+    if (this.leftOut.has(path) || this.isExcluded(path) || !isPlain(path) || isStateFolder(dirname(path))) return false;
+    const reason = reasonToLeave(path, shared);
+    if (reason) this.leftOut.set(path, reason);
+    return !reason;
+  }
+
+  private offer(path: string, packages: readonly string[], shared: boolean): void {
+    const allows = (each: string): boolean => this.mayTake(each, shared);
+    if (allows(path)) this.walk.add(path, realpathSync(path), { packages, allows });
+  }
+
+  private addIncluded(): void {
+    const { home, dependencies: packages } = this;
+    for (const glob of this.options.include)
+      for (const path of included(glob, home)) {
+        if (!isMeant(path, glob, home)) this.offer(path, packages, false);
+        else this.walk.add(path, realpathSync(path), { packages, allows: (each) => this.mayTake(each, false) });
+      }
+  }
+
+  private addFolder(dir: string, packages: readonly string[], shared: boolean, skips?: RegExp): void {
     const enters = (path: string, isFolder: boolean): boolean =>
-      isPlain(path) && !isExcluded(join(home, path)) && !(isFolder && isStateFolder(join(home, path)));
-    for (const path of filesUnder(home, enters)) offer(join(home, path), !!(statSync(entry).mode & 0o044));
-  }
-  for (const name of walk.computesImports ? dependencies : []) {
-    const real = name === "restpipe" ? undefined : findPackage(name, home);
-    if (real) walk.needs.push({ name, real, from: home, optional: true });
+      isPlain(path) &&
+      !skips?.test(path) &&
+      !this.isExcluded(join(dir, path)) &&
+      !(isFolder && isStateFolder(join(dir, path)));
+    for (const path of filesUnder(dir, enters)) this.offer(join(dir, path), packages, shared);
   }
 
-  const own = [...set.files.keys()];
-  const root = ancestorsOf(home).find((dir) => own.every((place) => place.startsWith(join(dir, "/")))) ?? "/";
-  const optionalFolders = addPackages(set, walk.needs, root, project);
-  const files = new Map<string, GatheredFile>();
-  for (const [place, file] of [...set.files].sort(([a], [b]) => (a < b ? -1 : 1))) {
-    const path = relative(root, place);
-    if (!isSafePath(path))
-      throw new UserError(`${file.real} cannot be sent, because of its name. Leave it out with --exclude.`);
-    if (secretText && !file.real.includes("/node_modules/") && holdsKey(file, secretText))
-      throw new UserError(
-        `${file.real} holds the signing key, which must never reach a host. Move the key, or leave the file out.`,
-      );
-    files.set(path, file);
+  /** Each goes at its own place, so that its tsconfig and its relative imports mean what they do here. */
+  private addWorkspacePackages(): void {
+    const { needs } = this.walk;
+    const seen = new Set<string>();
+    // An installed package may have a workspace package as its peer.
+    const reachable = [...needs];
+    for (const need of reachable) {
+      if (seen.has(need.real) || (need.optional && this.excludesPackage(need.name))) continue;
+      seen.add(need.real);
+      const inTurn = this.installed.needsOf(need, need.real);
+      reachable.push(...inTurn);
+      if (isInstalled(need)) continue;
+      const known = needs.length;
+      const names = [...inTurn.map(({ name }) => name), ...this.dependencies];
+      this.addFolder(need.real, names, false, FOR_TOOLS);
+      reachable.push(...needs.slice(known));
+      needs.push(...inTurn);
+    }
   }
-  return {
-    entry: relative(root, entry),
-    files,
-    overlooks: (path) =>
-      existsSync(join(home, path)) && !set.files.has(join(home, path)) && !isExcluded(join(home, path)),
-    addons: addonsAmong(set, root, optionalFolders),
-    leftOut: new Map(
-      [...leftOut].flatMap(([place, why]) => (set.files.has(place) ? [] : [[relative(root, place), why] as const])),
-    ),
-  };
+}
+
+/** Dependencies that nothing is seen to import are left out if the revision would be too large with them. */
+function gatherFrom(entry: string, options: GatherOptions): Gathering {
+  try {
+    return new Gatherer(entry, options).gather(true);
+  } catch (error) {
+    if (!(error instanceof TooLargeRevision)) throw error;
+    return new Gatherer(entry, options).gather(false);
+  }
 }
 
 /** Chooses the files that a handler or a script needs on a host. Throws `UserError`. */

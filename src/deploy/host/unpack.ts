@@ -1,6 +1,6 @@
 import { constants, existsSync, lstatSync, readdirSync } from "node:fs";
-import { type FileHandle, link, mkdir, open, readFile, rm, stat, writeFile } from "node:fs/promises";
-import { dirname, join } from "node:path";
+import { type FileHandle, link, mkdir, open, readFile, rm, stat, symlink, writeFile } from "node:fs/promises";
+import { dirname, join, relative } from "node:path";
 import { causeOf, ignore, UserError } from "../../base/errors.ts";
 import { inParallel } from "../../base/wait.ts";
 import { freeBytes } from "../../storage/disk.ts";
@@ -8,7 +8,7 @@ import { PRIVATE, syncLater } from "../../storage/files.ts";
 import { checkAddons } from "../addons.ts";
 import { BLOCK_BYTES, blocksOfFile, hashOf } from "../blocks.ts";
 import type { BlockSource, Revision, RevisionFile } from "../revision.ts";
-import { bytesOfFiles, packageFolderOf, readRevision } from "../revision.ts";
+import { filesOnHost, packageFolderOf, readRevision } from "../revision.ts";
 
 // A host has no store of blocks. What it has unpacked is the store, and every block is verified as it is read from there.
 // So a folder that a cut or a crash left half written is finished where it is, and one that was damaged is mended.
@@ -76,7 +76,8 @@ export async function damageIn(folder: string, content: string): Promise<Damage 
   const revision = await keptRevisionIn(folder, content).catch(ignore);
   if (!revision) return {};
   let file: string | undefined;
-  await inParallel(revision.files, WIDTH, async ({ path, size }) => {
+  const links = Object.keys(revision.root.links ?? {}).map((path) => ({ path, size: 0 }));
+  await inParallel([...filesOnHost(revision), ...links], WIDTH, async ({ path, size }) => {
     const found = await stat(join(folder, path)).catch(ignore);
     if (!found || found.size < size) file = path;
   });
@@ -95,7 +96,7 @@ class Holdings {
     const texts = (await readFile(indexPathOf(folder), "utf8")).split("\n");
     for (const text of texts) this.index.set(hashOf(text), Buffer.from(text));
     if (indexOnly) return;
-    for (const file of (await keptRevisionIn(folder, hashOf(texts[0] ?? ""))).files) {
+    for (const file of filesOnHost(await keptRevisionIn(folder, hashOf(texts[0] ?? "")))) {
       for (const [hash, spot] of spotsOf(folder, file)) this.spots.set(hash, spot);
       if (packageFolderOf(file.path)) this.sharable.set(JSON.stringify(file), join(folder, file.path));
     }
@@ -179,7 +180,8 @@ async function fill(
   signal: AbortSignal,
 ): Promise<void> {
   const folders = new Set([folder]);
-  for (const { path } of revision.files)
+  const links = Object.entries(revision.root.links ?? {});
+  for (const path of [...revision.files.map((file) => file.path), ...links.map(([each]) => each)])
     for (let dir = dirname(path); dir !== "."; dir = dirname(dir)) folders.add(join(folder, dir));
   checkRoom(
     folder,
@@ -205,6 +207,12 @@ async function fill(
       await using file = await open(spot.path, "r+");
       await writeAt(file, bytes, spot);
     }
+  for (const [path, target] of links) {
+    const place = join(folder, path);
+    // A 1.1.0 host has put the files themselves there.
+    if (!lstatSync(place, { throwIfNoEntry: false }))
+      await symlink(relative(dirname(place), join(folder, target)), place);
+  }
   await inParallel([...written, indexPathOf(folder), ...folders, dirname(folder)], WIDTH, syncLater);
 }
 
@@ -220,7 +228,7 @@ async function write(...how: Parameters<typeof fill>): Promise<void> {
 
 /**
  * Makes `folder` hold the revision, whole and on the disk. `others` are the folders of the host's other revisions.
- * Throws `UserError`, or what the source throws.
+ * `check` sees the revision before any of it is written. Throws `UserError`, or what the source or `check` throws.
  */
 export async function unpackRevision(
   content: string,
@@ -228,14 +236,14 @@ export async function unpackRevision(
   others: readonly string[],
   source: BlockSource,
   signal: AbortSignal,
-  mostBytes = Number.POSITIVE_INFINITY,
+  check?: (revision: Revision) => Promise<void>,
 ): Promise<Revision> {
   const held = new Holdings();
   for (const each of new Set([...others, folder])) await held.add(each, each === folder).catch(ignore);
   const revision = await readRevision(content, held.before(source));
   checkAddons(revision.root.addons);
-  if (bytesOfFiles(revision.files) > mostBytes) throw new UserError(`It is too large for ${folder}.`, "disk-full");
-  await write(folder, revision, held, source, signal);
+  await check?.(revision);
+  await write(folder, { ...revision, files: filesOnHost(revision) }, held, source, signal);
   return revision;
 }
 
