@@ -2,7 +2,7 @@ import { createPublicKey, sign, verify, type X509Certificate } from "node:crypto
 import { UsageError, UserError } from "../base/errors.ts";
 import { isDeploymentName } from "../base/names.ts";
 import { Refused } from "../event/failure.ts";
-import { isHash } from "./blocks.ts";
+import { hashOf, isHash } from "./blocks.ts";
 import { type SigningKey, verifyingKeyOf } from "./keys.ts";
 
 interface Signable {
@@ -27,6 +27,8 @@ export interface RunStatement extends Signable {
   readonly expires: number;
   /** By the signer's clock. A statement from 1.1.0 has none. */
   readonly signedAt?: number | undefined;
+  /** Over how many files its revision lists the hosts that are to run it. A statement from 1.1.0 is for any host. */
+  readonly hostFiles?: number | undefined;
 }
 
 export type Statement = DeployStatement | RunStatement;
@@ -52,9 +54,12 @@ export const STATEMENT_BYTES = 24 * 1024;
 /** No clock, and no host's word, takes a sequence past this. It leaves as much room again for counting up. */
 export const SEQUENCE_CEILING = 2 ** 52;
 
+/** How far ahead of a signer's clock it takes a server's word for the last sequence. */
+export const CLOCK_SLACK_MS = 600_000;
+
 /**
  * The time, so that a server that understates `last` cannot have new code signed below old. It is above `last` whatever
- * the clocks say. The most that `last` may be rises with time, so a server that overstates it cannot use the numbers up.
+ * the clocks say. The most that `last` may be rises with time, so that the numbers cannot be used up.
  */
 export function nextSequence(last: number, now = Date.now()): number {
   if (!Number.isSafeInteger(last) || last > SEQUENCE_CEILING + Math.max(now, 2 ** 32))
@@ -104,12 +109,26 @@ export function fleetOf(authorities: readonly X509Certificate[]): string[] {
   return [...new Set(keys)].slice(0, MOST_AUTHORITIES);
 }
 
-/** Whether one of the fleet's CAs has signed a certificate of this chain. */
-export function isInFleet({ fleet }: Statement, chain: readonly X509Certificate[]): boolean {
+/** A fleet's CAs as people compare them. */
+export function fingerprintOfFleet(fleet: readonly string[]): string {
+  return hashOf([...new Set(fleet)].sort().join()).slice(0, 32);
+}
+
+/** The first certificate, and then those of the others that lead up from it. Any can be put in a bundle. */
+function pathIn([own, ...others]: readonly X509Certificate[]): X509Certificate[] {
+  const path = own ? [own] : [];
+  for (const certificate of path)
+    path.push(...others.filter((each) => each.ca && !path.includes(each) && certificate.verify(each.publicKey)));
+  return path;
+}
+
+/** Whether one of the fleet's CAs has issued this bundle's first certificate, directly or through intermediates. */
+export function isInFleet({ fleet }: Statement, bundle: readonly X509Certificate[]): boolean {
+  const path = pathIn(bundle);
   return fleet.some((text) => {
     try {
       const key = createPublicKey({ key: Buffer.from(text, "base64"), format: "der", type: "spki" });
-      return chain.some((certificate) => certificate.verify(key));
+      return path.some((certificate) => certificate.verify(key));
     } catch {
       return false;
     }

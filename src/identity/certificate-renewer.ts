@@ -59,6 +59,9 @@ export class CertificateRenewer {
     const trusted = identity.authorities.some((ca) => renewed.verify(ca.publicKey));
     if (!trusted || !renewed.checkPrivateKey(identity.key))
       throw new Error("the answer is not a certificate for this key from this CA");
+    // Scripts are signed for a name, so a server must not be able to give a host another's.
+    if (nameOf(renewed) !== nameOf(identity.certificate))
+      throw new Error(`the answer is a certificate for another name, ${nameOf(renewed)}`);
     if (!isInDate(renewed))
       throw new Error(
         `the new one is valid from ${day(renewed.validFromDate)} to ${day(renewed.validToDate)}; check the clocks of both hosts`,

@@ -1,6 +1,6 @@
 import { join } from "node:path";
 import { parseJson } from "../../base/content.ts";
-import { ignore, messageOf } from "../../base/errors.ts";
+import { ignore, messageOf, UserError } from "../../base/errors.ts";
 import { Gate } from "../../base/gate.ts";
 import { LIMITS } from "../../base/limits.ts";
 import { textOf } from "../../event/body.ts";
@@ -10,6 +10,8 @@ import { caught } from "../../event/route-table.ts";
 import type { PipeEvent, Reply, Route } from "../../event/types.ts";
 import { collect } from "../../event/whole-body.ts";
 import { ensureDir } from "../../storage/files.ts";
+import { listsHost } from "../host-list.ts";
+import { bytesOfFiles, filesOnHost, type Revision } from "../revision.ts";
 import type { RunStatement, Signed } from "../statement.ts";
 import { fromServer, Interrupted } from "./fetch.ts";
 import type { HostParts } from "./parts.ts";
@@ -75,7 +77,8 @@ export class ScriptRuns {
         this.record.remember(statement);
       } catch (error) {
         if (signal.aborted) return ended(event.lifetime, "not-sent");
-        const kind = error instanceof Interrupted ? "Unavailable" : "Conflict";
+        const otherwise = error instanceof Refused ? error.kind : "Conflict";
+        const kind = error instanceof Interrupted ? "Unavailable" : otherwise;
         return refusal(kind, `The script was not started. ${messageOf(error)}`);
       }
       return await this.host.runner.script(code, [...statement.args], event, distrust);
@@ -85,7 +88,7 @@ export class ScriptRuns {
   }
 
   private async unpack(
-    { content }: RunStatement,
+    { content, hostFiles }: RunStatement,
     dir: string,
     mostBytes: number,
     signal: AbortSignal,
@@ -97,8 +100,15 @@ export class ScriptRuns {
     const source = fromServer(server, { content }, signal);
     // A package's files are shared by links, which only one file system can have.
     const others = mostBytes === LIMITS.revisionBytes ? this.host.revisions() : [];
-    const { root } = await unpackRevision(content, folder, others, source, signal, mostBytes);
+    const check = async (revision: Revision): Promise<void> => {
+      const name = this.host.name();
+      if (hostFiles !== undefined && !(await listsHost(revision, hostFiles, name, source)))
+        throw new Refused("Denied", `It was signed for other hosts than ${name}.`);
+      if (bytesOfFiles(filesOnHost(revision)) > mostBytes)
+        throw new UserError(`It is too large for ${dir}.`, "disk-full");
+    };
+    const { root } = await unpackRevision(content, folder, others, source, signal, check);
     ensureDir(dataDir);
-    return { file: join(folder, root.entry), exportName: root.exportName, revision: content, dataDir };
+    return { folder, entry: root.entry, exportName: root.exportName, revision: content, dataDir };
   }
 }
