@@ -60,7 +60,7 @@ export function deployRoutes(deploying: Deploying, who: (caller: Caller) => bool
     ),
     route("POST deployments/:id/resume", ({ operations }, id, event) => operations.resume(nameIn(id), askerOf(event))),
     route("DELETE deployments/:id", ({ operations }, id, event) => operations.remove(nameIn(id), askerOf(event))),
-    route("GET scripts", ({ operations }) => ({ fleet: operations.fleetKeys() })),
+    route("GET scripts", ({ operations }) => operations.fleet()),
     route("POST scripts", async ({ operations }, _, event) =>
       operations.offerScript(await jsonOf(event), askerOf(event)),
     ),

@@ -57,8 +57,12 @@ export interface ServerNode extends Node {
   readonly address: HostPort;
 }
 
-/** Starts the node that clients dial. Throws `UserError`. */
-export async function startServer(settings: Settings, control?: ProcessControl): Promise<ServerNode> {
+/** Starts the node that clients dial. A `transient` one has an identity that ends with it. Throws `UserError`. */
+export async function startServer(
+  settings: Settings,
+  control?: ProcessControl,
+  transient?: boolean,
+): Promise<ServerNode> {
   const { buffers, statsd, meter, pipes, history, pipeSettings, handlers } = await commonParts(settings);
 
   // Who may connect.
@@ -98,6 +102,7 @@ export async function startServer(settings: Settings, control?: ProcessControl):
   const descriptions = new Descriptions(catalog, () => handlers.own.offers, cluster);
   const deployments: ServerDeployments = new ServerDeployments(ledger, cluster, (path) => deferred.queuedBodies(path), {
     dir: settings.dir,
+    transient,
     audit,
     pipes,
     graceMs: LOST_AFTER_TIMEOUTS * pipeSettings.heartbeats.silenceMs,

@@ -5,7 +5,7 @@ import type { BuiltRevision } from "../deploy/gather/build.ts";
 import type { Gathering } from "../deploy/gather/gather.ts";
 import type { DeployRequest } from "../deploy/hub/operations.ts";
 import type { DeployPlan } from "../deploy/hub/plan.ts";
-import { kindOfName, openStatement, UPGRADE } from "../deploy/statement.ts";
+import { fingerprintOfFleet, kindOfName, openStatement, UPGRADE } from "../deploy/statement.ts";
 import { compareVersions } from "../deploy/upgrade/platform.ts";
 import type { Offer } from "../offers/offers.ts";
 import { out } from "./output.ts";
@@ -19,6 +19,9 @@ export interface Proposal {
   readonly origin: string;
   /** Of an upgrade. */
   readonly release?: string | undefined;
+  /** Of one that is signed anew: the sequence that it had, and what the user should know of who chose it. */
+  readonly earlierSequence?: number;
+  readonly caution?: string | undefined;
   /** Of one that the server does not have yet. */
   readonly built?: BuiltRevision;
   readonly gathering?: Gathering;
@@ -75,7 +78,7 @@ export function unmatched({ connected, absent, kept, to }: DeployPlan): string[]
 export function printPlan(
   name: string,
   plan: DeployPlan,
-  { content, origin, offers }: Proposal,
+  { content, origin, offers, caution }: Proposal,
   request: Omit<DeployRequest, "signed">,
 ): void {
   const { connected, absent, kept } = plan;
@@ -83,10 +86,12 @@ export function printPlan(
   const before = kept[0] && openStatement(kept[0].signed, kindOfName(name)).content;
   const relation = !before ? "" : before === content ? ", as it is now" : `, in place of ${shortHash(before)}`;
   out.log(`Revision ${shortHash(content)} of ${name}${relation}: ${origin}`);
+  if (caution) out.log(caution);
   if (offers)
     out.log(
       `Nouns: ${someOf(offers.map(({ noun }) => noun)) || "none, since no method is named <verb>_<noun>, such as get_hello"}`,
     );
+  out.log(`Fleet: ${fingerprintOfFleet(plan.fleet)}`);
   const running = Object.entries(plan.versions ?? {}).map(([version, hosts]) => `${hosts?.length} on ${version}`);
   if (name === UPGRADE && running.length) out.log(`Hosts now: ${running.join(", ")}`);
   out.log(

@@ -59,7 +59,11 @@ function warnOfUnmatched({ name, unmatched }: DeploymentStatus): void {
     );
 }
 
-function conclude(status: Listed): number {
+export function exitCodeOf({ state, hosts }: DeploymentStatus): number {
+  return state === "stopped" || hosts.some((host) => host.state === "failed") ? 1 : 0;
+}
+
+function conclude(status: Listed): Listed {
   const { name, state, hosts, revision, previous, failures } = status;
   const absent = hosts.flatMap((host) => (host.state === "absent" ? host.client : []));
   out.result(status);
@@ -72,11 +76,15 @@ function conclude(status: Listed): number {
     out.error(
       `The rollout has stopped after ${failures} failure(s).\nDeploy a mended version,${previous ? ` go back with \`${commandFor(name)} --rollback\`,` : ""} or go on with \`${commandFor(name)} --resume\`.`,
     );
-  return state === "stopped" || hosts.some((host) => host.state === "failed") ? 1 : 0;
+  return status;
 }
 
-/** Prints each host's outcome until no connected host is left to try. Returns the exit code. */
-export async function followRollout(input: Input, name: string, sequence: number | undefined): Promise<number> {
+/** Prints each host's outcome until no connected host is left to try. Returns how it has ended. */
+export async function followRollout(
+  input: Input,
+  name: string,
+  sequence: number | undefined,
+): Promise<DeploymentStatus> {
   const patience = input.get("timeout", FOLLOW_TIMEOUT);
   const deadline = performance.now() + (patience ?? Number.POSITIVE_INFINITY) * 1000;
   const ask = await askerFor<Listed>(input, ["server"], `/_/deployments/${name}`, "The rollout", patience);
@@ -124,7 +132,7 @@ export const deployments: Command = {
     const name = input.positionals.length ? deploymentNameIn(input) : undefined;
     if (follow && !name) throw new UsageError("--follow takes a deployment's name.");
     if (!follow && input.flags.timeout) throw new UsageError("--timeout goes with --follow.");
-    if (follow && name) return followRollout(input, name, undefined);
+    if (follow && name) return exitCodeOf(await followRollout(input, name, undefined));
     const answer = await (await hubFront(input)).ask<Listed & { deployments?: DeploymentStatus[]; unknown?: string[] }>(
       `/_/deployments${name ? `/${name}` : ""}`,
     );

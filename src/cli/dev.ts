@@ -127,7 +127,9 @@ export const dev: Command = {
           ? new BindError(error.error, error.where, flag)
           : error;
       };
-    const server = await supervisor.start((control) => startServer(settings, control)).catch(named("--server-http"));
+    const server = await supervisor
+      .start((control) => startServer(settings, control, true))
+      .catch(named("--server-http"));
     pipeAddress = formatHostPort(server.address);
     const client = await supervisor
       .start(async (control) => startClient(await settingsFor("client"), control))

@@ -6,6 +6,7 @@ import type { Role } from "../base/names.ts";
 import { day } from "../base/time.ts";
 import { flag } from "../config/kinds.ts";
 import type { Settings } from "../config/table.ts";
+import { fingerprintOfFleet, fleetOf } from "../deploy/statement.ts";
 import { pathsOf, readIdentity, readProfile } from "../identity/identity.ts";
 import { installIdentity } from "../identity/install.ts";
 import { hostNamesOf } from "../transport/tls/certificate.ts";
@@ -67,6 +68,7 @@ async function describe(input: Input, role: Role): Promise<Record<string, unknow
       expired: certificate.validToDate.getTime() < Date.now(),
       renewsItself: builtIn,
       fingerprint: certificate.fingerprint256,
+      ...(role === "server" && { fleet: fingerprintOfFleet(fleetOf(authorities)) }),
       trusts: authorities.map(({ subject }) => line(subject)),
       ...(role === "client" && { servers: readProfile(paths.dir).servers?.map(maskCredentials) ?? [] }),
     },

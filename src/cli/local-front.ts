@@ -62,6 +62,11 @@ export function notRunning(roles: readonly Role[], dir: string): UserError {
 
 /** The front of the first of these roles that is running on this host. */
 export async function localFront(input: Input, roles: readonly Role[]): Promise<Fetch> {
+  return (await findFront(input, roles)).front;
+}
+
+/** The same, with the directory of its node or else its address. */
+export async function findFront(input: Input, roles: readonly Role[]): Promise<{ front: Fetch; address: string }> {
   const tried = new Set<string>();
   for (const role of roles) {
     // A front that the user has named is the one that is meant. So is a scoped token.
@@ -71,7 +76,7 @@ export async function localFront(input: Input, roles: readonly Role[]): Promise<
       ? undefined
       : await nodeOf(input, role, token.startsWith(TOKEN_PREFIX) ? token : undefined);
     if (node?.stuck) throw stuckError(role, node.pid);
-    if (node) return node.front;
+    if (node) return { front: node.front, address: node.dir };
   }
   const [only] =
     roles.length === 1 && !givenOutsideFile("server", input.flags).has("http") && input.flags.dir ? roles : [];
@@ -84,10 +89,11 @@ export async function localFront(input: Input, roles: readonly Role[]): Promise<
     if (settings.http === "off")
       throw new UsageError("The front is off (--http off), so there is nothing to call through.");
     const front = fetcher(settings.http, settings.httpToken, settings.httpCrt);
-    tried.add("unix" in settings.http ? `unix:${settings.http.unix}` : formatHostPort(settings.http));
+    const address = "unix" in settings.http ? `unix:${settings.http.unix}` : formatHostPort(settings.http);
+    tried.add(address);
     const state = await probe(front);
     if (state === "stuck") throw stuckError(role);
-    if (state === "up") return front;
+    if (state === "up") return { front, address };
   }
   if (!tried.size) throw notRunning(roles, (await input.settings("server")).dir);
   throw new UserError(

@@ -1,4 +1,5 @@
 import { basename } from "node:path";
+import { selectorOf } from "../access/selection.ts";
 import { causeOf, UserError } from "../base/errors.ts";
 import { LIMITS } from "../base/limits.ts";
 import { someOf } from "../base/lists.ts";
@@ -6,25 +7,20 @@ import { randomHex } from "../base/random.ts";
 import { ANY_OF, looksLikeSelector } from "../base/selector.ts";
 import { DAY_MS } from "../base/time.ts";
 import * as kinds from "../config/kinds.ts";
+import { listHosts } from "../deploy/host-list.ts";
+import type { DeployPlan } from "../deploy/hub/plan.ts";
 import { signStatement } from "../deploy/statement.ts";
 import { RUN_PATH } from "../event/deployed-code.ts";
-import type { ClientList } from "../routing/client-list.ts";
+import type { ClientList, ClientRow } from "../routing/client-list.ts";
 import { printableJson } from "../telemetry/log.ts";
 import { DELIVERY_OPTIONS, headersFromFlags, openOutput } from "./call-flags.ts";
 import type { Command } from "./command.ts";
 import { lineOfResponse, printFanOut } from "./fan-out.ts";
+import { printFiles, summaryOfFiles, warnOfFiles } from "./gathered.ts";
 import { expectSuccess, FRONT_OPTIONS } from "./local-front.ts";
 import { out, writeAll } from "./output.ts";
-import {
-  gatherFor,
-  hubFront,
-  printFiles,
-  SIGNING_OPTIONS,
-  signingKeyOf,
-  summaryOfFiles,
-  TO,
-  warnOfLeftOut,
-} from "./signing.ts";
+import { CodeSigner } from "./signer.ts";
+import { gatherFor, type HubFront, hubFront, SIGNING_OPTIONS, TO } from "./signing.ts";
 
 /** A run that is not deferred must start on each host within this time. */
 const DIRECT_SECONDS = 3600;
@@ -38,6 +34,21 @@ const TARGET: kinds.Kind<string> = {
 function secondsToStart(headers: Headers, deferred: boolean): number {
   const given = Number(headers.get(deferred ? "x-event-ttl" : "x-event-timeout")) || 0;
   return deferred ? Math.min(given || DAY_MS / 1000, LIMITS.deferSeconds) : Math.max(given, DIRECT_SECONDS);
+}
+
+function termsOf(selector: string): string[] {
+  return selector.split(",").map((term) => term.trim());
+}
+
+/** The clients that the server says match. What the selector says of their names is checked here. Throws `UserError`. */
+async function clientsMatching(front: HubFront, selector: string): Promise<ClientRow[]> {
+  const { clients } = await front.ask<ClientList>(`/_/clients?clients=${encodeURIComponent(selector)}`);
+  const usable = clients.filter(({ state }) => state !== "revoked" && state !== "pending");
+  const names = selectorOf(["*", ...termsOf(selector).filter((term) => !term.includes("="))].join());
+  const stranger = usable.find(({ name }) => !names.matches(name, {}));
+  if (stranger)
+    throw new UserError(`The server gives ${stranger.name} as a match for ${selector}. Nothing was signed.`);
+  return usable;
 }
 
 /** Returns whether it has succeeded, or been accepted, on every host that it went to. */
@@ -75,25 +86,32 @@ export const run: Command = {
   ],
   async run(input): Promise<number> {
     const [file = "", ...args] = input.positionals;
-    const [target, headers, key] = [input.require("to", TARGET), headersFromFlags(input), signingKeyOf(input)];
+    const target = input.require("to", TARGET);
+    const headers = headersFromFlags(input);
+    const signer = new CodeSigner(input);
+    const { key } = signer;
     const to = target.replace(ANY_OF, "");
     const { gathering, builder } = gatherFor(input, file, key);
-    warnOfLeftOut(gathering);
+    warnOfFiles(gathering);
     const front = await hubFront(input);
-    const { fleet } = await front.ask<{ fleet: string[] }>("/_/scripts");
+    const plan = await front.ask<Pick<DeployPlan, "fleet" | "transient">>("/_/scripts");
+    signer.checkFleet(front.address, plan);
+    const clients = await clientsMatching(front, to);
     if (input.get("dryRun", kinds.flag) || !key) {
-      const { clients } = await front.ask<ClientList>(`/_/clients?clients=${encodeURIComponent(to)}`);
-      const names = new Set(
-        clients.flatMap(({ name, state }) =>
-          state === "revoked" ? [] : state === "absent" ? `${name} (absent)` : name,
-        ),
-      );
+      const names = new Set(clients.map(({ name, state }) => (state === "absent" ? `${name} (absent)` : name)));
       out.log(`${summaryOfFiles(gathering)}, to ${target}: ${someOf([...names]) || "no host matches"}`);
       printFiles(gathering);
       out.result({ to: target, hosts: [...names], files: [...gathering.files.keys()] });
       return 0;
     }
-    const [built, deferred] = [builder.build(), /\brespond-async\b/i.test(headers.get("prefer") ?? "")];
+    const hosts = [...new Set(clients.map(({ name }) => name))];
+    // Labels and facts are the server's word, so the user gets to see what it has made of them.
+    if (to.includes("=")) out.info(`Signing it for ${hosts.length} host(s): ${someOf(hosts) || "none"}`);
+    const hostList = listHosts(hosts);
+    builder.addTexts(hostList.files);
+    const built = builder.build();
+    const deferred = /\brespond-async\b/i.test(headers.get("prefer") ?? "");
+    signer.rememberFleet(front.address, plan);
     const output = openOutput(input);
     let whole = false;
     try {
@@ -102,11 +120,12 @@ export const run: Command = {
       const signed = signStatement(
         {
           kind: "run",
-          fleet,
+          fleet: plan.fleet,
           name: basename(gathering.entry),
           content: built.content,
           id: randomHex(16),
           args,
+          hostFiles: hostList.count,
           signedAt: Date.now(),
           expires,
         },

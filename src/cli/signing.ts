@@ -1,6 +1,6 @@
 import { UPLOAD_BYTES } from "../admin/bodies.ts";
-import { causeOf, ignore, UsageError, UserError } from "../base/errors.ts";
-import { inGroups, someOf } from "../base/lists.ts";
+import { causeOf, ignore, UserError } from "../base/errors.ts";
+import { inGroups } from "../base/lists.ts";
 import { parseSelector } from "../base/selector.ts";
 import * as kinds from "../config/kinds.ts";
 import { BLOCKS_AT_ONCE, framed, pack } from "../deploy/blocks.ts";
@@ -8,21 +8,21 @@ import type { BuiltRevision } from "../deploy/gather/build.ts";
 import { RevisionBuilder } from "../deploy/gather/build.ts";
 import type { Gathering } from "../deploy/gather/gather.ts";
 import { gather } from "../deploy/gather/gather.ts";
+import { keyFinder } from "../deploy/gather/secrets.ts";
 import type { SigningKey } from "../deploy/keys.ts";
-import { readSigningKey, secretTextOf } from "../deploy/keys.ts";
-import { bytesOfFiles, packageFolderOf } from "../deploy/revision.ts";
+import { pkcs8Of } from "../deploy/keys.ts";
 import type { Fetch } from "../host/running-node.ts";
-import { hideVariables } from "../runtime/environment.ts";
 import type { Input, Option } from "./command.ts";
-import { expectSuccess, localFront } from "./local-front.ts";
-import { out, printTable } from "./output.ts";
+import { expectSuccess, findFront } from "./local-front.ts";
 import { Progress } from "./progress.ts";
+import { SIGNER_OPTIONS } from "./signer.ts";
 
 // What the commands that send code share: the key, the files, and the way to the server.
 
-const SIGN: kinds.Kind<string> = { hint: "FILE", parse: String };
 const GLOBS: kinds.Kind<string[]> = { hint: "GLOB", repeats: true, parse: (raw) => [raw].flat().map(String) };
 const HASHES_AT_ONCE = 1000;
+/** The most deployments on the most hosts, each with a cause, fit in this. */
+const ANSWER_BYTES = 256 * 2 ** 20;
 
 export const TO: kinds.Kind<string> = {
   hint: "SELECTOR",
@@ -37,23 +37,11 @@ export const TO: kinds.Kind<string> = {
 };
 
 export const SIGNING_OPTIONS: Record<string, Option> = {
-  sign: { kind: SIGN, help: "The key from `restpipe keygen`", defaultText: "RP_SIGN, which may hold the key itself" },
+  ...SIGNER_OPTIONS,
   include: { kind: GLOBS, help: "Send these files too; repeatable" },
-  exclude: { kind: GLOBS, help: "Leave out these files beside the code; repeatable" },
+  exclude: { kind: GLOBS, help: "Leave out these files beside the code, or node_modules/NAME; repeatable" },
   dryRun: { kind: kinds.flag, help: "Print the plan and the files, and change nothing" },
 };
-
-/** A dry run needs none. Throws `UserError`. */
-export function signingKeyOf(input: Input): SigningKey | undefined {
-  const given = input.get("sign", SIGN) ?? (process.env.RP_SIGN || undefined);
-  // The code is loaded here to be described, and is not to see these.
-  hideVariables(["RP_HTTP_TOKEN"], ["RP_SIGN"]);
-  if (given === undefined && !input.get("dryRun", kinds.flag))
-    throw new UsageError(
-      "Missing --sign FILE, or RP_SIGN.\n`restpipe keygen ops.key` makes a key, and prints the public key that hosts take with --trust.",
-    );
-  return given === undefined ? undefined : readSigningKey(given);
-}
 
 /** Throws `UserError`. */
 export function gatherFor(
@@ -64,46 +52,29 @@ export function gatherFor(
   // With its folder before it, a name such as check.sh cannot be taken for RestPipe 0.2's module.Class.
   const reference = kinds.codeReference.parse(kinds.fullPath(process.cwd(), file), process.cwd());
   const [include = [], exclude = []] = [input.get("include", GLOBS), input.get("exclude", GLOBS)];
-  const gathering = gather(reference.file, { include, exclude, secretText: key && secretTextOf(key) });
-  return { gathering, builder: new RevisionBuilder(gathering, reference.exportName) };
+  const gathering = gather(reference.file, { include, exclude });
+  return { gathering, builder: new RevisionBuilder(gathering, reference.exportName, key && keyFinder(pkcs8Of(key))) };
 }
 
-function sizeInWords(bytes: number): string {
-  return bytes < 1e6 ? `${Math.ceil(bytes / 1e3)} KB` : `${(bytes / 1e6).toFixed(1)} MB`;
-}
-
-export function summaryOfFiles({ files }: Gathering): string {
-  return `${files.size} file(s), ${sizeInWords(bytesOfFiles([...files.values()]))}`;
-}
-
-/** The user's own first, and then a row for each package. */
-export function printFiles({ files }: Gathering): void {
-  const groups = Map.groupBy(files, ([path]) => packageFolderOf(path) ?? path);
-  const rows = Array.from(
-    groups,
-    ([name, members]) => [files.has(name) ? name : `${name}/`, bytesOfFiles(members.map(([, file]) => file))] as const,
-  );
-  printTable(
-    ["FILE", "BYTES"],
-    rows.sort(([a], [b]) => Number(a.endsWith("/")) - Number(b.endsWith("/"))),
-  );
-}
-
-/** For the person, since the code may miss them. */
-export function warnOfLeftOut({ leftOut }: Gathering): void {
-  const notable = [...leftOut].filter(([, why]) => why !== "a test" && why !== "restpipe's own");
-  if (notable.length)
-    out.info(
-      `Left out: ${someOf(
-        notable.map(([path, why]) => `${path} (${why})`),
-        10,
-      )}. --include FILE sends one all the same.`,
-    );
+/** The same response, read whole. Throws `UserError` for one that has no end. */
+async function bounded(response: Response): Promise<Response> {
+  const chunks: Uint8Array[] = [];
+  let bytes = 0;
+  for await (const chunk of response.body ?? []) {
+    bytes += chunk.length;
+    if (bytes > ANSWER_BYTES) throw new UserError(`The server's answer is over ${ANSWER_BYTES / 2 ** 20} MiB.`);
+    chunks.push(chunk);
+  }
+  return new Response(bytes ? Buffer.concat(chunks) : null, response);
 }
 
 /** A server's front, in JSON. */
 export class HubFront {
-  constructor(readonly fetch: Fetch) {}
+  /** `address` is how the user knows it: its URL, or its server's directory. */
+  constructor(
+    readonly fetch: Fetch,
+    readonly address = "",
+  ) {}
 
   async ask<Answer>(path: string, body?: object | Uint8Array, method = body ? "POST" : "GET"): Promise<Answer> {
     const sent = body instanceof Uint8Array ? body : body && JSON.stringify(body);
@@ -118,8 +89,9 @@ export class HubFront {
       );
     if (response.status === 413 && !response.headers.has("x-event-id"))
       throw new UserError(`A proxy before the front refused the upload. Let it take bodies of ${UPLOAD_BYTES} bytes.`);
-    if (!(await expectSuccess(response)).ok) throw new UserError(`The server's front answered ${response.status}.`);
-    return (await response.json()) as Answer;
+    const whole = await bounded(response);
+    if (!(await expectSuccess(whole)).ok) throw new UserError(`The server's front answered ${response.status}.`);
+    return (await whole.json()) as Answer;
   }
 
   /** Sends the blocks that the server lacks. */
@@ -149,5 +121,6 @@ export class HubFront {
 }
 
 export async function hubFront(input: Input): Promise<HubFront> {
-  return new HubFront(await localFront(input, ["server"]));
+  const { front, address } = await findFront(input, ["server"]);
+  return new HubFront(front, address);
 }

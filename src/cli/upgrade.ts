@@ -10,6 +10,7 @@ import type { Proposal } from "./deploy-plan.ts";
 import { FRONT_OPTIONS } from "./local-front.ts";
 import { out } from "./output.ts";
 import { ROLLOUT_OPTIONS, rollOut } from "./rollout.ts";
+import { SIGNER_OPTIONS } from "./signer.ts";
 import { SIGNING_OPTIONS } from "./signing.ts";
 
 async function fromBinaries(binaries: readonly GivenBinary[]): Promise<Proposal> {
@@ -27,7 +28,7 @@ export const upgrade: Command = {
   },
   options: {
     ...ROLLOUT_OPTIONS,
-    sign: SIGNING_OPTIONS.sign as Option,
+    ...SIGNER_OPTIONS,
     dryRun: { ...(SIGNING_OPTIONS.dryRun as Option), help: "Print the plan, and change nothing" },
     settle: { ...(ROLLOUT_OPTIONS.settle as Option), help: "How long a host must stay connected on the new version" },
     yes: {

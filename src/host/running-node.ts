@@ -69,6 +69,7 @@ export async function probe(front: Fetch): Promise<"up" | "stuck" | "absent"> {
 
 export interface RunningNode {
   readonly role: Role;
+  readonly dir: string;
   readonly front: Fetch;
   readonly pid: number;
   readonly stuck: boolean;
@@ -80,7 +81,7 @@ export async function runningNode(dir: string, role: Role, token?: string): Prom
   if (!record) return undefined;
   const front = fetcher({ unix: record.socket }, token ?? record.token);
   const state = await probe(front);
-  return state === "absent" ? undefined : { role, front, pid: record.pid, stuck: state === "stuck" };
+  return state === "absent" ? undefined : { role, dir, front, pid: record.pid, stuck: state === "stuck" };
 }
 
 export function stuckError(role: Role, pid?: number): UserError {

@@ -356,7 +356,8 @@ test("a backup has the deployments, and a hub that was restored to an older one 
     1,
     "here",
   ]);
-  expect(await ops.command("deploy", "shop")).toMatchObject({
+  expect((await ops.command("deploy", "shop")).stderr).toContain("The server may have been restored");
+  expect(await ops.command("deploy", "shop", "--revision", (await ops.status("shop")).revision)).toMatchObject({
     code: 1,
     stdout: expect.stringContaining("would go back: web1"),
   });

@@ -175,7 +175,7 @@ test("a signer's clock, however wrong, does not lock a deployment", async () => 
   expect(late.stderr).toContain("Set the clock that is wrong");
 });
 
-test("a stolen server cannot have its own code, or a sequence that ends all others, signed", async () => {
+test("a stolen server cannot have its own code signed", async () => {
   const [server, key, thief] = await Promise.all([startServer(), makeKey(), makeKey()]);
   const fleet = [fleetKeyOf(server.dir)];
   const statement = (signer, content, name = "shop") => ({
@@ -207,10 +207,6 @@ test("a stolen server cannot have its own code, or a sequence that ends all othe
     [{ kept: [statement(key, "a"), statement(thief, "e")] }, "was signed with another key"],
     [{ kept: [statement(key, "a"), forged] }, "signature is not valid"],
     [{ kept: [statement(key, "a"), statement(key, "e", "staging")] }, "another deployment or fleet"],
-    [
-      { kept: [statement(key, "a"), statement(key, "b")], sequence: Number.MAX_SAFE_INTEGER - 1 },
-      "which no restpipe has signed",
-    ],
   ]) {
     plan = lie;
     expect(

@@ -3,7 +3,7 @@ import { readFileSync } from "node:fs";
 import { deflateRawSync } from "node:zlib";
 import { protocol2 } from "../../src/wire/codec.ts";
 import { answerHeartbeats, credentials, eventFrame, frame, listenPeer, message } from "./peer.ts";
-import { eventually } from "./process.ts";
+import { defer, eventually, freePort } from "./process.ts";
 
 // A server that has been stolen, written from docs/protocol.md with none of the product's code for deployments.
 
@@ -25,6 +25,8 @@ export async function startLiar(serverDir) {
     /** By the hash that it is given out under. */
     blocks: new Map(),
     report: undefined,
+    /** The certificate that it gives to a host that asks for a new one. */
+    renewal: undefined,
     /** Files of one block each. `change` may rewrite the listing. Returns the content's hash. */
     revision(files, change = (listing) => listing) {
       const keep = (text) => liar.blocks.set(hash(text), Buffer.from(text)) && hash(text);
@@ -71,6 +73,12 @@ export async function startLiar(serverDir) {
     const { path, body } = protocol2.Event.decode(received.payload);
     const asked = JSON.parse(Buffer.from(body).toString());
     if (path === "deployed") hear(asked);
+    if (path === "renew" && liar.renewal) {
+      peer.write(
+        frame(0x91, received.id, message("Reply", { status: 200, body: Buffer.from(JSON.stringify(liar.renewal)) })),
+      );
+      return true;
+    }
     const packed = (path === "blocks" ? asked.hashes : []).map((each) => deflateRawSync(liar.blocks.get(each)));
     const answer = packed.flatMap((each) => [Buffer.from(each.length.toString(16).padStart(8, "0"), "hex"), each]);
     peer.write(
@@ -84,4 +92,32 @@ export async function startLiar(serverDir) {
   };
   const listener = await listenPeer(credentials(serverDir, "server"), { alpn: "restpipe/2", onFrame });
   return Object.assign(liar, { port: listener.port });
+}
+
+/**
+ * A proxy before a server's front. `lies.request(path)` may give another path, and `lies.answer(path, json)` another
+ * answer or a whole `Response`. `statements` are those that have been sent through it.
+ */
+export function startLyingFront(server) {
+  const front = { lies: {}, statements: [], port: freePort() };
+  const proxy = Bun.serve({
+    hostname: "127.0.0.1",
+    port: front.port,
+    idleTimeout: 0,
+    async fetch(request) {
+      const asked = decodeURIComponent(request.url.replace(/^http:..[^/]+/, ""));
+      const path = front.lies.request?.(asked) ?? asked;
+      const body = request.method === "POST" ? Buffer.from(await request.arrayBuffer()) : undefined;
+      if (String(body).startsWith('{"signed"')) front.statements.push(JSON.parse(body).signed);
+      const headers = new Headers(request.headers);
+      headers.delete("host");
+      const response = await server.fetch(path, { method: request.method, headers, body });
+      if (!front.lies.answer || body || !response.ok) return response;
+      const honest = await response.json();
+      const answer = front.lies.answer(path, honest) ?? honest;
+      return answer instanceof Response ? answer : Response.json(answer);
+    },
+  });
+  defer(() => proxy.stop(true));
+  return front;
 }

@@ -52,6 +52,8 @@ export interface HubParts {
   readonly holdings: ValueRegister;
   readonly cluster: DeployCluster | undefined;
   readonly graceMs: number;
+  /** The server, its CA and its hosts all end with this process. */
+  readonly transient: boolean | undefined;
   readonly audit: Audit;
   /** Changes the ledger at once, in one transaction with the audit entry, and resolves when that is on the disk. */
   commit(note: AuditNote | undefined, change: () => void): Promise<void>;

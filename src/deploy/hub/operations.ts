@@ -7,7 +7,7 @@ import { log } from "../../telemetry/log.ts";
 import { shortHash } from "../blocks.ts";
 import type { Holding } from "../messages.ts";
 import type { Signed } from "../statement.ts";
-import { fleetOf, kindOfName, nextSequence, openStatement, UPGRADE } from "../statement.ts";
+import { CLOCK_SLACK_MS, fleetOf, kindOfName, nextSequence, openStatement, UPGRADE } from "../statement.ts";
 import { holdersOf, holdingOf } from "./holdings.ts";
 import type { DeployHub } from "./hub.ts";
 import { isBehind } from "./membership.ts";
@@ -41,6 +41,11 @@ export interface Removal {
   readonly finishing: readonly string[];
 }
 
+/** A server trusts no key, so one that has signed a time far in the future must not shut out the others. */
+function isFarAhead({ sequence, newest, removed }: DeploymentRecord, key: string): boolean {
+  return sequence > Date.now() + CLOCK_SLACK_MS && (newest?.signed ?? removed)?.key !== key;
+}
+
 function removalStateOf(holding: Holding | undefined): keyof Removal {
   if (holding?.revision) return "pending";
   return holding?.finishing ? "finishing" : "dropped";
@@ -62,8 +67,8 @@ export class DeployOperations {
     return { ...this.statusOf(this.standing(name, this.hub.records.get(name)), names), unanswered };
   }
 
-  fleetKeys(): string[] {
-    return fleetOf(this.hub.parts.authorities());
+  fleet(): Pick<DeployPlan, "fleet" | "transient"> {
+    return { fleet: fleetOf(this.hub.parts.authorities()), transient: this.hub.parts.transient };
   }
 
   plan(name: string, asked: string | undefined): Promise<DeployPlan> {
@@ -106,7 +111,7 @@ export class DeployOperations {
         name,
         (old) => {
           if (old?.newest?.signed.signature === signature) return undefined;
-          if (old && old.sequence >= sequence)
+          if (old && old.sequence >= sequence && !isFarAhead(old, key))
             throw new Refused(
               "Conflict",
               `A newer statement for ${name} has come meanwhile. Look at \`restpipe deployments ${name}\`, and deploy again.`,
@@ -139,15 +144,16 @@ export class DeployOperations {
     const { records, fleet } = this.hub;
     const holders = holdersOf(name, fleet);
     // Hosts may hold one that a restored ledger has never heard of.
-    const blank = { name, to: "", batch: 1, maxFailures: 0, settle: 0, deployedAt: 0, completed: false };
-    const cleared = { newest: null, earlier: [], trying: [], failures: 0, excused: [], removedAt: Date.now() };
+    const blank = { name, sequence: 0, to: "", batch: 1, maxFailures: 0, settle: 0, deployedAt: 0, completed: false };
+    const cleared = { newest: null, earlier: [], trying: [], failures: 0, excused: [] };
     let found = false;
     await records.change(
       name,
       (old) => {
         if (!found && !holders.length) this.standing(name, old);
         found = true;
-        return { ...blank, ...old, ...cleared, sequence: lastSequenceOf(name, old, fleet) };
+        const removedAt = Math.max(Date.now(), lastSequenceOf(name, old, fleet));
+        return { ...blank, ...old, ...cleared, removedAt, removed: old?.newest?.signed ?? old?.removed };
       },
       { action: "undeploy", by, detail: name },
     );

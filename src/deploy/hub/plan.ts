@@ -16,8 +16,12 @@ import { standingTargetIn } from "./requests.ts";
 /** What a signer must know before it signs. */
 export interface DeployPlan {
   readonly fleet: readonly string[];
+  /** The fleet ends with its server, as that of `restpipe dev` does, so there is nothing to remember. */
+  readonly transient?: boolean | undefined;
   /** The highest that the server or any host has seen. */
   readonly sequence: number;
+  /** The last statement of a deployment that has been removed, which shows that its sequence has been signed. */
+  readonly removed?: Signed | undefined;
   /** As it was asked for, or else as it is remembered. */
   readonly to: string | null;
   /** The newest revision, and then the good ones before it. */
@@ -25,6 +29,8 @@ export interface DeployPlan {
     readonly signed: Signed;
     readonly offers: readonly Offer[] | undefined;
     readonly release: string | undefined;
+    /** The text of its root block, whose hash is in the statement. A 1.1.0 server gives none. */
+    readonly root?: string | undefined;
   }[];
   /** By version of restpipe: the matching hosts that last ran it. */
   readonly versions: Partial<Record<string, readonly string[]>>;
@@ -91,10 +97,13 @@ export async function planOf(hub: DeployHub, name: string, asked: string | undef
     fleet: fleetOf(parts.authorities()),
     sequence: lastSequenceOf(name, record, fleet),
     to,
+    transient: parts.transient,
+    removed: record?.removed,
     kept: kept.map(({ signed, stored }) => ({
       signed,
       offers: stored?.offers,
       release: stored?.revision.root.release,
+      root: stored?.revision.root.release && stored.revision.index.get(stored.revision.content),
     })),
     versions: Object.groupBy(members, (host) => String(versions.get(host))),
     dataFiles: dataFilesOf(kept[0]?.stored?.revision),

@@ -35,8 +35,10 @@ export interface DeploymentRecord {
   readonly to: string;
   /** The sequence from which `to` has been what it is. A record from 1.1.0 has none. */
   readonly selectedSince?: number | undefined;
-  /** When it was removed. A sequence is a time too, so this says which statements the removal covers. */
+  /** When it was removed, or any later sequence that a host had then. The removal covers the statements up to that. */
   readonly removedAt?: number | undefined;
+  /** The statement that stood then. */
+  readonly removed?: Signed | undefined;
   readonly batch: number;
   readonly maxFailures: number;
   readonly settle: number;

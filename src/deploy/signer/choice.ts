@@ -1,0 +1,156 @@
+import { UserError } from "../../base/errors.ts";
+import { isoTime } from "../../base/time.ts";
+import type { Offer } from "../../offers/offers.ts";
+import { hashOf, shortHash } from "../blocks.ts";
+import type { DeployPlan } from "../hub/plan.ts";
+import { rootIn } from "../revision.ts";
+import type { DeployStatement, Signed } from "../statement.ts";
+import { CLOCK_SLACK_MS, kindOfName, nextSequence, openStatement } from "../statement.ts";
+import type { SignedEntry } from "./record.ts";
+
+// What a signer makes of a server's plan. It believes its own signatures and its own record, and no more. There is no I/O here.
+
+/** A revision that the server has, under a statement that has been verified. */
+export interface KeptRevision {
+  readonly content: string;
+  readonly sequence: number;
+  readonly key: string;
+  readonly offers: readonly Offer[] | undefined;
+  /** Of an upgrade. With a 1.1.0 server and no record, it is only that server's word, and so is not `proven`. */
+  readonly release: string | undefined;
+  readonly proven: boolean;
+}
+
+export interface Wish {
+  readonly name: string;
+  readonly rollback: boolean;
+  /** The start of the hash that the user has asked for. It overrides the record. */
+  readonly revision: string | undefined;
+  /** A sequence that the user knows some hosts to hold. */
+  readonly above: number | undefined;
+  /** Those whose statements may be signed anew. Nothing in a dry run with no key. */
+  readonly keys: ReadonlySet<string> | undefined;
+}
+
+export function signedAtOf(sequence: number): string {
+  return isoTime(Math.min(sequence, 8e15)) ?? "";
+}
+
+/** Throws. */
+function verified(name: string, plan: DeployPlan, signed: Signed): DeployStatement {
+  const statement = openStatement(signed, kindOfName(name));
+  if (statement.name === name && statement.fleet.some((each) => plan.fleet.includes(each))) return statement;
+  throw new UserError(
+    `The server gave a statement that was signed for another deployment or fleet. Deploy ${name} from its files.`,
+  );
+}
+
+/** The newest first. Throws. */
+export function keptRevisionsOf(name: string, plan: DeployPlan, entries: readonly SignedEntry[]): KeptRevision[] {
+  return plan.kept.map(({ signed, offers, release: claimed, root }) => {
+    const { content, sequence } = verified(name, plan, signed);
+    const recorded = entries.find((each) => each.content === content)?.release;
+    const known = root && hashOf(root) === content ? rootIn(root).release : recorded;
+    return { content, sequence, key: signed.key, offers, release: known ?? claimed, proven: !claimed || !!known };
+  });
+}
+
+function described({ content, sequence }: Pick<SignedEntry, "content" | "sequence">): string {
+  return `${shortHash(content)} (signed at ${signedAtOf(sequence)})`;
+}
+
+/** How the server's account of a deployment contradicts the record, if it does. */
+function contradictionOf(
+  newest: KeptRevision,
+  chosen: KeptRevision,
+  entries: readonly SignedEntry[],
+): string | undefined {
+  const last = entries.findLast(({ fate }) => fate !== "signed");
+  if (last && last.sequence > newest.sequence && last.content !== newest.content)
+    return `The server gives ${described(newest)} as the newest, but ${described(last)} was sent from here after it.`;
+  if (chosen === newest) return undefined;
+  const subject = `The server gives ${described(chosen)} as the last good one`;
+  const since = entries.filter(({ sequence }) => sequence >= chosen.sequence);
+  const fate = since.findLast(({ content, fate }) => content === chosen.content && fate !== "signed")?.fate;
+  if (chosen.sequence > newest.sequence) return `${subject}, but it is later than the one that stands.`;
+  if (fate === "withdrawn") return `${subject}, but it was rolled back from here.`;
+  if (fate === "stopped") return `${subject}, but its rollout stopped.`;
+  const skipped = since.findLast(
+    ({ content, fate }) => fate === "good" && content !== chosen.content && content !== newest.content,
+  );
+  return skipped && `${subject}, but the rollout of the later ${described(skipped)} went well.`;
+}
+
+function namedAmong(kept: readonly KeptRevision[], { name, revision = "", rollback }: Wish): KeptRevision {
+  const candidates = rollback ? kept.filter(({ content }) => content !== kept[0]?.content) : kept.slice(0, 1);
+  const [found, ...others] = candidates.filter(({ content }) => content.startsWith(revision));
+  if (found && others.every(({ content }) => content === found.content)) return found;
+  const list = candidates.map(described).join(", ") || "none";
+  if (found) throw new UserError(`More than one revision of ${name} starts with ${revision}: ${list}.`);
+  if (rollback) throw new UserError(`The server has no earlier good revision ${revision} of ${name}. It has: ${list}.`);
+  throw new UserError(
+    `The server's newest revision of ${name} is not ${revision}, but ${list}. To go back, add --rollback.`,
+  );
+}
+
+/** The newest revision, or a good one before it. Throws `UserError` unless it may be signed anew. */
+export function chooseKept(kept: readonly KeptRevision[], wish: Wish, entries: readonly SignedEntry[]): KeptRevision {
+  const { name, rollback, revision, keys } = wish;
+  const [newest] = kept as [KeptRevision];
+  const usual = rollback ? kept.find(({ content }) => content !== newest.content) : newest;
+  const chosen = revision ? namedAmong(kept, wish) : usual;
+  if (!chosen)
+    throw new UserError(
+      `${name} has no earlier good revision to go back to. \`restpipe undeploy ${name}\` removes it.`,
+    );
+  if (keys && !keys.has(chosen.key))
+    throw new UserError(
+      `The revision ${shortHash(chosen.content)} was signed with another key, ${chosen.key}, so this one cannot vouch for it.\nIf that key is one of yours, add --trust and that key, from your own records. Or deploy it from its files.`,
+    );
+  const contradiction = !revision && contradictionOf(newest, chosen, entries);
+  if (contradiction)
+    throw new UserError(
+      `${contradiction} Nothing was signed.\nThe server may have been restored, may know more than this machine, or may be lying. If you do mean that revision, add --revision ${shortHash(chosen.content)}. Or deploy the one that you want from its files.`,
+    );
+  return chosen;
+}
+
+/**
+ * The sequence to sign. The server's last one counts if it is near this clock, or if a trusted key is shown to have signed
+ * it. Otherwise it is `ignored`, since hosts would hold a high one against every honest statement that follows.
+ */
+export function chooseSequence(
+  { name, keys, above = 0 }: Wish,
+  plan: DeployPlan,
+  entries: readonly SignedEntry[],
+  now = Date.now(),
+): { sequence: number; ignored: boolean } {
+  const provenBy = (signed: Signed | undefined): number => {
+    try {
+      return signed && keys?.has(signed.key) ? verified(name, plan, signed).sequence : 0;
+    } catch {
+      return 0;
+    }
+  };
+  const known = Math.max(
+    above,
+    ...plan.kept.map(({ signed }) => provenBy(signed)),
+    provenBy(plan.removed),
+    ...entries.map(({ sequence }) => sequence),
+  );
+  const believable = Number.isSafeInteger(plan.sequence) && plan.sequence <= Math.max(known, now + CLOCK_SLACK_MS);
+  return { sequence: nextSequence(believable ? Math.max(known, plan.sequence) : known, now), ignored: !believable };
+}
+
+/** The entries once the server has accepted the last of them. `after` is the sequence of the revision that a rollback goes to. */
+export function afterSending(
+  entries: readonly SignedEntry[],
+  sent: SignedEntry,
+  after = Number.POSITIVE_INFINITY,
+): SignedEntry[] {
+  return entries.map((entry) => {
+    if (entry.sequence === sent.sequence) return { ...entry, fate: "sent" };
+    const passed = entry.sequence > after && entry.sequence < sent.sequence && entry.content !== sent.content;
+    return passed ? { ...entry, fate: "withdrawn" } : entry;
+  });
+}
