@@ -1,0 +1,7 @@
+packages:
+  - logs
+  - money
+  - orders
+  - pages
+  - thumbnails
+linkWorkspacePackages: true
