@@ -54,6 +54,7 @@ type Exports = Record<string, unknown>;
 type Class = Function;
 
 const METHOD_NAME = new RegExp(`^(${VERBS.join("|")})_`);
+const HOOKS = ["start_hook", "stop_hook", "check_hook", "facts_hook"] as const;
 const WHAT = "the handler file";
 
 function builtIn(role: Role): object {
@@ -176,6 +177,15 @@ export function methodsOf(handler: object, file: string): Map<string, Method> {
   );
 }
 
+/** A hook that the file exports as a function is meant to run, even beside a class. */
+async function handlerIn(reference: CodeReference, role: Role): Promise<object> {
+  const exports = await importUserModule(reference.file, WHAT);
+  const handler = instantiate<object>(pickHandler(exports, reference, role), reference);
+  for (const hook of HOOKS)
+    if (typeof exports[hook] === "function" && !(hook in handler)) Reflect.set(handler, hook, exports[hook]);
+  return handler;
+}
+
 /** A class named by its own setting, else one that the handler file exports. */
 async function companion<Instance>(
   base: Class,
@@ -195,9 +205,7 @@ export async function loadUserCode(
   settings: Pick<Settings, "role" | "handler" | "stateEvents" | "resolver">,
 ): Promise<UserCode> {
   const { role, handler: reference, stateEvents, resolver } = settings;
-  const handler = reference
-    ? instantiate<object>(pickHandler(await importUserModule(reference.file, WHAT), reference, role), reference)
-    : builtIn(role);
+  const handler = reference ? await handlerIn(reference, role) : builtIn(role);
   return {
     handler,
     builtIn: !reference,

@@ -1,9 +1,10 @@
-import { existsSync, readFileSync } from "node:fs";
+import { chmodSync, existsSync, readFileSync, renameSync } from "node:fs";
 import { dirname } from "node:path";
 import { kindOf, messageOf } from "../base/errors.ts";
 import type { Settings } from "../config/table.ts";
 import { copyPathOf, PRIVATE, PUBLIC, replaceFile, setAside } from "../storage/files.ts";
 import { log } from "../telemetry/log.ts";
+import { nameOf } from "../transport/tls/certificate.ts";
 import { holdsKey, readCertificates } from "../transport/tls/pem.ts";
 import type { Identity, IdentityPaths } from "./identity.ts";
 import { pathsOf, profileFile, readIdentity, readProfile } from "./identity.ts";
@@ -56,12 +57,20 @@ export function keepCopies(paths: IdentityPaths, { builtIn }: Identity): void {
   }
 }
 
+function hasName({ crt }: IdentityPaths, name: string): boolean {
+  const readable = [crt, copyPathOf(crt)].find((path) => isReadable("crt", path, undefined));
+  return !!readable && nameOf(readCertificates(readable, "the certificate")[0]).toLowerCase() === name.toLowerCase();
+}
+
 /** To remove the key is how one asks for a new identity, as for an image or for another name. */
 function keyWasRemoved(settings: Settings, paths: IdentityPaths): boolean {
   if (existsSync(paths.key)) return false;
   const token = givenToken(settings);
-  const canJoin = !!token && (isShared(token) || tokenId(token) !== readProfile(paths.dir).joinedWith);
-  return canJoin || !existsSync(paths.crt);
+  if (!existsSync(paths.crt)) return true;
+  if (!token) return false;
+  // A shared invite would refuse the name that this very host has.
+  if (isShared(token)) return !settings.name || !hasName(paths, settings.name);
+  return tokenId(token) !== readProfile(paths.dir).joinedWith;
 }
 
 function restoreFromCopies(settings: Settings, paths: IdentityPaths): void {
@@ -73,7 +82,9 @@ function restoreFromCopies(settings: Settings, paths: IdentityPaths): void {
   readIdentity({ ...paths, ...copies }, keyPassphrase);
   for (const part of lost) {
     setAside(paths[part]);
-    replaceFile(paths[part], readFileSync(copyPathOf(paths[part]), "utf8"), part === "key" ? PRIVATE : PUBLIC);
+    // Renaming takes no room on a full disk. The copy is made anew once the identity has been loaded.
+    renameSync(copyPathOf(paths[part]), paths[part]);
+    if (part !== "key") chmodSync(paths[part], PUBLIC);
     log.warn(`${paths[part]} was damaged or missing, and has been restored from its copy`);
   }
 }

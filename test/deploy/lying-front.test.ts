@@ -256,6 +256,16 @@ test("fast-forward: a sequence that no key of the signer's has signed is not fol
   }
 });
 
+test("fast-forward: --above gets past a sequence that hosts hold, though nothing shows any more who signed it", async () => {
+  const { ops, signInCi, lie } = await startDeceived();
+  await signInCi("deploy", "shop", project(versioned(1)), "--to", "web1", "--settle", "0", "--above", 2 ** 52);
+  lie(() => ({ kept: [] }));
+  const deploy = (...more) => signInCi("deploy", "shop", project(versioned(2)), "--settle", "0", "--yes", ...more);
+  const { code, stderr } = await deploy();
+  expect([code, stderr]).toEqual([1, expect.stringContaining(`--above ${2 ** 52 + 1}`)]);
+  expect([(await deploy("--above", 2 ** 52 + 1)).code, await ops.version("web1")]).toEqual([0, 2]);
+});
+
 test("endless data: the signer stops reading an answer that has no end", async () => {
   const { front, sign } = await startDeceived([]);
   const spaces = Buffer.alloc(2 ** 20, " ");
@@ -264,7 +274,7 @@ test("endless data: the signer stops reading an answer that has no end", async (
   expect(await sign("deploy", "shop", project(versioned(1)), "--to", "*")).toMatchObject(refused("is over 256 MiB"));
 });
 
-test("key compromise: a key that hosts no longer trust runs nothing, and another key can go above whatever it signed", async () => {
+test("key compromise: a key that hosts no longer trust runs nothing, and what it signed shuts out no other key", async () => {
   const { server, key, ops, from } = await startDeceived([]);
   const [next, trust] = [await makeKey(), join(tempDir(), "trust")];
   writeFileSync(trust, `${key.publicKey}\n${next.publicKey}\n`);
@@ -275,12 +285,10 @@ test("key compromise: a key that hosts no longer trust runs nothing, and another
   expect(await ops.version("web1")).toBe("evil");
 
   writeFileSync(trust, `${next.publicKey}\n`);
-  const mend = (...more) => from(undefined, next)("deploy", "shop", project(versioned(2)), "--settle", "0", ...more);
-  const { stdout, stderr } = await mend();
-  expect(stdout).toContain("does not go back");
-  expect((await mend(.../--above \d+/.exec(stderr)[0].split(" "))).code).toBe(0);
+  await eventually(async () => (await server.call("/client/web1/version")).status === 404);
+  expect((await from(undefined, next)("deploy", "shop", project(versioned(2)), "--settle", "0")).code).toBe(0);
   expect(await ops.version("web1")).toBe(2);
-  expect((await ops.attempt("shop", versioned("evil"), "--above", 2 ** 50)).stdout).toContain("does not trust the key");
+  expect((await ops.attempt("shop", versioned("evil"))).stdout).toContain("does not trust the key");
   expect([(await ops.run("export default () => 1;", "--to", "web1")).code, await ops.version("web1")]).toEqual([1, 2]);
 });
 

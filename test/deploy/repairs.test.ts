@@ -162,6 +162,16 @@ test("a host whose identity was removed for an image does not take it back from 
   expect(await nameOf(host)).not.toBe(first);
 });
 
+test("a host that asked a shared invite for its name takes its missing key back, since the name is taken", async () => {
+  const { server } = await startTrusting([]);
+  const host = await joinWith(server, await server.invite("till-*", "--uses", "5"), ["--name", "till-7"]);
+  await host.kill();
+  rmSync(join(host.dir, "restpipe.client.key.pem"));
+  await host.start();
+  await host.healthy();
+  expect(await nameOf(host)).toBe("till-7");
+});
+
 test("a host whose queues are damaged takes a script that moves them away, and then defers again", async () => {
   const { server, clients, ops } = await startTrusting();
   const [web1] = clients;
@@ -201,4 +211,63 @@ test("deferred scripts that have finished make room, and those that wait keep th
   await clients[1].start();
   await server.settled(oldest);
   expect(JSON.parse((await server.call(`/_/events/${oldest}/reply`)).text).data).toBe(-1);
+});
+
+test("a file that is cut short is mended though the index is lost too, at once or when the server is back", async () => {
+  const { server, clients, ops } = await startTrusting();
+  const [web1] = clients;
+  const whole = `export const list = ["a"];`;
+  const file = project({
+    "handler.ts": `import { list } from "./list.ts"; export const get_version = () => list.join("");
+      require("node:fs").writeFileSync("started", "");`,
+    "list.ts": `${whole} list.push("b");`,
+  });
+  await ops.deploy("shop", file, "--to", "web1");
+  const started = join(web1.dir, "deployments/shop/data/started");
+  const damage = async () => {
+    await web1.kill();
+    const files = filesIn(join(web1.dir, "deployments/shop/revisions"));
+    truncateSync(
+      files.find((path) => path.endsWith("list.ts")),
+      whole.length,
+    );
+    for (const path of [started, files.find((each) => each.endsWith(".index"))]) rmSync(path);
+  };
+  await damage();
+  await web1.start();
+  await ops.reaches("shop", { web1: "current" });
+  expect(await ops.version("web1")).toBe("ab");
+
+  await damage();
+  await server.kill();
+  await web1.start();
+  await eventually(() => existsSync(started));
+  await server.start();
+  await eventually(async () => (await ops.version("web1")) === "ab");
+});
+
+test("a key that is cut short is restored on a full disk", async () => {
+  const { server, add } = await startTrusting([]);
+  const disk = await smallDisk("16m");
+  await server.ca("issue", "web1", "--out", disk.dir);
+  const web1 = await add("web1", [], { dir: disk.dir });
+  await web1.kill();
+  truncateSync(join(disk.dir, "restpipe.client.key.pem"), 100);
+  expect(() => writeFileSync(join(disk.dir, "filler"), Buffer.alloc(2 ** 24))).toThrow("ENOSPC");
+  await web1.start();
+  await web1.healthy();
+  expect(await server.connected()).toEqual(["web1"]);
+});
+
+test("a host that has lost the whole folder of its runs repeats none", async () => {
+  const { server, key, clients, ops } = await startTrusting();
+  const log = join(tempDir(), "log");
+  const statement = await signedRun(server, key, noting(log), ["web1"], ["once"]);
+  expect((await server.call("/client/web1/@run", post(statement))).status).toBe(200);
+  await clients[0].kill();
+  rmSync(join(clients[0].dir, "runs"), { recursive: true });
+  await clients[0].start();
+  await clients[0].healthy();
+  expect((await server.call("/client/web1/@run", post(statement))).status).toBe(410);
+  expect([(await ops.run(noting(log), "--to", "web1", "--", "new")).code, linesOf(log)]).toEqual([0, ["once", "new"]]);
 });

@@ -233,3 +233,9 @@ test("a host is not current while its revision is still loading", async () => {
   rmSync(hold);
   await ops.reaches("shop", { web1: "current" });
 });
+
+test("a check_hook that is exported beside a class is run", async () => {
+  const { ops } = await startTrusting();
+  const code = "export default class { get_version() { return 1; } }\nexport const check_hook = () => false;";
+  expect((await ops.attempt("shop", code, "--to", "web1")).stdout).toContain("web1: failed: check_hook returned false");
+});

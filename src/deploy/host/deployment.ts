@@ -68,7 +68,10 @@ export class HostDeployment {
   ) {
     this.slot = host.runner.slot(name, { changed: () => this.changed(), prepare: () => this.checkFiles() });
     this.file = new StateFile(join(dir, "state.json"), host.disk.files);
-    this.mender = new Mender(name, host);
+    this.mender = new Mender(name, host, () => {
+      this.vacate();
+      this.review();
+    });
     try {
       this.state = this.file.open() ?? {};
     } catch (error) {

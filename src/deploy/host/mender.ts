@@ -1,9 +1,12 @@
 import { messageOf } from "../../base/errors.ts";
+import { within } from "../../base/wait.ts";
 import { log } from "../../telemetry/log.ts";
-import type { BlockSource } from "../revision.ts";
+import type { BlockSource, Revision } from "../revision.ts";
 import { fromServer, Interrupted } from "./fetch.ts";
 import type { HostParts } from "./parts.ts";
 
+/** How long a process's start waits for a lost index, by which its files can be checked. */
+const INDEX_WAIT_MS = 3000;
 const PAUSE_MS = { offline: 500, refused: 10_000 };
 
 /** Before a host starts a revision that it has taken: fetches again whatever of its files is missing or cut short. */
@@ -17,6 +20,8 @@ export class Mender {
   constructor(
     private readonly name: string,
     private readonly host: HostParts,
+    /** The process has been started from files that have since proved to be damaged. */
+    private readonly restart: () => void,
   ) {}
 
   /** Resolves with true when the revision may be started, or with false if this has been stopped. */
@@ -25,11 +30,7 @@ export class Mender {
     const { signal } = this.work;
     const damage = await this.host.disk.damageIn(folder, content);
     if (!damage || signal.aborted) return !signal.aborted;
-    // With only the index lost, the files may well be whole, and a host that is offline must run them.
-    if (!damage.file) {
-      void this.mend(content, folder, signal, undefined);
-      return true;
-    }
+    if (!damage.file) return this.checkWithoutIndex(content, folder, signal);
     this.progress = `Its file ${damage.file} is damaged, and is being fetched again.`;
     log.warn(`In the deployment ${this.name}: ${this.progress}`);
     await this.mend(content, folder, signal, damage.file);
@@ -45,12 +46,31 @@ export class Mender {
     this.failure = undefined;
   }
 
-  private async mend(content: string, folder: string, signal: AbortSignal, file: string | undefined): Promise<void> {
+  /** With only the index lost, the files may well be whole, and a host that is offline must run them. */
+  private async checkWithoutIndex(content: string, folder: string, signal: AbortSignal): Promise<boolean> {
+    const mending = this.mend(content, folder, signal, undefined);
+    await within(INDEX_WAIT_MS, mending, "").catch(() => {
+      void mending.then((wasDamaged) => wasDamaged && !signal.aborted && this.restart());
+    });
+    return !signal.aborted;
+  }
+
+  /** Resolves with whether a file was damaged. */
+  private async mend(
+    content: string,
+    folder: string,
+    signal: AbortSignal,
+    known: string | undefined,
+  ): Promise<boolean> {
     const { host } = this;
+    let file = known;
+    const look = async (revision: Revision): Promise<void> => {
+      file ??= (await host.disk.damageIn(folder, content, revision))?.file;
+    };
     while (!signal.aborted) {
       try {
-        await host.disk.unpackRevision(content, folder, host.revisions(), this.sourceOf(content, signal), signal);
-        return;
+        await host.disk.unpackRevision(content, folder, host.revisions(), this.sourceOf(content, signal), signal, look);
+        break;
       } catch (error) {
         const offline = error instanceof Interrupted && !error.refusal;
         if (!offline && file && !signal.aborted) {
@@ -60,6 +80,7 @@ export class Mender {
         await Bun.sleep(offline ? PAUSE_MS.offline : PAUSE_MS.refused);
       }
     }
+    return file !== undefined;
   }
 
   /** The host's other revisions may have all that is lacking, and then no server is needed. */

@@ -5,7 +5,7 @@ import { LIMITS } from "../../base/limits.ts";
 import { isoTime } from "../../base/time.ts";
 import { refusal } from "../../event/failure.ts";
 import type { Reply } from "../../event/types.ts";
-import { copyPathOf } from "../../storage/files.ts";
+import { copyPathOf, createEmptyFile, PRIVATE } from "../../storage/files.ts";
 import { StateFile } from "../../storage/state-file.ts";
 import { log } from "../../telemetry/log.ts";
 import type { RunStatement } from "../statement.ts";
@@ -29,6 +29,8 @@ const NONE: StartedRuns = { forgottenUntil: 0, started: [] };
 /** The runs that a host has started, so that it starts none twice. */
 export class RunRecord {
   private readonly file: StateFile<StartedRuns>;
+  /** An empty file beside the folder, which shows that there was a record even if the whole folder is lost. */
+  private readonly markPath: string;
   private runs = NONE;
   /** It is from a newer restpipe, so nothing here may touch it. */
   private foreign: string | undefined;
@@ -36,6 +38,7 @@ export class RunRecord {
   /** It writes the file at once, since a disk that is full later would have no room for it. */
   constructor(dir: string) {
     this.file = new StateFile(join(dir, "runs.json"));
+    this.markPath = `${dir}.started`;
     try {
       const stored = this.file.open();
       this.runs = stored ? { ...NONE, ...stored } : this.afterLoss();
@@ -81,14 +84,20 @@ export class RunRecord {
     };
     this.file.write(runs);
     this.runs = runs;
+    try {
+      createEmptyFile(this.markPath, PRIVATE);
+    } catch {
+      // The record itself has the run, and the next one tries again.
+    }
   }
 
   /** No run can have started since the last change to what is left. A host with no trace of a record has never had one. */
   private afterLoss(): StartedRuns {
     const { path } = this.file;
     const traces = [path, copyPathOf(path), dirname(path)].filter(existsSync);
-    if (!traces.length) return NONE;
-    const lostAt = Math.ceil(Math.max(...traces.map((each) => statSync(each).mtimeMs))) + CLOCK_STEP_MS;
+    if (!traces.length && !existsSync(this.markPath)) return NONE;
+    const changes = traces.length ? traces.map((each) => statSync(each).mtimeMs) : [Date.now()];
+    const lostAt = Math.ceil(Math.max(...changes)) + CLOCK_STEP_MS;
     log.warn(`${path} is damaged or missing, so no script that was signed before ${isoTime(lostAt)} is started`);
     return { ...NONE, lostAt };
   }

@@ -71,9 +71,12 @@ export interface Damage {
   readonly file?: string;
 }
 
-/** It looks at sizes alone, so that it is quick, and leaves alone a file that the code has added to. */
-export async function damageIn(folder: string, content: string): Promise<Damage | undefined> {
-  const revision = await keptRevisionIn(folder, content).catch(ignore);
+/**
+ * It looks at sizes alone, so that it is quick, and leaves alone a file that the code has added to. `fetched` stands in
+ * for the folder's own index.
+ */
+export async function damageIn(folder: string, content: string, fetched?: Revision): Promise<Damage | undefined> {
+  const revision = fetched ?? (await keptRevisionIn(folder, content).catch(ignore));
   if (!revision) return {};
   let file: string | undefined;
   const links = Object.keys(revision.root.links ?? {}).map((path) => ({ path, size: 0 }));
