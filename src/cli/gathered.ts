@@ -46,6 +46,7 @@ export function printFiles(gathering: Gathering): void {
 
 function looseEndInWords({ file, kind, what }: LooseEnd): string {
   if (kind === "computed-import") return `${file} works out what to import`;
+  if (kind === "malformed") return `${file} is not valid JSON`;
   return kind === "folder" ? `${file} names the folder ${what}` : `${file} may import "${what}", which is not here`;
 }
 

@@ -118,9 +118,12 @@ test("the plan says what it could not follow", async () => {
     "handler.ts": `export const get_a = (ctx, post, name) => import(name);
       export const get_b = () => { try { require("gone"); } catch {} };`,
     "package.json": `{ "dependencies": { "absent": "1" } }`,
+    "tsconfig.json": "{ cut",
   });
   const { stderr } = await ops.attempt("shop", file, "--to", "*", "--dry-run");
-  expect(stderr).toContain(`Not followed: handler.ts works out what to import, handler.ts may import "gone"`);
+  expect(stderr).toContain(
+    `Not followed: tsconfig.json is not valid JSON, handler.ts works out what to import, handler.ts may import "gone"`,
+  );
   expect(stderr).toContain("not installed, and so are not sent: absent.");
 });
 

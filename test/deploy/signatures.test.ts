@@ -94,6 +94,22 @@ test("a stolen server can remove a deployment, and cannot take a host back, even
   expect([await liar.give("shop", deployment(3, one)), await liar.version()]).toEqual(["taken", 1]);
 });
 
+test("mix-and-match and endless data: a host takes no file of another revision, and no block that has no end", async () => {
+  const { liar, deployment } = await startDeceived();
+  const revisionWith = (version) =>
+    liar.revision({
+      "handler.ts": `export { get_version } from "./lib.ts"; // ${version}`,
+      "lib.ts": versioned(version),
+    });
+  expect(await liar.give("shop", deployment(1, revisionWith(1)))).toBe("taken");
+  for (const [at, instead] of [versioned(1), " ".repeat(2 ** 27)].entries()) {
+    const content = revisionWith(at + 2);
+    liar.alter(versioned(at + 2), instead);
+    expect(await liar.give("shop", deployment(at + 2, content))).toContain("has been altered");
+  }
+  expect(await liar.version()).toBe(1);
+});
+
 test("a run happens once and in time, with the arguments that were signed, whatever the host's clock does later", async () => {
   const clock = fakeClock();
   const { liar, client, run, marking, marks } = await startDeceived({ env: clock.env });

@@ -3,6 +3,7 @@ import { isBuiltin } from "node:module";
 import { dirname, join, resolve } from "node:path";
 import { UserError } from "../../base/errors.ts";
 import { ancestorsOf } from "../../base/paths.ts";
+import { readText } from "../../config/read-text.ts";
 import { tsconfigChain } from "../../runtime/tsconfig.ts";
 import type { FileSet } from "./file-set.ts";
 import type { PackageNeed } from "./packages.ts";
@@ -30,13 +31,22 @@ export interface Leniency {
 /** Something that the code may need on a host, and that is not known to be in the revision. */
 export interface LooseEnd {
   readonly file: string;
-  readonly kind: "computed-import" | "missing-import" | "folder";
+  readonly kind: "computed-import" | "missing-import" | "folder" | "malformed";
   readonly what?: string;
 }
 
 export function nearest(name: string, dir: string): string | undefined {
   const folders = ancestorsOf(dir).filter((each) => each === dir || !SHARED_FOLDER.test(each));
   return folders.map((each) => join(each, name)).find(existsSync);
+}
+
+function isJson(path: string): boolean {
+  try {
+    const text = readText(path, "the file");
+    return !!text.trim() && !!Bun.JSONC.parse(text);
+  } catch {
+    return false;
+  }
 }
 
 /** Where an imported file must be in the revision for the same words to find it, though a link was on its way. */
@@ -90,15 +100,19 @@ export class ImportWalk {
     if (this.settingsSeen.has(dir)) return;
     this.settingsSeen.add(dir);
     const packageFile = nearest("package.json", dir);
-    if (packageFile) this.set.add(packageFile, packageFile);
+    if (packageFile) this.addSettings(packageFile);
     const tsconfig = nearest("tsconfig.json", dir) ?? nearest("jsconfig.json", dir);
     for (const { path, fromPackage } of tsconfig ? tsconfigChain(tsconfig) : []) {
       const from = dirname(fromPackage?.importer ?? path);
       const real = fromPackage && findPackage(fromPackage.name, from);
-      if (!fromPackage) this.set.add(path, path);
+      if (!fromPackage) this.addSettings(path);
       else if (real && !from.includes("/node_modules/"))
         this.needs.push({ name: fromPackage.name, real, from, optional: true });
     }
+  }
+
+  private addSettings(path: string): void {
+    if (this.set.add(path, path) && !isJson(path)) this.looseEnds.push({ file: path, kind: "malformed" });
   }
 
   private follow(specifier: string, importer: OwnFile, certain: boolean, leniency?: Leniency): void {
