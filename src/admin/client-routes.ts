@@ -50,7 +50,8 @@ export function serverRoutes({ viewOf, roster, descriptions, historyOf, ownOffer
         ),
     ),
     adminRoute("GET clients/:id", "scoped", {}, async ({ caller }, id) => {
-      const [name, view] = [nameIn(id), viewOf(caller)];
+      const name = nameIn(id);
+      const view = viewOf(caller);
       if (!view.sees(name) && caller.token) throw new Refused("Denied", denialFor(caller));
       const row = await roster.one(view, name);
       if (!row)

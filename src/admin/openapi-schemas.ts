@@ -32,7 +32,8 @@ export class SchemaComponents {
       ["#", root],
       ...definitions.map(([key, part]) => [DEFINED + key, part] as const),
     ]);
-    const [names, due] = [new Map<string, string>(), [] as string[]];
+    const names = new Map<string, string>();
+    const due: string[] = [];
     const link = (reference: string): string | undefined => {
       if (!parts.has(reference)) return undefined;
       if (!names.has(reference)) {

@@ -23,7 +23,8 @@ export function targetsRoute(viewOf: Access["viewOf"]): AdminRoute {
     parameters,
     async ({ query, headers, caller }, _, { noun = "", clients }) => {
       const given = new URLSearchParams(query);
-      const [rest, host] = [given.get("path") ?? "/metrics", headerOf(headers, "host")];
+      const rest = given.get("path") ?? "/metrics";
+      const host = headerOf(headers, "host");
       const stray = [...given.keys()].find((key) => !Object.hasOwn(parameters, key));
       if (stray) throw new Refused("BadRequest", `There is no parameter ${stray.slice(0, 50)} here: ${USAGE}`);
       if (!/^\w[\w./-]*$/.test(noun)) throw new Refused("BadRequest", `Say which noun to scrape: ${USAGE}`);

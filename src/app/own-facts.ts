@@ -105,7 +105,8 @@ export class OwnFacts {
   private async tell(answers: readonly (Facts | undefined)[]): Promise<void> {
     const facts = merged(answers);
     const partial = answers.includes(undefined);
-    const [digest, pipe] = [digestOf(JSON.stringify([facts, partial])), this.pipes.newest()];
+    const digest = digestOf(JSON.stringify([facts, partial]));
+    const pipe = this.pipes.newest();
     if (digest === this.told || !pipe) return;
     const ask = (message: FactsMessage): Promise<boolean> => askControl((event) => pipe.call(event), "facts", message);
     const known = this.told !== undefined;

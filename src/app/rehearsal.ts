@@ -20,7 +20,8 @@ const LOAD_SECONDS = 10;
  */
 export async function offersOfRevision(built: BuiltRevision): Promise<readonly Offer[]> {
   const dir = realpathSync(mkdtempSync(join(tmpdir(), "restpipe-plan-")));
-  const [folder, dataDir] = [join(dir, "code"), join(dir, "data")];
+  const folder = join(dir, "code");
+  const dataDir = join(dir, "data");
   let signal: AbortSignal | undefined;
   try {
     const { root } = await unpackRevision(

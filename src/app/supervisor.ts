@@ -147,7 +147,8 @@ export class Supervisor {
 
   /** A signal that fires when the present reload is to wait no longer for code to load. */
   private patience(): { signal: AbortSignal; end(): void } {
-    const [controller, started] = [new AbortController(), performance.now()];
+    const controller = new AbortController();
+    const started = performance.now();
     const giveUp = (ms: number, why: string): Timer =>
       setTimeout(
         () =>

@@ -32,7 +32,9 @@ function fakeRoute(
   pathOf: (event: PipeEvent) => string,
 ): Route {
   return async (event) => {
-    const [path, method, query] = [pathOf(event), event.verb.toUpperCase(), event.query && `?${event.query}`];
+    const path = pathOf(event);
+    const method = event.verb.toUpperCase();
+    const query = event.query && `?${event.query}`;
     const body = await collect(event, buffers.maxBody, event.lifetime);
     calls.push({ method, path: path + query, body: textOf(body) });
     const key = [path + query, path].find((each) => Object.hasOwn(replies, each));

@@ -24,7 +24,9 @@ export function noteDenial(audit: Audit, event: PipeEvent): void {
 export function audited(audit: Audit, route: Route): Route {
   return (event) => {
     if (!event.caller.token && event.path !== RUN_PATH) return route(event);
-    const [by, call, { verb, target, path }] = [askerOf(event), callOf(event), event];
+    const by = askerOf(event);
+    const call = callOf(event);
+    const { verb, target, path } = event;
     return route(event).then((reply: Reply) => {
       const client = reply.client ?? target;
       // A fan-out's own status says nothing. Each of its calls has an entry.

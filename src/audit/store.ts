@@ -135,9 +135,11 @@ export class AuditStore {
                  VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?) ON CONFLICT DO NOTHING`;
     this.db.checkRoom(notes.length * 1024);
     for (const { id = null, at, by, action, client, outcome = "ok", detail, via } of notes) {
-      const [kind, name] = [KINDS[action] ?? 0, client?.slice(0, 255) || null];
+      const kind = KINDS[action] ?? 0;
+      const name = client?.slice(0, 255) || null;
       const text = detail?.slice(0, LIMITS.auditDetailCharacters).toWellFormed() ?? null;
-      const [source, who] = [(kind === 1 && name) || by, nameIn(by).toLowerCase()];
+      const source = (kind === 1 && name) || by;
+      const who = nameIn(by).toLowerCase();
       const sender = via ? nameIn(via).toLowerCase() : null;
       this.kept = Math.max(this.kept, at);
       this.db.change(sql, id, at, this.kept, kind, source, who, by, action, name, outcome, text, sender);

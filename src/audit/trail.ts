@@ -95,7 +95,8 @@ export class AuditTrail {
     this.store ??= await AuditStore.open(this.path);
     const { store, source, unwritten, dropped } = this;
     for (let left = unwritten.length; ; ) {
-      const [noted, own] = [source.waiting(AUDIT_STEP), unwritten.slice(0, Math.min(left, AUDIT_STEP))];
+      const noted = source.waiting(AUDIT_STEP);
+      const own = unwritten.slice(0, Math.min(left, AUDIT_STEP));
       if (!noted.length && !own.length) break;
       // They leave the ledger only once the disk has them here.
       await store.add(

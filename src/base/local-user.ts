@@ -10,7 +10,8 @@ function nameOfUid(uid: number): string | undefined {
 
 /** Who runs this command, as the audit trail names them. Through sudo or doas, it is who ran that. */
 export function localUser(): string {
-  const [{ SUDO_USER, DOAS_USER, LOGNAME }, uid] = [process.env, process.getuid?.() ?? 0];
+  const { SUDO_USER, DOAS_USER, LOGNAME } = process.env;
+  const uid = process.getuid?.() ?? 0;
   const name = SUDO_USER || DOAS_USER || nameOfUid(uid) || LOGNAME || String(uid);
   return `user:${name.replace(/[^\w.@$-]/g, "_").slice(0, 64)}`;
 }

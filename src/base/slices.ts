@@ -17,7 +17,8 @@ async function pump(): Promise<void> {
   while (waiting.length) {
     await nextTurn();
     sliceStart = performance.now();
-    const [due, most] = [waiting, 500];
+    const due = waiting;
+    const most = 500;
     let next = 0;
     // What a waiter does at once runs before the time is looked at again.
     while (next < Math.min(due.length, most) && (!next || hasTime())) await due[next++]?.();

@@ -58,7 +58,8 @@ export async function inParallel<Item>(
   width: number,
   work: (item: Item) => Promise<unknown>,
 ): Promise<void> {
-  const [queue, errors] = [items[Symbol.iterator](), [] as unknown[]];
+  const queue = items[Symbol.iterator]();
+  const errors: unknown[] = [];
   const worker = async (): Promise<void> => {
     for (let next = queue.next(); !next.done && !errors.length; next = queue.next())
       await work(next.value).catch((error) => errors.push(error));

@@ -37,7 +37,8 @@ export const audit: Command = {
   },
   examples: ["restpipe audit --since 2h", "restpipe audit --client web1 --follow", "restpipe audit --by ci --json"],
   async run(input): Promise<number> {
-    const [json, follow] = [input.get("json", kinds.flag), input.get("follow", kinds.flag)];
+    const json = input.get("json", kinds.flag);
+    const follow = input.get("follow", kinds.flag);
     const since = isoTime(input.get("since", kinds.moment));
     const limit = input.get("limit", LIMIT) ?? (since ? Number.POSITIVE_INFINITY : 100);
     if (!since && limit > PAGE) throw new UsageError(`For more than ${PAGE} entries, give --since.`);

@@ -130,7 +130,8 @@ export const approve: Command = {
   options: { key: { kind: FINGERPRINT, help: "Only if its key has this fingerprint" }, ...LEDGER_OPTIONS },
   examples: ["restpipe ca approve pos-17"],
   async run(input): Promise<void> {
-    const [name, key] = [input.positionals[0]?.toLowerCase() ?? "", input.get("key", FINGERPRINT)?.toLowerCase()];
+    const name = input.positionals[0]?.toLowerCase() ?? "";
+    const key = input.get("key", FINGERPRINT)?.toLowerCase();
     const paths = await ledgerDir(input);
     readIssuer(paths);
     const { fingerprint, address, replaces } = await withLedger(paths.dir, (ledger) =>
@@ -153,7 +154,8 @@ export const move: Command = {
     const servers = input.require("server", server).map(storedEndpoint);
     if (!servers.length || servers.length > MOST_ADDRESSES)
       throw new UsageError(`Give from 1 to ${MOST_ADDRESSES} addresses: --server HOST:PORT`);
-    const [settings, shown] = [await serverWithLedger(input), servers.map(maskCredentials)];
+    const settings = await serverWithLedger(input);
+    const shown = servers.map(maskCredentials);
     const clients = await withLedger(settings.dir, async (ledger) => {
       ledger.noted({ action: "move", detail: shown.join(", ") }, () => ledger.notices.set("servers", { servers }));
       await confirmInCluster(settings, ledger, ledger.notices.register.kind, ["servers"]);

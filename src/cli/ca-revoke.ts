@@ -30,7 +30,8 @@ async function spread(
   input: Input,
   change: (ledger: Ledger, dir: string) => { told: string; changed: Record<string, string[]> },
 ): Promise<number> {
-  const [dir, settings] = [await revokingDir(input), await input.settings("server")];
+  const dir = await revokingDir(input);
+  const settings = await input.settings("server");
   return withLedger(dir, async (ledger) => {
     const { told, changed } = change(ledger, dir);
     await tickOver();

@@ -32,7 +32,8 @@ export function headersFromFlags(input: Input): Headers {
   }
   const timeout = input.get("timeout", TIMEOUT);
   if (timeout) headers.set("x-event-timeout", String(timeout));
-  const [batch, maxFailures] = [input.get("batch", BATCH), input.get("maxFailures", MAX_FAILURES)];
+  const batch = input.get("batch", BATCH);
+  const maxFailures = input.get("maxFailures", MAX_FAILURES);
   if (batch) headers.set("x-event-batch", String(batch));
   if (maxFailures !== undefined) headers.set("x-event-max-failures", String(maxFailures));
   if (input.get("defer", kinds.flag) && input.get("strict", kinds.flag))

@@ -74,7 +74,8 @@ export const call: Command = {
       throw new UsageError("A path starts with /server/, /client/CLIENT/ or /_/.");
     if (path.includes("#"))
       throw new UsageError("A # would end the path, and all after it would be dropped. Write it as %23.");
-    const [text, bytes] = [input.get("data", DATA), input.get("dataBinary", DATA)];
+    const text = input.get("data", DATA);
+    const bytes = input.get("dataBinary", DATA);
     if (text !== undefined && bytes !== undefined) throw new UsageError("Give -d or --data-binary, and not both.");
     const data = text ?? bytes;
     const verb = input.get("request", VERB) ?? (data === undefined ? "get" : "post");
@@ -86,7 +87,8 @@ export const call: Command = {
     const upload = data === undefined ? undefined : await bodyFrom(data, bytes !== undefined, progress);
     if (upload && !headers.has("content-type")) headers.set("content-type", upload.type);
     if (upload?.size) headers.set("content-length", String(upload.size));
-    const [dir, strict] = [outputDirectory(input), input.get("strict", kinds.flag)];
+    const dir = outputDirectory(input);
+    const strict = input.get("strict", kinds.flag);
     if (dir)
       return (await import("./pull.ts")).pull(
         front,

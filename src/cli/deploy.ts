@@ -36,7 +36,8 @@ export const deploy: Command = {
     "restpipe deploy shop --rollback --sign ops.key",
   ],
   run(input): Promise<number> {
-    const [name, file] = [deploymentNameIn(input), input.positionals[1]];
+    const name = deploymentNameIn(input);
+    const file = input.positionals[1];
     if (name === UPGRADE)
       throw new UsageError("The name restpipe is kept for restpipe itself. See `restpipe upgrade --help`.");
     return rollOut(

@@ -88,7 +88,8 @@ export async function followRollout(
   const patience = input.get("timeout", FOLLOW_TIMEOUT);
   const deadline = performance.now() + (patience ?? Number.POSITIVE_INFINITY) * 1000;
   const ask = await askerFor<Listed>(input, ["server"], `/_/deployments/${name}`, "The rollout", patience);
-  const [line, told] = [new StatusLine(), new Map<string, string>()];
+  const line = new StatusLine();
+  const told = new Map<string, string>();
   for (let followed = sequence; ; ) {
     const started = performance.now();
     const status = await ask("").finally(() => line.clear());
@@ -128,7 +129,8 @@ export const deployments: Command = {
   },
   examples: ["restpipe deployments", "restpipe deployments shop --json"],
   async run(input): Promise<number | undefined> {
-    const [json, follow] = [input.get("json", kinds.flag), input.get("follow", kinds.flag)];
+    const json = input.get("json", kinds.flag);
+    const follow = input.get("follow", kinds.flag);
     const name = input.positionals.length ? deploymentNameIn(input) : undefined;
     if (follow && !name) throw new UsageError("--follow takes a deployment's name.");
     if (!follow && input.flags.timeout) throw new UsageError("--timeout goes with --follow.");

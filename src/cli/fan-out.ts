@@ -7,8 +7,10 @@ import { StatusLine } from "./progress.ts";
 
 /** Prints a fan-out's lines as they come, and counts them on stderr. Returns whether every client succeeded. */
 export async function printFanOut({ headers, body }: Response, descriptor: number, strict = false): Promise<boolean> {
-  const [called, absent] = [Number(headers.get("fan-out-size")), Number(headers.get("fan-out-absent"))];
-  const [status, lines] = [new StatusLine(), new FanOutLines()];
+  const called = Number(headers.get("fan-out-size"));
+  const absent = Number(headers.get("fan-out-absent"));
+  const status = new StatusLine();
+  const lines = new FanOutLines();
   const { counts } = lines;
   const summary = (): string =>
     `${counts.ok} ok, ${counts.failed} failed, ${counts.skipped} skipped, ${absent ? `${absent} absent, ` : ""}of ${called + absent} client(s)`;
@@ -33,10 +35,8 @@ export async function printFanOut({ headers, body }: Response, descriptor: numbe
 /** One client's whole reply, as a fan-out's line. */
 export async function lineOfResponse(client: string, response: Response): Promise<string> {
   const { headers, status } = response;
-  const [code, delivery] = [
-    Number(headers.get("x-event-return-code")),
-    (headers.get("x-event-delivery") ?? undefined) as Delivery,
-  ];
+  const code = Number(headers.get("x-event-return-code"));
+  const delivery = (headers.get("x-event-delivery") ?? undefined) as Delivery;
   const contentType = headers.get("content-type") ?? "";
   return textOf(lineOf({ client }, { status, code, delivery, contentType, headers: "", body: await response.bytes() }));
 }

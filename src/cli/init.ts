@@ -159,7 +159,8 @@ export const init: Command = {
       ...(standIn && { "bunfig.toml": BUNFIG }),
       ...updated,
     };
-    const [wrote, kept]: [string[], string[]] = [[], []];
+    const wrote: string[] = [];
+    const kept: string[] = [];
     out.result({ wrote, kept });
     for (const [name, content] of Object.entries(files)) {
       const path = join(dir, name);

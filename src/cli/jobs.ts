@@ -49,7 +49,8 @@ const TELL_MS = 5000;
 
 /** Until nothing of it runs or can start. Returns false if the time ran out first. */
 async function follow(ask: Ask, seconds = Number.POSITIVE_INFINITY): Promise<boolean> {
-  const [line, started] = [new StatusLine(), performance.now()];
+  const line = new StatusLine();
+  const started = performance.now();
   let told = { text: "", at: started - TELL_MS + 1000 };
   for (let job = await ask("?events=none"); job.state === "running" || job.counts.delivering; ) {
     const text = `${progressOfJob(job)}; ${awaitedByJob(job)}`;

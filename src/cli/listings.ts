@@ -32,10 +32,8 @@ export const clients: Command = {
     for (const { name, degraded = [] } of list.clients) for (const fault of degraded) out.info(`${name}: ${fault}`);
     if (input.get("json", kinds.flag)) return printJson(list);
     const clustered = list.clients.some(({ server }) => server);
-    const [invited, pending] = [
-      list.clients.some(({ invite }) => invite),
-      list.clients.some(({ fingerprint }) => fingerprint),
-    ];
+    const invited = list.clients.some(({ invite }) => invite);
+    const pending = list.clients.some(({ fingerprint }) => fingerprint);
     const head = [
       "NAME",
       "STATE",

@@ -46,7 +46,8 @@ async function save(asked: Promise<Response>, name: string, dir: string, progres
     if (isUnsuccessful(head) || head.status >= 300) return response.body?.cancel().then(() => head) ?? head;
     const file = join(dir, fileNameOf(client));
     const output = openFile(file);
-    let [bytes, whole] = [0, false];
+    let bytes = 0;
+    let whole = false;
     try {
       for await (const chunk of response.body ?? []) {
         writeAll(output.descriptor, progress.count(chunk));
@@ -102,7 +103,9 @@ export async function pull(
     headers.delete(name);
     return value === null ? undefined : Number(value);
   });
-  const [counts, absent, progress] = [{ ok: 0, failed: 0, skipped: 0 }, [] as string[], new Progress()];
+  const counts = { ok: 0, failed: 0, skipped: 0 };
+  const absent: string[] = [];
+  const progress = new Progress();
   const summary = (): string =>
     `${counts.ok} saved, ${counts.failed} failed, ${counts.skipped} skipped, ${absent.length} absent, of ${names.length} client(s)`;
   progress.start(() => `${summary()}:`, undefined);

@@ -51,7 +51,8 @@ export function gatherFor(
 ): { gathering: Gathering; builder: RevisionBuilder } {
   // With its folder before it, a name such as check.sh cannot be taken for RestPipe 0.2's module.Class.
   const reference = kinds.codeReference.parse(kinds.fullPath(process.cwd(), file), process.cwd());
-  const [include = [], exclude = []] = [input.get("include", GLOBS), input.get("exclude", GLOBS)];
+  const include = input.get("include", GLOBS) ?? [];
+  const exclude = input.get("exclude", GLOBS) ?? [];
   const gathering = gather(reference.file, { include, exclude });
   return { gathering, builder: new RevisionBuilder(gathering, reference.exportName, key && keyFinder(pkcs8Of(key))) };
 }
@@ -96,14 +97,18 @@ export class HubFront {
 
   /** Sends the blocks that the server lacks. */
   async upload({ content, hashes: all, read }: BuiltRevision): Promise<void> {
-    const [base, progress, missing] = [`/_/revisions/${content}`, new Progress(), [] as string[]];
+    const base = `/_/revisions/${content}`;
+    const progress = new Progress();
+    const missing: string[] = [];
     for (const hashes of inGroups(all, HASHES_AT_ONCE))
       missing.push(...(await this.ask<{ missing: string[] }>(`${base}/missing`, { hashes })).missing);
     const wanted = [...new Set(all).intersection(new Set(missing))];
-    let [frames, bytes] = [[] as Buffer[], 0];
+    let frames: Buffer[] = [];
+    let bytes = 0;
     const send = async (): Promise<void> => {
       if (frames.length) await this.ask(`${base}/blocks`, Buffer.concat(frames));
-      [frames, bytes] = [[], 0];
+      frames = [];
+      bytes = 0;
     };
     progress.start("sent", undefined);
     try {

@@ -65,7 +65,9 @@ export const create: Command = {
     "restpipe token create ci --can deploy",
   ],
   async run(input): Promise<void> {
-    const [name, scope, ttl] = [nameIn(input), scopeIn(input), input.get("ttl", TTL) ?? DEFAULT_TTL];
+    const name = nameIn(input);
+    const scope = scopeIn(input);
+    const ttl = input.get("ttl", TTL) ?? DEFAULT_TTL;
     const settings = await serverWithLedger(input);
     const terms = (["to", "handlers", "can"] as const).flatMap((key) =>
       scope[key].length ? `${key} ${scope[key].join(" ")}` : [],

@@ -14,7 +14,8 @@ import { SIGNER_OPTIONS } from "./signer.ts";
 import { SIGNING_OPTIONS } from "./signing.ts";
 
 async function fromBinaries(binaries: readonly GivenBinary[]): Promise<Proposal> {
-  const [built, release] = [await buildUpgrade(binaries), binaries[0]?.release];
+  const built = await buildUpgrade(binaries);
+  const release = binaries[0]?.release;
   if (!release)
     out.info(`${binaries[0]?.given} does not look like a restpipe. Each host checks that before it tries it.`);
   const origin = `${release ?? "an unknown version"}, for ${binaries.map(({ platform }) => platform).join(", ")}`;

@@ -83,7 +83,8 @@ export class Claims {
     const { answers } = await this.servers.gather<boolean>("has-run", [sender, id]);
     const knowing = answers.find(({ value }) => value);
     if (knowing) return this.trusted(await fetch(knowing.route));
-    for (let [tries, over] = [0, 0]; tries < TRIES; tries++) {
+    let over = 0;
+    for (let tries = 0; tries < TRIES; tries++) {
       const sequence = await this.write(subject, {}, over);
       if (sequence) return (reply) => this.finish(subject, reply);
       const { claim, seq } = await this.read(subject);

@@ -132,7 +132,8 @@ export class NatsLink {
   }
 
   private ping(nats: NatsConnection): Timer {
-    let [heard, silent] = [0, 0];
+    let heard = 0;
+    let silent = 0;
     return setInterval(() => {
       const { inMsgs } = nats.stats();
       silent = inMsgs === heard && this.up ? silent + 1 : 0;

@@ -112,7 +112,8 @@ export class Replicator<State extends { readonly name: string }> {
 
   /** Replaces a state as the bucket has it, unless another server writes first, and then asks again. Throws `Refused`. */
   async change(name: string, decide: (state: State | undefined) => State | undefined): Promise<void> {
-    const [key, deadline] = [this.keyOf(name), performance.now() + CHANGE_MS];
+    const key = this.keyOf(name);
+    const deadline = performance.now() + CHANGE_MS;
     let cause = "the bucket is not open";
     const note = (error: unknown): undefined => {
       cause = messageOf(error);
@@ -208,7 +209,8 @@ export class Replicator<State extends { readonly name: string }> {
   /** Writes only over the revision that it has merged, so that no server can undo another's revocation. */
   private async publish(bucket: KV, name: string): Promise<string[]> {
     this.unpublished.delete(name);
-    const [key, ours] = [this.keyOf(name), this.store.get(name)];
+    const key = this.keyOf(name);
+    const ours = this.store.get(name);
     if (!ours || !this.isNews(ours)) return [];
     const theirs = this.published.get(key);
     const state = this.kind.merged(ours, theirs?.state);
@@ -228,7 +230,8 @@ export class Replicator<State extends { readonly name: string }> {
 
   /** A watch hears nothing of a purge, so the revision that it last brought may be gone. */
   private async readAgain(bucket: KV, key: string): Promise<void> {
-    const [known, entry] = [this.published.get(key), await bucket.get(key)];
+    const known = this.published.get(key);
+    const entry = await bucket.get(key);
     if (bucket !== this.bucket || known !== this.published.get(key)) return;
     if (entry) this.read(entry);
     else this.published.delete(key);

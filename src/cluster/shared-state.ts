@@ -116,7 +116,8 @@ export class SharedState {
     const keys = new Set<string>();
     this.keys = keys;
     const echoed = new Wakeup();
-    let [reached, following] = [0, true];
+    let reached = 0;
+    let following = true;
     void (async () => {
       for await (const entry of watch) {
         if (!following) return;

@@ -54,7 +54,8 @@ function fromFile(
     if (name && raw !== undefined) layer.set(name, { raw, asTyped: asTyped[key], where: key });
     if (name || aliases.includes(key)) continue;
     // 0.2 takes any constant in its config module, and modules have constants of their own.
-    const [bare, known] = [key.replace(/^RP_/, ""), [...names, ...aliases, "client"]];
+    const bare = key.replace(/^RP_/, "");
+    const known = [...names, ...aliases, "client"];
     if (UNUSED_KEYS.includes(key) || (/^[A-Z_][A-Z\d_]*$/.test(key) && !isMisspelling(bare, known)))
       passedOver.push(key);
     else throw new UsageError(`${path} has the unknown key "${key}".${suggest(bare, known)}`);
@@ -109,7 +110,8 @@ export async function loadSettings(
   const path = named && parse(tableFor(role).config, named, cwd);
   const file = path ? await readConfigFile(path) : { values: {}, asTyped: {} };
   checkSections(file.values, path ?? "");
-  const [values, asTyped] = [valuesFor(role, file.values), valuesFor(role, file.asTyped)];
+  const values = valuesFor(role, file.values);
+  const asTyped = valuesFor(role, file.asTyped);
   for (const key of onlyKeys ? Object.keys(values) : [])
     if (!onlyKeys?.includes(key as SettingName)) delete values[key];
   const passedOver: string[] = [];

@@ -31,8 +31,12 @@ function contradictsItself(text: string): boolean {
   const terms = text.split(",").map((term) => /^(?:(.*)=)?(.*)$/s.exec(term.trim())?.slice(1) ?? []);
   const allows = (glob: string, other: string): boolean => {
     if (!other.includes("*")) return globMatcher(glob)(other);
-    const [ours, theirs] = [glob.split("*"), other.split("*")];
-    const [start = "", end = "", otherStart = "", otherEnd = ""] = [ours[0], ours.at(-1), theirs[0], theirs.at(-1)];
+    const ours = glob.split("*");
+    const theirs = other.split("*");
+    const start = ours[0] ?? "";
+    const end = ours.at(-1) ?? "";
+    const otherStart = theirs[0] ?? "";
+    const otherEnd = theirs.at(-1) ?? "";
     return (
       (start.startsWith(otherStart) || otherStart.startsWith(start)) &&
       (end.endsWith(otherEnd) || otherEnd.endsWith(end))
@@ -97,7 +101,8 @@ export const rules: Kind<Rule[]> = {
     const entries = [raw].flat().flatMap((item) => {
       if (typeof item !== "string") return item;
       try {
-        const [value, twice] = [JSON.parse(item), repeatedInJson(item)];
+        const value = JSON.parse(item);
+        const twice = repeatedInJson(item);
         if (twice) throw new ValueError(`a rule has the key "${twice.key}" twice`);
         return value;
       } catch (error) {

@@ -8,7 +8,8 @@ const MACH_CPUS: Record<number, string> = { 16777223: "x64", 16777228: "arm64" }
 
 /** What a native library is built for, by its header. */
 export function platformsOf(path: string): string[] {
-  const [descriptor, head] = [openSync(path, "r"), Buffer.alloc(20)];
+  const descriptor = openSync(path, "r");
+  const head = Buffer.alloc(20);
   readSync(descriptor, head);
   closeSync(descriptor);
   const magic = head.readUInt32BE();

@@ -18,9 +18,11 @@ function typesOf(schema: Compared): unknown[] | undefined {
 function misfits(givenRoot: Compared, wantedRoot: Compared): [field: string, kind: "missing" | "type" | "values"][] {
   const found: ReturnType<typeof misfits> = [];
   const compare = (left: unknown, right: unknown, field: string, depth: number): void => {
-    const [given, wanted] = [resolved(left, givenRoot), resolved(right, wantedRoot)];
+    const given = resolved(left, givenRoot);
+    const wanted = resolved(right, wantedRoot);
     if (depth > DEEPEST || found.length > 20) return;
-    const [had, takes] = [typesOf(given), typesOf(wanted)];
+    const had = typesOf(given);
+    const takes = typesOf(wanted);
     const [values, allowed] = [given, wanted].map(
       (each) => listOf(each.enum) ?? ("const" in each ? [each.const] : undefined),
     );

@@ -90,7 +90,8 @@ function isWellFormed(statement: Statement): boolean {
 export function openStatement<Kind extends Statement["kind"]>(signed: Signed, kind: Kind): Statement & { kind: Kind } {
   let statement: Statement | undefined;
   try {
-    const [key, bytes] = [verifyingKeyOf(signed.key), Buffer.from(CONTEXT + signed.text)];
+    const key = verifyingKeyOf(signed.key);
+    const bytes = Buffer.from(CONTEXT + signed.text);
     const fits = typeof signed.text === "string" && bytes.length <= CONTEXT.length + STATEMENT_BYTES;
     if (key && fits && verify(null, bytes, key, Buffer.from(signed.signature, "base64url")))
       statement = JSON.parse(signed.text);

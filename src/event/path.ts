@@ -47,7 +47,8 @@ export function candidateNouns(path: string): string[] {
 
 /** The same as handler names. */
 export function candidateNames(verb: string, path: string): string[] {
-  const [verbs, nouns] = [verb === "head" ? ["head", "get"] : [toNoun(verb)], candidateNouns(path)];
+  const verbs = verb === "head" ? ["head", "get"] : [toNoun(verb)];
+  const nouns = candidateNouns(path);
   return verbs.flatMap((each) => nouns.map((noun) => `${each}_${noun}`));
 }
 

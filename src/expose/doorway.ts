@@ -90,7 +90,8 @@ export class Doorway {
   }
 
   private readHeader(socket: net.Socket): void {
-    const [place, timer] = [placeOf(socket), setTimeout(() => socket.destroy(), SERVER_OPTIONS.headersTimeout)];
+    const place = placeOf(socket);
+    const timer = setTimeout(() => socket.destroy(), SERVER_OPTIONS.headersTimeout);
     const drop = (): void => void socket.destroy();
     let bytes = Buffer.alloc(0);
     const read = (piece: Buffer): void => {
@@ -116,7 +117,8 @@ export class Doorway {
   }
 
   private refuse(error: Error, socket: net.Socket): void {
-    const [code, response] = [codeOf(error), this.busy.get(socket)];
+    const code = codeOf(error);
+    const response = this.busy.get(socket);
     if (code === "HPE_PAUSED_H2_UPGRADE" || code === "ERR_SSL_NO_APPLICATION_PROTOCOL")
       logHttp2(
         "A visitor speaks only HTTP/2, as gRPC does, and a site speaks HTTP/1.1. Give that service a port: --expose tcp://…",

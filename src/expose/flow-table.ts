@@ -27,7 +27,8 @@ export class FlowTable {
     this.allowedAt = now;
     if (this.allowance < 1) return false;
     if (this.single.size + this.lasting.size >= LIMITS.udpFlows) {
-      const [[single], [lasting]] = [this.single, this.lasting.keys()];
+      const [single] = this.single;
+      const [lasting] = this.lasting.keys();
       const spare =
         single && now - single.usedAt > SPARE_MS.single
           ? single

@@ -20,7 +20,8 @@ export function readPreface<Value>(
     LIMITS.siteHeadSeconds * 1000,
     `it said too little within ${LIMITS.siteHeadSeconds} s`,
   );
-  let [bytes, pieces] = [Buffer.alloc(0), 0];
+  let bytes = Buffer.alloc(0);
+  let pieces = 0;
   const data = (piece: Uint8Array): void => {
     bytes = Buffer.concat([bytes, piece]);
     try {

@@ -116,7 +116,8 @@ function drained(response: ServerResponse): Promise<boolean> {
       response.off("drain", taken).off("close", gone);
       resolve(done);
     };
-    const [taken, gone] = [(): void => settle(true), (): void => settle(false)];
+    const taken = (): void => settle(true);
+    const gone = (): void => settle(false);
     const timer = setTimeout(gone, LIMITS.siteIdleSeconds * 1000);
     response.on("drain", taken).on("close", gone);
   });

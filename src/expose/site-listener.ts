@@ -70,7 +70,8 @@ export class SiteListener implements ExposedListener {
   }
 
   async use(exposures: readonly Exposure[]): Promise<void> {
-    const [old, sites] = [this.sites, this.sitesOf(exposures)];
+    const old = this.sites;
+    const sites = this.sitesOf(exposures);
     this.sites = sites;
     for (const site of old) if (!sites.includes(site)) site.stop();
     if (

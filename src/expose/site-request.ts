@@ -130,10 +130,8 @@ export async function sendSiteRequest({ site, visitor, event }: SiteRequest, rou
   const reply = stopped ?? (await route(event));
   const page = isFailure(reply) ? await pageFor(site, event, reply, started) : reply;
   if (!log.hasAccess()) return page;
-  const [client, ms] = [
-    stopped ? undefined : (reply.client ?? (event.target || undefined)),
-    performance.now() - lifetime.startedAt,
-  ];
+  const client = stopped ? undefined : (reply.client ?? (event.target || undefined));
+  const ms = performance.now() - lifetime.startedAt;
   const call = `${verb.toUpperCase()} ${path.slice(site.exposure.noun.length)}`;
   logVisit(visitor, site, call, page.status, { id, client, ms: Number(ms.toFixed(2)) });
   return page;

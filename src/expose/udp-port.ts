@@ -83,7 +83,8 @@ export class UdpPort implements ExposedListener {
 
   private begin(peer: string, port: number): VisitorFlow | undefined {
     const { exposure, socket } = this;
-    const [key, address] = [`${peer} ${port}`, canonicalIp(peer) ?? peer];
+    const key = `${peer} ${port}`;
+    const address = canonicalIp(peer) ?? peer;
     if (exposure.allow && !this.allows(address)) return void noteStranger(address, formatHostPort(exposure.listen));
     if (!table.makeRoom()) return undefined;
     const lifetime = new Lifetime(this.node.timeoutMs);

@@ -3,7 +3,9 @@ import { log, renderLine } from "../telemetry/log.ts";
 
 const SLOTS = 1024;
 /** Cells of the record: a count that rises while the loop turns, the method that is running, then calls by method. */
-const [PULSE, RUNNING, FIRST] = [0, 1, 2];
+const PULSE = 0;
+const RUNNING = 1;
+const FIRST = 2;
 const PULSE_MS = 1000;
 const STALL_MS = 2000;
 /** With the default heartbeats, a peer may drop the pipe from here on. */

@@ -209,7 +209,8 @@ export class Dispatcher {
   }
 
   private wrongKind(event: PipeEvent, noun: string, kind?: Mount["kind"]): Reply {
-    const [name, asked] = [noun.slice(0, 200), schemeOf(event)];
+    const name = noun.slice(0, 200);
+    const asked = schemeOf(event);
     const message =
       kind === "tcp" || kind === "udp"
         ? `${name} is a ${kind.toUpperCase()} service. Reach it with --expose ${kind}://PORT=PATH${kind === "tcp" ? ", or `restpipe connect PATH`" : ""}.`

@@ -54,7 +54,8 @@ export class LocalCode implements Code {
     this.resolver = code.resolver;
     this.methods = Array.from(code.methods, ([name, { required, parameters, options, query, empty }]) => {
       const { summary, concurrency, timeout } = options;
-      const [body, returns] = [jsonSchemaOf(options.body, "input"), jsonSchemaOf(options.returns, "output")];
+      const body = jsonSchemaOf(options.body, "input");
+      const returns = jsonSchemaOf(options.returns, "output");
       return { name, required, parameters, summary, concurrency, timeout, body, query: query?.json, returns, empty };
     });
   }

@@ -15,8 +15,11 @@ function unescaped(source: string): string {
 
 /** A function's parameters and what follows them, from its source as the runtime has it: with no types and no comments. */
 function partsOf(run: UserFunction): { parameters: string[]; rest: string } {
-  const [source, parameters] = [Function.prototype.toString.call(run).replace(STRINGS, "''"), [""]];
-  let [depth, inList, at] = [0, false, 0];
+  const source = Function.prototype.toString.call(run).replace(STRINGS, "''");
+  const parameters = [""];
+  let depth = 0;
+  let inList = false;
+  let at = 0;
   for (; at < source.length; at++) {
     const char = source[at] as string;
     if (")]}".includes(char) && --depth === 0 && inList) break;

@@ -64,7 +64,8 @@ export class QuerySchema {
   }
 
   private read(name: string, texts: readonly string[]): unknown {
-    const [root, field] = [this.json ?? {}, this.fields.get(name)?.schema];
+    const root = this.json ?? {};
+    const field = this.fields.get(name)?.schema;
     const choices = typesIn(field, root);
     const list = choices.find(({ type }) => type === "array");
     const single = choices.some(({ type }) => type !== "array" && type !== "null");

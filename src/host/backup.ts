@@ -50,7 +50,8 @@ function isDeployed(name: string): boolean {
 /** It changes whenever the log starts over. */
 function logHeader(path: string): string {
   try {
-    const [descriptor, header] = [openSync(`${path}-wal`, "r"), Buffer.alloc(32)];
+    const descriptor = openSync(`${path}-wal`, "r");
+    const header = Buffer.alloc(32);
     readSync(descriptor, header);
     closeSync(descriptor);
     return header.toString("hex");

@@ -139,7 +139,8 @@ export function checkForwards({ forward }: Settings): Promise<Finding[]> {
   return Promise.all(
     Array.from(forward ?? [], async ([name, service]) => {
       const what = `${name}=${formatService(service)}`;
-      const [address, udp] = [addressOf(name, service), service.url.protocol === "udp:"];
+      const address = addressOf(name, service);
+      const udp = service.url.protocol === "udp:";
       const reached = udp ? probeUdp(address) : StreamSocket.connect(address, (socket) => socket.close());
       const fault = await reached.then(ignore, messageOf);
       const detail = fault

@@ -27,7 +27,8 @@ async function reach(check: string, url: string, ca: string | undefined, advice:
 }
 
 function checkVisitors({ port, listen, host, allow, trustProxy, timeout }: Exposure): Finding[] {
-  const [check, place] = ["visitors", formatHostPort(listen) + (host ? ` as ${host}` : "")];
+  const check = "visitors";
+  const place = formatHostPort(listen) + (host ? ` as ${host}` : "");
   if (["192.0.2.1", "2001:db8::1"].some((address) => anyOf(trustProxy?.filter((each) => each.endsWith("/0")))(address)))
     return [
       {
@@ -70,7 +71,8 @@ function checkCertificates({ dir, acmeDirectory }: Settings, sites: readonly Exp
 /** What a node's sites and ports depend on. */
 export async function checkExposed(settings: Settings): Promise<Finding[]> {
   const { expose = [], acmeDirectory, acmeCa } = settings;
-  const [ordering, logins] = [expose.filter(({ acme }) => acme), new Set(expose.flatMap(({ auth }) => auth ?? []))];
+  const ordering = expose.filter(({ acme }) => acme);
+  const logins = new Set(expose.flatMap(({ auth }) => auth ?? []));
   const reached = await Promise.all([
     ...Array.from(logins, (url) =>
       reach("login", url, undefined, "Until it answers, nobody gets in. Check that it runs, and the site's `auth`."),

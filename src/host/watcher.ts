@@ -151,7 +151,8 @@ export class Watcher {
   private async probeWhileAway(end: (cause: string) => void): Promise<void> {
     for (await Bun.sleep(PROBE_MS); this.onTrial && !this.gone; await Bun.sleep(PROBE_MS)) {
       if ((this.connected && !this.justLost) || this.signalled || this.outcome) continue;
-      const [lost, addresses] = [this.justLost, await this.plan.probe()];
+      const lost = this.justLost;
+      const addresses = await this.plan.probe();
       if (!this.onTrial || this.gone) return;
       this.justLost = false;
       this.losses = addresses ? this.losses + Number(lost) : 0;

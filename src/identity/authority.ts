@@ -236,7 +236,8 @@ export class Authority implements Signer {
     // With a wrong clock here, a renewal must still be valid whenever the old one was. Only a server's may start as
     // early, though: released clients renew at a third of the period, and would then never stop.
     const covering = { notAfter: old.validToDate, notBefore: role === "server" ? old.validFromDate : undefined };
-    const [generation, ephemeral] = [generationOf(old.serialNumber), isEphemeral(old.serialNumber)];
+    const generation = generationOf(old.serialNumber);
+    const ephemeral = isEphemeral(old.serialNumber);
     const pem = await this.sign({ name, role, generation, ephemeral, publicKey: old.publicKey, covering });
     const detail = `until ${day(new X509Certificate(pem).validToDate)}`;
     // A full disk must not let a fleet's certificates run out.

@@ -42,7 +42,8 @@ export class Entrants {
     this.applicants = new Records(applicants);
     entries.listeners.push((changed) => {
       for (const { name } of changed) {
-        const [entry, old = ""] = [this.entries.get(name), this.keyByName.get(name)];
+        const entry = this.entries.get(name);
+        const old = this.keyByName.get(name) ?? "";
         if (this.nameByKey.get(old) === name) this.nameByKey.delete(old);
         this.keyByName.delete(name);
         if (!entry) continue;

@@ -193,7 +193,9 @@ export class Joining {
 
   private admit(invite: Invite, key: string, name: string, address = ""): Granted {
     const { ledger } = this;
-    const [shared, known, { ephemeral }] = [isShared(invite), ledger.get(name), invite];
+    const shared = isShared(invite);
+    const known = ledger.get(name);
+    const { ephemeral } = invite;
     const unused = !known && (!ledger.names.get(name) || !!ledger.forgotten.get(name)?.passing);
     const passing = !!ephemeral && (unused || (shared && ledger.entrants.entries.get(name)?.passing));
     const replaces = known && (shared || invite.replace) && ledger.revoke(name);

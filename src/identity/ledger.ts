@@ -340,7 +340,8 @@ export class Ledger {
 
   /** A certificate can know of a later generation than a ledger that was restored from a copy. */
   learn(name: string, serial: string): void {
-    const [entry, generation] = [this.entries.get(name), generationOf(serial)];
+    const entry = this.entries.get(name);
+    const generation = generationOf(serial);
     if (generation <= Math.max(0, entry?.granted ?? 0)) return;
     try {
       this.merge([{ name, role: "client", generation, granted: generation }]);
@@ -387,7 +388,8 @@ export class Ledger {
       this.forgotten.passing.entries().flatMap(([name, at]) => (performance.now() - at >= keepMs ? [name] : [])),
     );
     if (!over.size && !this.scrubbed.size && !this.registers.some(({ hasDropped }) => hasDropped)) return;
-    const [done, scrubbed] = [[] as (() => void)[], [...this.scrubbed]];
+    const done: (() => void)[] = [];
+    const scrubbed = [...this.scrubbed];
     const gone = this.write(() => {
       const { database } = this;
       for (const name of scrubbed) {

@@ -137,7 +137,8 @@ export class Register {
 
   /** Deletes from the disk what has been dropped. Returns what to call once that is committed. */
   erase(): () => void {
-    const [database, dropped] = [this.file.database(), [...this.dropped]];
+    const database = this.file.database();
+    const dropped = [...this.dropped];
     if (dropped.length) raiseFloor(database, this.kind, this.changed);
     for (const [name, stamp] of dropped)
       database.query("DELETE FROM registers WHERE kind = ? AND name = ? AND stamp <= ?").run(this.kind, name, stamp);

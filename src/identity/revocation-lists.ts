@@ -5,7 +5,10 @@ import { readBlocks } from "../transport/tls/pem.ts";
 
 export type RevocationTest = (serial: string, der: Uint8Array) => boolean;
 
-const [INTEGER, SEQUENCE, UTC_TIME, GENERALIZED_TIME] = [0x02, 0x30, 0x17, 0x18];
+const INTEGER = 0x02;
+const SEQUENCE = 0x30;
+const UTC_TIME = 0x17;
+const GENERALIZED_TIME = 0x18;
 
 function plain(serial: string): string {
   return serial.toUpperCase().replace(/^0+/, "");

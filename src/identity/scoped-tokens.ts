@@ -93,7 +93,8 @@ export class ScopedTokens {
     ttlSeconds: number,
   ): { text: string; token: ScopedToken } {
     const text = TOKEN_PREFIX + randomHex(24);
-    const [id, created] = [idOf(text), Date.now()];
+    const id = idOf(text);
+    const created = Date.now();
     const stored = {
       name,
       to: scope.to,

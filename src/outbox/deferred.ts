@@ -181,7 +181,8 @@ export class Deferred {
   }
 
   async close(): Promise<void> {
-    const [outbox, inbox] = [this.outbox.retire(), this.inbox.retire()];
+    const outbox = this.outbox.retire();
+    const inbox = this.inbox.retire();
     await outbox?.store.db.close();
     await inbox?.journal.close();
   }

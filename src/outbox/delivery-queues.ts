@@ -120,7 +120,8 @@ export class DeliveryQueues {
   }
 
   private async drive(target: string, queue: TargetQueue): Promise<void> {
-    let [setbacks, absentSince] = [0, performance.now()];
+    let setbacks = 0;
+    let absentSince = performance.now();
     let row: Row | undefined;
     while (!this.stopped) {
       // A whole fleet's queues may be started or woken at once.

@@ -51,7 +51,8 @@ export class Jobs {
 
   /** With a `limit` or a `search`, the events that need attention come first. */
   async status(id: string, { caller }: PipeEvent, { events: which, limit, search }: JobView = {}): Promise<object> {
-    const [job, { store }] = [this.find(id, caller), this];
+    const job = this.find(id, caller);
+    const { store } = this;
     const summary = { ...jobStatusOf(job, store), newer: newerThan(job, store) };
     if (which === "none") return summary;
     let rows = await store.jobs.events(job.seq);
@@ -71,7 +72,8 @@ export class Jobs {
 
   /** A new job for the clients that did not succeed. What is left of a stopped one is cancelled. Returns its id. */
   async retry(id: string, event: PipeEvent): Promise<string> {
-    const [job, { store }] = [this.find(id, event.caller), this];
+    const job = this.find(id, event.caller);
+    const { store } = this;
     if (job.retriedAs) throw new Refused("Conflict", `The job has been retried already, as ${job.retriedAs}.`);
     if (!this.isAtRest(job))
       throw new Refused("Conflict", "The job is still running. Wait for it, or cancel it first.");

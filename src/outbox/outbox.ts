@@ -31,7 +31,8 @@ function keyOf(event: PipeEvent, body: Uint8Array): Submission["key"] {
   if (value === undefined) return undefined;
   if (!value || value.length > 255) throw new Refused("BadRequest", "An Idempotency-Key is 1 to 255 characters.");
   const { verb, target, path, query, contentType } = event;
-  const [{ rollout }, { token }] = [event.plan, event.caller];
+  const { rollout } = event.plan;
+  const { token } = event.caller;
   const request = [verb, target, path, query, contentType, ...(rollout ? [rollout] : [])];
   const hasher = new Bun.CryptoHasher("sha256").update(JSON.stringify(request));
   const credentials = (token ? `${token.id}\n` : "") + (headerOf(event.headers, "authorization") ?? "");
@@ -103,7 +104,8 @@ export class Outbox {
 
   private async queue(event: PipeEvent, body: Uint8Array): Promise<Reply> {
     const { verb, path, query, contentType, lifetime } = event;
-    const [{ rollout, deferSeconds = 0 }, { token }] = [event.plan, event.caller];
+    const { rollout, deferSeconds = 0 } = event.plan;
+    const { token } = event.caller;
     const key = keyOf(event, body);
     let targets = await this.destinations
       .targetsOf(event)
@@ -122,7 +124,8 @@ export class Outbox {
     };
     const one = Array.isArray(targets) && targets[0] === event.target;
     const job = one ? undefined : { ...rollout, target: event.target };
-    const [sender, asked] = [askerOf(event), Date.now()];
+    const sender = askerOf(event);
+    const asked = Date.now();
     const rows = await this.store.accept({ head, body, targets, key, job, sender, ttlMs: deferSeconds * 1000 });
     await mapInSlices(rows, ({ queue }) => this.queues.start(queue));
     // The token may have been revoked while these were on their way to the disk.

@@ -43,7 +43,8 @@ export function* admit(
   if (targets instanceof Refused) throw targets;
   const again = retries && jobs.at(retries.seq)?.retriedAs;
   if (again) throw new Refused("Conflict", `The job has been retried already, as ${again}.`);
-  const [text, sender] = [JSON.stringify(head), by ?? null];
+  const text = JSON.stringify(head);
+  const sender = by ?? null;
   if (db.usedBytes() + text.length + body.length + targets.length * ROW_BYTES > quota) {
     throw new Refused(
       "InsufficientStorage",

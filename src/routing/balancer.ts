@@ -78,7 +78,8 @@ export class Balancer {
   /** Of this server's own clients. */
   loads(selector: Selector): Loads {
     const pool = this.pools.memo(selector.text);
-    const [pipes, labels] = [this.pipes.revision, this.known.labels.revision + this.known.facts.revision];
+    const pipes = this.pipes.revision;
+    const labels = this.known.labels.revision + this.known.facts.revision;
     if (pool.local?.pipes !== pipes || pool.local.labels !== labels)
       pool.local = { pipes, labels, names: this.pipes.names().filter((name) => selects(selector, name, this.known)) };
     return pool.local.names.map((name) => {
@@ -105,7 +106,8 @@ export class Balancer {
       if (reply) discard(reply.body);
       tried.push(name);
       this.turns.set(name, ++this.turn);
-      const [caller, body] = [this.access.toClient(name, event) as Caller, replay?.open() ?? event.body];
+      const caller = this.access.toClient(name, event) as Caller;
+      const body = replay?.open() ?? event.body;
       const done = this.count(name);
       reply = {
         ...(await this.finder.toName({ ...event, target: name, caller, body, plan: { ...event.plan, waitMs: 0 } })),

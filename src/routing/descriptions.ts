@@ -28,7 +28,8 @@ export class Descriptions {
     const digests = new Map(listings.map(([name, digest]) => [name, digest]));
     const groups = new Map<string, Described>();
     await mapInSlices(names, (name) => {
-      const [digest = "", globs = []] = [digests.get(name), view.handlersOn(name)];
+      const digest = digests.get(name) ?? "";
+      const globs = view.handlersOn(name) ?? [];
       const key = JSON.stringify([digest, globs]);
       const offers = documents[digest];
       const group = groups.get(key) ?? { names: [], offers: offers ? narrowed(offers, globs) : null };

@@ -39,7 +39,8 @@ interface PeerRecord {
   connections: readonly PastConnection[];
 }
 
-const [MINUTES, FIELDS] = [60, 5];
+const MINUTES = 60;
+const FIELDS = 5;
 const SWEEP_MS = 10_000;
 
 function thisMinute(): number {
@@ -140,7 +141,8 @@ export class PeerHistory {
   }
 
   private add(name: string, figures: readonly number[]): void {
-    const [kept, now] = [this.keptFor(name), thisMinute()];
+    const kept = this.keptFor(name);
+    const now = thisMinute();
     kept.ring ??= new Float32Array(MINUTES * FIELDS);
     for (let each = Math.max(kept.minute, now - MINUTES) + 1; each <= now; each++)
       kept.ring.fill(0, (each % MINUTES) * FIELDS, ((each % MINUTES) + 1) * FIELDS);

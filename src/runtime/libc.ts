@@ -1,7 +1,17 @@
 // What Bun has no call for. musl's loader takes any name that starts with "libc." for itself.
 
-const [AF_UNIX, SOCK_DGRAM, SOL_SOCKET, SO_SNDBUF, SO_RCVBUF, SO_LINGER] = [1, 2, 1, 7, 8, 13];
-const [F_GETFL, F_SETFL, F_SETOWN, F_SETSIG, O_ASYNC, SIGKILL] = [3, 4, 8, 10, 0o20000, 9];
+const AF_UNIX = 1;
+const SOCK_DGRAM = 2;
+const SOL_SOCKET = 1;
+const SO_SNDBUF = 7;
+const SO_RCVBUF = 8;
+const SO_LINGER = 13;
+const F_GETFL = 3;
+const F_SETFL = 4;
+const F_SETOWN = 8;
+const F_SETSIG = 10;
+const O_ASYNC = 0o20000;
+const SIGKILL = 9;
 
 function open() {
   const { dlopen } = require("bun:ffi") as typeof import("bun:ffi");
@@ -44,9 +54,11 @@ export const NAMELESS = 0o20000000;
 
 /** Gives such a file its name. */
 export function nameFile(descriptor: number, path: Buffer): boolean {
-  const [AT_FDCWD, AT_SYMLINK_FOLLOW] = [-100, 0x400];
+  const AT_FDCWD = -100;
+  const AT_SYMLINK_FOLLOW = 0x400;
   libc ??= open();
-  const [from, to] = [Buffer.from(`/proc/self/fd/${descriptor}\0`), Buffer.concat([path, Buffer.of(0)])];
+  const from = Buffer.from(`/proc/self/fd/${descriptor}\0`);
+  const to = Buffer.concat([path, Buffer.of(0)]);
   return libc.linkat(AT_FDCWD, from, AT_FDCWD, to, AT_SYMLINK_FOLLOW) === 0;
 }
 
@@ -57,7 +69,8 @@ export function sendDatagram(path: string, message: string): boolean {
     new Uint8Array(Uint16Array.of(AF_UNIX).buffer),
     Buffer.from(path.replace(/^@/, "\0")),
   ]);
-  const [bytes, descriptor] = [Buffer.from(message), libc.socket(AF_UNIX, SOCK_DGRAM, 0)];
+  const bytes = Buffer.from(message);
+  const descriptor = libc.socket(AF_UNIX, SOCK_DGRAM, 0);
   const sent = libc.sendto(descriptor, bytes, bytes.length, 0, address, address.length);
   libc.close(descriptor);
   return sent >= 0;

@@ -11,10 +11,8 @@ export function runningBinary(): string {
 }
 
 export function isRunning(path: string): boolean {
-  const [ours, theirs] = [
-    statSync(runningBinary(), { throwIfNoEntry: false }),
-    statSync(path, { throwIfNoEntry: false }),
-  ];
+  const ours = statSync(runningBinary(), { throwIfNoEntry: false });
+  const theirs = statSync(path, { throwIfNoEntry: false });
   return !!ours && ours.dev === theirs?.dev && ours.ino === theirs.ino;
 }
 

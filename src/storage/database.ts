@@ -28,7 +28,8 @@ export function holdMigrations(held: boolean): void {
 /** The one place where SQLite's errors are told apart. */
 function classify(error: unknown, dir: string): UserError {
   if (error instanceof UserError) return error;
-  const [code, message] = [codeOf(error), messageOf(error)];
+  const code = codeOf(error);
+  const message = messageOf(error);
   if (/^SQLITE_(NOTADB|CORRUPT)/.test(code)) return new UserError(`it is damaged (${message})`, "damaged");
   if (/^SQLITE_(BUSY|LOCKED)/.test(code)) return new UserError(message, "locked");
   const ofDisk = /^SQLITE_(FULL|READONLY|IOERR|CANTOPEN)/.test(code) ? diskCause(dir) : undefined;

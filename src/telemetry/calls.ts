@@ -59,7 +59,8 @@ const STATSD_NAMES = {
 
 /** A fan-out's own status is always 200, so its line waits for its clients' outcomes. */
 function loggedAtEnd(direction: Direction, fields: Fields, { lifetime }: PipeEvent, reply: Reply): Reply {
-  const [lines, reader] = [new FanOutLines(), streamOf(reply.body).getReader()];
+  const lines = new FanOutLines();
+  const reader = streamOf(reply.body).getReader();
   const [clients, absent] = ["size", "absent"].map((name) => Number(headerOf(reply.headers, `fan-out-${name}`) ?? 0));
   const read = async (): Promise<Uint8Array | undefined> => {
     const { value } = await reader.read();

@@ -40,7 +40,8 @@ function pointBetween(before: Totals, now: Totals): Point {
   const seconds = (now.at - before.at) / 1000;
   const grown = (way: Direction): number[] =>
     now.buckets[way].map((count, at) => count - (before.buckets[way][at] ?? 0));
-  const [sent, received] = [grown("sent"), grown("received")];
+  const sent = grown("sent");
+  const received = grown("received");
   const counts = sent.map((count, at) => count + (received[at] ?? 0));
   const sumsMs = now.sumsMs.map((ms, at) => ms - (before.sumsMs[at] ?? 0));
   return {

@@ -10,14 +10,16 @@ export class LoopLag {
   private worstMs = [0, 0];
 
   constructor() {
-    let [last, window] = [performance.now(), 0];
+    let last = performance.now();
+    let window = 0;
     setInterval(() => {
       const now = performance.now();
       const lag = Math.max(0, now - last - TICK_MS);
       if (window !== Math.floor(now / WINDOW_MS)) this.worstMs = [0, this.worstMs[0] ?? 0];
       this.worstMs[0] = Math.max(this.worstMs[0] ?? 0, lag);
       this.totalMs += lag;
-      [last, window] = [now, Math.floor(now / WINDOW_MS)];
+      last = now;
+      window = Math.floor(now / WINDOW_MS);
     }, TICK_MS).unref();
   }
 

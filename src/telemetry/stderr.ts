@@ -20,8 +20,10 @@ function flush(): void {
     }
   } catch (error) {
     // A log that is closed, or on a full disk, must not take the calls down with it.
-    if (codeOf(error) !== "EAGAIN") [held, heldBytes] = [[], 0];
-    else if (timer) timer.refresh();
+    if (codeOf(error) !== "EAGAIN") {
+      held = [];
+      heldBytes = 0;
+    } else if (timer) timer.refresh();
     else {
       timer = setTimeout(flush, RETRY_MS).unref();
       process.on("exit", flushAtExit);

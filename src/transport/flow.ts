@@ -51,7 +51,8 @@ export class Flow {
   }
 
   push(bytes: Uint8Array): void {
-    const [cost, at] = [bytes.length + COST, performance.now()];
+    const cost = bytes.length + COST;
+    const at = performance.now();
     datagrams.read++;
     this.counts.read++;
     this.dropUntil(at - LIMITS.datagramWaitMs);
@@ -120,7 +121,9 @@ export class Flow {
   private async next(): Promise<Uint8Array | undefined> {
     this.dropUntil(performance.now() - LIMITS.datagramWaitMs);
     while (!this.waiting.length && !this.over) await this.changed.wait();
-    let [count, size, at] = [0, 0, 0];
+    let count = 0;
+    let size = 0;
+    let at = 0;
     for (const { bytes } of this.waiting) {
       if (count && size + bytes.length > PIECE_BYTES) break;
       size += HEADER_BYTES + bytes.length;

@@ -17,7 +17,8 @@ export const parseHttpHead: PrefaceParser<HttpHead> = (bytes) => {
   const fields = new Map<string, string>();
   for (const each of lines) {
     const colon = each.indexOf(":");
-    const [name, value] = [each.slice(0, colon).toLowerCase(), each.slice(colon + 1).trim()];
+    const name = each.slice(0, colon).toLowerCase();
+    const value = each.slice(colon + 1).trim();
     if (colon > 0) fields.set(name, fields.has(name) ? `${fields.get(name)}, ${value}` : value);
   }
   return { value: { line, fields }, size: end.index + end[0].length };

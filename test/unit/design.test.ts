@@ -107,3 +107,9 @@ test("a plain server loads no code for NATS, metrics, certificates' signing, the
     ),
   ).toEqual([]);
 });
+
+test("variables are declared one at a time", () => {
+  const packed = /\b(const|let) \[[^\]\n]*\] = \[[^\n]*\];$/m;
+  expect(packed.test("const [a, b] = [x, y];")).toBe(true);
+  expect(sources.filter(({ text }) => packed.test(text)).map(({ path }) => path)).toEqual([]);
+});

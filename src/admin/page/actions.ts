@@ -6,7 +6,8 @@ let offered: Action[] = [];
 
 /** The buttons of a job or a deployment. Each asks first, and says why it failed. */
 export function drawActions(actions: Action[]): void {
-  const [box, fault] = [byId("actions"), byId("action-fault")];
+  const box = byId("actions");
+  const fault = byId("action-fault");
   const same =
     box.children.length === actions.length && actions.every(([label], at) => box.children[at]?.textContent === label);
   offered = actions;

@@ -52,7 +52,9 @@ function show(id: string): void {
 
 async function draw(status: NodeStatus): Promise<void> {
   const { role, name, version, uptimeMs, token } = status;
-  const [[[id, readView], which], { hash }, drawing] = [chosenView(), location, ++drawings];
+  const [[id, readView], which] = chosenView();
+  const { hash } = location;
+  const drawing = ++drawings;
   setText("identity", name === role ? role : `${role} ${name}`);
   setText("about", `version ${version}, ${token ? `as the token ${token}` : `up ${duration(uptimeMs)}`}`);
   byId("to-audit").hidden = !may(status, "audit");
@@ -105,7 +107,8 @@ const redraw = (): unknown => latest && draw(latest).catch(() => {});
 byId("login").addEventListener("submit", (event) => {
   event.preventDefault();
   const input = byId<HTMLInputElement>("token");
-  [session.token, input.value] = [input.value.replace(/[^!-~]/g, ""), ""];
+  session.token = input.value.replace(/[^!-~]/g, "");
+  input.value = "";
   byId("login").hidden = true;
   expireLists();
   refresh();

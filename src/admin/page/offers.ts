@@ -37,7 +37,9 @@ function formFor(base: string, { noun, kind, verbs }: Noun, verb: string, signat
     ? field(form, "Body (JSON)", element("textarea"))
     : undefined;
   if (body && signature?.body) body.value = JSON.stringify(sampleOf(signature.body), null, 2);
-  const [output, call, stop] = [element("pre"), element("button", "Call"), element("button", "Stop")];
+  const output = element("pre");
+  const call = element("button", "Call");
+  const stop = element("button", "Stop");
   form.append(call, " ", Object.assign(stop, { type: "button", hidden: true }), output);
   let running: AbortController | undefined;
   onClick(call, () => form.requestSubmit());
@@ -55,9 +57,12 @@ function formFor(base: string, { noun, kind, verbs }: Noun, verb: string, signat
         ? { body: body.value, headers: { "content-type": "application/json" } }
         : {};
     running = new AbortController();
-    [stop.hidden, call.ariaDisabled] = [false, "true"];
+    stop.hidden = false;
+    call.ariaDisabled = "true";
     await showReply(output, `${base}/${encodeURIComponent(noun)}${rest}${search}`, { method, ...content }, running);
-    [stop.hidden, call.ariaDisabled, running] = [true, null, undefined];
+    stop.hidden = true;
+    call.ariaDisabled = null;
+    running = undefined;
   });
   return form;
 }

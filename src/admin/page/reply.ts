@@ -11,8 +11,11 @@ export function stopCalls(): void {
 }
 
 async function showBody(output: HTMLElement, head: string, { body, headers }: Response): Promise<void> {
-  const [reader, decoder] = [body?.getReader(), new TextDecoder("utf-8", { fatal: true })];
-  let [text, bytes, binary] = ["", 0, false];
+  const reader = body?.getReader();
+  const decoder = new TextDecoder("utf-8", { fatal: true });
+  let text = "";
+  let bytes = 0;
+  let binary = false;
   for (let piece = await reader?.read(); piece?.value; piece = await reader?.read()) {
     bytes += piece.value.length;
     try {

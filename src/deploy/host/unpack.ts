@@ -196,10 +196,12 @@ async function fill(
     await writeFile(indexPathOf(folder), index, { mode: PRIVATE });
   await inParallel(folders, WIDTH, (dir) => mkdir(dir, { recursive: true, mode: 0o700 }));
 
-  const [written, lacking] = [[] as string[], new Map<string, Spot[]>()];
+  const written: string[] = [];
+  const lacking = new Map<string, Spot[]>();
   await inParallel(revision.files, WIDTH, async (file) => {
     signal.throwIfAborted();
-    const [path, twin] = [join(folder, file.path), held.twinOf(file)];
+    const path = join(folder, file.path);
+    const twin = held.twinOf(file);
     if (twin && (await isWhole(twin, file)) && (await link(twin, path).then(() => true, ignore))) return;
     written.push(path);
     for (const [hash, spot] of await prepare(folder, file, held))

@@ -137,7 +137,9 @@ export class Library {
    * not, by content.
    */
   async tend(inUse: () => ReadonlySet<string>, mayRemove: boolean): Promise<Map<string, string>> {
-    const [contents, held, faults] = [inUse(), [] as StoredRevision[], new Map<string, string>()];
+    const contents = inUse();
+    const held: StoredRevision[] = [];
+    const faults = new Map<string, string>();
     const kept = new Set<string>();
     for (const content of contents) {
       const stored = await this.obtain(content).catch((error) => void faults.set(content, messageOf(error)));

@@ -38,7 +38,8 @@ async function unpacked(archive: string, scratch: string): Promise<string> {
 
 /** It is read and never run, since it may be for another platform. */
 async function releaseIn(path: string, given: string): Promise<string | undefined> {
-  let [tail, isRestpipe] = ["", false];
+  let tail = "";
+  let isRestpipe = false;
   for await (const chunk of Bun.file(path).stream()) {
     const text = tail + bufferOf(chunk).toString("latin1");
     const found = MARKED.exec(text)?.[1];
@@ -70,10 +71,8 @@ export async function readBinaries(files: readonly string[], scratch: string): P
     const binary = await readBinary(given, scratch).catch((error) => {
       throw error instanceof UserError ? error : new UserError(`Cannot read ${given}: ${causeOf(error)}.`);
     });
-    const [twin, other] = [
-      binaries.find(({ platform }) => platform === binary.platform),
-      binaries.find(({ release }) => release !== binary.release),
-    ];
+    const twin = binaries.find(({ platform }) => platform === binary.platform);
+    const other = binaries.find(({ release }) => release !== binary.release);
     if (twin)
       throw new UsageError(`${twin.given} and ${given} are both for ${twin.platform}. Give one for each platform.`);
     if (other)
@@ -95,7 +94,8 @@ export async function buildUpgrade(binaries: readonly GivenBinary[]): Promise<Bu
   };
   const listings: string[] = [];
   for (const { path, platform } of binaries) {
-    const [descriptor, blocks] = [openSync(path, "r"), await Array.fromAsync(blocksOfFile(path))];
+    const descriptor = openSync(path, "r");
+    const blocks = await Array.fromAsync(blocksOfFile(path));
     for (const [hash, offset, length] of blocks)
       readers.set(hash, () => {
         const bytes = Buffer.alloc(length);

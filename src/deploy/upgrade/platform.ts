@@ -6,7 +6,8 @@ export function platformOfProgram(path: string): string | undefined {
   const [platform = "", ...others] = platformsOf(path);
   if (others.length || !/^(linux|darwin)-/.test(platform)) return undefined;
   // The name of the loader follows an ELF file's headers.
-  const [descriptor, head] = [openSync(path, "r"), Buffer.alloc(16 * 1024)];
+  const descriptor = openSync(path, "r");
+  const head = Buffer.alloc(16 * 1024);
   readSync(descriptor, head);
   closeSync(descriptor);
   return head.includes("/ld-musl-") ? `${platform}-musl` : platform;

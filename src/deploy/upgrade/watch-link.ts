@@ -9,7 +9,8 @@ export const WATCHED_VARIABLE = "RESTPIPE_WATCHED";
 /** The first argument for which a restpipe prints its `SelfDescription`. */
 export const CHECK_COMMAND = "upgrade-check";
 /** The socket for its lines, and one that closes when the watcher is gone. */
-export const [LINES_FD, WATCHER_FD] = [3, 4];
+export const LINES_FD = 3;
+export const WATCHER_FD = 4;
 export const BEAT_MS = 250;
 
 /** As JSON, the argument after `CHECK_COMMAND`: the binary is also to say whether a client could start like this. */

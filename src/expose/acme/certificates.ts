@@ -38,7 +38,8 @@ export class Certificates implements SiteCertificates {
 
   /** At the start, and at each reload, which tries again at once whatever has failed. */
   use(exposures: readonly Exposure[], settings: AcmeSettings): void {
-    const [old, store] = [this.source, new AcmeStore(settings.dir, settings.acmeDirectory)];
+    const old = this.source;
+    const store = new AcmeStore(settings.dir, settings.acmeDirectory);
     this.source = { settings, store };
     this.sites = exposures.filter(({ acme }) => acme);
     if (old?.settings.acmeDirectory !== settings.acmeDirectory) {
@@ -111,7 +112,8 @@ export class Certificates implements SiteCertificates {
     if (!this.source || !this.wants(host)) return;
     const { settings, store } = this.source;
     const old = this.held.get(host);
-    const [count, earliest] = [(old?.failure?.count ?? 0) + 1, Date.now() + LOOK_MS];
+    const count = (old?.failure?.count ?? 0) + 1;
+    const earliest = Date.now() + LOOK_MS;
     const retryAt = Date.now() + Math.min(FIRST_BACKOFF_MS * 2 ** (count - 1), DAY_MS);
     let record: HostRecord;
     try {

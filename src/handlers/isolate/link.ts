@@ -18,7 +18,8 @@ import type { MethodSpec, StateEvent } from "../code.ts";
 /** The first argument of a handler's process. */
 export const CHILD_COMMAND = "handler-process";
 /** Its descriptors: the pipe's socket, and one that closes when the node is gone. */
-export const [PIPE_FD, LIFELINE_FD] = [3, 4];
+export const PIPE_FD = 3;
+export const LIFELINE_FD = 4;
 /** Starts one of restpipe's own log records on the process's stderr. */
 export const RECORD_MARK = "\x1erestpipe ";
 

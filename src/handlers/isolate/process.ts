@@ -70,7 +70,8 @@ export class HandlerProcess {
       },
       stdio: ["ignore", "pipe", "pipe", "socket-fd", "socket-fd"],
     });
-    const [opened, closed] = [Promise.withResolvers<void>(), Promise.withResolvers<void>()];
+    const opened = Promise.withResolvers<void>();
+    const closed = Promise.withResolvers<void>();
     const owner: PipeOwner = {
       opened: () => {
         opened.resolve();

@@ -9,7 +9,8 @@ const V1 = Buffer.from("PROXY ");
 const V1_BYTES = 107;
 const V2 = Buffer.from("\r\n\r\n\0\r\nQUIT\n");
 const V2_HEADER_BYTES = 16;
-const [LOCAL, PROXY] = [0x20, 0x21];
+const LOCAL = 0x20;
+const PROXY = 0x21;
 /** By family: the size of one address. */
 const ADDRESS_BYTES: Record<number, number> = { 1: 4, 2: 16 };
 const MALFORMED = "its PROXY header is malformed";
@@ -34,7 +35,8 @@ const parseV1: PrefaceParser<SourceAddress> = (bytes) => {
 
 const parseV2: PrefaceParser<SourceAddress> = (bytes) => {
   if (bytes.length < V2_HEADER_BYTES) return undefined;
-  const [command, length] = [bytes[12], bytes.readUInt16BE(14)];
+  const command = bytes[12];
+  const length = bytes.readUInt16BE(14);
   const address = command === PROXY ? ADDRESS_BYTES[(bytes[13] as number) >> 4] : undefined;
   if ((command !== LOCAL && command !== PROXY) || (address && length < 2 * address + 4)) throw new Error(MALFORMED);
   const size = V2_HEADER_BYTES + length;

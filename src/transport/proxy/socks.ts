@@ -7,7 +7,8 @@ import { proxyLoginAdvice } from "./http-tunnel.ts";
 
 // SOCKS5 (RFC 1928), with a user and password (RFC 1929).
 
-const [VERSION_5, CONNECT_COMMAND] = [5, 1];
+const VERSION_5 = 5;
+const CONNECT_COMMAND = 1;
 const METHOD = { none: 0, password: 2 };
 const ADDRESS = { ipv4: 1, name: 3, ipv6: 4 };
 const FAILURES = [

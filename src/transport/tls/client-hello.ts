@@ -3,7 +3,10 @@ import type { PrefaceParser } from "../held-connection.ts";
 
 // RFC 8446 sections 4.1.2 and 5.1, and RFC 6066 section 3.
 
-const [HANDSHAKE, CLIENT_HELLO, SERVER_NAME, HOST_NAME] = [22, 1, 0, 0];
+const HANDSHAKE = 22;
+const CLIENT_HELLO = 1;
+const SERVER_NAME = 0;
+const HOST_NAME = 0;
 const RECORD_HEADER_BYTES = 5;
 const MALFORMED = "its ClientHello is malformed";
 
@@ -40,7 +43,8 @@ function nameIn(hello: HelloReader): string {
   for (const size of [1, 2, 1]) hello.vector(size);
   const extensions = new HelloReader(hello.done ? Buffer.alloc(0) : hello.vector(2));
   while (!extensions.done) {
-    const [type, content] = [extensions.number(2), extensions.vector(2)];
+    const type = extensions.number(2);
+    const content = extensions.vector(2);
     if (type !== SERVER_NAME) continue;
     const names = new HelloReader(new HelloReader(content).vector(2));
     const name = names.number(1) === HOST_NAME ? names.vector(2).toString("latin1") : "";
@@ -53,7 +57,8 @@ function nameIn(hello: HelloReader): string {
 /** The server name that a TLS client asks for, which is empty if there is none. It uses up no bytes. */
 export const parseServerName: PrefaceParser<string> = (bytes) => {
   const fragments: Buffer[] = [];
-  let [held, wanted] = [0, Number.POSITIVE_INFINITY];
+  let held = 0;
+  let wanted = Number.POSITIVE_INFINITY;
   for (let at = 0; held < wanted; ) {
     if ((bytes[at] ?? HANDSHAKE) !== HANDSHAKE || (bytes[at + 1] ?? 3) !== 3)
       throw new Error(at ? MALFORMED : "it does not speak TLS");

@@ -12,7 +12,8 @@ export interface KeyPair {
 
 /** Throws `UserError`. */
 export function readKeyPair(crt: string, keyFile: string): KeyPair {
-  const [key, chain] = [readKey(keyFile), readCertificates(crt, "the certificate")];
+  const key = readKey(keyFile);
+  const chain = readCertificates(crt, "the certificate");
   const own = chain.find((each) => each.checkPrivateKey(key));
   if (!own)
     throw new UserError(

@@ -9,7 +9,8 @@ import { distrust } from "./trust.ts";
 
 /** A host with no CAs of its own, such as a bare container, gets the runtime's. Throws `UserError`. */
 export function webTlsOptions(host: string): Bun.TLSOptions {
-  const [system, path] = [getCACertificates("system"), process.env.NODE_EXTRA_CA_CERTS];
+  const system = getCACertificates("system");
+  const path = process.env.NODE_EXTRA_CA_CERTS;
   const extra = path ? chainPem(readCertificates(path, "NODE_EXTRA_CA_CERTS", false)) : "";
   const ca = [...(system.length ? system : rootCertificates), extra].join("\n");
   return { ...tlsOptions({ ca }, ["http/1.1"]), serverName: sniFor(host) };

@@ -3,7 +3,8 @@
 
 export const OPCODE = { continuation: 0, binary: 2, close: 8, ping: 9, pong: 10 } as const;
 
-const [FIN, MASKED] = [0x80, 0x80];
+const FIN = 0x80;
+const MASKED = 0x80;
 const CONTROL_BYTES = 125;
 /** Room for the longest header, and a multiple of four so that the payload can be masked by words. */
 const ROOM = 16;
@@ -96,8 +97,10 @@ export class FrameReader {
   private onHeaderByte(byte: number): void {
     const { header } = this;
     header[this.headerBytes++] = byte;
-    const [first = 0, second = 0] = [header[0], header[1]];
-    const [opcode, short] = [first & 0x7f, second & 0x7f];
+    const first = header[0] ?? 0;
+    const second = header[1] ?? 0;
+    const opcode = first & 0x7f;
+    const short = second & 0x7f;
     const extended = short === 127 ? 8 : short === 126 ? 2 : 0;
     if (this.headerBytes < 2 + extended + (second & MASKED ? 4 : 0)) return;
     const isControl = opcode === OPCODE.close || opcode === OPCODE.ping || opcode === OPCODE.pong;
