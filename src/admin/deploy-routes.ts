@@ -1,7 +1,7 @@
 import { isDeploymentName } from "../base/names.ts";
 import { countHosts } from "../base/progress-words.ts";
-import type { Library } from "../deploy/hub/library.ts";
 import type { DeployOperations } from "../deploy/hub/operations.ts";
+import type { RevisionStore } from "../deploy/hub/revision-store.ts";
 import type { DeploymentStatus } from "../deploy/hub/status.ts";
 import { askerOf } from "../event/callers.ts";
 import { Refused } from "../event/failure.ts";
@@ -12,7 +12,7 @@ import type { AdminRoute } from "./table.ts";
 import { adminRoute, LIMIT, TEXT } from "./table.ts";
 
 /** Loads a server's deployments. */
-export type Deploying = () => Promise<{ readonly operations: DeployOperations; readonly library: Library }>;
+export type Deploying = () => Promise<{ readonly operations: DeployOperations; readonly revisions: RevisionStore }>;
 
 /** Throws `Refused`. */
 function nameIn(segment: string): string {
@@ -64,12 +64,12 @@ export function deployRoutes(deploying: Deploying, who: (caller: Caller) => bool
     route("POST scripts", async ({ operations }, _, event) =>
       operations.offerScript(await jsonOf(event), askerOf(event)),
     ),
-    route("POST revisions/:id/missing", async ({ library }, id, event) => {
+    route("POST revisions/:id/missing", async ({ revisions }, id, event) => {
       const { hashes } = await jsonOf<{ hashes?: unknown }>(event);
-      return { missing: await library.missing(hashIn(id), [hashes].flat().map(hashIn)) };
+      return { missing: await revisions.missing(hashIn(id), [hashes].flat().map(hashIn)) };
     }),
-    route("POST revisions/:id/blocks", async ({ library }, id, event) =>
-      library.receive(hashIn(id), await bodyOf(event)),
+    route("POST revisions/:id/blocks", async ({ revisions }, id, event) =>
+      revisions.receive(hashIn(id), await bodyOf(event)),
     ),
   ];
 }

@@ -7,7 +7,7 @@ import type { Caller } from "../event/types.ts";
 import type { InviteOrder, Signer } from "../identity/authority.ts";
 import { INVITE_KINDS, inviteOrderOf } from "../identity/invite-order.ts";
 import { isRecord } from "../offers/json-schema.ts";
-import type { MoveNews, Moves } from "../routing/moves.ts";
+import type { MoveAnnouncer, MoveNews } from "../routing/move-announcer.ts";
 import { log } from "../telemetry/log.ts";
 import { jsonOf } from "./bodies.ts";
 import type { AdminRoute } from "./table.ts";
@@ -67,7 +67,7 @@ export function inviteRoute(
 /** For `ca move`, on the local front: tells the clients of every server, and answers with who knows. */
 export function moveRoute(
   ledger: { refresh(): void },
-  moves: Moves,
+  moves: MoveAnnouncer,
   others: { gather<Answer>(question: string, argument: unknown, ms: number): Promise<Gathered<Answer>> } | undefined,
 ): AdminRoute {
   return adminRoute("POST move", "operator", {}, async () => {

@@ -6,7 +6,7 @@ import type { Admission } from "../identity/admission.ts";
 import type { Catalog } from "../offers/catalog.ts";
 import type { Pipe, PipeOwner } from "../pipe/pipe.ts";
 import type { Duplicates } from "../routing/duplicates.ts";
-import type { Moves } from "../routing/moves.ts";
+import type { MoveAnnouncer } from "../routing/move-announcer.ts";
 import type { Router } from "../routing/router.ts";
 import type { Audit } from "../telemetry/audit-entry.ts";
 import { boundedFaults } from "../telemetry/faults.ts";
@@ -33,7 +33,7 @@ export interface PipeWatchers {
   readonly catalog: Catalog;
   readonly deployments: ServerDeployments;
   readonly duplicates: Duplicates;
-  readonly moves: Moves;
+  readonly moves: MoveAnnouncer;
   readonly audit: Audit;
   readonly cluster: Pick<Cluster, "hold" | "release"> | undefined;
 }

@@ -7,7 +7,7 @@ import { SERVER } from "../base/names.ts";
 import type { Settings } from "../config/table.ts";
 import type { UpgradeProcess } from "../deploy/upgrade/host-upgrade.ts";
 import { ClientIdentity } from "../identity/client-identity.ts";
-import { Moving } from "../identity/moving.ts";
+import { MoveFollower } from "../identity/move-follower.ts";
 import { Deferred } from "../outbox/deferred.ts";
 import { Dialler } from "../pipe/dialler.ts";
 import { ServerView } from "../routing/server-view.ts";
@@ -35,7 +35,7 @@ export async function startClient(
   );
 
   const facts = new OwnFacts(handlers, pipes);
-  const moving = new Moving(settings.dir, identity, pipeSettings);
+  const moving = new MoveFollower(settings.dir, identity, pipeSettings);
   const announce = async (): Promise<void> =>
     void (await Promise.all([toServer.announce(handlers.own.digest), facts.refresh()]));
   const deployments = new ClientDeployments(settings, handlers, buffers, {

@@ -42,7 +42,9 @@ function contentIn(body: Uint8Array): string[] {
 /** A server's deployments. Until there is one, this loads no code and touches no disk. */
 export class ServerDeployments {
   private hub: DeployHub | undefined;
-  private opening: Promise<{ hub: DeployHub; operations: DeployOperations; library: DeployHub["library"] }> | undefined;
+  private opening:
+    | Promise<{ hub: DeployHub; operations: DeployOperations; revisions: DeployHub["revisions"] }>
+    | undefined;
   private readonly parts: HubParts;
   private stopped = false;
 
@@ -80,7 +82,7 @@ export class ServerDeployments {
       const operations = new (await import("../deploy/hub/operations.ts")).DeployOperations(hub);
       this.hub = hub;
       if (this.stopped) hub.stop();
-      return { hub, operations, library: hub.library };
+      return { hub, operations, revisions: hub.revisions };
     })();
     return this.opening;
   };

@@ -3,7 +3,7 @@ import { question, routeTable } from "../event/route-table.ts";
 import type { Route } from "../event/types.ts";
 import type { ClientIdentity } from "../identity/client-identity.ts";
 import { renewalAdvice } from "../identity/identity.ts";
-import type { Moving } from "../identity/moving.ts";
+import type { MoveFollower } from "../identity/move-follower.ts";
 import type { DiallerOptions } from "../pipe/dialler.ts";
 import type { PipeOwner } from "../pipe/pipe.ts";
 import type { ToServer } from "../routing/to-server.ts";
@@ -22,7 +22,7 @@ export function serverPipe(
   service: PipeService,
   toServer: ToServer,
   identity: ClientIdentity,
-  { deployments, facts, moving }: { deployments: ClientDeployments; facts: OwnFacts; moving: Moving },
+  { deployments, facts, moving }: { deployments: ClientDeployments; facts: OwnFacts; moving: MoveFollower },
   statsd: Statsd,
   absence: { why?: string },
 ): Pick<DiallerOptions, "owner" | "connected" | "failed"> {

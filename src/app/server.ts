@@ -35,7 +35,7 @@ import { ClientFinder } from "../routing/client-finder.ts";
 import { ClientRoster } from "../routing/client-list.ts";
 import { Descriptions } from "../routing/descriptions.ts";
 import { Duplicates } from "../routing/duplicates.ts";
-import { Moves } from "../routing/moves.ts";
+import { MoveAnnouncer } from "../routing/move-announcer.ts";
 import { connectedNames } from "../routing/other-servers.ts";
 import { Router } from "../routing/router.ts";
 import { BY_ITSELF } from "../telemetry/audit-entry.ts";
@@ -85,7 +85,7 @@ export async function startServer(
   );
 
   const duplicates = new Duplicates(pipes, cluster);
-  const moves = new Moves(pipes, () => ledger.notices.get("servers")?.servers);
+  const moves = new MoveAnnouncer(pipes, () => ledger.notices.get("servers")?.servers);
 
   // Where a call goes.
   const access = new Access(ledger, async () => (await connectedNames(pipes, cluster)).names);

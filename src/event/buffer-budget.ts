@@ -15,7 +15,7 @@ export function ownerOf(peer: Peer | undefined): string {
 const STALL = { bytes: 64 * 1024, ms: 3000 };
 
 /** Room in the budget, which is given back when its last user releases it. */
-export class Hold {
+export class Reservation {
   /** While the body is still being read: how much has come, and the way to give up on it. */
   reading: { received: number; judged?: number; abandon(): void } | undefined;
   private users = 1;
@@ -46,7 +46,7 @@ export class Hold {
 
 interface Waiter {
   readonly bytes: number;
-  grant(hold: Hold | undefined): void;
+  grant(reservation: Reservation | undefined): void;
 }
 
 /**
@@ -61,7 +61,7 @@ export class BufferBudget {
   readonly waitMs: number;
   used = 0;
   waiting = 0;
-  private readonly holds = new Set<Hold>();
+  private readonly reservations = new Set<Reservation>();
   private readonly byOwner = new Map<string, number>();
   private readonly queues = new Map<string, Set<Waiter>>();
   private judge: Timer | undefined;
@@ -73,10 +73,10 @@ export class BufferBudget {
   }
 
   /** For memory that is in use already. It may overdraw the budget. */
-  charge(owner: string, bytes: number): Hold {
-    const hold = new Hold(this, owner, bytes);
-    this.adjust(hold, bytes);
-    return hold;
+  charge(owner: string, bytes: number): Reservation {
+    const reservation = new Reservation(this, owner, bytes);
+    this.adjust(reservation, bytes);
+    return reservation;
   }
 
   hasRoom(owner: string, bytes: number): boolean {
@@ -84,7 +84,12 @@ export class BufferBudget {
   }
 
   /** Nothing if the lifetime ends first, or `waitMs` does. */
-  reserve(owner: string, bytes: number, lifetime: Lifetime | undefined, waitMs: number): Promise<Hold | undefined> {
+  reserve(
+    owner: string,
+    bytes: number,
+    lifetime: Lifetime | undefined,
+    waitMs: number,
+  ): Promise<Reservation | undefined> {
     if (this.hasRoom(owner, bytes)) return Promise.resolve(this.charge(owner, bytes));
     if (this.waiting >= LIMITS.waitingCalls) return Promise.resolve(undefined);
     return new Promise((resolve) => {
@@ -96,12 +101,12 @@ export class BufferBudget {
       const timer = Number.isFinite(waitMs) ? setTimeout(giveUp, waitMs) : undefined;
       const waiter: Waiter = {
         bytes,
-        grant: (hold) => {
+        grant: (reservation) => {
           if (!queue.delete(waiter)) return;
           if (!queue.size) this.queues.delete(owner);
           clearTimeout(timer);
           this.waiting--;
-          resolve(hold);
+          resolve(reservation);
         },
       };
       this.queues.set(owner, queue.add(waiter));
@@ -116,15 +121,15 @@ export class BufferBudget {
     return Math.min(this.waitMs, 0.9 * lifetime.remainingMs);
   }
 
-  adjust(hold: Hold, change: number): void {
-    const held = (this.byOwner.get(hold.owner) ?? 0) + change;
-    if (held) this.byOwner.set(hold.owner, held);
-    else this.byOwner.delete(hold.owner);
-    if (hold.bytes) this.holds.add(hold);
-    else this.holds.delete(hold);
+  adjust(reservation: Reservation, change: number): void {
+    const held = (this.byOwner.get(reservation.owner) ?? 0) + change;
+    if (held) this.byOwner.set(reservation.owner, held);
+    else this.byOwner.delete(reservation.owner);
+    if (reservation.bytes) this.reservations.add(reservation);
+    else this.reservations.delete(reservation);
     this.used += change;
     if (change >= 0) return;
-    if (hold.bytes === 0 && -change > LARGE_BYTES) noteFreed(-change);
+    if (reservation.bytes === 0 && -change > LARGE_BYTES) noteFreed(-change);
     this.serve();
   }
 
@@ -152,7 +157,7 @@ export class BufferBudget {
   }
 
   private evictStalled(): void {
-    for (const { reading } of [...this.holds]) {
+    for (const { reading } of [...this.reservations]) {
       if (!reading) continue;
       const stalled = reading.judged !== undefined && reading.received - reading.judged < STALL.bytes;
       reading.judged = this.waiting ? reading.received : undefined;

@@ -1,7 +1,7 @@
 import { ignore, messageOf } from "../base/errors.ts";
 import { LIMITS } from "../base/limits.ts";
 import { discard, isBytes } from "./body.ts";
-import { type BufferBudget, type Hold, LARGE_BYTES, noRoom, OWNERS } from "./buffer-budget.ts";
+import { type BufferBudget, LARGE_BYTES, noRoom, OWNERS, type Reservation } from "./buffer-budget.ts";
 import { ended, Refused, refusal } from "./failure.ts";
 import type { Lifetime } from "./lifetime.ts";
 import type { Message, PipeEvent, Reply } from "./types.ts";
@@ -30,16 +30,16 @@ export interface Collecting {
 /** A whole body, and its room in the budget, which is given back when the lifetime ends unless it is retained. */
 export interface Whole {
   readonly bytes: Uint8Array;
-  readonly hold?: Hold | undefined;
+  readonly reservation?: Reservation | undefined;
 }
 
 /** A request waits for room as long as it would for a pipe. A reply's handler has run, so it waits on. */
-async function roomFor({ buffers, owner }: Share, bytes: number, lifetime: Lifetime): Promise<Hold> {
+async function roomFor({ buffers, owner }: Share, bytes: number, lifetime: Lifetime): Promise<Reservation> {
   const patience = owner === OWNERS.replies ? Number.POSITIVE_INFINITY : buffers.patienceFor(lifetime);
-  const hold = await buffers.reserve(owner, bytes, lifetime, patience);
-  if (!hold) throw noRoom();
-  lifetime.onEnd(hold.release);
-  return hold;
+  const reservation = await buffers.reserve(owner, bytes, lifetime, patience);
+  if (!reservation) throw noRoom();
+  lifetime.onEnd(reservation.release);
+  return reservation;
 }
 
 /** Throws `TooLargeError` past `limit` and `Refused` with no room, and throws if the stream fails or the lifetime ends. */
@@ -57,18 +57,18 @@ export async function readWhole(
   const reader = body.getReader();
   const stop = (): void => void reader.cancel().catch(ignore);
   lifetime.onEnd(stop);
-  let hold: Hold | undefined;
+  let reservation: Reservation | undefined;
   let abandoned = false;
   let whole: Buffer = Buffer.alloc(0);
   let size = 0;
   async function makeRoom(known: number): Promise<void> {
     if (!share || known <= (length === undefined ? UNANNOUNCED_BYTES : LIMITS.inlineBodyBytes)) return;
-    hold = await roomFor(share, length ?? limit, lifetime);
+    reservation = await roomFor(share, length ?? limit, lifetime);
     const abandon = (): void => {
       abandoned = true;
       stop();
     };
-    if (share.owner !== OWNERS.replies) hold.reading = { received: 0, abandon };
+    if (share.owner !== OWNERS.replies) reservation.reading = { received: 0, abandon };
   }
   try {
     // Before the first piece, which may be large, and would be held for as long as the wait.
@@ -77,28 +77,28 @@ export async function readWhole(
     for (let piece = await reader.read(); !piece.done; piece = await reader.read()) {
       const grown = size + piece.value.length;
       if (grown > limit) throw new TooLargeError();
-      if (!hold && share) await makeRoom(grown);
+      if (!reservation && share) await makeRoom(grown);
       if (grown > whole.length) {
         // Pages that are never written take no memory, while each step of a doubling would leave its garbage.
-        const guess = hold && grown > LARGE_BYTES ? limit : 2 * size;
+        const guess = reservation && grown > LARGE_BYTES ? limit : 2 * size;
         const larger = allocate(Math.min(Math.max(grown, length ?? guess), limit));
         larger.set(whole.subarray(0, size));
         whole = larger;
       }
       whole.set(piece.value, size);
       size = grown;
-      if (hold?.reading) hold.reading.received = size;
+      if (reservation?.reading) reservation.reading.received = size;
     }
     // A cancelled reader reports an end like any other.
     if (lifetime.ending) throw new Error(lifetime.ending === "timeout" ? "The call timed out." : "The call is over.");
     if (abandoned) throw new Refused("Busy", "The body stood still while others waited for its room (--max-buffered).");
   } catch (error) {
     stop();
-    hold?.resize(0);
+    reservation?.resize(0);
     throw error;
   }
-  hold?.resize(Math.min(whole.length, 2 * size));
-  return { bytes: whole.subarray(0, size), hold };
+  reservation?.resize(Math.min(whole.length, 2 * size));
+  return { bytes: whole.subarray(0, size), reservation };
 }
 
 export async function collect(...how: Parameters<typeof readWhole>): Promise<Uint8Array> {

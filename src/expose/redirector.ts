@@ -4,7 +4,7 @@ import { anyOf, type Network } from "../base/networks.ts";
 import type { Exposure } from "../config/exposure.ts";
 import { emptyReply } from "../event/failure.ts";
 import type { Reply } from "../event/types.ts";
-import { Doorway, SERVER_OPTIONS } from "./doorway.ts";
+import { ConnectionAcceptor, SERVER_OPTIONS } from "./connection-acceptor.ts";
 import { errorPage } from "./error-page.ts";
 import { narrowestFirst, targetAt } from "./hosts.ts";
 import type { ExposedListener, ExposingNode } from "./listener.ts";
@@ -21,7 +21,7 @@ export class Redirector implements ExposedListener {
   private sites: readonly Exposure[] = [];
   private isProxy: Network = anyOf();
   private asking = 0;
-  private readonly doorway: Doorway;
+  private readonly acceptor: ConnectionAcceptor;
 
   private constructor(
     address: HostPort,
@@ -32,7 +32,7 @@ export class Redirector implements ExposedListener {
         .then((reply) => respond(reply, request, response))
         .catch(() => request.socket.destroy());
     });
-    this.doorway = new Doorway(server, address, (peer) => this.isProxy(peer));
+    this.acceptor = new ConnectionAcceptor(server, address, (peer) => this.isProxy(peer));
   }
 
   static async open(exposures: readonly Exposure[], address: HostPort, node: ExposingNode): Promise<Redirector> {
@@ -44,11 +44,11 @@ export class Redirector implements ExposedListener {
   use(exposures: readonly Exposure[]): Promise<void> {
     this.sites = narrowestFirst(exposures);
     this.isProxy = anyOf(exposures.flatMap(({ trustProxy = [] }) => trustProxy));
-    return this.doorway.open(exposures.some(({ trustProxy }) => trustProxy));
+    return this.acceptor.open(exposures.some(({ trustProxy }) => trustProxy));
   }
 
   close(): void {
-    this.doorway.close();
+    this.acceptor.close();
   }
 
   private async answer(request: http.IncomingMessage): Promise<Reply> {

@@ -8,7 +8,7 @@ import { isBytes } from "../event/body.ts";
 import { OPTIONAL_UPGRADES } from "../event/headers.ts";
 import type { Reply } from "../event/types.ts";
 import type { KeyPair } from "../transport/tls/served-certificate.ts";
-import { Doorway, SERVER_OPTIONS } from "./doorway.ts";
+import { ConnectionAcceptor, SERVER_OPTIONS } from "./connection-acceptor.ts";
 import { errorPage } from "./error-page.ts";
 import { narrowestFirst } from "./hosts.ts";
 import type { ExposedListener, ExposingNode } from "./listener.ts";
@@ -31,7 +31,7 @@ export class SiteListener implements ExposedListener {
   pending = 0;
   private sites: Site[] = [];
   private readonly server: http.Server | https.Server;
-  private readonly doorway: Doorway;
+  private readonly acceptor: ConnectionAcceptor;
 
   private constructor(
     exposures: readonly Exposure[],
@@ -50,7 +50,7 @@ export class SiteListener implements ExposedListener {
       ? https.createServer({ ...options, ...this.firstPair, SNICallback })
       : http.createServer(options);
     const isProxy = (address: string): boolean => this.sites.some((site) => site.isProxy(address));
-    this.doorway = new Doorway(this.server, address, isProxy);
+    this.acceptor = new ConnectionAcceptor(this.server, address, isProxy);
     this.server
       .on("request", (request, response) => void this.serve(request, response).catch(() => resetSocket(request.socket)))
       .on("upgrade", (request, socket, early) => {
@@ -81,12 +81,12 @@ export class SiteListener implements ExposedListener {
       )
     )
       this.useFirstCertificate();
-    await this.doorway.open(exposures.some(({ trustProxy }) => trustProxy));
+    await this.acceptor.open(exposures.some(({ trustProxy }) => trustProxy));
   }
 
   close(): void {
     for (const site of this.sites) site.stop();
-    this.doorway.close();
+    this.acceptor.close();
   }
 
   private sitesOf(exposures: readonly Exposure[]): Site[] {
@@ -108,7 +108,7 @@ export class SiteListener implements ExposedListener {
 
   private begin(request: http.IncomingMessage): SiteRequest | Reply {
     if (requests >= LIMITS.visitors) return errorPage(503);
-    const arrival = this.doorway.arrivalOf(request);
+    const arrival = this.acceptor.arrivalOf(request);
     const visit = readSiteRequest(request, arrival, this.sites, this.node.timeoutMs);
     if (!("event" in visit)) return visit;
     if (visit.visitor.address !== arrival.peer) {

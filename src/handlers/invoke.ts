@@ -91,17 +91,17 @@ export class Invocation implements Scope {
     if (body) event.body = body.bytes;
     const expected = Math.min(method.lastResultBytes, buffers.maxBody);
     // The body's room counts for the result too, since calls that each held one and waited for the other could deadlock.
-    const hold =
-      body?.hold?.retain() ??
+    const reservation =
+      body?.reservation?.retain() ??
       (expected ? await buffers.reserve(owner, expected, lifetime, buffers.patienceFor(lifetime)) : undefined);
-    if (expected && !hold) {
+    if (expected && !reservation) {
       discard(event.body);
       return lifetime.ending ? ended(lifetime, "not-sent") : noRoom().reply;
     }
     try {
       return await this.parseAndCall();
     } finally {
-      hold?.release();
+      reservation?.release();
     }
   }
 

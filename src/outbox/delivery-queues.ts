@@ -224,12 +224,14 @@ export class DeliveryQueues {
       const size = this.store.bodyBytes(row);
       const large = size > LIMITS.inlineBodyBytes;
       const room = Math.min(size, buffers.limit);
-      const hold = large ? await buffers.reserve(OWNERS.outbox, room, undefined, Number.POSITIVE_INFINITY) : undefined;
-      if (large && !hold) throw noRoom();
+      const reservation = large
+        ? await buffers.reserve(OWNERS.outbox, room, undefined, Number.POSITIVE_INFINITY)
+        : undefined;
+      if (large && !reservation) throw noRoom();
       try {
-        return { hold, bytes: this.store.body(row) ?? EMPTY };
+        return { reservation, bytes: this.store.body(row) ?? EMPTY };
       } catch (error) {
-        hold?.release();
+        reservation?.release();
         throw error;
       }
     };
@@ -239,7 +241,7 @@ export class DeliveryQueues {
     const giveBack = (): void => {
       if (--shared.users) return;
       this.bodies.delete(row.request);
-      shared.loaded.then(({ hold }) => hold?.release(), ignore);
+      shared.loaded.then(({ reservation }) => reservation?.release(), ignore);
     };
     return { loaded: shared.loaded, giveBack };
   }

@@ -93,7 +93,7 @@ export class Inbox {
     if (stored) return fromStored(stored);
     if (running) event.lifetime.extend(running.lifetime.remainingMs + 1000);
     const { reply } = running ?? this.start({ ...event, body: whole.bytes }, sender, route);
-    if (!running && whole.hold) void reply.finally(whole.hold.retain().release);
+    if (!running && whole.reservation) void reply.finally(whole.reservation.retain().release);
     const gone = new Promise<Reply>((resolve) => event.lifetime.onEnd(() => resolve(ended(event.lifetime, "unknown"))));
     return Promise.race([reply, gone]);
   }

@@ -98,7 +98,7 @@ export class Outbox {
     const tooLarge = `A deferred event is stored whole, and this body is over --max-body (${maxBody} bytes). Raise that on both nodes, or send it to each client by name and undeferred, which streams any size.`;
     const whole = await wholeBody(event, { buffers: this.buffers, owner: OWNERS.front }, tooLarge);
     if (!("bytes" in whole)) return whole;
-    const hold = whole.hold?.retain();
+    const hold = whole.reservation?.retain();
     return this.queue(event, whole.bytes).finally(hold?.release);
   }
 

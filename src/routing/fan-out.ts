@@ -3,7 +3,7 @@ import { LIMITS } from "../base/limits.ts";
 import { batchOf, mustStop } from "../base/rollout.ts";
 import { Wakeup } from "../base/wait.ts";
 import { isConnection } from "../event/body.ts";
-import { type BufferBudget, type Hold, OWNERS, ownerOf } from "../event/buffer-budget.ts";
+import { type BufferBudget, OWNERS, ownerOf, type Reservation } from "../event/buffer-budget.ts";
 import { emptyReply, ended, isUnsuccessful, refusal, refuse } from "../event/failure.ts";
 import { lineOf } from "../event/fan-out-lines.ts";
 import { withoutHeader } from "../event/headers.ts";
@@ -60,7 +60,7 @@ class FanOut {
   private readonly lines = new Map<number, Uint8Array>();
   private readonly running = new Set<Lifetime>();
   /** For the lines that the caller has not read. */
-  private readonly held: Hold;
+  private readonly held: Reservation;
   private closed = false;
   private started = 0;
   private finished = 0;

@@ -15,8 +15,8 @@ import { UPGRADE } from "../statement.ts";
 import type { Attempt, Taken } from "./attempts.ts";
 import { Attempts, MOST_TRIALS, takenOf } from "./attempts.ts";
 import { fromServer, Interrupted } from "./fetch.ts";
-import { Mender } from "./mender.ts";
 import type { FactsSnapshot, HostParts } from "./parts.ts";
+import { RevisionRepair } from "./revision-repair.ts";
 
 const NO_UPGRADES = "Only a client that was started by `restpipe client` can be upgraded through its pipe.";
 const ANY_CONTENT = "*";
@@ -49,7 +49,7 @@ export class HostDeployment {
   private state: DeploymentState = {};
   private readonly file: StateFile<DeploymentState>;
   private readonly slot: CodeSlot;
-  private readonly mender: Mender;
+  private readonly repair: RevisionRepair;
   private started = false;
   /** Why the revision that it had could not be started. */
   private fault: string | undefined;
@@ -68,7 +68,7 @@ export class HostDeployment {
   ) {
     this.slot = host.runner.slot(name, { changed: () => this.changed(), prepare: () => this.checkFiles() });
     this.file = new StateFile(join(dir, "state.json"), host.disk.files);
-    this.mender = new Mender(name, host, () => {
+    this.repair = new RevisionRepair(name, host, () => {
       this.vacate();
       this.review();
     });
@@ -88,8 +88,8 @@ export class HostDeployment {
       name,
       sequence: taken?.sequence ?? 0,
       revision: running?.revision ?? null,
-      crash: running && (started ? (this.mender.failure ?? slot.trouble) : this.fault),
-      starting: running && !slot.takesCalls ? (this.mender.progress ?? "It is starting.") : undefined,
+      crash: running && (started ? (this.repair.failure ?? slot.trouble) : this.fault),
+      starting: running && !slot.takesCalls ? (this.repair.progress ?? "It is starting.") : undefined,
       finishing: !running && slot.revisions().length > 0,
       busy: attempts.busy,
       declined: attempts.declined,
@@ -125,7 +125,7 @@ export class HostDeployment {
 
   stop(): void {
     this.attempts.abort();
-    this.mender.stop();
+    this.repair.stop();
   }
 
   /** A key that is not trusted any more may have been stolen, so neither its code nor its sequence holds. */
@@ -145,7 +145,7 @@ export class HostDeployment {
 
   private async checkFiles(): Promise<boolean> {
     const content = this.state.running?.revision;
-    return !!content && this.mender.check(content, this.folderOf(content));
+    return !!content && this.repair.check(content, this.folderOf(content));
   }
 
   private async pursue(attempt: Attempt): Promise<void> {
@@ -200,7 +200,7 @@ export class HostDeployment {
       await candidate.discard();
       throw error;
     }
-    this.mender.stop();
+    this.repair.stop();
     this.started = true;
     this.noteFault(undefined);
     const after = await host.factsFor(name);
@@ -252,7 +252,7 @@ export class HostDeployment {
 
   private vacate(): void {
     this.started = false;
-    this.mender.stop();
+    this.repair.stop();
     void this.slot.vacate();
   }
 

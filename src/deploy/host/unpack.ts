@@ -88,7 +88,7 @@ export async function damageIn(folder: string, content: string, fetched?: Revisi
 }
 
 /** What the revisions on a host can give a new one. */
-class Holdings {
+class LocalBlocks {
   private readonly index = new Map<string, Buffer>();
   private readonly spots = new Map<string, Spot>();
   /** The files of packages, which code does not write to, and so can be shared. */
@@ -160,7 +160,7 @@ function checkRoom(folder: string, files: readonly RevisionFile[]): void {
 }
 
 /** Gives a file its size and the blocks that the host has. Returns those that it still lacks. */
-async function prepare(folder: string, file: RevisionFile, held: Holdings): Promise<[string, Spot][]> {
+async function prepare(folder: string, file: RevisionFile, held: LocalBlocks): Promise<[string, Spot][]> {
   const flags = constants.O_RDWR | constants.O_CREAT | constants.O_NOFOLLOW;
   await using handle = await open(join(folder, file.path), flags, file.executable ? 0o700 : 0o600);
   const { size } = await handle.stat();
@@ -178,7 +178,7 @@ async function prepare(folder: string, file: RevisionFile, held: Holdings): Prom
 async function fill(
   folder: string,
   revision: Revision,
-  held: Holdings,
+  held: LocalBlocks,
   source: BlockSource,
   signal: AbortSignal,
 ): Promise<void> {
@@ -243,7 +243,7 @@ export async function unpackRevision(
   signal: AbortSignal,
   check?: (revision: Revision) => Promise<void>,
 ): Promise<Revision> {
-  const held = new Holdings();
+  const held = new LocalBlocks();
   for (const each of new Set([...others, folder])) await held.add(each, each === folder).catch(ignore);
   const revision = await readRevision(content, held.before(source));
   checkAddons(revision.root.addons);
@@ -264,7 +264,7 @@ export async function unpackOne(
   source: BlockSource,
   signal: AbortSignal,
 ): Promise<boolean> {
-  const held = new Holdings();
+  const held = new LocalBlocks();
   const revision = await readRevision(content, source);
   const file = await choose(revision);
   if (!file) return false;

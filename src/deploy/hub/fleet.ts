@@ -5,10 +5,10 @@ import { LIMITS } from "../../base/limits.ts";
 import type { Selector } from "../../base/selector.ts";
 import { inParallel } from "../../base/wait.ts";
 import type { Pipe } from "../../pipe/pipe.ts";
+import type { SharedObjects } from "./cluster-mirror.ts";
 import type { FleetFacts, KnownReport } from "./holdings.ts";
 import type { AtomicChange } from "./records.ts";
 import type { HostReports } from "./reports.ts";
-import type { SharedObjects } from "./shelf.ts";
 
 /** What deployments need of a cluster. */
 export interface DeployCluster {

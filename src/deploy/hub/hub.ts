@@ -27,13 +27,13 @@ import { BlockStore, type Blocks } from "./block-store.ts";
 import type { DeployCluster, HostPipes } from "./fleet.ts";
 import { Fleet } from "./fleet.ts";
 import { holdingOf } from "./holdings.ts";
-import { Library } from "./library.ts";
 import { EVERY_FACT, isMember } from "./membership.ts";
 import { Pacer } from "./pacer.ts";
 import { isLost } from "./places.ts";
 import type { ValueRegister } from "./records.ts";
 import { DeploymentRecords } from "./records.ts";
 import { HostReports } from "./reports.ts";
+import { RevisionStore } from "./revision-store.ts";
 import { dueFor, failuresOf, isStopped } from "./rollout.ts";
 
 /** Between two looks at the revisions: when one is missing, and otherwise. */
@@ -69,7 +69,7 @@ export interface HubParts {
 /** Deployments on a server: it keeps them, chooses the hosts, and paces them. It can sign nothing. */
 export class DeployHub {
   readonly records: DeploymentRecords;
-  readonly library: Library;
+  readonly revisions: RevisionStore;
   readonly fleet: Fleet;
   readonly pacer: Pacer;
   /** By content: why this server cannot serve it. */
@@ -84,7 +84,7 @@ export class DeployHub {
     readonly parts: HubParts,
     store: Blocks,
   ) {
-    this.library = new Library(store, parts.cluster?.objects, () => this.tendSoon());
+    this.revisions = new RevisionStore(store, parts.cluster?.objects, () => this.tendSoon());
     this.records = new DeploymentRecords(parts.deployments, parts.cluster?.change, parts, () => {
       this.pacer.wake();
       if (!Bun.deepEquals(this.records.contents(), this.tended)) void this.tendSoon();
@@ -95,7 +95,7 @@ export class DeployHub {
       parts.caughtUp(hosts);
     });
     this.fleet = new Fleet(parts.known, parts.pipes, reports, parts.cluster, parts.graceMs);
-    this.pacer = new Pacer(this.records, this.fleet, this.library);
+    this.pacer = new Pacer(this.records, this.fleet, this.revisions);
   }
 
   static async open(parts: HubParts): Promise<DeployHub> {
@@ -128,13 +128,13 @@ export class DeployHub {
     // A script may come through another server a moment after it was recorded there.
     if (!isMeant() && !name && this.parts.cluster) await this.records.changeScripts(() => undefined);
     if (!isMeant()) throw denial;
-    const stored = await this.library.obtain(content).catch((error) => {
+    const stored = await this.revisions.obtain(content).catch((error) => {
       void this.tendSoon();
       throw new Refused("Unavailable", `The server lacks the revision: ${messageOf(error)}`);
     });
     if (!Array.isArray(hashes) || hashes.length > BLOCKS_AT_ONCE || !hashes.every((hash) => stored.hashes.has(hash)))
       throw denial;
-    return { ...emptyReply(200), body: this.library.serve(content, hashes) };
+    return { ...emptyReply(200), body: this.revisions.serve(content, hashes) };
   }
 
   /** The deployment that a host is about to take, and that has the noun of this path. */
@@ -142,7 +142,7 @@ export class DeployHub {
     const { fleet } = this;
     for (const record of this.records.standing()) {
       const due = isMember(record, host, fleet) && dueFor(record, fleet.reportOf(host));
-      const offers = due && (await this.library.obtain(due.content).catch(ignore))?.offers;
+      const offers = due && (await this.revisions.obtain(due.content).catch(ignore))?.offers;
       if (offers && offersAny(offers, candidateNouns(path))) return record.name;
     }
     return undefined;
@@ -156,7 +156,7 @@ export class DeployHub {
         help: "Hosts that have failed in the rollouts that stand.",
         value: standing.reduce((sum, record) => sum + failuresOf(record, this.fleet), 0),
       },
-      deployment_store_bytes: { help: "Disk that the revisions and scripts take.", value: this.library.store.bytes },
+      deployment_store_bytes: { help: "Disk that the revisions and scripts take.", value: this.revisions.store.bytes },
     };
   }
 
@@ -189,14 +189,14 @@ export class DeployHub {
   }
 
   private async tend(): Promise<void> {
-    const { records, library } = this;
+    const { records, revisions } = this;
     while (!this.stopped) {
       const { asked } = this;
       this.asked = undefined;
       this.tended = records.contents();
       // What this server has not heard of yet is not known to be unused.
       const current = this.parts.cluster?.isCurrent() ?? true;
-      this.faults = await library
+      this.faults = await revisions
         .tend(() => records.contents(), current)
         .catch((error) => {
           log.debug(`Cannot tend the revisions: ${messageOf(error)}`);

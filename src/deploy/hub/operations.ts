@@ -76,7 +76,7 @@ export class DeployOperations {
   }
 
   async deploy(name: string, request: DeployRequest, asker: string): Promise<void> {
-    const { records, fleet, library } = this.hub;
+    const { records, fleet, revisions } = this.hub;
     const statement = openStatement(request.signed, kindOfName(name));
     const { sequence, content } = statement;
     if (statement.name !== name)
@@ -106,7 +106,7 @@ export class DeployOperations {
       const target = old.earlier.findIndex((each) => each.content === content);
       return old.earlier.slice(Math.max(0, target));
     };
-    await library.accept(content, () =>
+    await revisions.accept(content, () =>
       records.change(
         name,
         (old) => {

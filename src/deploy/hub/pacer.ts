@@ -8,10 +8,10 @@ import { clearFault, setFault } from "../../telemetry/faults.ts";
 import type { HostReport, Order } from "../messages.ts";
 import { DEPLOY_LEVEL, MESSAGE_BYTES, readReport } from "../messages.ts";
 import type { Fleet } from "./fleet.ts";
-import type { Library } from "./library.ts";
 import { annotated, isMember, unmatchedHolders } from "./membership.ts";
 import { isLost } from "./places.ts";
 import type { DeploymentRecord, DeploymentRecords, StandingRecord } from "./records.ts";
+import type { RevisionStore } from "./revision-store.ts";
 import { advance, isStopped, orderFor } from "./rollout.ts";
 import { isComplete } from "./status.ts";
 
@@ -45,7 +45,7 @@ export class Pacer {
   constructor(
     private readonly records: DeploymentRecords,
     private readonly fleet: Fleet,
-    private readonly library: Pick<Library, "whole">,
+    private readonly revisions: Pick<RevisionStore, "whole">,
   ) {}
 
   wake(): void {
@@ -143,12 +143,12 @@ export class Pacer {
   }
 
   private async pace(record: StandingRecord): Promise<void> {
-    const { fleet, library, records } = this;
+    const { fleet, revisions, records } = this;
     const { name } = record;
     const step = (now: DeploymentRecord | undefined): StandingRecord | undefined => {
       if (!now?.newest) return undefined;
       const local = fleet.pipes.names().filter((host) => !fleet.awaitsReport(host));
-      return advance(now as StandingRecord, new Set(local.sort()), fleet, (content) => library.whole.has(content));
+      return advance(now as StandingRecord, new Set(local.sort()), fleet, (content) => revisions.whole.has(content));
     };
     if (step(record)) await records.change(name, step);
     const now = records.standing().find((each) => each.name === name);

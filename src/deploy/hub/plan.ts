@@ -74,7 +74,7 @@ export function nextScope(
 
 /** Throws `Refused`. */
 export async function planOf(hub: DeployHub, name: string, asked: string | undefined): Promise<DeployPlan> {
-  const { records, fleet, library, parts } = hub;
+  const { records, fleet, revisions, parts } = hub;
   // Another server may have taken one a moment ago.
   await records.change(name, () => undefined);
   const record = records.get(name);
@@ -87,7 +87,7 @@ export async function planOf(hub: DeployHub, name: string, asked: string | undef
   const kept = await Promise.all(
     (record?.newest ? [record.newest, ...record.earlier] : []).map(async ({ signed, content }) => ({
       signed,
-      stored: await library.obtain(content).catch(ignore),
+      stored: await revisions.obtain(content).catch(ignore),
     })),
   );
   const holders = holdersOf(name, fleet).filter((host) => fleet.isKnown(host));

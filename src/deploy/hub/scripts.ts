@@ -50,7 +50,7 @@ export async function offerScript(hub: DeployHub, { signed, to, deferred }: Scri
     );
   const crowded = hub.records.scripts.length >= LIMITS.keptScripts;
   const awaited = crowded ? await hub.parts.awaitedScripts() : undefined;
-  await hub.library.accept(content, () =>
+  await hub.revisions.accept(content, () =>
     hub.records.changeScripts((old) => withScript(old, script, awaited), {
       action: "run",
       by: `key:${signed.key}`,

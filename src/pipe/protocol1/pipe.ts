@@ -12,7 +12,7 @@ import { FRAME, type Frame, ProtocolError } from "../../wire/frame.ts";
 import { forLevel } from "../older-peers.ts";
 import { type CallFilter, Pipe, type PipeOptions } from "../pipe.ts";
 import { watchExpiry } from "./expiry.ts";
-import { Intake } from "./intake.ts";
+import { FrameThrottle } from "./frame-throttle.ts";
 import { decodeEvent, decodeReply, encodeFailure, encodeReply, eventFields } from "./messages.ts";
 
 interface PendingEvent {
@@ -29,7 +29,7 @@ export class Protocol1Pipe extends Pipe {
   private readonly incoming = new Map<number, Lifetime>();
   /** The size of the events in `incoming`. Protocol 1 has no credit to bound it. */
   private incomingBytes = 0;
-  private readonly intake: Intake;
+  private readonly throttle: FrameThrottle;
   private drainReason = "";
   private expiryWatch: Timer | undefined;
 
@@ -40,7 +40,7 @@ export class Protocol1Pipe extends Pipe {
   ) {
     const maxPayload = options.buffers.maxBody + LIMITS.headBytes;
     super(options, false, maxPayload);
-    this.intake = new Intake(
+    this.throttle = new FrameThrottle(
       options.connection,
       { buffers: options.buffers, owner: ownerOf(options.peer) },
       maxPayload,
@@ -53,7 +53,7 @@ export class Protocol1Pipe extends Pipe {
   }
 
   override receive(bytes: Uint8Array): void {
-    if (this.state !== "closed") this.intake.push(bytes);
+    if (this.state !== "closed") this.throttle.push(bytes);
   }
 
   lifetimes(): Lifetime[] {
@@ -84,7 +84,7 @@ export class Protocol1Pipe extends Pipe {
    */
   protected override get patienceMs(): number {
     const { intervalMs, timeoutMs } = this.options.heartbeats;
-    return this.intake.waiting ? Number.POSITIVE_INFINITY : intervalMs + Math.max(intervalMs, timeoutMs);
+    return this.throttle.waiting ? Number.POSITIVE_INFINITY : intervalMs + Math.max(intervalMs, timeoutMs);
   }
 
   /** With no hello, the server's first frame is the only sign that it accepted our certificate. */
@@ -115,7 +115,7 @@ export class Protocol1Pipe extends Pipe {
 
   protected abandon(reason: string): void {
     clearInterval(this.expiryWatch);
-    this.intake.close();
+    this.throttle.close();
     const message = `The pipe to ${this.peer.name} was lost: ${reason}.`;
     for (const call of this.outgoing.values())
       call.resolve(refusal("PipeLost", message, call.sent ? "unknown" : "not-sent"));
@@ -127,7 +127,7 @@ export class Protocol1Pipe extends Pipe {
     const route = this.route ?? this.open();
     if (frame.type === FRAME.event1) this.onEvent(frame, route);
     const call = frame.type === FRAME.reply1 ? this.outgoing.get(frame.id) : undefined;
-    if (call?.sent) this.intake.keepFor(call.event.lifetime);
+    if (call?.sent) this.throttle.keepFor(call.event.lifetime);
     if (call?.sent) this.finish(frame.id, call, decodeReply(decode(protocol1.EventReply, frame.payload), call.event));
   }
 
@@ -187,7 +187,7 @@ export class Protocol1Pipe extends Pipe {
     const caller: Caller = this.peer.role === "client" ? { kind: "client", peer: this.peer, permit: [] } : FRONT;
     const event = createEvent({ ...decodeEvent(decode(protocol1.Event, payload)), caller, lifetime });
     const full = this.incoming.size >= LIMITS.callsPerPipe || this.incomingBytes > LIMITS.unsentBytes || this.congested;
-    this.intake.keepFor(lifetime);
+    this.throttle.keepFor(lifetime);
     this.incoming.set(id, lifetime);
     this.incomingBytes += payload.length;
     void this.answer(id, event, full ? async (): Promise<Reply> => refusal("Busy", "The pipe is full.") : route).then(

@@ -1,7 +1,7 @@
 import type { Socket, TCPSocketListener } from "bun";
 import { formatHostPort, type HostPort } from "../../base/address.ts";
-import { Arrivals, bindPort } from "../arrivals.ts";
 import { BindError } from "../bind-error.ts";
+import { bindPort, IncomingConnections } from "../incoming-connections.ts";
 import { SocketConnection, tlsOptions } from "../socket-connection.ts";
 import type { Listener, ListenOptions } from "../transport.ts";
 import type { Credentials } from "./certificate.ts";
@@ -47,17 +47,17 @@ export class TlsListener implements Listener {
   }
 
   private listen(): void {
-    const arrivals = new Arrivals(this.options);
+    const incoming = new IncomingConnections(this.options);
     // A PROXY header comes before TLS.
     const identifyFirst = async (socket: Socket<SocketConnection>): Promise<void> => {
-      const connection = arrivals.accept(socket);
-      if (await arrivals.identify(connection)) connection.startTls(this.tls, true);
+      const connection = incoming.accept(socket);
+      if (await incoming.identify(connection)) connection.startTls(this.tls, true);
     };
     this.listener = this.options.balancers.length
       ? bindPort(this.address, { ...SocketConnection.plainHandlers, open: (socket) => void identifyFirst(socket) })
       : bindPort(
           this.address,
-          { ...SocketConnection.handlers, open: (socket) => void arrivals.accept(socket) },
+          { ...SocketConnection.handlers, open: (socket) => void incoming.accept(socket) },
           this.tls,
         );
     this.address = { host: this.listener.hostname, port: this.listener.port };

@@ -6,10 +6,10 @@ import { type Endpoint, formatEndpoint, formatHostPort } from "../../base/addres
 import { basicOf, credentialsAdvice } from "../../base/credentials.ts";
 import { ignore, messageOf } from "../../base/errors.ts";
 import { VERSION } from "../../base/version.ts";
-import { Arrivals, bindPort } from "../arrivals.ts";
 import { BindError } from "../bind-error.ts";
 import type { SecureConnection } from "../connection.ts";
 import { describeAnswer, type HttpHead, parseHttpHead, statusOfHead } from "../http-head.ts";
+import { bindPort, IncomingConnections } from "../incoming-connections.ts";
 import { forwardedFor } from "../proxy/proxy-protocol.ts";
 import { SocketConnection, tlsOptions } from "../socket-connection.ts";
 import type { Credentials } from "../tls/certificate.ts";
@@ -114,11 +114,11 @@ function refusalOf({ line, fields }: HttpHead): PlainAnswer | undefined {
 class WebSocketListener implements Listener {
   readonly address: Endpoint;
   private readonly listener: TCPSocketListener<SocketConnection>;
-  private readonly arrivals: Arrivals;
+  private readonly incoming: IncomingConnections;
   private secureContext: tls.SecureContext;
 
   constructor(private readonly options: ListenOptions) {
-    this.arrivals = new Arrivals(options);
+    this.incoming = new IncomingConnections(options);
     this.secureContext = contextOf(options.credentials);
     try {
       this.listener = bindPort(options.address, {
@@ -140,16 +140,16 @@ class WebSocketListener implements Listener {
   }
 
   private async accept(socket: Socket<SocketConnection>): Promise<void> {
-    const { arrivals } = this;
-    const outer = arrivals.accept(socket);
-    const head = (await arrivals.identify(outer)) && (await outer.readPreface(parseHttpHead).catch(ignore));
+    const { incoming } = this;
+    const outer = incoming.accept(socket);
+    const head = (await incoming.identify(outer)) && (await outer.readPreface(parseHttpHead).catch(ignore));
     if (!head) return outer.terminate();
     const { line, fields } = head;
     const refusal = refusalOf(head);
     if (refusal) return this.decline(outer, line, refusal);
     const key = fields.get("sec-websocket-key") ?? "";
     const source =
-      arrivals.isBalancer(outer.address) && forwardedFor(fields.get("x-forwarded-for") ?? "", arrivals.isBalancer);
+      incoming.isBalancer(outer.address) && forwardedFor(fields.get("x-forwarded-for") ?? "", incoming.isBalancer);
     const chosen =
       fields.get("sec-websocket-protocol") === SUBPROTOCOL ? [`Sec-WebSocket-Protocol: ${SUBPROTOCOL}`] : [];
     outer.write(
@@ -176,8 +176,8 @@ class WebSocketListener implements Listener {
       false,
       (stream: Duplex) => new tls.TLSSocket(stream, inner),
       {
-        ready: () => arrivals.secured(connection),
-        closed: (reason) => arrivals.closed(connection, reason),
+        ready: () => incoming.secured(connection),
+        closed: (reason) => incoming.closed(connection, reason),
       },
     );
     handshakes.add(connection);

@@ -13,7 +13,7 @@ export const MOST_ADDRESSES = 16;
 const RETRY_MS = 60_000;
 
 /** On a client: follows `ca move`. The new addresses are kept beside the old until one of them has worked. */
-export class Moving {
+export class MoveFollower {
   private trying: Promise<boolean> | undefined;
   private timer: Timer | undefined;
 

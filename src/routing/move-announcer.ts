@@ -17,7 +17,7 @@ export interface MoveNews {
 const ANSWER_MS = 20_000;
 
 /** On a server: tells its clients the addresses of `ca move`. */
-export class Moves {
+export class MoveAnnouncer {
   constructor(
     private readonly pipes: PipeTable,
     private readonly addresses: () => readonly string[] | undefined,

@@ -39,7 +39,7 @@ function placeOf(socket: net.Socket): string {
 }
 
 /** Lets connections in to an HTTP server: counts them, and reads a proxy's PROXY header. */
-export class Doorway {
+export class ConnectionAcceptor {
   /** Only where there are proxies, since the server is faster when it listens by itself. */
   private before: net.Server | undefined;
   private readonly claims = new Map<string, string>();

@@ -1,6 +1,6 @@
 import { LIMITS } from "../../base/limits.ts";
 import { bufferOf, EMPTY } from "../../event/body.ts";
-import type { Hold } from "../../event/buffer-budget.ts";
+import type { Reservation } from "../../event/buffer-budget.ts";
 import type { Lifetime } from "../../event/lifetime.ts";
 import type { Share } from "../../event/whole-body.ts";
 import type { ByteConnection } from "../../transport/connection.ts";
@@ -19,14 +19,14 @@ export interface IntakeHooks {
 const LONGEST_WAIT_MS = 5000;
 
 /** Protocol 1 has no credit. So a large frame is not read until `--max-buffered` has room for it. */
-export class Intake {
+export class FrameThrottle {
   waiting = false;
   private readonly unread: Uint8Array[] = [];
   private header: Uint8Array = EMPTY;
   /** Of the present frame's payload. */
   private left = 0;
   private skipping = false;
-  private hold: Hold | undefined;
+  private reservation: Reservation | undefined;
   private closed = false;
 
   constructor(
@@ -43,7 +43,7 @@ export class Intake {
 
   /** While a frame is being handled: keeps its room until the lifetime ends. */
   keepFor(lifetime: Lifetime): void {
-    if (this.hold) lifetime.onEnd(this.hold.retain().release);
+    if (this.reservation) lifetime.onEnd(this.reservation.retain().release);
   }
 
   close(): void {
@@ -82,14 +82,14 @@ export class Intake {
     this.waiting = true;
     this.connection.pause?.();
     const { buffers, owner } = this.share;
-    void buffers.reserve(owner, this.left, undefined, Math.min(buffers.waitMs, LONGEST_WAIT_MS)).then((hold) => {
-      if (this.closed) return hold?.release();
-      this.hold = hold;
+    void buffers.reserve(owner, this.left, undefined, Math.min(buffers.waitMs, LONGEST_WAIT_MS)).then((reservation) => {
+      if (this.closed) return reservation?.release();
+      this.reservation = reservation;
       this.waiting = false;
-      this.skipping = !hold;
-      if (hold) hold.reading = { received: 0, abandon: this.hooks.stalled };
-      this.hooks.forward(hold ? header : EMPTY);
-      if (!hold) this.hooks.skipped(header[0] as number, header.readUInt32BE(6));
+      this.skipping = !reservation;
+      if (reservation) reservation.reading = { received: 0, abandon: this.hooks.stalled };
+      this.hooks.forward(reservation ? header : EMPTY);
+      if (!reservation) this.hooks.skipped(header[0] as number, header.readUInt32BE(6));
       this.connection.resume?.();
       this.pump();
     });
@@ -97,15 +97,15 @@ export class Intake {
 
   private onPayload(piece: Uint8Array): void {
     this.left -= piece.length;
-    if (this.hold?.reading) this.hold.reading.received += piece.length;
-    if (!this.left) this.hold?.resize(this.hold.bytes);
+    if (this.reservation?.reading) this.reservation.reading.received += piece.length;
+    if (!this.left) this.reservation?.resize(this.reservation.bytes);
     // Even what is passed over is a sign of life.
     this.hooks.forward(this.skipping ? EMPTY : piece);
     if (!this.left) this.endFrame();
   }
 
   private endFrame(): void {
-    this.hold?.release();
-    this.hold = undefined;
+    this.reservation?.release();
+    this.reservation = undefined;
   }
 }

@@ -15,8 +15,8 @@ import { BLOCK_BYTES, BLOCKS_AT_ONCE, blocksIn, framed, shortHash } from "../blo
 import type { Revision } from "../revision.ts";
 import { hashesOf, readRevision } from "../revision.ts";
 import type { Blocks } from "./block-store.ts";
-import type { SharedObjects } from "./shelf.ts";
-import { Shelf } from "./shelf.ts";
+import type { SharedObjects } from "./cluster-mirror.ts";
+import { ClusterMirror } from "./cluster-mirror.ts";
 
 /** An upload that has not led to a deployment by then is given up. */
 const UPLOAD_MS = 3_600_000;
@@ -32,7 +32,7 @@ export interface StoredRevision {
 }
 
 /** The revisions that a server holds: it takes them in, serves them, and collects what nothing needs. */
-export class Library {
+export class RevisionStore {
   /** The contents that were last found whole. */
   readonly whole = new Set<string>();
   private readonly cache = new LRUCache<string, StoredRevision>({
@@ -46,7 +46,7 @@ export class Library {
     updateAgeOnGet: true,
   });
   private readonly fetching = new Map<string, Promise<StoredRevision>>();
-  private readonly shelf: Shelf | undefined;
+  private readonly mirror: ClusterMirror | undefined;
 
   constructor(
     readonly store: Blocks,
@@ -54,7 +54,7 @@ export class Library {
     /** Resolves when `tend` has run. */
     private readonly makeRoom: () => Promise<void>,
   ) {
-    this.shelf = objects && new Shelf(objects, store);
+    this.mirror = objects && new ClusterMirror(objects, store);
   }
 
   /** Which of these an upload must send. The others are kept until it is over. */
@@ -98,7 +98,7 @@ export class Library {
       );
     });
     this.lease(content, hashes);
-    await this.shelf?.stock([revision]).catch((error) => {
+    await this.mirror?.stock([revision]).catch((error) => {
       throw new Refused(
         "Unavailable",
         `Cannot put the revision in NATS's object store. Is JetStream on, with room? (${messageOf(error)})`,
@@ -160,8 +160,8 @@ export class Library {
     }
     try {
       const revisions = held.map(({ revision }) => revision);
-      await this.shelf?.stock(revisions);
-      if (!faults.size && unchanged()) await this.shelf?.clear(revisions);
+      await this.mirror?.stock(revisions);
+      if (!faults.size && unchanged()) await this.mirror?.clear(revisions);
     } catch (error) {
       log.debug(`Cannot tend the cluster's object store: ${messageOf(error)}`);
     }
@@ -179,8 +179,8 @@ export class Library {
     let stored = await this.read(content).catch((error) =>
       error instanceof UserError ? Promise.reject(error) : undefined,
     );
-    if (this.shelf && !(stored && isWhole(stored))) {
-      await this.shelf.fetch(content, async () => (await this.read(content)).revision);
+    if (this.mirror && !(stored && isWhole(stored))) {
+      await this.mirror.fetch(content, async () => (await this.read(content)).revision);
       stored = await this.read(content);
     }
     if (!stored || !isWhole(stored)) throw new Error("some of its blocks are missing.");

@@ -39,7 +39,7 @@ function objectsOf({
 }
 
 /** Keeps a server's revisions in the cluster's object store, and takes the other servers' from there. */
-export class Shelf {
+export class ClusterMirror {
   private needed = new Set<string>();
 
   constructor(

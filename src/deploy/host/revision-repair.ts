@@ -10,7 +10,7 @@ const INDEX_WAIT_MS = 3000;
 const PAUSE_MS = { offline: 500, refused: 10_000 };
 
 /** Before a host starts a revision that it has taken: fetches again whatever of its files is missing or cut short. */
-export class Mender {
+export class RevisionRepair {
   /** What it is waiting for. */
   progress: string | undefined;
   /** Why waiting may be in vain. */

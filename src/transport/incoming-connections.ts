@@ -25,7 +25,7 @@ export function bindPort<Data>(
 }
 
 /** What every listener does with a new connection: counts it among the handshakes, and finds out whose it is. */
-export class Arrivals {
+export class IncomingConnections {
   constructor(private readonly options: ListenOptions) {}
 
   readonly isBalancer: Network = (address) => this.options.balancers.some((holds) => holds(address));
