@@ -2,9 +2,10 @@ import { createPublicKey, type KeyObject, X509Certificate } from "node:crypto";
 import { existsSync, readFileSync, realpathSync, renameSync } from "node:fs";
 import { hostname } from "node:os";
 import { type Endpoint, formatEndpoint } from "../base/address.ts";
+import { backoffMs } from "../base/backoff.ts";
 import { messageOf, UserError } from "../base/errors.ts";
 import { Channel } from "../pipe/channel.ts";
-import { backoffMs } from "../pipe/dialler.ts";
+import { REDIAL } from "../pipe/dialler.ts";
 import { ensureDir, PUBLIC, replaceFile, setAside, syncPath } from "../storage/files.ts";
 import { clearFault, setFault } from "../telemetry/faults.ts";
 import { log } from "../telemetry/log.ts";
@@ -147,7 +148,7 @@ export async function joinServer(
       if (error.cause) setFault(APPROVAL, `This host has not joined: ${reported}.`);
     });
     if (!granted) {
-      await Bun.sleep(backoffMs(attempts / servers.length));
+      await Bun.sleep(backoffMs(REDIAL, attempts / servers.length));
       if (await outdated?.()) return false;
       continue;
     }

@@ -1,3 +1,4 @@
+import { type BackoffPolicy, backoffMs } from "../base/backoff.ts";
 import { ignore, messageOf } from "../base/errors.ts";
 import { LIMITS } from "../base/limits.ts";
 import { SERVER } from "../base/names.ts";
@@ -49,7 +50,7 @@ const RECORD_MARGIN_SECONDS = 3600;
 const POLL_MS = { server: 10_000, client: 1000 };
 const UNPAUSED_QUEUES = 50;
 const NAMED_CLIENTS = 10;
-const RETRY_MS = { first: 50, longest: 5000 };
+const RETRY: BackoffPolicy = { firstMs: 50, longestMs: 5000 };
 /** Only finished events free a full disk, so a reply that does not fit must not hold up those behind it for ever. */
 const TRIES_TO_KEEP_A_REPLY = 30;
 const REPLY_NOT_KEPT = refusal(
@@ -151,8 +152,7 @@ export class DeliveryQueues {
           : row && this.holdsUpOthers(row)
             ? POLL_MS.client
             : POLL_MS[this.settings.role];
-      const backoff = Math.min(RETRY_MS.first * 2 ** (setbacks - 1), RETRY_MS.longest);
-      await queue.changed.wait(outcome === "again" ? backoff : poll);
+      await queue.changed.wait(outcome === "again" ? backoffMs(RETRY, setbacks - 1) : poll);
     }
     this.queues.delete(target);
     this.open.delete(target);

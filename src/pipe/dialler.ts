@@ -1,4 +1,5 @@
 import type { Endpoint } from "../base/address.ts";
+import { type BackoffPolicy, backoffMs } from "../base/backoff.ts";
 import { ignore, messageOf } from "../base/errors.ts";
 import { Wakeup } from "../base/wait.ts";
 import type { ProxyChoice } from "../config/proxy.ts";
@@ -31,14 +32,8 @@ export interface DiallerOptions extends PipeSettings {
 
 /** Any change wakes the dialler. This timer only keeps the process alive meanwhile. */
 const HOLD_MS = 60_000;
-const FIRST_RETRY_MS = 400;
-const LONGEST_RETRY_MS = 8000;
-
-/** The pause before the next attempt. Jitter spreads a fleet that lost its server at the same instant. */
-export function backoffMs(rounds: number): number {
-  const ceiling = Math.min(FIRST_RETRY_MS * 1.6 ** rounds, LONGEST_RETRY_MS);
-  return ceiling * (0.25 + 0.75 * Math.random());
-}
+/** The jitter spreads a fleet that has lost its server at the same instant. */
+export const REDIAL: BackoffPolicy = { firstMs: 400, longestMs: 8000, factor: 1.6, jitter: 0.75 };
 
 /** Resolves when the server has accepted the client. Throws `DialError`. */
 export async function connect(
@@ -118,7 +113,7 @@ export class Dialler {
         this.turn++;
         // Every server gets its turn before the pause, and a slow attempt has waited already.
         const rounds = attempts / plan.servers.length;
-        if (Number.isInteger(rounds)) await this.pause(backoffMs(rounds - 1) - (performance.now() - started));
+        if (Number.isInteger(rounds)) await this.pause(backoffMs(REDIAL, rounds - 1) - (performance.now() - started));
       }
     }
   }
@@ -159,7 +154,7 @@ export class Dialler {
     while (pipe.state === "open" && !this.replacing && !this.stopped) await this.pause(HOLD_MS);
     if (pipe.state === "open" || this.stopped) return;
     this.turn++;
-    await this.pause(backoffMs(0), false);
+    await this.pause(backoffMs(REDIAL, 0), false);
   }
 
   private async pause(ms: number, wakeable = true): Promise<void> {

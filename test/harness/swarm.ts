@@ -1,11 +1,12 @@
 import { sign, X509Certificate } from "node:crypto";
+import { backoffMs } from "../../src/base/backoff.ts";
 import { Gate } from "../../src/base/gate.ts";
 import { BufferBudget } from "../../src/event/buffer-budget.ts";
 import { jsonReply } from "../../src/event/failure.ts";
 import { readIssuer } from "../../src/identity/authority.ts";
 import { defaultPaths } from "../../src/identity/identity.ts";
 import { BUILT_IN_SERVER_NAME } from "../../src/identity/names.ts";
-import { backoffMs, connect } from "../../src/pipe/dialler.ts";
+import { connect, REDIAL } from "../../src/pipe/dialler.ts";
 import { Heartbeats } from "../../src/pipe/heartbeats.ts";
 import { credentials } from "./peer.ts";
 
@@ -47,7 +48,7 @@ export function startSwarm({ serverDir, dir, port, count }) {
   async function stayConnected(name) {
     const own = { key, ca, cert: renamed(raw, name, issuer.key) };
     const plan = { serverName: BUILT_IN_SERVER_NAME, credentials: own, distrust() {} };
-    for (let failures = 0; !stopped; await Bun.sleep(backoffMs(failures))) {
+    for (let failures = 0; !stopped; await Bun.sleep(backoffMs(REDIAL, failures))) {
       const closed = Promise.withResolvers();
       const owner = { opened: () => async () => jsonReply(name), draining() {}, closed: closed.resolve };
       await dialling.enter();

@@ -1,7 +1,8 @@
 import { expect, test } from "bun:test";
 import net from "node:net";
+import { backoffMs } from "../../src/base/backoff.ts";
 import { LIMITS } from "../../src/base/limits.ts";
-import { backoffMs } from "../../src/pipe/dialler.ts";
+import { REDIAL } from "../../src/pipe/dialler.ts";
 import { fakeClock } from "../harness/clock.ts";
 import { listen, ndjson } from "../harness/http.ts";
 import { startLink } from "../harness/link.ts";
@@ -21,7 +22,7 @@ import { SWARM_SEED, startSwarm } from "../harness/swarm.ts";
 const waiting = (node, count) => eventually(async () => (await node.metric("calls_waiting")) === count);
 
 test("the first retry comes within half a second, and none is over ten seconds from the last", () => {
-  const pauses = (rounds) => Array.from({ length: 500 }, () => backoffMs(rounds));
+  const pauses = (rounds) => Array.from({ length: 500 }, () => backoffMs(REDIAL, rounds));
   expect(Math.max(...pauses(0))).toBeLessThan(500);
   expect(Math.max(...[5, 20, 5000].flatMap(pauses))).toBeLessThan(10_000);
   expect(new Set(pauses(3)).size).toBeGreaterThan(400);

@@ -1,5 +1,6 @@
 import { createSecureContext, type SecureContext } from "node:tls";
 import { LRUCache } from "lru-cache";
+import { type BackoffPolicy, backoffMs } from "../../base/backoff.ts";
 import { ignore, messageOf } from "../../base/errors.ts";
 import { someOf } from "../../base/lists.ts";
 import { DAY_MS, isoTime } from "../../base/time.ts";
@@ -16,7 +17,7 @@ import { AcmeStore, datesOf, type HostRecord } from "./store.ts";
 const FAULT = "acme";
 const LOOK_MS = 1000;
 /** It doubles up to a day. Let's Encrypt allows five failures an hour for a name. */
-const FIRST_BACKOFF_MS = 5 * 60_000;
+const RETRY: BackoffPolicy = { firstMs: 5 * 60_000, longestMs: DAY_MS };
 const MOST_CONTEXTS = 1000;
 
 type HeldCertificate = HostRecord & ReturnType<typeof datesOf>;
@@ -114,7 +115,7 @@ export class Certificates implements SiteCertificates {
     const old = this.held.get(host);
     const count = (old?.failure?.count ?? 0) + 1;
     const earliest = Date.now() + LOOK_MS;
-    const retryAt = Date.now() + Math.min(FIRST_BACKOFF_MS * 2 ** (count - 1), DAY_MS);
+    const retryAt = Date.now() + backoffMs(RETRY, count - 1);
     let record: HostRecord;
     try {
       record = { pair: await (await import("./order.ts")).order(host, settings, store, this.challenges) };

@@ -1,3 +1,4 @@
+import { backoffMs } from "../../base/backoff.ts";
 import { causeOf, ignore, messageOf, UserError } from "../../base/errors.ts";
 import { LIMITS } from "../../base/limits.ts";
 import { unlessAborted, within } from "../../base/wait.ts";
@@ -228,10 +229,8 @@ export class Isolation implements Restarter {
 
   private fail(why: string, passing: boolean): void {
     const { signal } = this.restarting;
-    const pauseMs = Math.min(
-      PAUSE_MS.first * 2 ** this.failures++,
-      passing ? PAUSE_MS.afterCrash : PAUSE_MS.afterLoadFailure,
-    );
+    const longestMs = passing ? PAUSE_MS.afterCrash : PAUSE_MS.afterLoadFailure;
+    const pauseMs = backoffMs({ firstMs: PAUSE_MS.first, longestMs }, this.failures++);
     this.outage = { why, passing };
     this.lastFailure = { why, at: performance.now(), count: (this.lastFailure?.count ?? 0) + 1 };
     this.onFailure(why);
