@@ -8,6 +8,7 @@ import { Front, type FrontRoutes } from "../front/front.ts";
 import { diskFault } from "../storage/disk.ts";
 import { PRIVATE, replaceFile } from "../storage/files.ts";
 import { type NodeRecord, placeOf, readNodeRecord, recordPaths } from "../storage/node-record.ts";
+import { versioned } from "../storage/versioned.ts";
 import { clearFault, setFault } from "../telemetry/faults.ts";
 import { log } from "../telemetry/log.ts";
 
@@ -43,9 +44,9 @@ export async function startLocalFront(settings: Settings, routes: FrontRoutes): 
     if (!existsSync(dir) || (recorded && existsSync(recorded))) return;
     const [usual = "", spare = ""] = recordPaths(dir, role);
     const path = fault ? spare : usual;
-    const record: NodeRecord = { version: 1, pid: process.pid, place: placeOf(dir), socket, token: httpToken };
+    const record: NodeRecord = { pid: process.pid, place: placeOf(dir), socket, token: httpToken };
     try {
-      replaceFile(path, JSON.stringify(record), PRIVATE);
+      replaceFile(path, versioned(record), PRIVATE);
       recorded = path;
       if (!fault) rmSync(spare, { force: true });
     } catch (error) {

@@ -2,9 +2,9 @@ import type { KV, KvEntry } from "@nats-io/kv";
 import { ignore, messageOf } from "../base/errors.ts";
 import { isLater, type NameState, type Stamped } from "../base/names.ts";
 import { Refused } from "../event/failure.ts";
+import { versioned } from "../storage/versioned.ts";
 import { escapeName } from "./subjects.ts";
 
-const VERSION = 1;
 const CONCURRENCY = 32;
 /** After a write that another server beat, for the watch to bring what that one wrote. */
 const CONFLICT_MS = 100;
@@ -125,7 +125,7 @@ export class Replicator<State extends { readonly name: string }> {
       if (entry) this.take(key, entry.operation === "PUT" ? this.parse(entry) : undefined, entry.revision);
       const state = decide(this.store.get(name));
       if (!state) return;
-      const text = JSON.stringify({ version: VERSION, ...state });
+      const text = versioned(state);
       const revision = await bucket.put(key, text, { previousSeq: entry?.revision ?? 0 }).catch(note);
       if (revision) return this.take(key, state, revision);
     }
@@ -215,7 +215,7 @@ export class Replicator<State extends { readonly name: string }> {
     const theirs = this.published.get(key);
     const state = this.kind.merged(ours, theirs?.state);
     try {
-      const revision = await bucket.put(key, JSON.stringify({ version: VERSION, ...state }), {
+      const revision = await bucket.put(key, versioned(state), {
         previousSeq: theirs?.revision ?? 0,
       });
       if (bucket === this.bucket && revision > (this.published.get(key)?.revision ?? 0))

@@ -2,6 +2,7 @@ import { jetstreamManager } from "@nats-io/jetstream";
 import { type KV, type KvEntry, Kvm } from "@nats-io/kv";
 import { ignore, messageOf } from "../base/errors.ts";
 import { inParallel, Wakeup, within } from "../base/wait.ts";
+import { versioned } from "../storage/versioned.ts";
 import { clearFault, setFault } from "../telemetry/faults.ts";
 import { LEAVE_MS, REQUEST_MS } from "./connect.ts";
 import type { NatsLink } from "./nats-link.ts";
@@ -9,7 +10,6 @@ import { createStream, tendStream } from "./replicas.ts";
 import { type LocalStore, Replicator, type SharedKind } from "./replicator.ts";
 import { escapeName } from "./subjects.ts";
 
-const VERSION = 1;
 const PRESENCE_MS = 2000;
 /** A server that stopped without leaving is reported as not answering for this long. */
 const FORGET_SERVER_MS = 3_600_000;
@@ -130,7 +130,7 @@ export class SharedState {
     try {
       // A watch hears nothing of a purge or a restore. But then the last presence is gone, or there are fewer keys.
       for (let revision: number | undefined; !this.stopped; ) {
-        const presence = JSON.stringify({ version: VERSION, id: this.id });
+        const presence = versioned({ id: this.id });
         revision = await guarded(bucket.put(`server.${escapeName(this.id)}`, presence, { previousSeq: revision }));
         while (reached < revision) await guarded(echoed.wait());
         if (!this.bucket) for (const replicator of this.replicators) replicator.open(bucket);

@@ -30,10 +30,10 @@ import { Ledger } from "../identity/ledger.ts";
 import { LEDGER_FILE } from "../identity/ledger-schema.ts";
 import { RESTORED_MARK, Store } from "../outbox/store.ts";
 import { ensureDir, PRIVATE, syncPath } from "../storage/files.ts";
+import { parseVersioned, versioned } from "../storage/versioned.ts";
 import { runningNode } from "./running-node.ts";
 
 const MANIFEST = "restpipe-backup.json";
-const VERSION = 1;
 const COPY_TRIES = 50;
 /** What a node makes anew, and what these commands leave behind. */
 const TRANSIENT = /^(restpipe\.\w+\.node\.json|.*\.db-(wal|shm|reserve)|.*\.tmp|before-restore\..*|\.restpipe-.*)$/;
@@ -42,6 +42,11 @@ const BINARIES = `${UPGRADE_FOLDER}/binaries`;
 const ROLES = ["server", "client"] as const;
 
 const DEPLOYMENT_STATE = new RegExp(`^(${DEPLOYMENTS_FOLDER}/[^/]+/state|${RUNS_FOLDER}/runs)\\.json(\\.copy)?$`);
+
+interface BackupManifest {
+  readonly made: string;
+  readonly files: readonly string[];
+}
 
 function isDeployed(name: string): boolean {
   return [BLOCKS_FOLDER, DEPLOYMENTS_FOLDER, RUNS_FOLDER].some((folder) => name.startsWith(`${folder}/`));
@@ -132,7 +137,7 @@ export async function writeBackup(dir: string, file: string): Promise<string[]> 
           (error) => codeOf(error) === "ENOENT" || Promise.reject(error),
         );
       leave.abort();
-      writeFileSync(join(scratch, MANIFEST), JSON.stringify({ version: VERSION, made: new Date(), files: names }));
+      writeFileSync(join(scratch, MANIFEST), versioned({ made: new Date(), files: names }));
       const archive = join(scratch, ".restpipe-archive");
       await tar.create({ file: archive, cwd: scratch, gzip: { level: 1 }, portable: true, mode: PRIVATE }, [
         MANIFEST,
@@ -150,17 +155,15 @@ export async function writeBackup(dir: string, file: string): Promise<string[]> 
   }
 }
 
-async function unpack(file: string, scratch: string): Promise<{ made: string; files: string[] }> {
+async function unpack(file: string, scratch: string): Promise<BackupManifest> {
   const plain = (_: string, entry: object): boolean => Reflect.get(entry, "type") === "File";
   accessSync(file);
   await tar.extract({ file, cwd: scratch, strict: true, preserveOwner: false, filter: plain }).catch((error) => {
     throw /^(TAR_|Z_)/.test(codeOf(error)) ? new Error("it is damaged, or is not from `restpipe backup`") : error;
   });
   if (!existsSync(join(scratch, MANIFEST))) throw new Error("it is not from `restpipe backup`");
-  const manifest = await Bun.file(join(scratch, MANIFEST)).json();
-  if (manifest.version !== VERSION)
-    throw new Error(`it has format ${manifest.version}, and this restpipe reads ${VERSION}`);
-  const missing = manifest.files.find((name: string) => !existsSync(join(scratch, name)));
+  const manifest = parseVersioned<BackupManifest>(readFileSync(join(scratch, MANIFEST), "utf8"), "it");
+  const missing = manifest.files.find((name) => !existsSync(join(scratch, name)));
   if (missing) throw new Error(`it is cut short, and lacks ${missing}`);
   rmSync(join(scratch, MANIFEST));
   return manifest;

@@ -2,10 +2,10 @@ import { existsSync, lstatSync, readFileSync, statSync } from "node:fs";
 import { dirname, join } from "node:path";
 import { codeOf } from "../base/errors.ts";
 import type { Role } from "../base/names.ts";
+import { parseVersioned } from "./versioned.ts";
 
 /** `restpipe.ROLE.node.json`: where the commands on this host find a running node. It goes when the node stops. */
 export interface NodeRecord {
-  readonly version: 1;
   readonly pid: number;
   /** The directory's device and inode, so that a copy of it does not lead to the original's node. */
   readonly place: string;
@@ -36,8 +36,8 @@ function read(path: string, dir: string): NodeRecord | undefined {
   try {
     // Anybody can write where the second one is, and could lead a command to a node of their own.
     const trusted = [0, process.getuid?.(), statSync(dir).uid].includes(lstatSync(path).uid);
-    const record: NodeRecord = JSON.parse(readFileSync(path, "utf8"));
-    const current = record.version === 1 && record.place === placeOf(dir) && isAlive(record.pid);
+    const record = parseVersioned<NodeRecord>(readFileSync(path, "utf8"), path);
+    const current = record.place === placeOf(dir) && isAlive(record.pid);
     return current && (trusted || dirname(path) === dir) ? record : undefined;
   } catch {
     return undefined;

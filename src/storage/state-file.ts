@@ -2,8 +2,8 @@ import { existsSync, readFileSync } from "node:fs";
 import { dirname } from "node:path";
 import { causeOf, kindOf, messageOf, UserError } from "../base/errors.ts";
 import { copyPathOf, ensureDir, overwriteFile, PRIVATE, replaceFile } from "./files.ts";
+import { parseVersioned, versioned } from "./versioned.ts";
 
-const VERSION = 1;
 /** Spaces at the end of a file, into which it can grow while the disk is full. */
 const SPARE_CHARACTERS = 8 * 1024;
 
@@ -73,7 +73,7 @@ export class StateFile<Value extends object> {
   }
 
   private put(path: string, value: Value): void {
-    const text = JSON.stringify({ version: VERSION, ...value });
+    const text = versioned(value);
     try {
       this.files.replace(path, text + " ".repeat(SPARE_CHARACTERS));
     } catch (error) {
@@ -99,17 +99,12 @@ export class StateFile<Value extends object> {
   }
 
   private parse(path: string): Value | undefined {
-    let stored: { version?: unknown };
+    let text: string | undefined;
     try {
-      const text = this.files.read(path);
-      if (text === undefined) return undefined;
-      stored = Object(JSON.parse(text));
+      text = this.files.read(path);
     } catch (error) {
       throw new UserError(`Cannot read ${path}: ${causeOf(error)}.`, "damaged");
     }
-    const { version, ...value } = stored;
-    if (version === VERSION) return value as Value;
-    if (version === undefined) throw new UserError(`Cannot read ${path}: it does not say its format.`, "damaged");
-    throw new UserError(`${path} has format ${version}, and this restpipe reads ${VERSION}.`, "newer");
+    return text === undefined ? undefined : parseVersioned<Value>(text, path);
   }
 }
