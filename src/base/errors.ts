@@ -22,6 +22,22 @@ export function kindOf(error: unknown): FailureKind {
   return error instanceof UserError ? error.kind : "other";
 }
 
+/** A failure whose advice suits only someone who is at this host's terminal. */
+export class AdvisedError extends UserError {
+  constructor(
+    readonly summary: string,
+    advice: string,
+    kind: FailureKind,
+  ) {
+    super(`${summary}\n${advice}`, kind);
+  }
+}
+
+/** An error's message, for a reader who is somewhere else. */
+export function summaryOf(error: unknown): string {
+  return error instanceof AdvisedError ? error.summary : messageOf(error);
+}
+
 /** A wrong call or setting. */
 export class UsageError extends UserError {
   override readonly name: string = "UsageError";
@@ -72,6 +88,9 @@ const CAUSES: Record<string, string> = {
   ENOSPC: "the disk is full",
 };
 
+/** Bun ends the message of a failed `fetch` with advice for the programmer. */
+const ADVICE_OF_FETCH = / For more information.*/;
+
 export function causeOf(error: unknown): string {
-  return CAUSES[codeOf(error)] ?? messageOf(error);
+  return CAUSES[codeOf(error)] ?? messageOf(error).replace(ADVICE_OF_FETCH, "");
 }

@@ -29,10 +29,10 @@ export function looksLikeSelector(target: string): boolean {
 }
 
 /** What is wrong with a label, which is in lower case. */
-export function labelFault(key: string, value?: string): string | undefined {
+export function labelFault(key: string, value?: string, what = "label"): string | undefined {
   const most = `up to ${LIMITS.labelCharacters} letters, digits`;
   if (!KEY.test(key) || key.length > LIMITS.labelCharacters)
-    return `a label's key is ${most}, "_", "." or "-", and starts with a letter`;
+    return `a ${what}'s key is ${most}, "_", "." or "-", and starts with a letter`;
   if (value !== undefined && (!VALUE.test(value) || value.length > LIMITS.labelCharacters))
     return `a label's value is ${most}, "_", ".", "+" or "-", and starts with a letter or digit`;
   return undefined;
@@ -63,9 +63,11 @@ function parseTerm(term: string): Selector["matches"] | string {
     return `in "${term}", | must stand between names, or between values of one key, as in zone=eu|us`;
   if (choices.includes("")) return `"${term}" has an empty alternative`;
   const fault = choices
-    .map((each) => labelFault(fact ?? key, fact ? undefined : each.replaceAll("*", "x")))
+    .map((each) =>
+      fact === undefined ? labelFault(key, each.replaceAll("*", "x")) : labelFault(fact, undefined, "fact"),
+    )
     .find(Boolean);
-  if (fault) return `in "${term}", ${fact === undefined ? fault : fault.replace("label", "fact")}`;
+  if (fault) return `in "${term}", ${fault}`;
   if (fact === "state" && !matchers.every((each) => each("connected") || each("absent")))
     return "@state is connected or absent";
   // Neither form matches a client that lacks the label, so that forgetting to label one can open no rule to it.

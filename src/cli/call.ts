@@ -130,9 +130,7 @@ export const call: Command = {
       if (failed) out.error(`The call answered with status ${response.status} and return code ${code}.`);
       return failed ? 1 : 0;
     } catch (error) {
-      throw error instanceof UserError
-        ? error
-        : new UserError(`The call was cut short: ${causeOf(error).replace(/ For more information.*/, "")}`);
+      throw error instanceof UserError ? error : new UserError(`The call was cut short: ${causeOf(error)}`);
     } finally {
       progress.stop();
       output.finish(whole);

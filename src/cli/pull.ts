@@ -64,7 +64,7 @@ async function save(asked: Promise<Response>, name: string, dir: string, progres
         client,
         exception: {
           class: error instanceof UserError ? "Unwritable" : "CutShort",
-          message: causeOf(error).replace(/ For more information.*/, ""),
+          message: causeOf(error),
         },
       };
     const { status, code, delivery, message } = error;

@@ -145,9 +145,7 @@ export const run: Command = {
     } catch (error) {
       throw error instanceof UserError
         ? error
-        : new UserError(
-            `The run was cut short, and may have started on some hosts: ${causeOf(error).replace(/ For more information.*/, "")}`,
-          );
+        : new UserError(`The run was cut short, and may have started on some hosts: ${causeOf(error)}`);
     } finally {
       output.finish(whole);
     }

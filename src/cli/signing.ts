@@ -80,9 +80,7 @@ export class HubFront {
   async ask<Answer>(path: string, body?: object | Uint8Array, method = body ? "POST" : "GET"): Promise<Answer> {
     const sent = body instanceof Uint8Array ? body : body && JSON.stringify(body);
     const response = await this.fetch(path, { method, body: sent as Bun.BodyInit }).catch((error) => {
-      throw new UserError(
-        `The server's front stopped answering: ${causeOf(error).replace(/ For more information.*/, "")}`,
-      );
+      throw new UserError(`The server's front stopped answering: ${causeOf(error)}`);
     });
     if (response.status === 404 && (await this.fetch("/_/scripts").catch(ignore))?.status === 404)
       throw new UserError(

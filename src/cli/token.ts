@@ -5,7 +5,7 @@ import { SERVER } from "../base/names.ts";
 import { looksLikeSelector } from "../base/selector.ts";
 import { isoTime } from "../base/time.ts";
 import * as kinds from "../config/kinds.ts";
-import { type Rule, rules } from "../config/rules.ts";
+import { parseRule } from "../config/rules.ts";
 import { suggest } from "../config/suggest.ts";
 import { idOfInvite } from "../identity/invites.ts";
 import { Ledger } from "../identity/ledger.ts";
@@ -37,7 +37,7 @@ function scopeIn(input: Input): Pick<ScopedToken, "to" | "handlers" | "can"> {
     return { to: [], handlers: [], can };
   try {
     const given = { from: "*", to: input.get("to", TO) ?? "*", handlers: input.get("handlers", HANDLERS) ?? "*" };
-    const [rule] = rules.parse([given], "") as [Rule];
+    const rule = parseRule(given, "it");
     if (!rule.handlers.length) throw new kinds.ValueError("--handlers is empty");
     if (rule.to.includes(SERVER))
       throw new kinds.ValueError("a token is for the server's front, which reaches only clients");
@@ -46,7 +46,7 @@ function scopeIn(input: Input): Pick<ScopedToken, "to" | "handlers" | "can"> {
     return { ...rule, can };
   } catch (error) {
     if (!(error instanceof kinds.ValueError)) throw error;
-    throw new UsageError(`Bad scope: ${error.message.replace(/^in rule 1, /, "").replace(/^rule 1/, "it")}.`);
+    throw new UsageError(`Bad scope: ${error.message}.`);
   }
 }
 

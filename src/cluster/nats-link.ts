@@ -1,4 +1,5 @@
 import {
+  AuthorizationError,
   type ConnectionOptions,
   connect,
   type Msg,
@@ -63,9 +64,10 @@ export class NatsLink {
       for (const interest of this.interests) interest.subscription = this.listen(nats, interest);
       this.use(nats);
     } catch (error) {
-      const hint = /authori[sz]ation/i.test(messageOf(error))
-        ? ". Check the password in --cluster, --cluster-token or --cluster-creds"
-        : "";
+      const hint =
+        error instanceof AuthorizationError
+          ? ". Check the password in --cluster, --cluster-token or --cluster-creds"
+          : "";
       setFault(FAULT, `Cannot reach NATS yet, ${LOCAL_ONLY}: ${messageOf(error)}${hint}`);
       setTimeout(() => this.stopped || this.open(), REDIAL_MS);
     }

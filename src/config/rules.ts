@@ -56,39 +56,38 @@ export function oddNamesIn(all: readonly Rule[]): { name: string; fault: string 
   );
 }
 
-function parseRule(raw: unknown, index: number): Rule {
+/** `subject` is what an error calls the rule. Throws `ValueError`. */
+export function parseRule(raw: unknown, subject: string): Rule {
   if (typeof raw !== "object" || raw === null) throw expected("rules with from, to and handlers");
   const entry = raw as Record<string, unknown>;
   const stray = Object.keys(entry).find((key) => !FIELDS.some((field) => field === key));
-  if (stray) throw new ValueError(`rule ${index + 1} has the unknown key "${stray}".${suggest(stray, FIELDS)}`);
+  if (stray) throw new ValueError(`${subject} has the unknown key "${stray}".${suggest(stray, FIELDS)}`);
   const [from = [], to = [], handlers = []] = FIELDS.map((field) => {
     const globs = [entry[field]].flat();
     if (globs.every((glob): glob is string => typeof glob === "string" && glob.trim() !== ""))
       return globs.map((glob) => glob.trim());
-    throw new ValueError(
-      `rule ${index + 1} needs "${field}": a name, glob or selector, or a list of them ("*" for all)`,
-    );
+    throw new ValueError(`${subject} needs "${field}": a name, glob or selector, or a list of them ("*" for all)`);
   });
   const run = handlers.find((glob) => /[\s,;|]/.test(glob));
-  if (run) throw new ValueError(`rule ${index + 1} has "${run}", which would match no handler. ${asList(run)}`);
+  if (run) throw new ValueError(`${subject} has "${run}", which would match no handler. ${asList(run)}`);
   const verbless = handlers.find(
     (glob) => !glob.includes("*") && ![...METHODS, CONNECT].some((verb) => toNoun(glob).startsWith(`${toNoun(verb)}_`)),
   );
   if (verbless)
     throw new ValueError(
-      `rule ${index + 1} lists "${verbless}", and a handler's name starts with its verb in lower case, as in get_${verbless.replace(/^[A-Z]+_/, "")}`,
+      `${subject} lists "${verbless}", and a handler's name starts with its verb in lower case, as in get_${verbless.replace(/^[A-Z]+_/, "")}`,
     );
   const lower = (globs: string[]): string[] => globs.map((glob) => glob.toLowerCase());
   const nearly = lower(to).find((glob) => glob !== SERVER && glob.normalize("NFKC").replace(/\.$/, "") === SERVER);
-  if (nearly) throw new ValueError(`rule ${index + 1} has "${nearly}", which would match nobody. Write "${SERVER}"`);
+  if (nearly) throw new ValueError(`${subject} has "${nearly}", which would match nobody. Write "${SERVER}"`);
   const fault = lower([...from, ...to])
     .map(selectorInRule)
     .find((each) => typeof each === "string");
-  if (fault) throw new ValueError(`in rule ${index + 1}, ${fault}`);
+  if (fault) throw new ValueError(`in ${subject}, ${fault}`);
   const clash = lower([...from, ...to]).find(contradictsItself);
   if (clash)
     throw new ValueError(
-      `rule ${index + 1} has "${clash}", which would match nobody, since a client must fit every term. ${asList(clash)}`,
+      `${subject} has "${clash}", which would match nobody, since a client must fit every term. ${asList(clash)}`,
     );
   return { from: lower(from), to: lower(to), handlers: handlers.map(toNoun) };
 }
@@ -110,6 +109,6 @@ export const rules: Kind<Rule[]> = {
         throw expected('JSON such as {"from":"web*","to":"server","handlers":["get_*"]}');
       }
     });
-    return entries.map(parseRule);
+    return entries.map((entry, index) => parseRule(entry, `rule ${index + 1}`));
   },
 };

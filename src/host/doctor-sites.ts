@@ -12,17 +12,15 @@ import type { Finding } from "./doctor-network.ts";
 
 async function reach(check: string, url: string, ca: string | undefined, advice: string): Promise<Finding> {
   const service = { url: new URL(url), socket: undefined, ca };
-  const fault = await StreamSocket.connect(addressOf(check, service), (socket) => socket.close()).then(
-    ignore,
-    messageOf,
-  );
+  const { tls, ...address } = addressOf(check, service);
+  // The usual advice is about a forward's table, which this service does not have.
+  const unadvised = { ...address, tls: tls && { ...tls, withoutAdvice: true } };
+  const fault = await StreamSocket.connect(unadvised, (socket) => socket.close()).then(ignore, messageOf);
   const { origin } = service.url;
   return {
     check,
     ok: !fault,
-    detail: fault
-      ? `Cannot reach ${origin} (${fault.replace(/\. (Give|Set) .*/, "")}).\n${advice}`
-      : `${origin} accepts connections`,
+    detail: fault ? `Cannot reach ${origin} (${fault}).\n${advice}` : `${origin} accepts connections`,
   };
 }
 

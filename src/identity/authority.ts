@@ -24,6 +24,7 @@ export interface JoinResult {
   certificate?: string;
   refusal?: string;
   temporary?: boolean;
+  nameAtFault?: boolean;
   /** The name that it got, or that it waits under. */
   name?: string;
   pending?: string;

@@ -29,8 +29,8 @@ export function tokenId(token: Token): string {
   return sha256(token.secret).toString("hex");
 }
 
-function refused(server: Endpoint, token: Token, why: string): UserError {
-  if (why.startsWith("its --name")) return new UserError(`Cannot join ${formatEndpoint(server)}: ${why}.`);
+function refused(server: Endpoint, token: Token, why: string, nameAtFault = false): UserError {
+  if (nameAtFault) return new UserError(`Cannot join ${formatEndpoint(server)}: ${why}.`);
   return new UserError(
     `Cannot join ${formatEndpoint(server)}: ${why}.\nRun \`restpipe ca invite ${isShared(token) ? `'${token.name}'` : token.name} --server HOST:PORT\` on the server for a new token.`,
   );
@@ -102,8 +102,8 @@ function ask(
         ...(isShared(token) && { name, hostname: hostname() }),
       }).finish(),
     );
-    const { certificate, refusal } = resultIn(await channel.expect(FRAME.joinResult));
-    if (!certificate) throw refused(server, token, refusal);
+    const { certificate, refusal, nameAtFault } = resultIn(await channel.expect(FRAME.joinResult));
+    if (!certificate) throw refused(server, token, refusal, nameAtFault);
     if (new X509Certificate(certificate).validToDate.getTime() < Date.now())
       throw new Error("the certificate that it gave has expired already; check the clocks of both hosts");
     return { ca: offer.ca, certificate };

@@ -32,6 +32,8 @@ export interface Granted {
 export interface NotGranted {
   readonly refusal: string;
   readonly temporary?: boolean;
+  /** Another token would not help. */
+  readonly nameAtFault?: boolean;
   readonly pending?: string;
 }
 
@@ -162,10 +164,14 @@ export class Joining {
       !ledger.get(name) && !ledger.entrants.recent().some((each) => each.name === name && !each.turnedDown);
     const name = asked.toLowerCase().slice(0, 100);
     if (name && !fits(name))
-      return { refusal: `its --name ${JSON.stringify(name)} does not fit ${invite.name}, which the token is for` };
+      return {
+        refusal: `its --name ${JSON.stringify(name)} does not fit ${invite.name}, which the token is for`,
+        nameAtFault: true,
+      };
     if (name && (invite.approve ? ledger.get(name)?.role === "server" : !isFree(name)))
       return {
         refusal: `its --name ${name} is taken. Choose another, or free that one with \`restpipe ca forget ${name}\``,
+        nameAtFault: true,
       };
     const whole = hostname.toLowerCase().slice(0, 255);
     let chosen = name || [whole.split(".")[0] ?? "", whole].find((each) => fits(each) && isFree(each));

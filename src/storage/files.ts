@@ -1,16 +1,15 @@
 import * as fs from "node:fs";
 import { dirname } from "node:path";
-import { causeOf, codeOf, UserError } from "../base/errors.ts";
+import { AdvisedError, causeOf, codeOf, type UserError } from "../base/errors.ts";
 import { randomHex } from "../base/random.ts";
 
 export const PRIVATE = 0o600;
 export const PUBLIC = 0o644;
 
 function cannotWrite(path: string, error: unknown): UserError {
-  return new UserError(
-    `Cannot write ${path}: ${causeOf(error)}.\nRun as the directory's owner, or choose another with --dir.`,
-    codeOf(error) === "ENOSPC" ? "disk-full" : "disk",
-  );
+  const summary = `Cannot write ${path}: ${causeOf(error)}.`;
+  if (codeOf(error) === "ENOSPC") return new AdvisedError(summary, "Make room, or choose another --dir.", "disk-full");
+  return new AdvisedError(summary, "Run as the directory's owner, or choose another with --dir.", "disk");
 }
 
 export function ensureDir(dir: string): void {

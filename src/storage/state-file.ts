@@ -1,6 +1,6 @@
 import { existsSync, readFileSync } from "node:fs";
 import { dirname } from "node:path";
-import { causeOf, kindOf, messageOf, UserError } from "../base/errors.ts";
+import { causeOf, kindOf, summaryOf, UserError } from "../base/errors.ts";
 import { copyPathOf, ensureDir, overwriteFile, PRIVATE, replaceFile } from "./files.ts";
 import { parseVersioned, versioned } from "./versioned.ts";
 
@@ -67,8 +67,7 @@ export class StateFile<Value extends object> {
       this.put(this.path, value);
     } catch (error) {
       if (before) this.tryToPut(this.copyPath, before);
-      // Its second line is advice for someone who is at the host.
-      throw new UserError(messageOf(error).replace(/\n.*/s, ""), kindOf(error));
+      throw new UserError(summaryOf(error), kindOf(error));
     }
   }
 

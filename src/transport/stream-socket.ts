@@ -14,6 +14,8 @@ export interface ServiceAddress {
     readonly serverName: string;
     /** In place of the public CAs. */
     readonly trusted: readonly X509Certificate[] | undefined;
+    /** A fault does not say how to mend the forward. */
+    readonly withoutAdvice?: boolean;
   };
 }
 
@@ -68,7 +70,7 @@ function tlsFault(
   if (!certificate) return `TLS did not start: ${error?.message ?? "no reason given"}. Does it speak plain http://?`;
   const verifyError = error ?? (socket.authorized ? undefined : new Error("no reason given"));
   const found = distrust({ certificate, verifyError }, { role: "server", name: tls.serverName, pinned: tls.trusted });
-  return found && `its certificate ${found.fault}${ADVICE[found.kind] ?? ""}`;
+  return found && `its certificate ${found.fault}${(!tls.withoutAdvice && ADVICE[found.kind]) || ""}`;
 }
 
 /** One connection to a service, or to a port. */

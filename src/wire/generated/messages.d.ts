@@ -242,6 +242,9 @@ export namespace join {
         /** Result pending. */
         pending: string;
 
+        /** Result nameAtFault. */
+        nameAtFault: boolean;
+
         /**
          * Encodes the specified Result message. Does not implicitly {@link join.Result.verify|verify} messages.
          * @param message Result message or plain object to encode
@@ -277,6 +280,9 @@ export namespace join {
 
             /** Result pending */
             pending?: (string|null);
+
+            /** Result nameAtFault */
+            nameAtFault?: (boolean|null);
 
             /** Unknown fields preserved while decoding when enabled */
             $unknowns?: Uint8Array[];

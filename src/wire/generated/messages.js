@@ -555,6 +555,7 @@ export const join = $root.join = (() => {
          * @property {string|null} [refusal] Result refusal
          * @property {boolean|null} [temporary] Result temporary
          * @property {string|null} [pending] Result pending
+         * @property {boolean|null} [nameAtFault] Result nameAtFault
          * @property {Array.<Uint8Array>} [$unknowns] Unknown fields preserved while decoding when enabled
          */
 
@@ -619,6 +620,14 @@ export const join = $root.join = (() => {
         Result.prototype.pending = "";
 
         /**
+         * Result nameAtFault.
+         * @member {boolean} nameAtFault
+         * @memberof join.Result
+         * @instance
+         */
+        Result.prototype.nameAtFault = false;
+
+        /**
          * Encodes the specified Result message. Does not implicitly {@link join.Result.verify|verify} messages.
          * @function encode
          * @memberof join.Result
@@ -642,6 +651,8 @@ export const join = $root.join = (() => {
                 writer.uint32(/* id 3, wireType 0 =*/24).bool(message.temporary);
             if (message.pending != null && $Object.hasOwnProperty.call(message, "pending") && message.pending !== "")
                 writer.uint32(/* id 4, wireType 2 =*/34).string(message.pending);
+            if (message.nameAtFault != null && $Object.hasOwnProperty.call(message, "nameAtFault") && message.nameAtFault !== false)
+                writer.uint32(/* id 5, wireType 0 =*/40).bool(message.nameAtFault);
             if (message.$unknowns != null && $Object.hasOwnProperty.call(message, "$unknowns"))
                 for (let i = 0; i < message.$unknowns.length; ++i)
                     writer.raw(message.$unknowns[i]);
@@ -720,6 +731,15 @@ export const join = $root.join = (() => {
                             message.pending = value;
                         else
                             delete message.pending;
+                        continue;
+                    }
+                case 5: {
+                        if (wireType !== 0)
+                            break;
+                        if (value = reader.bool())
+                            message.nameAtFault = value;
+                        else
+                            delete message.nameAtFault;
                         continue;
                     }
                 }
