@@ -5,7 +5,8 @@ import { RUN_HANDLER } from "../event/deployed-code.ts";
 import { candidateNames } from "../event/path.ts";
 import type { Caller, Intent } from "../event/types.ts";
 import { denialFor } from "./denials.ts";
-import type { KnownNames, TokenAction } from "./known-names.ts";
+import type { KnownNames } from "./known-names.ts";
+import type { CallScope, TokenAction, TokenScope } from "./scopes.ts";
 import { selects } from "./selection.ts";
 import { View } from "./view.ts";
 
@@ -27,12 +28,21 @@ function selectorsOf(texts: readonly string[]): Selector[] {
   return texts.map(selectorInRule).filter((each) => typeof each !== "string");
 }
 
-function grantOf({ to, handlers }: Pick<Rule, "to" | "handlers">): Grant {
+function grantOf({ to, handlers }: CallScope): Grant {
   return {
     to: selectorsOf(to),
     globs: handlers,
     handlers: handlers.map(globMatcher).map((fits) => (name) => name !== RUN_HANDLER && fits(name)),
   };
+}
+
+function hasRight({ can }: TokenScope, action: TokenAction): boolean {
+  return can.includes(action) || can.includes("admin");
+}
+
+function grantsIn(scope: TokenScope): Grant[] {
+  const grants = [scope, ...scope.grants].map(grantOf);
+  return hasRight(scope, "deploy") ? [...grants, RUNNING] : grants;
 }
 
 /** The caller with a permit for this call. Nothing if it is denied. */
@@ -56,7 +66,7 @@ function globsOf(grants: Grants): readonly string[] | undefined {
  */
 export class Access {
   private rules: readonly (Grant & { from: readonly Selector[] })[] = [];
-  private readonly scopes = new WeakMap<object, Grant>();
+  private readonly scopes = new WeakMap<TokenScope, readonly Grant[]>();
 
   /** `connected` gives the names that have a pipe to any server. */
   constructor(
@@ -90,18 +100,20 @@ export class Access {
 
   /** What the caller may know of the clients. With `call`, only of those that it may make that call to. */
   viewOf(caller: Caller, call?: Pick<Call, "verb" | "path">): View {
+    const readsAll = !call && this.can(caller, "read");
+    const grantsOnClient = (name: string): Grants => (readsAll ? "all" : this.grantsOn(name, caller));
     const handlersOn: View["handlersOn"] = (name) =>
-      globsOf(name === SERVER ? this.grantsOnServer(caller) : this.grantsOn(name, caller));
+      globsOf(name === SERVER ? this.grantsOnServer(caller) : grantsOnClient(name));
     const sees = (name: string): boolean =>
       name !== SERVER &&
       !!(call ? this.toClient(name, { verb: call.verb, path: call.path, caller }) : handlersOn(name));
-    return new View(this.known, sees, handlersOn, this.connected, caller.kind === "front");
+    return new View(this.known, sees, handlersOn, this.connected, caller.kind === "front" || readsAll);
   }
 
-  /** Whether a scoped token was made with `--can ACTION`. */
+  /** Whether a scoped token was made with `--can ACTION`, or with `--can admin`. */
   can({ token }: Caller, action: TokenAction): boolean {
     const scope = token && this.known.tokens.get(token.id);
-    return !!scope && !scope.revoked && scope.can.includes(action);
+    return !!scope && !scope.revoked && hasRight(scope, action);
   }
 
   /** Why a caller is denied, in words that are the same whether or not the target exists. */
@@ -130,9 +142,9 @@ export class Access {
     if (kind === "front" || kind === "visitor") return "all";
     const scope = token && this.known.tokens.get(token.id);
     if (!scope || scope.revoked) return [];
-    const grant = this.scopes.get(scope) ?? grantOf(scope);
-    this.scopes.set(scope, grant);
-    return scope.can.includes("deploy") ? [grant, RUNNING] : [grant];
+    const grants = this.scopes.get(scope) ?? grantsIn(scope);
+    this.scopes.set(scope, grants);
+    return grants;
   }
 
   private rulesFor(client: string): Grant[] {

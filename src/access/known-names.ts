@@ -1,11 +1,7 @@
 import type { Facts } from "../base/facts.ts";
 import type { Role } from "../base/names.ts";
 import type { Labels } from "../base/selector.ts";
-import type { Rule } from "../config/rules.ts";
-
-/** What `token create --can` takes. */
-export const TOKEN_ACTIONS = ["metrics", "audit", "invite", "deploy"] as const;
-export type TokenAction = (typeof TOKEN_ACTIONS)[number];
+import type { TokenScope } from "./scopes.ts";
 
 /** A name that was issued, invited or seen. */
 export interface KnownName {
@@ -45,13 +41,7 @@ export interface KnownNames {
     versionOf(name: string): string | undefined;
   };
   readonly tokens: {
-    get(id: string):
-      | (Pick<Rule, "to" | "handlers"> & {
-          readonly name: string;
-          readonly revoked: boolean;
-          readonly can: readonly string[];
-        })
-      | undefined;
+    get(id: string): (TokenScope & { readonly name: string; readonly revoked: boolean }) | undefined;
   };
   readonly labels: {
     /** Rises with every change. */

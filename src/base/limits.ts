@@ -66,6 +66,7 @@ export const LIMITS = {
   pastConnections: 10,
   /** Scoped tokens that are in force. */
   tokens: 1000,
+  grantsPerToken: 64,
   /** Invites that can still be used. */
   invites: 10_000,
   /** Hosts that wait for `ca approve`, and how long one does after it last asked. */

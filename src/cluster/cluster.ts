@@ -1,6 +1,7 @@
 import { hostname } from "node:os";
 import { ignore, messageOf } from "../base/errors.ts";
 import type { NameState, Stamped } from "../base/names.ts";
+import { inSlices } from "../base/slices.ts";
 import { until, within } from "../base/wait.ts";
 import type { Settings } from "../config/table.ts";
 import { RESTPIPE } from "../event/callers.ts";
@@ -36,6 +37,8 @@ export interface Member {
 
 /** A stale entry costs one more hop, since the server that it names passes the event on. */
 const REMEMBER_MS = 2000;
+/** As many as fit in one question between servers. */
+const CONFIRMED_AT_ONCE = 50;
 const GATHER_MS = 3000;
 const FIRST_CONNECTION_MS = 3000;
 /** A server whose pipe has a newer namesake elsewhere answers this late, so that the newest is found first. */
@@ -47,7 +50,6 @@ const CRASHED_AFTER_TIMEOUTS = 6;
 /** What of the ledger the servers share. */
 export interface SharedLedger {
   readonly names: LocalStore<NameState>;
-  refresh(): void;
   readonly registers: readonly (LocalStore<Stamped> & { readonly kind: string })[];
 }
 
@@ -66,9 +68,10 @@ export class Cluster {
   private readonly link: NatsLink;
   private readonly pipes: ServerPipes;
   private readonly shared: SharedState;
-  private readonly ledger: SharedLedger;
   private member: Member | undefined;
-  private questions: Route = routeTable({});
+  /** By name: how this server answers the questions of the others. */
+  private readonly answers: Record<string, Route> = {};
+  private readonly questions = routeTable(this.answers);
   private readonly subjects: Subjects;
   private readonly held = new Map<string, { unsubscribe: () => void; superseded: boolean }>();
   /** By subject, the server that last answered it. */
@@ -98,7 +101,6 @@ export class Cluster {
     this.shared = new SharedState(this.link, settings.clusterName, this.label);
     this.shared.share(NAMES, ledger.names);
     for (const register of ledger.registers) this.shared.share(stampedKind(register.kind), register);
-    this.ledger = ledger;
     const crashedMs = CRASHED_AFTER_TIMEOUTS * pipeSettings.heartbeats.silenceMs;
     this.claims = new Claims(this.link, this.subjects, settings.clusterName, this, crashedMs);
     this.revisions = new ClusterObjects(this.link, `${settings.clusterName}_revisions`, this);
@@ -109,7 +111,7 @@ export class Cluster {
   async start(member: Member): Promise<void> {
     const { link, shared, subjects } = this;
     this.member = member;
-    this.questions = routeTable({
+    this.takeQuestions({
       ...member.questions,
       merge: question<News>(([prefix, states]) =>
         shared.replicators.find(({ kind }) => kind.prefix === prefix)?.accept(states),
@@ -123,18 +125,26 @@ export class Cluster {
     await until(() => !link.up || shared.known, deadline);
   }
 
+  /** For a part that opens after the cluster has started. */
+  takeQuestions(routes: Record<string, Route>): void {
+    Object.assign(this.answers, routes);
+  }
+
   /**
-   * Hands the others what the ledger has of one kind under these names, without waiting for the bucket. Answers with
-   * the servers that did not confirm it.
+   * Hands the others what the ledger has of one kind under these names, without waiting for the bucket. Returns the
+   * servers that did not confirm it.
    */
-  readonly confirmRoute: Route = question<[kind: string, names: string[]]>(async ([kind, names]) => {
-    this.ledger.refresh();
+  async confirm(kind: string, names: readonly string[]): Promise<string[]> {
     const replicator = this.shared.replicators.find((each) => each.kind.prefix === `${kind}.`);
-    const states = names.flatMap((name) => replicator?.store.get(name) ?? []);
-    if (!states.length) throw new Refused("NotFound", "The ledger has no such entry.");
-    const { unanswered } = await this.gather("merge", [`${kind}.`, states] satisfies News);
-    return this.link.up || unanswered.length ? unanswered : ["(unknown: NATS is down)"];
-  });
+    for await (const slice of inSlices(names, CONFIRMED_AT_ONCE)) {
+      const states = slice.flatMap((name) => replicator?.store.get(name) ?? []);
+      if (!states.length) continue;
+      const { unanswered } = await this.gather("merge", [`${kind}.`, states] satisfies News);
+      if (unanswered.length) return [...unanswered];
+      if (!this.link.up) return ["(unknown: NATS is down)"];
+    }
+    return [];
+  }
 
   /** The way to the server that accepted an event or a job, if the caller may see it there. Throws `Refused`. */
   async serverWith(id: string, { token }: Caller): Promise<Route | undefined> {

@@ -20,16 +20,17 @@ import {
 import { copyFile } from "node:fs/promises";
 import { basename, dirname, join, relative } from "node:path";
 import * as tar from "tar";
+import { fleetStateIn } from "../app/fleet-state.ts";
 import { AUDIT_FILE } from "../audit/trail.ts";
 import { causeOf, codeOf, ignore, kindOf, UserError } from "../base/errors.ts";
 import { localUser } from "../base/local-user.ts";
 import { BLOCKS_FOLDER, DEPLOYMENTS_FOLDER, RUNS_FOLDER, UPGRADE_FOLDER } from "../deploy/folders.ts";
-import { hasAuthority } from "../identity/authority.ts";
+import { hasAuthority } from "../identity/ca/files.ts";
 import { defaultPaths } from "../identity/identity.ts";
-import { Ledger } from "../identity/ledger.ts";
-import { LEDGER_FILE } from "../identity/ledger-schema.ts";
 import { RESTORED_MARK, Store } from "../outbox/store.ts";
 import { ensureDir, PRIVATE, syncPath } from "../storage/files.ts";
+import { Ledger } from "../storage/ledger.ts";
+import { LEDGER_FILE } from "../storage/ledger-format.ts";
 import { parseVersioned, versioned } from "../storage/versioned.ts";
 import { runningNode } from "./running-node.ts";
 
@@ -155,6 +156,14 @@ export async function writeBackup(dir: string, file: string): Promise<string[]> 
   }
 }
 
+/** Reads an archive through, and counts its files. Throws if it is cut short or damaged. */
+export async function filesInBackup(file: string): Promise<number> {
+  const names: string[] = [];
+  await tar.list({ file, strict: true, onReadEntry: ({ path }) => names.push(path) });
+  if (names[0] !== MANIFEST) throw new Error("it is not from `restpipe backup`");
+  return names.length - 1;
+}
+
 async function unpack(file: string, scratch: string): Promise<BackupManifest> {
   const plain = (_: string, entry: object): boolean => Reflect.get(entry, "type") === "File";
   accessSync(file);
@@ -171,17 +180,19 @@ async function unpack(file: string, scratch: string): Promise<BackupManifest> {
 
 /** Access that was taken away since the backup must stay so, if the ledger that knows of it can still be read. */
 async function keepLaterChanges(dir: string, scratch: string): Promise<boolean> {
-  const [now, then] = [dir, scratch].map((each) => defaultPaths("server", each).ca) as [string, string];
+  const now = defaultPaths("server", dir).ca;
+  const then = defaultPaths("server", scratch).ca;
   const both = [now, then, join(dir, LEDGER_FILE)].every(existsSync);
   if (!both || !readFileSync(now).equals(readFileSync(then))) return false;
-  const current = await Ledger.open(dir).catch(ignore);
+  const current = await Ledger.open(dir).then(fleetStateIn).catch(ignore);
   if (!current) return false;
-  const restored = await Ledger.open(scratch);
-  restored.merge(current.names.all());
-  for (const [at, register] of restored.registers.entries()) register.merge(current.registers[at]?.all() ?? []);
-  restored.notes.put(current.notes.waiting(-1));
-  restored.tidy();
-  for (const ledger of [current, restored]) ledger.close();
+  const restored = fleetStateIn(await Ledger.open(scratch));
+  restored.names.merge(current.names.shared.all());
+  for (const [at, register] of restored.ledger.registers.entries())
+    register.merge(current.ledger.registers[at]?.all() ?? []);
+  restored.auditEntries.put(current.auditEntries.waiting(-1));
+  restored.ledger.tidy();
+  for (const { ledger } of [current, restored]) ledger.close();
   // A restore must not undo the record of what has happened since. If that cannot be read, the backup's stays.
   const trail = join(scratch, `${AUDIT_FILE}.tmp`);
   if (existsSync(join(dir, AUDIT_FILE)))
@@ -219,9 +230,8 @@ async function keepCancellations(dir: string, scratch: string, hold: boolean): P
 
 async function noteRestore(scratch: string, detail: string): Promise<void> {
   if (!existsSync(join(scratch, LEDGER_FILE))) return;
-  const ledger = await Ledger.open(scratch);
-  ledger.notes.actor = localUser();
-  ledger.notes.add({ action: "restore", detail });
+  const { ledger, audit } = fleetStateIn(await Ledger.open(scratch, "command"));
+  audit({ action: "restore", by: localUser(), detail });
   ledger.close();
 }
 

@@ -1,18 +1,28 @@
 import { messageOf } from "../base/errors.ts";
 import { SERVER } from "../base/names.ts";
 import type { Settings } from "../config/table.ts";
+import type { ClientFacts } from "../inventory/facts.ts";
+import type { Sightings } from "../inventory/sightings.ts";
 import type { CloseReason, Pipe } from "../pipe/pipe.ts";
+import type { Ledger } from "../storage/ledger.ts";
 import { limited } from "../telemetry/log.ts";
 import type { PeerCertificate } from "../transport/tls/certificate.ts";
 import type { IdentityFiles } from "./identity-files.ts";
-import type { Ledger } from "./ledger.ts";
+import type { NameTable } from "./names/name-table.ts";
 
-/** How soon a change by a `ca` command is noticed. */
+/** How soon a change by another process is noticed. */
 const LEDGER_MS = 250;
 const EXPIRY_MS = 60_000;
 const RECORDED_AT_ONCE = 2000;
 
 const logRefusal = limited("warn", "refused connections");
+
+interface AdmissionState {
+  readonly ledger: Ledger;
+  readonly names: NameTable;
+  readonly sightings: Sightings;
+  readonly facts: ClientFacts;
+}
 
 /** On a server: decides which clients may have a pipe, when they connect and for as long as they stay. */
 export class Admission {
@@ -23,7 +33,7 @@ export class Admission {
   private unrecorded: Pipe[] = [];
 
   constructor(
-    private readonly ledger: Ledger,
+    private readonly state: AdmissionState,
     private readonly files: IdentityFiles,
     private readonly pipes: ReadonlySet<Pipe>,
     { maxClients, heartbeat }: Pick<Settings, "maxClients" | "heartbeat">,
@@ -37,8 +47,8 @@ export class Admission {
     files.listeners.push(() => this.review(pipes));
     const reviewNamed = (names: ReadonlySet<string>): void =>
       this.review([...pipes].filter(({ peer }) => names.has(peer.name)));
-    ledger.onRevoked(reviewNamed);
-    ledger.onForgotten((names) => reviewNamed(new Set(names)));
+    state.names.onRevoked(reviewNamed);
+    state.names.onForgotten((names) => reviewNamed(new Set(names)));
   }
 
   /** Says why a client whose certificate has passed TLS may not connect all the same. */
@@ -62,20 +72,20 @@ export class Admission {
       pipe.dismiss(verdict);
       return verdict;
     }
-    this.ledger.learn(peer.name, certificate.serial);
-    this.ledger.seen(peer.name, peer.address, certificate.expires);
+    this.state.names.learn(peer.name, certificate.serial);
+    this.state.sightings.record(peer.name, peer.address, certificate.expires);
     this.takesName(pipe);
     return undefined;
   }
 
   /** Calls for its name go to this pipe from now on, so the name's version is that of its host. */
   takesName({ peer, peerVersion, peerLevel }: Pipe): void {
-    this.ledger.facts.connected(peer.name, peerVersion, peerLevel >= 3);
+    this.state.facts.connected(peer.name, peerVersion, peerLevel >= 3);
   }
 
   closed({ peer, certificate }: Pipe): void {
-    const expires = Math.max(certificate?.expires ?? 0, this.ledger.get(peer.name)?.expires ?? 0);
-    if (this.ledger.get(peer.name)) this.ledger.seen(peer.name, peer.address, expires);
+    const expires = Math.max(certificate?.expires ?? 0, this.state.names.get(peer.name)?.expires ?? 0);
+    if (this.state.names.get(peer.name)) this.state.sightings.record(peer.name, peer.address, expires);
   }
 
   stop(): void {
@@ -86,12 +96,12 @@ export class Admission {
   private recordPresence(): void {
     if (!this.unrecorded.length) this.unrecorded = [...this.pipes];
     const present = this.unrecorded.splice(0, RECORDED_AT_ONCE).filter(({ state }) => state !== "closed");
-    if (present.length) this.ledger.stillThere(present.map(({ peer }) => peer.name));
+    if (present.length) this.state.sightings.recordStillConnected(present.map(({ peer }) => peer.name));
   }
 
   private followLedger(): void {
     try {
-      this.ledger.refresh();
+      this.state.ledger.refresh();
     } catch (error) {
       logRefusal(`Cannot read the ledger: ${messageOf(error)}`);
     }
@@ -101,11 +111,11 @@ export class Admission {
     const { name, serial } = certificate;
     if (!name || name.length > 255 || /\p{Cc}/u.test(name))
       return { code: "certificate", reason: "the client's certificate has no usable name (CN)" };
-    if (name === SERVER || this.ledger.get(name)?.role === "server")
+    if (name === SERVER || this.state.names.get(name)?.role === "server")
       return { code: "certificate", reason: `the name "${name}" is a server's, and no client may have it` };
-    if (this.ledger.hasLapsed(name, serial))
+    if (this.state.names.hasLapsed(name, serial))
       return { code: "lapsed", reason: `the ephemeral client "${name}" was away for too long, and has been forgotten` };
-    const revoked = this.ledger.revokes(name, serial) || this.files.revokes(certificate);
+    const revoked = this.state.names.revokes(name, serial) || this.files.revokes(certificate);
     return revoked ? { code: "revoked", reason: `the certificate of client "${name}" has been revoked` } : undefined;
   }
 

@@ -9,7 +9,7 @@ import { StateFile } from "../storage/state-file.ts";
 import { type Credentials, isInDate, nameOf, servesAs } from "../transport/tls/certificate.ts";
 import { chainPem, keyPem, readCertificates, readKey } from "../transport/tls/pem.ts";
 import { isBuiltIn } from "../transport/tls/serials.ts";
-import { BUILT_IN_SERVER_NAME } from "./names.ts";
+import { BUILT_IN_SERVER_NAME } from "./names/syntax.ts";
 
 export interface IdentityPaths {
   readonly role: Role;

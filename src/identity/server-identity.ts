@@ -2,23 +2,28 @@ import { existsSync } from "node:fs";
 import type { Settings } from "../config/table.ts";
 import { PUBLIC, replaceFile } from "../storage/files.ts";
 import { log } from "../telemetry/log.ts";
-import { Authority, createAuthority, hasAuthority, readIssuer } from "./authority.ts";
+import { Authority, type AuthorityState } from "./ca/authority.ts";
+import { createAuthority, hasAuthority, readIssuer } from "./ca/files.ts";
 import { defaultPaths, pathsOf, readIdentity } from "./identity.ts";
 import { IdentityFiles } from "./identity-files.ts";
-import { Ledger } from "./ledger.ts";
 
 /** A certificate with less than this left could expire while the server starts. */
 const EXPIRY_MARGIN_MS = 60_000;
 
 export interface ServerIdentity {
-  readonly ledger: Ledger;
-  /** Only beside the CA's key. */
+  /** Only the server that has the CA's key has one. */
   readonly authority: Authority | undefined;
   readonly files: IdentityFiles;
 }
 
-/** Opens the ledger and the CA, and gives a server that has no identity a CA and a certificate of its own. */
-export async function openServerIdentity(settings: Settings): Promise<ServerIdentity> {
+/**
+ * Opens the CA, and gives a server that has no identity a CA and a certificate of its own. The state is opened only once
+ * the files have proved sound, so that a mistaken directory is left as it was.
+ */
+export async function openServerIdentity<State extends AuthorityState>(
+  settings: Settings,
+  openState: () => Promise<State>,
+): Promise<ServerIdentity & { readonly state: State }> {
   const paths = pathsOf(settings);
   const { dir } = paths;
   // Files that the user named must exist. Making them would hide the mistake behind a new CA.
@@ -34,12 +39,12 @@ export async function openServerIdentity(settings: Settings): Promise<ServerIden
     );
   if (fresh) await createAuthority(paths);
   else readIdentity(paths, settings.keyPassphrase);
-  const ledger = await Ledger.openOrCopy(dir, "server");
-  const authority = hasAuthority(dir) ? new Authority(readIssuer(paths), ledger) : undefined;
+  const state = await openState();
+  const authority = hasAuthority(dir) ? new Authority(readIssuer(paths), state) : undefined;
   if (fresh) await authority?.issueOwn(paths);
   const { builtIn, certificate } = readIdentity(paths, settings.keyPassphrase);
   // With the CA's key beside it, a server can come back after any time off.
   if (authority && builtIn && certificate.validToDate.getTime() < Date.now() + EXPIRY_MARGIN_MS)
     replaceFile(paths.crt, await authority.renew(certificate.raw, true), PUBLIC);
-  return { ledger, authority, files: await IdentityFiles.open(settings) };
+  return { state, authority, files: await IdentityFiles.open(settings) };
 }

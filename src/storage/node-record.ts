@@ -11,6 +11,8 @@ export interface NodeRecord {
   readonly place: string;
   readonly socket: string;
   readonly token: string;
+  /** It has the routes that change the fleet. A node of 1.1.0 or earlier leaves that to the commands. */
+  readonly administers?: boolean;
 }
 
 /** In the directory, and then for when that is full or read-only, in memory. Throws if there is no directory. */

@@ -1,7 +1,7 @@
 import { mkdirSync, readFileSync, writeFileSync } from "node:fs";
 import { userInfo } from "node:os";
 import { join } from "node:path";
-import { BUILT_IN_SERVER_NAME } from "../../src/identity/names.ts";
+import { BUILT_IN_SERVER_NAME } from "../../src/identity/names/syntax.ts";
 import { startNginx } from "../harness/nginx.ts";
 import { credentials } from "../harness/peer.ts";
 import { accepts, eventually, freePort, mustExec, spawn, tempDir, tool } from "../harness/process.ts";

@@ -1,11 +1,11 @@
 import { cpSync } from "node:fs";
 import { join } from "node:path";
 import { AuditStore } from "../../src/audit/store.ts";
-import { Ledger } from "../../src/identity/ledger.ts";
 import { digestOf, readOffers } from "../../src/offers/offers.ts";
 import { makeKey, project, versioned } from "../harness/deploy.ts";
 import { later, post, startClient, startServer } from "../harness/nodes.ts";
 import { BINARY, defer, eventually, restpipe, tempDir } from "../harness/process.ts";
+import { openState } from "../harness/state.ts";
 import { withWatchedSyncs } from "../harness/syncs.ts";
 import { figure, goal } from "./measure.ts";
 
@@ -18,19 +18,19 @@ export async function populate(count, flags) {
   const own = await server.issue("web1");
   await server.kill("SIGTERM");
   const names = Array.from({ length: count }, (_, n) => `n${String(n).padStart(5, "0")}`);
-  const ledger = await Ledger.open(server.dir);
-  ledger.merge(names.map((name) => ({ name, role: "client", generation: 0, granted: 0 })));
+  const state = await openState(server.dir);
+  state.names.merge(names.map((name) => ({ name, role: "client", generation: 0, granted: 0 })));
   for (const name of names) {
-    ledger.seen(name, "192.0.2.1", Date.now() + 1e10);
-    ledger.facts.hear(name, { digest: "", facts: { os: "linux", arch: "x64", hostname: name } });
+    state.sightings.record(name, "192.0.2.1", Date.now() + 1e10);
+    state.facts.hear(name, { digest: "", facts: { os: "linux", arch: "x64", hostname: name } });
   }
-  ledger.labels.change(names, new Map(labels("old").map((each) => each.split("="))));
+  state.labels.change(names, new Map(labels("old").map((each) => each.split("="))));
   const offers = readOffers(
     Array.from({ length: 20 }, (_, n) => ({ noun: `noun${n}`, kind: "handler", verbs: ["GET", "POST"] })),
   );
   const digest = digestOf(JSON.stringify(offers));
-  ledger.offers.save({ listings: names.map((name) => [name, digest, Date.now()]), documents: { [digest]: offers } });
-  ledger.close();
+  state.offers.save({ listings: names.map((name) => [name, digest, Date.now()]), documents: { [digest]: offers } });
+  state.ledger.close();
   const trail = await AuditStore.open(join(server.dir, "audit.db"));
   for (const action of ["label", "connect", "job-outcome", "call"])
     for (let round = 0; round < 25; round++)

@@ -3,7 +3,6 @@ import { copyFileSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import * as jwt from "@nats-io/jwt";
 import { Kvm } from "@nats-io/kv";
-import { Ledger } from "../../src/identity/ledger.ts";
 import { outsideCa } from "../harness/certificates.ts";
 import { load, natsAdmin, startNats, startServers } from "../harness/cluster.ts";
 import { randomBytes, sha256 } from "../harness/http.ts";
@@ -11,6 +10,7 @@ import { startLink } from "../harness/link.ts";
 import { FAST_HEARTBEATS, HANDLER, later, startClient, startServer } from "../harness/nodes.ts";
 import { eventually, linesOf, restpipe, tempDir } from "../harness/process.ts";
 import { buildRelease } from "../harness/released.ts";
+import { openState } from "../harness/state.ts";
 
 const BUCKET = "KV_restpipe";
 const revoke = (server, name) => restpipe(["ca", "revoke", name, "--dir", server.dir]);
@@ -70,9 +70,9 @@ test.each(Object.keys(MISHAPS))("a bucket that is %s converges again by itself",
   await eventually(async () => (await stored(admin, "early")).generation);
   // Behind the command's back, so that only the bucket can carry it.
   await MISHAPS[mishap](admin, restore);
-  const ledger = await Ledger.open(first.dir);
-  ledger.revoke("web1");
-  ledger.close();
+  const state = await openState(first.dir);
+  state.names.revoke("web1");
+  state.ledger.close();
   await client.logged("revoked");
   await sharing([first, second]);
 });

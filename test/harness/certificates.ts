@@ -1,9 +1,9 @@
 import { createPublicKey, sign, X509Certificate } from "node:crypto";
 import { readFileSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
-import { readIssuer } from "../../src/identity/authority.ts";
+import { readIssuer } from "../../src/identity/ca/files.ts";
+import { signLeaf } from "../../src/identity/ca/sign.ts";
 import { defaultPaths } from "../../src/identity/identity.ts";
-import { signLeaf } from "../../src/identity/sign.ts";
 import { generationOf } from "../../src/transport/tls/serials.ts";
 import { mustExec, tempDir, tool } from "./process.ts";
 

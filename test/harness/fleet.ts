@@ -1,9 +1,10 @@
 import { rmSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
-import { Authority, readIssuer } from "../../src/identity/authority.ts";
+import { Authority } from "../../src/identity/ca/authority.ts";
+import { readIssuer } from "../../src/identity/ca/files.ts";
 import { defaultPaths } from "../../src/identity/identity.ts";
-import { Ledger } from "../../src/identity/ledger.ts";
 import { eventually, fixture, linesOf, mustRestpipe, spawn, tempDir } from "./process.ts";
+import { openState } from "./state.ts";
 
 export const label = (server, ...words) => mustRestpipe(["label", ...words, "--dir", server.dir]);
 
@@ -26,8 +27,8 @@ export async function labelled(server, name, ...words) {
  */
 export async function makeFleet(server, count) {
   const control = tempDir();
-  const [log, ledger] = [join(control, "log"), await Ledger.open(server.dir)];
-  const authority = new Authority(readIssuer(defaultPaths("server", server.dir)), ledger);
+  const [log, state] = [join(control, "log"), await openState(server.dir)];
+  const authority = new Authority(readIssuer(defaultPaths("server", server.dir)), state);
   const names = Array.from({ length: count }, (_, n) => `h${String(n).padStart(3, "0")}`);
   for (const name of names) {
     await authority.issue(name, "client", join(control, name), [server.address]);
@@ -44,7 +45,7 @@ export async function makeFleet(server, count) {
       }`,
     );
   }
-  ledger.close();
+  state.ledger.close();
   const flagsOf = (name) => JSON.stringify({ dir: join(control, name), handler: join(control, name, "handler.ts") });
   return {
     names,

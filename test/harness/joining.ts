@@ -1,5 +1,5 @@
 import { generateKeyPairSync, X509Certificate } from "node:crypto";
-import { decodeToken } from "../../src/identity/token.ts";
+import { decodeToken } from "../../src/identity/joining/token.ts";
 import { join as messages } from "../../src/wire/codec.ts";
 import { startClient } from "./nodes.ts";
 import { dialPeer, frame } from "./peer.ts";

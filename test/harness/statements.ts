@@ -1,5 +1,5 @@
 import { randomHex } from "../../src/base/random.ts";
-import { HubFront } from "../../src/cli/signing.ts";
+import { HubFront } from "../../src/cli/deploy/signing.ts";
 import { RevisionBuilder } from "../../src/deploy/gather/build.ts";
 import { gather } from "../../src/deploy/gather/gather.ts";
 import { readSigningKey } from "../../src/deploy/keys.ts";

@@ -4,16 +4,18 @@ import { statSync } from "node:fs";
 import { join } from "node:path";
 import { inSlices, pause } from "../../src/base/slices.ts";
 import { largeJsonReply } from "../../src/event/large-json.ts";
-import { Ledger } from "../../src/identity/ledger.ts";
 import { makeKey, operator, versioned } from "../harness/deploy.ts";
 import { HANDLER, later, startClient, startServer } from "../harness/nodes.ts";
 import { eventually, mustRestpipe, tempDir } from "../harness/process.ts";
+import { openState } from "../harness/state.ts";
 import { withWatchedSyncs } from "../harness/syncs.ts";
 
 async function addNames(dir, count) {
-  const ledger = await Ledger.open(dir);
-  ledger.merge(Array.from({ length: count }, (_, n) => ({ name: `n${n}`, role: "client", generation: 0, granted: 0 })));
-  ledger.close();
+  const state = await openState(dir);
+  state.names.merge(
+    Array.from({ length: count }, (_, n) => ({ name: `n${n}`, role: "client", generation: 0, granted: 0 })),
+  );
+  state.ledger.close();
 }
 
 test("a running hub makes every sync off its own thread", async () => {

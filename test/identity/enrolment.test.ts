@@ -2,7 +2,7 @@ import { expect, test } from "bun:test";
 import { generateKeyPairSync } from "node:crypto";
 import { existsSync, readdirSync, readFileSync, statSync } from "node:fs";
 import { join } from "node:path";
-import { decodeToken } from "../../src/identity/token.ts";
+import { decodeToken } from "../../src/identity/joining/token.ts";
 import { join as messages } from "../../src/wire/codec.ts";
 import { backdate } from "../harness/certificates.ts";
 import { HANDLER, startClient, startServer } from "../harness/nodes.ts";

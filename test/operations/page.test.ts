@@ -1,11 +1,11 @@
 import { expect, test } from "bun:test";
 import http from "node:http";
-import { Ledger } from "../../src/identity/ledger.ts";
 import { openPage } from "../harness/browser.ts";
 import { listen } from "../harness/http.ts";
 import { HANDLER, later, startClient, startPair, startServer } from "../harness/nodes.ts";
 import { eventFrame, greetedPeer } from "../harness/peer.ts";
 import { eventually, fixture, mustRestpipe } from "../harness/process.ts";
+import { openState } from "../harness/state.ts";
 
 const rows = (page, table) => page.locator(`#${table} tr:has(td)`).allInnerTexts();
 const figure = (page, label) => page.locator("#figures .card", { hasText: label }).locator("strong").innerText();
@@ -70,11 +70,11 @@ test("with a token the page asks for it, and shows nothing until then", async ()
 
 test("with 10,000 clients the page draws a bounded list, and finds any one of them", async () => {
   const server = await startServer();
-  const ledger = await Ledger.open(server.dir);
-  ledger.merge(
+  const state = await openState(server.dir);
+  state.names.merge(
     Array.from({ length: 10_000 }, (_, n) => ({ name: `host${n}`, role: "client", generation: 0, granted: 0 })),
   );
-  ledger.close();
+  state.ledger.close();
   const { page } = await openPage(`${server.url}/_/`);
   await page.getByText("first 200 of 10,000").waitFor();
   await page.getByLabel("Filter the clients").fill("host9876");

@@ -11,7 +11,7 @@ import { jsonReply, Refused } from "../../src/event/failure.ts";
 import { fromBlock } from "../../src/event/headers.ts";
 import { Lifetime } from "../../src/event/lifetime.ts";
 import { candidateNames, parseFrontPath, parsePath } from "../../src/event/path.ts";
-import { decodeToken, encodeToken } from "../../src/identity/token.ts";
+import { decodeToken, encodeToken } from "../../src/identity/joining/token.ts";
 import { parseRange } from "../../src/mounts/ranges.ts";
 import { climbs } from "../../src/mounts/service-request.ts";
 import { Heartbeats } from "../../src/pipe/heartbeats.ts";

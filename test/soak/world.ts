@@ -1,12 +1,13 @@
 import { join } from "node:path";
-import { Authority, readIssuer } from "../../src/identity/authority.ts";
+import { Authority } from "../../src/identity/ca/authority.ts";
+import { readIssuer } from "../../src/identity/ca/files.ts";
 import { defaultPaths } from "../../src/identity/identity.ts";
-import { Ledger } from "../../src/identity/ledger.ts";
 import { natsAdmin, startNats, startServers } from "../harness/cluster.ts";
 import { makeKey } from "../harness/deploy.ts";
 import { startLink } from "../harness/link.ts";
 import { startClient } from "../harness/nodes.ts";
 import { defer, freePort, tempDir } from "../harness/process.ts";
+import { openState } from "../harness/state.ts";
 import { SERVED } from "./pattern.ts";
 import { startService } from "./service.ts";
 
@@ -47,15 +48,15 @@ export async function startWorld(count, clustered) {
   const servers = await startServers(clustered ? 3 : 1, flags, { env: { ME: "server", RUNS: runs } });
   const [server] = servers;
   let turn = 0;
-  const ledger = await Ledger.open(server.dir);
-  const authority = new Authority(readIssuer(defaultPaths("server", server.dir)), ledger);
+  const state = await openState(server.dir);
+  const authority = new Authority(readIssuer(defaultPaths("server", server.dir)), state);
   const key = await makeKey();
   const add = async (name, isolated, deployed) => {
     const [dir, link] = [join(tempDir(), name), await startLink(server.port)];
     // As a balancer would.
     Object.defineProperty(link, "target", { get: () => servers[turn++ % servers.length].port });
     await authority.issue(name, "client", dir, []);
-    ledger.labels.change(
+    state.labels.change(
       [name],
       new Map([
         ["role", "web"],
@@ -88,7 +89,7 @@ export async function startWorld(count, clustered) {
     clients.push(
       ...(await Promise.all([n, n + 1].map((each) => add(`c${each}`, each % 4 === 1, each % 4 === 0 || each === 2)))),
     );
-  ledger.close();
+  state.ledger.close();
   for (const [index, each] of servers.entries())
     Object.assign(each, { name: "server", certified: index ? `hub${index + 1}` : "server" });
   const nodes = [...servers, ...clients];

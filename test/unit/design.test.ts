@@ -34,7 +34,7 @@ test("the layers are the design's, and hold every folder", () => {
     "app",
     "admin",
     "front expose routing handlers mounts identity outbox deploy audit cluster",
-    "pipe offers access",
+    "pipe offers access inventory",
     "transport wire storage",
     "telemetry",
     "event config",

@@ -33,7 +33,7 @@ export async function ask(route, fields) {
 export function fleet(allow = [], answer = (name, { caller }) => jsonReply({ name, permit: caller.permit })) {
   const labels = { web1: { role: "web" }, web2: { role: "web" }, web3: { role: "web" }, db1: { role: "db" }, gone: {} };
   const names = Object.keys(labels).map((name) => ({ name, role: "client", revoked: name === "gone" }));
-  const scope = { to: ["role=web"], handlers: ["get_*"] };
+  const scope = { to: ["role=web"], handlers: ["get_*"], grants: [] };
   const known = {
     get: (name) => names.find((each) => each.name === name),
     all: () => names,

@@ -1,11 +1,11 @@
 import { createHash } from "node:crypto";
 import { existsSync, statSync } from "node:fs";
 import { resolve } from "node:path";
-import { codeOf, UsageError } from "../base/errors.ts";
-import { LIMITS } from "../base/limits.ts";
-import { withHome } from "../config/kinds.ts";
-import { readText } from "../config/read-text.ts";
-import { join } from "../wire/codec.ts";
+import { codeOf, UsageError } from "../../base/errors.ts";
+import { LIMITS } from "../../base/limits.ts";
+import { withHome } from "../../config/kinds.ts";
+import { readText } from "../../config/read-text.ts";
+import { join } from "../../wire/codec.ts";
 
 export interface Token {
   readonly name: string;

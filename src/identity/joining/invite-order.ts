@@ -1,11 +1,11 @@
-import { storedEndpoint } from "../base/address.ts";
-import { UsageError } from "../base/errors.ts";
-import * as kinds from "../config/kinds.ts";
-import { PIPE_PORT } from "../config/table.ts";
-import type { InviteOrder } from "./authority.ts";
+import { storedEndpoint } from "../../base/address.ts";
+import { UsageError } from "../../base/errors.ts";
+import * as kinds from "../../config/kinds.ts";
+import { PIPE_PORT } from "../../config/table.ts";
+import { parseLabelChanges } from "../../inventory/labels.ts";
+import type { InviteOrder } from "../ca/authority.ts";
+import { checkInvitedName } from "../names/syntax.ts";
 import { isShared } from "./invites.ts";
-import { parseLabelChanges } from "./labels.ts";
-import { checkInvitedName } from "./names.ts";
 
 const SHARED_USES = 100;
 

@@ -1,13 +1,13 @@
 import { X509Certificate } from "node:crypto";
-import { askControl } from "../event/create.ts";
-import { Refused } from "../event/failure.ts";
-import { question } from "../event/route-table.ts";
-import type { Route } from "../event/types.ts";
-import type { PeerCertificate } from "../transport/tls/certificate.ts";
+import { askControl } from "../../event/create.ts";
+import { Refused } from "../../event/failure.ts";
+import { question } from "../../event/route-table.ts";
+import type { Route } from "../../event/types.ts";
+import type { PeerCertificate } from "../../transport/tls/certificate.ts";
+import type { Identity } from "../identity.ts";
+import type { JoinWish } from "../joining/joining.ts";
+import type { ServerIdentity } from "../server-identity.ts";
 import type { Authority, Invitation, InviteOrder, JoinResult, Signer } from "./authority.ts";
-import type { Identity } from "./identity.ts";
-import type { JoinWish } from "./joining.ts";
-import type { ServerIdentity } from "./server-identity.ts";
 
 const RENEWAL_PAUSE_MS = 10_000;
 

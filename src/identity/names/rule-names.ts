@@ -1,7 +1,7 @@
-import { UsageError } from "../base/errors.ts";
-import { oddNamesIn, type Rule } from "../config/rules.ts";
-import { log } from "../telemetry/log.ts";
-import type { Identity } from "./identity.ts";
+import { UsageError } from "../../base/errors.ts";
+import { oddNamesIn, type Rule } from "../../config/rules.ts";
+import { log } from "../../telemetry/log.ts";
+import type { Identity } from "../identity.ts";
 
 /**
  * Throws `UsageError` for a name that no client of this server can have. An outside CA can give any name, commas

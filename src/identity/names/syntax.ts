@@ -1,6 +1,6 @@
-import { canonicalIp } from "../base/address.ts";
-import { UsageError } from "../base/errors.ts";
-import { SERVER } from "../base/names.ts";
+import { canonicalIp } from "../../base/address.ts";
+import { UsageError } from "../../base/errors.ts";
+import { SERVER } from "../../base/names.ts";
 
 /** Every server certificate of the built-in CA has this name, so a client may dial any address. */
 export const BUILT_IN_SERVER_NAME = "server.restpipe.internal";

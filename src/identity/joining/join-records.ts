@@ -1,8 +1,11 @@
-import { LIMITS } from "../base/limits.ts";
-import { Records, type Register } from "./registers.ts";
+import { LIMITS } from "../../base/limits.ts";
+import type { Ledger } from "../../storage/ledger.ts";
+import { Records } from "../../storage/records.ts";
+import { BY_CLIENT } from "../../storage/register.ts";
+import type { PassingNames } from "../names/name-table.ts";
 
 /** How a host came by its name. */
-export interface Entry {
+export interface JoinRecord {
   /** The hash of the invite. */
   readonly invite: string;
   /** The SHA-256 of its public key. */
@@ -25,24 +28,24 @@ export interface Applicant {
   readonly turnedDown?: boolean;
 }
 
-/** As people compare it. */
+/** The short form of a key's hash, which people compare. */
 export function fingerprintOf(key: string): string {
   return key.slice(0, 24);
 }
 
 /** The hosts that invites have let in, by name, and those that wait, by key. */
-export class Entrants {
-  readonly entries: Records<Entry>;
+export class JoinRecords implements PassingNames {
+  readonly joined: Records<JoinRecord>;
   readonly applicants: Records<Applicant>;
   private readonly nameByKey = new Map<string, string>();
   private readonly keyByName = new Map<string, string>();
 
-  constructor(entries: Register, applicants: Register) {
-    this.entries = new Records(entries);
-    this.applicants = new Records(applicants);
-    entries.listeners.push((changed) => {
+  constructor(ledger: Ledger) {
+    this.joined = new Records(ledger.declare("entry", BY_CLIENT));
+    this.applicants = new Records(ledger.declare("applicant"));
+    this.joined.register.listeners.push((changed) => {
       for (const { name } of changed) {
-        const entry = this.entries.get(name);
+        const entry = this.joined.get(name);
         const old = this.keyByName.get(name) ?? "";
         if (this.nameByKey.get(old) === name) this.nameByKey.delete(old);
         this.keyByName.delete(name);
@@ -53,10 +56,19 @@ export class Entrants {
     });
   }
 
+  isPassing(name: string): boolean {
+    return !!this.joined.get(name)?.passing;
+  }
+
+  makeLasting(name: string): void {
+    const record = this.joined.get(name);
+    if (record?.passing) this.joined.set(name, { ...record, passing: false });
+  }
+
   /** The name that this invite has given to this key. */
   nameOf(invite: string, key: string): string | undefined {
     const name = this.nameByKey.get(key);
-    return name !== undefined && this.entries.get(name)?.invite === invite ? name : undefined;
+    return name !== undefined && this.joined.get(name)?.invite === invite ? name : undefined;
   }
 
   /** How long ago it was last recorded as asking. */
@@ -64,7 +76,7 @@ export class Entrants {
     return Date.now() - (this.applicants.register.get(key)?.stamp ?? 0);
   }
 
-  /** Those that have asked of late, the ones that were turned down too. */
+  /** The hosts that have asked of late, including those that were turned down. */
   recent(): Applicant[] {
     return [...this.applicants.byName.values()].filter(({ key }) => this.ageOf(key) < LIMITS.pendingSeconds * 1000);
   }

@@ -1,17 +1,16 @@
-import { UserError } from "../base/errors.ts";
+import { UsageError, UserError } from "../base/errors.ts";
 import { LIMITS } from "../base/limits.ts";
 import { randomHex } from "../base/random.ts";
 import { DAY_MS } from "../base/time.ts";
-import type { Rule } from "../config/rules.ts";
 import type { TokenRef } from "../event/types.ts";
-import type { Register } from "./registers.ts";
+import type { Ledger } from "../storage/ledger.ts";
+import type { Register } from "../storage/register.ts";
+import type { CallScope, TokenScope } from "./scopes.ts";
 
 export const TOKEN_PREFIX = "rpt_";
 
 /** A token as the ledger has it, under the SHA-256 of its text. */
-export interface ScopedToken extends TokenRef, Pick<Rule, "to" | "handlers"> {
-  /** What it may do to the whole fleet. */
-  readonly can: readonly string[];
+export interface ScopedToken extends TokenRef, TokenScope {
   readonly created: number;
   readonly expires: number;
   readonly revoked: boolean;
@@ -30,13 +29,14 @@ export function stateOfToken({ revoked, expires }: ScopedToken): "valid" | "revo
 
 function parse(id: string, value: string | null): ScopedToken | undefined {
   try {
-    const { name, to, handlers, can = [], created, expires, revoked } = JSON.parse(value ?? "");
-    const texts = (list: unknown[]): string[] => list.map(String);
+    const { name, to, handlers, grants = [], can = [], created, expires, revoked } = JSON.parse(value ?? "");
+    const texts = (list: readonly unknown[]): string[] => list.map(String);
     return {
       id,
       name: String(name),
       to: texts(to),
       handlers: texts(handlers),
+      grants: grants.map((each: CallScope) => ({ to: texts(each.to), handlers: texts(each.handlers) })),
       can: texts(can),
       created: +created,
       expires: +expires || 0,
@@ -47,17 +47,23 @@ function parse(id: string, value: string | null): ScopedToken | undefined {
   }
 }
 
+/** Throws `UsageError`. */
+export function checkTokenName(given: string): string {
+  // The error does not repeat it, since it may be the token itself.
+  if (/^[a-z\d][\w.-]{0,63}$/i.test(given) && !given.startsWith(TOKEN_PREFIX)) return given.toLowerCase();
+  throw new UsageError(
+    'Give the token\'s name: up to 64 letters, digits, ".", "_" or "-". `restpipe token list` shows them.',
+  );
+}
+
 /** The tokens that open a part of a server's front. */
 export class ScopedTokens {
-  lapsed: ((token: TokenRef, why: string) => void) | undefined;
+  readonly register: Register;
   private readonly byId = new Map<string, ScopedToken>();
 
-  /** `refresh` reads the whole ledger, since a new token's scope may name labels that are as new. */
-  constructor(
-    readonly register: Register,
-    private readonly refresh: () => void,
-  ) {
-    register.listeners.push((changed) => {
+  constructor(private readonly ledger: Ledger) {
+    this.register = ledger.declare("token");
+    this.register.listeners.push((changed) => {
       for (const { name: id, value } of changed) {
         const token = parse(id, value);
         if (token) this.byId.set(id, token);
@@ -74,7 +80,7 @@ export class ScopedTokens {
     return [...this.byId.values()];
   }
 
-  /** Whether a text has the form of one. */
+  /** Whether a text has the form of a scoped token. */
   resembles(text: string): boolean {
     return text.startsWith(TOKEN_PREFIX);
   }
@@ -82,16 +88,12 @@ export class ScopedTokens {
   /** A miss reads the disk, since it may have been made a moment ago. */
   find(text: string): ScopedToken | undefined {
     const id = idOf(text);
-    if (!this.byId.has(id)) this.refresh();
+    if (!this.byId.has(id)) this.ledger.refresh();
     return this.byId.get(id);
   }
 
   /** Returns its text, which is kept nowhere. Throws `UserError`. */
-  create(
-    name: string,
-    scope: Pick<Rule, "to" | "handlers"> & { can?: readonly string[] },
-    ttlSeconds: number,
-  ): { text: string; token: ScopedToken } {
+  create(name: string, scope: TokenScope, ttlSeconds: number): { text: string; token: ScopedToken } {
     const text = TOKEN_PREFIX + randomHex(24);
     const id = idOf(text);
     const created = Date.now();
@@ -99,7 +101,9 @@ export class ScopedTokens {
       name,
       to: scope.to,
       handlers: scope.handlers,
-      can: scope.can ?? [],
+      // An earlier release passes over these, and so gives the token less, never more.
+      grants: scope.grants,
+      can: scope.can,
       created,
       expires: created + Math.round(ttlSeconds * 1000),
       revoked: false,
@@ -118,7 +122,7 @@ export class ScopedTokens {
     return { text, token: { id, ...stored } };
   }
 
-  /** Every token that has had the name. Returns their ids. */
+  /** Revokes every token that has had the name, and returns their ids. */
   revoke(name: string): string[] {
     return this.register.change(() =>
       this.all().flatMap(({ id, ...token }) =>

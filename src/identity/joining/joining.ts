@@ -1,15 +1,20 @@
-import { UserError } from "../base/errors.ts";
-import { LIMITS } from "../base/limits.ts";
-import { matchesGlob } from "../base/names.ts";
-import { DAY_MS, isoTime } from "../base/time.ts";
-import { suggest } from "../config/suggest.ts";
-import { nextGeneration } from "../transport/tls/serials.ts";
-import type { Applicant } from "./entrants.ts";
-import { fingerprintOf } from "./entrants.ts";
-import type { Invite } from "./invites.ts";
+import type { PendingHost } from "../../access/known-names.ts";
+import type { ScopedTokens } from "../../access/scoped-tokens.ts";
+import { UserError } from "../../base/errors.ts";
+import { LIMITS } from "../../base/limits.ts";
+import { matchesGlob } from "../../base/names.ts";
+import { DAY_MS, isoTime } from "../../base/time.ts";
+import { suggest } from "../../config/suggest.ts";
+import type { ClientLabels } from "../../inventory/labels.ts";
+import type { Ledger } from "../../storage/ledger.ts";
+import type { Audit } from "../../telemetry/audit-entry.ts";
+import { nextGeneration } from "../../transport/tls/serials.ts";
+import type { NameTable } from "../names/name-table.ts";
+import { filledIn, isUsableName } from "../names/syntax.ts";
+import type { Invite, Invites } from "./invites.ts";
 import { idOfInvite, isShared } from "./invites.ts";
-import type { Ledger } from "./ledger.ts";
-import { filledIn, isUsableName } from "./names.ts";
+import type { Applicant, JoinRecords } from "./join-records.ts";
+import { fingerprintOf } from "./join-records.ts";
 
 /** A host whose answer was lost may ask again for this long, though its shared invite has expired. */
 const REPEAT_MS = DAY_MS;
@@ -37,26 +42,70 @@ export interface NotGranted {
   readonly pending?: string;
 }
 
+export interface JoiningParts {
+  readonly ledger: Ledger;
+  readonly names: NameTable;
+  readonly invites: Invites;
+  readonly joins: JoinRecords;
+  readonly labels: ClientLabels;
+  readonly tokens: ScopedTokens;
+  /** It writes its entry in the transaction that is open. */
+  readonly audit: Audit;
+}
+
 function waiting(name: string): NotGranted {
   return { refusal: `it waits for \`restpipe ca approve ${name}\` on the server`, temporary: true, pending: name };
 }
 
 /** Who gets which name for an invite. Each decision is one transaction, so a use is counted with what it gave. */
 export class Joining {
-  constructor(private readonly ledger: Ledger) {}
+  constructor(private readonly parts: JoiningParts) {}
+
+  /** The hosts that wait for approval, with invites that still work. */
+  pending(): PendingHost[] {
+    const { joins, invites, tokens } = this.parts;
+    return joins.recent().flatMap(({ name, invite: hash, key, address, since, turnedDown }) => {
+      const invite = invites.find(hash);
+      if (!invite || turnedDown) return [];
+      const hasEnded = invite.revoked || invite.expires <= Date.now() || tokens.get(invite.by ?? "")?.revoked;
+      return hasEnded ? [] : { name, invite: idOfInvite(invite), fingerprint: fingerprintOf(key), address, since };
+    });
+  }
+
+  /** By name: when the last invite that is neither used nor revoked expires. */
+  invited(): Map<string, number> {
+    const { invites, names } = this.parts;
+    const open = invites
+      .all()
+      .filter(
+        ({ name, used, revoked, generation }) => !used && !revoked && generation === names.shared.get(name)?.generation,
+      );
+    return new Map(open.sort((a, b) => a.expires - b.expires).map(({ name, expires }) => [name, expires]));
+  }
+
+  /** The id of the invite that let a client in. */
+  inviteOf(name: string): string | undefined {
+    const record = this.parts.joins.joined.get(name);
+    return record && idOfInvite({ hash: record.invite });
+  }
+
+  /** Nothing that was queued for a name up to this time was meant for the host that has it now. */
+  startOf(name: string): number {
+    const record = this.parts.joins.joined.get(name);
+    return Math.max(this.parts.ledger.cutoffOf(name), record?.passing ? record.at - 1 : 0);
+  }
 
   /** `hash` is that of the secret, and `key` of the public key. Throws `UserError` if the ledger cannot be written. */
   decide(hash: string, key: string, wish: JoinWish): Granted | NotGranted {
-    const { ledger } = this;
-    return ledger.write(() => {
-      const invite = ledger.invites.find(hash);
+    return this.parts.ledger.write(() => {
+      const invite = this.parts.invites.find(hash);
       if (!invite) return { refusal: "the server does not know this token" };
       // The same key may ask again, because the first answer can be lost on its way.
-      const given = ledger.entrants.nameOf(hash, key) ?? (invite.usedBy === key ? invite.name : undefined);
+      const given = this.parts.joins.nameOf(hash, key) ?? (invite.usedBy === key ? invite.name : undefined);
       if (given) return this.again(invite, given);
       const lapse = this.lapseOf(invite);
       if (lapse) return { refusal: lapse };
-      const applicant = ledger.entrants.applicants.get(key);
+      const applicant = this.parts.joins.applicants.get(key);
       if (applicant?.invite === hash && applicant.turnedDown)
         return { refusal: "the server's operator has turned this host down" };
       const name =
@@ -69,10 +118,13 @@ export class Joining {
   }
 
   /** Returns whether it takes the place of another host. Throws `UserError`. */
-  approve(name: string, fingerprint: string | undefined): { fingerprint: string; address: string; replaces: boolean } {
-    const { ledger } = this;
-    return ledger.write(() => {
-      const named = ledger.pending().filter((each) => each.name === name);
+  approve(
+    name: string,
+    fingerprint: string | undefined,
+    by: string,
+  ): { fingerprint: string; address: string; replaces: boolean } {
+    return this.parts.ledger.write(() => {
+      const named = this.pending().filter((each) => each.name === name);
       const [chosen, ...others] = named.filter((each) => each.fingerprint.startsWith(fingerprint ?? ""));
       const listed = named.map((each) => `${each.fingerprint} from ${each.address}`).join(", ");
       if (!named.length)
@@ -80,7 +132,7 @@ export class Joining {
           `No host waits for approval as ${name}.${
             suggest(
               name,
-              ledger.pending().map((each) => each.name),
+              this.pending().map((each) => each.name),
             ) || " `restpipe ca list` shows those that do."
           }`,
         );
@@ -88,45 +140,51 @@ export class Joining {
         throw new UserError(
           `Waiting as ${name}: ${listed}.\nSay which with --key FINGERPRINT. The host's log has its own.`,
         );
-      const applicant = ledger.entrants
+      const applicant = this.parts.joins
         .recent()
         .find(({ key }) => fingerprintOf(key) === chosen.fingerprint) as Applicant;
-      const invite = ledger.invites.find(applicant.invite) as Invite;
+      const invite = this.parts.invites.find(applicant.invite) as Invite;
       const lapse =
-        this.lapseOf(invite) ?? (ledger.get(name)?.role === "server" ? "that is a server's name" : undefined);
+        this.lapseOf(invite) ?? (this.parts.names.get(name)?.role === "server" ? "that is a server's name" : undefined);
       if (lapse) throw new UserError(`Cannot approve ${name}: ${lapse}.`);
-      const replaces = isShared(invite) ? !!ledger.get(name) : !!invite.replace;
+      const replaces = isShared(invite) ? !!this.parts.names.get(name) : !!invite.replace;
       if (replaces && !fingerprint && isShared(invite))
         throw new UserError(
           `Another host has the name ${name}, and approving this one would revoke it.\nIf you mean that, add --key ${chosen.fingerprint}. It asks from ${chosen.address}.`,
         );
-      ledger.notes.add({ action: "approve", client: name, detail: `key ${chosen.fingerprint} from ${chosen.address}` });
+      this.parts.audit({
+        action: "approve",
+        by,
+        client: name,
+        detail: `key ${chosen.fingerprint} from ${chosen.address}`,
+      });
       this.admit(invite, applicant.key, name, chosen.address);
-      ledger.entrants.applicants.set(applicant.key, undefined);
+      this.parts.joins.applicants.set(applicant.key, undefined);
       return { ...chosen, replaces };
     });
   }
 
   /** Returns how many hosts were waiting under that name. */
-  turnDown(name: string): number {
-    const { entrants } = this.ledger;
-    return this.ledger.write(() => {
-      const named = entrants.recent().filter((each) => each.name === name && !each.turnedDown);
-      for (const each of named) entrants.applicants.set(each.key, { ...each, turnedDown: true });
-      if (named.length) this.ledger.notes.add({ action: "approve", client: name, outcome: "refused" });
+  turnDown(name: string, by: string): number {
+    const { joins } = this.parts;
+    return this.parts.ledger.write(() => {
+      const named = joins.recent().filter((each) => each.name === name && !each.turnedDown);
+      for (const each of named) joins.applicants.set(each.key, { ...each, turnedDown: true });
+      if (named.length) this.parts.audit({ action: "approve", by, client: name, outcome: "refused" });
       return named.length;
     });
   }
 
   /** Ends an invite. One that nobody has used takes back the labels that it gave, where they are still as it left them. */
-  revoke(invite: Invite): void {
-    const { labels, invites } = this.ledger;
+  revoke(invite: Invite, by: string): void {
+    const { labels, invites } = this.parts;
     const now = labels.of(invite.name);
     const undone = Object.entries(invite.replaced ?? {}).filter(([key]) => now[key] === invite.labels[key]);
     if (!invite.used && !invite.revoked && undone.length) labels.change([invite.name], new Map(undone));
     invites.revoke(invite);
-    this.ledger.notes.add({
+    this.parts.audit({
       action: "invite-revoke",
+      by,
       client: isShared(invite) ? undefined : invite.name,
       detail: `${idOfInvite(invite)} for ${invite.name}`,
     });
@@ -136,8 +194,8 @@ export class Joining {
   lapseOf(invite: Invite): string | undefined {
     const { name, generation, revoked, used, uses, expires, by } = invite;
     if (revoked) return "the token has been revoked";
-    if (by && this.ledger.tokens.get(by)?.revoked) return "the token was revoked, with the scoped token that made it";
-    if (!isShared(invite) && generation !== this.ledger.get(name)?.generation && !(used && invite.replace))
+    if (by && this.parts.tokens.get(by)?.revoked) return "the token was revoked, with the scoped token that made it";
+    if (!isShared(invite) && generation !== this.parts.names.get(name)?.generation && !(used && invite.replace))
       return `the token was revoked, with the name ${name}`;
     if (used >= uses)
       return uses === 1 ? "the token has already been used" : `all ${uses} uses of the token have been taken`;
@@ -145,10 +203,10 @@ export class Joining {
   }
 
   private again(invite: Invite, name: string): Granted | NotGranted {
-    const entry = this.ledger.entrants.entries.get(name);
+    const entry = this.parts.joins.joined.get(name);
     const { generation, at, ephemeral } = entry?.invite === invite.hash ? entry : { ...invite, at: 0 };
     if (invite.revoked) return { refusal: "the token has been revoked" };
-    if (generation !== this.ledger.get(name)?.generation)
+    if (generation !== this.parts.names.get(name)?.generation)
       return { refusal: `the token was revoked, with the name ${name}` };
     const grace = isShared(invite) || invite.approve ? at + REPEAT_MS : 0;
     if (Math.max(invite.expires, grace) <= Date.now())
@@ -157,18 +215,17 @@ export class Joining {
   }
 
   private nameFor(invite: Invite, { name: asked = "", hostname = "" }: JoinWish): string | NotGranted {
-    const { ledger } = this;
     if (!isShared(invite)) return invite.name;
     const fits = (name: string): boolean => isUsableName(name) && matchesGlob(invite.name, name);
     const isFree = (name: string): boolean =>
-      !ledger.get(name) && !ledger.entrants.recent().some((each) => each.name === name && !each.turnedDown);
+      !this.parts.names.get(name) && !this.parts.joins.recent().some((each) => each.name === name && !each.turnedDown);
     const name = asked.toLowerCase().slice(0, 100);
     if (name && !fits(name))
       return {
         refusal: `its --name ${JSON.stringify(name)} does not fit ${invite.name}, which the token is for`,
         nameAtFault: true,
       };
-    if (name && (invite.approve ? ledger.get(name)?.role === "server" : !isFree(name)))
+    if (name && (invite.approve ? this.parts.names.get(name)?.role === "server" : !isFree(name)))
       return {
         refusal: `its --name ${name} is taken. Choose another, or free that one with \`restpipe ca forget ${name}\``,
         nameAtFault: true,
@@ -180,36 +237,38 @@ export class Joining {
   }
 
   private apply(invite: Invite, key: string, name: string, { address = "" }: JoinWish): NotGranted {
-    const { entrants } = this.ledger;
-    const known = entrants.applicants.get(key);
+    const { joins } = this.parts;
+    const known = joins.applicants.get(key);
     const same = known?.name === name && known.invite === invite.hash;
     // A host asks every few seconds, and the disk need not hear of each time.
-    if (same && entrants.ageOf(key) < (LIMITS.pendingSeconds * 1000) / 4) return waiting(name);
-    if (!known && entrants.recent().length >= LIMITS.pendingHosts)
+    if (same && joins.ageOf(key) < (LIMITS.pendingSeconds * 1000) / 4) return waiting(name);
+    if (!known && joins.recent().length >= LIMITS.pendingHosts)
       return { refusal: `${LIMITS.pendingHosts} hosts wait for approval already, which is the most`, temporary: true };
-    entrants.applicants.set(key, { name, invite: invite.hash, key, address, since: same ? known.since : Date.now() });
+    joins.applicants.set(key, { name, invite: invite.hash, key, address, since: same ? known.since : Date.now() });
     if (!same) this.noteJoin(invite, key, name, address, "pending");
     return waiting(name);
   }
 
   private noteJoin(invite: Invite, key: string, client: string, address: string, outcome: string, more = ""): void {
     const detail = `key ${fingerprintOf(key)} from ${address || "an unknown address"}${more}`;
-    this.ledger.notes.add({ action: "join", by: `invite:${idOfInvite(invite)}`, client, outcome, detail });
+    this.parts.audit({ action: "join", by: `invite:${idOfInvite(invite)}`, client, outcome, detail });
   }
 
   private admit(invite: Invite, key: string, name: string, address = ""): Granted {
-    const { ledger } = this;
     const shared = isShared(invite);
-    const known = ledger.get(name);
+    const known = this.parts.names.get(name);
     const { ephemeral } = invite;
-    const unused = !known && (!ledger.names.get(name) || !!ledger.forgotten.get(name)?.passing);
-    const passing = !!ephemeral && (unused || (shared && ledger.entrants.entries.get(name)?.passing));
-    const replaces = known && (shared || invite.replace) && ledger.revoke(name);
+    const unused = this.parts.names.isUnused(name);
+    const passing = !!ephemeral && (unused || (shared && this.parts.joins.joined.get(name)?.passing));
+    const replaces = known && (shared || invite.replace) && this.parts.names.revoke(name);
     this.noteJoin(invite, key, name, address, "ok", replaces ? "; the name's old certificates are revoked" : "");
     // The name may have lapsed before, and left no trace but the certificates of an earlier generation.
-    const generation = ledger.grant(name, "client", { atLeast: unused && ephemeral ? nextGeneration(0) : 0, passing });
-    ledger.invites.use(invite, key);
-    ledger.entrants.entries.set(name, {
+    const generation = this.parts.names.grant(name, "client", {
+      atLeast: unused && ephemeral ? nextGeneration(0) : 0,
+      passing,
+    });
+    this.parts.invites.use(invite, key);
+    this.parts.joins.joined.set(name, {
       invite: invite.hash,
       key,
       generation,
@@ -219,7 +278,7 @@ export class Joining {
       passing,
     });
     const labels = new Map(Object.entries(invite.labels));
-    if (shared && labels.size) ledger.labels.change([name], labels);
+    if (shared && labels.size) this.parts.labels.change([name], labels);
     return { name, generation, ephemeral: !!ephemeral };
   }
 }

@@ -1,9 +1,10 @@
-import { UserError } from "../base/errors.ts";
-import { LIMITS } from "../base/limits.ts";
-import type { Labels } from "../base/selector.ts";
-import { DAY_MS } from "../base/time.ts";
-import type { LedgerFile } from "./registers.ts";
-import { Records, type Register } from "./registers.ts";
+import { UserError } from "../../base/errors.ts";
+import { LIMITS } from "../../base/limits.ts";
+import type { Labels } from "../../base/selector.ts";
+import { DAY_MS } from "../../base/time.ts";
+import type { Ledger } from "../../storage/ledger.ts";
+import { Records } from "../../storage/records.ts";
+import type { Register } from "../../storage/register.ts";
 
 /** Kept this long past their expiry, to tell their holders why they no longer work. */
 const KEPT_MS = 30 * DAY_MS;
@@ -24,7 +25,7 @@ export interface InviteTerms {
 export interface Invite extends InviteTerms {
   /** The SHA-256 of its secret. */
   readonly hash: string;
-  /** Of its name, when it was made. */
+  /** The generation that its name had when it was made. */
   readonly generation: number;
   readonly expires: number;
   readonly used: number;
@@ -33,7 +34,7 @@ export interface Invite extends InviteTerms {
   readonly by?: string | undefined;
   /** An invite for one name labels it at once. These are the values that it replaced, with null for none. */
   readonly replaced?: Readonly<Record<string, string | null>> | undefined;
-  /** Of one from an earlier release that has been used: the key. */
+  /** The key that has used it, if an earlier release recorded that. */
   readonly usedBy?: string | undefined;
 }
 
@@ -62,23 +63,22 @@ function fromRow({ publicKey, ...row }: InviteRow): Invite {
  * understand is put there too, for a server that has not been restarted since the upgrade.
  */
 export class Invites {
+  readonly register: Register;
   private readonly records: Records<Invite>;
 
-  constructor(
-    readonly register: Register,
-    private readonly file: LedgerFile,
-  ) {
-    this.records = new Records(register);
+  constructor(private readonly ledger: Ledger) {
+    this.register = ledger.declare("invite");
+    this.records = new Records(this.register);
   }
 
   find(hash: string): Invite | undefined {
-    const row = this.file.database().query<InviteRow, [string]>("SELECT * FROM invites WHERE hash = ?").get(hash);
+    const row = this.ledger.database().query<InviteRow, [string]>("SELECT * FROM invites WHERE hash = ?").get(hash);
     return this.merged(this.records.get(hash), row);
   }
 
   all(): Invite[] {
     const rows = new Map(
-      this.file
+      this.ledger
         .database()
         .query<InviteRow, []>("SELECT * FROM invites")
         .all()
@@ -98,10 +98,10 @@ export class Invites {
       throw new UserError(
         `There are ${LIMITS.invites} invites that can still be used, which is the most. One shared invite can serve many hosts.`,
       );
-    this.file.write(() => {
+    this.ledger.write(() => {
       this.records.set(hash, invite);
       if (!isShared(invite) && !approve && !replace && !ephemeral && !by)
-        this.file
+        this.ledger
           .database()
           .query("INSERT INTO invites VALUES (?, ?, ?, ?, NULL)")
           .run(hash, name, generation, expires);
@@ -110,16 +110,16 @@ export class Invites {
 
   /** Counts one use, by this key. */
   use(invite: Invite, key: string): void {
-    this.file.write(() => {
+    this.ledger.write(() => {
       this.records.set(invite.hash, { ...invite, used: invite.used + 1 });
-      this.file.database().query("UPDATE invites SET publicKey = ? WHERE hash = ?").run(key, invite.hash);
+      this.ledger.database().query("UPDATE invites SET publicKey = ? WHERE hash = ?").run(key, invite.hash);
     });
   }
 
   revoke(invite: Invite): void {
-    this.file.write(() => {
+    this.ledger.write(() => {
       this.records.set(invite.hash, { ...invite, revoked: true });
-      this.file.database().query("DELETE FROM invites WHERE hash = ?").run(invite.hash);
+      this.ledger.database().query("DELETE FROM invites WHERE hash = ?").run(invite.hash);
     });
   }
 
@@ -130,9 +130,9 @@ export class Invites {
       .sort((a, b) => b - a);
     const before = Math.max(Date.now() - KEPT_MS, expiries[LIMITS.invites] ?? 0);
     this.register.dropWhere((name) => (this.records.get(name)?.expires ?? before) < before);
-    const database = this.file.database();
+    const database = this.ledger.database();
     if (database.query("SELECT 1 FROM invites WHERE expires < ?").get(before))
-      this.file.write(() => database.query("DELETE FROM invites WHERE expires < ?").run(before));
+      this.ledger.write(() => database.query("DELETE FROM invites WHERE expires < ?").run(before));
   }
 
   private merged(record: Invite | undefined, row: InviteRow | null | undefined): Invite | undefined {

@@ -2,17 +2,19 @@ import { ignore, messageOf } from "../base/errors.ts";
 import type { Facts, FactsMessage } from "../base/facts.ts";
 import { BUILT_IN_FACTS, boundedFacts } from "../base/facts.ts";
 import { LIMITS } from "../base/limits.ts";
+import type { Ledger, LedgerPart } from "../storage/ledger.ts";
+import { Records } from "../storage/records.ts";
+import { BY_CLIENT, type Register } from "../storage/register.ts";
 import { versioned } from "../storage/versioned.ts";
 import { limited } from "../telemetry/log.ts";
-import { Records, type Register } from "./registers.ts";
 
 const SAVE_MS = 200;
 
 interface KnownFacts {
   readonly facts: Facts;
-  /** Of restpipe, from its hello. */
+  /** The version of its restpipe, from its hello. */
   readonly release: string;
-  /** The client's own, of the last whole set that it sent. */
+  /** The client's own digest of the last whole set that it sent. */
   readonly digest: string;
 }
 
@@ -20,17 +22,23 @@ const NONE: KnownFacts = { facts: {}, release: "", digest: "" };
 const logTrouble = limited("warn", "facts that were not recorded");
 
 /** On a server: what each client has said of itself, absent ones too. */
-export class ClientFacts {
+export class ClientFacts implements LedgerPart {
   /** Rises with every change. */
   revision = 0;
   readonly listeners: (() => void)[] = [];
+  private readonly register: Register;
   private readonly records: Records<KnownFacts>;
   private readonly unsaved = new Map<string, KnownFacts>();
   private timer: Timer | undefined;
 
-  constructor(readonly register: Register) {
-    this.records = new Records(register);
-    register.listeners.push(() => this.changed());
+  constructor(private readonly ledger: Ledger) {
+    this.register = ledger.declare("facts", BY_CLIENT);
+    this.records = new Records(this.register);
+    this.register.listeners.push(() => this.changed());
+    ledger.attach(this);
+    ledger.tombstones.listeners.push((names) => {
+      for (const name of names) this.unsaved.delete(name);
+    });
   }
 
   of(name: string): Facts {
@@ -64,10 +72,6 @@ export class ClientFacts {
     return false;
   }
 
-  forget(name: string): void {
-    this.unsaved.delete(name);
-  }
-
   flush(): void {
     clearTimeout(this.timer);
     this.timer = undefined;
@@ -82,7 +86,6 @@ export class ClientFacts {
   }
 
   close(): void {
-    this.flush();
     clearTimeout(this.timer);
   }
 
@@ -90,7 +93,7 @@ export class ClientFacts {
     void this.register
       .ready()
       .catch(ignore)
-      .then(() => this.flush());
+      .then(() => this.ledger.isClosed || this.flush());
 
   private knownOf(name: string): KnownFacts {
     return this.unsaved.get(name) ?? this.records.get(name) ?? NONE;

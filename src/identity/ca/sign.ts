@@ -1,10 +1,10 @@
 import { createPublicKey, type KeyObject, type X509Certificate } from "node:crypto";
-import { type Role, SERVER } from "../base/names.ts";
-import { randomHex } from "../base/random.ts";
-import { DAY_MS } from "../base/time.ts";
-import { EPHEMERAL_MARK, serialFor } from "../transport/tls/serials.ts";
-import * as x509 from "../transport/tls/x509.ts";
-import { BUILT_IN_SERVER_NAME } from "./names.ts";
+import { type Role, SERVER } from "../../base/names.ts";
+import { randomHex } from "../../base/random.ts";
+import { DAY_MS } from "../../base/time.ts";
+import { EPHEMERAL_MARK, serialFor } from "../../transport/tls/serials.ts";
+import * as x509 from "../../transport/tls/x509.ts";
+import { BUILT_IN_SERVER_NAME } from "../names/syntax.ts";
 
 // The X.509 library is large, so this is imported on demand.
 

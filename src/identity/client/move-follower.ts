@@ -1,13 +1,13 @@
-import type { Endpoint } from "../base/address.ts";
-import { formatEndpoint, storedEndpoint } from "../base/address.ts";
-import { ignore, messageOf } from "../base/errors.ts";
-import { Refused } from "../event/failure.ts";
-import { probeServer } from "../pipe/dialler.ts";
-import type { PipeSettings } from "../pipe/open.ts";
-import { log } from "../telemetry/log.ts";
+import type { Endpoint } from "../../base/address.ts";
+import { formatEndpoint, storedEndpoint } from "../../base/address.ts";
+import { ignore, messageOf } from "../../base/errors.ts";
+import { Refused } from "../../event/failure.ts";
+import { probeServer } from "../../pipe/dialler.ts";
+import type { PipeSettings } from "../../pipe/open.ts";
+import { log } from "../../telemetry/log.ts";
+import type { Profile } from "../identity.ts";
+import { readProfile, writeProfile } from "../identity.ts";
 import { addressesOf, type ClientIdentity } from "./client-identity.ts";
-import type { Profile } from "./identity.ts";
-import { readProfile, writeProfile } from "./identity.ts";
 
 export const MOST_ADDRESSES = 16;
 const RETRY_MS = 60_000;

@@ -1,16 +1,16 @@
 import { chmodSync, existsSync, readFileSync, renameSync } from "node:fs";
 import { dirname } from "node:path";
-import { kindOf, messageOf } from "../base/errors.ts";
-import type { Settings } from "../config/table.ts";
-import { copyPathOf, PRIVATE, PUBLIC, replaceFile, setAside } from "../storage/files.ts";
-import { log } from "../telemetry/log.ts";
-import { nameOf } from "../transport/tls/certificate.ts";
-import { holdsKey, readCertificates } from "../transport/tls/pem.ts";
-import type { Identity, IdentityPaths } from "./identity.ts";
-import { pathsOf, profileFile, readIdentity, readProfile } from "./identity.ts";
-import { isShared } from "./invites.ts";
+import { kindOf, messageOf } from "../../base/errors.ts";
+import type { Settings } from "../../config/table.ts";
+import { copyPathOf, PRIVATE, PUBLIC, replaceFile, setAside } from "../../storage/files.ts";
+import { log } from "../../telemetry/log.ts";
+import { nameOf } from "../../transport/tls/certificate.ts";
+import { holdsKey, readCertificates } from "../../transport/tls/pem.ts";
+import type { Identity, IdentityPaths } from "../identity.ts";
+import { pathsOf, profileFile, readIdentity, readProfile } from "../identity.ts";
+import { isShared } from "../joining/invites.ts";
+import { readToken, type Token } from "../joining/token.ts";
 import { tokenId } from "./join.ts";
-import { readToken, type Token } from "./token.ts";
 
 // A client that has lost a part of its identity cannot be reached to be given another, so it keeps a copy of each file.
 

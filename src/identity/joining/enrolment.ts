@@ -1,12 +1,12 @@
 import { LRUCache } from "lru-cache";
-import { kindOf, messageOf } from "../base/errors.ts";
-import { FailureLimiter } from "../base/failure-limiter.ts";
-import { LIMITS } from "../base/limits.ts";
-import type { Channel } from "../pipe/channel.ts";
-import { limited, log } from "../telemetry/log.ts";
-import { decode, join } from "../wire/codec.ts";
-import { FRAME } from "../wire/frame.ts";
-import type { JoinResult, Signer } from "./authority.ts";
+import { kindOf, messageOf } from "../../base/errors.ts";
+import { FailureLimiter } from "../../base/failure-limiter.ts";
+import { LIMITS } from "../../base/limits.ts";
+import type { Channel } from "../../pipe/channel.ts";
+import { limited, log } from "../../telemetry/log.ts";
+import { decode, join } from "../../wire/codec.ts";
+import { FRAME } from "../../wire/frame.ts";
+import type { JoinResult, Signer } from "../ca/authority.ts";
 
 const logPending = limited("info", "hosts that wait for approval");
 const logRefusal = limited("warn", "refused joins");

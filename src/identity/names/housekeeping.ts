@@ -1,13 +1,14 @@
-import { messageOf } from "../base/errors.ts";
-import type { Gathered } from "../event/route-table.ts";
-import { question } from "../event/route-table.ts";
-import type { Route } from "../event/types.ts";
-import { limited } from "../telemetry/log.ts";
-import type { Ledger } from "./ledger.ts";
+import { messageOf } from "../../base/errors.ts";
+import type { Gathered } from "../../event/route-table.ts";
+import { question } from "../../event/route-table.ts";
+import type { Route } from "../../event/types.ts";
+import { BY_ITSELF } from "../../telemetry/audit-entry.ts";
+import { limited } from "../../telemetry/log.ts";
+import type { JoiningParts } from "../joining/joining.ts";
 
 const ROUND_MS = 500;
 const OLD_RECORDS_MS = 60_000;
-/** After a start, for the hosts to find the server again. */
+/** After a start, the hosts have this long to find the server again. */
 const RETURN_MS = 15_000;
 /** As many as fit in one question between servers. */
 const AT_ONCE = 500;
@@ -16,12 +17,12 @@ const logTrouble = limited("warn", "failures to tidy the ledger");
 const logLapse = limited("info", "ephemeral clients that were forgotten");
 
 /** The other servers of a cluster, as far as absence goes. */
-export interface Witnesses {
+export interface AbsenceQuestions {
   gather<Answer>(question: string, argument: unknown): Promise<Gathered<Answer>>;
 }
 
 /** What a server knows of where its clients are. */
-export interface Attendance {
+export interface ClientPresence {
   isConnected(name: string): boolean;
   /** Milliseconds of its absence that do not count, because the server has caused them. */
   leaveOf(name: string): number;
@@ -38,29 +39,29 @@ export class Housekeeping {
 
   /** Only the server that `decides`, the one with the CA's key, forgets anyone. */
   constructor(
-    private readonly ledger: Ledger,
-    private readonly attendance: Attendance,
-    private readonly others: Witnesses | undefined,
+    private readonly state: JoiningParts,
+    private readonly presence: ClientPresence,
+    private readonly others: AbsenceQuestions | undefined,
     private readonly decides: boolean,
   ) {
-    ledger.onForgotten((names) => {
+    state.names.onForgotten((names) => {
       for (const name of names) this.elsewhere.delete(name);
     });
   }
 
-  /** For another server: the milliseconds for which each has been away from this one. */
+  /** Tells another server for how many milliseconds each of these clients has been away from this one. */
   readonly absences: Route = question<string[]>((names) =>
     names.map((name) =>
-      this.attendance.isConnected(name)
+      this.presence.isConnected(name)
         ? 0
-        : Date.now() - Math.max(this.ledger.get(name)?.lastSeen ?? 0, this.startedAt),
+        : Date.now() - Math.max(this.state.names.get(name)?.lastSeen ?? 0, this.startedAt),
     ),
   );
 
   async start(): Promise<void> {
     try {
-      if (this.decides && !this.ledger.readOnly) await this.forgetAbsent();
-      await this.ledger.ready();
+      if (this.decides && !this.state.ledger.readOnly) await this.forgetAbsent();
+      await this.state.ledger.ready();
       if (!this.stopped) this.tidy();
     } catch (error) {
       logTrouble(`Cannot tidy the ledger: ${messageOf(error)}`);
@@ -74,29 +75,40 @@ export class Housekeeping {
   }
 
   private tidy(): void {
-    const { ledger } = this;
+    const { ledger, names, invites, joins } = this.state;
     if (performance.now() - this.oldRecordsAt > OLD_RECORDS_MS) {
       this.oldRecordsAt = performance.now();
-      ledger.invites.dropOld();
-      ledger.entrants.dropOld();
+      invites.dropOld();
+      joins.dropOld();
     }
     ledger.tidy();
+    names.deletePassing();
+  }
+
+  private lapse(gone: readonly string[]): void {
+    const { ledger, names, audit } = this.state;
+    ledger.write(() => {
+      for (const client of gone) {
+        names.forget(client, true);
+        audit({ action: "lapse", by: BY_ITSELF, client });
+      }
+    });
   }
 
   /** A revoked one stays, or it could join again as if it had only lapsed. */
   private isOverdue(name: string): boolean {
-    const { at = 0, ephemeral } = this.ledger.entrants.entries.get(name) ?? {};
-    const known = ephemeral && !this.attendance.isConnected(name) ? this.ledger.get(name) : undefined;
+    const { at = 0, ephemeral } = this.state.joins.joined.get(name) ?? {};
+    const known = ephemeral && !this.presence.isConnected(name) ? this.state.names.get(name) : undefined;
     if (!ephemeral || !known || known.revoked) return false;
     // The time for which the server was down does not count, nor the time that a new host takes to dial.
     const excused = at < this.startedAt ? this.startedAt + RETURN_MS : known.lastSeen ? 0 : at + RETURN_MS;
     const since = Math.max(at, known.lastSeen ?? 0, this.elsewhere.get(name) ?? 0);
     const seen = Math.max(known.lastSeen ?? 0, this.elsewhere.get(name) ?? 0) > this.startedAt;
-    return Date.now() - (seen ? since : Math.max(since, excused)) > ephemeral * 1000 + this.attendance.leaveOf(name);
+    return Date.now() - (seen ? since : Math.max(since, excused)) > ephemeral * 1000 + this.presence.leaveOf(name);
   }
 
   private async forgetAbsent(): Promise<void> {
-    const due = this.ledger.entrants.entries.byName
+    const due = this.state.joins.joined.byName
       .keys()
       .filter((name) => this.isOverdue(name))
       .take(AT_ONCE)
@@ -105,13 +117,13 @@ export class Housekeeping {
       answers: [],
       unanswered: [],
     };
-    if (due.length) await this.ledger.ready();
+    if (due.length) await this.state.ledger.ready();
     if (unanswered.length || this.stopped) return;
     for (const { value } of answers)
       for (const [at, name] of due.entries())
         this.elsewhere.set(name, Math.max(this.elsewhere.get(name) ?? 0, Date.now() - (value[at] ?? 0)));
     const gone = due.filter((name) => this.isOverdue(name));
-    if (gone.length) this.ledger.forget(gone, true);
+    if (gone.length) this.lapse(gone);
     for (const name of gone) logLapse(`${name} is forgotten, since it is ephemeral and has stayed away`);
   }
 }

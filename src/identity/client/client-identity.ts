@@ -1,21 +1,21 @@
 import { existsSync } from "node:fs";
-import { type Endpoint, type HostPort, parseEndpoint, storedEndpoint } from "../base/address.ts";
-import { ignore, messageOf, UsageError, UserError } from "../base/errors.ts";
-import { matchesGlob } from "../base/names.ts";
-import { proxyOf } from "../config/proxy.ts";
-import { PIPE_PORT, type Settings } from "../config/table.ts";
-import type { DialPlan } from "../pipe/dialler.ts";
-import { clearFault, setFault } from "../telemetry/faults.ts";
-import { log } from "../telemetry/log.ts";
-import { holdsKey } from "../transport/tls/pem.ts";
-import { CertificateRenewer } from "./certificate-renewer.ts";
-import type { Profile } from "./identity.ts";
-import { ExpiredError, type Identity, loadIdentity, pathsOf, readProfile, serverNameFor } from "./identity.ts";
-import { IdentityFiles, type IdentityListener } from "./identity-files.ts";
-import { isShared } from "./invites.ts";
+import { type Endpoint, type HostPort, parseEndpoint, storedEndpoint } from "../../base/address.ts";
+import { ignore, messageOf, UsageError, UserError } from "../../base/errors.ts";
+import { matchesGlob } from "../../base/names.ts";
+import { proxyOf } from "../../config/proxy.ts";
+import { PIPE_PORT, type Settings } from "../../config/table.ts";
+import type { DialPlan } from "../../pipe/dialler.ts";
+import { clearFault, setFault } from "../../telemetry/faults.ts";
+import { log } from "../../telemetry/log.ts";
+import { holdsKey } from "../../transport/tls/pem.ts";
+import { CertificateRenewer } from "../certificate-renewer.ts";
+import type { Profile } from "../identity.ts";
+import { ExpiredError, type Identity, loadIdentity, pathsOf, readProfile, serverNameFor } from "../identity.ts";
+import { IdentityFiles, type IdentityListener } from "../identity-files.ts";
+import { isShared } from "../joining/invites.ts";
+import { isUnwritten, readToken, sha256, type Token, tokenFileIn } from "../joining/token.ts";
 import { joinServer, tokenId } from "./join.ts";
 import { givenToken, isDamaged, keepCopies, recoverIdentity } from "./recovery.ts";
-import { isUnwritten, readToken, sha256, type Token, tokenFileIn } from "./token.ts";
 
 const LOCAL: HostPort = { host: "localhost", port: PIPE_PORT };
 
