@@ -17,9 +17,9 @@ export function bodyOf(event: PipeEvent): Promise<Uint8Array> {
   });
 }
 
-/** Throws `Refused`. */
-export async function jsonOf<Value>(event: PipeEvent): Promise<Value> {
-  const text = textOf(await bodyOf(event));
+/** With `optional`, no body at all is an empty object. Throws `Refused`. */
+export async function jsonOf<Value>(event: PipeEvent, optional = false): Promise<Value> {
+  const text = textOf(await bodyOf(event)) || (optional ? "{}" : "");
   return Promise.try(() => Object(parseJson(text))).catch(() => {
     throw new Refused("BadRequest", "The body is not JSON.");
   });

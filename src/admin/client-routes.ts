@@ -14,7 +14,7 @@ import type { ClientRoster } from "../routing/client-list.ts";
 import type { Descriptions } from "../routing/descriptions.ts";
 import type { History } from "../routing/peer-history.ts";
 import type { ServerView } from "../routing/server-view.ts";
-import { type AdminRoute, adminRoute, LIMIT, SELECTOR, TEXT } from "./table.ts";
+import { type AdminRoute, adminRoute, LIMIT, mayUse, SELECTOR, TEXT } from "./table.ts";
 import { targetsRoute } from "./targets.ts";
 
 /** What a server knows of its clients. None of it can be read without a caller's view. */
@@ -33,12 +33,21 @@ function nameIn(segment: string): string {
   return place.target;
 }
 
-async function openApi(groups: readonly Described[], event: PipeEvent): Promise<Reply> {
-  return (await import("./openapi.ts")).openApiReply(groups, event);
+async function openApi(
+  groups: readonly Described[],
+  event: PipeEvent,
+  own: readonly AdminRoute[] = [],
+): Promise<Reply> {
+  // Only a scoped token is told of these, so that the document of the front itself stays what generated code expects.
+  const usable = own.filter((route) => event.caller.token && mayUse(route, event.caller));
+  return (await import("./openapi.ts")).openApiReply(groups, event, usable);
 }
 
-/** On a server: the routes that tell of other nodes. */
-export function serverRoutes({ viewOf, roster, descriptions, historyOf, ownOffers }: ClientSources): AdminRoute[] {
+/** On a server: the routes that tell of other nodes. `described` are the routes of its own that OpenAPI lists. */
+export function serverRoutes(
+  { viewOf, roster, descriptions, historyOf, ownOffers }: ClientSources,
+  described: readonly AdminRoute[] = [],
+): AdminRoute[] {
   return [
     adminRoute(
       "GET clients",
@@ -63,7 +72,7 @@ export function serverRoutes({ viewOf, roster, descriptions, historyOf, ownOffer
     }),
     adminRoute("GET server", "operator", {}, () => jsonReply({ name: SERVER, labels: {}, offers: ownOffers() })),
     adminRoute("GET openapi.json", "scoped", { clients: TEXT }, async (event, _, { clients = "*" }) =>
-      openApi(await descriptions.ofClients(clients.toLowerCase(), viewOf(event.caller)), event),
+      openApi(await descriptions.ofClients(clients.toLowerCase(), viewOf(event.caller)), event, described),
     ),
     targetsRoute(viewOf),
   ];

@@ -6,9 +6,9 @@ import type { DeploymentStatus } from "../deploy/hub/status.ts";
 import { askerOf } from "../event/callers.ts";
 import { Refused } from "../event/failure.ts";
 import { largeJsonReply } from "../event/large-json.ts";
-import type { Caller, PipeEvent } from "../event/types.ts";
+import type { PipeEvent } from "../event/types.ts";
 import { bodyOf, jsonOf } from "./bodies.ts";
-import type { AdminRoute } from "./table.ts";
+import type { AdminRoute, TokenCheck } from "./table.ts";
 import { adminRoute, LIMIT, TEXT } from "./table.ts";
 
 /** Loads a server's deployments. */
@@ -39,19 +39,20 @@ function narrowed(status: DeploymentStatus, { limit, search }: { limit?: number;
   return { ...status, counts, matched: found.length, hosts };
 }
 
-/** `/_/deployments`, and the routes by which revisions and scripts come. `who` may deploy. */
-export function deployRoutes(deploying: Deploying, who: (caller: Caller) => boolean): AdminRoute[] {
+/** `/_/deployments`, and the routes by which revisions and scripts come. `who` may deploy, and `readers` may also look. */
+export function deployRoutes(deploying: Deploying, who: TokenCheck, readers: TokenCheck): AdminRoute[] {
+  const mayLook: TokenCheck = (caller) => who(caller) || readers(caller);
   type Work = (parts: Awaited<ReturnType<Deploying>>, id: string, event: PipeEvent, to: string | undefined) => unknown;
   const route = (line: Parameters<typeof adminRoute>[0], work: Work): AdminRoute =>
     adminRoute(line, who, { to: TEXT }, async (event, id, { to }) =>
       largeJsonReply((await work(await deploying(), id, event, to)) ?? {}),
     );
   return [
-    adminRoute("GET deployments", who, HOSTS, async (_, __, view) => {
+    adminRoute("GET deployments", mayLook, HOSTS, async (_, __, view) => {
       const list = await (await deploying()).operations.list();
       return largeJsonReply({ ...list, deployments: list.deployments.map((each) => narrowed(each, view)) });
     }),
-    adminRoute("GET deployments/:id", who, HOSTS, async (_, id, view) =>
+    adminRoute("GET deployments/:id", mayLook, HOSTS, async (_, id, view) =>
       largeJsonReply(narrowed(await (await deploying()).operations.status(nameIn(id)), view)),
     ),
     route("GET deployments/:id/plan", ({ operations }, id, _, to) => operations.plan(nameIn(id), to)),

@@ -1,5 +1,5 @@
-import type { TokenAction } from "../access/known-names.ts";
-import { TOKEN_ACTIONS } from "../access/known-names.ts";
+import type { TokenAction } from "../access/scopes.ts";
+import { TOKEN_ACTIONS } from "../access/scopes.ts";
 import { CONNECT, type Role } from "../base/names.ts";
 import { isoTime } from "../base/time.ts";
 import { INSTALLED, VERSION } from "../base/version.ts";

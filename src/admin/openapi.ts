@@ -7,6 +7,7 @@ import type { PipeEvent, Reply } from "../event/types.ts";
 import { fieldsOf } from "../offers/json-schema.ts";
 import type { Described, Offer, Signature } from "../offers/offers.ts";
 import { type JsonObject, SchemaComponents } from "./openapi-schemas.ts";
+import type { AdminRoute } from "./table.ts";
 
 /** One verb of one noun, and the nodes on which it is the same. */
 interface Operation {
@@ -69,6 +70,11 @@ const FAILED = {
   content: { "application/json": { schema: { $ref: "#/components/schemas/Failure" } } },
 };
 
+const FAILURES = {
+  "4XX": { $ref: "#/components/responses/Failure" },
+  "5XX": { $ref: "#/components/responses/Failure" },
+};
+
 /** Those that most nodes share come first. */
 function operationsOf(groups: readonly Described[]): Operation[] {
   const found = new Map<string, Operation>();
@@ -111,6 +117,31 @@ class OpenApi {
         this.addUnder(`/client/${encodeURIComponent(name.toWellFormed())}`, `${stem}_on_${name}`, operation, []);
   }
 
+  /** One of restpipe's own routes under `/_/`. */
+  addOwn({ verb, path, query, description }: AdminRoute): void {
+    if (!description) return;
+    const { id, summary, parameter, body, required = [], gives } = description;
+    const template = `/_/${path.replace(":id", `{${parameter}}`)}`;
+    const schema = { type: "object", properties: body, required, additionalProperties: false };
+    const answer = gives
+      ? { [gives]: { schema: { ...TEXT, format: "binary" } } }
+      : { "application/json": { schema: {} } };
+    this.paths[template] = {
+      ...this.paths[template],
+      [verb]: {
+        operationId: this.unique(`restpipe_${id}`),
+        tags: ["fleet"],
+        summary,
+        parameters: [
+          ...(parameter ? [{ name: parameter, in: "path", required: true, schema: TEXT }] : []),
+          ...Object.keys(query).map((name) => ({ name, in: "query", schema: TEXT })),
+        ],
+        requestBody: body && { required: required.length > 0, content: { "application/json": { schema } } },
+        responses: { 200: { description: "The answer", content: answer }, ...FAILURES },
+      },
+    };
+  }
+
   private addUnder(base: string, id: string, { noun, kind, verb, signature }: Operation, leading: JsonObject[]): void {
     if (this.count >= OPERATIONS) return;
     const { parameters = ["path"], required = 1, summary } = signature ?? {};
@@ -144,8 +175,7 @@ class OpenApi {
             [signature || !sends ? 200 : "2XX"]: signature?.empty
               ? { description: "An empty body" }
               : { description: "The answer", content: returns ? { "application/json": { schema: returns } } : anyBody },
-            "4XX": { $ref: "#/components/responses/Failure" },
-            "5XX": { $ref: "#/components/responses/Failure" },
+            ...FAILURES,
           },
         },
       };
@@ -181,9 +211,10 @@ class OpenApi {
 }
 
 /** `/_/openapi.json`: OpenAPI 3.1 for these nodes, as they are reached through the front that was asked. */
-export function openApiReply(groups: readonly Described[], { headers }: PipeEvent): Reply {
+export function openApiReply(groups: readonly Described[], { headers }: PipeEvent, own: readonly AdminRoute[]): Reply {
   const document = new OpenApi();
   for (const operation of operationsOf(groups)) document.add(operation);
+  for (const route of own) document.addOwn(route);
   const host = headerOf(headers, "host");
   const scheme = headerOf(headers, "x-forwarded-proto") === "https" ? "https" : "http";
   const silent = groups.reduce((sum, { names, offers }) => sum + (offers ? 0 : names.length), 0);

@@ -1,5 +1,5 @@
 import { oneOf } from "../config/kinds.ts";
-import { askerOf, BY_HEADER, RESTPIPE } from "../event/callers.ts";
+import { askerOf, BY_HEADER, FRONT, RESTPIPE } from "../event/callers.ts";
 import { jsonReply, Refused } from "../event/failure.ts";
 import { largeJsonReply } from "../event/large-json.ts";
 import type { Caller, PipeEvent, Reply, Route } from "../event/types.ts";
@@ -7,7 +7,7 @@ import type { Deferred } from "../outbox/deferred.ts";
 import type { JobView } from "../outbox/jobs.ts";
 import type { Outbox } from "../outbox/outbox.ts";
 import { JOB_STATES, STATES } from "../outbox/schema.ts";
-import { type AdminRoute, adminRoute, LIMIT, TEXT } from "./table.ts";
+import { type AdminRoute, adminRoute, LIMIT, TEXT, type TokenCheck } from "./table.ts";
 
 const LISTED = { usually: 100, atMost: 10_000 };
 
@@ -19,7 +19,12 @@ function limitOf(given: number | undefined): number {
 export function outboxRoutes(
   deferred: Deferred,
   cluster?: { serverWith(id: string, caller: Caller): Promise<Route | undefined> },
+  readsAll: TokenCheck = () => false,
 ): AdminRoute[] {
+  const asReader = (route: AdminRoute): AdminRoute => ({
+    ...route,
+    run: (event, ...rest) => route.run(readsAll(event.caller) ? { ...event, caller: FRONT } : event, ...rest),
+  });
   type Work = (outbox: Outbox, id: string, event: PipeEvent, query: JobView) => Promise<Reply>;
   const one = (line: Parameters<typeof adminRoute>[0], work: Work): AdminRoute =>
     adminRoute(line, "scoped", { events: TEXT, limit: LIMIT, search: TEXT }, async (event, id, query) => {
@@ -38,7 +43,7 @@ export function outboxRoutes(
       await jobs[action](id, event);
       return largeJsonReply(await jobs.status(id, event, view));
     };
-  return [
+  const routes = [
     adminRoute(
       "GET events",
       "scoped",
@@ -70,4 +75,6 @@ export function outboxRoutes(
       largeJsonReply(await jobs.status(await jobs.retry(id, event), event, view), 202),
     ),
   ];
+  // A token with `--can read` sees how everybody's events and jobs stand, but not what their handlers answered.
+  return routes.map((route) => (route.verb === "get" && !route.path.endsWith("/reply") ? asReader(route) : route));
 }

@@ -1,13 +1,38 @@
-import { deny } from "../access/denials.ts";
+import { denialFor, deny } from "../access/denials.ts";
 import { selectorOf } from "../access/selection.ts";
 import type { Selector } from "../base/selector.ts";
 import { count, type Kind, ValueError } from "../config/kinds.ts";
+import { holdsStateDirectory, RESTPIPE } from "../event/callers.ts";
 import { Refused, refuse } from "../event/failure.ts";
 import { caught } from "../event/route-table.ts";
 import type { Caller, PipeEvent, Reply, Route } from "../event/types.ts";
 
-/** `anyone` needs no token. `scoped` also takes a scoped token, and must answer from that caller's view. A function says which scoped tokens it takes. */
-type Who = "anyone" | "scoped" | "operator" | ((caller: Caller) => boolean);
+/** Says whether a scoped token may use a route. */
+export type TokenCheck = (caller: Caller) => boolean;
+
+/**
+ * Who may use a route:
+ * - `anyone` needs no token.
+ * - `operator` is whoever may use the front, but no scoped token.
+ * - `scoped` adds every scoped token, and the route must answer from that caller's view.
+ * - A `TokenCheck` adds the scoped tokens that pass it.
+ * - `privileged` takes those tokens and a command that holds the state directory, but not the front's own token. A token
+ *   that fails the check is told to use `right`.
+ */
+type Who = "anyone" | "scoped" | "operator" | TokenCheck | { readonly privileged: TokenCheck; readonly right: string };
+
+/** What the OpenAPI document says of a route. */
+export interface RouteDescription {
+  readonly id: string;
+  readonly summary: string;
+  /** What `:id` stands for. */
+  readonly parameter?: string;
+  /** JSON Schemas, by the body's field. */
+  readonly body?: Readonly<Record<string, object>>;
+  readonly required?: readonly string[];
+  /** The type of an answer that is not JSON. */
+  readonly gives?: string;
+}
 
 type QueryValues<Query> = { [Name in keyof Query]?: Query[Name] extends Kind<infer Value> ? Value : never };
 
@@ -18,6 +43,7 @@ export interface AdminRoute {
   /** `:id` stands for one segment, and `*` for all that follow. */
   readonly path: string;
   readonly who: Who;
+  readonly description?: RouteDescription;
   readonly query: Readonly<Record<string, Kind<unknown>>>;
   run(event: PipeEvent, id: string, query: Record<string, unknown>): Reply | Promise<Reply>;
 }
@@ -49,11 +75,25 @@ function queryOf({ query }: AdminRoute, given: URLSearchParams): Record<string, 
   return Object.fromEntries(values);
 }
 
+export function mayUse({ who }: AdminRoute, caller: Caller): boolean {
+  if (typeof who === "object")
+    // Another server of the cluster has already made this check for its own caller.
+    return caller.token ? who.privileged(caller) : holdsStateDirectory(caller) || caller === RESTPIPE;
+  if (!caller.token) return true;
+  return typeof who === "function" ? who(caller) : who !== "operator";
+}
+
+function denialOf({ who }: AdminRoute, caller: Caller): string {
+  if (typeof who !== "object") return denialFor(caller);
+  const needed = `It takes a token from \`restpipe token create NAME --can ${who.right}\`, or a command on the server itself.`;
+  return `${caller.token ? denialFor(caller) : "The front's own token does not allow that, and nor does a front that has none."} ${needed}`;
+}
+
 /** The table of a front's routes under `/_/`. It checks the path, the verb, the caller and the query, in that order. */
 export class AdminTable {
   private readonly rows: (AdminRoute & { readonly pattern: RegExp })[];
 
-  /** `denied` hears of each scoped token that is turned away. */
+  /** `denied` hears of each caller that is turned away. */
   constructor(
     readonly routes: readonly AdminRoute[],
     private readonly denied?: (event: PipeEvent) => void,
@@ -83,10 +123,9 @@ export class AdminTable {
       );
       return { ...refuse(event, "MethodNotAllowed", `This takes ${allow}.`), headers: `allow:${allow}\n` };
     }
-    const { who } = row;
-    if (event.caller.token && (typeof who === "function" ? !who(event.caller) : who === "operator")) {
+    if (!mayUse(row, event.caller)) {
       this.denied?.(event);
-      return deny(event);
+      return deny(event, denialOf(row, event.caller));
     }
     return row.run(event, row.pattern.exec(event.path)?.[1] ?? "", queryOf(row, new URLSearchParams(event.query)));
   });

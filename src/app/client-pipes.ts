@@ -68,7 +68,7 @@ export function clientPipes(
         return table(event);
       };
       const route = service.open(pipe, back, questions, {
-        outer: (own) => deployments.holdingBack(router.fromClient(own)),
+        outer: (own) => deployments.gate.holdingBack(router.fromClient(own)),
       });
       void catalog.learn(peer.name, pipe.peerOffers, back);
       deployments.changed(peer.name);

@@ -6,8 +6,8 @@ import { AdminTable } from "../admin/table.ts";
 import { SERVER } from "../base/names.ts";
 import type { Settings } from "../config/table.ts";
 import type { UpgradeProcess } from "../deploy/upgrade/host-upgrade.ts";
-import { ClientIdentity } from "../identity/client-identity.ts";
-import { MoveFollower } from "../identity/move-follower.ts";
+import { ClientIdentity } from "../identity/client/client-identity.ts";
+import { MoveFollower } from "../identity/client/move-follower.ts";
 import { Deferred } from "../outbox/deferred.ts";
 import { Dialler } from "../pipe/dialler.ts";
 import { ServerView } from "../routing/server-view.ts";
@@ -49,7 +49,7 @@ export async function startClient(
   });
   await deployments.start();
 
-  meter.onNoPipe = (target, ms): void => void (target || history.missed(SERVER, ms));
+  meter.noPipeListeners.push((target, ms) => target || history.missed(SERVER, ms));
   let stopping = false;
   const absence: { why?: string } = {};
   const healthy = (): boolean => !stopping && pipes.newest() !== undefined;
@@ -87,7 +87,7 @@ export async function startClient(
     }
     if (credentialsChanged) dialler.replace();
   });
-  handlers.onRestart = announce;
+  handlers.restartListeners.push(announce);
   faultListeners.push(() => toServer.reportFaults());
   await deferred.start();
   await ingresses.openLocal(localRoutes(control));

@@ -44,7 +44,7 @@ export async function startLocalFront(settings: Settings, routes: FrontRoutes): 
     if (!existsSync(dir) || (recorded && existsSync(recorded))) return;
     const [usual = "", spare = ""] = recordPaths(dir, role);
     const path = fault ? spare : usual;
-    const record: NodeRecord = { pid: process.pid, place: placeOf(dir), socket, token: httpToken };
+    const record: NodeRecord = { pid: process.pid, place: placeOf(dir), socket, token: httpToken, administers: true };
     try {
       replaceFile(path, versioned(record), PRIVATE);
       recorded = path;

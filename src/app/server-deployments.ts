@@ -9,9 +9,9 @@ import { RUN_PATH } from "../event/deployed-code.ts";
 import { refuse } from "../event/failure.ts";
 import { question } from "../event/route-table.ts";
 import type { PipeEvent, Reply, Route } from "../event/types.ts";
-import type { Ledger } from "../identity/ledger.ts";
 import type { Pipe } from "../pipe/pipe.ts";
 import type { Readings } from "../telemetry/metrics.ts";
+import type { FleetState } from "./fleet-state.ts";
 
 function forDeployments(cluster: Cluster, kind: string): DeployCluster {
   return {
@@ -27,8 +27,31 @@ function forDeployments(cluster: Cluster, kind: string): DeployCluster {
   };
 }
 
-/** Gives the bodies of this server's unfinished deferred events for a path. */
-export type QueuedBodies = (path: string) => Promise<Uint8Array[]>;
+/** What deployments need of a server's deferred events. */
+export interface DeferredEvents {
+  /** The bodies of the unfinished events for a path. */
+  queuedBodies(path: string): Promise<Uint8Array[]>;
+  wake(hosts: Iterable<string>): void;
+}
+
+/** Holds back the deferred events of the hosts that have yet to take a deployment. The outbox is built on this, and the deployments on the outbox. */
+export class DeploymentGate {
+  /** Each names the deployment that a call must wait for, if there is one. */
+  readonly checks: ((host: string, path: string) => Promise<string | undefined>)[] = [];
+
+  /** A deferred event for a deployed noun waits until its host has caught up, or it would meet old code, or none. */
+  holdingBack(route: Route): Route {
+    const held = async (event: PipeEvent): Promise<Reply> => {
+      for (const check of this.checks) {
+        const name = await check(event.target, event.path);
+        if (name) return refuse(event, "Unavailable", `${event.target} has yet to take the deployment ${name}.`);
+      }
+      return route(event);
+    };
+    return (event) =>
+      this.checks.length && event.target && event.plan.record?.replayOnly === false ? held(event) : route(event);
+  }
+}
 
 /** Nothing for a body that is no statement, since any caller of the front can queue one. */
 function contentIn(body: Uint8Array): string[] {
@@ -49,27 +72,33 @@ export class ServerDeployments {
   private stopped = false;
 
   constructor(
-    ledger: Ledger,
+    { ledger, known, labels, facts, deploy, audit }: FleetState,
     private readonly cluster: Cluster | undefined,
-    private readonly queued: QueuedBodies,
-    parts: Omit<HubParts, "known" | "deployments" | "holdings" | "cluster" | "commit" | "awaitedScripts">,
+    private readonly deferred: DeferredEvents,
+    readonly gate: DeploymentGate,
+    parts: Omit<HubParts, "known" | "deployments" | "holdings" | "cluster" | "commit" | "awaitedScripts" | "caughtUp">,
   ) {
-    const { deployments, holdings } = ledger;
+    const { deployments, holdings } = deploy;
     this.parts = {
       ...parts,
-      known: ledger,
+      known,
       async commit(note, change) {
-        if (note) ledger.noted(note, change);
+        if (note)
+          ledger.write(() => {
+            audit(note);
+            change();
+          });
         else change();
         await ledger.synced();
       },
+      caughtUp: (hosts) => deferred.wake(hosts),
       awaitedScripts: () => this.awaitedScripts(),
       deployments,
       holdings,
       cluster: cluster && forDeployments(cluster, deployments.kind),
     };
     deployments.listeners.push(() => void this.open());
-    for (const { listeners } of [ledger.labels.register, ledger.facts]) listeners.push(() => this.hub?.pacer.wake());
+    for (const { listeners } of [labels, facts]) listeners.push(() => this.hub?.pacer.wake());
   }
 
   async start(): Promise<void> {
@@ -81,6 +110,7 @@ export class ServerDeployments {
       const hub = await (await import("../deploy/hub/hub.ts")).DeployHub.open(this.parts);
       const operations = new (await import("../deploy/hub/operations.ts")).DeployOperations(hub);
       this.hub = hub;
+      this.gate.checks.push((host, path) => hub.awaitedBy(host, path));
       if (this.stopped) hub.stop();
       return { hub, operations, revisions: hub.revisions };
     })();
@@ -108,18 +138,6 @@ export class ServerDeployments {
     this.hub?.pacer.forget(host);
   }
 
-  /** A deferred event for a deployed noun waits until its host has caught up, or it would meet old code, or none. */
-  holdingBack(route: Route): Route {
-    const held = async (hub: DeployHub, event: PipeEvent): Promise<Reply> => {
-      const name = await hub.awaitedBy(event.target, event.path);
-      return name
-        ? refuse(event, "Unavailable", `${event.target} has yet to take the deployment ${name}.`)
-        : route(event);
-    };
-    return (event) =>
-      this.hub && event.target && event.plan.record?.replayOnly === false ? held(this.hub, event) : route(event);
-  }
-
   readings(): Readings {
     return this.hub?.readings() ?? {};
   }
@@ -130,7 +148,7 @@ export class ServerDeployments {
   }
 
   private async queuedScripts(): Promise<string[]> {
-    return [...new Set((await this.queued(RUN_PATH)).flatMap(contentIn))];
+    return [...new Set((await this.deferred.queuedBodies(RUN_PATH)).flatMap(contentIn))];
   }
 
   private async awaitedScripts(): Promise<Set<string> | undefined> {

@@ -1,9 +1,9 @@
 import { formatEndpoint } from "../base/address.ts";
 import { question, routeTable } from "../event/route-table.ts";
 import type { Route } from "../event/types.ts";
-import type { ClientIdentity } from "../identity/client-identity.ts";
+import type { ClientIdentity } from "../identity/client/client-identity.ts";
+import type { MoveFollower } from "../identity/client/move-follower.ts";
 import { renewalAdvice } from "../identity/identity.ts";
-import type { MoveFollower } from "../identity/move-follower.ts";
 import type { DiallerOptions } from "../pipe/dialler.ts";
 import type { PipeOwner } from "../pipe/pipe.ts";
 import type { ToServer } from "../routing/to-server.ts";

@@ -1,15 +1,8 @@
 import { Access } from "../access/access.ts";
-import type { TokenAction } from "../access/known-names.ts";
-import { auditRoute } from "../admin/audit-routes.ts";
-import type { ClientSources } from "../admin/client-routes.ts";
-import { clientMetricsRoute, matchesRoute, serverRoutes } from "../admin/client-routes.ts";
-import { deployRoutes } from "../admin/deploy-routes.ts";
-import { inviteRoute, moveRoute } from "../admin/join-routes.ts";
+import { PASSED_ON } from "../admin/fleet/fleet-route.ts";
 import { localRoutes, type ProcessControl } from "../admin/local-routes.ts";
-import { nodeRoutes } from "../admin/node-routes.ts";
-import { outboxRoutes } from "../admin/outbox-routes.ts";
-import { AdminTable } from "../admin/table.ts";
-import { audited, noteDenial } from "../audit/calls.ts";
+import { releasedCommandRoutes } from "../admin/released-command-routes.ts";
+import { audited } from "../audit/calls.ts";
 import { AuditReader } from "../audit/reading.ts";
 import { AuditTrail } from "../audit/trail.ts";
 import type { HostPort } from "../base/address.ts";
@@ -18,16 +11,15 @@ import { VERSION } from "../base/version.ts";
 import type { Settings } from "../config/table.ts";
 import { FRONT } from "../event/callers.ts";
 import { question } from "../event/route-table.ts";
-import type { Caller } from "../event/types.ts";
 import type { FleetKnowledge } from "../expose/listener.ts";
+import type { KnownTokens } from "../front/token-calls.ts";
 import { Admission } from "../identity/admission.ts";
-import type { Signer } from "../identity/authority.ts";
+import { renewalRoute, signerOf, signingRoutes } from "../identity/ca/signing.ts";
 import { CertificateRenewer } from "../identity/certificate-renewer.ts";
-import { Enrolment } from "../identity/enrolment.ts";
-import { Housekeeping } from "../identity/housekeeping.ts";
-import { checkRuleNames } from "../identity/rule-names.ts";
+import { Enrolment } from "../identity/joining/enrolment.ts";
+import { Housekeeping } from "../identity/names/housekeeping.ts";
+import { checkRuleNames } from "../identity/names/rule-names.ts";
 import { openServerIdentity } from "../identity/server-identity.ts";
-import { renewalRoute, signerOf, signingRoutes } from "../identity/signing.ts";
 import { Catalog } from "../offers/catalog.ts";
 import { Deferred } from "../outbox/deferred.ts";
 import type { AcceptOptions } from "../pipe/accept.ts";
@@ -38,15 +30,18 @@ import { Duplicates } from "../routing/duplicates.ts";
 import { MoveAnnouncer } from "../routing/move-announcer.ts";
 import { connectedNames } from "../routing/other-servers.ts";
 import { Router } from "../routing/router.ts";
+import { Ledger } from "../storage/ledger.ts";
 import { BY_ITSELF } from "../telemetry/audit-entry.ts";
 import type { Readings } from "../telemetry/metrics.ts";
 import { Handshakes } from "../transport/handshakes.ts";
 import type { PeerCertificate } from "../transport/tls/certificate.ts";
 import { clientPipes } from "./client-pipes.ts";
+import { fleetStateIn } from "./fleet-state.ts";
 import { Ingresses } from "./ingresses.ts";
 import { commonParts, type Node, PipeService } from "./node.ts";
 import { listenForPipes } from "./pipe-listeners.ts";
-import { ServerDeployments } from "./server-deployments.ts";
+import { runningFleetAdmin, serverAdminTable } from "./server-admin.ts";
+import { DeploymentGate, ServerDeployments } from "./server-deployments.ts";
 import { shutDown } from "./shutdown.ts";
 
 /** A host that is away for this many heartbeat timeouts loses its place in a rollout. */
@@ -66,41 +61,50 @@ export async function startServer(
   const { buffers, statsd, meter, pipes, history, pipeSettings, handlers } = await commonParts(settings);
 
   // Who may connect.
-  const identity = await openServerIdentity(settings);
-  const { ledger, authority, files } = identity;
-  ledger.notes.actor = BY_ITSELF;
-  const trail = new AuditTrail(settings.dir, settings.auditKeep * 1000, ledger.notes);
+  const identity = await openServerIdentity(settings, () =>
+    Ledger.openOrCopy(settings.dir, "server").then(fleetStateIn),
+  );
+  const { state, authority, files } = identity;
+  const { ledger, names, known, labels, facts, tokens } = state;
+  await state.relabelling.resume();
+  const trail = new AuditTrail(settings.dir, settings.auditKeep * 1000, state.auditEntries);
   const { note: audit } = trail;
-  ledger.tokens.lapsed = ({ name }, detail): void =>
-    audit({ action: "deny", by: `token:${name}`, outcome: "denied", detail });
-  const admission = new Admission(ledger, files, pipes.all, settings);
+  const admission = new Admission(state, files, pipes.all, settings);
   const handshakes = new Handshakes(pipeSettings.heartbeats.silenceMs);
   const cluster = settings.cluster?.length
-    ? new (await import("../cluster/cluster.ts")).Cluster(settings, files.identity.name, ledger, pipeSettings)
+    ? new (await import("../cluster/cluster.ts")).Cluster(
+        settings,
+        files.identity.name,
+        { names: names.shared, registers: ledger.registers },
+        pipeSettings,
+      )
     : undefined;
-  const signer = (): Signer | undefined => signerOf(identity, cluster);
+  const signer = (): ReturnType<typeof signerOf> => signerOf(identity, cluster);
   const renewer = new CertificateRenewer(
     files,
     ({ certificate }) => authority?.renew(certificate.raw, true) ?? signer()?.renew(certificate.raw),
   );
 
   const duplicates = new Duplicates(pipes, cluster);
-  const moves = new MoveAnnouncer(pipes, () => ledger.notices.get("servers")?.servers);
+  const moves = new MoveAnnouncer(pipes, state.newAddresses);
 
   // Where a call goes.
-  const access = new Access(ledger, async () => (await connectedNames(pipes, cluster)).names);
+  const access = new Access(known, async () => (await connectedNames(pipes, cluster)).names);
   const useRules = ({ allow = [] }: Settings): void => {
-    checkRuleNames(allow, files.identity, (name) => ledger.get(name) !== undefined);
+    checkRuleNames(allow, files.identity, (name) => names.get(name) !== undefined);
     access.use(allow);
   };
   useRules(settings);
-  const finder = new ClientFinder(pipes, ledger, () => handlers.code.resolver, cluster);
-  const catalog = new Catalog(ledger.offers);
-  const router = new Router(pipes, ledger, finder, access, cluster, buffers, catalog, (route) =>
+  const finder = new ClientFinder(pipes, known, () => handlers.code.resolver, cluster);
+  const catalog = new Catalog(state.offers);
+  const router = new Router(pipes, known, finder, access, cluster, buffers, catalog, (route) =>
     audited(audit, meter.wrap("sent", route)),
   );
   const descriptions = new Descriptions(catalog, () => handlers.own.offers, cluster);
-  const deployments: ServerDeployments = new ServerDeployments(ledger, cluster, (path) => deferred.queuedBodies(path), {
+  const gate = new DeploymentGate();
+  const direct = gate.holdingBack(meter.wrap("sent", router.fromFront));
+  const deferred = new Deferred(settings, buffers, direct, router, cluster?.claims, audit);
+  const deployments = new ServerDeployments(state, cluster, deferred, gate, {
     dir: settings.dir,
     transient,
     audit,
@@ -108,12 +112,9 @@ export async function startServer(
     graceMs: LOST_AFTER_TIMEOUTS * pipeSettings.heartbeats.silenceMs,
     authorities: () => files.identity.authorities,
     offersOf: (selector) => descriptions.ofClients(selector, access.viewOf(FRONT)),
-    caughtUp: (hosts) => deferred.wake(hosts),
   });
-  const direct = deployments.holdingBack(meter.wrap("sent", router.fromFront));
-  const deferred: Deferred = new Deferred(settings, buffers, direct, router, cluster?.claims, audit);
   const housekeeping = new Housekeeping(
-    ledger,
+    state,
     { isConnected: (name) => pipes.named(name).length > 0, leaveOf: (name) => deployments.leaveOf(name) },
     cluster,
     !!authority,
@@ -124,16 +125,15 @@ export async function startServer(
     for (const target of targets) pipes.waiting.wake(target);
     deferred.wake(targets);
   };
-  meter.onNoPipe = (name, ms): void => ledger.get(name) && history.missed(name, ms);
-  ledger.onRevoked(wake);
-  ledger.onForgotten((names) => {
-    // After the pipes that this ends have been recorded.
-    for (const name of names) for (const part of [catalog, history]) part.forget(name);
-    wake(names);
+  meter.noPipeListeners.push((name, ms) => names.get(name) && history.missed(name, ms));
+  names.onRevoked(wake);
+  names.onForgotten((forgotten) => {
+    // This comes after the pipes that it ends have been recorded.
+    for (const name of forgotten) for (const part of [catalog, history]) part.forget(name);
+    wake(forgotten);
   });
-  ledger.notices.register.listeners.push(() => void moves.tellAll());
-  ledger.labels.register.listeners.push((_, more) => more || deferred.wake([]));
-  ledger.tokens.register.listeners.push(() => deferred.wake());
+  labels.listeners.push(() => deferred.wake([]));
+  tokens.register.listeners.push(() => deferred.wake());
 
   // What the front tells.
   let listening = false;
@@ -145,51 +145,43 @@ export async function startServer(
       value: admission.refusals,
     },
     duplicate_names: { help: "Names under which two hosts are alive.", value: duplicates.flagged.size },
-    pending_hosts: { help: "Hosts that wait for `ca approve`.", value: ledger.pending().length },
+    pending_hosts: { help: "Hosts that wait for `ca approve`.", value: known.pending().length },
     ...cluster?.readings(),
     ...handlers.isolation?.readings(),
     ...deployments.readings(),
     ...trail.readings(),
   });
-  const can =
-    (action: TokenAction) =>
-    (caller: Caller): boolean =>
-      access.can(caller, action);
   const auditReader = new AuditReader(trail, cluster);
-  const sources: ClientSources = {
-    viewOf: (caller, call) => access.viewOf(caller, call),
-    roster: new ClientRoster(pipes, cluster),
-    descriptions,
-    historyOf: (name) => history.acrossServers(name, cluster),
-    ownOffers: () => handlers.own.offers,
-  };
-  const admin = new AdminTable(
-    [
-      ...nodeRoutes(
-        {
-          role: "server",
-          pipes,
-          meter,
-          buffers,
-          deferred,
-          identity: () => files.identity,
-          healthy,
-          calls,
-          deploys: () => ledger.deployments.all().length > 0,
-          can: (caller, action) => access.can(caller, action),
-        },
-        readings,
-      ),
-      ...outboxRoutes(deferred, cluster),
-      matchesRoute(router),
-      ...deployRoutes(deployments.open, can("deploy")),
-      inviteRoute(signer, can("invite"), !!settings.httpToken),
-      ...serverRoutes(sources),
-      clientMetricsRoute(sources, can("metrics")),
-      auditRoute(auditReader, can("audit")),
-    ],
-    (event) => noteDenial(audit, event),
-  );
+  const fleetAdmin = runningFleetAdmin(settings.dir, identity, access, moves, cluster);
+  const admin = serverAdminTable({
+    settings,
+    fleet: fleetAdmin,
+    report: {
+      role: "server",
+      pipes,
+      meter,
+      buffers,
+      deferred,
+      identity: () => files.identity,
+      healthy,
+      calls,
+      deploys: () => state.deploy.deployments.all().length > 0,
+      can: fleetAdmin.can,
+    },
+    readings,
+    clients: {
+      viewOf: (caller, call) => access.viewOf(caller, call),
+      roster: new ClientRoster(pipes, cluster),
+      descriptions,
+      historyOf: (name) => history.acrossServers(name, cluster),
+      ownOffers: () => handlers.own.offers,
+    },
+    router,
+    deployments,
+    cluster,
+    auditReader,
+    audit,
+  });
 
   // Before any client is let in, so that the first is judged by the cluster's revocations.
   await cluster?.start({
@@ -201,8 +193,8 @@ export async function startServer(
       ...deployments.questionsFromServers(),
       events: admin.route,
       jobs: admin.route,
+      [PASSED_ON]: (event) => admin.route({ ...event, path: event.path.slice(PASSED_ON.length + 1) }),
       audit: auditReader.fromServer,
-      challenge: question<string>((token) => ingresses.answerTo(token)),
       absences: housekeeping.absences,
       move: question(() => moves.tellAll()),
       history: question<string>((name) => history.of(name)),
@@ -224,20 +216,21 @@ export async function startServer(
   // The front before the listener, so that a port that is taken stops the node before any peer has seen it.
   const fleet: FleetKnowledge = {
     hasClient(name): boolean {
-      const known = ledger.get(name);
-      return known?.role === "client" && !known.revoked && (known.expires !== null || !!ledger.facts.versionOf(name));
+      const entry = names.get(name);
+      return entry?.role === "client" && !entry.revoked && (entry.expires !== null || !!facts.versionOf(name));
     },
     challengeElsewhere: async (token) =>
       (await cluster?.gather<string | null>("challenge", token))?.answers.find(({ value }) => value)?.value ??
       undefined,
   };
-  const ingresses: Ingresses = await Ingresses.open(settings, {
-    calls,
-    admin,
-    buffers,
-    tokens: ledger.tokens,
-    fleet,
-  });
+  const frontTokens: KnownTokens = {
+    resembles: (text) => tokens.resembles(text),
+    find: (text) => tokens.find(text),
+    get: (id) => tokens.get(id),
+    lapsed: ({ name }, detail) => audit({ action: "deny", by: `token:${name}`, outcome: "denied", detail }),
+  };
+  const ingresses = await Ingresses.open(settings, { calls, admin, buffers, tokens: frontTokens, fleet });
+  cluster?.takeQuestions({ challenge: question<string>((token) => ingresses.answerTo(token)) });
 
   const service = new PipeService(pipes, handlers, deferred, meter, history, pipeSettings.timeoutMs);
   const enrolment = new Enrolment(signer);
@@ -251,7 +244,7 @@ export async function startServer(
         renew: renewalRoute(pipe.certificate as PeerCertificate, signer),
         ...router.questionsFrom(pipe.peer),
         ...deployments.questionsFrom(pipe),
-        facts: question<FactsMessage>((message) => ledger.facts.hear(pipe.peer.name, Object(message))),
+        facts: question<FactsMessage>((message) => facts.hear(pipe.peer.name, Object(message))),
         ...descriptions.questionsFrom(pipe, access.viewOf({ kind: "client", peer: pipe.peer, permit: [] })),
       }),
     ),
@@ -266,11 +259,7 @@ export async function startServer(
   void trail.run();
   void renewer.check();
   await deferred.start();
-  await ingresses.openLocal([
-    ...localRoutes(control, ledger, cluster?.confirmRoute),
-    inviteRoute(signer, can("invite"), true),
-    moveRoute(ledger, moves, cluster),
-  ]);
+  await ingresses.openLocal([...localRoutes(control), ...releasedCommandRoutes(fleetAdmin)]);
 
   return {
     settings,

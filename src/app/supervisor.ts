@@ -64,7 +64,7 @@ export class Supervisor {
     const node = await start({
       settings: async () => {
         const inForce = this.nodes.get(await started.promise) as Settings;
-        const { withWaysToServer } = await import("../identity/client-identity.ts");
+        const { withWaysToServer } = await import("../identity/client/client-identity.ts");
         return {
           launch: inForce.launch,
           report: (await import("../config/report.ts")).reportOf(withWaysToServer(inForce)),

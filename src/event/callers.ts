@@ -32,3 +32,12 @@ export function askerOf({ caller, headers }: Pick<PipeEvent, "caller" | "headers
   if (caller === RESTPIPE) return headerOf(headers, BY_HEADER) ?? "restpipe";
   return (caller.kind === "front" && caller.user) || caller.kind;
 }
+
+/** A command that holds the node's state directory, and so is believed about who runs it. */
+export function commandOf(user: string | undefined): Caller {
+  return { kind: "front", permit: "all", user: user?.slice(0, 80) || "front" };
+}
+
+export function holdsStateDirectory(caller: Caller): boolean {
+  return caller.kind === "front" && caller.user !== undefined;
+}

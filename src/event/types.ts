@@ -32,10 +32,17 @@ export type Caller = { readonly permit: Permit } & (
       readonly kind: "front" | "restpipe";
       readonly peer?: undefined;
       readonly token?: undefined;
+      /** Only a command that holds the node's state directory has one. It is the name that the audit trail gives it. */
       readonly user?: string;
     }
   | { readonly kind: "client"; readonly peer: Peer; readonly token?: undefined }
-  | { readonly kind: "token"; readonly peer?: undefined; readonly token: TokenRef }
+  | {
+      readonly kind: "token";
+      readonly peer?: undefined;
+      readonly token: TokenRef;
+      /** Its connection is neither encrypted nor from this host. It is known only under `/_/`. */
+      readonly inTheClear?: boolean;
+    }
   | { readonly kind: "visitor"; readonly peer?: Peer | undefined; readonly token?: undefined }
 );
 

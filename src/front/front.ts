@@ -1,11 +1,11 @@
 import type { Server } from "bun";
-import { formatHostPort } from "../base/address.ts";
+import { formatHostPort, isLoopback } from "../base/address.ts";
 import { messageOf, UserError } from "../base/errors.ts";
 import type { FrontAddress } from "../config/kinds.ts";
 import type { Settings } from "../config/table.ts";
 import { isBytes } from "../event/body.ts";
 import { type BufferBudget, OWNERS } from "../event/buffer-budget.ts";
-import { FRONT } from "../event/callers.ts";
+import { commandOf, FRONT } from "../event/callers.ts";
 import { nextEventId } from "../event/create.ts";
 import { Refused, refusal } from "../event/failure.ts";
 import { toResponse } from "../event/http.ts";
@@ -117,8 +117,9 @@ export class Front {
     const { own } = url;
     const open = own && this.routes.admin.isOpen(url.pathname.slice(OWN_PREFIX.length));
     let caller = this.guard.check(fields, !open, this.routes.tokens);
-    if (this.routes.local && caller === FRONT)
-      caller = { kind: "front", permit: "all", user: fields["x-restpipe-user"]?.slice(0, 80) };
+    if (this.routes.local && caller === FRONT) caller = commandOf(fields["x-restpipe-user"]);
+    if (own && "kind" in caller && caller.token)
+      caller = { ...caller, inTheClear: this.isInTheClear(request, fields, server) };
     if (this.settings.httpCrt) fields["x-forwarded-proto"] ??= "https";
     const event = "status" in caller ? caller : this.read(request, fields, url, caller);
     if ("status" in event) return toResponse(event, { id: nextEventId(), verb: request.method.toLowerCase() }, true);
@@ -140,6 +141,15 @@ export class Front {
     const response = toResponse(reply, event, true);
     if (!this.address) response.headers.set("connection", "close");
     return response;
+  }
+
+  /** A proxy on this host is believed about how its own caller came. */
+  private isInTheClear(request: Request, fields: Record<string, string>, server: Server<undefined>): boolean {
+    const { http, httpCrt } = this.settings;
+    const isFromHere = http === "off" || "unix" in http || isLoopback(server.requestIP(request)?.address ?? "");
+    if (!isFromHere) return !httpCrt;
+    const origins = fields["x-forwarded-for"]?.split(",") ?? [];
+    return fields["x-forwarded-proto"] !== "https" && origins.some((each) => !isLoopback(each.trim()));
   }
 
   private read(request: Request, fields: Record<string, string>, url: FrontUrl, caller: Caller): PipeEvent | Reply {

@@ -8,7 +8,7 @@ export interface KnownTokens {
   find(text: string): KnownToken | undefined;
   get(id: string): KnownToken | undefined;
   /** Hears of each use of one that no longer works. */
-  lapsed?: ((token: KnownToken, why: string) => void) | undefined;
+  lapsed?(token: KnownToken, why: string): void;
 }
 
 export interface KnownToken extends TokenRef {

@@ -1,4 +1,3 @@
-import { ignore } from "../base/errors.ts";
 import { unlessAborted } from "../base/wait.ts";
 import type { Settings } from "../config/table.ts";
 import type { BufferBudget } from "../event/buffer-budget.ts";
@@ -22,7 +21,7 @@ import { type OwnOffers, ownOffers } from "./own-offers.ts";
 export class Handlers {
   own: OwnOffers;
   /** Called when a handler's process has been started again, and may offer something else. */
-  onRestart: () => void = ignore;
+  readonly restartListeners: (() => void)[] = [];
   private readonly dispatcher: Dispatcher;
   private deployed: ReadonlyMap<string, Code> = new Map();
   readonly connections = new Set<PeerRoutes>();
@@ -66,7 +65,7 @@ export class Handlers {
     );
     await isolation?.start(isolated && settings, (code) => {
       handlers.use({ code });
-      handlers.onRestart();
+      for (const listener of handlers.restartListeners) listener();
     });
     return handlers;
   }

@@ -79,8 +79,8 @@ export class CallMeter {
   readonly tallies: Record<Direction, Tally> = { sent: new Tally(), received: new Tally() };
   /** Oldest first. */
   readonly failures: Failure[] = [];
-  /** Hears of each direct call that failed for want of a pipe, and so was counted by none. */
-  onNoPipe: ((target: string, ms: number) => void) | undefined;
+  /** They hear of each direct call that failed for want of a pipe, and so was counted by none. */
+  readonly noPipeListeners: ((target: string, ms: number) => void)[] = [];
 
   constructor(
     private readonly statsd: Statsd,
@@ -119,7 +119,8 @@ export class CallMeter {
     if (this.accessLog) log.info(direction, { ...fields, ms: Number(ms.toFixed(2)) });
     if (!isFailure(reply)) return reply;
     const exception = exceptionOf(reply);
-    if (exception?.class === "NoPipe" && !event.plan.record) this.onNoPipe?.(event.target, ms);
+    if (exception?.class === "NoPipe" && !event.plan.record)
+      for (const listener of this.noPipeListeners) listener(event.target, ms);
     const message = exception?.message.slice(0, 1000) ?? "";
     const failure = { time: new Date().toISOString(), id, direction, peer, call, status, message };
     if (this.failures.push(failure) > RECENT_FAILURES) this.failures.shift();

@@ -130,7 +130,7 @@ export async function readLists(status: NodeStatus, now = false): Promise<void> 
     const jobs = await readJobs(5).catch(() => []);
     byId("job-list").hidden = !jobs.length;
     drawJobs("jobs", jobs);
-    const deploys = status.deploys && may(status, "deploy");
+    const deploys = status.deploys && (may(status, "deploy") || may(status, "read"));
     drawDeployments(deploys ? (await read<{ deployments: DeploymentRow[] }>("deployments?limit=1")).deployments : []);
   } finally {
     slow.readAt = performance.now();

@@ -107,7 +107,7 @@ class DeployedHandler implements CodeSlot {
       void code.close();
       throw error;
     }
-    this.handlers.onRestart();
+    for (const listener of this.handlers.restartListeners) listener();
     this.hooks.changed();
     if (!this.trouble) return;
     setFault(
