@@ -1,3 +1,4 @@
+import { TOKEN_PREFIX } from "../access/scoped-tokens.ts";
 import { formatHostPort } from "../base/address.ts";
 import { ignore, messageOf, UsageError, UserError } from "../base/errors.ts";
 import type { Role } from "../base/names.ts";
@@ -6,7 +7,6 @@ import type { SettingReport } from "../config/report.ts";
 import type { Launch, SettingName } from "../config/table.ts";
 import { PipeFailError, raiseForException } from "../handlers/api.ts";
 import { type Fetch, fetcher, probe, type RunningNode, runningNode, stuckError } from "../host/running-node.ts";
-import { TOKEN_PREFIX } from "../identity/scoped-tokens.ts";
 import { type Input, type Option, settingOptions } from "./command.ts";
 
 export const FRONT_OPTIONS: Record<string, Option> = settingOptions("server", [

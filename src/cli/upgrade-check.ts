@@ -7,7 +7,7 @@ import { supplyApi } from "../handlers/supply.ts";
 import { checkStart, parentClient } from "../host/start-check.ts";
 import { runningBinary } from "../runtime/own-process.ts";
 import { Input } from "./command.ts";
-import { client } from "./nodes.ts";
+import { client } from "./nodes/nodes.ts";
 import { writeAll } from "./output.ts";
 
 /** 1.1.0 waits 15 s for the answer. */

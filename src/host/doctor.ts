@@ -5,7 +5,7 @@ import { causeOf, messageOf, UserError } from "../base/errors.ts";
 import { day } from "../base/time.ts";
 import type { Settings } from "../config/table.ts";
 import { readTrusted } from "../config/trust.ts";
-import { awaitedTokenFile, dialPlanOf, tokenToUse, waysToJoin } from "../identity/client-identity.ts";
+import { awaitedTokenFile, dialPlanOf, tokenToUse, waysToJoin } from "../identity/client/client-identity.ts";
 import {
   checkDates,
   type Identity,
@@ -14,8 +14,8 @@ import {
   pathsOf,
   readIdentity,
 } from "../identity/identity.ts";
+import { checkRuleNames } from "../identity/names/rule-names.ts";
 import { loadRevocations } from "../identity/revocation-lists.ts";
-import { checkRuleNames } from "../identity/rule-names.ts";
 import { diskFault } from "../storage/disk.ts";
 import { faultOf, hostNamesOf, nameOf } from "../transport/tls/certificate.ts";
 import { dial } from "../transport/transports.ts";

@@ -53,8 +53,8 @@ export function fetcher(address: FrontAddress, httpToken: string | undefined, ht
 const ANSWER_MS = 5000;
 
 /** Asks with a deadline. `stuck` is a node that takes the connection and does not answer. */
-export async function probe(front: Fetch): Promise<"up" | "stuck" | "absent"> {
-  const signal = AbortSignal.timeout(ANSWER_MS);
+export async function probe(front: Fetch, patienceMs = ANSWER_MS): Promise<"up" | "stuck" | "absent"> {
+  const signal = AbortSignal.timeout(patienceMs);
   return front("/_/health", { signal }).then(
     () => "up",
     (error) => {
@@ -73,15 +73,23 @@ export interface RunningNode {
   readonly front: Fetch;
   readonly pid: number;
   readonly stuck: boolean;
+  /** It has the routes that change the fleet, which 1.1.0 lacks. */
+  readonly administers: boolean;
 }
 
 /** The node that runs from this directory, by its own record. */
-export async function runningNode(dir: string, role: Role, token?: string): Promise<RunningNode | undefined> {
+export async function runningNode(
+  dir: string,
+  role: Role,
+  token?: string,
+  patienceMs?: number,
+): Promise<RunningNode | undefined> {
   const record = readNodeRecord(dir, role);
   if (!record) return undefined;
   const front = fetcher({ unix: record.socket }, token ?? record.token);
-  const state = await probe(front);
-  return state === "absent" ? undefined : { role, dir, front, pid: record.pid, stuck: state === "stuck" };
+  const state = await probe(front, patienceMs);
+  if (state === "absent") return undefined;
+  return { role, dir, front, pid: record.pid, stuck: state === "stuck", administers: !!record.administers };
 }
 
 export function stuckError(role: Role, pid?: number): UserError {

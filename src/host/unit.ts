@@ -6,7 +6,7 @@ import type { Given } from "../config/legacy.ts";
 import { filesNamedBy, projectOf, projectsOf } from "../config/named-files.ts";
 import { formatService } from "../config/service.ts";
 import { entriesFor, flagOf, holdsSecret, type SettingName, type Settings, variableOf } from "../config/table.ts";
-import { encodeToken, isUnwritten, readToken, tokenFileIn } from "../identity/token.ts";
+import { encodeToken, isUnwritten, readToken, tokenFileIn } from "../identity/joining/token.ts";
 import { EXTRA_CAS } from "./dial-variables.ts";
 
 export interface UnitPlan {

@@ -1,0 +1,182 @@
+import { UsageError, UserError } from "../../base/errors.ts";
+import { someOf } from "../../base/lists.ts";
+import { isDeploymentName } from "../../base/names.ts";
+import { countHosts, progressOfDeployment } from "../../base/progress-words.ts";
+import * as kinds from "../../config/kinds.ts";
+import type { Removal } from "../../deploy/hub/operations.ts";
+import type { DeploymentStatus } from "../../deploy/hub/status.ts";
+import { UPGRADE } from "../../deploy/statement.ts";
+import { printable } from "../../telemetry/log.ts";
+import { askerFor, FOLLOW_TIMEOUT, FOLLOW_TIMEOUT_OPTION, POLL_PAUSE_MS } from "../asker.ts";
+import type { Command, Input } from "../command.ts";
+import { FRONT_OPTIONS } from "../local-front.ts";
+import { out, printJson, printTable, shortTime } from "../output.ts";
+import { StatusLine } from "../progress.ts";
+import { hubFront } from "./signing.ts";
+
+type Listed = DeploymentStatus & { readonly unanswered?: readonly string[] };
+
+export function deploymentNameIn({ positionals: [given = ""] }: Input): string {
+  const name = given.toLowerCase();
+  if (isDeploymentName(name)) return name;
+  const hint = /[./]/.test(given) ? " The name comes first, and then the file." : "";
+  throw new UsageError(
+    `A deployment's name is up to 63 letters, digits, "_" or "-", which "${given.slice(0, 100)}" is not.${hint}`,
+  );
+}
+
+export function commandFor(name: string): string {
+  return name === UPGRADE ? "restpipe upgrade" : `restpipe deploy ${name}`;
+}
+
+function countsOf({ hosts }: DeploymentStatus): string {
+  return progressOfDeployment(countHosts(hosts));
+}
+
+function printDeployments(deployments: readonly DeploymentStatus[]): void {
+  printTable(
+    ["NAME", "STATE", "REVISION", "TO", "DEPLOYED", "HOSTS"],
+    deployments.map((each) => [
+      each.name,
+      each.state,
+      each.revision,
+      each.to,
+      shortTime(each.deployedAt),
+      countsOf(each),
+    ]),
+  );
+}
+
+function warnOfSilent({ unanswered }: Pick<Listed, "unanswered">): void {
+  if (unanswered?.length)
+    out.info(`These servers did not answer, so their hosts count as absent: ${unanswered.join(", ")}.`);
+}
+
+function warnOfUnmatched({ name, unmatched }: DeploymentStatus): void {
+  if (unmatched?.length)
+    out.info(
+      `These hosts run ${name} and do not match: ${someOf(unmatched)}. The server has no record of giving it to them, as after a restore, so they keep it.\nLabel them so that they match. Or deploy ${name} again with --yes, and they drop it.`,
+    );
+}
+
+export function exitCodeOf({ state, hosts }: DeploymentStatus): number {
+  return state === "stopped" || hosts.some((host) => host.state === "failed") ? 1 : 0;
+}
+
+function conclude(status: Listed): Listed {
+  const { name, state, hosts, revision, previous, failures } = status;
+  const absent = hosts.flatMap((host) => (host.state === "absent" ? host.client : []));
+  out.result(status);
+  out.log(`${name} ${revision}: ${countsOf(status)}`);
+  warnOfSilent(status);
+  warnOfUnmatched(status);
+  if (absent.length)
+    out.log(`Absent${state === "stopped" ? "" : ", and to catch up when they return"}: ${someOf(absent)}`);
+  if (state === "stopped")
+    out.error(
+      `The rollout has stopped after ${failures} failure(s).\nDeploy a mended version,${previous ? ` go back with \`${commandFor(name)} --rollback\`,` : ""} or go on with \`${commandFor(name)} --resume\`.`,
+    );
+  return status;
+}
+
+/** Prints each host's outcome until no connected host is left to try. Returns how it has ended. */
+export async function followRollout(
+  input: Input,
+  name: string,
+  sequence: number | undefined,
+): Promise<DeploymentStatus> {
+  const patience = input.get("timeout", FOLLOW_TIMEOUT);
+  const deadline = performance.now() + (patience ?? Number.POSITIVE_INFINITY) * 1000;
+  const ask = await askerFor<Listed>(input, ["server"], `/_/deployments/${name}`, "The rollout", patience);
+  const line = new StatusLine();
+  const told = new Map<string, string>();
+  for (let followed = sequence; ; ) {
+    const started = performance.now();
+    const status = await ask("").finally(() => line.clear());
+    followed ??= status.sequence;
+    if (status.sequence > followed) throw new UserError(`Another revision of ${name} has been deployed meanwhile.`);
+    for (const { client, state, cause } of status.sequence === followed ? status.hosts : []) {
+      if ((state !== "current" && state !== "failed") || told.get(client) === state) continue;
+      told.set(client, state);
+      out.log(`${client}: ${state}${cause ? `: ${cause.replaceAll("\n", "\n    ")}` : ""}`);
+    }
+    if (status.sequence === followed && status.state !== "running" && !status.trying.length) return conclude(status);
+    if (performance.now() > deadline) {
+      out.result(status);
+      const awaited = status.trying.length
+        ? status.trying
+        : status.hosts.flatMap(({ state, client }) => (state === "waiting" ? client : []));
+      throw new UserError(
+        `Stopped following after ${patience} s. The rollout goes on, waiting for ${someOf(awaited)}.`,
+      );
+    }
+    const stuck = status.hosts.find(({ state, cause }) => state === "waiting" && cause)?.cause;
+    line.show(
+      `${countsOf(status)}${status.trying.length ? `; trying on ${someOf(status.trying, 3)}` : stuck ? `; ${printable(stuck).slice(0, 80)}` : ""}`,
+    );
+    // The list of a large fleet costs the server time.
+    await Bun.sleep(POLL_PAUSE_MS + 4 * Math.min(performance.now() - started, 500));
+  }
+}
+
+export const deployments: Command = {
+  description: "List the deployments, or show each host's revision and state in one",
+  positionals: { "[NAME]": "One deployment" },
+  options: {
+    follow: { kind: kinds.flag, help: "Wait for its rollout to end or stop, and exit 1 if a host failed" },
+    timeout: FOLLOW_TIMEOUT_OPTION,
+    ...FRONT_OPTIONS,
+  },
+  examples: ["restpipe deployments", "restpipe deployments shop --json"],
+  async run(input): Promise<number | undefined> {
+    const json = input.get("json", kinds.flag);
+    const follow = input.get("follow", kinds.flag);
+    const name = input.positionals.length ? deploymentNameIn(input) : undefined;
+    if (follow && !name) throw new UsageError("--follow takes a deployment's name.");
+    if (!follow && input.flags.timeout) throw new UsageError("--timeout goes with --follow.");
+    if (follow && name) return exitCodeOf(await followRollout(input, name, undefined));
+    const answer = await (await hubFront(input)).ask<Listed & { deployments?: DeploymentStatus[]; unknown?: string[] }>(
+      `/_/deployments${name ? `/${name}` : ""}`,
+    );
+    if (json) return void printJson(answer);
+    printDeployments(answer.deployments ?? [answer]);
+    warnOfSilent(answer);
+    for (const each of answer.deployments ?? [answer]) warnOfUnmatched(each);
+    if (answer.unknown?.length)
+      out.info(
+        `Hosts also run ${someOf(answer.unknown)}, of which this server has no record. Deploy each from its files, or undeploy it.`,
+      );
+    if (!name) return;
+    out.log("");
+    printTable(
+      ["CLIENT", "STATE", name === UPGRADE ? "VERSION" : "REVISION", "CAUSE"],
+      answer.hosts.map(({ client, state, revision, cause, version }) => [
+        client,
+        state,
+        version ?? revision,
+        cause?.replace(/\s*\n\s*/g, " ") ?? "",
+      ]),
+    );
+    return;
+  },
+};
+
+export const undeploy: Command = {
+  description: "Remove a deployment from its hosts. Their data directories stay",
+  positionals: { NAME: "The deployment" },
+  options: FRONT_OPTIONS,
+  examples: ["restpipe undeploy shop"],
+  async run(input): Promise<void> {
+    const name = deploymentNameIn(input);
+    const {
+      dropped,
+      pending,
+      finishing = [],
+    } = await (await hubFront(input)).ask<Removal>(`/_/deployments/${name}`, undefined, "DELETE");
+    out.result({ name, dropped, pending, finishing });
+    if (name === UPGRADE) return out.log("The upgrade stands no more. Hosts keep the version that they have.");
+    out.log(`Removed ${name}. ${dropped.length} host(s) have dropped it.`);
+    if (finishing.length) out.log(`Still finishing, for no longer than their --drain: ${someOf(finishing)}`);
+    if (pending.length) out.log(`Still running it, until the server can tell them: ${someOf(pending)}`);
+  },
+};
