@@ -34,11 +34,18 @@ function asTranspiled(code: string, file: string): string {
   return `// @bun\n${mapped}`;
 }
 
-function load(file: string): Bun.OnLoadResultSourceCode {
+/** The bundler follows only some forms of `extends`, so it is given the settings in one file that has none. */
+function transpile(file: string): Bun.SyncSubprocess<"pipe", "pipe"> {
   const flags = ["--config=/dev/null", "--no-bundle", "--target=bun", "--sourcemap=inline", "--env=disable"];
   const defines = DEFINED.flatMap((each) => ["--define", each]);
-  const command = [runningBinary(), "build", ...flags, ...defines, file];
-  const built = needsTsconfig(file) ? Bun.spawnSync(command, { cwd: "/", env: { BUN_BE_BUN: "1" } }) : undefined;
+  const command = [runningBinary(), "build", ...flags, "--tsconfig-override=/dev/stdin", ...defines, file];
+  const { paths: _, baseUrl: __, ...compilerOptions } = compilerOptionsIn(dirname(file));
+  const stdin = Buffer.from(JSON.stringify({ compilerOptions }));
+  return Bun.spawnSync(command, { cwd: "/", env: { BUN_BE_BUN: "1" }, stdin });
+}
+
+function load(file: string): Bun.OnLoadResultSourceCode {
+  const built = needsTsconfig(file) ? transpile(file) : undefined;
   if (built?.success) return { contents: asTranspiled(built.stdout.toString(), file), loader: "js" };
   // The runtime then reports a mistake in the file, with its place, as it does for any other.
   return { contents: readFileSync(file, "utf8"), loader: file.endsWith("x") ? "tsx" : "ts" };

@@ -1,6 +1,6 @@
 import { expect, test } from "bun:test";
 import { generateKeyPairSync } from "node:crypto";
-import { mkdirSync, readFileSync, rmSync, symlinkSync } from "node:fs";
+import { chmodSync, mkdirSync, readFileSync, rmSync, symlinkSync } from "node:fs";
 import { dirname, join } from "node:path";
 import { gzipSync } from "node:zlib";
 import { project, startTrusting, versioned } from "../harness/deploy.ts";
@@ -103,7 +103,8 @@ test("the tsconfig decides how decorators and JSX are compiled, in a worker too"
       export const get_answer = async () => [seen, page, await ${inWorker("./worker.ts")}, process.env.NODE_ENV];`,
     "worker.ts": `${marked} postMessage(seen);`,
     "page.tsx": "export const page = <b>hi</b>;",
-    "tsconfig.json": `{ "extends": "./base.json", "compilerOptions": { "jsx": "react-jsx", "jsxImportSource": "tags" } }`,
+    "tsconfig.json": `{ "extends": ["./base", "settings"], "compilerOptions": { "jsx": "react-jsx" } }`,
+    "node_modules/settings/tsconfig.json": `{ "compilerOptions": { "jsxImportSource": "tags" } }`,
     "base.json": `{ /* A comment. */ "compilerOptions": { "experimentalDecorators": true } }`,
     "node_modules/tags/jsx-runtime.js": "exports.jsx = (tag, { children }) => [tag, children];",
     "node_modules/tags/jsx-dev-runtime.js": `exports.jsxDEV = require("./jsx-runtime").jsx;`,
@@ -195,6 +196,8 @@ const ESCAPES = {
   "secret.yaml": (pem) => `data:\n  key: ${btoa(pem)}`,
   "wide.txt": (pem) => Buffer.from(pem, "utf16le"),
   "old.log.gz": (pem) => gzipSync(FILLER + pem),
+  "packed.b64": (pem) => gzipSync(pem).toString("base64").replace(/.{76}/g, "$&\n"),
+  "key.der": (pem) => Buffer.from(pem.replace(/-.*-/g, ""), "base64"),
 };
 
 test("a file beside the code that holds anybody's key stays here, whatever its size or its escapes", async () => {
@@ -202,7 +205,21 @@ test("a file beside the code that holds anybody's key stays here, whatever its s
   const pem = generateKeyPairSync("rsa", { modulusLength: 2048 }).privateKey.export({ type: "pkcs8", format: "pem" });
   const files = Object.fromEntries(Object.entries(ESCAPES).map(([name, write]) => [name, write(pem)]));
   const harmless = { "parser.ts": `export const HEADER = "-----BEGIN PRIVATE KEY-----";`, "plain.log": FILLER };
-  const file = project({ ...files, ...harmless, "handler.ts": LOOKING_AROUND });
+  const token = `rpt_${"5a".repeat(24)}`;
+  const tokens = {
+    "out.json": JSON.stringify(`Token:\n${token}`),
+    "link.txt": `?t=a%3D${token}`,
+    "t.yaml": btoa(token),
+  };
+  const file = project({
+    ...files,
+    ...tokens,
+    ...harmless,
+    "store.p12": "",
+    "own/a.txt": "",
+    "handler.ts": LOOKING_AROUND,
+  });
+  chmodSync(join(dirname(file), "own"), 0o700);
   const { stdout, stderr } = await ops.attempt("shop", file, "--to", "*", "--dry-run");
   expect(stdout.split(/^FILE .*\n/m)[1].match(/^\S+/gm)).toEqual(["handler.ts", "parser.ts", "plain.log"]);
   expect(stderr).toContain("account.json (a key or a token)");

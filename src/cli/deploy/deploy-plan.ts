@@ -80,6 +80,7 @@ export function printPlan(
   plan: DeployPlan,
   { content, origin, offers, caution }: Proposal,
   request: Omit<DeployRequest, "signed">,
+  isNewFleet: boolean,
 ): void {
   const { connected, absent, kept } = plan;
   const { to, batch, maxFailures, settle } = request;
@@ -91,7 +92,7 @@ export function printPlan(
     out.log(
       `Nouns: ${someOf(offers.map(({ noun }) => noun)) || "none, since no method is named <verb>_<noun>, such as get_hello"}`,
     );
-  out.log(`Fleet: ${fingerprintOfFleet(plan.fleet)}`);
+  out.log(`Fleet: ${fingerprintOfFleet(plan.fleet)}${isNewFleet ? ", which is new to this machine" : ""}`);
   const running = Object.entries(plan.versions ?? {}).map(([version, hosts]) => `${hosts?.length} on ${version}`);
   if (name === UPGRADE && running.length) out.log(`Hosts now: ${running.join(", ")}`);
   out.log(

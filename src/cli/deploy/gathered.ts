@@ -16,6 +16,9 @@ const REASONS: Partial<Record<LeaveReason, string>> = {
   private: "private to its owner",
 };
 
+/** The one file that matters must not hide behind "and 6 more". */
+const MOST_NAMED = 200;
+
 function sizeInWords(bytes: number): string {
   return bytes < 1e6 ? `${Math.ceil(bytes / 1e3)} KB` : `${(bytes / 1e6).toFixed(1)} MB`;
 }
@@ -51,7 +54,7 @@ function looseEndInWords({ file, kind, what }: LooseEnd): string {
 }
 
 function tell(items: readonly string[], sentence: (list: string) => string): void {
-  if (items.length) out.info(sentence(someOf([...items], 10)));
+  if (items.length) out.info(sentence(someOf([...items], MOST_NAMED)));
 }
 
 /** What is left out that the code may miss, and what is sent that may not be meant to be. */

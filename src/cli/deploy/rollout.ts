@@ -159,7 +159,7 @@ export async function rollOut(input: Input, name: string, fromFiles: FromFiles |
   const { built, gathering, content, release } = proposal;
   const request = { to: plan.to as string, ...pacing, rollback };
 
-  printPlan(name, plan, proposal, request);
+  printPlan(name, plan, proposal, request, signer.isFirstUse(front.address, plan));
   if (gathering) warnOfFiles(gathering);
   const downgrades = name === UPGRADE ? downgradesOf(plan, proposal) : [];
   const losses = name === UPGRADE ? [...downgrades, ...unmatched(plan)] : lossesOf(name, plan, proposal);

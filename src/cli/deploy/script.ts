@@ -9,7 +9,7 @@ import { DAY_MS } from "../../base/time.ts";
 import * as kinds from "../../config/kinds.ts";
 import { listHosts } from "../../deploy/host-list.ts";
 import type { DeployPlan } from "../../deploy/hub/plan.ts";
-import { signStatement } from "../../deploy/statement.ts";
+import { fingerprintOfFleet, signStatement } from "../../deploy/statement.ts";
 import { RUN_PATH } from "../../event/deployed-code.ts";
 import type { ClientList, ClientRow } from "../../routing/client-list.ts";
 import { printableJson } from "../../telemetry/log.ts";
@@ -111,6 +111,8 @@ export const run: Command = {
     builder.addTexts(hostList.files);
     const built = builder.build();
     const deferred = /\brespond-async\b/i.test(headers.get("prefer") ?? "");
+    if (signer.isFirstUse(front.address, plan) && process.stderr.isTTY)
+      out.info(`The fleet ${fingerprintOfFleet(plan.fleet)} is new to this machine, and is remembered.`);
     signer.rememberFleet(front.address, plan);
     const output = openOutput(input);
     let whole = false;

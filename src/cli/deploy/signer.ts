@@ -58,7 +58,8 @@ export class CodeSigner {
       );
     this.key = given === undefined ? undefined : readSigningKey(given);
     this.record = signerRecordOf(input);
-    if (process.env.RP_FLEET) input.flags.fleet ??= process.env.RP_FLEET;
+    // An empty one is refused, since that is what a CI job gets for a variable that nobody has set.
+    if (process.env.RP_FLEET !== undefined) input.flags.fleet ??= process.env.RP_FLEET;
     this.stated = input.get("fleet", FLEET);
     // The code is loaded here to be described, and is not to see these.
     hideVariables(["RP_HTTP_TOKEN"], ["RP_SIGN"]);
@@ -82,15 +83,14 @@ export class CodeSigner {
     );
   }
 
-  /** Just before the first signature. Throws `UserError`. */
+  /** Whether nothing but the server's own word says that this is the fleet that the user means. */
+  isFirstUse(front: string, { fleet, transient }: Pick<DeployPlan, "fleet" | "transient">): boolean {
+    return !transient && !this.stated && !this.record.expectedAt(front, fleet);
+  }
+
+  /** Call it just before the first signature. Throws `UserError`. */
   rememberFleet(front: string, { fleet, transient }: Pick<DeployPlan, "fleet" | "transient">): void {
-    if (transient) return;
-    const isNew = !this.stated && !this.record.expectedAt(front, fleet);
-    this.record.rememberFleet(front, fleet);
-    if (isNew && process.stderr.isTTY)
-      out.info(
-        `This is the first use of the fleet ${fingerprintOfFleet(fleet)} here. It is remembered, and a change will be refused.`,
-      );
+    if (!transient) this.record.rememberFleet(front, fleet);
   }
 }
 

@@ -139,9 +139,14 @@ class Gatherer {
   private mayTake(path: string, shared: boolean): boolean {
     if (this.set.files.has(path)) return true;
     if (this.leftOut.has(path) || this.isExcluded(path) || !isPlain(path) || isStateFolder(dirname(path))) return false;
-    const reason = reasonToLeave(path, shared);
+    const reason = reasonToLeave(path, shared) ?? (shared && this.isInPrivateFolder(path) ? "private" : undefined);
     if (reason) this.leftOut.set(path, reason);
     return !reason;
+  }
+
+  private isInPrivateFolder(path: string): boolean {
+    const folders = ancestorsOf(dirname(path)).filter((dir) => dir.startsWith(`${this.home}/`));
+    return folders.some((dir) => !(statSync(dir).mode & 0o077));
   }
 
   private offer(path: string, packages: readonly string[], shared: boolean): void {

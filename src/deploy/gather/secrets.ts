@@ -1,5 +1,6 @@
+import { createPrivateKey } from "node:crypto";
 import { readFileSync } from "node:fs";
-import { gunzipSync } from "node:zlib";
+import { constants, gunzipSync } from "node:zlib";
 import { LIMITS } from "../../base/limits.ts";
 
 // Finds keys in files. A key may have been written with any of the usual escapes, or broken over lines. So a file is
@@ -18,6 +19,14 @@ const ENCODED_PRIVATE_KEY = new RegExp(inBase64(Buffer.from("PRIVATE KEY-----\n"
 const OTHER_SECRET =
   /^PuTTY-User-Key-File-|AGE-SECRET-KEY-1[A-Z\d]{50}|\brp[1t]_[\w-]{40}|"kty"\s*:[^{}]*"d"\s*:\s*"[\w-]{40}|"d"\s*:\s*"[\w-]{40}[^{}]{0,8000}"kty"/;
 
+const ESCAPE = /\\+(?:u[\dA-Fa-f]{4}|x[\dA-Fa-f]{2}|[nrt])|%(?:25)*[\dA-Fa-f]{2}|&#?\w{1,8};/g;
+/** Base64 that starts as gzip does, or as one of restpipe's tokens. */
+const WRAPPED = /(?:H4sI|cnB0X|cnAxX)[A-Za-z\d+/\r\n]{40,}/g;
+const MOST_WRAPPED = 100;
+/** Stores of keys, which may be encrypted and so cannot be told by what they hold. */
+const KEY_STORE = /\.(p12|pfx|jks|keystore)$/i;
+const LARGEST_DER_BYTES = 16 * 1024;
+
 function lettersOf(text: string): string {
   return text.replace(NOISE, "");
 }
@@ -33,7 +42,7 @@ function inBase64(bytes: Buffer): string[] {
 function inflated(bytes: Buffer): Buffer | undefined {
   try {
     return bytes[0] === 0x1f && bytes[1] === 0x8b
-      ? gunzipSync(bytes, { maxOutputLength: LIMITS.revisionBytes })
+      ? gunzipSync(bytes, { maxOutputLength: LIMITS.revisionBytes, finishFlush: constants.Z_SYNC_FLUSH })
       : undefined;
   } catch {
     return undefined;
@@ -41,17 +50,39 @@ function inflated(bytes: Buffer): Buffer | undefined {
 }
 
 /** A file's text, or that of what it holds if it is gzipped, in pieces that overlap. Without its NULs, UTF-16 reads as ASCII. */
-function* textsOf(bytes: Buffer): Generator<string> {
+function* textsOf(bytes: Buffer, isWrapped = false): Generator<string> {
   const plain = inflated(bytes) ?? bytes;
-  for (let at = 0; at < plain.length; at += PIECE_BYTES)
-    yield plain.toString("latin1", at, at + PIECE_BYTES + OVERLAP_BYTES).replaceAll("\0", "");
+  let unwrapped = isWrapped ? MOST_WRAPPED : 0;
+  for (let at = 0; at < plain.length; at += PIECE_BYTES) {
+    const text = plain.toString("latin1", at, at + PIECE_BYTES + OVERLAP_BYTES).replaceAll("\0", "");
+    yield text;
+    for (const [encoded] of text.matchAll(WRAPPED).take(MOST_WRAPPED - unwrapped)) {
+      unwrapped++;
+      yield* textsOf(Buffer.from(encoded, "base64"), true);
+    }
+  }
+}
+
+function isKeyInDer(key: Buffer): boolean {
+  const parses = (type: "pkcs8" | "pkcs1" | "sec1"): boolean => {
+    try {
+      return !!createPrivateKey({ key, format: "der", type });
+    } catch {
+      return false;
+    }
+  };
+  return key[0] === 0x30 && key.length < LARGEST_DER_BYTES && (["pkcs8", "pkcs1", "sec1"] as const).some(parses);
 }
 
 /** Whether a file holds somebody's private key, or one of restpipe's tokens. */
 export function holdsSecret(path: string): boolean {
-  return textsOf(readFileSync(path)).some((text) => {
+  const bytes = readFileSync(path);
+  if (KEY_STORE.test(path) || isKeyInDer(bytes)) return true;
+  return textsOf(bytes).some((text) => {
     const letters = lettersOf(text);
-    return OTHER_SECRET.test(text) || PRIVATE_KEY.test(letters) || ENCODED_PRIVATE_KEY.test(letters);
+    return (
+      OTHER_SECRET.test(text.replace(ESCAPE, " ")) || PRIVATE_KEY.test(letters) || ENCODED_PRIVATE_KEY.test(letters)
+    );
   });
 }
 

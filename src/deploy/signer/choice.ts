@@ -110,7 +110,7 @@ export function chooseKept(kept: readonly KeptRevision[], wish: Wish, entries: r
   const contradiction = !revision && contradictionOf(newest, chosen, entries);
   if (contradiction)
     throw new UserError(
-      `${contradiction} Nothing was signed.\nThe server may have been restored, may know more than this machine, or may be lying. If you do mean that revision, add --revision ${shortHash(chosen.content)}. Or deploy the one that you want from its files.`,
+      `${contradiction} Nothing was signed.\nThe server may have been restored, a colleague may have gone back from another machine, or the server may be lying. If you do mean that revision, add --revision ${shortHash(chosen.content)}. Or deploy the one that you want from its files.`,
     );
   return chosen;
 }

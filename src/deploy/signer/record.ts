@@ -46,12 +46,12 @@ function isWritable(dir: string): boolean {
   }
 }
 
-/** In the user's own state. For a user who has no home, it is beside the key's file, if there is one. */
+/** It is in the user's own state. Where that cannot be written, it is beside the key's file, if there is one. */
 function recordPath(keyFile: string | undefined): string | undefined {
   const { XDG_STATE_HOME: given } = process.env;
   const own = join(given?.startsWith("/") ? given : join(homedir(), ".local/state"), "restpipe-signer");
   const dirs = [own, ...(keyFile ? [dirname(keyFile)] : [])];
-  const dir = dirs.find((each) => existsSync(join(each, FILE))) ?? dirs.find(isWritable);
+  const dir = dirs.find((each) => existsSync(join(each, FILE)) || isWritable(each));
   return dir && join(dir, FILE);
 }
 

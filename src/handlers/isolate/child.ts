@@ -34,6 +34,10 @@ function tellNode(...record: string[]): void {
   writeSync(2, `${RECORD_MARK}${JSON.stringify(record)}\n`);
 }
 
+function reportExit(): void {
+  tellNode("exit", exitingCode());
+}
+
 /** A script ends with an error that it has not caught, as it would under any runtime. */
 function endScript(stray: string): void {
   writeSync(2, `${stray}\n`);
@@ -68,6 +72,8 @@ class Child {
         await this.code?.close();
         if (!settings.script) process.exit(0);
         await Bun.sleep(LAST_ERROR_MS);
+        // The script may have set an exit code, but it is not the one that exits.
+        process.off("exit", reportExit);
         process.exit();
       }),
       // At once, so that a start hook has begun before the call that follows it.
@@ -155,6 +161,6 @@ export function runChild(settings: ChildSettings): void {
   reportStrays();
   if (settings.script) strayListeners.push(endScript);
   activity.watch(true);
-  process.on("exit", () => tellNode("exit", exitingCode()));
+  process.on("exit", reportExit);
   new Child(settings);
 }
