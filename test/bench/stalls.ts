@@ -4,12 +4,15 @@ import { AuditStore } from "../../src/audit/store.ts";
 import { digestOf, readOffers } from "../../src/offers/offers.ts";
 import { makeKey, project, versioned } from "../harness/deploy.ts";
 import { later, post, startClient, startServer } from "../harness/nodes.ts";
-import { BINARY, defer, eventually, restpipe, tempDir } from "../harness/process.ts";
+import { BINARY, defer, eventually, mustRestpipe, restpipe, tempDir } from "../harness/process.ts";
 import { openState } from "../harness/state.ts";
 import { withWatchedSyncs } from "../harness/syncs.ts";
 import { figure, goal } from "./measure.ts";
 
 const LONGEST_MS = 50;
+const REVOCATION_MS = 2000;
+/** A client is revoked beside each operation that is still running after this long. */
+const SLOW_MS = 300;
 const labels = (value) => Array.from({ length: 32 }, (_, n) => `key${n}=${value}${n}`);
 
 /** A state directory with this many labelled and described names, four queued events for each, and a hundred audit entries. */
@@ -65,6 +68,27 @@ function operations(server, { jobs, event }, key, binary) {
     if (code) throw new Error(`${words.join(" ")} exited ${code}: ${stderr}${stdout.slice(-500)}`);
     return stdout;
   };
+  let adminToken;
+  const remote = async (...words) => {
+    const env = { RP_HTTP: `127.0.0.1:${server.http}`, RP_HTTP_TOKEN: adminToken };
+    const { code, stderr } = await restpipe(words, { binary, env });
+    if (code) throw new Error(`${words.join(" ")} exited ${code}: ${stderr}`);
+  };
+  const remoteCommands = [
+    ["label", "n*", ...labels("far")],
+    ["label", "n*"],
+    ["ca", "list"],
+    ["ca", "issue", "extra2", "--out", join(scratch, "extra2")],
+    ["ca", "invite", "till-*", "--server", server.address],
+    ["ca", "invites"],
+    ["ca", "revoke", "n00005"],
+    ["ca", "forget", "n00006"],
+    ["ca", "move", "--server", server.address],
+    ["token", "create", "ci2", "--grant", "n*:get_*"],
+    ["token", "list"],
+    ["token", "revoke", "ci2"],
+    ["backup", join(scratch, "fetched.tar.gz")],
+  ];
   const route = async (path, init) => {
     const response = await server.fetch(path, init);
     const bytes = await response.bytes();
@@ -172,6 +196,13 @@ function operations(server, { jobs, event }, key, binary) {
         await client.kill();
       },
     ],
+    [
+      "token create --can admin",
+      async () => {
+        adminToken = (await command("token", "create", "laptop", "--can", "admin")).trim();
+      },
+    ],
+    ...remoteCommands.map((words) => [`remote ${short(words.join(" "))}`, () => remote(...words)]),
     ["nothing, for 12 s", () => Bun.sleep(12_000)],
   ];
 }
@@ -184,7 +215,7 @@ export async function runAll(state, flags, binary, chosen = /./) {
   });
   const [key, started] = [await makeKey(), performance.now()];
   const server = await startServer(flags, { dir, binary });
-  const results = { "start-up": { ms: performance.now() - started, wait: 0 } };
+  const results = { "start-up": { ms: performance.now() - started, wait: 0, revocation: 0 } };
   const client = await startClient(server, "web1", [...flags, ...key.trust], { dir: own });
   const prober = Bun.spawn([process.execPath, join(import.meta.dir, "prober.ts"), `${server.url}/client/web1/small`], {
     stdin: "pipe",
@@ -197,17 +228,27 @@ export async function runAll(state, flags, binary, chosen = /./) {
     if (!value) throw new Error("A small call failed.");
     return Number(Buffer.from(value));
   };
+  let victim = 500;
+  /** From the start of the command until the server refuses the name. */
+  const revokeNext = async () => {
+    const name = `n00${victim++}`;
+    const before = performance.now();
+    await mustRestpipe(["ca", "revoke", name, "--dir", dir], { binary });
+    if ((await server.json(`/_/clients/${name}`)).state !== "revoked") throw new Error(`${name} is not revoked.`);
+    return performance.now() - before;
+  };
   await eventually(async () => (await server.metric("pipes")) === 1);
   await Bun.sleep(2000);
   await longest();
   for (const [name, operation] of operations(server, state, key, binary)) {
     if (!chosen.test(name)) continue;
     const before = performance.now();
-    await operation();
-    const ms = performance.now() - before;
+    const done = operation().then(() => performance.now() - before);
+    const revocation = await Promise.race([done, Bun.sleep(SLOW_MS)]).then((ms) => (ms ? 0 : revokeNext()));
+    const ms = await done;
     // What it has set off goes on after it has answered.
     await Bun.sleep(500);
-    results[name] = { ms, wait: await longest() };
+    results[name] = { ms, revocation, wait: await longest() };
   }
   const memory = server.process.memory("VmHWM") / 1e6;
   prober.kill();
@@ -240,6 +281,8 @@ export const STALLS = {
     ]) {
       const [ms, name] = worst((each) => results[each].wait);
       goal(`the longest wait${title}, beside ${name}`, ms, "at most", LONGEST_MS);
+      const [revocation, beside] = worst((each) => results[each].revocation);
+      goal(`the longest revocation${title}, beside ${beside}`, revocation, "at most", REVOCATION_MS);
     }
     const [growth, name] = worst((each) => large.results[each].ms / small.results[each].ms);
     goal(`the most that a time grows from a tenth, for ${name}`, growth, "at most", 12);
