@@ -53,7 +53,7 @@ function admit(grants: Grants, { verb, path, caller }: Call): Caller | undefined
   return permit.length ? { ...caller, permit } : undefined;
 }
 
-/** Nothing if there are none. */
+/** The globs of the handlers that these grants allow, or nothing if they allow none. */
 function globsOf(grants: Grants): readonly string[] | undefined {
   const globs = grants === "all" ? ["*"] : grants.flatMap((grant) => grant.globs);
   return globs.length ? globs : undefined;

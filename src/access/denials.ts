@@ -10,7 +10,7 @@ export function denialFor({ token }: Caller): string {
     : "The server's access rules do not allow this call.";
 }
 
-/** The same answer whether or not the target or the handler exists. */
+/** The answer is the same whether or not the target or the handler exists. */
 export function deny(event: PipeEvent, message = denialFor(event.caller)): Reply {
   const call = `${event.verb.toUpperCase()} ${event.path}`.slice(0, 200);
   logDenial("Denied a call", {

@@ -16,7 +16,7 @@ export function selectorOf(text: string): Selector {
   return selector;
 }
 
-/** Nothing for one client. Throws `Refused`. */
+/** Returns nothing if the target is one client's name or address. Throws `Refused`. */
 export function selectionOf(target: string, known: KnownNames): Selection | undefined {
   // An outside CA can give a client any name. One with `*` is never called alone, or it would catch fan-outs.
   if (!looksLikeSelector(target) || (!target.includes("*") && known.get(target))) return undefined;

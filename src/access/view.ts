@@ -45,7 +45,7 @@ export class View {
     return selects(selector, name, this.known, connected);
   }
 
-  /** In order of name, absent ones too. */
+  /** The names that match, sorted, whether or not they are connected. */
   async matches(selector: Selector): Promise<string[]> {
     const connected = selector.facts.includes("state") ? await this.connected() : undefined;
     const { revision } = this.known.labels;
@@ -58,7 +58,7 @@ export class View {
       : knownMatches(selector, this.known, connected).filter(this.sees);
   }
 
-  /** The same for a name or a selector, with a glob that they all fit. Throws `Refused`. */
+  /** The names that a name or a selector stands for, with a glob that they all fit. Throws `Refused`. */
   async select(target: string): Promise<{ names: string[]; glob: string }> {
     const selector = selectionOf(target, this.known)?.selector;
     if (selector) return { names: await this.matches(selector), glob: selector.glob };

@@ -78,7 +78,7 @@ export function serverRoutes(
   ];
 }
 
-/** The same on a client, whose server decides what it is told. */
+/** A client's routes that tell of other nodes. Its server decides what it is told. */
 export function clientRoutes(server: ServerView): AdminRoute[] {
   return [
     adminRoute("GET clients", "operator", {}, () => {

@@ -32,7 +32,7 @@ export interface NodeReport {
   healthy(): boolean;
   /** The way that the front's calls take, if it is not just `deferred.send`. */
   readonly calls?: Route;
-  /** On a server. */
+  /** Only a server has this. */
   can?(caller: Caller, action: TokenAction): boolean;
   deploys?(): boolean;
   /** On a client with no pipe: why its last try failed. */

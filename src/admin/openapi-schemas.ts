@@ -64,7 +64,7 @@ export class SchemaComponents {
 /** Past this many, a schema is taken to differ from every other, since comparing costs the square of them. */
 const MOST_COMPARED = 64;
 
-/** The same for equal schemas, wherever in their documents they and their parts stand. */
+/** Equal schemas get the same text, wherever in their documents they and their parts stand. */
 function identityOf(reference: string, parts: ReadonlyMap<string, unknown>): string {
   const reached = [reference];
   const number = (each: string): string =>

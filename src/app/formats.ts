@@ -4,10 +4,10 @@ import type { Formats } from "../deploy/upgrade/state.ts";
 import { INBOX_MIGRATIONS } from "../outbox/inbox.ts";
 import { MIGRATIONS } from "../outbox/schema.ts";
 
-/** Of what a client stores. `records` stands for its JSON files and its revisions. */
+/** The formats of what a client stores. `records` stands for its JSON files and its revisions. */
 export const FORMATS: Formats = { outbox: MIGRATIONS.length, inbox: INBOX_MIGRATIONS.length, records: 1 };
 
-/** Those that a binary must read to take over this state directory. */
+/** The formats that a binary must be able to read to take over this state directory. */
 export function storedFormats(dir: string): Formats {
   return Object.fromEntries(
     Object.entries(FORMATS).filter(([name]) => name === "records" || existsSync(join(dir, `${name}.client.db`))),

@@ -42,7 +42,7 @@ export interface ListeningAddress extends HostPort {
   readonly flag: string;
 }
 
-/** Those of the front, the sites and the ports. */
+/** The addresses of the front, the sites and the ports. */
 export function listeningAddressesOf({ http, expose = [] }: Pick<Settings, "http" | "expose">): ListeningAddress[] {
   const at = ({ host, port }: HostPort, flag: string, udp = false): ListeningAddress => {
     return { id: `${udp ? "udp" : "tcp"} ${host}:${port}`, host, port, udp, flag };
@@ -99,7 +99,7 @@ export class Ingresses {
     this.addresses = listeningAddressesOf({ http: this.settings.http, expose }).map(({ id }) => id);
   }
 
-  /** For another server, which a CA has asked in this one's place. */
+  /** Gives the answer to an ACME challenge, when the CA has put it to another server of the cluster. */
   answerTo(token: string): string | undefined {
     return this.exposed?.answerTo(token);
   }

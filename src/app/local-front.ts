@@ -22,7 +22,7 @@ const LOOK_MS = 1000;
  */
 export async function startLocalFront(settings: Settings, routes: FrontRoutes): Promise<LocalFront> {
   const { dir, role } = settings;
-  // Not in the directory, where a socket would break copies of it, and its path might be too long.
+  // The socket is not in the state directory, where it would break copies of that, and its path might be too long.
   const name = `restpipe-${randomHex(8)}`;
   const socket = process.platform === "linux" ? `\0${name}` : join(tmpdir(), name);
   const httpToken = randomHex(24);

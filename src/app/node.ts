@@ -27,7 +27,7 @@ export interface Node {
   reloadIdentity(): Promise<string[]>;
   /** Tells the peer what this node now offers. */
   announce?(): Promise<void>;
-  /** On a server. */
+  /** Only a server has this. */
   readonly audit?: Audit;
   reloadRules?(settings: Settings): void;
   reloadTrust?(settings: Settings): void;

@@ -12,7 +12,7 @@ export function notify(assignment: string): void {
   if (target && !sendDatagram(target, assignment)) log.warn(`Cannot report to systemd: nothing listens on ${target}`);
 }
 
-/** From the event loop, so that a thread that is held for good is noticed. */
+/** It feeds systemd's watchdog from the event loop, so that a thread that is held for good is noticed. */
 export function feedWatchdog(): void {
   if (WATCHDOG_MS) setInterval(() => notify("WATCHDOG=1"), WATCHDOG_MS / 8).unref();
 }

@@ -89,7 +89,7 @@ export class OwnFacts {
     clearInterval(this.timer);
   }
 
-  /** Nothing if its hook fails. */
+  /** Resolves with nothing if the code's `facts_hook` fails. */
   private factsOf(code: Code): Promise<Facts | undefined> {
     const asked = this.asking.get(code) ?? code.facts().finally(() => this.asking.delete(code));
     this.asking.set(code, asked);

@@ -53,7 +53,10 @@ export class DeploymentGate {
   }
 }
 
-/** Nothing for a body that is no statement, since any caller of the front can queue one. */
+/**
+ * The revision that a queued script names. Any caller of the front can queue a body that is no statement, and that
+ * names none.
+ */
 function contentIn(body: Uint8Array): string[] {
   try {
     return [String(JSON.parse(Object(parseJson(textOf(body))).text).content)];

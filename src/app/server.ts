@@ -183,7 +183,7 @@ export async function startServer(
     audit,
   });
 
-  // Before any client is let in, so that the first is judged by the cluster's revocations.
+  // The cluster starts before any client is let in, so that the first is judged by the cluster's revocations.
   await cluster?.start({
     calls: finder.fromServer,
     questions: {

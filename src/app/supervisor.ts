@@ -178,7 +178,8 @@ export class Supervisor {
 
   private stop(signal: "SIGTERM" | "SIGINT"): void {
     if (!this.ready || (this.stopping && !this.restarting)) {
-      // As a shell reports a process that the signal killed, when calls may have been cut short.
+      // If calls may have been cut short, the code is the one that a shell reports for a process that the signal
+      // killed.
       process.exit(this.stopping ? 128 + (signal === "SIGTERM" ? 15 : 2) : 0);
     }
     log.info("Stopping once the calls in flight have finished. A second signal stops at once");

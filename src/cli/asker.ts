@@ -6,7 +6,10 @@ import { expectSuccess, localFront } from "./local-front.ts";
 
 /** How long a command that follows something waits for a node that is restarting. */
 const RESTART_SECONDS = 60;
-/** Between two readings. A node that is draining answers at once, whatever it is asked to wait. */
+/**
+ * The pause between two readings. It is needed because a node that is draining answers at once, however long it is
+ * asked to wait.
+ */
 export const POLL_PAUSE_MS = 100;
 
 /**

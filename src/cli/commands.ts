@@ -67,7 +67,7 @@ function oldCommandsOf(role: "server" | "client"): Record<string, CommandLoader>
   };
 }
 
-/** Those that help and completion show. */
+/** The commands that help and completion show. */
 export const LISTED_COMMANDS: Record<string, CommandLoader> = Object.assign({}, ...Object.values(COMMAND_GROUPS));
 
 /** With those of RestPipe 0.2. */

@@ -65,7 +65,7 @@ export async function localFront(input: Input, roles: readonly Role[]): Promise<
   return (await findFront(input, roles)).front;
 }
 
-/** The same, with the directory of its node or else its address. */
+/** Finds a front as `localFront` does, and also gives its node's directory, or else its address. */
 export async function findFront(input: Input, roles: readonly Role[]): Promise<{ front: Fetch; address: string }> {
   const tried = new Set<string>();
   for (const role of roles) {

@@ -49,7 +49,7 @@ export class Progress {
     return chunk;
   }
 
-  /** Before something else is printed. */
+  /** Call it before something else is printed. */
   clear(): void {
     this.line.clear();
   }

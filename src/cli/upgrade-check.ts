@@ -32,7 +32,10 @@ async function startFaultOfParent(): Promise<string | undefined> {
   return (await describeBinary(runningBinary(), "", launch, question, UNASKED_SECONDS).catch(ignore))?.startFault;
 }
 
-/** For a host that is about to try this binary. `given` is a `StartQuestion` or null, as JSON. Returns the exit code. */
+/**
+ * Describes this binary to a host that is about to try it. `given` is a `StartQuestion` or null, as JSON. Returns
+ * the exit code.
+ */
 export async function describeSelf(given: string | undefined): Promise<number> {
   const unasked = given === undefined && (await startFaultOfParent());
   if (unasked) {

@@ -1,4 +1,4 @@
-// In a node's state directory.
+// These are the folders that deployments have in a node's state directory.
 
 /** A client's deployments, each with `state.json`, `revisions` and `data`. */
 export const DEPLOYMENTS_FOLDER = "deployments";

@@ -57,7 +57,7 @@ export function pkcs8Of({ key }: SigningKey): Buffer {
   return key.export({ type: "pkcs8", format: "der" });
 }
 
-/** Nothing if it is malformed. */
+/** Returns nothing for a key that is malformed. */
 export function verifyingKeyOf(publicKey: string): KeyObject | undefined {
   const x = decodePublicKey(publicKey)?.toString("base64url");
   return x ? createPublicKey({ key: { kty: "OKP", crv: "Ed25519", x }, format: "jwk" }) : undefined;

@@ -10,7 +10,7 @@ import type { Signed } from "./statement.ts";
 export const DEPLOY_LEVEL = 3;
 /** The first at which a server answers a holding's `ping`. */
 export const PING_LEVEL = 4;
-/** Of a report, and of orders. */
+/** The largest size of a report, and of a list of orders. */
 export const MESSAGE_BYTES = 1024 * 1024;
 
 /** A statement that a host did not take. It `counts` against the rollout if the code was at fault, or may have been. */
@@ -24,7 +24,7 @@ export interface Declined {
 export interface Assignment {
   /** The name that the host had then. A copy of its disk may have another. */
   readonly host: string;
-  /** By the host's clock, and higher each time. */
+  /** When the host took it, by its own clock. It is higher each time. */
   readonly at: number;
   /** The order's `selectedSince`. */
   readonly selectedSince: number;

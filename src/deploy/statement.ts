@@ -25,7 +25,7 @@ export interface RunStatement extends Signable {
   readonly id: string;
   readonly args: readonly string[];
   readonly expires: number;
-  /** By the signer's clock. A statement from 1.1.0 has none. */
+  /** When it was signed, by the signer's clock. A statement from 1.1.0 does not say. */
   readonly signedAt?: number | undefined;
   /** Over how many files its revision lists the hosts that are to run it. A statement from 1.1.0 is for any host. */
   readonly hostFiles?: number | undefined;

@@ -24,12 +24,15 @@ export type StateEvent = keyof ConnectionStateEvents;
 export interface Code {
   /** The only things that a peer can run. */
   readonly methods: readonly MethodSpec[];
-  /** With no handler file. Its nouns give way to mounts. */
+  /** It is the code of a node that has no handler file. Its nouns give way to mounts. */
   readonly builtIn?: boolean;
   readonly resolver: { lookup(hostname: string): unknown } | undefined;
   /** Settles only when the method has finished, even if the call is over by then. */
   run(name: string, args: string[], event: PipeEvent, routes: PeerRoutes): Reply | Promise<Reply>;
-  /** For code in another process: nothing while that takes calls. Otherwise it waits, and gives a refusal if in vain. */
+  /**
+   * Only code in another process has this. It returns nothing while that takes calls. Otherwise it waits for it, and
+   * gives a refusal if that is in vain.
+   */
   whenReady?(event: PipeEvent): Promise<Reply | undefined> | undefined;
   /** What its `facts_hook` gives. Rejects with `Refused` while its process is down. */
   facts(): Promise<Facts>;

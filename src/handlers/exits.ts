@@ -34,7 +34,7 @@ export function exitingUserCode(): string | undefined {
   return CallContext.currentMethod() ?? userPlaceIn(new Error())?.join("");
 }
 
-/** The same, in words that always fit. */
+/** What has called `process.exit`, or "the handler" if that cannot be told. */
 export function exitingCode(): string {
   return exitingUserCode() ?? "the handler";
 }

@@ -28,7 +28,7 @@ export class Handlers {
   /** The deployments' code that hears of connections, whether or not it takes calls yet. */
   private readonly guests = new Set<Code>();
   readonly slots = new Set<Pick<CodeSlot, "vacate"> & { readonly name: string; readonly isolation: Isolation }>();
-  /** Of code that has been replaced. */
+  /** Each resolves when code that has been replaced has closed. */
   private readonly closing = new Set<Promise<void>>();
 
   private constructor(
@@ -70,7 +70,7 @@ export class Handlers {
     return handlers;
   }
 
-  /** For a reload. Pass the result to `use`. Throws `UserError`. */
+  /** Loads the code anew for a reload. Pass the result to `use`. Throws `UserError`. */
   load(settings: Settings, signal: AbortSignal): Promise<Code> {
     return this.isolation && hasUserCode(settings)
       ? this.isolation.load(settings, signal)
@@ -162,7 +162,10 @@ export class Handlers {
     ];
   }
 
-  /** Of the handlers that have processes of their own: the node's under "", and deployments by name. */
+  /**
+   * The health of the handlers that have processes of their own. The node's is under "", and each deployment's under
+   * its name.
+   */
   health(): Map<string, HandlerHealth> {
     const own = this.code.whenReady && this.isolation ? [{ name: "", isolation: this.isolation }] : [];
     const placed = [...this.slots].filter(({ name }) => this.deployed.has(name));

@@ -28,7 +28,7 @@ function userStack(error: unknown): string {
     .join("\n");
 }
 
-/** The same without its first line, for a log record that has the message already. */
+/** The traceback without its first line, for a log record that has the message already. */
 export function userFrames(error: unknown): string {
   return userStack(error)
     .replace(/^.*\n?/, "")

@@ -28,7 +28,7 @@ export interface Method {
   /** The names of the arguments, where they have one. */
   readonly parameters: readonly (string | undefined)[];
   readonly options: MethodOptions;
-  /** With the option `query`. */
+  /** Only a method with the option `query` has one. */
   readonly query: QuerySchema | undefined;
   /** It is certain to return nothing. */
   readonly empty: boolean;
@@ -43,7 +43,7 @@ export interface UserCode {
   /** The only things that a peer can run. */
   readonly methods: ReadonlyMap<string, Method>;
   readonly handler: EventHandler;
-  /** With no handler file. Its nouns give way to mounts. */
+  /** It is the code of a node that has no handler file. Its nouns give way to mounts. */
   readonly builtIn?: boolean;
   readonly stateEvents: ConnectionStateEvents | undefined;
   readonly resolver: HostnameResolver | undefined;

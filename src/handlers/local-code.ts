@@ -24,7 +24,7 @@ const logFailure = limited("error", "failures in user code");
 /** Told of each failure of user code that answers no call, with its frames on the following lines. */
 export const strayListeners: ((description: string) => void)[] = [];
 
-/** For user code that answers no call: its failure is logged and ends nothing. */
+/** A failure in user code that answers no call is logged, and ends nothing. */
 function reportStray(where: string, error: unknown): void {
   const message = `${where}: ${classOf(error)}: ${messageOf(error)}`;
   const detail = userFrames(error);

@@ -14,7 +14,7 @@ export function isSchema(value: unknown): value is StandardSchema {
   return typeof Object(Object(value)["~standard"]).validate === "function";
 }
 
-/** From a library that has Standard JSON Schema. Nothing for what it cannot express. */
+/** Asks a library that has Standard JSON Schema. It gives nothing for a schema that the library cannot express. */
 export function jsonSchemaOf(
   schema: StandardSchema | undefined,
   side: "input" | "output",
@@ -28,7 +28,7 @@ export function jsonSchemaOf(
   }
 }
 
-/** For `returns`: it has no JSON Schema, and takes `undefined` but not `null`, as `z.void()` does. */
+/** Whether a `returns` schema is like `z.void()`: it has no JSON Schema, and takes `undefined` but not `null`. */
 export function describesNothing(schema: StandardSchema): boolean {
   const takes = (value: unknown): boolean => {
     try {

@@ -17,7 +17,10 @@ export function dialVariables({ role, proxy }: Settings, env: Environment): Map<
   );
 }
 
-/** Those that the user's shell has, and that sudo did not pass on. On Linux, root can read them from sudo itself. */
+/**
+ * The variables that the user's shell has, and that sudo did not pass on. On Linux, root can read them from sudo
+ * itself.
+ */
 export function keptBackBySudo(settings: Settings): string[] {
   if (!process.env.SUDO_USER) return [];
   try {

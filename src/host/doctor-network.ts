@@ -23,7 +23,7 @@ import { ALPN } from "../wire/codec.ts";
 export interface Finding {
   readonly check: string;
   readonly ok: boolean;
-  /** For a failure, its cause and its fix. */
+  /** If the check has failed, this gives the cause and the fix. */
   readonly detail: string;
 }
 
@@ -116,7 +116,10 @@ export function checkServer(
   );
 }
 
-/** For a client that has yet to join. The token's secret is not sent, so it can still be used. */
+/**
+ * Checks the way to the server for a client that has yet to join. The token's secret is not sent, so it can still be
+ * used.
+ */
 export function checkInvitation(
   settings: Settings,
   token: Token,

@@ -28,7 +28,7 @@ const OWN: OwnBinary = { version: VERSION, installed: INSTALLED?.version };
 /** Decides which binary runs a client, at its start and when it wants another. */
 export class Handover {
   private readonly watched = !!process.env[WATCHED_VARIABLE];
-  /** As the process got it, before the node hides its secrets. */
+  /** The environment as the process got it, before the node hides its secrets. */
   private readonly env: Environment = { ...process.env, [WATCHED_VARIABLE]: undefined };
   private readonly installed = INSTALLED ?? { version: VERSION, path: process.execPath };
   private record: UpgradeRecord | undefined;
@@ -96,7 +96,7 @@ export class Handover {
     if (this.watched) tellWatcher({ again: true });
   }
 
-  /** For the error that ends the node. */
+  /** Call it with the error that ends the node. */
   failed(error: unknown): void {
     if (this.watched) tellWatcher({ failed: `It did not start: ${messageOf(error)}` });
   }

@@ -83,7 +83,7 @@ function keptLines(path: string, secrets: Unit["secrets"]): string[] {
   return lines.filter((line) => line && !secrets.has(variableIn(line)));
 }
 
-/** Those that the service has from before this install. */
+/** The variables that the service has from before this install. */
 export function keptVariables({ secretsPath, secrets }: Unit, root: string): string[] {
   return keptLines(join(root, secretsPath), secrets)
     .map(variableIn)

@@ -55,7 +55,7 @@ function checkFront({ http, httpCrt, httpKey }: Settings): void {
   }
 }
 
-/** In a process of its own, so that whatever its top level starts ends with it. */
+/** Loads the handler in a process of its own, so that whatever its top level starts ends with it. */
 async function checkHandler(settings: Settings, mounts: ReadonlyMap<string, Mount>): Promise<void> {
   const { Isolation } = await import("../handlers/isolate/isolation.ts");
   const late = AbortSignal.timeout(LIMITS.loadSeconds * 1000);

@@ -13,7 +13,7 @@ const LOOK_MS = 250;
 const PROBE_MS = 1000;
 /** The longest pause between a client's attempts to connect, and a little more. */
 const REDIAL_MS = 10_000;
-/** Once it has been accepted, as under the unit's watchdog. */
+/** A binary that has been accepted may hold its thread for this long, as it may under the unit's watchdog. */
 const HELD_MS = 120_000;
 /** Connections that a binary on trial may lose while the watcher can reach the server. */
 const MOST_LOSSES = 5;
@@ -26,9 +26,9 @@ export interface WatchPlan {
   readonly path: string;
   readonly args: readonly string[];
   readonly env: Environment;
-  /** Nothing for one that has been accepted before. */
+  /** A binary that has been accepted before has no trial. */
   readonly trial: { readonly settle: number } | undefined;
-  /** Of one attempt to connect. */
+  /** How long one attempt to connect may take. */
   readonly silenceMs: number;
   /** How many addresses the client has, if this restpipe can reach the server at one of them now. Otherwise 0. */
   probe(): Promise<number>;

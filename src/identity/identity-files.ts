@@ -45,7 +45,7 @@ export class IdentityFiles {
     return new IdentityFiles(settings, identity, await loadRevocations(settings.crl));
   }
 
-  /** By the CRL file. */
+  /** Whether the file in `--crl` revokes this certificate. */
   revokes({ serial, der }: PeerCertificate): boolean {
     return this.revocations(serial, der);
   }

@@ -27,7 +27,7 @@ export interface Identity {
   readonly chain: readonly X509Certificate[];
   readonly authorities: readonly X509Certificate[];
   readonly credentials: Credentials;
-  /** From restpipe's own CA, and so renewed by itself. */
+  /** The certificate is from restpipe's own CA, so the node renews it by itself. */
   readonly builtIn: boolean;
 }
 
@@ -113,7 +113,7 @@ export function readIdentity(paths: IdentityPaths, passphrase?: string): Identit
     );
   }
   const ordered = [certificate, ...chain.filter((each) => each !== certificate)];
-  // Of a CA's old and new certificates, TLS takes the first that it finds.
+  // If a CA has an old certificate and a new one, TLS takes the first that it finds.
   const current = authorities.toSorted((a, b) => Number(isInDate(b)) - Number(isInDate(a)));
   const credentials = { key: keyPem(key), cert: chainPem(ordered), ca: chainPem(current) };
   return {
@@ -144,7 +144,10 @@ export function loadIdentity(paths: IdentityPaths, passphrase?: string): Identit
   return checkDates(readIdentity(paths, passphrase), paths);
 }
 
-/** For a built-in certificate: with eight months left, so that a host can be off for that long, or not valid yet. */
+/**
+ * A built-in certificate is due with eight months left, so that a host can be off for that long. So is one that is
+ * not valid yet.
+ */
 export function isRenewalDue(certificate: X509Certificate): boolean {
   return !isInDate(certificate) || certificate.validToDate.getTime() - Date.now() <= 244 * DAY_MS;
 }

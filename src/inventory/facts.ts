@@ -58,7 +58,7 @@ export class ClientFacts implements LedgerPart {
   hear(name: string, { digest, facts, partial }: FactsMessage): boolean {
     const known = this.knownOf(name);
     if (!facts) return digest !== known.digest;
-    // Those of a hook that has not answered stay as they were.
+    // The facts of a hook that has not answered stay as they were.
     const merged = boundedFacts(
       partial ? { ...facts, ...known.facts, ...facts } : facts,
       LIMITS.facts + BUILT_IN_FACTS.length,

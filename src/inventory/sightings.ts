@@ -14,7 +14,7 @@ export const ERASE_SIGHTING = "UPDATE names SET lastSeen = NULL, address = NULL,
 
 /** The table of names. A sighting is part of its name's row, on the disk and in memory. */
 export interface SightedNames {
-  /** Nothing for a name that has no row. */
+  /** A name that has no row has no sighting. */
   sightingOf(name: string): Sighting | undefined;
   wasForgotten(name: string): boolean;
   /** It changes only the row in memory, and makes one for a name that has none. */

@@ -38,7 +38,7 @@ export function userModules(): string[] {
   return [...new Set([...attempted, ...Object.keys(require.cache)])].filter(isLocal);
 }
 
-/** The same, of this node's handler processes. */
+/** The user's files that this node's handler processes have loaded. */
 export const isolatedModules = new Set<string>();
 
 /** The next import reads them anew. npm packages stay, with whatever connections they hold. */

@@ -95,7 +95,10 @@ function wrapWorkers(): void {
   globalThis.Worker = withPreload(Worker);
 }
 
-/** Before the first of the user's modules is loaded. With a confinement, only an import by full path leads out of it. */
+/**
+ * Call it before the first of the user's modules is loaded. With a confinement, only an import by full path leads
+ * out of it.
+ */
 export function applyModuleRules(given?: Confinement): void {
   if (applied) return;
   applied = true;

@@ -27,7 +27,10 @@ export function program(): string[] {
   return isCompiled() ? [process.execPath] : [process.execPath, ...process.execArgv, Bun.main];
 }
 
-/** The same for a child. After an upgrade the path leads to the new binary, and this link to the one that is running. */
+/**
+ * The command that starts this same restpipe as a child. After an upgrade its path leads to the new binary, so this
+ * uses a link to the running one.
+ */
 export function runningProgram(): string[] {
   return [runningBinary(), ...program().slice(1)];
 }

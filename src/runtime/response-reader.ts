@@ -57,7 +57,7 @@ export class ResponseReader {
     if (!this.head && this.earlyBytes > LIMITS.headBytes) this.fault = `its head is over ${LIMITS.headBytes} bytes`;
   }
 
-  /** For a body that its Content-Length ends. There is nothing in it to parse, and the parser would copy it. */
+  /** Passes a body with a Content-Length by the parser, which would find nothing in it and would copy it. */
   expect(length: number): void {
     this.length = length;
   }

@@ -21,7 +21,7 @@ export function borrow(size: number): Buffer {
   return Buffer.from(buffer, 0, size);
 }
 
-/** For bytes that nothing will read again. Those that were not borrowed are left alone. */
+/** Call it with bytes that nothing will read again. Those that were not borrowed are left alone. */
 export function giveBack({ buffer }: Uint8Array): void {
   if (!lent.delete(buffer) || spare.length === MOST_SPARE) return;
   spare.push(buffer);

@@ -61,7 +61,7 @@ export function nearestTsconfig(dir: string): string | undefined {
     .find(isFile);
 }
 
-/** Those in force for the files of a folder. */
+/** The options that are in force for the files of a folder. */
 export function compilerOptionsIn(dir: string): CompilerOptions {
   const path = nearestTsconfig(dir);
   const chain = path ? tsconfigChain(path) : [];

@@ -75,7 +75,7 @@ export class DatabaseSpace {
     return !backupUnderWay() && loggedBytes(this.path) > most ? this.log.checkpoint() : undefined;
   }
 
-  /** After a write has failed. Returns true if trying it again may help. */
+  /** Call it after a write has failed. Returns true if trying that again may help. */
   async makeRoom(): Promise<boolean> {
     const spent = freeBytes(dirname(this.path)) < RESERVE_BYTES && spendReserve(this.path);
     if (spent) this.reserved = false;

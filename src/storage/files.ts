@@ -30,7 +30,7 @@ export function syncPath(path: string): void {
   }
 }
 
-/** The same, off the node's thread. */
+/** Syncs a file or a directory off the node's thread. */
 export async function syncLater(path: string): Promise<void> {
   await using file = await fs.promises.open(path, "r");
   await file.sync();

@@ -46,7 +46,7 @@ function read(path: string, dir: string): NodeRecord | undefined {
   }
 }
 
-/** Nothing unless its process is still there, and this user may read the directory. */
+/** Returns nothing unless the node's process is still there, and this user may read the directory. */
 export function readNodeRecord(dir: string, role: Role): NodeRecord | undefined {
   const paths = existsSync(dir) ? recordPaths(dir, role) : [];
   return paths

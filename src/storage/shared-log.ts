@@ -39,7 +39,7 @@ export class SharedLog {
     readonly ofServer: boolean,
   ) {}
 
-  /** At the start, and for a database that takes the place of another. */
+  /** Call it at the start, and for a database that takes the place of another. */
   adopt(database: Database): void {
     if (!this.ofServer) return;
     if (!loggedBytes(this.path)) Promise.try(restartLog, database).catch(ignore);
@@ -59,7 +59,7 @@ export class SharedLog {
     }
   }
 
-  /** After each commit. */
+  /** Call it after each commit. */
   wrote(database: Database): void {
     if (this.ofServer) this.synced().catch(ignore);
     const bytes = loggedBytes(this.path);

@@ -39,7 +39,7 @@ export class StateFile<Value extends object> {
     this.copyPath = copyPathOf(path);
   }
 
-  /** Nothing if it has never been written. Throws `UserError`, of the kind `damaged` or `newer`. */
+  /** Returns nothing if it has never been written. Throws `UserError`, of the kind `damaged` or `newer`. */
   read(): Value | undefined {
     try {
       return this.parse(this.path) ?? this.parse(this.copyPath);

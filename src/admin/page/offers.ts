@@ -95,7 +95,7 @@ function entryFor(base: string, offer: Noun, verb: string, signature?: MethodRow
 
 let drawnOffers = "";
 
-/** Only when they have changed, so that what is being typed stays. */
+/** It draws the offers only when they have changed, so that what is being typed stays. */
 export function drawOffers(base: string, offers: PeerRow["offers"]): void {
   const key = JSON.stringify([base, offers]);
   if (key === drawnOffers) return;

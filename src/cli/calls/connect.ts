@@ -6,7 +6,7 @@ import { observe } from "../../event/streams.ts";
 import type { Command } from "../command.ts";
 import { expectSuccess, FRONT_OPTIONS, localFront } from "../local-front.ts";
 
-/** Without blocking, since whoever reads it may first want to write. */
+/** It writes without blocking, since whoever reads stdout may first want to write. */
 async function writeOut(bytes: Uint8Array): Promise<void> {
   for (let at = 0; at < bytes.length; ) {
     at += await new Promise<number>((resolve, reject) =>

@@ -54,7 +54,7 @@ type Ask = (rest: string, init?: RequestInit) => Promise<Detailed>;
 /** With no terminal, it says whom it waits for this often. */
 const TELL_MS = 5000;
 
-/** Until nothing of it runs or can start. Returns false if the time ran out first. */
+/** Follows a job until nothing of it runs or can start. Returns false if the time ran out first. */
 async function follow(ask: Ask, seconds = Number.POSITIVE_INFINITY): Promise<boolean> {
   const line = new StatusLine();
   const started = performance.now();

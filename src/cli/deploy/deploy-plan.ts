@@ -13,16 +13,16 @@ import { out } from "../output.ts";
 /** A revision that is about to be signed. */
 export interface Proposal {
   readonly content: string;
-  /** Nothing if they are not known. */
+  /** They are not known if the handler does not load on this machine. */
   readonly offers: readonly Offer[] | undefined;
   /** Where it comes from, in words. */
   readonly origin: string;
-  /** Of an upgrade. */
+  /** The version of restpipe, if it is an upgrade. */
   readonly release?: string | undefined;
-  /** Of one that is signed anew: the sequence that it had, and what the user should know of who chose it. */
+  /** A revision that is signed anew has the sequence that it had before, and a caution if the server has chosen it. */
   readonly earlierSequence?: number;
   readonly caution?: string | undefined;
-  /** Of one that the server does not have yet. */
+  /** Only a revision that the server does not have yet has these. */
   readonly built?: BuiltRevision;
   readonly gathering?: Gathering;
 }

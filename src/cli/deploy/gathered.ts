@@ -23,7 +23,7 @@ function sizeInWords(bytes: number): string {
   return bytes < 1e6 ? `${Math.ceil(bytes / 1e3)} KB` : `${(bytes / 1e6).toFixed(1)} MB`;
 }
 
-/** Without the copies of workspace packages, which are only there for a 1.1.0 host. */
+/** It leaves out the copies of workspace packages, which are only there for a 1.1.0 host. */
 function sentFiles({ files, links }: Gathering): [path: string, file: { real: string; size: number }][] {
   const linked = Object.keys(links);
   return [...files].filter(([path]) => !isUnder(path, linked));

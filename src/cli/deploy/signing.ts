@@ -57,7 +57,7 @@ export function gatherFor(
   return { gathering, builder: new RevisionBuilder(gathering, reference.exportName, key && keyFinder(pkcs8Of(key))) };
 }
 
-/** The same response, read whole. Throws `UserError` for one that has no end. */
+/** Reads a response whole, and gives it back. Throws `UserError` for one that has no end. */
 async function bounded(response: Response): Promise<Response> {
   const chunks: Uint8Array[] = [];
   let bytes = 0;

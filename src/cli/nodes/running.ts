@@ -12,7 +12,7 @@ import { out, printJson, printTable } from "../output.ts";
 
 const WHERE = settingOptions("server", ["dir", "config"]);
 const EITHER = { "[ROLE]": "server or client; default: whichever runs from --dir" };
-/** For a handler file that awaits something slow as it loads. Less than systemd's patience. */
+/** A handler file may await something slow as it loads. This is still less than systemd's patience. */
 const RELOAD_SECONDS = 80;
 
 /** Throws `UserError` if there is none, or one does not answer. */

@@ -13,7 +13,7 @@ const LISTED_FILES = 200;
 /** A revision that has been put together, and may be signed. */
 export interface BuiltRevision {
   readonly content: string;
-  /** Of every block. */
+  /** The hashes of all its blocks. */
   readonly hashes: readonly string[];
   read(hash: string): Buffer;
 }

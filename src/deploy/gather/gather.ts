@@ -28,7 +28,7 @@ export interface GatherOptions {
 /** What goes into a revision. Its paths are from the revision's root, unless they are called real. */
 export interface Gathering {
   readonly entry: string;
-  /** In order. */
+  /** They are sorted by path. */
   readonly files: ReadonlyMap<string, GatheredFile>;
   /** By path: the workspace package that it stands for. */
   readonly links: Readonly<Record<string, string>>;

@@ -69,7 +69,7 @@ export class InstalledPackages {
     private readonly home: string,
   ) {}
 
-  /** As paths from its folder. */
+  /** A package's files, as paths from its folder. */
   filesOf(real: string): string[] {
     const takes = (path: string): boolean => !STRAY.test(basename(path)) && !FOR_TOOLS.test(path);
     const files = this.files.get(real) ?? [...filesUnder(real, takes)];

@@ -8,7 +8,7 @@ import { LIMITS } from "../../base/limits.ts";
 
 const PIECE_BYTES = 4 * 1024 * 1024;
 const OVERLAP_BYTES = 8 * 1024;
-/** Those of JSON, C, URLs and HTML, and then whatever else is no letter or digit. */
+/** It matches the escapes of JSON, C, URLs and HTML, and whatever else is no letter or digit. */
 const NOISE =
   /[^A-Za-z\d\\%&]+|\\+(?:u[\dA-Fa-f]{4}|x[\dA-Fa-f]{2}|[nrt])?|%(?:25)*(?:[\dA-Fa-f]{2})?|&(?:#?\w{1,8};)?/g;
 

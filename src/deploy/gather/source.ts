@@ -54,7 +54,7 @@ function transpiled(real: string, loader: string): string {
   }
 }
 
-/** Nothing for a file that is not code. Throws `UserError` for one that does not parse. */
+/** Returns nothing for a file that is not code. Throws `UserError` for one that does not parse. */
 export function needsOfSource(real: string): SourceNeeds | undefined {
   const loader = CODE_FILE.exec(real)?.[1];
   if (!loader) return undefined;

@@ -16,7 +16,10 @@ export interface KeptRevision {
   readonly sequence: number;
   readonly key: string;
   readonly offers: readonly Offer[] | undefined;
-  /** Of an upgrade. With a 1.1.0 server and no record, it is only that server's word, and so is not `proven`. */
+  /**
+   * The version of an upgrade. With a 1.1.0 server and no record, it is only that server's word, and so is not
+   * `proven`.
+   */
   readonly release: string | undefined;
   readonly proven: boolean;
 }
@@ -28,7 +31,7 @@ export interface Wish {
   readonly revision: string | undefined;
   /** A sequence that the user knows some hosts to hold. */
   readonly above: number | undefined;
-  /** Those whose statements may be signed anew. Nothing in a dry run with no key. */
+  /** The keys whose statements may be signed anew. A dry run with no key has none. */
   readonly keys: ReadonlySet<string> | undefined;
 }
 

@@ -5,7 +5,7 @@ import { StateFile } from "../../storage/state-file.ts";
 import { fingerprintOfFleet } from "../statement.ts";
 
 const FILE = "restpipe-signer.json";
-/** Of one deployment. A server keeps four revisions, but many statements may have come between them. */
+/** Each deployment keeps this many. A server keeps four revisions, but many statements may have come between them. */
 const MOST_ENTRIES = 100;
 const MOST_FLEETS = 100;
 
@@ -13,7 +13,7 @@ const MOST_FLEETS = 100;
 export interface SignedEntry {
   readonly sequence: number;
   readonly content: string;
-  /** Of an upgrade. */
+  /** The version of restpipe, if it is an upgrade. */
   readonly release?: string | undefined;
   /**
    * `signed` until the server has accepted it, and `sent` until its rollout has been seen to end. One that a rollback has

@@ -50,7 +50,7 @@ class Child {
   private code: LocalCode | undefined;
   private readonly pipe: Pipe;
   private readonly buffers: BufferBudget;
-  /** Those that the hooks have been told of. */
+  /** The connections that the hooks have been told of. */
   private readonly connections = new Map<number, PeerRoutes>();
   /** By the node's number for each: the methods that have not finished. */
   private readonly runs = new Map<string, Promise<Reply>>();
@@ -76,7 +76,7 @@ class Child {
         process.off("exit", reportExit);
         process.exit();
       }),
-      // At once, so that a start hook has begun before the call that follows it.
+      // These are heard at once, so that a start hook has begun before the call that follows it.
       notices: async ({ body }) => jsonReply(this.hear(JSON.parse(textOf(body as Uint8Array))) ?? null),
     });
     const owner: PipeOwner = {

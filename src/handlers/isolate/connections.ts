@@ -28,7 +28,10 @@ export class ConnectionTable {
     this.open.delete(this.entryOf(routes).id);
   }
 
-  /** For the events of `ctx.call`. On a client any pipe leads to the server, so a call back outlives its own. */
+  /**
+   * It carries the events of `ctx.call`. On a client any pipe leads to the server, so a call back outlives its own
+   * pipe.
+   */
   readonly route: Route = async (sent) => {
     const [id, target, plan]: CallTarget = JSON.parse(sent.target);
     const back = id === null ? undefined : this.open.get(id)?.back;

@@ -19,7 +19,7 @@ import { ConnectionTable } from "./connections.ts";
 import { IsolatedCode, type Restarter } from "./isolated-code.ts";
 import type { Notice, ProcessSettings } from "./link.ts";
 
-/** Before a restart. It doubles with each failure, and starts over once a process has lasted for `steady`. */
+/** The pause before a restart doubles with each failure, and starts over once a process has lasted for `steady`. */
 export const PAUSE_MS = { first: 100, afterCrash: 10_000, afterLoadFailure: 30_000, steady: 30_000 };
 /** A node waits this long for its handler before it goes on starting. */
 const START_MS = 5000;
@@ -133,7 +133,7 @@ export class Isolation implements Restarter {
     if (!current) return;
     this.settings = current.settings;
     void current.process.ended.then((cause) => this.ended(current, cause));
-    // After the start hooks.
+    // This comes after the start hooks.
     queueMicrotask(() => {
       for (const notice of this.missed.splice(0)) current.tell(notice);
     });

@@ -39,7 +39,7 @@ const CHILD_SETTINGS = [
 
 /** A node's settings, as one of its handler processes has them. */
 export type ProcessSettings = Settings & {
-  /** For code that came over the pipe. With no `name` it is a script. */
+  /** Only code that came over the pipe has this. With no `name` it is a script. */
   readonly deployed?: UnpackedCode & { readonly name: string | undefined };
   /** Takes what the process prints, in place of the log. */
   readonly capture?: (line: string) => void;
@@ -86,7 +86,10 @@ export type Manifest = { readonly files: string[] } & (
 export type ConnectionFacts = [id: number, name: string, address: string, role: Role];
 /** The target of an event for a method, one to a line. The last two are JSON, or no arguments nothing. */
 export type MethodTarget = [run: string, method: string, connection: string, args: string];
-/** As JSON, that of a `ctx.call`: back over a connection, or with none, a path of the front. */
+/**
+ * The target of a `ctx.call`, which is sent as JSON. It goes back over a connection, or with none, to a path of the
+ * front.
+ */
 export type CallTarget = [connection: number | null, target: string, plan: DeliveryPlan];
 /** What its hooks and state events are to hear. An argument that is a date comes as `{ date }`. */
 export type Notice = ["connected" | "disconnected", ConnectionFacts] | [StateEvent, unknown[]];

@@ -16,13 +16,13 @@ import { beatSecondsFor, CHILD_COMMAND, childSettingsOf, LIFELINE_FD, openLink, 
 import { OutputRelay } from "./output.ts";
 
 const LOOK_MS = 200;
-/** For what a process wrote before it ended to be read, and for one whose pipe has closed to end by itself. */
+/** The node waits this long for the last output of a process, and for one whose pipe has closed to end by itself. */
 const LAST_OUTPUT_MS = 500;
 /** A thread that has been held for this long is reported. */
 const HELD_SECONDS = 5;
 
 export interface ProcessHooks {
-  /** For its `ctx.call`. */
+  /** It carries the process's `ctx.call`. */
   readonly route: Route;
   /** The methods that are running, in words. */
   running(): string;
@@ -104,7 +104,7 @@ export class HandlerProcess {
     this.killGroup();
   }
 
-  /** Nothing while it runs, or if it was killed. */
+  /** A process has none while it runs, or if it was killed. */
   get exitCode(): number | undefined {
     return this.cause ? undefined : (this.child.exitCode ?? undefined);
   }

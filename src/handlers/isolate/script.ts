@@ -15,7 +15,7 @@ import type { IsolatedCode } from "./isolated-code.ts";
 import { Isolation } from "./isolation.ts";
 import type { ProcessSettings } from "./link.ts";
 
-/** For its process to end by itself and its last lines to arrive. */
+/** A script's process has this long to end by itself, and for its last lines to arrive. */
 const ENDING_MS = 2000;
 /** A script is ended this long before its call would time out, so that the caller still gets its output. */
 const MARGIN_MS = 1000;

@@ -21,7 +21,10 @@ const LOCAL: HostPort = { host: "localhost", port: PIPE_PORT };
 
 const AWAITED = "awaited";
 const TOKEN_POLL_MS = 250;
-/** Between two attempts to join again. Refusals count against the whole address. */
+/**
+ * The pause between two attempts to join again. It is long after a refusal, since those count against the whole
+ * address.
+ */
 const REJOIN_MS = { usually: 1000, refused: 60_000 };
 
 export function addressesOf(texts: readonly string[] | undefined): Endpoint[] {
@@ -42,7 +45,7 @@ export function waysToJoin(settings: Settings, token: Token): Pick<DialPlan, "se
   return waysTo(settings, servers);
 }
 
-/** Those of `--server` or else of the identity, and then any that the server has said it will have. */
+/** The addresses in `--server` or else in the identity, and then any that the server has said it will have. */
 function serversOf({ server, dir }: Settings): Endpoint[] {
   let profile: Profile = {};
   try {
@@ -57,7 +60,7 @@ function serversOf({ server, dir }: Settings): Endpoint[] {
   return [...(own.length || !moved.length ? own : [LOCAL]), ...moved];
 }
 
-/** For showing: a client's settings with the servers that its identity names, and the proxy that a variable does. */
+/** A client's settings as they are shown, with the servers that its identity names, and the proxy that a variable names. */
 export function withWaysToServer(settings: Settings): Settings {
   if (settings.role !== "client") return settings;
   const { sources, launch } = settings;
@@ -126,7 +129,10 @@ export class ClientIdentity {
     if (this.token) await this.enrol(this.token === AWAITED ? await waitForToken(this.settings) : this.token);
   }
 
-  /** For an ephemeral host that has been forgotten. Returns false if it has no shared invite that still works. */
+  /**
+   * Joins again as an ephemeral host that has been forgotten. Returns false if it has no shared invite that still
+   * works.
+   */
   async joinAfterLapse(): Promise<boolean> {
     const { settings, timeoutMs } = this;
     if (performance.now() - this.rejoinedAt < this.rejoinPauseMs) return false;
@@ -158,7 +164,7 @@ export class ClientIdentity {
     if (held) held.plan = dialPlanOf(this.settings, held.files.identity, (each) => held.files.revokes(each));
   }
 
-  /** For a certificate that is revoked or has expired. Returns false if there is no new token to join with. */
+  /** Joins again because the certificate is revoked or has expired. Returns false if there is no new token to join with. */
   async joinAgain(): Promise<boolean> {
     const token = await Promise.try(unusedToken, this.settings).catch((cause) =>
       cause instanceof UserError ? undefined : Promise.reject(cause),

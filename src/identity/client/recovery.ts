@@ -17,7 +17,7 @@ import { tokenId } from "./join.ts";
 const PARTS = ["key", "crt", "ca"] as const;
 type Part = (typeof PARTS)[number];
 
-/** Nothing if `--join` is not given, or cannot be read now. */
+/** Returns nothing if `--join` is not given, or cannot be read now. */
 export function givenToken({ join }: Settings): Token | undefined {
   try {
     return join ? readToken(join) : undefined;

@@ -24,7 +24,7 @@ export function checkName(given: string): string {
   return name;
 }
 
-/** The same for the name of an invite, in which one `*` stands for a word. */
+/** Checks the name of an invite, in which one `*` may stand for a word. */
 export function checkInvitedName(given: string): string {
   if (!given.includes("*")) return checkName(given);
   if (!isUsableName(given.replace("*", "x".repeat(WORD_CHARACTERS))))
@@ -42,7 +42,10 @@ export function isUsableName(name: string): boolean {
   }
 }
 
-/** With no vowels it spells nothing, and cannot look like an address. */
+/**
+ * Puts a random word in place of the `*`. The word has no vowels, so it spells nothing, and cannot look like an
+ * address.
+ */
 export function filledIn(glob: string): string {
   const letters = "bcdfghjkmnpqrstvwxz23456789";
   const word = Array.from(
