@@ -39,12 +39,15 @@ export function parseHostPort(text: string, defaults: HostPort): HostPort | unde
   return port > 65_535 ? undefined : { host: match[1] || match[2] || defaults.host, port };
 }
 
-/** Of a `Host` header. */
+/** Returns the name in a `Host` header, in lower case and without its port or a final dot. */
 export function hostNameOf(host: string): string {
   return host.toLowerCase().replace(/:\d*$/, "").replace(/\.$/, "");
 }
 
-/** False for a name that a web page could have pointed at this host. `more` are globs that the operator vouches for. */
+/**
+ * Returns false for a name that a web page could have pointed at this host. `more` holds further globs that the
+ * operator vouches for.
+ */
 export function isLocalName(name: string, more: readonly string[]): boolean {
   return !!canonicalIp(name) || ["localhost", "*.local", ...more].some((glob) => matchesGlob(glob.toLowerCase(), name));
 }
@@ -52,9 +55,9 @@ export function isLocalName(name: string, more: readonly string[]): boolean {
 /** Where a server is reached. With no scheme, that is TLS straight over TCP. */
 export interface Endpoint extends HostPort {
   readonly scheme?: "ws" | "wss";
-  /** With its query. */
+  /** The path of the WebSocket's URL, including its query. */
   readonly path?: string;
-  /** For the web server there. */
+  /** The user and password for the web server at this address. */
   readonly login?: UrlLogin;
 }
 
@@ -70,7 +73,10 @@ export function parseEndpoint(text: string, defaults: HostPort): Endpoint | unde
   return username || password ? { ...place, login: { username, password } } : place;
 }
 
-/** As `parseEndpoint` reads it, with any password. It is for a token or a file, and never for a message. */
+/**
+ * Writes an endpoint as `parseEndpoint` reads it, including any password. The text is meant for a token or a file, and
+ * must never go into a message.
+ */
 export function storedEndpoint(endpoint: Endpoint): string {
   if (!endpoint.scheme) return formatHostPort(endpoint);
   const url = new URL(`${endpoint.scheme}://${formatHostPort(endpoint)}${endpoint.path ?? ""}`);

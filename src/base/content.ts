@@ -2,7 +2,7 @@ import { LIMITS } from "./limits.ts";
 
 const UTF8 = new TextDecoder("utf-8", { fatal: true });
 
-/** Lower case, without parameters. */
+/** Returns the type in a `Content-Type` value, in lower case and without parameters. */
 export function mimetypeOf(contentType: string): string {
   const semicolon = contentType.indexOf(";");
   return (semicolon < 0 ? contentType : contentType.slice(0, semicolon)).trim().toLowerCase();
@@ -37,7 +37,10 @@ export function decodeText(bytes: Uint8Array, contentType = ""): string {
   }
 }
 
-/** `JSON.parse` takes any depth, but whatever then walks the value would overflow its stack. */
+/**
+ * Parses JSON, and refuses any that is nested too deeply. `JSON.parse` takes any depth, but whatever then walks the
+ * value would overflow its stack.
+ */
 export function parseJson(text: string): unknown {
   if (text.length > LIMITS.jsonDepth * 2 && isTooDeep(text)) {
     throw new Error(`it is nested deeper than ${LIMITS.jsonDepth} levels`);

@@ -1,4 +1,4 @@
-/** What code may decide on. It never reads a message. */
+/** The kinds of failure that code may decide on. Code never decides on an error's message. */
 export type FailureKind = "damaged" | "newer" | "disk-full" | "disk" | "locked" | "closed" | "other";
 
 const PASSING: readonly FailureKind[] = ["disk-full", "disk", "locked", "closed"];
@@ -33,7 +33,7 @@ export class AdvisedError extends UserError {
   }
 }
 
-/** An error's message, for a reader who is somewhere else. */
+/** Returns an error's message without any advice that suits only someone at this host's terminal. */
 export function summaryOf(error: unknown): string {
   return error instanceof AdvisedError ? error.summary : messageOf(error);
 }

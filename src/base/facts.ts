@@ -4,7 +4,10 @@ import { labelFault } from "./selector.ts";
 /** What a client says of itself. Nothing vouches for it. */
 export type Facts = Readonly<Record<string, string>>;
 
-/** A client first gives only the digest, and the facts if the server lacks them. `partial`: a hook has not answered. */
+/**
+ * A client first sends only the digest of its facts, and sends the facts themselves if the server lacks them. `partial`
+ * means that one of its hooks has not answered.
+ */
 export interface FactsMessage {
   readonly digest: string;
   readonly facts?: Facts;
@@ -13,7 +16,10 @@ export interface FactsMessage {
 
 export const BUILT_IN_FACTS = ["os", "release", "arch", "kernel", "hostname", "cpus", "memory"] as const;
 
-/** What is well-formed of some facts, as text. Keys are like a label's, and the server's own two are left out. */
+/**
+ * Returns at most `most` of the given facts that are well-formed, with their values as text. A key follows the rules
+ * for a label's key. `version` and `state` are left out, because the server sets those itself.
+ */
 export function boundedFacts(given: unknown, most: number): Facts {
   const pairs = Object.entries(
     typeof given === "object" && given !== null && !Array.isArray(given) ? given : {},

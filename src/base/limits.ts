@@ -12,24 +12,24 @@ export const LIMITS = {
   jsonDepth: 512,
   /** Calls in flight on one pipe, each way. */
   callsPerPipe: 16_384,
-  /** Of those, the TCP connections and upgrades that one pipe brings. */
+  /** How many of a pipe's incoming calls may be TCP connections and upgrades. */
   connectionsPerPipe: 8192,
   /** Connections to a node's sites and ports, and requests in progress at its sites. */
   visitors: 8192,
-  /** Of those connections, from one address that is not loopback. */
+  /** Connections to a node's sites and ports from one address that is not loopback. */
   visitorsPerAddress: 512,
-  /** Also of a ClientHello at a `tls://` port. */
+  /** The head of a request at a site, and also a ClientHello at a `tls://` port. */
   siteHeadBytes: 32 * KiB,
-  /** For a TLS handshake or a ClientHello, and then for the head of a request. */
+  /** How long a visitor has for a TLS handshake or a ClientHello, and then again for the head of a request. */
   siteHeadSeconds: 10,
-  /** For a connection with no request in progress, and for a visitor who reads nothing of a reply. */
+  /** How long a site keeps a connection with no request in progress, or a visitor who reads nothing of a reply. */
   siteIdleSeconds: 60,
   passwordFailuresPerMinute: 10,
   /** At a node's UDP ports: flows, new ones each second, and how long one lasts with no datagram. */
   udpFlows: 2048,
   newFlowsPerSecond: 1000,
   flowIdleSeconds: 60,
-  /** To a node's UDP services. */
+  /** Sockets that a node has open to its UDP services. */
   udpSockets: 8192,
   /** Datagrams that wait for a pipe: how long one may, and their size for one flow and for all. */
   datagramWaitMs: 250,
@@ -41,7 +41,7 @@ export const LIMITS = {
   congestedBytes: 16 * MiB,
   /** With this much unsent (beyond one `--max-body`), the pipe is closed. */
   unsentBytes: 64 * MiB,
-  /** So it is with this many answers unsent, which is twice what a peer may be waiting for. */
+  /** With this many answers unsent, the pipe is closed too. It is twice as many as a peer may be waiting for. */
   unsentAnswers: 32_768,
   /** What a stream may have in flight from its start. Part of the protocol. */
   initialWindowBytes: 64 * KiB,
@@ -61,7 +61,7 @@ export const LIMITS = {
   summaryCharacters: 300,
   /** The different descriptions that a server holds. */
   allOffersBytes: 32 * MiB,
-  /** Whose last hour a node keeps, and how many of each one's connections. */
+  /** How many peers a node keeps the last hour's history of, and how many past connections it keeps for each. */
   peersWithHistory: 20_000,
   pastConnections: 10,
   /** Scoped tokens that are in force. */
@@ -69,16 +69,16 @@ export const LIMITS = {
   grantsPerToken: 64,
   /** Invites that can still be used. */
   invites: 10_000,
-  /** Hosts that wait for `ca approve`, and how long one does after it last asked. */
+  /** How many hosts may wait for `ca approve`, and how long a host stays on that list after it last asked. */
   pendingHosts: 256,
   pendingSeconds: 3600,
-  /** Of one client, from its hooks. */
+  /** The facts that one client's hooks may give. */
   facts: 32,
   factCharacters: 128,
-  /** For a `facts_hook`. */
+  /** How long a `facts_hook` may take. */
   factsSeconds: 5,
   labelsPerClient: 32,
-  /** Of a key, and of a value. */
+  /** The length of a label's key, and that of its value. */
   labelCharacters: 63,
   /** Clients that one `any:` call is offered to. */
   anyTries: 16,
@@ -89,16 +89,16 @@ export const LIMITS = {
   fanOutBodyBytes: 1 * MiB,
   /** Answers held back for `X-Event-Order: name`. */
   fanOutHeldBytes: 16 * MiB,
-  /** Kept open to one forwarded service while no call uses them. */
+  /** Connections that are kept open to one forwarded service while no call uses them. */
   idleServiceConnections: 256,
-  /** Names that the listings of served directories share. One directory with more is held alone. */
+  /** File names held for the listings of all served directories together. A directory with more is held alone. */
   listedNames: 1_000_000,
   /** Entries on one page of a listing. */
   listingPage: 10_000,
   /** What a server keeps of each client's faults. */
   reportedFaults: 4,
   faultCharacters: 600,
-  /** For a handler file to load, on a reload or in a process of its own. */
+  /** How long a handler file may take to load, on a reload or in a process of its own. */
   loadSeconds: 60,
   /** Handler processes that a reload has replaced, and that are still finishing calls. */
   oldHandlerProcesses: 8,
@@ -106,7 +106,7 @@ export const LIMITS = {
   outputLinesPerSecond: 1000,
   /** Log lines that wait for a slow reader. */
   heldLogBytes: 1 * MiB,
-  /** That stand at once. */
+  /** Deployments that exist at once. */
   deployments: 32,
   /** The files of one revision or script, unpacked. */
   revisionBytes: 256 * MiB,
@@ -120,10 +120,13 @@ export const LIMITS = {
   /** Hosts that try a revision at once. */
   deployBatch: 1000,
   settleSeconds: 3600,
-  /** Scripts that a server keeps for hosts to fetch: deferred ones that wait, and beside those the latest others. */
+  /**
+   * Scripts that a server keeps for hosts to fetch: first the deferred scripts that wait, and then the most recent of
+   * the others.
+   */
   keptScripts: 128,
   recentScripts: 32,
-  /** A script that is unpacked outside the state directory, because that is full. */
+  /** The size of a script that is unpacked outside the state directory, because that directory is full. */
   displacedScriptBytes: 8 * MiB,
   /** Scripts that run on one host at once. */
   runningScripts: 4,
@@ -132,7 +135,7 @@ export const LIMITS = {
   /** The end of a script's output that is kept. */
   runOutputCharacters: 65_536,
   runResultBytes: 256 * KiB,
-  /** Of each of the audit trail's four kinds. */
+  /** Entries that the audit trail keeps of each of its four kinds. */
   auditEntries: 250_000,
   auditDetailCharacters: 500,
   /** Entries that wait for the disk. */

@@ -8,7 +8,10 @@ function nameOfUid(uid: number): string | undefined {
   }
 }
 
-/** Who runs this command, as the audit trail names them. Through sudo or doas, it is who ran that. */
+/**
+ * Returns who runs this command, as the audit trail names them. Under sudo or doas, that is the user who ran sudo or
+ * doas.
+ */
 export function localUser(): string {
   const { SUDO_USER, DOAS_USER, LOGNAME } = process.env;
   const uid = process.getuid?.() ?? 0;

@@ -10,10 +10,10 @@ export interface Peer {
 /** The name of the first server, and the word for "the server" in paths and rules. No client may have it. */
 export const SERVER = "server";
 
-/** Those that a handler can answer. */
+/** The verbs that a handler can answer. */
 export const VERBS: readonly string[] = ["get", "head", "post", "put", "patch", "delete", "options"];
 
-/** Those that a forward passes on: all that `Bun.serve` takes, but CONNECT. */
+/** The verbs that a forward passes on: all that `Bun.serve` takes, except CONNECT. */
 export const METHODS: readonly string[] = [
   ...VERBS,
   ...`acl bind checkout copy link lock m-search merge mkactivity mkcalendar mkcol move notify propfind proppatch purge
@@ -54,7 +54,7 @@ export function matchesGlob(glob: string, text: string): boolean {
 /** One value that servers share. Of two versions, the later holds. */
 export interface Stamped {
   readonly name: string;
-  /** Nothing once it has been removed. */
+  /** The value is null once it has been removed. */
   readonly value: string | null;
   readonly stamp: number;
 }
@@ -73,7 +73,7 @@ export interface NameState {
   readonly granted: number;
 }
 
-/** It is also the name of a folder on each host. */
+/** The rule is strict because a deployment's name is also the name of a folder on each host. */
 export function isDeploymentName(name: unknown): name is string {
   return typeof name === "string" && /^[a-z\d][a-z\d_-]{0,62}$/.test(name);
 }

@@ -1,19 +1,19 @@
 import ipaddr from "ipaddr.js";
 import { canonicalIp } from "./address.ts";
 
-/** Whether an address, in its canonical spelling, is one of some network's. */
+/** Says whether an address, in its canonical spelling, belongs to a network. */
 export type Network = (address: string) => boolean;
 
 export function ipOfBytes(bytes: Uint8Array): string {
   return canonicalIp(ipaddr.fromByteArray([...bytes]).toString()) ?? "";
 }
 
-/** `wide` gives an IPv4 address as IPv6 maps it. */
+/** Returns the bytes of an address. With `wide`, an IPv4 address is given in its IPv6-mapped form. */
 export function bytesOfIp(address: string, wide: boolean): number[] {
   return ipaddr.parse(wide && !address.includes(":") ? `::ffff:${address}` : address).toByteArray();
 }
 
-/** What limits by address count against: one IPv6 host has a whole /64. */
+/** Returns the key that a limit by address counts against. For IPv6 that is the /64, since one host has all of it. */
 export function networkOf(address: string): string {
   return address.includes(":") ? ipaddr.IPv6.parse(address).parts.slice(0, 4).join(":") : address;
 }

@@ -7,7 +7,7 @@ export interface JobFigures {
   readonly state: string;
   readonly counts: Readonly<Record<(typeof EVENT_STATES)[number], number>>;
   readonly failures: number;
-  /** Not from an earlier release. */
+  /** A server of an earlier release does not send this. */
   readonly succeeded?: number;
   readonly held?: boolean | undefined;
   readonly waitingFor?: readonly string[];
@@ -34,14 +34,17 @@ export function progressOfJob({ counts, failures }: JobFigures): string {
   return `${parts.join(", ")}; ${failures} failure(s)`;
 }
 
-/** Empty if it waits for nobody. */
+/** Says what a job waits for. The text is empty if it waits for nobody. */
 export function awaitedByJob({ state, counts, held, waitingFor = [] }: JobFigures): string {
   if (held && state === "running") return "held until `restpipe events --release`";
   const more = counts.delivering + (state === "running" ? counts.queued : 0) - waitingFor.length;
   return waitingFor.length ? `waiting for ${waitingFor.join(", ")}${more > 0 ? ` and ${more} more` : ""}` : "";
 }
 
-/** "cancelled" or "expired" alone would read as if nothing had run. */
+/**
+ * Puts an event's state in words. It adds "may have run" where that is so, because "cancelled" or "expired" alone would
+ * read as if nothing had run.
+ */
 export function stateOfEvent({
   state,
   delivery,

@@ -8,7 +8,10 @@ export interface Rollout {
   readonly maxFailures?: number | null | undefined;
 }
 
-/** Nothing for all at once. A failure limit implies a batch, or every client would start before the first had failed. */
+/**
+ * Returns how many clients go at a time, or `undefined` if all go at once. A failure limit implies a batch, because
+ * otherwise every client would start before the first had failed.
+ */
 export function batchOf({ batch, maxFailures }: Rollout = {}): number | undefined {
   return batch ?? (typeof maxFailures === "number" ? LIMITS.fanOutConcurrency : undefined);
 }

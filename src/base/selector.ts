@@ -3,7 +3,7 @@ import { globMatcher } from "./names.ts";
 
 export type Labels = Readonly<Record<string, string>>;
 
-/** In place of a fact's value: every term about that fact holds. */
+/** When `factOf` returns this in place of a fact's value, every term about that fact counts as true. */
 export const SET_ASIDE: unique symbol = Symbol("set aside");
 
 /** `web*,role=web|app,env!=test,@arch=arm64`: names, labels and facts that a client must all have. */
@@ -16,19 +16,19 @@ export interface Selector {
   matches(name: string, labels: Labels, factOf?: (key: string) => string | typeof SET_ASIDE | undefined): boolean;
 }
 
-/** Before a selector: one of its matches, and not all. */
+/** This prefix before a selector asks for one of its matches instead of all. */
 export const ANY_OF = "any:";
 
 const NOT_A_NAME = /[*=,|]|^(any:|@)/;
 const KEY = /^[a-z](?:[\w.-]*[a-z\d])?$/;
 const VALUE = /^[a-z\d][\w.+-]*$/;
 
-/** False for what can only be one client's name, address or hostname. */
+/** Returns false for a target that can only be one client's name, address or hostname. */
 export function looksLikeSelector(target: string): boolean {
   return NOT_A_NAME.test(target);
 }
 
-/** What is wrong with a label, which is in lower case. */
+/** Says what is wrong with a label, if anything. The key and the value must already be in lower case. */
 export function labelFault(key: string, value?: string, what = "label"): string | undefined {
   const most = `up to ${LIMITS.labelCharacters} letters, digits`;
   if (!KEY.test(key) || key.length > LIMITS.labelCharacters)
@@ -70,7 +70,8 @@ function parseTerm(term: string): Selector["matches"] | string {
   if (fault) return `in "${term}", ${fault}`;
   if (fact === "state" && !matchers.every((each) => each("connected") || each("absent")))
     return "@state is connected or absent";
-  // Neither form matches a client that lacks the label, so that forgetting to label one can open no rule to it.
+  // Neither `=` nor `!=` matches a client that lacks the label, so forgetting to label a client cannot open a rule to
+  // it.
   return (_, labels, factOf) => {
     const label = Object.hasOwn(labels, key) ? labels[key] : undefined;
     const had = fact ? factOf?.(fact) : label;
@@ -79,7 +80,7 @@ function parseTerm(term: string): Selector["matches"] | string {
   };
 }
 
-/** A string says what is wrong with it. */
+/** Parses a selector. If it is malformed, the result is a string that says what is wrong. */
 export function parseSelector(given: string): Selector | string {
   const text = given.toLowerCase();
   const terms = text.split(",").map((term) => term.trim());

@@ -11,7 +11,9 @@ function hasTime(): boolean {
   return performance.now() - sliceStart < SLICE_MS;
 }
 
-/** Lets the waiters go one by one, since ten thousand short tasks hold the thread as one long one does. */
+/**
+ * Lets the waiters go one by one, since ten thousand short tasks in a row hold the thread just as one long task does.
+ */
 async function pump(): Promise<void> {
   pumping = true;
   while (waiting.length) {
@@ -20,14 +22,14 @@ async function pump(): Promise<void> {
     const due = waiting;
     const most = 500;
     let next = 0;
-    // What a waiter does at once runs before the time is looked at again.
+    // The `await` lets each waiter do its synchronous work before the time is checked again.
     while (next < Math.min(due.length, most) && (!next || hasTime())) await due[next++]?.();
     waiting = due.slice(next);
   }
   pumping = false;
 }
 
-/** For a long loop, or each of many tasks, to await at every step. It waits only if the slice has been used up. */
+/** A long loop, or each of many tasks, awaits this at every step. It waits only if the slice has been used up. */
 export function pause(): Promise<void> | undefined {
   if (hasTime() && !waiting.length) return undefined;
   return new Promise((resolve) => {

@@ -9,7 +9,10 @@ export async function within<Result>(ms: number, work: Promise<Result>, message:
   }
 }
 
-/** Polls; for shutdown paths, where a hook in every table would cost the calls themselves. */
+/**
+ * Polls until `condition` holds, and returns false if the deadline comes first. It is meant for shutdown, where a hook
+ * in every table would slow the calls themselves.
+ */
 export async function until(condition: () => boolean, deadline: number): Promise<boolean> {
   while (!condition()) {
     if (performance.now() >= deadline) return false;

@@ -21,12 +21,12 @@ type PortKind = "tcp" | "tls" | "udp";
 
 /** One `--expose`: a site or a port. */
 export interface Exposure {
-  /** Nothing for a site. */
+  /** The kind of port, or `undefined` for a site. */
   readonly port: PortKind | undefined;
   readonly listen: HostPort;
-  /** As it was given. */
+  /** The path that it leads to, as the user gave it. */
   readonly to: string;
-  /** The CLIENT of that path, which may hold `{name}`. Empty for the server. */
+  /** The CLIENT in `to`, which may hold `{name}`. It is empty if `to` leads to the server. */
   readonly target: string;
   readonly noun: string;
   /** The `Host` of a site or the server name of a `tls://` port, which may hold `{name}`. */
@@ -44,7 +44,7 @@ export interface Exposure {
   readonly authHeaders?: readonly string[];
   /** Paths that belong to the login service itself. */
   readonly authPaths?: readonly string[];
-  /** For a site's reply, or for a flow's next datagram. */
+  /** How many seconds to wait for a site's reply, or for a UDP flow's next datagram. */
   readonly timeout?: number;
 }
 
@@ -68,7 +68,7 @@ const SITE_KEYS = [
 const ALSO_FOR = { tcp: undefined, tls: "host", udp: "timeout" };
 
 export const NAME_MARK = "{name}";
-/** What a certificate can be for. */
+/** Matches a name that a certificate can be issued for. */
 export const DNS_NAME = /^(?=.{1,253}$)([a-z\d]([a-z\d-]{0,61}[a-z\d])?\.)+[a-z\d]([a-z\d-]{0,61}[a-z\d])?$/;
 const FORM = "[tcp://][HOST:]PORT=PATH, such as 3000=/client/web1/grafana";
 
@@ -153,7 +153,7 @@ function faultOf(exposure: Exposure, named: boolean): string | undefined {
   return faultOfSite(exposure);
 }
 
-/** A file may have many tables, so an error says which. */
+/** Parses one exposure. A file may have many of these tables, so an error says which one is wrong. */
 function parseNamed(raw: unknown, base: string): Exposure {
   try {
     return parseExposure(raw, base);
@@ -165,7 +165,7 @@ function parseNamed(raw: unknown, base: string): Exposure {
   }
 }
 
-/** A selector has commas too, so only one that a new `PORT=/` follows parts two items. */
+/** A selector has commas too, so a comma separates two items only if a new `PORT=/` follows it. */
 const items = list({ parse: parseNamed }, /,(?=\s*[\w.:[\]/-]*\d\/?\s*=\s*\/)/);
 
 export const exposures: Kind<Exposure[]> = {

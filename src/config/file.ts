@@ -12,7 +12,10 @@ const PARSERS: Record<string, (text: string) => unknown> = {
   ".yml": (text) => Bun.YAML.parse(text),
 };
 
-/** The parsers do not say where. It is the first line by which the file fails in the same way, or 0. */
+/**
+ * Finds the line of a syntax error, since the parsers do not give it. That is the first line at which the file, cut off
+ * there, fails with the same message. Returns 0 if there is none.
+ */
 function faultyLine(text: string, parser: (text: string) => unknown, message: string): number {
   const lines = text.split("\n", 2000);
   const failsBy = (_: string, index: number): boolean => {

@@ -14,9 +14,9 @@ export class ValueError extends Error {
 
 /** One type of setting. `base` is the directory that a relative path starts from. */
 export interface Kind<Value> {
-  /** What stands for the value in help; none for a switch. */
+  /** The word that stands for the value in help. A switch has none. */
   readonly hint?: string;
-  /** A repeated flag adds to it. */
+  /** Whether the flag may be repeated, with each use adding to the value. */
   readonly repeats?: boolean;
   parse(raw: unknown, base: string): Value;
 }
@@ -38,7 +38,7 @@ export function text(hint: string, pattern = /^[^\p{Cc}]+$/u, what = "some text"
   return {
     hint,
     parse(raw): string {
-      // A file's parser has read it as something else, and what was typed is lost.
+      // A config file's parser may have read the text as another type, and then what was typed is lost.
       const lost =
         typeof raw === "number"
           ? !Number.isSafeInteger(Math.trunc(raw))
@@ -51,7 +51,7 @@ export function text(hint: string, pattern = /^[^\p{Cc}]+$/u, what = "some text"
   };
 }
 
-/** No shell expands the `~` of `logs=~/logs`, or one in a file. */
+/** Expands a leading `~`, since no shell expands the one in `logs=~/logs` or one in a config file. */
 export function withHome(given: string): string {
   return given.replace(/^~(?=\/|$)/, () => process.env.HOME || homedir());
 }
@@ -319,7 +319,7 @@ export const codeReference: Kind<CodeReference> = {
     const given = text("", undefined, "FILE or FILE#Export").parse(raw, base);
     const dotted = /^((?:\w+\.)*\w+)\.([A-Za-z_]\w*)$/.exec(given);
     if (dotted?.[1] && !/\.([cm]?[jt]sx?|py)$/.test(given)) {
-      // 0.2 finds it where it found the config module, which may itself be inside the package.
+      // 0.2 looks for the module where it found the config module, which may itself be inside the package.
       const files = [base, process.cwd()].map((root) => resolve(root, `${dotted[1]?.replaceAll(".", "/")}.ts`));
       return { file: files.find(existsSync) ?? (files[0] as string), exportName: dotted[2] };
     }

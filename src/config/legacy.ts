@@ -11,7 +11,7 @@ interface Alias {
 /** A value as it was given, with the place to name in an error. */
 export interface Given {
   readonly raw: unknown;
-  /** The same with its numbers as they were typed, where reading them changed that. */
+  /** The value with its numbers as they were typed, if parsing the file changed how any of them is written. */
   readonly asTyped?: unknown;
   readonly where: string;
 }
@@ -74,7 +74,10 @@ function joinAddress(setting: SettingName, host: unknown, port: unknown): string
   return port === undefined || port === "" ? bracketed : `${bracketed}:${port}`;
 }
 
-/** What `values` says under 0.2's names. `below` supplies the half of an address that they leave out. */
+/**
+ * Reads the settings that `values` gives under 0.2's names. If it gives only the host or only the port of an address,
+ * `below` supplies the other half.
+ */
 export function readAliases(
   aliases: readonly Alias[],
   values: Record<string, unknown>,

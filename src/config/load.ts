@@ -67,7 +67,7 @@ function parse<Value>(setting: Setting<Value>, { raw, asTyped, where }: Given, b
   try {
     if (asTyped !== undefined) return setting.kind.parse(asTyped, base);
   } catch (error) {
-    // Then it is meant as a number, such as 1_000 or 0x10.
+    // If the text as typed does not fit, it was meant as a number, such as 1_000 or 0x10, and is parsed as one below.
     if (!(error instanceof ValueError)) throw error;
   }
   try {
@@ -82,7 +82,10 @@ function parse<Value>(setting: Setting<Value>, { raw, asTyped, where }: Given, b
 
 const RELEVANT = /^(RP_|BIND_(IP|PORT)$|(DEBUG|HOME|STATE_DIRECTORY|XDG_STATE_HOME|NODE_EXTRA_CA_CERTS)$)|_proxy$/i;
 
-/** The secrets are asked for by name, since a node hides them from whatever lists its variables. */
+/**
+ * Returns the variables that settings are read from. The settings' own variables are also asked for by name, since a
+ * node hides its secrets from whatever lists its environment.
+ */
 function relevantPartOf(env: Environment): Environment {
   const names = [
     ...Object.keys(env).filter((name) => RELEVANT.test(name)),
@@ -96,7 +99,10 @@ export function givenOutsideFile(role: Role, flags: Flags, env: Environment = pr
   return new Map([...fromEnvironment(role, env, {}), ...fromFlags(role, flags)]);
 }
 
-/** Flag beats environment beats config file beats the command's own default beats the table's. With `onlyKeys`, the file's other keys are not read. Throws `UsageError`. */
+/**
+ * Loads a role's settings. A flag wins over the environment, then come the config file, the command's own default and
+ * the table's default. With `onlyKeys`, the file's other keys are not read. Throws `UsageError`.
+ */
 export async function loadSettings(
   role: Role,
   flags: Flags,

@@ -3,10 +3,10 @@ import { dirname, join, resolve } from "node:path";
 import type { Settings } from "./table.ts";
 import { trustFilesOf } from "./trust.ts";
 
-/** A stray package.json in one of these does not make all of it a project. */
+/** A stray package.json in one of these directories does not make the whole directory a project. */
 const NO_PROJECT = /^\/(home(\/[^/]+)?|root|tmp|var\/tmp)?$/;
 
-/** The folder that a module's imports come from: the nearest with packages, else its own. */
+/** Returns the folder that a module's imports come from: the nearest one with packages, or else the module's own. */
 export function projectOf(file: string): string {
   if (file.includes("/node_modules/")) return file.slice(0, file.indexOf("/node_modules/"));
   for (let dir = dirname(file); !NO_PROJECT.test(dir); dir = dirname(dir)) {
@@ -19,7 +19,7 @@ export function projectsOf({ handler, stateEvents, resolver }: Settings): string
   return [handler, stateEvents, resolver].flatMap((each) => (each ? projectOf(each.file) : []));
 }
 
-/** Every file that a node reads because a setting names it, but for its code. */
+/** Lists every file that a node reads because a setting names it, except for its code. */
 export function filesNamedBy(settings: Settings): string[] {
   const { dir, keyFile, crtFile, caFile, config, crl, acmeCa, httpCrt, httpKey, forward, expose = [] } = settings;
   const { clusterCreds, clusterCa, clusterCrt, clusterKey } = settings;

@@ -4,8 +4,9 @@ const FIRST_MARK = 731_905_000_000_000;
 const MARK = /731905\d{9}/g;
 
 /**
- * The file's values with every number that does not print as it was typed, such as 007, 1.10 or 1e3, as that text. The
- * parsers keep no source, so each is swapped for a number that marks it, which is harmless wherever it stands.
+ * Returns the file's values, with each number that does not print as it was typed (such as 007, 1.10 or 1e3) replaced
+ * by the typed text. The parsers keep no source, so before parsing each such number is swapped for a marker. The marker
+ * is itself a number, which is harmless wherever it stands.
  */
 export function withNumeralsAsTyped(text: string, parse: (text: string) => unknown): unknown {
   const typed: string[] = [];

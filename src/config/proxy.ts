@@ -7,7 +7,10 @@ import type { Environment, Settings } from "./table.ts";
 /** The proxy for a server, if it has one. Throws `UsageError` if the variable that applies to it cannot be used. */
 export type ProxyChoice = (server: Endpoint) => URL | undefined;
 
-/** As curl reads them. It takes no `HTTP_PROXY`, which a web server may have set from a request. */
+/**
+ * The variables that name a proxy for each scheme, as curl reads them. Like curl, this ignores `HTTP_PROXY`, which a
+ * web server may have set from a request.
+ */
 const VARIABLES = {
   tls: ["https_proxy", "HTTPS_PROXY", "all_proxy", "ALL_PROXY"],
   wss: ["wss_proxy", "WSS_PROXY", "https_proxy", "HTTPS_PROXY", "all_proxy", "ALL_PROXY"],
@@ -16,7 +19,10 @@ const VARIABLES = {
 
 export const PROXY_VARIABLES = [...new Set(Object.values(VARIABLES).flat()), "no_proxy", "NO_PROXY"];
 
-/** `NO_PROXY`: `*`, names with their subdomains, addresses and networks. */
+/**
+ * Says whether `NO_PROXY` exempts a server. The list may hold `*`, names (which cover their subdomains), addresses and
+ * networks.
+ */
 function isExcepted(list: string, server: HostPort): boolean {
   const host = server.host.toLowerCase().replace(/\.$/, "");
   const address = canonicalIp(host);
@@ -28,7 +34,7 @@ function isExcepted(list: string, server: HostPort): boolean {
   });
 }
 
-/** A proxy named with `--proxy` takes everything. */
+/** Chooses each server's proxy. One named with `--proxy` is used for every server, whatever the environment says. */
 export function proxyOf({ proxy }: Pick<Settings, "proxy">, env: Environment): ProxyChoice {
   return (server) => {
     if (proxy) return proxy === "off" ? undefined : proxy;

@@ -7,7 +7,7 @@ export interface RepeatedKey {
 
 const JSON_TOKEN = /\/\/.*|\/\*[\s\S]*?\*\/|("(?:[^"\\]|\\.)*"|'(?:[^'\\]|\\.)*'|[\w$]+)(\s*:)?|[{}]/g;
 
-/** For text that has been parsed as JSON, which may have comments. */
+/** Finds a key that one object has twice. The text must already have parsed as JSON, and may have comments. */
 export function repeatedInJson(text: string): RepeatedKey | undefined {
   const open: Set<string>[] = [];
   for (const { 0: token, 1: word = "", 2: colon, index } of text.matchAll(JSON_TOKEN)) {

@@ -9,7 +9,7 @@ import { entriesFor, type SettingName, type Settings, settingsOf } from "./table
 /** One line of `restpipe config`. */
 export interface SettingReport {
   readonly name: SettingName;
-  /** As JSON, and nothing if it is not set. */
+  /** The value as plain JSON data, or null if the setting is not set. */
   readonly value: unknown;
   /** A flag, a variable, a key and its file, or "default". */
   readonly source: string;
@@ -19,7 +19,7 @@ function maskedUrl(url: URL): string {
   return `${url.protocol}//${url.username || url.password ? `${MASK}@` : ""}${url.host}`;
 }
 
-/** As it would be typed. */
+/** Returns a setting's value as a user would type it, with any secret masked. */
 function shown(name: SettingName, value: unknown, secret: boolean | undefined): unknown {
   if (Array.isArray(value)) return value.map((each) => shown(name, each, secret));
   if (value instanceof Map)

@@ -11,7 +11,10 @@ export interface Rule {
   readonly handlers: readonly string[];
 }
 
-/** An entry of `from` or `to`. A name from an outside CA may have a comma, so that alone makes no selector. */
+/**
+ * Parses an entry of `from` or `to`. A name from an outside CA may have a comma, so a comma alone does not make the
+ * entry a selector.
+ */
 export function selectorInRule(text: string): Selector | string {
   if (!/[=|]|^any:|,.*\*|\*.*,/.test(text)) return { text, glob: text, facts: [], matches: globMatcher(text) };
   const selector = parseSelector(text);
@@ -25,7 +28,10 @@ function asList(text: string): string {
   return `For several, write a list: ${JSON.stringify(text.split(/[\s,;|]+/).filter(Boolean))}`;
 }
 
-/** Whether two terms ask one name, or one label, to start or end in different ways. */
+/**
+ * Says whether a selector can match nobody, because two of its terms ask the name, or the same label, to start or end
+ * in different ways.
+ */
 function contradictsItself(text: string): boolean {
   if (!/[=*]/.test(text) || text.includes("|")) return false;
   const terms = text.split(",").map((term) => /^(?:(.*)=)?(.*)$/s.exec(term.trim())?.slice(1) ?? []);
@@ -92,7 +98,7 @@ export function parseRule(raw: unknown, subject: string): Rule {
   return { from: lower(from), to: lower(to), handlers: handlers.map(toNoun) };
 }
 
-/** Tables in a config file; the same as JSON in a flag or variable. */
+/** Rules are tables in a config file, and the same tables written as JSON in a flag or a variable. */
 export const rules: Kind<Rule[]> = {
   hint: "JSON",
   repeats: true,

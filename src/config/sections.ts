@@ -7,7 +7,10 @@ type Values = Record<string, unknown>;
 
 const ROLES: readonly Role[] = ["server", "client"];
 
-/** As text or a list, `server` is the client's setting of that name. */
+/**
+ * Says whether a key is a role's section. If `server` holds text or a list, it is instead the client's setting of that
+ * name.
+ */
 function isSection(key: string, value: unknown): value is Values | null {
   return ROLES.includes(key as Role) && typeof value === "object" && !Array.isArray(value);
 }
@@ -22,13 +25,13 @@ function checkSection(role: Role, section: Values, shared: Values, path: string)
       );
     if (!names.includes(key))
       throw new UsageError(`${path} has the unknown key "${key}" in its [${role}] section.${suggest(key, names)}`);
-    // Replacing the one list with the other would drop rules or mounts without a word.
+    // Letting the section's list replace the one at the top would silently drop rules or mounts.
     if (setting?.kind.repeats && key in shared)
       throw new UsageError(`${path} has "${key}" both at its top and in its [${role}] section. Put the two together.`);
   }
 }
 
-/** A file's values as one role has them: those at its top, and over them those of the role's section. */
+/** Returns a file's values for one role: those at its top, overridden by those in the role's section. */
 export function valuesFor(role: Role, values: Values): Values {
   const shared = Object.entries(values).filter(([key, value]) => !isSection(key, value));
   return { ...Object.fromEntries(shared), ...(isSection(role, values[role]) && values[role]) };

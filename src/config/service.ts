@@ -60,7 +60,7 @@ export const service: Kind<Service> = {
   },
 };
 
-/** As `--forward` takes it. */
+/** Writes a service in the form that `--forward` takes. */
 export function formatService({ url, socket }: Service): string {
   if (!socket) return url.href;
   return url.protocol === "tcp:" ? `tcp+unix:${socket}` : `unix:${socket}:${url.pathname}`;

@@ -10,13 +10,13 @@ import { trusted } from "./trust.ts";
 export interface Setting<Value> {
   readonly kind: kinds.Kind<Value>;
   readonly help: string;
-  /** As a user would type it. */
+  /** The default, written as a user would type it. */
   readonly default?: string;
   /** The default in words, when it depends on something. */
   readonly defaultText?: string;
   /** The only role that has it. */
   readonly only?: Role;
-  /** Never shown, logged or written into a unit. */
+  /** A secret is never shown, logged or written into a unit. */
   readonly secret?: boolean;
 }
 
@@ -263,7 +263,7 @@ export function tableFor(role: Role) {
 
 export type Environment = Record<string, string | undefined>;
 
-/** By setting name: a string, a list of them for a repeated flag, or a switch's state. */
+/** A command's flags, by setting name. Each is a string, a list of strings for a repeated flag, or a switch's state. */
 export type Flags = Readonly<Record<string, string | string[] | boolean | undefined>>;
 
 /** All that settings are read from, so that another process can read the same. */

@@ -6,18 +6,18 @@ const PREFIX = "rpk1_";
 const KEY_BYTES = 32;
 const A_KEY = `a public key from \`restpipe keygen\`, which starts with ${PREFIX} and has 53 characters`;
 
-/** An Ed25519 public key, and four bytes of its hash, so that one that was mistyped is noticed. */
+/** Encodes an Ed25519 public key with four bytes of its hash, so that a mistyped key is noticed. */
 export function encodePublicKey(raw: Uint8Array): string {
   return PREFIX + Buffer.concat([raw, Bun.CryptoHasher.hash("sha256", raw).subarray(0, 4)]).toString("base64url");
 }
 
-/** Nothing if it is malformed. */
+/** Returns `undefined` if the text is not a well-formed key. */
 export function decodePublicKey(text: string): Buffer | undefined {
   const raw = Buffer.from(text.slice(PREFIX.length), "base64url").subarray(0, KEY_BYTES);
   return raw.length === KEY_BYTES && encodePublicKey(raw) === text ? raw : undefined;
 }
 
-/** Keys, and files of them as `@` and a full path. */
+/** A list in which each item is a key, or `@` followed by the full path of a file of keys. */
 export const trusted: Kind<string[]> = list({
   hint: "KEY|@FILE",
   parse(raw, base): string {
@@ -34,7 +34,7 @@ export function trustFilesOf(trust: readonly string[] = []): string[] {
 
 function keysIn(path: string): string[] {
   const text = readText(path, "the file of trusted keys");
-  // It may be in the middle of being written.
+  // An empty file may be in the middle of being written, so it is not read as trusting no key.
   if (!text.trim()) throw new UserError(`${path} is empty. To trust no key, leave a comment in it.`);
   if (text.includes("PRIVATE KEY"))
     throw new UserError(

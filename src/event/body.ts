@@ -21,7 +21,10 @@ export function discard(body: Body): void {
   if (!isBytes(body) && !body.locked) body.cancel().catch(ignore);
 }
 
-/** What HEAD reports: the size of the body, or else of the one that was left out. */
+/**
+ * Returns the size that a reply to HEAD reports: that of the body if it is here, or else that of the body that was left
+ * out.
+ */
 export function sizeForHead({ body, length }: Message): number | undefined {
   return isBytes(body) && body.length ? body.length : length;
 }

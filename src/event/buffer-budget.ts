@@ -4,7 +4,7 @@ import { noteFreed } from "../runtime/garbage.ts";
 import { Refused } from "./failure.ts";
 import type { Lifetime } from "./lifetime.ts";
 
-/** Whose share a buffered body counts against: a client's name, or one of these. */
+/** A buffered body counts against its owner's share of the budget. The owner is a client's name, or one of these. */
 export const OWNERS = { front: " front", server: " server", outbox: " outbox", replies: " replies" } as const;
 
 export function ownerOf(peer: Peer | undefined): string {
@@ -16,7 +16,7 @@ const STALL = { bytes: 64 * 1024, ms: 3000 };
 
 /** Room in the budget, which is given back when its last user releases it. */
 export class Reservation {
-  /** While the body is still being read: how much has come, and the way to give up on it. */
+  /** This is set while the body is still being read. It says how much has come, and gives a way to abandon the body. */
   reading: { received: number; judged?: number; abandon(): void } | undefined;
   private users = 1;
 
@@ -35,7 +35,7 @@ export class Reservation {
     if (--this.users === 0) this.resize(0);
   };
 
-  /** The body is whole, and has this size. */
+  /** Records that the body has been read whole, and changes its room to this size. */
   resize(bytes: number): void {
     const change = bytes - this.bytes;
     this.bytes = bytes;
@@ -50,12 +50,13 @@ interface Waiter {
 }
 
 /**
- * `--max-buffered`: the memory for whole bodies, from all sources. A body takes all its room before it is read, so
- * half-read ones never wait for each other. An owner leaves as much free as it holds, so none can take it all.
+ * The memory for whole bodies from all sources, as `--max-buffered` sets it. A body takes all its room before it is
+ * read, so half-read bodies never wait for each other. An owner must leave as much free as it holds, so no owner can
+ * take it all.
  */
 export class BufferBudget {
   readonly limit: number;
-  /** Of one body. */
+  /** The largest size of one body. */
   readonly maxBody: number;
   /** How long a sender waits for room. */
   readonly waitMs: number;
@@ -72,7 +73,7 @@ export class BufferBudget {
     this.waitMs = wait * 1000;
   }
 
-  /** For memory that is in use already. It may overdraw the budget. */
+  /** Counts memory that is already in use, so it never waits and may overdraw the budget. */
   charge(owner: string, bytes: number): Reservation {
     const reservation = new Reservation(this, owner, bytes);
     this.adjust(reservation, bytes);
@@ -83,7 +84,10 @@ export class BufferBudget {
     return !this.queues.has(owner) && this.fits(owner, bytes);
   }
 
-  /** Nothing if the lifetime ends first, or `waitMs` does. */
+  /**
+   * Waits for room. Resolves with `undefined` if the lifetime ends or `waitMs` passes first, or if too many are
+   * waiting.
+   */
   reserve(
     owner: string,
     bytes: number,
@@ -116,7 +120,10 @@ export class BufferBudget {
     });
   }
 
-  /** A little short of the call's deadline, so that its caller hears that it was not sent. */
+  /**
+   * Returns how long a call may wait for room. The wait stops a little short of the call's deadline, so that its caller
+   * hears that the call was not sent.
+   */
   patienceFor(lifetime: Lifetime): number {
     return Math.min(this.waitMs, 0.9 * lifetime.remainingMs);
   }
@@ -140,7 +147,7 @@ export class BufferBudget {
     return held ? left >= held + bytes : left >= 0 || owner === OWNERS.replies;
   }
 
-  /** The owner that holds least goes first. */
+  /** Gives room to the waiters that now fit. The owner that holds least goes first. */
   private serve(): void {
     for (let served = true; served && this.waiting; ) {
       const heads = Array.from(this.queues, ([owner, [waiter]]) => ({ owner, waiter: waiter as Waiter }));
@@ -150,7 +157,7 @@ export class BufferBudget {
         .sort((a, b) => held(a) - held(b));
       next?.waiter.grant(this.charge(next.owner, next.waiter.bytes));
       served = next !== undefined;
-      // To the back, so that equals take turns.
+      // The owner that was served goes to the back, so that owners who hold the same amount take turns.
       const rest = next && this.queues.get(next.owner);
       if (rest && this.queues.delete(next.owner)) this.queues.set(next.owner, rest);
     }
@@ -167,7 +174,7 @@ export class BufferBudget {
   }
 }
 
-/** Bodies up to this size are collected young, with no help. */
+/** The garbage collector frees bodies up to this size while they are young, and needs no prompting to do so. */
 export const LARGE_BYTES = 1024 * 1024;
 
 export function noRoom(): Refused {

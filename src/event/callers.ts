@@ -5,7 +5,7 @@ import type { Caller, DeliveryPlan, PipeEvent, TokenRef } from "./types.ts";
 export const FRONT: Caller = { kind: "front", permit: "all" };
 /** A visitor of one of this node's sites. The first segment of its path is the noun, whatever follows. */
 export const VISITOR: Caller = { kind: "visitor", permit: "all" };
-/** Its events are questions that the other node answers itself, and reach no handler. */
+/** restpipe itself, as a caller. Its events are questions that the other node answers itself, and reach no handler. */
 export const RESTPIPE: Caller = { kind: "restpipe", permit: [] };
 
 export const DIRECT: DeliveryPlan = {};
@@ -13,7 +13,7 @@ export const DIRECT: DeliveryPlan = {};
 /** How long a visitor waits for an absent client: enough for its pipe to be replaced. */
 export const VISITOR_WAIT_MS = 2000;
 
-/** It may call nothing until `access/` has said what. */
+/** Returns the caller for a scoped token. It may call nothing until `access/` has widened its permit. */
 export function holderOf(token: TokenRef): Caller {
   return { kind: "token", token, permit: [] };
 }
@@ -22,7 +22,7 @@ export function permits({ permit }: Caller, handler: string): boolean {
   return permit === "all" || permit.includes(handler);
 }
 
-/** Between servers, with a question that one asks for a caller of its own. */
+/** When one server asks another a question on behalf of its own caller, this header names that caller. */
 export const BY_HEADER = "restpipe-by";
 
 /** Who asks, as the audit trail names them. */
@@ -33,7 +33,7 @@ export function askerOf({ caller, headers }: Pick<PipeEvent, "caller" | "headers
   return (caller.kind === "front" && caller.user) || caller.kind;
 }
 
-/** A command that holds the node's state directory, and so is believed about who runs it. */
+/** Returns the caller for a command that holds the node's state directory, and so is believed about who runs it. */
 export function commandOf(user: string | undefined): Caller {
   return { kind: "front", permit: "all", user: user?.slice(0, 80) || "front" };
 }

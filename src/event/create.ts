@@ -12,7 +12,7 @@ const CONTROL_REPLY_BYTES = 64 * 1024 * 1024;
 const prefix = randomHex(6);
 let counter = 0;
 
-/** Unique but guessable: it labels log lines, and grants nothing. */
+/** Returns an id that is unique but guessable. It labels log lines, and grants nothing. */
 export function nextEventId(): string {
   return `${prefix}-${++counter}`;
 }
@@ -32,7 +32,7 @@ export function createEvent(
   };
 }
 
-/** Asks restpipe on the other side of `route`, in JSON. Throws its refusal. */
+/** Puts a question in JSON to the restpipe node on the other side of `route`. Throws if that node refuses. */
 export async function askControl<Answer>(
   route: Route,
   path: string,

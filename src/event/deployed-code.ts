@@ -5,27 +5,36 @@ import type { PipeEvent, Reply } from "./types.ts";
 /** The path of a one-off script's event. The node answers it itself, and no rule or glob opens it. */
 export const RUN_PATH = "@run";
 export const RUN_HANDLER = `post_${RUN_PATH}`;
-/** Of a script's reply: a JSON object with `output`, and `data` or `exception`. A fan-out's line takes its members. */
+/**
+ * The content type of a script's reply, which is a JSON object with `output`, and `data` or `exception`. A fan-out
+ * copies those members into the client's line.
+ */
 export const RUN_REPLY_TYPE = "application/vnd.restpipe.run+json";
 
 /** A revision that has been unpacked. */
 export interface UnpackedCode {
   readonly folder: string;
-  /** The handler's, from there. */
+  /** The path of the handler file, relative to `folder`. */
   readonly entry: string;
   readonly exportName: string | undefined;
   readonly revision: string;
-  /** Its working directory. The folder above that holds `folder` too, and nothing that is not restpipe's. */
+  /** The code's working directory. Its parent also contains `folder`, and nothing that is not restpipe's. */
   readonly dataDir: string;
 }
 
 /** A revision that is running, and takes no calls yet. */
 export interface Candidate {
-  /** Plain data, for `CodeSlot.resume`. */
+  /** The revision's methods as plain data, to be passed to `CodeSlot.resume` later. */
   readonly methods: readonly object[];
-  /** Resolves with nothing after this long, or sooner with how it has ended, thrown or hung. */
+  /**
+   * Watches the revision for this long, and then resolves with `undefined`. If it ends, throws or hangs before that,
+   * this resolves at once with what happened.
+   */
   settle(seconds: number): Promise<string | undefined>;
-  /** Runs `commit` and swaps it in. If its nouns are taken or `commit` throws, this throws and changes nothing. */
+  /**
+   * Runs `commit` and puts this revision in service. If its nouns are taken or `commit` throws, this throws and changes
+   * nothing.
+   */
   adopt(commit: () => void): void;
   discard(): Promise<void>;
 }
@@ -45,25 +54,30 @@ export interface CodeSlot {
   /** Why its process is down, or was a moment ago. */
   readonly trouble: string | undefined;
   readonly takesCalls: boolean;
-  /** Starts the revision that it had. Calls for `methods` wait for it. Throws `UserError` if a noun is taken. */
+  /**
+   * Starts the revision that the deployment had before. Calls for `methods` wait until it runs. Throws `UserError` if a
+   * noun is taken.
+   */
   resume(code: UnpackedCode, methods: readonly object[]): void;
   /** Loads a revision beside the present one, and runs its `check_hook` and then its `start_hook`. Throws the cause. */
   audition(code: UnpackedCode, signal: AbortSignal): Promise<Candidate>;
-  /** Those that a process still runs from. */
+  /** Lists the revisions that a process still runs from. */
   revisions(): string[];
-  /** Resolves when its calls have finished. The slot can be used again. */
+  /** Empties the slot, and resolves when its calls have finished. The slot can then be used again. */
   vacate(): Promise<void>;
 }
 
 export interface SlotHooks {
-  /** Its trouble has begun or ended, or one of its processes has started or ended. */
+  /** Called when the slot's trouble has begun or ended, or one of its processes has started or ended. */
   changed(): void;
-  /** Awaited before the process of the revision in force is started, each time. It is not started on `false`. */
+  /**
+   * Awaited before each start of the process for the revision in force. If it gives false, the process is not started.
+   */
   prepare(): Promise<boolean>;
 }
 
 export interface CodeRunner {
   slot(name: string, hooks: SlotHooks): CodeSlot;
-  /** The script has `--drain` to finish once `distrust` has fired. */
+  /** Runs a one-off script. Once `distrust` has fired, the script has the time of `--drain` to finish. */
   script(code: UnpackedCode, args: string[], event: PipeEvent, distrust: AbortSignal): Promise<Reply>;
 }

@@ -1,7 +1,7 @@
 import { canonicalIp, formatHostPort, type HostPort } from "../base/address.ts";
 import { headerOf } from "./headers.ts";
 
-// Whose a TCP connection is, as the header `Forwarded` of its event (RFC 7239).
+// The two ends of a TCP connection travel in its event's `Forwarded` header (RFC 7239).
 
 /** The visitor, and the address that it dialled. */
 export interface Ends {
@@ -9,14 +9,17 @@ export interface Ends {
   readonly destination: HostPort;
 }
 
-/** For a connection that comes from no address. */
+/** The header for a connection that comes from no address. */
 export const NO_ENDS = "forwarded:for=unknown\n";
 
 export function endsHeader({ source, destination }: Ends): string {
   return `forwarded:for="${formatHostPort(source)}";by="${formatHostPort(destination)}"\n`;
 }
 
-/** `unsaid` is from a release that did not tell. */
+/**
+ * Reads a connection's ends from its headers. Returns `unsaid` if the event comes from a release that did not send
+ * them.
+ */
 export function endsIn(headers: string): Ends | "unsaid" | undefined {
   const said = headerOf(headers, "forwarded");
   if (said === undefined) return "unsaid";

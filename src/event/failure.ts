@@ -38,7 +38,7 @@ export interface Exception {
   message: string;
   traceback: string;
   class: string;
-  /** For a body or a query that is not valid. */
+  /** What is wrong with the request, if its body or its query is not valid. */
   issues?: unknown[];
 }
 
@@ -84,7 +84,7 @@ export function outcomeOf(reply: Pick<Reply, "code" | "status" | "delivery">): s
   return reply.delivery ?? (isUnsuccessful(reply) ? "failed" : "ok");
 }
 
-/** What a rollout counts against `X-Event-Max-Failures`. */
+/** Says whether a rollout counts this reply against `X-Event-Max-Failures`. */
 export function isUnsuccessful({ code, status }: Pick<Reply, "code" | "status">): boolean {
   return code !== CODE.ok || status >= 400;
 }

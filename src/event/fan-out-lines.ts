@@ -11,7 +11,7 @@ interface Line {
   exception?: { class: string };
 }
 
-/** A whole body, as members of a JSON object. */
+/** Writes a reply's whole body as the `data` member of a JSON object, with an `encoding` member if it is base64. */
 export function dataOf({ contentType, body }: Reply): string {
   const bytes = body as Uint8Array;
   if (!bytes.length) return '"data":null';
@@ -20,18 +20,24 @@ export function dataOf({ contentType, body }: Reply): string {
     if (isJsonType(mimetype)) return `"data":${compactJson(decodeText(bytes, contentType))}`;
     if (isTextType(mimetype)) return `"data":${JSON.stringify(decodeText(bytes, contentType))}`;
   } catch {
-    // What is not what it claims to be is passed on as bytes.
+    // A body that is not what its content type claims is passed on as bytes.
   }
   return `"data":"${bufferOf(bytes).toString("base64")}","encoding":"base64"`;
 }
 
-/** On one line. Parsing it and writing it out again would round every integer past 2^53. Throws if it is malformed. */
+/**
+ * Puts JSON on one line by editing its text, since parsing it and writing it out again would round every integer past
+ * 2^53. Throws if it is malformed.
+ */
 function compactJson(text: string): string {
   parseJson(text);
   return text.replace(/[\r\n]\s*/g, "");
 }
 
-/** The members of a script's reply, after the line's own, which a peer must not be able to replace. */
+/**
+ * Returns the members of a script's reply, as text. They follow the line's own members, so only known keys are
+ * accepted: otherwise a peer could replace the line's.
+ */
 function scriptMembersOf(reply: Reply): string | undefined {
   try {
     const text = compactJson(decodeText(reply.body as Uint8Array));

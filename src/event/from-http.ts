@@ -34,13 +34,19 @@ function rolloutOf({
   return { batch: countIn("X-Event-Batch", batch, 1), maxFailures: countIn("X-Event-Max-Failures", most, 0) };
 }
 
-/** Other `X-Event-` headers are passed over, since webhooks send some of their own. */
+/**
+ * Likely misspellings of the rollout headers. Any other unknown `X-Event-` header is ignored, since webhooks send some
+ * of their own.
+ */
 const NEAR_MISSES = [
   ["X-Event-Batch", /^x[-_]events?[-_]batch(es|[-_]?size)?$/],
   ["X-Event-Max-Failures", /^x[-_]events?[-_]max[-_]?(fail(ure|ed)?|error)s?$/],
 ] as const;
 
-/** Passing over one of these would send a careful rollout to all clients at once. Throws `Refused`. */
+/**
+ * Refuses a misspelt rollout header, since ignoring it would send a careful rollout to all clients at once. Throws
+ * `Refused`.
+ */
 function refuseMisspeltRollout(fields: Record<string, string>): void {
   for (const name in fields)
     for (const [meant, near] of NEAR_MISSES)
@@ -48,7 +54,10 @@ function refuseMisspeltRollout(fields: Record<string, string>): void {
         throw new Refused("BadRequest", `There is no header ${name}. Did you mean ${meant}?`);
 }
 
-/** What `/_/targets` has Prometheus add to a scrape, since it can add no header. */
+/**
+ * The query parameter that tells a call not to wait for an absent client. `/_/targets` has Prometheus add it to a
+ * scrape, since Prometheus can add no header.
+ */
 const NO_WAIT = /^restpipe_wait=0(&|$)|&restpipe_wait=0(?=&|$)/;
 
 function planOf(fields: Record<string, string>, impatient: boolean): DeliveryPlan {
@@ -66,7 +75,7 @@ function planOf(fields: Record<string, string>, impatient: boolean): DeliveryPla
 
 export interface HttpRequest extends Pick<PipeEvent, "target" | "path" | "query"> {
   readonly method: string;
-  /** By lower-case name. */
+  /** The request's headers, by lower-case name. */
   readonly fields: Record<string, string | string[]>;
 }
 
@@ -82,7 +91,7 @@ export function eventOf(
   const verb = method.toLowerCase();
   if (!METHODS.includes(verb)) throw new Refused("NotImplemented", `restpipe does not carry ${method}.`);
   const coding = fields["transfer-encoding"];
-  // RFC 9112 section 6.1. It would go on with nothing to say that it is there.
+  // Any other coding would stay on the body, with no header left to say that it is there (RFC 9112 section 6.1).
   if (coding !== undefined && String(coding).toLowerCase() !== "chunked")
     throw new Refused("NotImplemented", "restpipe carries no Transfer-Encoding but chunked. Use Content-Encoding.");
   const asked = (caller.kind === "visitor" ? {} : fields) as Record<string, string>;

@@ -6,7 +6,7 @@ const HEADER_BYTES = 4;
 /** A larger piece is not copied to put its header before it. */
 const COPIED_BYTES = 32 * 1024;
 
-/** The pieces that carry these bytes. None at all is the half-close. */
+/** Returns the pieces of one record that carries these bytes. A record of no bytes is the half-close. */
 export function toRecord(bytes: Uint8Array): Uint8Array[] {
   const copied = bytes.length <= COPIED_BYTES;
   const head = Buffer.allocUnsafe(HEADER_BYTES + (copied ? bytes.length : 0));

@@ -34,7 +34,7 @@ export function isHeaderValue(value: string): boolean {
   return VALUE.test(value);
 }
 
-/** From names and values in turn, as a parser gives them. */
+/** Groups headers by lower-case name. `fields` holds names and values in turn, as a parser gives them. */
 export function byName(fields: readonly string[]): Record<string, string[]> {
   const named: Record<string, string[]> = Object.create(null);
   for (let at = 0; at < fields.length; at += 2) {
@@ -50,7 +50,9 @@ export const OPTIONAL_UPGRADES = /^(?:(?:h2[\w-]*|http\/2(?:\.0)?|tls(?:\/[\d.]+
 
 const listedIn = keepingLast((connection) => connection.toLowerCase().split(/\s*,\s*/));
 
-/** Leaves out hop-by-hop fields and restpipe's own. `omit` names one more. */
+/**
+ * Writes a header block, leaving out hop-by-hop fields and restpipe's own. `omit` names one more field to leave out.
+ */
 export function toBlock(headers: Record<string, string | string[] | undefined>, omit = ""): string {
   const { connection } = headers;
   const listed = connection && connection !== "keep-alive" ? listedIn(String(connection)) : undefined;

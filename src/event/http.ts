@@ -10,7 +10,7 @@ export function hasNoBody(verb: string, status: number): boolean {
   return verb === "head" || status === 204 || status === 205 || status === 304;
 }
 
-/** What a reply's HTTP form needs to know of its request. With a lifetime, the response ends it. */
+/** What a reply's HTTP form needs to know of its request. If a lifetime is given, the end of the response ends it. */
 export interface ResponseContext {
   readonly id: string;
   readonly verb: string;
@@ -30,7 +30,10 @@ function headersOf(reply: Reply, id: string): Record<string, string> | [string, 
   return reply.headers ? [...fromBlock(reply.headers), ...Object.entries(headers)] : headers;
 }
 
-/** Most replies repeat the last one's head. Copying a Response's headers takes a third of the time of building them. */
+/**
+ * The last reply's head is kept, since most replies repeat it. Copying a Response's headers takes a third of the time
+ * of building them.
+ */
 let last = { head: emptyReply(0), response: new Response() };
 
 function initOf(reply: Reply, id: string): ResponseInit {
@@ -51,7 +54,10 @@ function initOf(reply: Reply, id: string): ResponseInit {
   return last.response;
 }
 
-/** `served` is for Bun.serve, which among other habits prints the reason of a failed stream as if it were a crash. */
+/**
+ * Turns a reply into a `Response`. Set `served` if it goes to Bun.serve, whose habits need working around: for one, it
+ * prints the reason of a failed stream as if it were a crash.
+ */
 export function toResponse(reply: Reply, { id, verb, lifetime }: ResponseContext, served: boolean): Response {
   const { body, status } = reply;
   if (hasNoBody(verb, status)) {
@@ -78,7 +84,7 @@ export function toResponse(reply: Reply, { id, verb, lifetime }: ResponseContext
 
 const CRLF = Buffer.from("\r\n");
 
-/** RFC 9112 section 7.1. */
+/** Frames bytes as one chunk of the chunked transfer coding (RFC 9112 section 7.1). */
 export function toChunk(bytes: Uint8Array): Uint8Array {
   return Buffer.concat([Buffer.from(`${bytes.length.toString(16)}\r\n`), bytes, CRLF]);
 }

@@ -31,7 +31,10 @@ async function write(value: unknown, pieces: Buffer[]): Promise<void> {
   put(list ? "]" : "}");
 }
 
-/** As `jsonReply`, for plain data with lists that grow with the fleet. */
+/**
+ * Works like `jsonReply`, but in slices that leave the thread free. It is for plain data with lists that grow with the
+ * fleet.
+ */
 export async function largeJsonReply(value: unknown, status = 200): Promise<Reply> {
   const pieces: Buffer[] = [];
   await write(value, pieces);

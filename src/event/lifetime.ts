@@ -4,7 +4,10 @@ import { LIMITS } from "../base/limits.ts";
 /** `done`: the reply went out whole. `timeout`: none started in time. `cancelled`: the caller or its pipe left. */
 export type Ending = "done" | "timeout" | "cancelled";
 
-/** Most calls are over within this time, and never need a timer of their own. The others get one within twice that. */
+/**
+ * Most calls are over within this time, and never need a timer of their own. The others get their timer within twice
+ * this time.
+ */
 const YOUTH_MS = 40;
 let newborn: Lifetime[] = [];
 let young: Lifetime[] = [];
@@ -83,7 +86,8 @@ export class Lifetime {
     this.ending = ending;
     this.replied();
     if (this.listeners) for (const listener of this.listeners) listener(ending);
-    // This object stays in the list of young calls for a while, and through these it would keep the whole call in memory.
+    // This object stays in the list of young calls for a while, and through these callbacks it would keep the whole
+    // call in memory.
     this.listeners = this.onExtend = this.onSlow = undefined;
   }
 

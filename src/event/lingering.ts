@@ -21,7 +21,7 @@ export class LingeringUpload {
     this.body = pullStream({ read: async () => (await this.reader.read()).value, close: ignore });
   }
 
-  /** The same reply, whose end comes after the rest of the upload has been read and thrown away. */
+  /** Returns the same reply, but holds back its end until the rest of the upload has been read and thrown away. */
   async before(reply: Reply): Promise<Reply> {
     if (isBytes(reply.body)) return this.drain().then(() => reply);
     const reader = reply.body.getReader();
@@ -41,7 +41,10 @@ export function asksToClose({ connection }: { readonly connection?: string | und
   return connection !== undefined && /\bclose\b/i.test(connection);
 }
 
-/** The reply that `send` gets. If the connection is `closing`, its end waits for the rest of a streamed upload. */
+/**
+ * Returns the reply from `send`. If the connection is `closing`, the reply's end waits for the rest of a streamed
+ * upload.
+ */
 export async function sendLingering(
   event: PipeEvent,
   closing: boolean,

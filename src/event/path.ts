@@ -45,21 +45,24 @@ export function candidateNouns(path: string): string[] {
   return [...nouns];
 }
 
-/** The same as handler names. */
+/** Lists every handler name that this verb and path could resolve to. */
 export function candidateNames(verb: string, path: string): string[] {
   const verbs = verb === "head" ? ["head", "get"] : [toNoun(verb)];
   const nouns = candidateNouns(path);
   return verbs.flatMap((each) => nouns.map((noun) => `${each}_${noun}`));
 }
 
-/** Before a noun, it makes each `%2F` after that a slash. A client that is generated from OpenAPI can send no other. */
+/**
+ * This mark before a noun turns each `%2F` after it into a slash. A client that is generated from OpenAPI can send a
+ * slash in no other form.
+ */
 export const ENCODED_SLASHES = "~";
 
 function withSlashes(path: string): string {
   return path.startsWith(ENCODED_SLASHES) ? path.slice(1).replace(/%2f/gi, "/") : path;
 }
 
-/** Reads `/server/PATH` or `/client/CLIENT/PATH`. The target of the first is empty. */
+/** Reads `/server/PATH` or `/client/CLIENT/PATH`. For `/server/PATH` the target is empty. */
 export function parseFrontPath(pathname: string): { target: string; path: string } | Refused {
   if (pathname.startsWith("/server/")) return { target: "", path: withSlashes(pathname.slice(8)) };
   const slash = pathname.startsWith("/client/") ? pathname.indexOf("/", 8) : -1;

@@ -1,6 +1,6 @@
 // The `Prefer` header (RFC 7240).
 
-/** Commas within quotes part nothing. */
+/** Splits the header into its preferences. A comma within quotes does not separate two. */
 function itemsOf(header: string): string[] {
   return header.match(/(?:[^,"]|"(?:[^"\\]|\\.)*"?)+/g)?.map((item) => item.trim()) ?? [];
 }
@@ -18,7 +18,7 @@ export function preference(header: string | undefined, name: string): string | u
     .find(([each]) => each === name)?.[1];
 }
 
-/** The header with its other preferences as they were written. */
+/** Removes one preference from the header, and leaves the others as they were written. */
 export function withoutPreference(header: string, name: string): string {
   return itemsOf(header)
     .filter((item) => item && pairOf(item)[0] !== name)

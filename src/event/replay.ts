@@ -5,7 +5,7 @@ import { type BodyReader, pullStream } from "./streams.ts";
 /** A streamed body that can be sent again from its start, as long as little of it has been read. */
 export class Replay {
   private readonly reader: BodyReader;
-  /** Nothing once too much has been read, or there will be no other attempt. */
+  /** The pieces read so far. They are dropped once too much has been read, or there will be no other attempt. */
   private kept: Promise<Uint8Array | undefined>[] | undefined = [];
   private keptBytes = 0;
   private attempt = 0;
@@ -20,7 +20,7 @@ export class Replay {
     return this.kept !== undefined;
   }
 
-  /** The body for one more attempt. That of the one before fails from now on. */
+  /** Returns the body for one more attempt. The body of the previous attempt fails from now on. */
   open(): ReadableStream<Uint8Array> {
     const attempt = ++this.attempt;
     const earlier = [...(this.kept ?? [])];
@@ -35,7 +35,7 @@ export class Replay {
     });
   }
 
-  /** The present attempt is the last. */
+  /** Declares that the present attempt is the last, so nothing more needs to be kept. */
   settle(): void {
     this.settled = true;
     this.kept = undefined;
@@ -47,7 +47,7 @@ export class Replay {
     const piece = this.reader.read().then(({ value }) => {
       // Tiny pieces count for more, so that they cannot make the list long.
       this.keptBytes += (value?.length ?? 0) + 128;
-      // A copy, since the source may use its buffer again.
+      // A piece that is kept is copied, since the source may use its buffer again.
       return value && this.kept ? new Uint8Array(value) : value;
     });
     this.kept?.push(piece);

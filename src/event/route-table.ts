@@ -19,7 +19,7 @@ export function caught(route: Route): Route {
   };
 }
 
-/** For restpipe's own questions: chooses a route by the first segment of the path. */
+/** Returns a route for restpipe's own questions, which chooses among `routes` by the first segment of the path. */
 export function routeTable(routes: Record<string, Route | undefined>): Route {
   return caught((event) => {
     const [first = ""] = event.path.split("/", 1);

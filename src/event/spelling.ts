@@ -1,8 +1,8 @@
 import { keepingLast } from "../base/last-result.ts";
 import { isHeaderValue } from "./headers.ts";
 
-// How a service wrote its reply's head, for a site to write it so again. It is a line of the header block that starts with a
-// colon, which every reader of a block passes over, in every release.
+// A service's spelling of its reply's head is recorded, so that a site can write the head the same way. The record is a
+// line of the header block that starts with a colon. Every reader of a block, in every release, skips such a line.
 
 const MARK = ":as ";
 const TOKEN = /^[!#$%&'*+.^_`|~\w-]+$/;
@@ -10,24 +10,27 @@ const MOST_CHARACTERS = 4096;
 
 interface SpeltName {
   readonly text: string;
-  /** In the service's order. */
+  /** The header's position in the service's reply. */
   readonly place: number;
 }
 
 export interface Spelling {
   readonly reason: string | undefined;
-  /** By lower-case name. */
+  /** The spelling of each header, by its lower-case name. */
   readonly names: ReadonlyMap<string, SpeltName>;
 }
 
-/** `fields` are names and values in turn. */
+/** Returns the line that records a reply's reason phrase and header names. `fields` holds names and values in turn. */
 export function spellingLine(reason: string, fields: readonly string[]): string {
   let names = "";
   for (let at = 0; at < fields.length; at += 2) names += `${fields[at]},`;
   return names.length + reason.length < MOST_CHARACTERS && isHeaderValue(reason) ? `${MARK}${names} ${reason}\n` : "";
 }
 
-/** A service spells most of its replies alike, whatever their values are. */
+/**
+ * Parses the line. The last result is kept, since a service spells most of its replies alike, whatever their values
+ * are.
+ */
 const spellingOf = keepingLast((line): Spelling => {
   const names = new Map<string, SpeltName>();
   const [, list = "", reason] = /^(\S*) (.*)$/.exec(line) ?? [];
@@ -36,7 +39,7 @@ const spellingOf = keepingLast((line): Spelling => {
   return { names, reason: reason !== undefined && isHeaderValue(reason) ? reason : undefined };
 });
 
-/** It may have come from a peer. */
+/** Reads the spelling in a header block. It is validated, since the block may have come from a peer. */
 export function spellingIn(block: string): Spelling {
   return spellingOf(/^:as (.*)$/m.exec(block)?.[1] ?? "");
 }

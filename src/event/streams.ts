@@ -22,7 +22,10 @@ export interface Source {
   close(how: "done" | "failed" | "cancelled", error?: unknown): unknown;
 }
 
-/** A stream that reads its source only when it is itself read. `quiet` errors it with no reason. */
+/**
+ * Returns a stream that reads its source only when it is itself read. With `quiet`, a failure errors the stream without
+ * giving a reason.
+ */
 export function pullStream(source: Source, quiet = false): ReadableStream<Uint8Array> {
   let open = true;
   const close = (how: "done" | "failed" | "cancelled", error?: unknown): void => {
@@ -47,7 +50,7 @@ export function pullStream(source: Source, quiet = false): ReadableStream<Uint8A
   return new ReadableStream(underlying, { highWaterMark: 0 });
 }
 
-/** The same bytes, with word of how they ended. */
+/** Returns a stream of the same bytes, and tells `onClose` how it ended. */
 export function observe(
   stream: ReadableStream<Uint8Array>,
   onClose: Source["close"],

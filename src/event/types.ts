@@ -19,11 +19,11 @@ export interface Message {
 
 export interface TokenRef {
   readonly name: string;
-  /** A name can be given again. This cannot. */
+  /** A token's name can be given to another token later, but its id never is. */
   readonly id: string;
 }
 
-/** The handler names that a call may resolve to. Only `access/` widens one. */
+/** The handler names that a call may resolve to. Only `access/` widens a permit. */
 export type Permit = "all" | readonly string[];
 
 /** Who asks. `peer` is the client that a call came from, and is missing on that client itself. */
@@ -32,7 +32,9 @@ export type Caller = { readonly permit: Permit } & (
       readonly kind: "front" | "restpipe";
       readonly peer?: undefined;
       readonly token?: undefined;
-      /** Only a command that holds the node's state directory has one. It is the name that the audit trail gives it. */
+      /**
+       * The name that the audit trail gives the caller. Only a command that holds the node's state directory has one.
+       */
       readonly user?: string;
     }
   | { readonly kind: "client"; readonly peer: Peer; readonly token?: undefined }
@@ -40,28 +42,36 @@ export type Caller = { readonly permit: Permit } & (
       readonly kind: "token";
       readonly peer?: undefined;
       readonly token: TokenRef;
-      /** Its connection is neither encrypted nor from this host. It is known only under `/_/`. */
+      /**
+       * The caller's connection is neither encrypted nor from this host. This is worked out only for calls under `/_/`.
+       */
       readonly inTheClear?: boolean;
     }
   | { readonly kind: "visitor"; readonly peer?: Peer | undefined; readonly token?: undefined }
 );
 
-/** How an event is to be delivered. Most have none of this. */
+/** How an event is to be delivered. Most events set none of these fields. */
 export interface DeliveryPlan {
-  /** In place of `--wait`. It goes no further than the servers. */
+  /** How long to wait for an absent pipe, in place of `--wait`. It travels no further than the servers. */
   readonly waitMs?: number | undefined;
   /** The target is a client's name, and never an address or a hostname. */
   readonly byName?: boolean;
   /** The address or hostname that the caller typed as CLIENT, when it did not call by name. */
   readonly calledAs?: string | undefined;
-  /** From another server: how many have passed the event on, and the address that the client's pipe must have. */
+  /**
+   * Set on an event from another server: how many servers have passed it on, and the address that the client's pipe
+   * must have.
+   */
   readonly relay?: { readonly hops: number; readonly address: string | undefined } | undefined;
   /** A fan-out's lines are sorted by name. */
   readonly ordered?: boolean;
   readonly rollout?: Rollout | undefined;
-  /** Into the outbox, where it expires after this long. */
+  /** If this is set, the event goes into the outbox, where it expires after this long. */
   readonly deferSeconds?: number | undefined;
-  /** From an outbox: how long the receiver keeps the reply, and whether it may only answer from that record. */
+  /**
+   * Set on an event from an outbox: how long the receiver keeps the reply, and whether it may only answer from that
+   * record.
+   */
   readonly record?: { readonly seconds: number; readonly replayOnly: boolean } | undefined;
 }
 
@@ -92,11 +102,11 @@ export interface Reply extends Message {
   status: number;
   /** `X-Event-Return-Code`. */
   code: number;
-  /** Set exactly when the code is 254. */
+  /** Whether the call may have run. It is set exactly when the code is 254. */
   delivery?: Delivery;
   /** Deferred delivery: the receiver would answer a redelivery with this same reply. */
   recorded?: boolean;
-  /** `X-Event-Client`: the one that `any:` chose. */
+  /** The client that `any:` chose, which is sent as `X-Event-Client`. */
   client?: string;
 }
 

@@ -2,7 +2,7 @@ import { LIMITS } from "../base/limits.ts";
 import { Refused } from "./failure.ts";
 import type { Lifetime } from "./lifetime.ts";
 
-/** Calls that wait for a pipe, each under the keys of the pipes that would do. */
+/** Calls that wait for a pipe. Each is listed under the keys of all the pipes that could take it. */
 export class Waiting {
   size = 0;
   private readonly byKey = new Map<string, Set<() => void>>();

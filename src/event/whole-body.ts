@@ -7,8 +7,8 @@ import type { Lifetime } from "./lifetime.ts";
 import type { Message, PipeEvent, Reply } from "./types.ts";
 
 /**
- * A body of unknown length takes its room just short of a stream's first window. To read on would give its sender more
- * credit, and a front that uses it reads megabytes ahead.
+ * A body of unknown length reserves its room once it reaches this size, just short of a stream's first window. Reading
+ * further without room would give its sender more credit, and a front that uses that credit reads megabytes ahead.
  */
 const UNANNOUNCED_BYTES = LIMITS.initialWindowBytes - 4096;
 
@@ -22,7 +22,7 @@ export interface Share {
 }
 
 export interface Collecting {
-  /** Whose share of `--max-buffered` it takes. With none, the limit alone must bound it. */
+  /** The share of `--max-buffered` that the body counts against. Without one, only the limit bounds the body. */
   readonly share?: Share;
   readonly allocate?: (size: number) => Buffer;
 }
@@ -33,7 +33,10 @@ export interface Whole {
   readonly reservation?: Reservation | undefined;
 }
 
-/** A request waits for room as long as it would for a pipe. A reply's handler has run, so it waits on. */
+/**
+ * Reserves room for a body. A request waits for room as long as it would for a pipe. A reply waits for as long as its
+ * call lasts, because its handler has already run.
+ */
 async function roomFor({ buffers, owner }: Share, bytes: number, lifetime: Lifetime): Promise<Reservation> {
   const patience = owner === OWNERS.replies ? Number.POSITIVE_INFINITY : buffers.patienceFor(lifetime);
   const reservation = await buffers.reserve(owner, bytes, lifetime, patience);
@@ -42,7 +45,10 @@ async function roomFor({ buffers, owner }: Share, bytes: number, lifetime: Lifet
   return reservation;
 }
 
-/** Throws `TooLargeError` past `limit` and `Refused` with no room, and throws if the stream fails or the lifetime ends. */
+/**
+ * Reads a body into memory. Throws `TooLargeError` past `limit` and `Refused` if there is no room. It also throws if
+ * the stream fails or the lifetime ends.
+ */
 export async function readWhole(
   { body, length }: Pick<Message, "body" | "length">,
   limit: number,
@@ -71,7 +77,8 @@ export async function readWhole(
     if (share.owner !== OWNERS.replies) reservation.reading = { received: 0, abandon };
   }
   try {
-    // Before the first piece, which may be large, and would be held for as long as the wait.
+    // Room is reserved before the first piece is read, since that piece may be large and would be held throughout the
+    // wait.
     if (share) await makeRoom(length ?? 0);
     // Each piece is copied at once, since its source may use the buffer again.
     for (let piece = await reader.read(); !piece.done; piece = await reader.read()) {
@@ -79,7 +86,8 @@ export async function readWhole(
       if (grown > limit) throw new TooLargeError();
       if (!reservation && share) await makeRoom(grown);
       if (grown > whole.length) {
-        // Pages that are never written take no memory, while each step of a doubling would leave its garbage.
+        // A large body gets a buffer of the full limit at once. Pages that are never written take no memory, while each
+        // step of a doubling would leave garbage.
         const guess = reservation && grown > LARGE_BYTES ? limit : 2 * size;
         const larger = allocate(Math.min(Math.max(grown, length ?? guess), limit));
         larger.set(whole.subarray(0, size));
