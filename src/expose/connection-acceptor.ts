@@ -18,7 +18,7 @@ export const SERVER_OPTIONS = {
   headersTimeout: LIMITS.siteHeadSeconds * 1000,
   handshakeTimeout: LIMITS.siteHeadSeconds * 1000,
   keepAliveTimeout: LIMITS.siteIdleSeconds * 1000,
-  // An upload may take any time while it moves. Its call's timeout sees to that.
+  // An upload may take any time as long as it keeps moving. The call's own timeout ends one that stalls.
   requestTimeout: 0,
   connectionsCheckingInterval: 1000,
 };
@@ -40,10 +40,13 @@ function placeOf(socket: net.Socket): string {
 
 /** Lets connections in to an HTTP server: counts them, and reads a proxy's PROXY header. */
 export class ConnectionAcceptor {
-  /** Only where there are proxies, since the server is faster when it listens by itself. */
+  /**
+   * A plain listener in front of the HTTP server. It exists only where there are proxies, since the HTTP server is
+   * faster when it listens by itself.
+   */
   private before: net.Server | undefined;
   private readonly claims = new Map<string, string>();
-  /** Those with a response under way, into which nothing else may be written. */
+  /** The sockets with a response under way, into which nothing else may be written. */
   private readonly busy = new WeakMap<net.Socket, { headersSent: boolean; writableEnded: boolean }>();
 
   constructor(
@@ -51,13 +54,13 @@ export class ConnectionAcceptor {
     private readonly address: HostPort,
     private readonly isProxy: Network,
   ) {
-    // With no address of its own, it hears only of those that have been admitted.
+    // Behind the plain listener, the HTTP server only hears of connections that have been admitted already.
     server.on("connection", (socket) => this.before || this.admit(socket));
     server.on("request", (request, response) => this.busy.set(request.socket, response));
     server.on("clientError", (error, socket) => this.refuse(error, socket as net.Socket));
   }
 
-  /** At the start, and at each reload. */
+  /** Starts to listen, unless it already does so in a way that fits. It is called at the start and at each reload. */
   async open(forProxies: boolean): Promise<void> {
     const { server } = this;
     const wasOpen = server.listening;
@@ -68,7 +71,7 @@ export class ConnectionAcceptor {
     await new Promise<void>((resolve, reject) =>
       (this.before ?? server).on("error", reject).listen({ ...this.address, exclusive: true }, resolve),
     );
-    // That starts its timeouts.
+    // The HTTP server starts checking its timeouts on this event, which it would not get without listening itself.
     if (forProxies && !wasOpen) server.emit("listening");
   }
 

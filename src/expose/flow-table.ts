@@ -2,7 +2,7 @@ import { LIMITS } from "../base/limits.ts";
 
 export interface TabledFlow {
   usedAt: number;
-  /** It must take the flow out of the table. */
+  /** Ends the flow, and must also take it out of the table. */
   end(): void;
 }
 
@@ -10,13 +10,13 @@ export interface TabledFlow {
 const SPARE_MS = { single: 1000, lasting: 30_000 };
 
 /**
- * Decides which UDP flows a node has. Each DNS query is a new flow, and so is each forged address of a flood, so those
- * that have sent only once make room first.
+ * Decides which UDP flows a node keeps. Each DNS query is a new flow, and so is each forged address of a flood, so the
+ * flows that have sent only once are the first to make room.
  */
 export class FlowTable {
-  /** In order of arrival. */
+  /** The flows that have sent one datagram, in order of arrival. */
   private readonly single = new Set<TabledFlow>();
-  /** In order of use, to within a second. */
+  /** The flows that have sent more, in order of last use to within a second. */
   private readonly lasting = new Map<TabledFlow, number>();
   private allowance = LIMITS.newFlowsPerSecond / 4;
   private allowedAt = 0;
@@ -44,7 +44,7 @@ export class FlowTable {
     this.single.add(flow);
   }
 
-  /** Its visitor has sent again. */
+  /** Notes that a flow's visitor has sent again, which makes the flow a lasting one. */
   keep(flow: TabledFlow): void {
     if (flow.usedAt - (this.lasting.get(flow) ?? Number.NEGATIVE_INFINITY) < 1000) return;
     this.delete(flow);

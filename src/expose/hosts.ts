@@ -4,14 +4,16 @@ import { type Exposure, NAME_MARK } from "../config/exposure.ts";
 /** What `{name}` can stand for: never a glob, a selector or an address. */
 const CLIENT_NAME = /^[a-z\d][\w.-]{0,254}$/;
 
-/** Those that take fewer host names come first, and so are asked first. */
+/** Sorts exposures so that those which take fewer host names come first, and so are asked first. */
 export function narrowestFirst(exposures: readonly Exposure[]): Exposure[] {
   const breadth = ({ host }: Exposure): number =>
     host === undefined ? 1000 : host.includes(NAME_MARK) ? 999 - host.length : 0;
   return exposures.toSorted((a, b) => breadth(a) - breadth(b));
 }
 
-/** The CLIENT that a visitor of this host name reaches. Nothing if the name is not this exposure's. */
+/**
+ * Returns the CLIENT that a visitor of this host name reaches, or `undefined` if the exposure does not take the name.
+ */
 export function targetAt(
   { host, target, listen, port }: Exposure,
   name: string,

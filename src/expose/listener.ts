@@ -6,7 +6,7 @@ import { exceptionOf } from "../event/failure.ts";
 import type { PipeEvent, Reply, Route } from "../event/types.ts";
 import { limited } from "../telemetry/log.ts";
 
-/** To one HTTP service, with the event's `path` as the whole of its own. */
+/** A route to one HTTP service. The event's `path` is the whole path that the service is asked for. */
 export type ServiceRoute = Route;
 
 /** What ACME needs of a server. */
@@ -19,23 +19,23 @@ export interface FleetKnowledge {
 
 /** What sites and ports need of their node. */
 export interface ExposingNode {
-  /** To wherever a path of the front leads. */
+  /** The route that takes an event wherever the same path at the front would lead. */
   readonly route: Route;
   readonly timeoutMs: number;
   /** `--http-host`. */
   readonly hosts: readonly string[];
   readonly fleet: FleetKnowledge | undefined;
-  /** Only the origin of the URL counts. */
+  /** Returns a route to the HTTP service at this URL. Only the URL's origin counts. */
   serviceAt(url: string): ServiceRoute;
-  /** Once a site has `acme`. */
+  /** This is set once any site has `acme`. */
   certificates?: SiteCertificates;
 }
 
 /** The certificates that a node has from ACME. */
 export interface SiteCertificates {
-  /** Rejects for a name that has none, and cannot get one now. */
+  /** Rejects if the name has no certificate, and cannot get one now. */
   contextFor(host: string): Promise<SecureContext>;
-  /** For a challenge of this node's own. */
+  /** Returns the answer to a CA's challenge, if it belongs to one of this node's own orders. */
   answerTo(token: string): string | undefined;
 }
 
@@ -43,7 +43,7 @@ export interface SiteCertificates {
 export interface ExposedListener {
   /** Requests and connections in progress. */
   readonly pending: number;
-  /** For the visitors to come. Throws `UserError`, and then changes nothing. */
+  /** Applies these exposures to the visitors who come from now on. Throws `UserError`, and then changes nothing. */
   use(exposures: readonly Exposure[]): void | Promise<void>;
   /** Takes no new connections. */
   close(): void;
@@ -51,7 +51,7 @@ export interface ExposedListener {
 
 const logFailure = limited("warn", "failures at sites and ports");
 
-/** A visitor is not told why, so the operator must be. */
+/** Logs why a visitor's call failed. The visitor is not told why, so the operator must be. */
 export function reportFailure({ to, noun }: Exposure, event: PipeEvent, reply: Reply): void {
   if (event.lifetime.ending !== "cancelled")
     logFailure(
@@ -60,10 +60,12 @@ export function reportFailure({ to, noun }: Exposure, event: PipeEvent, reply: R
     );
 }
 
-/** It covers the wait, and the way to a server and back. */
+/**
+ * How long a refusal under `{name}` takes. It covers the wait for an absent client, and the way to a server and back.
+ */
 const REFUSAL_MS = VISITOR_WAIT_MS + 250;
 
-/** A refusal under `{name}` takes as long whether or not the client exists. */
+/** Delays a refusal under `{name}`, so that it takes equally long whether or not the client exists. */
 export async function evenOut({ plan }: PipeEvent, started: number): Promise<void> {
   if (plan.byName) await Bun.sleep(Math.max(0, started + REFUSAL_MS - performance.now()));
 }

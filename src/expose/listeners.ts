@@ -10,7 +10,7 @@ import { cookieWarning, sharingCookies } from "./hosts.ts";
 import type { ExposedListener, ExposingNode } from "./listener.ts";
 import { Port } from "./port.ts";
 
-/** One address to listen on. Those with one `key` can take each other's place on a listener. */
+/** One address to listen on. Bindings with the same `key` can take each other's place on a listener. */
 interface Binding {
   readonly key: string;
   readonly address: HostPort;
@@ -56,7 +56,7 @@ function announce(exposure: Exposure): void {
 /** All that a node exposes. */
 export class ExposedListeners {
   private readonly open = new Map<string, ExposedListener>();
-  /** Those that a reload has closed, and that still have visitors. */
+  /** The listeners that a reload has closed, and that still have visitors. */
   private closing: ExposedListener[] = [];
   private exposures: readonly Exposure[] = [];
   private certificates: Certificates | undefined;
@@ -67,7 +67,10 @@ export class ExposedListeners {
     return [...this.open.values(), ...this.closing].reduce((sum, { pending }) => sum + pending, 0);
   }
 
-  /** Listens as these say. Requests and connections in progress go on. Throws `UserError`, and then is as it was. */
+  /**
+   * Opens and closes listeners to match these exposures. Requests and connections in progress go on. Throws
+   * `UserError`, after putting the previous listeners back.
+   */
   async use(exposures: readonly Exposure[], settings: AcmeSettings): Promise<void> {
     const before = this.exposures;
     if (exposures.some(({ acme }) => acme))

@@ -9,7 +9,7 @@ import type { ServiceRoute } from "./listener.ts";
 
 const logFailure = limited("warn", "failures of login services");
 
-/** Some services take "_" for "-". */
+/** Normalises a header's name for comparing, since some services treat "_" as "-". */
 function normal(name: string): string {
   return name.toLowerCase().replaceAll("_", "-");
 }
@@ -27,7 +27,10 @@ export class Login {
     this.copied = new Set(exposure.authHeaders?.map(normal));
   }
 
-  /** Nothing if the visitor may go on, and the event then has the service's word on who that is. Otherwise what it is to get. */
+  /**
+   * Asks the login service about a request. If the visitor may go on, this returns `undefined` and adds to the event
+   * the service's headers that say who the visitor is. Otherwise it returns the reply that the visitor is to get.
+   */
   async check(event: PipeEvent): Promise<Reply | undefined> {
     const path = event.path.slice(this.exposure.noun.length);
     event.headers = event.headers.replace(/^([^:\n]+):.*\n/gm, (line, name) =>
@@ -41,7 +44,7 @@ export class Login {
       ...{ id, caller, target, plan, lifetime, verb: "get", contentType: "", body: EMPTY },
       path: this.url.pathname,
       query: this.url.search.slice(1),
-      // Some services believe these before the ones above.
+      // These headers are removed because some services believe them in preference to the ones in `asked`.
       headers: event.headers.replace(/^x[-_](original[-_]|auth[-_]request[-_]redirect).*\n/gm, "") + asked,
     });
     if (isFailure(answer) || answer.status >= 300) {

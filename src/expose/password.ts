@@ -17,7 +17,10 @@ export class Password {
     this.digest = digest(password);
   }
 
-  /** The status to refuse with, if any. An address that has guessed too often is not told even of a right guess. */
+  /**
+   * Returns the status to refuse with, if any. An address that has guessed too often is refused even if it now guesses
+   * right.
+   */
   check(authorization: string | undefined, address: string, site: string): 401 | 429 | undefined {
     const encoded = /^basic +(\S+)$/i.exec(authorization ?? "")?.[1];
     if (!encoded) return 401;

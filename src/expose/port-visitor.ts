@@ -10,9 +10,12 @@ import { targetAt } from "./hosts.ts";
 import { readPreface } from "./preface.ts";
 import { admitFrom, admitVisitor } from "./visitors.ts";
 
-/** One connection to a port, until it is known whose it is and where it leads. A step that throws has the cause. */
+/**
+ * One connection to a port, until it is known whose it is and where it leads. If a step throws, the error's message is
+ * the cause of the refusal.
+ */
 export class PortVisitor {
-  /** What it has sent already. */
+  /** The bytes that have been read from the visitor already, and are still to be passed on. */
   early: Uint8Array = EMPTY;
   private readonly undo: (() => void)[] = [];
 
@@ -25,13 +28,14 @@ export class PortVisitor {
     return this.ends.source.host;
   }
 
-  /** `trustProxy`, and the limits. False if there is no room. */
+  /** Applies `trustProxy` and the limits on visitors. Returns false if there is no room. */
   async admit({ trustProxy }: Exposure): Promise<boolean> {
     const proxied = anyOf(trustProxy)(this.address);
     if (!this.hold(admitVisitor(this.address, proxied))) return false;
     this.socket.pause();
     if (!proxied) return true;
-    // A proxy must send it. A service may speak first, so nothing could be told from silence.
+    // A proxy must send a PROXY header. It cannot be optional, because a service may speak first, and so a silent
+    // connection would not show whether a header is still to come.
     const { value, rest } = await readPreface(this.socket, parseProxyEnds);
     if (value === undefined) throw new Error("it is in `trustProxy`, and sent no PROXY header");
     this.early = rest;
@@ -39,7 +43,7 @@ export class PortVisitor {
     return this.hold(value === "local" ? ignore : admitFrom(this.address));
   }
 
-  /** For a `tls://` port: the first of these that takes the name in the ClientHello. */
+  /** Chooses the first exposure that takes the name in the ClientHello. It is used for a `tls://` port. */
   async choose(exposures: readonly Exposure[]): Promise<{ exposure: Exposure; target: string }> {
     const { value: name, rest } = await readPreface(this.socket, parseServerName, this.early);
     this.early = rest;

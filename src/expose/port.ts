@@ -71,7 +71,7 @@ export class Port implements ExposedListener {
   private async carry(socket: StreamSocket, visitor: PortVisitor, exposure: Exposure, target: string): Promise<void> {
     const lifetime = new Lifetime(this.node.timeoutMs);
     const splice = new Splice(socket, "visitor", visitor.early);
-    // Where a visitor types the name, it is treated as a site's is.
+    // Where the visitor types the client's name, it is treated like the visitor of a site.
     const byName = exposure.target.includes(NAME_MARK);
     const event = createEvent({
       verb: CONNECT,

@@ -4,7 +4,7 @@ import { EMPTY } from "../event/body.ts";
 import type { PrefaceParser } from "../transport/held-connection.ts";
 import type { DuplexSocket } from "../transport/stream-socket.ts";
 
-/** Each is a new start for the parser. */
+/** The number of pieces is bounded, because the parser starts again from the beginning for each. */
 const MOST_PIECES = 4096;
 
 /** Reads what a connection starts with, and leaves it paused. `rest` is what came after. Rejects with the cause. */
@@ -42,5 +42,5 @@ export function readPreface<Value>(
   return promise.finally(() => clearTimeout(timer));
 }
 
-/** As a balancer's health check does. */
+/** The cause given when a visitor closes the connection early, as a balancer's health check does. */
 export const LEFT = "it left";

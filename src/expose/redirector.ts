@@ -12,7 +12,10 @@ import { respond } from "./site-http.ts";
 import { targetOf } from "./site-request.ts";
 
 const CHALLENGE = /^\/\.well-known\/acme-challenge\/([\w-]{16,128})$/;
-/** Anyone can make up a token, and each is a question to every other server. */
+/**
+ * How many challenges may be looked up elsewhere at once. Anyone can make up a token, and each token is a question to
+ * every other server.
+ */
 const MOST_ASKING = 16;
 
 /** `redirect`: answers a CA's challenges (RFC 8555 section 8.3), and sends all else to HTTPS. */

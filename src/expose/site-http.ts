@@ -14,17 +14,23 @@ import type { PipeEvent, Reply } from "../event/types.ts";
 import { collect } from "../event/whole-body.ts";
 import { errorPage } from "./error-page.ts";
 
-/** Over HTTP/1.0, or with no length, a plain close would pass a cut body off as whole. */
+/**
+ * Ends a connection with a reset. Over HTTP/1.0, or with no length, a plain close would make a body that was cut short
+ * look whole.
+ */
 export function resetSocket(socket: Socket): void {
   try {
     socket.resetAndDestroy();
   } catch {
-    // TLS has no reset, and shows a cut by its missing goodbye.
+    // A TLS socket has no reset. The visitor sees the cut because TLS's closing alert is missing.
     socket.destroy();
   }
 }
 
-/** A body that is given up is read to its end, since destroying the request would take the response with it. */
+/**
+ * Returns a request's body as a stream. If its reader gives up, the rest is still read to its end, since destroying the
+ * request would destroy the response too.
+ */
 function uploadOf(request: IncomingMessage, trailers: { block: string }): ReadableStream<Uint8Array> {
   const wakeup = new Wakeup();
   const changed = (): void => wakeup.wake();
@@ -49,7 +55,10 @@ function closesAfterReply({ httpVersion, headers }: IncomingMessage): boolean {
   return httpVersion === "1.0" || asksToClose(headers);
 }
 
-/** A body that fits one frame is read here; a larger one streams. Returns a page if it did not all come. */
+/**
+ * Gives the event the request's body. A body that fits one frame is read here, and a larger one streams. Returns an
+ * error page if a small body did not all come.
+ */
 async function attachUpload(event: PipeEvent, request: IncomingMessage): Promise<Reply | undefined> {
   const { headers } = request;
   event.length = headers["transfer-encoding"] ? undefined : Number.parseInt(headers["content-length"] ?? "0", 10);
@@ -64,7 +73,7 @@ async function attachUpload(event: PipeEvent, request: IncomingMessage): Promise
   }
 }
 
-/** The reply that `send` gets for an event with the visitor's upload as its body. */
+/** Makes the visitor's upload the event's body, and returns the reply from `send`. */
 export async function withUpload(
   event: PipeEvent,
   request: IncomingMessage,
@@ -73,7 +82,7 @@ export async function withUpload(
   return (await attachUpload(event, request)) ?? sendLingering(event, closesAfterReply(request), send);
 }
 
-/** The site's own refusal, once a visitor who is still uploading can hear it. */
+/** Returns the site's own refusal, held back until a visitor who is still uploading can hear it. */
 export function afterUpload(page: Reply, request: IncomingMessage): Reply | Promise<Reply> {
   if (!hasUpload(request) || !closesAfterReply(request)) return page;
   return new LingeringUpload(uploadOf(request, { block: "" })).before(page);
@@ -85,7 +94,10 @@ export function hasUpload({ headers }: IncomingMessage): boolean {
 
 const readBlock = keepingLast((block) => ({ carried: fromBlock(block), ...spellingIn(block) }));
 
-/** The reason, and names and values in turn, spelled and ordered as the service had them. `more` are this hop's own. */
+/**
+ * Returns a reply's reason phrase, and its header names and values in turn, spelled and ordered as the service had
+ * them. `more` holds this hop's own headers.
+ */
 export function headFor(
   reply: Reply,
   verb: string,

@@ -18,10 +18,13 @@ import { readSiteRequest, type SiteRequest, sendSiteRequest } from "./site-reque
 import { upgrade } from "./site-upgrade.ts";
 import { admitFrom } from "./visitors.ts";
 
-/** A visitor may send many requests on one connection without waiting, so these are counted apart. */
+/**
+ * The requests in progress at all sites. They are counted apart from connections, since a visitor may send many
+ * requests on one connection without waiting.
+ */
 let requests = 0;
 
-/** With a body, or as a mere offer, it is an ordinary request. */
+/** A request that has a body, or whose upgrade is merely an offer, is served as an ordinary request. */
 function isUpgrade(request: http.IncomingMessage): boolean {
   return !hasUpload(request) && !OPTIONAL_UPGRADES.test(request.headers.upgrade ?? "h2c");
 }
@@ -96,7 +99,7 @@ export class SiteListener implements ExposedListener {
     return narrowestFirst(exposures).map(siteOf);
   }
 
-  /** For a visitor who names no host. */
+  /** The certificate and key that a visitor gets if it names no host. */
   private get firstPair(): KeyPair | undefined {
     return this.sites.find(({ tls }) => tls)?.tls?.pair;
   }
@@ -140,7 +143,7 @@ export class SiteListener implements ExposedListener {
     const reply = await (hasUpload(request) ? withUpload(event, request, send) : send());
     lifetime.replied();
     respond(reply, request, response);
-    // A response that waits behind another on its connection hears nothing if that closes.
+    // A response that waits behind another on its connection gets no `close` event if the connection closes.
     if (isBytes(reply.body)) lifetime.end("done");
     else if (!response.socket) request.socket.once("close", () => lifetime.end("cancelled"));
     if (request.socket.destroyed) lifetime.end("cancelled");

@@ -16,17 +16,17 @@ import { type Arrival, trueVisitor, type Visitor } from "./true-visitor.ts";
 import { noteStranger } from "./visitors.ts";
 
 const HOST = /^(?:[\w.-]+|\[[\da-f:.]+\])(?::\d*)?$/i;
-/** What only a proxy may say, in any spelling that a service might take for it. */
+/** Matches the headers that only a proxy may set, in any spelling that a service might accept for them. */
 const FORGEABLE = /^(forwarded$|x[-_](forwarded[-_]|real[-_]ip$|event[-_]))/;
 
 export interface SiteRequest {
   readonly site: Site;
   readonly visitor: Visitor;
-  /** Still without its body. */
+  /** The request's event, which does not have its body yet. */
   readonly event: PipeEvent;
 }
 
-/** The host that a request names, and its target's parts. Nothing if it is malformed. */
+/** Returns the host, the path and the query that a request names, or `undefined` if the request is malformed. */
 export function targetOf(
   request: IncomingMessage,
   hosts: readonly string[] = [],
@@ -43,7 +43,7 @@ export function targetOf(
 function noSuchSite(sites: readonly Site[], fields: Record<string, string[]>): Reply {
   if (sites.some(({ exposure }) => exposure.host === undefined))
     return errorPage(403, "This site does not answer to that Host. See --http-host.");
-  // Only to a visitor of a loopback site, who is likely its operator.
+  // The sites' names are listed only to a visitor of a loopback site, who is likely its operator.
   const wanted = sites.flatMap(
     ({ exposure }) => (isLoopback(exposure.listen.host) && !fields["x-forwarded-for"] && exposure.host) || [],
   );
@@ -105,7 +105,8 @@ export function readSiteRequest(
   if (refusal) return refuse(refusal);
 
   for (const field in fields) if (field === "host" || FORGEABLE.test(field)) delete fields[field];
-  // After the visitor's own, so that its `Connection` header cannot remove them.
+  // These are added after the visitor's own headers have been filtered, so that its `Connection` header cannot remove
+  // them.
   const said = `${host && `host:${host}\nx-forwarded-host:${host}\n`}x-forwarded-for:${address}\nx-forwarded-proto:${secure ? "https" : "http"}\n`;
   if (site.password) delete fields.authorization;
   const { noun, timeout } = site.exposure;

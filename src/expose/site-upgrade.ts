@@ -61,7 +61,7 @@ function headOf(reply: Reply, ...more: [string, string][]): Buffer {
   return Buffer.from(`HTTP/1.1 ${reply.status} ${reason}\r\n${lines.join("")}\r\n`, "latin1");
 }
 
-/** An answer other than 101. The connection ends with it. */
+/** Sends an answer other than 101. The connection ends with that answer. */
 async function decline(socket: DuplexSocket, reply: Reply, verb: string): Promise<void> {
   const send = async (bytes: Uint8Array): Promise<void> => {
     if (!(await within(LIMITS.siteIdleSeconds * 1000, Promise.resolve(socket.write(bytes)), "")))
@@ -75,7 +75,7 @@ async function decline(socket: DuplexSocket, reply: Reply, verb: string): Promis
   if (chunked) await send(toChunk(EMPTY));
 }
 
-/** Asks for the switch, and then carries the connection's bytes. */
+/** Asks the service to switch protocols, and then carries the connection's bytes. */
 export async function upgrade(
   visit: SiteRequest | Reply,
   route: Route,

@@ -17,7 +17,7 @@ export class Site {
   readonly secure: boolean;
   readonly isProxy: Network;
   readonly allows: Network;
-  /** From its files. */
+  /** The certificate that was read from the site's `crt` and `key` files. */
   tls: { pair: KeyPair; context: SecureContext } | undefined;
   private readonly watcher: Timer | undefined;
 

@@ -1,7 +1,7 @@
 import type { Network } from "../base/networks.ts";
 import { forwardedFor } from "../transport/proxy/proxy-protocol.ts";
 
-/** Where a request comes from, and what was typed there. */
+/** Where a request comes from, and the host and scheme that its visitor typed. */
 export interface Visitor {
   readonly address: string;
   readonly host: string;
@@ -14,12 +14,15 @@ export interface Arrival {
   readonly claimed?: string | undefined;
 }
 
-/** The nearest proxy's word, where several have added theirs. */
+/** Returns a header's last value. Where several proxies have added theirs, that is the nearest proxy's. */
 function lastOf(values: readonly string[] | undefined): string | undefined {
   return values?.at(-1)?.split(",").at(-1)?.trim() || undefined;
 }
 
-/** `trustProxy`. Headers are believed only if whoever wrote them is a proxy, which the source of a PROXY header seldom is. */
+/**
+ * Works out who the visitor is, under `trustProxy`. Forwarding headers are believed only if whoever wrote them is a
+ * trusted proxy. After a PROXY header their writer is the source that it names, which is seldom a proxy.
+ */
 export function trueVisitor(
   isProxy: Network,
   { peer, claimed }: Arrival,

@@ -51,7 +51,10 @@ export class UdpPort implements ExposedListener {
     return self;
   }
 
-  /** A flow that goes on sending would otherwise keep the old destination, and the old `allow`, for ever. */
+  /**
+   * Ends all flows if the exposure has changed. A flow that goes on sending would otherwise keep the old destination,
+   * and the old `allow`, for ever.
+   */
   use([exposure = this.exposure]: readonly Exposure[]): void {
     if (!Bun.deepEquals(exposure, this.exposure)) this.expire(-1);
     this.exposure = exposure;
@@ -99,7 +102,7 @@ export class UdpPort implements ExposedListener {
       this.flows.delete(key);
       table.delete(known);
     });
-    // After the first datagram has been queued, since the call may fail at once.
+    // The call is made after the first datagram has been queued, since it may fail at once.
     queueMicrotask(() => void this.carry(flow, lifetime, address).finally(known.end));
     return known;
   }

@@ -14,7 +14,10 @@ function refuse(address: string, more: string): undefined {
   logRefusal(`Refused a visitor, because too many connections are open${more}`, { address });
 }
 
-/** Counts a connection, or a request through a proxy, against its address. Returns what to call when it ends, or nothing if there is no room. */
+/**
+ * Counts a connection, or a request through a proxy, against its address. Returns a function to call when it ends, or
+ * `undefined` if there is no room.
+ */
 export function admitFrom(address: string): (() => void) | undefined {
   const network = networkOf(address);
   const count = (change: number): void => {
@@ -28,7 +31,10 @@ export function admitFrom(address: string): (() => void) | undefined {
   return () => count(-1);
 }
 
-/** The same for a connection to a site or a port. A proxy speaks for many, so only the sum holds for it. */
+/**
+ * Counts a connection to a site or a port against the node's total and against its address, and returns what
+ * `admitFrom` does. A proxy speaks for many visitors, so only the total applies to it.
+ */
 export function admitVisitor(address: string, isProxy = false): (() => void) | undefined {
   if (connections.visitors >= LIMITS.visitors) return refuse(address, "");
   const leave = isProxy ? ignore : admitFrom(address);

@@ -23,11 +23,11 @@ import { type KnownTokens, TokenCalls } from "./token-calls.ts";
 export interface FrontRoutes {
   /** `/server/…` and `/client/…`. */
   readonly calls: Route;
-  /** All under `/_/`. What is open needs no token. */
+  /** The routes under `/_/`. A path for which `isOpen` is true needs no token. */
   readonly admin: { readonly route: Route; isOpen(path: string): boolean };
   readonly tokens?: KnownTokens;
   readonly buffers: BufferBudget;
-  /** Its token is in the state directory, so whoever has that is believed about who they are. */
+  /** This front's token is in the state directory, so a caller who has the token is believed about who they are. */
   readonly local?: true;
 }
 
@@ -40,7 +40,10 @@ export function describeFront(address: FrontAddress): string {
     : `${address.secure ? "https" : "http"}://${formatHostPort(address)}`;
 }
 
-/** Watching for a caller that leaves costs too much for the many calls that are over at once. */
+/**
+ * Cancels the call if its caller leaves. The watch starts only once a call is slow, since it costs too much for the
+ * many calls that are over at once.
+ */
 function watchCaller({ lifetime }: PipeEvent, request: Request, server: Server<undefined>): void {
   lifetime.onSlow = (): void => {
     lifetime.onSlow = undefined;
@@ -112,7 +115,7 @@ export class Front {
     const fields = request.headers.toJSON() as Record<string, string>;
     const url = readUrl(request.url);
     if (url.pathname.length < OWN_PREFIX.length && /^\/_?$/.test(url.pathname) && fields.accept?.includes("text/html"))
-      // Relative, so that it holds behind a proxy's prefix.
+      // The location is relative, so that it also works behind a proxy's prefix.
       return new Response(null, { status: 302, headers: { location: "./_/" } });
     const { own } = url;
     const open = own && this.routes.admin.isOpen(url.pathname.slice(OWN_PREFIX.length));
@@ -143,7 +146,10 @@ export class Front {
     return response;
   }
 
-  /** A proxy on this host is believed about how its own caller came. */
+  /**
+   * Says whether a request crossed the network unencrypted. A proxy on this host is believed about how its own caller
+   * came.
+   */
   private isInTheClear(request: Request, fields: Record<string, string>, server: Server<undefined>): boolean {
     const { http, httpCrt } = this.settings;
     const isFromHere = http === "off" || "unix" in http || isLoopback(server.requestIP(request)?.address ?? "");

@@ -13,7 +13,7 @@ function digest(text: string): Uint8Array {
   return Bun.CryptoHasher.hash("sha256", text);
 }
 
-/** RFC 6750 section 3.1. */
+/** Returns a 401 with the challenge of RFC 6750 section 3.1. */
 function unauthorized(message: string, given: boolean): Reply {
   const headers = `www-authenticate:Bearer realm="restpipe"${given ? ', error="invalid_token"' : ""}\n`;
   return { ...refusal("Unauthorized", message), headers };
@@ -25,9 +25,9 @@ function unknownToken(): Reply {
   return { ...reply, body: jsonReply({ exception: { ...exceptionOf(reply), reason: "unknown-token" } }).body };
 }
 
-/** Decides who may use the front: whoever has the token, or with none, anything but a web page. */
+/** Decides who may use the front. That is whoever has its token or, if it has no token, anything but a web page. */
 export class Guard {
-  /** With no token on TCP, any page in the operator's browser can reach the port. */
+  /** True for a front on TCP with no token, whose port any page in the operator's browser can reach. */
   readonly facesBrowsers: boolean;
   private readonly token: Uint8Array | undefined;
   private readonly hosts: readonly string[];
@@ -52,7 +52,8 @@ export class Guard {
   }
 
   /**
-   * Who the caller is, or its refusal. It removes the token from `fields`, so that it cannot cross the pipe.
+   * Returns who the caller is, or the reply that refuses it. It removes the token from `fields`, so that the token
+   * cannot cross the pipe.
    */
   check(fields: HeaderFields, needsToken: boolean, scoped?: KnownTokens): Reply | Caller {
     const header = fields["x-restpipe-token"];

@@ -12,7 +12,7 @@ import { bindUnixSocket } from "../transport/unix-socket.ts";
 
 type Handle = (request: Request, server: Server<undefined>) => Promise<Response>;
 
-/** For a connection with no call in progress. */
+/** How long a connection with no call in progress is kept open. */
 const IDLE_SECONDS = 120;
 
 const OPTIONS = {
@@ -27,7 +27,7 @@ const OPTIONS = {
 
 /** The socket of a front. */
 export class FrontListener {
-  /** Those from before a change of certificate that may still have requests. */
+  /** The servers from before a change of certificate that may still have requests. */
   private retired: Server<undefined>[] = [];
   private watcher: Timer | undefined;
   private closed = false;

@@ -10,7 +10,7 @@ import { stallingOnFailure } from "./stalling.ts";
 /** What is known of a request when its reply comes. */
 export interface RequestFacts {
   readonly event: PipeEvent;
-  /** As the caller typed it. */
+  /** The request's path, as the caller typed it. */
   readonly pathname: string;
   readonly fields: Record<string, string>;
   /** The reply is a peer's answer, and not this node's own. */
@@ -20,14 +20,15 @@ export interface RequestFacts {
 export type ReplyFilter = (reply: Reply, facts: RequestFacts) => Reply;
 
 const legacyStatus: ReplyFilter = (reply, { answered }) => {
-  // 206 and 304 answer headers that 0.2 never carried, and as 200 they would pass for the whole.
+  // 206 and 304 answer headers that 0.2 never carried, and as 200 they would be mistaken for the whole body.
   const keep = !answered || reply.code === CODE.refused || reply.status === 206 || reply.status === 304;
   return keep ? reply : { ...reply, status: 200 };
 };
 
 /**
- * Gives a peer's page an origin of its own, so that its scripts cannot use the front. Its links are then cross-site,
- * and refused. So a page that runs and loads nothing, as a listing does, keeps the front's origin.
+ * Gives a peer's page an origin of its own, so that its scripts cannot use the front. Its links then count as
+ * cross-site, and are refused. For that reason a page that runs and loads nothing, such as a listing, keeps the front's
+ * origin.
  */
 const sandbox: ReplyFilter = (reply, { answered, fields }) => {
   if (!answered || !(fields["sec-fetch-dest"] || fields["upgrade-insecure-requests"])) return reply;

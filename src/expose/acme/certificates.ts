@@ -16,7 +16,7 @@ import { AcmeStore, datesOf, type HostRecord } from "./store.ts";
 
 const FAULT = "acme";
 const LOOK_MS = 1000;
-/** It doubles up to a day. Let's Encrypt allows five failures an hour for a name. */
+/** The pause after a failed order doubles up to a day. Let's Encrypt allows five failures an hour for a name. */
 const RETRY: BackoffPolicy = { firstMs: 5 * 60_000, longestMs: DAY_MS };
 const MOST_CONTEXTS = 1000;
 
@@ -37,7 +37,7 @@ export class Certificates implements SiteCertificates {
     setInterval(() => this.renew(), LOOK_MS).unref();
   }
 
-  /** At the start, and at each reload, which tries again at once whatever has failed. */
+  /** Called at the start and at each reload. A reload at once tries again every order that has failed. */
   use(exposures: readonly Exposure[], settings: AcmeSettings): void {
     const old = this.source;
     const store = new AcmeStore(settings.dir, settings.acmeDirectory);
@@ -45,7 +45,7 @@ export class Certificates implements SiteCertificates {
     this.sites = exposures.filter(({ acme }) => acme);
     if (old?.settings.acmeDirectory !== settings.acmeDirectory) {
       const stored = store.all();
-      // Another CA's certificate serves until this one's has come.
+      // A certificate from the previous CA stays in use until the new CA has issued one.
       for (const [host, { pair, expires }] of this.held) this.held.set(host, { pair, expires, renewAt: 0 });
       for (const [host, record] of stored) if (record.pair || !this.held.has(host)) this.hold(host, record);
     }
@@ -76,7 +76,10 @@ export class Certificates implements SiteCertificates {
     return Bun.hash(JSON.stringify([acmeEmail, acmeCa, places])).toString(36);
   }
 
-  /** A visitor can type any name, and each order makes one public. */
+  /**
+   * Says whether to get a certificate for this name. A visitor can type any name, and each order makes its name public,
+   * so `{name}` only counts for a client that has joined.
+   */
   private wants(host: string): boolean {
     return this.sites.some((site) => {
       const client = targetAt(site, host, []);
@@ -120,7 +123,8 @@ export class Certificates implements SiteCertificates {
     try {
       record = { pair: await (await import("./order.ts")).order(host, settings, store, this.challenges) };
       createSecureContext(record.pair);
-      // With a clock that is far ahead, it would be ordered again and again.
+      // With a clock that is far ahead, a new certificate is due at once. That counts as a failure, or it would be
+      // ordered again and again.
       if (datesOf(record).renewAt < earliest)
         record = {
           ...record,

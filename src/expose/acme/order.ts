@@ -11,7 +11,9 @@ import type { AcmeStore } from "./store.ts";
 
 export type AcmeSettings = Pick<Settings, "dir" | "acmeEmail" | "acmeDirectory" | "acmeCa">;
 
-/** One order by HTTP-01 (RFC 8555). `challenges` holds its answer, by token, while the CA may ask. */
+/**
+ * Orders one certificate by HTTP-01 (RFC 8555). While the CA may ask, `challenges` holds the answer under its token.
+ */
 export async function order(
   host: string,
   { acmeEmail, acmeDirectory, acmeCa }: AcmeSettings,
@@ -25,7 +27,8 @@ export async function order(
     timeout: 30_000,
     maxContentLength: 1 << 20,
   });
-  // These retry, much sooner than a CA that fails should be asked again, and lose the cause of a failure to connect.
+  // The library's interceptors are removed. They retry much sooner than a failing CA should be asked again, and they
+  // lose the cause of a failure to connect.
   acme.axios.interceptors.request.clear();
   acme.axios.interceptors.response.clear();
   const accountKey = await store.accountKey(acme.crypto.createPrivateEcdsaKey);
@@ -56,7 +59,7 @@ export async function order(
   return { key, cert: await client.getCertificate(await client.finalizeOrder(placed, csr)) };
 }
 
-/** The library's own way to make one does not survive bundling. */
+/** Makes a key and a certificate request. The library's own way to make them does not survive bundling. */
 async function requestFor(host: string): Promise<{ key: string; csr: string }> {
   const signingAlgorithm = { name: "ECDSA", namedCurve: "P-256", hash: "SHA-256" };
   const keys = await crypto.subtle.generateKey(signingAlgorithm, true, ["sign", "verify"]);

@@ -6,16 +6,19 @@ import { readVersioned, versioned } from "../../storage/versioned.ts";
 import { holdsKey } from "../../transport/tls/pem.ts";
 import type { KeyPair } from "../../transport/tls/served-certificate.ts";
 
-/** `acme/CA/HOST.json`. */
+/** What is stored for one host name, in `acme/CA/HOST.json`. */
 export interface HostRecord {
   readonly pair?: KeyPair | undefined;
-  /** Orders that have failed in a row, why the last did, when the next may be made, and a hash of the settings then. */
+  /**
+   * How many orders have failed in a row, why the last one did, when the next may be made, and a hash of the settings
+   * that the last one used.
+   */
   readonly failure?:
     | { readonly count: number; readonly cause: string; readonly retryAt: number; readonly given?: string }
     | undefined;
 }
 
-/** When a certificate expires, and when a third of its life is left. Both are 0 with none. */
+/** Returns when a certificate expires, and when a third of its life is left. Both are 0 if there is no certificate. */
 export function datesOf({ pair }: HostRecord): { expires: number; renewAt: number } {
   if (!pair) return { expires: 0, renewAt: 0 };
   const { validFromDate, validToDate } = new X509Certificate(pair.cert);
@@ -23,7 +26,10 @@ export function datesOf({ pair }: HostRecord): { expires: number; renewAt: numbe
   return { expires, renewAt: expires - (expires - validFromDate.getTime()) / 3 };
 }
 
-/** What a node has from one CA, so that a staging CA's certificates are never served for the real one's. */
+/**
+ * Stores what a node has from one CA. Each CA has its own folder, so that a staging CA's certificates are never served
+ * in place of the real CA's.
+ */
 export class AcmeStore {
   private readonly dir: string;
 
@@ -32,7 +38,7 @@ export class AcmeStore {
     this.dir = join(stateDir, "acme", `${URL.parse(directory)?.hostname}-${mark}`);
   }
 
-  /** One that is damaged counts as missing. */
+  /** Reads every host's record. A damaged record counts as missing. */
   all(): Map<string, HostRecord> {
     const records = new Map<string, HostRecord>();
     for (const name of existsSync(this.dir) ? readdirSync(this.dir) : [])
