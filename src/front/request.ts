@@ -12,7 +12,7 @@ export const OWN_PREFIX = "/_/";
 export interface FrontUrl {
   readonly pathname: string;
   readonly query: string;
-  /** It is under `/_/`. */
+  /** Whether the path is under `/_/`. */
   readonly own: boolean;
   readonly place: ReturnType<typeof parseFrontPath>;
 }
@@ -53,7 +53,7 @@ export function toEvent(
   // A length that was given twice arrives as a list. The runtime has checked that they agree.
   const declared = fields["content-length"];
   const length = fields["transfer-encoding"] ? undefined : declared === undefined ? 0 : Number.parseInt(declared, 10);
-  // The runtime drops the body of these.
+  // The runtime drops the body of a request with one of these methods.
   if (length !== 0 && (method === "GET" || method === "HEAD" || method === "TRACE"))
     throw new Refused("BadRequest", `A ${method} request cannot have a body here. Use POST.`);
   const event = eventOf({ method, target: place.target, path: place.path, query, fields }, caller, timeoutMs);
@@ -61,7 +61,10 @@ export function toEvent(
   return event;
 }
 
-/** A body that fits one frame is read here; a larger one streams. Returns a reply if it did not all come. */
+/**
+ * Gives the event the request's body. A body that fits one frame is read here, and a larger one streams. Returns a
+ * refusal if a small body did not all come.
+ */
 export async function attachBody(event: PipeEvent, request: Request): Promise<Reply | undefined> {
   const { lifetime } = event;
   if (event.length === undefined || event.length > LIMITS.inlineBodyBytes) {

@@ -6,9 +6,9 @@ import { pullStream } from "../event/streams.ts";
 const STALL_MS = 90_000;
 
 /**
- * For a caller that may be speaking HTTP/1.0, as nginx does by default. There a body ends where the connection
- * does, and a unix socket has no reset, so closing would pass a cut body off as whole. This leaves the response
- * hanging until the caller's own timeout fails it.
+ * Wraps a body so that, if it fails, the response hangs until the caller's own timeout fails it. This is for a caller
+ * that may be speaking HTTP/1.0, as nginx does by default. In HTTP/1.0 a body ends where the connection does, and a
+ * unix socket has no reset, so closing would make a body that was cut short look whole.
  */
 export function stallingOnFailure(body: ReadableStream<Uint8Array>, lifetime: Lifetime): ReadableStream<Uint8Array> {
   const reader = body.getReader();

@@ -7,7 +7,7 @@ export interface KnownTokens {
   resembles(text: string): boolean;
   find(text: string): KnownToken | undefined;
   get(id: string): KnownToken | undefined;
-  /** Hears of each use of one that no longer works. */
+  /** Called for each use of a token that no longer works. */
   lapsed?(token: KnownToken, why: string): void;
 }
 
@@ -18,7 +18,7 @@ export interface KnownToken extends TokenRef {
 
 const REVIEW_MS = 250;
 
-/** Why a token no longer works. */
+/** Says why a token no longer works, or returns `undefined` if it still does. */
 export function lapseOf({ name, revoked, expires }: KnownToken): string | undefined {
   if (revoked) return `The token ${name} has been revoked.`;
   return expires <= Date.now() ? `The token ${name} expired at ${isoTime(expires)}. Ask for a new one.` : undefined;

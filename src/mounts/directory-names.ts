@@ -4,22 +4,27 @@ import { Gate } from "../base/gate.ts";
 import { LIMITS } from "../base/limits.ts";
 import { AS_BYTES, bytesOf } from "./file-paths.ts";
 
-// The runtime reads a directory only whole. So one is read at a time, and all listings of it share the result. A
-// listing itself holds only its place and the few names that it is about to send.
+// The runtime can only read a directory whole. So one directory is read at a time, and all listings of it share the
+// result. A listing itself holds only its position and the few names that it is about to send.
 
 interface Scan {
   readonly names: readonly string[];
   readonly startedAt: number;
-  /** Of the directory, if it had then been unchanged for long enough that any further change would alter it. */
+  /**
+   * The directory's identity and change time. It is set only if, at the scan, the directory had been unchanged for long
+   * enough that any further change would alter that time.
+   */
   readonly mark: string | undefined;
 }
 
 const KEPT_MS = 3000;
-/** FAT keeps times in steps of two seconds. */
+/**
+ * How long a directory must be unchanged before its change time is trusted. FAT keeps times in steps of two seconds.
+ */
 const SETTLED_MS = 2500;
 const MOST_SCANS = 64;
 
-/** By path. A directory with more names than the limit is held alone. */
+/** Recent scans, by the directory's path. A directory with more names than the limit is held alone. */
 const scans = new LRUCache<string, Scan>({
   max: MOST_SCANS,
   maxSize: LIMITS.listedNames,
@@ -30,7 +35,10 @@ const scans = new LRUCache<string, Scan>({
 });
 const scanning = new Gate(1, Number.POSITIVE_INFINITY);
 
-/** Sorted, and no older than `since`. Each caller has a place among the running calls, which bounds the queue. */
+/**
+ * Returns a directory's names, sorted, as they stood at `since` or later. The queue for scanning needs no limit of its
+ * own, since each caller already has a place among the running calls.
+ */
 async function namesIn(dir: string, since: number): Promise<readonly string[]> {
   const current = (mark?: string): readonly string[] | undefined => {
     const scan = scans.get(dir);

@@ -21,7 +21,7 @@ export interface ServiceCall {
   /** The request line and the fields, with their empty line. */
   readonly head: string;
   readonly pool: ServicePool;
-  /** The connection has carried a request before. */
+  /** Whether the connection has carried a request before. */
   readonly kept: boolean;
 }
 
@@ -29,7 +29,10 @@ export interface ServiceCall {
 const UNREAD_BYTES = 64 * 1024;
 /** A larger piece goes on by itself, and is not copied to join the next. */
 const JOINED_BYTES = 32 * 1024;
-/** How long an upload may pause after a redirect, or go on after an error. Most callers stop when they see either. */
+/**
+ * How long an upload may pause after a redirect, or go on after an error. Most callers stop uploading when they see
+ * either.
+ */
 const UNWANTED_UPLOAD_MS = 1000;
 
 function lastChunk({ trailers }: Message): Uint8Array {
@@ -44,7 +47,7 @@ function lastChunk({ trailers }: Message): Uint8Array {
 export class Exchange implements SocketReader {
   private readonly response: ResponseReader;
   private answer: ServiceReply | undefined;
-  /** Until the reply starts. */
+  /** Resolves the call. It is set only until the reply starts. */
   private resolve: ((reply: Reply) => void) | undefined;
   private upload: "moving" | "whole" | "refused" = "moving";
   private source: BodyReader | undefined;
@@ -68,7 +71,8 @@ export class Exchange implements SocketReader {
       const { event, head } = this.call;
       this.resolve = resolve;
       event.lifetime.onEnd(() => this.outcome ?? this.fail("the call is over"));
-      // Small servers read once, and expect a small request to be all there.
+      // A small body is written together with the head, since small servers read once and expect the whole request to
+      // be there.
       const start = Buffer.from(head, "latin1");
       const whole = event.upgrade ? EMPTY : isBytes(event.body) ? event.body : undefined;
       const written = this.socket.write(whole?.length ? Buffer.concat([start, whole]) : start);
@@ -102,7 +106,8 @@ export class Exchange implements SocketReader {
     const { response, answer, call } = this;
     this.reusable = false;
     if (this.upload === "moving") this.upload = "refused";
-    // A service that refuses a request without reading it causes a reset by closing. Its refusal has arrived.
+    // A service that refuses a request and closes without reading its body causes a reset. The refusal has still
+    // arrived, so the reset counts as its end.
     if (answer?.unframed && answer.reply.status >= 400 && this.hasBody) response.finish();
     if (call.kept && !response.started) call.pool.shun();
     if (response.complete) this.advance();
@@ -113,14 +118,14 @@ export class Exchange implements SocketReader {
     return !isBytes(this.call.event.body) || this.call.event.body.length > 0;
   }
 
-  /** Resolves with whether the service took it all. Rejects if the source fails. */
+  /** Sends a streamed body. Resolves with whether the service took it all, and rejects if the body's source fails. */
   private async send(head: boolean | Promise<boolean>): Promise<boolean> {
     const { body, length } = this.call.event;
     if (isBytes(body) || this.call.event.upgrade) return head;
     const source = body.getReader();
     this.source = source;
     if (!(await head)) return false;
-    // With a length, the last byte is the end. The service may answer before the stream says so.
+    // A body of known length ends with its last byte, since the service may answer before the stream reports its end.
     for (let sent = 0; sent !== length; ) {
       const { value } = await source.read();
       if (this.outcome) return false;
@@ -133,7 +138,10 @@ export class Exchange implements SocketReader {
     return true;
   }
 
-  /** A refused write is followed by the connection's end, after whatever the service had sent. */
+  /**
+   * Notes that the upload is over. A refused write is not yet a failure: whatever the service had sent still arrives,
+   * and then the connection's end.
+   */
   private uploaded(whole: boolean): void {
     if (this.upload !== "moving" || this.outcome) return;
     this.upload = whole ? "whole" : "refused";
@@ -169,9 +177,9 @@ export class Exchange implements SocketReader {
   }
 
   private awaitUpload({ status }: Reply, keepAlive: boolean): void {
-    // It may never have read the body, and would take that for the next request.
+    // The service may never have read the body, and would then take the rest of it for the next request.
     this.reusable = false;
-    // RFC 9112 section 9.5.
+    // A service that answers with an error and closes the connection wants no more of the body (RFC 9112 section 9.5).
     if (status >= 400 && !keepAlive) this.upload = "refused";
     else if (status >= 300) this.patience ??= setTimeout(() => this.uploaded(false), UNWANTED_UPLOAD_MS);
     else {
@@ -183,10 +191,11 @@ export class Exchange implements SocketReader {
 
   private startReply(reply: Reply, resolve: (reply: Reply) => void): void {
     if (this.outcome) reply.body = reply.trailers?.block ? streamOf(this.takePieces()) : this.takePieces();
-    // Such a reply has no end to hold back but its head.
+    // A reply with no body has no end to hold back, so its head waits for the upload instead.
     else if (hasNoBody(this.call.event.verb, reply.status)) return;
     else {
-      // With a length, the front would gather a short reply, and a caller that waits for it would never go on.
+      // The length is dropped because the front gathers a short reply of known length, and a caller that waits for the
+      // reply's start would then never go on uploading.
       if (this.upload === "moving" && reply.status < 300) reply.length = undefined;
       reply.body = pullStream({ read: () => this.read(), close: () => this.outcome ?? this.fail("the caller left") });
     }

@@ -12,7 +12,7 @@ export function fromText(text: string): string {
   return Buffer.from(text).toString("latin1");
 }
 
-/** With U+FFFD for what is not UTF-8. */
+/** Decodes a path as UTF-8, with U+FFFD in place of bytes that are not valid. */
 export function toText(path: string): string {
   return bytesOf(path).toString();
 }
@@ -40,7 +40,7 @@ export interface Root {
   readonly privateFiles: { hides(root: string, path: string): boolean };
 }
 
-/** Inside the root, not a dotfile or under one, and not private. */
+/** Says whether a real path may be served: it must be inside the root, not a dotfile or under one, and not private. */
 export function isVisible({ path: root, wellKnown, privateFiles }: Root, real: string): boolean {
   const prefix = root.endsWith("/") ? root : `${root}/`;
   const exempt = wellKnown && `${real}/`.startsWith(`${prefix}.well-known/`);
@@ -48,9 +48,12 @@ export function isVisible({ path: root, wellKnown, privateFiles }: Root, real: s
   return inside && !privateFiles.hides(root, real);
 }
 
-/** The names in a request's path. Nothing if one of them is hidden, or is no name. Throws `URIError`. */
+/**
+ * Splits a request's path into names. Returns `undefined` if one of them is hidden or cannot be a name. Throws
+ * `URIError`.
+ */
 export function namesIn(path: string, { wellKnown }: Root): string[] | undefined {
-  // No name holds a slash, so an encoded one, as a generated client sends it, can only part two.
+  // No name holds a slash, so an encoded slash, as a generated client sends it, can only separate two names.
   const names = path
     .split(/\/|%2f/i)
     .filter(Boolean)

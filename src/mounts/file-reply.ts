@@ -17,7 +17,10 @@ async function read(file: FileHandle, position: number, length: number, into: Bu
   return into.subarray(0, bytesRead);
 }
 
-/** Two buffers take turns: one is being sent while the other is filled. A piece lasts until the next is asked for. */
+/**
+ * Streams a range through two buffers that take turns: one is being sent while the other is filled. So a piece stays
+ * valid only until the next one is asked for.
+ */
 function streamRange(file: FileHandle, { start, end }: Range): ReadableStream<Uint8Array> {
   const allocate = (): Buffer => Buffer.allocUnsafe(Math.min(READ_BYTES, end - start));
   const buffers = [allocate(), allocate()];
@@ -37,7 +40,7 @@ function streamRange(file: FileHandle, { start, end }: Range): ReadableStream<Ui
   });
 }
 
-/** The reply but for its body, and the bytes that the body is to hold. */
+/** Returns the reply without its body, and the range of bytes that the body is to hold. */
 function plan(event: PipeEvent, path: string, stats: BigIntStats): [Reply, Range | undefined] {
   const size = Number(stats.size);
   const validators = validatorsOf(stats);
@@ -64,7 +67,10 @@ function typeOf(path: string): string {
   return Bun.file(toText(path)).type;
 }
 
-/** Files in /proc and /sys do not know their size, and have no validators worth the name. */
+/**
+ * Streams a file to its end, with no length or validators. Files in /proc and /sys do not know their size, and have no
+ * useful validators.
+ */
 function unsized(file: FileHandle, path: string): Reply {
   const read = async (): Promise<Uint8Array | undefined> => {
     const { buffer, bytesRead } = await file.read(Buffer.allocUnsafe(LIMITS.inlineBodyBytes));
@@ -73,7 +79,7 @@ function unsized(file: FileHandle, path: string): Reply {
   return { ...emptyReply(200), contentType: typeOf(path), body: pullStream({ read, close: () => file.close() }) };
 }
 
-/** A streamed body takes the file over, and closes it. */
+/** Returns the reply for an open file. If its body is a stream, that stream takes the file over and closes it. */
 export async function fileReply(event: PipeEvent, path: string, file: FileHandle, stats: BigIntStats): Promise<Reply> {
   if (stats.blocks === 0n && stats.size <= LIMITS.inlineBodyBytes) {
     const { bytesRead } = await file.read(Buffer.allocUnsafe(Number(stats.size) + 1), { position: 0 });

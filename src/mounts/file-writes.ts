@@ -31,10 +31,15 @@ const forbidden = (): Unchanged =>
     "That path is hidden, or leads out of the directory, or to restpipe's own state or code.",
   );
 
-/** Between the test of a condition and the change, no other change is made. */
+/**
+ * Changes pass this gate one at a time, so that no other change comes between the test of a condition and its change.
+ */
 const commits = new Gate(1, LIMITS.callsPerPipe);
 
-/** An open directory. Linux can reach it by its descriptor, whatever is swapped for a symlink on the way to it. */
+/**
+ * An open directory. On Linux it is reached by its descriptor, so swapping a part of its path for a symlink has no
+ * effect.
+ */
 class HeldDirectory {
   private constructor(
     readonly handle: FileHandle,
@@ -51,7 +56,7 @@ class HeldDirectory {
     throw forbidden();
   }
 
-  /** Makes it if it is missing, with this one's mode. */
+  /** Opens a subdirectory. If that is missing, it is first made with this directory's mode. */
   async enter(name: string): Promise<HeldDirectory> {
     const path = join(this.path, name);
     const made = await mkdir(bytesOf(path)).then(
@@ -74,7 +79,7 @@ function statsOf(path: string): Promise<BigIntStats | undefined> {
   );
 }
 
-/** The real path that this one has or would have, and as much of it as exists. */
+/** Returns the real path that `path` has or would have, and the longest part of that real path that exists. */
 async function locate(path: string): Promise<{ real: string; existing: string }> {
   if (await statsOf(path)) {
     const real = await resolveLinks(path).catch(() => {
@@ -134,7 +139,10 @@ async function put(event: MountEvent, real: string, existing: string): Promise<R
   });
 }
 
-/** `own` is the name's own place, so that a link is removed, and not what it leads to. */
+/**
+ * Deletes a file or an empty directory. `own` is the path with its last name unresolved, so that a link is removed
+ * instead of what it leads to.
+ */
 async function remove(event: MountEvent, own: string, real: string): Promise<Reply> {
   await using dir = await HeldDirectory.open(dirname(own), dirname(own));
   return await commit(event, async () => {
@@ -159,7 +167,10 @@ const STATUSES: Record<string, [status: number, advice?: string]> = {
   ENAMETOOLONG: [400],
 };
 
-/** PUT and DELETE under a directory that is `writable`. Nothing for a DELETE of what is not there. Throws `URIError`. */
+/**
+ * Serves PUT and DELETE under a directory that is `writable`. Returns `undefined` for a DELETE of something that is not
+ * there. Throws `URIError`.
+ */
 export async function changeFile(
   event: MountEvent,
   root: Root,

@@ -18,12 +18,12 @@ import { isBackup, PrivateFiles, realPathOf } from "./private-files.ts";
 
 const MISSING = /^(ENOENT|ENOTDIR|ELOOP|ENAMETOOLONG|ENXIO)$/;
 
-/** One answer for missing, hidden and outside alike. */
+/** A file that is missing, hidden or outside the directory gets this same answer. */
 function notFound(): Reply {
   return failure(404, CODE.noHandler, "NoSuchFile", "There is no such file.");
 }
 
-/** Java's HttpURLConnection sends this unless it is told otherwise, and is no browser. */
+/** Java's HttpURLConnection sends this `Accept` header unless it is told otherwise, although it is not a browser. */
 const JAVA_DEFAULT = /^text\/html, image\/gif, image\/jpeg, /;
 
 function prefersHtml(accept = ""): boolean {
@@ -31,7 +31,10 @@ function prefersHtml(accept = ""): boolean {
   return !JAVA_DEFAULT.test(accept) && accepted.mediaType(["application/json", "text/html"]) === "text/html";
 }
 
-/** The file's reply, or if it is a directory, its real path. Nothing for what is missing or may not be seen. */
+/**
+ * Returns the reply for a file, or the real path of a directory. Returns `undefined` for what is missing or may not be
+ * seen.
+ */
 async function find(event: MountEvent, root: Root, path: string): Promise<Reply | string | undefined> {
   const real = await resolveLinks(path).catch((error) => {
     if (!MISSING.test(codeOf(error))) throw error;
@@ -56,7 +59,8 @@ async function directory(event: MountEvent, root: Root, dir: string, list: boole
   if (list && !prefersHtml(headerOf(event.headers, "accept"))) return listing(event, root, dir, false);
   const findIndex = (asked: MountEvent): ReturnType<typeof find> => find(asked, root, join(dir, "index.html"));
   if (!list && typeof (await findIndex({ ...event, verb: "head" })) !== "object") return notFound();
-  // Relative links need the slash. The redirect is relative too, so that it holds behind any proxy.
+  // A directory's URL must end in a slash for relative links to work. The redirect is relative too, so that it works
+  // behind any proxy.
   if (!event.path.endsWith("/")) {
     const last = (event.base + event.path).replace(/.*\//, "");
     return emptyReply(302, `location:./${last}/${event.query && `?${event.query}`}\n`);
@@ -74,7 +78,7 @@ async function read(event: MountEvent, root: Root, list: boolean): Promise<Reply
 }
 
 async function write(event: MountEvent, root: Root, settings: Settings): Promise<Reply> {
-  // The node that exposes a directory cannot know that it is writable.
+  // Visitors never write, because the node that exposes a directory as a site cannot know that it is writable.
   if (event.caller.kind === "visitor")
     return { ...refusal("MethodNotAllowed", "A site's visitors cannot change files."), headers: "allow:GET, HEAD\n" };
   const [{ changeFile }, { isOwnFile }] = await Promise.all([import("./file-writes.ts"), import("./own-files.ts")]);

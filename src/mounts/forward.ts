@@ -11,7 +11,8 @@ import { addressOf } from "./service-address.ts";
 import { ServicePool } from "./service-pool.ts";
 import { ServiceRequests } from "./service-request.ts";
 
-// `fetch` adds headers and repeats requests, and `node:http`'s client hides the framing and costs three times as much.
+// This file has its own HTTP client. `fetch` adds headers and repeats requests, and `node:http`'s client hides the
+// framing and costs three times as much.
 
 /** `--forward NAME=URL`. */
 export function forwardTo(name: string, service: Service): Mount {
@@ -32,7 +33,7 @@ export function forwardTo(name: string, service: Service): Mount {
 
   function send(event: MountEvent): Reply | Promise<Reply> {
     const head = requests.headOf(event);
-    // RFC 9110 section 7.6.2.
+    // A request whose `Max-Forwards` has reached 0 is answered here, and not passed on (RFC 9110 section 7.6.2).
     if ((event.verb === "options" || event.verb === "trace") && headerOf(event.headers, "max-forwards") === "0") {
       discard(event.body);
       return emptyReply(event.verb === "options" ? 204 : 405, `allow:${METHODS.join(", ").toUpperCase()}\n`);
@@ -55,7 +56,7 @@ export function forwardTo(name: string, service: Service): Mount {
   };
 }
 
-/** For a site's login service, which gets its own name as the Host. */
+/** Returns a route to a site's login service. That service gets its own name as the Host, and not the site's. */
 export function serviceAt(given: string): Route {
   const url = new URL("/", given);
   const mount = forwardTo("the login", { url, socket: undefined, host: url.host });

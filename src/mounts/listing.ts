@@ -10,9 +10,9 @@ import { namesAfter } from "./directory-names.ts";
 import { bytesOf, fromUrl, isVisible, type Root, resolveLinks, toText, toUrl } from "./file-paths.ts";
 
 interface DirectoryEntry {
-  /** As `file-paths.ts` holds it. */
+  /** The name with one character to a byte, as `file-paths.ts` holds it. */
   readonly name: string;
-  /** Of a file. */
+  /** The size of a file. A directory has none. */
   readonly size: number | undefined;
   readonly modified: Date;
 }
@@ -65,7 +65,7 @@ function htmlFormat({ base, path }: MountEvent): ListingFormat {
   };
 }
 
-/** Nothing for what could not be fetched. */
+/** Describes one entry of a directory. The list is empty for an entry that a caller could not fetch. */
 async function describe(root: Root, dir: string, name: string): Promise<DirectoryEntry[]> {
   try {
     const path = join(dir, name);
@@ -79,7 +79,7 @@ async function describe(root: Root, dir: string, name: string): Promise<Director
   }
 }
 
-/** `?limit=N&after=NAME`. Throws `Refused` and `URIError`. */
+/** Reads the page that `?limit=N&after=NAME` asks for. Throws `Refused` and `URIError`. */
 function pageOf(query: string, fallback: number | undefined): { after: string; limit: number | undefined } {
   const limit = new URLSearchParams(query).get("limit");
   if (limit !== null && !(/^[1-9]\d*$/.test(limit) && Number(limit) <= LIMITS.listingPage))
@@ -95,7 +95,7 @@ export async function listing(event: MountEvent, root: Root, dir: string, html: 
   const reply = { ...emptyReply(200, format.headers), contentType: format.contentType };
   if (event.verb === "head") return reply;
   const since = performance.now();
-  // Read before the reply starts, so that a directory that cannot be read is an error with a status.
+  // The directory is read before the reply starts, so that a failure to read it can still be an error with a status.
   const [last, beyond] = (await namesAfter(dir, after, (limit ?? 0) + 1, since)).slice((limit ?? 1) - 1);
   const end = beyond === undefined ? undefined : last;
   const next = end === undefined ? undefined : `?limit=${limit}&after=${toUrl(end)}`;

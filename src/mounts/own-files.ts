@@ -11,14 +11,17 @@ import { KEY_FILES, realPathOf } from "./private-files.ts";
 const CODE_FILE = /\.([cm]?[jt]sx?|node|wasm)$|\/(package|[jt]sconfig[^/]*)\.json$|\/node_modules(\/|$)/i;
 const UNIT_FILE = /^\/etc\/restpipe(\/|$)|\/systemd\/.*\/restpipe-(server|client)\.service/;
 
-/** A file, the link that it is named by, and where it would be if it does not exist yet. */
+/**
+ * Returns the paths at which a file could be changed: its real path, and the place of its own name, which may be a link
+ * or may not exist yet.
+ */
 function placesOf(path: string): string[] {
   return [realPathOf(path), join(realPathOf(dirname(path)), fromText(basename(path)))];
 }
 
 /**
- * Whether a node runs on this file: a write there would get around the signatures on code. The path is real, and held
- * as `file-paths.ts` holds it.
+ * Says whether the node depends on this file to run, so that a write there would get around the signatures on code. The
+ * path is real, and has one character to a byte, as in `file-paths.ts`.
  */
 export function isOwnFile(settings: Settings, path: string): boolean {
   const ancestors = ancestorsOf(path);

@@ -6,15 +6,15 @@ import { withHome } from "../config/kinds.ts";
 import type { Settings } from "../config/table.ts";
 import { bytesOf, fromText } from "./file-paths.ts";
 
-/** By these names, whichever node they belong to, and with the endings of their side files and old copies. */
+/** Matches the state files of any node by their names, including the endings of their side files and old copies. */
 const STATE_FILE =
   /\/(ca\.key\.pem|restpipe\.(server|client)\.(key\.pem|node\.json)|(in|out)box\.(server|client)\.db)([.-][^/]*)?$/;
 const CERTIFICATES = /\/acme\/[^/]+-[\da-f]{8}\/(account\.key\.pem|[^/]+\.json)/;
-/** Other programs use this name too. */
+/** Other programs use these names too, so such a file is hidden only if a server's certificate lies beside it. */
 const LEDGER_FILE = /\/(ledger|audit)\.db(-\w+)?$/;
 const ELSEWHERE = /^\/etc\/restpipe\/(server|client)\.env$|^\/proc\/.*\/(environ|cmdline|mem)$/;
 export const KEY_FILES = ["ca.key.pem", "restpipe.server.key.pem", "restpipe.client.key.pem"];
-/** Links may move, as when a certificate is renewed. */
+/** How long resolved paths are trusted. Links may move, as when a certificate is renewed. */
 const RESOLVED_MS = 1000;
 
 export function realPathOf(path: string): string {
@@ -25,7 +25,7 @@ export function realPathOf(path: string): string {
   }
 }
 
-/** What no served directory may show: the state of any node, and the files in which this one has its secrets. */
+/** What no served directory may show: the state of any node, and the files in which this node has its secrets. */
 export class PrivateFiles {
   private readonly secrets: string[];
   private resolved = { at: Number.NEGATIVE_INFINITY, state: "", secrets: new Set<string>() };
@@ -43,8 +43,9 @@ export class PrivateFiles {
   }
 
   /**
-   * Both paths are real, and held as `file-paths.ts` holds them. A root inside the state directory may be served,
-   * since under the unit a handler can write nowhere else.
+   * Says whether a path under this root must be hidden. Both paths are real, and have one character to a byte, as in
+   * `file-paths.ts`. A root inside the state directory may be served, since under the systemd unit a handler can write
+   * nowhere else.
    */
   hides(root: string, path: string): boolean {
     const now = performance.now();
@@ -66,7 +67,10 @@ export class PrivateFiles {
   }
 }
 
-/** Whether this is an archive from `restpipe backup`, under whatever name. Those are made readable by their owner alone. */
+/**
+ * Says whether a file is an archive from `restpipe backup`, under whatever name. Backups are made readable by their
+ * owner alone, so no other file is looked into.
+ */
 export async function isBackup(file: FileHandle, { mode }: BigIntStats): Promise<boolean> {
   if (mode & 0o077n) return false;
   const { buffer, bytesRead } = await file.read(Buffer.alloc(1024), { position: 0 });

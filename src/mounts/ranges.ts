@@ -6,7 +6,10 @@ export interface Range {
   readonly end: number;
 }
 
-/** RFC 9110 section 14.2. `undefined` means the whole file, which a server may send for any header it will not honour. */
+/**
+ * Parses a `Range` header (RFC 9110 section 14.2). `undefined` means the whole file, which a server may send for any
+ * header that it will not honour.
+ */
 export function parseRange(header: string | undefined, size: number): Range | "unsatisfiable" | undefined {
   const [, first, last] = /^bytes=\s*(\d*)-(\d*)\s*$/i.exec(header ?? "") ?? [];
   if (first) {
@@ -22,7 +25,7 @@ export function parseRange(header: string | undefined, size: number): Range | "u
 
 export interface Validators {
   readonly etag: string;
-  /** In whole seconds, as milliseconds. */
+  /** The time of the last change in milliseconds, rounded down to a whole second. */
   readonly modified: number;
 }
 
@@ -36,7 +39,7 @@ export function validatorsOf(stats: BigIntStats): Validators {
 const HTTP_DATE =
   /^(?:\w+, \d\d[ -]\w{3}[ -]\d\d(?:\d\d)? \d\d:\d\d:\d\d GMT|(\w{3} \w{3} [ \d]\d \d\d:\d\d:\d\d \d{4}))$/;
 
-/** NaN, which fails every comparison, for what is not a date. */
+/** Parses an HTTP date. Anything else gives NaN, which fails every comparison. */
 function dateIn(header = ""): number {
   const match = HTTP_DATE.exec(header.trim());
   return match ? Date.parse(match[1] ? `${match[1]} GMT` : match[0]) : Number.NaN;
@@ -59,13 +62,16 @@ export function checkConditions(
   return fresh ? 304 : undefined;
 }
 
-/** The same for PUT and DELETE, where the file may not exist. */
+/** Says whether a request's conditions allow a PUT or a DELETE, for which the file may not exist. */
 export function mayChange(header: (name: string) => string | undefined, file: Validators | undefined): boolean {
   if (!file) return header("if-match") === undefined;
   return !checkConditions((name) => (name === "if-modified-since" ? undefined : header(name)), file);
 }
 
-/** RFC 9110 section 13.1.5: a range of a file that has changed since would corrupt the caller's copy. */
+/**
+ * Checks `If-Range` (RFC 9110 section 13.1.5). A range of a file that has changed since the caller's copy was made
+ * would corrupt that copy.
+ */
 export function rangeStillApplies(ifRange: string | undefined, { etag, modified }: Validators): boolean {
   return ifRange === undefined || ifRange === etag || dateIn(ifRange) === modified;
 }

@@ -1,7 +1,10 @@
 import { LIMITS } from "../base/limits.ts";
 import { type ServiceAddress, StreamSocket } from "../transport/stream-socket.ts";
 
-/** Shorter than any common server's keep-alive timeout, so that a connection is not reused as it closes. */
+/**
+ * How long an idle connection is kept. It is shorter than any common server's keep-alive timeout, so that a connection
+ * is not reused just as it closes.
+ */
 const IDLE_MS = 700;
 /** A service that has left a connection open for this long after a reply is taken to keep connections. */
 const PROOF_MS = 100;
@@ -14,8 +17,9 @@ interface Idle {
 }
 
 /**
- * The kept connections to one service. A request is never repeated, so one that meets a closing connection is lost,
- * and many small servers close after each reply without saying so. A service must therefore show that it does not.
+ * The kept connections to one service. A request is never repeated, so a request that meets a closing connection is
+ * lost, and many small servers close after each reply without saying so. Connections are therefore reused only once the
+ * service has shown that it keeps them open.
  */
 export class ServicePool {
   /** Oldest first. */
@@ -37,7 +41,10 @@ export class ServicePool {
     return this.proven && fresh ? this.idle.pop()?.socket : undefined;
   }
 
-  /** Pending while a kept connection is on trial. A second one would hang on a server that serves one at a time. */
+  /**
+   * Returns a promise to wait for while a kept connection has yet to prove that it stays open. Opening a second
+   * connection meanwhile would hang on a server that serves one at a time.
+   */
   trial(): Promise<void> | undefined {
     const oldest = this.idle[0];
     if (this.proven || !oldest) return undefined;
@@ -50,7 +57,7 @@ export class ServicePool {
     return StreamSocket.connect(this.address);
   }
 
-  /** For a connection on which a request and its reply are both over. */
+  /** Keeps a connection for reuse. Its request and its reply must both be over. */
   keep(socket: StreamSocket): void {
     const since = performance.now();
     if (since < this.shunnedUntil || this.idle.length >= LIMITS.idleServiceConnections) {
@@ -69,7 +76,7 @@ export class ServicePool {
     this.sweeper ??= setTimeout(() => this.sweep(), IDLE_MS).unref();
   }
 
-  /** A kept connection closed in place of answering. */
+  /** Stops keeping connections for a while, because a kept one closed instead of answering. */
   shun(): void {
     this.shunnedUntil = performance.now() + SHUN_MS;
     this.proven = false;

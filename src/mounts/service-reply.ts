@@ -5,7 +5,7 @@ import type { Reply } from "../event/types.ts";
 import type { ResponseHead } from "../runtime/response-reader.ts";
 
 export interface ServiceReply {
-  /** Still without its body. */
+  /** The reply, which does not have its body yet. */
   readonly reply: Reply;
   /** Only the end of the connection ends the body. */
   readonly unframed: boolean;
@@ -13,7 +13,7 @@ export interface ServiceReply {
   readonly counted?: number | undefined;
 }
 
-/** What a response's head means. A string says why it cannot be passed on. */
+/** Turns a response's head into a reply. If it cannot be passed on, the result is a string that says why. */
 export function readHead({ status, fields, http10 }: ResponseHead, upgrading: boolean): ServiceReply | string {
   const named = byName(fields);
   const types = named["content-type"] ?? [];

@@ -4,7 +4,7 @@ import { Refused } from "../event/failure.ts";
 import { fromBlock, headerOf, isHeaderValue } from "../event/headers.ts";
 import type { MountEvent } from "../event/mount.ts";
 
-/** Names have no case, but old servers compare them as they are usually written. */
+/** Header names are not case-sensitive, but old servers compare them as they are usually written. */
 const SPELLINGS = new Map(
   [
     "SOAPAction",
@@ -18,12 +18,18 @@ const SPELLINGS = new Map(
   ].map((name) => [name.toLowerCase(), name]),
 );
 const MOST_SPELLINGS = 512;
-/** With any other verb, some servers answer 411 unless they are told that the body is empty. */
+/**
+ * The verbs that are sent with no length when their body is empty. With any other verb, some servers answer 411 unless
+ * they are told that the body is empty.
+ */
 const LENGTHLESS = new Set(["get", "head", "options", "trace"]);
 
 const NOT_IN_PATH = /[^\x21-\x7e]|[?#]/;
 const NOT_IN_QUERY = /[^\x21-\x7e]|#/;
-/** Servers that turn "-" into "_" would take X_Restpipe_Peer for ours. */
+/**
+ * Matches restpipe's own headers in either spelling, since a server that turns "-" into "_" would take X_Restpipe_Peer
+ * for ours.
+ */
 const OURS = /^x[-_]restpipe[-_]/;
 const NOT_PRINTABLE = /[^\x20-\x7e]+/g;
 
@@ -95,7 +101,7 @@ export class ServiceRequests {
     return visited && isHeaderValue(visited) ? visited : this.host;
   }
 
-  /** A caller tends to repeat its headers. */
+  /** Returns the header lines for an event. The last result is kept, since a caller tends to repeat its headers. */
   private linesOf(event: MountEvent): string {
     const { verb, headers, contentType, base } = event;
     const inputs = [headers, verb, contentType, base, event.origin.name, event.caller.token?.name];
@@ -128,7 +134,10 @@ export class ServiceRequests {
     return fields;
   }
 
-  /** WebDAV's second path (RFC 4918 section 10.3) is mapped as the first is, and like it must stay under the prefix. */
+  /**
+   * Maps WebDAV's `Destination` (RFC 4918 section 10.3) as the request's own path is mapped. Like that path, it must
+   * stay under the prefix.
+   */
   private destinationFor(given: string, event: MountEvent, outer: string | undefined): string {
     const bases = event.base ? [event.base, outer] : ["/"];
     const path = given.replace(/^https?:\/\/[^/]*/i, "");

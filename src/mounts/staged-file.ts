@@ -15,7 +15,7 @@ export class StagedFile {
     private named: boolean,
   ) {}
 
-  /** Where the file system can, it has no name, so that a crash leaves nothing behind. */
+  /** Creates the file. Where the file system allows it, the file has no name, so that a crash leaves nothing behind. */
   static async create(dir: string): Promise<StagedFile> {
     const path = bytesOf(`${dir}/.restpipe-${randomHex(8)}.tmp`);
     const flags = NAMELESS | constants.O_DIRECTORY | constants.O_WRONLY;
@@ -32,7 +32,10 @@ export class StagedFile {
     await this.file.sync();
   }
 
-  /** Takes the place of `old`, with its mode and, as far as this user can give them, its owner and group. */
+  /**
+   * Puts the file at `path`. If it replaces `old`, it takes that file's mode and, as far as this user can set them, its
+   * owner and group.
+   */
   async place(path: string, old: BigIntStats | undefined, newMode: number): Promise<BigIntStats> {
     const { file } = this;
     if (old)

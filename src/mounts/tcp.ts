@@ -10,7 +10,7 @@ import { Splice } from "../transport/splice.ts";
 import { type DuplexSocket, StreamSocket } from "../transport/stream-socket.ts";
 import { addressOf } from "./service-address.ts";
 
-/** The reply's body for a connection that stands. `early` is what the service has sent already. */
+/** Joins an open connection to an event, and returns the reply's body. `early` is what the service has sent already. */
 export function spliceService(socket: DuplexSocket, event: MountEvent, name: string, early?: Uint8Array): Body {
   const splice = new Splice(socket, "service", early);
   void splice.open(event.body);
@@ -35,7 +35,7 @@ export function forwardTcp(name: string, service: Service): Mount {
         );
       try {
         await StreamSocket.connect(address, (socket) => {
-          // A new socket always takes so few bytes at once.
+          // The write need not be awaited, since a new socket always takes so few bytes at once.
           if (service.proxyProtocol) void socket.write(proxyHeaderFor(ends));
           reply.body = spliceService(socket, event, name);
         });

@@ -26,7 +26,7 @@ export function forwardUdp(name: string, service: Service): Mount {
       lifetime.onEnd(() => sockets--);
       try {
         let flow: Flow | undefined;
-        // The flow ends, so that under `any:` the next datagram can go elsewhere.
+        // An error ends the flow, so that under `any:` the next datagram can go to another client.
         const error = (...given: unknown[]): void => {
           logFault(`Datagrams for ${name} do not reach ${formatService(service)}: ${codeOf(given.at(-1))}`);
           datagrams.dropped++;

@@ -18,12 +18,12 @@ export interface Excerpt {
   readonly documents: Record<string, readonly Offer[]>;
 }
 
-/** Where a server keeps them. */
+/** Where a server stores its clients' offers. */
 export interface KeptOffers {
   load(): Excerpt;
-  /** To be awaited before a save. */
+  /** This must be awaited before a save. */
   ready?(): Promise<void>;
-  /** Throws. */
+  /** Throws if the save fails. */
   save(changed: Excerpt): void;
 }
 
@@ -38,11 +38,16 @@ const FETCHES = 32;
 
 const logRefusal = limited("warn", "descriptions that were not taken");
 
-/** On a server: what its clients offer, absent ones too. Clients that offer the same share one copy. */
+/**
+ * A server's record of what its clients offer, including absent clients. Clients that offer the same share one copy.
+ */
 export class Catalog {
   private readonly listings = new Map<string, Listing>();
   private readonly documents = new Map<string, Document>();
-  /** By name. One fetch at a time, and of those that wait only the last. */
+  /**
+   * The fetches in progress, by client name. A client has one fetch at a time, and of those that wait only the last is
+   * run.
+   */
   private readonly learning = new Map<string, { next: (() => Promise<void>) | undefined; done: Promise<void> }>();
   private readonly fetches = new Gate(FETCHES, Number.POSITIVE_INFINITY);
   private readonly unsaved = new Set<string>();
@@ -73,7 +78,10 @@ export class Catalog {
     return state.done;
   }
 
-  /** Of the names that fit the glob. It waits a moment for those that are being fetched. */
+  /**
+   * Returns the listings of the names that fit the glob. It first waits a moment for any of them that are being
+   * fetched.
+   */
   async excerpt(glob: string): Promise<Excerpt> {
     const fits = globMatcher(glob);
     const pending = [...this.learning].flatMap(([name, { done }]) => (fits(name) ? done : []));
@@ -81,7 +89,10 @@ export class Catalog {
     return this.excerptOf([...this.listings.keys()].filter(fits));
   }
 
-  /** Empty for a client that has not described itself, or whose new offers are still being fetched. */
+  /**
+   * Returns the digest of a client's offers. It is empty if the client has not described itself, or its new offers are
+   * still being fetched.
+   */
   digestOf(name: string): string {
     return this.learning.has(name) ? "" : (this.listings.get(name)?.[1] ?? "");
   }
@@ -120,7 +131,8 @@ export class Catalog {
     try {
       if (!digest || this.documents.has(digest)) return this.record(name, digest);
       const offers = readOffers(await askControl(client, "offers", null, 10_000, LIMITS.offersBytes));
-      // Filed under their own digest, so that no client can put words in another's mouth.
+      // The offers are filed under a digest that is computed here, and not the one that the client named, so that no
+      // client can change what another is said to offer.
       this.record(name, digestOf(JSON.stringify(offers)), offers);
     } catch (error) {
       if (error instanceof TooLargeError)

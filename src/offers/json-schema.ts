@@ -25,7 +25,7 @@ const PLAIN = new Map([
     (value) => Number.isInteger(value) && Number(value) >= 0,
   ),
   ...keywords("uniqueItems deprecated readOnly writeOnly", (value) => typeof value === "boolean"),
-  // A tool that follows references looks for them in values too.
+  // A value with a key such as `$ref` is dropped, since a tool that follows references looks for them in values too.
   ...keywords("const default", (value) => !/"\$\w+":/.test(JSON.stringify(value))),
   ...keywords(
     "enum examples",
@@ -39,8 +39,8 @@ const PLAIN = new Map([
 ]);
 
 /**
- * The well-formed part of a JSON Schema (2020-12) that may come from a peer. `link` rewrites each `$ref`, or drops it,
- * so that no reference leads a tool outside the document. `quote` does the same for descriptions.
+ * Returns the well-formed part of a JSON Schema (2020-12) that may come from a peer. `link` rewrites or drops each
+ * `$ref`, so that no reference leads a tool outside the document. `quote` likewise rewrites each description.
  */
 export function cleanSchema(
   schema: unknown,

@@ -7,14 +7,14 @@ const KINDS = ["handler", "files", "http", "tcp", "udp"] as const;
 /** One method of a handler. */
 export interface Signature {
   readonly parameters: readonly string[];
-  /** How many of those have no default. */
+  /** How many of the parameters have no default. */
   readonly required: number;
   readonly summary: string | null;
   /** JSON Schemas, as the peer gave them. */
   readonly body?: Record<string, unknown> | undefined;
   readonly query?: Record<string, unknown> | undefined;
   readonly returns?: Record<string, unknown> | undefined;
-  /** It is certain to return nothing. */
+  /** Set if the method is certain to return nothing. */
   readonly empty?: true | undefined;
 }
 
@@ -24,16 +24,16 @@ export interface Offer {
   readonly kind: (typeof KINDS)[number];
   /** In upper case. */
   readonly verbs: readonly string[];
-  /** Those of the first method that has any. */
+  /** The parameters of the first method that has any. */
   readonly parameters: readonly string[];
   readonly summary: string | null;
-  /** Of a handler, by verb. */
+  /** A handler's methods, by verb. */
   readonly methods?: Readonly<Record<string, Signature>> | undefined;
   /** The deployment that it belongs to, if any. */
   readonly deployment?: string | undefined;
 }
 
-/** Nodes that offer the same to some caller. With no offers, they have not described themselves. */
+/** A group of nodes that offer the same to some caller. `offers` is null if they have not described themselves. */
 export interface Described {
   readonly names: string[];
   readonly offers: readonly Offer[] | null;
@@ -70,7 +70,7 @@ function readSignature(given: unknown): Signature {
   };
 }
 
-/** What is well-formed of a peer's offers. */
+/** Reads a peer's offers, and keeps only what is well-formed. */
 export function readOffers(given: unknown): Offer[] {
   const offers = new Map<string, Offer>();
   for (const each of (Array.isArray(given) ? given : []).filter(isRecord).slice(0, LIMITS.offeredNouns)) {
@@ -87,7 +87,7 @@ export function readOffers(given: unknown): Offer[] {
   return [...offers.values()];
 }
 
-/** The part that a caller may reach, given the globs of handler names that it is allowed. */
+/** Returns the part of the offers that a caller may reach, given the globs of the handler names that it may call. */
 export function narrowed(offers: readonly Offer[], globs: readonly string[]): readonly Offer[] {
   if (globs.includes("*")) return offers;
   const matchers = globs.map(globMatcher);
