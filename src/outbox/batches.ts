@@ -2,9 +2,12 @@ import type { JobTable } from "./job-table.ts";
 import type { Row } from "./schema.ts";
 
 interface Batch {
-  /** Events whose client is being looked for. None after them in order of name may start meanwhile. */
+  /**
+   * Events whose client is still being looked for. Meanwhile, no event that comes after them in order of name may
+   * start.
+   */
   readonly looking: Set<number>;
-  /** Events whose client is there. */
+  /** Events whose client is there, and that wait for a place in the batch. */
   readonly ready: Map<number, Row>;
   readonly admitted: Set<number>;
   scheduled: boolean;
@@ -20,7 +23,9 @@ export class Batches {
     private readonly wake: (target: string) => void,
   ) {}
 
-  /** Whether the event may be sent now. If not, its target is woken when it may. */
+  /**
+   * Says whether the event may be sent now. If it must wait for a place, its target's queue is woken when it has one.
+   */
   async admit(row: Row, isDue: () => Promise<boolean>): Promise<"now" | "absent" | "waiting"> {
     const { job, seq, busyUntil } = row;
     if (!job || busyUntil !== null || !this.jobs.at(job)?.batch) return (await isDue()) ? "now" : "absent";
@@ -44,7 +49,10 @@ export class Batches {
     return this.byJob.get(job ?? 0)?.ready.has(seq) ?? false;
   }
 
-  /** The event neither waits for a place nor is being sent. If it may be running, the table holds its place. */
+  /**
+   * Notes that the event is no longer waiting for a place or being sent. If it may still be running, the job's table
+   * holds its place.
+   */
   leave({ job, seq }: Row): void {
     const batch = job && this.byJob.get(job);
     if (!batch) return;
@@ -65,7 +73,8 @@ export class Batches {
 
   private fill(job: number, { looking, ready, admitted }: Batch): void {
     const { state, batch: size } = this.jobs.at(job) ?? {};
-    // A lost event of a stopped job is still sent again, so it goes on waiting for a place. The others step aside.
+    // In a stopped job, an event that has been tried already is still sent again, so it goes on waiting for a place.
+    // The other events of a job that is not running step aside.
     for (const { seq, queue, attempts } of state === "running" ? [] : [...ready.values()])
       if ((!attempts || state !== "stopped") && ready.delete(seq)) this.wake(queue);
     const free = (size ?? 0) - new Set([...admitted, ...this.jobs.started(job).map(({ seq }) => seq)]).size;

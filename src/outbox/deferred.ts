@@ -24,7 +24,7 @@ const RETRY_MS = 2000;
 
 const noRecord: Route = async () => refusal("Gone", "The event has no recorded reply here.");
 
-/** A database that opens on first use. After a failure it is tried again, but not for every call. */
+/** A database that opens on first use. After a failure the opening is tried again, but not for every call. */
 class Lazy<Value> {
   value: Value | undefined;
   fault = "";
@@ -59,12 +59,15 @@ class Lazy<Value> {
     return this.opening;
   }
 
-  /** Opens it only if an earlier run made it. */
+  /** Opens the database only if an earlier run created it. */
   async existing(): Promise<Value | undefined> {
     return this.value ?? (existsSync(this.path) ? this.get() : undefined);
   }
 
-  /** Returns what there is to close. A caller whose connection is still open is refused from now on. */
+  /**
+   * Returns the database, if it is open, for the caller to close. From now on a call that needs it is refused, as may
+   * happen on a connection that is still open.
+   */
   retire(): Value | undefined {
     const { value } = this;
     this.value = undefined;
@@ -84,7 +87,7 @@ export class Deferred {
   private readonly outbox: Lazy<Outbox>;
   private readonly inbox: Lazy<Inbox>;
 
-  /** `direct` is the way that the node's calls take. */
+  /** `direct` is the route that the node's calls take when they are not deferred. */
   constructor(
     settings: Settings,
     buffers: BufferBudget,
@@ -121,25 +124,32 @@ export class Deferred {
     await this.outbox.existing().catch(ignore);
   }
 
-  /** For the front: an event whose caller asked for it goes into the outbox. */
+  /**
+   * The route for the front. An event goes into the outbox if its caller asked for that, and is otherwise sent
+   * directly.
+   */
   readonly send: Route = (event) => (event.plan.deferSeconds === undefined ? this.direct(event) : this.accept(event));
 
   private readonly accept: Route = caught(async (event) => (await this.outbox.get()).accept(event));
 
-  /** For a pipe: an event from the peer's outbox runs once, however often it arrives. */
+  /**
+   * Wraps the route for a pipe's incoming events, so that an event from the peer's outbox runs once, however often it
+   * arrives.
+   */
   receiving(peer: Peer, direct: Route): Route {
     return (event) => {
       if (!event.plan.record) return direct(event);
       const route = event.plan.record.replayOnly ? noRecord : direct;
       return caught(async () => {
-        // A host has its own record of scripts, and one of them may be coming to mend this very database.
+        // A script runs even if the inbox cannot be opened. A host has its own record of scripts, and this script may
+        // be coming to mend that very database.
         const inbox = await (event.path === RUN_PATH ? this.inbox.get().catch(ignore) : this.inbox.get());
         return inbox ? inbox.receive(event, event.caller.peer ?? peer, route) : direct(event);
       })(event);
     };
   }
 
-  /** Nothing if no event has ever been deferred here. Throws `Refused`. */
+  /** Resolves with `undefined` if no event has ever been deferred here. Throws `Refused`. */
   existingOutbox(): Promise<Outbox | undefined> {
     return this.outbox.existing();
   }
@@ -170,7 +180,7 @@ export class Deferred {
     return found !== undefined && isVisibleTo(caller, found);
   }
 
-  /** These targets, or with none given all, may have become reachable. */
+  /** Tells the outbox that these targets may have become reachable. With none given, that goes for all targets. */
   wake(targets?: Iterable<string>): void {
     this.outbox.value?.wake(targets);
   }

@@ -32,11 +32,14 @@ export interface Destinations {
   denialOf?(intent: Intent): Reply | undefined;
   /** On a server: the refusal of all that this scoped token sent, if it has been revoked. */
   revocationOf?(tokenId: string): Reply | undefined;
-  /** On a server: what was accepted for a name up to this time was for a host that has been forgotten. */
+  /**
+   * On a server: when the present host of this name began. An event that was accepted for the name up to that time was
+   * meant for a host that has been forgotten.
+   */
   startOf?(name: string): number;
 }
 
-/** `waiting` is for a place in a job's batch. */
+/** `waiting` means that the event waits for a place in a job's batch, or to be released. */
 type StepResult = "finished" | "absent" | "waiting" | "again";
 
 interface TargetQueue {
@@ -65,7 +68,7 @@ export class DeliveryQueues {
   delivering = 0;
   private readonly queues = new Map<string, TargetQueue>();
   private readonly bodies = new Map<number, { loaded: Promise<Whole>; users: number }>();
-  /** The targets with `any:`, for which every arrival is news. */
+  /** The targets with `any:`. Their queues are woken whenever any client arrives. */
   private readonly open = new Set<string>();
   readonly batches: Batches;
   private stopped = false;
@@ -81,7 +84,7 @@ export class DeliveryQueues {
     for (const target of store.queues()) this.start(target);
   }
 
-  /** There may be a new event for this target. */
+  /** Starts this target's queue, unless it is running, because there may be a new event in it. */
   start(target: string): void {
     if (this.queues.has(target)) return;
     const queue: TargetQueue = { woken: false, changed: new Wakeup() };
@@ -90,7 +93,7 @@ export class DeliveryQueues {
     void this.drive(target, queue);
   }
 
-  /** These targets may have become reachable. */
+  /** Wakes the queues of these targets, which may have become reachable. */
   wake(targets: Iterable<string> = this.queues.keys()): void {
     for (const target of [...targets, ...this.open]) {
       const queue = this.queues.get(target);
@@ -99,7 +102,10 @@ export class DeliveryQueues {
     }
   }
 
-  /** The client, the selector, or the clients that fill its batch. Nothing if it is not waiting for any. */
+  /**
+   * Says what an event waits for: its client, its selector, or the clients that fill its batch. Returns null if it is
+   * not waiting for any.
+   */
   waitingFor(row: Row): string | null {
     const paused = row.job && !row.attempts && this.store.jobs.at(row.job)?.state === "stopped";
     const first = row.state === "queued" && !paused ? this.store.next(row.queue) : undefined;
@@ -139,13 +145,13 @@ export class DeliveryQueues {
         if (outcome !== "absent") absentSince = performance.now();
         else await this.missed(row, performance.now() - absentSince);
       } catch (error) {
-        // The journal reports a disk that takes no writes.
+        // A `Refused` is not logged here, since the journal itself reports a disk that takes no writes.
         if (!(error instanceof Refused)) logTrouble(`Cannot deliver from the outbox: ${messageOf(error)}`);
       }
       if (row && outcome !== "waiting") this.batches.leave(row);
       setbacks = outcome === "again" ? setbacks + 1 : 0;
       if (outcome === "finished" || queue.woken) continue;
-      // A client holds up other events for as long as it is missed, so that is watched closely.
+      // An event can hold up others for as long as its client is missing, so such a client is asked about more often.
       const poll =
         outcome === "waiting"
           ? POLL_MS.server
@@ -158,19 +164,27 @@ export class DeliveryQueues {
     this.open.delete(target);
   }
 
-  /** It has a place in a batch, or heads a queue that other clients could serve. */
+  /**
+   * Says whether an event that may be running has a place in a batch, or heads a queue that other clients could serve.
+   */
   private holdsUpOthers({ job, queue, busyUntil }: Row): boolean {
     return busyUntil !== null && (job !== null || this.open.has(queue));
   }
 
-  /** An event may still be running on a client that has vanished, but not for ever. */
+  /**
+   * Marks an event as lost once its client has been missing for too long. The event may still be running on a client
+   * that has vanished, but not for ever.
+   */
   private async missed(row: Row, ms: number): Promise<void> {
     if (!this.holdsUpOthers(row) || Date.now() < (row.busyUntil ?? 0) || ms < this.store.head(row).timeoutMs) return;
     await this.store.lose(row);
     this.start(row.chosen ?? row.queue);
   }
 
-  /** What ends an event that may not be started any more. With no reply, it is cancelled. */
+  /**
+   * Says whether an event has been withdrawn, and so may no longer be started. It then fails with `reply`, or is
+   * cancelled if there is no reply.
+   */
   private withdrawal({ job }: Row, intent: Intent): { reply: Reply | undefined } | undefined {
     const reply = this.destinations.denialOf?.(intent);
     return reply || (job && this.store.jobs.at(job)?.state === "cancelled") ? { reply } : undefined;
@@ -192,17 +206,19 @@ export class DeliveryQueues {
       return "finished";
     }
     if (row.held) return "waiting";
-    // It was being sent when its job was cancelled, and came back unsent.
+    // This event was being sent when its job was cancelled, and came back unsent.
     if (row.job && !row.attempts && store.jobs.at(row.job)?.state === "cancelled")
       return store.finish(row, "queued", "cancelled").then(() => "finished");
     const { token, ...stored } = store.head(row);
     const head = { ...stored, caller: token ? holderOf(token) : FRONT };
-    // Only the client that may have run an event can tell that it has.
+    // An event for `any:` may choose a client only until its first attempt, since only the client that may have run it
+    // can tell that it has.
     const free = this.open.has(row.queue) && !row.attempts;
     const target = free ? await destinations.choose({ ...head, target: row.target }) : (row.chosen ?? row.target);
     if (target === undefined) return "absent";
     const intent = { ...head, target };
-    // Only its reply is fetched, which takes neither the token's scope nor a place in the batch.
+    // For a withdrawn event that may have run, only the reply is fetched. That needs neither the token's scope nor a
+    // place in the batch.
     if (row.attempts && this.withdrawal(row, intent))
       return (await destinations.isDue({ ...intent, caller: FRONT })) ? this.deliver(row, intent) : "absent";
     const turn = free ? "now" : await this.batches.admit(row, () => destinations.isDue(intent));
@@ -217,7 +233,10 @@ export class DeliveryQueues {
     }
   }
 
-  /** The events of a fan-out share one copy, which is read from the disk once there is room for it. */
+  /**
+   * Borrows an event's body. The events of a fan-out share one copy, which is read from the disk once there is room for
+   * it.
+   */
   private borrowBody(row: Row): { loaded: Promise<Whole>; giveBack(): void } {
     const load = async (): Promise<Whole> => {
       const { buffers } = this;
@@ -246,7 +265,10 @@ export class DeliveryQueues {
     return { loaded: shared.loaded, giveBack };
   }
 
-  /** With no body, or if it is withdrawn meanwhile, an event that may have run is only asked for its reply. */
+  /**
+   * Sends an event and records the outcome. If no body is given, or the event has been withdrawn meanwhile, it is not
+   * run: if it may have run before, its client is only asked for the reply.
+   */
   private async deliver(
     row: Row,
     head: Omit<Head, "token"> & Intent,
@@ -263,7 +285,7 @@ export class DeliveryQueues {
       lifetime = new Lifetime(timeoutMs, firm);
       lifetime.onExtend = (ms): void => void store.extend(row, ms).catch(ignore);
       const seconds = Math.ceil((row.expires - Date.now()) / 1000) + RECORD_MARGIN_SECONDS;
-      // It waits in the outbox and not for a pipe, so that it can still be cancelled.
+      // The event waits in the outbox and not for a pipe, so that it can still be cancelled.
       const planOf = (replayOnly: boolean): DeliveryPlan => ({ waitMs: 0, record: { seconds, replayOnly } });
       const withdrawn = this.withdrawal(row, head);
       const event = { ...request, id: row.id, plan: planOf(false), lifetime, body: body ?? EMPTY };
@@ -279,7 +301,8 @@ export class DeliveryQueues {
       }
       const reply = { ...answer, client: chosen };
       const fields = { id: row.id, call: row.call };
-      // The cause of the last death says more than that its attempts are used up.
+      // If the handler died on the last attempt, that reply is kept, since its cause says more than "the attempts are
+      // used up".
       const last = isHandlerDeath(reply) && row.attempts + 1 >= this.settings.outboxAttempts;
       if (mayPass(reply) && !reply.recorded && !last) {
         await this.persist(() => store.requeue(row, reply.delivery === "unknown"));
@@ -300,7 +323,7 @@ export class DeliveryQueues {
     }
   }
 
-  /** The outcome is known only here, so a full disk is waited out. */
+  /** Repeats a write until it succeeds. The event's outcome is known only here, so a full disk must be waited out. */
   private async persist(write: (tries: number) => Promise<unknown>): Promise<void> {
     for (let tries = 0; !(await write(tries).then(() => true, ignore)); tries++) await Bun.sleep(FULL_DISK_MS);
   }

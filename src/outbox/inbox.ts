@@ -19,7 +19,7 @@ export const INBOX_MIGRATIONS = [
 
 const SWEEP_MS = 10_000;
 const ROW_BYTES = 256;
-/** Deferred events of one sender that may run at once. A sender's outbox has one per target. */
+/** How many deferred events of one sender may run at once. A sender's outbox runs one for each target. */
 const RUNS_PER_SENDER = 256;
 const logTrouble = limited("warn", "inbox failures");
 
@@ -32,7 +32,10 @@ interface Run {
 
 /** In a cluster: what the servers agree on before one of them runs an event. */
 export interface SharedRecord {
-  /** The reply of a run elsewhere, or else the right to run it, and to say how that ended. Throws `Refused`. */
+  /**
+   * Returns the reply if the event has run on another server. Otherwise this server may run it, and gets a function
+   * with which to report how the run ended. Throws `Refused`.
+   */
   claim(sender: string, id: string, lifetime: Lifetime): Promise<Reply | ((reply: Reply) => Promise<void>)>;
 }
 
@@ -78,7 +81,7 @@ export class Inbox {
 
   /** Answers with the recorded reply, or that of the run in progress, or runs `route`. Throws `Refused`. */
   async receive(event: PipeEvent, from: Peer, route: Route): Promise<Reply> {
-    // Whole before the handler starts, so that a pipe that fails cannot fail the run.
+    // The body is read whole before the handler starts, so that a pipe that fails cannot fail the run.
     const { maxBody } = this.buffers;
     const share = { buffers: this.buffers, owner: ownerOf(from) };
     const whole = await readWhole(event, maxBody, event.lifetime, { share }).catch((error) => {
@@ -103,7 +106,7 @@ export class Inbox {
     return run ? this.claimed.has(run.lifetime) : this.receipt(sender, id) !== null;
   }
 
-  /** For another server, to which the event came again. */
+  /** Returns an event's reply for another server, to which the same event was delivered again. */
   async replyOf(sender: string, id: string, lifetime: Lifetime): Promise<Reply | undefined> {
     const run = this.runs.get(sender)?.get(id);
     if (run) lifetime.extend(run.lifetime.remainingMs + 1000);
@@ -124,7 +127,8 @@ export class Inbox {
     const runs = this.runs.get(sender) ?? new Map<string, Run>();
     if (runs.size >= RUNS_PER_SENDER)
       throw new Refused("Busy", "Too many of this sender's deferred events are running.");
-    // A host has its own record of scripts, and this one may be coming to make room.
+    // A script from a server skips the check for room. A host has its own record of scripts, and this script may be
+    // coming to make room.
     if (event.path !== RUN_PATH || sender) this.checkRoom(sender);
     // The run has a lifetime of its own, and outlives the pipe that brought it.
     const lifetime = new Lifetime(event.lifetime.timeoutMs, event.lifetime.firm);
@@ -134,7 +138,10 @@ export class Inbox {
     return run;
   }
 
-  /** Before the handler runs, since a reply that cannot be recorded is held in memory. Throws `Refused`. */
+  /**
+   * Checks that a reply could be recorded. It does so before the handler runs, since a reply that cannot be recorded is
+   * held in memory. Throws `Refused`.
+   */
   private checkRoom(sender: string): void {
     const { quota } = this;
     // One client may fill a quarter, so that it cannot keep the others' events out.
@@ -169,7 +176,8 @@ export class Inbox {
       this.runs.get(sender)?.delete(id);
       if (!this.runs.get(sender)?.size) this.runs.delete(sender);
     };
-    // Nothing ran here, or its process crashed as the whole node might have, so it may come again.
+    // Nothing is recorded if no handler ran here, or if the handler's process crashed, which is treated like a crash of
+    // the whole node. The event may then come again.
     if (reply.delivery === "not-sent" || isHandlerDeath(reply) || !ours) {
       forget();
       return reply;
@@ -187,7 +195,7 @@ export class Inbox {
             forget();
           },
           () => {
-            // Until the disk takes it, the run stays in memory and answers redeliveries from there.
+            // Until the disk takes the record, the run stays in memory and answers redeliveries from there.
             setTimeout(record, FULL_DISK_MS).unref();
           },
         );

@@ -14,7 +14,10 @@ const UNSUCCESSFUL = `events INDEXED BY events_unsuccessful WHERE job = ? AND ${
 const SENT = `SELECT e.seq, coalesce(e.chosen, e.target) AS client, e.changes, coalesce(j.id, e.id) AS id
               FROM events e LEFT JOIN jobs j ON j.seq = e.job WHERE e.attempts > 0`;
 
-/** The outbox's jobs. A job's state changes in the transaction that finishes its event, so no crash can part the two. */
+/**
+ * The outbox's jobs. A job's state changes in the same transaction that finishes its event, so no crash can leave the
+ * two out of step.
+ */
 export class JobTable {
   constructor(private readonly db: Journal) {}
 
@@ -36,9 +39,9 @@ export class JobTable {
     );
   }
 
-  /** In order of name. */
+  /** Returns a job's events, in order of client name. */
   async events(job: number): Promise<Row[]> {
-    // A job's events are inserted together, and so are a range.
+    // A job's events are inserted together, so their `seq` numbers form one range.
     const [{ low = 1, high = 0 } = {}] = this.db.all<{ low?: number; high?: number }>(
       "SELECT min(seq) AS low, max(seq) AS high FROM events WHERE job = ?",
       job,
@@ -59,7 +62,7 @@ export class JobTable {
     return this.db.all(`SELECT * FROM ${UNSUCCESSFUL} ORDER BY seq LIMIT ?`, job, limit);
   }
 
-  /** `inState` narrows it to one state. */
+  /** Counts a job's unsuccessful events. With `inState`, it counts only those in that state. */
   countFailures(job: number, inState: State | null = null): number {
     return (
       this.db.all<{ count: number }>(
@@ -70,13 +73,13 @@ export class JobTable {
     );
   }
 
-  /** Whether it has a client that could be tried again. */
+  /** Says whether the job has a client that could be tried again. */
   leftAnyone(job: number): boolean {
     const leftOut = "SELECT 1 FROM events WHERE job = ? AND state IN ('expired', 'cancelled') LIMIT 1";
     return this.failures(job, 1).length + this.db.all(leftOut, job).length > 0;
   }
 
-  /** Whether its next event waits for `events --release`, or is behind one that does. */
+  /** Says whether the job's next event waits for `events --release`, or is behind an event that does. */
   isHeld(job: number): boolean {
     const next = "SELECT queue FROM events WHERE job = ? AND state = 'queued' LIMIT 1";
     return (
@@ -84,7 +87,7 @@ export class JobTable {
     );
   }
 
-  /** The first clients in this state. */
+  /** Returns the first clients whose events in this job are in this state. */
   targetsIn(job: number, state: State, limit: number): string[] {
     return this.db
       .all<Row>("SELECT target FROM events WHERE job = ? AND state = ? LIMIT ?", job, state, limit)
@@ -113,7 +116,10 @@ export class JobTable {
     );
   }
 
-  /** By client: the id of the latest job or event that has been sent to the same noun since this job's event. */
+  /**
+   * Finds the calls that have been sent to the same noun since this event of a job. Returns the id of the latest such
+   * job or event for each client.
+   */
   async laterCalls({ seq, job }: Row): Promise<Map<string, string>> {
     const sql = `${SENT} AND e.seq > ?1 AND e.seq <= ?1 + 500 AND e.job IS NOT ?2
                  AND e.changes = (SELECT changes FROM events WHERE seq = ?3) ORDER BY e.seq`;
@@ -128,7 +134,10 @@ export class JobTable {
     return latest;
   }
 
-  /** Within the transaction that purges these events: the failed events of older jobs keep a note of them. */
+  /**
+   * Before these events are purged, notes their ids in the failed events of older jobs that they have overtaken. It
+   * must be called within the transaction that purges them.
+   */
   noteOvertakers(purged: readonly number[]): void {
     const sql = `UPDATE events INDEXED BY events_unsuccessful SET overtakenBy = newer.id
                  FROM (${SENT} AND e.seq IN (SELECT value FROM json_each(?))) AS newer
@@ -137,7 +146,7 @@ export class JobTable {
     this.db.change(sql, JSON.stringify(purged));
   }
 
-  /** Within a transaction. */
+  /** Adds a job and returns its `seq`. It must be called within a transaction. */
   insert({ id, target, call, batch, maxFailures, accepted, expires, owner, sender }: NewJob): number {
     const sql = `INSERT INTO jobs (id, target, call, state, batch, maxFailures, strikes, accepted, expires, owner, sender)
                  VALUES (?, ?, ?, 'running', ?, ?, 0, ?, ?, ?, ?) RETURNING seq`;
@@ -157,12 +166,15 @@ export class JobTable {
     ).seq;
   }
 
-  /** Within the transaction in which one of its events finished, or was lost. */
+  /**
+   * Updates a job's state. It must be called within the transaction in which one of the job's events finished or was
+   * lost.
+   */
   settle(job: number, failed: boolean): void {
     // The column `strikes` counts the failures since the job was accepted or last resumed.
     const count = "UPDATE jobs SET strikes = strikes + 1 WHERE seq = ? RETURNING strikes AS failures, maxFailures";
     const [now] = failed ? this.db.all<Rollout & { failures: number }>(count, job) : [];
-    // An event that is being sent may yet come back as not sent.
+    // An event that is being sent counts as unstarted, since it may yet come back as not sent.
     const unstarted =
       "SELECT 1 FROM events WHERE job = ?1 AND (state = 'delivering' OR state = 'queued' AND attempts = 0)";
     if (now && mustStop(now, now.failures))
@@ -183,14 +195,14 @@ export class JobTable {
     );
   }
 
-  /** With a whole allowance of failures again. */
+  /** Resumes a stopped job, which gets its whole allowance of failures again. */
   async resume({ seq }: Job, { batch, maxFailures }: Rollout = {}): Promise<void> {
     const sql = `UPDATE jobs SET state = 'running', strikes = 0, batch = coalesce(?, batch), maxFailures = coalesce(?, maxFailures)
                  WHERE seq = ? AND state = 'stopped' AND finished IS NULL`;
     await this.db.write(() => this.db.all(sql, batch ?? null, maxFailures ?? null, seq), true);
   }
 
-  /** The jobs that finished before this time. Their replies have gone already. */
+  /** Deletes the jobs that finished before this time. Their replies have been purged already. */
   async purge(before: number): Promise<void> {
     const old = this.db.all<Job>("SELECT seq FROM jobs WHERE finished <= ? LIMIT 200", before);
     if (!old.length) return;

@@ -28,7 +28,7 @@ export interface JobView {
   readonly search?: string;
 }
 
-/** What can be asked of a job and done to it. Each takes the request that asks, and throws `Refused`. */
+/** What can be asked of a job and done to it. Each method takes the request that asks, and throws `Refused`. */
 export class Jobs {
   private readonly waiting = new Waiting();
   private stopped = false;
@@ -70,7 +70,10 @@ export class Jobs {
     return { ...summary, newerForRetry, matched: rows.length, events };
   }
 
-  /** A new job for the clients that did not succeed. What is left of a stopped one is cancelled. Returns its id. */
+  /**
+   * Makes a new job for the clients that did not succeed, and returns its id. If the old job had stopped, what is left
+   * of it is cancelled.
+   */
   async retry(id: string, event: PipeEvent): Promise<string> {
     const job = this.find(id, event.caller);
     const { store } = this;
@@ -79,7 +82,7 @@ export class Jobs {
       throw new Refused("Conflict", "The job is still running. Wait for it, or cancel it first.");
     if (job.call.endsWith(` ${RUN_PATH}`))
       throw new Refused("Conflict", "A host runs a signed script only once. Start it anew with `restpipe run`.");
-    // A host that has taken a forgotten one's name was never meant.
+    // A host that has since taken the name of a forgotten client is left out, since the job was never meant for it.
     const left = (await store.jobs.events(job.seq)).filter(
       (row) => !hasSucceeded(row) && row.accepted > this.startOf(row.target),
     );
@@ -91,7 +94,7 @@ export class Jobs {
       throw new Refused("Gone", "The job is from an earlier restpipe, which did not keep its request. Send it anew.");
     const { rollout } = event.plan;
     const submission = {
-      // It is the new caller's job. A scoped token can retry only its own.
+      // The new job belongs to whoever asks for the retry. A scoped token can retry only its own jobs.
       head: { ...store.head(first), token: askerOf(event).startsWith("token:") ? store.head(first).token : undefined },
       body,
       targets: left.map(({ target }) => target),
@@ -117,7 +120,7 @@ export class Jobs {
     return fresh;
   }
 
-  /** One of its events has finished, is lost, or has given up its place. */
+  /** Called when an event of a job has finished, is lost, or has given up its place. */
   changed(row: Row): void {
     this.queues.batches.leave(row);
     this.queues.wake([row.queue]);
@@ -130,7 +133,7 @@ export class Jobs {
     this.waiting.wakeAll();
   }
 
-  /** Nothing of it runs, and nothing will unless somebody acts. */
+  /** Says whether none of the job's events is running, and none will run unless somebody acts. */
   private isAtRest({ state, seq }: Job): boolean {
     return state !== "running" && this.store.jobs.started(seq).every(({ finished }) => finished !== null);
   }
@@ -151,7 +154,7 @@ export class Jobs {
     await this.cancelled(job, event);
   }
 
-  /** `job` is as it was before. */
+  /** Audits a cancellation and wakes the job's queues. `job` is the job as it was before it was cancelled. */
   private async cancelled(job: Job, event: PipeEvent): Promise<void> {
     if (job.state !== "cancelled")
       this.audit({ action: "job-cancel", by: askerOf(event), detail: `${job.id}: ${job.call}` });

@@ -128,14 +128,14 @@ export class Outbox {
     const asked = Date.now();
     const rows = await this.store.accept({ head, body, targets, key, job, sender, ttlMs: deferSeconds * 1000 });
     await mapInSlices(rows, ({ queue }) => this.queues.start(queue));
-    // The token may have been revoked while these were on their way to the disk.
+    // The token may have been revoked while these events were on their way to the disk.
     if (token && this.destinations.revocationOf?.(token.id)) this.wake();
     const applied = "preference-applied:respond-async\n";
     const [row] = rows;
     if (row?.target !== event.target) {
-      // A key may name a fan-out from before there were jobs.
+      // The rows may have no job, since an Idempotency-Key may name a fan-out from before there were jobs.
       const stored = row?.job ? this.store.jobs.at(row.job) : undefined;
-      // One that an Idempotency-Key has found is no news.
+      // An existing job that an Idempotency-Key has found is not audited a second time.
       if (stored && stored.accepted >= asked)
         this.audit({
           action: "job",
@@ -157,7 +157,7 @@ export class Outbox {
     return mapInSlices(await this.store.list(state, target, token?.id ?? null, limit), (row) => this.statusOf(row), 50);
   }
 
-  /** This and the two below throw `Refused`. `event` is the request that asks. */
+  /** `event` is the request that asks. This method, `cancel` and `reply` throw `Refused`. */
   async status(id: string, event: PipeEvent): Promise<EventStatus> {
     return this.statusOf(await this.settled(id, event));
   }
@@ -191,7 +191,7 @@ export class Outbox {
     );
   }
 
-  /** Lets the events that a restore has held go. Returns how many there were. */
+  /** Releases the events that have been held since a restore. Returns how many there were. */
   async release(event: PipeEvent): Promise<number> {
     const count = await this.store.release();
     if (count) this.audit({ action: "event-release", by: askerOf(event), detail: `${count} event(s)` });
@@ -200,7 +200,10 @@ export class Outbox {
     return count;
   }
 
-  /** These targets may have become reachable. With none given, anything may have changed, such as a token. */
+  /**
+   * Wakes the queues of these targets, which may have become reachable. With none given, anything may have changed,
+   * such as a token.
+   */
   wake(targets?: Iterable<string>): void {
     if (!targets) void this.withdrawRevoked();
     this.queues.wake(targets);
@@ -241,7 +244,7 @@ export class Outbox {
     const row = job || owner ? this.store.get(id) : undefined;
     if (!row) return;
     const outcome = hasSucceeded(row) ? "ok" : row.finished === null ? "unknown" : (deliveryOf(row) ?? "failed");
-    // An exception's message may quote the body.
+    // Only the status is noted, since an exception's message may quote the body.
     const how = row.finished === null ? "its client vanished" : (row.status ?? row.state);
     const detail = `${(job && this.store.jobs.at(job)?.id) || id}: ${row.call}: ${how}`;
     this.audit({

@@ -22,13 +22,22 @@ export interface Row {
   readonly job: number | null;
   /** For `any:`, the client that it was last sent to. */
   readonly chosen: string | null;
-  /** In a job or for `any:`: its client vanished while it ran, and stayed away for longer than the timeout. */
+  /**
+   * Set if the event's client vanished while it ran, and stayed away for longer than the timeout. Only an event in a
+   * job or for `any:` can be lost.
+   */
   readonly lost: 0 | 1;
-  /** The queue that it is in. That is its target's, except that a lost event for `any:` moves to its client's. */
+  /**
+   * The queue that the event is in. That is its target's queue, except that a lost event for `any:` moves to the queue
+   * of its chosen client.
+   */
   readonly queue: string;
-  /** Set while a delivery may be running, to the time by which that is over. Until then it has a place in its batch. */
+  /**
+   * While a delivery may be running, this is the time by which it must be over. Until then the event has a place in its
+   * batch.
+   */
   readonly busyUntil: number | null;
-  /** It was queued in a backup that has been restored, so it may have run without a trace here. */
+  /** Set if the event was queued in a backup that has been restored, so it may have run without a trace here. */
   readonly restored: 0 | 1;
   /** In a stopped job: the id of the newest job or event that has since been sent to the same noun and client. */
   readonly overtakenBy: string | null;
@@ -36,7 +45,7 @@ export interface Row {
   readonly owner: string | null;
   /** Who sent it, as the audit trail names them. */
   readonly sender: string | null;
-  /** It is from a backup, and waits to be released. So do those behind it. */
+  /** Set if the event is from a backup and waits to be released. The events behind it in its queue wait too. */
   readonly held: 0 | 1;
 }
 
@@ -123,5 +132,5 @@ export const MIGRATIONS = [
      WHERE job IS NOT NULL AND (lost OR code != 0 OR status >= 400) AND (finished IS NULL OR code != 0 OR status >= 400);`,
 ];
 
-/** Between two pauses of a long transaction. */
+/** How many rows a long transaction handles between two pauses. */
 export const STEP_ROWS = 50;

@@ -4,7 +4,7 @@ import type { Delivery } from "../event/types.ts";
 import { type Job, mayHaveRun, type Row } from "./schema.ts";
 import type { Store } from "./store.ts";
 
-/** Failed clients that a list of jobs names for each. */
+/** How many failed clients a list of jobs names for each job. */
 const FAILURES_SHOWN = 10;
 const CAUSE_CHARACTERS = 2000;
 const EXCEPTION_BYTES = 64 * 1024;
@@ -12,7 +12,7 @@ const EXCEPTION_BYTES = 64 * 1024;
 export type EventStatus = ReturnType<typeof statusOf> & { waitingFor?: string | null };
 export type JobStatus = ReturnType<typeof jobStatusOf>;
 
-/** Of an event that has finished with no answer from a handler. */
+/** Says whether an event may have run, if it has finished with no answer from a handler. */
 export function deliveryOf(row: Row): Delivery | undefined {
   if (row.finished === null || (row.code !== null && row.code !== CODE.refused)) return undefined;
   return mayHaveRun(row) ? "unknown" : "not-sent";
@@ -34,7 +34,10 @@ export function newerThan({ seq }: Job, store: Store): NewerCall[] {
   return byOvertaker(store.jobs.overtaken(seq));
 }
 
-/** The same for all the clients that a retry would call, those that have failed too. `rows` are a job's events. */
+/**
+ * Works like `newerThan`, but for all the clients that a retry would call, including those that have failed. `rows` are
+ * a job's events.
+ */
 export async function newerThanUnsuccessful(rows: readonly Row[], store: Store): Promise<NewerCall[]> {
   const left = rows.filter((row) => !hasSucceeded(row));
   const later = left[0] ? await store.jobs.laterCalls(left[0]) : new Map<string, string>();
@@ -70,7 +73,7 @@ export function hasSucceeded({ state, status, code }: Row): boolean {
   return state === "done" && !isUnsuccessful({ status: status ?? 0, code: code ?? 0 });
 }
 
-/** Nothing for one that has succeeded, or still may. */
+/** Says why an event did not succeed. Returns `undefined` if it has succeeded, or still may. */
 export function causeOfEvent(row: Row, store: Store): string | undefined {
   if (hasSucceeded(row) || (row.finished === null && !row.lost)) return undefined;
   if (row.finished === null || row.status !== null) return causeOfFailure(row, store);
@@ -105,7 +108,9 @@ export function jobStatusOf(job: Job, store: Store) {
     expiresAt: isoTime(job.expires),
     counts,
     succeeded: counts.done - store.jobs.countFailures(seq, "done"),
-    /** The first of those that are running, and then of those that are still to be called. */
+    /**
+     * The first few clients that the job waits for: those that are running, and then those that are still to be called.
+     */
     waitingFor: awaited.flatMap((each) => store.jobs.targetsIn(seq, each, FAILURES_SHOWN)).slice(0, FAILURES_SHOWN),
     held: store.jobs.isHeld(seq) || undefined,
     failures: store.jobs.countFailures(seq),

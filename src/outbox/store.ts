@@ -12,7 +12,10 @@ import { admit, type Submission } from "./submission.ts";
 const MAY_START = "(job IS NULL OR attempts > 0 OR (SELECT state FROM jobs WHERE jobs.seq = job) != 'stopped')";
 
 const SWEEP_ROWS = 1000;
-/** A file beside an outbox that was restored by a restpipe too old to open it. It is empty unless the events are held. */
+/**
+ * The ending of a file beside an outbox that was restored by a restpipe too old to open that outbox. The file is empty
+ * unless the events are to be held.
+ */
 export const RESTORED_MARK = "-restored";
 
 /** The sender's deferred events, on disk. */
@@ -120,7 +123,7 @@ export class Store {
     );
   }
 
-  /** Of the unfinished events for one call, such as `POST @run`. */
+  /** Returns the bodies of the unfinished events for one call, such as `POST @run`. */
   async queuedBodies(call: string): Promise<Uint8Array[]> {
     const sql = `SELECT request, call FROM events INDEXED BY events_request
                  WHERE finished IS NULL AND request > ? ORDER BY request LIMIT 1000`;
@@ -137,7 +140,10 @@ export class Store {
     return this.db.all<{ size: number }>("SELECT length(body) AS size FROM replies WHERE seq = ?", seq)[0]?.size ?? 0;
   }
 
-  /** It is true of the event's whole life, and not only of its last delivery. */
+  /**
+   * Returns an event's stored reply. Its `delivery` is true of the event's whole life, and not only of its last
+   * attempt.
+   */
   reply(row: Row): Reply | undefined {
     const [stored] = this.db.all<StoredReply>("SELECT reply, body FROM replies WHERE seq = ?", row.seq);
     const reply = stored && fromStored(stored);
@@ -145,8 +151,8 @@ export class Store {
   }
 
   /**
-   * Counts the attempt before it is made, and syncs that: an attempt that a power cut erased would make the event
-   * `not-sent`, and let `any:` choose a second client. False if the event is no longer queued.
+   * Counts an attempt before it is made, and syncs that to the disk. If a power cut erased the attempt, the event would
+   * seem `not-sent`, and `any:` could choose a second client. Resolves with false if the event is no longer queued.
    */
   begin({ seq, id, job }: Row, chosen: string | null, timeoutMs: number): Promise<boolean> {
     const sql = `UPDATE events SET state = 'delivering', attempts = attempts + 1, attempted = ?1, chosen = ?2,
@@ -162,13 +168,13 @@ export class Store {
     }, true);
   }
 
-  /** The method has a timeout of its own. */
+  /** Moves the time by which a delivery must be over, because the handler's method has a timeout of its own. */
   async extend({ seq }: Row, timeoutMs: number): Promise<void> {
     const sql = "UPDATE events SET busyUntil = ? WHERE seq = ? AND state = 'delivering'";
     await this.db.write(() => this.db.change(sql, Date.now() + Math.ceil(timeoutMs), seq), false);
   }
 
-  /** `row` is the event as it was before `begin`. */
+  /** Puts an event back in its queue. `row` is the event as it was before `begin`. */
   async requeue(row: Row, mayHaveArrived: boolean): Promise<void> {
     await this.db.write(() => {
       if (!mayHaveArrived) this.undoAttempt(row);
@@ -176,7 +182,10 @@ export class Store {
     }, false);
   }
 
-  /** The event holds up no others, and in a job counts as a failure. It is still sent again if its client returns. */
+  /**
+   * Marks an event as lost. It then holds up no other events, and in a job it counts as a failure. It is still sent
+   * again if its client returns.
+   */
   async lose(row: Row): Promise<void> {
     const sql = "UPDATE events SET lost = 1, busyUntil = NULL WHERE seq = ? AND finished IS NULL";
     await this.db.write(() => this.db.change(sql, row.seq) && row.job && this.jobs.settle(row.job, !row.lost), false);
@@ -184,7 +193,10 @@ export class Store {
     this.onChange(row);
   }
 
-  /** Moves an event from `from` to its last state. A lost `done` costs a redelivery, so only a cancel is synced. */
+  /**
+   * Moves an event from `from` to its last state. Only a cancel is synced, since a `done` that a crash erases costs no
+   * more than a redelivery.
+   */
   async finish(row: Row, from: State, state: State, reply?: Reply): Promise<boolean> {
     const moved = await this.db.write(() => this.close(row, from, state, reply), state === "cancelled");
     if (!moved) return false;
@@ -199,12 +211,17 @@ export class Store {
     return this.withdraw("seq = ?", "job = ?", seq, undefined);
   }
 
-  /** The same for all that a scoped token has sent. Its events fail with this reply. */
+  /**
+   * Works like `cancelJob`, but for all that a scoped token has sent. The token's unstarted events fail with this
+   * reply.
+   */
   withdrawOwner(owner: string, reply: Reply): Promise<void> {
     return this.withdraw("owner = ? AND finished IS NULL", "owner = ? AND finished IS NULL", owner, reply);
   }
 
-  /** For a backup that is being restored. Any event that was queued then may have run since. */
+  /**
+   * Marks the unfinished events of a backup that is being restored, since any of them may have run after it was made.
+   */
   async markRestored(hold = false): Promise<void> {
     const sql = "UPDATE events SET restored = 1, held = max(held, ?) WHERE finished IS NULL";
     await this.db.write(() => this.db.change(sql, Number(hold)), true);
@@ -217,7 +234,7 @@ export class Store {
     );
   }
 
-  /** Returns how many there were. */
+  /** Releases all held events, and returns how many there were. */
   release(): Promise<number> {
     const { db } = this;
     const sql =
@@ -232,7 +249,10 @@ export class Store {
     }, true);
   }
 
-  /** For a backup that takes the place of `later`: what has been cancelled since must not run. */
+  /**
+   * Copies the cancellations of `later` into this backup, which is about to take its place. What has been cancelled
+   * since the backup was made must not run.
+   */
   async keepCancellationsOf(later: Store): Promise<void> {
     this.depth -= await this.db.write(() => {
       for (const { id } of later.db.all<Job>("SELECT id FROM jobs WHERE state = 'cancelled'"))
@@ -287,7 +307,7 @@ export class Store {
     return { ...admitted, cancelled: yield* this.closeUnstarted("seq = ?", "job = ?", old.seq, undefined) };
   }
 
-  /** These events have reached their last state. */
+  /** Tells the listeners that these events have reached their last state. */
   private async tellOf(ended: readonly Row[]): Promise<void> {
     if (!ended.length) return;
     this.depth -= ended.length;

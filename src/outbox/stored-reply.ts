@@ -35,14 +35,14 @@ export function fromStored({ reply, body }: StoredReply): Reply {
   return { ...JSON.parse(reply), body: body ?? EMPTY, recorded: true };
 }
 
-/** A refusal of the last delivery, for an event that an earlier one may have run. */
+/** Rewrites the refusal of an event's last delivery to say that an earlier delivery may have run the handler. */
 export function afterEarlierRun(reply: Reply): Reply {
   const { class: kind = "Error", message = "" } = exceptionOf(reply) ?? {};
   const { body } = failure(reply.status, reply.code, kind, `${message} An earlier delivery may have run the handler.`);
   return { ...reply, body, delivery: "unknown" };
 }
 
-/** Whether sending the event again could end differently. After a refusal of the event itself, it could not. */
+/** Says whether sending the event again could end differently. It could not if the event itself was refused. */
 export function mayPass({ code, delivery, status }: Reply): boolean {
   return code === CODE.refused && (delivery === "unknown" || status === 429 || (status >= 499 && status !== 501));
 }

@@ -9,19 +9,22 @@ import { type Head, type Job, type Row, STEP_ROWS } from "./schema.ts";
 export interface Submission {
   readonly head: Head;
   readonly body: Uint8Array;
-  /** A refusal counts only if the key does not name an event that exists already. */
+  /**
+   * The clients to send to, or a refusal. The refusal counts only if the key does not name an event that exists
+   * already.
+   */
   readonly targets: readonly string[] | Refused;
   readonly ttlMs: number;
   readonly sender?: string;
-  /** The job whose unsuccessful clients these are. */
+  /** For a retry, this is the job whose unsuccessful clients are the targets. */
   readonly retries?: Job;
-  /** For a fan-out. */
+  /** The job to create, if the submission is a fan-out. */
   readonly job: (Rollout & { readonly target: string }) | undefined;
-  /** A key belongs to its `caller`, a digest of the credentials. */
+  /** The request's Idempotency-Key. A key belongs to its `caller`, which is a digest of the credentials. */
   readonly key: { readonly value: string; readonly caller: string; readonly fingerprint: string } | undefined;
 }
 
-/** An event's row and its index entries. */
+/** The disk space that is reckoned for an event's row and its index entries. */
 const ROW_BYTES = 512;
 
 /** Writes a submission's events, or finds those that its key already names. Throws `Refused`. */
@@ -32,7 +35,8 @@ export function* admit(
   { head, body, targets, ttlMs, key, job, sender: by, retries }: Submission,
 ): Steps<{ rows: Row[]; added: boolean }> {
   const owner = head.token?.id ?? null;
-  // A header cannot hold a line feed. A key stored without one is from a restpipe that did not tell callers apart.
+  // A line feed separates the key from its caller, since no header can hold one. A key that is stored without a caller
+  // is from a restpipe that did not tell callers apart.
   const owned = key && `${key.value}\n${key.caller}`;
   const lookup = "SELECT * FROM events WHERE key = ? OR key = ? ORDER BY seq";
   const earlier = key && owned ? db.all<Row & { fingerprint: string }>(lookup, owned, owner ? owned : key.value) : [];

@@ -13,7 +13,7 @@ export interface AcceptOptions extends PipeSettings {
   readonly owner: PipeOwner;
   readonly handshakes: Handshakes;
   trusted(): Credentials;
-  /** Says why a client with a valid certificate may not connect all the same. */
+  /** Says why a client may not connect even though its certificate is valid. */
   admit(certificate: PeerCertificate): CloseReason | undefined;
   refused(address: string, reason: string): void;
   /** Serves one enrolment. The connection is closed at the handshake's deadline, if its client has not done so. */
@@ -42,7 +42,8 @@ export function acceptPipe(connection: SecureConnection, options: AcceptOptions)
   const verdict = judge(connection, options);
   if ("reason" in verdict) {
     options.refused(connection.address, verdict.reason);
-    // The client closes. A close from here could reset the connection before it has read why.
+    // The client is left to close the connection. A close from here could reset it before the client has read the
+    // reason.
     if (connection.alpn === ALPN.pipe) new Channel(connection).send(FRAME.goAway, encodeGoAway(verdict));
     else connection.terminate();
     return;

@@ -11,7 +11,7 @@ export class Channel implements Sink {
   private readonly frames: Frame[] = [];
   private readonly decoder = new FrameDecoder(LIMITS.greetingBytes, (frame) => this.frames.push(frame));
   private received = 0;
-  /** Set if this end closed the connection for what the other sent. */
+  /** Set if this end closed the connection because of what the other end sent. */
   private fault: unknown;
   private readonly changed = new Wakeup();
 

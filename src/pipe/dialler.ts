@@ -17,7 +17,7 @@ export interface DialPlan {
   readonly serverName: string | undefined;
   readonly credentials: Credentials;
   readonly proxy: ProxyChoice | undefined;
-  /** Says why a server with a valid certificate is not to be trusted all the same. */
+  /** Says why a server is not to be trusted even though its certificate is valid. */
   distrust(certificate: PeerCertificate): string | undefined;
 }
 
@@ -26,7 +26,7 @@ export interface DiallerOptions extends PipeSettings {
   /** Asked before every attempt, so that a new identity is used at once. */
   plan(): DialPlan;
   connected(pipe: Pipe, server: Endpoint, attempts: number): void;
-  /** The next attempt waits for it. */
+  /** Reports a failed attempt. The next attempt waits until the returned promise has settled. */
   failed(error: DialError, server: Endpoint, attempts: number): Promise<void>;
 }
 

@@ -11,8 +11,8 @@ export interface Watched {
 }
 
 /**
- * One timer for the heartbeats of all pipes. Its clock counts only time in which this process ran: after a
- * blocked loop or a suspended host, timers fire before sockets are read, and every peer would look silent.
+ * One timer for the heartbeats of all pipes. Its clock counts only time in which this process ran. After a blocked loop
+ * or a suspended host, timers fire before sockets are read, so by the real clock every peer would look silent.
  */
 export class Heartbeats {
   readonly intervalMs: number;

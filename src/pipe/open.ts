@@ -11,7 +11,7 @@ import { Protocol2Pipe } from "./protocol2/pipe.ts";
 export interface PipeSettings {
   readonly heartbeats: Heartbeats;
   readonly buffers: BufferBudget;
-  /** For incoming protocol 1 events, which carry no timeout. */
+  /** The timeout for incoming protocol 1 events, which carry none of their own. */
   readonly timeoutMs: number;
   readonly probe?: boolean;
   readonly offers?: () => string;

@@ -29,7 +29,7 @@ export interface PipeOwner {
   heartbeat?(roundTripMs: number): void;
 }
 
-/** `connection` is true of a TCP connection or an upgrade. */
+/** Chooses among a pipe's calls. `kind` is `connection` for a TCP connection or an upgrade. */
 export type CallFilter = (lifetime: Lifetime, kind: CallKind) => boolean;
 
 export interface PipeOptions {
@@ -42,7 +42,7 @@ export interface PipeOptions {
   readonly dialled: boolean;
   readonly heartbeats: Heartbeats;
   readonly buffers: BufferBudget;
-  /** For a link through other processes, each of which may wait for a core. */
+  /** The delay to allow for on a link through other processes, each of which may have to wait for a core. */
   readonly jitterMs?: number;
   /** The digest of this client's offers, for its hello. */
   readonly offers?: () => string;
@@ -63,14 +63,14 @@ export abstract class Pipe implements Watched {
   readonly since = Date.now();
   state: "greeting" | "open" | "draining" | "closed" = "greeting";
   peerVersion = "";
-  /** From its hello. */
+  /** The level that the peer gave in its hello. */
   peerLevel = 0;
-  /** The version that is installed there, if it runs another from an upgrade. */
+  /** The version that is installed on the peer, if it is running another version from an upgrade. */
   peerInstalled = "";
-  /** Another live host has its name. */
+  /** Whether another live host has the same name as the peer. */
   duplicated = false;
   peerOffers = "";
-  /** What a client has last said is wrong with it. */
+  /** The faults that a client has last reported about itself. */
   peerFaults: readonly string[] | undefined;
   roundTripMs: number | undefined;
   readonly writer: Writer;
@@ -100,13 +100,13 @@ export abstract class Pipe implements Watched {
 
   /** Calls in flight, both ways. */
   abstract get inflight(): number;
-  /** Of those calls. */
+  /** Returns the lifetimes of the calls in flight. */
   abstract lifetimes(): Lifetime[];
-  /** Fails some of those calls, as if the pipe were lost for them. Returns how many. */
+  /** Fails the chosen calls in flight, as if the pipe were lost for them. Returns how many it failed. */
   abstract cut(which: CallFilter, reason: string): number;
   /** Begins the greeting. */
   abstract start(): void;
-  /** A pipe is a route. */
+  /** Sends an event to the peer. This method is what makes a pipe a route. */
   abstract call(event: PipeEvent): Promise<Reply>;
   /** Closes once the calls in flight have finished. */
   abstract drain(reason: string): void;
@@ -139,7 +139,7 @@ export abstract class Pipe implements Watched {
     this.close(why);
   }
 
-  /** With `flush`, what is queued still goes out, for as long as a silent peer would be borne. */
+  /** Closes the pipe. With `flush`, what is queued still goes out, for at most as long as a peer may be silent. */
   close(why: CloseReason, flush = false): void {
     if (this.state === "closed") return;
     this.state = "closed";
@@ -156,13 +156,13 @@ export abstract class Pipe implements Watched {
   probe(): void {
     if (!this.mayBeat || this.probeDeadline !== undefined) return;
     const { now, silenceMs } = this.options.heartbeats;
-    // Behind a transfer the heartbeat may wait a long time, and the pipe's usual timeout is the judge.
+    // Behind a transfer the heartbeat may wait a long time, so with calls in flight the pipe's usual timeout applies.
     const patience = this.inflight ? silenceMs : Math.max(2000, 4 * (this.roundTripMs ?? 0));
     this.probeDeadline = now + patience;
     this.sendHeartbeat();
   }
 
-  /** For how long nothing has come. */
+  /** How long ago anything last came from the peer. */
   get silentMs(): number {
     return this.options.heartbeats.now - this.heardAt;
   }

@@ -1,11 +1,11 @@
 import { isFailure } from "../event/failure.ts";
 import type { Reply } from "../event/types.ts";
 
-/** What has crossed one pipe, either way, since this was last emptied. */
+/** What has crossed one pipe, either way, since the counts were last emptied. */
 export class Traffic {
   calls = 0;
   errors = 0;
-  /** Summed over those calls, until each one's reply started. */
+  /** The time until the reply started, summed over all the calls counted. */
   ms = 0;
   bytesIn = 0;
   bytesOut = 0;
@@ -16,7 +16,7 @@ export class Traffic {
     if (isFailure(reply) || reply.status >= 500) this.errors++;
   }
 
-  /** In the order of its fields. */
+  /** Returns the counts, in the order of the fields above, and resets them. */
   empty(): [calls: number, errors: number, ms: number, bytesIn: number, bytesOut: number] {
     const { calls, errors, ms, bytesIn, bytesOut } = this;
     this.calls = this.errors = this.ms = this.bytesIn = this.bytesOut = 0;

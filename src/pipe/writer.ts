@@ -8,7 +8,7 @@ export interface Queued extends Frame {
 }
 
 interface Chunk extends Queued {
-  /** How many other frames were queued before it. Its own event or reply is one of them. */
+  /** How many other frames were queued before this chunk. The event or reply that it belongs to is one of them. */
   readonly after: number;
   readonly taken: () => void;
 }
@@ -42,9 +42,9 @@ function copy(frame: Queued, target: Buffer, at: number): number {
 
 /** Queues frames and writes them once per loop turn. Chunks go last, and their streams take turns. */
 export class Writer {
-  /** Memory held by frames other than chunks, which credit bounds already. */
+  /** The memory held by queued frames other than chunks. Chunks are left out because credit bounds them already. */
   unsentBytes = 0;
-  /** Of those frames, the ones that answer the peer. */
+  /** How many of the queued frames are answers to the peer. */
   unsentAnswers = 0;
   /** Grows whenever the connection takes something. */
   written = 0;
@@ -53,13 +53,19 @@ export class Writer {
   private queuedCount = 0;
   private takenCount = 0;
   private readonly chunks: Chunk[] = [];
-  /** A large chunk whose header has been written, and then one whose payload is being written. */
+  /**
+   * A large chunk is `announced` once its header has been written, and then `borrowed` while its payload is being
+   * written.
+   */
   private announced: Chunk | undefined;
   private borrowed: Chunk | undefined;
   /** What the connection did not take. Bun's sockets buffer nothing. */
   private backlog: Uint8Array | undefined;
   private scheduled = false;
-  /** The last write held one frame. A busy pipe is empty now and then too, but its next calls are right behind. */
+  /**
+   * Whether the last write held only one frame. An empty queue would not show that the pipe is quiet: a busy pipe's
+   * queue is empty now and then too, but its next calls are right behind.
+   */
   private quiet = true;
   private state: "open" | "ending" | "closed" = "open";
 
@@ -78,7 +84,10 @@ export class Writer {
     this.sendHead({ type, flags, id, payload, tail: EMPTY }, false);
   }
 
-  /** On a quiet pipe, the only call (`alone`) has nothing to share a write with, and does not wait for the loop's turn. */
+  /**
+   * Queues a frame. If it belongs to the only call (`alone`) on a quiet pipe, it has nothing to share a write with, and
+   * is written without waiting for the loop's turn.
+   */
   sendHead(frame: Queued, alone: boolean): void {
     if (this.state !== "open") return;
     this.frames.push(frame);
@@ -89,7 +98,10 @@ export class Writer {
     else this.schedule();
   }
 
-  /** Resolves once the bytes are no longer needed. A stream that awaits it has one chunk queued at most, which is what is fair. */
+  /**
+   * Queues a chunk, and resolves once its bytes are no longer needed. A stream that awaits this has at most one chunk
+   * queued, so streams get fair turns.
+   */
   sendChunk(type: number, id: number, payload: Uint8Array, flags: number): Promise<void> {
     if (this.state !== "open") return Promise.resolve();
     this.schedule();
@@ -114,7 +126,7 @@ export class Writer {
     this.announced = this.borrowed = undefined;
   }
 
-  /** Also called when the connection has room again. */
+  /** Writes what is queued. It is also called when the connection has room again. */
   flush(): void {
     this.scheduled = false;
     if (this.queuedCount > this.takenCount) this.quiet = this.queuedCount - this.takenCount === 1;
@@ -158,7 +170,7 @@ export class Writer {
       copy(this.shift(frame), alone, 0);
       return alone;
     }
-    // One chunk even in a full batch, so that a run of small calls cannot starve the streams.
+    // At least one chunk is added even to a full batch, so that a run of small calls cannot starve the streams.
     for (let chunk = this.chunks[0]; chunk && chunk.after <= this.takenCount; chunk = this.chunks[0]) {
       this.chunks.shift();
       if (chunk.payload.length >= UNCOPIED_BYTES) {

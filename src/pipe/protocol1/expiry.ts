@@ -13,7 +13,10 @@ export function expiryWarning({ protocol, peer, certificate }: Pipe): string | u
   return `The certificate of ${peer.name} expires on ${day(certificate.expires)}, and RestPipe 0.2 cannot renew it. Replace it there, from its CA or with \`restpipe ca issue ${issue} --out DIR\`.`;
 }
 
-/** Logs that now and once a day. Returns the timer, for the pipe to clear when it closes. */
+/**
+ * Logs the warning about a peer's expiry, now and then once a day. Returns the timer, for the pipe to clear when it
+ * closes.
+ */
 export function watchExpiry(pipe: Pipe): Timer {
   let warnedOn = "";
   const look = (): void => {

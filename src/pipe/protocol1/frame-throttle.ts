@@ -15,7 +15,10 @@ export interface IntakeHooks {
   stalled(): void;
 }
 
-/** Nothing of the peer's is read meanwhile, its heartbeats included, and it would soon give up on the pipe. */
+/**
+ * The longest that a frame waits for room. Meanwhile nothing from the peer is read, not even its heartbeats, so it
+ * would soon give up on the pipe.
+ */
 const LONGEST_WAIT_MS = 5000;
 
 /** Protocol 1 has no credit. So a large frame is not read until `--max-buffered` has room for it. */
@@ -23,7 +26,7 @@ export class FrameThrottle {
   waiting = false;
   private readonly unread: Uint8Array[] = [];
   private header: Uint8Array = EMPTY;
-  /** Of the present frame's payload. */
+  /** The bytes of the present frame's payload that are still to come. */
   private left = 0;
   private skipping = false;
   private reservation: Reservation | undefined;
@@ -41,7 +44,7 @@ export class FrameThrottle {
     this.pump();
   }
 
-  /** While a frame is being handled: keeps its room until the lifetime ends. */
+  /** Keeps the present frame's room until the lifetime ends. It must be called while that frame is being handled. */
   keepFor(lifetime: Lifetime): void {
     if (this.reservation) lifetime.onEnd(this.reservation.retain().release);
   }
@@ -74,7 +77,7 @@ export class FrameThrottle {
     this.header = EMPTY;
     this.left = header.readUInt32BE(2);
     this.skipping = false;
-    // The decoder refuses one that is too large.
+    // A small frame needs no room, and the decoder refuses a frame that is too large.
     if (this.left <= LIMITS.inlineBodyBytes || this.left > this.maxPayload) {
       this.hooks.forward(header);
       return;
@@ -99,7 +102,7 @@ export class FrameThrottle {
     this.left -= piece.length;
     if (this.reservation?.reading) this.reservation.reading.received += piece.length;
     if (!this.left) this.reservation?.resize(this.reservation.bytes);
-    // Even what is passed over is a sign of life.
+    // A skipped piece is forwarded as no bytes, because it still shows that the peer is alive.
     this.hooks.forward(this.skipping ? EMPTY : piece);
     if (!this.left) this.endFrame();
   }

@@ -13,7 +13,8 @@ import type { Message, PipeEvent, Reply } from "../../event/types.ts";
 import { collect, type Share, TooLargeError } from "../../event/whole-body.ts";
 import { protocol1 } from "../../wire/codec.ts";
 
-// Events and replies to and from RestPipe 0.2's messages. What would kill a 0.2 peer's reader stops here.
+// Converts events and replies to and from RestPipe 0.2's messages. Anything that would kill a 0.2 peer's reader is
+// refused here.
 
 const EXCERPT_BYTES = 1000;
 
@@ -103,7 +104,7 @@ async function statusAsFailure({ status, body }: Reply, lifetime: Lifetime): Pro
   );
 }
 
-/** One of restpipe's own, which is sent whatever --max-body is. */
+/** Encodes one of restpipe's own failures, which is sent whatever --max-body is. */
 export function encodeFailure({ code, contentType, body }: Reply): Uint8Array {
   return protocol1.EventReply.encode({ version: 1, code, mimetype: contentType, data: body as Uint8Array }).finish();
 }

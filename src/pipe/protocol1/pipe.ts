@@ -79,8 +79,8 @@ export class Protocol1Pipe extends Pipe {
   }
 
   /**
-   * 0.2 answers nothing while a handler runs. Its client counts the timeout from its next heartbeat, and its server
-   * waits for two of them.
+   * 0.2 answers nothing while a handler runs, so the pipe is as patient as 0.2 itself: a 0.2 client counts the timeout
+   * from its next heartbeat, and a 0.2 server waits for two heartbeats.
    */
   protected override get patienceMs(): number {
     const { intervalMs, timeoutMs } = this.options.heartbeats;

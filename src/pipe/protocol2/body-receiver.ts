@@ -13,7 +13,7 @@ export interface WindowPool {
   finished: number;
   /** The quickest answer yet to a heartbeat or a call: the link's own round trip, without queues. */
   shortestTripMs: number;
-  /** What the link may add to that under load, without a queue of this pipe's making. */
+  /** The delay that the link may add to its round trip under load, even when this pipe has queued nothing. */
   readonly jitterMs: number;
 }
 
@@ -24,13 +24,13 @@ export interface ReceiverHooks {
 }
 
 /**
- * Allows for the two event loops that a grant passes through, however short the link. Whatever is allowed here
- * queues ahead of other calls, so there is less of it for a while after one of those.
+ * The time allowed for the two event loops that a grant passes through, however short the link is. The data that this
+ * lets in queues ahead of other calls, so less is allowed for a while after another call has finished.
  */
 const SLACK_MS = { alone: 2, shared: 0.1 };
 const SHARED_FOR_MS = 100;
 const SHORT_BYTES = 1024 * 1024;
-/** How long other calls may have to wait behind such bodies. */
+/** How long other calls may have to wait behind short bodies, which get their credit up front. */
 const SHORT_QUEUE_MS = 50;
 const LONGEST_TRIP_MS = 1000;
 
@@ -105,7 +105,7 @@ export class BodyReceiver {
     return last;
   }
 
-  /** A body that has arrived whole stays readable, unless its call is over too (`evenIfComplete`). */
+  /** Fails the stream. A body that has arrived whole stays readable, unless its call is over too (`evenIfComplete`). */
   fail(error: Error, evenIfComplete = false): void {
     if (this.state === "finished" || (this.state === "complete" && !evenIfComplete)) return;
     this.finish();
@@ -118,7 +118,10 @@ export class BodyReceiver {
     this.resize(LIMITS.initialWindowBytes);
   }
 
-  /** A short body is over before its window could grow, so once it is being read it gets what credit the link can carry. */
+  /**
+   * A short body would be over before its window could grow. So as soon as it is being read, it gets as much credit as
+   * the link can carry.
+   */
   private openWindow(): void {
     const { length = Number.POSITIVE_INFINITY, window } = this;
     this.unread = false;
@@ -164,7 +167,8 @@ export class BodyReceiver {
       this.pool.jitterMs +
       SLACK_MS[now - this.others.at < SHARED_FOR_MS ? "shared" : "alone"];
     if (msPerWindow < enough) {
-      // Half of what is free at most, so that stalled readers cannot take the whole pool from later streams.
+      // A window grows by at most half of what is free, so that stalled readers cannot take the whole pool from later
+      // streams.
       this.resize(Math.min(this.window * 2, this.window + Math.floor(this.pool.free / 2), LIMITS.maxWindowBytes));
     } else if (msPerWindow > 2.5 * enough && this.owed >= 0) {
       this.resize(Math.max(Math.floor(this.window / 2), LIMITS.initialWindowBytes));

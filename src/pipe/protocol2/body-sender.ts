@@ -31,7 +31,8 @@ export class BodySender {
   async send({ body, trailers }: Message, onProgress?: () => void): Promise<void> {
     const reader = streamOf(body).getReader();
     this.reader = reader;
-    // A source that uses its buffers again leaves no garbage, and what another pipe received has been counted there.
+    // Only new buffers are counted as garbage for the collector. A source that uses its buffers again leaves none, and
+    // what another pipe received has been counted there.
     const relayed = receivedBodies.has(body);
     const buffers = new WeakSet<ArrayBufferLike>();
     for (let piece = await reader.read(); !piece.done; piece = await reader.read()) {

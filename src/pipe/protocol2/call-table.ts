@@ -1,12 +1,12 @@
 const MOST_SLOTS = 4096;
 
 /**
- * Calls in flight, by frame id. A Map would do, but each time it compacts it links its old storage to the new,
- * so the collector takes finished calls for long-lived ones, and the heap swells.
+ * The calls in flight, by frame id. A Map would do, but each time a Map compacts it links its old storage to the new.
+ * The garbage collector then takes finished calls for long-lived ones, and the heap swells.
  */
 export class CallTable<Call extends { readonly id: number }> {
   size = 0;
-  /** By the low bits of the id. Ids are given in order, so calls of about the same age do not collide. */
+  /** A call's slot is the low bits of its id. Ids are given in order, so calls of about the same age do not collide. */
   private slots: (Call | undefined)[] = [undefined];
   /** Calls that lost their slot to a newer one. */
   private displaced: Map<number, Call> | undefined;
@@ -20,7 +20,7 @@ export class CallTable<Call extends { readonly id: number }> {
     return this.get(id) !== undefined;
   }
 
-  /** Its id must not be in use. */
+  /** Adds a call, whose id must not be in use. */
   add(call: Call): void {
     if (2 * this.size++ > this.slots.length && this.slots.length < MOST_SLOTS) {
       const placed = this.slots;
@@ -30,7 +30,7 @@ export class CallTable<Call extends { readonly id: number }> {
     this.place(call);
   }
 
-  /** Returns false if the call had already left, whatever holds its id now. */
+  /** Returns false if the call has already left the table, even if another call now has its id. */
   delete(call: Call): boolean {
     if (!this.holds(call)) return false;
     const slot = call.id & (this.slots.length - 1);

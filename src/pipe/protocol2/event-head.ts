@@ -7,14 +7,14 @@ import type { Lifetime } from "../../event/lifetime.ts";
 import type { Caller, DeliveryPlan, PipeEvent } from "../../event/types.ts";
 import type { protocol2 } from "../../wire/codec.ts";
 
-// Between an event's three parts and the flat fields that protocol 2 has for them.
+// Converts between an event's three parts and the flat fields that protocol 2 has for them.
 
 const EVENT_ID = /^[\w-]{1,64}$/;
 
 /** Between servers the target is JSON, so that nothing in it is open to interpretation. */
 type RelayedTarget = [name: string, address?: string | null, waitMs?: number | null];
 
-/** `length` is that of a body that follows in chunks. */
+/** Returns the fields of an event's first frame. `length` is the size of a body that follows in chunks. */
 export function headOf(event: PipeEvent, to: Peer, length: number | undefined): protocol2.IEvent {
   const { caller, plan, lifetime } = event;
   const { token, permit } = caller;
@@ -64,7 +64,8 @@ function planIn(head: protocol2.Event, from: Peer, relayed: RelayedTarget | unde
   const careful = !!batch || typeof maxFailures === "number";
   if (!relayed && !seconds && !ordered && !careful && !site && !head.calledAs) return DIRECT;
   return {
-    // The wire has no wait. A deferred event waits in its outbox, where it can still be cancelled.
+    // The wire has no field for the wait. A deferred event does not wait here, but in its outbox, where it can still be
+    // cancelled.
     waitMs: seconds ? 0 : (relayed?.[2] ?? (site ? VISITOR_WAIT_MS : undefined)),
     calledAs: from.role === "server" ? head.calledAs : undefined,
     relay: relayed && { hops: head.hops, address: relayed[1] ?? undefined },
@@ -74,7 +75,7 @@ function planIn(head: protocol2.Event, from: Peer, relayed: RelayedTarget | unde
   };
 }
 
-/** Still without a streamed body. */
+/** Returns the event that a head describes. If its body is streamed, that is not attached yet. */
 export function eventIn(head: protocol2.Event, from: Peer, lifetime: Lifetime): PipeEvent {
   const relayed: RelayedTarget | undefined =
     from.role === "server" && head.hops && head.target ? JSON.parse(head.target) : undefined;

@@ -26,7 +26,7 @@ interface Outgoing {
   readonly id: number;
   readonly lifetime: Lifetime;
   readonly sentAt: number;
-  /** Until the reply starts. */
+  /** Resolves the call. It is set only until the reply starts. */
   resolve: ((reply: Reply) => void) | undefined;
   upload: BodySender | undefined;
   download: BodyReceiver | undefined;
