@@ -24,7 +24,7 @@ export type Loads = [name: string, inflight: number, digest?: string][];
 /** What is known of one selector's matches. */
 interface Pool {
   local?: { readonly names: readonly string[]; readonly pipes: number; readonly labels: number } | undefined;
-  /** On the other servers, less the calls that came from this one. */
+  /** The loads of the matches on other servers, not counting the calls that came from this server. */
   remote: Loads;
   asking?: { readonly answered: Promise<void>; readonly inTime: Promise<unknown> } | undefined;
 }
@@ -35,15 +35,18 @@ const PATIENCE_MS = 100;
 const OFFERS_MS = 1000;
 const MOST_POOLS = 256;
 const MOST_TURNS = 50_000;
-/** More than any pipe carries, so that a degraded client is the last resort. */
+/**
+ * The load that is added for a degraded client. It is more than any pipe carries, so that such a client is the last
+ * resort.
+ */
 const DEGRADED_LOAD = 2 * LIMITS.callsPerPipe;
 
 /** `any:`: sends a call to the connected match that has the fewest in flight. */
 export class Balancer {
   private readonly pools = new LRUCache<string, Pool>({ max: MOST_POOLS, memoMethod: () => ({ remote: [] }) });
-  /** By name: when it was last chosen, so that equals take turns. */
+  /** When each client was last chosen, so that clients with equal loads take turns. */
   private readonly turns = new LRUCache<string, number>({ maxSize: MOST_TURNS, sizeCalculation: () => 1 });
-  /** By name: the calls in flight from here to the other servers' clients. */
+  /** The number of calls in flight from here to each client of another server. */
   private readonly sent = new Map<string, number>();
   /** By digest: the offers of the other servers' clients. */
   private readonly remoteOffers = new LRUCache<string, readonly Offer[]>({ max: MOST_POOLS });
@@ -68,14 +71,17 @@ export class Balancer {
     });
   }
 
-  /** For a deferred event, which must go to the same client if it has to be sent again. */
+  /**
+   * Chooses a client without calling it. This is for a deferred event, which must go to the same client if it has to be
+   * sent again.
+   */
   async choose(intent: Intent, selector: Selector): Promise<string | undefined> {
     const name = await this.find(intent, selector);
     if (name) this.turns.set(name, ++this.turn);
     return name;
   }
 
-  /** Of this server's own clients. */
+  /** Returns the loads of this server's own clients that match. */
   loads(selector: Selector): Loads {
     const pool = this.pools.memo(selector.text);
     const pipes = this.pipes.revision;
@@ -143,7 +149,8 @@ export class Balancer {
     for (const [name, load, digest] of this.pools.memo(selector.text).remote)
       if (!this.pipes.named(name).length) consider(name, load + (this.sent.get(name) ?? 0), digest);
     if (best.name || !lacking || tried.length) return best.name || undefined;
-    // The call waits for an absent match that has the noun. With none, a client's 404 says more than a long wait.
+    // No connected match has the noun. The call waits if an absent match has it. Otherwise it goes to a client that
+    // lacks the noun, whose 404 says more than a long wait would.
     const awaited = (name: string): boolean => offered(this.catalog.digestOf(name)) === true && allowed(name);
     return knownMatches(selector, this.known).some(awaited) ? undefined : lacking;
   }
@@ -157,7 +164,7 @@ export class Balancer {
     }
   }
 
-  /** Returns what to call when the call is over. */
+  /** Counts a call to another server's client. Returns a function to call when the call is over. */
   private count(name: string): () => void {
     if (this.pipes.named(name).length) return ignore;
     const add = (change: number): void => {
@@ -169,7 +176,7 @@ export class Balancer {
     return () => add(-1);
   }
 
-  /** Calls that arrive together share one question. */
+  /** Asks the other servers for their loads. Calls that arrive together share one question. */
   private ask(others: OtherServers, selector: Selector): NonNullable<Pool["asking"]> {
     const pool = this.pools.memo(selector.text);
     if (pool.asking) return pool.asking;

@@ -32,7 +32,9 @@ function routeOf(pipe: Pipe | undefined): Route | undefined {
   return pipe && ((event) => pipe.call(event));
 }
 
-/** Through another server, to a name, and to its pipe at one address if that is given. */
+/**
+ * Returns a route through another server to a client. With `address`, only the client's pipe at that address will do.
+ */
 function hop(route: Route, name: string, address?: string): Route {
   return ({ plan, ...event }) =>
     route({ ...event, target: name, plan: { ...plan, relay: { hops: (plan.relay?.hops ?? 0) + 1, address } } });
@@ -49,7 +51,7 @@ export class ClientFinder {
     private readonly others: OtherServers | undefined,
   ) {}
 
-  /** To `event.target`: a name, an address or a hostname. */
+  /** Routes an event to `event.target`, which is a name, an address or a hostname. */
   readonly route: Route = (event) => {
     const { target } = event;
     const pipe = this.pipes.named(target).at(-1);
@@ -58,12 +60,12 @@ export class ClientFinder {
     return this.pipes.deliver(event, this.searchFor(event, event.plan.byName));
   };
 
-  /** To a name, whatever it looks like. */
+  /** Routes an event to the client of that name, even if the name looks like an address or a hostname. */
   toName(event: PipeEvent): Promise<Reply> {
     return this.pipes.named(event.target).at(-1)?.call(event) ?? this.pipes.deliver(event, this.byName(event.target));
   }
 
-  /** An event that another server passed on. */
+  /** Routes an event that another server has passed on. */
   readonly fromServer: Route = (event) => {
     const { target } = event;
     const { hops = 0, address } = event.plan.relay ?? {};
@@ -80,7 +82,10 @@ export class ClientFinder {
     );
   }
 
-  /** What a rule or a scope binds goes by name only, as they do. `find` throws `Refused` for a target that is unknown, revoked or ambiguous. */
+  /**
+   * Returns the search for a call's target. A caller that is bound by rules or by a scope finds clients by name only,
+   * since rules and scopes go by name. `find` throws `Refused` for a target that is unknown, revoked or ambiguous.
+   */
   searchFor({ target, caller }: Intent, byName = false): Search {
     return caller.peer || caller.token || byName ? this.byName(target) : this.search(target);
   }

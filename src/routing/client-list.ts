@@ -15,25 +15,25 @@ export interface ClientRow {
   address: string | null;
   protocol: number | null;
   version: string | null;
-  /** Of one that runs a binary from an upgrade. */
+  /** The installed version, if the client is running another binary from an upgrade. */
   installedVersion?: string | undefined;
   connectedSince: string | null;
   lastSeen: string | null;
   roundTripMs: number | null;
   inflight: number;
   certificateExpires: string | null;
-  /** On a server. */
+  /** Only a server's list has labels and facts. */
   labels?: Labels;
   facts?: Facts;
-  /** The id of the invite that let it in, or that it waits with. */
+  /** The id of the invite that let the client in, or with which it waits for approval. */
   invite?: string | undefined;
-  /** Of the key of one that is pending. */
+  /** The fingerprint of a pending host's key. */
   fingerprint?: string;
   /** Two live hosts have this name. */
   duplicate?: true | undefined;
-  /** For one that is invited and has not joined: when its token expires. */
+  /** When the token expires, for a client that is invited and has not joined. */
   invitedUntil?: string | null;
-  /** What the operator must see to. */
+  /** Something that the operator must attend to. */
   warning?: string;
   /** What the client says is wrong with it. */
   degraded?: readonly string[] | undefined;
@@ -43,10 +43,10 @@ export interface ClientRow {
 
 export interface ClientList {
   clients: ClientRow[];
-  /** Of all names, whatever the filter. One with two pipes, as after a renewal, counts once. */
+  /** How many names are connected, whatever the filter. A client with two pipes, as after a renewal, counts once. */
   connected: number;
   absent: number;
-  /** Of the absent ones. */
+  /** How many of the absent clients are invited and have not joined. */
   invited: number;
   /** Hosts that wait for approval. They are in none of the counts above. */
   pending: number;
@@ -93,12 +93,14 @@ export function rowOf(pipe: Pipe): ClientRow {
 }
 
 function fits(selector: Selector, { name, state }: ClientRow, view: View): boolean {
-  // One that waits has nothing of the host whose name it asks for.
+  // A pending host has none of the labels or facts of the client whose name it asks for.
   if (state === "pending") return selector.matches(name, {});
   return view.fits(selector, name, state === "connected" || state === "draining");
 }
 
-/** Every word must fit. If nothing does, a word such as `role=we` is taken as half typed. */
+/**
+ * Keeps the rows that fit every word of the search. If no row does, a word such as `role=we` is taken as half typed.
+ */
 async function searched(rows: ClientRow[], text: string, view: View): Promise<ClientRow[]> {
   const words = text
     .toLowerCase()
@@ -117,7 +119,9 @@ async function searched(rows: ClientRow[], text: string, view: View): Promise<Cl
     : fitting(words.map((word) => (/[^!]=/.test(word) ? `${word}*` : word)));
 }
 
-/** A state, a selector, or part of a name, an address or a label. */
+/**
+ * Returns the test for one word of a search. The word is a state, a selector, or part of a name, an address or a label.
+ */
 function searchFor(text: string, view: View): (row: ClientRow) => boolean {
   const selector = looksLikeSelector(text) ? parseSelector(text) : undefined;
   if (typeof selector === "object") return (row) => row.name === text || fits(selector, row, view);
@@ -160,7 +164,7 @@ export class ClientRoster {
     };
   }
 
-  /** Its newest pipe. */
+  /** Returns one client's row. If it has several pipes, the row is that of the newest. */
   async one(view: View, name: string): Promise<ClientRow | undefined> {
     const { rows } = await this.rows(view, name);
     return (
@@ -207,7 +211,8 @@ export class ClientRoster {
         invite: view.inviteOf(row.name),
       });
       if (duplicated.has(row.name)) Object.assign(row, { duplicate: true, warning: duplicateWarning(row.name) });
-      // A fault may name any method, and files on the host.
+      // A fault may name any method, and files on the host, so only a caller who may call every handler there sees its
+      // text.
       if (row.degraded && !view.handlersOn(row.name)?.includes("*")) row.degraded = ["It has a fault."];
     });
     return { rows, connected: present.size, unanswered };

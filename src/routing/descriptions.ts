@@ -17,7 +17,7 @@ export class Descriptions {
     private readonly others: OtherServers | undefined,
   ) {}
 
-  /** Of one name, or of a selector's matches. Throws `Refused`. */
+  /** Describes one client, or all the matches of a selector. Throws `Refused`. */
   async ofClients(target: string, view: View): Promise<Described[]> {
     const { names, glob } = await view.select(target);
     const { answers } = (await this.others?.gather<Excerpt>("offers", glob)) ?? NO_ANSWERS;
@@ -39,7 +39,7 @@ export class Descriptions {
     return [...groups.values()];
   }
 
-  /** What a client asks and tells. Who it is comes from its pipe. */
+  /** The routes by which a client asks about offers and announces its own. Who the client is comes from its pipe. */
   questionsFrom(pipe: Pipe, view: View): Record<string, Route> {
     const { peer } = pipe;
     let describing = 0;
@@ -47,7 +47,7 @@ export class Descriptions {
       offered: question<string>((digest) => this.catalog.learn(peer.name, String(digest), (event) => pipe.call(event))),
       describe: question<string>(async (target): Promise<Described[]> => {
         if (!target) return [{ names: [SERVER], offers: narrowed(this.own(), view.handlersOn(SERVER) ?? []) }];
-        // Each takes a pass over all the clients.
+        // A client may have only a few of these at once, since each takes a pass over all the clients.
         if (describing >= 4) throw new Refused("Busy", "Too many descriptions are being asked for at once.");
         describing++;
         return this.ofClients(String(target), view).finally(() => describing--);

@@ -7,14 +7,17 @@ import { NO_ANSWERS } from "./other-servers.ts";
 import type { PipeTable } from "./pipe-table.ts";
 
 const LOOK_MS = 1000;
-/** A client that has only replaced its pipe has let the old one go by then. */
+/** A client that has merely replaced its pipe has let the old one go within this time. */
 const SETTLE_MS = 1000;
 const logDuplicate = limited("warn", "names that two hosts have");
 
-/** On a server: finds the names under which two hosts are alive. A pipe whose host has died is silent, and so is none. */
+/**
+ * On a server: finds the names under which two hosts are alive. A pipe whose host has died is silent, and so does not
+ * count.
+ */
 export class Duplicates {
   readonly flagged = new Set<string>();
-  /** By name: since when it has had a second pipe. */
+  /** Since when each name has had a second pipe. */
   private readonly suspects = new Map<string, number>();
   private timer: Timer | undefined;
 

@@ -13,7 +13,7 @@ import type { Caller, PipeEvent, Reply, Route } from "../event/types.ts";
 import { collect, TooLargeError, wholeBody } from "../event/whole-body.ts";
 
 export interface Matches {
-  /** Each with the caller as it is admitted there. */
+  /** The clients to call, each with the caller as the access rules admit it to that client. */
   readonly clients: readonly { readonly name: string; readonly caller: Caller }[];
   /** Known matches that are not called, in order of name. */
   readonly absent: readonly string[];
@@ -21,7 +21,10 @@ export interface Matches {
   readonly unanswered: readonly string[];
 }
 
-/** Few enough that the head fits the 4 KiB that nginx reads of one by default. */
+/**
+ * The room for absent clients' names in a header. It is small enough that the reply's head fits the 4 KiB that nginx
+ * reads by default.
+ */
 const ABSENT_NAMES_BYTES = 2048;
 
 function headersOf({ clients, absent }: Matches): string {
@@ -54,12 +57,12 @@ async function ask(route: Route, event: PipeEvent, buffers: BufferBudget): Promi
   }
 }
 
-/** One fan-out in progress. It calls ahead of its reader only as far as a bounded amount of held lines. */
+/** One fan-out in progress. It calls clients ahead of its reader only while the unread lines stay within a bound. */
 class FanOut {
-  /** By the position at which each goes out. */
+  /** The lines that are ready, by the position at which each goes out. */
   private readonly lines = new Map<number, Uint8Array>();
   private readonly running = new Set<Lifetime>();
-  /** For the lines that the caller has not read. */
+  /** The room in the budget for the lines that the caller has not read. */
   private readonly held: Reservation;
   private closed = false;
   private started = 0;
@@ -113,7 +116,7 @@ class FanOut {
     this.changed.wake();
   }
 
-  /** With no room in the budget it goes on, but only as fast as its lines are read. */
+  /** With no room in the budget the fan-out goes on, but only as fast as its lines are read. */
   private get mayHoldMore(): boolean {
     const { bytes, owner } = this.held;
     const light = bytes < LIMITS.inlineBodyBytes;
@@ -178,7 +181,7 @@ export async function fanOut(
   if (!("bytes" in whole)) return whole;
   const matches = await match();
   if (event.lifetime.ending) return ended(event.lifetime, "not-sent");
-  // A line has no room for a content coding.
+  // The clients must not compress their replies, since a line has no way to carry a content coding.
   const headers = withoutHeader(event.headers, "accept-encoding");
   const source = new FanOut({ ...event, headers, body: whole.bytes, length: undefined }, matches, route, buffers);
   event.lifetime.onEnd(() => source.close());

@@ -7,11 +7,11 @@ import type { PipeTable } from "./pipe-table.ts";
 
 /** Which of a server's clients know where it will be. */
 export interface MoveNews {
-  /** A new address has worked for them, and they have given up the old. */
+  /** The clients for which a new address has worked, and that have given up the old one. */
   readonly moved: string[];
-  /** They have stored the new addresses beside the old. */
+  /** The clients that have stored the new addresses beside the old. */
   readonly told: string[];
-  /** Too old, or unable to store them. */
+  /** The clients that are too old to be told, or could not store the addresses. */
   readonly untold: string[];
 }
 

@@ -9,9 +9,9 @@ import type { PipeTable } from "./pipe-table.ts";
 export interface Figures {
   calls: number;
   errors: number;
-  /** Summed over those calls. */
+  /** The time taken, summed over all the calls counted. */
   ms: number;
-  /** As this node sees them, heartbeats included. */
+  /** Bytes in and out are from this node's point of view, and include heartbeats. */
   bytesIn: number;
   bytesOut: number;
 }
@@ -25,7 +25,7 @@ export interface PastConnection {
 
 /** One peer's last hour. */
 export interface History {
-  /** Oldest first, and only those in which a call was open. */
+  /** The minutes in which a call was open, oldest first. */
   readonly minutes: (Figures & { time: number })[];
   /** Newest first. */
   readonly connections: readonly PastConnection[];
@@ -34,7 +34,7 @@ export interface History {
 interface PeerRecord {
   /** A ring of minutes, which a peer has only once it has had a call. */
   ring: Float32Array | undefined;
-  /** The latest minute in it. */
+  /** The latest minute in the ring. */
   minute: number;
   connections: readonly PastConnection[];
 }
@@ -47,7 +47,7 @@ function thisMinute(): number {
   return Math.floor(performance.now() / 60_000);
 }
 
-/** Of several servers. */
+/** Merges the histories that several servers have of one peer. */
 function mergedHistory(parts: readonly History[]): History {
   const minutes = Map.groupBy(
     parts.flatMap((part) => part.minutes),
@@ -71,7 +71,10 @@ function mergedHistory(parts: readonly History[]): History {
   };
 }
 
-/** Each peer's traffic by the minute, and how its last connections ended. The pipes count, and this collects. */
+/**
+ * Each peer's traffic by the minute, and how its last connections ended. The pipes do the counting, and this class
+ * collects their counts.
+ */
 export class PeerHistory {
   private readonly peers = new LRUCache<string, PeerRecord>({
     maxSize: LIMITS.peersWithHistory,

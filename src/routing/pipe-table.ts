@@ -4,7 +4,7 @@ import type { PipeEvent, Reply, Route } from "../event/types.ts";
 import { Waiting } from "../event/waiting.ts";
 import type { Pipe } from "../pipe/pipe.ts";
 
-/** Woken by every pipe that arrives. */
+/** A call that waits under this key is woken by every pipe that arrives. */
 export const ANY = "*";
 
 /** Of the pipes that share a newcomer's name, the newest few are probed. */
@@ -59,7 +59,7 @@ export class PipeTable {
     for (const key of [name, address, ANY]) this.waiting.wake(key);
   }
 
-  /** The pipe takes no new calls. */
+  /** Stops giving the pipe new calls. */
   retire(pipe: Pipe): void {
     const { name, address } = pipe.peer;
     this.revision++;
@@ -83,7 +83,7 @@ export class PipeTable {
     return [...(this.byAddress.get(address) ?? [])];
   }
 
-  /** A UDP flow may never end by itself. Its next datagram starts another. */
+  /** Ends all UDP flows, since a flow may never end by itself. A visitor's next datagram starts a new flow. */
   endFlows(reason: string): void {
     for (const pipe of this.all) pipe.cut((_, kind) => kind === "flow", reason);
   }
@@ -92,7 +92,10 @@ export class PipeTable {
     return [...this.byName.keys()];
   }
 
-  /** The newest pipe that takes calls, whatever its name. For a client, which has one but while it changes over. */
+  /**
+   * Returns the newest pipe that takes calls, whatever its name. This is for a client, which has only one pipe except
+   * while it changes over to a new one.
+   */
   newest(): Pipe | undefined {
     let newest: Pipe | undefined;
     for (const pipe of this.all) if (pipe.state === "open") newest = pipe;
@@ -104,12 +107,15 @@ export class PipeTable {
     return this.all.values().reduce((sum, pipe) => sum + pipe.inflight, 0);
   }
 
-  /** A new pipe has this name. If its client has restarted, the old pipe is dead without having closed, so it is tested. */
+  /**
+   * Tests the older pipes with this name, because a new one has arrived. If their client has restarted, they are dead
+   * without having closed.
+   */
   probe(name: string): void {
     for (const older of this.named(name).slice(-PROBED)) older.probe();
   }
 
-  /** No more pipes will come, so nothing need wait. */
+  /** Tells the waiting calls that no more pipes will come, so that they stop waiting. */
   close(): void {
     this.closing = true;
     this.waiting.wakeAll();

@@ -21,7 +21,7 @@ const NOT_HERE = "This is the server's front, where a path is /client/CLIENT/NOU
 
 /** On a server: applies the access rules, and sends an event to the server's handlers, one client or many. */
 export class Router {
-  /** Between two of its clients, a fan-out in progress is on no pipe. */
+  /** The fan-outs in progress. They are tracked here because, between two of its clients, a fan-out is on no pipe. */
   readonly fanOuts = new Set<Lifetime>();
   private readonly balancer: Balancer;
   /** Each client's part in a fan-out is counted and logged as a call. */
@@ -86,7 +86,7 @@ export class Router {
     if (selection && !this.access.toSomeClient(intent)) throw new Refused("Denied", this.access.denialOf(caller));
     if (selection?.any) return [target];
     if (selection) return this.access.viewOf(caller, intent).matches(selection.selector);
-    // Whether the name exists is not for a client to know.
+    // A client must not learn whether a name exists, so its target is not checked here.
     if (caller.peer) return [target];
     if (!this.access.toClient(target, intent)) throw new Refused("Denied", this.access.denialOf(caller));
     await this.finder
@@ -129,7 +129,7 @@ export class Router {
   /** The client that a deferred event for `any:` should go to now, if there is one. */
   async choose(intent: Intent): Promise<string | undefined> {
     const selection = selectionOf(intent.target, this.known);
-    // As it stands, the event is refused for good.
+    // The target is returned unchanged, so that the event is sent as it stands and refused for good.
     if (!selection || !this.access.toSomeClient(intent)) return intent.target;
     return this.balancer.choose(intent, selection.selector);
   }
@@ -153,7 +153,8 @@ export class Router {
     if (!selection) return this.toOne(event);
     const { selector, any } = selection;
     if (!this.access.toSomeClient(event)) return deny(event, this.access.denialOf(event.caller));
-    // Its redelivery could reach other clients. A current outbox sends only to names.
+    // A deferred event for a selector is refused, since its redelivery could reach other clients. A current outbox
+    // sends only to names.
     if (event.plan.record)
       throw new Refused(
         "NotImplemented",
@@ -165,7 +166,10 @@ export class Router {
     return fanOut(event, () => this.connected(event, selector), this.toMember, this.buffers);
   });
 
-  /** The other servers are asked only by name, which those of any release understand. */
+  /**
+   * Finds a selector's connected matches. The other servers are asked only for names that fit a glob, which a server of
+   * any release understands.
+   */
   private async connected(event: PipeEvent, selector: Selector): Promise<Matches> {
     const { names, unanswered } = await connectedNames(this.pipes, this.others, selector.glob);
     const clients = [...names].flatMap((name) => {

@@ -10,7 +10,7 @@ import type { ToServer } from "./to-server.ts";
 
 /** On a client: what the server, and through it the other clients, offer to this one. */
 export class ServerView {
-  /** For while there is no pipe. */
+  /** What the server last said that it offers, for use while there is no pipe. */
   private lastHeard: readonly Offer[] | null = null;
 
   constructor(

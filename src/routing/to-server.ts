@@ -8,7 +8,10 @@ import type { Pipe } from "../pipe/pipe.ts";
 import { boundedFaults, faults } from "../telemetry/faults.ts";
 import { ANY, type PipeTable, type Search } from "./pipe-table.ts";
 
-/** An older server would send a rollout to all at once, and take `web*,env=prod` for a glob that matches nobody. */
+/**
+ * Sends an event, unless the server is too old to understand it. Such a server would send a rollout to all clients at
+ * once, and take `web*,env=prod` for a glob that matches nobody.
+ */
 function send(pipe: Pipe, event: PipeEvent): Promise<Reply> {
   const { target, plan } = event;
   const unknown = pipe.peerLevel
@@ -40,13 +43,15 @@ export class ToServer {
     return pipe ? send(pipe, event) : this.pipes.deliver(event, this.search);
   };
 
-  /** A control question, or nothing while there is no server that could answer it. */
+  /** Asks the server a control question. Returns `undefined` while there is no server that could answer it. */
   ask<Answer>(path: string, argument: unknown): Promise<Answer> | undefined {
     const pipe = this.pipes.newest();
     return pipe?.protocol === 2 ? askControl<Answer>((event) => pipe.call(event), path, argument) : undefined;
   }
 
-  /** After a reload. A pipe that opens later says it in its hello. */
+  /**
+   * Tells the server the digest of this client's offers after a reload. A pipe that opens later gives it in its hello.
+   */
   async announce(digest: string): Promise<void> {
     if (this.pipes.newest()?.peerLevel) await this.ask("offered", digest)?.catch(ignore);
   }

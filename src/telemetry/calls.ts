@@ -34,9 +34,12 @@ class Tally {
   sumMs = 0;
   /** One count per bucket, then one for everything slower. */
   readonly buckets: number[] = new Array(BUCKETS_MS.length + 1).fill(0);
-  /** The time of the calls in each of those. */
+  /** The total time of the calls in each bucket. */
   readonly bucketSumsMs: number[] = new Array(BUCKETS_MS.length + 1).fill(0);
-  /** By the return code's meaning. A handler's own codes count as `ok`, which keeps the labels bounded. */
+  /**
+   * The calls, counted by the meaning of their return code. A handler's own codes count as `ok`, which keeps the labels
+   * bounded.
+   */
   readonly outcomes = { ok: 0, threw: 0, no_handler: 0, refused: 0 };
 
   add(ms: number, { code }: Reply): void {
@@ -57,7 +60,7 @@ const STATSD_NAMES = {
   received: { tick: "message.receive.tick", timing: "message.receive.handle.timing" },
 } as const;
 
-/** A fan-out's own status is always 200, so its line waits for its clients' outcomes. */
+/** Logs a fan-out when it ends. Its own status is always 200, so the log line waits for its clients' outcomes. */
 function loggedAtEnd(direction: Direction, fields: Fields, { lifetime }: PipeEvent, reply: Reply): Reply {
   const lines = new FanOutLines();
   const reader = streamOf(reply.body).getReader();
@@ -79,7 +82,7 @@ export class CallMeter {
   readonly tallies: Record<Direction, Tally> = { sent: new Tally(), received: new Tally() };
   /** Oldest first. */
   readonly failures: Failure[] = [];
-  /** They hear of each direct call that failed for want of a pipe, and so was counted by none. */
+  /** These are told of each direct call that failed for want of a pipe, and that no pipe has therefore counted. */
   readonly noPipeListeners: ((target: string, ms: number) => void)[] = [];
 
   constructor(

@@ -11,7 +11,7 @@ export const connections = {
   deniedVisitors: 0,
 };
 
-/** What parts of sites and ports that are loaded on first use have to add. */
+/** Further readings, which the parts of sites and ports that are loaded on first use add here. */
 export const moreReadings = new Map<string, () => Readings>();
 
 export function connectionReadings(): Readings {

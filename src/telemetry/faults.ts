@@ -1,7 +1,7 @@
 import { LIMITS } from "../base/limits.ts";
 import { log } from "./log.ts";
 
-/** By part of the node: what is wrong with it, while the rest goes on. */
+/** What is wrong with each part of the node that has a fault, while the rest goes on. */
 const standing = new Map<string, string>();
 /** Called whenever a fault begins, changes or ends. */
 export const faultListeners: (() => void)[] = [];
@@ -15,7 +15,7 @@ export function setFault(part: string, message: string, level: "warn" | "error" 
   for (const listener of faultListeners) listener();
 }
 
-/** `news` is logged if there was a fault. */
+/** Ends a part's fault. `news` is logged only if there was one. */
 export function clearFault(part: string, news?: string): void {
   if (!standing.delete(part)) return;
   if (news) log.info(news);
@@ -26,7 +26,7 @@ export function faults(): string[] {
   return [...standing.values()];
 }
 
-/** As much of a client's faults as its server keeps. */
+/** Cuts a client's faults down to as much as its server keeps. */
 export function boundedFaults(given: unknown): string[] {
   return (Array.isArray(given) ? given : [])
     .slice(0, LIMITS.reportedFaults)

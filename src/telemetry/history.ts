@@ -26,7 +26,9 @@ function sum(values: readonly number[]): number {
   return values.reduce((total, value) => total + value, 0);
 }
 
-/** The mean of the calls in the bucket that it falls in. A bucket is too wide to interpolate in. */
+/**
+ * Estimates a quantile as the mean of the calls in the bucket that it falls in. A bucket is too wide to interpolate in.
+ */
 function quantile(share: number, counts: readonly number[], sumsMs: readonly number[]): number | undefined {
   let rank = share * sum(counts);
   for (const [index, count] of rank ? counts.entries() : []) {

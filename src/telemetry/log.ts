@@ -10,7 +10,9 @@ type Level = Settings["logLevel"];
 const LONGEST_TEXT = 4000;
 const COLOURS: Record<string, number> = { error: 31, warn: 33, info: 36, debug: 90 };
 
-/** Text from a peer stays text: nothing in it can start a line, move a cursor or turn the writing around. */
+/**
+ * Escapes text from a peer, so that nothing in it can start a line, move a cursor or reverse the direction of writing.
+ */
 export function printable(text: string): string {
   const short = text.length > LONGEST_TEXT ? `${text.slice(0, LONGEST_TEXT)}…` : text;
   return short.replace(/[\p{Cc}\p{Bidi_Control}\u2028\u2029]/gu, (char) => {
@@ -18,12 +20,17 @@ export function printable(text: string): string {
   });
 }
 
-/** The same value, with those characters escaped. JSON can have them only in its strings. */
+/**
+ * Escapes the same characters as `printable` in JSON text. The value stays the same, since JSON can have them only in
+ * its strings.
+ */
 export function printableJson(text: string): string {
   return text.replace(/[\u007f-\u009f\p{Bidi_Control}\u2028\u2029]/gu, printable);
 }
 
-/** For text whose line breaks are worth keeping. Further lines are indented, so none can pass for a record. */
+/**
+ * Works like `printable`, but keeps line breaks. Further lines are indented, so that none can pass for a log record.
+ */
 function printableLines(text: string): string {
   return text.split("\n").slice(0, 100).map(printable).join("\n    ");
 }
@@ -33,7 +40,10 @@ type LogRecord = Pick<LogObject, "type" | "date" | "args">;
 /** syslog(3)'s numbers. */
 const PRIORITIES: Record<string, number> = { error: 3, warn: 4, info: 6, debug: 7 };
 
-/** The variable is inherited, so it counts only if it names this very stream (systemd.exec(5)). */
+/**
+ * Says whether stderr goes to the journal. `JOURNAL_STREAM` is inherited, so it counts only if it names this very
+ * stream (systemd.exec(5)).
+ */
 function isJournal(): boolean {
   try {
     const { dev, ino } = fstatSync(2, { bigint: true });
@@ -45,7 +55,7 @@ function isJournal(): boolean {
 
 const TO_JOURNAL = isJournal();
 
-/** For stderr. The journal takes each line's priority from its start. */
+/** Prefixes each line for stderr with its priority, if stderr goes to the journal, which reads it from there. */
 export function withPriority(level: string, text: string): string {
   return TO_JOURNAL ? text.replace(/^/gm, `<${PRIORITIES[level] ?? 6}>`) : text;
 }
@@ -93,7 +103,10 @@ export function configureLog(settings: Pick<Settings, "logLevel" | "logFormat" |
   format = logFormat === "json" ? asJson : asText;
 }
 
-/** For a process whose parent writes the log. Each record is a line of JSON that starts with `mark`. */
+/**
+ * Sets up the log of a process whose parent writes the log for it. Each record is a line of JSON that starts with
+ * `mark`.
+ */
 export function relayLog(logLevel: Level, mark: string): void {
   consola.level = LogLevels[logLevel];
   format = ({ type, args }): string => mark + JSON.stringify([type, ...args], cutLongText);
@@ -115,7 +128,7 @@ export const log = {
   warn: at("warn"),
   info: at("info"),
   debug: at("debug"),
-  /** For a busy path, which should not put a line together in vain. */
+  /** Whether the access log is on. A busy path asks first, so that it does not put a line together in vain. */
   hasAccess: (): boolean => accessLog,
   access: (message: string, fields: Fields) => accessLog && consola.info(message, fields),
 };
@@ -123,7 +136,10 @@ export const log = {
 const BURST = 50;
 const BURST_MS = 10_000;
 
-/** For lines that a peer or caller can cause at will: a burst of them, then a count. */
+/**
+ * Returns a logger for lines that a peer or caller can cause at will. It logs a burst of them, and then only how many
+ * more there were.
+ */
 export function limited(level: Level, what: string): (message: string, fields?: Fields) => void {
   let count = 0;
   return (message, fields) => {

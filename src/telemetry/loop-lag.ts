@@ -6,7 +6,7 @@ const WINDOW_MS = 30_000;
 /** How late a timer fires, which is how long a call would have waited for the node's one thread. */
 export class LoopLag {
   private totalMs = 0;
-  /** Of this window and the one before. */
+  /** The worst lag in this window, and in the one before. */
   private worstMs = [0, 0];
 
   constructor() {

@@ -38,7 +38,7 @@ export class Statsd {
 
   constructor(private readonly target: HostPort | "off") {}
 
-  /** A name is kept for good, so it must not come from a peer. */
+  /** Returns the series with this name. A name is kept for good, so it must not come from a peer. */
   series(name: string): Series {
     const series = this.named.get(name) ?? new Series(() => this.schedule());
     this.named.set(name, series);
@@ -55,7 +55,8 @@ export class Statsd {
       series.ticks = series.timed = 0;
       series.samples = [];
       if (ticks) client?.increment(name, ticks);
-      // Given a rate, hot-shots would sample a second time. As part of the type it is only written down.
+      // If it were given the rate, hot-shots would sample a second time. As part of the type, the rate is only written
+      // out.
       const type = timed > SAMPLES ? `ms|@${(SAMPLES / timed).toFixed(6)}` : "ms";
       for (const ms of samples)
         (client as unknown as RawSender | undefined)?.sendAll(name, Number(ms.toFixed(3)), type);

@@ -3,7 +3,7 @@ import { codeOf } from "../base/errors.ts";
 import { LIMITS } from "../base/limits.ts";
 
 const RETRY_MS = 5;
-/** For what is still held when the process ends. */
+/** How long the process waits at its exit to write the lines that are still held. */
 const EXIT_MS = 200;
 
 let held: Uint8Array[] = [];
@@ -36,7 +36,7 @@ function flushAtExit(): void {
     Bun.sleepSync(1);
 }
 
-/** It never waits for a reader that has fallen behind. Lines are held for that one, up to a bound. */
+/** Writes without ever waiting for a reader that has fallen behind. Lines are held for such a reader, up to a bound. */
 export function writeToStderr(text: string): void {
   if (heldBytes > LIMITS.heldLogBytes) return;
   const line = Buffer.from(text);
