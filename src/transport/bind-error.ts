@@ -6,7 +6,7 @@ const CAUSES: Record<string, string> = {
   EADDRNOTAVAIL: "this host has no such address",
 };
 
-/** `flag` is the one that chose the address. */
+/** A failure to listen. `flag` is the flag that chose the address. */
 export class BindError extends UserError {
   constructor(
     readonly error: unknown,

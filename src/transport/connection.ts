@@ -35,6 +35,6 @@ export interface SecureConnection extends Carrier {
   /** Empty if either side offered none. */
   readonly alpn: string;
   readonly certificate: X509Certificate | undefined;
-  /** What TLS found wrong with that certificate. Nothing only if it verified. */
+  /** What TLS found wrong with the peer's certificate. It is `undefined` only if the certificate verified. */
   readonly verifyError: Error | undefined;
 }

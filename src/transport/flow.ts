@@ -14,7 +14,7 @@ const HEADER_BYTES = 2;
 const COST = 128;
 /** No more is taken from the queue at once, since what has been taken can no longer be dropped. */
 const PIECE_BYTES = 60 * 1024;
-/** Asked of the kernel for each socket, to last through a pause of this process. */
+/** The receive buffer that each socket asks the kernel for, so that datagrams last through a pause of this process. */
 export const RECEIVE_BUFFER_BYTES = 4 * 1024 * 1024;
 
 export const datagrams = { flows: 0, opened: 0, read: 0, written: 0, dropped: 0, waitingBytes: 0 };
@@ -65,7 +65,7 @@ export class Flow {
     this.changed.wake();
   }
 
-  /** Sends on what comes from the other end. Resolves with why that has ended. */
+  /** Sends out the datagrams that come from the other end of the pipe. Resolves with the reason why they have ended. */
   async deliver(body: Body): Promise<string> {
     let rest: Buffer = Buffer.alloc(0);
     try {

@@ -26,7 +26,7 @@ export class Handshakes {
     this.size++;
   }
 
-  /** It has become a pipe, or has closed. */
+  /** Stops tracking a connection, because it has become a pipe or has closed. */
   delete(connection: Handshake): void {
     const peers = this.byAddress.get(connection.address);
     clearTimeout(peers?.get(connection));
@@ -41,7 +41,8 @@ export class Handshakes {
 
   /**
    * Makes room for a newcomer whose address has `held` unfinished handshakes, if another address has more than its
-   * share. Otherwise those under way must stay: in a stampede, each would be pushed out before it could finish.
+   * share. Otherwise the handshakes under way must stay, since in a stampede each would be pushed out before it could
+   * finish.
    */
   private evictFor(held: number): boolean {
     let crowded: Map<Handshake, Timer> | undefined;

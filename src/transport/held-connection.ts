@@ -2,10 +2,12 @@ import { ignore } from "../base/errors.ts";
 import { LIMITS } from "../base/limits.ts";
 import type { Sink } from "./connection.ts";
 
-/** Reads what a connection starts with. Nothing while that is not all there. Throws if it is wrong. */
+/** Parses what a connection starts with. Returns `undefined` while that is not all there, and throws if it is wrong. */
 export type PrefaceParser<Value> = (bytes: Buffer) => { value: Value; size: number } | undefined;
 
-/** A connection that changes readers as it is set up. Bytes that arrive while it has none wait for the next. */
+/**
+ * A connection that changes readers as it is set up. Bytes that arrive while it has no reader wait for the next one.
+ */
 export abstract class HeldConnection {
   lostReason: string | undefined;
   protected sink: Sink | undefined;
@@ -21,7 +23,10 @@ export abstract class HeldConnection {
     if (this.lostReason !== undefined) sink.lost(this.lostReason);
   }
 
-  /** What follows the preface stays for the next reader. Rejects if it is wrong, or the connection closes first. */
+  /**
+   * Reads the preface, and leaves what follows for the next reader. Rejects if the preface is wrong, or the connection
+   * closes first.
+   */
   readPreface<Value>(parse: PrefaceParser<Value>): Promise<Value> {
     return new Promise((resolve, reject) => {
       let bytes: Buffer = Buffer.alloc(0);

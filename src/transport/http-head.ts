@@ -3,11 +3,11 @@ import type { PrefaceParser } from "./held-connection.ts";
 /** The start of a request or a response. */
 export interface HttpHead {
   readonly line: string;
-  /** By name in lower case. Those that repeat are joined with commas. */
+  /** The headers, by lower-case name. The values of a repeated header are joined with commas. */
   readonly fields: ReadonlyMap<string, string>;
 }
 
-/** For the one exchange that opens a tunnel or a WebSocket. */
+/** Parses the head of the one HTTP exchange that opens a tunnel or a WebSocket. */
 export const parseHttpHead: PrefaceParser<HttpHead> = (bytes) => {
   const text = bytes.toString("latin1");
   if (/^[^A-Z]/.test(text)) throw new Error("it does not speak HTTP");
@@ -24,7 +24,7 @@ export const parseHttpHead: PrefaceParser<HttpHead> = (bytes) => {
   return { value: { line, fields }, size: end.index + end[0].length };
 };
 
-/** 0 if it is no response. */
+/** Returns the status, or 0 if the head is not that of a response. */
 export function statusOfHead({ line }: HttpHead): number {
   return Number(/^HTTP\/1\.[01] (\d{3})\b/.exec(line)?.[1] ?? 0);
 }
@@ -33,7 +33,7 @@ export function isPage({ fields }: HttpHead): boolean {
   return /^text\/html/i.test(fields.get("content-type") ?? "") && fields.get("content-length") !== "0";
 }
 
-/** In words, for an answer that is not the one that was wanted. */
+/** Describes in words an answer that is not the one that was wanted. */
 export function describeAnswer(head: HttpHead): string {
   const status = statusOfHead(head);
   if (!status) return "did not answer in HTTP";

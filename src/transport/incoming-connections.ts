@@ -30,7 +30,7 @@ export class IncomingConnections {
 
   readonly isBalancer: Network = (address) => this.options.balancers.some((holds) => holds(address));
 
-  /** `secured` is called if TLS shakes hands on this very socket. */
+  /** Takes a new socket. If TLS shakes hands on this very socket, `secured` is called then. */
   accept(socket: Socket<SocketConnection>): SocketConnection {
     const connection: SocketConnection = new SocketConnection({
       ready: () => this.secured(connection),
@@ -44,7 +44,7 @@ export class IncomingConnections {
 
   /** Believes the PROXY header of a balancer, and of nobody else. Resolves with false if the connection is over. */
   async identify(connection: SocketConnection): Promise<boolean> {
-    // It was reset before it was accepted, as HAProxy's checks are.
+    // A connection has no address if it was reset before it was accepted, as HAProxy's checks are.
     if (!connection.address) connection.terminate();
     if (connection.lostReason !== undefined) return false;
     const believed = this.isBalancer(connection.address);

@@ -39,7 +39,7 @@ export class SocketConnection extends HeldConnection implements SecureConnection
     Bun.connect(options as never).catch((error) => this.terminate(messageOf(error)));
   }
 
-  /** On a plain socket. */
+  /** Starts TLS on a socket that has been plain so far. */
   startTls(tls: Bun.TLSOptions, isServer: boolean): void {
     const options = { data: this, socket: SocketConnection.handlers, tls, isServer, initialData: this.takeEarly() };
     this.upgraded = true;
@@ -125,7 +125,7 @@ function alpnList(...names: string[]): string {
 export function tlsOptions(credentials: Partial<Credentials> | undefined, alpn: readonly string[]): Bun.TLSOptions {
   const options = {
     ...credentials,
-    // Certificates are judged after the handshake, so that a refused peer can be told why, and a new client enrol.
+    // Certificates are judged after the handshake, so that a refused peer can be told why, and a new client can enrol.
     rejectUnauthorized: false,
     // RFC 5280 section 6.1.1: any CA that the operator lists is a trust anchor, whether or not it is a root.
     allowPartialTrustChain: true,

@@ -10,12 +10,18 @@ import type { DuplexSocket, SocketReader } from "./stream-socket.ts";
 
 /** With this much read and not yet sent on, the socket is made to wait. */
 const UNSENT_BYTES = 64 * 1024;
-/** Its body must not fail, which would cancel the reply that declined it. */
+/**
+ * The outcome of an upgrade that was declined. The event's body must not fail then, since that would cancel the reply
+ * that declined it.
+ */
 const DECLINED = "declined";
 
 /** One end of a connection that crosses the pipe: a socket here, and two bodies. Anything but a clean end is a reset. */
 export class Splice implements SocketReader {
-  /** What the socket sends: at the service's end as records, and at the visitor's as it is. */
+  /**
+   * The bytes read from the socket. At the service's end they are put in records, and at the visitor's end they go as
+   * they are.
+   */
   readonly body = pullStream({ read: () => this.next(), close: ignore });
   private readonly unsent: Uint8Array[] = [];
   private unsentBytes = 0;
@@ -39,7 +45,7 @@ export class Splice implements SocketReader {
     if (early.length) this.data(early);
   }
 
-  /** Ties it to its call: when either is over, so is the other. */
+  /** Ties the connection to its call, so that when either is over, so is the other. */
   follow({ id, lifetime }: PipeEvent, what: string, address?: string): void {
     this.call = { id, lifetime, what, address };
     // A call that has timed out has a reply on its way, which the owner acts on.
@@ -47,7 +53,9 @@ export class Splice implements SocketReader {
     if (this.outcome && this.end === "visitor") lifetime.end("cancelled");
   }
 
-  /** The connection stands. Writes what comes from the other end. */
+  /**
+   * Writes what comes from the other end of the pipe to the socket. It is called once the connection is established.
+   */
   async open(body: Body): Promise<void> {
     const source = streamOf(body).getReader();
     if (this.outcome) return source.cancel().catch(ignore);
@@ -72,7 +80,7 @@ export class Splice implements SocketReader {
     }
   }
 
-  /** It will not open, and leaves the socket to its owner. */
+  /** Declares that the connection will not open, and leaves the socket to its owner. */
   abandon(): void {
     this.outcome ??= DECLINED;
   }

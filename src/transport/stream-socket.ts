@@ -12,9 +12,9 @@ export interface ServiceAddress {
   readonly place: { readonly unix: string } | { readonly hostname: string; readonly port: number };
   readonly tls?: {
     readonly serverName: string;
-    /** In place of the public CAs. */
+    /** The certificates to trust in place of the public CAs. */
     readonly trusted: readonly X509Certificate[] | undefined;
-    /** A fault does not say how to mend the forward. */
+    /** Leaves out of an error the advice on how to mend the forward. */
     readonly withoutAdvice?: boolean;
   };
 }
@@ -28,20 +28,26 @@ export interface SocketReader {
   closed(cause: string): void;
 }
 
-/** A connection whose two directions end apart. */
+/** A connection whose two directions end separately. */
 export interface DuplexSocket {
   reader: SocketReader;
-  /** True once the kernel has it all, and false if the other end takes no more. One write at a time. */
+  /**
+   * Gives true once the kernel has all the bytes, and false if the other end takes no more. Only one write may be in
+   * progress at a time.
+   */
   write(bytes: Uint8Array): boolean | Promise<boolean>;
   pause(): void;
   resume(): void;
   /** Says that nothing more will be written. */
   shutdown(): void;
-  /** What was written still arrives. */
+  /** Closes the connection. What was written still arrives. */
   close(): void;
-  /** The other end sees a reset, so that it cannot take what was cut for whole. */
+  /** Resets the connection, so that the other end cannot take data that was cut short for whole. */
   reset(): void;
-  /** For a connection that lasts: has the kernel look for a peer that has vanished, and where it can, reset if this process dies. */
+  /**
+   * Prepares a long-lived connection. The kernel then looks for a peer that has vanished and, where it can, resets the
+   * connection if this process dies.
+   */
   keepAlive(): void;
 }
 
@@ -78,7 +84,9 @@ export class StreamSocket implements DuplexSocket {
   private socket: Socket<StreamSocket> | undefined;
   /** What the kernel has not taken yet. Bun's sockets buffer nothing. */
   private backlog: { bytes: Uint8Array; done: (sent: boolean) => void } | undefined;
-  /** A failed write uses up the kernel's report of a reset, which then reads as a clean end. */
+  /**
+   * A failed write is remembered because it uses up the kernel's report of a reset, which then reads as a clean end.
+   */
   private writeFailed = false;
   private shut = false;
   private lasting = false;
@@ -91,7 +99,10 @@ export class StreamSocket implements DuplexSocket {
     private readonly onReady: () => void,
   ) {}
 
-  /** Rejects with the cause. Nothing has been sent by then. The caller must set `reader` before it yields, or in `onOpen`. */
+  /**
+   * Connects to a service. If that fails, it rejects with the cause, and nothing has been sent. The caller must set
+   * `reader` before it yields, or in `onOpen`.
+   */
   static connect(address: ServiceAddress, onOpen?: (socket: StreamSocket) => void): Promise<StreamSocket> {
     const { promise, resolve, reject } = Promise.withResolvers<StreamSocket>();
     const closed = (cause: string): void => reject(new Error(CAUSES[cause] ? `${cause}: ${CAUSES[cause]}` : cause));
@@ -115,7 +126,7 @@ export class StreamSocket implements DuplexSocket {
     return promise.finally(() => clearTimeout(timer));
   }
 
-  /** `accepted` must set `reader`. */
+  /** Listens on a port. `accepted` must set the `reader` of each socket that it gets. */
   static listen(
     { host, port }: HostPort,
     accepted: (socket: StreamSocket, ends: Ends) => void,
@@ -222,7 +233,7 @@ export class StreamSocket implements DuplexSocket {
       else if (!self.over) self.reader.ended();
     },
     close({ data: self }, error): void {
-      // After a shutdown from this end, the other's comes with no `end`.
+      // After a shutdown from this end, the other end's shutdown comes as a close with no `end` event.
       if (!self.shut || error || self.writeFailed || self.over) self.fail(codeOf(error) || "it closed the connection");
       else if (self.release()) self.reader.ended();
     },

@@ -35,7 +35,7 @@ export interface ListenOptions {
   readonly address: Endpoint;
   readonly credentials: Credentials;
   readonly alpn: readonly string[];
-  /** Those who are believed about where a connection comes from. */
+  /** The networks of the balancers that are believed about where a connection comes from. */
   readonly balancers: readonly Network[];
   /** Told of each connection from its first byte until it closes. */
   readonly handshakes: Handshakes;
@@ -46,9 +46,9 @@ export interface ListenOptions {
 
 export interface Listener {
   readonly address: Endpoint;
-  /** Open connections stay. */
+  /** Uses these credentials for new connections. Open connections stay. */
   replaceCredentials(credentials: Credentials): void;
-  /** Open connections stay. */
+  /** Stops listening. Open connections stay. */
   stop(): void;
 }
 

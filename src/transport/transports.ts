@@ -4,7 +4,7 @@ import { dialTls } from "./tls/dial.ts";
 import { TlsListener } from "./tls/listener.ts";
 import type { DialOptions, Listener, ListenOptions, Transport } from "./transport.ts";
 
-/** By an endpoint's scheme. */
+/** The transports, by the scheme of an endpoint. */
 const TRANSPORTS: Record<string, () => Promise<Transport>> = {
   tls: async () => ({ dial: dialTls, listen: (options) => new TlsListener(options) }),
   ws: async () => (await import("./websocket/websocket.ts")).websocket,

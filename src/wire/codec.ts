@@ -16,7 +16,8 @@ function spells(bytes: Uint8Array, start: number, ascii: string): boolean {
   return difference === 0;
 }
 
-// The strict reader builds each string a character at a time. The native one takes bad UTF-8 for U+FFFD.
+// protobufjs's strict reader builds each string a character at a time, so it is replaced with the native one, which
+// turns bad UTF-8 into U+FFFD.
 protobuf.BufferReader.prototype.stringVerify = function (this: protobuf.BufferReader): string {
   const { buf, pos } = this;
   const tag = buf[pos - 1] as number;

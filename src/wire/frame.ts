@@ -25,7 +25,7 @@ export const FRAME = {
   joinResult: 0xa1,
 } as const;
 
-/** On an event or reply: chunks follow. On a chunk: it is the last. */
+/** `stream` on an event or a reply says that chunks follow. `end` on a chunk says that it is the last. */
 export const FLAG = { stream: 0x01, end: 0x02 } as const;
 
 export interface Frame {

@@ -11,11 +11,11 @@ const V2 = Buffer.from("\r\n\r\n\0\r\nQUIT\n");
 const V2_HEADER_BYTES = 16;
 const LOCAL = 0x20;
 const PROXY = 0x21;
-/** By family: the size of one address. */
+/** The size of one address, by the header's code for the address family. */
 const ADDRESS_BYTES: Record<number, number> = { 1: 4, 2: 16 };
 const MALFORMED = "its PROXY header is malformed";
 
-/** The client's address. It is empty for a balancer's own connection, and nothing if there is no header. */
+/** The client's address. It is empty for a balancer's own connection, and `undefined` if there is no header. */
 type SourceAddress = string | undefined;
 
 function startsLike(bytes: Buffer, signature: Buffer): boolean {
@@ -44,13 +44,19 @@ const parseV2: PrefaceParser<SourceAddress> = (bytes) => {
   return { value: address ? ipOfBytes(bytes.subarray(V2_HEADER_BYTES, V2_HEADER_BYTES + address)) : "", size };
 };
 
-/** Neither TLS nor a request for a WebSocket starts as a header does, so a connection may also come without one. */
+/**
+ * Parses a PROXY header if there is one. Neither TLS nor a request for a WebSocket starts as such a header does, so a
+ * connection may also come without one.
+ */
 export const parseProxyHeader: PrefaceParser<SourceAddress> = (bytes) => {
   if (startsLike(bytes, V1)) return parseV1(bytes);
   return startsLike(bytes, V2) ? parseV2(bytes) : { value: undefined, size: 0 };
 };
 
-/** The last address of `X-Forwarded-For` that is not a balancer's. Those before it are the client's own words. */
+/**
+ * Returns the last address in `X-Forwarded-For` that is not a balancer's. The addresses before it are only what the
+ * client claims.
+ */
 export function forwardedFor(header: string, isBalancer: Network): string | undefined {
   let found: string | undefined;
   for (const item of header.split(",").reverse()) {
@@ -62,7 +68,7 @@ export function forwardedFor(header: string, isBalancer: Network): string | unde
   return found;
 }
 
-/** The same for a port, which passes all four numbers on. */
+/** Works like `parseProxyHeader`, but gives the address and port of both ends, which an exposed port passes on. */
 export const parseProxyEnds: PrefaceParser<Ends | "local" | undefined> = (bytes) => {
   const header = parseProxyHeader(bytes);
   if (!header?.value) return header && { size: header.size, value: header.value === "" ? "local" : undefined };
@@ -84,7 +90,9 @@ export const parseProxyEnds: PrefaceParser<Ends | "local" | undefined> = (bytes)
   );
 };
 
-/** Version 2. With no ends it tells the service to go by the connection itself. */
+/**
+ * Writes a PROXY header of version 2. With no ends, the header tells the service to use the connection's own addresses.
+ */
 export function proxyHeaderFor(ends: Ends | undefined): Buffer {
   if (!ends) return Buffer.concat([V2, Buffer.of(LOCAL, 0, 0, 0)]);
   const both = [ends.source, ends.destination];

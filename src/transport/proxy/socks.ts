@@ -42,7 +42,7 @@ function counted(bytes: Uint8Array): number[] {
   return [bytes.length, ...bytes];
 }
 
-/** A name in `server` is for the proxy to resolve. Throws the proxy's refusal. */
+/** Opens a tunnel through a SOCKS5 proxy. If the host is a name, the proxy resolves it. Throws the proxy's refusal. */
 export async function socksTunnel(connection: SocketConnection, url: URL, { host, port }: HostPort): Promise<void> {
   const ask = <Value>(bytes: number[], parse: PrefaceParser<Value>): Promise<Value> => {
     connection.write(Uint8Array.from(bytes));

@@ -23,7 +23,7 @@ const EXPLANATIONS = [
   ],
 ] as const;
 
-/** Nothing for a failure with no known fix, such as a port scan. */
+/** Explains a failed handshake. Returns `undefined` for a failure with no known fix, such as a port scan. */
 export function explainAlert(end: "dialler" | "listener", reason: string): string | undefined {
   return EXPLANATIONS.find(([at, pattern]) => at === end && pattern.test(reason))?.[2];
 }

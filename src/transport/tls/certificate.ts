@@ -56,7 +56,7 @@ export function sniFor(name: string): string {
   return canonicalIp(name) || !/^[\w.-]+$/.test(name) ? "" : name.replace(/\.$/, "");
 }
 
-/** RFC 9525 section 6.3. */
+/** A wildcard must be a whole label (RFC 9525 section 6.3). */
 const WHOLE_WILDCARDS = { partialWildcards: false };
 
 export function hasHostName(certificate: X509Certificate, given: string): boolean {

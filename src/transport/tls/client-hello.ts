@@ -1,7 +1,7 @@
 import { LIMITS } from "../../base/limits.ts";
 import type { PrefaceParser } from "../held-connection.ts";
 
-// RFC 8446 sections 4.1.2 and 5.1, and RFC 6066 section 3.
+// Reads the server name in a TLS ClientHello, by RFC 8446 sections 4.1.2 and 5.1, and RFC 6066 section 3.
 
 const HANDSHAKE = 22;
 const CLIENT_HELLO = 1;
@@ -10,7 +10,7 @@ const HOST_NAME = 0;
 const RECORD_HEADER_BYTES = 5;
 const MALFORMED = "its ClientHello is malformed";
 
-/** A fatal `unrecognized_name`. */
+/** The fatal TLS alert `unrecognized_name`. */
 export const UNRECOGNIZED_NAME = Buffer.of(21, 3, 3, 0, 2, 2, 112);
 
 class HelloReader {
@@ -38,7 +38,7 @@ class HelloReader {
 }
 
 function nameIn(hello: HelloReader): string {
-  // The version and the random, and then the session, the ciphers and the compressions.
+  // Skip the version and the random, and then the session id, the cipher suites and the compression methods.
   hello.take(34);
   for (const size of [1, 2, 1]) hello.vector(size);
   const extensions = new HelloReader(hello.done ? Buffer.alloc(0) : hello.vector(2));

@@ -1,13 +1,17 @@
-// Just enough DER to find a field. The X.509 library builds an object for each, and refuses a list of any real size.
+// Just enough DER to find a field. The X.509 library builds an object for each field, and refuses a list of any real
+// size.
 
 export interface DerElement {
   readonly tag: number;
   readonly content: Buffer;
-  /** With its tag and length. */
+  /** The element's size, including its tag and length. */
   readonly size: number;
 }
 
-/** Of bytes that are cut short, the content is too, and `size` says what it should have been. */
+/**
+ * Reads one element. If the bytes are cut short, so is the content, and `size` says how large the element should have
+ * been.
+ */
 export function elementAt(der: Buffer, at = 0): DerElement {
   const first = der[at + 1] ?? 0;
   const extra = first > 0x80 ? first - 0x80 : 0;

@@ -12,7 +12,10 @@ import { sniFor } from "./certificate.ts";
 
 /** RFC 8305 section 5: how long an address has before the next is tried beside it. */
 const STAGGER_MS = 250;
-/** One that has accepted gets longer. A second handshake would make a second pipe, if only for a moment. */
+/**
+ * An address that has accepted the connection gets longer, since a second handshake would make a second pipe, if only
+ * for a moment.
+ */
 const ACCEPTED_MS = 2000;
 
 const TCP_CAUSES: Record<string, string> = {
@@ -37,12 +40,15 @@ export interface SocketPlan extends Pick<DialOptions, "server" | "proxy" | "time
 export type DialledConnection = SecureConnection & HeldConnection;
 
 interface Way extends SocketPlan {
-  /** The proxy, and the server as that is told of it. */
+  /** The proxy, and the server's address as the proxy is told it. */
   readonly through: { url: URL; target: HostPort } | undefined;
   readonly deadline: number;
 }
 
-/** One address. `onConnection` is given the way to look at the attempt, and to end it. */
+/**
+ * Dials one address. `onConnection` is given the connection at once, so that the caller can look at the attempt and end
+ * it.
+ */
 async function attemptAt(
   ip: string,
   way: Way,
@@ -77,7 +83,7 @@ async function attemptAt(
     connection.address = canonicalIp(server.host) ?? server.host;
     if (!tls) return connection;
     if (connection.lostReason !== undefined) throw new Error(connection.lostReason);
-    // The runtime cannot start TLS on a socket that has it already.
+    // The runtime cannot start TLS on a socket that already has TLS, as one to an https:// proxy does.
     if (web) return await (await import("./nested.ts")).NestedTls.connect(connection, tls);
     step = Promise.withResolvers();
     connection.startTls(tls, false);
@@ -99,7 +105,7 @@ async function attemptAt(
   }
 }
 
-/** With socks5://, and not socks5h://, the name is resolved here. */
+/** Returns the address to ask the proxy for. With socks5://, unlike socks5h://, the server's name is resolved here. */
 async function targetFor(url: URL, { server, timeoutMs }: SocketPlan): Promise<HostPort> {
   if (!/^socks5?:$/.test(url.protocol)) return server;
   const addresses = await resolve(server.host, timeoutMs);

@@ -17,7 +17,7 @@ export function contextOf({ key, cert, ca }: Pick<Bun.TLSOptions, "key" | "cert"
 /** TLS over a connection that is no plain socket: inside a WebSocket, or inside the TLS to a proxy. */
 export class NestedTls extends HeldConnection implements SecureConnection {
   private readonly tls: tls.TLSSocket;
-  /** Nothing more is encrypted while it holds anything. */
+  /** The ciphertext that the outer connection has not taken. Nothing more is encrypted while any of it waits. */
   private readonly backlog: Backlog;
   private ending = false;
   /** The last write was not taken whole, so the sink waits to hear of room. */
@@ -92,7 +92,7 @@ export class NestedTls extends HeldConnection implements SecureConnection {
     while (at < bytes.length && this.backlog.isEmpty && this.lostReason === undefined) {
       if (this.tls.writableLength > PIECE_BYTES) break;
       const piece = bytes.subarray(at, at + PIECE_BYTES);
-      // The stream keeps what it cannot encrypt at once.
+      // The piece is copied, since the stream keeps what it cannot encrypt at once.
       this.tls.write(Buffer.from(piece), this.written);
       at += piece.length;
     }

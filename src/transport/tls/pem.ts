@@ -23,7 +23,8 @@ export function readBlocks(path: string, what: string, derLabel: string): Block[
   if (bytes[0] === SEQUENCE && (bytes[1] ?? 0) > 0x60 && !bytes.includes("-----BEGIN"))
     return [{ label: derLabel, headers: [], der: bytes }];
   const text = bytes.includes("-----BEGIN") ? bytes.toString("latin1") : readText(path, what);
-  // Split first, since a pattern that took a whole block would run out of stack on a list of megabytes.
+  // The text is split first, since a pattern that matched a whole block would run out of stack on a list of several
+  // megabytes.
   const blocks = text
     .split("-----BEGIN ")
     .slice(1)

@@ -9,7 +9,10 @@ export function serialFor(generation: number, random: string): string {
 /** Starts the random part of an ephemeral host's serial. */
 export const EPHEMERAL_MARK = "4550484D31";
 
-/** Such a certificate is good only for as long as the server knows its name, so no record need outlive the name. */
+/**
+ * An ephemeral certificate is good only for as long as the server knows its name, so no record needs to outlive the
+ * name.
+ */
 export function isEphemeral(serial: string): boolean {
   return isBuiltIn(serial) && serial.startsWith(EPHEMERAL_MARK, 14);
 }
@@ -27,8 +30,9 @@ const FIRST_TICK = Date.UTC(2026, 0);
 const LAST_GENERATION = 0xffff_ffff - 0xf_ffff;
 
 /**
- * A ledger that was restored from a copy does not know the latest generation, so the next is also past the clock,
- * counted in ticks. That covers all earlier ones as long as no two revocations share a tick: see `tickOver`.
+ * Returns the generation to follow `known`. A ledger that was restored from a copy does not know the latest generation,
+ * so the next one is also at least the present time, counted in ticks. That is above all earlier generations, as long
+ * as no two revocations share a tick: see `tickOver`.
  */
 export function nextGeneration(known: number): number {
   const byClock = Math.floor((Date.now() - FIRST_TICK) / TICK_MS);

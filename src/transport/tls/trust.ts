@@ -23,7 +23,7 @@ export function distrust(
   { role, name, ca, pinned }: Expectation,
 ): CertificateFault | undefined {
   if (!certificate) return { kind: "missing", fault: "is missing" };
-  // The runtime checks the name last, and only by its own rules, so its verdict on that is ignored.
+  // The runtime checks the name last, and only by its own rules, so its verdict on the name is ignored.
   const chained =
     !verifyError ||
     codeOf(verifyError) === "ERR_TLS_CERT_ALTNAME_INVALID" ||

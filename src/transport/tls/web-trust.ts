@@ -7,7 +7,7 @@ import { distrust } from "./trust.ts";
 
 // TLS to a web server or a proxy on the way, whose certificate is from a public CA.
 
-/** A host with no CAs of its own, such as a bare container, gets the runtime's. Throws `UserError`. */
+/** Trusts the system's CAs. A host that has none, such as a bare container, gets the runtime's. Throws `UserError`. */
 export function webTlsOptions(host: string): Bun.TLSOptions {
   const system = getCACertificates("system");
   const path = process.env.NODE_EXTRA_CA_CERTS;
@@ -16,7 +16,7 @@ export function webTlsOptions(host: string): Bun.TLSOptions {
   return { ...tlsOptions({ ca }, ["http/1.1"]), serverName: sniFor(host) };
 }
 
-/** Throws if it is not to be trusted. `whose` starts the message. */
+/** Throws if the peer's certificate is not to be trusted. `whose` starts the message. */
 export function checkWebCertificate(connection: SecureConnection, name: string, whose: string): void {
   const found = distrust(connection, { role: "server", name });
   const advice = found?.kind === "foreign" ? ". Add its CA to the system's, or name that in NODE_EXTRA_CA_CERTS" : "";

@@ -5,7 +5,7 @@ import { encodeFrame, FrameReader, OPCODE } from "./frames.ts";
 
 /** RFC 6455 section 7.4.1. */
 const CLOSE_CODES = { normal: Uint8Array.of(0x03, 0xe8), protocolError: Uint8Array.of(0x03, 0xea) };
-/** For a peer to take the last frames. */
+/** How long a peer has to take the last frames. */
 const CLOSING_MS = 5000;
 
 /** The binary messages of a WebSocket that has been opened on `outer`, as one run of bytes. */
@@ -27,7 +27,7 @@ export class WebSocketConnection implements Carrier {
     return this.outer.address;
   }
 
-  /** It has one reader for its whole life. */
+  /** It is called only once, since a WebSocket has one reader for its whole life. */
   attach(sink: Sink): void {
     this.sink = sink;
     const frames = new FrameReader(!this.dialled, {

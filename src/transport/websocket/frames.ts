@@ -9,7 +9,7 @@ const CONTROL_BYTES = 125;
 /** Room for the longest header, and a multiple of four so that the payload can be masked by words. */
 const ROOM = 16;
 
-/** In place. `phase` is how far into its frame the first byte is. */
+/** Masks or unmasks bytes in place. `phase` is how far into its frame the first byte is. */
 function mask(bytes: Uint8Array, key: Uint8Array, phase: number): void {
   const byByte = (from: number, to: number): void => {
     for (let at = from; at < to; at++) (bytes[at] as number) ^= key[(phase + at) & 3] as number;
@@ -39,7 +39,7 @@ function nextKey(): Uint8Array {
 
 let scratch = Buffer.allocUnsafeSlow(0);
 
-/** The frame is good only until the next one is made. */
+/** Encodes a frame into a shared buffer, so the result is valid only until the next frame is made. */
 export function encodeFrame(opcode: number, payload: Uint8Array, masked: boolean): Buffer {
   const { length } = payload;
   if (scratch.length < ROOM + length) scratch = Buffer.allocUnsafeSlow(ROOM + 2 * length);
@@ -59,7 +59,7 @@ export function encodeFrame(opcode: number, payload: Uint8Array, masked: boolean
 }
 
 export interface FrameHooks {
-  /** Part of a message. It may be kept. */
+  /** Gets part of a message. The bytes may be kept. */
   data(bytes: Uint8Array): void;
   control(opcode: number, payload: Uint8Array): void;
 }
@@ -68,7 +68,7 @@ export interface FrameHooks {
 export class FrameReader {
   private readonly header = Buffer.alloc(14);
   private headerBytes = 0;
-  /** Of the payload. */
+  /** The bytes of the present frame's payload that are still to come. */
   private left = 0;
   private phase = 0;
   private key: Uint8Array | undefined;
