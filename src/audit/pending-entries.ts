@@ -13,7 +13,10 @@ export class PendingAuditEntries {
 
   constructor(private readonly ledger: Ledger) {}
 
-  /** Call it within the change's own transaction, so that the two stand or fall together. Throws `UserError`. */
+  /**
+   * Adds an entry. Call it within the change's own transaction, so that the two stand or fall together. Throws
+   * `UserError`.
+   */
   readonly add: Audit = (entry) => {
     const at = Date.now();
     const id = `${at.toString(16).padStart(12, "0")}${this.prefix}${(this.count++).toString(16).padStart(8, "0")}`;

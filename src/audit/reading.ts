@@ -9,14 +9,14 @@ import type { AuditTrail } from "./trail.ts";
 export interface AuditAnswer {
   /** Oldest first. */
   readonly entries: (Omit<KeptEntry, "seq" | "kept" | "at"> & { at: string | null; server?: string | undefined })[];
-  /** As `after`, it gives those that follow. */
+  /** The cursor to pass as `after`, to get the entries that follow. */
   readonly next: string;
-  /** Some follow already. */
+  /** Whether there are further entries already. */
   readonly more: boolean;
   readonly unanswered: readonly string[];
 }
 
-/** By server: the last entry that the reader has. */
+/** The last entry that the reader has from each server. */
 type Places = Record<string, number>;
 type Asked = Omit<AuditQuery, "after"> & { readonly places: Places | undefined };
 

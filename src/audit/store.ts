@@ -3,8 +3,8 @@ import type { Steps } from "../base/slices.ts";
 import { Journal } from "../storage/journal.ts";
 import type { DatedNote } from "../telemetry/audit-entry.ts";
 
-// `kept` never falls as `seq` rises, and is never before `at`, so it turns a time into a place. `shares` counts the
-// entries of each source within its kind.
+// `kept` never falls as `seq` rises, and is never before `at`, so a time can be looked up in it to find a place in the
+// trail. `shares` counts the entries of each source within its kind.
 const MIGRATIONS = [
   `CREATE TABLE entries (
      seq INTEGER PRIMARY KEY AUTOINCREMENT, id TEXT, at INTEGER NOT NULL, kept INTEGER NOT NULL, kind INTEGER NOT NULL,
@@ -31,7 +31,10 @@ const MIGRATIONS = [
    CREATE INDEX entries_via ON entries (via) WHERE via IS NOT NULL;`,
 ];
 
-/** Each kind has its own bound. All other actions are changes by an operator, which are kind 0. */
+/**
+ * The kind of each action. Each kind has its own bound on entries. An action that is not listed is a change by an
+ * operator, and is of kind 0.
+ */
 const KINDS: Record<string, number> = {
   ...{ join: 1, lapse: 1, renew: 1, connect: 1, disconnect: 1 },
   ...{ "job-outcome": 2, "event-outcome": 2, "run-outcome": 2, "deploy-outcome": 2 },
@@ -45,7 +48,7 @@ export interface AuditQuery {
   readonly client?: string | undefined;
   readonly by?: string | undefined;
   readonly limit: number;
-  /** With this or `since`, the oldest that follow. Otherwise the newest. */
+  /** With `after` or `since`, the query gives the oldest entries that follow. Otherwise it gives the newest. */
   readonly after?: number | undefined;
 }
 
@@ -54,7 +57,7 @@ export interface KeptEntry extends Record<"by" | "action" | "outcome", string>, 
   readonly detail: string | null;
 }
 
-/** In the order in which they were kept. `head` is the `seq` of the newest of all. */
+/** Entries in the order in which they were kept. `head` is the `seq` of the newest entry in the whole trail. */
 export interface AuditPage {
   readonly entries: readonly KeptEntry[];
   readonly head: number;
@@ -81,7 +84,7 @@ export class AuditStore {
     return new AuditStore(await Journal.open(path, "the audit trail", MIGRATIONS, use), most);
   }
 
-  /** One whose id is there already is passed over. Throws `Refused`. */
+  /** Adds entries, and skips any whose id is there already. Throws `Refused`. */
   add(notes: readonly DatedNote[], durable: boolean): Promise<void> {
     return this.db.write(() => this.insert(notes), durable);
   }
@@ -148,7 +151,10 @@ export class AuditStore {
     yield* this.trim();
   }
 
-  /** Whoever has the most of a kind loses their oldest, so that one noisy host or token pushes out only its own. */
+  /**
+   * Keeps each kind within its bound. The source with the most entries of a kind loses its oldest, so that one noisy
+   * host or token pushes out only its own.
+   */
   private *trim(): Steps<void> {
     const { db, most } = this;
     const largest = "SELECT source FROM shares WHERE kind = ?1 ORDER BY count DESC, rowid LIMIT 1";

@@ -51,7 +51,10 @@ export class AuditTrail {
     }
   }
 
-  /** It has all that happened before it was asked. Throws `Refused`. */
+  /**
+   * Reads the trail. What is waiting is written first, so the answer has all that happened before it was asked for.
+   * Throws `Refused`.
+   */
   async read(query: AuditQuery): Promise<AuditPage> {
     await this.round;
     await this.flush();
@@ -98,7 +101,7 @@ export class AuditTrail {
       const noted = source.waiting(AUDIT_STEP);
       const own = unwritten.slice(0, Math.min(left, AUDIT_STEP));
       if (!noted.length && !own.length) break;
-      // They leave the ledger only once the disk has them here.
+      // Entries from the ledger are removed there only once they are on the disk here.
       await store.add(
         [...noted, ...own].sort((a, b) => a.at - b.at),
         noted.length > 0,

@@ -16,9 +16,9 @@ import type { NatsLink } from "./nats-link.ts";
 import { createStream, hasCode, tendStream } from "./replicas.ts";
 import type { Subjects } from "./subjects.ts";
 
-/** Past either, a claim is forgotten, and only the record of the server that made it is left. */
+/** A claim is forgotten once either limit is passed. Then only the record on the server that made the claim is left. */
 const KEPT = { ms: 2 * DAY_MS, claims: 1_000_000 };
-/** A larger reply stays with the server that made it. */
+/** A larger reply is not stored in the claim, and stays with the server that made it. */
 const REPLY_BYTES = 8 * 1024;
 const TRIES = 5;
 const RETRY_MS = 1000;
@@ -48,7 +48,7 @@ export function isConflict(error: unknown): boolean {
 
 /** Decides which server runs a client's deferred event, wherever its redeliveries arrive. */
 export class Claims {
-  /** By subject: since when the server that has the claim has been out of reach. */
+  /** Since when the server that holds each claim has been out of reach, by the claim's subject. */
   private readonly missed = new LRUCache<string, number>({ max: MOST_WATCHED });
   private ready: Promise<unknown> | undefined;
   private probe: Timer | undefined;
@@ -66,7 +66,10 @@ export class Claims {
     setInterval(() => this.ready && this.tend(), 10_000).unref();
   }
 
-  /** The reply of the run that there has been, or else the right to run it. Throws `Refused`. */
+  /**
+   * Returns the reply if the event has run already. Otherwise this server may run it, and gets a function with which to
+   * report the reply. Throws `Refused`.
+   */
   async claim(sender: string, id: string, lifetime: Lifetime): Promise<Reply | ((reply: Reply) => Promise<void>)> {
     const subject = this.subjects.claim(sender, id);
     const fetch = (route: Route): Promise<Reply> =>
@@ -79,7 +82,7 @@ export class Claims {
           lifetime,
         }),
       );
-    // The stream may have been purged, or the claim have expired.
+    // The other servers are asked first, since the stream may have been purged, or the claim may have expired.
     const { answers } = await this.servers.gather<boolean>("has-run", [sender, id]);
     const knowing = answers.find(({ value }) => value);
     if (knowing) return this.trusted(await fetch(knowing.route));
@@ -114,7 +117,10 @@ export class Claims {
     return performance.now() - since > this.crashedMs && this.missed.delete(subject);
   }
 
-  /** Resolves after the first try, and goes on for as long as the others would wait. */
+  /**
+   * Records a run's reply in its claim. It resolves after the first try, and goes on trying for as long as the other
+   * servers would wait.
+   */
   private async finish(subject: string, reply: Reply, deadline = performance.now() + this.crashedMs): Promise<void> {
     const { status, code, contentType, headers, length, delivery } = reply;
     const body = bufferOf(reply.body as Uint8Array);
@@ -127,7 +133,10 @@ export class Claims {
     });
   }
 
-  /** Nothing if the subject's last sequence is not `over`. */
+  /**
+   * Writes a claim and returns its sequence. Returns `undefined` if `over` is given and is not the subject's last
+   * sequence.
+   */
   private write(subject: string, more: Partial<Claim>, over: number | undefined): Promise<number | undefined> {
     const claim: Claim = { version: 1, server: this.servers.label, ...more };
     const expect = over === undefined ? undefined : { lastSubjectSequence: over };
@@ -164,7 +173,10 @@ export class Claims {
     }
   }
 
-  /** Ends the fault even if no further event comes. No client has a server's name. */
+  /**
+   * Writes a claim as a probe, so that the fault ends even if no further event comes. The probe is under the server's
+   * name, which no client can have.
+   */
   private tryAgain(): void {
     this.probe = undefined;
     this.write(this.subjects.claim(SERVER, "probe"), {}, undefined).catch(ignore);

@@ -24,9 +24,9 @@ import { type Subjects, subjectsOf } from "./subjects.ts";
 
 /** What this server does for the others. */
 export interface Member {
-  /** For a call that another server passes on. */
+  /** The route for a call that another server passes on. */
   readonly calls: Route;
-  /** By name: the questions that `gather` and `authority` put to it. */
+  /** The routes for the questions that other servers put to this one through `gather` and `authority`, by name. */
   readonly questions: Record<string, Route>;
   readonly holdsAuthority: boolean;
   /** A client has connected to another server. */
@@ -35,19 +35,25 @@ export interface Member {
   connected(): void;
 }
 
-/** A stale entry costs one more hop, since the server that it names passes the event on. */
+/**
+ * How long a client's whereabouts are remembered. A stale entry costs only one more hop, since the server that it names
+ * passes the event on.
+ */
 const REMEMBER_MS = 2000;
-/** As many as fit in one question between servers. */
+/** How many names are confirmed at once: as many as fit in one question between servers. */
 const CONFIRMED_AT_ONCE = 50;
 const GATHER_MS = 3000;
 const FIRST_CONNECTION_MS = 3000;
-/** A server whose pipe has a newer namesake elsewhere answers this late, so that the newest is found first. */
+/**
+ * If a client has since connected to another server, this server answers for its name this late, so that the newest
+ * pipe is found first.
+ */
 const SUPERSEDED_MS = 100;
 
-/** In heartbeat timeouts. */
+/** A server that is out of reach for this many heartbeat timeouts is taken to have crashed. */
 const CRASHED_AFTER_TIMEOUTS = 6;
 
-/** What of the ledger the servers share. */
+/** The parts of the ledger that the servers share. */
 export interface SharedLedger {
   readonly names: LocalStore<NameState>;
   readonly registers: readonly (LocalStore<Stamped> & { readonly kind: string })[];
@@ -61,7 +67,7 @@ function routeOver(pipe: Pipe): Route {
 
 /** Makes this server one of several. NATS knows who is where: a server subscribes to the name of each of its clients. */
 export class Cluster {
-  /** This server, the same across restarts. */
+  /** This server's id, which stays the same across restarts. */
   readonly label: string;
   readonly claims: Claims;
   readonly revisions: ClusterObjects;
@@ -107,7 +113,10 @@ export class Cluster {
     setInterval(() => this.whereabouts.clear(), REMEMBER_MS).unref();
   }
 
-  /** Waits a little for NATS, to start with current revocations, and then starts without it. */
+  /**
+   * Waits a little for NATS, so as to start with current revocations. If NATS does not answer by then, it starts
+   * without.
+   */
   async start(member: Member): Promise<void> {
     const { link, shared, subjects } = this;
     this.member = member;
@@ -125,14 +134,17 @@ export class Cluster {
     await until(() => !link.up || shared.known, deadline);
   }
 
-  /** For a part that opens after the cluster has started. */
+  /**
+   * Adds routes for the other servers' questions. It is for a part of the server that opens after the cluster has
+   * started.
+   */
   takeQuestions(routes: Record<string, Route>): void {
     Object.assign(this.answers, routes);
   }
 
   /**
-   * Hands the others what the ledger has of one kind under these names, without waiting for the bucket. Returns the
-   * servers that did not confirm it.
+   * Sends the ledger's values of one kind under these names straight to the other servers, without waiting for the
+   * bucket. Returns the servers that did not confirm them.
    */
   async confirm(kind: string, names: readonly string[]): Promise<string[]> {
     const replicator = this.shared.replicators.find((each) => each.kind.prefix === `${kind}.`);
@@ -183,7 +195,7 @@ export class Cluster {
     };
   }
 
-  /** This server has a pipe that takes calls for the name. */
+  /** Announces that this server has a pipe that takes calls for the name. */
   hold(name: string, address: string): void {
     if (this.stopped) return;
     const isLate = (): boolean => this.held.get(name)?.superseded === true;
@@ -207,7 +219,7 @@ export class Cluster {
     return pipe && routeOver(pipe);
   }
 
-  /** To the server that holds the CA's key. Throws if it is out of reach. */
+  /** Returns a route to the server that holds the CA's key. Throws if that server is out of reach. */
   async authority(): Promise<Route> {
     const pipe = await this.locate(this.subjects.authority);
     if (!pipe) throw new Error("the server that holds the CA's key is not reachable");
@@ -281,7 +293,7 @@ export class Cluster {
       this.whereabouts.set(subject, server);
       return pipe;
     } catch {
-      // Nobody has it, or whoever does is not answering.
+      // No server answers for the subject: either none has it, or the one that has it is not answering.
       return undefined;
     }
   }

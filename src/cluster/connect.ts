@@ -6,15 +6,18 @@ import type { Settings } from "../config/table.ts";
 import { limited } from "../telemetry/log.ts";
 import { chainPem, keyPem, readCertificates, readKey } from "../transport/tls/pem.ts";
 
-/** Between attempts to reach NATS. */
+/** The pause between attempts to reach NATS. */
 export const REDIAL_MS = 500;
 /** A server that stops waits this long for NATS to take its last words. */
 export const LEAVE_MS = 1000;
-/** For JetStream to answer. */
+/** How long JetStream has to answer. */
 export const REQUEST_MS = 3000;
 const logUnreadable = limited("warn", "unreadable files for NATS");
 
-/** Throws now, but not later: a file that is being replaced just then leaves its last content in use. */
+/**
+ * Returns a function that reads a file again for each use. Only the first reading throws. If a later one fails, as when
+ * the file is just being replaced, its last content stays in use.
+ */
 function rereading<Value>(read: () => Value): () => Value {
   let last = read();
   return () => {
@@ -42,7 +45,7 @@ function readCredentials(path: string): nats.Authenticator {
   return authenticator;
 }
 
-/** The library reads these properties for each connection. */
+/** The properties are getters, because the library reads them for each connection and so picks up renewed files. */
 function tlsOf({ clusterCa, clusterCrt, clusterKey }: Settings): nats.TlsOptions {
   const current = rereading(() => ({
     ca: clusterCa && chainPem(readCertificates(clusterCa, "the CA of NATS")),

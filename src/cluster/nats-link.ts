@@ -13,7 +13,10 @@ import { limited, log } from "../telemetry/log.ts";
 import { LEAVE_MS, REDIAL_MS } from "./connect.ts";
 
 export interface LinkOwner {
-  /** For the first time, again, or on another NATS node. Only after `lost` may messages have gone missing. */
+  /**
+   * Called when NATS is reached for the first time, again, or on another NATS node. Messages can have gone missing only
+   * if `lost` was called before.
+   */
   connected(): void;
   lost(): void;
 }
@@ -25,11 +28,17 @@ interface Interest {
 }
 
 const PING_MS = 1500;
-/** On a busy link the answer to a ping waits behind other messages, so any of them is a sign of life. */
+/**
+ * How many pings may pass in silence. On a busy link the answer to a ping waits behind other messages, so any message
+ * counts as a sign of life.
+ */
 const SILENT_PINGS = 3;
-/** NATS does not say when a subscription, or a message, has crossed to its other nodes. */
+/**
+ * The time allowed for a subscription or a message to cross to the other NATS nodes, since NATS does not say when it
+ * has.
+ */
 const CROSSING_MS = 250;
-/** For the answers to what was asked on a connection that is being left. */
+/** How long a connection that is being left stays open for the answers to what was asked on it. */
 const PARTING_MS = 3000;
 const logReport = limited("warn", "errors from NATS");
 const FAULT = "NATS";
@@ -38,7 +47,10 @@ const LOCAL_ONLY = "so only this server's own clients can be called, and revocat
 /** The connection to NATS. When its node announces that it will stop, it moves to another, subscriptions and all. */
 export class NatsLink {
   up = false;
-  /** Two connections deliver, so a message may come twice, or ahead of its turn. */
+  /**
+   * Whether the link is moving to another node. Two connections then deliver, so a message may come twice, or ahead of
+   * its turn.
+   */
   moving = false;
   /** While set, nothing whose order matters may be published. */
   pause: Promise<unknown> | undefined;
@@ -127,7 +139,7 @@ export class NatsLink {
     }
     clearInterval(pinger);
     if (nats !== this.current || this.stopped) return;
-    // The library gives up on some errors. This does not.
+    // The library gives up after some errors, so the link then dials again itself.
     this.onDown();
     await Bun.sleep(REDIAL_MS);
     await this.open();
@@ -148,7 +160,9 @@ export class NatsLink {
     }, PING_MS).unref();
   }
 
-  /** Lame duck mode: the node takes no new connection, and closes this one in some seconds. */
+  /**
+   * Moves away from a NATS node in lame duck mode, which takes no new connection and closes this one in some seconds.
+   */
   private async leave(old: NatsConnection): Promise<void> {
     const from = old.getServer();
     const servers = [...[this.options.servers ?? []].flat(), ...(old.info?.connect_urls ?? [])];

@@ -5,7 +5,7 @@ import { REQUEST_MS } from "./connect.ts";
 import type { NatsLink } from "./nats-link.ts";
 import { createStream, tendStream } from "./replicas.ts";
 
-/** For an object of a few megabytes. */
+/** The time allowed for an object of a few megabytes. */
 const TRANSFER_MS = 60_000;
 
 /** Named bytes in JetStream's object store, which is made when it is first used. Each call may throw. */
@@ -37,7 +37,7 @@ export class ClusterObjects {
     await this.use((store) => store.delete(name));
   }
 
-  /** After a failure it is opened anew, since it may have been deleted. */
+  /** Runs `work` on the store. After a failure the store is opened again, since it may have been deleted. */
   private async use<Result>(work: (store: ObjectStore) => Promise<Result>): Promise<Result> {
     if (!this.link.up) throw new Error("NATS is down");
     this.opening ??= Bun.sleep(this.servers.turnMs).then(() => {

@@ -15,7 +15,10 @@ const CODES = {
   noRoom: [10002, 10047, 10122],
 };
 
-/** For an account that insists on a size for each stream: the most that each asks for, and its part of the account's limit. */
+/**
+ * The sizes of the streams, for an account that insists on one for each: the most that a stream asks for, and its share
+ * of the account's limit.
+ */
 const SIZES = {
   bucket: { bytes: 512 * MiB, share: 1 / 8 },
   claims: { bytes: 512 * MiB, share: 1 / 8 },
@@ -51,7 +54,7 @@ export function createStream<Made>(
   return create({ replicas, max_bytes }).catch(async (error) => {
     const again = (change: Partial<StreamPlan>): Promise<Made> =>
       createStream(nats, kind, create, { replicas, max_bytes, ...change });
-    // One node with a leaf-node remote has a cluster's name too.
+    // A single node with a leaf-node remote also has a cluster name, and so looks clustered although it is not.
     if (replicas > 1 && hasCode(error, ...CODES.notClustered)) return again({ replicas: 1 });
     if (replicas === WANTED && hasCode(error, ...CODES.tooFewNodes)) return again({ replicas: WANTED - 1 });
     if (max_bytes < 0 && hasCode(error, ...CODES.needsMaxBytes))
@@ -62,7 +65,10 @@ export function createStream<Made>(
   });
 }
 
-/** Gives a stream that was made on fewer nodes its three, if they are there now. Returns how many messages it has. */
+/**
+ * Raises a stream that was made on fewer nodes to three replicas, if there are enough nodes now. Returns how many
+ * messages the stream has.
+ */
 export async function tendStream(nats: NatsConnection, stream: string): Promise<number> {
   const { streams } = await jetstreamManager(nats, { checkAPI: false, timeout: REQUEST_MS });
   const { config, state } = await streams.info(stream);

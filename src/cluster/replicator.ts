@@ -6,25 +6,25 @@ import { versioned } from "../storage/versioned.ts";
 import { escapeName } from "./subjects.ts";
 
 const CONCURRENCY = 32;
-/** After a write that another server beat, for the watch to bring what that one wrote. */
+/** The pause after a write that another server beat, so that the watch can bring what that server wrote. */
 const CONFLICT_MS = 100;
-/** Long enough for an election. */
+/** How long a change is tried for. It is long enough for NATS to hold an election. */
 const CHANGE_MS = 10_000;
 
 /** One kind of state that the servers share. A state only ever grows, so any two merge. */
 export interface SharedKind<State extends { readonly name: string }> {
-  /** Of its keys in the bucket. */
+  /** The prefix of this kind's keys in the bucket. */
   readonly prefix: string;
-  /** Nothing for what is malformed. */
+  /** Returns `undefined` for a value that is malformed. */
   parse(value: State): State | undefined;
   isAhead(ours: State, theirs: State): boolean;
   /** What to write over `theirs`. */
   merged(ours: State, theirs: State | undefined): State;
 }
 
-/** Where this server keeps them. */
+/** Where this server keeps the states of one kind. */
 export interface LocalStore<State> {
-  /** To be awaited before a merge. */
+  /** This must be awaited before a merge. */
   ready?(): Promise<void>;
   readonly listeners: { push(listener: (changed: readonly State[]) => void): unknown };
   get(name: string): State | undefined;
@@ -47,7 +47,7 @@ export const NAMES: SharedKind<NameState> = {
   }),
 };
 
-/** Values of which the later holds, such as labels. */
+/** A kind of state in which the later of two values wins, such as labels. */
 export function stampedKind(kind: string): SharedKind<Stamped> {
   return {
     prefix: `${kind}.`,
@@ -61,16 +61,19 @@ export function stampedKind(kind: string): SharedKind<Stamped> {
 }
 
 export interface ReplicatorHooks {
-  /** A write was refused. The bucket may not be what it was. */
+  /** Called when a write was refused, which may mean that the bucket is no longer what it was. */
   refused(): void;
   failed(error: Error): void;
   /** The key, up to this revision, is of no use to any server. */
   discard(key: string, revision: number): void;
 }
 
-/** Keeps one kind of state the same here and in the bucket: it merges what it reads, and writes what it has more of. */
+/**
+ * Keeps one kind of state the same here and in the bucket. It merges what it reads, and writes each state in which this
+ * server is ahead.
+ */
 export class Replicator<State extends { readonly name: string }> {
-  /** By key. One that was deleted or is malformed has no state. */
+  /** What the bucket holds, by key. A key that was deleted or is malformed has no state. */
   private readonly published = new Map<string, { state: State | undefined; revision: number }>();
   private readonly unpublished = new Set<string>();
   private readonly unmerged: State[] = [];
@@ -78,7 +81,7 @@ export class Replicator<State extends { readonly name: string }> {
   private pushing = false;
   /** Since when writes have been refused. */
   refusedSince: number | undefined;
-  /** What NATS said of the last. */
+  /** What NATS said about the last write that it refused. */
   refusal = "";
 
   constructor(
@@ -89,7 +92,7 @@ export class Replicator<State extends { readonly name: string }> {
     store.listeners.push((changed) => this.follow(changed));
   }
 
-  /** The bucket has been read through. */
+  /** Starts writing to the bucket, once it has been read through. */
   open(bucket: KV): void {
     this.merge();
     this.bucket = bucket;
@@ -110,7 +113,10 @@ export class Replicator<State extends { readonly name: string }> {
       setImmediate(() => void Promise.allSettled([this.store.ready?.()]).then(() => this.merge()));
   }
 
-  /** Replaces a state as the bucket has it, unless another server writes first, and then asks again. Throws `Refused`. */
+  /**
+   * Replaces a state, starting from the bucket's version of it. If another server writes first, `decide` is asked
+   * again. Throws `Refused`.
+   */
   async change(name: string, decide: (state: State | undefined) => State | undefined): Promise<void> {
     const key = this.keyOf(name);
     const deadline = performance.now() + CHANGE_MS;
@@ -228,7 +234,10 @@ export class Replicator<State extends { readonly name: string }> {
     }
   }
 
-  /** A watch hears nothing of a purge, so the revision that it last brought may be gone. */
+  /**
+   * Reads a key from the bucket again. A watch hears nothing of a purge, so the revision that it last brought may be
+   * gone.
+   */
   private async readAgain(bucket: KV, key: string): Promise<void> {
     const known = this.published.get(key);
     const entry = await bucket.get(key);

@@ -1,9 +1,9 @@
 const KiB = 1024;
-/** The most keeps NATS far from dropping either end as a slow consumer. */
+/** The window's bounds. The upper one keeps NATS far from dropping either end as a slow consumer. */
 const WINDOW = { least: 32 * KiB, most: 4096 * KiB };
 /** How long bytes may queue on their way. Pings, and the questions of other calls, wait behind them. */
 const QUEUE_MS = 200;
-/** After a pause the link may be another. */
+/** After a pause this long the window starts small again, since the link may have changed. */
 const IDLE_MS = 1000;
 
 /** How much a session may have unacknowledged: as much as the link carries without a queue building up. */
@@ -20,7 +20,10 @@ export class SendWindow {
     this.size = adapts ? WINDOW.least : WINDOW.most;
   }
 
-  /** For the next message. A full window waits for several acknowledgements, and not for one. */
+  /**
+   * The most that the next message may carry. It is a quarter of the window, so that a full window waits for several
+   * acknowledgements instead of one.
+   */
   get room(): number {
     if (this.adapts && performance.now() - this.lastAt > IDLE_MS) this.size = WINDOW.least;
     return this.sent - this.acknowledged < this.size ? Math.floor(this.size / 4) : 0;

@@ -10,7 +10,10 @@ import type { Subjects } from "./subjects.ts";
 
 export const ASK_MS = 1500;
 const JITTER_MS = 10;
-/** Follows the subject when a session is opened, from a server that acknowledges promptly. Older ones pass over it. */
+/**
+ * When a session is opened, a server that acknowledges promptly adds this word after its subject. Older servers ignore
+ * it.
+ */
 const PROMPT = "prompt";
 
 /** This server's pipes to the other servers. Each server opens its own to call on, and serves those opened to it. */
@@ -64,7 +67,10 @@ export class ServerPipes {
     }
   }
 
-  /** Without a word, since anything published now would go out late, after NATS is back. */
+  /**
+   * Ends all sessions without telling the other servers, since anything published now would go out late, after NATS is
+   * back.
+   */
   loseAll(reason: string): void {
     for (const session of this.all.values()) session.lose(reason);
   }

@@ -13,12 +13,17 @@ import { escapeName } from "./subjects.ts";
 const PRESENCE_MS = 2000;
 /** A server that stopped without leaving is reported as not answering for this long. */
 const FORGET_SERVER_MS = 3_600_000;
-/** Between attempts to open the bucket. NATS does not announce that an election is over. */
+/**
+ * The pause between attempts to open the bucket. It has to poll, since NATS does not announce that an election is over.
+ */
 const REOPEN_MS = 300;
 /** Trouble that is over within this time is usually an election. */
 const PATIENCE_MS = 3000;
 const TURN_MS = 100;
-/** By then the other servers have dropped the key too, and do not take its going for a loss. */
+/**
+ * How long a discarded key stays in the bucket. By then the other servers have dropped it too, and do not take its
+ * removal for a loss.
+ */
 const DISCARD_MS = 5000;
 const MOST_DISCARDED = 100_000;
 const FAULT = "the bucket";
@@ -29,10 +34,10 @@ export class SharedState {
   readonly servers = new Map<string, number>();
   /** The bucket has been read through at least once. */
   known = false;
-  /** It is being read and written now. */
+  /** Whether the bucket is being read and written now. */
   working = false;
   readonly replicators: Replicator<{ name: string }>[] = [];
-  /** Those that the bucket should have. */
+  /** The keys that the bucket should have. */
   private keys = new Set<string>();
   private readonly discarded = new Map<string, { revision: number; at: number }>();
   private purging = false;
@@ -60,12 +65,15 @@ export class SharedState {
     this.replicators.push(replicator as never);
   }
 
-  /** How long to let the others go first. NATS 2.9 can leave a stream unusable if two make it at the same moment. */
+  /**
+   * How long to let the other servers go first in making a stream. NATS 2.9 can leave a stream unusable if two make it
+   * at the same moment.
+   */
   get turnMs(): number {
     return TURN_MS * Math.min([...this.servers.keys()].filter((other) => other < this.id).length, 10);
   }
 
-  /** A watch may not survive the move to another NATS node. */
+  /** Opens the bucket again, since a watch may not survive the move to another NATS node. */
   restart(): void {
     this.interrupt(new Error("the connection to NATS changed"));
   }
@@ -128,7 +136,8 @@ export class SharedState {
       }
     })().catch((error) => following && this.interrupt(error));
     try {
-      // A watch hears nothing of a purge or a restore. But then the last presence is gone, or there are fewer keys.
+      // A watch hears nothing of a purge or a restore. This loop notices either, because this server's last presence is
+      // then gone, or the bucket has fewer keys.
       for (let revision: number | undefined; !this.stopped; ) {
         const presence = versioned({ id: this.id });
         revision = await guarded(bucket.put(`server.${escapeName(this.id)}`, presence, { previousSeq: revision }));
@@ -150,7 +159,10 @@ export class SharedState {
     }
   }
 
-  /** From the stream itself, since a key that is deleted leaves a marker for good. What fails is found at the next opening. */
+  /**
+   * Purges discarded keys from the stream itself, since a key that is merely deleted leaves a marker for good. A key
+   * that could not be purged is found again when the bucket is next opened.
+   */
   private async purge(): Promise<void> {
     const due = [...this.discarded].filter(([, { at }]) => performance.now() - at > DISCARD_MS);
     if (this.purging || !due.length) return;

@@ -6,10 +6,13 @@ import type { NatsLink } from "./nats-link.ts";
 import { SendWindow } from "./send-window.ts";
 
 const KIND = { data: 0, ack: 1, close: 2 } as const;
-/** A kind, and a 32-bit count: of messages for data, and of bytes for an ack. */
+/**
+ * A header is a kind and a 32-bit count. For data the count is the message's number, and for an ack it is a number of
+ * bytes.
+ */
 const HEADER_BYTES = 5;
 const MESSAGE_BYTES = 256 * 1024;
-/** Well under the smallest window. */
+/** An ack is sent after this many bytes, which is well under the smallest window. */
 const ACKNOWLEDGE_BYTES = 8 * 1024;
 /** Messages that may wait for their turn while the link moves. */
 const MOST_EARLY = 4096;
@@ -105,7 +108,7 @@ export class SubjectConnection implements ByteConnection {
       return;
     }
     const ahead = (count - this.received) | 0;
-    // Not a copy, since the NATS client uses no buffer twice.
+    // The bytes need no copy, since the NATS client uses no buffer twice.
     const bytes = bufferOf(data.subarray(HEADER_BYTES));
     if (ahead === 0) this.onData(bytes);
     else if (ahead > 0 && this.link.moving && ahead < MOST_EARLY) this.early.set(count, bytes);

@@ -1,4 +1,7 @@
-/** One token of a subject or key, whatever the name holds: "." would split it, and "*" or ">" match others. */
+/**
+ * Escapes a name so that it is one token of a subject or a key. Otherwise "." would split it, and "*" or ">" would
+ * match other names.
+ */
 export function escapeName(name: string): string {
   return name.replace(/[^a-z\d-]/g, (char) => `_${char.charCodeAt(0).toString(16).padStart(4, "0")}`);
 }
