@@ -24,7 +24,7 @@ import { HostTrust, keptKeysIn, NO_TRUST } from "./trust.ts";
 export interface AgentClient
   extends Pick<HostParts, "runner" | "disk" | "name" | "factsFor">,
     Pick<TrialNode, "health"> {
-  /** Nothing if it was started in a way that cannot be upgraded. */
+  /** This is `undefined` if the client was started in a way that cannot be upgraded. */
   readonly upgrade: UpgradeProcess | undefined;
   chain(): readonly X509Certificate[];
   pipe(): Pick<Pipe, "peerLevel" | "call" | "drain"> | undefined;
@@ -35,7 +35,7 @@ export interface AgentClient
 const REPORT_MS = 30_000;
 /** How soon a change to a file of keys takes effect on what is running. */
 const KEYS_MS = 2000;
-/** Names for which a host has taken nothing since it started. */
+/** How many deployment names a host keeps in memory although it has taken nothing under them. */
 const MOST_UNTAKEN = 1000;
 
 /** On a client: takes the server's orders, and tells it how each deployment stands. */
@@ -107,7 +107,8 @@ export class DeployAgent {
       this.reporting = undefined;
       const server = this.server();
       if (!server || this.stopped) return false;
-      // First, so that a host that is called current is described as it now is.
+      // The offers are announced first, so that by the time the server calls a host current, it describes the host as
+      // it now is.
       await this.client.announce();
       return askControl(server, "deployed", this.standing(), REPORT_MS).then(
         () => true,
@@ -160,7 +161,8 @@ export class DeployAgent {
   }
 
   private standing(): NumberedReport {
-    // The server keeps only so many, and those that were dropped long ago matter least.
+    // The server keeps only so many holdings, so they are sorted. Deployments that were dropped long ago matter least,
+    // and go last.
     const idle = (holding: Holding): number => Number(!isInUse(holding) && !holding.finishing);
     const holdings = Array.from(this.deployments.values(), ({ holding }) => holding)
       .filter((holding) => holding.sequence || !idle(holding))

@@ -9,7 +9,7 @@ import { kindOfName } from "../statement.ts";
 import { Interrupted } from "./fetch.ts";
 import { distrustOf, type HostTrust } from "./trust.ts";
 
-/** An attempt that the host's own end has cut short this often may be the cause of it. */
+/** If the host has gone down this often during one attempt, the attempt may be the cause. */
 export const MOST_TRIALS = 3;
 
 /** The statement with the highest sequence that a host has taken under one name. */
@@ -21,7 +21,7 @@ export interface Taken {
 
 export interface Attempt extends Taken {
   readonly content: string;
-  /** For an upgrade: it may be older than what the host runs. */
+  /** Whether an upgrade may be to a version older than the one that the host runs. */
   readonly older: boolean;
   readonly settle: number;
   readonly selectedSince: number;
@@ -46,7 +46,9 @@ export class Attempts {
     this.declined = readDeclined(declined);
   }
 
-  /** Those that are worth keeping through a restart or a change of keys. */
+  /**
+   * The declined statements that count against their revision, and so are kept through a restart or a change of keys.
+   */
   get verdicts(): Declined[] {
     return this.declined.filter(({ counts }) => counts);
   }
@@ -55,7 +57,10 @@ export class Attempts {
     return this.current && { sequence: this.current.sequence, trial: this.current.trial };
   }
 
-  /** Ends any other attempt. Returns the one to pursue, if the order begins one. `obstacle` refuses every statement. */
+  /**
+   * Acts on an order, and ends any other attempt. Returns the attempt to pursue, if the order begins one. If `obstacle`
+   * is given, every statement is refused with that reason.
+   */
   begin(order: Order, taken: Taken | undefined, obstacle: string | undefined): Attempt | undefined {
     if (order.action === "take" && order.sequence === this.current?.sequence) return undefined;
     this.abort();
@@ -91,7 +96,10 @@ export class Attempts {
     return verdict;
   }
 
-  /** For a start, a reload or a change of keys: a refusal may no longer hold, and an attempt may no longer be allowed. */
+  /**
+   * Called at a start, a reload or a change of keys. A refusal may then no longer hold, and the present attempt may no
+   * longer be allowed.
+   */
   review(): void {
     this.declined = this.verdicts;
     const { current } = this;
@@ -111,7 +119,10 @@ export class Attempts {
     log.warn(`A revision of the deployment ${this.name} was not taken`, { detail: cause });
   }
 
-  /** Throws. */
+  /**
+   * Returns the statement that was signed. Throws unless it is trusted, is for this name and sequence, and is no older
+   * than what the host has taken.
+   */
   private verified(signed: Signed, sequence: number, taken: Taken | undefined): DeployStatement {
     const statement = this.trust.open(signed, kindOfName(this.name));
     if (statement.name !== this.name || statement.sequence !== sequence)

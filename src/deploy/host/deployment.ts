@@ -24,11 +24,11 @@ const TURN_MS = 100;
 
 /** `state.json`. Replacing it is the one step that takes a host from a revision to the next. */
 interface DeploymentState {
-  /** It stays when the deployment is dropped. */
+  /** The last statement taken. It stays when the deployment is dropped. */
   readonly taken?: Taken | undefined;
   readonly assignment?: Assignment | undefined;
   readonly running?: (Omit<UnpackedCode, "folder" | "dataDir"> & { readonly methods: readonly object[] }) | undefined;
-  /** The content that it ran before, which a rollback would need. */
+  /** The content that the host ran before, which a rollback would need. */
   readonly previous?: string | undefined;
   readonly declined?: readonly Declined[];
   readonly trials?: { readonly sequence: number; readonly count: number } | undefined;
@@ -51,12 +51,15 @@ export class HostDeployment {
   private readonly slot: CodeSlot;
   private readonly repair: RevisionRepair;
   private started = false;
-  /** Why the revision that it had could not be started. */
+  /** Why the revision that the host had taken could not be started. */
   private fault: string | undefined;
-  /** Its state is from a newer restpipe, so nothing here may touch it. */
+  /** The reason why nothing here may touch the deployment, if its state is from a newer restpipe. */
   private foreign: string | undefined;
   private readonly attempts: Attempts;
-  /** What an attempt that was interrupted has fetched, for the next to go on from. After a start, that may be any. */
+  /**
+   * The content that an interrupted attempt has partly fetched, which is kept for the next attempt to go on from. Just
+   * after a start, it may be any content.
+   */
   private partial: string | undefined = ANY_CONTENT;
   /** Attempts and sweeps take turns. */
   private work: Promise<unknown> = Promise.resolve();
@@ -97,7 +100,10 @@ export class HostDeployment {
     };
   }
 
-  /** Runs what it had, for as long as its key is trusted. For the start of the node, and for a reload. */
+  /**
+   * Runs the revision that the host has taken, for as long as its key is trusted. It is called when the node starts,
+   * and at each reload.
+   */
   review(): void {
     const { running } = this.inForce;
     this.attempts.review();
@@ -128,7 +134,10 @@ export class HostDeployment {
     this.repair.stop();
   }
 
-  /** A key that is not trusted any more may have been stolen, so neither its code nor its sequence holds. */
+  /**
+   * The state, or an empty one if its key is no longer trusted. Such a key may have been stolen, so neither its code
+   * nor its sequence holds.
+   */
   private get inForce(): DeploymentState {
     return this.state.taken && !this.host.trust.last.has(this.state.taken.key) ? {} : this.state;
   }
@@ -171,7 +180,8 @@ export class HostDeployment {
     if (!server) throw new Interrupted("There is no pipe.");
     const source = fromServer(server, { name, content }, signal);
     const { root } = await host.disk.unpackRevision(content, this.folderOf(content), host.revisions(), source, signal);
-    // If a revision and a binary were tried together, either could be blamed for the other.
+    // A revision waits while a binary is on trial. If the two were tried together, either could be blamed for the
+    // other's failure.
     while (host.binaryIsOnTrial() && !signal.aborted) await Bun.sleep(TURN_MS);
     const before = await host.factsFor(name);
     signal.throwIfAborted();
@@ -180,7 +190,7 @@ export class HostDeployment {
     const runsIt = this.started && this.slot.takesCalls && this.state.running?.revision === content;
     if (runsIt && !this.slot.trouble) return this.save({ taken, assignment });
 
-    // Both ends know of the trial before any of its code runs, in case that takes the host down.
+    // The host and the server both record the trial before any of its code runs, in case that code takes the host down.
     const count = this.state.trials?.sequence === sequence ? this.state.trials.count : 0;
     if (count >= MOST_TRIALS) throw new UserError(`The host went down ${count} times while it tried this revision.`);
     attempt.trial = true;
@@ -193,7 +203,8 @@ export class HostDeployment {
       const { running: old, previous } = this.state;
       const running = { revision: content, entry: root.entry, exportName: root.exportName, methods: candidate.methods };
       const changes = { running, previous: old?.revision === content ? previous : old?.revision, trials: undefined };
-      // Until it is known which facts change with it, any may. A crash before then leaves it so.
+      // Until it is known which facts change with the revision, all are counted as its own. A crash before then leaves
+      // it that way.
       const cautious = withFacts(assignment, Object.keys(before.all));
       candidate.adopt(() => this.save({ taken, assignment: cautious, ...changes }));
     } catch (error) {
@@ -209,7 +220,7 @@ export class HostDeployment {
 
   /** Resolves with the revision's process once it has loaded, passed its check and settled. Throws the cause. */
   private async tryOut({ content, settle, stop }: Attempt, root: RevisionRoot, server: Route): Promise<Candidate> {
-    // A hook may well have failed for want of its pipe.
+    // If the pipe was lost meanwhile, a failure is no verdict, since a hook may well have failed for want of its pipe.
     const verdict = (cause: string): Error =>
       this.host.server() === server
         ? new UserError(this.inBrief(cause, content))
@@ -227,14 +238,14 @@ export class HostDeployment {
     }
   }
 
-  /** What was the deployment's own stays so for as long as the host runs it. */
+  /** Facts that were the deployment's own stay its own for as long as the host runs it. */
   private assignmentFor({ selectedSince }: Attempt, facts: readonly string[]): Assignment {
     const { assignment: old, running } = this.state;
     const at = Math.max(Date.now(), (old?.at ?? 0) + 1);
     return withFacts({ host: this.host.name(), at, selectedSince, facts: (running && old?.facts) || [] }, facts);
   }
 
-  /** With the files named as in the revision. */
+  /** Shortens the paths in a message, so that files are named as they are in the revision. */
   private inBrief(message: string, content: string): string {
     return message.replaceAll(`${this.folderOf(content)}/`, "");
   }
@@ -263,7 +274,10 @@ export class HostDeployment {
     this.state = state;
   }
 
-  /** For a change that may be lost with the process, because the server would then order it again. */
+  /**
+   * Saves a change, or keeps it only in memory if the write fails. It is for a change that may be lost with the
+   * process, because the server would then order it again.
+   */
   private trySave(changes: DeploymentState): void {
     try {
       this.save(changes);

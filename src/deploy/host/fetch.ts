@@ -10,7 +10,7 @@ import { BLOCKS_AT_ONCE, blocksIn } from "../blocks.ts";
 import type { BlockRequest } from "../messages.ts";
 import type { BlockSource } from "../revision.ts";
 
-/** Until a server starts to answer. */
+/** How long a server has to start its answer. */
 const ANSWER_MS = 60_000;
 
 /** The attempt ended for a reason that says nothing of the code, such as a lost pipe. */
@@ -26,7 +26,10 @@ export class Interrupted extends Error {
   }
 }
 
-/** A revision's blocks from the server. Throws `UserError` for one that is not what was asked for, or else `Interrupted`. */
+/**
+ * Returns a source of a revision's blocks from the server. The source throws `UserError` for a block that is not what
+ * was asked for, and `Interrupted` for any other failure.
+ */
 export function fromServer(server: Route, about: Omit<BlockRequest, "hashes">, signal: AbortSignal): BlockSource {
   async function* ask(hashes: readonly string[]): AsyncGenerator<RevisionBlock> {
     signal.throwIfAborted();

@@ -39,10 +39,10 @@ export interface HostParts {
   readonly trust: HostTrust;
   readonly runner: CodeRunner;
   readonly disk: HostDisk;
-  /** The one in its certificate. */
+  /** The name in the host's certificate. */
   name(): string;
   factsFor(deployment: string): Promise<FactsSnapshot>;
-  /** The pipe that is open now. It stays the same function for as long as that does. */
+  /** Returns a route over the pipe that is open now. It is the same function for as long as that pipe stays open. */
   server(): Route | undefined;
   /** Tells the server how things stand. Resolves with whether it has heard. */
   report(): Promise<boolean>;

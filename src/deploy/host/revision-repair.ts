@@ -5,26 +5,30 @@ import type { BlockSource, Revision } from "../revision.ts";
 import { fromServer, Interrupted } from "./fetch.ts";
 import type { HostParts } from "./parts.ts";
 
-/** How long a process's start waits for a lost index, by which its files can be checked. */
+/**
+ * How long the start of a process waits for a lost index to be fetched, so that its files can be checked against it.
+ */
 const INDEX_WAIT_MS = 3000;
 const PAUSE_MS = { offline: 500, refused: 10_000 };
 
-/** Before a host starts a revision that it has taken: fetches again whatever of its files is missing or cut short. */
+/**
+ * Before a host starts a revision that it has taken, this fetches again any of its files that are missing or cut short.
+ */
 export class RevisionRepair {
-  /** What it is waiting for. */
+  /** What the repair is waiting for. */
   progress: string | undefined;
-  /** Why waiting may be in vain. */
+  /** Why the repair may never finish. */
   failure: string | undefined;
   private work = new AbortController();
 
   constructor(
     private readonly name: string,
     private readonly host: HostParts,
-    /** The process has been started from files that have since proved to be damaged. */
+    /** Called if the process has been started from files that have since proved to be damaged. */
     private readonly restart: () => void,
   ) {}
 
-  /** Resolves with true when the revision may be started, or with false if this has been stopped. */
+  /** Resolves with true when the revision may be started, or with false if the repair has been stopped. */
   async check(content: string, folder: string): Promise<boolean> {
     this.stop();
     const { signal } = this.work;
@@ -46,7 +50,10 @@ export class RevisionRepair {
     this.failure = undefined;
   }
 
-  /** With only the index lost, the files may well be whole, and a host that is offline must run them. */
+  /**
+   * If only the index is lost, the files may well be whole, and a host that is offline must still run them. So the
+   * start waits only briefly for the index.
+   */
   private async checkWithoutIndex(content: string, folder: string, signal: AbortSignal): Promise<boolean> {
     const mending = this.mend(content, folder, signal, undefined);
     await within(INDEX_WAIT_MS, mending, "").catch(() => {
@@ -83,7 +90,9 @@ export class RevisionRepair {
     return file !== undefined;
   }
 
-  /** The host's other revisions may have all that is lacking, and then no server is needed. */
+  /**
+   * Returns the source for a repair. It works without a server if the host's other revisions have all that is lacking.
+   */
   private sourceOf(content: string, signal: AbortSignal): BlockSource {
     const { name, host } = this;
     return async function* (hashes) {

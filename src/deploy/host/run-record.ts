@@ -10,7 +10,7 @@ import { StateFile } from "../../storage/state-file.ts";
 import { log } from "../../telemetry/log.ts";
 import type { RunStatement } from "../statement.ts";
 
-/** Once there are this many, those that have expired are forgotten. */
+/** Once the record has this many runs, those that have expired are forgotten. */
 const FORGET_AT = 200;
 /** A file's time comes from a coarser clock than a statement's. */
 const CLOCK_STEP_MS = 10;
@@ -32,7 +32,7 @@ export class RunRecord {
   /** An empty file beside the folder, which shows that there was a record even if the whole folder is lost. */
   private readonly markPath: string;
   private runs = NONE;
-  /** It is from a newer restpipe, so nothing here may touch it. */
+  /** The reason why nothing here may touch the record, if it is from a newer restpipe. */
   private foreign: string | undefined;
 
   /** It writes the file at once, since a disk that is full later would have no room for it. */
@@ -68,11 +68,12 @@ export class RunRecord {
     return expires <= Date.now() ? refusal("Gone", late) : undefined;
   }
 
-  /** It is on the disk when this returns. Throws `UserError`. */
+  /** Records that a run has started. The record is on the disk when this returns. Throws `UserError`. */
   remember({ id, expires }: RunStatement): void {
     if (this.foreign) throw new UserError(this.foreign, "newer");
     const { forgottenUntil, lostAt, started } = this.runs;
-    // The earliest alone, so that a clock that is ahead for a while does not shut out the runs that follow.
+    // Only the runs that expire earliest are forgotten, so that a clock that is ahead for a while does not shut out the
+    // runs that follow.
     const sorted = started.toSorted((a, b) => a[1] - b[1]);
     const over = sorted.slice(0, Math.max(0, sorted.length - FORGET_AT)).filter(([, at]) => at <= Date.now());
     if (sorted.length - over.length >= LIMITS.rememberedRuns)
@@ -87,11 +88,14 @@ export class RunRecord {
     try {
       createEmptyFile(this.markPath, PRIVATE);
     } catch {
-      // The record itself has the run, and the next one tries again.
+      // The record itself has the run, and the next run tries again to create the mark.
     }
   }
 
-  /** No run can have started since the last change to what is left. A host with no trace of a record has never had one. */
+  /**
+   * Returns the record to use when the real one is missing or damaged. No run can have started since the last change to
+   * what is left of it. A host with no trace of a record has never had one.
+   */
   private afterLoss(): StartedRuns {
     const { path } = this.file;
     const traces = [path, copyPathOf(path), dirname(path)].filter(existsSync);

@@ -24,7 +24,7 @@ export class ScriptRuns {
   private readonly gate = new Gate(LIMITS.runningScripts, 0);
   private readonly record: RunRecord;
   private readonly workspaces: Workspaces;
-  /** For each script that is running: what says that its key is no longer trusted, and that key. */
+  /** For each running script, the controller that is aborted if its key is no longer trusted, and that key. */
   private readonly running = new Map<AbortController, string>();
 
   constructor(
@@ -56,7 +56,10 @@ export class ScriptRuns {
     }
   });
 
-  /** The trusted keys may have changed. */
+  /**
+   * Tells each running script whose key is no longer trusted to end. It is called when the trusted keys may have
+   * changed.
+   */
   review(): void {
     for (const [distrust, key] of this.running)
       if (!this.host.trust.last.has(key)) distrust.abort(new Error("Its key is no longer trusted."));
@@ -71,7 +74,7 @@ export class ScriptRuns {
         [workspace, code] = await this.workspaces.prepare((dir, most) => this.unpack(statement, dir, most, signal));
         signal.throwIfAborted();
         distrust.throwIfAborted();
-        // It may have come twice at once, or have expired meanwhile.
+        // The run is checked again, since it may have come twice at once, or have expired meanwhile.
         const repeated = this.record.refusalOf(statement);
         if (repeated) return repeated;
         this.record.remember(statement);
@@ -98,7 +101,8 @@ export class ScriptRuns {
     const folder = join(dir, "code");
     const dataDir = join(dir, "data");
     const source = fromServer(server, { content }, signal);
-    // A package's files are shared by links, which only one file system can have.
+    // A package's files are shared by hard links, which work only within one file system. So a script that runs outside
+    // the state directory shares none.
     const others = mostBytes === LIMITS.revisionBytes ? this.host.revisions() : [];
     const check = async (revision: Revision): Promise<void> => {
       const name = this.host.name();

@@ -28,7 +28,7 @@ interface KeptKeys {
 
 /** Whose code a host takes. A file of keys is read for each use, so that a script can change it. */
 export class HostTrust {
-  /** As they were when they were last read. */
+  /** The trusted keys, as they were when they were last read. */
   last: ReadonlySet<string> = new Set();
   private keptText = "";
 
@@ -39,7 +39,10 @@ export class HostTrust {
     private readonly file: StateFile<KeptKeys>,
   ) {}
 
-  /** While the file cannot be read, the keys that it last had hold, through a restart too, so that a script can mend it. */
+  /**
+   * Reads the trusted keys. While a file of keys cannot be read, the keys that it last had stay trusted, even through a
+   * restart, so that a script can mend it.
+   */
   current(): ReadonlySet<string> {
     const before = this.last;
     try {
@@ -64,7 +67,7 @@ export class HostTrust {
         this.file.write({ setting: this.setting, keys: [...this.last] });
       this.keptText = text;
     } catch {
-      // It is tried again at the next reading.
+      // The write is tried again at the next reading.
     }
   }
 

@@ -45,7 +45,7 @@ async function writeAt(file: FileHandle, bytes: Buffer, { offset, length }: Spot
   for (let at = 0; at < length; ) at += (await file.write(bytes, at, length - at, offset + at)).bytesWritten;
 }
 
-/** The index that was written beside a folder. Throws. */
+/** Reads the index that was written beside a folder. Throws if it is missing or damaged. */
 async function keptRevisionIn(folder: string, content: string): Promise<Revision> {
   const blocks = (await readFile(indexPathOf(folder), "utf8"))
     .split("\n")
@@ -72,8 +72,8 @@ export interface Damage {
 }
 
 /**
- * It looks at sizes alone, so that it is quick, and leaves alone a file that the code has added to. `fetched` stands in
- * for the folder's own index.
+ * Looks for damage in an unpacked revision. It looks only at sizes, so that it is quick, and it accepts a file that the
+ * code has added to. `fetched` stands in for the folder's own index.
  */
 export async function damageIn(folder: string, content: string, fetched?: Revision): Promise<Damage | undefined> {
   const revision = fetched ?? (await keptRevisionIn(folder, content).catch(ignore));
@@ -87,14 +87,17 @@ export async function damageIn(folder: string, content: string, fetched?: Revisi
   return file === undefined ? undefined : { file };
 }
 
-/** What the revisions on a host can give a new one. */
+/** The blocks that a new revision can take from the revisions already on the host. */
 class LocalBlocks {
   private readonly index = new Map<string, Buffer>();
   private readonly spots = new Map<string, Spot>();
   /** The files of packages, which code does not write to, and so can be shared. */
   private readonly sharable = new Map<string, string>();
 
-  /** Later folders are preferred. With `indexOnly`, the folder is the one being written. */
+  /**
+   * Adds a folder's blocks, which are preferred to those added before. `indexOnly` is for the folder that is being
+   * written.
+   */
   async add(folder: string, indexOnly: boolean): Promise<void> {
     const texts = (await readFile(indexPathOf(folder), "utf8")).split("\n");
     for (const text of texts) this.index.set(hashOf(text), Buffer.from(text));
@@ -105,12 +108,12 @@ class LocalBlocks {
     }
   }
 
-  /** Any file, such as a binary that is to be replaced. */
+  /** Adds the blocks of any file, such as a binary that is to be replaced. */
   async addFile(path: string): Promise<void> {
     for await (const [hash, offset, length] of blocksOfFile(path)) this.spots.set(hash, { path, offset, length });
   }
 
-  /** A source of index blocks that asks the other only for those that are not here. */
+  /** Returns a source of index blocks that asks `other` only for the blocks that are not here. */
   before(other: BlockSource): BlockSource {
     const { index } = this;
     return async function* (hashes) {
@@ -131,7 +134,7 @@ class LocalBlocks {
 }
 
 async function isWhole(path: string, { size, blocks }: RevisionFile): Promise<boolean> {
-  // A larger one is not read into memory at once, and is copied by the block.
+  // A larger file is not read into memory at once. It counts as not whole, and so is copied block by block.
   const bytes =
     size <= 16 * BLOCK_BYTES
       ? await Bun.file(path)
@@ -191,7 +194,8 @@ async function fill(
     revision.files.filter((file) => !held.twinOf(file) || file.size > 16 * BLOCK_BYTES),
   );
   const index = [...revision.index.values()].join("\n");
-  // A rollback finds everything in place, and must work on a full disk.
+  // An index that is already there is not written again, since a rollback finds everything in place and must work on a
+  // full disk.
   if (index !== (await readFile(indexPathOf(folder), "utf8").catch(ignore)))
     await writeFile(indexPathOf(folder), index, { mode: PRIVATE });
   await inParallel(folders, WIDTH, (dir) => mkdir(dir, { recursive: true, mode: 0o700 }));
@@ -214,7 +218,7 @@ async function fill(
     }
   for (const [path, target] of links) {
     const place = join(folder, path);
-    // A 1.1.0 host has put the files themselves there.
+    // The place may be taken, since a 1.1.0 host put the files themselves there instead of a link.
     if (!lstatSync(place, { throwIfNoEntry: false }))
       await symlink(relative(dirname(place), join(folder, target)), place);
   }
@@ -268,7 +272,8 @@ export async function unpackOne(
   const revision = await readRevision(content, source);
   const file = await choose(revision);
   if (!file) return false;
-  // A program that is running cannot be written, and it may be this very one.
+  // A file that is already whole is left alone, since a running program cannot be written, and it may be this very
+  // program.
   if (await holdsFile(folder, content, file.path)) return true;
   await held.addFile(seed);
   await write(folder, { ...revision, files: [file] }, held, source, signal);

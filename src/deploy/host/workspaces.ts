@@ -46,7 +46,10 @@ export class Workspaces {
     ]);
   }
 
-  /** Gives `fill` a new folder, and then another for as long as it fails for want of room. Throws what it throws first. */
+  /**
+   * Gives `fill` a new folder, and then one in the next place for as long as it fails for want of room. If every place
+   * fails, this throws the first error.
+   */
   async prepare<Result>(fill: (dir: string, mostBytes: number) => Promise<Result>): Promise<[dir: string, Result]> {
     await this.cleared;
     await Promise.try(ensureDir, this.own).catch(ignore);

@@ -13,11 +13,14 @@ import type { RevisionBlock } from "../blocks.ts";
 import { isHash, unpackBlock } from "../blocks.ts";
 
 const WIDTH = 16;
-/** Up to this many are synced one by one, which does not wait for what other programs have written. */
+/**
+ * Up to this many blocks are synced one by one. Unlike a sync of the file system, that does not wait for what other
+ * programs have written.
+ */
 const FEW_BLOCKS = 16;
-/** What even the smallest file takes. */
+/** The disk space that even the smallest file takes. */
 const PAGE_BYTES = 4096;
-/** Left free for the ledger and the outbox. */
+/** The disk space that is left free for the ledger and the outbox. */
 const SPARE_BYTES = 16 * 1024 * 1024;
 
 /** What the rest of a server needs of its blocks. */
@@ -47,7 +50,7 @@ export class BlockStore {
     return [...this.sizes.keys()];
   }
 
-  /** One that is missing or damaged is forgotten, so that it can be stored again. */
+  /** Reads a block. A block that is missing or damaged is forgotten, so that it can be stored again. */
   async read(hash: string): Promise<RevisionBlock | undefined> {
     if (!this.has(hash)) return undefined;
     const block = await readFile(join(this.dir, hash))
@@ -58,7 +61,7 @@ export class BlockStore {
     return undefined;
   }
 
-  /** Resolves when they are on the disk. Throws `Refused`. */
+  /** Resolves when the blocks are on the disk. Throws `Refused`. */
   async write(blocks: readonly Pick<RevisionBlock, "hash" | "packed">[]): Promise<void> {
     const { dir } = this;
     const bytes = blocks.reduce((sum, { packed }) => sum + packed.length + PAGE_BYTES, 0);
@@ -71,7 +74,8 @@ export class BlockStore {
     try {
       await mkdir(dir, { recursive: true, mode: 0o700 });
       if (freeBytes(dir) < bytes + SPARE_BYTES) throw new Error("the disk is nearly full");
-      // Opened first, since a sync of the file system reports only the failures that come after that.
+      // The directory is opened first, since a sync of the file system reports only the failures that come after its
+      // descriptor was opened.
       await using directory = await open(dir, "r");
       await inParallel(staged, WIDTH, ({ path, packed }) => writeFile(path, packed, { flag: "wx", mode: PRIVATE }));
       if (staged.length <= FEW_BLOCKS || !(await syncFileSystem(directory.fd)))
@@ -87,7 +91,7 @@ export class BlockStore {
     }
   }
 
-  /** At once, so that no upload finds a block that is about to go. */
+  /** Removes a block synchronously, so that no upload finds a block that is about to go. */
   remove(hash: string): void {
     this.count(hash, undefined);
     rmSync(join(this.dir, hash), { force: true });

@@ -8,19 +8,22 @@ import type { Blocks } from "./block-store.ts";
 
 /** Where the servers of a cluster leave revisions for each other. Each call may throw. */
 export interface SharedObjects {
-  /** By name: how old each is, in milliseconds. */
+  /** Returns the age of each object in milliseconds, by its name. */
   list(): Promise<Map<string, number>>;
   put(name: string, bytes: Uint8Array): Promise<void>;
   get(name: string): Promise<Uint8Array | undefined>;
   delete(name: string): Promise<void>;
 }
 
-/** An object that nothing here has ever needed may belong to a deployment that is about to be recorded. */
+/**
+ * An object that nothing here has ever needed is kept this long, since it may belong to a deployment that is about to
+ * be recorded.
+ */
 const UNCLAIMED_MS = 3_600_000;
 
 /**
- * The objects of a revision. The root has its own, and any other is named for the blocks in it. So revisions share the
- * objects of the packages that they share, and none is too large to hold in memory.
+ * Groups a revision's blocks into objects. The root block has an object of its own, and any other object is named for
+ * the blocks in it. So revisions that share a package share its objects, and no object is too large to hold in memory.
  */
 function objectsOf({
   content,
@@ -47,7 +50,7 @@ export class ClusterMirror {
     private readonly store: Blocks,
   ) {}
 
-  /** Puts there what is missing of these revisions, which this server has whole. */
+  /** Puts into the object store whatever it lacks of these revisions. This server must have them whole. */
   async stock(revisions: readonly Revision[]): Promise<void> {
     const there = await this.objects.list();
     await inParallel(new Map(revisions.flatMap((each) => [...objectsOf(each)])), 4, async ([name, hashes]) => {
@@ -66,7 +69,7 @@ export class ClusterMirror {
     this.needed = needed;
   }
 
-  /** Brings the blocks of a revision that this server lacks. `read` gives its index once that is here. */
+  /** Fetches the blocks of a revision that this server lacks. `read` gives the revision's index once that is here. */
   async fetch(content: string, read: () => Promise<Revision>): Promise<void> {
     await this.bring(new Map([[content, [content]]]));
     const root = rootIn((await this.store.read(content))?.bytes.toString());

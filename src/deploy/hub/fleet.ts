@@ -31,7 +31,7 @@ export interface HostPipes {
 /** The hosts as a rollout sees them. */
 export class Fleet implements FleetFacts {
   private readonly selectors = new LRUCache<string, Selector>({ max: 2 * (LIMITS.deployments + LIMITS.keptScripts) });
-  /** Of the hosts that have a place in a batch: since when each has been missed. */
+  /** Since when each host that has a place in a batch has been missing. */
   private missed = new Map<string, number>();
 
   /** A host that is away for `graceMs` loses its place. */
@@ -51,7 +51,10 @@ export class Fleet implements FleetFacts {
     return this.reports.hosts();
   }
 
-  /** Whether its report is from an earlier connection. The host may have been changed, or be another by now. */
+  /**
+   * Says whether a connected host's report is from an earlier connection. The host may have been changed since, or be
+   * another machine by now.
+   */
   awaitsReport(host: string): boolean {
     const pipe = this.pipes.named(host).at(-1);
     return !!pipe && this.reports.sourceOf(host) !== pipe;
@@ -82,7 +85,7 @@ export class Fleet implements FleetFacts {
     return since !== undefined && (performance.now() - since > this.graceMs || !this.isKnown(host));
   }
 
-  /** Finds out which of these hosts are away, and forgets any others. */
+  /** Finds out which of these hosts are away, and stops tracking all other hosts. */
   async lookFor(hosts: Iterable<string>): Promise<void> {
     const missed = new Map<string, number>();
     await inParallel(hosts, 16, async (host) => {

@@ -6,33 +6,36 @@ import type { Holding, HostReport } from "../messages.ts";
 /** A host's report, with what the server has noted about it. */
 export interface KnownReport extends HostReport {
   /**
-   * By deployment: the host runs it and does not match, and this server has no record of giving it, as after a restore.
-   * The value is the deployment's sequence when that was noticed.
+   * The deployments that the host runs although it does not match, and that this server has no record of giving it, as
+   * after a restore. Each value is the deployment's sequence when that was noticed.
    */
   readonly unexplained?: Readonly<Record<string, number>> | undefined;
   /**
-   * The deployments whose selectors a 1.1.0 host stopped matching, by its facts alone, as it took them. A later host says
-   * itself which facts are a deployment's own.
+   * The deployments that changed a 1.1.0 host's facts as it took them, so that for that reason alone it stopped
+   * matching their selectors. A host of a later release says itself which facts are a deployment's own.
    */
   readonly changedFacts?: readonly string[] | undefined;
 }
 
 export interface FleetFacts {
   reportOf(host: string): KnownReport | undefined;
-  /** Whether the selector fits it, and it is not revoked. */
+  /** Says whether the selector fits the host, and the host is not revoked. */
   matches(host: string, selector: string, setAside?: FactFilter): boolean;
   /** The hosts that the selector fits, in order of name, absent ones too. */
   matching(selector: string): string[];
   /** The hosts that have ever reported. */
   reporters(): Iterable<string>;
-  /** It has been away for too long to keep a place in the batch, or can never come back. */
+  /** Says whether the host has been away for too long to keep a place in the batch, or can never come back. */
   isGone(host: string): boolean;
-  /** It has been neither forgotten nor revoked. */
+  /** Says whether the host has been neither forgotten nor revoked. */
   isKnown(host: string): boolean;
   crashing(): Iterable<string>;
 }
 
-/** How far a host has got with one statement. `refused` is one that it would not accept, which says nothing of the code. */
+/**
+ * How far a host has got with one statement. `refused` means that the host would not accept the statement, which says
+ * nothing about the code.
+ */
 export type HostProgress = "none" | "busy" | "taken" | "failed" | "refused";
 
 export function holdingOf(report: HostReport | undefined, name: string): Holding | undefined {
@@ -49,7 +52,7 @@ export function progressOf(report: HostReport | undefined, name: string, sequenc
   return declined.counts ? "failed" : "refused";
 }
 
-/** Connected or not, the hosts that last said that they run it. */
+/** Returns the hosts that last said that they run the deployment, whether or not they are connected. */
 export function holdersOf(name: string, fleet: FleetFacts): string[] {
   return [...fleet.reporters()].filter((host) => holdingOf(fleet.reportOf(host), name)?.revision).sort();
 }

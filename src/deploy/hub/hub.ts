@@ -36,10 +36,13 @@ import { HostReports } from "./reports.ts";
 import { RevisionStore } from "./revision-store.ts";
 import { dueFor, failuresOf, isStopped } from "./rollout.ts";
 
-/** Between two looks at the revisions: when one is missing, and otherwise. */
+/** The pause between two looks at the revisions. It is shorter while a revision is missing. */
 const TEND_MS = { troubled: 2000, usually: 30_000 };
 const FAULT = "revisions";
-/** With the time for which a host keeps its place, this outlasts the old binary's patience with a new one. */
+/**
+ * The extra time for which a host that is trying a binary may be away. Together with the time for which a host keeps
+ * its place, it outlasts the old binary's patience with the new one.
+ */
 const FALL_BACK_MS = 30_000;
 /** Requests for blocks that one host may have in progress. */
 const FETCHES = LIMITS.deployments + LIMITS.runningScripts;
@@ -60,9 +63,12 @@ export interface HubParts {
   authorities(): readonly X509Certificate[];
   /** What the hosts of a selector offer. */
   offersOf(selector: string): Promise<Described[]>;
-  /** The contents of the scripts that deferred events still carry, on any server. Nothing if one did not answer. */
+  /**
+   * Returns the contents of the scripts that deferred events still carry on any server, or `undefined` if a server did
+   * not answer.
+   */
   awaitedScripts(): Promise<ReadonlySet<string> | undefined>;
-  /** These hosts may have caught up. */
+  /** Called when these hosts may have caught up with their deployments. */
   caughtUp(hosts: string[]): void;
 }
 
@@ -72,7 +78,7 @@ export class DeployHub {
   readonly revisions: RevisionStore;
   readonly fleet: Fleet;
   readonly pacer: Pacer;
-  /** By content: why this server cannot serve it. */
+  /** Why this server cannot serve a revision, by the revision's content. */
   faults = new Map<string, string>();
   private readonly tending = new Wakeup();
   private readonly fetches = new WeakMap<Pipe, Gate>();
@@ -109,12 +115,14 @@ export class DeployHub {
     void this.tend();
   }
 
-  /** For how long a host may be away without that counting as absence, because this server has had it try a binary. */
+  /**
+   * Returns how long a host may be away without counting as absent, because this server has told it to try a binary.
+   */
   leaveOf(host: string): number {
     return holdingOf(this.fleet.reportOf(host), UPGRADE)?.busy?.trial ? FALL_BACK_MS + this.parts.graceMs : 0;
   }
 
-  /** For a host's control event `blocks`. Throws `Refused`. */
+  /** Answers a host's control event `blocks`. Throws `Refused`. */
   async blocks(pipe: Pipe, event: PipeEvent): Promise<Reply> {
     const { name, content, hashes }: BlockRequest = Object(
       parseJson(textOf(await collect(event, LIMITS.headBytes, event.lifetime))),
@@ -175,7 +183,7 @@ export class DeployHub {
       );
     const record = records.get(name);
     if (!record?.newest || !isMember(record, host, fleet)) return false;
-    // A host may have to mend the files of an earlier one that it still runs.
+    // A host may have to mend the files of an earlier revision that it still runs.
     const running = holdingOf(fleet.reportOf(host), name)?.revision;
     const kept = [record.newest, ...record.earlier].findIndex((each) => each.content === content);
     return kept >= 0 && (kept < 2 || running === content);
@@ -194,7 +202,8 @@ export class DeployHub {
       const { asked } = this;
       this.asked = undefined;
       this.tended = records.contents();
-      // What this server has not heard of yet is not known to be unused.
+      // A server that is behind the others removes nothing, since a revision may be used by a deployment that it has
+      // not heard of yet.
       const current = this.parts.cluster?.isCurrent() ?? true;
       this.faults = await revisions
         .tend(() => records.contents(), current)

@@ -8,7 +8,7 @@ import type { DeploymentRecord, StandingRecord } from "./records.ts";
 
 // Which hosts are to have a deployment, and from which it may be taken away. There is no I/O here.
 
-/** As much of a deployment as chooses its hosts. */
+/** The fields of a deployment that choose its hosts. */
 export type DeploymentScope = Pick<DeploymentRecord, "name" | "to" | "sequence" | "selectedSince" | "trying">;
 
 export const EVERY_FACT: FactFilter = () => true;
@@ -21,7 +21,7 @@ function hasPlace({ trying }: DeploymentScope, host: string): boolean {
   return trying.some(([each]) => each === host);
 }
 
-/** Whether the host was given the deployment under the selector that it has now. */
+/** Says whether the host was given the deployment under the deployment's present selector. */
 function wasSelected(scope: DeploymentScope, { sequence, revision, busy, declined, assignment }: Holding): boolean {
   const held = revision ? [sequence, assignment?.selectedSince ?? 0] : [];
   const tried = [busy?.sequence ?? 0, ...declined.map((each) => each.sequence)];
@@ -29,8 +29,8 @@ function wasSelected(scope: DeploymentScope, { sequence, revision, busy, decline
 }
 
 /**
- * A fact that the rollout has changed itself must not take the host out of it, or the host would go back, match again,
- * and never come to rest.
+ * Returns the facts to ignore in matching a host. A fact that the rollout itself has changed must not take the host out
+ * of the rollout, or the host would go back, match again, and never come to rest.
  */
 function factsToSetAside(
   scope: DeploymentScope,
@@ -58,7 +58,7 @@ export function isMember(
   return !!setAside && fleet.matches(host, scope.to, setAside);
 }
 
-/** In order of name, absent ones too. */
+/** Returns the hosts that are to have a deployment, in order of name and including absent ones. */
 export function membersOf(scope: DeploymentScope, fleet: FleetFacts): string[] {
   const matching = fleet.matching(scope.to);
   if (!scope.to.includes("@")) return matching;
@@ -69,7 +69,7 @@ export function membersOf(scope: DeploymentScope, fleet: FleetFacts): string[] {
 /** Whether what this server has recorded accounts for a holding. */
 function isExplained(record: StandingRecord, host: string, holding: Holding, before: Holding | undefined): boolean {
   const { assignment } = holding;
-  // It came with a copy of another host's disk.
+  // The holding came with a copy of another host's disk.
   if (assignment && assignment.host !== host) return true;
   if (holding.sequence > record.sequence) return false;
   if (before?.busy || hasPlace(record, host)) return true;
@@ -84,7 +84,7 @@ function changesFacts(record: StandingRecord, host: string, report: HostReport, 
   return hasPlace(record, host) && !fleet.matches(host, record.to) && fleet.matches(host, record.to, EVERY_FACT);
 }
 
-/** Adds what the server notes about a report that has just come. The fleet must still have the one before it. */
+/** Adds the server's notes to a report that has just come. `fleet` must still hold the host's previous report. */
 export function annotated(
   given: HostReport,
   host: string,
@@ -106,7 +106,10 @@ export function annotated(
   return { ...report, unexplained: marks.length ? Object.fromEntries(marks) : undefined };
 }
 
-/** Whether this server may be behind the host. It then takes nothing away until a person has deployed or undeployed. */
+/**
+ * Says whether this server may know less than the host does. If so, it takes nothing away from the host until a person
+ * has deployed or undeployed.
+ */
 export function isBehind(record: DeploymentRecord, report: KnownReport | undefined): boolean {
   const holding = holdingOf(report, record.name);
   if (!holding) return false;
@@ -126,7 +129,7 @@ export function mustDrop(
   return !record.newest || !isMember(record, host, fleet, report);
 }
 
-/** The hosts that run it and do not match, and that keep it because this server may be behind them. */
+/** Returns the hosts that run the deployment and do not match, but keep it because this server may be behind them. */
 export function unmatchedHolders(record: StandingRecord, fleet: FleetFacts): string[] {
   return holdersOf(record.name, fleet).filter(
     (host) => isBehind(record, fleet.reportOf(host)) && fleet.isKnown(host) && !isMember(record, host, fleet),

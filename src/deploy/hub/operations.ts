@@ -29,19 +29,22 @@ export interface DeployRequest {
   readonly batch: number;
   readonly maxFailures: number;
   readonly settle: number;
-  /** The revision that it replaces is not to count as good. */
+  /** In a rollback, the revision that is replaced does not count as good. */
   readonly rollback?: boolean;
 }
 
 export interface Removal {
   readonly dropped: readonly string[];
-  /** Hosts that last said that they run it. They drop it when they can be told. */
+  /** Hosts that last said that they run the deployment. They drop it when they can be told. */
   readonly pending: readonly string[];
-  /** Hosts on which it takes no more calls, and its process has yet to end. */
+  /** Hosts on which the deployment takes no more calls, but its process has yet to end. */
   readonly finishing: readonly string[];
 }
 
-/** A server trusts no key, so one that has signed a time far in the future must not shut out the others. */
+/**
+ * Says whether another key has signed a sequence far in the future. A server trusts no key, so such a key must not be
+ * able to shut out the others.
+ */
 function isFarAhead({ sequence, newest, removed }: DeploymentRecord, key: string): boolean {
   return sequence > Date.now() + CLOCK_SLACK_MS && (newest?.signed ?? removed)?.key !== key;
 }
@@ -94,7 +97,7 @@ export class DeployOperations {
       completed: false,
       stopped: false,
     };
-    // No signer could go above one that is higher.
+    // A sequence is refused if it is so high that no signer could go above it.
     await Promise.try(nextSequence, sequence).catch(() => {
       throw new Refused("BadRequest", "The statement's sequence is too high.");
     });
@@ -143,7 +146,8 @@ export class DeployOperations {
   async remove(name: string, by: string): Promise<Removal> {
     const { records, fleet } = this.hub;
     const holders = holdersOf(name, fleet);
-    // Hosts may hold one that a restored ledger has never heard of.
+    // Hosts may hold a deployment that a restored ledger has never heard of, so the removal may have to start from a
+    // blank record.
     const blank = { name, sequence: 0, to: "", batch: 1, maxFailures: 0, settle: 0, deployedAt: 0, completed: false };
     const cleared = { newest: null, earlier: [], trying: [], failures: 0, excused: [] };
     let found = false;

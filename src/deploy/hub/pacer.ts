@@ -17,9 +17,9 @@ import { isComplete } from "./status.ts";
 
 const TOO_OLD =
   "The restpipe on this host is too old for deployments. Upgrade it to 1.1.0 or later, and give it --trust.";
-/** Between passes, so that the reports of a batch are written together. */
+/** The pause between passes, so that the reports of a batch are written together. */
 const PAUSE_MS = 10;
-/** While something is under way, and before a host is given the same orders again. */
+/** The time between passes while something is under way, and also before a host is given the same orders again. */
 const AGAIN_MS = 1000;
 const FAULT = "rollouts";
 const STOPPED = "stopped rollouts";
@@ -27,7 +27,7 @@ const BEHIND = "deployments that hosts keep";
 
 /** What a server knows of the host at the end of one pipe. */
 interface HostLink {
-  /** Its latest, and the number of that. Nothing before the first. */
+  /** The host's latest report, and that report's serial number. Both are missing until it has reported. */
   report?: HostReport;
   serial?: number;
   asking?: boolean;
@@ -71,7 +71,10 @@ export class Pacer {
     return this.next.promise;
   }
 
-  /** One of the host's pipes has opened or closed, so another may now be its newest, and must report anew. */
+  /**
+   * Forgets what a host has reported over its pipes, because one of them has opened or closed. Another pipe may now be
+   * its newest, and the host must report again.
+   */
   forget(host: string): void {
     for (const pipe of this.fleet.pipes.named(host)) this.links.delete(pipe);
     this.fleet.reports.forgetSource(host);
@@ -164,7 +167,7 @@ export class Pacer {
   private instructAll(): boolean {
     const { pipes, cluster } = this.fleet;
     const standing = this.records.standing();
-    // A server that may have missed a label or a deployment takes nothing away.
+    // A server that may have missed a change to a label or a deployment takes nothing away from a host.
     const sure = cluster?.isCurrent() ?? true;
     let outstanding = !sure;
     for (const pipe of pipes.names().flatMap((host) => pipes.named(host))) {
@@ -176,22 +179,24 @@ export class Pacer {
     return outstanding;
   }
 
-  /** Nothing if the host need not be spoken to. No orders at all ask it for a report. */
+  /** Returns a host's orders, or `undefined` if it need not be spoken to. An empty list asks the host for a report. */
   private ordersFor(pipe: Pipe, standing: readonly StandingRecord[], sure: boolean): Order[] | undefined {
     const { fleet, records } = this;
     const host = pipe.peer.name;
     const heard = this.links.get(pipe)?.report;
     const counted = fleet.pipes.named(host).at(-1) === pipe;
-    // A label may have come since, and then there is nothing left to explain.
+    // The report is judged again, since the host may have got a label since then, which leaves nothing to explain.
     if (heard && counted && fleet.reportOf(host)?.unexplained) this.record(pipe, heard);
     const known = fleet.reportOf(host);
-    // One with no record here stays: a ledger that was restored or lost must not empty the fleet.
+    // A deployment that has no record here stays on its host, since a ledger that was restored or lost must not empty
+    // the fleet.
     const held = (heard ?? known)?.holdings.flatMap(({ name }) => records.get(name) ?? []) ?? [];
     const concerned = new Set([...standing.filter((record) => isMember(record, host, fleet)), ...held]);
     if (!heard) return concerned.size ? [] : undefined;
     const report = { ...known, ...heard };
     const orders = [...concerned].flatMap((record) => orderFor(record, host, report, fleet) ?? []);
-    // Of two hosts with one name, only the newer takes part in a rollout. The other must still end what was removed.
+    // Of two hosts with one name, only the newer takes part in a rollout. The other must still drop a deployment that
+    // was removed.
     const allowed = orders.filter(({ action }) => (action === "take" ? counted : sure));
     return allowed.length || heard.holdings.some(({ busy }) => busy?.ping) ? allowed : undefined;
   }

@@ -6,7 +6,7 @@ import type { Place, StandingRecord } from "./records.ts";
 // What becomes of each place in a rollout's batch. There is no I/O here.
 
 export interface PlaceReview {
-  /** Nothing if the place is free again. */
+  /** The place as it is now. It is missing if the place is free again. */
   readonly place?: Place;
   /** A host that was `cleared` had been counted as lost, and has turned out to be well. */
   readonly verdict?: "failed" | "cleared";
@@ -27,13 +27,13 @@ export function reviewPlace(record: StandingRecord, place: Place, local: boolean
   if (progress === "taken") return stage === "lost" ? { verdict: "cleared" } : {};
   if (progress === "refused") return {};
 
-  // The record has its own note of the trial, because the report goes when its host is forgotten.
+  // The record keeps its own note of the trial, because a report is deleted when its host is forgotten.
   const begins = !stage && progress === "busy" && holdingOf(report, record.name)?.busy?.trial;
   if (local && begins) return { place: [host, sequence, "trial"] };
   const stillKept = [record.newest, ...record.earlier].some((each) => each.sequence === sequence);
   if (local) return progress === "busy" || (stillKept && isMember(record, host, fleet)) ? { place } : {};
 
   if (counts && (begins || stage === "trial")) return { place: [host, sequence, "lost"], verdict: "failed" };
-  // One that cannot come back is listed only for as long as it explains a stop.
+  // A lost host that cannot come back is listed only for as long as it explains why the rollout has stopped.
   return stage === "lost" && (record.stopped || fleet.isKnown(host)) ? { place } : {};
 }

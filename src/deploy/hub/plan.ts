@@ -18,29 +18,29 @@ export interface DeployPlan {
   readonly fleet: readonly string[];
   /** The fleet ends with its server, as that of `restpipe dev` does, so there is nothing to remember. */
   readonly transient?: boolean | undefined;
-  /** The highest that the server or any host has seen. */
+  /** The highest sequence that the server or any host has seen. */
   readonly sequence: number;
   /** The last statement of a deployment that has been removed, which shows that its sequence has been signed. */
   readonly removed?: Signed | undefined;
-  /** As it was asked for, or else as it is remembered. */
+  /** The selector that was asked for, or else the one that the deployment already has. */
   readonly to: string | null;
   /** The newest revision, and then the good ones before it. */
   readonly kept: readonly {
     readonly signed: Signed;
     readonly offers: readonly Offer[] | undefined;
     readonly release: string | undefined;
-    /** The text of its root block, whose hash is in the statement. A 1.1.0 server gives none. */
+    /** The text of the revision's root block, whose hash is in the statement. A 1.1.0 server gives none. */
     readonly root?: string | undefined;
   }[];
-  /** By version of restpipe: the matching hosts that last ran it. */
+  /** The matching hosts, grouped by the version of restpipe that they last ran. */
   readonly versions: Partial<Record<string, readonly string[]>>;
-  /** The files of the newest that are neither code nor packages, from the handler's folder. */
+  /** The newest revision's files that are neither code nor packages, relative to the handler's folder. */
   readonly dataFiles: readonly string[];
   /** Hosts that run something later than this server knows of, as after a restore. */
   readonly ahead: readonly string[];
   readonly connected: readonly string[];
   readonly absent: readonly string[];
-  /** Hosts that run it, and do not match. */
+  /** Hosts that run the deployment and do not match the selector, and so would lose it. */
   readonly losing: readonly string[];
   readonly offered: readonly Described[];
 }
@@ -75,7 +75,7 @@ export function nextScope(
 /** Throws `Refused`. */
 export async function planOf(hub: DeployHub, name: string, asked: string | undefined): Promise<DeployPlan> {
   const { records, fleet, revisions, parts } = hub;
-  // Another server may have taken one a moment ago.
+  // This empty change reads the latest record, since another server may have taken a statement a moment ago.
   await records.change(name, () => undefined);
   const record = records.get(name);
   const remembered = record?.newest ? record.to : null;

@@ -5,7 +5,7 @@ import { readVersioned, versioned } from "../../storage/versioned.ts";
 import type { Audit, AuditNote } from "../../telemetry/audit-entry.ts";
 import type { Signed } from "../statement.ts";
 
-/** No deployment can have this name. */
+/** The name of the record of scripts. No deployment can have this name. */
 const SCRIPTS = "@scripts";
 
 /** A statement for a deployment, with what it says. */
@@ -13,7 +13,7 @@ export interface Issued {
   readonly signed: Signed;
   readonly sequence: number;
   readonly content: string;
-  /** Hosts on which it failed. If one of them takes a later revision, the fault was not that host's. */
+  /** Hosts on which this revision failed. If one of them takes a later revision, the fault was not that host's. */
   readonly failedOn?: readonly string[] | undefined;
 }
 
@@ -26,31 +26,43 @@ export type Place = readonly [host: string, sequence: number, stage?: "trial" | 
 /** A deployment and its rollout. They are one value, so that a place in the batch is taken in one step, on any server. */
 export interface DeploymentRecord {
   readonly name: string;
-  /** The highest that has been used. It stays when the deployment is removed. */
+  /** The highest sequence that has been used. It stays when the deployment is removed. */
   readonly sequence: number;
-  /** Nothing once it has been removed. */
+  /** The newest revision. It is null once the deployment has been removed. */
   readonly newest: Issued | null;
-  /** The good revisions before it, latest first. */
+  /** The good revisions before the newest, latest first. */
   readonly earlier: readonly Issued[];
   readonly to: string;
-  /** The sequence from which `to` has been what it is. A record from 1.1.0 has none. */
+  /** The sequence since which `to` has been unchanged. A record from 1.1.0 has none. */
   readonly selectedSince?: number | undefined;
-  /** When it was removed, or any later sequence that a host had then. The removal covers the statements up to that. */
+  /**
+   * The time when the deployment was removed, or any later sequence that a host had then. The removal covers all
+   * statements up to this number.
+   */
   readonly removedAt?: number | undefined;
-  /** The statement that stood then. */
+  /** The statement that was in force when the deployment was removed. */
   readonly removed?: Signed | undefined;
   readonly batch: number;
   readonly maxFailures: number;
   readonly settle: number;
   readonly deployedAt: number;
   readonly trying: readonly Place[];
-  /** Hosts that did not take the newest, since it came or was resumed. */
+  /** How many hosts have failed to take the newest revision, since it was deployed or its rollout was resumed. */
   readonly failures: number;
-  /** Hosts whose crashes count no more: they are among the `failures`, or were crashing when it was resumed. */
+  /**
+   * Hosts whose crashes no longer count, because they are among the `failures` already, or were crashing when the
+   * rollout was resumed.
+   */
   readonly excused: readonly string[];
-  /** It has once been on every connected host that could take it, with no stop, and so counts as good. */
+  /**
+   * Whether the newest revision counts as good. It does once it has been on every connected host that could take it,
+   * with no stop.
+   */
   readonly completed: boolean;
-  /** A record from 1.1.0 has none, and has stopped if it has too many `failures`. */
+  /**
+   * Whether the rollout has stopped. A record from 1.1.0 lacks this field, and has stopped if it has too many
+   * `failures`.
+   */
   readonly stopped?: boolean | undefined;
 }
 
@@ -69,12 +81,15 @@ export interface ValueRegister {
   readonly listeners: { push(listener: (changed: readonly Stamped[]) => void): unknown };
   all(): readonly Stamped[];
   get(name: string): Stamped | undefined;
-  /** To be awaited before a change. */
+  /** This must be awaited before a change. */
   ready(): Promise<void>;
   change(decide: () => Iterable<readonly [name: string, value: string | null]>): unknown;
 }
 
-/** Replaces a value as it stands, with no other server's change in between. `decide` may run again, or give nothing. */
+/**
+ * Replaces a value, with no other server's change in between. `decide` may run more than once, and returns `undefined`
+ * to leave the value as it is.
+ */
 export type AtomicChange = (name: string, decide: (value: string | null) => string | undefined) => Promise<void>;
 
 /** The deployments, and the scripts that are on offer. */
@@ -82,7 +97,7 @@ export class DeploymentRecords {
   scripts: readonly KeptScript[] = [];
   private readonly byName = new Map<string, DeploymentRecord>();
 
-  /** With no `atomic`, this server is alone. */
+  /** `atomic` is missing if this server is not in a cluster. */
   constructor(
     private readonly register: ValueRegister,
     private readonly atomic: AtomicChange | undefined,
@@ -148,7 +163,7 @@ export class DeploymentRecords {
       next = decide(old);
       return next && versioned(next);
     };
-    // In a cluster the change is made in NATS, and so its entry can only follow it.
+    // In a cluster the change is made in NATS, so its audit entry cannot share its transaction and has to follow it.
     if (this.atomic) return this.atomic(name, onText).then(() => next && note && this.trail.audit(note));
     await this.register.ready();
     const value = onText(this.register.get(name)?.value ?? null);

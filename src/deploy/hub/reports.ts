@@ -8,7 +8,7 @@ import { readReport } from "../messages.ts";
 import type { KnownReport } from "./holdings.ts";
 import type { ValueRegister } from "./records.ts";
 
-/** What has become of its deployments since a host's last report. */
+/** Lists what has become of a host's deployments since its previous report. */
 function outcomesIn({ holdings }: HostReport, before: HostReport | undefined): { outcome: string; detail: string }[] {
   return holdings.flatMap(({ name, sequence, revision, crash, declined }) => {
     const old = before?.holdings.find((each) => each.name === name);
@@ -64,7 +64,7 @@ export class HostReports {
     this.sources.delete(host);
   }
 
-  /** Known at once, and written by `flush`. */
+  /** Takes a host's report. It is in force at once, and is written to the ledger by `flush`. */
   set(host: string, report: KnownReport, source: Pipe): void {
     this.sources.set(host, source);
     const text = versioned(report);

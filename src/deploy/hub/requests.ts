@@ -1,7 +1,7 @@
 import { selectorOf } from "../../access/selection.ts";
 import { Refused } from "../../event/failure.ts";
 
-// The fields of an operator's request. Each of these throws `Refused`.
+// These functions read the fields of an operator's request. Each of them throws `Refused`.
 
 export function targetIn(given: unknown): string {
   if (typeof given !== "string" || given.length > 255) throw new Refused("BadRequest", "`to` must be a selector.");

@@ -18,16 +18,16 @@ import type { Blocks } from "./block-store.ts";
 import type { SharedObjects } from "./cluster-mirror.ts";
 import { ClusterMirror } from "./cluster-mirror.ts";
 
-/** An upload that has not led to a deployment by then is given up. */
+/** An upload that has not led to a deployment within this time is given up. */
 const UPLOAD_MS = 3_600_000;
 const MOST_BLOCKS = 2 * LIMITS.revisionFiles + LIMITS.revisionBytes / BLOCK_BYTES;
-/** Of the revisions whose indexes are held in memory. */
+/** How many blocks the revisions whose indexes are held in memory may have together. */
 const CACHED_BLOCKS = 200_000;
 
 export interface StoredRevision {
   readonly revision: Revision;
   readonly hashes: ReadonlySet<string>;
-  /** Nothing if the signer could not load it. */
+  /** What the revision offers. It is `undefined` if the signer could not load the revision. */
   readonly offers: readonly Offer[] | undefined;
 }
 
@@ -39,7 +39,7 @@ export class RevisionStore {
     maxSize: CACHED_BLOCKS,
     sizeCalculation: ({ hashes }) => hashes.size,
   });
-  /** By content: the blocks that an upload has sent or counted on. */
+  /** The blocks that each upload has sent or counted on, by the upload's content. */
   private readonly uploads = new LRUCache<string, Set<string>>({
     max: LIMITS.uploads,
     ttl: UPLOAD_MS,
@@ -57,7 +57,7 @@ export class RevisionStore {
     this.mirror = objects && new ClusterMirror(objects, store);
   }
 
-  /** Which of these an upload must send. The others are kept until it is over. */
+  /** Returns the blocks among these that an upload must send. The others are kept until the upload is over. */
   async missing(content: string, hashes: readonly string[]): Promise<string[]> {
     this.lease(content, hashes);
     const missing: string[] = [];
@@ -82,14 +82,17 @@ export class RevisionStore {
       blocks.map(({ hash }) => hash),
     );
     await this.store.write(blocks).catch(async (error) => {
-      // What has come of it would keep the next upload out too.
+      // The upload is given up, since the part of it that has come would leave no room for the next upload either.
       this.uploads.delete(content);
       await this.makeRoom();
       throw error;
     });
   }
 
-  /** Checks that an upload is whole and shares it with the cluster, for `record` to refer to. Throws `Refused`. */
+  /**
+   * Checks that an upload is whole and shares it with the cluster. Then it runs `record`, which may refer to the
+   * revision. Throws `Refused`.
+   */
   async accept(content: string, record: () => Promise<void>): Promise<void> {
     const { revision, hashes } = await this.obtain(content).catch((error) => {
       throw new Refused(
@@ -108,7 +111,9 @@ export class RevisionStore {
     this.uploads.delete(content);
   }
 
-  /** A revision with all its blocks here, from the cluster if need be. Throws. */
+  /**
+   * Returns a revision once all its blocks are here, fetching them from the cluster if need be. Throws if it cannot.
+   */
   async obtain(content: string): Promise<StoredRevision> {
     const cached = this.whole.has(content) && this.cache.get(content);
     if (cached) return cached;
@@ -117,7 +122,7 @@ export class RevisionStore {
     return running;
   }
 
-  /** As a body. */
+  /** Returns these blocks as the body of a reply. */
   serve(content: string, hashes: readonly string[]): ReadableStream<Uint8Array> {
     const queue = [...hashes];
     const read = async (): Promise<Uint8Array | undefined> => {
@@ -133,8 +138,8 @@ export class RevisionStore {
   }
 
   /**
-   * Makes sure that the revisions in use are whole, here and in the cluster, and removes the rest. Returns why some are
-   * not, by content.
+   * Makes sure that the revisions in use are whole, here and in the cluster, and removes the others. For each revision
+   * that is not whole, it returns the reason under the revision's content.
    */
   async tend(inUse: () => ReadonlySet<string>, mayRemove: boolean): Promise<Map<string, string>> {
     const contents = inUse();

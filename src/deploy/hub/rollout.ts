@@ -34,12 +34,18 @@ export function failuresOf(record: StandingRecord, fleet: FleetFacts): number {
   return record.failures + uncountedCrashes(record, fleet).length;
 }
 
-/** A stop is in the record, so nothing that happens to a host lifts it. A 1.1.0 server resumes by clearing `failures` alone. */
+/**
+ * A stop is written in the record, so nothing that happens to a host lifts it. `failures` is checked too, because a
+ * 1.1.0 server resumes a rollout by clearing only that.
+ */
 export function isStopped(record: DeploymentRecord): boolean {
   return (record.stopped ?? true) && mustStop(record, record.failures);
 }
 
-/** By what each host last said: on how many more of them the newest revision runs well than it has failed. */
+/**
+ * Returns the number of hosts on which the newest revision runs well, less the number on which it has failed. It goes
+ * by what each host last said.
+ */
 export function marginOf(record: StandingRecord, fleet: FleetFacts): number {
   let margin = -lostHosts(record).length;
   for (const host of membersOf(record, fleet)) {
@@ -51,18 +57,23 @@ export function marginOf(record: StandingRecord, fleet: FleetFacts): number {
   return margin;
 }
 
-/** Any host has a restpipe to lose, but a new one has no app yet. */
+/**
+ * Says whether a bad revision could break something that works on a host. An upgrade always could, since every host
+ * runs restpipe, but a new host has no app yet.
+ */
 function hasSomethingToLose(name: string, report: HostReport | undefined): boolean {
   return name === UPGRADE || !!holdingOf(report, name)?.revision;
 }
 
-/** What a host is still to take: the newest, or if it cannot have that, the last good one. */
+/**
+ * Returns the revision that a host is still to take: the newest or, if the host cannot have that, the last good one.
+ */
 export function dueFor(record: StandingRecord, report: HostReport | undefined): Issued | undefined {
   const { name, newest, earlier, completed } = record;
   const isOpen = ({ sequence }: Issued): boolean => ["none", "busy"].includes(progressOf(report, name, sequence));
   if (isOpen(newest)) {
     if (!isStopped(record)) return newest;
-    // The newest is then the last good one itself.
+    // If the rollout had completed before it stopped, the newest revision is itself the last good one.
     if (completed) return hasSomethingToLose(name, report) ? undefined : newest;
   }
   const [good] = earlier;
@@ -88,20 +99,24 @@ function afterPlaces(record: StandingRecord, local: ReadonlySet<string>, fleet: 
     if (verdict === "cleared" && !isStopped(record)) failures = Math.max(0, failures - 1);
     if (verdict !== "failed") continue;
     failures++;
-    // A host that went away has given no verdict, and one that joins broken says little of what the others run.
+    // Not every failure is held against the revision. A host that went away has given no verdict, and a host that joins
+    // broken says little about what the others run.
     const telling = !record.completed || hasSomethingToLose(record.name, fleet.reportOf(host));
     if (telling && !place) blamed.push(host);
   }
   return { ...record, trying, failures, newest: blaming(record.newest, blamed) };
 }
 
-/** Makes failures for good of the hosts on which it is crashing now. */
+/** Adds the hosts on which the revision is crashing now to the record's failures, where they count for good. */
 function countingCrashes(record: StandingRecord, fleet: FleetFacts): StandingRecord {
   const crashing = uncountedCrashes(record, fleet).slice(0, Math.max(0, MOST_EXCUSED - record.excused.length));
   return { ...record, failures: record.failures + crashing.length, excused: [...record.excused, ...crashing] };
 }
 
-/** Once a revision is good, failures stop its rollout only if there is a host to keep it from. */
+/**
+ * Stops the rollout if it has too many failures. Once a revision is good, failures stop its rollout only if there is
+ * still a host to keep it from.
+ */
 function afterStopRule(given: StandingRecord, members: readonly string[], fleet: FleetFacts): StandingRecord {
   const record = given.completed ? given : countingCrashes(given, fleet);
   if (!mustStop(record, failuresOf(record, fleet))) return record;
@@ -115,7 +130,10 @@ function afterStopRule(given: StandingRecord, members: readonly string[], fleet:
   return { ...countingCrashes(record, fleet), stopped: true, completed: stillGood };
 }
 
-/** An earlier revision was not good after all if a host that failed it can run the newest. */
+/**
+ * Returns the earlier revisions that still count as good. A revision was not good after all if a host on which it
+ * failed can run the newest.
+ */
 function stillGood({ name, newest, earlier }: StandingRecord, fleet: FleetFacts): Issued[] {
   const runsNewest = (host: string): boolean => {
     const report = fleet.reportOf(host);
@@ -125,8 +143,8 @@ function stillGood({ name, newest, earlier }: StandingRecord, fleet: FleetFacts)
 }
 
 /**
- * Brings a record up to date with the hosts, and gives the free places to the next. `local` are the hosts that this server
- * has pipes to and reports from, in order of name. Nothing if there is no change.
+ * Brings a record up to date with the hosts, and gives the free places to the next hosts. `local` holds the hosts that
+ * this server has pipes to and reports from, in order of name. Returns `undefined` if nothing changes.
  */
 export function advance(
   before: StandingRecord,
@@ -151,7 +169,10 @@ export function advance(
   return Bun.deepEquals(after, before) ? undefined : after;
 }
 
-/** The hosts that have failed are not tried again, and count no more. Nothing if there is nothing to resume. */
+/**
+ * Returns the record with its rollout resumed, or `undefined` if there is nothing to resume. The hosts that have failed
+ * are not tried again, and no longer count.
+ */
 export function resumed(record: StandingRecord, fleet: FleetFacts): StandingRecord | undefined {
   if (!mustStop(record, failuresOf(record, fleet))) return undefined;
   return {
@@ -163,7 +184,10 @@ export function resumed(record: StandingRecord, fleet: FleetFacts): StandingReco
   };
 }
 
-/** The good revisions that a record leaves to the next one. `completed` says whether its own rollout has come to an end. */
+/**
+ * Returns the good revisions that a record passes on to the record that replaces it. `completed` says whether its own
+ * rollout has come to an end.
+ */
 export function goodRevisionsOf(record: StandingRecord, completed: boolean, fleet: FleetFacts): Issued[] {
   const earlier = stillGood(record, fleet);
   if (!completed || marginOf(record, fleet) < 0) return earlier;
@@ -188,7 +212,7 @@ export function orderFor(
     const { signed, sequence } = issued;
     return { name, action: "take", signed, sequence, settle, selectedSince: selectedSince(record) };
   }
-  // A sequence that this server has not heard of yet is not for it to call off.
+  // This server does not call off an attempt at a sequence that it has not heard of yet.
   const overtaken = busy && busy.sequence !== given && busy.sequence <= record.sequence;
   return overtaken ? { name, action: "keep" } : undefined;
 }

@@ -15,8 +15,8 @@ export interface ScriptOffer {
 }
 
 /**
- * Adds a script, and gives up the oldest that no event waits with. There is always room for a script that is not
- * deferred, so that a host can be repaired whatever is queued. Throws `Refused`.
+ * Adds a script, and gives up the oldest scripts that no deferred event is waiting to run. There is always room for a
+ * script that is not deferred, so that a host can be repaired whatever is queued. Throws `Refused`.
  */
 function withScript(
   old: readonly KeptScript[],

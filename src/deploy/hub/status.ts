@@ -14,10 +14,10 @@ const LOST = "It went away while it tried the revision, and has not come back.";
 export interface HostStatus {
   readonly client: string;
   readonly state: "current" | "waiting" | "absent" | "failed";
-  /** What it runs, or last said that it ran. */
+  /** The revision that the host runs, or last said that it ran. */
   readonly revision: string | null;
   readonly cause: string | null;
-  /** In an upgrade: the restpipe that it last connected with. */
+  /** For an upgrade, the version of restpipe that the host last connected with. */
   readonly version?: string | undefined;
 }
 
@@ -30,7 +30,7 @@ export interface DeploymentStatus {
   readonly sequence: number;
   readonly key: string;
   readonly deployedAt: string | null;
-  /** The last good revision before it. */
+  /** The last good revision before this one. */
   readonly previous: string | null;
   readonly batch: number;
   readonly maxFailures: number;
@@ -38,9 +38,9 @@ export interface DeploymentStatus {
   readonly failures: number;
   /** The hosts that have a place in the batch. */
   readonly trying: readonly string[];
-  /** Connected hosts that no longer match, and have yet to drop it. */
+  /** Connected hosts that no longer match, and have yet to drop the deployment. */
   readonly leaving: readonly string[];
-  /** Hosts that run it and do not match. They keep it, since this server may be behind them. */
+  /** Hosts that run the deployment and do not match. They keep it, since this server may be behind them. */
   readonly unmatched: readonly string[];
   readonly hosts: readonly HostStatus[];
 }

@@ -10,7 +10,7 @@ import { checkSize, MOST_PLATFORMS, REVISION_FORMAT } from "../revision.ts";
 import { platformOfProgram } from "./platform.ts";
 
 const MARKED = /restpipe-build\/(\d+\.\d+\.\d+[\w.+-]*)\//;
-/** What every release has among its strings. */
+/** A string that the binary of every release contains. */
 const ANY_RELEASE = "server.restpipe.internal";
 
 /** One platform's restpipe, on the signer's machine. */
@@ -18,7 +18,7 @@ export interface GivenBinary {
   readonly given: string;
   readonly path: string;
   readonly platform: string;
-  /** Nothing for a program that does not say. */
+  /** The version, or `undefined` for a program that does not give one. */
   readonly release: string | undefined;
 }
 
@@ -36,7 +36,7 @@ async function unpacked(archive: string, scratch: string): Promise<string> {
   return found;
 }
 
-/** It is read and never run, since it may be for another platform. */
+/** Finds a binary's version. The binary is read and never run, since it may be for another platform. */
 async function releaseIn(path: string, given: string): Promise<string | undefined> {
   let tail = "";
   let isRestpipe = false;
@@ -62,7 +62,7 @@ async function readBinary(given: string, scratch: string): Promise<GivenBinary> 
   return { given, path, platform, release: await releaseIn(path, given) };
 }
 
-/** One for each platform, all of one version. Throws `UserError`. */
+/** Reads the binaries of an upgrade. There must be one for each platform, all of one version. Throws `UserError`. */
 export async function readBinaries(files: readonly string[], scratch: string): Promise<GivenBinary[]> {
   if (files.length > MOST_PLATFORMS)
     throw new UsageError(`An upgrade has ${MOST_PLATFORMS} files at most, one for each platform.`);

@@ -15,15 +15,15 @@ import type { StartQuestion } from "./watch-link.ts";
 
 export interface BinaryOrder {
   readonly content: string;
-  /** It may be older than what the host runs. */
+  /** Whether the binary may be older than the one that the host runs. */
   readonly older: boolean;
   readonly source: BlockSource;
   readonly signal: AbortSignal;
-  /** The node's own handler has a process, and that is down, so the binary cannot be held to loading it. */
+  /** The node's own handler runs in a process that is down, so the new binary cannot be required to load it. */
   readonly handlerIsDown: boolean;
 }
 
-/** With no `platform`, the running binary is as new, and nothing was fetched. */
+/** The result of a fetch. If `platform` is missing, the running binary is as new, and nothing was fetched. */
 export interface FetchedBinary {
   readonly release: string;
   readonly platform?: string;
@@ -39,9 +39,12 @@ export interface Binaries {
    * is at fault, `UserError` if the binary may be, or what the source throws.
    */
   fetch(order: BinaryOrder): Promise<FetchedBinary>;
-  /** Goes through the steps of `fetch` with the running binary's own revision, and keeps nothing. Throws as that does. */
+  /**
+   * Goes through the steps of `fetch` with the running binary's own revision, and keeps nothing. Throws as `fetch`
+   * does.
+   */
   rehearse(content: string, source: BlockSource): Promise<void>;
-  /** Removes all others. */
+  /** Removes all binaries except those with these contents. */
   keepOnly(contents: readonly (string | undefined)[]): Promise<void>;
 }
 
@@ -97,7 +100,7 @@ export class HostBinaries implements Binaries {
     const revision = await readRevision(content, source);
     const file = fileFor(platformOfProgram(runningBinary()) ?? "", revision);
     await Array.fromAsync(source(file.blocks.slice(0, 1)));
-    // It finds its own file whole, and so writes nothing.
+    // The unpacking finds the running binary's own file whole, and so writes nothing.
     const never = new AbortController().signal;
     await unpackOne(content, this.record.folderOf(content), runningBinary(), async () => file, source, never);
     await describeBinary(runningBinary(), "The binary", this.client, this.question("never"));
@@ -113,7 +116,10 @@ export class HostBinaries implements Binaries {
     return { args: this.client.args, listening: this.client.listening(), loadHandler };
   }
 
-  /** After the drain the installed binary starts over, and this one takes the host back if the trial fails. */
+  /**
+   * Checks that the installed binary and the running one could both still start. After the drain the installed binary
+   * starts over, and the running one takes the host back if the trial fails.
+   */
   private async checkWayBack(question: StartQuestion): Promise<void> {
     const installed = INSTALLED?.path ?? process.execPath;
     try {

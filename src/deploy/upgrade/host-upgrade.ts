@@ -22,25 +22,27 @@ const RECENT_MS = 30_000;
 export interface UpgradeProcess extends OwnBinary {
   readonly record: UpgradeRecord;
   readonly binaries: Binaries;
-  /** The trial that this very process is, if it is one. */
+  /** The trial that this process is running as, if it is a binary on trial. */
   readonly trial: UpgradeTrial | undefined;
-  /** Those that this restpipe writes. */
+  /** The stored formats that this restpipe writes. */
   readonly formats: Formats;
   /** Drains the node, and has the installed binary start over. */
   restart(): void;
-  /** The trial has passed, and is recorded as such. */
+  /** Called once the trial has passed, and has been recorded as passed. */
   accepted(): void;
   /** Ends a trial, with no way back to this binary. */
   fail(cause: string): void;
 }
 
-/** The attempt that a trial belongs to, in a process other than the one that began it. */
+/** Rebuilds the attempt that a trial belongs to, in a process other than the one that began it. */
 function attemptOf({ binary: { signed, content }, sequence, settle }: UpgradeTrial): Attempt {
   const stop = new AbortController();
   return { key: signed.key, sequence, signed, content, older: false, settle, selectedSince: 0, stop, trial: true };
 }
 
-/** The deployment `restpipe` on a host: it stages a binary, and as that binary, has it tried. */
+/**
+ * The deployment `restpipe` on a host. In the old binary it stages a new one, and in the new binary it runs the trial.
+ */
 export class HostUpgrade {
   private readonly attempts: Attempts;
   private readonly record: UpgradeRecord;
@@ -84,7 +86,7 @@ export class HostUpgrade {
     };
   }
 
-  /** A binary is about to be tried, is being tried, or is in doubt. */
+  /** Whether a binary is about to be tried, is being tried, or is in doubt. */
   get isTrying(): boolean {
     return !!this.trial || !!this.attempts.current?.trial;
   }
@@ -94,7 +96,7 @@ export class HostUpgrade {
     this.checkKey();
   }
 
-  /** The server has sent orders, for whichever deployment. */
+  /** Notes that the server has sent orders, for whichever deployment. */
   heardOrders(): void {
     if (this.trial) this.trial.awaitsOrders = false;
   }
@@ -103,7 +105,7 @@ export class HostUpgrade {
     const attempt = this.attempts.begin(order, this.taken, this.record.obstacle ?? this.own.binaries.obstacle());
     if (attempt) this.work = this.work.then(() => this.pursue(attempt));
     if (order.action !== "drop") return;
-    // It keeps its version.
+    // A host that drops an upgrade keeps the version that it runs.
     this.attempts.declined = [];
     this.record.trySave({ held: undefined, needless: undefined, crash: undefined, declined: [] });
   }
@@ -114,7 +116,10 @@ export class HostUpgrade {
     if (!this.attempts.current?.trial) this.attempts.abort();
   }
 
-  /** Nothing unless the host runs what it has taken, or something as new. It is then given the order again. */
+  /**
+   * The revision to report. It is `undefined` unless the host runs the binary that it has taken, or one as new. A host
+   * that reports no revision is given the order again.
+   */
   private get inPlace(): { revision: string; note?: string } | undefined {
     const { version, installed, binaries } = this.own;
     const { held, current, crash, needless } = this.record.state;
@@ -129,7 +134,10 @@ export class HostUpgrade {
     return isOvertaken(current, installed ?? version) ? { revision: held, note } : undefined;
   }
 
-  /** A process cannot stop being its binary, so all that can be done is to say what the next start will do. */
+  /**
+   * Raises a fault if the running binary's key is no longer trusted. A process cannot stop being its binary, so all
+   * that can be done is to say what the next start will do.
+   */
   private checkKey(): void {
     const { version, installed } = this.own;
     const key = this.record.state.current?.signed.key;
@@ -169,7 +177,7 @@ export class HostUpgrade {
     const server = host.server();
     signal.throwIfAborted();
     if (!server) throw new Interrupted("There is no pipe.");
-    // Its version says nothing of what the host will run in a moment.
+    // While this binary is on trial, its version says nothing about what the host will run in a moment.
     if (this.trial) throw new Interrupted("The binary is still on trial.");
     const taking = { taken: takenOf(attempt), crash: undefined };
     if (current?.content === content && own.binaries.isRunning(current)) {
@@ -181,7 +189,8 @@ export class HostUpgrade {
     const { release, platform } = await own.binaries.fetch({ content, older, source, signal, handlerIsDown });
     signal.throwIfAborted();
     if (!platform) {
-      // A copy of it that is not in use must not be taken for a binary that went missing.
+      // A staged copy of this same upgrade that is not in use is forgotten, so that it is not taken for a binary that
+      // went missing.
       const other = current?.content === content ? undefined : current;
       record.save({ ...taking, held: undefined, needless: { content, release }, current: other });
       return false;
@@ -199,7 +208,7 @@ export class HostUpgrade {
     return true;
   }
 
-  /** In the new binary. */
+  /** Runs the trial to its end. This happens in the new binary. */
   private async prove(attempt: Attempt, given: UpgradeTrial): Promise<void> {
     const trial = new Trial(given, this.host, this.node, this.own.binaries, attempt.stop.signal);
     this.trial = trial;
@@ -237,7 +246,10 @@ export class HostUpgrade {
     void this.host.report();
   }
 
-  /** In the old binary, after a trial in which handlers failed: tries again without those that fail here too. */
+  /**
+   * Runs in the old binary, after a trial in which handlers failed. If all those handlers fail here too, the new binary
+   * is tried again without judging them.
+   */
   private async resolve(attempt: Attempt, doubt: UpgradeDoubt): Promise<void> {
     const { record, attempts } = this;
     const { trial } = doubt;

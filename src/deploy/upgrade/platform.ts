@@ -1,7 +1,10 @@
 import { closeSync, openSync, readSync } from "node:fs";
 import { platformsOf } from "../addons.ts";
 
-/** What a program is built for, as a release's archive names it. Nothing if it is no program. */
+/**
+ * Returns the platform that a program is built for, as a release's archive names it, or `undefined` if the file is not
+ * such a program.
+ */
 export function platformOfProgram(path: string): string | undefined {
   const [platform = "", ...others] = platformsOf(path);
   if (others.length || !/^(linux|darwin)-/.test(platform)) return undefined;
@@ -13,7 +16,7 @@ export function platformOfProgram(path: string): string | undefined {
   return head.includes("/ld-musl-") ? `${platform}-musl` : platform;
 }
 
-/** Nothing where either is not a version. */
+/** Compares two versions. Returns `undefined` if either text is not a version. */
 export function compareVersions(a: string, b: string): number | undefined {
   try {
     return Bun.semver.order(a, b);

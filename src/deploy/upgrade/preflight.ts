@@ -10,7 +10,7 @@ import { CHECK_COMMAND } from "./watch-link.ts";
 
 const ANSWER_SECONDS = 15;
 
-/** Before anything is fetched. Throws `UserError` if no program can run from this directory. */
+/** Throws `UserError` if no program can run from this directory. It is called before anything is fetched. */
 export function checkExecutable(dir: string): void {
   const probe = join(dir, "probe.tmp");
   try {
@@ -41,7 +41,10 @@ function endingOf({ signalCode, exitCode }: Bun.Subprocess, late: boolean, secon
   return exitCode ? `it exited with code ${exitCode}` : "it is not a restpipe that can be upgraded to";
 }
 
-/** Runs a binary beside the node, and gives what it says of itself. `what` names it. Throws `UserError`. */
+/**
+ * Runs a binary beside the node, and returns what it says about itself. `what` names the binary in an error. Throws
+ * `UserError`.
+ */
 export async function describeBinary(
   path: string,
   what: string,

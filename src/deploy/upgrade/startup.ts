@@ -22,9 +22,9 @@ export interface OwnBinary {
 export interface Watch {
   readonly action: "watch";
   readonly binary: StagedBinary;
-  /** As it was before this start was counted. Nothing for a binary that has been accepted. */
+  /** The trial as it was before this start was counted. It is `undefined` for a binary that has been accepted. */
   readonly trial: UpgradeTrial | undefined;
-  /** How often it has ended early in a row. */
+  /** How many times in a row the watched binary has ended early. */
   crashes: number;
 }
 
@@ -37,7 +37,7 @@ function exhaustionOf({ count, endedBy }: UpgradeTrial): string | undefined {
   return `The trial was cut short ${count} times, because ${endedBy} called process.exit. Mend the handler, or give it --isolate.`;
 }
 
-/** `faultOf` says why a binary must not be run, if so. */
+/** Chooses which binary runs the client at this start. `faultOf` gives the reason if a binary must not be run. */
 export async function chooseStart(
   record: UpgradeRecord,
   own: OwnBinary,
@@ -47,7 +47,7 @@ export async function chooseStart(
   if (current && !own.installed && !isOvertaken(current, own.version)) {
     const fault = await faultOf(current);
     if (fault) setFault("the upgrade", `restpipe ${own.version} runs in place of ${current.release}. ${fault}`);
-    // The earlier ends may have been power cuts, so the last one has to be seen.
+    // The earlier ends may have been power cuts, so the binary is given up only if a watcher sees the last one.
     else if (!trial && starts >= MOST_CRASHES - 1)
       return { action: "watch", binary: current, trial: undefined, crashes: MOST_CRASHES - 1 };
     else {

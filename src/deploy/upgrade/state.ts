@@ -10,7 +10,8 @@ import { readDeclined } from "../messages.ts";
 import type { Signed } from "../statement.ts";
 import { compareVersions } from "./platform.ts";
 
-// An installed restpipe of any age reads this file to find a later one, so its format can only gain fields.
+// An installed restpipe of any age reads `upgrade/state.json` to find a later binary, so that file's format can only
+// gain fields.
 
 /** A binary that has come through the pipe. */
 export interface StagedBinary {
@@ -29,13 +30,13 @@ export interface UpgradeTrial {
   readonly binary: StagedBinary;
   readonly sequence: number;
   readonly settle: number;
-  /** How often it has been started. */
+  /** How often the binary has been started for this trial. */
   readonly count: number;
-  /** Those of the version before it. */
+  /** The stored formats of the version that ran before the trial. */
   readonly formats: Formats;
-  /** The handlers that were not running before, and so are not held against it. */
+  /** The handlers that were not running before the trial, and so are not held against the new binary. */
   readonly excused: readonly string[];
-  /** The method or the place in the handler that has ended the node during it. */
+  /** The method, or the place in the handler, that ended the node during the trial. */
   readonly endedBy?: string | undefined;
 }
 
@@ -49,20 +50,20 @@ export interface UpgradeDoubt {
 /** `upgrade/state.json`. */
 export interface UpgradeState {
   readonly taken?: Taken | undefined;
-  /** The content of that, while the server wants this host to have it. */
+  /** The content of `taken`, for as long as the server wants this host to have it. */
   readonly held?: string | undefined;
   /**
-   * In place of `held`, if the host had nothing to fetch because its version was as new. That is so only until a package
-   * is put back, and 1.1.0 would take a `held` with no binary to be so for good.
+   * Set in place of `held` if the host had nothing to fetch, because its own version was as new. That holds only until
+   * an older package is put back, whereas 1.1.0 would take a `held` with no binary to mean that it holds for good.
    */
   readonly needless?: { readonly content: string; readonly release: string } | undefined;
   readonly doubt?: UpgradeDoubt | undefined;
   /** What the installed binary hands over to. */
   readonly current?: StagedBinary | undefined;
-  /** The one before, for as long as it may have to take over again. */
+  /** The binary before `current`, for as long as it may have to take over again. */
   readonly previous?: StagedBinary | undefined;
   readonly trial?: UpgradeTrial | undefined;
-  /** Hand-overs to `current` in a row that have ended within a minute, and not by a stop or by the handler. */
+  /** How many hand-overs to `current` in a row have ended within a minute, other than by a stop or by the handler. */
   readonly starts?: number;
   /** Why `taken` was given up after it had been accepted. */
   readonly crash?: string | undefined;
@@ -72,7 +73,7 @@ export interface UpgradeState {
 /** The record of a client's upgrade. When the disk takes no writes, this process still goes by what it would have written. */
 export class UpgradeRecord {
   state: UpgradeState = {};
-  /** Why it cannot be read, and so is left alone. */
+  /** Why the file cannot be read, and so is left alone. */
   obstacle: string | undefined;
   readonly dir: string;
   private readonly file: StateFile<UpgradeState>;
@@ -83,7 +84,10 @@ export class UpgradeRecord {
     this.read();
   }
 
-  /** Another process may have written it. With `mend`, this one is the client, and so may make the file whole. */
+  /**
+   * Reads the file, which another process may have written. `mend` says that this process is the client, and so may
+   * repair the file.
+   */
   read(mend = false): void {
     try {
       this.state = (mend ? this.file.open() : this.file.read()) ?? {};
@@ -108,7 +112,7 @@ export class UpgradeRecord {
     }
   }
 
-  /** Ends the trial. With a cause, that is the verdict. */
+  /** Ends the trial. If a cause is given, it is recorded as the verdict against the binary. */
   endTrial(cause: string | undefined): void {
     const { trial, declined = [] } = this.state;
     const verdict = trial && cause ? [{ sequence: trial.sequence, cause, counts: true }] : [];
@@ -133,7 +137,10 @@ export function isOvertaken({ release, installed }: StagedBinary, installedNow: 
   return installedNow !== installed && (compareVersions(installedNow, release) ?? 0) >= 0;
 }
 
-/** Root must not run what another user could have written. Returns the first path on the way that one could. */
+/**
+ * Returns the first path on the way to this one that a user other than root could write. Root must not run what another
+ * user could have written.
+ */
 export function writableByOthers(path: string): string | undefined {
   if (process.geteuid?.() !== 0) return undefined;
   const existing = ancestorsOf(path).filter(existsSync);

@@ -12,7 +12,7 @@ export const LOOK_MS = 100;
 const RETRY_MS = 1000;
 /** Times that fetching may fail over a pipe that stays open. */
 const MOST_FETCHES = 3;
-/** For a server to send orders once it has been asked to. */
+/** How long a server has to send orders once it has been asked to. */
 const ORDERS_MS = 15_000;
 /** A handler has not stayed up if it has failed this often, and the trial has given it this long. */
 const HANDLER_FAILURES = { count: 3, afterMs: 3000 };
@@ -28,17 +28,17 @@ export interface TrialNode {
   serverAnswersPings(): boolean;
 }
 
-/** One that is `called-off` has no verdict. */
+/** How a trial has ended. A trial that is `called-off` gives no verdict on the binary. */
 export type TrialResult =
   | { readonly outcome: "passed" | "called-off" }
   | { readonly outcome: "failed"; readonly cause: string; readonly doubt?: UpgradeDoubt };
 
 /**
- * In a new binary: shows that it stays connected with its handlers running, and that it can do all that the next upgrade
- * will need. Waiting for the server takes as long as it takes, and the watcher judges whose fault that is.
+ * Runs in a new binary, to show that it stays connected with its handlers running, and that it can do all that the next
+ * upgrade will need. It waits for the server without a limit, and the watcher judges whose fault a long wait is.
  */
 export class Trial {
-  /** It has asked the server for orders, and has had none since. */
+  /** Whether the trial has asked the server for orders, and has had none since. */
   awaitsOrders = false;
   private readonly startedAt = performance.now();
   private firstPipe: Route | undefined;
@@ -56,7 +56,7 @@ export class Trial {
     private readonly signal: AbortSignal,
   ) {}
 
-  /** Does the next thing that is due. Nothing while the trial goes on. */
+  /** Does the next thing that is due. Resolves with `undefined` while the trial goes on. */
   async step(): Promise<TrialResult | undefined> {
     const { host, signal } = this;
     if (signal.aborted) return { outcome: "called-off" };
@@ -90,7 +90,7 @@ export class Trial {
     const unwell = this.judged.filter(([, { up, quietMs }]) => !up || now - quietMs > this.wellSince);
     if (unwell.length) this.wellSince = now;
     const elapsedMs = now - this.startedAt;
-    // By then, the time to settle would no longer fit in the watcher's patience.
+    // Once the time for loading has passed, the time to settle would no longer fit within the watcher's patience.
     const overdue = !!this.pipe.server && now - this.pipe.since > LIMITS.loadSeconds * 1000;
     const hopeless = unwell.filter(
       ([, { failures }]) => overdue || (failures >= HANDLER_FAILURES.count && elapsedMs > HANDLER_FAILURES.afterMs),

@@ -2,24 +2,31 @@ import { writeSync } from "node:fs";
 import { codeOf } from "../../base/errors.ts";
 import type { Formats } from "./state.ts";
 
-// What a watching restpipe and the one that it watches agree on. They are of different versions, so it can only grow.
+// What a watching restpipe and the restpipe that it watches agree on. They are of different versions, so this agreement
+// can only grow.
 
-/** Set for the one that is watched. */
+/** This variable is set for the process that is watched. */
 export const WATCHED_VARIABLE = "RESTPIPE_WATCHED";
 /** The first argument for which a restpipe prints its `SelfDescription`. */
 export const CHECK_COMMAND = "upgrade-check";
-/** The socket for its lines, and one that closes when the watcher is gone. */
+/** The socket for the watched process's lines, and then a socket that closes when the watcher is gone. */
 export const LINES_FD = 3;
 export const WATCHER_FD = 4;
 export const BEAT_MS = 250;
 
-/** As JSON, the argument after `CHECK_COMMAND`: the binary is also to say whether a client could start like this. */
+/**
+ * The argument after `CHECK_COMMAND`, as JSON. It asks the binary to say as well whether a client could start in this
+ * way.
+ */
 export interface StartQuestion {
-  /** Those of `restpipe`, beginning with `client`. */
+  /** The arguments of `restpipe`, beginning with `client`. */
   readonly args: readonly string[];
-  /** The addresses that the running client holds, and will give up. Nothing if they are not known. */
+  /** The addresses that the running client holds, and will give up. It is `undefined` if they are not known. */
   readonly listening: readonly string[] | undefined;
-  /** `unless-isolated` is for one that may be down already, and then would keep no node from starting. */
+  /**
+   * Whether to load the handler. `unless-isolated` is for a handler that may be down already, since an isolated handler
+   * that is down keeps no node from starting.
+   */
   readonly loadHandler: "always" | "unless-isolated" | "never";
 }
 
@@ -27,22 +34,24 @@ export interface StartQuestion {
 export interface SelfDescription {
   readonly version: string;
   readonly formats: Formats;
-  /** Why the client in question could not start. 1.1.0 never says. */
+  /** Why the client in the question could not start. A 1.1.0 binary never sends this. */
   readonly startFault?: string | undefined;
 }
 
 /**
- * One to a line, as JSON. `connected` comes four times a second. `accepted`: it has recorded that it passed. `failed`: why it
- * is about to end. `again`: it is about to end so that the installed binary starts over.
+ * What the watched process tells its watcher, as one line of JSON each. `connected` comes four times a second.
+ * `accepted` says that it has recorded that it passed. `failed` says why it is about to end. `again` says that it is
+ * about to end so that the installed binary starts over.
  */
 export type WatchNews = { connected: boolean } | { accepted: true } | { failed: string } | { again: true };
 
-/** The watched one's end. */
+/** Sends news from the watched process to its watcher. */
 export function tellWatcher(news: WatchNews): void {
   try {
     writeSync(LINES_FD, `${JSON.stringify(news)}\n`);
   } catch (error) {
-    // Where the kernel does not end this process with its watcher, this does.
+    // A closed socket means that the watcher is gone. Where the kernel does not end this process together with its
+    // watcher, this line does.
     if (codeOf(error) === "EPIPE") process.kill(process.pid, "SIGKILL");
   }
 }
