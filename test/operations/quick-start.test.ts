@@ -72,7 +72,7 @@ test("--version prints the version, and every command's help has examples", asyn
   ).trim();
   expect(await restpipe(["--version"])).toMatchObject({ code: 0, stdout: `${version} (${commit})\n` });
   const overview = await restpipe(["--help"]);
-  const commands = /USAGE restpipe (.*)/.exec(overview.stdout)[1].split("|");
+  const commands = overview.stdout.split("EXAMPLES")[0].match(/(?<=^ {2})\w+( \w+)?(?= {2})/gm);
   expect(commands).toContain("ca invite");
   for (const command of commands) {
     const help = await restpipe([...command.split(" "), "--help"]);

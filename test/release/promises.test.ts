@@ -168,7 +168,8 @@ describe.each(RELEASES)("release %s", (commit) => {
         for (const path of (await node.call("/_/nothing")).exception.message.match(/(?<=[:,] )\/_\/\w*/g)) {
           const { status, json, text, headers } = await node.call(path);
           const metrics = path === "/_/metrics" ? text.match(/^# TYPE .*|^\w+(\{(direction|outcome|le)=.*\})?/gm) : [];
-          const found = [status, headers.get("content-type"), ...(json ? shapeOf(json) : []), ...metrics];
+          // A path that took no GET may come to take one.
+          const found = [status === 405 ? "application/json" : status, headers.get("content-type"), ...(json ? shapeOf(json) : []), ...metrics];
           lines.push(...found.map((each) => `${role} ${path} ${each}`));
         }
       }

@@ -1,5 +1,5 @@
 import { generateKeyPairSync } from "node:crypto";
-import { existsSync } from "node:fs";
+import { existsSync, rmdirSync } from "node:fs";
 import { UserError } from "../../base/errors.ts";
 import type { Role } from "../../base/names.ts";
 import { createFile, ensureDir, PRIVATE, PUBLIC, replaceFile } from "../../storage/files.ts";
@@ -35,11 +35,16 @@ export async function writeIdentityDir(
     throw new UserError(`${paths.key} already holds a key, and restpipe never overwrites one.\nChoose another --out.`);
   if (existsSync(paths.ca) && !chainPem(readCertificates(paths.ca, "the CA certificate")).includes(ca))
     throw new UserError(`${out} belongs to another CA.\nChoose another --out.`);
+  // The directory comes first, so that no name is given out for an identity that cannot be written.
+  const existed = existsSync(out);
   ensureDir(out);
   const { privateKey, publicKey } = legacy
     ? generateKeyPairSync("rsa", { modulusLength: 3072 })
     : generateKeyPairSync("ec", { namedCurve: "P-256" });
-  const certificate = await certify(publicKey.export({ type: "spki", format: "der" }));
+  const certificate = await certify(publicKey.export({ type: "spki", format: "der" })).catch((error) => {
+    if (!existed) rmdirSync(out);
+    throw error;
+  });
   const key = legacy ? String(privateKey.export({ type: "pkcs1", format: "pem" })) : keyPem(privateKey);
   if (!createFile(paths.key, key, PRIVATE))
     throw new UserError(`${paths.key} has been written by another command meanwhile.\nChoose another --out.`);

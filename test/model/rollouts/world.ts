@@ -172,7 +172,7 @@ export class World {
       const content = what.content ?? (rollback ? kept.find((each) => each !== kept[0]) : kept[0]);
       if (!content || plan.to === null) return undefined;
       const sent = this.revisions.get(content);
-      if (what.content) await hub.revisions.receive(content, sent.upload);
+      if (what.content) await (hub.revisions ?? hub.library).receive(content, sent.upload);
       const sequence = nextSequence(plan.sequence);
       const older = (name === UPGRADE && rollback) || undefined;
       const signed = signStatement({ kind, fleet: plan.fleet, name, content, sequence, older }, this.key);
