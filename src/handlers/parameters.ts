@@ -1,5 +1,5 @@
 import type { PipeEvent } from "../event/types.ts";
-import type { MethodSpec } from "./code.ts";
+import type { MethodArguments, MethodSpec } from "./code.ts";
 
 type UserFunction = (...args: never[]) => unknown;
 
@@ -44,26 +44,30 @@ export function returnsNothing(run: UserFunction): boolean {
   );
 }
 
-/** The path's arguments, then from the query the required ones that it leaves out. A string says what is wrong. */
+/**
+ * The path's arguments, and then from the query those that it leaves out. An optional one that neither gives is null. A
+ * string says what is wrong.
+ */
 export function completeArguments(
-  { required, parameters }: MethodSpec,
+  { required, named = required, parameters }: MethodSpec,
   { path, query }: PipeEvent,
   args: readonly string[],
-): string[] | string {
+): MethodArguments | string {
   const given = new URLSearchParams(query);
   const missing = parameters
-    .slice(args.length, required)
+    .slice(args.length, named)
     .map((name) => ({ name, values: name ? given.getAll(name) : [] }));
+  const needed = missing.slice(0, Math.max(0, required - args.length));
   const noun = path.split("//")[0];
-  if (args.length + missing.length < required || missing.some(({ values }) => !values.length)) {
+  if (args.length + needed.length < required || needed.some(({ values }) => !values.length)) {
     const names = parameters.slice(0, required);
     const byName = names.length === required && names.every(Boolean) ? `, or as ${noun}?${names.join("=…&")}=…` : "";
-    const got = args.length + missing.filter(({ values }) => values.length).length;
+    const got = args.length + needed.filter(({ values }) => values.length).length;
     return `needs ${required} argument(s) and got ${got}. Call it as ${noun}/${"/ARG".repeat(required)}${byName}.`;
   }
   const twice = missing.find(({ values }) => values.length > 1);
   if (twice) return `takes one ${twice.name}, and the query gives ${twice.name} twice.`;
   const garbled = missing.find(({ values }) => values[0]?.includes("\ufffd") && !/%ef%bf%bd/i.test(query));
   if (garbled) return `takes text, and the query's ${garbled.name} is not UTF-8.`;
-  return [...args, ...missing.flatMap(({ values }) => values)];
+  return [...args, ...missing.map(({ values }) => values[0] ?? null)];
 }
