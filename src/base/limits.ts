@@ -100,6 +100,10 @@ export const LIMITS = {
   faultCharacters: 600,
   /** How long a handler file may take to load, on a reload or in a process of its own. */
   loadSeconds: 60,
+  /** How long `open_hook` may take. */
+  openSeconds: 60,
+  /** How long `health_hook` may take. */
+  healthSeconds: 5,
   /** Handler processes that a reload has replaced, and that are still finishing calls. */
   oldHandlerProcesses: 8,
   /** Lines of a handler process's output that are logged. */

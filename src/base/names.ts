@@ -77,3 +77,6 @@ export interface NameState {
 export function isDeploymentName(name: unknown): name is string {
   return typeof name === "string" && /^[a-z\d][a-z\d_-]{0,62}$/.test(name);
 }
+
+/** The target of a call for the node's own nouns. It is also the start of their paths at its front. */
+export const SELF = "/self";

@@ -1,6 +1,6 @@
 import { canonicalIp, formatHostPort, type HostPort, parseHostPort } from "../base/address.ts";
 import { LIMITS } from "../base/limits.ts";
-import { toNoun } from "../base/names.ts";
+import { SELF, toNoun } from "../base/names.ts";
 import { ANY_OF, looksLikeSelector, parseSelector } from "../base/selector.ts";
 import {
   address,
@@ -110,8 +110,10 @@ function parseExposure(raw: unknown, base: string): Exposure {
   const port = /^(tcp|tls|udp):\/\//i.exec(given)?.[1]?.toLowerCase() as PortKind | undefined;
   const listen = parseHostPort(given.replace(/^(tcp|tls|udp|http):\/\/|\/$/gi, ""), { host: "127.0.0.1", port: 0 });
   if (!listen?.port) throw new ValueError(`${given} is not [tcp://|tls://|udp://][HOST:]PORT`);
-  const place = parseNounPath(to);
-  if (!place) throw new ValueError(`${to} is not /server/NOUN or /client/CLIENT/NOUN`);
+  const own = to.startsWith(`${SELF}/`) ? parseNounPath(to.replace(SELF, "/server")) : undefined;
+  const place = own ? { ...own, target: SELF } : parseNounPath(to);
+  if (!place) throw new ValueError(`${to} is not /server/NOUN, /client/CLIENT/NOUN or /self/NOUN`);
+  if (own && port) throw new ValueError(`only a site can expose ${to}, since a port carries no handler`);
   const named = place.target.includes(NAME_MARK);
   const host = typed?.toLowerCase().replace(/\.$/, "") ?? (named ? `${NAME_MARK}.localhost` : undefined);
   const fault = faultOf({ port, listen, to, ...place, host, ...more }, named);

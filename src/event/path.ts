@@ -1,5 +1,5 @@
 import { canonicalIp } from "../base/address.ts";
-import { toNoun } from "../base/names.ts";
+import { SELF, toNoun } from "../base/names.ts";
 import { Refused } from "./failure.ts";
 
 const ONE_WORD = /^\w+$/;
@@ -62,12 +62,16 @@ function withSlashes(path: string): string {
   return path.startsWith(ENCODED_SLASHES) ? path.slice(1).replace(/%2f/gi, "/") : path;
 }
 
-/** Reads `/server/PATH` or `/client/CLIENT/PATH`. For `/server/PATH` the target is empty. */
+/** Reads `/server/PATH`, `/client/CLIENT/PATH` or `/self/PATH`. For `/server/PATH` the target is empty. */
 export function parseFrontPath(pathname: string): { target: string; path: string } | Refused {
   if (pathname.startsWith("/server/")) return { target: "", path: withSlashes(pathname.slice(8)) };
+  if (pathname.startsWith("/self/")) return { target: SELF, path: withSlashes(pathname.slice(6)) };
   const slash = pathname.startsWith("/client/") ? pathname.indexOf("/", 8) : -1;
   if (slash <= 8) {
-    return new Refused("NotFound", "A path is /server/NOUN on a client's front, /client/CLIENT/NOUN, or under /_/.");
+    return new Refused(
+      "NotFound",
+      "A path is /server/NOUN on a client's front, /client/CLIENT/NOUN, /self/NOUN, or under /_/.",
+    );
   }
   try {
     const name = percentDecode(pathname.slice(8, slash)).toLowerCase();

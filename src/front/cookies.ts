@@ -1,7 +1,7 @@
 import { isHeaderValue } from "../event/headers.ts";
 import type { Reply } from "../event/types.ts";
 
-const NOUN_PATH = /^\/(?:server|client\/[^/]+)\/[^/]+/;
+const NOUN_PATH = /^\/(?:server|self|client\/[^/]+)\/[^/]+/;
 
 /**
  * Confines a reply's cookies to its noun's path. All nouns share the front's origin, so a cookie that one sets would

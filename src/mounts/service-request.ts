@@ -1,7 +1,8 @@
 import type { Service } from "../config/service.ts";
 import { isBytes } from "../event/body.ts";
 import { Refused } from "../event/failure.ts";
-import { fromBlock, headerOf, isHeaderValue } from "../event/headers.ts";
+import { checkForwardedPath, climbs, forwardedFields } from "../event/forwarded.ts";
+import { headerOf, isHeaderValue } from "../event/headers.ts";
 import type { MountEvent } from "../event/mount.ts";
 
 /** Header names are not case-sensitive, but old servers compare them as they are usually written. */
@@ -24,15 +25,6 @@ const MOST_SPELLINGS = 512;
  */
 const LENGTHLESS = new Set(["get", "head", "options", "trace"]);
 
-const NOT_IN_PATH = /[^\x21-\x7e]|[?#]/;
-const NOT_IN_QUERY = /[^\x21-\x7e]|#/;
-/**
- * Matches restpipe's own headers in either spelling, since a server that turns "-" into "_" would take X_Restpipe_Peer
- * for ours.
- */
-const OURS = /^x[-_]restpipe[-_]/;
-const NOT_PRINTABLE = /[^\x20-\x7e]+/g;
-
 function spell(name: string): string {
   const known = SPELLINGS.get(name);
   if (known) return known;
@@ -41,26 +33,8 @@ function spell(name: string): string {
   return spelled;
 }
 
-/** True if any service could take part of the path for "..": after decoding once or twice, or before a ";". */
-export function climbs(path: string): boolean {
-  if (!path.includes(".") && !path.includes("%")) return false;
-  const decoded = path.replace(/%(?:25)*(2e|2f|5c|3b|00|09|0a|0d|20)/gi, (_, hex: string) =>
-    String.fromCharCode(Number.parseInt(hex, 16)),
-  );
-  return /(^|[/\\])\.\.(?=$|[/\\;\0\s])/.test(decoded);
-}
-
 function under(path: string, prefix: string): string | undefined {
   return `${path}/`.startsWith(`${prefix}/`) ? path.slice(prefix.length) : undefined;
-}
-
-function append(fields: Map<string, string>, name: string, value: string): void {
-  const before = fields.get(name);
-  fields.set(name, before === undefined ? value : `${before}${name === "cookie" ? ";" : ","} ${value}`);
-}
-
-function propose(fields: Map<string, string>, name: string, value: string | undefined): void {
-  if (value && !fields.has(name)) fields.set(name, value);
 }
 
 /** Writes the heads of the requests to one service. */
@@ -82,10 +56,7 @@ export class ServiceRequests {
   /** Throws `Refused`. */
   headOf(event: MountEvent): string {
     const { verb, path, query } = event;
-    if (climbs(path) || NOT_IN_PATH.test(path) || NOT_IN_QUERY.test(query)) {
-      const message = `A path under ${this.name} cannot hold ".." or characters that are not percent-encoded.`;
-      throw new Refused("BadRequest", message);
-    }
+    checkForwardedPath(this.name, path, query);
     const target = (path ? this.prefix + path : this.root) + (query ? `?${query}` : "");
     let head = `${verb.toUpperCase()} ${target} HTTP/1.1\r\nHost: ${this.hostFor(event)}\r\n`;
     head += `${this.linesOf(event)}X-Event-Id: ${event.id}\r\n`;
@@ -114,23 +85,13 @@ export class ServiceRequests {
   }
 
   private fieldsOf(event: MountEvent): Map<string, string> {
-    const fields = new Map<string, string>();
-    for (const [name, value] of fromBlock(event.headers)) if (!OURS.test(name)) append(fields, name, value);
-    // A proxy before the front knows better what the caller typed.
-    propose(fields, "x-forwarded-host", fields.get("host"));
-    propose(fields, "x-forwarded-proto", "http");
-    propose(fields, "x-forwarded-prefix", event.base);
-    fields.delete("host");
-    append(fields, "via", "1.1 restpipe");
+    const fields = forwardedFields(event, event.origin.name);
     const { verb } = event;
     const hops = verb === "options" || verb === "trace" ? Number(fields.get("max-forwards")) : 0;
     if (hops > 0) fields.set("max-forwards", String(hops - 1));
     const destination = verb === "copy" || verb === "move" ? fields.get("destination") : undefined;
     if (destination)
       fields.set("destination", this.destinationFor(destination, event, fields.get("x-forwarded-prefix")));
-    fields.set("x-restpipe-peer", event.origin.name.toWellFormed().replace(NOT_PRINTABLE, encodeURIComponent));
-    if (event.caller.token) fields.set("x-restpipe-token-name", event.caller.token.name.replace(/[^\w.-]/g, "_"));
-    if (event.contentType) fields.set("content-type", event.contentType);
     return fields;
   }
 
