@@ -8,6 +8,7 @@ import { FRONT } from "../event/callers.ts";
 import { jsonReply, Refused } from "../event/failure.ts";
 import { largeJsonReply } from "../event/large-json.ts";
 import { parseFrontPath } from "../event/path.ts";
+import type { ScheduleStatus } from "../event/schedule-status.ts";
 import type { Caller, Intent, PipeEvent, Reply } from "../event/types.ts";
 import type { Described, Offer } from "../offers/offers.ts";
 import type { ClientRoster } from "../routing/client-list.ts";
@@ -24,6 +25,7 @@ export interface ClientSources {
   readonly descriptions: Descriptions;
   historyOf(name: string): Promise<History>;
   ownOffers(): readonly Offer[];
+  ownSchedules(): readonly ScheduleStatus[];
 }
 
 /** Throws `Refused`. */
@@ -45,7 +47,7 @@ async function openApi(
 
 /** On a server: the routes that tell of other nodes. `described` are the routes of its own that OpenAPI lists. */
 export function serverRoutes(
-  { viewOf, roster, descriptions, historyOf, ownOffers }: ClientSources,
+  { viewOf, roster, descriptions, historyOf, ownOffers, ownSchedules }: ClientSources,
   described: readonly AdminRoute[] = [],
 ): AdminRoute[] {
   return [
@@ -70,7 +72,9 @@ export function serverRoutes(
       // The history is of everybody's calls.
       return jsonReply({ ...row, offers, history: caller.token ? undefined : await historyOf(name) });
     }),
-    adminRoute("GET server", "operator", {}, () => jsonReply({ name: SERVER, labels: {}, offers: ownOffers() })),
+    adminRoute("GET server", "operator", {}, () =>
+      jsonReply({ name: SERVER, labels: {}, offers: ownOffers(), schedules: ownSchedules() }),
+    ),
     adminRoute("GET openapi.json", "scoped", { clients: TEXT }, async (event, _, { clients = "*" }) =>
       openApi(await descriptions.ofClients(clients.toLowerCase(), viewOf(event.caller)), event, described),
     ),

@@ -8,7 +8,7 @@ import type { ScriptRuns } from "../deploy/host/runs.ts";
 import type { Order } from "../deploy/messages.ts";
 import { MESSAGE_BYTES } from "../deploy/messages.ts";
 import type { BufferBudget } from "../event/buffer-budget.ts";
-import { RUN_PATH } from "../event/deployed-code.ts";
+import { RESTART_PATH, RUN_PATH } from "../event/deployed-code.ts";
 import { question } from "../event/route-table.ts";
 import type { Route } from "../event/types.ts";
 import type { Handlers } from "../handlers/handlers.ts";
@@ -39,9 +39,12 @@ export class ClientDeployments {
 
   readonly orders: Route = question<Order[]>(async (orders) => (await this.open()).agent.obey(orders), MESSAGE_BYTES);
 
-  /** The node answers scripts itself, ahead of its handlers. */
+  /** The node answers scripts and restarts itself, ahead of its handlers. */
   answering(own: Route): Route {
-    return (event) => (event.path === RUN_PATH ? this.open().then(({ runs }) => runs.route(event)) : own(event));
+    return (event) => {
+      if (event.path === RUN_PATH) return this.open().then(({ runs }) => runs.route(event));
+      return event.path === RESTART_PATH ? this.open().then(({ agent }) => agent.restart(event)) : own(event);
+    };
   }
 
   connected(): void {

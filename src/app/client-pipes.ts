@@ -1,6 +1,7 @@
 import type { Cluster } from "../cluster/cluster.ts";
 import { refuse } from "../event/failure.ts";
 import { question, routeTable } from "../event/route-table.ts";
+import { readScheduleStatuses } from "../event/schedule-status.ts";
 import type { Route } from "../event/types.ts";
 import type { Admission } from "../identity/admission.ts";
 import type { Catalog } from "../offers/catalog.ts";
@@ -64,7 +65,13 @@ export function clientPipes(
       const back: Route = (event) => pipe.call(event);
       let table: Route | undefined;
       const questions: Route = (event) => {
-        table ??= routeTable({ ...questionsFrom(pipe), faults: question((given) => hearFaults(pipe, given)) });
+        table ??= routeTable({
+          ...questionsFrom(pipe),
+          faults: question((given) => hearFaults(pipe, given)),
+          schedules: question((given) => {
+            pipe.peerSchedules = readScheduleStatuses(given);
+          }),
+        });
         return table(event);
       };
       const route = service.open(pipe, back, questions, {

@@ -47,6 +47,7 @@ export async function startClient(
     health: () => handlers.health(),
     announce,
   });
+  await handlers.open(deferred.send);
   await deployments.start();
 
   meter.noPipeListeners.push((target, ms) => target || history.missed(SERVER, ms));
@@ -65,13 +66,13 @@ export async function startClient(
         healthy,
         whyAbsent: () => absence.why,
       },
-      () => ({ ...handlers.isolation?.readings(), ...deployments.readings() }),
+      () => ({ ...handlers.readings(), ...deployments.readings() }),
     ),
     ...outboxRoutes(deferred),
     matchesRoute(toServer),
     ...clientRoutes(new ServerView(pipes, toServer, history)),
   ]);
-  const ingresses = await Ingresses.open(settings, { calls: deferred.send, admin, buffers });
+  const ingresses = await Ingresses.open(settings, { calls: handlers.self.before(deferred.send), admin, buffers });
 
   const service = new PipeService(pipes, handlers, deferred, meter, history, pipeSettings.timeoutMs);
   const dialler = new Dialler({
@@ -88,6 +89,7 @@ export async function startClient(
     if (credentialsChanged) dialler.replace();
   });
   handlers.restartListeners.push(announce);
+  handlers.schedules.listeners.push(() => toServer.reportSchedules(handlers.schedules.statuses));
   faultListeners.push(() => toServer.reportFaults());
   await deferred.start();
   await ingresses.openLocal(localRoutes(control));

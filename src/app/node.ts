@@ -80,7 +80,8 @@ export class PipeService {
     clientName?: string,
   ): Route {
     const { meter, deferred, handlers, timeoutMs } = this;
-    const routes = { peer: pipe.peer, back: meter.wrap("sent", back), front: deferred.send, timeoutMs, clientName };
+    const { front, role } = handlers.self.routes;
+    const routes = { peer: pipe.peer, back: meter.wrap("sent", back), front, timeoutMs, clientName, role };
     this.pipes.add(pipe, () => handlers.disconnect(routes));
     const calls = meter.wrap(
       "received",

@@ -18,7 +18,7 @@ const LOAD_SECONDS = 10;
  * Loads a revision on this machine as a host would, from a copy that has nothing else, and gives what it offers. No hook
  * and no method runs. Throws why it did not load.
  */
-export async function offersOfRevision(built: BuiltRevision): Promise<readonly Offer[]> {
+export async function offersOfRevision(name: string, built: BuiltRevision): Promise<readonly Offer[]> {
   const dir = realpathSync(mkdtempSync(join(tmpdir(), "restpipe-plan-")));
   const folder = join(dir, "code");
   const dataDir = join(dir, "data");
@@ -36,7 +36,7 @@ export async function offersOfRevision(built: BuiltRevision): Promise<readonly O
     const settings = await loadSettings("client", { logLevel: "error" }, {});
     const unpacked = { folder, entry: root.entry, exportName: root.exportName, revision: built.content, dataDir };
     const code = await new Isolation(settings, new BufferBudget(settings)).load(
-      { ...settingsFor(settings, "plan", unpacked), capture: ignore },
+      { ...settingsFor(settings, name, unpacked), capture: ignore },
       signal,
     );
     code.process.kill("it has been described");

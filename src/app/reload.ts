@@ -63,8 +63,8 @@ export async function reloadNode(
   // Together, since a noun may have moved from one to the other.
   const code = await attempt("handler", () => node.handlers.load(next, signal));
   const mounts = await attempt("--files and --forward", () => loadMounts(next));
-  await attempt("handler, --files and --forward", () => {
-    node.handlers.use({ code, mounts });
+  await attempt("handler, --files and --forward", async () => {
+    await node.handlers.replace({ code, mounts });
     if (code) inForce = taking(inForce, next, "handler", "stateEvents", "resolver");
     if (mounts) inForce = taking(inForce, next, "files", "forward");
   });

@@ -73,6 +73,7 @@ export function serverPipe(
       log.info(`Connected to ${formatEndpoint(server)}`, { as: identity.identity?.name, protocol: pipe.protocol });
       handlers.announce("connection_success", attempts, downSince);
       if (faults().length) toServer.reportFaults();
+      if (handlers.schedules.statuses.length) toServer.reportSchedules(handlers.schedules.statuses);
       moving.worked(server);
       facts.connected();
       deployments.connected();

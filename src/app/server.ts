@@ -120,7 +120,8 @@ export async function startServer(
     !!authority,
   );
   await housekeeping.start();
-  const calls = audited(audit, deferred.send);
+  await handlers.open(deferred.send);
+  const calls = audited(audit, handlers.self.before(deferred.send));
   const wake = (targets: Iterable<string>): void => {
     for (const target of targets) pipes.waiting.wake(target);
     deferred.wake(targets);
@@ -147,7 +148,7 @@ export async function startServer(
     duplicate_names: { help: "Names under which two hosts are alive.", value: duplicates.flagged.size },
     pending_hosts: { help: "Hosts that wait for `ca approve`.", value: known.pending().length },
     ...cluster?.readings(),
-    ...handlers.isolation?.readings(),
+    ...handlers.readings(),
     ...deployments.readings(),
     ...trail.readings(),
   });
@@ -175,6 +176,7 @@ export async function startServer(
       descriptions,
       historyOf: (name) => history.acrossServers(name, cluster),
       ownOffers: () => handlers.own.offers,
+      ownSchedules: () => handlers.schedules.statuses,
     },
     router,
     deployments,

@@ -37,6 +37,7 @@ export async function shutDown(
 
   // Nothing new starts, so that what is in flight can run out.
   deferred.stop();
+  void handlers.schedules.stop();
   disconnect();
 
   pipes.endFlows(reason);
@@ -76,7 +77,11 @@ export async function shutDown(
   await nextTurn();
   await until(answered, performance.now() + GRACE_MS);
   const hooksDeadline = Math.max(Math.min(deadline, performance.now() + HOOKS_MS), performance.now() + GRACE_MS);
-  await within(hooksDeadline - performance.now(), handlers.close(), "").catch(ignore);
+  // An app has what is left of --drain, and at the least as long as other hooks.
+  const appDeadline = Math.max(lastMoment, performance.now() + HOOKS_MS);
+  await within((handlers.closesSlowly ? appDeadline : hooksDeadline) - performance.now(), handlers.close(), "").catch(
+    ignore,
+  );
 
   // A deferred event outlives its pipe. One that has only just begun would run again if its reply were not recorded.
   await until(() => deferred.idle, performance.now() + RECORD_MS);

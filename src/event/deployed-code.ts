@@ -4,7 +4,16 @@ import type { PipeEvent, Reply } from "./types.ts";
 
 /** The path of a one-off script's event. The node answers it itself, and no rule or glob opens it. */
 export const RUN_PATH = "@run";
-export const RUN_HANDLER = `post_${RUN_PATH}`;
+/** The path at which a client restarts a deployment's process, with `name` and `settle` in the query. The same holds for it. */
+export const RESTART_PATH = "@restart";
+/** Their names, as a permit has them. */
+export const DEPLOY_HANDLERS: readonly string[] = [`post_${RUN_PATH}`, `post_${RESTART_PATH}`];
+
+/** What a host answers. It has not `restarted` a deployment that it does not run. */
+export interface RestartResult {
+  readonly restarted: boolean;
+}
+
 /**
  * The content type of a script's reply, which is a JSON object with `output`, and `data` or `exception`. A fan-out
  * copies those members into the client's line.
@@ -22,13 +31,14 @@ export interface UnpackedCode {
   readonly dataDir: string;
 }
 
-/** A revision that is running, and takes no calls yet. */
+/** A revision that has loaded and passed its check. */
 export interface Candidate {
   /** The revision's methods as plain data, to be passed to `CodeSlot.resume` later. */
   readonly methods: readonly object[];
   /**
    * Watches the revision for this long, and then resolves with `undefined`. If it ends, throws or hangs before that,
-   * this resolves at once with what happened.
+   * this resolves at once with what happened. If either revision has an `open_hook`, the one in force closes first, and
+   * this one takes the calls meanwhile.
    */
   settle(seconds: number): Promise<string | undefined>;
   /**
@@ -36,6 +46,7 @@ export interface Candidate {
    * nothing.
    */
   adopt(commit: () => void): void;
+  /** Ends it. The revision in force opens again, if it had to close. */
   discard(): Promise<void>;
 }
 

@@ -23,6 +23,12 @@ export type PostData<Data = any> = [mimetype: string, data: Data];
 export interface CallOptions extends Pick<RequestInit, "method" | "headers" | "body" | "signal"> {
   json?: unknown;
   timeout?: number;
+  /**
+   * Queues the call in this node's outbox, to be delivered once the other side is there. The promise resolves when it is
+   * on the disk, and rejects with `PipeFailError` if it could not be stored. `ttl` is in seconds, and is a day unless it
+   * is given. Calls with the same `key` are queued only once.
+   */
+  defer?: boolean | { ttl?: number; key?: string };
 }
 
 // biome-ignore lint/suspicious/noExplicitAny: as with `PostData`, the handler says what they are
@@ -85,6 +91,10 @@ export interface MethodOptions {
   concurrency?: number;
   /** Seconds until the reply must start. It replaces the caller's default, but not its `X-Event-Timeout`. */
   timeout?: number;
+  /** Any user of this host may call it at the node's own front, as `/self/NOUN`. */
+  local?: boolean;
+  /** Also runs the method at these times, in cron's five fields. The time zone is the host's unless `tz` names one. */
+  schedule?: string | { cron: string; tz?: string };
 }
 
 /** What `reply()` returns. */
@@ -112,6 +122,48 @@ export function reply<Code extends number>(
   return new HandlerReply(mimetype ?? "application/json", code, data);
 }
 
+/**
+ * Throw it to answer with this status and message. It has no traceback, and is not logged as a failure.
+ *
+ * @example throw new HttpError(404, "No such item.");
+ */
+export class HttpError extends Error {
+  override readonly name: string = "HttpError";
+
+  constructor(
+    readonly status: number,
+    message = `The handler answered ${status}.`,
+  ) {
+    super(message);
+    if (!Number.isInteger(status) || status < 400 || status > 599)
+      throw new RangeError(`An HttpError takes a status from 400 to 599, not ${String(status)}.`);
+  }
+}
+
+/** An app of Hono, or of any other framework that answers a `Request` with a `Response`. */
+export interface FetchApp {
+  fetch(request: Request): Response | Promise<Response>;
+}
+
+/** What `webApp()` returns. */
+export class WebApp {
+  constructor(
+    readonly app: FetchApp,
+    readonly local: boolean,
+  ) {}
+}
+
+/**
+ * Serves an app under the noun that it is exported as, like a forwarded service. With `local`, any user of this host may
+ * also reach it at `/self/NOUN`.
+ *
+ * @example export const shop = webApp(honoApp);
+ */
+export function webApp(app: FetchApp, options: { local?: boolean } = {}): WebApp {
+  if (typeof app?.fetch !== "function") throw new TypeError("webApp() takes an object that has fetch(request).");
+  return new WebApp(app, options.local === true);
+}
+
 export type HookFacts = Record<string, string | number | boolean | null | undefined>;
 
 /** Methods named `<verb>_<noun>` answer calls: `get_time_utc(ctx, post, ...args)` answers `GET time/utc//arg`. */
@@ -119,6 +171,15 @@ export class EventHandler {
   /** By method name. */
   static options?: Record<string, MethodOptions>;
 
+  /**
+   * Runs before the first call, with or without a server. Open databases, ports and devices here. The code that this
+   * replaces has closed by then.
+   */
+  open_hook?(): unknown;
+  /** Runs after the last call, and has `--drain` to finish. */
+  close_hook?(): unknown;
+  /** Is asked every few seconds. Throw or return false to say that the app is not working. */
+  health_hook?(): unknown;
   /** Runs when a connection opens. Calls do not wait for it. */
   start_hook?(ctx: Context): unknown;
   /** Runs when a connection has closed. */
@@ -163,6 +224,19 @@ export function currentContext(): Context {
   const context = contexts.getStore();
   if (!context) throw new Error("currentContext() was called outside a handler or hook.");
   return context;
+}
+
+/** @internal */
+export const thisNode: { call?: Context["call"] } = {};
+
+/**
+ * Calls as `ctx.call` does, from code that has no `ctx`, such as a timer or a device's callback.
+ *
+ * @example await call("/server/sales", { json: sale, defer: { key: sale.id } });
+ */
+export async function call(path: string, options?: CallOptions): Promise<Response> {
+  if (!thisNode.call) throw new Error("call() works only in a handler that restpipe has loaded.");
+  return thisNode.call(path, options);
 }
 
 /** A call failed: its handler threw or is missing, or restpipe could not deliver it. */

@@ -1,18 +1,18 @@
 import { LIMITS } from "../base/limits.ts";
-import type { Peer } from "../base/names.ts";
+import type { Peer, Role } from "../base/names.ts";
 import { discard, EMPTY, streamOf } from "../event/body.ts";
 import { FRONT } from "../event/callers.ts";
 import { nextEventId } from "../event/create.ts";
-import { Refused } from "../event/failure.ts";
+import { CODE, Refused } from "../event/failure.ts";
 import { eventOf } from "../event/from-http.ts";
 import { fromBlock } from "../event/headers.ts";
 import { toResponse } from "../event/http.ts";
 import type { Lifetime } from "../event/lifetime.ts";
 import { parseFrontPath } from "../event/path.ts";
-import type { Body, PipeEvent, Route } from "../event/types.ts";
-import { type CallOptions, type Context, contexts } from "./api.ts";
+import type { Body, PipeEvent, Reply, Route } from "../event/types.ts";
+import { type CallOptions, type Context, contexts, raiseForException, thisNode } from "./api.ts";
 
-/** One connection, as the handlers that serve it see it. */
+/** One connection, as the handlers that serve it see it. Calls from the node itself come over one that is always open. */
 export interface PeerRoutes {
   readonly peer: Peer;
   /** To the other end of this connection. */
@@ -22,6 +22,10 @@ export interface PeerRoutes {
   readonly timeoutMs: number;
   /** This node's own name, if it is a client. */
   readonly clientName: string | undefined;
+  /** The role of this node. */
+  readonly role: Role;
+  /** Set for the node's own callers: those at its front, who reach only what is `local`, or its own code. */
+  readonly self?: "front" | "code";
 }
 
 async function contentOf({ body, json }: CallOptions): Promise<{ contentType: string; body: Body }> {
@@ -33,6 +37,40 @@ async function contentOf({ body, json }: CallOptions): Promise<{ contentType: st
   return { contentType, body: streamed && carrier.body ? carrier.body : await carrier.bytes() };
 }
 
+/** The headers with which a caller at a front would ask for what `defer` does. */
+function deferralFields({ defer }: CallOptions): Record<string, string> {
+  if (!defer) return {};
+  const { ttl, key, ...others } = defer === true ? ({} as Exclude<typeof defer, true>) : defer;
+  const [stray] = Object.keys(others);
+  if (stray) throw new TypeError(`The option defer takes ttl and key, and not ${stray}.`);
+  return {
+    prefer: "respond-async",
+    ...(ttl !== undefined && { "x-event-ttl": String(ttl) }),
+    ...(key !== undefined && { "idempotency-key": String(key) }),
+  };
+}
+
+/** The nodes of this process that run user code. Only `restpipe dev` has two. */
+const nodes = new Map<Role, PeerRoutes>();
+
+/** The node that a `call` is meant for: that of the code that runs, and else the one whose front has such paths. */
+function nodeFor(path: string): PeerRoutes {
+  const likely = nodes.get(path.startsWith("/client/") ? "server" : "client");
+  return CallContext.currentRoutes() ?? likely ?? ([...nodes.values()][0] as PeerRoutes);
+}
+
+/** Makes `call` work in this process. `routes` are those of the node's own code. */
+export function serveCalls(routes: PeerRoutes): void {
+  nodes.set(routes.role, routes);
+  thisNode.call = (path, options) => {
+    const node = nodeFor(path);
+    if (node.role === "server" && !/^\/(server|client|self)\//.test(path))
+      throw new TypeError(`On a server, call() takes a path that starts with /client/CLIENT/ or /self/, not ${path}.`);
+    return new CallContext({ ...node, back: node.front }, NEVER, "call").call(path, options);
+  };
+}
+
+const NEVER = new AbortController().signal;
 const NO_PARAMS = Object.freeze({});
 
 /** Everything is made on first use, since most handlers look at none of it. */
@@ -65,6 +103,16 @@ export class CallContext implements Context {
   static currentMethod(): string | undefined {
     const ctx = contexts.getStore();
     return ctx && #method in ctx ? (ctx as CallContext).#method : undefined;
+  }
+
+  static currentRoutes(): PeerRoutes | undefined {
+    const ctx = contexts.getStore();
+    return ctx && #routes in ctx ? (ctx as CallContext).#routes : undefined;
+  }
+
+  /** The event of a method's context. */
+  static eventOf(ctx: Context): PipeEvent {
+    return (ctx as CallContext).#event as PipeEvent;
   }
 
   get participant_address(): string {
@@ -108,6 +156,14 @@ export class CallContext implements Context {
     if (state) fields.tracestate ??= state;
   }
 
+  /** Only the front's way leads through the outbox, so a deferred call goes there, by the peer's name. */
+  #toPeer(event: PipeEvent): Promise<Reply> {
+    const { role, peer, front, back } = this.#routes;
+    if (event.plan.deferSeconds === undefined) return back(event);
+    event.target = role === "server" ? peer.name : "";
+    return front(event);
+  }
+
   async #call(path: string, options: CallOptions): Promise<Response> {
     const { signal, timeout } = options;
     signal?.throwIfAborted();
@@ -115,10 +171,14 @@ export class CallContext implements Context {
       throw new RangeError(`The timeout of ctx.call() is in seconds, up to ${LIMITS.timeoutSeconds}.`);
     }
     const url = new URL(`http://front/${path.replace(/^\//, "")}`);
-    const place = /^\/(server|client)\//.test(path) ? parseFrontPath(url.pathname) : undefined;
+    const place = /^\/(server|client|self)\//.test(path) ? parseFrontPath(url.pathname) : undefined;
     if (place instanceof Refused) throw new TypeError(place.message);
     const { contentType, body } = await contentOf(options);
-    const fields = { "content-type": contentType, ...new Headers(options.headers).toJSON() };
+    const fields = {
+      "content-type": contentType,
+      ...new Headers(options.headers).toJSON(),
+      ...deferralFields(options),
+    };
     if (timeout) Object.assign(fields, { "x-event-timeout": timeout.toFixed(6) });
     this.#trace(fields);
     const method = options.method ?? (options.body || options.json !== undefined ? "post" : "get");
@@ -129,14 +189,18 @@ export class CallContext implements Context {
     } catch (error) {
       if (!(error instanceof Refused)) throw error;
       discard(body);
-      return toResponse(error.reply, { id: nextEventId(), verb: method.toLowerCase() }, false);
+      const refusal = toResponse(error.reply, { id: nextEventId(), verb: method.toLowerCase() }, false);
+      return options.defer ? raiseForException(refusal) : refusal;
     }
     const { lifetime } = event;
     const cancel = (): void => lifetime.end("cancelled");
     signal?.addEventListener("abort", cancel);
     lifetime.onEnd(() => signal?.removeEventListener("abort", cancel));
-    const response = toResponse(await (place ? this.#routes.front : this.#routes.back)(event), event, false);
+    const reply = await (place ? this.#routes.front(event) : this.#toPeer(event));
+    const response = toResponse(reply, event, false);
     signal?.throwIfAborted();
+    // Nobody would look at the status of a call that is only queued, and so would never learn that it is not.
+    if (options.defer && reply.code === CODE.refused) await raiseForException(response);
     // A handler that never reads the body would otherwise keep the call open until the pipe closes.
     if (!lifetime.ending && response.body) unread.register(response.body, lifetime);
     return response;

@@ -1,18 +1,20 @@
 import { deny } from "../access/denials.ts";
 import { messageOf } from "../base/errors.ts";
 import { Gate } from "../base/gate.ts";
-import { CONNECT, METHODS, toNoun, VERBS } from "../base/names.ts";
-import { suggest } from "../config/suggest.ts";
+import { CONNECT, METHODS, SELF, toNoun } from "../base/names.ts";
 import type { Settings } from "../config/table.ts";
 import { discard, EMPTY, isConnection, sizeForHead } from "../event/body.ts";
 import { permits } from "../event/callers.ts";
-import { CODE, ended, failure, refusal, refuse } from "../event/failure.ts";
+import { CODE, ended, Refused, refusal, refuse } from "../event/failure.ts";
+import { checkForwardedPath } from "../event/forwarded.ts";
 import type { Mount, MountEvent } from "../event/mount.ts";
-import { parsePath, splitMount } from "../event/path.ts";
+import { type ParsedPath, parsePath, splitMount } from "../event/path.ts";
 import type { PipeEvent, Reply, Route } from "../event/types.ts";
 import type { Series } from "../telemetry/statsd.ts";
-import { type Code, type MethodSpec, splitName } from "./code.ts";
+import type { AppArguments } from "./app/web-app.ts";
+import { ANY_VERB, type Code, type MethodArguments, type MethodSpec, splitName } from "./code.ts";
 import type { PeerRoutes } from "./context.ts";
+import { answer, Misses, schemeOf } from "./misses.ts";
 import type { NounOwners } from "./nouns.ts";
 import { checkNouns, methodsInForce } from "./nouns.ts";
 import { completeArguments } from "./parameters.ts";
@@ -51,43 +53,45 @@ interface Target {
 }
 
 class MethodCall implements Resolved {
-  readonly name: string;
   readonly actor: Gate | undefined;
   readonly timeout: number | undefined;
   readonly process: string | undefined;
 
   constructor(
     private readonly target: Target,
-    private readonly args: string[],
+    private readonly args: MethodArguments,
     private readonly event: PipeEvent,
     private readonly routes: PeerRoutes,
+    readonly name = target.method.name,
   ) {
-    this.name = target.method.name;
     this.actor = target.actor;
     this.timeout = target.method.timeout;
     this.process = target.process;
   }
 
   start(): Reply | Promise<Reply> {
-    return this.target.code.run(this.name, this.args, this.event, this.routes);
+    return this.target.code.run(this.target.method.name, this.args, this.event, this.routes);
   }
-}
-
-function answer(event: PipeEvent, status: number, code: number, kind: string, message: string): Reply {
-  discard(event.body);
-  return failure(status, code, kind, message);
 }
 
 const NOT_IN_SEGMENT = /[^\w.:-]+/g;
 
 /** The path by which a front reaches this node. */
-function frontPathOf({ plan: { calledAs } }: PipeEvent, { clientName }: PeerRoutes): string {
+function frontPathOf({ plan: { calledAs } }: PipeEvent, { clientName, self }: PeerRoutes): string {
+  if (self) return SELF;
   if (clientName === undefined) return "/server";
   return `/client/${(calledAs || clientName).toWellFormed().replace(NOT_IN_SEGMENT, encodeURIComponent)}`;
 }
 
-function schemeOf(event: PipeEvent): "tcp" | "udp" | undefined {
-  return event.verb !== CONNECT ? undefined : event.upgrade ? "udp" : "tcp";
+/** The path at which the caller sees a noun that has paths of its own. `rest` is what follows the noun. */
+function baseOf(event: PipeEvent, rest: string, routes: PeerRoutes): string {
+  if (event.caller.kind === "visitor") return "";
+  return `${frontPathOf(event, routes)}/${event.path.slice(0, event.path.length - rest.length)}`;
+}
+
+/** At a site, all that follows the noun is its arguments. Throws `URIError`. */
+function pathOf({ caller, path }: PipeEvent): ParsedPath {
+  return parsePath(caller.kind === "visitor" ? path.replace("/", "//") : path);
 }
 
 function withoutBody(reply: Reply): Reply {
@@ -104,12 +108,17 @@ export class Dispatcher {
   private readonly series = new Map<string, { ticks: Counter; timings: Counter }>();
 
   private mounts: ReadonlyMap<string, Mount> = new Map();
+  /** The web apps, by noun. */
+  private apps = new Map<string, Target>();
   private code: Code | undefined;
+  private misses: Misses;
 
   constructor(
     private readonly settings: Pick<Settings, "role" | "maxInflight">,
     private readonly statsd: { series(name: string): Counter },
-  ) {}
+  ) {
+    this.misses = new Misses(settings.role);
+  }
 
   /** Calls that have already resolved finish on the old code. Throws `UserError`, and then changes nothing. */
   use(owners: NounOwners): void {
@@ -117,6 +126,8 @@ export class Dispatcher {
     this.code = owners.code;
     this.mounts = owners.mounts;
     this.nouns = new Map();
+    this.apps = new Map();
+    this.misses = new Misses(this.settings.role, this.nouns, this.mounts, this.apps);
     for (const { code, method, deployment = "" } of methodsInForce(owners)) {
       const { name, concurrency } = method;
       const actor = this.actors.get(name);
@@ -125,6 +136,10 @@ export class Dispatcher {
       else this.actors.set(name, new Gate(concurrency, this.settings.maxInflight));
       const { verb, noun } = splitName(name);
       const target = { code, method, actor: this.actors.get(name), process: code.whenReady && deployment };
+      if (verb === ANY_VERB) {
+        this.apps.set(noun, target);
+        continue;
+      }
       const verbs = (this.nouns.get(noun) ?? new Map<string, Target>()).set(verb, target);
       if (verb === "get" && !verbs.has("head")) verbs.set("head", target);
       this.nouns.set(noun, verbs);
@@ -150,9 +165,11 @@ export class Dispatcher {
     if (!METHODS.includes(event.verb) && event.verb !== CONNECT)
       return answer(event, 404, CODE.noHandler, "NoHandler", "There is no handler for that verb.");
     try {
+      if (routes.self === "front" && !this.isLocal(event)) return this.notLocal(event);
       const mounted = this.mounts.size ? this.toMount(event, routes) : undefined;
-      return mounted ?? this.toMethod(event, routes);
-    } catch {
+      return mounted ?? (this.apps.size ? this.toApp(event, routes) : undefined) ?? this.toMethod(event, routes);
+    } catch (error) {
+      if (error instanceof Refused) return refuse(event, error.kind, error.message);
       return refuse(event, "BadRequest", "The path has a malformed percent-escape. Write a literal % as %25.");
     }
   }
@@ -166,87 +183,60 @@ export class Dispatcher {
     const origin = caller.peer ?? routes.peer;
     if (!permits(caller, name) && !(verb === "head" && permits(caller, `get_${first}`))) return deny(event);
     if (schemeOf(event) !== (mount.verbs.includes(CONNECT) ? mount.kind : undefined))
-      return this.wrongKind(event, first, mount.kind);
-    if (!mount.verbs.includes(verb)) return this.missing(event, name, mount.verbs);
-    const base =
-      caller.kind === "visitor"
-        ? ""
-        : `${frontPathOf(event, routes)}/${event.path.slice(0, event.path.length - rest.length)}`;
-    return new MountCall(name, mount, { ...event, path: rest, origin, base });
+      return this.misses.wrongKind(event, first, mount.kind);
+    if (!mount.verbs.includes(verb)) return this.misses.missing(event, name, mount.verbs);
+    return new MountCall(name, mount, { ...event, path: rest, origin, base: baseOf(event, rest, routes) });
+  }
+
+  /** Throws `Refused`. */
+  private toApp(event: PipeEvent, routes: PeerRoutes): Resolved | Reply | Promise<Reply | undefined> | undefined {
+    const { verb, caller } = event;
+    const [first, rest] = splitMount(event.path);
+    const target = this.apps.get(first);
+    if (!target) return undefined;
+    const name = `${toNoun(verb)}_${first}`;
+    if (!permits(caller, name) && !(verb === "head" && permits(caller, `get_${first}`))) return deny(event);
+    if (verb === CONNECT) return this.misses.wrongKind(event, first);
+    if (event.upgrade)
+      throw new Refused(
+        "NotImplemented",
+        `The web app ${first} takes no WebSockets. Have it listen on a port, and use --forward.`,
+      );
+    checkForwardedPath(first, rest, event.query);
+    const args: AppArguments = [rest, baseOf(event, rest, routes), (caller.peer ?? routes.peer).name];
+    return target.code.whenReady?.(event) ?? new MethodCall(target, args, event, routes, name);
+  }
+
+  /** Whether the front's callers on this host may reach what the event is for. Throws `URIError`. */
+  private isLocal(event: PipeEvent): boolean {
+    const [first] = splitMount(event.path);
+    if (this.mounts.has(first)) return false;
+    const target = this.apps.get(first) ?? this.nouns.get(pathOf(event).noun)?.get(event.verb);
+    return target?.method.local === true;
+  }
+
+  /** The answer is the same whether or not there is such a noun. A handler that has not loaded yet is waited for. */
+  private notLocal(event: PipeEvent): Reply | Promise<Reply | undefined> {
+    const waiting = this.code?.methods.length ? undefined : this.code?.whenReady?.(event);
+    const message = `At a front, ${SELF}/ reaches only a method with the option \`local: true\`, or a webApp(app, { local: true }).`;
+    return waiting ?? answer(event, 404, CODE.noHandler, "NoHandler", message);
   }
 
   private toMethod(event: PipeEvent, routes: PeerRoutes): Resolved | Reply | Promise<Reply | undefined> {
     const { verb, caller } = event;
-    const { noun, args } = parsePath(caller.kind === "visitor" ? event.path.replace("/", "//") : event.path);
+    const { noun, args } = pathOf(event);
     const target = this.nouns.get(noun)?.get(verb);
     const waiting = (target?.code ?? this.code)?.whenReady?.(event);
     if (waiting) return waiting;
     const name = target?.method.name ?? `${verb === "head" ? "get" : verb}_${noun}`;
     if (!permits(caller, name)) return deny(event);
-    if (!target) return this.noMethod(event, name, noun);
+    if (!target) return this.misses.noMethod(event, name, noun);
     // A handler cannot switch protocols, and what would follow the switch is no request body.
     if (event.upgrade) event.body = EMPTY;
     const { method } = target;
-    const complete = args.length < method.required ? completeArguments(method, event, args) : args;
+    const complete = args.length < (method.named ?? method.required) ? completeArguments(method, event, args) : args;
     if (typeof complete === "string") return answer(event, 400, CODE.threw, "TooFewArguments", `${name} ${complete}`);
     return new MethodCall(target, complete, event, routes);
-  }
-
-  private noMethod(event: PipeEvent, name: string, noun: string): Reply {
-    const { verb } = event;
-    const verbs = this.nouns.get(noun);
-    if (verb === CONNECT) return this.wrongKind(event, noun);
-    if (!VERBS.includes(verb)) {
-      const message = `Only a forwarded service takes ${verb.toUpperCase()}. Handlers take ${VERBS.join(", ").toUpperCase()}.`;
-      return refuse(event, "NotImplemented", message + (verbs ? "" : this.nearMount(event)));
-    }
-    if (!verbs) return answer(event, 404, CODE.noHandler, "NoHandler", this.unknown(event, name, noun));
-    return this.missing(
-      event,
-      name,
-      VERBS.filter((each) => verbs.has(each)),
-    );
-  }
-
-  private wrongKind(event: PipeEvent, noun: string, kind?: Mount["kind"]): Reply {
-    const name = noun.slice(0, 200);
-    const asked = schemeOf(event);
-    const message =
-      kind === "tcp" || kind === "udp"
-        ? `${name} is a ${kind.toUpperCase()} service. Reach it with --expose ${kind}://PORT=PATH${kind === "tcp" ? ", or `restpipe connect PATH`" : ""}.`
-        : `The ${this.settings.role} offers no ${asked?.toUpperCase()} service ${name}. That takes --forward ${name}=${asked}://HOST:PORT there.`;
-    return answer(event, 404, CODE.noHandler, "NoHandler", message);
-  }
-
-  /** A caller whom rules or a scope bind is told of no other noun, since it may be one that it is not to know. */
-  private unknown(event: PipeEvent, name: string, noun: string): string {
-    const { role } = this.settings;
-    const nouns = mayLearnNouns(event) ? [...new Set([...this.mounts.keys(), ...this.nouns.keys()])].sort() : [];
-    const more = `\`restpipe describe ${role === "server" ? role : "CLIENT"}\` lists what it offers`;
-    if (!noun)
-      return `The path names no noun. ${more}${nouns.length ? `: ${nouns.slice(0, 20).join(", ")}${nouns.length > 20 ? ", …" : ""}` : ""}.`;
-    const [first = "", ...rest] = event.path.split("//")[0]?.split("/") ?? [];
-    const meant =
-      rest.length && nouns.includes(toNoun(first))
-        ? ` Arguments follow two slashes: ${first}//${rest.join("/").slice(0, 100)}`
-        : "";
-    const near = suggest(noun, nouns) || (rest.length ? suggest(first, nouns) : "");
-    return `The ${role} has no handler ${name.slice(0, 200)}.${meant || near || ` ${more}.`}`;
-  }
-
-  private nearMount(event: PipeEvent): string {
-    const [first = ""] = event.path.split("/");
-    const others = [...this.mounts.keys()].filter((each) => each !== toNoun(first));
-    return mayLearnNouns(event) ? suggest(first, others) : "";
-  }
-
-  private missing(event: PipeEvent, name: string, verbs: readonly string[]): Reply {
-    const allow = verbs.join(", ").toUpperCase();
-    const message = `The ${this.settings.role} has no handler ${name.slice(0, 200)}.`;
-    return {
-      ...answer(event, 405, CODE.noHandler, "NoHandler", `${message} That noun takes ${allow}.`),
-      headers: `allow:${allow}\n`,
-    };
   }
 
   private async queue(resolved: Resolved, event: PipeEvent, pool: Gate): Promise<Reply> {
@@ -324,9 +314,4 @@ export class Dispatcher {
     series.ticks.tick();
     series.timings.time(ms);
   }
-}
-
-/** Neither a restricted caller nor a site's visitor is told what else there is. */
-function mayLearnNouns({ caller }: PipeEvent): boolean {
-  return caller.permit === "all" && caller.kind !== "visitor";
 }

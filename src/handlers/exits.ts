@@ -4,12 +4,18 @@ import { CallContext } from "./context.ts";
 
 /** Loads in progress. Each is told of an exit that was refused. */
 const loading = new Set<(error: UserError) => void>();
+/** The names of the hooks that are running now, and that must not end the node. */
+export const runningHooks = new Set<string>();
 let guarded = false;
+
+export class RefusedExit extends Error {}
 
 function guardExit(): void {
   const { exit } = process;
   guarded = true;
   process.exit = (code) => {
+    const hook = CallContext.currentMethod() ?? "";
+    if (runningHooks.has(hook)) throw new RefusedExit(`${hook} called process.exit(${code ?? ""}).`);
     const place = loading.size && !CallContext.currentMethod() ? userPlaceIn(new Error()) : undefined;
     if (!place) return exit(code);
     const error = new UserError(`Cannot load the handler: ${place.join("")} called process.exit(${code ?? ""}).`);

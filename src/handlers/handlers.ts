@@ -1,25 +1,58 @@
-import { unlessAborted } from "../base/wait.ts";
+import { ignore, messageOf, UserError } from "../base/errors.ts";
+import { unlessAborted, within } from "../base/wait.ts";
 import type { Settings } from "../config/table.ts";
 import type { BufferBudget } from "../event/buffer-budget.ts";
 import type { CodeSlot, HandlerHealth } from "../event/deployed-code.ts";
+import { refuse } from "../event/failure.ts";
 import type { Mount } from "../event/mount.ts";
 import type { Route } from "../event/types.ts";
+import type { Readings } from "../telemetry/metrics.ts";
 import type { Statsd } from "../telemetry/statsd.ts";
 import type { ConnectionStateEvents } from "./api.ts";
-import type { Code, StateEvent } from "./code.ts";
-import type { PeerRoutes } from "./context.ts";
+import { LocalApp } from "./app/local-app.ts";
+import { Schedules } from "./app/schedules.ts";
+import { SelfCalls } from "./app/self-calls.ts";
+import { type Code, NO_APP_HOOKS, type Openable, type Replaceable, type StateEvent } from "./code.ts";
+import { type PeerRoutes, serveCalls } from "./context.ts";
 import { Dispatcher } from "./dispatcher.ts";
 import { refusingExit } from "./exits.ts";
+import type { IsolatedCode } from "./isolate/isolated-code.ts";
 import type { Isolation } from "./isolate/isolation.ts";
 import { loadUserCode } from "./load.ts";
 import { LocalCode } from "./local-code.ts";
 import type { NounOwners } from "./nouns.ts";
-import { checkNouns } from "./nouns.ts";
+import { checkNouns, methodsInForce } from "./nouns.ts";
 import { type OwnOffers, ownOffers } from "./own-offers.ts";
+
+/** A node waits this long for its `open_hook` before it goes on starting. */
+const START_MS = 5000;
+
+type LoadedCode = Code & Openable;
+
+/** It stands in until the node's code has loaded. */
+const NO_CODE: Code = {
+  methods: [],
+  hooks: NO_APP_HOOKS,
+  resolver: undefined,
+  run: (_, __, event) => refuse(event, "Unavailable", "The handler is loading."),
+  facts: async () => ({}),
+  connected: ignore,
+  disconnected: ignore,
+  announce: ignore,
+  close: async () => {},
+};
+
+function failOn(fault: string | undefined): void {
+  if (fault) throw new UserError(fault);
+}
 
 /** All that answers a node's calls: the user's code with its hooks, and the mounts. */
 export class Handlers {
   own: OwnOffers;
+  code: Code;
+  readonly self: SelfCalls;
+  readonly schedules: Schedules;
+  readonly isolation: Isolation | undefined;
   /** Called when a handler's process has been started again, and may offer something else. */
   readonly restartListeners: (() => void)[] = [];
   private readonly dispatcher: Dispatcher;
@@ -30,55 +63,95 @@ export class Handlers {
   readonly slots = new Set<Pick<CodeSlot, "vacate"> & { readonly name: string; readonly isolation: Isolation }>();
   /** Each resolves when code that has been replaced has closed. */
   private readonly closing = new Set<Promise<void>>();
+  private closed = false;
 
   private constructor(
-    settings: Settings,
-    public code: Code,
+    private readonly settings: Settings,
     private mounts: ReadonlyMap<string, Mount>,
     statsd: Statsd,
     private readonly buffers: BufferBudget,
-    readonly isolation: Isolation | undefined,
+    Isolating: typeof Isolation | undefined,
   ) {
     this.dispatcher = new Dispatcher(settings, statsd);
+    this.self = new SelfCalls(settings.role, settings.timeout * 1000, this.dispatcher);
+    serveCalls(this.self.routes);
+    this.schedules = new Schedules(settings, this.self.direct);
+    this.isolation = Isolating && new Isolating(settings, buffers, this.self.routes.front);
+    this.code = (hasUserCode(settings) && this.isolation?.unloaded) || NO_CODE;
     this.dispatcher.use(this.owners);
     this.own = ownOffers(this.owners);
   }
 
-  /** Throws `UserError`. With `--isolate`, code that does not load is a fault and no error. */
+  /** Loads the code, and opens none of it. Throws `UserError`. With `--isolate`, code that does not load is a fault and no error. */
   static async start(
     settings: Settings,
     mounts: ReadonlyMap<string, Mount>,
     statsd: Statsd,
     buffers: BufferBudget,
   ): Promise<Handlers> {
-    const isolation = settings.isolate
-      ? new (await import("./isolate/isolation.ts")).Isolation(settings, buffers)
-      : undefined;
-    const isolated = hasUserCode(settings) ? isolation?.unloaded : undefined;
-    const handlers = new Handlers(
-      settings,
-      isolated ?? (await loadLocal(settings, buffers)),
-      mounts,
-      statsd,
-      buffers,
-      isolation,
-    );
-    await isolation?.start(isolated && settings, (code) => {
-      handlers.use({ code });
-      for (const listener of handlers.restartListeners) listener();
-    });
+    const Isolating = settings.isolate ? (await import("./isolate/isolation.ts")).Isolation : undefined;
+    const handlers = new Handlers(settings, mounts, statsd, buffers, Isolating);
+    if (handlers.code === NO_CODE) handlers.use({ code: await handlers.loadLocal(settings) });
     return handlers;
   }
 
-  /** Loads the code anew for a reload. Pass the result to `use`. Throws `UserError`. */
-  load(settings: Settings, signal: AbortSignal): Promise<Code> {
+  /**
+   * Starts the code, now that it can call other nodes by `outward`. It waits only so long for code that is slow to load or
+   * to open.
+   */
+  async open(outward: Route): Promise<void> {
+    const { settings, isolation, code } = this;
+    this.self.connect(outward);
+    this.schedules.start();
+    if (code instanceof LocalApp) await within(START_MS, code.bringUp(), "").catch(ignore);
+    await isolation?.start(hasUserCode(settings) ? settings : undefined, (loaded) => {
+      this.use({ code: loaded });
+      for (const listener of this.restartListeners) listener();
+    });
+  }
+
+  /** Loads the code anew for a reload. Pass the result to `replace`. Throws `UserError`. */
+  load(settings: Settings, signal: AbortSignal): Promise<LoadedCode> {
     return this.isolation && hasUserCode(settings)
       ? this.isolation.load(settings, signal)
-      : unlessAborted(loadLocal(settings, this.buffers), signal);
+      : unlessAborted(this.loadLocal(settings), signal);
+  }
+
+  /**
+   * Puts new code and mounts in force. What is left out stays. If either code has an `open_hook`, the old closes before
+   * the new opens. Throws `UserError`, and then the old code runs unless the error says otherwise.
+   */
+  async replace({
+    code,
+    mounts = this.mounts,
+  }: {
+    code?: LoadedCode;
+    mounts?: ReadonlyMap<string, Mount>;
+  }): Promise<void> {
+    const keeper: Replaceable | undefined =
+      this.code instanceof LocalApp ? this.code : this.code.whenReady && this.isolation;
+    const isExclusive = code && (code.hooks.open || this.code.hooks.open);
+    let isDown = false;
+    try {
+      if (isExclusive) {
+        checkNouns({ ...this.owners, code, mounts });
+        failOn(await code.check([...this.connections].at(-1) ?? this.self.routes));
+        isDown = true;
+        await keeper?.takeDown(true);
+        failOn((await this.opened(code)) ?? (await code.health()));
+      }
+      this.use({ code, mounts });
+    } catch (error) {
+      if (code) await this.discard(code);
+      if (isDown && keeper && !this.closed && !(await keeper.reopen()))
+        throw new UserError(`${messageOf(error)}\nThe old handler had closed, and could not be opened again.`);
+      throw error;
+    }
+    if (code instanceof LocalApp) await code.bringUp();
   }
 
   /** What is left out stays. Throws `UserError`, and then changes nothing. */
-  use({ code = this.code, mounts = this.mounts }: { code?: Code; mounts?: ReadonlyMap<string, Mount> }): void {
+  private use({ code = this.code, mounts = this.mounts }: { code?: Code; mounts?: ReadonlyMap<string, Mount> }): void {
     const old = this.code;
     try {
       this.dispatcher.use({ ...this.owners, code, mounts });
@@ -88,7 +161,7 @@ export class Handlers {
     }
     this.code = code;
     this.mounts = mounts;
-    this.own = ownOffers(this.owners);
+    this.describe(this.owners);
     if (code === old) return;
     // The old code sees every connection stop and the new one sees it start, so each has a true picture.
     for (const routes of this.connections) old.disconnected(routes);
@@ -112,7 +185,7 @@ export class Handlers {
     const owners = this.withDeployed(name, code);
     this.dispatcher.use(owners);
     this.deployed = owners.deployed;
-    this.own = ownOffers(owners);
+    this.describe(owners);
   }
 
   /** A deployment's code hears of the connections from now on, beginning with those that are open. */
@@ -146,9 +219,32 @@ export class Handlers {
 
   /** Resolves when the hooks have finished, and the handler's processes have ended. */
   async close(): Promise<void> {
+    this.closed = true;
     this.isolation?.swapTo(undefined);
     for (const slot of this.slots) void slot.vacate();
     await Promise.all([this.code.close(), ...this.closing]);
+    await this.schedules.stop();
+  }
+
+  /** Whether some code has a `close_hook`, or may be in a scheduled run, and so must be waited for. */
+  get closesSlowly(): boolean {
+    return this.schedules.statuses.length > 0 || this.codes.some(({ hooks }) => hooks.close || hooks.open);
+  }
+
+  readings(): Readings {
+    const keepers = [
+      this.code instanceof LocalApp ? this.code : this.isolation,
+      ...Array.from(this.slots, (slot) => slot.isolation),
+    ];
+    const failed = this.schedules.statuses.filter(({ last }) => last?.cause);
+    return {
+      ...this.isolation?.readings(),
+      handlers_unhealthy: {
+        help: "Handlers and deployments whose health_hook says that they are not working.",
+        value: keepers.filter((each) => each?.sickness).length,
+      },
+      schedules_failed: { help: "Schedules whose last run did not succeed.", value: failed.length },
+    };
   }
 
   /** A few calls that would be answered, for a newcomer to try. */
@@ -185,6 +281,33 @@ export class Handlers {
     return { code: this.code, mounts: this.mounts, deployed: this.deployed };
   }
 
+  private describe(owners: NounOwners): void {
+    this.own = ownOffers(owners);
+    this.schedules.use(methodsInForce(owners).map(({ method }) => method));
+  }
+
+  private async loadLocal(settings: Settings): Promise<LoadedCode> {
+    const { traceback, drain, role } = settings;
+    const { buffers } = this;
+    const loaded = await refusingExit(() => loadUserCode(settings));
+    const code = new LocalCode(loaded, { traceback, drain, buffers, own: this.self.routes });
+    if (!Object.values(code.hooks).includes(true)) return code;
+    return new LocalApp(code, { name: `The ${role}'s handler`, drain, traceback, buffers, inForce: () => this.code });
+  }
+
+  private isIsolated(code: Code): code is IsolatedCode {
+    return !!this.isolation?.alive.has(code as IsolatedCode);
+  }
+
+  private opened(code: LoadedCode): Promise<string | undefined> {
+    if (this.closed) return Promise.resolve("The node is stopping.");
+    return this.isolation && this.isIsolated(code) ? this.isolation.open(code) : code.open();
+  }
+
+  private discard(code: Code): Promise<void> {
+    return this.isolation && this.isIsolated(code) ? this.isolation.discard(code) : code.close();
+  }
+
   private retire(code: Code): Promise<void> {
     const closing = code.close().finally(() => this.closing.delete(closing));
     this.closing.add(closing);
@@ -194,8 +317,4 @@ export class Handlers {
 
 function hasUserCode({ handler, stateEvents, resolver }: Settings): boolean {
   return !!(handler || stateEvents || resolver);
-}
-
-async function loadLocal(settings: Settings, buffers: BufferBudget): Promise<Code> {
-  return new LocalCode(await refusingExit(() => loadUserCode(settings)), { traceback: settings.traceback, buffers });
 }

@@ -7,7 +7,8 @@ import type { PipeEvent, Reply } from "../event/types.ts";
 import { wholeBody } from "../event/whole-body.ts";
 import { limited } from "../telemetry/log.ts";
 import { activity } from "./activity.ts";
-import { contexts, type PostData } from "./api.ts";
+import { contexts, HttpError, type PostData } from "./api.ts";
+import type { MethodArguments } from "./code.ts";
 import { CallContext, type PeerRoutes } from "./context.ts";
 import type { Method } from "./load.ts";
 import { bytesReply, plainReply, type Scope, toReply } from "./result.ts";
@@ -52,7 +53,7 @@ export class Invocation implements Scope {
   constructor(
     private readonly name: string,
     private readonly method: Method,
-    private readonly args: string[],
+    private readonly args: MethodArguments,
     private readonly event: PipeEvent,
     routes: PeerRoutes,
     private readonly settings: InvokeSettings,
@@ -149,7 +150,8 @@ export class Invocation implements Scope {
     const { slot } = this.method;
     const outer = activity.enter(slot);
     try {
-      const value = contexts.run(this.ctx, this.method.run, this.ctx, post, ...this.args);
+      const args = this.args.includes(null) ? this.args.map((each) => each ?? undefined) : this.args;
+      const value = contexts.run(this.ctx, this.method.run, this.ctx, post, ...(args as string[]));
       const pending = typeof (value as PromiseLike<unknown> | undefined)?.then === "function";
       const reply = pending ? undefined : plainReply(value);
       if (reply) return this.weighed(reply);
@@ -174,6 +176,7 @@ export class Invocation implements Scope {
   }
 
   private threw(error: unknown): Reply {
+    if (error instanceof HttpError) return failure(error.status, CODE.threw, classOf(error), error.message);
     this.failed(error);
     const traceback = this.settings.traceback ? userStack(error) : "";
     return failure(500, CODE.threw, classOf(error), messageOf(error), traceback);

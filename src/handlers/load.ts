@@ -1,6 +1,5 @@
 import { UserError } from "../base/errors.ts";
-import { LIMITS } from "../base/limits.ts";
-import { type Role, VERBS } from "../base/names.ts";
+import { type Role, toNoun, VERBS } from "../base/names.ts";
 import type { CodeReference } from "../config/kinds.ts";
 import { importUserModule, loadError } from "../config/modules.ts";
 import { suggest } from "../config/suggest.ts";
@@ -12,19 +11,28 @@ import {
   ConnectionStateEvents,
   type Context,
   EventHandler,
+  type FetchApp,
   HostnameResolver,
   type MethodOptions,
   type PostData,
   ServerEventHandler,
+  WebApp,
+  webApp,
 } from "./api.ts";
+import { methodOfApp } from "./app/web-app.ts";
+import { ANY_VERB, splitName } from "./code.ts";
+import { checkOptions } from "./method-options.ts";
+import { OptionalParameters } from "./optional-parameters.ts";
 import { parameterNames, returnsNothing } from "./parameters.ts";
-import { QuerySchema, unfitForQuery } from "./query.ts";
-import { describesNothing, isSchema } from "./schemas.ts";
+import { QuerySchema } from "./query.ts";
+import { describesNothing } from "./schemas.ts";
 
 export interface Method {
   readonly run: (ctx: Context, post: PostData, ...args: string[]) => unknown;
-  /** Path arguments that have no default value. */
+  /** Path arguments that are not optional and have no default value. */
   readonly required: number;
+  /** Those that come before the first default value. The query may give them by name. */
+  readonly named: number;
   /** The names of the arguments, where they have one. */
   readonly parameters: readonly (string | undefined)[];
   readonly options: MethodOptions;
@@ -54,7 +62,15 @@ type Exports = Record<string, unknown>;
 type Class = Function;
 
 const METHOD_NAME = new RegExp(`^(${VERBS.join("|")})_`);
-const HOOKS = ["start_hook", "stop_hook", "check_hook", "facts_hook"] as const;
+const HOOKS = [
+  "start_hook",
+  "stop_hook",
+  "check_hook",
+  "facts_hook",
+  "open_hook",
+  "close_hook",
+  "health_hook",
+] as const;
 const WHAT = "the handler file";
 
 function builtIn(role: Role): object {
@@ -95,53 +111,40 @@ function pickHandler(exports: Exports, reference: CodeReference, role: Role): un
   const classes = forRole.length ? forRole : subclassesIn(exports, EventHandler);
   if (classes.length === 1) return classes[0];
   const extras = subclassesIn(exports, ConnectionStateEvents).length + subclassesIn(exports, HostnameResolver).length;
-  if (!classes.length && (extras || Object.keys(exports).some((name) => METHOD_NAME.test(name)))) return { ...exports };
+  const isOwnPart = ([name, value]: [string, unknown]): boolean =>
+    METHOD_NAME.test(name) || value instanceof WebApp || name === "open_hook";
+  if (!classes.length && (extras || Object.entries(exports).some(isOwnPart))) return { ...exports };
   const found = classes.length ? "it exports several handler classes" : "it exports no handler";
   throw new UserError(
     `Cannot load ${WHAT} ${reference.file}: ${found}.\nUse \`export default class\`, or name the export: --handler FILE#Export.`,
   );
 }
 
-const A_SCHEMA = "a Standard Schema, such as one of zod, valibot or arktype";
+/** The handler, and then each prototype that it inherits from. */
+function levelsOf(handler: object): object[] {
+  const levels = [];
+  for (let level = handler; level && level !== Object.prototype; level = Object.getPrototypeOf(level))
+    levels.push(level);
+  return levels;
+}
 
-const OPTIONS: Record<keyof MethodOptions, [fits: (value: unknown) => boolean, what: string]> = {
-  stream: [(value) => typeof value === "boolean", "true or false"],
-  concurrency: [(value) => Number.isInteger(value) && Number(value) >= 1, "a whole number from 1 up"],
-  timeout: [
-    (value) => typeof value === "number" && value > 0 && value <= LIMITS.timeoutSeconds,
-    `seconds, up to ${LIMITS.timeoutSeconds}`,
-  ],
-  summary: [(value) => typeof value === "string", "text"],
-  body: [isSchema, A_SCHEMA],
-  query: [isSchema, A_SCHEMA],
-  returns: [isSchema, A_SCHEMA],
-};
-
-function checkOptions(name: string, options: unknown, methods: readonly string[]): string | undefined {
-  if (!methods.includes(name)) return `options has "${name}", which is not a method.${suggest(name, methods)}`;
-  if (typeof options !== "object" || options === null) return `the options of ${name} must be an object.`;
-  const given = options as MethodOptions;
-  for (const [key, value] of Object.entries(given)) {
-    if (!Object.hasOwn(OPTIONS, key))
-      return `${name} has the unknown option "${key}".${suggest(key, Object.keys(OPTIONS))}`;
-    const [fits, what] = OPTIONS[key as keyof MethodOptions];
-    if (!fits(value)) return `the option ${key} of ${name} must be ${what}.`;
-  }
-  if (given.body && given.stream)
-    return `${name} has the options body and stream, but a stream cannot be checked before the method runs.`;
-  if (given.body && /^(get|head)_/.test(name)) return `${name} has the option body, but its verb takes none.`;
-  const unfit = given.query && unfitForQuery(given.query);
-  return unfit && `the option query of ${name} ${unfit}.`;
+function functionsOf(handler: object): Map<string, Method["run"]> {
+  const functions = new Map<string, Method["run"]>();
+  for (const level of levelsOf(handler))
+    for (const [name, { value }] of Object.entries(Object.getOwnPropertyDescriptors(level)))
+      if (METHOD_NAME.test(name) && typeof value === "function" && !functions.has(name)) functions.set(name, value);
+  return functions;
 }
 
 /** Throws `UserError`. */
-export function methodsOf(handler: object, file: string): Map<string, Method> {
-  const functions = new Map<string, Method["run"]>();
+export function methodsOf(
+  handler: object,
+  file: string,
+  apps: ReadonlyMap<string, WebApp> = new Map(),
+): Map<string, Method> {
+  const functions = functionsOf(handler);
   const options: Record<string, MethodOptions> = {};
-  for (let level = handler; level && level !== Object.prototype; level = Object.getPrototypeOf(level)) {
-    for (const [name, { value }] of Object.entries(Object.getOwnPropertyDescriptors(level))) {
-      if (METHOD_NAME.test(name) && typeof value === "function" && !functions.has(name)) functions.set(name, value);
-    }
+  for (const level of levelsOf(handler)) {
     // A class has them as a static, which a subclass adds to. A plain object has them as a property.
     const isPlain = level === handler && (handler.constructor === Object || handler.constructor === undefined);
     const holder = isPlain ? level : Object.hasOwn(level, "constructor") ? level.constructor : {};
@@ -155,35 +158,78 @@ export function methodsOf(handler: object, file: string): Map<string, Method> {
     throw new UserError(
       `Cannot load ${WHAT} ${file}: write \`static options\`, or those of ${misplaced} have no effect.`,
     );
-  if (!functions.size) log.warn(`${file} has no method named <verb>_<noun>, such as get_hello, so it answers no call`);
+  if (!functions.size && !apps.size)
+    log.warn(`${file} has no method named <verb>_<noun>, such as get_hello, so it answers no call`);
   for (const [name, each] of Object.entries(options)) {
     const fault = checkOptions(name, each, [...functions.keys()]);
     if (fault) throw new UserError(`Cannot load ${WHAT} ${file}: ${fault}`);
   }
-  return new Map(
-    [...functions].map(([name, run]) => [
-      name,
-      {
-        run: run.bind(handler),
-        required: Math.max(0, run.length - 2),
-        parameters: parameterNames(run).slice(2),
-        options: options[name] ?? {},
-        query: options[name]?.query && new QuerySchema(options[name].query, parameterNames(run).slice(2, run.length)),
-        empty: options[name]?.returns ? describesNothing(options[name].returns) : returnsNothing(run),
-        slot: activity.slotOf(name),
-        lastResultBytes: 0,
-      },
-    ]),
+  const optional = new OptionalParameters();
+  const methods = new Map(
+    Array.from(functions, ([name, run]) => [name, methodOf(name, run, handler, options[name] ?? {}, optional)]),
   );
+  for (const [name, { options: given, required }] of methods)
+    if (given.schedule && required)
+      throw new UserError(`Cannot load ${WHAT} ${file}: ${name} has a schedule, so it cannot require an argument.`);
+  for (const [noun, { app, local }] of apps) {
+    const rival = [...functions.keys()].find((name) => splitName(name).noun === noun);
+    if (rival) throw new UserError(`Cannot load ${WHAT} ${file}: the web app ${noun} has the same noun as ${rival}.`);
+    const name = `${ANY_VERB}_${noun}`;
+    const unchecked = { required: 0, named: 0, parameters: [], query: undefined, empty: false, lastResultBytes: 0 };
+    methods.set(name, {
+      ...unchecked,
+      run: methodOfApp(app),
+      options: { stream: true, local },
+      slot: activity.slotOf(name),
+    });
+  }
+  return methods;
 }
 
-/** A hook that the file exports as a function is meant to run, even beside a class. */
-async function handlerIn(reference: CodeReference, role: Role): Promise<object> {
-  const exports = await importUserModule(reference.file, WHAT);
-  const handler = instantiate<object>(pickHandler(exports, reference, role), reference);
+function methodOf(
+  name: string,
+  run: Method["run"],
+  handler: object,
+  options: MethodOptions,
+  optional: OptionalParameters,
+): Method {
+  const names = parameterNames(run);
+  const named = Math.max(0, run.length - 2);
+  return {
+    run: run.bind(handler),
+    required: named && Math.max(0, optional.countRequired(name, run.name, names, run.length) - 2),
+    named,
+    parameters: names.slice(2),
+    options,
+    query: options.query && new QuerySchema(options.query, names.slice(2, run.length)),
+    empty: options.returns ? describesNothing(options.returns) : returnsNothing(run),
+    slot: activity.slotOf(name),
+    lastResultBytes: 0,
+  };
+}
+
+/** The web apps by noun: those that are exported by name, and the handler itself if it has `fetch` and no method. */
+function appsOf(handler: object, exports: Exports, ownNoun: string): Map<string, WebApp> {
+  const named = Object.entries(exports).filter(([, each]) => each instanceof WebApp && each !== handler);
+  const apps = new Map(named.map(([name, each]) => [toNoun(name), each as WebApp]));
+  const hasFetch = typeof Reflect.get(handler, "fetch") === "function";
+  if (handler instanceof WebApp) apps.set(ownNoun, handler);
+  else if (hasFetch && !functionsOf(handler).size) apps.set(ownNoun, webApp(handler as FetchApp));
+  return apps;
+}
+
+/** The user's code in a handler that is made of these exports. `appNoun` is the noun of a handler that is itself a web app. */
+export function userCodeOf(handler: object, exports: Exports, file: string, appNoun = "app"): UserCode {
+  // A hook that the file exports as a function is meant to run, even beside a class.
   for (const hook of HOOKS)
     if (typeof exports[hook] === "function" && !(hook in handler)) Reflect.set(handler, hook, exports[hook]);
-  return handler;
+  const methods = methodsOf(handler, file, appsOf(handler, exports, toNoun(appNoun)));
+  return { handler, methods, stateEvents: undefined, resolver: undefined };
+}
+
+/** Throws `UserError`. */
+export function handlerIn(exports: Exports, reference: CodeReference, role: Role): object {
+  return instantiate<object>(pickHandler(exports, reference, role), reference);
 }
 
 /** A class named by its own setting, else one that the handler file exports. */
@@ -202,14 +248,14 @@ async function companion<Instance>(
 
 /** Throws `UserError` with the file and line of whatever is wrong. */
 export async function loadUserCode(
-  settings: Pick<Settings, "role" | "handler" | "stateEvents" | "resolver">,
+  settings: Pick<Settings, "role" | "handler" | "stateEvents" | "resolver"> & { readonly appNoun?: string | undefined },
 ): Promise<UserCode> {
   const { role, handler: reference, stateEvents, resolver } = settings;
-  const handler = reference ? await handlerIn(reference, role) : builtIn(role);
+  const exports = reference ? await importUserModule(reference.file, WHAT) : {};
+  const handler = reference ? handlerIn(exports, reference, role) : builtIn(role);
   return {
-    handler,
+    ...userCodeOf(handler, exports, reference?.file ?? "", settings.appNoun),
     builtIn: !reference,
-    methods: methodsOf(handler, reference?.file ?? ""),
     stateEvents: await companion(ConnectionStateEvents, stateEvents, reference),
     resolver: role === "server" ? await companion(HostnameResolver, resolver, reference) : undefined,
   };

@@ -1,7 +1,8 @@
 import { LIMITS } from "../base/limits.ts";
+import { METHODS } from "../base/names.ts";
 import { digestOf, type Offer, readOffers } from "../offers/offers.ts";
 import { log } from "../telemetry/log.ts";
-import { splitName } from "./code.ts";
+import { ANY_VERB, splitName } from "./code.ts";
 import type { NounOwners } from "./nouns.ts";
 import { methodsInForce } from "./nouns.ts";
 
@@ -34,7 +35,10 @@ function listOf(owners: NounOwners, cut: (typeof CUTS)[number]): Offer[] {
     }),
   );
   const handlers = Array.from(
-    Map.groupBy(methods, ({ noun }) => noun),
+    Map.groupBy(
+      methods.filter(({ verb }) => verb !== ANY_VERB),
+      ({ noun }) => noun,
+    ),
     ([noun, own]) => ({
       noun,
       kind: "handler",
@@ -48,7 +52,15 @@ function listOf(owners: NounOwners, cut: (typeof CUTS)[number]): Offer[] {
     kind,
     verbs: verbs.map((verb) => verb.toUpperCase()),
   }));
-  return readOffers([...handlers, ...served].sort((a, b) => (a.noun < b.noun ? -1 : 1)));
+  const apps = methods
+    .filter(({ verb }) => verb === ANY_VERB)
+    .map(({ noun, deployment }) => ({
+      noun,
+      kind: "http",
+      deployment,
+      verbs: METHODS.map((verb) => verb.toUpperCase()),
+    }));
+  return readOffers([...handlers, ...served, ...apps].sort((a, b) => (a.noun < b.noun ? -1 : 1)));
 }
 
 export function ownOffers(owners: NounOwners): OwnOffers {

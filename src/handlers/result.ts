@@ -1,7 +1,8 @@
+import { isUtf8 } from "node:buffer";
 import { isJsonType, mimetypeOf } from "../base/content.ts";
 import { ignore } from "../base/errors.ts";
 import { LIMITS } from "../base/limits.ts";
-import { EMPTY } from "../event/body.ts";
+import { EMPTY, isBytes } from "../event/body.ts";
 import { CODE } from "../event/failure.ts";
 import { isHeaderValue, toBlock } from "../event/headers.ts";
 import { type BodyReader, pullStream, toBytes } from "../event/streams.ts";
@@ -144,9 +145,22 @@ export function bytesReply(body: Uint8Array): Reply {
   return { status: 200, code: CODE.ok, contentType: BYTES, headers: "", body };
 }
 
+/** A web app's answer. Apps rely on their server to name the type of a body that has none. */
+export class AppResponse {
+  constructor(readonly response: Response) {}
+}
+
+async function fromApp({ response }: AppResponse, scope: Scope): Promise<Reply> {
+  const reply = await fromResponse(response, scope);
+  const { body } = reply;
+  if (reply.contentType || !isBytes(body) || !body.length) return reply;
+  return { ...reply, contentType: isUtf8(body) ? "text/plain;charset=utf-8" : BYTES };
+}
+
 /** Throws if the result cannot be encoded. */
 export async function toReply(value: unknown, scope: Scope): Promise<Reply> {
   if (value instanceof Response) return fromResponse(value, scope);
+  if (value instanceof AppResponse) return fromApp(value, scope);
   if (value instanceof HandlerReply) return fromHandlerReply(value, scope);
   const content = await passed(value, scope);
   const type = value instanceof Blob && isHeaderValue(value.type) ? value.type : "";

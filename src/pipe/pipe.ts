@@ -4,6 +4,7 @@ import type { Peer } from "../base/names.ts";
 import type { CallKind } from "../event/body.ts";
 import type { BufferBudget } from "../event/buffer-budget.ts";
 import type { Lifetime } from "../event/lifetime.ts";
+import type { ScheduleStatus } from "../event/schedule-status.ts";
 import type { PipeEvent, Reply, Route } from "../event/types.ts";
 import type { ByteConnection, Sink } from "../transport/connection.ts";
 import type { PeerCertificate } from "../transport/tls/certificate.ts";
@@ -72,6 +73,8 @@ export abstract class Pipe implements Watched {
   peerOffers = "";
   /** The faults that a client has last reported about itself. */
   peerFaults: readonly string[] | undefined;
+  /** On a server: how the client has said that its schedules stand. */
+  peerSchedules: readonly ScheduleStatus[] | undefined;
   roundTripMs: number | undefined;
   readonly writer: Writer;
   readonly traffic = new Traffic();

@@ -3,6 +3,7 @@ import type { Facts } from "../base/facts.ts";
 import { formatLabels, type Labels, looksLikeSelector, parseSelector, type Selector } from "../base/selector.ts";
 import { mapInSlices } from "../base/slices.ts";
 import { isoTime } from "../base/time.ts";
+import type { ScheduleStatus } from "../event/schedule-status.ts";
 import type { Pipe } from "../pipe/pipe.ts";
 import { expiryWarning } from "../pipe/protocol1/expiry.ts";
 import { NO_ANSWERS, type OtherServers } from "./other-servers.ts";
@@ -37,6 +38,8 @@ export interface ClientRow {
   warning?: string;
   /** What the client says is wrong with it. */
   degraded?: readonly string[] | undefined;
+  /** Only the row of one client that is asked for by name has them. */
+  schedules?: readonly ScheduleStatus[] | undefined;
   /** In a cluster, the server that holds the pipe. */
   server?: string;
 }
@@ -88,6 +91,7 @@ export function rowOf(pipe: Pipe): ClientRow {
     certificateExpires: isoTime(pipe.certificate?.expires),
     warning: expiryWarning(pipe),
     degraded: pipe.peerFaults,
+    schedules: pipe.peerSchedules,
     duplicate: pipe.duplicated || undefined,
   };
 }
@@ -213,6 +217,7 @@ export class ClientRoster {
       if (duplicated.has(row.name)) Object.assign(row, { duplicate: true, warning: duplicateWarning(row.name) });
       // A fault may name any method, and files on the host, so only a caller who may call every handler there sees its
       // text.
+      if (row.schedules && !(only && view.handlersOn(row.name)?.includes("*"))) row.schedules = undefined;
       if (row.degraded && !view.handlersOn(row.name)?.includes("*")) row.degraded = ["It has a fault."];
     });
     return { rows, connected: present.size, unanswered };

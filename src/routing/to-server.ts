@@ -3,6 +3,7 @@ import { ignore } from "../base/errors.ts";
 import { ANY_OF, looksLikeSelector } from "../base/selector.ts";
 import { askControl } from "../event/create.ts";
 import { refuse } from "../event/failure.ts";
+import { readScheduleStatuses, type ScheduleStatus } from "../event/schedule-status.ts";
 import type { Intent, PipeEvent, Reply, Route } from "../event/types.ts";
 import type { Pipe } from "../pipe/pipe.ts";
 import { boundedFaults, faults } from "../telemetry/faults.ts";
@@ -59,6 +60,12 @@ export class ToServer {
   /** Tells the server what is wrong here, since nobody may be able to look. */
   reportFaults(): void {
     if ((this.pipes.newest()?.peerLevel ?? 0) >= 2) this.ask("faults", boundedFaults(faults()))?.catch(ignore);
+  }
+
+  /** Tells the server how the schedules stand, for `describe`. An older one does not know the question. */
+  reportSchedules(statuses: readonly ScheduleStatus[]): void {
+    if ((this.pipes.newest()?.peerLevel ?? 0) >= 4)
+      this.ask("schedules", readScheduleStatuses(statuses))?.catch(ignore);
   }
 
   async targetsOf({ verb, path, target }: Intent): Promise<string[]> {

@@ -1,6 +1,6 @@
 import { isJsonType, isTextType, mimetypeOf } from "../../base/content.ts";
 import { causeOf, UsageError, UserError } from "../../base/errors.ts";
-import { METHODS, SERVER } from "../../base/names.ts";
+import { METHODS, type Role, SERVER } from "../../base/names.ts";
 import { looksLikeSelector } from "../../base/selector.ts";
 import * as kinds from "../../config/kinds.ts";
 import { isUnsuccessful } from "../../event/failure.ts";
@@ -45,6 +45,12 @@ async function save(response: Response, descriptor: number, progress: Progress):
   if (last !== "\n") writeAll(1, "\n");
 }
 
+/** The nodes whose fronts take this path, the likelier first. */
+function rolesFor(path: string): Role[] {
+  if (path.startsWith("/server/")) return ["client"];
+  return path.startsWith("/self/") ? ["client", "server"] : ["server", "client"];
+}
+
 export const call: Command = {
   description: "Call through this host's front, and print the reply",
   positionals: { PATH: "/server/NOUN[//ARG…] or /client/CLIENT/NOUN[//ARG…]" },
@@ -70,8 +76,8 @@ export const call: Command = {
   ],
   async run(input): Promise<number> {
     const path = (input.positionals[0] ?? "").replace(/^\/?/, "/");
-    if (!/^\/(server|client|_)\//.test(path))
-      throw new UsageError("A path starts with /server/, /client/CLIENT/ or /_/.");
+    if (!/^\/(server|client|self|_)\//.test(path))
+      throw new UsageError("A path starts with /server/, /client/CLIENT/, /self/ or /_/.");
     if (path.includes("#"))
       throw new UsageError("A # would end the path, and all after it would be dropped. Write it as %23.");
     const text = input.get("data", DATA);
@@ -82,7 +88,7 @@ export const call: Command = {
     if (data !== undefined && (verb === "get" || verb === "head"))
       throw new UsageError(`A ${verb.toUpperCase()} request cannot have a body. Leave out -X, or -d.`);
     const headers = headersFromFlags(input);
-    const front = await localFront(input, path.startsWith("/server/") ? ["client"] : ["server", "client"]);
+    const front = await localFront(input, rolesFor(path));
     const progress = new Progress();
     const upload = data === undefined ? undefined : await bodyFrom(data, bytes !== undefined, progress);
     if (upload && !headers.has("content-type")) headers.set("content-type", upload.type);

@@ -1,10 +1,11 @@
 import { METHODS, SERVER } from "../../base/names.ts";
 import * as kinds from "../../config/kinds.ts";
+import type { ScheduleStatus } from "../../event/schedule-status.ts";
 import { fieldsOf } from "../../offers/json-schema.ts";
 import type { Offer } from "../../offers/offers.ts";
 import type { Command } from "../command.ts";
 import { FRONT_OPTIONS, readFront } from "../local-front.ts";
-import { out, printJson, printTable } from "../output.ts";
+import { out, printJson, printTable, shortTime } from "../output.ts";
 
 function rowsOf({ noun, kind, verbs, methods, deployment }: Offer): unknown[][] {
   if (!methods)
@@ -28,7 +29,26 @@ function rowsOf({ noun, kind, verbs, methods, deployment }: Offer): unknown[][] 
   });
 }
 
-type NodeAnswer = { offers: Offer[] | null; degraded?: string[]; facts?: Record<string, string> };
+type NodeAnswer = {
+  offers: Offer[] | null;
+  degraded?: string[];
+  facts?: Record<string, string>;
+  schedules?: ScheduleStatus[];
+};
+
+function printSchedules(schedules: readonly ScheduleStatus[]): void {
+  out.log("");
+  printTable(
+    ["METHOD", "SCHEDULE", "LAST RUN", "OUTCOME", "NEXT RUN"],
+    schedules.map(({ method, cron, tz, last, next }) => [
+      method,
+      tz ? `${cron} (${tz})` : cron,
+      shortTime(last?.at),
+      last?.outcome,
+      shortTime(next),
+    ]),
+  );
+}
 
 export const describe: Command = {
   description: "Show what a client, or the server, offers to this host",
@@ -44,6 +64,7 @@ export const describe: Command = {
     for (const fault of node.degraded ?? []) out.log(`${name} is degraded: ${fault}`);
     if (node.offers) printTable(["VERB", "PATH", "KIND", "SUMMARY"], node.offers.flatMap(rowsOf));
     else out.log(`${name} is not described: it has not connected yet, or runs an older restpipe.`);
+    if (node.schedules?.length) printSchedules(node.schedules);
     const facts = Object.entries(node.facts ?? {}).map(([key, value]) => `@${key}=${value}`);
     if (facts.length) out.log(`\nFacts: ${facts.join(", ")}`);
   },

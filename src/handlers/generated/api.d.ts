@@ -16,6 +16,15 @@ export type PostData<Data = any> = [mimetype: string, data: Data];
 export interface CallOptions extends Pick<RequestInit, "method" | "headers" | "body" | "signal"> {
     json?: unknown;
     timeout?: number;
+    /**
+     * Queues the call in this node's outbox, to be delivered once the other side is there. The promise resolves when it is
+     * on the disk, and rejects with `PipeFailError` if it could not be stored. `ttl` is in seconds, and is a day unless it
+     * is given. Calls with the same `key` are queued only once.
+     */
+    defer?: boolean | {
+        ttl?: number;
+        key?: string;
+    };
 }
 export interface Context<Params = any> {
     readonly peer: Peer;
@@ -77,6 +86,13 @@ export interface MethodOptions {
     concurrency?: number;
     /** Seconds until the reply must start. It replaces the caller's default, but not its `X-Event-Timeout`. */
     timeout?: number;
+    /** Any user of this host may call it at the node's own front, as `/self/NOUN`. */
+    local?: boolean;
+    /** Also runs the method at these times, in cron's five fields. The time zone is the host's unless `tz` names one. */
+    schedule?: string | {
+        cron: string;
+        tz?: string;
+    };
 }
 /** What `reply()` returns. */
 export declare class HandlerReply<Code extends number = number> {
@@ -91,11 +107,49 @@ export declare class HandlerReply<Code extends number = number> {
  * @example return reply("text/plain", 7, "busy");
  */
 export declare function reply<Code extends number>(mimetype: string | null | undefined, code: Code, data?: unknown): HandlerReply<Code>;
+/**
+ * Throw it to answer with this status and message. It has no traceback, and is not logged as a failure.
+ *
+ * @example throw new HttpError(404, "No such item.");
+ */
+export declare class HttpError extends Error {
+    readonly status: number;
+    readonly name: string;
+    constructor(status: number, message?: string);
+}
+/** An app of Hono, or of any other framework that answers a `Request` with a `Response`. */
+export interface FetchApp {
+    fetch(request: Request): Response | Promise<Response>;
+}
+/** What `webApp()` returns. */
+export declare class WebApp {
+    readonly app: FetchApp;
+    readonly local: boolean;
+    constructor(app: FetchApp, local: boolean);
+}
+/**
+ * Serves an app under the noun that it is exported as, like a forwarded service. With `local`, any user of this host may
+ * also reach it at `/self/NOUN`.
+ *
+ * @example export const shop = webApp(honoApp);
+ */
+export declare function webApp(app: FetchApp, options?: {
+    local?: boolean;
+}): WebApp;
 export type HookFacts = Record<string, string | number | boolean | null | undefined>;
 /** Methods named `<verb>_<noun>` answer calls: `get_time_utc(ctx, post, ...args)` answers `GET time/utc//arg`. */
 export declare class EventHandler {
     /** By method name. */
     static options?: Record<string, MethodOptions>;
+    /**
+     * Runs before the first call, with or without a server. Open databases, ports and devices here. The code that this
+     * replaces has closed by then.
+     */
+    open_hook?(): unknown;
+    /** Runs after the last call, and has `--drain` to finish. */
+    close_hook?(): unknown;
+    /** Is asked every few seconds. Throw or return false to say that the app is not working. */
+    health_hook?(): unknown;
     /** Runs when a connection opens. Calls do not wait for it. */
     start_hook?(ctx: Context): unknown;
     /** Runs when a connection has closed. */
@@ -132,6 +186,12 @@ export declare abstract class HostnameResolver {
 }
 /** The context of the call or hook that this code runs in, at any depth of `await`. Throws outside one. */
 export declare function currentContext(): Context;
+/**
+ * Calls as `ctx.call` does, from code that has no `ctx`, such as a timer or a device's callback.
+ *
+ * @example await call("/server/sales", { json: sale, defer: { key: sale.id } });
+ */
+export declare function call(path: string, options?: CallOptions): Promise<Response>;
 /** A call failed: its handler threw or is missing, or restpipe could not deliver it. */
 export declare class PipeFailError extends Error {
     readonly name = "PipeFailError";

@@ -23,6 +23,41 @@ export function reply(mimetype, code, data) {
     }
     return new HandlerReply(mimetype ?? "application/json", code, data);
 }
+/**
+ * Throw it to answer with this status and message. It has no traceback, and is not logged as a failure.
+ *
+ * @example throw new HttpError(404, "No such item.");
+ */
+export class HttpError extends Error {
+    status;
+    name = "HttpError";
+    constructor(status, message = `The handler answered ${status}.`) {
+        super(message);
+        this.status = status;
+        if (!Number.isInteger(status) || status < 400 || status > 599)
+            throw new RangeError(`An HttpError takes a status from 400 to 599, not ${String(status)}.`);
+    }
+}
+/** What `webApp()` returns. */
+export class WebApp {
+    app;
+    local;
+    constructor(app, local) {
+        this.app = app;
+        this.local = local;
+    }
+}
+/**
+ * Serves an app under the noun that it is exported as, like a forwarded service. With `local`, any user of this host may
+ * also reach it at `/self/NOUN`.
+ *
+ * @example export const shop = webApp(honoApp);
+ */
+export function webApp(app, options = {}) {
+    if (typeof app?.fetch !== "function")
+        throw new TypeError("webApp() takes an object that has fetch(request).");
+    return new WebApp(app, options.local === true);
+}
 /** Methods named `<verb>_<noun>` answer calls: `get_time_utc(ctx, post, ...args)` answers `GET time/utc//arg`. */
 export class EventHandler {
     /** By method name. */
@@ -47,6 +82,18 @@ export function currentContext() {
     if (!context)
         throw new Error("currentContext() was called outside a handler or hook.");
     return context;
+}
+/** @internal */
+export const thisNode = {};
+/**
+ * Calls as `ctx.call` does, from code that has no `ctx`, such as a timer or a device's callback.
+ *
+ * @example await call("/server/sales", { json: sale, defer: { key: sale.id } });
+ */
+export async function call(path, options) {
+    if (!thisNode.call)
+        throw new Error("call() works only in a handler that restpipe has loaded.");
+    return thisNode.call(path, options);
 }
 /** A call failed: its handler threw or is missing, or restpipe could not deliver it. */
 export class PipeFailError extends Error {

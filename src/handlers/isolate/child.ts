@@ -15,7 +15,7 @@ import { applyModuleRules } from "../../runtime/module-rules.ts";
 import { volunteerForOomKiller } from "../../runtime/own-process.ts";
 import { relayLog } from "../../telemetry/log.ts";
 import { activity } from "../activity.ts";
-import type { PeerRoutes } from "../context.ts";
+import { type PeerRoutes, serveCalls } from "../context.ts";
 import { exitingCode } from "../exits.ts";
 import { loadScript, loadUserCode } from "../load.ts";
 import { LocalCode, reportStrays, strayListeners } from "../local-code.ts";
@@ -25,6 +25,8 @@ import { beatSecondsFor, LIFELINE_FD, openLink, PIPE_FD, RECORD_MARK } from "./l
 
 /** A script's process stays for this long after its result, for an error that is already on its way. */
 const LAST_ERROR_MS = 50;
+/** The node numbers its connections from 1. */
+const NO_CONNECTION = 0;
 
 function realPathOf(path: string): string {
   return existsSync(path) ? realpathSync(path) : path;
@@ -50,6 +52,8 @@ class Child {
   private code: LocalCode | undefined;
   private readonly pipe: Pipe;
   private readonly buffers: BufferBudget;
+  /** The node, as the code sees it when no call is behind what it does. */
+  private readonly own: PeerRoutes;
   /** The connections that the hooks have been told of. */
   private readonly connections = new Map<number, PeerRoutes>();
   /** By the node's number for each: the methods that have not finished. */
@@ -60,9 +64,14 @@ class Child {
 
   constructor(private readonly settings: ChildSettings) {
     this.buffers = new BufferBudget(settings);
+    this.own = this.routesOf([NO_CONNECTION, settings.role, "127.0.0.1", settings.role]);
+    serveCalls(this.own);
     const questions = routeTable({
       load: question(() => this.load()),
       check: question<ConnectionFacts>((facts) => this.code?.check(this.routesOf(facts))),
+      open: question(() => this.code?.open()),
+      shut: question(() => this.code?.shut()),
+      health: question(() => this.code?.health()),
       settle: question<number>((seconds) => Promise.race([this.firstStray, Bun.sleep(seconds * 1000 + 1)])),
       facts: question(() => this.code?.facts()),
       lookup: question<string>((hostname) => this.code?.resolver?.lookup(hostname)),
@@ -70,10 +79,9 @@ class Child {
       memory: question(() => process.memoryUsage.rss()),
       stop: question(async () => {
         await this.code?.close();
+        process.off("exit", reportExit);
         if (!settings.script) process.exit(0);
         await Bun.sleep(LAST_ERROR_MS);
-        // The script may have set an exit code, but it is not the one that exits.
-        process.off("exit", reportExit);
         process.exit();
       }),
       // These are heard at once, so that a start hook has begun before the call that follows it.
@@ -92,9 +100,9 @@ class Child {
     try {
       const { script, handler } = this.settings;
       const loaded = await (script && handler ? loadScript(handler) : loadUserCode(this.settings));
-      this.code = new LocalCode(loaded, { ...this.settings, buffers: this.buffers });
-      const { methods, builtIn, listens, hasFacts, resolver } = this.code;
-      return { files: userModules(), methods, builtIn, listens, hasFacts, resolves: !!resolver };
+      this.code = new LocalCode(loaded, { ...this.settings, buffers: this.buffers, own: this.own });
+      const { methods, builtIn, hooks, listens, hasFacts, resolver } = this.code;
+      return { files: userModules(), methods, builtIn, hooks, listens, hasFacts, resolves: !!resolver };
     } catch (error) {
       return { files: userModules(), error: messageOf(error), kind: kindOf(error) };
     }
@@ -136,6 +144,7 @@ class Child {
       front: (event) => this.call(null, event),
       timeoutMs: this.settings.timeout * 1000,
       clientName: undefined,
+      role: this.settings.role,
     };
   }
 

@@ -9,10 +9,13 @@ import type { CallTarget, ConnectionFacts } from "./link.ts";
 export class ConnectionTable {
   private readonly texts = new WeakMap<PeerRoutes, { id: number; text: string }>();
   private readonly open = new Map<number, PeerRoutes>();
-  private front: Route | undefined;
   private lastId = 0;
 
-  constructor(private readonly role: Role) {}
+  /** `front` leads wherever a path of the node's front does. Code that is only loaded to be looked at has none. */
+  constructor(
+    private readonly role: Role,
+    private readonly front: Route | undefined,
+  ) {}
 
   /** A `ConnectionFacts`, as JSON. */
   textOf(routes: PeerRoutes): string {
@@ -20,7 +23,6 @@ export class ConnectionTable {
   }
 
   add(routes: PeerRoutes): void {
-    this.front = routes.front;
     this.open.set(this.entryOf(routes).id, routes);
   }
 

@@ -5,11 +5,12 @@ import type { Settings } from "../../config/table.ts";
 import type { BufferBudget } from "../../event/buffer-budget.ts";
 import type { Candidate, CodeRunner, CodeSlot, SlotHooks, UnpackedCode } from "../../event/deployed-code.ts";
 import { clearFault, setFault } from "../../telemetry/faults.ts";
+import { PAUSE_MS } from "../app/downtime.ts";
 import type { Code, MethodSpec } from "../code.ts";
 import type { Handlers } from "../handlers.ts";
 import type { IsolatedCode } from "./isolated-code.ts";
-import { Isolation, PAUSE_MS } from "./isolation.ts";
-import { settingsFor } from "./link.ts";
+import { Isolation } from "./isolation.ts";
+import { type ProcessSettings, settingsFor } from "./link.ts";
 import { runScript } from "./script.ts";
 
 /** A revision that is not taken has this long for its `stop_hook`. */
@@ -17,9 +18,16 @@ const STOP_HOOK_MS = 2000;
 
 /** One deployment's processes: the one that takes its calls, one on trial, and those that are finishing. */
 class DeployedHandler implements CodeSlot {
-  trouble: string | undefined;
   readonly isolation: Isolation;
   private code: Code | undefined;
+  /** The revision that the host has taken. */
+  private inForce: { readonly settings: ProcessSettings; readonly methods: readonly MethodSpec[] } | undefined;
+  /** The code that has made that one close, and has yet to be adopted or discarded. */
+  private onTrial: IsolatedCode | undefined;
+  /** Whether the code that last took calls had an `open_hook`. It may be between two processes. */
+  private lastHadOpenHook = false;
+  /** Why its process is down, or was a moment ago. */
+  private crash: string | undefined;
   private steady: Timer | undefined;
 
   constructor(
@@ -29,11 +37,19 @@ class DeployedHandler implements CodeSlot {
     buffers: BufferBudget,
     private readonly hooks: SlotHooks,
   ) {
-    this.isolation = new Isolation(settings, buffers, name);
-    this.isolation.onFailure = (why): void => this.setTrouble(why);
+    this.isolation = new Isolation(settings, buffers, handlers.self.routes.front, name);
+    this.isolation.healthListeners.push(hooks.changed);
+    this.isolation.onFailure = (why): void => {
+      // What happens to code on trial is the verdict on that, and says nothing of the revision in force.
+      if (!this.onTrial) this.setTrouble(why);
+    };
     this.isolation.prepare = hooks.prepare;
     void this.isolation.start(undefined, this.restarted);
     handlers.slots.add(this);
+  }
+
+  get trouble(): string | undefined {
+    return (this.onTrial ? undefined : this.isolation.sickness) ?? this.crash;
   }
 
   get takesCalls(): boolean {
@@ -41,15 +57,14 @@ class DeployedHandler implements CodeSlot {
   }
 
   resume(code: UnpackedCode, methods: readonly object[]): void {
-    const standIn = { ...this.isolation.unloaded, methods: methods as MethodSpec[] };
-    this.handlers.place(this.name, standIn);
-    this.handlers.attach(standIn);
-    this.code = standIn;
-    void this.isolation.start(settingsFor(this.settings, this.name, code), this.restarted);
+    const settings = settingsFor(this.settings, this.name, code);
+    if (!this.onTrial) this.placeStandIn(methods as MethodSpec[]);
+    this.inForce = { settings, methods: methods as MethodSpec[] };
+    if (!this.onTrial) void this.isolation.start(settings, this.restarted);
   }
 
   async audition(unpacked: UnpackedCode, signal: AbortSignal): Promise<Candidate> {
-    const { handlers, name } = this;
+    const { name } = this;
     const late = AbortSignal.timeout(LIMITS.loadSeconds * 1000);
     const code = await this.isolation
       .load(settingsFor(this.settings, name, unpacked), AbortSignal.any([signal, late]))
@@ -67,20 +82,88 @@ class DeployedHandler implements CodeSlot {
       await code.process.ended;
       throw error;
     }
-    handlers.attach(code);
+    return code.hooks.open || this.hasOpenApp ? this.exclusiveCandidate(code, signal) : this.overlappingCandidate(code);
+  }
+
+  /** It settles beside the present code, and takes no call until it is adopted. */
+  private overlappingCandidate(code: IsolatedCode): Candidate {
+    this.handlers.attach(code);
     return {
       methods: code.methods,
       settle: (seconds) => code.settle(seconds),
       adopt: (commit): void => {
-        handlers.withDeployed(name, code);
+        this.handlers.withDeployed(this.name, code);
         commit();
         void this.swapTo(code);
-        this.setTrouble(undefined);
+        this.adopted(code);
       },
       discard: async (): Promise<void> => {
-        await within(STOP_HOOK_MS, this.release(code), "").catch(() => code.process.kill("it was not taken"));
+        const patienceMs = STOP_HOOK_MS + (code.hooks.close ? this.settings.drain * 1000 : 0);
+        await within(patienceMs, this.release(code), "").catch(() => code.process.kill("it was not taken"));
       },
     };
+  }
+
+  /** The present code closes first. So this one takes the calls while it settles, and if it fails the other opens again. */
+  private exclusiveCandidate(code: IsolatedCode, signal: AbortSignal): Candidate {
+    const { isolation } = this;
+    return {
+      methods: code.methods,
+      settle: async (seconds): Promise<string | undefined> => {
+        this.onTrial = code;
+        await isolation.takeDown();
+        const fault = (await isolation.open(code, signal)) ?? (await code.health());
+        if (fault || signal.aborted || this.onTrial !== code) return fault ?? "The deployment has been stopped.";
+        void this.swapTo(code);
+        for (const listener of this.handlers.restartListeners) listener();
+        return code.settle(seconds);
+      },
+      adopt: (commit): void => {
+        if (this.onTrial !== code || !code.process.takesCalls)
+          throw new UserError("Its process ended just as it had settled.");
+        commit();
+        this.onTrial = undefined;
+        this.adopted(code);
+      },
+      discard: async (): Promise<void> => {
+        const hasDisplaced = this.onTrial === code;
+        if (hasDisplaced) await isolation.takeDown();
+        await isolation.discard(code);
+        if (hasDisplaced) await this.reopen();
+      },
+    };
+  }
+
+  private adopted({ settings, methods }: IsolatedCode): void {
+    this.inForce = { settings, methods };
+    this.setTrouble(undefined);
+  }
+
+  /** After a trial that has failed, the revision in force runs again, if there is one. */
+  private async reopen(): Promise<void> {
+    const { inForce } = this;
+    this.onTrial = undefined;
+    if (!inForce) return this.swapTo(undefined);
+    const old = this.code;
+    try {
+      this.placeStandIn(inForce.methods);
+    } catch {
+      // Other code has taken one of its nouns meanwhile. Its start then fails with that cause.
+    }
+    if (old && old !== this.code) void this.release(old);
+    await this.isolation.bringUp(inForce.settings);
+  }
+
+  /** Calls for these methods wait for a process. Throws `UserError` if a noun is taken. */
+  private placeStandIn(methods: readonly MethodSpec[]): void {
+    const standIn = { ...this.isolation.unloaded, methods };
+    this.handlers.place(this.name, standIn);
+    this.handlers.attach(standIn);
+    this.code = standIn;
+  }
+
+  private get hasOpenApp(): boolean {
+    return this.isolation.alive.values().some(({ hasRun, hooks }) => hasRun && hooks.open) || this.lastHadOpenHook;
   }
 
   revisions(): string[] {
@@ -88,6 +171,8 @@ class DeployedHandler implements CodeSlot {
   }
 
   vacate(): Promise<void> {
+    this.inForce = undefined;
+    this.onTrial = undefined;
     const finished = this.swapTo(undefined);
     this.setTrouble(undefined);
     return finished;
@@ -109,10 +194,10 @@ class DeployedHandler implements CodeSlot {
     }
     for (const listener of this.handlers.restartListeners) listener();
     this.hooks.changed();
-    if (!this.trouble) return;
+    if (!this.crash) return;
     setFault(
       this.faultName,
-      `In the deployment ${this.name}: ${this.trouble}\nIt has been restarted, and counts as failed until it has stayed up for ${PAUSE_MS.steady / 1000} s.`,
+      `In the deployment ${this.name}: ${this.crash}\nIt has been restarted, and counts as failed until it has stayed up for ${PAUSE_MS.steady / 1000} s.`,
     );
     this.steady = setTimeout(() => this.setTrouble(undefined), PAUSE_MS.steady).unref();
   };
@@ -122,6 +207,7 @@ class DeployedHandler implements CodeSlot {
     const old = this.code;
     this.handlers.place(this.name, code);
     this.code = code;
+    this.lastHadOpenHook = !!code?.hooks.open;
     const released = old ? this.release(old) : Promise.resolve();
     this.isolation.swapTo(code);
     if (code) this.handlers.attach(code);
@@ -142,7 +228,7 @@ class DeployedHandler implements CodeSlot {
   private setTrouble(why: string | undefined): void {
     clearTimeout(this.steady);
     clearFault(this.faultName);
-    this.trouble = why;
+    this.crash = why;
     this.hooks.changed();
   }
 }

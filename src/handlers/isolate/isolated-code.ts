@@ -1,7 +1,6 @@
 import { type FailureKind, ignore, messageOf } from "../../base/errors.ts";
 import type { Facts } from "../../base/facts.ts";
 import { LIMITS } from "../../base/limits.ts";
-import { Wakeup } from "../../base/wait.ts";
 import { isBytes } from "../../event/body.ts";
 import type { BufferBudget } from "../../event/buffer-budget.ts";
 import { DIRECT, FRONT, RESTPIPE } from "../../event/callers.ts";
@@ -9,8 +8,13 @@ import { createEvent } from "../../event/create.ts";
 import { CODE, refusal } from "../../event/failure.ts";
 import { Lifetime } from "../../event/lifetime.ts";
 import type { PipeEvent, Reply } from "../../event/types.ts";
-import type { Code, MethodSpec } from "../code.ts";
+import { log } from "../../telemetry/log.ts";
+import { CallsInFlight, STREAMS_MS } from "../app/calls-in-flight.ts";
+import { HEALTH_MS } from "../app/health-watch.ts";
+import { type AppHook, overdueCause } from "../app/hooks.ts";
+import { type Code, type MethodArguments, type MethodSpec, NO_APP_HOOKS, type Openable } from "../code.ts";
 import type { PeerRoutes } from "../context.ts";
+import { closingSecondsOf, STOP_HOOKS_MS } from "../local-code.ts";
 import type { ConnectionTable } from "./connections.ts";
 import type { Manifest, ProcessSettings } from "./link.ts";
 import { HandlerProcess } from "./process.ts";
@@ -28,9 +32,16 @@ export interface Restarter extends Pick<Required<Code>, "run" | "whenReady" | "a
 }
 
 /** The user's code in one process. Calls go by way of the restarter, so that those in a queue reach its successor. */
-export class IsolatedCode implements Code {
+export class IsolatedCode implements Code, Openable {
   methods: readonly MethodSpec[] = [];
   builtIn = false;
+  hooks = NO_APP_HOOKS;
+  /** It has been let near what the app holds, and so must end before code with an `open_hook` opens. */
+  hasRun = false;
+  /** Its `open_hook` has succeeded. */
+  isOpen = false;
+  /** It takes no new calls, and some of its own have yet to finish. */
+  isFinishing = false;
   resolver: Code["resolver"];
   readonly process: HandlerProcess;
   readonly run: Code["run"];
@@ -38,9 +49,8 @@ export class IsolatedCode implements Code {
   readonly announce: Code["announce"];
   private listens = false;
   private hasFacts = false;
-  /** By method: the calls that have not finished, or whose reply is still being sent. */
-  private readonly active = new Map<string, number>();
-  private readonly idle = new Wakeup();
+  private readonly calls = new CallsInFlight();
+  private closing: Promise<void> | undefined;
   /** Each as JSON. */
   private readonly notices: string[] = [];
   private runs = 0;
@@ -73,6 +83,7 @@ export class IsolatedCode implements Code {
     process.loading = false;
     this.methods = manifest.methods;
     this.builtIn = manifest.builtIn;
+    this.hooks = manifest.hooks;
     this.listens = manifest.listens;
     this.hasFacts = manifest.hasFacts;
     this.resolver = manifest.resolves ? this.restarter : undefined;
@@ -93,8 +104,50 @@ export class IsolatedCode implements Code {
     }
   }
 
-  /** Resolves with nothing after this long, or sooner with how it has ended, thrown or hung. */
+  async open(): Promise<string | undefined> {
+    this.hasRun = true;
+    if (!this.hooks.open) return undefined;
+    // Its thread may be held for as long as opening may take.
+    this.process.loading = true;
+    try {
+      const fault = await this.askHook("open", "open_hook", LIMITS.openSeconds);
+      this.isOpen = !fault;
+      return fault;
+    } finally {
+      this.process.loading = false;
+    }
+  }
+
+  async health(): Promise<string | undefined> {
+    return this.hooks.health ? this.askHook("health", "health_hook", LIMITS.healthSeconds) : undefined;
+  }
+
+  /** Resolves with nothing after this long, or sooner with how it has ended, thrown, hung or stopped working. */
   async settle(seconds: number): Promise<string | undefined> {
+    const staying = this.stayUp(seconds);
+    for (let isOver = false; this.hooks.health; ) {
+      const sickness = await this.health();
+      if (sickness || isOver) return sickness ?? staying;
+      const outcome = await Promise.race([staying.then((cause) => ({ cause })), Bun.sleep(HEALTH_MS.afterFailure)]);
+      if (outcome?.cause) return outcome.cause;
+      isOver = !!outcome;
+    }
+    return staying;
+  }
+
+  /** The process keeps the time too, but cannot say so while its thread is held. */
+  private async askHook(question: string, hook: AppHook, seconds: number): Promise<string | undefined> {
+    const { process } = this;
+    try {
+      return (await process.ask<string | null>(question, null, (seconds + 1) * 1000)) ?? undefined;
+    } catch {
+      return process.takesCalls
+        ? overdueCause(hook, seconds)
+        : `Its process ended during ${hook}: ${await process.ended}.`;
+    }
+  }
+
+  private async stayUp(seconds: number): Promise<string | undefined> {
     const { process } = this;
     const patience = Math.min(this.settings.handlerStall, LIMITS.loadSeconds);
     try {
@@ -118,14 +171,15 @@ export class IsolatedCode implements Code {
     return this.process.ask("lookup", hostname, LOOKUP_MS);
   }
 
-  call(name: string, args: string[], event: PipeEvent, routes: PeerRoutes): Promise<Reply> {
+  call(name: string, args: MethodArguments, event: PipeEvent, routes: PeerRoutes): Promise<Reply> {
     const { id, verb, query, contentType, headers, body, length, caller, lifetime } = event;
     const run = ++this.runs;
     const target = `${run}\n${name}\n${this.connections.textOf(routes)}\n${args.length ? JSON.stringify(args) : ""}`;
     // With no rules to bind it, a caller is the connection's peer, which the process knows from the target.
     const sent = caller.permit === "all" ? FRONT : caller;
-    this.active.set(name, (this.active.get(name) ?? 0) + 1);
-    const done = (): void => this.done(name);
+    const { calls } = this;
+    calls.began(name);
+    const done = (): void => calls.ended(name);
     return this.process.pipe
       .call({
         id,
@@ -142,7 +196,12 @@ export class IsolatedCode implements Code {
         lifetime,
       })
       .then((reply) => {
-        if (reply.code === CODE.refused) return this.afterRefusal(reply, name, run, event).finally(done);
+        if (reply.code === CODE.refused)
+          return this.afterRefusal(reply, name, run, event).finally(() => {
+            calls.answered();
+            done();
+          });
+        calls.answered();
         if (isBytes(reply.body)) done();
         else lifetime.onEnd(done);
         return reply;
@@ -165,33 +224,67 @@ export class IsolatedCode implements Code {
     if (this.notices.push(notice) === 1) this.sendNotices();
   }
 
-  /** Whatever the process is doing, it has `--drain`. */
-  async close(): Promise<void> {
-    const { process } = this;
+  /** With `awaited`, calls wait for its end, so replies that are still streaming get only a moment. */
+  close(awaited = false): Promise<void> {
+    this.closing ??= this.finishAndStop(awaited);
+    return this.closing;
+  }
+
+  /**
+   * Finishes its calls and closes the app, but keeps the process, so that it can open again. Resolves with false if the
+   * app may still hold something, and then the process has been ended.
+   */
+  async shut(): Promise<boolean> {
+    const { process, hooks } = this;
     const { drain } = this.settings;
-    const overdue = (): void => process.kill(`it had not finished within --drain (${drain} s) of being replaced`);
-    const timer = setTimeout(overdue, Math.min(drain * 1000, LONGEST_TIMER_MS)).unref();
-    const finished = async (): Promise<void> => {
-      while (this.running()) await this.idle.wait();
-      while (this.notices.length) await Bun.sleep(RETRY_MS);
+    if (!hooks.open || !hooks.close) return this.close(true).then(() => false);
+    this.isFinishing = true;
+    await this.calls.over(performance.now() + drain * 1000, STREAMS_MS);
+    this.isFinishing = false;
+    const patienceMs = Math.min(closingSecondsOf(drain) * 1000 + STOP_HOOKS_MS, LONGEST_TIMER_MS);
+    const hasClosed = await process.ask<boolean>("shut", null, patienceMs).catch(() => false);
+    this.isOpen = false;
+    if (hasClosed) {
+      this.hasRun = false;
+      return true;
+    }
+    process.kill("its close_hook did not succeed");
+    await this.close();
+    return false;
+  }
+
+  /** Whatever the process is doing, its calls have `--drain`, and so has its `close_hook`. */
+  private async finishAndStop(awaited: boolean): Promise<void> {
+    const { process, hooks } = this;
+    const { drain } = this.settings;
+    const deadline = performance.now() + drain * 1000;
+    const killAfter = (ms: number, cause: string): Timer =>
+      setTimeout(() => process.kill(cause), Math.min(ms, LONGEST_TIMER_MS)).unref();
+    const overdue = `it had not finished within --drain (${drain} s) of being replaced`;
+    let timer = hooks.close ? undefined : killAfter(drain * 1000, overdue);
+    const stop = async (): Promise<void> => {
+      this.isFinishing = true;
+      await this.calls.over(deadline, awaited ? STREAMS_MS : undefined);
+      this.isFinishing = false;
+      while (this.notices.length && performance.now() < deadline) await Bun.sleep(RETRY_MS);
+      const seconds = closingSecondsOf(drain);
+      if (hooks.close)
+        timer = killAfter(seconds * 1000 + STOP_HOOKS_MS, `close_hook had not finished after ${seconds} s`);
       await process.ask("stop", null);
     };
-    finished().catch(ignore);
-    await process.ended;
+    stop().catch(ignore);
+    const cause = await process.ended;
     clearTimeout(timer);
+    if (hooks.close && this.hasRun && (process.exitedIn === "close_hook" || process.exitCode === undefined))
+      log.warn(`The handler's process did not close in good order: ${cause}.`);
   }
 
   /** In words that can follow a clause, or nothing. */
   running(): string {
-    const names = [...this.active].flatMap(([name, count]) => (count ? name : []));
+    const names = this.calls.names;
     // A call that has been passed on may still be waiting for the thread.
     const doing = names.length > 1 ? "ran or waited" : "ran";
     return names.length ? ` while ${names.slice(0, 10).join(", ")} ${doing}` : "";
-  }
-
-  private done(name: string): void {
-    this.active.set(name, (this.active.get(name) ?? 1) - 1);
-    this.idle.wake();
   }
 
   private async afterRefusal(reply: Reply, name: string, run: number, { lifetime, caller }: PipeEvent): Promise<Reply> {

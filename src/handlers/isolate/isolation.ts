@@ -1,4 +1,3 @@
-import { backoffMs } from "../../base/backoff.ts";
 import { causeOf, ignore, messageOf, UserError } from "../../base/errors.ts";
 import { LIMITS } from "../../base/limits.ts";
 import { unlessAborted, within } from "../../base/wait.ts";
@@ -6,26 +5,25 @@ import type { BufferBudget } from "../../event/buffer-budget.ts";
 import { RESTPIPE } from "../../event/callers.ts";
 import { createEvent } from "../../event/create.ts";
 import type { HandlerHealth } from "../../event/deployed-code.ts";
-import { Refused, refuse } from "../../event/failure.ts";
+import { Refused } from "../../event/failure.ts";
 import { Lifetime } from "../../event/lifetime.ts";
-import type { PipeEvent, Reply } from "../../event/types.ts";
-import { Waiting } from "../../event/waiting.ts";
+import type { PipeEvent, Reply, Route } from "../../event/types.ts";
 import { isolatedModules } from "../../runtime/module-cache.ts";
 import { clearFault, setFault } from "../../telemetry/faults.ts";
 import { log } from "../../telemetry/log.ts";
 import type { Readings } from "../../telemetry/metrics.ts";
-import type { Code } from "../code.ts";
+import { FROM_OWN_CODE } from "../app/calls-in-flight.ts";
+import { OPENING, type Outage, PAUSE_MS, restartPauseMs, SWAPPING, WaitingCalls } from "../app/downtime.ts";
+import { HealthWatch } from "../app/health-watch.ts";
+import { type Code, NO_APP_HOOKS, type Replaceable } from "../code.ts";
 import { ConnectionTable } from "./connections.ts";
 import { IsolatedCode, type Restarter } from "./isolated-code.ts";
 import type { Notice, ProcessSettings } from "./link.ts";
 
-/** The pause before a restart doubles with each failure, and starts over once a process has lasted for `steady`. */
-export const PAUSE_MS = { first: 100, afterCrash: 10_000, afterLoadFailure: 30_000, steady: 30_000 };
 /** A node waits this long for its handler before it goes on starting. */
 const START_MS = 5000;
 /** State events that are kept while there is no process to hear them. */
 const MISSED_EVENTS = 1000;
-const READY = ["ready"];
 
 interface ProcessFailure {
   readonly why: string;
@@ -35,7 +33,7 @@ interface ProcessFailure {
 }
 
 /** `--isolate`: keeps a process running the handler, and holds calls back while there is none. */
-export class Isolation implements Restarter {
+export class Isolation implements Restarter, Replaceable {
   /** The user's modules that any of the processes has imported. */
   readonly files = new Set<string>();
   /** Stands in until the first process has loaded. */
@@ -46,15 +44,29 @@ export class Isolation implements Restarter {
   prepare: (() => Promise<boolean>) | undefined;
   /** All of its processes that have not ended. */
   readonly alive = new Set<IsolatedCode>();
+  /** Why the `health_hook` of its code says that the app is not working. */
+  sickness: string | undefined;
+  /** They hear when that changes. */
+  readonly healthListeners: (() => void)[] = [];
   private current: IsolatedCode | undefined;
+  /** The code that was last taken down to make way for another. */
+  private leaving: IsolatedCode | undefined;
+  private watch: HealthWatch | undefined;
   /** Replaced, and still finishing calls. Oldest first. */
   private readonly old = new Set<IsolatedCode>();
   private readonly connections: ConnectionTable;
-  private readonly waiting = new Waiting();
+  private readonly waiting = new WaitingCalls({
+    outage: () => this.down,
+    patienceMs: ({ lifetime }) => this.buffers.patienceFor(lifetime),
+    refusalFor: ({ caller }) => {
+      // The cause has the paths and lines of a traceback.
+      const mayKnow = this.settings.traceback && !this.current && caller.permit === "all";
+      return `${this.fault} is not running.${mayKnow ? ` ${this.outage.why}` : ""}`;
+    },
+  });
   private readonly missed: string[] = [];
   private readonly fault: string;
-  /** Why no process takes calls. Unless it is `passing`, waiting for the next would be in vain. */
-  private outage = { why: "The handler is loading.", passing: true };
+  private outage: Outage = { why: "The handler is loading.", passing: true };
   private restarting = new AbortController();
   private use: (code: Code) => void = ignore;
   private failures = 0;
@@ -64,13 +76,15 @@ export class Isolation implements Restarter {
   constructor(
     private settings: ProcessSettings,
     private readonly buffers: BufferBudget,
+    front?: Route,
     private readonly deployment?: string,
   ) {
-    const connections = new ConnectionTable(settings.role);
+    const connections = new ConnectionTable(settings.role, front);
     this.connections = connections;
     this.fault = `The ${deployment ? `deployment ${deployment}` : `${settings.role}'s handler`}`;
     this.unloaded = {
       methods: [],
+      hooks: NO_APP_HOOKS,
       resolver: this,
       run: this.run,
       whenReady: this.whenReady,
@@ -116,10 +130,61 @@ export class Isolation implements Restarter {
     }
   }
 
+  /**
+   * Runs the code's `open_hook`, once no process that it could clash with is left. Take the present code down first if
+   * either has that hook. Resolves with why it failed, or with nothing.
+   */
+  async open(code: IsolatedCode, signal?: AbortSignal): Promise<string | undefined> {
+    const clashes = (other: IsolatedCode): boolean =>
+      other !== code && other.hasRun && (code.hooks.open || other.hooks.open);
+    for (let rival = this.alive.values().find(clashes); rival; rival = this.alive.values().find(clashes))
+      await rival.close(true);
+    if (signal?.aborted) return "It is not wanted any more.";
+    return signal ? unlessAborted(code.open(), signal).catch(() => "It is not wanted any more.") : code.open();
+  }
+
+  /** Ends code that has loaded and will take no calls. If it has opened, it gets to close. */
+  async discard(code: IsolatedCode): Promise<void> {
+    if (code.isOpen) return code.close();
+    code.process.kill("it was not put to work");
+    await code.process.ended;
+  }
+
+  /** With `keep`, the process stays if it can. The node's own handler file may have changed, so no other has that code. */
+  async takeDown(keep = false): Promise<void> {
+    this.endEfforts();
+    const { current } = this;
+    this.current = undefined;
+    this.leaving = current ?? this.leaving;
+    this.outage = SWAPPING;
+    this.waiting.wake();
+    await (keep ? current?.shut() : current?.close(true));
+  }
+
+  /** Opens the code that was taken down, if its process was kept. Resolves with whether that takes calls again. */
+  async reopen(): Promise<boolean> {
+    const { leaving } = this;
+    const { signal } = this.restarting;
+    const isKept = leaving && !leaving.hasRun && leaving.process.takesCalls;
+    if (isKept && !(await this.open(leaving, signal)) && !signal.aborted) {
+      this.swapTo(leaving);
+      return true;
+    }
+    if (isKept) await this.discard(leaving);
+    if (!signal.aborted) await this.attempt(signal);
+    return false;
+  }
+
+  /** Starts a process with the code of these settings. */
+  async bringUp(settings: ProcessSettings): Promise<void> {
+    this.settings = settings;
+    await this.attempt(this.restarting.signal);
+  }
+
   /** This code takes the calls from now on. With any but an isolated one, nothing is restarted any more. */
   swapTo(code: Code | undefined): void {
-    this.restarting.abort();
-    this.restarting = new AbortController();
+    this.endEfforts();
+    this.sickness = undefined;
     if (this.current?.process.takesCalls) this.old.add(this.current);
     const [oldest] = this.old;
     if (this.old.size > LIMITS.oldHandlerProcesses && oldest && this.old.delete(oldest))
@@ -128,9 +193,15 @@ export class Isolation implements Restarter {
     this.failures = 0;
     this.outage = { why: "The handler has been replaced, or the node is stopping.", passing: false };
     clearFault(this.fault, code && `${this.deployment ? this.fault : "The handler"} is running again`);
-    this.waiting.wakeAll();
+    this.waiting.wake();
     const { current } = this;
     if (!current) return;
+    current.hasRun = true;
+    if (current.hooks.health)
+      this.watch = new HealthWatch(() => current.health(), {
+        changed: (cause) => this.setSickness(cause),
+        gaveUp: (cause) => void this.recycle(current, cause),
+      });
     this.settings = current.settings;
     void current.process.ended.then((cause) => this.ended(current, cause));
     // This comes after the start hooks.
@@ -140,11 +211,11 @@ export class Isolation implements Restarter {
   }
 
   readonly whenReady = (event: PipeEvent): Promise<Reply | undefined> | undefined =>
-    this.current?.process.takesCalls ? undefined : this.wait(event);
+    this.takerOf(event) ? undefined : this.waiting.wait(event);
 
   readonly run: Code["run"] = (name, args, event, routes) =>
     this.whenReady(event)?.then((refused) => refused ?? this.run(name, args, event, routes)) ??
-    (this.current as IsolatedCode).call(name, args, event, routes);
+    (this.takerOf(event) as IsolatedCode).call(name, args, event, routes);
 
   readonly announce: Code["announce"] = (name, args) => {
     const notice = JSON.stringify([
@@ -169,7 +240,7 @@ export class Isolation implements Restarter {
   }
 
   /** Why no process takes calls, if none does. */
-  get down(): Isolation["outage"] | undefined {
+  get down(): Outage | undefined {
     if (this.current)
       return this.current.process.takesCalls ? undefined : { why: "Its process has ended.", passing: true };
     return this.outage;
@@ -199,28 +270,40 @@ export class Isolation implements Restarter {
     };
   }
 
-  private async wait(event: PipeEvent): Promise<Reply | undefined> {
-    const { lifetime, plan } = event;
-    const deadline =
-      performance.now() + Math.min(plan.waitMs || Number.POSITIVE_INFINITY, this.buffers.patienceFor(lifetime));
-    try {
-      // A process that has just died is still the current one, and its successor is about to be started.
-      while ((this.current || this.outage.passing) && !lifetime.ending && performance.now() < deadline - 1) {
-        await this.waiting.for(READY, deadline - performance.now(), lifetime);
-        if (this.current?.process.takesCalls) return undefined;
-      }
-    } catch (error) {
-      if (error instanceof Refused) return refuse(event, error.kind, error.message);
-    }
-    // The cause has the paths and lines of a traceback.
-    const why = this.settings.traceback && !this.current && event.caller.permit === "all" ? ` ${this.outage.why}` : "";
-    return refuse(event, "Unavailable", `${this.fault} is not running.${why}`);
+  /** The code that would take this call now. */
+  private takerOf(event: PipeEvent): IsolatedCode | undefined {
+    if (this.current?.process.takesCalls) return this.current;
+    return event.plan === FROM_OWN_CODE && this.leaving?.isFinishing ? this.leaving : undefined;
+  }
+
+  /** Nothing that was under way for the code so far goes on. */
+  private endEfforts(): void {
+    this.restarting.abort();
+    this.restarting = new AbortController();
+    this.watch?.stop();
+  }
+
+  private setSickness(cause: string | undefined): void {
+    if (cause === this.sickness) return;
+    this.sickness = cause;
+    if (cause) this.report(`The app is not working: ${cause}`, "error");
+    else clearFault(this.fault, `${this.fault} is working again`);
+    for (const listener of this.healthListeners) listener();
+  }
+
+  private async recycle(code: IsolatedCode, cause: string): Promise<void> {
+    if (performance.now() - code.process.startedAt > PAUSE_MS.steady) this.failures = 0;
+    const down = this.takeDown();
+    const { signal } = this.restarting;
+    await down;
+    if (!signal.aborted) this.fail(`The app was not working: ${cause}`, true);
   }
 
   private ended(code: IsolatedCode, cause: string): void {
     const message = `The handler's process ended${code.process.suspects || code.running()}: ${cause}.`;
     if (code === this.current) {
       this.current = undefined;
+      this.watch?.stop();
       if (performance.now() - code.process.startedAt > PAUSE_MS.steady) this.failures = 0;
       this.fail(message, true);
     } else if (code.process.suspects || code.running()) log.warn(message);
@@ -229,16 +312,15 @@ export class Isolation implements Restarter {
 
   private fail(why: string, passing: boolean): void {
     const { signal } = this.restarting;
-    const longestMs = passing ? PAUSE_MS.afterCrash : PAUSE_MS.afterLoadFailure;
-    const pauseMs = backoffMs({ firstMs: PAUSE_MS.first, longestMs }, this.failures++);
     this.outage = { why, passing };
+    const pauseMs = restartPauseMs(this.outage, this.failures++);
     this.lastFailure = { why, at: performance.now(), count: (this.lastFailure?.count ?? 0) + 1 };
     this.onFailure(why);
     this.report(
       `${why}${passing ? " It is being restarted." : "\nThe node goes on without its handler, and keeps trying to load it."}`,
       "error",
     );
-    this.waiting.wakeAll();
+    this.waiting.wake();
     setTimeout(() => {
       if (signal.aborted) return;
       this.restarts++;
@@ -255,9 +337,13 @@ export class Isolation implements Restarter {
     const late = AbortSignal.timeout(LIMITS.loadSeconds * 1000);
     try {
       const code = await this.load(this.settings, AbortSignal.any([cancelled, late]));
-      if (cancelled.aborted) return code.process.kill("a reload came first");
       // Only crashes in a row count against a process that has loaded.
       const crashes = this.outage.passing ? this.failures : 0;
+      if (code.hooks.open && this.outage.passing && !cancelled.aborted) this.outage = OPENING;
+      const fault = await this.open(code, cancelled);
+      if (fault || cancelled.aborted) await this.discard(code);
+      if (cancelled.aborted) return;
+      if (fault) return this.fail(fault, false);
       this.use(code);
       this.failures = crashes;
     } catch (error) {

@@ -11,7 +11,7 @@ import { Protocol2Pipe } from "../../pipe/protocol2/pipe.ts";
 import { widenSendBuffer } from "../../runtime/libc.ts";
 import type { Confinement } from "../../runtime/module-rules.ts";
 import { SocketConnection } from "../../transport/socket-connection.ts";
-import type { MethodSpec, StateEvent } from "../code.ts";
+import type { AppHooks, MethodSpec, StateEvent } from "../code.ts";
 
 // What a node and a handler's process agree on. They are one binary, so none of it is versioned.
 
@@ -35,6 +35,7 @@ const CHILD_SETTINGS = [
   "traceback",
   "logLevel",
   "handlerStall",
+  "drain",
 ] as const;
 
 /** A node's settings, as one of its handler processes has them. */
@@ -55,6 +56,8 @@ export function settingsFor(settings: Settings, name: string | undefined, code: 
 /** Its second argument. None of these is a secret. */
 export type ChildSettings = Pick<Settings, (typeof CHILD_SETTINGS)[number]> & {
   readonly script: boolean;
+  /** The noun of a handler that is itself a web app. */
+  readonly appNoun: string | undefined;
   readonly confinement: Confinement | undefined;
 };
 
@@ -65,6 +68,7 @@ export function childSettingsOf(settings: ProcessSettings): string {
   return JSON.stringify({
     ...Object.fromEntries(CHILD_SETTINGS.map((name) => [name, settings[name]])),
     script,
+    appNoun: deployed?.name,
     confinement,
   });
 }
@@ -76,6 +80,7 @@ export type Manifest = { readonly files: string[] } & (
       readonly error?: undefined;
       readonly methods: readonly MethodSpec[];
       readonly builtIn: boolean;
+      readonly hooks: AppHooks;
       readonly listens: boolean;
       readonly hasFacts: boolean;
       readonly resolves: boolean;

@@ -81,7 +81,7 @@ export async function runScript(
   { args, event, routes, distrust }: ScriptCall,
 ): Promise<Reply> {
   if (!routes) return refuse(event, "NoPipe", "There is no pipe to the server.");
-  const isolation = new Isolation(settings, buffers);
+  const isolation = new Isolation(settings, buffers, routes.front);
   const output = new Transcript();
   const { remainingMs } = event.lifetime;
   const lifetime = new Lifetime(remainingMs - Math.min(MARGIN_MS, remainingMs / 4), true);
