@@ -1,7 +1,7 @@
 import { globMatcher, SERVER } from "../base/names.ts";
 import type { Selector } from "../base/selector.ts";
 import { type Rule, selectorInRule } from "../config/rules.ts";
-import { RUN_HANDLER } from "../event/deployed-code.ts";
+import { DEPLOY_HANDLERS } from "../event/deployed-code.ts";
 import { candidateNames } from "../event/path.ts";
 import type { Caller, Intent } from "../event/types.ts";
 import { denialFor } from "./denials.ts";
@@ -19,8 +19,12 @@ interface Grant {
   readonly handlers: readonly ((name: string) => boolean)[];
 }
 
-/** No glob opens the path of scripts. */
-const RUNNING: Grant = { to: selectorsOf(["*"]), globs: [RUN_HANDLER], handlers: [(name) => name === RUN_HANDLER] };
+/** No glob opens the paths of scripts and restarts. */
+const RUNNING: Grant = {
+  to: selectorsOf(["*"]),
+  globs: DEPLOY_HANDLERS,
+  handlers: [(name) => DEPLOY_HANDLERS.includes(name)],
+};
 
 type Grants = "all" | readonly Grant[];
 
@@ -32,7 +36,7 @@ function grantOf({ to, handlers }: CallScope): Grant {
   return {
     to: selectorsOf(to),
     globs: handlers,
-    handlers: handlers.map(globMatcher).map((fits) => (name) => name !== RUN_HANDLER && fits(name)),
+    handlers: handlers.map(globMatcher).map((fits) => (name) => !DEPLOY_HANDLERS.includes(name) && fits(name)),
   };
 }
 

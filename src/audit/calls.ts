@@ -1,10 +1,15 @@
 import { ANY_OF, looksLikeSelector } from "../base/selector.ts";
 import { askerOf } from "../event/callers.ts";
-import { RUN_PATH } from "../event/deployed-code.ts";
+import { RESTART_PATH, RUN_PATH } from "../event/deployed-code.ts";
 import { CODE, exceptionOf, outcomeOf } from "../event/failure.ts";
 import { headerOf } from "../event/headers.ts";
 import type { PipeEvent, Reply, Route } from "../event/types.ts";
 import type { Audit } from "../telemetry/audit-entry.ts";
+
+const ACTIONS = new Map([
+  [RUN_PATH, "run-outcome"],
+  [RESTART_PATH, "restart"],
+]);
 
 /** The query is left out, since it often holds a secret. */
 function callOf({ verb, path }: PipeEvent): string {
@@ -20,10 +25,10 @@ export function noteDenial(audit: Audit, event: PipeEvent): void {
   });
 }
 
-/** Records a scoped token's denials and its calls other than GET and HEAD, and each host's part in anyone's script. */
+/** Records a scoped token's denials and its calls other than GET and HEAD, and each host's part in anyone's script or restart. */
 export function audited(audit: Audit, route: Route): Route {
   return (event) => {
-    if (!event.caller.token && event.path !== RUN_PATH) return route(event);
+    if (!event.caller.token && event.path !== RUN_PATH && event.path !== RESTART_PATH) return route(event);
     const by = askerOf(event);
     const call = callOf(event);
     const { verb, target, path } = event;
@@ -37,9 +42,11 @@ export function audited(audit: Audit, route: Route): Route {
         const queued = event.plan.deferSeconds !== undefined && reply.status === 202;
         // A job has entries of its own.
         if (queued && looksLikeSelector(target) && !target.startsWith(ANY_OF)) return reply;
-        const detail = `${call}: ${reply.status}${reply.code ? `, code ${reply.code}` : ""}, event ${event.id}`;
+        const subject =
+          path === RESTART_PATH ? (new URLSearchParams(event.query).get("name")?.slice(0, 63) ?? call) : call;
+        const detail = `${subject}: ${reply.status}${reply.code ? `, code ${reply.code}` : ""}, event ${event.id}`;
         audit({
-          action: path === RUN_PATH && !queued ? "run-outcome" : "call",
+          action: (!queued && ACTIONS.get(path)) || "call",
           by,
           client,
           outcome: queued ? "queued" : outcomeOf(reply),

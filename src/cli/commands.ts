@@ -42,6 +42,7 @@ export const COMMAND_GROUPS: Record<string, Record<string, CommandLoader>> = {
     keygen: async () => (await import("./deploy/keygen.ts")).keygen,
     deploy: async () => (await import("./deploy/deploy.ts")).deploy,
     deployments: async () => (await import("./deploy/deployments.ts")).deployments,
+    restart: async () => (await import("./deploy/restart.ts")).restart,
     undeploy: async () => (await import("./deploy/deployments.ts")).undeploy,
     upgrade: async () => (await import("./deploy/upgrade.ts")).upgrade,
     run: async () => (await import("./deploy/script.ts")).run,

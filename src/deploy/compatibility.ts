@@ -65,10 +65,12 @@ function changesOf(old: Signature, next: Signature): string[] {
 
 /** What callers of the old offers would lose with the new, a sentence each. */
 export function breakingChanges(old: readonly Offer[], next: readonly Offer[]): string[] {
-  return old.flatMap(({ noun, methods = {} }) =>
+  const lostApps = old.filter(({ noun, kind }) => kind === "http" && !next.some((offer) => offer.noun === noun));
+  const ofMethods = old.flatMap(({ noun, methods = {} }) =>
     Object.entries(methods).flatMap(([verb, signature]) => {
       const now = next.find((offer) => offer.noun === noun)?.methods?.[verb];
       return (now ? changesOf(signature, now) : ["is gone"]).map((change) => `${verb.toLowerCase()}_${noun} ${change}`);
     }),
   );
+  return [...ofMethods, ...lostApps.map(({ noun }) => `the web app ${noun} is gone`)];
 }

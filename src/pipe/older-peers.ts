@@ -1,7 +1,7 @@
 import { CONNECT, type Peer, SERVER } from "../base/names.ts";
 import { isConnection, kindOfCall } from "../event/body.ts";
 import { permits } from "../event/callers.ts";
-import { RUN_PATH } from "../event/deployed-code.ts";
+import { RESTART_PATH, RUN_PATH } from "../event/deployed-code.ts";
 import { refuse } from "../event/failure.ts";
 import { candidateNames } from "../event/path.ts";
 import type { PipeEvent, Reply } from "../event/types.ts";
@@ -19,6 +19,12 @@ export function forLevel(event: PipeEvent, peer: Peer, level: number): PipeEvent
   if (level < 2 && event.plan.record?.replayOnly) return { ...event, path: "%" };
   if (level < 3 && path === RUN_PATH)
     return refuse(event, "NotImplemented", `The restpipe on ${peer.name} is too old to run scripts. Upgrade it.`);
+  if (level < 4 && path === RESTART_PATH)
+    return refuse(
+      event,
+      "NotImplemented",
+      `The restpipe on ${peer.name} is too old to restart a deployment. Upgrade it.`,
+    );
   if (level < 3 && kindOfCall(event) === "flow")
     return refuse(event, "NotImplemented", `The restpipe on ${peer.name} is too old to carry UDP. Upgrade it.`);
   if (level >= 1) return event;

@@ -10,8 +10,8 @@ import { summaryOfFiles } from "./gathered.ts";
 import { ROLLOUT_OPTIONS, rollOut } from "./rollout.ts";
 import { gatherFor, SIGNING_OPTIONS } from "./signing.ts";
 
-async function fromFiles({ gathering, builder }: ReturnType<typeof gatherFor>): Promise<Proposal> {
-  const offers = await offersOfRevision(builder.build()).catch((error) => {
+async function fromFiles(name: string, { gathering, builder }: ReturnType<typeof gatherFor>): Promise<Proposal> {
+  const offers = await offersOfRevision(name, builder.build()).catch((error) => {
     out.info(`It does not load on this machine, so its methods are not compared with the hosts'. ${messageOf(error)}`);
     return undefined;
   });
@@ -47,7 +47,7 @@ export const deploy: Command = {
         ? undefined
         : (key) => {
             const gathered = gatherFor(input, file, key);
-            return () => fromFiles(gathered);
+            return () => fromFiles(name, gathered);
           },
     );
   },

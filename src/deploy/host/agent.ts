@@ -1,11 +1,16 @@
 import type { X509Certificate } from "node:crypto";
 import { join } from "node:path";
+import { messageOf } from "../../base/errors.ts";
 import { LIMITS } from "../../base/limits.ts";
 import { isDeploymentName } from "../../base/names.ts";
 import { nextTurn } from "../../base/wait.ts";
 import type { Settings } from "../../config/table.ts";
+import { discard } from "../../event/body.ts";
+import { permits } from "../../event/callers.ts";
 import { askControl } from "../../event/create.ts";
-import { Refused } from "../../event/failure.ts";
+import { RESTART_PATH, type RestartResult } from "../../event/deployed-code.ts";
+import { CODE, failure, jsonReply, Refused } from "../../event/failure.ts";
+import { caught } from "../../event/route-table.ts";
 import type { Route } from "../../event/types.ts";
 import type { Pipe } from "../../pipe/pipe.ts";
 import type { Readings } from "../../telemetry/metrics.ts";
@@ -100,6 +105,23 @@ export class DeployAgent {
     }
     return this.standing();
   }
+
+  /** `restpipe restart`. It answers once the new process has settled. */
+  readonly restart: Route = caught(async (event) => {
+    discard(event.body);
+    if (event.verb !== "post" || !permits(event.caller, `post_${RESTART_PATH}`) || event.caller.kind === "visitor")
+      throw new Refused("Denied", "Only a POST from the server's front restarts a deployment.");
+    const query = new URLSearchParams(event.query);
+    const settle = Math.min(Math.max(Number(query.get("settle")) || 0, 0), LIMITS.settleSeconds);
+    const deployment = this.deployments.get(query.get("name") ?? "");
+    try {
+      const restarted = deployment instanceof HostDeployment && (await deployment.restart(settle));
+      return jsonReply({ restarted } satisfies RestartResult);
+    } catch (error) {
+      if (error instanceof Refused) throw error;
+      return failure(500, CODE.threw, "RestartFailed", messageOf(error));
+    }
+  });
 
   /** Resolves with whether the server has heard. Changes in one turn make one report. */
   report(): Promise<boolean> {

@@ -3,6 +3,7 @@ import { ignore, kindOf, messageOf, UserError } from "../../base/errors.ts";
 import { LIMITS } from "../../base/limits.ts";
 import { unlessAborted } from "../../base/wait.ts";
 import type { Candidate, CodeSlot, UnpackedCode } from "../../event/deployed-code.ts";
+import { Refused } from "../../event/failure.ts";
 import type { Route } from "../../event/types.ts";
 import { StateFile } from "../../storage/state-file.ts";
 import { clearFault, setFault } from "../../telemetry/faults.ts";
@@ -61,7 +62,9 @@ export class HostDeployment {
    * after a start, it may be any content.
    */
   private partial: string | undefined = ANY_CONTENT;
-  /** Attempts and sweeps take turns. */
+  /** It is set while `restpipe restart` is at work here. */
+  private restarting: AbortController | undefined;
+  /** Attempts, restarts and sweeps take turns. */
   private work: Promise<unknown> = Promise.resolve();
 
   constructor(
@@ -129,7 +132,44 @@ export class HostDeployment {
     if (order.action === "drop") this.drop();
   }
 
+  /**
+   * Tries the revision in force once more, as if it were new, and puts that process in the place of the present one.
+   * Resolves with false if the host runs none. Throws the cause, and then the revision runs as it would after any trial.
+   */
+  async restart(settle: number): Promise<boolean> {
+    const { running } = this.inForce;
+    const server = this.host.server();
+    if (!running || !this.started) return false;
+    if (this.restarting || this.attempts.current || this.host.binaryIsOnTrial() || !server)
+      throw new Refused("Conflict", "The host is trying a revision or a binary, or is restarting this one already.");
+    const stop = new AbortController();
+    const work = this.work.then(async () => {
+      if (!(await this.checkFiles())) throw new Interrupted("The restart was called off.");
+      const candidate = await this.tryOut(
+        { content: running.revision, settle, stop },
+        { ...running, addons: [] },
+        server,
+      );
+      try {
+        stop.signal.throwIfAborted();
+        candidate.adopt(ignore);
+      } catch (error) {
+        await candidate.discard();
+        throw error;
+      }
+    });
+    this.restarting = stop;
+    this.work = work.catch(ignore);
+    await work.finally(() => {
+      this.restarting = undefined;
+      this.changed();
+    });
+    log.info(`The deployment ${this.name} has been restarted`);
+    return true;
+  }
+
   stop(): void {
+    this.restarting?.abort(new Interrupted("The client is stopping."));
     this.attempts.abort();
     this.repair.stop();
   }
@@ -219,7 +259,11 @@ export class HostDeployment {
   }
 
   /** Resolves with the revision's process once it has loaded, passed its check and settled. Throws the cause. */
-  private async tryOut({ content, settle, stop }: Attempt, root: RevisionRoot, server: Route): Promise<Candidate> {
+  private async tryOut(
+    { content, settle, stop }: Pick<Attempt, "content" | "settle" | "stop">,
+    root: Pick<RevisionRoot, "entry" | "exportName" | "addons">,
+    server: Route,
+  ): Promise<Candidate> {
     // If the pipe was lost meanwhile, a failure is no verdict, since a hook may well have failed for want of its pipe.
     const verdict = (cause: string): Error =>
       this.host.server() === server
@@ -262,6 +306,7 @@ export class HostDeployment {
   }
 
   private vacate(): void {
+    this.restarting?.abort(new Interrupted("The deployment has been stopped."));
     this.started = false;
     this.repair.stop();
     void this.slot.vacate();
