@@ -5,6 +5,7 @@ import { randomBytes } from "../harness/http.ts";
 import { startClient, startServer } from "../harness/nodes.ts";
 import { cleanUp, freePort, mark, tempDir } from "../harness/process.ts";
 import { buildRelease, RELEASES } from "../harness/released.ts";
+import { APPS } from "./apps.ts";
 import { BULK } from "./bulk.ts";
 import { CALLS } from "./calls.ts";
 import { DATAGRAMS } from "./datagrams.ts";
@@ -28,7 +29,7 @@ const PACKAGES = {
   sshd: "openssh-server",
   "nats-server": "nats-server",
 };
-const PARTS = { ...CALLS, ...BULK, ...FLEETS, ...ISOLATION, ...DEPLOYMENTS, ...DATAGRAMS, ...STALLS };
+const PARTS = { ...CALLS, ...BULK, ...FLEETS, ...ISOLATION, ...APPS, ...DEPLOYMENTS, ...DATAGRAMS, ...STALLS };
 
 function makeFiles() {
   const dir = tempDir({ medium: Buffer.alloc(MEDIUM_BYTES, "x"), tenth: randomBytes(TENTH_BYTES) });
