@@ -169,7 +169,12 @@ describe.each(RELEASES)("release %s", (commit) => {
           const { status, json, text, headers } = await node.call(path);
           const metrics = path === "/_/metrics" ? text.match(/^# TYPE .*|^\w+(\{(direction|outcome|le)=.*\})?/gm) : [];
           // A path that took no GET may come to take one.
-          const found = [status === 405 ? "application/json" : status, headers.get("content-type"), ...(json ? shapeOf(json) : []), ...metrics];
+          const found = [
+            status === 405 ? "application/json" : status,
+            headers.get("content-type"),
+            ...(json ? shapeOf(json) : []),
+            ...metrics,
+          ];
           lines.push(...found.map((each) => `${role} ${path} ${each}`));
         }
       }
