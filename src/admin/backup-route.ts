@@ -1,9 +1,10 @@
-import { mkdtemp, open, readdir, rm } from "node:fs/promises";
+import { type FileHandle, mkdtemp, open, readdir, rm } from "node:fs/promises";
 import { tmpdir } from "node:os";
 import { join } from "node:path";
 import { causeOf, ignore } from "../base/errors.ts";
 import { askerOf } from "../event/callers.ts";
 import { emptyReply, Refused } from "../event/failure.ts";
+import { pullStream } from "../event/streams.ts";
 import type { PipeEvent, Reply } from "../event/types.ts";
 import { runningProgram } from "../runtime/own-process.ts";
 import { diskFault } from "../storage/disk.ts";
@@ -13,6 +14,7 @@ import { type AdminRoute, adminRoute, type TokenCheck } from "./table.ts";
 export const BACKUP_TYPE = "application/gzip";
 /** With this start, a backup leaves the folder out, and so does a restore. */
 const FOLDER_PREFIX = ".restpipe-download-";
+const PIECE_BYTES = 256 * 1024;
 
 export interface BackupParts {
   readonly dir: string;
@@ -34,6 +36,12 @@ async function removeLeftovers(dir: string): Promise<void> {
     await rm(join(dir, name), { recursive: true, force: true });
 }
 
+/** The runtime's own stream of a file reads on the thread, and would hold up the server's calls. */
+async function nextPieceOf(file: FileHandle): Promise<Uint8Array | undefined> {
+  const { buffer, bytesRead } = await file.read(Buffer.allocUnsafe(PIECE_BYTES));
+  return bytesRead ? buffer.subarray(0, bytesRead) : undefined;
+}
+
 async function download(event: PipeEvent, { dir, audit }: BackupParts): Promise<Reply> {
   await removeLeftovers(dir).catch(ignore);
   const folder = await mkdtemp(join(diskFault(dir) ? tmpdir() : dir, FOLDER_PREFIX)).catch((error) => {
@@ -47,7 +55,7 @@ async function download(event: PipeEvent, { dir, audit }: BackupParts): Promise<
     const { size } = await file.stat();
     audit({ action: "backup", by: askerOf(event), detail: `${size} bytes` });
     event.lifetime.replied();
-    const body = Bun.file(file.fd).stream();
+    const body = pullStream({ read: () => nextPieceOf(file), close: ignore });
     return { ...emptyReply(200, "cache-control:no-store\n"), contentType: BACKUP_TYPE, length: size, body };
   } finally {
     await rm(folder, { recursive: true, force: true });
