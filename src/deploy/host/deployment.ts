@@ -1,6 +1,5 @@
 import { join } from "node:path";
 import { ignore, kindOf, messageOf, UserError } from "../../base/errors.ts";
-import { LIMITS } from "../../base/limits.ts";
 import { unlessAborted } from "../../base/wait.ts";
 import type { Candidate, CodeSlot, UnpackedCode } from "../../event/deployed-code.ts";
 import { Refused } from "../../event/failure.ts";
@@ -10,40 +9,19 @@ import { clearFault, setFault } from "../../telemetry/faults.ts";
 import { log } from "../../telemetry/log.ts";
 import { misfitOf } from "../addons.ts";
 import { shortHash } from "../blocks.ts";
-import type { Assignment, Declined, Holding, Order } from "../messages.ts";
+import type { Assignment, Holding, Order } from "../messages.ts";
 import type { RevisionRoot } from "../revision.ts";
 import { UPGRADE } from "../statement.ts";
-import type { Attempt, Taken } from "./attempts.ts";
+import type { Attempt } from "./attempts.ts";
 import { Attempts, MOST_TRIALS, takenOf } from "./attempts.ts";
+import { type DeploymentState, ownFactKeys, withFacts } from "./deployment-state.ts";
 import { fromServer, Interrupted } from "./fetch.ts";
-import type { FactsSnapshot, HostParts } from "./parts.ts";
+import type { HostParts } from "./parts.ts";
 import { RevisionRepair } from "./revision-repair.ts";
 
 const NO_UPGRADES = "Only a client that was started by `restpipe client` can be upgraded through its pipe.";
 const ANY_CONTENT = "*";
 const TURN_MS = 100;
-
-/** `state.json`. Replacing it is the one step that takes a host from a revision to the next. */
-interface DeploymentState {
-  /** The last statement taken. It stays when the deployment is dropped. */
-  readonly taken?: Taken | undefined;
-  readonly assignment?: Assignment | undefined;
-  readonly running?: (Omit<UnpackedCode, "folder" | "dataDir"> & { readonly methods: readonly object[] }) | undefined;
-  /** The content that the host ran before, which a rollback would need. */
-  readonly previous?: string | undefined;
-  readonly declined?: readonly Declined[];
-  readonly trials?: { readonly sequence: number; readonly count: number } | undefined;
-}
-
-/** The keys of the facts that a deployment gives, or that have changed with it. */
-function ownFactKeys(before: FactsSnapshot, after: FactsSnapshot): string[] {
-  const keys = Object.keys({ ...before.all, ...after.all });
-  return [...after.given, ...keys.filter((key) => before.all[key] !== after.all[key])];
-}
-
-function withFacts(assignment: Assignment, keys: readonly string[]): Assignment {
-  return { ...assignment, facts: [...new Set([...keys, ...assignment.facts])].slice(0, 2 * LIMITS.facts).sort() };
-}
 
 /** One deployment on a host: what it runs, and its attempts at something newer. */
 export class HostDeployment {

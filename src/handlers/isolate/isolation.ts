@@ -18,12 +18,11 @@ import { HealthWatch } from "../app/health-watch.ts";
 import { type Code, NO_APP_HOOKS, type Replaceable } from "../code.ts";
 import { ConnectionTable } from "./connections.ts";
 import { IsolatedCode, type Restarter } from "./isolated-code.ts";
-import type { Notice, ProcessSettings } from "./link.ts";
+import type { ProcessSettings } from "./link.ts";
+import { StateEventRelay } from "./state-events.ts";
 
 /** A node waits this long for its handler before it goes on starting. */
 const START_MS = 5000;
-/** State events that are kept while there is no process to hear them. */
-const MISSED_EVENTS = 1000;
 
 interface ProcessFailure {
   readonly why: string;
@@ -64,7 +63,7 @@ export class Isolation implements Restarter, Replaceable {
       return `${this.fault} is not running.${mayKnow ? ` ${this.outage.why}` : ""}`;
     },
   });
-  private readonly missed: string[] = [];
+  private readonly stateEvents = new StateEventRelay();
   private readonly fault: string;
   private outage: Outage = { why: "The handler is loading.", passing: true };
   private restarting = new AbortController();
@@ -205,9 +204,7 @@ export class Isolation implements Restarter, Replaceable {
     this.settings = current.settings;
     void current.process.ended.then((cause) => this.ended(current, cause));
     // This comes after the start hooks.
-    queueMicrotask(() => {
-      for (const notice of this.missed.splice(0)) current.tell(notice);
-    });
+    queueMicrotask(() => this.stateEvents.catchUp(current));
   }
 
   readonly whenReady = (event: PipeEvent): Promise<Reply | undefined> | undefined =>
@@ -217,14 +214,7 @@ export class Isolation implements Restarter, Replaceable {
     this.whenReady(event)?.then((refused) => refused ?? this.run(name, args, event, routes)) ??
     (this.takerOf(event) as IsolatedCode).call(name, args, event, routes);
 
-  readonly announce: Code["announce"] = (name, args) => {
-    const notice = JSON.stringify([
-      name,
-      args.map((each) => (each instanceof Date ? { date: each.getTime() } : each)),
-    ] satisfies Notice);
-    if (this.current?.process.takesCalls) this.current.tell(notice);
-    else if (this.missed.push(notice) > MISSED_EVENTS) this.missed.shift();
-  };
+  readonly announce: Code["announce"] = (name, args) => this.stateEvents.announce(name, args, this.current);
 
   /** Rejects while there is no process. DNS must not answer in place of the handler's resolver. */
   async lookup(hostname: string): Promise<unknown> {
