@@ -259,6 +259,7 @@ export async function runAll(state, flags, binary, chosen = /./) {
 /** The part of the benchmark that is about what holds a hub's thread. */
 export const STALLS = {
   async stalls({ flags }) {
+    console.log("\nThree hubs run every command. That takes over seven minutes, and the figures come at the end.");
     const [tenth, whole] = [await populate(1000, flags), await populate(10_000, flags)];
     const [small, large] = [await runAll(tenth, flags), await runAll(whole, flags)];
     const slow = await runAll(whole, flags, withWatchedSyncs(300).binary);
