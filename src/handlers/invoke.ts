@@ -176,9 +176,18 @@ export class Invocation implements Scope {
   }
 
   private threw(error: unknown): Reply {
-    if (error instanceof HttpError) return failure(error.status, CODE.threw, classOf(error), error.message);
+    if (isHttpError(error)) return failure(error.status, CODE.threw, classOf(error), error.message);
     this.failed(error);
     const traceback = this.settings.traceback ? userStack(error) : "";
     return failure(500, CODE.threw, classOf(error), messageOf(error), traceback);
+  }
+}
+
+/** A proxy can throw even when it is asked for its class. */
+function isHttpError(error: unknown): error is HttpError {
+  try {
+    return error instanceof HttpError;
+  } catch {
+    return false;
   }
 }
