@@ -136,8 +136,9 @@ export class Isolation implements Restarter, Replaceable {
   async open(code: IsolatedCode, signal?: AbortSignal): Promise<string | undefined> {
     const clashes = (other: IsolatedCode): boolean =>
       other !== code && other.hasRun && (code.hooks.open || other.hooks.open);
-    for (let rival = this.alive.values().find(clashes); rival; rival = this.alive.values().find(clashes))
-      await rival.close(true);
+    // Once this code is not wanted, whatever runs is no rival any more, and may be the old code that is opening again.
+    const nextRival = (): IsolatedCode | undefined => (signal?.aborted ? undefined : this.alive.values().find(clashes));
+    for (let rival = nextRival(); rival; rival = nextRival()) await rival.close(true);
     if (signal?.aborted) return "It is not wanted any more.";
     return signal ? unlessAborted(code.open(), signal).catch(() => "It is not wanted any more.") : code.open();
   }
