@@ -96,6 +96,10 @@ export async function findFront(input: Input, roles: readonly Role[]): Promise<{
     if (state === "up") return { front, address };
   }
   if (!tried.size) throw notRunning(roles, (await input.settings("server")).dir);
+  if (process.env.RP_HTTP && !input.flags.http)
+    throw new UserError(
+      `No front answers on ${[...tried].join(" or ")}, which RP_HTTP names.\nCheck that the node runs there, and that this machine can reach it. For a front with HTTPS, write https://HOST:PORT.`,
+    );
   throw new UserError(
     `No front answers on ${[...tried].join(" or ")}.\nStart \`restpipe ${roles[0]}\`, or pass the --dir that it runs with. Finding it by its directory takes the right to read that, so try sudo.${input.flags.http ? " For a front with HTTPS, write --http https://HOST:PORT." : ""}`,
   );

@@ -77,6 +77,8 @@ async function listInvites(admin: FleetAdmin): Promise<{ invites: InviteListing[
 /** Throws `Refused`. */
 function orderIn(given: object, isAdmin: boolean): InviteOrder {
   try {
+    if (!isAdmin && Object(given).replace === true)
+      throw new UsageError("To replace a host is to revoke it, so that takes a token with --can admin.");
     const { name, labels = [], ...wishes } = (isAdmin ? ADMIN_BODY : BODY).parse(given, "");
     if (!name || !wishes.server?.length) throw new UsageError("An invite needs `name` and `server`.");
     return inviteOrderOf(name, labels, wishes);
