@@ -2,7 +2,7 @@ import { copyFileSync, readFileSync } from "node:fs";
 import { join } from "node:path";
 import { isRunning } from "../harness/accidents.ts";
 import { backdate } from "../harness/certificates.ts";
-import { restpipe } from "../harness/process.ts";
+import { eventually, restpipe } from "../harness/process.ts";
 import { DRAIN_SECONDS } from "./world.ts";
 
 const restart = (signal) => async (node) => {
@@ -72,7 +72,8 @@ const OF_OPERATOR = {
     node.busy = true;
     await ofHub(world.server, "ca", "revoke", node.name);
     await Bun.sleep(1000);
-    const fresh = await world.server.issue(node.name);
+    // The server may be killed while it serves the command, which then says to run it again.
+    const fresh = await eventually(() => world.server.issue(node.name));
     for (const file of ["restpipe.client.key.pem", "restpipe.client.crt.pem"])
       copyFileSync(join(fresh, file), join(node.dir, file));
     // The other servers of a cluster may refuse the name for a moment longer.
