@@ -2,6 +2,7 @@ import { messageOf, UserError } from "../base/errors.ts";
 import { unlessAborted } from "../base/wait.ts";
 import { readText } from "../config/read-text.ts";
 import { flagOf, type SettingName, type Settings, settingsOf } from "../config/table.ts";
+import { HandlerLost } from "../handlers/handlers.ts";
 import { loadMounts } from "../mounts/mounts.ts";
 import { log } from "../telemetry/log.ts";
 import type { Node } from "./node.ts";
@@ -12,8 +13,11 @@ export interface Reloaded {
   readonly refused: string[];
   /** The flags whose new values wait for a restart. */
   readonly postponed: string[];
+  /** What went wrong with a part that was reloaded all the same. */
+  warning?: string | undefined;
 }
 
+const NO_HANDLER = "The node has no handler now, since the new one failed and the old one could not be opened again";
 const EXPOSING = ["expose", "acmeEmail", "acmeDirectory", "acmeCa"] as const;
 const RELOADED: readonly SettingName[] = [
   "handler",
@@ -43,8 +47,9 @@ export async function reloadNode(
   const refused = await node.reloadIdentity();
   const attempt = <Result>(what: string, work: () => Result | Promise<Result>): Promise<Result | undefined> =>
     Promise.try(work).catch((error) => {
-      log.error(`Keeping the old ${what}`, { detail: messageOf(error) });
-      refused.push(`Keeping the old ${what}. ${messageOf(error)}`);
+      const outcome = error instanceof HandlerLost ? NO_HANDLER : `Keeping the old ${what}`;
+      log.error(outcome, { detail: messageOf(error) });
+      refused.push(`${outcome}. ${messageOf(error)}`);
       return undefined;
     });
   const next =
@@ -63,10 +68,11 @@ export async function reloadNode(
   // Together, since a noun may have moved from one to the other.
   const code = await attempt("handler", () => node.handlers.load(next, signal));
   const mounts = await attempt("--files and --forward", () => loadMounts(next));
-  await attempt("handler, --files and --forward", async () => {
-    await node.handlers.replace({ code, mounts });
+  const warning = await attempt("handler, --files and --forward", async () => {
+    const trouble = await node.handlers.replace({ code, mounts });
     if (code) inForce = taking(inForce, next, "handler", "stateEvents", "resolver");
     if (mounts) inForce = taking(inForce, next, "files", "forward");
+    return trouble;
   });
   await attempt("--trust", () => {
     node.reloadTrust?.(next);
@@ -84,5 +90,5 @@ export async function reloadNode(
     .filter((name) => !RELOADED.includes(name) && !Bun.deepEquals(next[name], old[name]))
     .map((name) => `--${flagOf(name)}`);
   if (postponed.length) log.warn(`These settings take a restart to change: ${postponed.join(", ")}`);
-  return { refused, postponed, inForce };
+  return { refused, postponed, warning, inForce };
 }

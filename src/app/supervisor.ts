@@ -124,7 +124,7 @@ export class Supervisor {
           this.watch(next);
           return next;
         };
-        const { refused, postponed, inForce } = await reloadNode(node, old, read, signal);
+        const { refused, postponed, warning, inForce } = await reloadNode(node, old, read, signal);
         // A cause may quote a line of the config file, so only its first sentence is kept.
         node.audit?.({
           action: "reload",
@@ -136,6 +136,7 @@ export class Supervisor {
         this.watch(inForce);
         all.refused.push(...refused);
         all.postponed.push(...postponed);
+        all.warning ??= warning;
       }
       end();
       if (!all.refused.length) log.info("Reloaded");

@@ -42,6 +42,9 @@ const NO_CODE: Code = {
   close: async () => {},
 };
 
+/** New code has failed after the old had closed, and the old did not open again. */
+export class HandlerLost extends UserError {}
+
 function failOn(fault: string | undefined): void {
   if (fault) throw new UserError(fault);
 }
@@ -119,7 +122,8 @@ export class Handlers {
 
   /**
    * Puts new code and mounts in force. What is left out stays. If either code has an `open_hook`, the old closes before
-   * the new opens. Throws `UserError`, and then the old code runs unless the error says otherwise.
+   * the new opens. Resolves with a warning, if there is one. Throws `UserError`, and then the old code runs, or
+   * else `HandlerLost`.
    */
   async replace({
     code,
@@ -127,27 +131,30 @@ export class Handlers {
   }: {
     code?: LoadedCode;
     mounts?: ReadonlyMap<string, Mount>;
-  }): Promise<void> {
+  }): Promise<string | undefined> {
     const keeper: Replaceable | undefined =
       this.code instanceof LocalApp ? this.code : this.code.whenReady && this.isolation;
     const isExclusive = code && (code.hooks.open || this.code.hooks.open);
     let isDown = false;
+    let warning: string | undefined;
     try {
       if (isExclusive) {
         checkNouns({ ...this.owners, code, mounts });
         failOn(await code.check([...this.connections].at(-1) ?? this.self.routes));
         isDown = true;
         await keeper?.takeDown(true);
+        warning = keeper instanceof LocalApp ? keeper.closeWarning : undefined;
         failOn((await this.opened(code)) ?? (await code.health()));
       }
       this.use({ code, mounts });
     } catch (error) {
       if (code) await this.discard(code);
-      if (isDown && keeper && !this.closed && !(await keeper.reopen()))
-        throw new UserError(`${messageOf(error)}\nThe old handler had closed, and could not be opened again.`);
-      throw error;
+      const cause = [messageOf(error), warning].filter(Boolean).join("\n");
+      if (isDown && keeper && !this.closed && !(await keeper.reopen())) throw new HandlerLost(cause);
+      throw warning ? new UserError(cause) : error;
     }
     if (code instanceof LocalApp) await code.bringUp();
+    return warning;
   }
 
   /** What is left out stays. Throws `UserError`, and then changes nothing. */

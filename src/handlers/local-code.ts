@@ -9,7 +9,7 @@ import { CODE, failure, Refused } from "../event/failure.ts";
 import type { PipeEvent, Reply } from "../event/types.ts";
 import { limited, log } from "../telemetry/log.ts";
 import { type ConnectionStateEvents, contexts } from "./api.ts";
-import { runHook } from "./app/hooks.ts";
+import { type AppHook, runAppHook } from "./app/hooks.ts";
 import type { AppHooks, Code, MethodArguments, MethodSpec, Openable, StateEvent } from "./code.ts";
 import { CallContext, type PeerRoutes } from "./context.ts";
 import { Invocation, type InvokeSettings, userFrames } from "./invoke.ts";
@@ -62,6 +62,8 @@ export class LocalCode implements Code, Openable {
   readonly builtIn: boolean;
   readonly resolver: Code["resolver"];
   private readonly connections = new Map<PeerRoutes, { ctx: CallContext; closed: AbortController }>();
+  /** Why its last `close_hook` did not succeed. */
+  closeFault: string | undefined;
   private warned = false;
   private readonly runningHooks = new Set<Promise<unknown>>();
   /** The connections that are open. The hooks hear of them only while the app is. */
@@ -120,16 +122,14 @@ export class LocalCode implements Code, Openable {
   /** Runs `open_hook`, and then `start_hook` for the connections that are open. */
   async open(): Promise<string | undefined> {
     if (this.isOpen) return undefined;
-    const fault = await runHook(this.code.handler, "open_hook", this.settings.own, LIMITS.openSeconds);
+    const fault = await this.appHook("open_hook", LIMITS.openSeconds);
     this.isOpen = !fault;
     if (this.isOpen) for (const routes of this.pipes) this.startHook(routes);
     return fault;
   }
 
   async health(): Promise<string | undefined> {
-    return this.hooks.health
-      ? runHook(this.code.handler, "health_hook", this.settings.own, LIMITS.healthSeconds)
-      : undefined;
+    return this.hooks.health ? this.appHook("health_hook", LIMITS.healthSeconds) : undefined;
   }
 
   async facts(): Promise<Facts> {
@@ -172,26 +172,30 @@ export class LocalCode implements Code, Openable {
   /** As `close`. Resolves with whether a `close_hook` has run and succeeded. */
   async shut(): Promise<boolean> {
     const { open, close } = this.hooks;
-    const { own, drain } = this.settings;
     const wasOpen = this.isOpen;
     if (!open && !close) return Promise.all(this.runningHooks).then(() => false);
     this.isOpen = false;
     for (const routes of [...this.connections.keys()]) this.stopHook(routes);
     // A start_hook that loops for as long as it is connected must not keep the next revision waiting.
     await within(STOP_HOOKS_MS, Promise.all(this.runningHooks), "").catch(ignore);
-    return wasOpen && (await this.runCloseHook(own, drain)) && close;
+    return wasOpen && (await this.runCloseHook()) && close;
   }
 
   /** In a process that lives on, nothing else would free what an `open_hook` took before it failed. */
   async cleanUp(): Promise<void> {
-    await runHook(this.code.handler, "close_hook", this.settings.own, closingSecondsOf(this.settings.drain));
+    await this.appHook("close_hook", closingSecondsOf(this.settings.drain));
   }
 
-  private async runCloseHook(own: PeerRoutes, drain: number): Promise<boolean> {
+  private async runCloseHook(): Promise<boolean> {
     const [fault, ...frames] =
-      (await runHook(this.code.handler, "close_hook", own, closingSecondsOf(drain)))?.split("\n") ?? [];
+      (await this.appHook("close_hook", closingSecondsOf(this.settings.drain)))?.split("\n") ?? [];
     if (fault) logFailure(fault, { detail: frames.join("\n") || undefined });
+    this.closeFault = fault;
     return !fault;
+  }
+
+  private appHook(hook: AppHook, seconds: number): Promise<string | undefined> {
+    return runAppHook({ handler: this.code.handler, methods: this.methods }, hook, this.settings.own, seconds);
   }
 
   private startHook(routes: PeerRoutes): void {

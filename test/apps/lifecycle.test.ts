@@ -59,9 +59,20 @@ describe.each(WAYS)("%s", (way) => {
   test("a close_hook that hangs is named, and holds up the next revision only for --drain", async () => {
     const pad = scratchpad();
     const app = await startApp(way, ledger(pad, 1, { close: "await until('never');" }), { flags: ["--drain", "1"] });
-    expect(await app.swap(ledger(pad, 2))).toMatchObject({ code: 0 });
+    const result = await app.swap(ledger(pad, 2));
+    expect([result.code, said(result).includes("may still hold")]).toEqual([0, way === "--handler"]);
     expect((await app.call("sale", { method: "POST" })).json).toBe(2);
     expect(app.client.process.stderr).toMatch(/close_hook had not finished after 1 s/);
+  });
+
+  test("a hook that calls its own app fails at once, and a timer that it starts may call", async () => {
+    const pad = scratchpad();
+    const own = 'require("restpipe").call("/self/version")';
+    const open = `setTimeout(async () => note("timer " + await (await ${own}).text()), 50);`;
+    const app = await startApp(way, ledger(pad, 1, { open }));
+    await pad.noted("timer 1");
+    for (const hooks of [{ open: `await ${own};` }, { more: `health_hook() { return ${own}; }` }])
+      expect(said(await app.swap(ledger(pad, 2, hooks)))).toContain("_hook cannot call its own app at /self/");
   });
 
   test("a daemon in Python hands its port to that of the next revision, and ends with the node", async () => {
@@ -106,7 +117,34 @@ describe.each(WAYS)("%s", (way) => {
   });
 });
 
+test("a reload that leaves the node with no handler says so", async () => {
+  const pad = scratchpad();
+  const app = await startApp("--isolate", ledger(pad, 1, { close: "process.exit(0);" }));
+  const text = said(await app.swap(ledger(pad, 2, { open: 'throw new Error("no printer");' })));
+  expect(text).toContain("The node has no handler now");
+  expect(text).not.toMatch(/keep/i);
+});
+
 describe("a deployment", () => {
+  test("that is overtaken by the next while the old one closes fails no call", async () => {
+    const pad = scratchpad();
+    const slow = { open: "await Bun.sleep(300);", close: "await until('closed');" };
+    const app = await startApp(
+      "deployed",
+      `${ledger(pad, 1, slow)} if (process.env.RESTPIPE_REVISION) note("load 1");`,
+    );
+    const callers = keepCalling(() => app.call("version"));
+    const second = app.swap(ledger(pad, 2));
+    await pad.noted("close 1");
+    const third = app.swap(ledger(pad, 3));
+    await second;
+    await eventually(() => pad.notes().slice(pad.notes().indexOf("close 1")).includes("load 1"));
+    pad.touch("closed");
+    expect(await third).toMatchObject({ code: 0 });
+    expect((await callers.stop()).filter(({ status }) => status !== 200)).toEqual([]);
+    expect((await app.call("version")).json).toBe(3);
+  });
+
   test("that stops working while it settles is not taken", async () => {
     const pad = scratchpad();
     const app = await startApp("deployed", ledger(pad, 1));

@@ -48,11 +48,12 @@ export const reload: Command = {
             : `The ${role} ended while it was reloading. Its log may say why.`,
         );
       });
-      const { refused, postponed } = (await (await expectSuccess(response)).json()) as Reloaded;
-      out.result({ [role]: { refused, postponed } });
+      const { refused, postponed, warning } = (await (await expectSuccess(response)).json()) as Reloaded;
+      out.result({ [role]: { refused, postponed, warning } });
+      if (warning) out.info(warning);
       for (const cause of refused) out.error(cause);
       if (postponed.length) out.info(`These settings take a restart to change: ${postponed.join(", ")}`);
-      if (refused.length) out.info("What is named above keeps its old form, and everything else is reloaded.");
+      if (refused.length) out.info("Everything that is not named above is reloaded.");
       else out.log(`Reloaded the ${role}.`);
       whole &&= !refused.length;
     }

@@ -59,6 +59,12 @@ export class LocalApp implements Code, Openable, Replaceable {
     });
   }
 
+  /** What its operator should know if it did not close in good order, since nothing else can free what it holds. */
+  get closeWarning(): string | undefined {
+    const fault = this.code.closeFault;
+    return fault && `The old handler may still hold what it had opened, until the node restarts. Its ${fault}`;
+  }
+
   whenReady(event: PipeEvent): Promise<Reply | undefined> | undefined {
     return !this.outage || (this.isFinishing && event.plan === FROM_OWN_CODE) ? undefined : this.waiting.wait(event);
   }
