@@ -243,7 +243,7 @@ test("each site on a listener has its own certificate, which is reloaded when it
 
 test.each([
   ["3000", "PORT=PATH"],
-  ["3000=/client/web1", "is not /server/NOUN or /client/CLIENT/NOUN"],
+  ["3000=/client/web1", "is not /server/NOUN, /client/CLIENT/NOUN or /self/NOUN"],
   ["3000=/_/status", "is not /server/NOUN"],
   ["3000=/client/web*/app", "many clients"],
   ["tcp://3000=/client/{name}/app", "no Host"],
