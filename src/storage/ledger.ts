@@ -135,7 +135,7 @@ export class Ledger implements RegisterHost {
     while (this.use === "server" && !this.closed && performance.now() < deadline) {
       this.refresh();
       if (this.catchingUp) await this.catchingUp;
-      else if (this.log.isFree(this.current)) return;
+      else if (!this.log.isRestarting && this.log.isFree(this.current)) return;
       else await Bun.sleep(10);
     }
   }

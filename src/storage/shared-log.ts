@@ -6,7 +6,8 @@ import { freeBytes } from "./disk.ts";
 import { syncLater } from "./files.ts";
 import { attempt, loggedBytes } from "./write-ahead-log.ts";
 
-const LOG_BYTES = { least: 400_000, most: 4_000_000 };
+/** A server makes no change while its log is emptied, which takes five syncs. So it lets the log grow, if it has the room. */
+const LOG_BYTES = { least: 400_000, most: 16_000_000 };
 const BUSY_MS = 5000;
 
 /** Whoever is first to write to an empty log must sync its header, so this does that too. It runs as text in a worker. */
@@ -44,6 +45,11 @@ export class SharedLog {
     if (!this.ofServer) return;
     if (!loggedBytes(this.path)) Promise.try(restartLog, database).catch(ignore);
     attempt(database, "PRAGMA synchronous = NORMAL");
+  }
+
+  /** The worker may take the lock at any moment, and a write would then hold the thread for as long as the disk takes. */
+  get isRestarting(): boolean {
+    return this.restarting;
   }
 
   /** Whether a write would find the lock free at this moment. */
