@@ -30,7 +30,7 @@ test("restart gives the chosen hosts a new process, stops at a failure, and is i
     expect(await server.json(`/client/${client}/pid`)).toBe(after[HOSTS.indexOf(client)]);
 });
 
-test("a token that may only call cannot restart, and a released host is not reported as restarted", async () => {
+test("only a token that may deploy can restart, and a released host is not reported as restarted", async () => {
   const { server, ops, add } = await startTrusting(["web1"]);
   await add("web2", [], await buildRelease(RELEASE_1_1));
   await ops.deploy("shop", "export const get_pid = () => process.pid;", "--to", "web*");
@@ -44,4 +44,19 @@ test("a token that may only call cannot restart, and a released host is not repo
   expect((await server.call("/client/web1/pid", { headers })).json).toBe(pid);
   expect((await server.call("/client/web1/@restart?name=shop&settle=0", { method: "POST", headers })).status).toBe(403);
   expect(await server.json("/client/web1/pid")).toBe(pid);
+
+  const deployer = await mustRestpipe([
+    "token",
+    "create",
+    "ci",
+    "--to",
+    "web1",
+    "--can",
+    "deploy",
+    "--dir",
+    server.dir,
+  ]);
+  const env = { RP_HTTP: `127.0.0.1:${server.http}`, RP_HTTP_TOKEN: deployer.trim() };
+  expect(await mustRestpipe(["restart", "shop", "--to", "web1"], { env })).toContain("web1: restarted");
+  expect(await server.json("/client/web1/pid")).not.toBe(pid);
 });
