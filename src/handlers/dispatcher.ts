@@ -94,6 +94,11 @@ function pathOf({ caller, path }: PipeEvent): ParsedPath {
   return parsePath(caller.kind === "visitor" ? path.replace("/", "//") : path);
 }
 
+/** For a mount or a web app, whose verbs are not methods. Whoever may GET it may also send it a HEAD. */
+function mayReach({ caller, verb }: PipeEvent, name: string, noun: string): boolean {
+  return permits(caller, name) || (verb === "head" && permits(caller, `get_${noun}`));
+}
+
 function withoutBody(reply: Reply): Reply {
   discard(reply.body);
   return { ...reply, body: EMPTY, length: sizeForHead(reply) };
@@ -181,7 +186,7 @@ export class Dispatcher {
     if (!mount) return undefined;
     const name = `${toNoun(verb)}_${first}`;
     const origin = caller.peer ?? routes.peer;
-    if (!permits(caller, name) && !(verb === "head" && permits(caller, `get_${first}`))) return deny(event);
+    if (!mayReach(event, name, first)) return deny(event);
     if (schemeOf(event) !== (mount.verbs.includes(CONNECT) ? mount.kind : undefined))
       return this.misses.wrongKind(event, first, mount.kind);
     if (!mount.verbs.includes(verb)) return this.misses.missing(event, name, mount.verbs);
@@ -195,7 +200,7 @@ export class Dispatcher {
     const target = this.apps.get(first);
     if (!target) return undefined;
     const name = `${toNoun(verb)}_${first}`;
-    if (!permits(caller, name) && !(verb === "head" && permits(caller, `get_${first}`))) return deny(event);
+    if (!mayReach(event, name, first)) return deny(event);
     if (verb === CONNECT) return this.misses.wrongKind(event, first);
     if (event.upgrade)
       throw new Refused(
