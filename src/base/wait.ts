@@ -70,3 +70,8 @@ export async function inParallel<Item>(
   await Promise.all(Array.from({ length: width }, worker));
   if (errors.length) throw errors[0];
 }
+
+/** A timer takes no longer delay than this, and would fire at once if it were given one. */
+export function timerMsFor(ms: number): number {
+  return Math.min(ms, 2 ** 31 - 1);
+}

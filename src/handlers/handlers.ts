@@ -9,6 +9,7 @@ import type { Route } from "../event/types.ts";
 import type { Readings } from "../telemetry/metrics.ts";
 import type { Statsd } from "../telemetry/statsd.ts";
 import type { ConnectionStateEvents } from "./api.ts";
+import { START_MS } from "./app/downtime.ts";
 import { LocalApp } from "./app/local-app.ts";
 import { Schedules } from "./app/schedules.ts";
 import { SelfCalls } from "./app/self-calls.ts";
@@ -23,9 +24,6 @@ import { LocalCode } from "./local-code.ts";
 import type { NounOwners } from "./nouns.ts";
 import { checkNouns, methodsInForce } from "./nouns.ts";
 import { type OwnOffers, ownOffers } from "./own-offers.ts";
-
-/** A node waits this long for its `open_hook` before it goes on starting. */
-const START_MS = 5000;
 
 type LoadedCode = Code & Openable;
 

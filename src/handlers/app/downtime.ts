@@ -7,6 +7,8 @@ import { Waiting } from "../../event/waiting.ts";
 
 /** The pause before a restart doubles with each failure, and starts over once the code has lasted for `steady`. */
 export const PAUSE_MS = { first: 100, afterCrash: 10_000, afterLoadFailure: 30_000, steady: 30_000 };
+/** A node waits this long for its handler to load and to open before it goes on starting. */
+export const START_MS = 5000;
 const READY = ["ready"];
 
 /** Why no code takes calls. */

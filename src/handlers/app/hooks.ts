@@ -1,5 +1,6 @@
 import { classOf, messageOf } from "../../base/errors.ts";
 import { SELF } from "../../base/names.ts";
+import { timerMsFor } from "../../base/wait.ts";
 import { parsePath, splitMount } from "../../event/path.ts";
 import type { PipeEvent, Route } from "../../event/types.ts";
 import { activity } from "../activity.ts";
@@ -10,8 +11,6 @@ import { RefusedExit, runningHooks } from "../exits.ts";
 import { userFrames } from "../invoke.ts";
 
 export type AppHook = "open_hook" | "close_hook" | "health_hook";
-
-const LONGEST_TIMER_MS = 2 ** 31 - 1;
 
 export function overdueCause(hook: AppHook, seconds: number): string {
   return `${hook} had not finished after ${seconds} s.`;
@@ -35,7 +34,7 @@ export async function runHook(
 ): Promise<string | undefined> {
   const overdue = new AbortController();
   const late = Promise.withResolvers<undefined>();
-  const timer = setTimeout(() => late.resolve(void overdue.abort()), Math.min(seconds * 1000, LONGEST_TIMER_MS));
+  const timer = setTimeout(() => late.resolve(void overdue.abort()), timerMsFor(seconds * 1000));
   runningHooks.add(hook);
   try {
     const verdict = await Promise.race([

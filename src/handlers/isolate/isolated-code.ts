@@ -1,6 +1,7 @@
 import { type FailureKind, ignore, messageOf } from "../../base/errors.ts";
 import type { Facts } from "../../base/facts.ts";
 import { LIMITS } from "../../base/limits.ts";
+import { timerMsFor } from "../../base/wait.ts";
 import { isBytes } from "../../event/body.ts";
 import type { BufferBudget } from "../../event/buffer-budget.ts";
 import { DIRECT, FRONT, RESTPIPE } from "../../event/callers.ts";
@@ -24,7 +25,6 @@ const NOTICES_AT_ONCE = 40;
 const MOST_NOTICES = 200_000;
 const RETRY_MS = 100;
 const LOOKUP_MS = 5000;
-const LONGEST_TIMER_MS = 2 ** 31 - 1;
 
 /** What isolated code needs of whoever restarts it. */
 export interface Restarter extends Pick<Required<Code>, "run" | "whenReady" | "announce"> {
@@ -241,7 +241,7 @@ export class IsolatedCode implements Code, Openable {
     this.isFinishing = true;
     await this.calls.over(performance.now() + drain * 1000, STREAMS_MS);
     this.isFinishing = false;
-    const patienceMs = Math.min(closingSecondsOf(drain) * 1000 + STOP_HOOKS_MS, LONGEST_TIMER_MS);
+    const patienceMs = timerMsFor(closingSecondsOf(drain) * 1000 + STOP_HOOKS_MS);
     const hasClosed = await process.ask<boolean>("shut", null, patienceMs).catch(() => false);
     this.isOpen = false;
     if (hasClosed) {
@@ -259,7 +259,7 @@ export class IsolatedCode implements Code, Openable {
     const { drain } = this.settings;
     const deadline = performance.now() + drain * 1000;
     const killAfter = (ms: number, cause: string): Timer =>
-      setTimeout(() => process.kill(cause), Math.min(ms, LONGEST_TIMER_MS)).unref();
+      setTimeout(() => process.kill(cause), timerMsFor(ms)).unref();
     const overdue = `it had not finished within --drain (${drain} s) of being replaced`;
     let timer = hooks.close ? undefined : killAfter(drain * 1000, overdue);
     const stop = async (): Promise<void> => {

@@ -13,16 +13,13 @@ import { clearFault, setFault } from "../../telemetry/faults.ts";
 import { log } from "../../telemetry/log.ts";
 import type { Readings } from "../../telemetry/metrics.ts";
 import { FROM_OWN_CODE } from "../app/calls-in-flight.ts";
-import { OPENING, type Outage, PAUSE_MS, restartPauseMs, SWAPPING, WaitingCalls } from "../app/downtime.ts";
+import { OPENING, type Outage, PAUSE_MS, restartPauseMs, START_MS, SWAPPING, WaitingCalls } from "../app/downtime.ts";
 import { HealthWatch } from "../app/health-watch.ts";
 import { type Code, NO_APP_HOOKS, type Replaceable } from "../code.ts";
 import { ConnectionTable } from "./connections.ts";
 import { IsolatedCode, type Restarter } from "./isolated-code.ts";
 import type { ProcessSettings } from "./link.ts";
 import { StateEventRelay } from "./state-events.ts";
-
-/** A node waits this long for its handler before it goes on starting. */
-const START_MS = 5000;
 
 interface ProcessFailure {
   readonly why: string;
