@@ -124,6 +124,16 @@ export const LIMITS = {
   /** Hosts that try a revision at once. */
   deployBatch: 1000,
   settleSeconds: 3600,
+  /** The settings of one deployment: its keys, its entries, and the selectors among those that name no host or label. */
+  settingKeys: 256,
+  settingEntries: 20_000,
+  settingPatterns: 100,
+  /** One value, and then the largest value of each key together. */
+  settingBytes: 32 * KiB,
+  hostSettingsBytes: 128 * KiB,
+  /** The entries of one deployment, and then those of all deployments with their seals. */
+  settingEntriesBytes: 4 * MiB,
+  allSettingsBytes: 64 * MiB,
   /**
    * Scripts that a server keeps for hosts to fetch: first the deferred scripts that wait, and then the most recent of
    * the others.

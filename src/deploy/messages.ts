@@ -1,8 +1,8 @@
 import { LIMITS } from "../base/limits.ts";
-import { isDeploymentName } from "../base/names.ts";
 import { isRecord } from "../offers/json-schema.ts";
 import { isHash } from "./blocks.ts";
-import type { Signed } from "./statement.ts";
+import type { PrunedTree } from "./settings/tree.ts";
+import { isRolloutName, type Signed } from "./statement.ts";
 
 // What a server and a host tell each other. docs/protocol.md has the same in words.
 
@@ -10,6 +10,8 @@ import type { Signed } from "./statement.ts";
 export const DEPLOY_LEVEL = 3;
 /** The first at which a server answers a holding's `ping`. */
 export const PING_LEVEL = 4;
+/** The first at which a host takes settings. */
+export const SETTINGS_LEVEL = 4;
 /** The largest size of a report, and of a list of orders. */
 export const MESSAGE_BYTES = 1024 * 1024;
 
@@ -18,6 +20,8 @@ export interface Declined {
   readonly sequence: number;
   readonly cause: string;
   readonly counts: boolean;
+  /** That of the order, if it had one. */
+  readonly variant?: string | undefined;
 }
 
 /** How a host came by a deployment. It stays when the deployment is dropped. */
@@ -37,7 +41,7 @@ export interface Holding {
   readonly name: string;
   /** The highest that it has taken, or 0. */
   readonly sequence: number;
-  /** The content that it runs. */
+  /** The content that it runs. For settings, it is the digest of the entries that the host has. */
   readonly revision: string | null;
   /** Why that is not running well. */
   readonly crash?: string | undefined;
@@ -60,23 +64,46 @@ export interface HostReport {
   /** Why it takes no code at all. */
   readonly unable?: string | undefined;
   readonly holdings: readonly Holding[];
+  /** The host's `Hello.level`. A 1.1.0 host does not say. */
+  readonly level?: number | undefined;
+  /** The `key` and the `mark` of its `SealingClaim`. */
+  readonly sealing?: { readonly key: string; readonly mark: string } | undefined;
+}
+
+/** A server's answer to a report. */
+export interface ReportReceipt {
+  /** The server lacks the claim that the report refers to. */
+  readonly wantsClaim?: boolean | undefined;
 }
 
 /** Of two reports on one pipe, the one with the higher `serial` is the later. */
 export type NumberedReport = HostReport & { readonly serial: number };
 
+/** A host's own part of a deployment's settings. */
+export interface SettingsGrant {
+  readonly tree: PrunedTree;
+  /** By the id of each secret: its opener, sealed to the host. */
+  readonly seals: Readonly<Record<string, string>>;
+}
+
+export interface TakeOrder {
+  readonly name: string;
+  readonly action: "take";
+  readonly signed: Signed;
+  readonly sequence: number;
+  readonly settle: number;
+  /** The sequence from which the deployment has had its present selector. */
+  readonly selectedSince?: number | undefined;
+  /** Where one sequence can mean different things for a host, this says which is meant. */
+  readonly variant?: string | undefined;
+  /** Only an order for settings has this. */
+  readonly grant?: SettingsGrant | undefined;
+  /** Newer settings than the host has. A revision that fails with the host's values is tried with these. */
+  readonly orWith?: TakeOrder | undefined;
+}
+
 /** `keep` ends an attempt. A deployment that the orders do not name stays as it is. */
-export type Order =
-  | { readonly name: string; readonly action: "keep" | "drop" }
-  | {
-      readonly name: string;
-      readonly action: "take";
-      readonly signed: Signed;
-      readonly sequence: number;
-      readonly settle: number;
-      /** The sequence from which the deployment has had its present selector. */
-      readonly selectedSince?: number | undefined;
-    };
+export type Order = TakeOrder | { readonly name: string; readonly action: "keep" | "drop" };
 
 /** A host asks for blocks of a deployment's revision, or with no `name`, of a script. */
 export interface BlockRequest {
@@ -85,8 +112,8 @@ export interface BlockRequest {
   readonly hashes: readonly string[];
 }
 
-/** The newest revision, and the last good one. */
-export const MOST_DECLINED = 2;
+/** The newest revision, and the good ones before it. */
+export const MOST_DECLINED = 1 + LIMITS.earlierRevisions;
 
 function causeIn(given: unknown): string | undefined {
   return typeof given === "string" && given ? given.slice(0, LIMITS.faultCharacters).toWellFormed() : undefined;
@@ -101,10 +128,11 @@ function recordsIn(given: unknown, most: number): Record<string, unknown>[] {
 }
 
 export function readDeclined(given: unknown): Declined[] {
-  return recordsIn(given, MOST_DECLINED).map(({ sequence, cause, counts }) => ({
+  return recordsIn(given, MOST_DECLINED).map(({ sequence, cause, counts, variant }) => ({
     sequence: sequenceIn(sequence),
     cause: causeIn(cause) ?? "",
     counts: !!counts,
+    variant: isHash(variant) ? variant : undefined,
   }));
 }
 
@@ -144,9 +172,18 @@ export function isInUse(holding: Holding | undefined): boolean {
   return !!holding && !!(holding.revision || holding.busy || holding.crash || holding.declined.length);
 }
 
+function readSealing(given: unknown): HostReport["sealing"] {
+  return isRecord(given) ? { key: String(given.key).slice(0, 64), mark: String(given.mark).slice(0, 64) } : undefined;
+}
+
 /** What is well-formed of a host's report, within bounds. */
 export function readReport(given: unknown): HostReport {
-  const { unable, holdings } = isRecord(given) ? given : ({} as Record<string, unknown>);
-  const named = recordsIn(holdings, 2 * LIMITS.deployments).filter(({ name }) => isDeploymentName(name));
-  return { unable: causeIn(unable), holdings: named.map(readHolding) };
+  const { unable, holdings, level, sealing } = isRecord(given) ? given : ({} as Record<string, unknown>);
+  const named = recordsIn(holdings, 4 * LIMITS.deployments).filter(({ name }) => isRolloutName(name));
+  return {
+    unable: causeIn(unable),
+    holdings: named.map(readHolding),
+    level: sequenceIn(level) || undefined,
+    sealing: readSealing(sealing),
+  };
 }

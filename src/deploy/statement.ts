@@ -13,11 +13,23 @@ interface Signable {
   readonly content: string;
 }
 
+/** What lets a host check its own settings without seeing those of the others. */
+export interface EntriesSummary {
+  /** The hash of the tree of all entries. */
+  readonly tree: string;
+  /** The keys that have an entry with no selector, so that no host can be left without them. */
+  readonly everywhere: readonly string[];
+  /** Whether any entry sets a node's `trust`. */
+  readonly setsTrust: boolean;
+}
+
 export interface DeployStatement extends Signable {
-  readonly kind: "deploy" | "upgrade";
+  readonly kind: "deploy" | "upgrade" | "settings";
   readonly sequence: number;
   /** For an upgrade: hosts that run a later version are to go back to it. */
   readonly older?: boolean | undefined;
+  /** Only settings have this. */
+  readonly entries?: EntriesSummary | undefined;
 }
 
 export interface RunStatement extends Signable {
@@ -29,6 +41,8 @@ export interface RunStatement extends Signable {
   readonly signedAt?: number | undefined;
   /** Over how many files its revision lists the hosts that are to run it. A statement from 1.1.0 is for any host. */
   readonly hostFiles?: number | undefined;
+  /** The deployment whose settings the script gets. */
+  readonly settingsOf?: string | undefined;
 }
 
 export type Statement = DeployStatement | RunStatement;
@@ -36,7 +50,26 @@ export type Statement = DeployStatement | RunStatement;
 /** The deployment whose revisions are restpipe's own binaries. */
 export const UPGRADE = "restpipe";
 
+const SETTINGS_ENDING = ".settings";
+
+/** The name under which a deployment's settings are signed and rolled out. No deployment can have such a name. */
+export function settingsNameOf(deployment: string): string {
+  return deployment + SETTINGS_ENDING;
+}
+
+export const NODE_SETTINGS = settingsNameOf(UPGRADE);
+
+/** The deployment that a rollout belongs to, whether that is of its code or of its settings. */
+export function deploymentOf(name: string): string {
+  return name.endsWith(SETTINGS_ENDING) ? name.slice(0, -SETTINGS_ENDING.length) : name;
+}
+
+export function isRolloutName(name: unknown): name is string {
+  return typeof name === "string" && isDeploymentName(deploymentOf(name));
+}
+
 export function kindOfName(name: string): DeployStatement["kind"] {
+  if (name.endsWith(SETTINGS_ENDING)) return "settings";
   return name === UPGRADE ? "upgrade" : "deploy";
 }
 
@@ -81,9 +114,11 @@ function isTexts(list: unknown): list is string[] {
 function isWellFormed(statement: Statement): boolean {
   if (!isTexts(statement.fleet) || statement.fleet.length > MOST_AUTHORITIES || !isHash(statement.content))
     return false;
-  return statement.kind === "run"
-    ? /^[\da-f]{32}$/.test(statement.id) && isTexts(statement.args) && Number.isSafeInteger(statement.expires)
-    : isDeploymentName(statement.name) && Number.isSafeInteger(statement.sequence) && statement.sequence > 0;
+  if (statement.kind === "run")
+    return /^[\da-f]{32}$/.test(statement.id) && isTexts(statement.args) && Number.isSafeInteger(statement.expires);
+  const { kind, name, sequence, entries } = statement;
+  if (kind === "settings" && !(isHash(entries?.tree) && isTexts(entries.everywhere))) return false;
+  return isRolloutName(name) && Number.isSafeInteger(sequence) && sequence > 0;
 }
 
 /** What the key that it names has signed. It says nothing of whether to trust that key. Throws `Refused`. */
@@ -124,7 +159,7 @@ function pathIn([own, ...others]: readonly X509Certificate[]): X509Certificate[]
 }
 
 /** Whether one of the fleet's CAs has issued this bundle's first certificate, directly or through intermediates. */
-export function isInFleet({ fleet }: Statement, bundle: readonly X509Certificate[]): boolean {
+export function isInFleet({ fleet }: Pick<Statement, "fleet">, bundle: readonly X509Certificate[]): boolean {
   const path = pathIn(bundle);
   return fleet.some((text) => {
     try {

@@ -30,7 +30,11 @@ export class RevisionBuilder {
   private root: RevisionRoot;
 
   /** `holdsKey` knows the signing key. */
-  constructor({ entry, files, addons, links }: Gathering, exportName?: string, holdsKey?: (bytes: Buffer) => boolean) {
+  constructor(
+    { entry, files, addons, links }: Pick<Gathering, "entry" | "files" | "addons" | "links">,
+    exportName?: string,
+    holdsKey?: (bytes: Buffer) => boolean,
+  ) {
     const listed = Array.from(files, ([path, { real, executable }]): RevisionFile => {
       let bytes: Buffer;
       try {
