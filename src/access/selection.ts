@@ -27,6 +27,12 @@ export function selectionOf(target: string, known: KnownNames): Selection | unde
 /** Says which facts are not to be looked at. */
 export type FactFilter = (key: string) => boolean;
 
+export function factOf(name: string, key: string, known: KnownNames): string | undefined {
+  if (key === "version") return known.facts.versionOf(name);
+  const facts = known.facts.of(name);
+  return Object.hasOwn(facts, key) ? facts[key] : undefined;
+}
+
 /** `connected` is for `@state`. It can be left out for a client that is known to be. */
 export function selects(
   selector: Selector,
@@ -38,9 +44,8 @@ export function selects(
   if (!selector.facts.length) return selector.matches(name, known.labels.of(name));
   return selector.matches(name, known.labels.of(name), (key) => {
     if (setAside?.(key)) return SET_ASIDE;
-    const facts = known.facts.of(name);
     if (key === "state") return connected ? "connected" : "absent";
-    return key === "version" ? known.facts.versionOf(name) : Object.hasOwn(facts, key) ? facts[key] : undefined;
+    return factOf(name, key, known);
   });
 }
 

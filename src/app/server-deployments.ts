@@ -1,9 +1,10 @@
+import type { OpenDeployments } from "../admin/deploy-routes.ts";
 import { parseJson } from "../base/content.ts";
 import type { Cluster } from "../cluster/cluster.ts";
 import type { DeployCluster } from "../deploy/hub/fleet.ts";
 import type { DeployHub, HubParts } from "../deploy/hub/hub.ts";
-import type { DeployOperations } from "../deploy/hub/operations.ts";
-import { MESSAGE_BYTES } from "../deploy/messages.ts";
+import { CLAIM_BYTES, MESSAGE_BYTES } from "../deploy/messages.ts";
+import type { DeployRegisters } from "../deploy/registers.ts";
 import { textOf } from "../event/body.ts";
 import { RUN_PATH } from "../event/deployed-code.ts";
 import { refuse } from "../event/failure.ts";
@@ -13,9 +14,10 @@ import type { Pipe } from "../pipe/pipe.ts";
 import type { Readings } from "../telemetry/metrics.ts";
 import type { FleetState } from "./fleet-state.ts";
 
-function forDeployments(cluster: Cluster, kind: string): DeployCluster {
+function forDeployments(cluster: Cluster, { deployments, settings }: DeployRegisters): DeployCluster {
   return {
-    change: (name, decide) => cluster.change(kind, name, decide),
+    change: (name, decide) => cluster.change(deployments.kind, name, decide),
+    changeSettings: (name, decide) => cluster.change(settings.kind, name, decide),
     objects: cluster.revisions,
     isCurrent: () => cluster.isCurrent,
     async connected() {
@@ -68,9 +70,7 @@ function contentIn(body: Uint8Array): string[] {
 /** A server's deployments. Until there is one, this loads no code and touches no disk. */
 export class ServerDeployments {
   private hub: DeployHub | undefined;
-  private opening:
-    | Promise<{ hub: DeployHub; operations: DeployOperations; revisions: DeployHub["revisions"] }>
-    | undefined;
+  private opening: Promise<OpenDeployments & { hub: DeployHub }> | undefined;
   private readonly parts: HubParts;
   private stopped = false;
 
@@ -79,9 +79,8 @@ export class ServerDeployments {
     private readonly cluster: Cluster | undefined,
     private readonly deferred: DeferredEvents,
     readonly gate: DeploymentGate,
-    parts: Omit<HubParts, "known" | "deployments" | "holdings" | "cluster" | "commit" | "awaitedScripts" | "caughtUp">,
+    parts: Omit<HubParts, keyof DeployRegisters | "known" | "cluster" | "commit" | "awaitedScripts" | "caughtUp">,
   ) {
-    const { deployments, holdings } = deploy;
     this.parts = {
       ...parts,
       known,
@@ -96,33 +95,34 @@ export class ServerDeployments {
       },
       caughtUp: (hosts) => deferred.wake(hosts),
       awaitedScripts: () => this.awaitedScripts(),
-      deployments,
-      holdings,
-      cluster: cluster && forDeployments(cluster, deployments.kind),
+      ...deploy,
+      cluster: cluster && forDeployments(cluster, deploy),
     };
-    deployments.listeners.push(() => void this.open());
+    for (const { listeners } of [deploy.deployments, deploy.settings]) listeners.push(() => void this.open());
     for (const { listeners } of [labels, facts]) listeners.push(() => this.hub?.pacer.wake());
   }
 
   async start(): Promise<void> {
-    if (this.parts.deployments.all().length) await this.open();
+    if (this.parts.deployments.all().length || this.parts.settings.all().length) await this.open();
   }
 
   readonly open = (): NonNullable<ServerDeployments["opening"]> => {
     this.opening ??= (async () => {
       const hub = await (await import("../deploy/hub/hub.ts")).DeployHub.open(this.parts);
       const operations = new (await import("../deploy/hub/operations.ts")).DeployOperations(hub);
+      const settings = new (await import("../deploy/hub/settings-operations.ts")).SettingsOperations(hub);
       this.hub = hub;
       this.gate.checks.push((host, path) => hub.awaitedBy(host, path));
       if (this.stopped) hub.stop();
-      return { hub, operations, revisions: hub.revisions };
+      return { hub, operations, settings, revisions: hub.revisions };
     })();
     return this.opening;
   };
 
   questionsFrom(pipe: Pipe): Record<string, Route> {
     return {
-      deployed: question(async (report) => (await this.open()).hub.pacer.heard(pipe, report), MESSAGE_BYTES),
+      deployed: question(async (report) => (await this.open()).hub.heard(pipe, report), MESSAGE_BYTES),
+      sealing: question(async (claim) => (await this.open()).hub.claims.keep(pipe.peer.name, claim), CLAIM_BYTES),
       blocks: async (event) => (await this.open()).hub.blocks(pipe, event),
     };
   }

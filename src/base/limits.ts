@@ -124,6 +124,8 @@ export const LIMITS = {
   /** Hosts that try a revision at once. */
   deployBatch: 1000,
   settleSeconds: 3600,
+  /** Deployments that have settings. */
+  settingSheets: 64,
   /** The settings of one deployment: its keys, its entries, and the selectors among those that name no host or label. */
   settingKeys: 256,
   settingEntries: 20_000,

@@ -14,6 +14,8 @@ export const PING_LEVEL = 4;
 export const SETTINGS_LEVEL = 4;
 /** The largest size of a report, and of a list of orders. */
 export const MESSAGE_BYTES = 1024 * 1024;
+/** The largest size of a `SealingClaim`. */
+export const CLAIM_BYTES = 16 * 1024;
 
 /** A statement that a host did not take. It `counts` against the rollout if the code was at fault, or may have been. */
 export interface Declined {

@@ -1,10 +1,11 @@
 import { LRUCache } from "lru-cache";
 import type { KnownNames } from "../../access/known-names.ts";
-import { type FactFilter, knownMatches, selectorOf, selects } from "../../access/selection.ts";
+import { type FactFilter, factOf, knownMatches, selectorOf, selects } from "../../access/selection.ts";
 import { LIMITS } from "../../base/limits.ts";
 import type { Selector } from "../../base/selector.ts";
 import { inParallel } from "../../base/wait.ts";
 import type { Pipe } from "../../pipe/pipe.ts";
+import type { HostTraits } from "../settings/chooser.ts";
 import type { SharedObjects } from "./cluster-mirror.ts";
 import type { FleetFacts, KnownReport } from "./holdings.ts";
 import type { AtomicChange } from "./records.ts";
@@ -13,6 +14,7 @@ import type { HostReports } from "./reports.ts";
 /** What deployments need of a cluster. */
 export interface DeployCluster {
   readonly change: AtomicChange;
+  readonly changeSettings: AtomicChange;
   readonly objects: SharedObjects;
   /** Whether this server is hearing the others' changes, and has heard all so far. */
   isCurrent(): boolean;
@@ -62,6 +64,10 @@ export class Fleet implements FleetFacts {
 
   versionOf(host: string): string | undefined {
     return this.known.facts.versionOf(host);
+  }
+
+  traitsOf(name: string): HostTraits {
+    return { name, labels: this.known.labels.of(name), factOf: (key) => factOf(name, key, this.known) };
   }
 
   crashing(): Iterable<string> {

@@ -1,5 +1,6 @@
 import type { FactFilter } from "../../access/selection.ts";
 import type { Holding, HostReport } from "../messages.ts";
+import type { HostTraits } from "../settings/chooser.ts";
 
 // What the rules of a rollout know of the hosts.
 
@@ -15,6 +16,8 @@ export interface KnownReport extends HostReport {
    * matching their selectors. A host of a later release says itself which facts are a deployment's own.
    */
   readonly changedFacts?: readonly string[] | undefined;
+  /** In a lane's view of a report: what the host must wait for before it can take anything. It is never stored. */
+  readonly awaits?: string | undefined;
 }
 
 export interface FleetFacts {
@@ -30,6 +33,10 @@ export interface FleetFacts {
   /** Says whether the host has been neither forgotten nor revoked. */
   isKnown(host: string): boolean;
   crashing(): Iterable<string>;
+  /** Says whether a connected host has yet to report over its present pipe. */
+  awaitsReport(host: string): boolean;
+  versionOf(host: string): string | undefined;
+  traitsOf(host: string): HostTraits;
 }
 
 /**
@@ -42,9 +49,9 @@ export function holdingOf(report: HostReport | undefined, name: string): Holding
   return report?.holdings.find((holding) => holding.name === name);
 }
 
-export function progressOf(report: HostReport | undefined, name: string, sequence: number): HostProgress {
+export function progressOf(report: KnownReport | undefined, name: string, sequence: number): HostProgress {
   const holding = holdingOf(report, name);
-  if (report?.unable) return "refused";
+  if (report?.unable || report?.awaits) return "refused";
   if (holding?.busy?.sequence === sequence) return "busy";
   if (holding?.revision && holding.sequence === sequence) return "taken";
   const declined = holding?.declined.find((each) => each.sequence === sequence);

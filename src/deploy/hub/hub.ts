@@ -20,13 +20,14 @@ import { log } from "../../telemetry/log.ts";
 import type { Readings } from "../../telemetry/metrics.ts";
 import { BLOCKS_AT_ONCE } from "../blocks.ts";
 import { BLOCKS_FOLDER } from "../folders.ts";
-import type { BlockRequest } from "../messages.ts";
+import { type BlockRequest, type ReportReceipt, readReport } from "../messages.ts";
 import { deploymentReadings } from "../readings.ts";
-import { UPGRADE } from "../statement.ts";
+import { deploymentOf, kindOfName, NODE_SETTINGS, UPGRADE } from "../statement.ts";
 import { BlockStore, type Blocks } from "./block-store.ts";
 import type { DeployCluster, HostPipes } from "./fleet.ts";
 import { Fleet } from "./fleet.ts";
 import { holdingOf } from "./holdings.ts";
+import { Lanes } from "./lanes.ts";
 import { EVERY_FACT, isMember } from "./membership.ts";
 import { Pacer } from "./pacer.ts";
 import { isLost } from "./places.ts";
@@ -35,6 +36,8 @@ import { DeploymentRecords } from "./records.ts";
 import { HostReports } from "./reports.ts";
 import { RevisionStore } from "./revision-store.ts";
 import { dueFor, failuresOf, isStopped } from "./rollout.ts";
+import { SealingClaims } from "./sealing-claims.ts";
+import { SheetStore } from "./sheet-store.ts";
 
 /** The pause between two looks at the revisions. It is shorter while a revision is missing. */
 const TEND_MS = { troubled: 2000, usually: 30_000 };
@@ -53,6 +56,8 @@ export interface HubParts {
   readonly pipes: HostPipes;
   readonly deployments: ValueRegister;
   readonly holdings: ValueRegister;
+  readonly settings: ValueRegister;
+  readonly claims: ValueRegister;
   readonly cluster: DeployCluster | undefined;
   readonly graceMs: number;
   /** The server, its CA and its hosts all end with this process. */
@@ -75,7 +80,11 @@ export interface HubParts {
 /** Deployments on a server: it keeps them, chooses the hosts, and paces them. It can sign nothing. */
 export class DeployHub {
   readonly records: DeploymentRecords;
+  readonly settings: DeploymentRecords;
   readonly revisions: RevisionStore;
+  readonly sheets: SheetStore;
+  readonly claims: SealingClaims;
+  readonly lanes: Lanes;
   readonly fleet: Fleet;
   readonly pacer: Pacer;
   /** Why this server cannot serve a revision, by the revision's content. */
@@ -91,17 +100,22 @@ export class DeployHub {
     store: Blocks,
   ) {
     this.revisions = new RevisionStore(store, parts.cluster?.objects, () => this.tendSoon());
-    this.records = new DeploymentRecords(parts.deployments, parts.cluster?.change, parts, () => {
+    this.sheets = new SheetStore(this.revisions);
+    this.claims = new SealingClaims(parts.claims);
+    const changed = (): void => {
       this.pacer.wake();
-      if (!Bun.deepEquals(this.records.contents(), this.tended)) void this.tendSoon();
+      if (!Bun.deepEquals(this.contents(), this.tended)) void this.tendSoon();
       if (this.records.standing().every(({ trying }) => trying.every(isLost))) parts.caughtUp(parts.pipes.names());
-    });
+    };
+    this.records = new DeploymentRecords(parts.deployments, parts.cluster?.change, parts, changed);
+    this.settings = new DeploymentRecords(parts.settings, parts.cluster?.changeSettings, parts, changed);
     const reports = new HostReports(parts.holdings, parts.audit, (hosts) => {
       this.pacer.wake();
       parts.caughtUp(hosts);
     });
     this.fleet = new Fleet(parts.known, parts.pipes, reports, parts.cluster, parts.graceMs);
-    this.pacer = new Pacer(this.records, this.fleet, this.revisions);
+    this.lanes = new Lanes(this.records, this.settings, this.fleet, this.revisions, this.sheets);
+    this.pacer = new Pacer(this.lanes, this.fleet);
   }
 
   static async open(parts: HubParts): Promise<DeployHub> {
@@ -116,10 +130,19 @@ export class DeployHub {
   }
 
   /**
-   * Returns how long a host may be away without counting as absent, because this server has told it to try a binary.
+   * Returns how long a host may be away without counting as absent, because this server has told it to try a binary, or
+   * settings of its own.
    */
   leaveOf(host: string): number {
-    return holdingOf(this.fleet.reportOf(host), UPGRADE)?.busy?.trial ? FALL_BACK_MS + this.parts.graceMs : 0;
+    const report = this.fleet.reportOf(host);
+    const isTrying = [UPGRADE, NODE_SETTINGS].some((name) => holdingOf(report, name)?.busy?.trial);
+    return isTrying ? FALL_BACK_MS + this.parts.graceMs : 0;
+  }
+
+  /** Answers a host's control event `deployed`. */
+  async heard(pipe: Pipe, report: unknown): Promise<ReportReceipt> {
+    await this.pacer.heard(pipe, report);
+    return { wantsClaim: this.claims.isOutdated(pipe.peer.name, readReport(report)) || undefined };
   }
 
   /** Answers a host's control event `blocks`. Throws `Refused`. */
@@ -158,11 +181,12 @@ export class DeployHub {
 
   readings(): Readings {
     const standing = this.records.standing();
+    const lanes = this.lanes.all();
     return {
-      ...deploymentReadings(standing.length, standing.filter(isStopped).length),
+      ...deploymentReadings(standing.length, lanes.filter(({ record }) => isStopped(record)).length),
       deployment_failures: {
         help: "Hosts that have failed in the rollouts that stand.",
-        value: standing.reduce((sum, record) => sum + failuresOf(record, this.fleet), 0),
+        value: lanes.reduce((sum, { record, fleet }) => sum + failuresOf(record, fleet), 0),
       },
       deployment_store_bytes: { help: "Disk that the revisions and scripts take.", value: this.revisions.store.bytes },
     };
@@ -172,6 +196,10 @@ export class DeployHub {
     this.stopped = true;
     this.pacer.stop();
     this.tending.wake();
+  }
+
+  private contents(): Set<string> {
+    return this.records.contents().union(this.settings.contents());
   }
 
   private isMeantFor(host: string, name: string | undefined, content: string): boolean {
@@ -189,6 +217,22 @@ export class DeployHub {
     return kept >= 0 && (kept < 2 || running === content);
   }
 
+  private noteLacking(): void {
+    const { name = "", newest } =
+      this.lanes.all().find(({ record }) => this.faults.has(record.newest.content))?.record ?? {};
+    if (!newest) {
+      clearFault(FAULT, "This server has every revision again");
+      return;
+    }
+    const why = this.faults.get(newest.content);
+    setFault(
+      FAULT,
+      kindOfName(name) === "settings"
+        ? `This server cannot serve the settings of ${deploymentOf(name)}: ${why}\nRestore a backup, or set them all again.`
+        : `This server cannot serve the deployment ${name}: ${why}\nDeploy it again from its files.`,
+    );
+  }
+
   /** Resolves when a whole look at the revisions has been made. */
   private tendSoon(): Promise<void> {
     this.asked ??= Promise.withResolvers();
@@ -197,27 +241,24 @@ export class DeployHub {
   }
 
   private async tend(): Promise<void> {
-    const { records, revisions } = this;
+    const { settings, revisions, sheets } = this;
     while (!this.stopped) {
       const { asked } = this;
       this.asked = undefined;
-      this.tended = records.contents();
+      this.tended = this.contents();
       // A server that is behind the others removes nothing, since a revision may be used by a deployment that it has
       // not heard of yet.
       const current = this.parts.cluster?.isCurrent() ?? true;
-      this.faults = await revisions
-        .tend(() => records.contents(), current)
+      const unread = await sheets.tend(() => settings.contents());
+      this.pacer.wake();
+      const unserved = await revisions
+        .tend(() => this.contents(), current)
         .catch((error) => {
           log.debug(`Cannot tend the revisions: ${messageOf(error)}`);
           return this.faults;
         });
-      const lacking = records.standing().find(({ newest }) => this.faults.has(newest.content));
-      if (lacking)
-        setFault(
-          FAULT,
-          `This server cannot serve the deployment ${lacking.name}: ${this.faults.get(lacking.newest.content)}\nDeploy it again from its files.`,
-        );
-      else clearFault(FAULT, "This server has every revision again");
+      this.faults = new Map([...unserved, ...unread]);
+      this.noteLacking();
       this.pacer.wake();
       asked?.resolve();
       if (!this.asked) await this.tending.wait(this.faults.size || !current ? TEND_MS.troubled : TEND_MS.usually);

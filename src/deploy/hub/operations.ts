@@ -1,36 +1,46 @@
 import { LIMITS } from "../../base/limits.ts";
-import { mapInSlices } from "../../base/slices.ts";
+import { pause } from "../../base/slices.ts";
 import { until } from "../../base/wait.ts";
 import { suggest } from "../../config/suggest.ts";
 import { Refused } from "../../event/failure.ts";
 import { log } from "../../telemetry/log.ts";
 import { shortHash } from "../blocks.ts";
 import type { Holding } from "../messages.ts";
-import type { Signed } from "../statement.ts";
-import { CLOCK_SLACK_MS, fleetOf, kindOfName, nextSequence, openStatement, UPGRADE } from "../statement.ts";
+import { NO_ENTRIES } from "../settings/entries.ts";
+import { deploymentOf, fleetOf, kindOfName, settingsNameOf, UPGRADE } from "../statement.ts";
 import { holdersOf, holdingOf } from "./holdings.ts";
 import type { DeployHub } from "./hub.ts";
+import type { Lane } from "./lane.ts";
 import { isBehind } from "./membership.ts";
+import { freshRollout, goodRevisionsBefore, isOvertakenBy, type RolloutRequest, statementIn } from "./new-rollout.ts";
 import type { DeployPlan } from "./plan.ts";
 import { lastSequenceOf, nextScope, planOf } from "./plan.ts";
-import type { DeploymentRecord, Issued, StandingRecord } from "./records.ts";
-import { numberIn, standingTargetIn } from "./requests.ts";
-import { goodRevisionsOf, resumed } from "./rollout.ts";
+import {
+  type DeploymentRecord,
+  type DeploymentRecords,
+  type Issued,
+  isStanding,
+  type StandingRecord,
+} from "./records.ts";
+import { standingTargetIn } from "./requests.ts";
+import { resumed } from "./rollout.ts";
 import { offerScript, type ScriptOffer } from "./scripts.ts";
 import type { DeploymentStatus } from "./status.ts";
-import { isComplete, statusOfDeployment } from "./status.ts";
+import { statusOfDeployment, withSettings } from "./status.ts";
 
 /** How long a removal waits for the connected hosts to drop the deployment. */
 const DROP_MS = 10_000;
 
-export interface DeployRequest {
-  readonly signed: Signed;
+export interface DeployRequest extends RolloutRequest {
   readonly to: string;
-  readonly batch: number;
-  readonly maxFailures: number;
-  readonly settle: number;
-  /** In a rollback, the revision that is replaced does not count as good. */
-  readonly rollback?: boolean;
+}
+
+export interface DeploymentList {
+  readonly deployments: DeploymentStatus[];
+  /** The rollouts of settings. */
+  readonly settings: DeploymentStatus[];
+  readonly unknown: string[];
+  readonly unanswered: readonly string[];
 }
 
 export interface Removal {
@@ -39,14 +49,6 @@ export interface Removal {
   readonly pending: readonly string[];
   /** Hosts on which the deployment takes no more calls, but its process has yet to end. */
   readonly finishing: readonly string[];
-}
-
-/**
- * Says whether another key has signed a sequence far in the future. A server trusts no key, so such a key must not be
- * able to shut out the others.
- */
-function isFarAhead({ sequence, newest, removed }: DeploymentRecord, key: string): boolean {
-  return sequence > Date.now() + CLOCK_SLACK_MS && (newest?.signed ?? removed)?.key !== key;
 }
 
 function removalStateOf(holding: Holding | undefined): keyof Removal {
@@ -58,16 +60,23 @@ function removalStateOf(holding: Holding | undefined): keyof Removal {
 export class DeployOperations {
   constructor(private readonly hub: DeployHub) {}
 
-  async list(): Promise<{ deployments: DeploymentStatus[]; unknown: string[]; unanswered: readonly string[] }> {
+  async list(): Promise<DeploymentList> {
     const { names, unanswered } = await this.hub.fleet.connected();
-    const deployments = await mapInSlices(this.hub.records.standing(), (record) => this.statusOf(record, names), 1);
-    const unknown = this.unknownNames().slice(0, 100);
-    return { deployments: deployments.sort((a, b) => (a.name < b.name ? -1 : 1)), unknown, unanswered };
+    const statusesOf = async (records: DeploymentRecords): Promise<DeploymentStatus[]> => {
+      const sorted = records.standing().sort((a, b) => (a.name < b.name ? -1 : 1));
+      const statuses = [];
+      for (const record of sorted) statuses.push(await this.statusOf(this.hub.lanes.of(record), names));
+      return statuses;
+    };
+    const deployments = await statusesOf(this.hub.records);
+    const settings = await statusesOf(this.hub.settings);
+    return { deployments, settings, unknown: this.unknownNames().slice(0, 100), unanswered };
   }
 
+  /** `name` may be that of a deployment's settings. */
   async status(name: string): Promise<DeploymentStatus & { unanswered: readonly string[] }> {
     const { names, unanswered } = await this.hub.fleet.connected();
-    return { ...this.statusOf(this.standing(name, this.hub.records.get(name)), names), unanswered };
+    return { ...(await this.statusOf(this.laneNamed(name), names)), unanswered };
   }
 
   fleet(): Pick<DeployPlan, "fleet" | "transient"> {
@@ -79,42 +88,24 @@ export class DeployOperations {
   }
 
   async deploy(name: string, request: DeployRequest, asker: string): Promise<void> {
-    const { records, fleet, revisions } = this.hub;
-    const statement = openStatement(request.signed, kindOfName(name));
+    const { records, lanes, fleet, revisions } = this.hub;
+    const statement = statementIn(request.signed, name);
     const { sequence, content } = statement;
-    if (statement.name !== name)
-      throw new Refused("BadRequest", `The statement is for ${statement.name}, not ${name}.`);
-    const { text, key, signature } = request.signed;
-    const fresh = {
-      newest: { signed: { text, key, signature }, sequence, content },
-      to: standingTargetIn(request.to),
-      batch: Math.floor(numberIn(request.batch, "batch", 1, LIMITS.deployBatch)),
-      maxFailures: Math.floor(numberIn(request.maxFailures, "maxFailures", 0, 1_000_000)),
-      settle: numberIn(request.settle, "settle", 0, LIMITS.settleSeconds),
-      deployedAt: Date.now(),
-      failures: 0,
-      excused: [],
-      completed: false,
-      stopped: false,
-    };
-    // A sequence is refused if it is so high that no signer could go above it.
-    await Promise.try(nextSequence, sequence).catch(() => {
-      throw new Refused("BadRequest", "The statement's sequence is too high.");
-    });
+    const { key, signature } = request.signed;
+    const fresh = { ...freshRollout(request, statement), to: standingTargetIn(request.to) };
     const { names } = await fleet.connected();
     const earlierThan = (old: DeploymentRecord | undefined): readonly Issued[] => {
-      if (!old?.newest) return [];
-      const record = { ...old, newest: old.newest };
-      if (!request.rollback) return goodRevisionsOf(record, old.completed || isComplete(record, fleet, names), fleet);
-      const target = old.earlier.findIndex((each) => each.content === content);
-      return old.earlier.slice(Math.max(0, target));
+      const good = isStanding(old)
+        ? goodRevisionsBefore(lanes.of(old), names, request.rollback ? content : undefined)
+        : [];
+      return good.slice(0, LIMITS.earlierRevisions);
     };
     await revisions.accept(content, () =>
       records.change(
         name,
         (old) => {
           if (old?.newest?.signed.signature === signature) return undefined;
-          if (old && old.sequence >= sequence && !isFarAhead(old, key))
+          if (isOvertakenBy(old, fresh.newest))
             throw new Refused(
               "Conflict",
               `A newer statement for ${name} has come meanwhile. Look at \`restpipe deployments ${name}\`, and deploy again.`,
@@ -137,10 +128,11 @@ export class DeployOperations {
     log.info(`Deploying revision ${shortHash(content)} of ${name}`, { to: fresh.to, key });
   }
 
-  resume(name: string, by: string): Promise<void> {
-    const { records, fleet } = this.hub;
+  async resume(name: string, by: string): Promise<void> {
     const note = { action: "deploy-resume", by, detail: name } as const;
-    return records.change(name, (old) => resumed(this.standing(name, old), fleet), note);
+    await this.hub.lanes.change(name, ({ record, fleet }) => resumed(record, fleet), note);
+    // Another server may have recorded it only a moment ago, so it is looked for after the change.
+    this.laneNamed(name);
   }
 
   async remove(name: string, by: string): Promise<Removal> {
@@ -150,11 +142,11 @@ export class DeployOperations {
     // blank record.
     const blank = { name, sequence: 0, to: "", batch: 1, maxFailures: 0, settle: 0, deployedAt: 0, completed: false };
     const cleared = { newest: null, earlier: [], trying: [], failures: 0, excused: [] };
-    let found = false;
+    let found = await this.removeEmptySettings(name);
     await records.change(
       name,
       (old) => {
-        if (!found && !holders.length) this.standing(name, old);
+        if (!found && !holders.length) this.laneNamed(name);
         found = true;
         const removedAt = Math.max(Date.now(), lastSequenceOf(name, old, fleet));
         return { ...blank, ...old, ...cleared, removedAt, removed: old?.newest?.signed ?? old?.removed };
@@ -173,6 +165,22 @@ export class DeployOperations {
     return offerScript(this.hub, offer, asker);
   }
 
+  /** Settings outlive their deployment, unless they have no entry left. Returns whether such were removed. */
+  private async removeEmptySettings(deployment: string): Promise<boolean> {
+    const { settings, sheets, fleet } = this.hub;
+    const name = settingsNameOf(deployment);
+    const isEmpty = (record: DeploymentRecord | undefined): record is StandingRecord =>
+      isStanding(record) && sheets.get(record.newest.content)?.entries.length === 0;
+    // A host that is away with earlier values must still be told that they are gone.
+    const hasValues = (host: string): boolean =>
+      fleet.isKnown(host) && holdingOf(fleet.reportOf(host), name)?.revision !== NO_ENTRIES;
+    if (deployment === UPGRADE || !isEmpty(settings.get(name)) || holdersOf(name, fleet).some(hasValues)) return false;
+    await settings.change(name, (old) =>
+      isEmpty(old) ? { ...old, newest: null, earlier: [], trying: [], removed: old.newest.signed } : undefined,
+    );
+    return true;
+  }
+
   /** The deployments that hosts run, and that this server has no record of, or only that of an earlier removal. */
   private unknownNames(): string[] {
     const { fleet, records } = this.hub;
@@ -181,14 +189,18 @@ export class DeployOperations {
       const report = fleet.reportOf(host);
       for (const { name, revision } of report?.holdings ?? []) {
         const record = records.get(name);
+        if (kindOfName(name) === "settings") continue;
         if (revision && (!record || (!record.newest && isBehind(record, report)))) names.add(name);
       }
     }
     return [...names];
   }
 
-  private standing(name: string, record: DeploymentRecord | undefined): StandingRecord {
-    if (record?.newest) return { ...record, newest: record.newest };
+  private laneNamed(name: string): Lane {
+    const lane = this.hub.lanes.named(name);
+    if (lane) return lane;
+    if (kindOfName(name) === "settings")
+      throw new Refused("NotFound", `Nothing has been set for ${deploymentOf(name)}.`);
     const near = suggest(
       name,
       this.hub.records.standing().map((each) => each.name),
@@ -199,13 +211,17 @@ export class DeployOperations {
     );
   }
 
-  private statusOf(record: StandingRecord, connected: ReadonlySet<string>): DeploymentStatus {
+  private async statusOf(lane: Lane, connected: ReadonlySet<string>): Promise<DeploymentStatus> {
+    const { record, fleet } = lane;
     const fault = this.hub.faults.get(record.newest.content);
-    return statusOfDeployment(
+    await pause();
+    const status = statusOfDeployment(
       record,
-      this.hub.fleet,
+      fleet,
       connected,
       fault && `The server cannot serve the revision: ${fault}`,
     );
+    const settings = kindOfName(record.name) === "deploy" && this.hub.lanes.settingsOf(record.name);
+    return settings ? withSettings(status, await this.statusOf(settings, connected)) : status;
   }
 }

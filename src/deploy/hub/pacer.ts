@@ -8,10 +8,11 @@ import { clearFault, setFault } from "../../telemetry/faults.ts";
 import type { HostReport, Order } from "../messages.ts";
 import { DEPLOY_LEVEL, MESSAGE_BYTES, readReport } from "../messages.ts";
 import type { Fleet } from "./fleet.ts";
+import type { Lane } from "./lane.ts";
+import type { Lanes } from "./lanes.ts";
 import { annotated, isMember, unmatchedHolders } from "./membership.ts";
 import { isLost } from "./places.ts";
-import type { DeploymentRecord, DeploymentRecords, StandingRecord } from "./records.ts";
-import type { RevisionStore } from "./revision-store.ts";
+import type { Place, StandingRecord } from "./records.ts";
 import { advance, isStopped, orderFor } from "./rollout.ts";
 import { isComplete } from "./status.ts";
 
@@ -34,6 +35,15 @@ interface HostLink {
   last?: { readonly orders: string; readonly at: number };
 }
 
+/** Leaves out the orders that would make a message too large. They are given once the others have been obeyed. */
+function withinOneMessage(orders: readonly Order[]): Order[] {
+  let bytes = 0;
+  return orders.filter((order) => {
+    bytes += Buffer.byteLength(JSON.stringify(order)) + 2;
+    return bytes < MESSAGE_BYTES;
+  });
+}
+
 /** Brings the hosts that this server has pipes to in line with the records, a batch at a time. */
 export class Pacer {
   private readonly links = new WeakMap<Pipe, HostLink>();
@@ -43,9 +53,8 @@ export class Pacer {
   private running = true;
 
   constructor(
-    private readonly records: DeploymentRecords,
+    private readonly lanes: Lanes,
     private readonly fleet: Fleet,
-    private readonly revisions: Pick<RevisionStore, "whole">,
   ) {}
 
   wake(): void {
@@ -90,13 +99,11 @@ export class Pacer {
       let spentMs = 0;
       try {
         await this.fleet.reports.flush();
-        await this.fleet.lookFor(
-          new Set(this.records.standing().flatMap(({ trying }) => trying.map(([host]) => host))),
-        );
-        for (const record of this.records.standing()) await this.pace(record).then(pause);
+        await this.fleet.lookFor(new Set(this.places().map(([host]) => host)));
+        for (const lane of this.lanes.all()) await this.pace(lane).then(pause);
         clearFault(FAULT, "Rollouts go on");
         this.noteFaults();
-        underWay = this.records.standing().some(({ trying }) => !trying.every(isLost));
+        underWay = !this.places().every(isLost);
       } catch (error) {
         setFault(FAULT, `Rollouts wait, and hosts keep what they have. ${messageOf(error)}`);
       }
@@ -113,6 +120,10 @@ export class Pacer {
     this.next.resolve();
   }
 
+  private places(): Place[] {
+    return this.lanes.all().flatMap(({ record }) => record.trying);
+  }
+
   private linkOf(pipe: Pipe): HostLink {
     const link = this.links.get(pipe) ?? {};
     this.links.set(pipe, link);
@@ -120,14 +131,14 @@ export class Pacer {
   }
 
   private record(pipe: Pipe, report: HostReport): void {
-    const { fleet, records } = this;
+    const { fleet, lanes } = this;
     const { name } = pipe.peer;
-    fleet.reports.set(name, annotated(report, name, records.standing(), fleet), pipe);
+    fleet.reports.set(name, annotated(report, name, lanes.deployments.standing(), fleet), pipe);
   }
 
   private noteFaults(): void {
-    const standing = this.records.standing();
-    const stopped = standing.filter(isStopped).map(({ name }) => name);
+    const standing = this.lanes.deployments.standing();
+    const stopped = this.lanes.all().flatMap(({ record }) => (isStopped(record) ? record.name : []));
     if (stopped.length)
       setFault(
         STOPPED,
@@ -145,33 +156,33 @@ export class Pacer {
     else clearFault(BEHIND);
   }
 
-  private async pace(record: StandingRecord): Promise<void> {
-    const { fleet, revisions, records } = this;
-    const { name } = record;
-    const step = (now: DeploymentRecord | undefined): StandingRecord | undefined => {
-      if (!now?.newest) return undefined;
+  private async pace(lane: Lane): Promise<void> {
+    const { fleet, lanes } = this;
+    const { name } = lane.record;
+    const step = (now: Lane): StandingRecord | undefined => {
       const local = fleet.pipes.names().filter((host) => !fleet.awaitsReport(host));
-      return advance(now as StandingRecord, new Set(local.sort()), fleet, (content) => revisions.whole.has(content));
+      return advance(now, new Set(local.sort()));
     };
-    if (step(record)) await records.change(name, step);
-    const now = records.standing().find((each) => each.name === name);
-    if (!now || isStopped(now) || now.completed || !now.trying.every(isLost)) return;
+    if (step(lane)) await lanes.change(name, step);
+    const now = lanes.named(name);
+    if (!now || isStopped(now.record) || now.record.completed || !now.record.trying.every(isLost)) return;
     const { names, unanswered } = await fleet.connected();
-    if (unanswered.length || !isComplete(now, fleet, names)) return;
-    await records.change(name, (old) =>
-      old?.sequence === now.sequence && !old.completed && !isStopped(old) ? { ...old, completed: true } : undefined,
-    );
+    if (unanswered.length || !isComplete(now.record, now.fleet, names)) return;
+    await lanes.change(name, ({ record }) => {
+      const isUnchanged = record.sequence === now.record.sequence && !record.completed && !isStopped(record);
+      return isUnchanged ? { ...record, completed: true } : undefined;
+    });
   }
 
   /** Returns whether any host has yet to do as it should. */
   private instructAll(): boolean {
     const { pipes, cluster } = this.fleet;
-    const standing = this.records.standing();
+    const lanes = this.lanes.all();
     // A server that may have missed a change to a label or a deployment takes nothing away from a host.
     const sure = cluster?.isCurrent() ?? true;
     let outstanding = !sure;
     for (const pipe of pipes.names().flatMap((host) => pipes.named(host))) {
-      const orders = this.ordersFor(pipe, standing, sure);
+      const orders = this.ordersFor(pipe, lanes, sure);
       if (!orders) continue;
       outstanding = true;
       void this.instruct(pipe, orders);
@@ -180,25 +191,22 @@ export class Pacer {
   }
 
   /** Returns a host's orders, or `undefined` if it need not be spoken to. An empty list asks the host for a report. */
-  private ordersFor(pipe: Pipe, standing: readonly StandingRecord[], sure: boolean): Order[] | undefined {
-    const { fleet, records } = this;
+  private ordersFor(pipe: Pipe, lanes: readonly Lane[], sure: boolean): Order[] | undefined {
+    const { fleet } = this;
     const host = pipe.peer.name;
     const heard = this.links.get(pipe)?.report;
     const counted = fleet.pipes.named(host).at(-1) === pipe;
     // The report is judged again, since the host may have got a label since then, which leaves nothing to explain.
     if (heard && counted && fleet.reportOf(host)?.unexplained) this.record(pipe, heard);
     const known = fleet.reportOf(host);
-    // A deployment that has no record here stays on its host, since a ledger that was restored or lost must not empty
-    // the fleet.
-    const held = (heard ?? known)?.holdings.flatMap(({ name }) => records.get(name) ?? []) ?? [];
-    const concerned = new Set([...standing.filter((record) => isMember(record, host, fleet)), ...held]);
-    if (!heard) return concerned.size ? [] : undefined;
-    const report = { ...known, ...heard };
-    const orders = [...concerned].flatMap((record) => orderFor(record, host, report, fleet) ?? []);
+    const report = heard && { ...known, ...heard };
+    const own = lanes.filter((lane) => isMember(lane.record, host, lane.fleet, report ?? known));
+    if (!report) return own.length || (known && this.lanes.knowsAnyOf(known)) ? [] : undefined;
+    const orders = [...this.lanes.dropsFor(host, report), ...own.flatMap((lane) => orderFor(lane, host, report) ?? [])];
     // Of two hosts with one name, only the newer takes part in a rollout. The other must still drop a deployment that
     // was removed.
     const allowed = orders.filter(({ action }) => (action === "take" ? counted : sure));
-    return allowed.length || heard.holdings.some(({ busy }) => busy?.ping) ? allowed : undefined;
+    return allowed.length || report.holdings.some(({ busy }) => busy?.ping) ? withinOneMessage(allowed) : undefined;
   }
 
   private async instruct(pipe: Pipe, orders: readonly Order[]): Promise<void> {

@@ -13,8 +13,8 @@ import { isMember, membersOf, mustDrop, selectedSince } from "./membership.ts";
 import type { DeploymentRecord } from "./records.ts";
 import { standingTargetIn } from "./requests.ts";
 
-/** What a signer must know before it signs. */
-export interface DeployPlan {
+/** What a signer must know before it signs a statement that has a sequence. */
+export interface SignerPlan {
   readonly fleet: readonly string[];
   /** The fleet ends with its server, as that of `restpipe dev` does, so there is nothing to remember. */
   readonly transient?: boolean | undefined;
@@ -22,16 +22,19 @@ export interface DeployPlan {
   readonly sequence: number;
   /** The last statement of a deployment that has been removed, which shows that its sequence has been signed. */
   readonly removed?: Signed | undefined;
-  /** The selector that was asked for, or else the one that the deployment already has. */
-  readonly to: string | null;
   /** The newest revision, and then the good ones before it. */
   readonly kept: readonly {
     readonly signed: Signed;
-    readonly offers: readonly Offer[] | undefined;
-    readonly release: string | undefined;
+    readonly offers?: readonly Offer[] | undefined;
+    readonly release?: string | undefined;
     /** The text of the revision's root block, whose hash is in the statement. A 1.1.0 server gives none. */
     readonly root?: string | undefined;
   }[];
+}
+
+export interface DeployPlan extends SignerPlan {
+  /** The selector that was asked for, or else the one that the deployment already has. */
+  readonly to: string | null;
   /** The matching hosts, grouped by the version of restpipe that they last ran. */
   readonly versions: Partial<Record<string, readonly string[]>>;
   /** The newest revision's files that are neither code nor packages, relative to the handler's folder. */

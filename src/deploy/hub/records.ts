@@ -68,6 +68,10 @@ export interface DeploymentRecord {
 
 export type StandingRecord = DeploymentRecord & { readonly newest: Issued };
 
+export function isStanding(record: DeploymentRecord | undefined): record is StandingRecord {
+  return !!record?.newest;
+}
+
 /** A script that hosts may fetch. */
 export interface KeptScript {
   readonly content: string;
@@ -92,7 +96,7 @@ export interface ValueRegister {
  */
 export type AtomicChange = (name: string, decide: (value: string | null) => string | undefined) => Promise<void>;
 
-/** The deployments, and the scripts that are on offer. */
+/** The deployments and the scripts that are on offer, or else the rollouts of settings. */
 export class DeploymentRecords {
   scripts: readonly KeptScript[] = [];
   private readonly byName = new Map<string, DeploymentRecord>();
@@ -116,7 +120,7 @@ export class DeploymentRecords {
   }
 
   standing(): StandingRecord[] {
-    return [...this.byName.values()].filter((record): record is StandingRecord => !!record.newest);
+    return [...this.byName.values()].filter(isStanding);
   }
 
   /** Every content that a deployment or a script still needs. */

@@ -12,7 +12,7 @@ import { backupUnderWay } from "../../storage/checkpoints.ts";
 import { log } from "../../telemetry/log.ts";
 import type { RevisionBlock } from "../blocks.ts";
 import { BLOCK_BYTES, BLOCKS_AT_ONCE, blocksIn, framed, shortHash } from "../blocks.ts";
-import type { Revision } from "../revision.ts";
+import type { BlockSource, Revision } from "../revision.ts";
 import { hashesOf, readRevision } from "../revision.ts";
 import type { Blocks } from "./block-store.ts";
 import type { SharedObjects } from "./cluster-mirror.ts";
@@ -35,6 +35,7 @@ export interface StoredRevision {
 export class RevisionStore {
   /** The contents that were last found whole. */
   readonly whole = new Set<string>();
+  readonly source: BlockSource;
   private readonly cache = new LRUCache<string, StoredRevision>({
     maxSize: CACHED_BLOCKS,
     sizeCalculation: ({ hashes }) => hashes.size,
@@ -55,6 +56,9 @@ export class RevisionStore {
     private readonly makeRoom: () => Promise<void>,
   ) {
     this.mirror = objects && new ClusterMirror(objects, store);
+    this.source = async function* (hashes): AsyncGenerator<RevisionBlock> {
+      for (const hash of hashes) yield (await store.read(hash)) ?? Promise.reject(new Error("a block is missing."));
+    };
   }
 
   /** Returns the blocks among these that an upload must send. The others are kept until the upload is over. */
@@ -196,9 +200,7 @@ export class RevisionStore {
 
   private async read(content: string): Promise<StoredRevision> {
     const { store } = this;
-    const revision = await readRevision(content, async function* (hashes) {
-      for (const hash of hashes) yield (await store.read(hash)) ?? Promise.reject(new Error("its index is missing."));
-    });
+    const revision = await readRevision(content, this.source);
     const block = revision.root.offers ? await store.read(revision.root.offers) : undefined;
     const offers =
       block && (await Promise.try(() => readOffers(parseJson(block.bytes.toString()))).catch(() => undefined));

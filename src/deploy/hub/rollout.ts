@@ -1,10 +1,10 @@
-import { LIMITS } from "../../base/limits.ts";
 import { mustStop } from "../../base/rollout.ts";
 import type { HostReport, Order } from "../messages.ts";
-import { UPGRADE } from "../statement.ts";
+import { NODE_SETTINGS, UPGRADE } from "../statement.ts";
 import type { FleetFacts, KnownReport } from "./holdings.ts";
 import { holdingOf, progressOf } from "./holdings.ts";
-import { isMember, membersOf, mustDrop, selectedSince } from "./membership.ts";
+import type { Lane } from "./lane.ts";
+import { isMember, membersOf, selectedSince } from "./membership.ts";
 import { isLost, reviewPlace } from "./places.ts";
 import type { DeploymentRecord, Issued, Place, StandingRecord } from "./records.ts";
 
@@ -76,7 +76,9 @@ export function dueFor(record: StandingRecord, report: HostReport | undefined): 
     // If the rollout had completed before it stopped, the newest revision is itself the last good one.
     if (completed) return hasSomethingToLose(name, report) ? undefined : newest;
   }
-  const [good] = earlier;
+  // A host that was away while the keys changed can take only settings from before that, which then change its keys.
+  const isAcceptable = ({ sequence }: Issued): boolean => progressOf(report, name, sequence) !== "refused";
+  const good = name === NODE_SETTINGS ? earlier.find(isAcceptable) : earlier[0];
   // An upgrade that has stopped restarts nobody.
   if (name === UPGRADE || !good || !isOpen(good)) return undefined;
   return (holdingOf(report, name)?.sequence ?? 0) <= good.sequence ? good : undefined;
@@ -146,12 +148,8 @@ function stillGood({ name, newest, earlier }: StandingRecord, fleet: FleetFacts)
  * Brings a record up to date with the hosts, and gives the free places to the next hosts. `local` holds the hosts that
  * this server has pipes to and reports from, in order of name. Returns `undefined` if nothing changes.
  */
-export function advance(
-  before: StandingRecord,
-  local: ReadonlySet<string>,
-  fleet: FleetFacts,
-  canServe: (content: string) => boolean,
-): StandingRecord | undefined {
+export function advance(lane: Lane, local: ReadonlySet<string>): StandingRecord | undefined {
+  const { record: before, fleet } = lane;
   const freed = afterPlaces({ ...before, stopped: isStopped(before) }, local, fleet);
   const placed = new Set(freed.trying.map(([host]) => host));
   const unplaced = [...local].filter((host) => !placed.has(host) && isMember(freed, host, fleet));
@@ -161,7 +159,7 @@ export function advance(
   for (const host of unplaced) {
     if (room <= 0) break;
     const due = dueFor(record, fleet.reportOf(host));
-    if (!due || !canServe(due.content)) continue;
+    if (!due || !lane.mayStart(host, due)) continue;
     trying.push([host, due.sequence]);
     room--;
   }
@@ -185,34 +183,31 @@ export function resumed(record: StandingRecord, fleet: FleetFacts): StandingReco
 }
 
 /**
- * Returns the good revisions that a record passes on to the record that replaces it. `completed` says whether its own
- * rollout has come to an end.
+ * Returns the good revisions that a record may pass on to the record that replaces it, latest first. `completed` says
+ * whether its own rollout has come to an end.
  */
 export function goodRevisionsOf(record: StandingRecord, completed: boolean, fleet: FleetFacts): Issued[] {
   const earlier = stillGood(record, fleet);
   if (!completed || marginOf(record, fleet) < 0) return earlier;
   const newest = blaming(record.newest, crashingHosts(record, fleet));
-  return [newest, ...earlier.filter(({ content }) => content !== newest.content)].slice(0, LIMITS.earlierRevisions);
+  return [newest, ...earlier.filter(({ content }) => content !== newest.content)];
 }
 
-/** What a host must be told, if anything, to do as the record says. */
-export function orderFor(
-  record: DeploymentRecord,
-  host: string,
-  report: KnownReport,
-  fleet: FleetFacts,
-): Order | undefined {
+/** What one of a lane's hosts must be told, if anything, to do as the record says. */
+export function orderFor(lane: Lane, host: string, given: KnownReport): Order | undefined {
+  const { record } = lane;
   const { name, newest, earlier, settle } = record;
-  if (mustDrop(record, host, fleet, report)) return { name, action: "drop" };
-  if (!newest || !isMember(record, host, fleet, report)) return undefined;
+  const report = lane.see(host, given);
   const busy = holdingOf(report, name)?.busy;
-  const given = record.trying.find(([each]) => each === host)?.[1];
-  const issued = [newest, ...earlier].find(({ sequence }) => sequence === given);
+  const placed = record.trying.find(([each]) => each === host)?.[1];
+  const issued = [newest, ...earlier].find(({ sequence }) => sequence === placed);
   if (issued && progressOf(report, name, issued.sequence) === "none") {
     const { signed, sequence } = issued;
-    return { name, action: "take", signed, sequence, settle, selectedSince: selectedSince(record) };
+    const particulars = lane.particularsFor(host, issued);
+    if (particulars)
+      return { name, action: "take", signed, sequence, settle, selectedSince: selectedSince(record), ...particulars };
   }
   // This server does not call off an attempt at a sequence that it has not heard of yet.
-  const overtaken = busy && busy.sequence !== given && busy.sequence <= record.sequence;
+  const overtaken = busy && busy.sequence !== placed && busy.sequence <= record.sequence;
   return overtaken ? { name, action: "keep" } : undefined;
 }

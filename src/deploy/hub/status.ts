@@ -1,7 +1,7 @@
 import { isoTime } from "../../base/time.ts";
 import { shortHash } from "../blocks.ts";
 import { UPGRADE } from "../statement.ts";
-import type { Fleet } from "./fleet.ts";
+import type { FleetFacts } from "./holdings.ts";
 import { holdersOf, holdingOf, progressOf } from "./holdings.ts";
 import { membersOf, mustDrop, unmatchedHolders } from "./membership.ts";
 import { isLost } from "./places.ts";
@@ -43,6 +43,8 @@ export interface DeploymentStatus {
   /** Hosts that run the deployment and do not match. They keep it, since this server may be behind them. */
   readonly unmatched: readonly string[];
   readonly hosts: readonly HostStatus[];
+  /** How the rollout of its settings stands, if it has any. */
+  readonly settings?: DeploymentStatus["state"] | undefined;
 }
 
 type HostOutcome = readonly [state: HostStatus["state"], cause?: string | undefined];
@@ -51,7 +53,7 @@ type HostOutcome = readonly [state: HostStatus["state"], cause?: string | undefi
 function outcomeOf(
   record: StandingRecord,
   host: string,
-  fleet: Fleet,
+  fleet: FleetFacts,
   connected: boolean,
   holdUp?: string,
 ): HostOutcome {
@@ -65,6 +67,7 @@ function outcomeOf(
   if (!connected) return ["absent", failure];
   if (fleet.awaitsReport(host)) return ["waiting"];
   if (failure !== undefined) return ["failed", failure];
+  if (report?.awaits) return ["waiting", report.awaits];
   if (progress === "taken" && holding?.revision !== newest.content) return ["failed", REUSED];
   if (progress === "taken") return holding?.starting ? ["waiting", holding.starting] : ["current", holding?.note];
   return ["waiting", progress === "busy" ? undefined : holdUp];
@@ -73,7 +76,7 @@ function outcomeOf(
 /** `fault` is why the server cannot serve the newest revision. */
 export function statusOfDeployment(
   record: StandingRecord,
-  fleet: Fleet,
+  fleet: FleetFacts,
   connected: ReadonlySet<string>,
   fault?: string,
 ): DeploymentStatus {
@@ -118,8 +121,18 @@ export function statusOfDeployment(
   };
 }
 
+/** A host that runs the newest revision is not `current` while it lacks its newest settings. */
+export function withSettings(status: DeploymentStatus, settings: DeploymentStatus): DeploymentStatus {
+  const lagging = new Map(settings.hosts.flatMap((host) => (host.state === "current" ? [] : [[host.client, host]])));
+  const hosts = status.hosts.map((host) => {
+    const { state, cause } = (host.state === "current" && lagging.get(host.client)) || {};
+    return state ? { ...host, state, cause: `It does not have its newest settings. ${cause ?? ""}`.trim() } : host;
+  });
+  return { ...status, hosts, settings: settings.state };
+}
+
 /** Whether a rollout has shown its revision to be good: it has come to its end, and more hosts run it than have failed. */
-export function isComplete(record: StandingRecord, fleet: Fleet, connected: ReadonlySet<string>): boolean {
+export function isComplete(record: StandingRecord, fleet: FleetFacts, connected: ReadonlySet<string>): boolean {
   const { state, hosts } = statusOfDeployment(record, fleet, connected);
   return state === "done" && hosts.some((host) => host.state === "current") && marginOf(record, fleet) > 0;
 }

@@ -12,8 +12,6 @@ export interface SealingClaim {
   readonly signature: string;
 }
 
-export const CLAIM_BYTES = 16 * 1024;
-
 function signedBytesOf(key: string): Buffer {
   return Buffer.from(`restpipe sealing claim 1\n${key}`);
 }

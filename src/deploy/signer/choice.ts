@@ -2,7 +2,7 @@ import { UserError } from "../../base/errors.ts";
 import { isoTime } from "../../base/time.ts";
 import type { Offer } from "../../offers/offers.ts";
 import { hashOf, shortHash } from "../blocks.ts";
-import type { DeployPlan } from "../hub/plan.ts";
+import type { SignerPlan } from "../hub/plan.ts";
 import { rootIn } from "../revision.ts";
 import type { DeployStatement, Signed } from "../statement.ts";
 import { CLOCK_SLACK_MS, kindOfName, nextSequence, openStatement } from "../statement.ts";
@@ -40,7 +40,7 @@ export function signedAtOf(sequence: number): string {
 }
 
 /** Throws. */
-function verified(name: string, plan: DeployPlan, signed: Signed): DeployStatement {
+function verified(name: string, plan: SignerPlan, signed: Signed): DeployStatement {
   const statement = openStatement(signed, kindOfName(name));
   if (statement.name === name && statement.fleet.some((each) => plan.fleet.includes(each))) return statement;
   throw new UserError(
@@ -49,7 +49,7 @@ function verified(name: string, plan: DeployPlan, signed: Signed): DeployStateme
 }
 
 /** The newest first. Throws. */
-export function keptRevisionsOf(name: string, plan: DeployPlan, entries: readonly SignedEntry[]): KeptRevision[] {
+export function keptRevisionsOf(name: string, plan: SignerPlan, entries: readonly SignedEntry[]): KeptRevision[] {
   return plan.kept.map(({ signed, offers, release: claimed, root }) => {
     const { content, sequence } = verified(name, plan, signed);
     const recorded = entries.find((each) => each.content === content)?.release;
@@ -124,7 +124,7 @@ export function chooseKept(kept: readonly KeptRevision[], wish: Wish, entries: r
  */
 export function chooseSequence(
   { name, keys, above = 0 }: Wish,
-  plan: DeployPlan,
+  plan: SignerPlan,
   entries: readonly SignedEntry[],
   now = Date.now(),
 ): { sequence: number; ignored: boolean } {

@@ -23,7 +23,7 @@ const unpacked = new Map();
 /** The real rollout logic of a server, over a ledger and blocks that are maps. */
 export class Server {
   /** All that outlives its process. */
-  disk = { names: new Map(), deployment: new Map(), holding: new Map(), blocks: new Map() };
+  disk = { names: new Map(), deployment: new Map(), holding: new Map(), settings: new Map(), blocks: new Map() };
   full = false;
   /** It dies at the write with this number from now, which may or may not reach the disk. */
   crashIn = 0;
@@ -37,7 +37,7 @@ export class Server {
 
   start() {
     if (this.process) return;
-    const process = { pipes: [], listeners: { deployment: [], holding: [] } };
+    const process = { pipes: [], listeners: { deployment: [], holding: [], settings: [] } };
     const { names } = this.disk;
     const hub = new this.logic.DeployHub(
       {
@@ -53,6 +53,7 @@ export class Server {
         },
         deployments: this.register(process, "deployment"),
         holdings: this.register(process, "holding"),
+        settings: this.register(process, "settings"),
         graceMs: GRACE_MS,
         audit() {},
         commit: async (_, change) => void change(),
