@@ -81,7 +81,7 @@ export function deployRoutes(deploying: Deploying, who: TokenCheck, readers: Tok
     ),
     route("DELETE deployments/:id", ({ operations }, id, event) => operations.remove(nameIn(id), askerOf(event))),
     adminRoute("GET deployments/:id/settings", mayLook, { client: TEXT }, async (_, id, { client }) =>
-      largeJsonReply({ entries: await (await deploying()).settings.entries(nameIn(id), client?.toLowerCase()) }),
+      largeJsonReply(await (await deploying()).settings.list(nameIn(id), client?.toLowerCase())),
     ),
     route("GET deployments/:id/settings/plan", ({ settings }, id, _, to) => settings.plan(nameIn(id), to)),
     route("POST deployments/:id/settings", async ({ settings }, id, event) =>

@@ -5,6 +5,7 @@ import { readTrusted } from "../config/trust.ts";
 import { DEPLOYMENTS_FOLDER, RUNS_FOLDER, UPGRADE_FOLDER } from "../deploy/folders.ts";
 import type { AgentClient, DeployAgent } from "../deploy/host/agent.ts";
 import type { ScriptRuns } from "../deploy/host/runs.ts";
+import type { HostIdentity } from "../deploy/host/sealing-key.ts";
 import type { Order } from "../deploy/messages.ts";
 import { MESSAGE_BYTES } from "../deploy/messages.ts";
 import type { BufferBudget } from "../event/buffer-budget.ts";
@@ -24,7 +25,9 @@ export class ClientDeployments {
     private settings: Settings,
     private readonly handlers: Handlers,
     private readonly buffers: BufferBudget,
-    private readonly client: Omit<AgentClient, "runner" | "disk">,
+    private readonly client: Omit<AgentClient, "runner" | "disk" | "sealing"> & {
+      identity(): HostIdentity | undefined;
+    },
   ) {}
 
   /** Runs the revisions that it had, with no server. Throws `UserError` for a first start with keys that cannot be read. */
@@ -73,11 +76,13 @@ export class ClientDeployments {
       const { DeployAgent } = await import("../deploy/host/agent.ts");
       const { REAL_DISK } = await import("../deploy/host/parts.ts");
       const { ScriptRuns } = await import("../deploy/host/runs.ts");
+      const { SealingKey } = await import("../deploy/host/sealing-key.ts");
       const { codeRunner } = await import("../handlers/isolate/deployed.ts");
       const { settings, handlers, buffers } = this;
       const runner = codeRunner(handlers, settings, buffers);
-      const agent = new DeployAgent(settings, { ...this.client, runner, disk: REAL_DISK });
-      const runs = new ScriptRuns(join(settings.dir, RUNS_FOLDER), agent.parts);
+      const sealing = new SealingKey(settings.dir, this.client.identity);
+      const agent = new DeployAgent(settings, { ...this.client, runner, sealing, disk: REAL_DISK });
+      const runs = new ScriptRuns(join(settings.dir, RUNS_FOLDER), agent.parts, (name) => agent.valuesFor(name));
       agent.keyListeners.push(() => runs.review());
       this.agent = agent;
       if (this.stopped) agent.stop();

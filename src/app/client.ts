@@ -5,6 +5,7 @@ import { outboxRoutes } from "../admin/outbox-routes.ts";
 import { AdminTable } from "../admin/table.ts";
 import { SERVER } from "../base/names.ts";
 import type { Settings } from "../config/table.ts";
+import type { SettingsProcess } from "../deploy/host/node-settings.ts";
 import type { UpgradeProcess } from "../deploy/upgrade/host-upgrade.ts";
 import { ClientIdentity } from "../identity/client/client-identity.ts";
 import { MoveFollower } from "../identity/client/move-follower.ts";
@@ -24,7 +25,7 @@ import { shutDown } from "./shutdown.ts";
 export async function startClient(
   settings: Settings,
   control?: ProcessControl,
-  upgrade?: UpgradeProcess,
+  own?: { readonly upgrade: UpgradeProcess; readonly settings: SettingsProcess },
 ): Promise<Node> {
   const { buffers, statsd, meter, pipes, history, pipeSettings, handlers } = await commonParts(settings);
 
@@ -41,7 +42,9 @@ export async function startClient(
   const deployments = new ClientDeployments(settings, handlers, buffers, {
     chain: () => identity.identity?.chain ?? [],
     pipe: () => pipes.newest(),
-    upgrade,
+    upgrade: own?.upgrade,
+    settingsProcess: own?.settings,
+    identity: () => identity.identity,
     name: () => identity.identity?.name ?? "",
     factsFor: (deployment) => facts.snapshot(handlers.codeOf(deployment)),
     health: () => handlers.health(),

@@ -3,9 +3,9 @@ import { ignore, UserError } from "../base/errors.ts";
 import { LIMITS } from "../base/limits.ts";
 import type { Role } from "../base/names.ts";
 import { INSTALLED_VARIABLE } from "../base/version.ts";
-import { entriesFor, holdsSecret, type Settings, variableOf } from "../config/table.ts";
+import { entriesFor, holdsSecret, type SettingName, type Settings, variableOf } from "../config/table.ts";
 import { watchFiles } from "../config/watch.ts";
-import { WATCHED_VARIABLE } from "../deploy/upgrade/watch-link.ts";
+import { FLEET_VARIABLE, WATCHED_VARIABLE } from "../deploy/upgrade/watch-link.ts";
 import { Refused } from "../event/failure.ts";
 import { activity } from "../handlers/activity.ts";
 import { exitingCode, exitingUserCode } from "../handlers/exits.ts";
@@ -45,7 +45,14 @@ export class Supervisor {
     const secrets = entriesFor("server").flatMap(([name, setting]) =>
       holdsSecret(setting, process.env[variableOf(name)]) ? variableOf(name) : [],
     );
-    hideVariables(secrets, ["NOTIFY_SOCKET", "WATCHDOG_USEC", "WATCHDOG_PID", INSTALLED_VARIABLE, WATCHED_VARIABLE]);
+    hideVariables(secrets, [
+      "NOTIFY_SOCKET",
+      "WATCHDOG_USEC",
+      "WATCHDOG_PID",
+      INSTALLED_VARIABLE,
+      WATCHED_VARIABLE,
+      FLEET_VARIABLE,
+    ]);
     feedWatchdog();
     reportStrays();
     process.on("exit", (code) => {
@@ -101,6 +108,29 @@ export class Supervisor {
     await this.ended.promise.finally(() => {
       this.stopping = true;
     });
+  }
+
+  /** Reloads only the parts that these settings belong to. Resolves with why any has stayed as it was. */
+  readonly adjust = (next: Settings, names: readonly SettingName[]): Promise<string[]> => {
+    const adjusting = this.reloading.then(async () => {
+      if (names.includes("handler")) forgetUserModules();
+      const { signal, end } = this.patience();
+      const all: Reloaded = { refused: [], postponed: [] };
+      for (const [node, old] of this.nodes) {
+        const { refused, inForce } = await reloadNode(node, old, async () => next, signal, names);
+        this.nodes.set(node, inForce);
+        all.refused.push(...refused);
+      }
+      end();
+      return all;
+    });
+    this.reloading = adjusting;
+    return adjusting.then(({ refused }) => refused);
+  };
+
+  /** With `--watch`, a change to this file reloads the nodes too. */
+  alsoWatch(file: string): void {
+    this.watched.add(file);
   }
 
   private watch({ config, handler }: Settings): void {

@@ -1,3 +1,5 @@
+import { withoutSecrets } from "./secrets.ts";
+
 /** The kinds of failure that code may decide on. Code never decides on an error's message. */
 export type FailureKind = "damaged" | "newer" | "disk-full" | "disk" | "locked" | "closed" | "other";
 
@@ -47,8 +49,8 @@ export class UsageError extends UserError {
 /** User code can throw anything, including a value whose every property throws. */
 export function messageOf(error: unknown): string {
   try {
-    if (error instanceof Error) return String(error.message);
-    return typeof error === "string" ? error : Bun.inspect(error, { compact: true, depth: 2 });
+    if (error instanceof Error) return withoutSecrets(String(error.message));
+    return withoutSecrets(typeof error === "string" ? error : Bun.inspect(error, { compact: true, depth: 2 }));
   } catch {
     return "(a value that cannot be shown)";
   }
@@ -56,7 +58,7 @@ export function messageOf(error: unknown): string {
 
 export function stackOf(error: unknown): string {
   try {
-    return error instanceof Error ? String(error.stack ?? "") : "";
+    return error instanceof Error ? withoutSecrets(String(error.stack ?? "")) : "";
   } catch {
     return "";
   }

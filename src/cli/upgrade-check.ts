@@ -4,6 +4,7 @@ import { MARK, VERSION } from "../base/version.ts";
 import { describeBinary } from "../deploy/upgrade/preflight.ts";
 import type { SelfDescription, StartQuestion } from "../deploy/upgrade/watch-link.ts";
 import { supplyApi } from "../handlers/supply.ts";
+import { withFleetSettings } from "../host/fleet-settings.ts";
 import { checkStart, parentClient } from "../host/start-check.ts";
 import { runningBinary } from "../runtime/own-process.ts";
 import { Input } from "./command.ts";
@@ -16,7 +17,8 @@ const UNASKED_SECONDS = 12;
 async function startFaultOf(question: StartQuestion): Promise<string | undefined> {
   try {
     supplyApi();
-    await checkStart(await new Input("client", client, question.args.slice(1)).settings("client"), question);
+    const own = await new Input("client", client, question.args.slice(1)).settings("client");
+    await checkStart(await withFleetSettings(own), question);
     return undefined;
   } catch (error) {
     return messageOf(error);

@@ -63,7 +63,8 @@ function fromFile(
   return new Map([...layer].map(([name, given]) => [name, { ...given, where: `${given.where} in ${path}` }]));
 }
 
-function parse<Value>(setting: Setting<Value>, { raw, asTyped, where }: Given, base: string): Value {
+/** Throws `UsageError`. */
+export function parseSetting<Value>(setting: Setting<Value>, { raw, asTyped, where }: Given, base: string): Value {
   try {
     if (asTyped !== undefined) return setting.kind.parse(asTyped, base);
   } catch (error) {
@@ -113,7 +114,7 @@ export async function loadSettings(
 ): Promise<Settings> {
   const flagged = fromFlags(role, flags);
   const named = givenOutsideFile(role, flags, env).get("config");
-  const path = named && parse(tableFor(role).config, named, cwd);
+  const path = named && parseSetting(tableFor(role).config, named, cwd);
   const file = path ? await readConfigFile(path) : { values: {}, asTyped: {} };
   checkSections(file.values, path ?? "");
   const values = valuesFor(role, file.values);
@@ -141,13 +142,19 @@ export async function loadSettings(
     const given =
       layer?.get(name) ?? (setting.default === undefined ? undefined : { raw: setting.default, where: name });
     if (layer && given) sources[name] = layer === layers.at(-1)?.[0] ? "the command" : given.where;
-    settings[name] = given && parse(setting, given, base);
+    settings[name] = given && parseSetting(setting, given, base);
   }
   settings.dir ??= defaultDir(env);
-  settings.maxBuffered ??= Math.max(256 * 2 ** 20, 4 * Number(settings.maxBody));
-  if (Number(settings.maxBuffered) < Number(settings.maxBody))
+  return withRoomForBodies(settings as Settings);
+}
+
+/** Fills in the default of `maxBuffered`, which depends on `maxBody`. Throws `UsageError`. */
+export function withRoomForBodies(settings: Settings): Settings {
+  const { maxBody, sources } = settings;
+  const maxBuffered = sources.maxBuffered ? settings.maxBuffered : Math.max(256 * 2 ** 20, 4 * maxBody);
+  if (maxBuffered < maxBody)
     throw new UsageError(
-      `--max-buffered must have room for one body of --max-body (${settings.maxBody} bytes). Raise it, or lower that.`,
+      `--max-buffered must have room for one body of --max-body (${maxBody} bytes). Raise it, or lower that.`,
     );
-  return settings as Settings;
+  return { ...settings, maxBuffered };
 }

@@ -11,7 +11,7 @@ export interface SettingReport {
   readonly name: SettingName;
   /** The value as plain JSON data, or null if the setting is not set. */
   readonly value: unknown;
-  /** A flag, a variable, a key and its file, or "default". */
+  /** A flag, a variable, a key and its file, the fleet, or "default". */
   readonly source: string;
 }
 
@@ -21,13 +21,14 @@ function maskedUrl(url: URL): string {
 
 /** Returns a setting's value as a user would type it, with any secret masked. */
 function shown(name: SettingName, value: unknown, secret: boolean | undefined): unknown {
+  if (value === null) return null;
   if (Array.isArray(value)) return value.map((each) => shown(name, each, secret));
   if (value instanceof Map)
     return Object.fromEntries(Array.from(value, ([noun, each]) => [noun, shown(name, each, secret)]));
   if (value instanceof URL) return maskedUrl(value);
   if (secret && !(name === "proxy" && value === "off")) return MASK;
   if (name === "httpMode") return Number(value).toString(8);
-  if (typeof value !== "object" || value === null) return value;
+  if (typeof value !== "object") return value;
   if (name === "forward") {
     const { url: _, socket: __, ...more } = value as Service;
     return Object.keys(more).length
@@ -57,7 +58,7 @@ export function reportOf(settings: Settings): SettingReport[] {
     .filter(([name]) => own.includes(name))
     .map(([name, { secret }]) => ({
       name,
-      value: settings[name] === undefined ? null : shown(name, settings[name], secret),
+      value: settings.sealed?.includes(name) ? MASK : shown(name, settings[name] ?? null, secret),
       source: settings.sources[name] ?? "default",
     }));
 }

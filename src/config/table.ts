@@ -123,6 +123,12 @@ export function tableFor(role: Role) {
       defaultText: "none, so the host takes no code",
       only: "client",
     },
+    localSettings: {
+      kind: kinds.flag,
+      help: "Refuse what `restpipe set restpipe` sends, so that only this host's own settings hold",
+      default: "false",
+      only: "client",
+    },
     files: {
       kind: kinds.mounts(servedDirectory),
       help: "Serve a directory, read-only, as the noun NAME; repeatable",
@@ -293,6 +299,8 @@ export type Settings = {
   readonly passedOver: readonly string[];
   /** Where each setting that is not a default came from. */
   readonly sources: Readonly<Partial<Record<SettingName, string>>>;
+  /** The settings that have a part that the fleet has sent as a secret. */
+  readonly sealed?: readonly SettingName[] | undefined;
   readonly launch: Launch;
 };
 

@@ -8,3 +8,5 @@ export const RUNS_FOLDER = "runs";
 export const BLOCKS_FOLDER = "blocks";
 /** A client's upgrade: `state.json`, and under `binaries` what has come through the pipe. */
 export const UPGRADE_FOLDER = "upgrade";
+/** What the fleet has set on a client. It is a file, and not a folder. */
+export const NODE_SETTINGS_FILE = "restpipe.client.settings.json";

@@ -7,6 +7,8 @@ import { BLOCK_BYTES, isHash } from "./blocks.ts";
 // root's hash covers everything, and a change to one file makes new only its own blocks, its listing and the root.
 
 export const REVISION_FORMAT = 1;
+/** The same, for a script that needs a deployment's settings. A 1.1.0 host refuses it, rather than run it without them. */
+export const FORMAT_WITH_SETTINGS = 2;
 /** In a script's revision: the files that name its hosts. */
 export const HOSTS_FOLDER = ".restpipe-hosts";
 export const MOST_PLATFORMS = 8;
@@ -92,9 +94,9 @@ function parsed(text: string | undefined): unknown {
 /** Throws `UserError`. */
 export function rootIn(text: string | undefined): RevisionRoot {
   const root = Object(parsed(text)) as RevisionRoot;
-  if (root.version !== REVISION_FORMAT)
+  if (root.version !== REVISION_FORMAT && root.version !== FORMAT_WITH_SETTINGS)
     throw new UserError(
-      `The revision has format ${root.version}, and this restpipe reads ${REVISION_FORMAT}. Upgrade it.`,
+      `The revision has format ${root.version}, and this restpipe reads ${FORMAT_WITH_SETTINGS}. Upgrade it.`,
       "newer",
     );
   const { listings, addons, offers } = root;

@@ -20,6 +20,12 @@ export interface RestartResult {
  */
 export const RUN_REPLY_TYPE = "application/vnd.restpipe.run+json";
 
+/** The environment variables that a deployment's settings give it. */
+export interface SettingValues {
+  readonly plain: Readonly<Record<string, string>>;
+  readonly secret: Readonly<Record<string, string>>;
+}
+
 /** A revision that has been unpacked. */
 export interface UnpackedCode {
   readonly folder: string;
@@ -29,6 +35,8 @@ export interface UnpackedCode {
   readonly revision: string;
   /** The code's working directory. Its parent also contains `folder`, and nothing that is not restpipe's. */
   readonly dataDir: string;
+  /** It is called for each process, since secrets are kept sealed until then. */
+  readonly values?: (() => Promise<SettingValues>) | undefined;
 }
 
 /** A revision that has loaded and passed its check. */

@@ -3,7 +3,8 @@ import { checkSettings } from "../app/ingresses.ts";
 import { type Endpoint, formatEndpoint } from "../base/address.ts";
 import { causeOf, messageOf, UserError } from "../base/errors.ts";
 import { day } from "../base/time.ts";
-import type { Settings } from "../config/table.ts";
+import { FROM_THE_FLEET } from "../config/fleet-values.ts";
+import { type Settings, settingsOf } from "../config/table.ts";
 import { readTrusted } from "../config/trust.ts";
 import { awaitedTokenFile, dialPlanOf, tokenToUse, waysToJoin } from "../identity/client/client-identity.ts";
 import {
@@ -156,6 +157,8 @@ export async function* diagnose(load: () => Promise<Settings>, pid?: number): As
     yield ok(
       `${pid ? `as process ${pid} was given them` : `for a ${settings.role}`}${settings.config ? `, from ${settings.config}` : ""}`,
     );
+    const fromFleet = settingsOf(settings.role).filter((name) => settings.sources[name]?.startsWith(FROM_THE_FLEET));
+    if (fromFleet.length) yield ok(`from the fleet, by \`restpipe set restpipe\`: ${fromFleet.join(", ")}`);
     check = "files";
     checkAccess([paths.dir]);
     check = "token";

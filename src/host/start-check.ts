@@ -17,7 +17,7 @@ import { Heartbeats } from "../pipe/heartbeats.ts";
 import { BindError } from "../transport/bind-error.ts";
 import { readKeyPair } from "../transport/tls/served-certificate.ts";
 
-// Whether a client could start with its files as they are now. It runs in a process beside the client, before an upgrade.
+// Whether a client could start with its files as they are now. It runs before an upgrade, and before a restart with new settings.
 
 /** Resolves with how many addresses the client has, if it can reach the server at one of them. Throws why not. */
 export async function reachServer(settings: Settings): Promise<number> {
@@ -72,7 +72,10 @@ async function checkHandler(settings: Settings, mounts: ReadonlyMap<string, Moun
 }
 
 /** Throws why it could not. */
-export async function checkStart(settings: Settings, { listening, loadHandler }: StartQuestion): Promise<void> {
+export async function checkStart(
+  settings: Settings,
+  { listening, loadHandler }: Omit<StartQuestion, "args">,
+): Promise<void> {
   const mounts = await checkSettings(settings);
   checkFront(settings);
   for (const address of listeningAddressesOf(settings)) await checkBinding(address, listening);

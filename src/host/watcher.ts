@@ -4,7 +4,6 @@ import type { Readable } from "node:stream";
 import { notify } from "../app/notify.ts";
 import { causeOf, ignore } from "../base/errors.ts";
 import { LIMITS } from "../base/limits.ts";
-import { VERSION } from "../base/version.ts";
 import { within } from "../base/wait.ts";
 import type { Environment } from "../config/table.ts";
 import { LINES_FD, WATCHED_VARIABLE } from "../deploy/upgrade/watch-link.ts";
@@ -28,6 +27,8 @@ export interface WatchPlan {
   readonly env: Environment;
   /** A binary that has been accepted before has no trial. */
   readonly trial: { readonly settle: number } | undefined;
+  /** What the watcher stands for in a cause, such as its version. */
+  readonly rival: string;
   /** How long one attempt to connect may take. */
   readonly silenceMs: number;
   /** How many addresses the client has, if this restpipe can reach the server at one of them now. Otherwise 0. */
@@ -157,11 +158,11 @@ export class Watcher {
       this.justLost = false;
       this.losses = addresses ? this.losses + Number(lost) : 0;
       if (this.losses >= MOST_LOSSES)
-        return end(`It lost its connection ${MOST_LOSSES} times, while restpipe ${VERSION} could reach the server.`);
+        return end(`It lost its connection ${MOST_LOSSES} times, while ${this.plan.rival} could reach the server.`);
       if (this.connected) continue;
       this.stateMs = addresses ? this.stateMs + PROBE_MS : 0;
       if (this.stateMs > REDIAL_MS + (addresses + 1) * this.plan.silenceMs)
-        return end(`It did not connect for ${this.stateMs / 1000} s, while restpipe ${VERSION} could.`);
+        return end(`It did not connect for ${this.stateMs / 1000} s, while ${this.plan.rival} could.`);
     }
   }
 }

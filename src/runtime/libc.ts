@@ -21,6 +21,7 @@ function open() {
     sendto: { args: ["i32", "ptr", "usize", "i32", "ptr", "u32"], returns: "i64" },
     fcntl: { args: ["i32", "i32", "i32"], returns: "i32" },
     linkat: { args: ["i32", "ptr", "i32", "ptr", "i32"], returns: "i32" },
+    setenv: { args: ["ptr", "ptr", "i32"], returns: "i32" },
     close: { args: ["i32"], returns: "i32" },
   }).symbols;
 }
@@ -60,6 +61,13 @@ export function nameFile(descriptor: number, path: Buffer): boolean {
   const from = Buffer.from(`/proc/self/fd/${descriptor}\0`);
   const to = Buffer.concat([path, Buffer.of(0)]);
   return libc.linkat(AT_FDCWD, from, AT_FDCWD, to, AT_SYMLINK_FOLLOW) === 0;
+}
+
+/** Sets a variable for `getenv`, which does not see what is assigned to `process.env`. */
+export function setNativeVariable(name: string, value: string): void {
+  if (process.platform !== "linux") return;
+  libc ??= open();
+  libc.setenv(Buffer.from(`${name}\0`), Buffer.from(`${value}\0`), 1);
 }
 
 /** To a unix socket. A leading "@" stands for the NUL of an abstract address. Returns false if nothing listens. */

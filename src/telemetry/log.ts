@@ -1,6 +1,7 @@
 import { fstatSync } from "node:fs";
 import { type ConsolaReporter, createConsola, LogLevels, type LogObject } from "consola/core";
 import { maskCredentials } from "../base/credentials.ts";
+import { withoutSecrets } from "../base/secrets.ts";
 import type { Settings } from "../config/table.ts";
 import { writeToStderr } from "./stderr.ts";
 
@@ -119,7 +120,7 @@ export function renderLine(level: Level, message: string): string {
 }
 
 function at(level: Level): (message: string, fields?: Fields) => void {
-  return (message, fields = {}) => consola[level](maskCredentials(message), fields);
+  return (message, fields = {}) => consola[level](withoutSecrets(maskCredentials(message)), fields);
 }
 
 /** A record is one line. A `detail` field, such as a stack trace, follows it indented. */

@@ -9,6 +9,7 @@ import { fingerprintOfFleet, kindOfName, openStatement, UPGRADE } from "../../de
 import { compareVersions } from "../../deploy/upgrade/platform.ts";
 import type { Offer } from "../../offers/offers.ts";
 import { out } from "../output.ts";
+import { printPacing } from "./sending.ts";
 
 /** A revision that is about to be signed. */
 export interface Proposal {
@@ -83,7 +84,7 @@ export function printPlan(
   isNewFleet: boolean,
 ): void {
   const { connected, absent, kept } = plan;
-  const { to, batch, maxFailures, settle } = request;
+  const { to } = request;
   const before = kept[0] && openStatement(kept[0].signed, kindOfName(name)).content;
   const relation = !before ? "" : before === content ? ", as it is now" : `, in place of ${shortHash(before)}`;
   out.log(`Revision ${shortHash(content)} of ${name}${relation}: ${origin}`);
@@ -98,7 +99,5 @@ export function printPlan(
   out.log(
     `To ${to}: ${connected.length} connected${connected.length ? ` (${someOf(connected, 10)})` : ""}, ${absent.length} absent${absent.length ? ` (${someOf(absent, 10)})` : ""}`,
   );
-  out.log(
-    `${batch} at a time, each to stay up for ${settle} s. It stops ${maxFailures ? `after more than ${maxFailures} failure(s)` : "at the first failure"}.`,
-  );
+  printPacing(request);
 }

@@ -3,9 +3,9 @@ import { someOf } from "../../base/lists.ts";
 import { isDeploymentName } from "../../base/names.ts";
 import { countHosts, progressOfDeployment } from "../../base/progress-words.ts";
 import * as kinds from "../../config/kinds.ts";
-import type { Removal } from "../../deploy/hub/operations.ts";
+import type { DeploymentList, Removal } from "../../deploy/hub/operations.ts";
 import type { DeploymentStatus } from "../../deploy/hub/status.ts";
-import { UPGRADE } from "../../deploy/statement.ts";
+import { deploymentOf, isRolloutName, kindOfName, UPGRADE } from "../../deploy/statement.ts";
 import { printable } from "../../telemetry/log.ts";
 import { askerFor, FOLLOW_TIMEOUT, FOLLOW_TIMEOUT_OPTION, POLL_PAUSE_MS } from "../asker.ts";
 import type { Command, Input } from "../command.ts";
@@ -26,10 +26,17 @@ export function deploymentNameIn({ positionals: [given = ""] }: Input): string {
 }
 
 export function commandFor(name: string): string {
+  if (kindOfName(name) === "settings") return `restpipe set ${deploymentOf(name)}`;
   return name === UPGRADE ? "restpipe upgrade" : `restpipe deploy ${name}`;
 }
 
-function countsOf({ hosts }: DeploymentStatus): string {
+/** Takes the name of a deployment's settings too. */
+function rolloutNameIn(input: Input): string {
+  const given = input.positionals[0]?.toLowerCase();
+  return isRolloutName(given) ? given : deploymentNameIn(input);
+}
+
+export function countsOf({ hosts }: DeploymentStatus): string {
   return progressOfDeployment(countHosts(hosts));
 }
 
@@ -40,7 +47,7 @@ function printDeployments(deployments: readonly DeploymentStatus[]): void {
       each.name,
       each.state,
       each.revision,
-      each.to,
+      kindOfName(each.name) === "settings" ? undefined : each.to,
       shortTime(each.deployedAt),
       countsOf(each),
     ]),
@@ -70,11 +77,15 @@ function conclude(status: Listed): Listed {
   out.log(`${name} ${revision}: ${countsOf(status)}`);
   warnOfSilent(status);
   warnOfUnmatched(status);
+  const waiting = hosts.filter((host) => host.state === "waiting" && host.cause && state !== "stopped");
+  for (const [cause, some] of Map.groupBy(waiting, (host) => host.cause))
+    out.log(`${someOf(some.map(({ client }) => client))}: waiting: ${cause}`);
+  const mend = kindOfName(name) === "settings" ? "Set other values" : "Deploy a mended version";
   if (absent.length)
     out.log(`Absent${state === "stopped" ? "" : ", and to catch up when they return"}: ${someOf(absent)}`);
   if (state === "stopped")
     out.error(
-      `The rollout has stopped after ${failures} failure(s).\nDeploy a mended version,${previous ? ` go back with \`${commandFor(name)} --rollback\`,` : ""} or go on with \`${commandFor(name)} --resume\`.`,
+      `The rollout has stopped after ${failures} failure(s).\n${mend},${previous ? ` go back with \`${commandFor(name)} --rollback\`,` : ""} or go on with \`${commandFor(name)} --resume\`.`,
     );
   return status;
 }
@@ -119,6 +130,44 @@ export async function followRollout(
   }
 }
 
+export function printHosts({ name }: DeploymentStatus, hosts: DeploymentStatus["hosts"]): void {
+  out.log("");
+  printTable(
+    ["CLIENT", "STATE", name === UPGRADE ? "VERSION" : "REVISION", "CAUSE"],
+    hosts.map(({ client, state, revision, cause, version }) => [
+      client,
+      state,
+      version ?? revision,
+      cause?.replace(/\s*\n\s*/g, " ") ?? "",
+    ]),
+  );
+}
+
+function printOne(status: Listed): void {
+  printDeployments([status]);
+  warnOfSilent(status);
+  warnOfUnmatched(status);
+  printHosts(status, status.hosts);
+}
+
+function printList(list: DeploymentList): void {
+  // A 1.1.0 server has no settings.
+  printDeployments([...list.deployments, ...(list.settings ?? [])]);
+  warnOfSilent(list);
+  for (const each of list.deployments) warnOfUnmatched(each);
+  const { settings = [], code = [] } = Object.groupBy(list.unknown ?? [], (name) =>
+    kindOfName(name) === "settings" ? "settings" : "code",
+  );
+  if (settings.length)
+    out.info(
+      `Hosts have settings of ${someOf(settings.map(deploymentOf))}, of which this server has no record. Set them all again.`,
+    );
+  if (code.length)
+    out.info(
+      `Hosts also run ${someOf(code)}, of which this server has no record. Deploy each from its files, or undeploy it.`,
+    );
+}
+
 export const deployments: Command = {
   description: "List the deployments, or show each host's revision and state in one",
   positionals: { "[NAME]": "One deployment" },
@@ -131,32 +180,16 @@ export const deployments: Command = {
   async run(input): Promise<number | undefined> {
     const json = input.get("json", kinds.flag);
     const follow = input.get("follow", kinds.flag);
-    const name = input.positionals.length ? deploymentNameIn(input) : undefined;
+    const name = input.positionals.length ? rolloutNameIn(input) : undefined;
     if (follow && !name) throw new UsageError("--follow takes a deployment's name.");
     if (!follow && input.flags.timeout) throw new UsageError("--timeout goes with --follow.");
     if (follow && name) return exitCodeOf(await followRollout(input, name, undefined));
-    const answer = await (await hubFront(input)).ask<Listed & { deployments?: DeploymentStatus[]; unknown?: string[] }>(
+    const answer = await (await hubFront(input)).ask<Listed | DeploymentList>(
       `/_/deployments${name ? `/${name}` : ""}`,
     );
-    if (json) return void printJson(answer);
-    printDeployments(answer.deployments ?? [answer]);
-    warnOfSilent(answer);
-    for (const each of answer.deployments ?? [answer]) warnOfUnmatched(each);
-    if (answer.unknown?.length)
-      out.info(
-        `Hosts also run ${someOf(answer.unknown)}, of which this server has no record. Deploy each from its files, or undeploy it.`,
-      );
-    if (!name) return;
-    out.log("");
-    printTable(
-      ["CLIENT", "STATE", name === UPGRADE ? "VERSION" : "REVISION", "CAUSE"],
-      answer.hosts.map(({ client, state, revision, cause, version }) => [
-        client,
-        state,
-        version ?? revision,
-        cause?.replace(/\s*\n\s*/g, " ") ?? "",
-      ]),
-    );
+    if (json) printJson(answer);
+    else if ("hosts" in answer) printOne(answer);
+    else printList(answer);
     return;
   },
 };

@@ -1,7 +1,5 @@
 import { UsageError, UserError } from "../../base/errors.ts";
-import { LIMITS } from "../../base/limits.ts";
 import { someOf } from "../../base/lists.ts";
-import * as kinds from "../../config/kinds.ts";
 import type { DeploymentStatus } from "../../deploy/hub/status.ts";
 import { UPGRADE } from "../../deploy/statement.ts";
 import { RESTART_PATH, type RestartResult } from "../../event/deployed-code.ts";
@@ -11,11 +9,9 @@ import type { Command } from "../command.ts";
 import { expectSuccess, FRONT_OPTIONS } from "../local-front.ts";
 import { out } from "../output.ts";
 import { deploymentNameIn } from "./deployments.ts";
+import { BATCH, MAX_FAILURES, SETTLE } from "./sending.ts";
 import { hubFront, TO } from "./signing.ts";
 
-const BATCH = kinds.count(1, LIMITS.deployBatch);
-const MAX_FAILURES = kinds.count(0, 1_000_000);
-const SETTLE = kinds.seconds(0, LIMITS.settleSeconds);
 /** Beside `--settle`, a host may take this long to load, check, drain, close and open. */
 const HOST_SECONDS = 900;
 

@@ -3,13 +3,15 @@ import { selectorOf } from "../../access/selection.ts";
 import { causeOf, UserError } from "../../base/errors.ts";
 import { LIMITS } from "../../base/limits.ts";
 import { someOf } from "../../base/lists.ts";
+import { isDeploymentName } from "../../base/names.ts";
 import { randomHex } from "../../base/random.ts";
 import { ANY_OF, looksLikeSelector } from "../../base/selector.ts";
 import { DAY_MS } from "../../base/time.ts";
 import * as kinds from "../../config/kinds.ts";
 import { listHosts } from "../../deploy/host-list.ts";
 import type { DeployPlan } from "../../deploy/hub/plan.ts";
-import { fingerprintOfFleet, signStatement } from "../../deploy/statement.ts";
+import { FORMAT_WITH_SETTINGS } from "../../deploy/revision.ts";
+import { fingerprintOfFleet, signStatement, UPGRADE } from "../../deploy/statement.ts";
 import { RUN_PATH } from "../../event/deployed-code.ts";
 import type { ClientList, ClientRow } from "../../routing/client-list.ts";
 import { printableJson } from "../../telemetry/log.ts";
@@ -29,6 +31,15 @@ const TARGET: kinds.Kind<string> = {
   ...TO,
   parse: (raw, base) =>
     String(raw).startsWith(ANY_OF) ? ANY_OF + TO.parse(String(raw).slice(ANY_OF.length), base) : TO.parse(raw, base),
+};
+
+const DEPLOYMENT: kinds.Kind<string> = {
+  hint: "NAME",
+  parse(raw): string {
+    const name = String(raw).toLowerCase();
+    if (isDeploymentName(name) && name !== UPGRADE) return name;
+    throw new kinds.ValueError("expected the name of a deployment");
+  },
 };
 
 function secondsToStart(headers: Headers, deferred: boolean): number {
@@ -76,6 +87,7 @@ export const run: Command = {
   },
   options: {
     to: { kind: TARGET, help: "The hosts to run it on; with any: before it, one of them" },
+    with: { kind: DEPLOYMENT, help: "Give it this deployment's settings, as each host has them" },
     ...SIGNING_OPTIONS,
     ...DELIVERY_OPTIONS,
     ...FRONT_OPTIONS,
@@ -87,6 +99,7 @@ export const run: Command = {
   async run(input): Promise<number> {
     const [file = "", ...args] = input.positionals;
     const target = input.require("to", TARGET);
+    const settingsOf = input.get("with", DEPLOYMENT);
     const headers = headersFromFlags(input);
     const signer = new CodeSigner(input);
     const { key } = signer;
@@ -109,7 +122,7 @@ export const run: Command = {
     if (to.includes("=")) out.info(`Signing it for ${hosts.length} host(s): ${someOf(hosts) || "none"}`);
     const hostList = listHosts(hosts);
     builder.addTexts(hostList.files);
-    const built = builder.build();
+    const built = builder.build(undefined, settingsOf ? FORMAT_WITH_SETTINGS : undefined);
     const deferred = /\brespond-async\b/i.test(headers.get("prefer") ?? "");
     if (signer.isFirstUse(front.address, plan) && process.stderr.isTTY)
       out.info(`The fleet ${fingerprintOfFleet(plan.fleet)} is new to this machine, and is remembered.`);
@@ -128,6 +141,7 @@ export const run: Command = {
           id: randomHex(16),
           args,
           hostFiles: hostList.count,
+          settingsOf,
           signedAt: Date.now(),
           expires,
         },

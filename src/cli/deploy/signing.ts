@@ -1,9 +1,9 @@
 import { UPLOAD_BYTES } from "../../admin/bodies.ts";
-import { causeOf, ignore, UserError } from "../../base/errors.ts";
+import { causeOf, ignore, messageOf, UserError } from "../../base/errors.ts";
 import { inGroups } from "../../base/lists.ts";
 import { parseSelector } from "../../base/selector.ts";
 import * as kinds from "../../config/kinds.ts";
-import { BLOCKS_AT_ONCE, framed, pack } from "../../deploy/blocks.ts";
+import { BLOCKS_AT_ONCE, blocksIn, framed, pack, type RevisionBlock } from "../../deploy/blocks.ts";
 import type { BuiltRevision } from "../../deploy/gather/build.ts";
 import { RevisionBuilder } from "../../deploy/gather/build.ts";
 import type { Gathering } from "../../deploy/gather/gather.ts";
@@ -11,6 +11,7 @@ import { gather } from "../../deploy/gather/gather.ts";
 import { keyFinder } from "../../deploy/gather/secrets.ts";
 import type { SigningKey } from "../../deploy/keys.ts";
 import { pkcs8Of } from "../../deploy/keys.ts";
+import type { BlockSource } from "../../deploy/revision.ts";
 import type { Fetch } from "../../host/running-node.ts";
 import type { Input, Option } from "../command.ts";
 import { expectSuccess, findFront } from "../local-front.ts";
@@ -77,7 +78,11 @@ export class HubFront {
     readonly address = "",
   ) {}
 
-  async ask<Answer>(path: string, body?: object | Uint8Array, method = body ? "POST" : "GET"): Promise<Answer> {
+  async ask<Answer>(path: string, body?: object | Uint8Array, method?: string): Promise<Answer> {
+    return (await (await this.answerTo(path, body, method)).json()) as Answer;
+  }
+
+  private async answerTo(path: string, body?: object | Uint8Array, method = body ? "POST" : "GET"): Promise<Response> {
     const sent = body instanceof Uint8Array ? body : body && JSON.stringify(body);
     const response = await this.fetch(path, { method, body: sent as Bun.BodyInit }).catch((error) => {
       throw new UserError(`The server's front stopped answering: ${causeOf(error)}`);
@@ -86,11 +91,29 @@ export class HubFront {
       throw new UserError(
         "That front has no deployments. It takes the front of a server with restpipe 1.1.0 or later.",
       );
+    if (response.status === 404 && /^\/_\/deployments\/[^/]+\/settings/.test(path) && !path.includes("client="))
+      throw new UserError("That server is too old for settings. Upgrade it to restpipe 1.2.0 or later.");
     if (response.status === 413 && !response.headers.has("x-event-id"))
       throw new UserError(`A proxy before the front refused the upload. Let it take bodies of ${UPLOAD_BYTES} bytes.`);
     const whole = await bounded(response);
+    if (response.status === 410)
+      await expectSuccess(whole).catch((error) => Promise.reject(new UserError(messageOf(error), "damaged")));
     if (!(await expectSuccess(whole)).ok) throw new UserError(`The server's front answered ${response.status}.`);
-    return (await whole.json()) as Answer;
+    return whole;
+  }
+
+  /** A source of the blocks of a sheet of settings. It throws `UserError` for one that is not what was asked for. */
+  sourceOf(content: string): BlockSource {
+    const read = async (hashes: readonly string[]): Promise<Uint8Array> =>
+      (await this.answerTo(`/_/revisions/${content}/read`, { hashes })).bytes();
+    return async function* (all): AsyncGenerator<RevisionBlock> {
+      for (const hashes of inGroups([...new Set(all)], BLOCKS_AT_ONCE)) {
+        const blocks = await Array.fromAsync(blocksIn(await read(hashes)));
+        if (!Bun.deepEquals(new Set(blocks.map(({ hash }) => hash)), new Set(hashes)))
+          throw new UserError("The server has sent other settings than were signed. Nothing was changed.");
+        yield* blocks;
+      }
+    };
   }
 
   /** Sends the blocks that the server lacks. */

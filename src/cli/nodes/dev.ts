@@ -7,11 +7,14 @@ import type { Node } from "../../app/node.ts";
 import { startServer } from "../../app/server.ts";
 import { Supervisor } from "../../app/supervisor.ts";
 import { formatHostPort } from "../../base/address.ts";
-import { UserError } from "../../base/errors.ts";
+import { UsageError, UserError } from "../../base/errors.ts";
 import type { Role } from "../../base/names.ts";
 import { until } from "../../base/wait.ts";
+import { readEnvFile } from "../../config/env-file.ts";
+import { path } from "../../config/kinds.ts";
 import { loadSettings } from "../../config/load.ts";
 import { type Flags, type Settings, tableFor } from "../../config/table.ts";
+import { faultOfValue, faultOfVariableName } from "../../config/variables.ts";
 import { Authority } from "../../identity/ca/authority.ts";
 import { createAuthority, readIssuer } from "../../identity/ca/files.ts";
 import { defaultPaths } from "../../identity/identity.ts";
@@ -22,6 +25,25 @@ import { type Command, settingOptions } from "../command.ts";
 import { out } from "../output.ts";
 
 const NAME = "localhost";
+const ENV_FILE = path("FILE");
+
+/** Returns a function that reads the file into the environment, which handlers inherit. That throws `UserError`. */
+function variablesFrom(file: string): () => void {
+  const before = { ...process.env };
+  let names: string[] = [];
+  return () => {
+    const variables = readEnvFile(file);
+    for (const [name, value] of variables) {
+      const fault = faultOfVariableName(name) ?? faultOfValue(name, value);
+      if (fault) throw new UsageError(`In ${file}: ${fault}`);
+    }
+    for (const name of names)
+      if (before[name] === undefined) delete process.env[name];
+      else process.env[name] = before[name];
+    names = [...variables.keys()];
+    Object.assign(process.env, Object.fromEntries(variables));
+  };
+}
 
 async function makeIdentities(root: string): Promise<void> {
   const paths = defaultPaths("server", join(root, "server"));
@@ -65,6 +87,7 @@ export const dev: Command = {
   options: {
     ...settingOptions("server", ["handler", "files", "forward", "expose", "config"]),
     isolate: { ...tableFor("server").isolate, default: "true", help: "Run the handler in a process of its own" },
+    env: { kind: ENV_FILE, help: "Give the handler the variables in this file, as `restpipe set` does on a host" },
     ...settingOptions("client", ["trust"]),
     serverHttp: { ...tableFor("server").http, help: "The server's front" },
     clientHttp: { ...tableFor("client").http, help: "The client's front" },
@@ -86,9 +109,13 @@ export const dev: Command = {
   async run(input): Promise<void> {
     const root = mkdtempSync(join(tmpdir(), "restpipe-dev-"));
     process.on("exit", () => rmSync(root, { recursive: true, force: true }));
+    const envFile = input.get("env", ENV_FILE);
+    const readVariables = envFile && variablesFrom(envFile);
+    const env = { ...process.env };
     let pipeAddress = "";
     // Whatever the environment says of a real node's identity and peers must not reach this pair.
     const settingsFor = async (role: Role): Promise<Settings> => {
+      if (readVariables) readVariables();
       const { keyFile, crtFile, caFile, http } = tableFor(role);
       const identity = {
         dir: join(root, role),
@@ -105,7 +132,7 @@ export const dev: Command = {
         drain: "1",
         http: input.flags[`${role}Http`] ?? http.default,
       };
-      const settings = await loadSettings(role, { ...input.flags, ...fixed }, process.env, { isolate: true });
+      const settings = await loadSettings(role, { ...input.flags, ...fixed }, env, { isolate: true });
       return {
         ...settings,
         expose: settings.expose?.filter(({ target }) => !target === (role === "client")),
@@ -119,6 +146,7 @@ export const dev: Command = {
       };
     };
     const supervisor = new Supervisor(settingsFor);
+    if (envFile) supervisor.alsoWatch(envFile);
     const settings = await settingsFor("server");
     configureLog(settings);
     await makeIdentities(root);

@@ -6,6 +6,7 @@ import { loadSettings } from "../../config/load.ts";
 import { type Settings, settingsOf } from "../../config/table.ts";
 import { diagnose } from "../../host/doctor.ts";
 import type { Finding } from "../../host/doctor-network.ts";
+import { withFleetSettings } from "../../host/fleet-settings.ts";
 import { pathsOf } from "../../identity/identity.ts";
 import { type Command, type Input, roleOf, settingOptions } from "../command.ts";
 import { flaggedSettings, nodeOf, settingsInForce } from "../local-front.ts";
@@ -43,11 +44,14 @@ export const doctor: Command = {
     // Read anew, so that what has been broken since it started is found before a restart finds it.
     const load = async (): Promise<Settings> => {
       const own = await input.settings(role);
-      if (!running) return own;
+      if (!running) return withFleetSettings(own);
       const { flags, env, defaults, cwd } = running.launch;
       Object.assign(process.env, env);
       const given = flaggedSettings(input, role).map((name) => [name, own[name]]);
-      return { ...(await loadSettings(role, flags, env, defaults, cwd)), ...Object.fromEntries(given) };
+      return {
+        ...(await loadSettings(role, flags, env, defaults, cwd).then(withFleetSettings)),
+        ...Object.fromEntries(given),
+      };
     };
     for await (const finding of diagnose(load, running?.pid)) {
       findings.push(finding);

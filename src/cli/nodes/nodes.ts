@@ -33,15 +33,20 @@ export async function serve(load: () => Promise<Settings>, onReady?: () => void,
     log.info(`This is restpipe ${VERSION}, from an upgrade. The installed one is ${INSTALLED.version}`, {
       binary: process.execPath,
     });
-  const node = await supervisor.start<Node>(async (control) =>
-    settings.role === "server"
-      ? (await import("../../app/server.ts")).startServer(settings, control)
-      : (await import("../../app/client.ts")).startClient(
-          settings,
-          control,
-          handover?.forNode(settings.dir, supervisor.restart),
-        ),
-  );
+  const node = await supervisor
+    .start<Node>(async (control) =>
+      settings.role === "server"
+        ? (await import("../../app/server.ts")).startServer(settings, control)
+        : (await import("../../app/client.ts")).startClient(
+            settings,
+            control,
+            handover?.forNode(settings.dir, supervisor),
+          ),
+    )
+    .catch((error) => {
+      handover?.startFailed(error);
+      throw error;
+    });
   handover?.started(node);
   if (handover) supervisor.exitListeners.push((where) => handover.endedByHandler(where));
   const { address } = node.ingresses.front;
@@ -74,10 +79,14 @@ export const client: Command = {
     "restpipe client --files reports=/srv/reports --forward app=http://127.0.0.1:3000",
   ],
   async run(input): Promise<void> {
-    const handover = new (await import("../../host/handover.ts")).Handover(process.argv.slice(2));
+    const { FleetSettings, withFleetSettings } = await import("../../host/fleet-settings.ts");
+    const fleet = new FleetSettings(() => input.settings("client"));
+    const handover = new (await import("../../host/handover.ts")).Handover(process.argv.slice(2), fleet);
     const basics = (): Promise<Settings> =>
-      loadSettings("client", input.flags, process.env, {}, process.cwd(), ["dir", "trust"]);
-    await serve(() => input.settings("client"), undefined, { handover, basics }).catch((error) => {
+      loadSettings("client", input.flags, process.env, {}, process.cwd(), ["dir", "trust", "localSettings"]).then(
+        withFleetSettings,
+      );
+    await serve(() => fleet.load(), undefined, { handover, basics }).catch((error) => {
       handover.failed(error);
       throw error;
     });

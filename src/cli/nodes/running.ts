@@ -4,6 +4,7 @@ import type { Role } from "../../base/names.ts";
 import * as kinds from "../../config/kinds.ts";
 import { reportOf } from "../../config/report.ts";
 import { settingsOf } from "../../config/table.ts";
+import { withFleetSettings } from "../../host/fleet-settings.ts";
 import { type RunningNode, stuckError } from "../../host/running-node.ts";
 import { withWaysToServer } from "../../identity/client/client-identity.ts";
 import { type Command, type Input, roleOf, settingOptions } from "../command.ts";
@@ -93,7 +94,7 @@ export const config: Command = {
   async run(input): Promise<void> {
     const role = roleOf(input.positionals[0]);
     const running = flaggedSettings(input, role).length ? undefined : await settingsInForce(input, role);
-    const report = running?.report ?? reportOf(withWaysToServer(await input.settings(role)));
+    const report = running?.report ?? reportOf(withWaysToServer(await withFleetSettings(await input.settings(role))));
     if (input.get("json", kinds.flag))
       return printJson(Object.fromEntries(report.map(({ name, ...rest }) => [name, rest])));
     out.info(

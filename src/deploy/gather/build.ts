@@ -59,8 +59,8 @@ export class RevisionBuilder {
     this.root = { ...this.root, listings: [...this.root.listings, this.keep(Buffer.from(JSON.stringify(listed)))] };
   }
 
-  build(offers?: readonly Offer[]): BuiltRevision {
-    const root = { ...this.root, offers: offers && this.keep(Buffer.from(JSON.stringify(offers))) };
+  build(offers?: readonly Offer[], version: number = REVISION_FORMAT): BuiltRevision {
+    const root = { ...this.root, version, offers: offers && this.keep(Buffer.from(JSON.stringify(offers))) };
     const bytes = Buffer.from(JSON.stringify(root));
     const blocks = new Map([...this.blocks, [hashOf(bytes), bytes]]);
     return { content: hashOf(bytes), hashes: [...blocks.keys()], read: (hash) => blocks.get(hash) as Buffer };

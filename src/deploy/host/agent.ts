@@ -1,6 +1,6 @@
 import type { X509Certificate } from "node:crypto";
 import { join } from "node:path";
-import { messageOf } from "../../base/errors.ts";
+import { ignore, messageOf } from "../../base/errors.ts";
 import { LIMITS } from "../../base/limits.ts";
 import { isDeploymentName } from "../../base/names.ts";
 import { nextTurn } from "../../base/wait.ts";
@@ -8,29 +8,33 @@ import type { Settings } from "../../config/table.ts";
 import { discard } from "../../event/body.ts";
 import { permits } from "../../event/callers.ts";
 import { askControl } from "../../event/create.ts";
-import { RESTART_PATH, type RestartResult } from "../../event/deployed-code.ts";
+import { RESTART_PATH, type RestartResult, type SettingValues } from "../../event/deployed-code.ts";
 import { CODE, failure, jsonReply, Refused } from "../../event/failure.ts";
 import { caught } from "../../event/route-table.ts";
 import type { Route } from "../../event/types.ts";
 import type { Pipe } from "../../pipe/pipe.ts";
 import type { Readings } from "../../telemetry/metrics.ts";
 import { DEPLOYMENTS_FOLDER } from "../folders.ts";
-import type { Holding, NumberedReport, Order } from "../messages.ts";
-import { DEPLOY_LEVEL, isInUse, PING_LEVEL, readReport } from "../messages.ts";
+import type { Holding, NumberedReport, Order, ReportReceipt } from "../messages.ts";
+import { DEPLOY_LEVEL, isInUse, PING_LEVEL, readReport, SETTINGS_LEVEL } from "../messages.ts";
 import { deploymentReadings } from "../readings.ts";
-import { UPGRADE } from "../statement.ts";
+import { deploymentOf, isRolloutName, NODE_SETTINGS, UPGRADE } from "../statement.ts";
 import { HostUpgrade, type UpgradeProcess } from "../upgrade/host-upgrade.ts";
-import type { TrialNode } from "../upgrade/trial.ts";
 import { HostDeployment } from "./deployment.ts";
+import { valuesOf } from "./held-values.ts";
+import { HostNodeSettings, type SettingsProcess } from "./node-settings.ts";
+import type { TrialNode } from "./node-trial.ts";
 import type { HostParts } from "./parts.ts";
 import { HostTrust, keptKeysIn, NO_TRUST } from "./trust.ts";
 
 /** What the agent needs of its client. */
 export interface AgentClient
-  extends Pick<HostParts, "runner" | "disk" | "name" | "factsFor">,
+  extends Pick<HostParts, "runner" | "disk" | "sealing" | "name" | "factsFor">,
     Pick<TrialNode, "health"> {
   /** This is `undefined` if the client was started in a way that cannot be upgraded. */
   readonly upgrade: UpgradeProcess | undefined;
+  /** Likewise, if it cannot take settings for itself. */
+  readonly settingsProcess: SettingsProcess | undefined;
   chain(): readonly X509Certificate[];
   pipe(): Pick<Pipe, "peerLevel" | "call" | "drain"> | undefined;
   /** Tells the server what the node now offers. */
@@ -50,6 +54,7 @@ export class DeployAgent {
   readonly keyListeners: (() => void)[] = [];
   private readonly deployments = new Map<string, HostDeployment | HostUpgrade>();
   private readonly upgrade: HostUpgrade | undefined;
+  private readonly nodeSettings: HostNodeSettings;
   private readonly dir: string;
   private readonly routes = new WeakMap<object, Route>();
   private readonly timer: Timer;
@@ -62,27 +67,28 @@ export class DeployAgent {
     private readonly client: AgentClient,
   ) {
     this.dir = join(dir, DEPLOYMENTS_FOLDER);
-    const { runner, disk, name, factsFor } = client;
+    const { runner, disk, sealing, name, factsFor } = client;
     this.parts = {
       trust: new HostTrust(trust, client.chain, () => this.review(), keptKeysIn(dir, disk.files)),
       runner,
       disk,
+      sealing,
       name,
       factsFor,
       server: () => this.server(),
       report: () => this.report(),
-      binaryIsOnTrial: () => this.upgrade?.isTrying ?? false,
+      nodeIsOnTrial: () => this.nodeSettings.isTrying || !!this.upgrade?.isTrying,
       revisions: () =>
         [...this.deployments.keys()].flatMap((each) => disk.revisionsIn(join(this.dir, each, "revisions"))),
     };
     for (const each of disk.namesIn(this.dir).filter(isDeploymentName).sort()) this.add(each);
-    this.upgrade =
-      client.upgrade &&
-      new HostUpgrade(this.parts, client.upgrade, {
-        health: client.health,
-        redial: () => client.pipe()?.drain("the new binary shows that it can connect again"),
-        serverAnswersPings: () => (client.pipe()?.peerLevel ?? 0) >= PING_LEVEL,
-      });
+    const node: TrialNode = {
+      health: client.health,
+      redial: () => client.pipe()?.drain("the node is on trial, and shows that it can connect again"),
+      serverAnswersPings: () => (client.pipe()?.peerLevel ?? 0) >= PING_LEVEL,
+    };
+    this.nodeSettings = new HostNodeSettings(this.parts, client.settingsProcess, node);
+    this.upgrade = client.upgrade && new HostUpgrade(this.parts, client.upgrade, node);
     if (this.upgrade) this.deployments.set(UPGRADE, this.upgrade);
     this.useTrust(trust);
     this.timer = setInterval(() => this.parts.trust.current(), KEYS_MS).unref();
@@ -98,12 +104,17 @@ export class DeployAgent {
   obey(orders: readonly Order[]): NumberedReport {
     if (this.stopped) throw new Refused("Unavailable", "The client is stopping.");
     this.upgrade?.heardOrders();
-    for (const order of orders.slice(0, 4 * LIMITS.deployments)) {
-      // A name takes memory before anything is verified, so only so many are let in.
-      const welcome = order.action === "take" && isDeploymentName(order.name) && this.hasRoom();
-      (this.deployments.get(order.name) ?? (welcome ? this.add(order.name) : undefined))?.obey(order);
-    }
+    this.nodeSettings.heardOrders();
+    for (const order of orders.slice(0, 8 * LIMITS.deployments)) this.recipientOf(order)?.obey(order);
     return this.standing();
+  }
+
+  /** The values that a script gets with `run --with`. Throws `Refused`. */
+  valuesFor(name: string): Promise<SettingValues> {
+    const deployment = this.deployments.get(name);
+    if (!(deployment instanceof HostDeployment && (deployment.holding.revision || deployment.settings.held)))
+      throw new Refused("NotFound", `This host does not have the deployment ${name}, and so has none of its settings.`);
+    return valuesOf(deployment.settings.held);
   }
 
   /** `restpipe restart`. It answers once the new process has settled. */
@@ -132,10 +143,15 @@ export class DeployAgent {
       // The offers are announced first, so that by the time the server calls a host current, it describes the host as
       // it now is.
       await this.client.announce();
-      return askControl(server, "deployed", this.standing(), REPORT_MS).then(
-        () => true,
-        () => false,
-      );
+      const { sealing, trust } = this.parts;
+      if (trust.setting?.length) await sealing.prepare();
+      try {
+        const receipt = await askControl<ReportReceipt | null>(server, "deployed", this.standing(), REPORT_MS);
+        if (receipt?.wantsClaim) askControl(server, "sealing", sealing.claim, REPORT_MS).catch(ignore);
+        return true;
+      } catch {
+        return false;
+      }
     });
     return this.reporting;
   }
@@ -150,14 +166,23 @@ export class DeployAgent {
   stop(): void {
     this.stopped = true;
     clearInterval(this.timer);
-    for (const deployment of this.deployments.values()) deployment.stop();
+    for (const each of [...this.deployments.values(), this.nodeSettings]) each.stop();
   }
 
   private review(): void {
     if (this.stopped) return;
-    for (const deployment of this.deployments.values()) deployment.review();
+    for (const each of [...this.deployments.values(), this.nodeSettings]) each.review();
     for (const listener of this.keyListeners) listener();
     void this.report();
+  }
+
+  private recipientOf({ name, action }: Order): { obey(order: Order): void } | undefined {
+    if (name === NODE_SETTINGS) return this.nodeSettings;
+    if (!isRolloutName(name)) return undefined;
+    const own = deploymentOf(name);
+    // A name takes memory before anything is verified, so only so many are let in.
+    const deployment = this.deployments.get(own) ?? (action === "take" && this.hasRoom() ? this.add(own) : undefined);
+    return own !== name && deployment instanceof HostDeployment ? deployment.settings : deployment;
   }
 
   private hasRoom(): boolean {
@@ -186,10 +211,17 @@ export class DeployAgent {
     // The server keeps only so many holdings, so they are sorted. Deployments that were dropped long ago matter least,
     // and go last.
     const idle = (holding: Holding): number => Number(!isInUse(holding) && !holding.finishing);
-    const holdings = Array.from(this.deployments.values(), ({ holding }) => holding)
+    const settings = [...this.deployments.values()].flatMap((each) =>
+      each instanceof HostDeployment ? each.settings : [],
+    );
+    const holdings = [...this.deployments.values(), ...settings, this.nodeSettings]
+      .map(({ holding }) => holding)
       .filter((holding) => holding.sequence || !idle(holding))
       .sort((a, b) => idle(a) - idle(b) || b.sequence - a.sequence);
     const unable = this.parts.trust.setting?.length ? undefined : NO_TRUST;
-    return { ...readReport({ unable, holdings }), serial: ++this.serial };
+    return {
+      ...readReport({ unable, holdings, level: SETTINGS_LEVEL, sealing: this.parts.sealing.claim }),
+      serial: ++this.serial,
+    };
   }
 }

@@ -2,10 +2,10 @@ import { messageOf, UserError } from "../../base/errors.ts";
 import { LIMITS } from "../../base/limits.ts";
 import { Refused } from "../../event/failure.ts";
 import { log } from "../../telemetry/log.ts";
-import type { Declined, Holding, Order } from "../messages.ts";
+import type { Declined, Holding, Order, TakeOrder } from "../messages.ts";
 import { readDeclined } from "../messages.ts";
 import type { DeployStatement, Signed } from "../statement.ts";
-import { kindOfName } from "../statement.ts";
+import { deploymentOf, kindOfName } from "../statement.ts";
 import { Interrupted } from "./fetch.ts";
 import { distrustOf, type HostTrust } from "./trust.ts";
 
@@ -19,7 +19,10 @@ export interface Taken {
   readonly signed: Signed;
 }
 
-export interface Attempt extends Taken {
+export interface Attempt
+  extends Taken,
+    Pick<TakeOrder, "variant" | "grant" | "orWith">,
+    Pick<DeployStatement, "entries"> {
   readonly content: string;
   /** Whether an upgrade may be to a version older than the one that the host runs. */
   readonly older: boolean;
@@ -27,6 +30,8 @@ export interface Attempt extends Taken {
   readonly selectedSince: number;
   readonly stop: AbortController;
   trial: boolean;
+  /** It has been recorded as taken, and is only being put in force. */
+  isKept?: boolean;
 }
 
 export function takenOf({ key, sequence, signed }: Taken): Taken {
@@ -65,32 +70,41 @@ export class Attempts {
     if (order.action === "take" && order.sequence === this.current?.sequence) return undefined;
     this.abort();
     if (order.action !== "take") return undefined;
-    const { signed, sequence } = order;
     try {
-      const { content, older } = this.verified(signed, sequence, taken);
+      const attempt = this.attemptAt(order, taken);
       if (obstacle) throw new UserError(obstacle);
-      const settle = Math.min(Number(order.settle) || 0, LIMITS.settleSeconds);
-      this.current = {
-        key: signed.key,
-        sequence,
-        signed,
-        content,
-        older: !!older,
-        settle,
-        selectedSince: Number(order.selectedSince) || sequence,
-        stop: new AbortController(),
-        trial: false,
-      };
+      this.current = attempt;
     } catch (error) {
-      this.decline(sequence, messageOf(error), false);
+      this.decline(order, messageOf(error), false);
     }
     return this.current;
+  }
+
+  /** Throws unless the host may take the order's statement. */
+  attemptAt(order: TakeOrder, taken: Taken | undefined): Attempt {
+    const { signed, sequence, variant, grant, orWith } = order;
+    const { content, older, entries } = this.verified(signed, sequence, taken);
+    return {
+      key: signed.key,
+      sequence,
+      signed,
+      content,
+      older: !!older,
+      entries,
+      variant,
+      grant,
+      orWith,
+      settle: Math.min(Number(order.settle) || 0, LIMITS.settleSeconds),
+      selectedSince: Number(order.selectedSince) || sequence,
+      stop: new AbortController(),
+      trial: false,
+    };
   }
 
   /** Returns whether the error is a verdict on the revision. */
   end(attempt: Attempt, error?: unknown): boolean {
     const verdict = error !== undefined && !attempt.stop.signal.aborted && !(error instanceof Interrupted);
-    if (verdict) this.decline(attempt.sequence, messageOf(error), !(error instanceof Refused));
+    if (verdict) this.decline(attempt, messageOf(error), !(error instanceof Refused));
     else if (error) log.debug(`The attempt at ${this.name} is over: ${messageOf(error)}`);
     if (this.current === attempt) this.current = undefined;
     return verdict;
@@ -103,9 +117,9 @@ export class Attempts {
   review(): void {
     this.declined = this.verdicts;
     const { current } = this;
-    if (!current || this.trust.last.has(current.key)) return;
+    if (!current || current.isKept || this.trust.last.has(current.key)) return;
     this.abort();
-    this.decline(current.sequence, distrustOf(current.key).message, false);
+    this.decline(current, distrustOf(current.key).message, false);
   }
 
   abort(): void {
@@ -113,10 +127,14 @@ export class Attempts {
     this.current = undefined;
   }
 
-  decline(sequence: number, cause: string, counts: boolean): void {
+  decline({ sequence, variant }: Pick<Declined, "sequence" | "variant">, cause: string, counts: boolean): void {
     const others = this.declined.filter((each) => each.sequence !== sequence);
-    this.declined = readDeclined([{ sequence, cause, counts }, ...others]);
-    log.warn(`A revision of the deployment ${this.name} was not taken`, { detail: cause });
+    this.declined = readDeclined([{ sequence, cause, counts, variant }, ...others]);
+    const news =
+      kindOfName(this.name) === "settings"
+        ? `New settings of ${deploymentOf(this.name)} were not taken`
+        : `A revision of the deployment ${this.name} was not taken`;
+    log.warn(news, { detail: cause });
   }
 
   /**

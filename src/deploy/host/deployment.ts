@@ -1,30 +1,31 @@
 import { join } from "node:path";
 import { ignore, kindOf, messageOf, UserError } from "../../base/errors.ts";
 import { unlessAborted } from "../../base/wait.ts";
-import type { Candidate, CodeSlot, UnpackedCode } from "../../event/deployed-code.ts";
+import type { Candidate, CodeSlot, SettingValues, UnpackedCode } from "../../event/deployed-code.ts";
 import { Refused } from "../../event/failure.ts";
-import type { Route } from "../../event/types.ts";
 import { StateFile } from "../../storage/state-file.ts";
 import { clearFault, setFault } from "../../telemetry/faults.ts";
 import { log } from "../../telemetry/log.ts";
-import { misfitOf } from "../addons.ts";
 import { shortHash } from "../blocks.ts";
 import type { Assignment, Holding, Order } from "../messages.ts";
 import type { RevisionRoot } from "../revision.ts";
 import { UPGRADE } from "../statement.ts";
 import type { Attempt } from "./attempts.ts";
-import { Attempts, MOST_TRIALS, takenOf } from "./attempts.ts";
+import { Attempts, takenOf } from "./attempts.ts";
+import { DeploymentSettings, type SettingsState } from "./deployment-settings.ts";
 import { type DeploymentState, ownFactKeys, withFacts } from "./deployment-state.ts";
 import { fromServer, Interrupted } from "./fetch.ts";
+import { type HeldValues, valuesOf } from "./held-values.ts";
 import type { HostParts } from "./parts.ts";
 import { RevisionRepair } from "./revision-repair.ts";
+import { adopt, announceTrial, awaitTurn, nextTrial, tryOut } from "./trying.ts";
 
 const NO_UPGRADES = "Only a client that was started by `restpipe client` can be upgraded through its pipe.";
 const ANY_CONTENT = "*";
-const TURN_MS = 100;
 
 /** One deployment on a host: what it runs, and its attempts at something newer. */
 export class HostDeployment {
+  readonly settings: DeploymentSettings;
   private state: DeploymentState = {};
   private readonly file: StateFile<DeploymentState>;
   private readonly slot: CodeSlot;
@@ -63,6 +64,17 @@ export class HostDeployment {
       this.noteFault(messageOf(error));
     }
     this.attempts = new Attempts(name, host.trust, this.state.declined);
+    this.settings = new DeploymentSettings(name, host, {
+      state: () => this.state.settings ?? {},
+      save: (settings) => this.save({ settings }),
+      trySave: (settings) => this.trySave({ settings }),
+      obstacle: () => this.foreign,
+      isRunning: () => this.started,
+      enqueue: (work) => {
+        this.work = this.work.then(work).then(() => this.changed());
+      },
+      retry: (attempt, values, commit) => this.retry(attempt, values, commit),
+    });
   }
 
   get holding(): Holding {
@@ -88,6 +100,7 @@ export class HostDeployment {
   review(): void {
     const { running } = this.inForce;
     this.attempts.review();
+    this.settings.review();
     if (!running) {
       if (this.state.running)
         this.noteFault(
@@ -96,7 +109,7 @@ export class HostDeployment {
       if (this.started) this.vacate();
     } else if (!this.started)
       try {
-        this.slot.resume(this.unpacked(running.revision, running), running.methods);
+        this.slot.resume(this.unpacked(running.revision, running, this.settings.held), running.methods);
         this.started = true;
         this.noteFault(undefined);
       } catch (error) {
@@ -115,27 +128,12 @@ export class HostDeployment {
    * Resolves with false if the host runs none. Throws the cause, and then the revision runs as it would after any trial.
    */
   async restart(settle: number): Promise<boolean> {
-    const { running } = this.inForce;
-    const server = this.host.server();
-    if (!running || !this.started) return false;
-    if (this.restarting || this.attempts.current || this.host.binaryIsOnTrial() || !server)
-      throw new Refused("Conflict", "The host is trying a revision or a binary, or is restarting this one already.");
+    if (!this.inForce.running || !this.started) return false;
+    const isBusy = this.restarting || this.attempts.current || this.settings.isBusy || this.host.nodeIsOnTrial();
+    if (isBusy || !this.host.server())
+      throw new Refused("Conflict", "The host is trying something new, or is restarting this deployment already.");
     const stop = new AbortController();
-    const work = this.work.then(async () => {
-      if (!(await this.checkFiles())) throw new Interrupted("The restart was called off.");
-      const candidate = await this.tryOut(
-        { content: running.revision, settle, stop },
-        { ...running, addons: [] },
-        server,
-      );
-      try {
-        stop.signal.throwIfAborted();
-        candidate.adopt(ignore);
-      } catch (error) {
-        await candidate.discard();
-        throw error;
-      }
-    });
+    const work = this.work.then(() => this.retry({ settle, stop }, this.settings.held, ignore));
     this.restarting = stop;
     this.work = work.catch(ignore);
     await work.finally(() => {
@@ -149,6 +147,7 @@ export class HostDeployment {
   stop(): void {
     this.restarting?.abort(new Interrupted("The client is stopping."));
     this.attempts.abort();
+    this.settings.stop();
     this.repair.stop();
   }
 
@@ -164,10 +163,28 @@ export class HostDeployment {
     return join(this.dir, "revisions", content.slice(0, 24));
   }
 
-  private unpacked(revision: string, { entry, exportName }: Pick<RevisionRoot, "entry" | "exportName">): UnpackedCode {
+  private unpacked(
+    revision: string,
+    { entry, exportName }: Pick<RevisionRoot, "entry" | "exportName">,
+    held: HeldValues | undefined,
+  ): UnpackedCode {
     const dataDir = join(this.dir, "data");
     this.host.disk.ensureDir(dataDir);
-    return { folder: this.folderOf(revision), entry, exportName, revision, dataDir };
+    const values = held && ((): Promise<SettingValues> => valuesOf(held));
+    return { folder: this.folderOf(revision), entry, exportName, revision, dataDir, values };
+  }
+
+  /** Tries the revision in force as if it were new, and puts that process in the place of the present one. */
+  private async retry(
+    attempt: Pick<Attempt, "settle" | "stop">,
+    held: HeldValues | undefined,
+    commit: () => void,
+  ): Promise<void> {
+    const { running } = this.inForce;
+    const { signal } = attempt.stop;
+    if (!running || !(await unlessAborted(this.checkFiles(), signal))) throw new Interrupted("It was called off.");
+    const candidate = await tryOut(this.host, this.slot, this.unpacked(running.revision, running, held), attempt);
+    await adopt(candidate, signal, commit);
   }
 
   private async checkFiles(): Promise<boolean> {
@@ -190,7 +207,7 @@ export class HostDeployment {
   }
 
   private async install(attempt: Attempt): Promise<void> {
-    const { sequence, content, stop } = attempt;
+    const { content, stop } = attempt;
     const { signal } = stop;
     const { host, name } = this;
     const server = host.server();
@@ -198,9 +215,7 @@ export class HostDeployment {
     if (!server) throw new Interrupted("There is no pipe.");
     const source = fromServer(server, { name, content }, signal);
     const { root } = await host.disk.unpackRevision(content, this.folderOf(content), host.revisions(), source, signal);
-    // A revision waits while a binary is on trial. If the two were tried together, either could be blamed for the
-    // other's failure.
-    while (host.binaryIsOnTrial() && !signal.aborted) await Bun.sleep(TURN_MS);
+    await awaitTurn(host, attempt);
     const before = await host.factsFor(name);
     signal.throwIfAborted();
     const taken = takenOf(attempt);
@@ -208,27 +223,20 @@ export class HostDeployment {
     const runsIt = this.started && this.slot.takesCalls && this.state.running?.revision === content;
     if (runsIt && !this.slot.trouble) return this.save({ taken, assignment });
 
-    // The host and the server both record the trial before any of its code runs, in case that code takes the host down.
-    const count = this.state.trials?.sequence === sequence ? this.state.trials.count : 0;
-    if (count >= MOST_TRIALS) throw new UserError(`The host went down ${count} times while it tried this revision.`);
-    attempt.trial = true;
-    if (!(await host.report())) throw new Interrupted("The server did not answer.");
-    signal.throwIfAborted();
-    this.save({ trials: { sequence, count: count + 1 } });
-    const candidate = await this.tryOut(attempt, root, server);
-    try {
-      signal.throwIfAborted();
-      const { running: old, previous } = this.state;
-      const running = { revision: content, entry: root.entry, exportName: root.exportName, methods: candidate.methods };
-      const changes = { running, previous: old?.revision === content ? previous : old?.revision, trials: undefined };
-      // Until it is known which facts change with the revision, all are counted as its own. A crash before then leaves
-      // it that way.
-      const cautious = withFacts(assignment, Object.keys(before.all));
-      candidate.adopt(() => this.save({ taken, assignment: cautious, ...changes }));
-    } catch (error) {
-      await candidate.discard();
-      throw error;
-    }
+    const trials = nextTrial(attempt, this.state.trials, "this revision");
+    await announceTrial(host, attempt);
+    this.save({ trials });
+    const { candidate, settings } = await this.tryRevision(attempt, root);
+    const { running: old, previous } = this.state;
+    const running = { revision: content, entry: root.entry, exportName: root.exportName, methods: candidate.methods };
+    const changes = { running, previous: old?.revision === content ? previous : old?.revision, trials: undefined };
+    // Until it is known which facts change with the revision, all are counted as its own. A crash before then leaves it
+    // that way.
+    const cautious = withFacts(assignment, Object.keys(before.all));
+    await adopt(candidate, signal, () =>
+      this.save({ taken, assignment: cautious, ...changes, ...(settings && { settings }) }),
+    );
+    if (settings) this.settings.forgetVerdicts();
     this.repair.stop();
     this.started = true;
     this.noteFault(undefined);
@@ -236,27 +244,27 @@ export class HostDeployment {
     if (this.state.taken === taken) this.trySave({ assignment: withFacts(assignment, ownFactKeys(before, after)) });
   }
 
-  /** Resolves with the revision's process once it has loaded, passed its check and settled. Throws the cause. */
-  private async tryOut(
-    { content, settle, stop }: Pick<Attempt, "content" | "settle" | "stop">,
-    root: Pick<RevisionRoot, "entry" | "exportName" | "addons">,
-    server: Route,
-  ): Promise<Candidate> {
-    // If the pipe was lost meanwhile, a failure is no verdict, since a hook may well have failed for want of its pipe.
-    const verdict = (cause: string): Error =>
-      this.host.server() === server
-        ? new UserError(this.inBrief(cause, content))
-        : new Interrupted("The pipe was lost.");
-    const candidate = await this.slot.audition(this.unpacked(content, root), stop.signal).catch((error) => {
-      throw verdict([misfitOf(root.addons), messageOf(error)].filter(Boolean).join("\n"));
-    });
+  /**
+   * A revision and new settings may each need the other. So one that fails with the host's values is tried with the
+   * newer ones that its order has, and then comes with the `settings` to take along.
+   */
+  private async tryRevision(
+    attempt: Attempt,
+    root: RevisionRoot,
+  ): Promise<{ candidate: Candidate; settings?: SettingsState }> {
+    const tryWith = (held: HeldValues | undefined): Promise<Candidate> =>
+      tryOut(this.host, this.slot, { ...this.unpacked(attempt.content, root, held), addons: root.addons }, attempt);
     try {
-      const cause = await unlessAborted(candidate.settle(settle), stop.signal);
-      if (cause) throw verdict(cause);
-      return candidate;
+      return { candidate: await tryWith(this.settings.held) };
     } catch (error) {
-      await candidate.discard();
-      throw error;
+      const { orWith, stop } = attempt;
+      const isVerdict = error instanceof UserError && !stop.signal.aborted;
+      const settings = isVerdict && orWith && (await this.settings.stateAfter(orWith).catch(ignore));
+      if (!settings) throw error;
+      const candidate = await tryWith(settings.held).catch((second) =>
+        Promise.reject(second instanceof UserError ? error : second),
+      );
+      return { candidate, settings };
     }
   }
 
@@ -267,16 +275,12 @@ export class HostDeployment {
     return withFacts({ host: this.host.name(), at, selectedSince, facts: (running && old?.facts) || [] }, facts);
   }
 
-  /** Shortens the paths in a message, so that files are named as they are in the revision. */
-  private inBrief(message: string, content: string): string {
-    return message.replaceAll(`${this.folderOf(content)}/`, "");
-  }
-
   private drop(): void {
     if (this.foreign || (!this.state.running && !this.attempts.declined.length && !this.partial)) return;
     if (this.state.running)
       log.info(`The deployment ${this.name} is dropped. Its data stays in ${join(this.dir, "data")}`);
     this.attempts.declined = [];
+    this.settings.drop();
     this.trySave({ running: undefined, previous: undefined });
     this.partial = undefined;
     this.noteFault(undefined);
@@ -285,6 +289,7 @@ export class HostDeployment {
 
   private vacate(): void {
     this.restarting?.abort(new Interrupted("The deployment has been stopped."));
+    this.settings.stop();
     this.started = false;
     this.repair.stop();
     void this.slot.vacate();

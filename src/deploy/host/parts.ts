@@ -4,6 +4,7 @@ import type { CodeRunner } from "../../event/deployed-code.ts";
 import type { Route } from "../../event/types.ts";
 import { ensureDir } from "../../storage/files.ts";
 import { type FileAccess, REAL_FILES } from "../../storage/state-file.ts";
+import type { SealingKey } from "./sealing-key.ts";
 import type { HostTrust } from "./trust.ts";
 import { damageIn, removeRevision, revisionsIn, unpackRevision } from "./unpack.ts";
 
@@ -39,6 +40,7 @@ export interface HostParts {
   readonly trust: HostTrust;
   readonly runner: CodeRunner;
   readonly disk: HostDisk;
+  readonly sealing: Pick<SealingKey, "claim" | "prepare" | "unseal">;
   /** The name in the host's certificate. */
   name(): string;
   factsFor(deployment: string): Promise<FactsSnapshot>;
@@ -46,7 +48,8 @@ export interface HostParts {
   server(): Route | undefined;
   /** Tells the server how things stand. Resolves with whether it has heard. */
   report(): Promise<boolean>;
-  binaryIsOnTrial(): boolean;
+  /** Whether a new binary, or new settings of the node, are being tried. */
+  nodeIsOnTrial(): boolean;
   /** The folders of all the revisions on the host. */
   revisions(): string[];
 }

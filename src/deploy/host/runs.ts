@@ -4,7 +4,7 @@ import { ignore, messageOf, UserError } from "../../base/errors.ts";
 import { Gate } from "../../base/gate.ts";
 import { LIMITS } from "../../base/limits.ts";
 import { textOf } from "../../event/body.ts";
-import type { UnpackedCode } from "../../event/deployed-code.ts";
+import type { SettingValues, UnpackedCode } from "../../event/deployed-code.ts";
 import { ended, Refused, refusal } from "../../event/failure.ts";
 import { caught } from "../../event/route-table.ts";
 import type { PipeEvent, Reply, Route } from "../../event/types.ts";
@@ -30,6 +30,8 @@ export class ScriptRuns {
   constructor(
     dir: string,
     private readonly host: HostParts,
+    /** Gives a deployment's settings. Throws `Refused`. */
+    private readonly valuesFor: (deployment: string) => Promise<SettingValues>,
   ) {
     this.record = new RunRecord(dir);
     this.workspaces = new Workspaces(join(dir, "work"));
@@ -72,6 +74,8 @@ export class ScriptRuns {
     try {
       try {
         [workspace, code] = await this.workspaces.prepare((dir, most) => this.unpack(statement, dir, most, signal));
+        const values = statement.settingsOf === undefined ? undefined : await this.valuesFor(statement.settingsOf);
+        if (values) code = { ...code, values: async () => values };
         signal.throwIfAborted();
         distrust.throwIfAborted();
         // The run is checked again, since it may have come twice at once, or have expired meanwhile.

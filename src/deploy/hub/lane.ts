@@ -30,7 +30,7 @@ export function fleetAsSeen(
     },
     matches: (host, selector, setAside) => members.matches(host, selector, setAside),
     matching: (selector) => members.matching(selector),
-    reporters: () => fleet.reporters(),
+    reporters: () => Iterator.from(fleet.reporters()).filter((host) => members === fleet || members.matches(host, "*")),
     isGone: (host) => fleet.isGone(host),
     isKnown: (host) => fleet.isKnown(host),
     crashing: () => fleet.crashing(),

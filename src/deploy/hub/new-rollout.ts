@@ -1,9 +1,10 @@
 import { LIMITS } from "../../base/limits.ts";
+import { pause } from "../../base/slices.ts";
 import { Refused } from "../../event/failure.ts";
 import type { DeployStatement, Signed } from "../statement.ts";
 import { CLOCK_SLACK_MS, kindOfName, nextSequence, openStatement } from "../statement.ts";
 import type { Lane } from "./lane.ts";
-import type { DeploymentRecord, Issued, StandingRecord } from "./records.ts";
+import { type DeploymentRecord, type Issued, isStanding, type StandingRecord } from "./records.ts";
 import { numberIn } from "./requests.ts";
 import { goodRevisionsOf } from "./rollout.ts";
 import { isComplete } from "./status.ts";
@@ -61,13 +62,22 @@ export function isOvertakenBy(old: DeploymentRecord | undefined, { signed, seque
   return old.sequence <= Date.now() + CLOCK_SLACK_MS || (old.newest?.signed ?? old.removed)?.key === signed.key;
 }
 
-/** The good revisions of a lane that is being replaced, latest first. `target` is the content of a rollback. */
-export function goodRevisionsBefore(
-  { record, fleet }: Lane,
+/**
+ * Works out the good revisions of a lane that is about to be replaced, latest first. `target` is the content of a
+ * rollback. Returns a function that gives them for the record that is then replaced, which another may have overtaken.
+ */
+export async function goodRevisionsBefore(
+  lane: Lane | undefined,
   connected: ReadonlySet<string>,
   target: string | undefined,
-): Issued[] {
-  if (!target) return goodRevisionsOf(record, record.completed || isComplete(record, fleet, connected), fleet);
-  const place = record.earlier.findIndex(({ content }) => content === target);
-  return record.earlier.slice(Math.max(0, place));
+): Promise<(old: DeploymentRecord | undefined) => readonly Issued[]> {
+  const isOver = !!lane && !target && (await isComplete(lane.record, lane.fleet, connected));
+  await pause();
+  const good = lane && !target && goodRevisionsOf(lane.record, lane.record.completed || isOver, lane.fleet);
+  return (old) => {
+    if (!isStanding(old)) return [];
+    if (good && old.sequence === lane.record.sequence) return good;
+    const place = old.earlier.findIndex(({ content }) => content === target);
+    return old.earlier.slice(Math.max(0, place));
+  };
 }

@@ -15,13 +15,7 @@ import { isBehind } from "./membership.ts";
 import { freshRollout, goodRevisionsBefore, isOvertakenBy, type RolloutRequest, statementIn } from "./new-rollout.ts";
 import type { DeployPlan } from "./plan.ts";
 import { lastSequenceOf, nextScope, planOf } from "./plan.ts";
-import {
-  type DeploymentRecord,
-  type DeploymentRecords,
-  type Issued,
-  isStanding,
-  type StandingRecord,
-} from "./records.ts";
+import { type DeploymentRecord, type DeploymentRecords, isStanding, type StandingRecord } from "./records.ts";
 import { standingTargetIn } from "./requests.ts";
 import { resumed } from "./rollout.ts";
 import { offerScript, type ScriptOffer } from "./scripts.ts";
@@ -94,12 +88,7 @@ export class DeployOperations {
     const { key, signature } = request.signed;
     const fresh = { ...freshRollout(request, statement), to: standingTargetIn(request.to) };
     const { names } = await fleet.connected();
-    const earlierThan = (old: DeploymentRecord | undefined): readonly Issued[] => {
-      const good = isStanding(old)
-        ? goodRevisionsBefore(lanes.of(old), names, request.rollback ? content : undefined)
-        : [];
-      return good.slice(0, LIMITS.earlierRevisions);
-    };
+    const goodBefore = await goodRevisionsBefore(lanes.named(name), names, request.rollback ? content : undefined);
     await revisions.accept(content, () =>
       records.change(
         name,
@@ -115,7 +104,11 @@ export class DeployOperations {
               "Conflict",
               `There are ${LIMITS.deployments} deployments, which is the most. Remove one with \`restpipe undeploy\`.`,
             );
-          return { ...fresh, ...nextScope(name, old, fresh.to, sequence), earlier: earlierThan(old) };
+          return {
+            ...fresh,
+            ...nextScope(name, old, fresh.to, sequence),
+            earlier: goodBefore(old).slice(0, LIMITS.earlierRevisions),
+          };
         },
         {
           action: name === UPGRADE ? "upgrade" : "deploy",
@@ -181,15 +174,18 @@ export class DeployOperations {
     return true;
   }
 
-  /** The deployments that hosts run, and that this server has no record of, or only that of an earlier removal. */
+  /** The deployments and settings that hosts have, and that this server has no record of, or only that of an earlier removal. */
   private unknownNames(): string[] {
-    const { fleet, records } = this.hub;
+    const { fleet, records, settings } = this.hub;
     const names = new Set<string>();
     for (const host of fleet.reporters()) {
       const report = fleet.reportOf(host);
       for (const { name, revision } of report?.holdings ?? []) {
+        if (kindOfName(name) === "settings") {
+          if (revision && revision !== NO_ENTRIES && !isStanding(settings.get(name))) names.add(name);
+          continue;
+        }
         const record = records.get(name);
-        if (kindOfName(name) === "settings") continue;
         if (revision && (!record || (!record.newest && isBehind(record, report)))) names.add(name);
       }
     }
@@ -215,7 +211,7 @@ export class DeployOperations {
     const { record, fleet } = lane;
     const fault = this.hub.faults.get(record.newest.content);
     await pause();
-    const status = statusOfDeployment(
+    const status = await statusOfDeployment(
       record,
       fleet,
       connected,

@@ -167,7 +167,7 @@ export class Pacer {
     const now = lanes.named(name);
     if (!now || isStopped(now.record) || now.record.completed || !now.record.trying.every(isLost)) return;
     const { names, unanswered } = await fleet.connected();
-    if (unanswered.length || !isComplete(now.record, now.fleet, names)) return;
+    if (unanswered.length || !(await isComplete(now.record, now.fleet, names))) return;
     await lanes.change(name, ({ record }) => {
       const isUnchanged = record.sequence === now.record.sequence && !record.completed && !isStopped(record);
       return isUnchanged ? { ...record, completed: true } : undefined;

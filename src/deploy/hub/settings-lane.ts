@@ -23,6 +23,9 @@ export type SettingsHold = Pick<KnownReport, "unable" | "awaits"> | "due";
 export class SettingsLane implements Lane {
   readonly fleet: FleetFacts;
   private readonly kept: readonly Issued[];
+  /** The rules look at each host many times, and a lane lasts for one use. */
+  private readonly seen = new Map<string, { readonly report: KnownReport; readonly as: KnownReport }>();
+  private readonly chosen = new Map<string, ChosenEntries | undefined>();
 
   /** `deployment` is the one that the settings are for, if that stands. */
   constructor(
@@ -39,6 +42,14 @@ export class SettingsLane implements Lane {
   }
 
   see(host: string, report: KnownReport): KnownReport {
+    const known = this.seen.get(host);
+    if (known?.report === report) return known.as;
+    const as = this.translate(host, report);
+    this.seen.set(host, { report, as });
+    return as;
+  }
+
+  private translate(host: string, report: KnownReport): KnownReport {
     const { name, newest } = this.record;
     if (report.unable) return report;
     if ((report.level ?? 0) < SETTINGS_LEVEL) return { unable: TOO_OLD, holdings: [] };
@@ -74,7 +85,7 @@ export class SettingsLane implements Lane {
     if (seen.awaits) return { awaits: seen.awaits };
     const holding = holdingOf(seen, record.name);
     if (holding?.busy || dueFor(record, seen)) return "due";
-    const refusal = holding?.declined.find(({ sequence }) => sequence === record.newest.sequence);
+    const refusal = holding?.declined.find(({ sequence, counts }) => sequence === record.newest.sequence && !counts);
     const hasNone = !holdingOf(report, record.name)?.revision;
     return refusal && hasNone ? { unable: `It did not take its settings. ${refusal.cause}` } : undefined;
   }
@@ -89,7 +100,8 @@ export class SettingsLane implements Lane {
   }
 
   chosenFor(host: string, issued: Issued): ChosenEntries | undefined {
-    return this.sheetOf(issued)?.chooser.chosenFor(this.whole.traitsOf(host));
+    const choose = (): ChosenEntries | undefined => this.sheetOf(issued)?.chooser.chosenFor(this.whole.traitsOf(host));
+    return issued === this.record.newest ? this.chosen.getOrInsertComputed(host, choose) : choose();
   }
 
   private isInScope(host: string): boolean {

@@ -3,11 +3,11 @@ import type { Facts } from "../../base/facts.ts";
 import { LIMITS } from "../../base/limits.ts";
 import { someOf } from "../../base/lists.ts";
 import type { Labels } from "../../base/selector.ts";
-import { mapInSlices } from "../../base/slices.ts";
+import { mapInSlices, pause } from "../../base/slices.ts";
 import { Refused } from "../../event/failure.ts";
 import { log } from "../../telemetry/log.ts";
 import { BLOCKS_AT_ONCE, shortHash } from "../blocks.ts";
-import type { SealingClaim } from "../settings/claim.ts";
+import { CLAIMS_AT_ONCE, type SealingClaim } from "../settings/claim.ts";
 import type { SettingEntry } from "../settings/entries.ts";
 import type { SettingsSheet } from "../settings/sheet.ts";
 import { fleetOf, settingsNameOf, UPGRADE } from "../statement.ts";
@@ -18,8 +18,6 @@ import { freshRollout, goodRevisionsBefore, isOvertakenBy, type RolloutRequest, 
 import { lastSequenceOf, type SignerPlan } from "./plan.ts";
 import { type Issued, isStanding } from "./records.ts";
 import { standingTargetIn } from "./requests.ts";
-
-export const CLAIMS_AT_ONCE = 250;
 
 /** A host that the settings could be for. */
 export interface PlannedHost {
@@ -78,8 +76,8 @@ function worthKeeping(good: readonly Issued[]): Issued[] {
 export class SettingsOperations {
   constructor(private readonly hub: DeployHub) {}
 
-  /** All entries, or those that one host gets. */
-  async entries(deployment: string, client: string | undefined): Promise<ListedEntry[]> {
+  /** Lists all entries, or those that one host gets. `stands` says whether there is a rollout to ask about. */
+  async list(deployment: string, client: string | undefined): Promise<{ entries: ListedEntry[]; stands: boolean }> {
     const { fleet, lanes } = this.hub;
     if (client && !fleet.isKnown(client))
       throw new Refused(
@@ -87,14 +85,15 @@ export class SettingsOperations {
         `There is no client named ${client}, or it is revoked. \`restpipe clients\` lists them.`,
       );
     const lane = lanes.settingsOf(deployment);
-    if (!lane) return [];
+    if (!lane) return { entries: [], stands: false };
     const sheet = await this.sheetOf(lane.record.newest.content);
-    if (!client) return mapInSlices(sheet.entries, listed);
+    if (!client) return { entries: await mapInSlices(sheet.entries, listed), stands: true };
     const matching = Map.groupBy(sheet.chooser.matching(fleet.traitsOf(client)), ({ key }) => key);
-    return Array.from(matching.values(), (rivals) => ({
+    const entries = Array.from(matching.values(), (rivals) => ({
       ...listed(rivals.at(-1) as SettingEntry),
       beats: rivals.slice(0, -1).map(({ to }) => to ?? null),
     }));
+    return { entries, stands: true };
   }
 
   /** `asked` is the selector of the entries that are about to be set. */
@@ -115,6 +114,7 @@ export class SettingsOperations {
       const facts = withFacts ? { ...parts.known.facts.of(host), ...(version && { version }) } : undefined;
       return { name: host, labels: parts.known.labels.of(host), facts, connected: names.has(host) };
     };
+    await pause();
     const isAhead = (host: string): boolean =>
       fleet.isKnown(host) && (holdingOf(fleet.reportOf(host), name)?.sequence ?? 0) > (record?.sequence ?? 0);
     return {
@@ -154,6 +154,7 @@ export class SettingsOperations {
     const { content } = statement;
     const fresh = freshRollout(request, statement);
     const { names } = await fleet.connected();
+    const goodBefore = await goodRevisionsBefore(lanes.named(name), names, request.rollback ? content : undefined);
     const record = async (sheet: SettingsSheet): Promise<void> => {
       if (sheet.tree.top !== statement.entries?.tree)
         throw new Refused("BadRequest", "The statement is not for the entries in its revision.");
@@ -175,9 +176,7 @@ export class SettingsOperations {
               "Conflict",
               `The settings of ${deployment} have changed meanwhile. Run the command again.`,
             );
-          const target = request.rollback ? content : undefined;
-          const good = isStanding(old) ? goodRevisionsBefore(lanes.of(old), names, target) : [];
-          return { ...fresh, name, to: "*", earlier: worthKeeping(good) };
+          return { ...fresh, name, to: "*", earlier: worthKeeping(goodBefore(old)) };
         },
         note,
       );

@@ -1,3 +1,4 @@
+import { mapInSlices, pause } from "../../base/slices.ts";
 import { isoTime } from "../../base/time.ts";
 import { shortHash } from "../blocks.ts";
 import { UPGRADE } from "../statement.ts";
@@ -74,20 +75,22 @@ function outcomeOf(
 }
 
 /** `fault` is why the server cannot serve the newest revision. */
-export function statusOfDeployment(
+export async function statusOfDeployment(
   record: StandingRecord,
   fleet: FleetFacts,
   connected: ReadonlySet<string>,
   fault?: string,
-): DeploymentStatus {
+): Promise<DeploymentStatus> {
   const { name, to, newest, earlier, batch, maxFailures, settle } = record;
   const stopped = isStopped(record);
   const holdUp = stopped ? "The rollout has stopped." : fault;
   const lost = new Set(lostHosts(record).filter((host) => !connected.has(host)));
+  // A lane works out its view of a host when it is first asked, which for a large fleet must be done in slices.
+  await mapInSlices(fleet.reporters(), (host) => fleet.reportOf(host));
   const members = membersOf(record, fleet);
   // A lost host is listed even if it has been forgotten, since it may be the reason for a stop.
   const listed = lost.size ? [...lost.union(new Set(members))].sort() : members;
-  const hosts = listed.map((client): HostStatus => {
+  const hosts = await mapInSlices(listed, (client): HostStatus => {
     const [state, cause = null] = lost.has(client)
       ? (["failed", LOST] as const)
       : outcomeOf(record, client, fleet, connected.has(client), holdUp);
@@ -132,7 +135,12 @@ export function withSettings(status: DeploymentStatus, settings: DeploymentStatu
 }
 
 /** Whether a rollout has shown its revision to be good: it has come to its end, and more hosts run it than have failed. */
-export function isComplete(record: StandingRecord, fleet: FleetFacts, connected: ReadonlySet<string>): boolean {
-  const { state, hosts } = statusOfDeployment(record, fleet, connected);
+export async function isComplete(
+  record: StandingRecord,
+  fleet: FleetFacts,
+  connected: ReadonlySet<string>,
+): Promise<boolean> {
+  const { state, hosts } = await statusOfDeployment(record, fleet, connected);
+  await pause();
   return state === "done" && hosts.some((host) => host.state === "current") && marginOf(record, fleet) > 0;
 }

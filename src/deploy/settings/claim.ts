@@ -12,6 +12,9 @@ export interface SealingClaim {
   readonly signature: string;
 }
 
+/** A signer asks a server for this many in one request. */
+export const CLAIMS_AT_ONCE = 250;
+
 function signedBytesOf(key: string): Buffer {
   return Buffer.from(`restpipe sealing claim 1\n${key}`);
 }

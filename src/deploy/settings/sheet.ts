@@ -99,6 +99,10 @@ export class SettingsSheet {
     return SettingsSheet.of(entries, seals);
   }
 
+  withSeals(seals: SettingsSheet["seals"]): SettingsSheet {
+    return new SettingsSheet(this.entries, seals, this.chooser, this.tree);
+  }
+
   /** `isOfNode` says that these are the settings of restpipe itself. */
   summary(isOfNode: boolean): EntriesSummary {
     return {

@@ -63,7 +63,7 @@ function described({ content, sequence }: Pick<SignedEntry, "content" | "sequenc
 }
 
 /** How the server's account of a deployment contradicts the record, if it does. */
-function contradictionOf(
+export function contradictionOf(
   newest: KeptRevision,
   chosen: KeptRevision,
   entries: readonly SignedEntry[],

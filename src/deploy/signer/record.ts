@@ -8,6 +8,7 @@ const FILE = "restpipe-signer.json";
 /** Each deployment keeps this many. A server keeps four revisions, but many statements may have come between them. */
 const MOST_ENTRIES = 100;
 const MOST_FLEETS = 100;
+const MOST_SEALING_KEYS = 100_000;
 
 /** One statement that was signed on this machine. */
 export interface SignedEntry {
@@ -29,6 +30,8 @@ interface KnownFleet {
   readonly fronts: readonly string[];
   /** By name, oldest first. */
   readonly deployments: Readonly<Record<string, readonly SignedEntry[]>>;
+  /** By host: the key that secrets were last sealed to. */
+  readonly sealingKeys?: Readonly<Record<string, string>>;
 }
 
 /** `restpipe-signer.json`. The fleet that was used last is last. */
@@ -87,15 +90,13 @@ export class SignerRecord {
       .map((each) => ({ ...each, fronts: each.fronts.filter((other) => other !== front) }));
     const fronts = [...new Set([...(old?.fronts ?? []), front])].slice(-MOST_FLEETS);
     this.file?.write({
-      fleets: [...others, { keys, fronts, deployments: old?.deployments ?? {} }].slice(-MOST_FLEETS),
+      fleets: [...others, { deployments: {}, ...old, keys, fronts }].slice(-MOST_FLEETS),
     });
   }
 
   /** Oldest first. A fleet whose CAs have just changed has those that it had before. Throws `UserError`. */
   entriesOf(keys: readonly string[], name: string): readonly SignedEntry[] {
-    const fleets = this.read();
-    const fleet = fleets.find((each) => isSame(each, keys)) ?? fleets.find((each) => overlaps(each, keys));
-    const deployments = fleet?.deployments ?? {};
+    const deployments = this.fleetWith(keys)?.deployments ?? {};
     return (Object.hasOwn(deployments, name) && deployments[name]) || [];
   }
 
@@ -106,11 +107,30 @@ export class SignerRecord {
     decide: (entries: readonly SignedEntry[]) => readonly SignedEntry[],
   ): void {
     const entries = decide(this.entriesOf(keys, name)).slice(-MOST_ENTRIES);
+    this.update(keys, ({ deployments }) => ({ deployments: { ...deployments, [name]: entries } }));
+  }
+
+  /** By host. Throws `UserError`. */
+  sealingKeysOf(keys: readonly string[]): Map<string, string> {
+    return new Map(Object.entries(this.fleetWith(keys)?.sealingKeys ?? {}));
+  }
+
+  /** Throws `UserError`. */
+  rememberSealingKeys(keys: readonly string[], byHost: ReadonlyMap<string, string>): void {
+    const all = [...new Map([...this.sealingKeysOf(keys), ...byHost])].slice(-MOST_SEALING_KEYS);
+    if (byHost.size) this.update(keys, () => ({ sealingKeys: Object.fromEntries(all) }));
+  }
+
+  private fleetWith(keys: readonly string[]): KnownFleet | undefined {
+    const fleets = this.read();
+    return fleets.find((each) => isSame(each, keys)) ?? fleets.find((each) => overlaps(each, keys));
+  }
+
+  private update(keys: readonly string[], changes: (fleet: KnownFleet) => Partial<KnownFleet>): void {
     const fleets = this.read();
     const fleet = fleets.find((each) => isSame(each, keys));
-    if (!fleet) return;
-    const changed = { ...fleet, deployments: { ...fleet.deployments, [name]: entries } };
-    this.file?.write({ fleets: [...fleets.filter((each) => each !== fleet), changed] });
+    if (fleet)
+      this.file?.write({ fleets: [...fleets.filter((each) => each !== fleet), { ...fleet, ...changes(fleet) }] });
   }
 
   private read(): readonly KnownFleet[] {

@@ -5,7 +5,9 @@ import { log } from "../../telemetry/log.ts";
 import type { Attempt, Taken } from "../host/attempts.ts";
 import { Attempts, takenOf } from "../host/attempts.ts";
 import { fromServer, Interrupted } from "../host/fetch.ts";
+import { handlersToExcuse, NodeTrial, type TrialNode, type TrialResult } from "../host/node-trial.ts";
 import type { HostParts } from "../host/parts.ts";
+import { announceTrial } from "../host/trying.ts";
 import type { Holding, Order } from "../messages.ts";
 import { UPGRADE } from "../statement.ts";
 import type { Binaries } from "./host-binaries.ts";
@@ -13,10 +15,7 @@ import { compareVersions } from "./platform.ts";
 import { type OwnBinary, STEADY_MS } from "./startup.ts";
 import type { Formats, UpgradeDoubt, UpgradeRecord, UpgradeTrial } from "./state.ts";
 import { isOvertaken } from "./state.ts";
-import { LOOK_MS, observe, Trial, type TrialNode, type TrialResult } from "./trial.ts";
-
-/** A handler that has failed this recently is not held against a new binary. */
-const RECENT_MS = 30_000;
+import { doubtAbout, observe, termsOf } from "./trial.ts";
 
 /** What an upgrade needs of the process that its node runs in. */
 export interface UpgradeProcess extends OwnBinary {
@@ -26,6 +25,8 @@ export interface UpgradeProcess extends OwnBinary {
   readonly trial: UpgradeTrial | undefined;
   /** The stored formats that this restpipe writes. */
   readonly formats: Formats;
+  /** Why the installed binary would not hand over to one that this key has signed, though the host trusts it. */
+  objectionTo?(key: string): string | undefined;
   /** Drains the node, and has the installed binary start over. */
   restart(): void;
   /** Called once the trial has passed, and has been recorded as passed. */
@@ -47,7 +48,7 @@ export class HostUpgrade {
   private readonly attempts: Attempts;
   private readonly record: UpgradeRecord;
   private readonly steady: Timer | undefined;
-  private trial: Trial | undefined;
+  private trial: NodeTrial | undefined;
   private work: Promise<unknown> = Promise.resolve();
   private stopped = false;
 
@@ -102,7 +103,9 @@ export class HostUpgrade {
   }
 
   obey(order: Order): void {
-    const attempt = this.attempts.begin(order, this.taken, this.record.obstacle ?? this.own.binaries.obstacle());
+    const objection = order.action === "take" ? this.own.objectionTo?.(order.signed?.key) : undefined;
+    const obstacle = this.record.obstacle ?? this.own.binaries.obstacle() ?? objection;
+    const attempt = this.attempts.begin(order, this.taken, obstacle);
     if (attempt) this.work = this.work.then(() => this.pursue(attempt));
     if (order.action !== "drop") return;
     // A host that drops an upgrade keeps the version that it runs.
@@ -195,14 +198,10 @@ export class HostUpgrade {
       record.save({ ...taking, held: undefined, needless: { content, release }, current: other });
       return false;
     }
-    attempt.trial = true;
-    if (!(await host.report())) throw new Interrupted("The server did not answer.");
-    signal.throwIfAborted();
+    await announceTrial(host, attempt);
     if (this.stopped) throw new Interrupted("The client is stopping.");
     const binary = { signed, content, platform, release, installed: own.installed ?? own.version };
-    const excused = [...this.node.health()].flatMap(([name, { up, quietMs }]) =>
-      !up || quietMs < RECENT_MS ? name : [],
-    );
+    const excused = handlersToExcuse(this.node);
     record.save({ trial: { binary, sequence, settle, count: 0, formats: own.formats, excused }, doubt: undefined });
     log.info(`Trying restpipe ${release} in place of ${own.version}`);
     return true;
@@ -210,18 +209,18 @@ export class HostUpgrade {
 
   /** Runs the trial to its end. This happens in the new binary. */
   private async prove(attempt: Attempt, given: UpgradeTrial): Promise<void> {
-    const trial = new Trial(given, this.host, this.node, this.own.binaries, attempt.stop.signal);
-    this.trial = trial;
-    for (await nextTurn(); !this.stopped; await Bun.sleep(LOOK_MS)) {
-      const result = await trial.step();
-      if (result && !this.stopped) return this.conclude(attempt, given, result);
-    }
+    const { signal } = attempt.stop;
+    this.trial = new NodeTrial(termsOf(given, this.host, this.own.binaries, signal), this.host, this.node, signal);
+    const result = await this.trial.run(() => this.stopped);
+    if (result) this.conclude(attempt, given, result);
   }
 
-  private conclude(attempt: Attempt, { binary }: UpgradeTrial, result: TrialResult): void {
+  private conclude(attempt: Attempt, trial: UpgradeTrial, result: TrialResult): void {
+    const { binary } = trial;
     const { record, own } = this;
     if (result.outcome === "failed") {
-      if (result.doubt) record.trySave({ doubt: result.doubt });
+      const { unwell } = result;
+      if (unwell) record.trySave({ doubt: doubtAbout(trial, unwell.handlers, unwell.lastedMs) });
       own.fail(result.cause);
       return;
     }
@@ -264,7 +263,7 @@ export class HostUpgrade {
         record.save({ trial: again, doubt: undefined, declined: attempts.verdicts });
         return this.own.restart();
       } catch (error) {
-        attempts.decline(trial.sequence, messageOf(error), false);
+        attempts.decline(trial, messageOf(error), false);
       }
     }
     record.trySave({ doubt: undefined, declined: attempts.verdicts });

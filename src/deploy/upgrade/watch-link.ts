@@ -7,6 +7,12 @@ import type { Formats } from "./state.ts";
 
 /** This variable is set for the process that is watched. */
 export const WATCHED_VARIABLE = "RESTPIPE_WATCHED";
+/**
+ * This variable tells a client which of the fleet's settings to start with. It is `trial` for those that are to be tried,
+ * or else it is why the client could not start with those that it holds.
+ */
+export const FLEET_VARIABLE = "RESTPIPE_FLEET_SETTINGS";
+export const ON_TRIAL = "trial";
 /** The first argument for which a restpipe prints its `SelfDescription`. */
 export const CHECK_COMMAND = "upgrade-check";
 /** The socket for the watched process's lines, and then a socket that closes when the watcher is gone. */

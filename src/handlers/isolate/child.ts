@@ -1,6 +1,7 @@
 import { existsSync, realpathSync, writeSync } from "node:fs";
 import { ignore, kindOf, messageOf } from "../../base/errors.ts";
 import { LIMITS } from "../../base/limits.ts";
+import { keepSecret } from "../../base/secrets.ts";
 import { textOf } from "../../event/body.ts";
 import { BufferBudget } from "../../event/buffer-budget.ts";
 import { DIRECT, RESTPIPE } from "../../event/callers.ts";
@@ -9,6 +10,7 @@ import { headerOf } from "../../event/headers.ts";
 import { question, routeTable } from "../../event/route-table.ts";
 import type { PipeEvent, Reply } from "../../event/types.ts";
 import type { Pipe, PipeOwner } from "../../pipe/pipe.ts";
+import { addVariables } from "../../runtime/environment.ts";
 import { killGroupOnHangUp } from "../../runtime/libc.ts";
 import { userModules } from "../../runtime/module-cache.ts";
 import { applyModuleRules } from "../../runtime/module-rules.ts";
@@ -27,6 +29,8 @@ import { beatSecondsFor, LIFELINE_FD, openLink, PIPE_FD, RECORD_MARK } from "./l
 const LAST_ERROR_MS = 50;
 /** The node numbers its connections from 1. */
 const NO_CONNECTION = 0;
+/** JSON may take six bytes for a character. */
+const SECRETS_BYTES = 8 * LIMITS.hostSettingsBytes;
 
 function realPathOf(path: string): string {
   return existsSync(path) ? realpathSync(path) : path;
@@ -67,7 +71,7 @@ class Child {
     this.own = this.routesOf([NO_CONNECTION, settings.role, "127.0.0.1", settings.role]);
     serveCalls(this.own);
     const questions = routeTable({
-      load: question(() => this.load()),
+      load: question<Record<string, string>>((secrets) => this.load(secrets), SECRETS_BYTES),
       check: question<ConnectionFacts>((facts) => this.code?.check(this.routesOf(facts))),
       open: question(() => this.code?.open()),
       shut: question(() => this.code?.shut()),
@@ -96,8 +100,11 @@ class Child {
     this.pipe = openLink(PIPE_FD, owner, this.buffers, beatSecondsFor(settings));
   }
 
-  private async load(): Promise<Manifest> {
+  /** Secrets come this way, since the environment that a process starts with can be read by `ps`. */
+  private async load(secrets: Readonly<Record<string, string>>): Promise<Manifest> {
     try {
+      keepSecret(Object.values(secrets));
+      addVariables(secrets);
       const { script, handler } = this.settings;
       const loaded = await (script && handler ? loadScript(handler) : loadUserCode(this.settings));
       this.code = new LocalCode(loaded, { ...this.settings, buffers: this.buffers, own: this.own });

@@ -76,7 +76,7 @@ export class IsolatedCode implements Code, Openable {
       error: `The handler's process ended as it loaded: ${cause}.`,
     }));
     const manifest: Manifest = await Promise.race([
-      process.opened.then(() => process.ask<Manifest>("load", null)).catch(() => died),
+      process.opened.then(() => process.ask<Manifest>("load", this.settings.values?.secret ?? {})).catch(() => died),
       died,
     ]);
     if (manifest.error !== undefined) return manifest;

@@ -106,11 +106,13 @@ export class Isolation implements Restarter, Replaceable {
 
   /** Starts a process, and resolves when its code has loaded. Throws `UserError`, or the signal's reason. */
   async load(settings: ProcessSettings, signal: AbortSignal): Promise<IsolatedCode> {
-    const code = await Promise.try(() => new IsolatedCode(settings, this.buffers, this.connections, this)).catch(
-      (error) => {
-        throw new UserError(`Cannot start the handler's process: ${causeOf(error)}.`);
-      },
-    );
+    const spawn = async (): Promise<IsolatedCode> => {
+      const values = settings.deployed?.values && (await settings.deployed.values());
+      return new IsolatedCode({ ...settings, values }, this.buffers, this.connections, this);
+    };
+    const code = await spawn().catch((error) => {
+      throw new UserError(`Cannot start the handler's process: ${causeOf(error)}.`);
+    });
     this.alive.add(code);
     void code.process.ended.then(() => this.alive.delete(code));
     try {

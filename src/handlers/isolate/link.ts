@@ -3,7 +3,7 @@ import { type FailureKind, ignore } from "../../base/errors.ts";
 import type { Peer, Role } from "../../base/names.ts";
 import type { Settings } from "../../config/table.ts";
 import type { BufferBudget } from "../../event/buffer-budget.ts";
-import type { UnpackedCode } from "../../event/deployed-code.ts";
+import type { SettingValues, UnpackedCode } from "../../event/deployed-code.ts";
 import type { DeliveryPlan } from "../../event/types.ts";
 import { Heartbeats } from "../../pipe/heartbeats.ts";
 import { type PipeOwner, sinkOf } from "../../pipe/pipe.ts";
@@ -42,6 +42,8 @@ const CHILD_SETTINGS = [
 export type ProcessSettings = Settings & {
   /** Only code that came over the pipe has this. With no `name` it is a script. */
   readonly deployed?: UnpackedCode & { readonly name: string | undefined };
+  /** What `deployed.values` has given. */
+  readonly values?: SettingValues | undefined;
   /** Takes what the process prints, in place of the log. */
   readonly capture?: (line: string) => void;
 };

@@ -20,6 +20,7 @@ export class OutputRelay {
   constructor(
     private readonly deployment: string | undefined,
     private readonly capture: ((line: string) => void) | undefined,
+    private readonly mask: (text: string) => string,
   ) {}
 
   /** Resolves when the stream has ended. */
@@ -38,7 +39,7 @@ export class OutputRelay {
   private relay(line: string, level: "info" | "warn"): void {
     // The handler may have left a line unfinished before one of restpipe's own.
     const at = line.indexOf(RECORD_MARK);
-    const text = (at < 0 ? line : line.slice(0, at)).trimEnd();
+    const text = this.mask(at < 0 ? line : line.slice(0, at)).trimEnd();
     const { deployment, capture } = this;
     if (capture && (text || at < 0)) capture(text);
     else if (text && this.mayLog()) log[level](text, { source: "handler", deployment });
@@ -50,7 +51,7 @@ export class OutputRelay {
       else if (this.mayLog()) log[type as typeof level](String(message), { ...fields, deployment });
     } catch {
       // A subprocess has written into the middle of it.
-      log[level](line.slice(at + 1), { source: "handler" });
+      log[level](this.mask(line.slice(at + 1)), { source: "handler" });
     }
   }
 

@@ -2,6 +2,7 @@ import { closeSync } from "node:fs";
 import { dirname } from "node:path";
 import { ignore } from "../../base/errors.ts";
 import { LIMITS } from "../../base/limits.ts";
+import { maskerOf } from "../../base/secrets.ts";
 import { within } from "../../base/wait.ts";
 import type { BufferBudget } from "../../event/buffer-budget.ts";
 import { askControl } from "../../event/create.ts";
@@ -66,6 +67,7 @@ export class HandlerProcess {
       cwd: dataDir,
       env: {
         ...process.env,
+        ...settings.values?.plain,
         ...(dataDir && { PWD: dataDir, RESTPIPE_DATA_DIR: dataDir, RESTPIPE_REVISION: revision }),
       },
       stdio: ["ignore", "pipe", "pipe", "socket-fd", "socket-fd"],
@@ -119,7 +121,8 @@ export class HandlerProcess {
 
   private async follow(closed: Promise<void>): Promise<string> {
     const { child } = this;
-    const output = new OutputRelay(this.settings.deployed?.name, this.settings.capture);
+    const { deployed, capture, values } = this.settings;
+    const output = new OutputRelay(deployed?.name, capture, maskerOf(Object.values(values?.secret ?? {})));
     const read = Promise.allSettled([output.follow(child.stdout, "info"), output.follow(child.stderr, "warn"), closed]);
     const timer = setInterval(() => this.look(), LOOK_MS).unref();
     await child.exited;

@@ -4,6 +4,7 @@ import { DeployAgent } from "../../../src/deploy/host/agent.ts";
 import { afterFailure, chooseStart } from "../../../src/deploy/upgrade/startup.ts";
 import { UpgradeRecord } from "../../../src/deploy/upgrade/state.ts";
 import { APP, CHAIN, INSTALLED, KEYS } from "./code.ts";
+import { startWithSettings } from "./settings.ts";
 import { Slot } from "./slot.ts";
 
 const DIR = "/state";
@@ -136,7 +137,11 @@ export class Host {
         world.runs(this, node.version);
       },
     };
-    node.agent = new DeployAgent({ dir: DIR, trust: this.trust }, { ...this.clientFor(node), upgrade });
+    const settingsProcess = startWithSettings(this, node, this.diskFor(() => node.alive).files);
+    node.agent = new DeployAgent(
+      { dir: DIR, trust: this.trust },
+      { ...this.clientFor(node), upgrade, settingsProcess },
+    );
     if (!node.alive) node.agent.stop();
     if (!trial) world.runs(this, node.version);
     if (kind === "crashes") setTimeout(node.end, 3500, { failed: "It crashed." });
@@ -147,6 +152,7 @@ export class Host {
     return {
       runner: { slot: (name, hooks) => node.slots.set(name, new Slot(node, hooks)).get(name) },
       disk: this.diskFor(() => node.alive),
+      sealing: { prepare() {} },
       name: () => this.name,
       factsFor: async () => ({ all: this.facts, given: [] }),
       health: () => new Map(),

@@ -1,0 +1,34 @@
+import { MASK } from "./credentials.ts";
+
+/** A shorter value is too likely to stand in other text by chance. */
+const SHORTEST_SECRET = 4;
+const SHORTEST_LINE = 8;
+
+/** The ways in which a value is likely to be printed: as it is, in JSON, in a URL, and a line at a time. */
+function formsOf(value: string): string[] {
+  const lines = value.split("\n").map((line) => line.trim());
+  const password = URL.parse(value)?.password ?? "";
+  const whole = [value, value.trim(), JSON.stringify(value).slice(1, -1), encodeURIComponent(value.toWellFormed())];
+  return [
+    ...[...whole, password].filter((form) => form.length >= SHORTEST_SECRET),
+    ...lines.filter((line) => line.length >= SHORTEST_LINE),
+  ];
+}
+
+/** Returns a function that replaces these values in a text. */
+export function maskerOf(values: Iterable<string>): (text: string) => string {
+  const forms = [...new Set([...values].flatMap(formsOf))].sort((a, b) => b.length - a.length);
+  if (!forms.length) return (text) => text;
+  return (text) => forms.reduce((masked, form) => masked.replaceAll(form, MASK), text);
+}
+
+let mask = maskerOf([]);
+
+/** From now on, these values are masked in this process's errors and in its log. */
+export function keepSecret(values: Iterable<string>): void {
+  mask = maskerOf(values);
+}
+
+export function withoutSecrets(text: string): string {
+  return mask(text);
+}
