@@ -41,6 +41,7 @@ export const COMMAND_GROUPS: Record<string, Record<string, CommandLoader>> = {
   Deploy: {
     keygen: async () => (await import("./deploy/keygen.ts")).keygen,
     deploy: async () => (await import("./deploy/deploy.ts")).deploy,
+    set: async () => (await import("./deploy/set.ts")).set,
     deployments: async () => (await import("./deploy/deployments.ts")).deployments,
     restart: async () => (await import("./deploy/restart.ts")).restart,
     undeploy: async () => (await import("./deploy/deployments.ts")).undeploy,
