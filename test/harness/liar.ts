@@ -96,7 +96,7 @@ export async function startLiar(serverDir) {
 
 /**
  * A proxy before a server's front. `lies.request(path)` may give another path, and `lies.answer(path, json)` another
- * answer or a whole `Response`. `statements` are those that have been sent through it.
+ * answer or a whole `Response`. `lies.claims(json)` gives other sealing keys. `statements` are those that have been sent through it.
  */
 export function startLyingFront(server) {
   const front = { lies: {}, statements: [], port: freePort() };
@@ -112,6 +112,8 @@ export function startLyingFront(server) {
       const headers = new Headers(request.headers);
       headers.delete("host");
       const response = await server.fetch(path, { method: request.method, headers, body });
+      if (front.lies.claims && path === "/_/sealing-keys")
+        return Response.json(front.lies.claims(await response.json()));
       if (!front.lies.answer || body || !response.ok) return response;
       const honest = await response.json();
       const answer = front.lies.answer(path, honest) ?? honest;

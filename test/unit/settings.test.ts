@@ -1,128 +1,81 @@
 import { expect, test } from "bun:test";
-import { join } from "node:path";
-import { loadSettings } from "../../src/config/load.ts";
-import { entriesFor, variableOf } from "../../src/config/table.ts";
-import { tempDir } from "../harness/scratch.ts";
+import * as fc from "fast-check";
+import { maskerOf } from "../../src/base/secrets.ts";
+import { parseEnvFile } from "../../src/config/env-file.ts";
+import { heldValuesOf } from "../../src/deploy/host/held-values.ts";
+import { newSeed, publicKeyOf, seal, unseal } from "../../src/deploy/settings/sealing.ts";
+import { SettingsSheet } from "../../src/deploy/settings/sheet.ts";
 
-const withFile = (name, content, role = "server", env = {}) =>
-  loadSettings(role, { config: join(tempDir({ [name]: content }), name) }, env);
+const parsed = (text) => Object.fromEntries(parseEnvFile(text, ".env"));
 
-test("a flag beats a variable, which beats the config file, which beats the default", async () => {
-  const config = join(tempDir({ "c.toml": "timeout = 1\nwait = 1\ndrain = 1.5" }), "c.toml");
-  const settings = await loadSettings("server", { timeout: "3" }, { RP_CONFIG: config, RP_TIMEOUT: "2", RP_WAIT: "2" });
-  expect(settings).toMatchObject({
-    timeout: 3,
-    wait: 2,
-    drain: 1.5,
-    heartbeat: 5,
-    maxBody: 16 * 1024 * 1024,
-    listen: { port: 1234 },
-  });
-  expect((await loadSettings("client", {}, {})).http).toEqual({ host: "127.0.0.1", port: 8235 });
-  expect((await loadSettings("client", {}, { STATE_DIRECTORY: "/state/a:/state/b" })).dir).toBe("/state/a");
-});
-
-test("every setting with a default reads the same from a flag, a variable and a config key", async () => {
-  const defaults = await loadSettings("server", {}, {});
-  for (const [name, setting] of entriesFor("server").filter(([, each]) => each.default !== undefined)) {
-    const bad = "\u0001";
-    expect((await loadSettings("server", { [name]: setting.default }, { [variableOf(name)]: bad }))[name]).toEqual(
-      defaults[name],
-    );
-    await expect(loadSettings("server", {}, { [variableOf(name)]: bad })).rejects.toThrow(variableOf(name));
-    await expect(withFile("c.json", JSON.stringify({ [name]: bad }))).rejects.toThrow(`${name} in `);
-  }
+test.each([
+  ["A=1\n\n  # a comment\nexport B = two words # so\n", { A: "1", B: "two words" }],
+  ["A=\nB=''\nC= # nothing\nD=#fff\nE=a#b", { A: "", B: "", C: "", D: "#fff", E: "a#b" }],
+  ['A="x\\ny \\"z\\" \\$ #" # so', { A: 'x\ny "z" $ #' }],
+  ["A='x\\ny \"z\"'\nB='it'\\''s'\nC=`both ' and \"`", { A: 'x\\ny "z"', B: "it's", C: "both ' and \"" }],
+  ['KEY="-----BEGIN\nB=not a key\n-----END"\nC=3', { KEY: "-----BEGIN\nB=not a key\n-----END", C: "3" }],
+  ['URL=a://b?c=d&e="f"\nJSON={"a": 1}\nexport=1\nURL=later', { URL: "later", JSON: '{"a": 1}', export: "1" }],
+  ["DIR=C:\\new\\table", { DIR: "C:\\new\\table" }],
+])("a .env file is read as people write it: %j", (text, variables) => {
+  expect(parsed(text)).toEqual(variables);
 });
 
 test.each([
-  ["c.toml", 'maxBody = "2MiB"\n[files]\ndocs = "docs"'],
-  ["c.json", '{"maxBody": 2097152, "files": ["docs=docs"]}'],
-  ["c.yaml", "maxBody: 2 MiB\nfiles:\n  docs: docs"],
-  ["c.ts", 'export const maxBody: string = "2048KiB"; export default { files: { docs: "docs" } };'],
-  ["bom-crlf.toml", '\ufeffmaxBody = "2MiB"\r\nfiles = { docs = "docs" }\r\n'],
-  ["utf16.json", Buffer.from('\ufeff{"maxBody": "2MiB", "files": {"docs": "docs"}}', "utf16le")],
-])("%s is a config file, and its paths start beside it", async (name, content) => {
-  const settings = await withFile(name, content);
-  expect(settings.maxBody).toBe(2 * 1024 * 1024);
-  expect(settings.files.get("docs").dir).toBe(join(settings.config, "../docs"));
+  ["A=1\nhunter2\n", "line 2: expected NAME=VALUE"],
+  ['A=1\n\nB="hunter2\nC=3', "line 3: the quote that opens B is never closed"],
+  ['B="hunter2\nC="3"', "line 1: something follows the quote that closes B"],
+  ["B=\u201chunter2\u201d", "B has a curly quote"],
+  ["B: hunter2", "line 1: expected NAME=VALUE"],
+])("no line of a .env file is passed over, or shown: %j", (text, message) => {
+  expect(() => parsed(text)).toThrow(message);
+  expect(() => parsed(text)).not.toThrow("hunter2");
 });
 
-test.each([
-  ["c.toml", "max_body = 1", /unknown key "max_body". Did you mean maxBody\?/],
-  ["c.toml", "timeout = -1", /Bad value -1 for timeout in .*c.toml: expected seconds/],
-  ["c.toml", "wait = 1\ntimeout = = 2", /Cannot read the config file .*c.toml/],
-  [
-    "c.toml",
-    '[[allow]]\nfrom = "a"\nto = "b"\nhandler = "*"',
-    /rule 1 has the unknown key "handler". Did you mean handlers\?/,
-  ],
-  ["c.toml", '[[allow]]\nfrom = "a"\nto = "b"', /rule 1 needs "handlers"/],
-  ["c.toml", '[[allow]]\nfrom = "a"\nto = "server."\nhandlers = "*"', /would match nobody/],
-  ["c.toml", "httpMode = 660", /quoted/],
-  ["c.toml", Buffer.from('dir = "grüße"', "latin1"), /not valid UTF-8. Save it as UTF-8/],
-  ["c.yaml", "files: {a: b}\nfiles: {c: d}", /the key files twice/],
-  ["c.yaml", "- a\n- b", /one table of settings/],
-  ["c.ini", "", /must end in .toml/],
-])("a mistake in %s is named: %j", async (name, content, message) => {
-  await expect(withFile(name, content)).rejects.toMatchObject({ exitCode: 2, message: expect.stringMatching(message) });
+const entry = (id, key, to) => ({ id, key, to, value: id });
+const hostNamed = (name) => ({ name: () => name });
+
+test("a host gets the entries that win for it, and can verify them with no other", async () => {
+  const selectors = fc.constantFrom(undefined, "w1", "w2", "w*", "role=till", "role=till,w2", "role!=till", "w1|w2");
+  const pairs = fc.uniqueArray(fc.tuple(fc.constantFrom("A", "B", "C"), selectors), { selector: String });
+  await fc.assert(
+    fc.asyncProperty(pairs, async (given) => {
+      const entries = given.map(([key, to], at) => entry(`e${at}`, key, to));
+      const sheet = await SettingsSheet.of(entries, new Map());
+      const { places } = sheet.chooser.chosenFor({ name: "w1", labels: { role: "till" }, factOf() {} });
+      const grant = { tree: sheet.tree.prunedTo(places), seals: {} };
+      const held = await heldValuesOf({ entries: sheet.summary(false), grant }, hostNamed("w1"));
+      const own = entries.filter(({ to }) => ["w1", "w*", "role=till", "w1|w2"].includes(to));
+      const winners = new Map([...entries.filter(({ to }) => !to), ...own].map(({ key, id }) => [key, id]));
+      expect(new Map(held.entries.map(({ key, id }) => [key, id]))).toEqual(winners);
+      expect(JSON.stringify(grant).match(/"value"/g) ?? []).toHaveLength(winners.size);
+    }),
+  );
 });
 
-test("an error never repeats a secret", async () => {
-  const error = await loadSettings("client", { proxy: "socks4://user:hunter2@host" }, {}).catch((thrown) => thrown);
-  expect(error.message).toMatch(/^Bad value for --proxy/);
-  expect(error.message).not.toContain("hunter2");
-  await expect(loadSettings("client", { proxy: "http://user:p@ss#1@host" }, {})).rejects.toThrow("percent-encoded");
+test("a server can neither alter an entry, nor leave out a common one, nor give a host another's", async () => {
+  const sheet = await SettingsSheet.of(
+    [entry("all", "A"), entry("mine", "A", "w1"), entry("theirs", "B", "w2")],
+    new Map(),
+  );
+  const given = (tree) => heldValuesOf({ entries: sheet.summary(false), grant: { tree, seals: {} } }, hostNamed("w1"));
+  const altered = JSON.parse(JSON.stringify(sheet.tree.prunedTo([1])).replace('"value":"mine"', '"value":"evil"'));
+  await expect(given(altered)).rejects.toThrow("not the ones that were signed");
+  await expect(given(sheet.tree.prunedTo([]))).rejects.toThrow("has left out A");
+  await expect(given(sheet.tree.prunedTo([0, 1]))).rejects.toThrow("two entries for one key");
+  await expect(given(sheet.tree.prunedTo([1, 2]))).rejects.toThrow("that was set for w2");
 });
 
-test("RestPipe 0.2's variables are accepted", async () => {
-  const env = {
-    RP_CLIENT_TARGET_HOSTNAME: "hub",
-    RP_CLIENT_TARGET_PORT: "99",
-    RP_CLIENT_CERT_PATH: "/certs",
-    RP_CLIENT_KEY_FILENAME: "k.pem",
-    RP_CLIENT_CRT_FILENAME: "c.pem",
-    RP_CA_CRT_FILENAME: "a.pem",
-    RP_CLIENT_HEARTBEAT_INTERVAL_S: "7",
-    RP_CLIENT_HEARTBEAT_TIMEOUT_S: "21",
-    RP_EVENT_HANDLER_FQ_CLASS: "app.events.Handler",
-    RP_CLIENT_CONNECTION_STATE_CHANGE_EVENT_CLASS: "app.States",
-    RP_STATSD_HOST: "",
-    BIND_IP: "10.0.0.1",
-    RP_SERVER_BIND_PORT: "98",
-    DEBUG: "1",
-  };
-  expect(await loadSettings("client", {}, env)).toMatchObject({
-    server: [{ host: "hub", port: 99 }],
-    dir: "/certs",
-    keyFile: "k.pem",
-    crtFile: "c.pem",
-    caFile: "a.pem",
-    heartbeat: 7,
-    heartbeatTimeout: 21,
-    handler: { file: join(process.cwd(), "app/events.ts"), exportName: "Handler" },
-    stateEvents: { exportName: "States" },
-    statsd: "off",
-    logLevel: "debug",
-  });
-  expect(await loadSettings("server", {}, { ...env, RP_STATSD_HOST: "stats" })).toMatchObject({
-    listen: { host: "10.0.0.1", port: 98 },
-    statsd: { host: "stats", port: 8125 },
-  });
+test("what is sealed opens only with its key, and for its entry", async () => {
+  const seed = newSeed();
+  const sealed = await seal("é€", await publicKeyOf(seed), "id");
+  expect(await unseal(sealed, seed, "id")).toBe("é€");
+  await expect(unseal(sealed, newSeed(), "id")).rejects.toThrow();
+  await expect(unseal(sealed, seed, "other")).rejects.toThrow();
 });
 
-test("half an address in a variable joins the half in 0.2's config module", async () => {
-  const settings = await withFile("c.ts", 'export const TARGET_HOSTNAME = "hub", TARGET_PORT = 1;', "client", {
-    RP_CLIENT_TARGET_PORT: "2",
-  });
-  expect(settings.server).toEqual([{ host: "hub", port: 2 }]);
-});
-
-test.each([
-  ["c.toml", 'wait = 1\nhttpHost = [\n"a",\n]\ntimeout =\u00a05\n', /line 5: .*\n.*no-break space/],
-  ["c.json", '{\n"wait": 1,\n"timeout": NaN\n}', /line 3: /],
-  ["c.yaml", "wait: 1\nfiles:\n\ta: /srv\n", /line 3: .*Tab/],
-  ["c.ts", Buffer.from('export const handler = "café.ts";', "latin1"), /not valid UTF-8/],
-])("a %s that cannot be parsed says where or why", async (name, content, message) => {
-  const config = join(tempDir({ [name]: content }), name);
-  await expect(loadSettings("server", { config }, {})).rejects.toThrow(message);
+test("a secret is masked as it is, in JSON, in a URL and a line at a time", () => {
+  const mask = maskerOf(['a "b" c/d', "postgres://u:p4ssw0rd@db/x", "first line\nsecond line", "abc"]);
+  const texts = ['a "b" c/d', 'a \\"b\\" c/d', "a%20%22b%22%20c%2Fd", "p4ssw0rd", "second line"];
+  expect(texts.map(mask)).toEqual(texts.map(() => "********"));
+  expect(mask("abc")).toBe("abc");
 });
