@@ -12,7 +12,7 @@ const RUNS = Number(process.env.MODEL_RUNS ?? 400);
 useFakeClock();
 
 test(
-  `in any history of deployments and upgrades: ${Object.values(PROMISES).join("; ")}`,
+  `in any history of deployments, upgrades and settings: ${Object.values(PROMISES).join("; ")}`,
   async () => {
     const logic = await serverLogic(join(import.meta.dir, "../.."));
     silence(logic.log);

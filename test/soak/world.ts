@@ -104,7 +104,7 @@ export async function startWorld(count, clustered) {
     nodes,
     runs,
     key,
-    rollout: { last: 0, seen: new Map(), violations: [] },
+    rollout: { last: 0, lastValue: 0, seen: new Map(), violations: [] },
     token: "rpt_none",
     survivor: clients[0],
   };

@@ -1,6 +1,7 @@
 import { APP, INSTALLED, KEYS, UPGRADE } from "./code.ts";
 import { Judge } from "./judge.ts";
 import { GRACE_MS } from "./server.ts";
+import { kindOfValue, sendSettings, standingEntries, valueDueTo, valueOn } from "./settings.ts";
 import { World } from "./world.ts";
 
 const MOST_HOSTS = 7;
@@ -58,6 +59,13 @@ const STEPS = {
     for (const host of alone.flatMap((each) => namesakes(world, each)))
       if (host.processes.length) world.judge.fault("removed", `${host.name} is said to have dropped it`);
     return name;
+  },
+  async set(world, host, name) {
+    if (!world.server.logic.SettingsOperations) return false;
+    const kind = world.pick(["good", "good", "good", "fails", "kills", undefined]);
+    const how = { kind, to: world.pick([undefined, undefined, "role=web", "role=db", host.name]), ...pacing(world) };
+    await sendSettings(world, name, how);
+    return `${name} ${JSON.stringify(how)}`;
   },
   label(world, { name }) {
     const role = world.pick(["web", "db"]);
@@ -171,6 +179,7 @@ const STEPS = {
     server.disk = server.copyOfDisk(backup.disk);
     server.start();
     for (const name of [APP, UPGRADE]) judge.countsAnew(name);
+    judge.stopped.clear();
   },
   wait: (world) => world.pass(world.pick([125, 250, 500, 1000])),
   settle: (world) => world.pass(GRACE_MS + 2000),
@@ -185,6 +194,7 @@ function stepsOf(world) {
     ...always,
     ...some,
     ...(some.includes("restore") ? ["back up", "label"] : []),
+    ...(some.includes("set") ? ["set", "set", "label"] : []),
     ...(crashes ? ["restart"] : []),
   ];
 }
@@ -204,10 +214,12 @@ async function cameToRest(world) {
   for (let seconds = 0; seconds < 120; seconds++) {
     for (const host of world.hosts) if (!host.retired) host.powerOn();
     await world.pass(1000);
-    const { deployments } = await world.ask((operations) => operations.list());
-    const isBusy = ({ state, trying, hosts }) =>
-      state === "running" || trying.length || (state !== "stopped" && hosts.some((row) => row.state === "waiting"));
-    if (!deployments.some(isBusy) && Date.now() - world.lastStartAt > 1500) return true;
+    const { deployments, settings = [] } = await world.ask((operations) => operations.list());
+    const isBusy = ({ state, trying, hosts, settings }) =>
+      state === "running" ||
+      trying.length ||
+      (![state, settings].includes("stopped") && hosts.some((row) => row.state === "waiting"));
+    if (![...deployments, ...settings].some(isBusy) && Date.now() - world.lastStartAt > 1500) return true;
   }
   return false;
 }
@@ -228,6 +240,16 @@ async function finish(world, judge) {
   if (!(await cameToRest(world))) return judge.fault("arrives", "it does not come to rest");
   await judge.look();
   for (const name of [UPGRADE, APP]) {
+    const { state, hosts = [] } = (standingEntries(world, name) && (await world.status(`${name}.settings`))) ?? {};
+    const { unknown } = await world.ask((operations) => operations.list());
+    const isBad =
+      standingEntries(world, name)?.some(({ value }) => kindOfValue(value) !== "good") ??
+      unknown.includes(`${name}.settings`);
+    if (!isBad && state !== "stopped" && !hosts.some((row) => row.state === "failed")) continue;
+    await sendSettings(world, name, { kind: "good", fresh: true, batch: 3, maxFailures: 100 });
+    if (!(await cameToRest(world))) return judge.fault("arrives", `the settings of ${name} do not come to rest`);
+  }
+  for (const name of [UPGRADE, APP]) {
     const statement = judge.standing(name);
     const status = statement && (await world.status(name));
     const needsPerson =
@@ -245,6 +267,9 @@ async function finish(world, judge) {
     const members = to ? matching(world, to) : [];
     for (const host of members)
       if (!judge.isRunning(host, revision)) judge.fault("arrives", `${host.name} lacks ${name}`);
+    for (const host of standingEntries(world, name) ? (name === APP ? members : matching(world, "*")) : [])
+      if (valueOn(host, name) !== valueDueTo(world, name, host.name))
+        judge.fault("arrives", `${host.name} has "${valueOn(host, name)}" in the settings of ${name}`);
     const others = name === APP ? matching(world, "*").filter((host) => !members.includes(host)) : [];
     for (const host of others) if (host.processes.length) judge.fault("removed", `${host.name} still runs it`);
   }

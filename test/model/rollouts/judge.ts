@@ -1,5 +1,6 @@
 import { shortHash } from "../../../src/deploy/blocks.ts";
 import { APP, UPGRADE } from "./code.ts";
+import { kindOfValue, valueDueTo, valueOn } from "./settings.ts";
 import { DRAIN_MS } from "./slot.ts";
 
 export const PROMISES = {
@@ -11,6 +12,7 @@ export const PROMISES = {
   rollback: "a rollback is not to a revision that mostly failed",
   newcomer: "a new host gets the revision that the fleet runs",
   removed: "removed code is not running",
+  values: "no host keeps settings that fail",
   arrives: "once the faults end, every host that matches arrives and stays",
 };
 
@@ -26,7 +28,7 @@ export class Judge {
   steps = [];
   /** The deployments that were stopped at the last look. */
   stopped = new Set();
-  counts = { trials: 0, adoptions: 0, stops: 0, upgrades: 0, drops: 0 };
+  counts = { trials: 0, adoptions: 0, stops: 0, upgrades: 0, drops: 0, values: 0 };
 
   fault(promise, detail) {
     this.faults.push({ promise, detail });
@@ -119,6 +121,11 @@ export class Judge {
       this.fault("newcomer", `${host.name} got revision ${revision.number}, not ${statement.revision.number}`);
   }
 
+  keepsValue(host, value) {
+    if (value) this.counts.values++;
+    if (value && kindOfValue(value) !== "good") this.fault("values", `${host.name} has kept "${value}"`);
+  }
+
   drops(host) {
     this.counts.drops++;
     if (host.keepsApp) this.fault("forward", `${host.name} was told to drop its app`);
@@ -145,8 +152,27 @@ export class Judge {
     await world.quiet();
     for (let ticks = 0; world.inFlight && ticks < 40; ticks++) await world.tick();
     for (const host of world.hosts) this.lookAtProcesses(host);
-    const { deployments = [] } = (await world.ask((operations) => operations.list())) ?? {};
+    const { deployments = [], settings = [] } = (await world.ask((operations) => operations.list())) ?? {};
     for (const status of deployments) this.lookAtStatus(status);
+    for (const status of settings) this.lookAtSettings(status);
+  }
+
+  lookAtSettings({ name, state, hosts }) {
+    const { world } = this;
+    const deployment = name.split(".")[0];
+    for (const { client } of world.inFlight ? [] : hosts.filter((row) => row.state === "current")) {
+      const host = world.counted(client);
+      const [has, due] = [valueOn(host, deployment), valueDueTo(world, deployment, client)];
+      if (has !== due && (deployment !== APP || host.serving))
+        this.fault("current", `${client} has "${has}" in ${name}, and not "${due}"`);
+    }
+    this.lookAtStop(name, state);
+  }
+
+  lookAtStop(name, state) {
+    if (this.stopped.has(name) && state !== "stopped") this.fault("stop", `the stop of ${name} has lifted`);
+    if (state === "stopped" && !this.stopped.has(name)) this.counts.stops++;
+    if (state === "stopped") this.stopped.add(name);
   }
 
   lookAtProcesses(host) {
@@ -167,9 +193,7 @@ export class Judge {
     for (const { client } of this.world.inFlight ? [] : hosts.filter((row) => row.state === "current"))
       if (!this.isRunning(this.world.counted(client), revision))
         this.fault("current", `${client} does not run ${name} ${revision.number}`);
-    if (this.stopped.has(name) && state !== "stopped") this.fault("stop", `the stop of ${name} has lifted`);
-    if (state === "stopped" && !this.stopped.has(name)) this.counts.stops++;
-    if (state === "stopped") this.stopped.add(name);
+    this.lookAtStop(name, state);
     const all = hosts.length > 0 && hosts.every((row) => row.state === "current");
     if (all && state === "done" && this.steps.at(-1) === "settle") statement.everywhere = this.steps.length;
   }

@@ -14,6 +14,7 @@ export async function serverLogic(tree) {
     log,
     level: DeployHub.prototype.leaveOf ? 4 : 3,
     ...(await load("deploy/hub/operations.ts")),
+    ...(DeployHub.prototype.heard && (await load("deploy/hub/settings-operations.ts"))),
     ...(await load("event/route-table.ts")),
   };
 }

@@ -1,6 +1,8 @@
 import { UserError } from "../../../src/base/errors.ts";
 import { unlessAborted } from "../../../src/base/wait.ts";
 
+import { kindOfValue } from "./settings.ts";
+
 export const DRAIN_MS = 500;
 const LOAD_MS = 150;
 
@@ -28,23 +30,27 @@ export class Slot {
     return Array.from(this.processes, ({ content }) => content);
   }
 
-  async resume({ revision }) {
+  async resume({ revision, values }) {
     const start = ++this.starts;
     if (!(await this.hooks.prepare())) return;
+    const value = (await values?.())?.plain.K;
     await Bun.sleep(LOAD_MS);
     if (start !== this.starts || !this.node.alive) return;
-    this.serve(this.spawn(revision));
+    this.serve(Object.assign(this.spawn(revision), { value }));
     this.hooks.changed();
   }
 
-  async audition({ revision }, signal) {
+  async audition({ revision, values }, signal) {
     const { host } = this.node;
     const process = this.spawn(revision);
     const { kind } = host.world.trialBegins(host, revision);
     if (kind === "kills") host.powerOff();
     try {
+      process.value = (await values?.())?.plain.K;
+      if (kindOfValue(process.value) === "kills" && this.node.alive) host.powerOff();
       await unlessAborted(Bun.sleep(LOAD_MS), signal);
-      if (!this.node.alive || host.world.failsOn(host, revision)) throw new UserError("check_hook returned false.");
+      const fails = host.world.failsOn(host, revision) || kindOfValue(process.value) === "fails";
+      if (!this.node.alive || fails) throw new UserError("check_hook returned false.");
     } catch (error) {
       this.processes.delete(process);
       throw error;
@@ -57,6 +63,7 @@ export class Slot {
         const before = this.serving;
         commit();
         host.world.adopts(host, revision, before?.content);
+        host.world.judge.keepsValue(host, process.value);
         this.retire();
         this.serve(process);
         this.hooks.changed();

@@ -25,6 +25,8 @@ export class World {
   hosts = [];
   /** By content: the revision, and the `kind` that says how it behaves. */
   revisions = new Map();
+  /** By content: the entries of each sheet of settings. */
+  sheets = new Map();
   key = KEYS[0];
   /** Messages that are on their way. */
   inFlight = 0;
