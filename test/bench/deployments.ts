@@ -3,6 +3,7 @@ import { makeKey, operator, project, versioned } from "../harness/deploy.ts";
 import { randomBytes } from "../harness/http.ts";
 import { startLink } from "../harness/link.ts";
 import { startClient, startServer } from "../harness/nodes.ts";
+import { setter, showing } from "../harness/settings.ts";
 import { goal, ROUNDS } from "./measure.ts";
 
 const HOSTS = 50;
@@ -62,6 +63,28 @@ export const DEPLOYMENTS = {
     console.log(
       `  median ${median(idle).toFixed(1)} ms idle, and ${median(beside).toFixed(1)} ms beside it; the longest ${Math.max(...beside).toFixed(0)} ms`,
     );
+  },
+
+  async settings() {
+    const [server, key] = [await startServer(), await makeKey()];
+    const [ops, link] = [operator(server, key), await startLink(server.port)];
+    const { set, env } = setter(server, ops);
+    const names = Array.from({ length: HOSTS }, (_, n) => `web${n}`);
+    for (const name of names)
+      await startClient(server, name, key.trust, { via: name === "web0" ? link.port : server.port });
+    await set("shop", ...Array.from({ length: 20 }, (_, n) => `KEY${n}=value${n}`));
+    await ops.deploy("shop", showing(), "--to", "web*");
+    const rounds = [];
+    for (let round = 0; round < ROUNDS; round++) {
+      const before = link.bytes;
+      const ms = await timed(() => set("shop", `TAX=${round}`));
+      rounds.push({ seconds: ms / 1000, kilobytes: (link.bytes - before) / 1000 });
+      if ((await Promise.all(names.map((name) => env(name, "TAX")))).some((each) => each !== String(round)))
+        throw new Error("A host is behind.");
+    }
+    console.log(`\nOne value among 21, to ${HOSTS} hosts`);
+    goal("seconds until it is live", median(rounds.map(({ seconds }) => seconds)), "at most", 10);
+    goal("KB on one host's link, both ways", median(rounds.map(({ kilobytes }) => kilobytes)), "at most", 10);
   },
 
   async upgrade() {

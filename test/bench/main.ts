@@ -14,6 +14,7 @@ import { FLEETS } from "./fleets.ts";
 import { ISOLATION } from "./isolation.ts";
 import { ROUNDS, regressions, SECONDS } from "./measure.ts";
 import { startApp, startCaddyPair, startHaproxyPair, startNginxPair, startSshTunnel } from "./peers.ts";
+import { SEALING } from "./sealing.ts";
 import { STALLS } from "./stalls.ts";
 import { BIG_BYTES, MEDIUM_BYTES, TENTH_BYTES } from "./work.ts";
 
@@ -29,7 +30,17 @@ const PACKAGES = {
   sshd: "openssh-server",
   "nats-server": "nats-server",
 };
-const PARTS = { ...CALLS, ...BULK, ...FLEETS, ...ISOLATION, ...APPS, ...DEPLOYMENTS, ...DATAGRAMS, ...STALLS };
+const PARTS = {
+  ...CALLS,
+  ...BULK,
+  ...FLEETS,
+  ...ISOLATION,
+  ...APPS,
+  ...DEPLOYMENTS,
+  ...SEALING,
+  ...DATAGRAMS,
+  ...STALLS,
+};
 
 function makeFiles() {
   const dir = tempDir({ medium: Buffer.alloc(MEDIUM_BYTES, "x"), tenth: randomBytes(TENTH_BYTES) });

@@ -207,16 +207,8 @@ function operations(server, { jobs, event }, key, binary) {
   ];
 }
 
-export async function runAll(state, flags, binary, chosen = /./) {
-  const [dir, own] = [state.dir, state.own].map((from) => {
-    const copy = join(tempDir(), "copy");
-    cpSync(from, copy, { recursive: true });
-    return copy;
-  });
-  const [key, started] = [await makeKey(), performance.now()];
-  const server = await startServer(flags, { dir, binary });
-  const results = { "start-up": { ms: performance.now() - started, wait: 0, revocation: 0 } };
-  const client = await startClient(server, "web1", [...flags, ...key.trust], { dir: own });
+/** Makes small calls to web1 without end. `longest` gives the longest since it was last asked, in ms. */
+export function startProber(server) {
   const prober = Bun.spawn([process.execPath, join(import.meta.dir, "prober.ts"), `${server.url}/client/web1/small`], {
     stdin: "pipe",
   });
@@ -228,6 +220,20 @@ export async function runAll(state, flags, binary, chosen = /./) {
     if (!value) throw new Error("A small call failed.");
     return Number(Buffer.from(value));
   };
+  return { prober, longest };
+}
+
+export async function runAll(state, flags, binary, chosen = /./) {
+  const [dir, own] = [state.dir, state.own].map((from) => {
+    const copy = join(tempDir(), "copy");
+    cpSync(from, copy, { recursive: true });
+    return copy;
+  });
+  const [key, started] = [await makeKey(), performance.now()];
+  const server = await startServer(flags, { dir, binary });
+  const results = { "start-up": { ms: performance.now() - started, wait: 0, revocation: 0 } };
+  const client = await startClient(server, "web1", [...flags, ...key.trust], { dir: own });
+  const { prober, longest } = startProber(server);
   let victim = 500;
   /** From the start of the command until the server refuses the name. */
   const revokeNext = async () => {
