@@ -1,5 +1,6 @@
 import { isDeploymentName } from "../base/names.ts";
 import { countHosts } from "../base/progress-words.ts";
+import { flag } from "../config/kinds.ts";
 import type { DeployOperations } from "../deploy/hub/operations.ts";
 import type { RevisionStore } from "../deploy/hub/revision-store.ts";
 import type { SettingsOperations } from "../deploy/hub/settings-operations.ts";
@@ -69,10 +70,15 @@ export function deployRoutes(deploying: Deploying, who: TokenCheck, readers: Tok
       );
       return largeJsonReply({ ...list, deployments, settings });
     }),
-    adminRoute("GET deployments/:id", mayLook, HOSTS, async (_, id, view) =>
-      largeJsonReply(narrowed(await (await deploying()).operations.status(rolloutIn(id)), view)),
+    adminRoute("GET deployments/:id", mayLook, { ...HOSTS, figures: flag }, async (_, id, view) =>
+      largeJsonReply(narrowed(await (await deploying()).operations.status(rolloutIn(id), view.figures), view)),
     ),
-    route("GET deployments/:id/plan", ({ operations }, id, _, to) => operations.plan(nameIn(id), to)),
+    adminRoute("GET deployments/:id/history", mayLook, {}, async (_, id) =>
+      largeJsonReply(await (await deploying()).operations.history(nameIn(id))),
+    ),
+    adminRoute("GET deployments/:id/plan", who, { to: TEXT, track: TEXT }, async (_, id, { to, track }) =>
+      largeJsonReply(await (await deploying()).operations.plan(nameIn(id), to, track)),
+    ),
     route("POST deployments/:id", async ({ operations }, id, event) =>
       operations.deploy(nameIn(id), await jsonOf(event), askerOf(event)),
     ),

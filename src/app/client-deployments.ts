@@ -42,6 +42,8 @@ export class ClientDeployments {
 
   readonly orders: Route = question<Order[]>(async (orders) => (await this.open()).agent.obey(orders), MESSAGE_BYTES);
 
+  readonly figures: Route = question<string>((name) => this.agent?.figuresOf(name));
+
   /** The node answers scripts and restarts itself, ahead of its handlers. */
   answering(own: Route): Route {
     return (event) => {

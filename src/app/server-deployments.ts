@@ -6,7 +6,7 @@ import type { DeployHub, HubParts } from "../deploy/hub/hub.ts";
 import { CLAIM_BYTES, MESSAGE_BYTES } from "../deploy/messages.ts";
 import type { DeployRegisters } from "../deploy/registers.ts";
 import { textOf } from "../event/body.ts";
-import { RUN_PATH } from "../event/deployed-code.ts";
+import { type DeploymentFigures, RUN_PATH } from "../event/deployed-code.ts";
 import { refuse } from "../event/failure.ts";
 import { question } from "../event/route-table.ts";
 import type { PipeEvent, Reply, Route } from "../event/types.ts";
@@ -24,6 +24,8 @@ function forDeployments(cluster: Cluster, { deployments, settings }: DeployRegis
       const { answers, unanswered } = await cluster.gather<string[]>("names", "*");
       return { names: answers.flatMap(({ value }) => value), unanswered };
     },
+    figures: async (name) =>
+      (await cluster.gather<DeploymentFigures[]>("figures", name)).answers.map(({ value }) => value),
     // With NATS down nobody can say that it is gone.
     hasPipeTo: (host) => cluster.find(host).then(Boolean, () => true),
   };
@@ -128,7 +130,10 @@ export class ServerDeployments {
   }
 
   questionsFromServers(): Record<string, Route> {
-    return { "queued-scripts": question(() => this.queuedScripts()) };
+    return {
+      "queued-scripts": question(() => this.queuedScripts()),
+      figures: question<string>(async (name) => (await this.open()).operations.ownFigures(name)),
+    };
   }
 
   /** For how long a host may be away without that counting as absence. */

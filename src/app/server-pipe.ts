@@ -34,6 +34,7 @@ export function serverPipe(
   const questions = routeTable({
     offers: question(() => handlers.own.offers),
     deploy: deployments.orders,
+    figures: deployments.figures,
     move: question<string[]>((servers) => moving.hear(servers)),
   });
   const owner: PipeOwner = {

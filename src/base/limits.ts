@@ -124,6 +124,10 @@ export const LIMITS = {
   /** Hosts that try a revision at once. */
   deployBatch: 1000,
   settleSeconds: 3600,
+  /** The pins of one deployment, the entries of its history, and the message of one. */
+  pins: 16,
+  historyEntries: 50,
+  messageCharacters: 200,
   /** Deployments that have settings. */
   settingSheets: 64,
   /** The settings of one deployment: its keys, its entries, and the selectors among those that name no host or label. */

@@ -80,6 +80,13 @@ function parseTerm(term: string): Selector["matches"] | string {
   };
 }
 
+/** Says whether a name fits what a selector says of names. Unlike labels and facts, that needs nobody's word. */
+export function fitsNamesOf(selector: string, name: string): boolean {
+  const terms = selector.split(",").filter((term) => term.trim() && !term.includes("="));
+  const names = parseSelector(["*", ...terms].join());
+  return typeof names !== "string" && names.matches(name, {});
+}
+
 /** Parses a selector. If it is malformed, the result is a string that says what is wrong. */
 export function parseSelector(given: string): Selector | string {
   const text = given.toLowerCase();

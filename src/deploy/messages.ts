@@ -10,7 +10,7 @@ import { isRolloutName, type Signed } from "./statement.ts";
 export const DEPLOY_LEVEL = 3;
 /** The first at which a server answers a holding's `ping`. */
 export const PING_LEVEL = 4;
-/** The first at which a host takes settings. */
+/** The first at which a host takes settings, and can change tracks with no new statement. */
 export const SETTINGS_LEVEL = 4;
 /** The largest size of a report, and of a list of orders. */
 export const MESSAGE_BYTES = 1024 * 1024;
@@ -102,6 +102,10 @@ export interface TakeOrder {
   readonly grant?: SettingsGrant | undefined;
   /** Newer settings than the host has. A revision that fails with the host's values is tried with these. */
   readonly orWith?: TakeOrder | undefined;
+  /** The host runs this content already, and is only to note the later statement. */
+  readonly renews?: boolean | undefined;
+  /** When this changes, the host begins its `DeploymentFigures` anew. */
+  readonly countsFrom?: number | undefined;
 }
 
 /** `keep` ends an attempt. A deployment that the orders do not name stays as it is. */

@@ -4,6 +4,7 @@ import { isDeploymentName } from "../base/names.ts";
 import { Refused } from "../event/failure.ts";
 import { hashOf, isHash } from "./blocks.ts";
 import { type SigningKey, verifyingKeyOf } from "./keys.ts";
+import type { TrackName } from "./tracks.ts";
 
 interface Signable {
   /** The public keys of the fleet's CAs, as base64 SPKI. */
@@ -28,6 +29,11 @@ export interface DeployStatement extends Signable {
   readonly sequence: number;
   /** For an upgrade: hosts that run a later version are to go back to it. */
   readonly older?: boolean | undefined;
+  /** For an upgrade: the contents of canaries and pins. A host that runs one of those may go back from it. */
+  readonly replaces?: readonly string[] | undefined;
+  /** The track that it is for, unless that is the stable one, and the digest of all tracks. */
+  readonly track?: TrackName | undefined;
+  readonly tracks?: string | undefined;
   /** Only settings have this. */
   readonly entries?: EntriesSummary | undefined;
 }
@@ -116,7 +122,9 @@ function isWellFormed(statement: Statement): boolean {
     return false;
   if (statement.kind === "run")
     return /^[\da-f]{32}$/.test(statement.id) && isTexts(statement.args) && Number.isSafeInteger(statement.expires);
-  const { kind, name, sequence, entries } = statement;
+  const { kind, name, sequence, entries, track, replaces = [] } = statement;
+  if (track && !(["canary", "pinned"].includes(track.kind) && typeof track.to === "string")) return false;
+  if (!isTexts(replaces)) return false;
   if (kind === "settings" && !(isHash(entries?.tree) && isTexts(entries.everywhere))) return false;
   return isRolloutName(name) && Number.isSafeInteger(sequence) && sequence > 0;
 }

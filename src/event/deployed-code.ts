@@ -68,11 +68,20 @@ export interface HandlerHealth {
   readonly why: string;
 }
 
+/** What a deployment has done on a host. An error is a call that it answered with a status of 500 or more, or not at all. */
+export interface DeploymentFigures {
+  calls: number;
+  errors: number;
+  restarts: number;
+}
+
 /** The place of one deployment on a node. */
 export interface CodeSlot {
   /** Why its process is down, or was a moment ago. */
   readonly trouble: string | undefined;
   readonly takesCalls: boolean;
+  /** Since the node started. */
+  readonly figures: Readonly<DeploymentFigures>;
   /**
    * Starts the revision that the deployment had before. Calls for `methods` wait until it runs. Throws `UserError` if a
    * noun is taken.

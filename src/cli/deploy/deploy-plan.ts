@@ -3,9 +3,9 @@ import { shortHash } from "../../deploy/blocks.ts";
 import { breakingChanges } from "../../deploy/compatibility.ts";
 import type { BuiltRevision } from "../../deploy/gather/build.ts";
 import type { Gathering } from "../../deploy/gather/gather.ts";
-import type { DeployRequest } from "../../deploy/hub/operations.ts";
 import type { DeployPlan } from "../../deploy/hub/plan.ts";
-import { fingerprintOfFleet, kindOfName, openStatement, UPGRADE } from "../../deploy/statement.ts";
+import type { DeployRequest } from "../../deploy/hub/track-change.ts";
+import { fingerprintOfFleet, UPGRADE } from "../../deploy/statement.ts";
 import { compareVersions } from "../../deploy/upgrade/platform.ts";
 import type { Offer } from "../../offers/offers.ts";
 import { out } from "../output.ts";
@@ -26,6 +26,8 @@ export interface Proposal {
   /** Only a revision that the server does not have yet has these. */
   readonly built?: BuiltRevision;
   readonly gathering?: Gathering;
+  /** The git commit, if its files are from a clean checkout. */
+  readonly commit?: string | undefined;
 }
 
 function countedBy(found: Iterable<readonly [what: string, hosts: readonly string[]]>): string[] {
@@ -76,16 +78,33 @@ export function unmatched({ connected, absent, kept, to }: DeployPlan): string[]
     : [];
 }
 
+/** The plan as it is for some of its hosts. */
+export function narrowedTo(plan: DeployPlan, keeps: (host: string) => boolean): DeployPlan {
+  const versions = Object.entries(plan.versions ?? {}).map(
+    ([version, hosts = []]) => [version, hosts.filter(keeps)] as const,
+  );
+  return {
+    ...plan,
+    connected: plan.connected.filter(keeps),
+    absent: plan.absent.filter(keeps),
+    versions: Object.fromEntries(versions.filter(([, hosts]) => hosts.length)),
+    offered: plan.offered
+      .map((each) => ({ ...each, names: each.names.filter(keeps) }))
+      .filter(({ names }) => names.length),
+  };
+}
+
+/** `before` is the revision that its hosts are to have now. */
 export function printPlan(
   name: string,
   plan: DeployPlan,
   { content, origin, offers, caution }: Proposal,
+  before: string | undefined,
   request: Omit<DeployRequest, "signed">,
   isNewFleet: boolean,
 ): void {
-  const { connected, absent, kept } = plan;
+  const { connected, absent } = plan;
   const { to } = request;
-  const before = kept[0] && openStatement(kept[0].signed, kindOfName(name)).content;
   const relation = !before ? "" : before === content ? ", as it is now" : `, in place of ${shortHash(before)}`;
   out.log(`Revision ${shortHash(content)} of ${name}${relation}: ${origin}`);
   if (caution) out.log(caution);

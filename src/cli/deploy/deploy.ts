@@ -1,5 +1,6 @@
 import { offersOfRevision } from "../../app/rehearsal.ts";
 import { messageOf, UsageError } from "../../base/errors.ts";
+import { cleanCommitOf } from "../../deploy/gather/git.ts";
 import { UPGRADE } from "../../deploy/statement.ts";
 import type { Command } from "../command.ts";
 import { FRONT_OPTIONS } from "../local-front.ts";
@@ -10,13 +11,20 @@ import { summaryOfFiles } from "./gathered.ts";
 import { ROLLOUT_OPTIONS, rollOut } from "./rollout.ts";
 import { gatherFor, SIGNING_OPTIONS } from "./signing.ts";
 
-async function fromFiles(name: string, { gathering, builder }: ReturnType<typeof gatherFor>): Promise<Proposal> {
+async function fromFiles(name: string, { gathering, builder, file }: ReturnType<typeof gatherFor>): Promise<Proposal> {
   const offers = await offersOfRevision(name, builder.build()).catch((error) => {
     out.info(`It does not load on this machine, so its methods are not compared with the hosts'. ${messageOf(error)}`);
     return undefined;
   });
   const built = builder.build(offers);
-  return { built, gathering, content: built.content, offers, origin: summaryOfFiles(gathering) };
+  return {
+    built,
+    gathering,
+    content: built.content,
+    offers,
+    origin: summaryOfFiles(gathering),
+    commit: cleanCommitOf(file),
+  };
 }
 
 export const deploy: Command = {
@@ -33,6 +41,8 @@ export const deploy: Command = {
   examples: [
     "restpipe deploy shop ./handler.ts --to role=web --sign ops.key",
     "restpipe deploy shop ./handler.ts --to role=web --dry-run",
+    "restpipe deploy shop ./handler.ts --canary shop=s1 --sign ops.key -m 'new receipt'",
+    "restpipe deploy shop --promote --sign ops.key",
     "restpipe deploy shop --rollback --sign ops.key",
   ],
   run(input): Promise<number> {

@@ -1,20 +1,19 @@
 import { UsageError, UserError } from "../../base/errors.ts";
 import { someOf } from "../../base/lists.ts";
 import { isDeploymentName } from "../../base/names.ts";
-import { countHosts, progressOfDeployment } from "../../base/progress-words.ts";
 import * as kinds from "../../config/kinds.ts";
 import type { DeploymentList, Removal } from "../../deploy/hub/operations.ts";
 import type { DeploymentStatus } from "../../deploy/hub/status.ts";
 import { deploymentOf, isRolloutName, kindOfName, UPGRADE } from "../../deploy/statement.ts";
+import type { TrackName } from "../../deploy/tracks.ts";
 import { printable } from "../../telemetry/log.ts";
 import { askerFor, FOLLOW_TIMEOUT, FOLLOW_TIMEOUT_OPTION, POLL_PAUSE_MS } from "../asker.ts";
 import type { Command, Input } from "../command.ts";
 import { FRONT_OPTIONS } from "../local-front.ts";
-import { out, printJson, printTable, shortTime } from "../output.ts";
+import { out, printJson } from "../output.ts";
 import { StatusLine } from "../progress.ts";
+import { countsOf, type Listed, printHistory, printList, printOne, warnOfSilent, warnOfUnmatched } from "./listing.ts";
 import { hubFront } from "./signing.ts";
-
-type Listed = DeploymentStatus & { readonly unanswered?: readonly string[] };
 
 export function deploymentNameIn({ positionals: [given = ""] }: Input): string {
   const name = given.toLowerCase();
@@ -36,38 +35,25 @@ function rolloutNameIn(input: Input): string {
   return isRolloutName(given) ? given : deploymentNameIn(input);
 }
 
-export function countsOf({ hosts }: DeploymentStatus): string {
-  return progressOfDeployment(countHosts(hosts));
+/** The one track that a command has changed. */
+export type Focus = TrackName | "stable";
+
+/** A deployment's status as if it had only this track. */
+function focused(status: Listed, focus: Focus | undefined): Listed {
+  if (!focus || (status.tracks?.length ?? 0) < 2) return status;
+  const { kind, to } = focus === "stable" ? { kind: focus, to: status.to } : focus;
+  const track = status.tracks?.find((each) => each.track === kind && each.to === to);
+  const hosts = status.hosts.filter((host) => host.track === kind && (host.pin ?? to) === to);
+  // Hosts that have left the track are on their way to another.
+  const isUnderWay = status.state === "running" && track?.state === "done";
+  return { ...status, ...track, ...(isUnderWay && { state: "running" }), hosts, tracks: track && [track] };
 }
 
-function printDeployments(deployments: readonly DeploymentStatus[]): void {
-  printTable(
-    ["NAME", "STATE", "REVISION", "TO", "DEPLOYED", "HOSTS"],
-    deployments.map((each) => [
-      each.name,
-      each.state,
-      each.revision,
-      kindOfName(each.name) === "settings" ? undefined : each.to,
-      shortTime(each.deployedAt),
-      countsOf(each),
-    ]),
-  );
-}
-
-function warnOfSilent({ unanswered }: Pick<Listed, "unanswered">): void {
-  if (unanswered?.length)
-    out.info(`These servers did not answer, so their hosts count as absent: ${unanswered.join(", ")}.`);
-}
-
-function warnOfUnmatched({ name, unmatched }: DeploymentStatus): void {
-  if (unmatched?.length)
-    out.info(
-      `These hosts run ${name} and do not match: ${someOf(unmatched)}. The server has no record of giving it to them, as after a restore, so they keep it.\nLabel them so that they match. Or deploy ${name} again with --yes, and they drop it.`,
-    );
-}
-
-export function exitCodeOf({ state, hosts }: DeploymentStatus): number {
-  return state === "stopped" || hosts.some((host) => host.state === "failed") ? 1 : 0;
+export function exitCodeOf({ state, hosts, tracks = [] }: DeploymentStatus): number {
+  return [{ state }, ...tracks].some((each) => each.state === "stopped") ||
+    hosts.some((host) => host.state === "failed")
+    ? 1
+    : 0;
 }
 
 function conclude(status: Listed): Listed {
@@ -83,7 +69,12 @@ function conclude(status: Listed): Listed {
   const mend = kindOfName(name) === "settings" ? "Set other values" : "Deploy a mended version";
   if (absent.length)
     out.log(`Absent${state === "stopped" ? "" : ", and to catch up when they return"}: ${someOf(absent)}`);
-  if (state === "stopped")
+  const track = status.tracks?.[0]?.track ?? "stable";
+  if (state === "stopped" && track !== "stable")
+    out.error(
+      `The ${track === "canary" ? track : "pin"} has stopped after ${failures} failure(s), and the other hosts are not affected.\nReplace it, end it with \`${commandFor(name)} ${track === "canary" ? "--abort" : `--unpin ${status.to}`}\`, or go on with \`${commandFor(name)} --resume\`.`,
+    );
+  else if (state === "stopped")
     out.error(
       `The rollout has stopped after ${failures} failure(s).\n${mend},${previous ? ` go back with \`${commandFor(name)} --rollback\`,` : ""} or go on with \`${commandFor(name)} --resume\`.`,
     );
@@ -95,6 +86,7 @@ export async function followRollout(
   input: Input,
   name: string,
   sequence: number | undefined,
+  focus?: Focus,
 ): Promise<DeploymentStatus> {
   const patience = input.get("timeout", FOLLOW_TIMEOUT);
   const deadline = performance.now() + (patience ?? Number.POSITIVE_INFINITY) * 1000;
@@ -103,7 +95,7 @@ export async function followRollout(
   const told = new Map<string, string>();
   for (let followed = sequence; ; ) {
     const started = performance.now();
-    const status = await ask("").finally(() => line.clear());
+    const status = focused(await ask("").finally(() => line.clear()), focus);
     followed ??= status.sequence;
     if (status.sequence > followed) throw new UserError(`Another revision of ${name} has been deployed meanwhile.`);
     for (const { client, state, cause } of status.sequence === followed ? status.hosts : []) {
@@ -130,48 +122,11 @@ export async function followRollout(
   }
 }
 
-export function printHosts({ name }: DeploymentStatus, hosts: DeploymentStatus["hosts"]): void {
-  out.log("");
-  printTable(
-    ["CLIENT", "STATE", name === UPGRADE ? "VERSION" : "REVISION", "CAUSE"],
-    hosts.map(({ client, state, revision, cause, version }) => [
-      client,
-      state,
-      version ?? revision,
-      cause?.replace(/\s*\n\s*/g, " ") ?? "",
-    ]),
-  );
-}
-
-function printOne(status: Listed): void {
-  printDeployments([status]);
-  warnOfSilent(status);
-  warnOfUnmatched(status);
-  printHosts(status, status.hosts);
-}
-
-function printList(list: DeploymentList): void {
-  // A 1.1.0 server has no settings.
-  printDeployments([...list.deployments, ...(list.settings ?? [])]);
-  warnOfSilent(list);
-  for (const each of list.deployments) warnOfUnmatched(each);
-  const { settings = [], code = [] } = Object.groupBy(list.unknown ?? [], (name) =>
-    kindOfName(name) === "settings" ? "settings" : "code",
-  );
-  if (settings.length)
-    out.info(
-      `Hosts have settings of ${someOf(settings.map(deploymentOf))}, of which this server has no record. Set them all again.`,
-    );
-  if (code.length)
-    out.info(
-      `Hosts also run ${someOf(code)}, of which this server has no record. Deploy each from its files, or undeploy it.`,
-    );
-}
-
 export const deployments: Command = {
   description: "List the deployments, or show each host's revision and state in one",
   positionals: { "[NAME]": "One deployment" },
   options: {
+    history: { kind: kinds.flag, help: "List who has deployed what and why, and how each rollout ended" },
     follow: { kind: kinds.flag, help: "Wait for its rollout to end or stop, and exit 1 if a host failed" },
     timeout: FOLLOW_TIMEOUT_OPTION,
     ...FRONT_OPTIONS,
@@ -181,11 +136,15 @@ export const deployments: Command = {
     const json = input.get("json", kinds.flag);
     const follow = input.get("follow", kinds.flag);
     const name = input.positionals.length ? rolloutNameIn(input) : undefined;
+    if (input.get("history", kinds.flag)) {
+      if (!name || follow) throw new UsageError("--history takes a deployment's name, and no --follow.");
+      return void printHistory(await (await hubFront(input)).ask(`/_/deployments/${name}/history`));
+    }
     if (follow && !name) throw new UsageError("--follow takes a deployment's name.");
     if (!follow && input.flags.timeout) throw new UsageError("--timeout goes with --follow.");
     if (follow && name) return exitCodeOf(await followRollout(input, name, undefined));
     const answer = await (await hubFront(input)).ask<Listed | DeploymentList>(
-      `/_/deployments${name ? `/${name}` : ""}`,
+      `/_/deployments${name ? `/${name}?figures=1` : ""}`,
     );
     if (json) printJson(answer);
     else if ("hosts" in answer) printOne(answer);

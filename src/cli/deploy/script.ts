@@ -1,11 +1,10 @@
 import { basename } from "node:path";
-import { selectorOf } from "../../access/selection.ts";
 import { causeOf, UserError } from "../../base/errors.ts";
 import { LIMITS } from "../../base/limits.ts";
 import { someOf } from "../../base/lists.ts";
 import { isDeploymentName } from "../../base/names.ts";
 import { randomHex } from "../../base/random.ts";
-import { ANY_OF, looksLikeSelector } from "../../base/selector.ts";
+import { ANY_OF, fitsNamesOf, looksLikeSelector } from "../../base/selector.ts";
 import { DAY_MS } from "../../base/time.ts";
 import * as kinds from "../../config/kinds.ts";
 import { listHosts } from "../../deploy/host-list.ts";
@@ -47,16 +46,11 @@ function secondsToStart(headers: Headers, deferred: boolean): number {
   return deferred ? Math.min(given || DAY_MS / 1000, LIMITS.deferSeconds) : Math.max(given, DIRECT_SECONDS);
 }
 
-function termsOf(selector: string): string[] {
-  return selector.split(",").map((term) => term.trim());
-}
-
 /** The clients that the server says match. What the selector says of their names is checked here. Throws `UserError`. */
 async function clientsMatching(front: HubFront, selector: string): Promise<ClientRow[]> {
   const { clients } = await front.ask<ClientList>(`/_/clients?clients=${encodeURIComponent(selector)}`);
   const usable = clients.filter(({ state }) => state !== "revoked" && state !== "pending");
-  const names = selectorOf(["*", ...termsOf(selector).filter((term) => !term.includes("="))].join());
-  const stranger = usable.find(({ name }) => !names.matches(name, {}));
+  const stranger = usable.find(({ name }) => !fitsNamesOf(selector, name));
   if (stranger)
     throw new UserError(`The server gives ${stranger.name} as a match for ${selector}. Nothing was signed.`);
   return usable;

@@ -11,7 +11,7 @@ import { FOLLOW_TIMEOUT_OPTION } from "../asker.ts";
 import type { Input, Option } from "../command.ts";
 import { FRONT_OPTIONS } from "../local-front.ts";
 import { out } from "../output.ts";
-import { exitCodeOf, followRollout } from "./deployments.ts";
+import { exitCodeOf, type Focus, followRollout } from "./deployments.ts";
 import { type CodeSigner, noteFate, signerRecordOf } from "./signer.ts";
 import { type HubFront, hubFront } from "./signing.ts";
 
@@ -57,7 +57,9 @@ export function printLosses(losses: readonly string[]): void {
 }
 
 /** What is about to be signed. In a rollback, `earlierSequence` is the one that it had before. */
-export interface Sending extends Pick<SignedEntry, "content" | "release"> {
+export interface Sending extends Pick<SignedEntry, "content" | "release" | "tracks"> {
+  /** The track to follow. */
+  readonly focus?: Focus;
   readonly earlierSequence?: number | undefined;
   /** Signs it with this sequence, and gives it to the server. */
   send(sequence: number): Promise<unknown>;
@@ -67,7 +69,7 @@ export interface Sending extends Pick<SignedEntry, "content" | "release"> {
 export async function sendAndFollow(
   input: Input,
   { front, signer, plan, wish }: { front: HubFront; signer: CodeSigner; plan: SignerPlan; wish: Wish },
-  { content, release, earlierSequence, send }: Sending,
+  { content, release, tracks, focus, earlierSequence, send }: Sending,
 ): Promise<number> {
   const { record } = signer;
   const { fleet } = plan;
@@ -79,11 +81,11 @@ export async function sendAndFollow(
       `The server gives ${plan.sequence} as the last sequence. That is far ahead of this clock, and no key of yours is shown to have signed it, so it is not followed. If hosts then refuse to go back from it, deploy again with --above ${plan.sequence}.`,
     );
   // It is noted first, since the server may keep a statement whatever it answers.
-  const entry = { sequence, content, release, fate: "signed" } as const;
+  const entry = { sequence, content, release, tracks, fate: "signed" } as const;
   record.change(fleet, name, (entries) => [...entries, entry]);
   await send(sequence);
   record.change(fleet, name, (entries) => afterSending(entries, entry, wish.rollback ? earlierSequence : undefined));
-  return followAndNote(input, name, record, fleet, sequence);
+  return followAndNote(input, name, record, fleet, { sequence, focus });
 }
 
 /** Follows a rollout, and notes in the signer's record how it ends. Returns the exit code. */
@@ -92,10 +94,11 @@ async function followAndNote(
   name: string,
   record: SignerRecord,
   fleet: readonly string[],
-  sequence?: number,
+  { sequence, focus }: { sequence?: number; focus?: Focus | undefined } = {},
 ): Promise<number> {
-  const status = await followRollout(input, name, sequence);
-  noteFate(record, fleet, name, status.sequence, fateOf(status));
+  const status = await followRollout(input, name, sequence, focus);
+  // The record is of the stable revision, on which a canary or a pin has no bearing.
+  if (typeof focus !== "object") noteFate(record, fleet, name, status.sequence, fateOf(status));
   return exitCodeOf(status);
 }
 

@@ -3,7 +3,7 @@ import type { ListedEntry } from "../../deploy/hub/settings-operations.ts";
 import type { DeploymentStatus } from "../../deploy/hub/status.ts";
 import { settingsNameOf, UPGRADE } from "../../deploy/statement.ts";
 import { out, printTable } from "../output.ts";
-import { countsOf, printHosts } from "./deployments.ts";
+import { countsOf, printHosts } from "./listing.ts";
 import { shownValue } from "./set-plan.ts";
 import type { HubFront } from "./signing.ts";
 

@@ -49,13 +49,17 @@ export function gatherFor(
   input: Input,
   file: string,
   key: SigningKey | undefined,
-): { gathering: Gathering; builder: RevisionBuilder } {
+): { gathering: Gathering; builder: RevisionBuilder; file: string } {
   // With its folder before it, a name such as check.sh cannot be taken for RestPipe 0.2's module.Class.
   const reference = kinds.codeReference.parse(kinds.fullPath(process.cwd(), file), process.cwd());
   const include = input.get("include", GLOBS) ?? [];
   const exclude = input.get("exclude", GLOBS) ?? [];
   const gathering = gather(reference.file, { include, exclude });
-  return { gathering, builder: new RevisionBuilder(gathering, reference.exportName, key && keyFinder(pkcs8Of(key))) };
+  return {
+    gathering,
+    file: reference.file,
+    builder: new RevisionBuilder(gathering, reference.exportName, key && keyFinder(pkcs8Of(key))),
+  };
 }
 
 /** Reads a response whole, and gives it back. Throws `UserError` for one that has no end. */

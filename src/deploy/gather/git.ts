@@ -20,3 +20,12 @@ export function ignoredByGit(file: string, paths: readonly string[]): Set<string
   const inside = paths.filter((path) => path.startsWith(`${top}/`));
   return new Set(git(top, ["check-ignore", "-z", "--stdin"], inside.join("\0")).split("\0").filter(Boolean));
 }
+
+/** The commit that a file's repository has checked out, if the file is in it and nothing has changed since. */
+export function cleanCommitOf(file: string): string | undefined {
+  const ask = (...words: string[]): string => (Bun.which("git") ? git(dirname(file), words).trim() : "");
+  const isClean =
+    !!ask("ls-files", "--", file) &&
+    ask("--no-optional-locks", "status", "--porcelain", "--branch").split("\n").length === 1;
+  return (isClean && /^[\da-f]{40,64}$/.exec(ask("rev-parse", "HEAD"))?.[0]) || undefined;
+}

@@ -8,7 +8,12 @@ import type { Settings } from "../../config/table.ts";
 import { discard } from "../../event/body.ts";
 import { permits } from "../../event/callers.ts";
 import { askControl } from "../../event/create.ts";
-import { RESTART_PATH, type RestartResult, type SettingValues } from "../../event/deployed-code.ts";
+import {
+  type DeploymentFigures,
+  RESTART_PATH,
+  type RestartResult,
+  type SettingValues,
+} from "../../event/deployed-code.ts";
 import { CODE, failure, jsonReply, Refused } from "../../event/failure.ts";
 import { caught } from "../../event/route-table.ts";
 import type { Route } from "../../event/types.ts";
@@ -107,6 +112,11 @@ export class DeployAgent {
     this.nodeSettings.heardOrders();
     for (const order of orders.slice(0, 8 * LIMITS.deployments)) this.recipientOf(order)?.obey(order);
     return this.standing();
+  }
+
+  figuresOf(name: string): DeploymentFigures | undefined {
+    const deployment = this.deployments.get(name);
+    return deployment instanceof HostDeployment && deployment.holding.revision ? deployment.figures : undefined;
   }
 
   /** The values that a script gets with `run --with`. Throws `Refused`. */

@@ -1,5 +1,6 @@
 import { messageOf, UserError } from "../../base/errors.ts";
 import { LIMITS } from "../../base/limits.ts";
+import { fitsNamesOf } from "../../base/selector.ts";
 import { Refused } from "../../event/failure.ts";
 import { log } from "../../telemetry/log.ts";
 import type { Declined, Holding, Order, TakeOrder } from "../messages.ts";
@@ -7,7 +8,8 @@ import { readDeclined } from "../messages.ts";
 import type { DeployStatement, Signed } from "../statement.ts";
 import { deploymentOf, kindOfName } from "../statement.ts";
 import { Interrupted } from "./fetch.ts";
-import { distrustOf, type HostTrust } from "./trust.ts";
+import type { HostParts } from "./parts.ts";
+import { distrustOf } from "./trust.ts";
 
 /** If the host has gone down this often during one attempt, the attempt may be the cause. */
 export const MOST_TRIALS = 3;
@@ -21,8 +23,8 @@ export interface Taken {
 
 export interface Attempt
   extends Taken,
-    Pick<TakeOrder, "variant" | "grant" | "orWith">,
-    Pick<DeployStatement, "entries"> {
+    Pick<TakeOrder, "variant" | "grant" | "orWith" | "countsFrom">,
+    Pick<DeployStatement, "entries" | "replaces"> {
   readonly content: string;
   /** Whether an upgrade may be to a version older than the one that the host runs. */
   readonly older: boolean;
@@ -38,6 +40,10 @@ export function takenOf({ key, sequence, signed }: Taken): Taken {
   return { key, sequence, signed };
 }
 
+function tracksOf(taken: Taken | undefined): string | undefined {
+  return taken && (JSON.parse(taken.signed.text) as DeployStatement).tracks;
+}
+
 /** What a deployment and an upgrade share on a host: which statement it is trying, and which it has declined. */
 export class Attempts {
   current: Attempt | undefined;
@@ -45,7 +51,7 @@ export class Attempts {
 
   constructor(
     private readonly name: string,
-    private readonly trust: HostTrust,
+    private readonly host: Pick<HostParts, "trust" | "name">,
     declined: unknown,
   ) {
     this.declined = readDeclined(declined);
@@ -80,10 +86,24 @@ export class Attempts {
     return this.current;
   }
 
+  /**
+   * Verifies an order that only renews the statement for the content that the host `runs`. Returns nothing if it runs
+   * another, is trying one, or refuses the statement.
+   */
+  renewal(order: TakeOrder, taken: Taken | undefined, runs: string | null): Attempt | undefined {
+    try {
+      const attempt = this.attemptAt(order, taken);
+      return attempt.content === runs && !this.current ? attempt : undefined;
+    } catch (error) {
+      this.decline(order, messageOf(error), false);
+      return undefined;
+    }
+  }
+
   /** Throws unless the host may take the order's statement. */
   attemptAt(order: TakeOrder, taken: Taken | undefined): Attempt {
-    const { signed, sequence, variant, grant, orWith } = order;
-    const { content, older, entries } = this.verified(signed, sequence, taken);
+    const { signed, sequence, variant, grant, orWith, countsFrom } = order;
+    const { content, older, entries, replaces } = this.verified(signed, sequence, taken);
     return {
       key: signed.key,
       sequence,
@@ -94,6 +114,8 @@ export class Attempts {
       variant,
       grant,
       orWith,
+      countsFrom,
+      replaces,
       settle: Math.min(Number(order.settle) || 0, LIMITS.settleSeconds),
       selectedSince: Number(order.selectedSince) || sequence,
       stop: new AbortController(),
@@ -117,7 +139,7 @@ export class Attempts {
   review(): void {
     this.declined = this.verdicts;
     const { current } = this;
-    if (!current || current.isKept || this.trust.last.has(current.key)) return;
+    if (!current || current.isKept || this.host.trust.last.has(current.key)) return;
     this.abort();
     this.decline(current, distrustOf(current.key).message, false);
   }
@@ -142,12 +164,17 @@ export class Attempts {
    * than what the host has taken.
    */
   private verified(signed: Signed, sequence: number, taken: Taken | undefined): DeployStatement {
-    const statement = this.trust.open(signed, kindOfName(this.name));
+    const statement = this.host.trust.open(signed, kindOfName(this.name));
     if (statement.name !== this.name || statement.sequence !== sequence)
       throw new UserError(
         `The statement was signed for something else: ${statement.name}, sequence ${statement.sequence}.`,
       );
-    if (taken && (sequence < taken.sequence || (sequence === taken.sequence && signed.text !== taken.signed.text)))
+    const { track, tracks } = statement;
+    if (track && !fitsNamesOf(track.to, this.host.name()))
+      throw new UserError(`The statement was signed for other hosts: ${track.to}.`);
+    // The statements of one change have one sequence, and a host may go from any of them to another.
+    const isOfSameChange = signed.text === taken?.signed.text || (!!tracks && tracks === tracksOf(taken));
+    if (taken && (sequence < taken.sequence || (sequence === taken.sequence && !isOfSameChange)))
       throw new UserError(
         `This host has taken sequence ${taken.sequence}, and does not go back to the older ${sequence}. Deploy the version that you want from its files.`,
       );

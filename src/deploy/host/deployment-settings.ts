@@ -39,7 +39,7 @@ export class DeploymentSettings {
     private readonly host: HostParts,
     private readonly owner: SettingsOwner,
   ) {
-    this.attempts = new Attempts(settingsNameOf(deployment), host.trust, owner.state().declined);
+    this.attempts = new Attempts(settingsNameOf(deployment), host, owner.state().declined);
   }
 
   /** They stay in force though their key is no longer trusted, since an app that lost them might do worse than stop. */

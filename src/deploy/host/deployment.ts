@@ -1,13 +1,13 @@
 import { join } from "node:path";
 import { ignore, kindOf, messageOf, UserError } from "../../base/errors.ts";
 import { unlessAborted } from "../../base/wait.ts";
-import type { Candidate, CodeSlot, SettingValues, UnpackedCode } from "../../event/deployed-code.ts";
+import type { Candidate, CodeSlot, DeploymentFigures, SettingValues, UnpackedCode } from "../../event/deployed-code.ts";
 import { Refused } from "../../event/failure.ts";
 import { StateFile } from "../../storage/state-file.ts";
 import { clearFault, setFault } from "../../telemetry/faults.ts";
 import { log } from "../../telemetry/log.ts";
 import { shortHash } from "../blocks.ts";
-import type { Assignment, Holding, Order } from "../messages.ts";
+import type { Assignment, Holding, Order, TakeOrder } from "../messages.ts";
 import type { RevisionRoot } from "../revision.ts";
 import { UPGRADE } from "../statement.ts";
 import type { Attempt } from "./attempts.ts";
@@ -31,6 +31,9 @@ export class HostDeployment {
   private readonly slot: CodeSlot;
   private readonly repair: RevisionRepair;
   private started = false;
+  private counting: { readonly from?: number | undefined; readonly start: DeploymentFigures } = {
+    start: { calls: 0, errors: 0, restarts: 0 },
+  };
   /** Why the revision that the host had taken could not be started. */
   private fault: string | undefined;
   /** The reason why nothing here may touch the deployment, if its state is from a newer restpipe. */
@@ -63,7 +66,7 @@ export class HostDeployment {
       if (kindOf(error) === "newer") this.foreign = messageOf(error);
       this.noteFault(messageOf(error));
     }
-    this.attempts = new Attempts(name, host.trust, this.state.declined);
+    this.attempts = new Attempts(name, host, this.state.declined);
     this.settings = new DeploymentSettings(name, host, {
       state: () => this.state.settings ?? {},
       save: (settings) => this.save({ settings }),
@@ -117,7 +120,18 @@ export class HostDeployment {
       }
   }
 
+  /** Since the present revision or the canary began, or the node started, whichever was last. */
+  get figures(): DeploymentFigures {
+    const { calls, errors, restarts } = this.slot.figures;
+    const { start } = this.counting;
+    return { calls: calls - start.calls, errors: errors - start.errors, restarts: restarts - start.restarts };
+  }
+
   obey(order: Order): void {
+    if (order.action === "take" && order.renews) {
+      this.renew(order);
+      return;
+    }
     const attempt = this.attempts.begin(order, this.inForce.taken, this.name === UPGRADE ? NO_UPGRADES : this.foreign);
     if (attempt) this.work = this.work.then(() => this.pursue(attempt));
     if (order.action === "drop") this.drop();
@@ -159,6 +173,18 @@ export class HostDeployment {
     return this.state.taken && !this.host.trust.last.has(this.state.taken.key) ? {} : this.state;
   }
 
+  private renew(order: TakeOrder): void {
+    const renewal = this.attempts.renewal(order, this.inForce.taken, this.holding.revision);
+    if (!renewal) return;
+    this.trySave({ taken: takenOf(renewal) });
+    this.count(renewal, false);
+  }
+
+  private count({ countsFrom }: Attempt, isNewRevision: boolean): void {
+    if (isNewRevision || countsFrom !== this.counting.from)
+      this.counting = { from: countsFrom, start: { ...this.slot.figures } };
+  }
+
   private folderOf(content: string): string {
     return join(this.dir, "revisions", content.slice(0, 24));
   }
@@ -194,7 +220,9 @@ export class HostDeployment {
 
   private async pursue(attempt: Attempt): Promise<void> {
     try {
+      const before = this.state.running?.revision;
       await this.install(attempt);
+      this.count(attempt, before !== attempt.content);
       this.attempts.end(attempt);
       this.partial = undefined;
       log.info(`The deployment ${this.name} is on revision ${shortHash(attempt.content)}`);

@@ -1,5 +1,5 @@
-import { selectorOf } from "../../access/selection.ts";
 import { messageOf } from "../../base/errors.ts";
+import { fitsNamesOf } from "../../base/selector.ts";
 import type { SettingValues } from "../../event/deployed-code.ts";
 import { Refused } from "../../event/failure.ts";
 import { digestOf, type SettingEntry } from "../settings/entries.ts";
@@ -15,12 +15,6 @@ export interface HeldValues {
 
 export const NO_VALUES: SettingValues = { plain: {}, secret: {} };
 
-/** Labels and facts are the server's word, but a host knows its own name. */
-function isForName(host: string, { to = "" }: SettingEntry): boolean {
-  const names = to.split(",").filter((term) => term && !term.includes("="));
-  return selectorOf(["*", ...names].join()).matches(host, {});
-}
-
 /** Checks what the server has sent against what was signed, and opens the seals. Throws `Refused`. */
 export async function heldValuesOf(
   { entries: summary, grant }: Pick<Attempt, "entries" | "grant">,
@@ -30,7 +24,7 @@ export async function heldValuesOf(
     const given = entriesUnder(summary?.tree ?? "", grant?.tree);
     const keys = new Set(given.map(({ key }) => key));
     const missing = summary?.everywhere.find((key) => !keys.has(key));
-    const stray = given.find((entry) => !isForName(host.name(), entry));
+    const stray = given.find(({ to = "" }) => !fitsNamesOf(to, host.name()));
     if (keys.size < given.length) throw new Error("The server has sent two entries for one key.");
     if (missing) throw new Error(`The server has left out ${missing}, which was set for every host.`);
     if (stray) throw new Error(`The server has sent an entry of ${stray.key} that was set for ${stray.to}.`);

@@ -76,7 +76,7 @@ export class HostNodeSettings {
     private readonly node: TrialNode,
   ) {
     const { trial, declined } = own?.record.state ?? {};
-    this.attempts = new Attempts(NODE_SETTINGS, host.trust, own?.refusal ? [] : declined);
+    this.attempts = new Attempts(NODE_SETTINGS, host, own?.refusal ? [] : declined);
     if (!own?.isOnTrial || !trial) return;
     this.attempts.current = attemptOf(trial);
     this.work = this.proveAfterRestart(this.attempts.current, trial, own);

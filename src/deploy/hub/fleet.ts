@@ -4,6 +4,7 @@ import { type FactFilter, factOf, knownMatches, selectorOf, selects } from "../.
 import { LIMITS } from "../../base/limits.ts";
 import type { Selector } from "../../base/selector.ts";
 import { inParallel } from "../../base/wait.ts";
+import type { DeploymentFigures } from "../../event/deployed-code.ts";
 import type { Pipe } from "../../pipe/pipe.ts";
 import type { HostTraits } from "../settings/chooser.ts";
 import type { SharedObjects } from "./cluster-mirror.ts";
@@ -20,6 +21,8 @@ export interface DeployCluster {
   isCurrent(): boolean;
   /** The hosts that the other servers have pipes to. */
   connected(): Promise<{ readonly names: readonly string[]; readonly unanswered: readonly string[] }>;
+  /** What each of the other servers has from `ownFigures`. */
+  figures(deployment: string): Promise<(readonly DeploymentFigures[])[]>;
   hasPipeTo(host: string): Promise<boolean>;
 }
 

@@ -24,6 +24,7 @@ import { type BlockRequest, type ReportReceipt, readReport } from "../messages.t
 import { deploymentReadings } from "../readings.ts";
 import { deploymentOf, kindOfName, NODE_SETTINGS, UPGRADE } from "../statement.ts";
 import { BlockStore, type Blocks } from "./block-store.ts";
+import { trackOf } from "./code-lane.ts";
 import type { DeployCluster, HostPipes } from "./fleet.ts";
 import { Fleet } from "./fleet.ts";
 import { holdingOf } from "./holdings.ts";
@@ -32,10 +33,10 @@ import { EVERY_FACT, isMember } from "./membership.ts";
 import { Pacer } from "./pacer.ts";
 import { isLost } from "./places.ts";
 import type { ValueRegister } from "./records.ts";
-import { DeploymentRecords } from "./records.ts";
+import { DeploymentRecords, type Issued, isStanding, keptOf } from "./records.ts";
 import { HostReports } from "./reports.ts";
 import { RevisionStore } from "./revision-store.ts";
-import { dueFor, failuresOf, isStopped } from "./rollout.ts";
+import { failuresOf, isStopped } from "./rollout.ts";
 import { SealingClaims } from "./sealing-claims.ts";
 import { SheetStore } from "./sheet-store.ts";
 
@@ -105,7 +106,7 @@ export class DeployHub {
     const changed = (): void => {
       this.pacer.wake();
       if (!Bun.deepEquals(this.contents(), this.tended)) void this.tendSoon();
-      if (this.records.standing().every(({ trying }) => trying.every(isLost))) parts.caughtUp(parts.pipes.names());
+      if (this.lanes.all().every(({ record }) => record.trying.every(isLost))) parts.caughtUp(parts.pipes.names());
     };
     this.records = new DeploymentRecords(parts.deployments, parts.cluster?.change, parts, changed);
     this.settings = new DeploymentRecords(parts.settings, parts.cluster?.changeSettings, parts, changed);
@@ -170,9 +171,9 @@ export class DeployHub {
 
   /** The deployment that a host is about to take, and that has the noun of this path. */
   async awaitedBy(host: string, path: string): Promise<string | undefined> {
-    const { fleet } = this;
-    for (const record of this.records.standing()) {
-      const due = isMember(record, host, fleet) && dueFor(record, fleet.reportOf(host));
+    for (const lane of this.records.standing().flatMap((each) => this.lanes.tracksOf(each))) {
+      const { record, fleet } = lane;
+      const due = isMember(record, host, fleet) && lane.dueTo(host);
       const offers = due && (await this.revisions.obtain(due.content).catch(ignore))?.offers;
       if (offers && offersAny(offers, candidateNouns(path))) return record.name;
     }
@@ -210,11 +211,12 @@ export class DeployHub {
         (each) => each.content === content && each.expires > Date.now() && fleet.matches(host, each.to, EVERY_FACT),
       );
     const record = records.get(name);
-    if (!record?.newest || !isMember(record, host, fleet)) return false;
+    if (!isStanding(record) || !isMember(record, host, fleet)) return false;
+    if (trackOf(record, host, fleet)?.newest.content === content) return true;
     // A host may have to mend the files of an earlier revision that it still runs.
     const running = holdingOf(fleet.reportOf(host), name)?.revision;
-    const kept = [record.newest, ...record.earlier].findIndex((each) => each.content === content);
-    return kept >= 0 && (kept < 2 || running === content);
+    const isIn = (issued: readonly Issued[]): boolean => issued.some((each) => each.content === content);
+    return isIn([record.newest, ...record.earlier.slice(0, 1)]) || (running === content && isIn(keptOf(record)));
   }
 
   private noteLacking(): void {

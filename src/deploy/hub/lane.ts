@@ -1,4 +1,5 @@
 import type { TakeOrder } from "../messages.ts";
+import type { TrackName } from "../tracks.ts";
 import type { FleetFacts, KnownReport } from "./holdings.ts";
 import type { Issued, StandingRecord } from "./records.ts";
 
@@ -8,13 +9,20 @@ import type { Issued, StandingRecord } from "./records.ts";
  */
 export interface Lane {
   readonly record: StandingRecord;
+  /** It is missing for the stable track, and for settings. */
+  readonly track?: TrackName | undefined;
   /** Its reports are those that `see` gives. */
   readonly fleet: FleetFacts;
   see(host: string, report: KnownReport): KnownReport;
   /** Says whether a host that is due to take this may begin now. */
   mayStart(host: string, issued: Issued): boolean;
   /** What an order has beside its statement. It is `undefined` if the order cannot be given now. */
-  particularsFor(host: string, issued: Issued): Pick<TakeOrder, "variant" | "grant" | "orWith"> | undefined;
+  particularsFor(
+    host: string,
+    issued: Issued,
+  ): Pick<TakeOrder, "variant" | "grant" | "orWith" | "countsFrom"> | undefined;
+  /** Says whether a host that has no place is to be told of the newest statement all the same. */
+  isToRenew?(host: string, report: KnownReport): boolean;
 }
 
 /** The fleet with its reports as a lane sees them, and with `members`, a choice of hosts that no selector could state. */

@@ -9,7 +9,10 @@ import type { DeploymentRecord, StandingRecord } from "./records.ts";
 // Which hosts are to have a deployment, and from which it may be taken away. There is no I/O here.
 
 /** The fields of a deployment that choose its hosts. */
-export type DeploymentScope = Pick<DeploymentRecord, "name" | "to" | "sequence" | "selectedSince" | "trying">;
+export type DeploymentScope = Pick<
+  DeploymentRecord,
+  "name" | "to" | "sequence" | "selectedSince" | "trying" | "tracks"
+>;
 
 export const EVERY_FACT: FactFilter = () => true;
 
@@ -17,8 +20,8 @@ export function selectedSince({ selectedSince, sequence }: DeploymentScope): num
   return selectedSince ?? sequence;
 }
 
-function hasPlace({ trying }: DeploymentScope, host: string): boolean {
-  return trying.some(([each]) => each === host);
+export function hasPlace({ trying, tracks }: Pick<DeploymentScope, "trying" | "tracks">, host: string): boolean {
+  return trying.some(([each]) => each === host) || !!tracks?.some((track) => hasPlace(track, host));
 }
 
 /** Says whether the host was given the deployment under the deployment's present selector. */

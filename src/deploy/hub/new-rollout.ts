@@ -4,7 +4,7 @@ import { Refused } from "../../event/failure.ts";
 import type { DeployStatement, Signed } from "../statement.ts";
 import { CLOCK_SLACK_MS, kindOfName, nextSequence, openStatement } from "../statement.ts";
 import type { Lane } from "./lane.ts";
-import { type DeploymentRecord, type Issued, isStanding, type StandingRecord } from "./records.ts";
+import { type DeploymentRecord, type Issued, isStanding, type RolloutState } from "./records.ts";
 import { numberIn } from "./requests.ts";
 import { goodRevisionsOf } from "./rollout.ts";
 import { isComplete } from "./status.ts";
@@ -33,13 +33,10 @@ export function statementIn(signed: Signed, name: string): DeployStatement {
 }
 
 /** The part of a record that starts anew with each statement. */
-export function freshRollout(
-  request: RolloutRequest,
-  { sequence, content }: DeployStatement,
-): Omit<StandingRecord, "name" | "to" | "earlier"> {
+export function freshRollout(request: RolloutRequest, { sequence, content }: DeployStatement): RolloutState {
   const { text, key, signature } = request.signed;
   return {
-    sequence,
+    since: undefined,
     newest: { signed: { text, key, signature }, sequence, content },
     batch: Math.floor(numberIn(request.batch, "batch", 1, LIMITS.deployBatch)),
     maxFailures: Math.floor(numberIn(request.maxFailures, "maxFailures", 0, 1_000_000)),

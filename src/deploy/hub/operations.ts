@@ -8,11 +8,14 @@ import { shortHash } from "../blocks.ts";
 import type { Holding } from "../messages.ts";
 import { NO_ENTRIES } from "../settings/entries.ts";
 import { deploymentOf, fleetOf, kindOfName, settingsNameOf, UPGRADE } from "../statement.ts";
+import type { TrackAction } from "../tracks.ts";
+import { ownFigures, type TrackFigures, withFigures } from "./figures.ts";
+import { type HistoryRow, historyAfter, historyRows, withEndings } from "./history.ts";
 import { holdersOf, holdingOf } from "./holdings.ts";
 import type { DeployHub } from "./hub.ts";
 import type { Lane } from "./lane.ts";
 import { isBehind } from "./membership.ts";
-import { freshRollout, goodRevisionsBefore, isOvertakenBy, type RolloutRequest, statementIn } from "./new-rollout.ts";
+import { goodRevisionsBefore, isOvertakenBy } from "./new-rollout.ts";
 import type { DeployPlan } from "./plan.ts";
 import { lastSequenceOf, nextScope, planOf } from "./plan.ts";
 import { type DeploymentRecord, type DeploymentRecords, isStanding, type StandingRecord } from "./records.ts";
@@ -20,14 +23,20 @@ import { standingTargetIn } from "./requests.ts";
 import { resumed } from "./rollout.ts";
 import { offerScript, type ScriptOffer } from "./scripts.ts";
 import type { DeploymentStatus } from "./status.ts";
-import { statusOfDeployment, withSettings } from "./status.ts";
+import { statusOfDeployment, withSettings, withTracks } from "./status.ts";
+import { type DeployRequest, TrackChange } from "./track-change.ts";
 
 /** How long a removal waits for the connected hosts to drop the deployment. */
 const DROP_MS = 10_000;
 
-export interface DeployRequest extends RolloutRequest {
-  readonly to: string;
-}
+const IN_THE_TRAIL: Partial<Record<TrackAction, string>> = {
+  rollback: ", a rollback,",
+  promote: ", a promotion,",
+  canary: ", a canary,",
+  abort: ", an abort of the canary,",
+  pin: ", a pin,",
+  unpin: ", the end of a pin,",
+};
 
 export interface DeploymentList {
   readonly deployments: DeploymentStatus[];
@@ -59,7 +68,7 @@ export class DeployOperations {
     const statusesOf = async (records: DeploymentRecords): Promise<DeploymentStatus[]> => {
       const sorted = records.standing().sort((a, b) => (a.name < b.name ? -1 : 1));
       const statuses = [];
-      for (const record of sorted) statuses.push(await this.statusOf(this.hub.lanes.of(record), names));
+      for (const record of sorted) statuses.push(await this.statusOf(record, names));
       return statuses;
     };
     const deployments = await statusesOf(this.hub.records);
@@ -68,64 +77,73 @@ export class DeployOperations {
   }
 
   /** `name` may be that of a deployment's settings. */
-  async status(name: string): Promise<DeploymentStatus & { unanswered: readonly string[] }> {
+  async status(name: string, figures = false): Promise<DeploymentStatus & { unanswered: readonly string[] }> {
     const { names, unanswered } = await this.hub.fleet.connected();
-    return { ...(await this.statusOf(this.laneNamed(name), names)), unanswered };
+    const status = await this.statusOf(this.recordNamed(name), names);
+    return { ...(figures ? await withFigures(this.hub, status) : status), unanswered };
   }
 
   fleet(): Pick<DeployPlan, "fleet" | "transient"> {
     return { fleet: fleetOf(this.hub.parts.authorities()), transient: this.hub.parts.transient };
   }
 
-  plan(name: string, asked: string | undefined): Promise<DeployPlan> {
-    return planOf(this.hub, name, asked);
+  plan(name: string, asked: string | undefined, track?: string): Promise<DeployPlan> {
+    return planOf(this.hub, name, asked, track);
   }
 
-  async deploy(name: string, request: DeployRequest, asker: string): Promise<void> {
+  async history(name: string): Promise<{ name: string; history: HistoryRow[] }> {
+    const record = this.hub.records.get(name) ?? this.recordNamed(name);
+    return { name, history: historyRows(record, isStanding(record) ? await this.status(name) : undefined) };
+  }
+
+  ownFigures(name: string): Promise<TrackFigures[]> {
+    return ownFigures(this.hub, name);
+  }
+
+  async deploy(name: string, request: DeployRequest, sender: string): Promise<void> {
     const { records, lanes, fleet, revisions } = this.hub;
-    const statement = statementIn(request.signed, name);
-    const { sequence, content } = statement;
+    const change = new TrackChange(name, request);
+    const { action, stable, subject } = change;
+    const { sequence, content: stableContent } = change.statement;
     const { key, signature } = request.signed;
-    const fresh = { ...freshRollout(request, statement), to: standingTargetIn(request.to) };
+    const to = standingTargetIn(request.to);
     const { names } = await fleet.connected();
-    const goodBefore = await goodRevisionsBefore(lanes.named(name), names, request.rollback ? content : undefined);
-    await revisions.accept(content, () =>
-      records.change(
-        name,
-        (old) => {
-          if (old?.newest?.signed.signature === signature) return undefined;
-          if (isOvertakenBy(old, fresh.newest))
-            throw new Refused(
-              "Conflict",
-              `A newer statement for ${name} has come meanwhile. Look at \`restpipe deployments ${name}\`, and deploy again.`,
-            );
-          if (!old?.newest && records.standing().length >= LIMITS.deployments)
-            throw new Refused(
-              "Conflict",
-              `There are ${LIMITS.deployments} deployments, which is the most. Remove one with \`restpipe undeploy\`.`,
-            );
-          return {
-            ...fresh,
-            ...nextScope(name, old, fresh.to, sequence),
-            earlier: goodBefore(old).slice(0, LIMITS.earlierRevisions),
-          };
-        },
-        {
-          action: name === UPGRADE ? "upgrade" : "deploy",
-          by: `key:${key}`,
-          via: asker,
-          detail: `${name} ${shortHash(content)}${request.rollback ? ", a rollback," : ""} to ${fresh.to}, sent by ${asker}`,
-        },
-      ),
-    );
-    log.info(`Deploying revision ${shortHash(content)} of ${name}`, { to: fresh.to, key });
+    const target = action === "rollback" ? stableContent : undefined;
+    const goodBefore = await goodRevisionsBefore(lanes.named(name)[0], names, target);
+    const decide = (old: DeploymentRecord | undefined): StandingRecord | undefined => {
+      if (old?.newest?.signed.signature === signature) return undefined;
+      if (isOvertakenBy(old, stable.newest))
+        throw new Refused(
+          "Conflict",
+          `A newer statement for ${name} has come meanwhile. Look at \`restpipe deployments ${name}\`, and deploy again.`,
+        );
+      if (!old?.newest && records.standing().length >= LIMITS.deployments)
+        throw new Refused(
+          "Conflict",
+          `There are ${LIMITS.deployments} deployments, which is the most. Remove one with \`restpipe undeploy\`.`,
+        );
+      const rollouts = change.appliedTo(old);
+      const earlier = rollouts.since ? (old?.earlier ?? []) : goodBefore(old).slice(0, LIMITS.earlierRevisions);
+      const next = { ...nextScope(name, old, to, sequence), ...rollouts, sequence, earlier };
+      return { ...next, history: historyAfter(old, next, { ...request, action, sender }, subject) };
+    };
+    const { content } = (subject ?? stable).newest;
+    const reason = typeof request.message === "string" ? `: ${request.message.slice(0, LIMITS.messageCharacters)}` : "";
+    const note = {
+      action: name === UPGRADE ? "upgrade" : "deploy",
+      by: `key:${key}`,
+      via: sender,
+      detail: `${name} ${shortHash(content)}${IN_THE_TRAIL[action] ?? ""} to ${subject?.to ?? to}, sent by ${sender}${reason}`,
+    };
+    await revisions.accept(content, () => records.change(name, decide, note));
+    log.info(`Deploying revision ${shortHash(content)} of ${name}`, { to: subject?.to ?? to, key });
   }
 
   async resume(name: string, by: string): Promise<void> {
     const note = { action: "deploy-resume", by, detail: name } as const;
     await this.hub.lanes.change(name, ({ record, fleet }) => resumed(record, fleet), note);
     // Another server may have recorded it only a moment ago, so it is looked for after the change.
-    this.laneNamed(name);
+    this.recordNamed(name);
   }
 
   async remove(name: string, by: string): Promise<Removal> {
@@ -134,15 +152,16 @@ export class DeployOperations {
     // Hosts may hold a deployment that a restored ledger has never heard of, so the removal may have to start from a
     // blank record.
     const blank = { name, sequence: 0, to: "", batch: 1, maxFailures: 0, settle: 0, deployedAt: 0, completed: false };
-    const cleared = { newest: null, earlier: [], trying: [], failures: 0, excused: [] };
+    const cleared = { newest: null, earlier: [], trying: [], failures: 0, excused: [], tracks: undefined };
     let found = await this.removeEmptySettings(name);
     await records.change(
       name,
       (old) => {
-        if (!found && !holders.length) this.laneNamed(name);
+        if (!found && !holders.length) this.recordNamed(name);
         found = true;
+        const history = withEndings(old, undefined, "undeploy");
         const removedAt = Math.max(Date.now(), lastSequenceOf(name, old, fleet));
-        return { ...blank, ...old, ...cleared, removedAt, removed: old?.newest?.signed ?? old?.removed };
+        return { ...blank, ...old, ...cleared, history, removedAt, removed: old?.newest?.signed ?? old?.removed };
       },
       { action: "undeploy", by, detail: name },
     );
@@ -192,9 +211,9 @@ export class DeployOperations {
     return [...names];
   }
 
-  private laneNamed(name: string): Lane {
-    const lane = this.hub.lanes.named(name);
-    if (lane) return lane;
+  private recordNamed(name: string): StandingRecord {
+    const record = this.hub.records.get(name) ?? this.hub.settings.get(name);
+    if (isStanding(record)) return record;
     if (kindOfName(name) === "settings")
       throw new Refused("NotFound", `Nothing has been set for ${deploymentOf(name)}.`);
     const near = suggest(
@@ -207,17 +226,23 @@ export class DeployOperations {
     );
   }
 
-  private async statusOf(lane: Lane, connected: ReadonlySet<string>): Promise<DeploymentStatus> {
-    const { record, fleet } = lane;
-    const fault = this.hub.faults.get(record.newest.content);
-    await pause();
-    const status = await statusOfDeployment(
-      record,
-      fleet,
-      connected,
-      fault && `The server cannot serve the revision: ${fault}`,
-    );
-    const settings = kindOfName(record.name) === "deploy" && this.hub.lanes.settingsOf(record.name);
-    return settings ? withSettings(status, await this.statusOf(settings, connected)) : status;
+  private async statusOf(record: StandingRecord, connected: ReadonlySet<string>): Promise<DeploymentStatus> {
+    const { lanes, faults, fleet } = this.hub;
+    const ofLane = async (lane: Lane): Promise<DeploymentStatus> => {
+      const fault = faults.get(lane.record.newest.content);
+      await pause();
+      return statusOfDeployment(
+        lane.record,
+        lane.fleet,
+        connected,
+        fault && `The server cannot serve the revision: ${fault}`,
+      );
+    };
+    const statuses = await Array.fromAsync(lanes.of(record), ofLane);
+    if (kindOfName(record.name) === "settings") return statuses[0] as DeploymentStatus;
+    const lane = record.name === UPGRADE ? undefined : lanes.settingsOf(record.name);
+    const settings = lane && (await ofLane(lane));
+    const whole = settings ? statuses.map((status) => withSettings(status, settings)) : statuses;
+    return withTracks(record, whole, fleet, connected);
   }
 }

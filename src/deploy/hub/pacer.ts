@@ -7,6 +7,7 @@ import type { Pipe } from "../../pipe/pipe.ts";
 import { clearFault, setFault } from "../../telemetry/faults.ts";
 import type { HostReport, Order } from "../messages.ts";
 import { DEPLOY_LEVEL, MESSAGE_BYTES, readReport } from "../messages.ts";
+import { isSameTrack, trackInWords } from "../tracks.ts";
 import type { Fleet } from "./fleet.ts";
 import type { Lane } from "./lane.ts";
 import type { Lanes } from "./lanes.ts";
@@ -138,11 +139,12 @@ export class Pacer {
 
   private noteFaults(): void {
     const standing = this.lanes.deployments.standing();
-    const stopped = this.lanes.all().flatMap(({ record }) => (isStopped(record) ? record.name : []));
+    const stopped = this.lanes.all().filter(({ record }) => isStopped(record));
+    const names = stopped.map(({ record, track }) => (track ? `${record.name} (${trackInWords(track)})` : record.name));
     if (stopped.length)
       setFault(
         STOPPED,
-        `The rollout of ${stopped.join(", ")} has stopped. \`restpipe deployments ${stopped[0]}\` says why.`,
+        `The rollout of ${names.join(", ")} has stopped. \`restpipe deployments ${stopped[0]?.record.name}\` says why.`,
       );
     else clearFault(STOPPED);
 
@@ -159,17 +161,21 @@ export class Pacer {
   private async pace(lane: Lane): Promise<void> {
     const { fleet, lanes } = this;
     const { name } = lane.record;
+    const isThis = ({ track }: Lane): boolean => isSameTrack(track, lane.track);
     const step = (now: Lane): StandingRecord | undefined => {
+      if (!isThis(now)) return undefined;
       const local = fleet.pipes.names().filter((host) => !fleet.awaitsReport(host));
       return advance(now, new Set(local.sort()));
     };
     if (step(lane)) await lanes.change(name, step);
-    const now = lanes.named(name);
+    const now = lanes.named(name).find(isThis);
     if (!now || isStopped(now.record) || now.record.completed || !now.record.trying.every(isLost)) return;
     const { names, unanswered } = await fleet.connected();
     if (unanswered.length || !(await isComplete(now.record, now.fleet, names))) return;
-    await lanes.change(name, ({ record }) => {
-      const isUnchanged = record.sequence === now.record.sequence && !record.completed && !isStopped(record);
+    await lanes.change(name, (latest) => {
+      const { record } = latest;
+      const isUnchanged =
+        isThis(latest) && record.sequence === now.record.sequence && !record.completed && !isStopped(record);
       return isUnchanged ? { ...record, completed: true } : undefined;
     });
   }

@@ -6,12 +6,30 @@ import type { Revision } from "../revision.ts";
 import type { Signed } from "../statement.ts";
 import { fleetOf, SEQUENCE_CEILING } from "../statement.ts";
 import type { FleetFacts } from "./holdings.ts";
-import { holdersOf, holdingOf } from "./holdings.ts";
+import { holdersOf, holdingOf, progressOf } from "./holdings.ts";
 import type { DeployHub } from "./hub.ts";
+import type { Lane } from "./lane.ts";
 import type { DeploymentScope } from "./membership.ts";
 import { isMember, membersOf, mustDrop, selectedSince } from "./membership.ts";
-import type { DeploymentRecord } from "./records.ts";
+import type { DeploymentRecord, Issued } from "./records.ts";
 import { standingTargetIn } from "./requests.ts";
+import { failuresOf, isStopped } from "./rollout.ts";
+
+export interface KeptStatement {
+  readonly signed: Signed;
+  readonly offers?: readonly Offer[] | undefined;
+  readonly release?: string | undefined;
+  /** The text of the revision's root block, whose hash is in the statement. A 1.1.0 server gives none. */
+  readonly root?: string | undefined;
+}
+
+/** A canary or a pin that stands. */
+export interface PlannedTrack extends KeptStatement {
+  /** The hosts that are on it, those of them that run its revision, and whether it has stopped or failed on any. */
+  readonly hosts: readonly string[];
+  readonly running: number;
+  readonly isFailing: boolean;
+}
 
 /** What a signer must know before it signs a statement that has a sequence. */
 export interface SignerPlan {
@@ -23,13 +41,7 @@ export interface SignerPlan {
   /** The last statement of a deployment that has been removed, which shows that its sequence has been signed. */
   readonly removed?: Signed | undefined;
   /** The newest revision, and then the good ones before it. */
-  readonly kept: readonly {
-    readonly signed: Signed;
-    readonly offers?: readonly Offer[] | undefined;
-    readonly release?: string | undefined;
-    /** The text of the revision's root block, whose hash is in the statement. A 1.1.0 server gives none. */
-    readonly root?: string | undefined;
-  }[];
+  readonly kept: readonly KeptStatement[];
 }
 
 export interface DeployPlan extends SignerPlan {
@@ -46,6 +58,13 @@ export interface DeployPlan extends SignerPlan {
   /** Hosts that run the deployment and do not match the selector, and so would lose it. */
   readonly losing: readonly string[];
   readonly offered: readonly Described[];
+  /** A 1.1.0 server gives none of the following. */
+  readonly tracks?: readonly PlannedTrack[];
+  /** The deployment's hosts that match the selector of a new track, if one was asked about. */
+  readonly matched?: readonly string[];
+  readonly isStopped?: boolean;
+  /** Whether the stable revision was deployed after the canary began. */
+  readonly isCanaryOlder?: boolean;
 }
 
 function dataFilesOf(revision: Revision | undefined): string[] {
@@ -75,8 +94,28 @@ export function nextScope(
   return { name, to, sequence, selectedSince: since, trying: [] };
 }
 
+async function keptStatementOf({ revisions }: DeployHub, { signed, content }: Issued): Promise<KeptStatement> {
+  const { offers, revision } = (await revisions.obtain(content).catch(ignore)) ?? {};
+  const release = revision?.root.release;
+  return { signed, offers, release, root: release && revision.index.get(content) };
+}
+
+async function plannedTrackOf(hub: DeployHub, { record, fleet }: Lane): Promise<PlannedTrack> {
+  const { name, newest } = record;
+  const hosts = membersOf(record, fleet);
+  const progress = hosts.map((host) => progressOf(fleet.reportOf(host), name, newest.sequence));
+  const isFailing = isStopped(record) || failuresOf(record, fleet) > 0 || progress.includes("failed");
+  const running = progress.filter((each) => each === "taken").length;
+  return { ...(await keptStatementOf(hub, newest)), hosts, running, isFailing };
+}
+
 /** Throws `Refused`. */
-export async function planOf(hub: DeployHub, name: string, asked: string | undefined): Promise<DeployPlan> {
+export async function planOf(
+  hub: DeployHub,
+  name: string,
+  asked: string | undefined,
+  track?: string,
+): Promise<DeployPlan> {
   const { records, fleet, revisions, parts } = hub;
   // This empty change reads the latest record, since another server may have taken a statement a moment ago.
   await records.change(name, () => undefined);
@@ -87,12 +126,10 @@ export async function planOf(hub: DeployHub, name: string, asked: string | undef
   const { names } = await fleet.connected();
   const members = scope ? membersOf(scope, fleet) : [];
   const versions = new Map(await mapInSlices(members, (host) => [host, fleet.versionOf(host) ?? "unknown"] as const));
-  const kept = await Promise.all(
-    (record?.newest ? [record.newest, ...record.earlier] : []).map(async ({ signed, content }) => ({
-      signed,
-      stored: await revisions.obtain(content).catch(ignore),
-    })),
-  );
+  const [stable, ...tracks] = hub.lanes.named(name);
+  const canary = tracks.find((lane) => lane.track?.kind === "canary");
+  const selector = track && standingTargetIn(track);
+  const newest = record?.newest && (await revisions.obtain(record.newest.content).catch(ignore));
   const holders = holdersOf(name, fleet).filter((host) => fleet.isKnown(host));
   const wouldLose = (host: string): boolean =>
     !!scope && !isMember(scope, host, fleet) && !(record && mustDrop(record, host, fleet));
@@ -102,14 +139,15 @@ export async function planOf(hub: DeployHub, name: string, asked: string | undef
     to,
     transient: parts.transient,
     removed: record?.removed,
-    kept: kept.map(({ signed, stored }) => ({
-      signed,
-      offers: stored?.offers,
-      release: stored?.revision.root.release,
-      root: stored?.revision.root.release && stored.revision.index.get(stored.revision.content),
-    })),
+    kept: await Promise.all(
+      (record?.newest ? [record.newest, ...record.earlier] : []).map((each) => keptStatementOf(hub, each)),
+    ),
     versions: Object.groupBy(members, (host) => String(versions.get(host))),
-    dataFiles: dataFilesOf(kept[0]?.stored?.revision),
+    dataFiles: dataFilesOf(newest?.revision),
+    tracks: await Promise.all(tracks.map((lane) => plannedTrackOf(hub, lane))),
+    matched: selector ? members.filter((host) => fleet.matches(host, selector)) : [],
+    isStopped: !!stable && isStopped(stable.record),
+    isCanaryOlder: !!stable && !!canary && canary.record.deployedAt < stable.record.deployedAt,
     ahead: holders.filter((host) => (holdingOf(fleet.reportOf(host), name)?.sequence ?? 0) > (record?.sequence ?? 0)),
     connected: members.filter((host) => names.has(host)),
     absent: members.filter((host) => !names.has(host)),

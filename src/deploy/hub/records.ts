@@ -4,6 +4,7 @@ import { Refused } from "../../event/failure.ts";
 import { readVersioned, versioned } from "../../storage/versioned.ts";
 import type { Audit, AuditNote } from "../../telemetry/audit-entry.ts";
 import type { Signed } from "../statement.ts";
+import type { TrackAction, TrackKind, TrackName } from "../tracks.ts";
 
 /** The name of the record of scripts. No deployment can have this name. */
 const SCRIPTS = "@scripts";
@@ -64,12 +65,47 @@ export interface DeploymentRecord {
    * `failures`.
    */
   readonly stopped?: boolean | undefined;
+  /** The sequence with which this rollout began, if that is not the newest one. A change to another track renews it. */
+  readonly since?: number | undefined;
+  /** The canary, and then the pins. The other fields are those of the stable track. */
+  readonly tracks?: readonly TrackRecord[] | undefined;
+  /** Latest first. It stays when the deployment is removed. */
+  readonly history?: readonly HistoryEntry[] | undefined;
+}
+
+/** What each track has of its own. */
+export type RolloutState = Omit<
+  StandingRecord,
+  "name" | "to" | "sequence" | "earlier" | "selectedSince" | "removedAt" | "removed" | "tracks" | "history"
+>;
+
+export type TrackRecord = RolloutState & TrackName;
+
+/** One change that a person has made. */
+export interface HistoryEntry {
+  readonly sequence: number;
+  readonly at: number;
+  readonly action: TrackAction;
+  readonly track: TrackKind;
+  readonly to: string;
+  readonly content: string;
+  readonly key: string;
+  readonly sender: string;
+  readonly message?: string | undefined;
+  readonly commit?: string | undefined;
+  /** What became of the rollout that it began, once that no longer stands. */
+  readonly ended?: string | undefined;
 }
 
 export type StandingRecord = DeploymentRecord & { readonly newest: Issued };
 
 export function isStanding(record: DeploymentRecord | undefined): record is StandingRecord {
   return !!record?.newest;
+}
+
+/** The revisions that a server keeps for a deployment. */
+export function keptOf({ newest, earlier, tracks = [] }: StandingRecord): Issued[] {
+  return [newest, ...earlier, ...tracks.map((track) => track.newest)];
 }
 
 /** A script that hosts may fetch. */
@@ -125,7 +161,7 @@ export class DeploymentRecords {
 
   /** Every content that a deployment or a script still needs. */
   contents(): Set<string> {
-    const issued = this.standing().flatMap(({ newest, earlier }) => [newest, ...earlier]);
+    const issued = this.standing().flatMap(keptOf);
     return new Set(
       [...issued, ...this.scripts.filter(({ expires }) => expires > Date.now())].map(({ content }) => content),
     );

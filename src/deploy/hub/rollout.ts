@@ -38,7 +38,7 @@ export function failuresOf(record: StandingRecord, fleet: FleetFacts): number {
  * A stop is written in the record, so nothing that happens to a host lifts it. `failures` is checked too, because a
  * 1.1.0 server resumes a rollout by clearing only that.
  */
-export function isStopped(record: DeploymentRecord): boolean {
+export function isStopped(record: Pick<DeploymentRecord, "stopped" | "failures" | "maxFailures">): boolean {
   return (record.stopped ?? true) && mustStop(record, record.failures);
 }
 
@@ -201,11 +201,15 @@ export function orderFor(lane: Lane, host: string, given: KnownReport): Order | 
   const busy = holdingOf(report, name)?.busy;
   const placed = record.trying.find(([each]) => each === host)?.[1];
   const issued = [newest, ...earlier].find(({ sequence }) => sequence === placed);
-  if (issued && progressOf(report, name, issued.sequence) === "none") {
+  if (issued && progressOf(report, name, issued.sequence) === "none" && lane.mayStart(host, issued)) {
     const { signed, sequence } = issued;
     const particulars = lane.particularsFor(host, issued);
     if (particulars)
       return { name, action: "take", signed, sequence, settle, selectedSince: selectedSince(record), ...particulars };
+  }
+  if (lane.isToRenew?.(host, given)) {
+    const { signed, sequence } = newest;
+    return { name, action: "take", signed, sequence, settle, ...lane.particularsFor(host, newest), renews: true };
   }
   // This server does not call off an attempt at a sequence that it has not heard of yet.
   const overtaken = busy && busy.sequence !== placed && busy.sequence <= record.sequence;

@@ -154,7 +154,7 @@ export class SettingsOperations {
     const { content } = statement;
     const fresh = freshRollout(request, statement);
     const { names } = await fleet.connected();
-    const goodBefore = await goodRevisionsBefore(lanes.named(name), names, request.rollback ? content : undefined);
+    const goodBefore = await goodRevisionsBefore(lanes.named(name)[0], names, request.rollback ? content : undefined);
     const record = async (sheet: SettingsSheet): Promise<void> => {
       if (sheet.tree.top !== statement.entries?.tree)
         throw new Refused("BadRequest", "The statement is not for the entries in its revision.");
@@ -176,7 +176,7 @@ export class SettingsOperations {
               "Conflict",
               `The settings of ${deployment} have changed meanwhile. Run the command again.`,
             );
-          return { ...fresh, name, to: "*", earlier: worthKeeping(goodBefore(old)) };
+          return { ...fresh, name, sequence: statement.sequence, to: "*", earlier: worthKeeping(goodBefore(old)) };
         },
         note,
       );

@@ -1,7 +1,10 @@
+import { countHosts } from "../../base/progress-words.ts";
 import { mapInSlices, pause } from "../../base/slices.ts";
 import { isoTime } from "../../base/time.ts";
+import type { DeploymentFigures } from "../../event/deployed-code.ts";
 import { shortHash } from "../blocks.ts";
 import { UPGRADE } from "../statement.ts";
+import type { TrackKind } from "../tracks.ts";
 import type { FleetFacts } from "./holdings.ts";
 import { holdersOf, holdingOf, progressOf } from "./holdings.ts";
 import { membersOf, mustDrop, unmatchedHolders } from "./membership.ts";
@@ -20,6 +23,20 @@ export interface HostStatus {
   readonly cause: string | null;
   /** For an upgrade, the version of restpipe that the host last connected with. */
   readonly version?: string | undefined;
+  /** Settings have no tracks. */
+  readonly track?: TrackKind | undefined;
+  /** For a pinned host, the selector of its pin. */
+  readonly pin?: string | undefined;
+}
+
+/** One track of a deployment. */
+export interface TrackStatus
+  extends Pick<DeploymentStatus, "to" | "state" | "revision" | "deployedAt" | "failures" | "trying"> {
+  readonly track: TrackKind;
+  /** How many of its hosts are in each state. */
+  readonly counts: Readonly<Record<string, number>>;
+  /** The sums of what `counted` of its connected hosts have answered, while there is a canary. */
+  readonly figures?: (DeploymentFigures & { readonly counted: number }) | undefined;
 }
 
 /** A row of `/_/deployments`. */
@@ -44,6 +61,8 @@ export interface DeploymentStatus {
   /** Hosts that run the deployment and do not match. They keep it, since this server may be behind them. */
   readonly unmatched: readonly string[];
   readonly hosts: readonly HostStatus[];
+  /** The stable one comes first. The fields above are its own, but for `state`, `trying` and the lists of hosts. */
+  readonly tracks?: readonly TrackStatus[] | undefined;
   /** How the rollout of its settings stands, if it has any. */
   readonly settings?: DeploymentStatus["state"] | undefined;
 }
@@ -74,6 +93,10 @@ function outcomeOf(
   return ["waiting", progress === "busy" ? undefined : holdUp];
 }
 
+function leavingHosts(record: StandingRecord, fleet: FleetFacts, connected: ReadonlySet<string>): string[] {
+  return holdersOf(record.name, fleet).filter((host) => connected.has(host) && mustDrop(record, host, fleet));
+}
+
 /** `fault` is why the server cannot serve the newest revision. */
 export async function statusOfDeployment(
   record: StandingRecord,
@@ -99,7 +122,7 @@ export async function statusOfDeployment(
     return { client, state, revision: revision ? shortHash(revision) : null, cause, version };
   });
   const trying = record.trying.filter((place) => !isLost(place) || connected.has(place[0])).map(([host]) => host);
-  const leaving = holdersOf(name, fleet).filter((host) => connected.has(host) && mustDrop(record, host, fleet));
+  const leaving = leavingHosts(record, fleet, connected);
   const isDue = (host: string): boolean =>
     connected.has(host) && (fleet.awaitsReport(host) || !!dueFor(record, fleet.reportOf(host)));
   const underWay = trying.length > 0 || leaving.length > 0 || members.some(isDue);
@@ -121,6 +144,35 @@ export async function statusOfDeployment(
     leaving,
     unmatched: unmatchedHolders(record, fleet),
     hosts,
+  };
+}
+
+/** Makes one status of those of a deployment's tracks, which are in the order of the record's, after the stable one. */
+export function withTracks(
+  record: StandingRecord,
+  statuses: readonly DeploymentStatus[],
+  fleet: FleetFacts,
+  connected: ReadonlySet<string>,
+): DeploymentStatus {
+  const own = statuses.map((status, at) => {
+    const { kind: track = "stable" as const, to = record.to } = record.tracks?.[at - 1] ?? {};
+    const { state, revision, deployedAt, failures, trying } = status;
+    const hosts = status.hosts.map((host) => ({ ...host, track, pin: track === "pinned" ? to : undefined }));
+    return { hosts, summary: { track, to, state, revision, deployedAt, failures, trying, counts: countHosts(hosts) } };
+  });
+  const stable = { ...(statuses[0] as DeploymentStatus), tracks: own.map(({ summary }) => summary) };
+  const hosts = own.flatMap((each) => each.hosts);
+  if (statuses.length === 1) return { ...stable, hosts };
+  const leaving = leavingHosts(record, fleet, connected);
+  const isUnderWay = leaving.length > 0 || statuses.some(({ state }) => state === "running");
+  return {
+    ...stable,
+    to: record.to,
+    state: stable.state === "done" && isUnderWay ? "running" : stable.state,
+    trying: statuses.flatMap(({ trying }) => trying),
+    leaving,
+    unmatched: unmatchedHolders(record, fleet),
+    hosts: hosts.sort((a, b) => (a.client < b.client ? -1 : 1)),
   };
 }
 

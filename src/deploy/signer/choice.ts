@@ -22,6 +22,7 @@ export interface KeptRevision {
    */
   readonly release: string | undefined;
   readonly proven: boolean;
+  readonly statement: DeployStatement;
 }
 
 export interface Wish {
@@ -49,12 +50,26 @@ function verified(name: string, plan: SignerPlan, signed: Signed): DeployStateme
 }
 
 /** The newest first. Throws. */
-export function keptRevisionsOf(name: string, plan: SignerPlan, entries: readonly SignedEntry[]): KeptRevision[] {
-  return plan.kept.map(({ signed, offers, release: claimed, root }) => {
-    const { content, sequence } = verified(name, plan, signed);
+export function keptRevisionsOf(
+  name: string,
+  plan: SignerPlan,
+  entries: readonly SignedEntry[],
+  kept = plan.kept,
+): KeptRevision[] {
+  return kept.map(({ signed, offers, release: claimed, root }) => {
+    const statement = verified(name, plan, signed);
+    const { content, sequence } = statement;
     const recorded = entries.find((each) => each.content === content)?.release;
     const known = root && hashOf(root) === content ? rootIn(root).release : recorded;
-    return { content, sequence, key: signed.key, offers, release: known ?? claimed, proven: !claimed || !!known };
+    return {
+      content,
+      sequence,
+      key: signed.key,
+      offers,
+      release: known ?? claimed,
+      proven: !claimed || !!known,
+      statement,
+    };
   });
 }
 
@@ -84,21 +99,41 @@ export function contradictionOf(
   return skipped && `${subject}, but the rollout of the later ${described(skipped)} went well.`;
 }
 
+/** Finds a revision by the start of its hash. Throws `UserError`, which lists those that there are. */
+export function revisionNamed(kept: readonly KeptRevision[], name: string, start: string): KeptRevision {
+  const distinct = kept.filter((each) => each === kept.find(({ content }) => content === each.content));
+  const [found, other] = distinct.filter(({ content }) => content.startsWith(start));
+  if (found && !other) return found;
+  const list = distinct.map(described).join(", ") || "none";
+  if (found) throw new UserError(`More than one revision of ${name} starts with ${start}: ${list}.`);
+  throw new UserError(`The server has no revision ${start} of ${name} to choose. It has: ${list}.`);
+}
+
 function namedAmong(kept: readonly KeptRevision[], { name, revision = "", rollback }: Wish): KeptRevision {
-  const candidates = rollback ? kept.filter(({ content }) => content !== kept[0]?.content) : kept.slice(0, 1);
-  const [found, ...others] = candidates.filter(({ content }) => content.startsWith(revision));
-  if (found && others.every(({ content }) => content === found.content)) return found;
-  const list = candidates.map(described).join(", ") || "none";
-  if (found) throw new UserError(`More than one revision of ${name} starts with ${revision}: ${list}.`);
-  if (rollback) throw new UserError(`The server has no earlier good revision ${revision} of ${name}. It has: ${list}.`);
+  const [newest] = kept as [KeptRevision];
+  if (rollback)
+    return revisionNamed(
+      kept.filter(({ content }) => content !== newest.content),
+      name,
+      revision,
+    );
+  if (newest.content.startsWith(revision)) return newest;
   throw new UserError(
-    `The server's newest revision of ${name} is not ${revision}, but ${list}. To go back, add --rollback.`,
+    `The server's newest revision of ${name} is not ${revision}, but ${described(newest)}. To go back, add --rollback.`,
   );
+}
+
+/** Throws `UserError` unless one of the signer's keys has signed it. */
+export function checkOwnKey({ content, key }: KeptRevision, { keys }: Pick<Wish, "keys">): void {
+  if (keys && !keys.has(key))
+    throw new UserError(
+      `The revision ${shortHash(content)} was signed with another key, ${key}, so this one cannot vouch for it.\nIf that key is one of yours, add --trust and that key, from your own records. Or deploy it from its files.`,
+    );
 }
 
 /** The newest revision, or a good one before it. Throws `UserError` unless it may be signed anew. */
 export function chooseKept(kept: readonly KeptRevision[], wish: Wish, entries: readonly SignedEntry[]): KeptRevision {
-  const { name, rollback, revision, keys } = wish;
+  const { name, rollback, revision } = wish;
   const [newest] = kept as [KeptRevision];
   const usual = rollback ? kept.find(({ content }) => content !== newest.content) : newest;
   const chosen = revision ? namedAmong(kept, wish) : usual;
@@ -106,10 +141,7 @@ export function chooseKept(kept: readonly KeptRevision[], wish: Wish, entries: r
     throw new UserError(
       `${name} has no earlier good revision to go back to. \`restpipe undeploy ${name}\` removes it.`,
     );
-  if (keys && !keys.has(chosen.key))
-    throw new UserError(
-      `The revision ${shortHash(chosen.content)} was signed with another key, ${chosen.key}, so this one cannot vouch for it.\nIf that key is one of yours, add --trust and that key, from your own records. Or deploy it from its files.`,
-    );
+  checkOwnKey(chosen, wish);
   const contradiction = !revision && contradictionOf(newest, chosen, entries);
   if (contradiction)
     throw new UserError(

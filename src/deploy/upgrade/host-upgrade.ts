@@ -8,7 +8,7 @@ import { fromServer, Interrupted } from "../host/fetch.ts";
 import { handlersToExcuse, NodeTrial, type TrialNode, type TrialResult } from "../host/node-trial.ts";
 import type { HostParts } from "../host/parts.ts";
 import { announceTrial } from "../host/trying.ts";
-import type { Holding, Order } from "../messages.ts";
+import type { Holding, Order, TakeOrder } from "../messages.ts";
 import { UPGRADE } from "../statement.ts";
 import type { Binaries } from "./host-binaries.ts";
 import { compareVersions } from "./platform.ts";
@@ -60,7 +60,7 @@ export class HostUpgrade {
     const { record, trial } = own;
     const { starts, declined, doubt } = record.state;
     this.record = record;
-    this.attempts = new Attempts(UPGRADE, host.trust, declined);
+    this.attempts = new Attempts(UPGRADE, host, declined);
     if (starts && own.installed) this.steady = setTimeout(() => record.trySave({ starts: 0 }), STEADY_MS).unref();
     const open = trial ?? doubt?.trial;
     this.attempts.current = open && attemptOf(open);
@@ -103,6 +103,10 @@ export class HostUpgrade {
   }
 
   obey(order: Order): void {
+    if (order.action === "take" && order.renews) {
+      this.renew(order);
+      return;
+    }
     const objection = order.action === "take" ? this.own.objectionTo?.(order.signed?.key) : undefined;
     const obstacle = this.record.obstacle ?? this.own.binaries.obstacle() ?? objection;
     const attempt = this.attempts.begin(order, this.taken, obstacle);
@@ -152,6 +156,18 @@ export class HostUpgrade {
     else clearFault("the upgrade's key");
   }
 
+  private renew(order: TakeOrder): void {
+    const renewal = this.attempts.renewal(order, this.taken, this.holding.revision);
+    if (!renewal) return;
+    const { current } = this.record.state;
+    const isSignedAnew = current?.content === renewal.content && !this.own.objectionTo?.(renewal.key);
+    this.record.trySave({
+      taken: takenOf(renewal),
+      current: isSignedAnew ? { ...current, signed: renewal.signed } : current,
+    });
+    this.checkKey();
+  }
+
   private get taken(): Taken | undefined {
     const { taken } = this.record.state;
     return taken && this.host.trust.last.has(taken.key) ? taken : undefined;
@@ -173,7 +189,7 @@ export class HostUpgrade {
 
   /** Returns whether there is a binary to try. Nothing that the host runs has changed by then. */
   private async stage(attempt: Attempt): Promise<boolean> {
-    const { content, older, sequence, signed, settle, stop } = attempt;
+    const { content, sequence, signed, settle, stop } = attempt;
     const { signal } = stop;
     const { host, record, own } = this;
     const { current } = record.state;
@@ -188,6 +204,8 @@ export class HostUpgrade {
       return false;
     }
     const source = fromServer(server, { name: UPGRADE, content }, signal);
+    const older =
+      attempt.older || (!!current && own.binaries.isRunning(current) && !!attempt.replaces?.includes(current.content));
     const handlerIsDown = this.node.health().get("")?.up === false;
     const { release, platform } = await own.binaries.fetch({ content, older, source, signal, handlerIsDown });
     signal.throwIfAborted();

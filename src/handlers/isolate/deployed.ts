@@ -3,7 +3,14 @@ import { LIMITS } from "../../base/limits.ts";
 import { unlessAborted, within } from "../../base/wait.ts";
 import type { Settings } from "../../config/table.ts";
 import type { BufferBudget } from "../../event/buffer-budget.ts";
-import type { Candidate, CodeRunner, CodeSlot, SlotHooks, UnpackedCode } from "../../event/deployed-code.ts";
+import type {
+  Candidate,
+  CodeRunner,
+  CodeSlot,
+  DeploymentFigures,
+  SlotHooks,
+  UnpackedCode,
+} from "../../event/deployed-code.ts";
 import { clearFault, setFault } from "../../telemetry/faults.ts";
 import { PAUSE_MS } from "../app/downtime.ts";
 import type { Code, MethodSpec } from "../code.ts";
@@ -50,6 +57,10 @@ class DeployedHandler implements CodeSlot {
 
   get trouble(): string | undefined {
     return (this.onTrial ? undefined : this.isolation.sickness) ?? this.crash;
+  }
+
+  get figures(): DeploymentFigures {
+    return this.isolation.figures;
   }
 
   get takesCalls(): boolean {

@@ -6,6 +6,7 @@ import { isBytes } from "../../event/body.ts";
 import type { BufferBudget } from "../../event/buffer-budget.ts";
 import { DIRECT, FRONT, RESTPIPE } from "../../event/callers.ts";
 import { createEvent } from "../../event/create.ts";
+import type { DeploymentFigures } from "../../event/deployed-code.ts";
 import { CODE, refusal } from "../../event/failure.ts";
 import { Lifetime } from "../../event/lifetime.ts";
 import type { PipeEvent, Reply } from "../../event/types.ts";
@@ -28,7 +29,14 @@ const LOOKUP_MS = 5000;
 
 /** What isolated code needs of whoever restarts it. */
 export interface Restarter extends Pick<Required<Code>, "run" | "whenReady" | "announce"> {
+  readonly figures: DeploymentFigures;
   lookup(hostname: string): Promise<unknown>;
+}
+
+export function countCall(figures: DeploymentFigures, reply: Reply): Reply {
+  figures.calls++;
+  if (reply.status >= 500) figures.errors++;
+  return reply;
 }
 
 /** The user's code in one process. Calls go by way of the restarter, so that those in a queue reach its successor. */
@@ -196,6 +204,7 @@ export class IsolatedCode implements Code, Openable {
         lifetime,
       })
       .then((reply) => {
+        countCall(this.restarter.figures, reply);
         if (reply.code === CODE.refused)
           return this.afterRefusal(reply, name, run, event).finally(() => {
             calls.answered();

@@ -4,7 +4,7 @@ import { unlessAborted, within } from "../../base/wait.ts";
 import type { BufferBudget } from "../../event/buffer-budget.ts";
 import { RESTPIPE } from "../../event/callers.ts";
 import { createEvent } from "../../event/create.ts";
-import type { HandlerHealth } from "../../event/deployed-code.ts";
+import type { DeploymentFigures, HandlerHealth } from "../../event/deployed-code.ts";
 import { Refused } from "../../event/failure.ts";
 import { Lifetime } from "../../event/lifetime.ts";
 import type { PipeEvent, Reply, Route } from "../../event/types.ts";
@@ -17,7 +17,7 @@ import { OPENING, type Outage, PAUSE_MS, restartPauseMs, START_MS, SWAPPING, Wai
 import { HealthWatch } from "../app/health-watch.ts";
 import { type Code, NO_APP_HOOKS, type Replaceable } from "../code.ts";
 import { ConnectionTable } from "./connections.ts";
-import { IsolatedCode, type Restarter } from "./isolated-code.ts";
+import { countCall, IsolatedCode, type Restarter } from "./isolated-code.ts";
 import type { ProcessSettings } from "./link.ts";
 import { StateEventRelay } from "./state-events.ts";
 
@@ -44,6 +44,7 @@ export class Isolation implements Restarter, Replaceable {
   sickness: string | undefined;
   /** They hear when that changes. */
   readonly healthListeners: (() => void)[] = [];
+  readonly figures: DeploymentFigures = { calls: 0, errors: 0, restarts: 0 };
   private current: IsolatedCode | undefined;
   /** The code that was last taken down to make way for another. */
   private leaving: IsolatedCode | undefined;
@@ -66,7 +67,6 @@ export class Isolation implements Restarter, Replaceable {
   private restarting = new AbortController();
   private use: (code: Code) => void = ignore;
   private failures = 0;
-  private restarts = 0;
   private lastFailure: ProcessFailure | undefined;
 
   constructor(
@@ -208,7 +208,9 @@ export class Isolation implements Restarter, Replaceable {
   }
 
   readonly whenReady = (event: PipeEvent): Promise<Reply | undefined> | undefined =>
-    this.takerOf(event) ? undefined : this.waiting.wait(event);
+    this.takerOf(event)
+      ? undefined
+      : this.waiting.wait(event).then((refused) => refused && countCall(this.figures, refused));
 
   readonly run: Code["run"] = (name, args, event, routes) =>
     this.whenReady(event)?.then((refused) => refused ?? this.run(name, args, event, routes)) ??
@@ -251,7 +253,7 @@ export class Isolation implements Restarter, Replaceable {
       },
       handler_restarts_total: {
         help: "Times that the handler's process was started again after a failure.",
-        value: this.restarts,
+        value: this.figures.restarts,
       },
       handler_memory_bytes: {
         help: "Memory that is the handler's processes' own.",
@@ -313,7 +315,7 @@ export class Isolation implements Restarter, Replaceable {
     this.waiting.wake();
     setTimeout(() => {
       if (signal.aborted) return;
-      this.restarts++;
+      this.figures.restarts++;
       void this.attempt(signal);
     }, pauseMs).unref();
   }

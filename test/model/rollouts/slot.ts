@@ -12,6 +12,7 @@ export class Slot {
   /** Each has a `content`, and is `loading`, on `trial`, `serving` or `finishing`. */
   processes = new Set();
   starts = 0;
+  figures = { calls: 0, errors: 0, restarts: 0 };
 
   constructor(node, hooks) {
     this.node = node;
