@@ -8,7 +8,12 @@ const SHORTEST_LINE = 8;
 function formsOf(value: string): string[] {
   const lines = value.split("\n").map((line) => line.trim());
   const password = URL.parse(value)?.password ?? "";
-  const whole = [value, value.trim(), JSON.stringify(value).slice(1, -1), encodeURIComponent(value.toWellFormed())];
+  const inUrls = [
+    ...[encodeURIComponent, encodeURI].map((encode) => encode(value.toWellFormed())),
+    new URLSearchParams({ v: value }).toString().slice("v=".length),
+    Object.assign(new URL("http://host"), { search: `v=${value}` }).search.slice("?v=".length),
+  ];
+  const whole = [value, value.trim(), JSON.stringify(value).slice(1, -1), ...inUrls];
   return [
     ...[...whole, password].filter((form) => form.length >= SHORTEST_SECRET),
     ...lines.filter((line) => line.length >= SHORTEST_LINE),

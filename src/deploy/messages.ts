@@ -58,6 +58,8 @@ export interface Holding {
     | { readonly sequence: number; readonly trial: boolean; readonly ping?: boolean | undefined }
     | undefined;
   readonly declined: readonly Declined[];
+  /** In a lane's view: the host has this statement only in that it changes nothing there. No host sends this. */
+  readonly unchanged?: boolean;
   /** A 1.1.0 host has none. */
   readonly assignment?: Assignment | undefined;
 }

@@ -20,8 +20,8 @@ export interface EntriesSummary {
   readonly tree: string;
   /** The keys that have an entry with no selector, so that no host can be left without them. */
   readonly everywhere: readonly string[];
-  /** Whether any entry sets a node's `trust`. */
-  readonly setsTrust: boolean;
+  /** A person has removed the last entry of the nodes' `trust`, so that hosts are to go back to their own keys. */
+  readonly endsTrust?: boolean | undefined;
 }
 
 export interface DeployStatement extends Signable {

@@ -1,6 +1,6 @@
 import { expect, test } from "bun:test";
 import { join } from "node:path";
-import { gated, startTrusting, versioned } from "../harness/deploy.ts";
+import { gated, makeKey, operator, startTrusting, versioned } from "../harness/deploy.ts";
 import { eventually, freePort, startRestpipe, tempDir } from "../harness/process.ts";
 import { setter, showing } from "../harness/settings.ts";
 
@@ -162,4 +162,33 @@ test("--from, run --with and dev --env give the same variables", async () => {
   await eventually(async () => (await greeting()) === "two\nlines");
   await Bun.write(join(dir, "prod.env"), "GREETING=hello\n");
   await eventually(async () => (await greeting()) === "hello");
+});
+
+test("a rollback passes over settings that only changed nothing where they were taken, and a plan names a change that has failed", async () => {
+  const { server, ops, set, attempt, env } = await startShop(["w1", "w2", "w3"]);
+  await set("shop", "TAX=1");
+  const stranger = await makeKey();
+  await setter(server, operator(server, stranger)).attempt(
+    "shop",
+    "TAX=9",
+    "--to",
+    "w1",
+    "--trust",
+    (await ops.status("shop")).key,
+  );
+  await set("shop", "TAX=2", "--to", "w1", ...stranger.trust);
+  await set("shop", "--rollback");
+  expect(await env("w1", "TAX")).toBe("1");
+
+  await attempt("shop", "BAD=1", "--to", "w1");
+  expect((await attempt("shop", "TAX=3", "--to", "w3", "--dry-run")).stdout).toContain("The last change failed on w1");
+});
+
+test("a new host that has failed its revision for a value takes it once that is mended", async () => {
+  const { ops, add, set } = await startShop(["w1"]);
+  await set("shop", "BAD=1", "--to", "w2");
+  await add("w2");
+  await ops.reaches("shop", { w2: "failed" });
+  await set("shop", "BAD-", "--to", "w2");
+  await ops.reaches("shop", { w2: "current" });
 });

@@ -209,3 +209,17 @@ test("--local-settings refuses them all, and stops no other host", async () => {
   expect((await configOf(clients[0])).logLevel).toEqual({ value: "info", source: "default" });
   await ops.reaches("restpipe.settings", { w2: "failed" });
 });
+
+test("a host goes back to the keys of its image only if a person has removed `trust`", async () => {
+  const { key, clients, set, attempt } = await startFleet(["w1"]);
+  const both = `trust=${key.publicKey},${(await makeKey()).publicKey}`;
+  await set("restpipe", both);
+  // So it is, too, after a restore from before `trust` was set.
+  expect((await attempt("restpipe", "logLevel=warn", "--fresh", "--yes")).stdout).toContain(
+    "has its trusted keys from the fleet",
+  );
+  expect((await configOf(clients[0])).trust.source).toBe("the fleet");
+  await set("restpipe", both);
+  await set("restpipe", "trust-", "--yes");
+  expect((await configOf(clients[0])).trust).toEqual({ value: [key.publicKey], source: "--trust" });
+});

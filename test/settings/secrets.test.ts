@@ -95,7 +95,8 @@ test("a secret comes from a file or stdin and never from the command line, and a
     ["TAX", "1"],
     ["PAYKEY", null],
   ]);
-  expect(await env("w1", "PAYKEY")).toBe(VALUE);
+  const exposed = await attempt("shop", `PAYKEY=${VALUE}`);
+  expect([exposed.code, exposed.stdout.includes(VALUE), await env("w1", "PAYKEY")]).toEqual([1, false, VALUE]);
 });
 
 test("a host that turns up later waits and says why, until any machine with the key reseals; a host has only its own entries", async () => {

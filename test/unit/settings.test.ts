@@ -43,7 +43,7 @@ test("a host gets the entries that win for it, and can verify them with no other
       const sheet = await SettingsSheet.of(entries, new Map());
       const { places } = sheet.chooser.chosenFor({ name: "w1", labels: { role: "till" }, factOf() {} });
       const grant = { tree: sheet.tree.prunedTo(places), seals: {} };
-      const held = await heldValuesOf({ entries: sheet.summary(false), grant }, hostNamed("w1"));
+      const held = await heldValuesOf({ entries: sheet.summary(), grant }, hostNamed("w1"));
       const own = entries.filter(({ to }) => ["w1", "w*", "role=till", "w1|w2"].includes(to));
       const winners = new Map([...entries.filter(({ to }) => !to), ...own].map(({ key, id }) => [key, id]));
       expect(new Map(held.entries.map(({ key, id }) => [key, id]))).toEqual(winners);
@@ -57,7 +57,7 @@ test("a server can neither alter an entry, nor leave out a common one, nor give 
     [entry("all", "A"), entry("mine", "A", "w1"), entry("theirs", "B", "w2")],
     new Map(),
   );
-  const given = (tree) => heldValuesOf({ entries: sheet.summary(false), grant: { tree, seals: {} } }, hostNamed("w1"));
+  const given = (tree) => heldValuesOf({ entries: sheet.summary(), grant: { tree, seals: {} } }, hostNamed("w1"));
   const altered = JSON.parse(JSON.stringify(sheet.tree.prunedTo([1])).replace('"value":"mine"', '"value":"evil"'));
   await expect(given(altered)).rejects.toThrow("not the ones that were signed");
   await expect(given(sheet.tree.prunedTo([]))).rejects.toThrow("has left out A");
@@ -75,7 +75,15 @@ test("what is sealed opens only with its key, and for its entry", async () => {
 
 test("a secret is masked as it is, in JSON, in a URL and a line at a time", () => {
   const mask = maskerOf(['a "b" c/d', "postgres://u:p4ssw0rd@db/x", "first line\nsecond line", "abc"]);
-  const texts = ['a "b" c/d', 'a \\"b\\" c/d', "a%20%22b%22%20c%2Fd", "p4ssw0rd", "second line"];
+  const texts = [
+    'a "b" c/d',
+    'a \\"b\\" c/d',
+    "a%20%22b%22%20c%2Fd",
+    "a+%22b%22+c%2Fd",
+    "a%20%22b%22%20c/d",
+    "p4ssw0rd",
+    "second line",
+  ];
   expect(texts.map(mask)).toEqual(texts.map(() => "********"));
   expect(mask("abc")).toBe("abc");
 });

@@ -15,7 +15,9 @@ export interface SettingsBase {
   readonly present: SettingsSheet;
   /** The same, or in a rollback, the last good ones. */
   readonly sheet: SettingsSheet;
-  readonly earlierSequence: number | undefined;
+  readonly earlierSequence?: number | undefined;
+  /** Whether the nodes' `trust` is set now, or has been removed on purpose. */
+  readonly hasHadTrust?: boolean;
   /** Why building on them may undo something, a sentence each. */
   readonly losses: string[];
 }
@@ -49,7 +51,7 @@ export async function settingsBaseOf(
     : [];
   if (wish.fresh) {
     if (plan.kept.length) losses.push("All entries that the server has now, since --fresh begins with none");
-    return { present: empty, sheet: empty, earlierSequence: undefined, losses };
+    return { present: empty, sheet: empty, losses };
   }
   const kept = keptRevisionsOf(wish.name, plan, entries);
   const [newest] = kept;
@@ -61,7 +63,7 @@ export async function settingsBaseOf(
       losses.push(
         `The server has no settings of ${deployment}, though some were sent from here. It may have been restored`,
       );
-    return { present: empty, sheet: empty, earlierSequence: undefined, losses };
+    return { present: empty, sheet: empty, losses };
   }
   for (const each of [newest, chosen]) checkVouched(each, wish, entries);
   const contradiction = contradictionOf(newest, chosen, entries);
@@ -70,9 +72,13 @@ export async function settingsBaseOf(
     const advice = "\nRestore the server from a backup, or add --fresh and give all the settings again.";
     throw kindOf(error) === "damaged" ? new UserError(messageOf(error) + advice) : error;
   });
-  if (chosen === newest) return { present, sheet: present, earlierSequence: undefined, losses };
+  const hasHadTrust = present.has("trust") || !!newest.statement.entries?.endsTrust;
+  const keys = someOf([...new Set(present.entries.map(({ key }) => key))], 30);
+  if (losses.length && keys)
+    losses.push(`Any later value of ${keys}, since hosts would get the one that the server has`);
+  if (chosen === newest) return { present, sheet: present, hasHadTrust, losses };
   const earlier = await download(front, chosen);
   // A secret that both have may have been sealed to more hosts since.
   const sheet = earlier.withSeals(new Map([...earlier.seals, ...present.seals]));
-  return { present, sheet, earlierSequence: chosen.sequence, losses };
+  return { present, sheet, hasHadTrust, earlierSequence: chosen.sequence, losses };
 }

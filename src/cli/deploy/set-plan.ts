@@ -18,16 +18,30 @@ export function shownValue(value: string | null | undefined, most = SHOWN_CHARAC
   return text.length > most ? `${text.slice(0, most)}…` : text;
 }
 
+/** Whether an entry that was a secret is set again as a plain value. */
+function isExposed({ before, after }: Pick<EntryDifference, "before" | "after">): boolean {
+  return before?.sealed !== undefined && after?.value !== undefined && before.to === after.to;
+}
+
+export function lossesOfSecrets(differences: readonly EntryDifference[]): string[] {
+  return differences
+    .filter(isExposed)
+    .map(({ key }) => `The secrecy of ${key}, which the server could read. To keep it, give it with --secret`);
+}
+
 function inWords({ key, before, after }: EntryDifference): string {
   if (!after) return `${key} is removed`;
   // A value that becomes a secret is likely to be the same one.
   if (after.value === undefined) return `${key} becomes ${before?.sealed ? "another" : "a"} secret`;
-  return `${key}=${shownValue(after.value)}${before ? `, in place of ${shownValue(before.value)}` : ""}`;
+  if (isExposed({ before, after })) return `${key} is no longer a secret`;
+  const most = key === "trust" ? Number.POSITIVE_INFINITY : SHOWN_CHARACTERS;
+  return `${key}=${shownValue(after.value, most)}${before ? `, in place of ${shownValue(before.value, most)}` : ""}`;
 }
 
 /** A difference as `--json` has it. */
-export function listedDifference({ key, after, hosts }: EntryDifference): object {
-  return { key, removed: !after, secret: after?.sealed !== undefined, value: after?.value ?? null, hosts };
+export function listedDifference({ key, before, after, hosts }: EntryDifference): object {
+  const value = isExposed({ before, after }) ? null : (after?.value ?? null);
+  return { key, removed: !after, secret: after?.sealed !== undefined, value, hosts };
 }
 
 export function printDifferences(

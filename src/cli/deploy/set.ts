@@ -1,6 +1,6 @@
 import { selectorOf } from "../../access/selection.ts";
 import { UsageError, UserError } from "../../base/errors.ts";
-import { inGroups } from "../../base/lists.ts";
+import { inGroups, someOf } from "../../base/lists.ts";
 import * as kinds from "../../config/kinds.ts";
 import { flagOf } from "../../config/table.ts";
 import { readTrusted, trusted } from "../../config/trust.ts";
@@ -22,7 +22,14 @@ import { PACING_OPTIONS, pacingIn, printLosses, printPacing, resume, SEQUENCE, s
 import { settingsBaseOf } from "./set-base.ts";
 import { changesIn, FROM, SECRET } from "./set-changes.ts";
 import { listSettings } from "./set-listing.ts";
-import { listedDifference, lossesOfRecipients, lossesOfTrust, printDifferences, printRecipients } from "./set-plan.ts";
+import {
+  listedDifference,
+  lossesOfRecipients,
+  lossesOfSecrets,
+  lossesOfTrust,
+  printDifferences,
+  printRecipients,
+} from "./set-plan.ts";
 import { CodeSigner, SIGNER_OPTIONS } from "./signer.ts";
 import { type HubFront, hubFront, TO } from "./signing.ts";
 
@@ -100,9 +107,13 @@ async function change(input: Input, deployment: string): Promise<number> {
 
   const differences = differencesOf(base.present, edited, hosts);
   const ofTrust = isOfNode ? lossesOfTrust(differences, plan, key?.publicKey) : [];
-  const losses = [...base.losses, ...lossesOfRecipients(recipients), ...ofTrust];
+  const losses = [...base.losses, ...lossesOfRecipients(recipients), ...lossesOfSecrets(differences), ...ofTrust];
   printDifferences(deployment, plan, differences);
   if (to && !matchesAny(to, hosts)) out.log(`No host matches ${to} now. The entries stand for those that will.`);
+  if (plan.failed.length && !rollback)
+    out.log(
+      `The last change failed on ${someOf(plan.failed)}. It still stands, so it is tried again with this one, unless this one mends it.`,
+    );
   printRecipients(recipients);
   out.log(
     `Fleet: ${fingerprintOfFleet(fleet)}${signer.isFirstUse(front.address, plan) ? ", which is new to this machine" : ""}`,
@@ -120,16 +131,23 @@ async function change(input: Input, deployment: string): Promise<number> {
   const built = builder.build();
   const { content } = built;
   await front.upload(built);
+  const summary = { ...sheet.summary(), endsTrust: (isOfNode && base.hasHadTrust && !sheet.has("trust")) || undefined };
   const send = async (sequence: number): Promise<void> => {
     record.rememberSealingKeys(fleet, sealedTo);
-    const signed = signStatement(
-      { kind: "settings", fleet, name, content, sequence, entries: sheet.summary(isOfNode) },
-      key,
-    );
+    const signed = signStatement({ kind: "settings", fleet, name, content, sequence, entries: summary }, key);
     const request: SettingsRequest = { signed, ...pacing, rollback, base: plan.kept[0]?.signed.signature ?? null };
     await front.ask(`/_/deployments/${deployment}/settings`, request);
   };
-  return sendAndFollow(input, { front, signer, plan, wish }, { content, earlierSequence: base.earlierSequence, send });
+  const code = await sendAndFollow(
+    input,
+    { front, signer, plan, wish },
+    { content, earlierSequence: base.earlierSequence, send },
+  );
+  if (plan.needsDeploy && differences.length)
+    out.info(
+      `The last revision of ${deployment} has failed on some hosts. To try it with these values, run \`restpipe deploy ${deployment}\`.`,
+    );
+  return code;
 }
 
 function matchesAny(to: string, hosts: readonly HostTraits[]): boolean {

@@ -69,7 +69,7 @@ export class HostDeployment {
     this.attempts = new Attempts(name, host, this.state.declined);
     this.settings = new DeploymentSettings(name, host, {
       state: () => this.state.settings ?? {},
-      save: (settings) => this.save({ settings }),
+      save: (settings) => this.saveSettings(settings),
       trySave: (settings) => this.trySave({ settings }),
       obstacle: () => this.foreign,
       isRunning: () => this.started,
@@ -171,6 +171,13 @@ export class HostDeployment {
    */
   private get inForce(): DeploymentState {
     return this.state.taken && !this.host.trust.last.has(this.state.taken.key) ? {} : this.state;
+  }
+
+  /** A host that has no revision may have failed the last one for want of these values, and so tries it again. */
+  private saveSettings(settings: SettingsState): void {
+    const isNews = settings.held?.digest !== this.settings.held?.digest;
+    if (isNews && !this.state.running) this.attempts.declined = [];
+    this.save({ settings });
   }
 
   private renew(order: TakeOrder): void {

@@ -50,15 +50,15 @@ function attemptOf({ taken, held, settle }: SettingsTrial): Attempt {
 }
 
 /**
- * A server chooses a host's entries. By leaving out `trust` it could bring back a key that the host had in its image, and
- * that has since been stolen. Throws `Refused`.
+ * A server chooses a host's entries, and may have been restored from before `trust` was set. Leaving that out would bring
+ * back a key that the host had in its image, and that has since been stolen or destroyed. Throws `Refused`.
  */
 function checkTrustStays({ entries }: Attempt, before: HeldValues | undefined, after: HeldValues): void {
   const setsTrust = (values: HeldValues | undefined): boolean => !!values?.entries.some(({ key }) => key === "trust");
-  if (entries?.setsTrust && setsTrust(before) && !setsTrust(after))
+  if (!entries?.endsTrust && setsTrust(before) && !setsTrust(after))
     throw new Refused(
       "Denied",
-      "This host has its trusted keys from the fleet, and no entry of `trust` matches it any more. Set one that does, or remove them all.",
+      "This host has its trusted keys from the fleet, and no entry of `trust` matches it any more. Set one that does.",
     );
 }
 

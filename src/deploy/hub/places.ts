@@ -25,7 +25,8 @@ export function reviewPlace(record: StandingRecord, place: Place, local: boolean
   const counts = sequence === record.newest.sequence && stage !== "lost";
   if (progress === "failed") return counts ? { verdict: "failed" } : {};
   if (progress === "taken") return stage === "lost" ? { verdict: "cleared" } : {};
-  if (progress === "refused") return {};
+  // Earlier settings may give a host the very values that the newest do.
+  if (progress === "refused" || progressOf(report, record.name, record.newest.sequence) === "taken") return {};
 
   // The record keeps its own note of the trial, because a report is deleted when its host is forgotten.
   const begins = !stage && progress === "busy" && holdingOf(report, record.name)?.busy?.trial;

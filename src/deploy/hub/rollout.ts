@@ -47,14 +47,19 @@ export function isStopped(record: Pick<DeploymentRecord, "stopped" | "failures" 
  * by what each host last said.
  */
 export function marginOf(record: StandingRecord, fleet: FleetFacts): number {
-  let margin = -lostHosts(record).length;
+  const { name, newest } = record;
+  const counts = { well: 0, failed: lostHosts(record).length, refused: 0, unchanged: 0 };
   for (const host of membersOf(record, fleet)) {
     const report = fleet.reportOf(host);
-    const progress = progressOf(report, record.name, record.newest.sequence);
-    if (progress === "taken") margin += holdingOf(report, record.name)?.crash ? -1 : 1;
-    else if (progress === "failed") margin--;
+    const holding = holdingOf(report, name);
+    const progress = progressOf(report, name, newest.sequence);
+    if (progress === "taken") counts[holding?.unchanged ? "unchanged" : holding?.crash ? "failed" : "well"]++;
+    else if (progress === "failed") counts.failed++;
+    else if (holding?.declined.some(({ sequence }) => sequence === newest.sequence)) counts.refused++;
   }
-  return margin;
+  // Hosts for which settings change nothing speak for them only if no other host has been given them.
+  const isUntried = !counts.well && !counts.failed && !counts.refused;
+  return isUntried ? Math.min(1, counts.unchanged) : counts.well - counts.failed;
 }
 
 /**

@@ -130,7 +130,16 @@ export class SettingsLane implements Lane {
       ({ sequence, variant }) => variant === digestOf(this.kept.find((each) => each.sequence === sequence)),
     );
     const held = this.kept.find((issued) => digestOf(issued) === (holding.revision ?? NO_ENTRIES));
-    if (held) return { ...holding, declined, sequence: held.sequence, revision: held.content };
+    const starting = holding.busy?.trial ? "It is trying other settings." : undefined;
+    if (held)
+      return {
+        ...holding,
+        declined,
+        starting,
+        unchanged: holding.sequence < held.sequence,
+        sequence: held.sequence,
+        revision: held.content,
+      };
     // It may have taken a statement that now gives it other entries, and then it is just short of that one. The rules
     // take a revision to mean that the host has something to lose.
     const isAtWork = name === NODE_SETTINGS || !!holdingOf(report, deploymentOf(name))?.revision;

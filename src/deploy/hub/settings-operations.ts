@@ -11,13 +11,14 @@ import { CLAIMS_AT_ONCE, type SealingClaim } from "../settings/claim.ts";
 import type { SettingEntry } from "../settings/entries.ts";
 import type { SettingsSheet } from "../settings/sheet.ts";
 import { fleetOf, settingsNameOf, UPGRADE } from "../statement.ts";
-import { holdersOf, holdingOf } from "./holdings.ts";
+import { holdersOf, holdingOf, progressOf } from "./holdings.ts";
 import type { DeployHub } from "./hub.ts";
 import { membersOf } from "./membership.ts";
 import { freshRollout, goodRevisionsBefore, isOvertakenBy, type RolloutRequest, statementIn } from "./new-rollout.ts";
 import { lastSequenceOf, type SignerPlan } from "./plan.ts";
 import { type Issued, isStanding } from "./records.ts";
 import { standingTargetIn } from "./requests.ts";
+import { isStopped } from "./rollout.ts";
 
 /** A host that the settings could be for. */
 export interface PlannedHost {
@@ -35,6 +36,10 @@ export interface SettingsPlan extends SignerPlan {
   readonly hosts: readonly PlannedHost[];
   /** Hosts that have later settings than this server knows of, as after a restore. */
   readonly ahead: readonly string[];
+  /** Hosts that have failed with the settings that stand. */
+  readonly failed: readonly string[];
+  /** Whether the deployment's own rollout has stopped or has failures, which new values may mend. */
+  readonly needsDeploy: boolean;
   /** By deployment: the key that its newest revision is signed with. */
   readonly signers: Readonly<Record<string, string>>;
 }
@@ -115,6 +120,8 @@ export class SettingsOperations {
       return { name: host, labels: parts.known.labels.of(host), facts, connected: names.has(host) };
     };
     await pause();
+    const hasFailed = (host: string): boolean =>
+      progressOf(fleet.reportOf(host), name, record?.sequence ?? 0) === "failed";
     const isAhead = (host: string): boolean =>
       fleet.isKnown(host) && (holdingOf(fleet.reportOf(host), name)?.sequence ?? 0) > (record?.sequence ?? 0);
     return {
@@ -126,6 +133,8 @@ export class SettingsOperations {
       to: isStanding(code) ? code.to : null,
       hosts: await mapInSlices(isStanding(code) ? membersOf(code, fleet) : fleet.matching("*"), planned),
       ahead: holdersOf(name, fleet).filter(isAhead),
+      failed: [...fleet.reporters()].filter((host) => fleet.isKnown(host) && hasFailed(host)),
+      needsDeploy: isStanding(code) && (code.failures > 0 || isStopped(code)),
       signers: Object.fromEntries(records.standing().map((each) => [each.name, each.newest.signed.key])),
     };
   }

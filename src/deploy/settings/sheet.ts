@@ -103,12 +103,14 @@ export class SettingsSheet {
     return new SettingsSheet(this.entries, seals, this.chooser, this.tree);
   }
 
-  /** `isOfNode` says that these are the settings of restpipe itself. */
-  summary(isOfNode: boolean): EntriesSummary {
+  has(key: string): boolean {
+    return this.entries.some((entry) => entry.key === key);
+  }
+
+  summary(): EntriesSummary {
     return {
       tree: this.tree.top,
       everywhere: this.entries.flatMap(({ key, to }) => (to === undefined ? key : [])),
-      setsTrust: isOfNode && this.entries.some(({ key }) => key === "trust"),
     };
   }
 

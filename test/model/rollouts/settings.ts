@@ -43,7 +43,7 @@ export function sendSettings(world, deployment, { kind, to, fresh, ...pacing }) 
     await hub.revisions.receive(content, Buffer.concat(hashes.map((hash) => framed(pack(read(hash))))));
     const name = settingsNameOf(deployment);
     const statement = { kind: "settings", fleet: plan.fleet, name, content, sequence: nextSequence(plan.sequence) };
-    const signed = signStatement({ ...statement, entries: sheet.summary(false) }, world.key);
+    const signed = signStatement({ ...statement, entries: sheet.summary() }, world.key);
     world.judge.stopped.delete(name);
     await operations.set(
       deployment,
