@@ -7,7 +7,7 @@ import { serverLogic } from "./rollouts/server.ts";
 
 // MODEL_SEED and MODEL_RUNS choose other, and more, histories.
 const FIRST = Number(process.env.MODEL_SEED ?? 1);
-const RUNS = Number(process.env.MODEL_RUNS ?? 400);
+const RUNS = Number(process.env.MODEL_RUNS ?? 600);
 
 useFakeClock();
 
@@ -26,7 +26,7 @@ test(
     }
     expect(failures).toEqual([]);
     if (process.env.MODEL_RUNS) console.log(`${RUNS} histories:`, totals);
-    else for (const count of Object.values(totals)) expect(count).toBeGreaterThan(RUNS / 5);
+    else for (const count of Object.values(totals)) expect(count).toBeGreaterThan(RUNS / 10);
   },
   120_000 + RUNS * 500,
 );

@@ -46,6 +46,15 @@ const STEPS = {
   upgrade: (world) => sendNew(world, UPGRADE),
   "sign anew": (world, _, name) => world.send(name, "again", pacing(world)).then(() => name),
   "roll back": (world, _, name) => world.send(name, "rollback", pacing(world)).then(() => name),
+  async "change tracks"(world, host, name) {
+    if (!world.server.logic.SettingsOperations) return false;
+    const action = world.pick(["canary", "canary", "canary", "pin", "pin", "promote", "abort", "unpin"]);
+    const kind = { canary: "canary", pin: "pinned" }[action];
+    const track = kind && { kind, to: world.pick(["role=web", "role=db", host.name]) };
+    const what = action === "canary" ? world.newRevision(name, world.pick(KINDS[name])) : action;
+    await world.send(name, what, { track, ...pacing(world) });
+    return `${name} ${action} ${track?.to ?? ""} ${what.number ?? ""} ${what.kind ?? ""}`;
+  },
   async resume(world, _, name) {
     world.judge.countsAnew(name);
     await world.ask((operations) => operations.resume(name, "front"));
@@ -195,6 +204,7 @@ function stepsOf(world) {
     ...some,
     ...(some.includes("restore") ? ["back up", "label"] : []),
     ...(some.includes("set") ? ["set", "set", "label"] : []),
+    ...(some.includes("change tracks") ? ["change tracks", "change tracks", "label"] : []),
     ...(crashes ? ["restart"] : []),
   ];
 }
@@ -215,13 +225,23 @@ async function cameToRest(world) {
     for (const host of world.hosts) if (!host.retired) host.powerOn();
     await world.pass(1000);
     const { deployments, settings = [] } = await world.ask((operations) => operations.list());
-    const isBusy = ({ state, trying, hosts, settings }) =>
+    const isBusy = ({ state, trying, hosts, settings, tracks = [] }) =>
       state === "running" ||
       trying.length ||
-      (![state, settings].includes("stopped") && hosts.some((row) => row.state === "waiting"));
+      (![state, settings, ...tracks.map((track) => track.state)].includes("stopped") &&
+        hosts.some((row) => row.state === "waiting"));
     if (![...deployments, ...settings].some(isBusy) && Date.now() - world.lastStartAt > 1500) return true;
   }
   return false;
+}
+
+async function hasBadTrack(world, name) {
+  const { tracks = [] } = world.judge.standing(name) ?? {};
+  const listed = tracks.length ? (await world.status(name)).tracks.slice(1) : [];
+  return (
+    tracks.some(({ revision }) => revision.kind !== "good") ||
+    listed.some(({ state, counts }) => state === "stopped" || counts.failed)
+  );
 }
 
 /** The faults end, and the operator does what the listing asks of them. */
@@ -250,6 +270,13 @@ async function finish(world, judge) {
     if (!(await cameToRest(world))) return judge.fault("arrives", `the settings of ${name} do not come to rest`);
   }
   for (const name of [UPGRADE, APP]) {
+    for (let tries = 0; tries < 20 && (await hasBadTrack(world, name)); tries++) {
+      await world.send(name, judge.standing(name).tracks[0].kind === "canary" ? "abort" : "unpin", {
+        batch: 3,
+        maxFailures: 0,
+      });
+      if (!(await cameToRest(world))) return judge.fault("arrives", `the tracks of ${name} do not come to rest`);
+    }
     const statement = judge.standing(name);
     const status = statement && (await world.status(name));
     const needsPerson =
@@ -263,10 +290,11 @@ async function finish(world, judge) {
   }
   await judge.look();
   for (const name of [UPGRADE, APP]) {
-    const { to, revision } = judge.standing(name) ?? {};
+    const { to } = judge.standing(name) ?? {};
     const members = to ? matching(world, to) : [];
     for (const host of members)
-      if (!judge.isRunning(host, revision)) judge.fault("arrives", `${host.name} lacks ${name}`);
+      if (!judge.isRunning(host, judge.revisionFor(name, host.name)))
+        judge.fault("arrives", `${host.name} lacks ${name}`);
     for (const host of standingEntries(world, name) ? (name === APP ? members : matching(world, "*")) : [])
       if (valueOn(host, name) !== valueDueTo(world, name, host.name))
         judge.fault("arrives", `${host.name} has "${valueOn(host, name)}" in the settings of ${name}`);

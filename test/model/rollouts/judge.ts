@@ -1,4 +1,5 @@
 import { shortHash } from "../../../src/deploy/blocks.ts";
+import { beginsStableRollout } from "../../../src/deploy/tracks.ts";
 import { APP, UPGRADE } from "./code.ts";
 import { kindOfValue, valueDueTo, valueOn } from "./settings.ts";
 import { DRAIN_MS } from "./slot.ts";
@@ -13,7 +14,7 @@ export const PROMISES = {
   newcomer: "a new host gets the revision that the fleet runs",
   removed: "removed code is not running",
   values: "no host keeps settings that fail",
-  arrives: "once the faults end, every host that matches arrives and stays",
+  arrives: "once the faults end, every host that matches runs what its track says, and stays",
 };
 
 const BAD_EVERYWHERE = ["fails", "kills", "hangs"];
@@ -28,7 +29,7 @@ export class Judge {
   steps = [];
   /** The deployments that were stopped at the last look. */
   stopped = new Set();
-  counts = { trials: 0, adoptions: 0, stops: 0, upgrades: 0, drops: 0, values: 0 };
+  counts = { trials: 0, adoptions: 0, stops: 0, upgrades: 0, drops: 0, values: 0, onTracks: 0 };
 
   fault(promise, detail) {
     this.faults.push({ promise, detail });
@@ -38,6 +39,14 @@ export class Judge {
   standing(name) {
     const { newest } = JSON.parse(this.world.server.disk.deployment.get(name)?.value ?? "{}");
     return this.sent.find(({ signed }) => signed.signature === newest?.signed.signature);
+  }
+
+  /** The revision that a host's track gives it, worked out with none of the product's code. */
+  revisionFor(name, hostName) {
+    const { revision, tracks } = this.standing(name);
+    const { role } = this.world.server.disk.names.get(hostName)?.labels ?? {};
+    const own = tracks.filter(({ to }) => to === hostName || to === `role=${role}`);
+    return (own.findLast(({ kind }) => kind === "pinned") ?? own[0])?.revision ?? revision;
   }
 
   isAlone(host) {
@@ -50,7 +59,9 @@ export class Judge {
 
   sends(statement) {
     const { revision, rollback } = statement;
-    this.stopped.delete(revision.name);
+    const before = this.standing(revision.name);
+    const isCarried = !beginsStableRollout(statement.action);
+    if (!isCarried) this.stopped.delete(revision.name);
     const first = this.sent.find((each) => each.revision === revision);
     const undisturbed = first && this.onlySince(first.step, "deploy", "roll back", "wait", "settle");
     const once = this.sent.filter((each) => each.revision === revision).length === 1;
@@ -67,7 +78,17 @@ export class Judge {
       spare: 0,
       step: this.steps.length,
     };
-    this.sent.push({ ...statement, ...record });
+    // A change to another track calls off the trials that are under way, and the count goes on.
+    const count = isCarried && { ...before, calledOff: new Set(before.tried), everywhere: undefined };
+    this.sent.push({
+      ...statement,
+      ...record,
+      ...count,
+      signed: statement.signed,
+      sequence: statement.sequence,
+      tracks: statement.tracks,
+      batch: Math.max(statement.batch, count.batch ?? 0),
+    });
     for (const host of this.world.hosts) this.personDecides(host, revision.name, rollback);
   }
 
@@ -94,6 +115,7 @@ export class Judge {
   trialBegins(host, revision, sequence) {
     this.counts.trials++;
     const statement = this.standing(revision.name);
+    if (statement?.tracks.some((track) => track.revision === revision)) return;
     if (statement?.revision !== revision || (sequence && sequence !== statement.sequence)) return;
     const { tried, calledOff, batch, maxFailures, spare } = statement;
     // A copy of a host's disk may have a trial on it, and the server has one verdict for a name, whichever twin gives it.
@@ -117,7 +139,13 @@ export class Judge {
     const { everywhere, ranOn } = statement ?? {};
     const broken = this.world.hosts.filter((each) => each.broken).length;
     const settled = everywhere && this.onlySince(everywhere, "join", "wait", "settle") && ranOn.size >= broken;
-    if (settled && !before && statement.revision.kind === "good" && revision !== statement.revision)
+    if (
+      settled &&
+      !before &&
+      !statement.tracks.length &&
+      statement.revision.kind === "good" &&
+      revision !== statement.revision
+    )
       this.fault("newcomer", `${host.name} got revision ${revision.number}, not ${statement.revision.number}`);
   }
 
@@ -134,8 +162,11 @@ export class Judge {
   /** It has accepted this version, or has started it with no trial. */
   runs(host, version) {
     const { version: before = version } = host;
-    const givenUp = this.sent.some(({ revision }) => revision.release === before && revision.kind === "crashes");
-    if (isNewer(before, version) && !host.mayGoBack && !givenUp)
+    const givenUp = this.sent
+      .flatMap((each) => [each, ...each.tracks])
+      .some(({ revision }) => revision.release === before && revision.kind === "crashes");
+    const wasOnTrack = this.sent.some(({ tracks }) => tracks.some(({ revision }) => revision.release));
+    if (isNewer(before, version) && !host.mayGoBack && !wasOnTrack && !givenUp)
       this.fault("forward", `${host.name} went back from ${before} to ${version}`);
     if (isNewer(version, before)) this.counts.upgrades++;
     host.version = version;
@@ -180,7 +211,9 @@ export class Judge {
     if (serving.length > 1) this.fault("removed", `${host.name} serves two revisions`);
     if (Date.now() - (host.keysChangedAt ?? 0) <= DRAIN_MS) return;
     for (const { content, state } of host.processes) {
-      const signers = this.sent.filter(({ revision }) => revision.content === content).map(({ signed }) => signed.key);
+      const signers = this.sent
+        .filter((each) => [each, ...each.tracks].some(({ revision }) => revision.content === content))
+        .map(({ signed }) => signed.key);
       if (!signers.some((key) => host.trust.includes(key)))
         this.fault("removed", `${host.name} has a distrusted process that is ${state}`);
     }
@@ -190,9 +223,12 @@ export class Judge {
     const statement = this.standing(name);
     const { revision } = statement;
     if (shown !== shortHash(revision.content)) this.fault("current", `${name} shows another revision than it has`);
-    for (const { client } of this.world.inFlight ? [] : hosts.filter((row) => row.state === "current"))
-      if (!this.isRunning(this.world.counted(client), revision))
-        this.fault("current", `${client} does not run ${name} ${revision.number}`);
+    for (const { client, track } of this.world.inFlight ? [] : hosts.filter((row) => row.state === "current")) {
+      const due = this.revisionFor(name, client);
+      if (track !== "stable") this.counts.onTracks++;
+      if (!this.isRunning(this.world.counted(client), due))
+        this.fault("current", `${client} does not run ${name} ${due.number}`);
+    }
     this.lookAtStop(name, state);
     const all = hosts.length > 0 && hosts.every((row) => row.state === "current");
     if (all && state === "done" && this.steps.at(-1) === "settle") statement.everywhere = this.steps.length;

@@ -1,5 +1,8 @@
 import { jest } from "bun:test";
-import { nextSequence, openStatement, signStatement } from "../../../src/deploy/statement.ts";
+import { tracksAfter } from "../../../src/cli/deploy/track-plan.ts";
+import { signTracks } from "../../../src/deploy/signer/tracks-choice.ts";
+import { nextSequence, openStatement } from "../../../src/deploy/statement.ts";
+import { beginsStableRollout } from "../../../src/deploy/tracks.ts";
 import { refusal } from "../../../src/event/failure.ts";
 import { question, routeTable } from "../../../src/event/route-table.ts";
 import { KEYS, revision, UPGRADE } from "./code.ts";
@@ -164,24 +167,45 @@ export class World {
     return this.revisions.set(next.content, { ...next, kind, failsOn }).get(next.content);
   }
 
-  /** What `deploy` and `upgrade` do, with `--yes`. `what` is a new revision, "again" or "rollback". */
-  send(name, what, { to, batch, maxFailures }) {
+  /**
+   * What `deploy` and `upgrade` do, with `--yes`. `what` is a new revision or an action. With a `track`, the revision is
+   * for that, and `pin` holds the stable one.
+   */
+  send(name, what, { to, track, batch, maxFailures }) {
     return this.ask(async (operations, hub) => {
       const plan = await operations.plan(name, to);
-      const kind = name === UPGRADE ? "upgrade" : "deploy";
-      const kept = plan.kept.map(({ signed }) => openStatement(signed, kind).content);
-      const rollback = what === "rollback";
-      const content = what.content ?? (rollback ? kept.find((each) => each !== kept[0]) : kept[0]);
-      if (!content || plan.to === null) return undefined;
-      const sent = this.revisions.get(content);
-      if (what.content) await (hub.revisions ?? hub.library).receive(content, sent.upload);
+      const opened = (all = []) =>
+        all.map(({ signed }) => openStatement(signed, name === UPGRADE ? "upgrade" : "deploy"));
+      const kept = opened(plan.kept);
+      const had = opened(plan.tracks).map(({ track, content, older }) => ({ ...track, content, older }));
+      const action = what.content ? (track?.kind ?? "deploy") : what;
+      const rollback = action === "rollback";
+      const ended = had.find(({ kind }) => kind === { promote: "canary", abort: "canary", unpin: "pinned" }[action]);
+      const own = { deploy: what, rollback: kept.find(({ content }) => content !== kept[0].content), promote: ended };
+      const { content } = (action in own ? own[action] : kept[0]) ?? {};
+      if (!content || plan.to === null || (["abort", "unpin"].includes(action) && !ended)) return undefined;
+      if (what.content) await (hub.revisions ?? hub.library).receive(what.content, what.upload);
+      const begun = track && {
+        ...track,
+        content: what.content ?? content,
+        older: name === UPGRADE && action === "pin",
+      };
+      const tracks = tracksAfter(had, ended, begun);
+      const stable = { content, older: name === UPGRADE && (beginsStableRollout(action) ? rollback : kept[0].older) };
       const sequence = nextSequence(plan.sequence);
-      const older = (name === UPGRADE && rollback) || undefined;
-      const signed = signStatement({ kind, fleet: plan.fleet, name, content, sequence, older }, this.key);
-      const request = { signed, to: plan.to, batch, maxFailures, settle: 0.5, rollback };
-      this.judge.sends({ ...request, sequence, revision: sent });
+      const replaces = [...had.map((each) => each.content), ...(kept[0]?.replaces ?? [])];
+      const [signed, ...others] = signTracks({ fleet: plan.fleet, name, sequence }, stable, tracks, replaces, this.key);
+      const change = {
+        action,
+        tracks: others,
+        subject: begun && tracks.indexOf(begun),
+        base: plan.kept[0]?.signed.signature ?? null,
+      };
+      const request = { signed, to: plan.to, batch, maxFailures, settle: 0.5, rollback, ...change };
+      const withRevision = (each) => ({ ...each, revision: this.revisions.get(each.content) });
+      this.judge.sends({ ...request, sequence, ...withRevision(stable), tracks: tracks.map(withRevision) });
       await operations.deploy(name, request, "front");
-      return sent;
+      return this.revisions.get(content);
     });
   }
 
