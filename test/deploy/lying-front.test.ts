@@ -154,7 +154,7 @@ test("rollback: with no record the signer shows what it will sign, and --revisio
     new RegExp(`^Revision ${hashes[0]} .*\\nIt was signed at 2.* the server has chosen it.* --revision ${hashes[0]}`),
   );
   const rollback = ["deploy", "shop", "--rollback", "--settle", "0", "--revision", hashes[1]];
-  expect(await signInCi(...rollback)).toMatchObject(refused(`no earlier good revision ${hashes[1]}`));
+  expect(await signInCi(...rollback)).toMatchObject(refused(`no revision ${hashes[1]} of shop to choose`));
   lie(() => ({ kept: [one] }));
   expect(await signInCi("deploy", "shop", "--revision", hashes[2])).toMatchObject(refused(`is not ${hashes[2]}`));
   expect(front.statements).toHaveLength(3);

@@ -31,12 +31,12 @@ import { type HubFront, hubFront, TO } from "./signing.ts";
 import {
   concernedBy,
   endedBy,
-  type Intent,
   intentIn,
   lossesOfPromotion,
   MESSAGE,
   notesOnTracks,
   TRACK_OPTIONS,
+  type TrackIntent,
   tracksAfter,
 } from "./track-plan.ts";
 
@@ -63,7 +63,7 @@ export const ROLLOUT_OPTIONS: Record<string, Option> = {
 
 /** Chooses among the revisions that the server has. Throws `UserError` unless that one may be signed anew. */
 function chooseFor(
-  { action, subject }: Intent,
+  { action, subject }: TrackIntent,
   kept: readonly KeptRevision[],
   tracks: readonly StandingTrack[],
   wish: Wish,
@@ -81,7 +81,7 @@ function chooseFor(
   );
 }
 
-const ORIGINS: Partial<Record<Intent["action"], string>> = {
+const ORIGINS: Partial<Record<TrackIntent["action"], string>> = {
   rollback: "the last good one",
   promote: "the canary, promoted",
   abort: "the stable one",
@@ -89,7 +89,12 @@ const ORIGINS: Partial<Record<Intent["action"], string>> = {
   pin: "pinned",
 };
 
-function proposalOf(chosen: KeptRevision, { action }: Intent, wish: Wish, entries: readonly SignedEntry[]): Proposal {
+function proposalOf(
+  chosen: KeptRevision,
+  { action }: TrackIntent,
+  wish: Wish,
+  entries: readonly SignedEntry[],
+): Proposal {
   const { content, sequence, offers, release, proven, statement } = chosen;
   checkOwnKey(chosen, wish);
   const version = release && (proven ? release : `said by the server to be ${release}`);
@@ -110,7 +115,7 @@ async function planFor(
   front: HubFront,
   name: string,
   asked: string | undefined,
-  { action, subject }: Intent,
+  { action, subject }: TrackIntent,
 ): Promise<DeployPlan> {
   const query = Object.entries({ to: asked, track: subject?.to }).flatMap(([key, value]) =>
     value ? `${key}=${encodeURIComponent(value)}` : [],

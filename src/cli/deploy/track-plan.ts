@@ -27,7 +27,7 @@ export const TRACK_OPTIONS = {
   message: { kind: MESSAGE, short: "m", help: "Why, for the history" },
 } satisfies Record<string, Option>;
 
-export interface Intent {
+export interface TrackIntent {
   readonly action: TrackAction;
   /** The track that it begins. */
   readonly subject: TrackName | undefined;
@@ -36,9 +36,10 @@ export interface Intent {
 }
 
 /** Throws `UsageError`. */
-export function intentIn(input: Input, withFiles: boolean): Intent {
+export function intentIn(input: Input, withFiles: boolean): TrackIntent {
   const switches = (["rollback", "promote", "abort"] as const).filter((flag) => input.get(flag, kinds.flag));
-  const [given, other] = [...switches, ...(["canary", "pin", "unpin"] as const).filter((flag) => flag in input.flags)];
+  const choices = [...switches, ...(["canary", "pin", "unpin"] as const).filter((flag) => flag in input.flags)];
+  const [given, other] = choices;
   if (other) throw new UsageError(`--${given} and --${other} do not go together. Run the command once for each.`);
   const action = given ?? (withFiles ? "deploy" : "again");
   const to = action === "canary" || action === "pin" ? input.get(action, TO) : undefined;
@@ -54,7 +55,7 @@ export function intentIn(input: Input, withFiles: boolean): Intent {
 /** The track that the command ends, if any. `content` is that of a new stable revision. Throws `UserError`. */
 export function endedBy(
   name: string,
-  { action, unpinned }: Intent,
+  { action, unpinned }: TrackIntent,
   tracks: readonly StandingTrack[],
   content?: string,
 ): StandingTrack | undefined {
@@ -86,7 +87,7 @@ export function tracksAfter(
 
 /** Says which hosts a change is for: those of the track that it begins or ends, or else all that are on no other. */
 export function concernedBy(
-  { action, subject }: Intent,
+  { action, subject }: TrackIntent,
   { matched = [] }: DeployPlan,
   tracks: readonly StandingTrack[],
   ended: StandingTrack | undefined,
@@ -102,7 +103,7 @@ export function concernedBy(
 /** What becomes of the other tracks, a sentence each. */
 export function notesOnTracks(
   name: string,
-  { action, subject }: Intent,
+  { action, subject }: TrackIntent,
   { matched = [], isStopped }: DeployPlan,
   tracks: readonly StandingTrack[],
   ended: StandingTrack | undefined,
