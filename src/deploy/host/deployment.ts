@@ -327,7 +327,8 @@ export class HostDeployment {
     this.settings.stop();
     this.started = false;
     this.repair.stop();
-    void this.slot.vacate();
+    // The slot holds its revision until its process has ended, which may be after the next sweep.
+    void this.slot.vacate().then(() => this.sweepLater());
   }
 
   /** Throws `UserError`, and then changes nothing. */
@@ -357,6 +358,10 @@ export class HostDeployment {
 
   private changed(): void {
     void this.host.report();
+    this.sweepLater();
+  }
+
+  private sweepLater(): void {
     this.work = this.work.then(() => this.sweep()).catch(ignore);
   }
 
