@@ -116,7 +116,7 @@ export class DeployAgent {
 
   figuresOf(name: string): DeploymentFigures | undefined {
     const deployment = this.deployments.get(name);
-    return deployment instanceof HostDeployment && deployment.holding.revision ? deployment.figures : undefined;
+    return deployment instanceof HostDeployment && deployment.holding.revision ? deployment.count.figures : undefined;
   }
 
   /** The values that a script gets with `run --with`. Throws `Refused`. */

@@ -1,9 +1,9 @@
 import { join } from "node:path";
-import { ignore, kindOf, messageOf, UserError } from "../../base/errors.ts";
+import { ignore, messageOf, UserError } from "../../base/errors.ts";
 import { unlessAborted } from "../../base/wait.ts";
-import type { Candidate, CodeSlot, DeploymentFigures, SettingValues, UnpackedCode } from "../../event/deployed-code.ts";
+import type { Candidate, CodeSlot, SettingValues, UnpackedCode } from "../../event/deployed-code.ts";
 import { Refused } from "../../event/failure.ts";
-import { StateFile } from "../../storage/state-file.ts";
+import { HeldState } from "../../storage/held-state.ts";
 import { clearFault, setFault } from "../../telemetry/faults.ts";
 import { log } from "../../telemetry/log.ts";
 import { shortHash } from "../blocks.ts";
@@ -15,6 +15,7 @@ import { Attempts, takenOf } from "./attempts.ts";
 import { DeploymentSettings, type SettingsState } from "./deployment-settings.ts";
 import { type DeploymentState, ownFactKeys, withFacts } from "./deployment-state.ts";
 import { fromServer, Interrupted } from "./fetch.ts";
+import { FigureCount } from "./figure-count.ts";
 import { type HeldValues, valuesOf } from "./held-values.ts";
 import type { HostParts } from "./parts.ts";
 import { RevisionRepair } from "./revision-repair.ts";
@@ -26,18 +27,13 @@ const ANY_CONTENT = "*";
 /** One deployment on a host: what it runs, and its attempts at something newer. */
 export class HostDeployment {
   readonly settings: DeploymentSettings;
-  private state: DeploymentState = {};
-  private readonly file: StateFile<DeploymentState>;
+  readonly count: FigureCount;
+  private readonly record: HeldState<DeploymentState>;
   private readonly slot: CodeSlot;
   private readonly repair: RevisionRepair;
   private started = false;
-  private counting: { readonly from?: number | undefined; readonly start: DeploymentFigures } = {
-    start: { calls: 0, errors: 0, restarts: 0 },
-  };
   /** Why the revision that the host had taken could not be started. */
   private fault: string | undefined;
-  /** The reason why nothing here may touch the deployment, if its state is from a newer restpipe. */
-  private foreign: string | undefined;
   private readonly attempts: Attempts;
   /**
    * The content that an interrupted attempt has partly fetched, which is kept for the next attempt to go on from. Just
@@ -55,23 +51,19 @@ export class HostDeployment {
     private readonly host: HostParts,
   ) {
     this.slot = host.runner.slot(name, { changed: () => this.changed(), prepare: () => this.checkFiles() });
-    this.file = new StateFile(join(dir, "state.json"), host.disk.files);
+    this.count = new FigureCount(this.slot);
+    this.record = new HeldState(join(dir, "state.json"), host.disk.files, true);
     this.repair = new RevisionRepair(name, host, () => {
       this.vacate();
       this.review();
     });
-    try {
-      this.state = this.file.open() ?? {};
-    } catch (error) {
-      if (kindOf(error) === "newer") this.foreign = messageOf(error);
-      this.noteFault(messageOf(error));
-    }
+    if (this.record.fault) this.noteFault(this.record.fault);
     this.attempts = new Attempts(name, host, this.state.declined);
     this.settings = new DeploymentSettings(name, host, {
       state: () => this.state.settings ?? {},
       save: (settings) => this.saveSettings(settings),
       trySave: (settings) => this.trySave({ settings }),
-      obstacle: () => this.foreign,
+      obstacle: () => this.record.obstacle,
       isRunning: () => this.started,
       enqueue: (work) => {
         this.work = this.work.then(work).then(() => this.changed());
@@ -120,19 +112,16 @@ export class HostDeployment {
       }
   }
 
-  /** Since the present revision or the canary began, or the node started, whichever was last. */
-  get figures(): DeploymentFigures {
-    const { calls, errors, restarts } = this.slot.figures;
-    const { start } = this.counting;
-    return { calls: calls - start.calls, errors: errors - start.errors, restarts: restarts - start.restarts };
-  }
-
   obey(order: Order): void {
     if (order.action === "take" && order.renews) {
       this.renew(order);
       return;
     }
-    const attempt = this.attempts.begin(order, this.inForce.taken, this.name === UPGRADE ? NO_UPGRADES : this.foreign);
+    const attempt = this.attempts.begin(
+      order,
+      this.inForce.taken,
+      this.name === UPGRADE ? NO_UPGRADES : this.record.obstacle,
+    );
     if (attempt) this.work = this.work.then(() => this.pursue(attempt));
     if (order.action === "drop") this.drop();
   }
@@ -165,6 +154,10 @@ export class HostDeployment {
     this.repair.stop();
   }
 
+  private get state(): DeploymentState {
+    return this.record.state;
+  }
+
   /**
    * The state, or an empty one if its key is no longer trusted. Such a key may have been stolen, so neither its code
    * nor its sequence holds.
@@ -184,12 +177,7 @@ export class HostDeployment {
     const renewal = this.attempts.renewal(order, this.inForce.taken, this.holding.revision);
     if (!renewal) return;
     this.trySave({ taken: takenOf(renewal) });
-    this.count(renewal, false);
-  }
-
-  private count({ countsFrom }: Attempt, isNewRevision: boolean): void {
-    if (isNewRevision || countsFrom !== this.counting.from)
-      this.counting = { from: countsFrom, start: { ...this.slot.figures } };
+    this.count.taken(renewal.countsFrom, false);
   }
 
   private folderOf(content: string): string {
@@ -229,7 +217,7 @@ export class HostDeployment {
     try {
       const before = this.state.running?.revision;
       await this.install(attempt);
-      this.count(attempt, before !== attempt.content);
+      this.count.taken(attempt.countsFrom, before !== attempt.content);
       this.attempts.end(attempt);
       this.partial = undefined;
       log.info(`The deployment ${this.name} is on revision ${shortHash(attempt.content)}`);
@@ -311,7 +299,7 @@ export class HostDeployment {
   }
 
   private drop(): void {
-    if (this.foreign || (!this.state.running && !this.attempts.declined.length && !this.partial)) return;
+    if (this.record.obstacle || (!this.state.running && !this.attempts.declined.length && !this.partial)) return;
     if (this.state.running)
       log.info(`The deployment ${this.name} is dropped. Its data stays in ${join(this.dir, "data")}`);
     this.attempts.declined = [];
@@ -333,21 +321,12 @@ export class HostDeployment {
 
   /** Throws `UserError`, and then changes nothing. */
   private save(changes: DeploymentState): void {
-    const state = { ...this.state, ...changes, declined: this.attempts.verdicts };
-    this.file.write(state);
-    this.state = state;
+    this.record.save({ ...changes, declined: this.attempts.verdicts });
   }
 
-  /**
-   * Saves a change, or keeps it only in memory if the write fails. It is for a change that may be lost with the
-   * process, because the server would then order it again.
-   */
+  /** This is for a change that may be lost with the process, because the server would then order it again. */
   private trySave(changes: DeploymentState): void {
-    try {
-      this.save(changes);
-    } catch {
-      this.state = { ...this.state, ...changes };
-    }
+    this.record.trySave({ ...changes, declined: this.attempts.verdicts });
   }
 
   private noteFault(fault: string | undefined): void {
@@ -366,7 +345,7 @@ export class HostDeployment {
   }
 
   private async sweep(): Promise<void> {
-    if (this.foreign || this.partial === ANY_CONTENT) return;
+    if (this.record.obstacle || this.partial === ANY_CONTENT) return;
     const { running, previous } = this.state;
     const kept = [running?.revision, previous, this.attempts.current?.content, this.partial, ...this.slot.revisions()];
     const folders = new Set(kept.flatMap((content) => (content ? this.folderOf(content) : [])));

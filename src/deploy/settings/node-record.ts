@@ -1,6 +1,7 @@
 import { join } from "node:path";
-import { kindOf, messageOf, UserError } from "../../base/errors.ts";
-import { type FileAccess, StateFile } from "../../storage/state-file.ts";
+import { messageOf, UserError } from "../../base/errors.ts";
+import { HeldState } from "../../storage/held-state.ts";
+import type { FileAccess } from "../../storage/state-file.ts";
 import { NODE_SETTINGS_FILE } from "../folders.ts";
 import { MOST_TRIALS, type Taken } from "../host/attempts.ts";
 import type { HeldValues } from "../host/held-values.ts";
@@ -24,41 +25,10 @@ interface NodeSettingsState {
   readonly declined?: readonly Declined[];
 }
 
-/** The record of what the fleet has set on a client. If the disk takes no writes, this process still goes by it. */
-export class NodeSettingsRecord {
-  state: NodeSettingsState = {};
-  /** Why the file cannot be read, and so is left alone. */
-  obstacle: string | undefined;
-  private readonly file: StateFile<NodeSettingsState>;
-
+/** The record of what the fleet has set on a client. */
+export class NodeSettingsRecord extends HeldState<NodeSettingsState> {
   constructor(stateDir: string, files?: FileAccess) {
-    this.file = new StateFile(join(stateDir, NODE_SETTINGS_FILE), files);
-    this.read();
-  }
-
-  /** Another process may have written the file. `mend` says that this process is the client, and so may repair it. */
-  read(mend = false): void {
-    try {
-      this.state = (mend ? this.file.open() : this.file.read()) ?? {};
-    } catch (error) {
-      this.state = {};
-      if (kindOf(error) === "newer") this.obstacle = messageOf(error);
-    }
-  }
-
-  /** Throws `UserError`, and then changes nothing. */
-  save(changes: NodeSettingsState): void {
-    const state = { ...this.state, ...changes };
-    this.file.write(state);
-    this.state = state;
-  }
-
-  trySave(changes: NodeSettingsState): void {
-    try {
-      this.save(changes);
-    } catch {
-      this.state = { ...this.state, ...changes };
-    }
+    super(join(stateDir, NODE_SETTINGS_FILE), files);
   }
 
   /** Counts one more start for the trial, and returns the trial as it was. Returns nothing if none is to be started. */

@@ -1,8 +1,8 @@
 import { existsSync, realpathSync, statSync } from "node:fs";
 import { join } from "node:path";
-import { kindOf, messageOf } from "../../base/errors.ts";
 import { ancestorsOf } from "../../base/paths.ts";
-import { type FileAccess, StateFile } from "../../storage/state-file.ts";
+import { HeldState } from "../../storage/held-state.ts";
+import type { FileAccess } from "../../storage/state-file.ts";
 import { UPGRADE_FOLDER } from "../folders.ts";
 import type { Taken } from "../host/attempts.ts";
 import type { Declined } from "../messages.ts";
@@ -70,46 +70,13 @@ export interface UpgradeState {
   readonly declined?: readonly Declined[];
 }
 
-/** The record of a client's upgrade. When the disk takes no writes, this process still goes by what it would have written. */
-export class UpgradeRecord {
-  state: UpgradeState = {};
-  /** Why the file cannot be read, and so is left alone. */
-  obstacle: string | undefined;
+/** The record of a client's upgrade. */
+export class UpgradeRecord extends HeldState<UpgradeState> {
   readonly dir: string;
-  private readonly file: StateFile<UpgradeState>;
 
   constructor(stateDir: string, files?: FileAccess) {
+    super(join(stateDir, UPGRADE_FOLDER, "state.json"), files);
     this.dir = join(stateDir, UPGRADE_FOLDER);
-    this.file = new StateFile(join(this.dir, "state.json"), files);
-    this.read();
-  }
-
-  /**
-   * Reads the file, which another process may have written. `mend` says that this process is the client, and so may
-   * repair the file.
-   */
-  read(mend = false): void {
-    try {
-      this.state = (mend ? this.file.open() : this.file.read()) ?? {};
-    } catch (error) {
-      this.state = {};
-      if (kindOf(error) === "newer") this.obstacle = messageOf(error);
-    }
-  }
-
-  /** Throws `UserError`, and then changes nothing. */
-  save(changes: UpgradeState): void {
-    const state = { ...this.state, ...changes };
-    this.file.write(state);
-    this.state = state;
-  }
-
-  trySave(changes: UpgradeState): void {
-    try {
-      this.save(changes);
-    } catch {
-      this.state = { ...this.state, ...changes };
-    }
   }
 
   /** Ends the trial. If a cause is given, it is recorded as the verdict against the binary. */
