@@ -39,3 +39,8 @@ export function trackInWords(track: TrackName | undefined): string {
   if (!track) return "the stable revision";
   return `the ${track.kind === "canary" ? "canary" : "pin"} on ${track.to}`;
 }
+
+/** It stands for a track and its revision in the signer's record. */
+export function markOfTrack({ kind, to, content }: TrackName & { readonly content: string }): string {
+  return hashOf(JSON.stringify([kind, to, content])).slice(0, 16);
+}

@@ -57,7 +57,7 @@ export function printLosses(losses: readonly string[]): void {
 }
 
 /** What is about to be signed. In a rollback, `earlierSequence` is the one that it had before. */
-export interface Sending extends Pick<SignedEntry, "content" | "release" | "tracks"> {
+export interface Sending extends Pick<SignedEntry, "content" | "release" | "tracks" | "marks"> {
   /** The track to follow. */
   readonly focus?: Focus;
   readonly earlierSequence?: number | undefined;
@@ -69,7 +69,7 @@ export interface Sending extends Pick<SignedEntry, "content" | "release" | "trac
 export async function sendAndFollow(
   input: Input,
   { front, signer, plan, wish }: { front: HubFront; signer: CodeSigner; plan: SignerPlan; wish: Wish },
-  { content, release, tracks, focus, earlierSequence, send }: Sending,
+  { content, release, tracks, marks, focus, earlierSequence, send }: Sending,
 ): Promise<number> {
   const { record } = signer;
   const { fleet } = plan;
@@ -81,7 +81,7 @@ export async function sendAndFollow(
       `The server gives ${plan.sequence} as the last sequence. That is far ahead of this clock, and no key of yours is shown to have signed it, so it is not followed. If hosts then refuse to go back from it, deploy again with --above ${plan.sequence}.`,
     );
   // It is noted first, since the server may keep a statement whatever it answers.
-  const entry = { sequence, content, release, tracks, fate: "signed" } as const;
+  const entry = { sequence, content, release, tracks, marks, fate: "signed" } as const;
   record.change(fleet, name, (entries) => [...entries, entry]);
   await send(sequence);
   record.change(fleet, name, (entries) => afterSending(entries, entry, wish.rollback ? earlierSequence : undefined));

@@ -174,9 +174,13 @@ export class Attempts {
       throw new UserError(`The statement was signed for other hosts: ${track.to}.`);
     // The statements of one change have one sequence, and a host may go from any of them to another.
     const isOfSameChange = signed.text === taken?.signed.text || (!!tracks && tracks === tracksOf(taken));
+    const fix =
+      statement.kind === "settings"
+        ? `Set the values that you want with \`restpipe set ${deploymentOf(this.name)}\`.`
+        : "Deploy the version that you want from its files.";
     if (taken && (sequence < taken.sequence || (sequence === taken.sequence && !isOfSameChange)))
       throw new UserError(
-        `This host has taken sequence ${taken.sequence}, and does not go back to the older ${sequence}. Deploy the version that you want from its files.`,
+        `This host has taken sequence ${taken.sequence}, and does not go back to the older ${sequence}. ${fix}`,
       );
     return statement;
   }

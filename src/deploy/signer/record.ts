@@ -18,6 +18,8 @@ export interface SignedEntry {
   readonly release?: string | undefined;
   /** The digest of the deployment's tracks, if it had any. `content` is always that of the stable one. */
   readonly tracks?: string | undefined;
+  /** A mark of each of those tracks. */
+  readonly marks?: readonly string[] | undefined;
   /**
    * `signed` until the server has accepted it, and `sent` until its rollout has been seen to end. One that a rollback has
    * gone back past is `withdrawn`.

@@ -3,7 +3,7 @@ import { LIMITS } from "../../base/limits.ts";
 import type { DeployPlan, PlannedTrack } from "../hub/plan.ts";
 import type { SigningKey } from "../keys.ts";
 import { type DeployStatement, kindOfName, type Signed, signStatement, UPGRADE } from "../statement.ts";
-import { digestOfTracks, type TrackName } from "../tracks.ts";
+import { digestOfTracks, markOfTrack, type TrackName } from "../tracks.ts";
 import { checkOwnKey, type KeptRevision, keptRevisionsOf, signedAtOf, type Wish } from "./choice.ts";
 import type { SignedEntry } from "./record.ts";
 
@@ -22,6 +22,8 @@ export type StandingTrack = TrackName & TrackRevision & Omit<PlannedTrack, "sign
 
 export interface StandingTracks {
   readonly tracks: readonly StandingTrack[];
+  /** Those that the server still gives, though they have been ended from this machine. They are not signed again. */
+  readonly withdrawn: readonly StandingTrack[];
   /** The contents of the canaries and pins that an upgrade has had. */
   readonly replaces: readonly string[];
   /** Why they may not be what the operator last signed, a sentence each. */
@@ -60,18 +62,24 @@ export function standingTracksOf(
   } catch (error) {
     if (needs) throw error;
     const hasAny = !!plan.tracks?.length || !!stable?.statement.tracks;
-    return { tracks: [], replaces: [], losses: hasAny ? [`The canary and the pins. ${messageOf(error)}`] : [] };
+    return {
+      tracks: [],
+      withdrawn: [],
+      replaces: [],
+      losses: hasAny ? [`The canary and the pins. ${messageOf(error)}`] : [],
+    };
   }
   const last = entries.findLast(({ fate }) => fate !== "signed");
   const isOutdated = !!stable && !!last && last.sequence > stable.sequence && last.tracks !== stable.statement.tracks;
   const losses = isOutdated
     ? [
-        `The change to the canary or the pins that was sent from here at ${signedAtOf(last.sequence)}. The server gives them as they were before, so it may have been restored, or be lying`,
+        `The change to the canary or the pins that was sent from here at ${signedAtOf(last.sequence)}. The server gives them as they were before, so it may have been restored, or be lying. Those that have been ended since stay ended, and any that were begun since are lost`,
       ]
     : [];
+  const withdrawn = isOutdated ? tracks.filter((track) => !last.marks?.includes(markOfTrack(track))) : [];
   const isOwn = !!stable && (wish.keys?.has(stable.key) ?? true);
   const replaces = [...tracks.map(({ content }) => content), ...((isOwn && stable?.statement.replaces) || [])];
-  return { tracks, replaces, losses };
+  return { tracks: tracks.filter((track) => !withdrawn.includes(track)), withdrawn, replaces, losses };
 }
 
 /** Signs the stable revision and then each track, as one change. */
