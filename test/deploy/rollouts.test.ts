@@ -46,7 +46,7 @@ test("a newer revision overtakes one whose check hangs, or that never finishes l
   await ops.deploy("shop", versioned(2));
   expect([await ops.version("web1"), (await stuck).stderr]).toEqual([
     2,
-    "Another revision of shop has been deployed meanwhile.\n",
+    "Another change to shop has been sent meanwhile.\n",
   ]);
 });
 

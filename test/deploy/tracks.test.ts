@@ -111,13 +111,64 @@ test("a pin beats the canary, outlives the revisions that a server keeps, and li
   await add("w2");
   await ops.reaches("shop", { w2: "current" });
   await ops.attempt("shop", BAD, "--batch", "1");
-  await change("--pin", "nobody");
+  await change("--pin", "nobody", "--revision", revision);
   expect(await ops.status("shop")).toMatchObject({ state: "stopped", failures: 1 });
   expect(await ops.states("shop")).toMatchObject({ w1: "failed", w2: "waiting", s1: "current" });
   await change("--rollback", "--revision", revision);
   expect((await attempt("--unpin", "s9")).stderr).toContain("It has: s9*; s90; nobody");
   await change("--unpin", "s9*");
   expect(await versions("s9", "s90", "w1")).toEqual([7, 4, 4]);
+});
+
+test("a command that would move hosts where its author may not mean says so first", async () => {
+  const { ops, attempt, change, versions } = await startShop(["c1", "c2", "w1", "w2"]);
+  const refusal = async (...flags) => {
+    const { stdout, stderr } = await attempt(...flags);
+    expect(stderr).toContain("add --yes");
+    return stdout;
+  };
+  await ops.deploy("shop", showing(2), "--canary", "c*");
+  const canary = (await ops.host("shop", "c1")).revision;
+  expect(await refusal("--pin", "c1")).toContain(`c1 would leave the revision ${canary}`);
+  expect(await refusal("--canary", "typo*")).toContain("The canary on c1, c2, since no host matches");
+
+  await change("--pin", "c1", "--yes");
+  expect((await change("--unpin", "c1")).stdout).toMatch(/c1 will go to the canary on c\*.*c1: current/s);
+  expect(await versions("c1")).toEqual([2]);
+
+  await ops.attempt("shop", BAD, "--batch", "1");
+  expect(await refusal("--pin", "w2")).toContain("has stopped, and the pin would hold its hosts on that revision");
+  expect(await refusal("--abort")).toContain("First run `restpipe deploy shop --rollback`");
+  await change("--rollback");
+  await change("--abort");
+  expect(await versions("c1", "c2", "w1", "w2")).toEqual([1, 1, 1, 1]);
+
+  await ops.attempt("shop", BAD, "--canary", "c1");
+  expect(await refusal(project(BAD))).toContain("The canary is failing");
+});
+
+test("a restored server brings back no canary or pin that has been ended since its backup", async () => {
+  const { server, key, ops, clients, change } = await startShop(["w1", "w2"]);
+  await ops.deploy("shop", showing(2), "--canary", "w1");
+  await change("--pin", "w2");
+  const [backup, dir] = ["hub.tar.gz", "server"].map((name) => join(tempDir(), name));
+  await mustRestpipe(["backup", backup, "--dir", server.dir]);
+  await change("--abort");
+  await change("--unpin", "w2");
+  await ops.deploy("shop", showing(3));
+  await server.kill();
+  await mustRestpipe(["restore", backup, "--dir", dir]);
+  const restored = operator(await startServer([], { dir, port: server.port }), key);
+  await Promise.all(clients.map((client) => client.healthy()));
+
+  const fromElsewhere = ["deploy", "shop", project(showing(4)), "--dry-run", "--sign", key.file, "--dir", dir];
+  await eventually(async () =>
+    (await restpipe(fromElsewhere, { env: { XDG_STATE_HOME: tempDir() } })).stdout.includes(
+      "would be put on the canary on w1",
+    ),
+  );
+  expect((await restored.deploy("shop", showing(4), "--yes")).stdout).toContain("ended since stay ended");
+  expect(await tracksOf(restored).versions("w1", "w2")).toEqual([4, 4]);
 });
 
 test("the history says who deployed what and why, from which commit, and how it ended; so does the audit trail", async () => {

@@ -58,7 +58,9 @@ export const clients: Command = {
           : [state, row.degraded && "degraded", row.duplicate && "duplicate"].filter(Boolean).join(", "),
         address,
         protocol,
-        row.installedVersion ? `${version} (over ${row.installedVersion})` : version,
+        row.installedVersion && row.installedVersion !== version
+          ? `${version} (over ${row.installedVersion})`
+          : version,
         shortTime(row.connectedSince ?? row.lastSeen),
         roundTripMs,
         inflight,

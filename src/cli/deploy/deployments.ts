@@ -35,11 +35,24 @@ function rolloutNameIn(input: Input): string {
   return isRolloutName(given) ? given : deploymentNameIn(input);
 }
 
-/** The one track that a command has changed. */
-export type Focus = TrackName | "stable";
+/** The one track that a command has changed, or the hosts of one that it has ended. */
+export type Focus = TrackName | "stable" | Set<string>;
+
+/** A deployment's status as if it had only these hosts. It has stopped if a track that one of them is on has. */
+function ofHosts(status: Listed, names: Set<string>): Listed {
+  const hosts = status.hosts.filter(({ client }) => names.has(client));
+  const tracks = status.tracks?.filter(({ track, to }) =>
+    hosts.some((host) => host.track === track && (host.pin ?? to) === to),
+  );
+  const stopped = tracks?.find(({ state }) => state === "stopped");
+  if (stopped) return { ...status, ...stopped, hosts, tracks: [stopped] };
+  const state = tracks?.some((each) => each.state === "running") ? "running" : "done";
+  return { ...status, revision: tracks?.[0]?.revision ?? status.revision, state, hosts, tracks };
+}
 
 /** A deployment's status as if it had only this track. */
 function focused(status: Listed, focus: Focus | undefined): Listed {
+  if (focus instanceof Set) return ofHosts(status, focus);
   if (!focus || (status.tracks?.length ?? 0) < 2) return status;
   const { kind, to } = focus === "stable" ? { kind: focus, to: status.to } : focus;
   const track = status.tracks?.find((each) => each.track === kind && each.to === to);
@@ -97,7 +110,7 @@ export async function followRollout(
     const started = performance.now();
     const status = focused(await ask("").finally(() => line.clear()), focus);
     followed ??= status.sequence;
-    if (status.sequence > followed) throw new UserError(`Another revision of ${name} has been deployed meanwhile.`);
+    if (status.sequence > followed) throw new UserError(`Another change to ${name} has been sent meanwhile.`);
     for (const { client, state, cause } of status.sequence === followed ? status.hosts : []) {
       if ((state !== "current" && state !== "failed") || told.get(client) === state) continue;
       told.set(client, state);

@@ -27,7 +27,7 @@ function printDeployments(deployments: readonly DeploymentStatus[]): void {
         revision,
         to,
         shortTime(deployedAt),
-        progressOfDeployment(counts),
+        Object.keys(counts).length ? progressOfDeployment(counts) : "no host is on it",
       ]);
     }),
   );
@@ -63,12 +63,18 @@ function printComparison(tracks: readonly TrackStatus[]): void {
   out.log("\nSince the canary began, as the connected hosts that run each revision have counted:");
   printTable(
     ["TRACK", "HOSTS", "FAILURES", "COUNTED", "RESTARTS", "CALLS", "ERRORS"],
-    tracks.map(({ track, counts, failures, figures }) => {
+    tracks.map(({ track, to, counts, failures, figures }) => {
       const { counted = 0, restarts = 0, calls = 0, errors = 0 } = figures ?? {};
       const hosts = Object.values(counts).reduce((sum, count) => sum + count, 0);
       const share = calls ? ` (${((100 * errors) / calls).toFixed(1)}%)` : "";
       const counters = counted ? [restarts, calls, `${errors}${share}`] : [undefined, undefined, undefined];
-      return [track, hosts, Math.max(failures, counts.failed ?? 0), counted, ...counters];
+      return [
+        track === "pinned" ? `pinned ${to}` : track,
+        hosts,
+        Math.max(failures, counts.failed ?? 0),
+        counted,
+        ...counters,
+      ];
     }),
   );
 }

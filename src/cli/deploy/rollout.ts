@@ -18,7 +18,7 @@ import {
 import type { SignedEntry } from "../../deploy/signer/record.ts";
 import { type StandingTrack, signTracks, standingTracksOf } from "../../deploy/signer/tracks-choice.ts";
 import { kindOfName, openStatement, type Signed, UPGRADE } from "../../deploy/statement.ts";
-import { beginsStableRollout, digestOfTracks, isSameTrack } from "../../deploy/tracks.ts";
+import { beginsStableRollout, digestOfTracks, isSameTrack, markOfTrack } from "../../deploy/tracks.ts";
 import type { Input, Option } from "../command.ts";
 import { out } from "../output.ts";
 import type { Proposal } from "./deploy-plan.ts";
@@ -32,8 +32,9 @@ import {
   concernedBy,
   endedBy,
   intentIn,
-  lossesOfPromotion,
+  lossesOnTracks,
   MESSAGE,
+  notesOnReturn,
   notesOnTracks,
   TRACK_OPTIONS,
   type TrackIntent,
@@ -73,12 +74,15 @@ function chooseFor(
   const all = [...kept, ...tracks.map((track) => track.kept)];
   const canary = tracks.find(({ kind }) => kind === "canary")?.kept;
   if (action === "again" || action === "rollback") return chooseKept(revision ? all : kept, wish, entries);
-  if (revision) return revisionNamed(action === "promote" && canary ? [canary] : all, name, revision);
-  if (action !== "promote" && subject?.kind !== "canary") return kept[0] as KeptRevision;
+  if (action === "promote") {
+    if (!canary) throw new UserError(`${name} has no canary to promote.`);
+    if (canary.content.startsWith(revision ?? "")) return canary;
+    throw new UserError(`The canary of ${name} is not ${revision}, but ${shortHash(canary.content)}.`);
+  }
+  if (revision) return revisionNamed(all, name, revision);
+  if (subject?.kind !== "canary") return kept[0] as KeptRevision;
   if (canary) return canary;
-  throw new UsageError(
-    action === "promote" ? `${name} has no canary to promote.` : "A canary takes a FILE, or --revision.",
-  );
+  throw new UsageError("A canary takes a FILE, or --revision.");
 }
 
 const ORIGINS: Partial<Record<TrackIntent["action"], string>> = {
@@ -86,7 +90,7 @@ const ORIGINS: Partial<Record<TrackIntent["action"], string>> = {
   promote: "the canary, promoted",
   abort: "the stable one",
   unpin: "the stable one",
-  pin: "pinned",
+  pin: "for the pin to hold",
 };
 
 function proposalOf(
@@ -170,7 +174,10 @@ export async function rollOut(input: Input, name: string, fromFiles: FromFiles |
     ? await propose()
     : proposalOf(chooseFor(intent, kept, standing.tracks, wish, entries), intent, wish, entries);
   const { built, gathering, content, commit } = proposal;
-  const ended = endedBy(name, intent, standing.tracks, subject ? undefined : content);
+  // After a restore, the server must be told again of the end of a track.
+  const endable =
+    action === "abort" || action === "unpin" ? [...standing.tracks, ...standing.withdrawn] : standing.tracks;
+  const ended = endedBy(name, intent, endable, subject ? undefined : content);
   // A change to another track signs the stable revision anew too.
   const carried = beginsStableRollout(action) ? undefined : (kept[0] as KeptRevision);
   if (carried) checkOwnKey(carried, wish);
@@ -186,14 +193,17 @@ export async function rollOut(input: Input, name: string, fromFiles: FromFiles |
       : isReturn
         ? []
         : lossesOf(name, own, proposal);
-  const ofPromotion = action === "promote" && ended ? lossesOfPromotion(ended, plan) : [];
-  const losses = [...ofRevision, ...ofPromotion, ...standing.losses, ...(contradiction ? [contradiction] : [])];
+  const ofTracks = lossesOnTracks(name, intent, plan, standing.tracks, ended, content);
+  const losses = [...ofRevision, ...ofTracks, ...standing.losses, ...(contradiction ? [contradiction] : [])];
   const request = { to: plan.to as string, ...pacing, rollback };
   const replaced = isReturn ? ended : standing.tracks.find((track) => isSameTrack(track, subject));
   const before = replaced?.content ?? (plan.kept[0] && openStatement(plan.kept[0].signed, kindOfName(name)).content);
   const shown = { ...request, to: (subject ?? replaced)?.to ?? request.to };
   printPlan(name, own, proposal, before, shown, signer.isFirstUse(front.address, plan));
-  const notes = notesOnTracks(name, intent, plan, standing.tracks, ended);
+  const notes = [
+    ...notesOnTracks(name, intent, plan, standing.tracks, ended),
+    ...(isReturn && ended ? notesOnReturn(standing.tracks, ended) : []),
+  ];
   for (const note of notes) out.log(note);
   if (gathering) warnOfFiles(gathering);
   printLosses(losses);
@@ -240,7 +250,8 @@ export async function rollOut(input: Input, name: string, fromFiles: FromFiles |
   const sending = {
     ...stable,
     tracks: digestOfTracks(stable.content, tracks),
-    focus: subject ?? ("stable" as const),
+    marks: tracks.length ? tracks.map(markOfTrack) : undefined,
+    focus: subject ?? (isReturn ? new Set(ended?.hosts) : ("stable" as const)),
     send,
   };
   return sendAndFollow(input, { front, signer, plan, wish }, sending);

@@ -33,7 +33,11 @@ export interface TrackIntent {
   readonly subject: TrackName | undefined;
   /** The selector of `--unpin`. */
   readonly unpinned: string | undefined;
+  /** Whether it was given a file or `--revision`. */
+  readonly namesRevision: boolean;
 }
+
+type Loss = string | false | undefined;
 
 /** Throws `UsageError`. */
 export function intentIn(input: Input, withFiles: boolean): TrackIntent {
@@ -49,7 +53,7 @@ export function intentIn(input: Input, withFiles: boolean): TrackIntent {
   if ((given === "abort" || given === "unpin") && input.flags.revision)
     throw new UsageError(`--${given} takes no --revision.`);
   const subject = to === undefined ? undefined : ({ kind: action === "pin" ? "pinned" : "canary", to } as const);
-  return { action, subject, unpinned: input.get("unpin", TO) };
+  return { action, subject, unpinned: input.get("unpin", TO), namesRevision: withFiles || "revision" in input.flags };
 }
 
 /** The track that the command ends, if any. `content` is that of a new stable revision. Throws `UserError`. */
@@ -104,7 +108,7 @@ export function concernedBy(
 export function notesOnTracks(
   name: string,
   { action, subject }: TrackIntent,
-  { matched = [], isStopped }: DeployPlan,
+  { matched = [] }: DeployPlan,
   tracks: readonly StandingTrack[],
   ended: StandingTrack | undefined,
 ): string[] {
@@ -126,15 +130,74 @@ export function notesOnTracks(
         `This does not reach the ${track.hosts.length} host(s) of ${what}, which stays.${isCanary ? ` \`${commandFor(name)} --abort\` ends it.` : ""}`,
       );
   }
-  if (isStopped && (action === "abort" || action === "unpin"))
-    notes.push("The rollout of the stable revision has stopped, so these hosts keep what they have until it goes on.");
   return notes;
 }
 
-export function lossesOfPromotion({ isFailing, running }: StandingTrack, { isCanaryOlder }: DeployPlan): string[] {
+/** Says where the hosts of a pin that ends go, if that is not to the stable revision. */
+export function notesOnReturn(tracks: readonly StandingTrack[], ended: StandingTrack): string[] {
+  const left = new Set(ended.hosts);
+  return tracks.toReversed().flatMap((track) => {
+    const going = track.beneath.filter((host) => left.delete(host));
+    return going.length ? `${someOf(going)} will go to ${trackInWords(track)} (${shortHash(track.content)}).` : [];
+  });
+}
+
+function lossesOfPromotion(
+  { isFailing, running }: StandingTrack,
+  { isCanaryOlder }: DeployPlan,
+  isAsked: boolean,
+): Loss[] {
   return [
     isFailing && "The canary is failing, and would go to every host",
-    !running && !isFailing && "No host has run the canary, so it would go to every host untried",
-    isCanaryOlder && "The stable revision, which was deployed after the canary began",
-  ].filter((each) => typeof each === "string");
+    isAsked && !running && !isFailing && "No host has run the canary, so it would go to every host untried",
+    isAsked && isCanaryOlder && "The stable revision, which was deployed after the canary began",
+  ];
+}
+
+/** A pin that names no revision is meant to hold its hosts where they are. */
+function lossesOfHolding({ isStopped, matchedRun = {} }: DeployPlan, content: string): Loss[] {
+  const moved = Object.entries(matchedRun).filter(([running]) => running !== content);
+  return [
+    isStopped &&
+      `The rollout of ${shortHash(content)} has stopped, and the pin would hold its hosts on that revision. Choose one with --revision`,
+    ...moved.map(
+      ([running, hosts = []]) =>
+        `${someOf(hosts)} would leave the revision ${shortHash(running)}. To hold them on it, add --revision ${shortHash(running)}`,
+    ),
+  ];
+}
+
+/** What a change to the tracks would do that its author may not mean, a sentence each. */
+export function lossesOnTracks(
+  name: string,
+  { action, subject, namesRevision }: TrackIntent,
+  plan: DeployPlan,
+  tracks: readonly StandingTrack[],
+  ended: StandingTrack | undefined,
+  content: string,
+): string[] {
+  const { isStopped, matched = [], ahead } = plan;
+  const isReturn = action === "abort" || action === "unpin";
+  const canary = tracks.find(({ kind }) => kind === "canary");
+  const staying = tracks.filter((track) => track !== ended && !isSameTrack(track, subject));
+  const elsewhere = new Set(staying.flatMap(({ beneath }) => beneath));
+  const stranded = isReturn && isStopped ? (ended?.hosts.filter((host) => !elsewhere.has(host)) ?? []) : [];
+  const losses: Loss[] = [
+    ...(ended && !isReturn ? lossesOfPromotion(ended, plan, action === "promote") : []),
+    ...(action === "pin" && !namesRevision ? lossesOfHolding(plan, content) : []),
+    action === "canary" &&
+      !matched.length &&
+      !!canary?.hosts.length &&
+      `The canary on ${someOf(canary.hosts)}, since no host matches the new selector`,
+    stranded.length > 0 &&
+      `The rollout of the stable revision has stopped, so ${someOf(stranded)} would keep what they have until it goes on. First run \`${commandFor(name)} --rollback\`, or mend it`,
+    ...staying.map((track) => {
+      const later = [...new Set(track.hosts).intersection(new Set(ahead))];
+      return (
+        later.length > 0 &&
+        `${someOf(later)} have heard of a later change than this server has, and would be put on ${trackInWords(track)} (${shortHash(track.content)})`
+      );
+    }),
+  ];
+  return losses.filter((each) => typeof each === "string");
 }

@@ -3,6 +3,7 @@ import { inParallel } from "../../base/wait.ts";
 import { askControl } from "../../event/create.ts";
 import type { DeploymentFigures } from "../../event/deployed-code.ts";
 import { SETTINGS_LEVEL } from "../messages.ts";
+import { UPGRADE } from "../statement.ts";
 import { holdingOf } from "./holdings.ts";
 import type { DeployHub } from "./hub.ts";
 import { isMember } from "./membership.ts";
@@ -50,7 +51,7 @@ export function ownFigures({ lanes, fleet }: DeployHub, name: string): Promise<T
 /** Sets each track's figures beside it, if there is a canary to compare. */
 export async function withFigures(hub: DeployHub, status: DeploymentStatus): Promise<DeploymentStatus> {
   const { name, tracks } = status;
-  if (!tracks?.some(({ track }) => track === "canary")) return status;
+  if (name === UPGRADE || !tracks?.some(({ track }) => track === "canary")) return status;
   const [own, theirs = []] = await Promise.all([ownFigures(hub, name), hub.parts.cluster?.figures(name)]);
   return {
     ...status,

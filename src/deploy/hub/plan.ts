@@ -29,6 +29,8 @@ export interface PlannedTrack extends KeptStatement {
   readonly hosts: readonly string[];
   readonly running: number;
   readonly isFailing: boolean;
+  /** The hosts that match it, and are on a track that beats it. */
+  readonly beneath: readonly string[];
 }
 
 /** What a signer must know before it signs a statement that has a sequence. */
@@ -62,6 +64,8 @@ export interface DeployPlan extends SignerPlan {
   readonly tracks?: readonly PlannedTrack[];
   /** The deployment's hosts that match the selector of a new track, if one was asked about. */
   readonly matched?: readonly string[];
+  /** Those of them that run a revision, by its content. */
+  readonly matchedRun?: Partial<Record<string, readonly string[]>>;
   readonly isStopped?: boolean;
   /** Whether the stable revision was deployed after the canary began. */
   readonly isCanaryOlder?: boolean;
@@ -100,13 +104,19 @@ async function keptStatementOf({ revisions }: DeployHub, { signed, content }: Is
   return { signed, offers, release, root: release && revision.index.get(content) };
 }
 
-async function plannedTrackOf(hub: DeployHub, { record, fleet }: Lane): Promise<PlannedTrack> {
+async function plannedTrackOf(
+  hub: DeployHub,
+  { record, fleet, track }: Lane,
+  members: readonly string[],
+): Promise<PlannedTrack> {
   const { name, newest } = record;
   const hosts = membersOf(record, fleet);
   const progress = hosts.map((host) => progressOf(fleet.reportOf(host), name, newest.sequence));
   const isFailing = isStopped(record) || failuresOf(record, fleet) > 0 || progress.includes("failed");
   const running = progress.filter((each) => each === "taken").length;
-  return { ...(await keptStatementOf(hub, newest)), hosts, running, isFailing };
+  const own = new Set(hosts);
+  const beneath = members.filter((host) => !own.has(host) && hub.fleet.matches(host, track?.to ?? "*"));
+  return { ...(await keptStatementOf(hub, newest)), hosts, running, isFailing, beneath };
 }
 
 /** Throws `Refused`. */
@@ -129,6 +139,8 @@ export async function planOf(
   const [stable, ...tracks] = hub.lanes.named(name);
   const canary = tracks.find((lane) => lane.track?.kind === "canary");
   const selector = track && standingTargetIn(track);
+  const matched = selector ? members.filter((host) => fleet.matches(host, selector)) : [];
+  const revisionOn = (host: string): string => holdingOf(fleet.reportOf(host), name)?.revision ?? "";
   const newest = record?.newest && (await revisions.obtain(record.newest.content).catch(ignore));
   const holders = holdersOf(name, fleet).filter((host) => fleet.isKnown(host));
   const wouldLose = (host: string): boolean =>
@@ -144,8 +156,9 @@ export async function planOf(
     ),
     versions: Object.groupBy(members, (host) => String(versions.get(host))),
     dataFiles: dataFilesOf(newest?.revision),
-    tracks: await Promise.all(tracks.map((lane) => plannedTrackOf(hub, lane))),
-    matched: selector ? members.filter((host) => fleet.matches(host, selector)) : [],
+    tracks: await Promise.all(tracks.map((lane) => plannedTrackOf(hub, lane, members))),
+    matched,
+    matchedRun: Object.groupBy(matched.filter(revisionOn), revisionOn),
     isStopped: !!stable && isStopped(stable.record),
     isCanaryOlder: !!stable && !!canary && canary.record.deployedAt < stable.record.deployedAt,
     ahead: holders.filter((host) => (holdingOf(fleet.reportOf(host), name)?.sequence ?? 0) > (record?.sequence ?? 0)),

@@ -90,7 +90,11 @@ function outcomeOf(
   if (report?.awaits) return ["waiting", report.awaits];
   if (progress === "taken" && holding?.revision !== newest.content) return ["failed", REUSED];
   if (progress === "taken") return holding?.starting ? ["waiting", holding.starting] : ["current", holding?.note];
-  return ["waiting", progress === "busy" ? undefined : holdUp];
+  if (progress === "busy") return ["waiting"];
+  return [
+    "waiting",
+    holdUp && holding?.crash ? `${holdUp} What it runs meanwhile is failing: ${holding.crash}` : holdUp,
+  ];
 }
 
 function leavingHosts(record: StandingRecord, fleet: FleetFacts, connected: ReadonlySet<string>): string[] {
