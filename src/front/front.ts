@@ -1,20 +1,19 @@
 import type { Server } from "bun";
 import { formatHostPort, isLoopback } from "../base/address.ts";
-import { messageOf, UserError } from "../base/errors.ts";
+import { UserError } from "../base/errors.ts";
 import type { FrontAddress } from "../config/kinds.ts";
 import type { Settings } from "../config/table.ts";
 import { isBytes } from "../event/body.ts";
-import { type BufferBudget, OWNERS } from "../event/buffer-budget.ts";
+import type { BufferBudget } from "../event/buffer-budget.ts";
 import { commandOf, FRONT } from "../event/callers.ts";
 import { nextEventId } from "../event/create.ts";
-import { Refused, refusal } from "../event/failure.ts";
+import { Refused } from "../event/failure.ts";
 import { toResponse } from "../event/http.ts";
 import { asksToClose, sendLingering } from "../event/lingering.ts";
 import type { Caller, PipeEvent, Reply, Route } from "../event/types.ts";
-import { collect } from "../event/whole-body.ts";
-import { borrow } from "../runtime/spare-buffers.ts";
 import { BindError } from "../transport/bind-error.ts";
 import { Guard } from "./guard.ts";
+import { keepingLength } from "./keeping-length.ts";
 import { FrontListener } from "./listener.ts";
 import { filtersFor, type ReplyFilter } from "./reply-filters.ts";
 import { attachBody, type FrontUrl, OWN_PREFIX, readUrl, toEvent } from "./request.ts";
@@ -30,9 +29,6 @@ export interface FrontRoutes {
   /** This front's token is in the state directory, so a caller who has the token is believed about who they are. */
   readonly local?: true;
 }
-
-/** Bun sends a stream without Content-Length, so a body of known size up to this is read first. */
-const WHOLE_REPLY_BYTES = 1024 * 1024;
 
 export function describeFront(address: FrontAddress): string {
   return "unix" in address
@@ -55,19 +51,6 @@ function watchCaller({ lifetime }: PipeEvent, request: Request, server: Server<u
 
 async function withUpload(route: Route, event: PipeEvent, request: Request, closing: boolean): Promise<Reply> {
   return (await attachBody(event, request)) ?? sendLingering(event, closing, () => route(event));
-}
-
-async function keepingLength(reply: Reply, { lifetime }: PipeEvent, buffers: BufferBudget): Promise<Reply> {
-  lifetime.onSlow?.();
-  if (reply.length === undefined || reply.length > WHOLE_REPLY_BYTES) return reply;
-  if (!buffers.hasRoom(OWNERS.replies, reply.length)) return reply;
-  lifetime.onEnd(buffers.charge(OWNERS.replies, reply.length).release);
-  lifetime.replied();
-  try {
-    return { ...reply, body: await collect(reply, WHOLE_REPLY_BYTES, lifetime, { allocate: borrow }) };
-  } catch (error) {
-    return refusal("BadGateway", messageOf(error), "unknown");
-  }
 }
 
 /** A node's HTTP side: requests become events, and replies become responses. */

@@ -2,7 +2,7 @@ import { describe, expect, test } from "bun:test";
 import { closeSync, openSync, writeSync } from "node:fs";
 import net from "node:net";
 import { join } from "node:path";
-import { curl, randomBytes, sha256, stalledReader } from "../harness/http.ts";
+import { curl, listen, randomBytes, sha256, stalledReader } from "../harness/http.ts";
 import { startLink } from "../harness/link.ts";
 import { DIRECTIONS, FAST_HEARTBEATS, HANDLER, startPair, towards } from "../harness/nodes.ts";
 import { eventually, exec, mustExec, spawn, tempDir } from "../harness/process.ts";
@@ -182,4 +182,16 @@ test("on a 200 KB/s link the pipe holds through transfers that outlast every tim
       expect(way.to.process.stderr + way.from.process.stderr).not.toMatch(/closed|disconnected/);
     }),
   );
+});
+
+test("a small reply whose body stalls starts at the call's deadline, and still comes whole", async () => {
+  const asked = Promise.withResolvers();
+  const service = net.createServer((socket) => socket.once("data", () => asked.resolve(socket)));
+  const pair = await startPair(["--forward", `app=http://127.0.0.1:${await listen(service)}`]);
+  const started = pair.client.fetch("/server/app/", { headers: { "x-event-timeout": "2" } });
+  const socket = await asked.promise;
+  socket.write("HTTP/1.1 200 OK\r\nContent-Length: 10\r\n\r\nfirst");
+  const response = await started;
+  socket.end("-last");
+  expect([response.status, await response.text()]).toEqual([200, "first-last"]);
 });
