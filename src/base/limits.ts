@@ -102,6 +102,8 @@ export const LIMITS = {
   loadSeconds: 60,
   /** How long `open_hook` may take. */
   openSeconds: 60,
+  /** How long `audit_hook` may take. */
+  auditHookSeconds: 60,
   /** How long `health_hook` may take. */
   healthSeconds: 5,
   /** Handler processes that a reload has replaced, and that are still finishing calls. */
@@ -110,6 +112,14 @@ export const LIMITS = {
   outputLinesPerSecond: 1000,
   /** Log lines that wait for a slow reader. */
   heldLogBytes: 1 * MiB,
+  /** One line of a node's own log, and what the node holds of that log in memory. */
+  logLineCharacters: 24 * KiB,
+  recentLogBytes: 1 * MiB,
+  /** Readings of logs at once on a server, the hosts that one may follow, and the earlier lines that one may ask for. */
+  logReadings: 16,
+  followedHosts: 1000,
+  readLogLines: 100_000,
+  readLogBytes: 16 * MiB,
   /** Deployments that exist at once. */
   deployments: 32,
   /** The files of one revision or script, unpacked. */

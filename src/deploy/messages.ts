@@ -1,4 +1,5 @@
 import { LIMITS } from "../base/limits.ts";
+import { shortened } from "../base/shorten.ts";
 import { isRecord } from "../offers/json-schema.ts";
 import { isHash } from "./blocks.ts";
 import type { PrunedTree } from "./settings/tree.ts";
@@ -124,7 +125,7 @@ export interface BlockRequest {
 export const MOST_DECLINED = 1 + LIMITS.earlierRevisions;
 
 function causeIn(given: unknown): string | undefined {
-  return typeof given === "string" && given ? given.slice(0, LIMITS.faultCharacters).toWellFormed() : undefined;
+  return typeof given === "string" && given ? shortened(given, LIMITS.faultCharacters) : undefined;
 }
 
 function sequenceIn(given: unknown): number {

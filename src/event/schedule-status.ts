@@ -1,4 +1,5 @@
 import { LIMITS } from "../base/limits.ts";
+import { shortened } from "../base/shorten.ts";
 
 const OUTCOMES = ["running", "ok", "failed", "unknown"] as const;
 /** They must fit in one question over the pipe. */
@@ -18,8 +19,8 @@ export interface ScheduleStatus {
   readonly next: string | null;
 }
 
-function textIn(given: unknown, most = 200): string | null {
-  return typeof given === "string" ? given.slice(0, most).toWellFormed() : null;
+function textIn(given: unknown): string | null {
+  return typeof given === "string" ? given.slice(0, 200).toWellFormed() : null;
 }
 
 function lastRunIn(given: unknown): ScheduleStatus["last"] {
@@ -29,7 +30,7 @@ function lastRunIn(given: unknown): ScheduleStatus["last"] {
     at: textIn(at) ?? "",
     outcome,
     ms: Number.isFinite(ms) ? ms : undefined,
-    cause: textIn(cause, LIMITS.faultCharacters) ?? undefined,
+    cause: typeof cause === "string" ? shortened(cause, LIMITS.faultCharacters) : undefined,
   };
 }
 

@@ -29,11 +29,10 @@ function userStack(error: unknown): string {
     .join("\n");
 }
 
-/** The traceback without its first line, for a log record that has the message already. */
+/** The traceback without the message that it starts with, for a log record that has the message already. */
 export function userFrames(error: unknown): string {
-  return userStack(error)
-    .replace(/^.*\n?/, "")
-    .trim();
+  const messageLines = messageOf(error).split("\n").length;
+  return userStack(error).split("\n").slice(messageLines).join("\n").trim();
 }
 
 function postDataOf(event: PipeEvent, bytes: Uint8Array): PostData {

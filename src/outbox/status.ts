@@ -1,6 +1,7 @@
+import { shortened } from "../base/shorten.ts";
 import { isoTime } from "../base/time.ts";
 import { CODE, exceptionOf, isUnsuccessful } from "../event/failure.ts";
-import type { Delivery } from "../event/types.ts";
+import type { Delivery, Reply } from "../event/types.ts";
 import { type Job, mayHaveRun, type Row } from "./schema.ts";
 import type { Store } from "./store.ts";
 
@@ -11,6 +12,11 @@ const EXCEPTION_BYTES = 64 * 1024;
 
 export type EventStatus = ReturnType<typeof statusOf> & { waitingFor?: string | null };
 export type JobStatus = ReturnType<typeof jobStatusOf>;
+
+function briefCauseOf(reply: Reply): string | undefined {
+  const exception = exceptionOf(reply);
+  return exception && shortened(exception.message, CAUSE_CHARACTERS);
+}
 
 /** Says whether an event may have run, if it has finished with no answer from a handler. */
 export function deliveryOf(row: Row): Delivery | undefined {
@@ -84,10 +90,7 @@ export function causeOfEvent(row: Row, store: Store): string | undefined {
 function causeOfFailure(row: Row, store: Store): string {
   if (row.finished === null) return "It vanished while the call ran, and has not come back.";
   const reply = store.replyBytes(row) <= EXCEPTION_BYTES ? store.reply(row) : undefined;
-  return (
-    (reply && exceptionOf(reply)?.message.slice(0, CAUSE_CHARACTERS)) ??
-    `It answered with status ${row.status} and return code ${row.code}.`
-  );
+  return (reply && briefCauseOf(reply)) ?? `It answered with status ${row.status} and return code ${row.code}.`;
 }
 
 export function jobStatusOf(job: Job, store: Store) {

@@ -1,4 +1,5 @@
 import { LIMITS } from "../base/limits.ts";
+import { shortened } from "../base/shorten.ts";
 import { log } from "./log.ts";
 
 /** What is wrong with each part of the node that has a fault, while the rest goes on. */
@@ -7,10 +8,10 @@ const standing = new Map<string, string>();
 export const faultListeners: (() => void)[] = [];
 
 /** Logs a fault when it begins or changes, and keeps it for the status, the metrics and `doctor`. */
-export function setFault(part: string, message: string, level: "warn" | "error" = "warn"): void {
+export function setFault(part: string, message: string, level: "warn" | "error" = "warn", deployment?: string): void {
   if (standing.get(part) === message) return;
   const [first = "", ...more] = message.split("\n");
-  log[level](first, { detail: more.join("\n") || undefined });
+  log[level](first, { deployment, detail: more.join("\n") || undefined });
   standing.set(part, message);
   for (const listener of faultListeners) listener();
 }
@@ -30,5 +31,5 @@ export function faults(): string[] {
 export function boundedFaults(given: unknown): string[] {
   return (Array.isArray(given) ? given : [])
     .slice(0, LIMITS.reportedFaults)
-    .map((each) => String(each).slice(0, LIMITS.faultCharacters));
+    .map((each) => shortened(String(each), LIMITS.faultCharacters));
 }

@@ -1,6 +1,7 @@
 import { readFileSync } from "node:fs";
 import { classOf, messageOf, summaryOf } from "../../base/errors.ts";
 import { LIMITS } from "../../base/limits.ts";
+import { shortened } from "../../base/shorten.ts";
 import { DAY_MS, isoTime } from "../../base/time.ts";
 import { isBytes } from "../../event/body.ts";
 import { FRONT } from "../../event/callers.ts";
@@ -70,7 +71,7 @@ function outcomeOf(reply: Reply): Pick<LastRun, "outcome" | "cause"> {
     : `It answered ${reply.status}, with the code ${reply.code}.`;
   return {
     outcome: reply.delivery === "unknown" ? "unknown" : "failed",
-    cause: cause.slice(0, LIMITS.faultCharacters),
+    cause: shortened(cause, LIMITS.faultCharacters),
   };
 }
 
