@@ -1,10 +1,13 @@
 import { askerOf } from "../event/callers.ts";
 import { emptyReply, jsonReply } from "../event/failure.ts";
+import type { KeptLog } from "../logs/kept-log.ts";
 import { holdCheckpoints } from "../storage/checkpoints.ts";
 import { type AdminRoute, adminRoute } from "./table.ts";
 
 /** What the commands on a node's own host ask of its process. */
 export interface ProcessControl {
+  /** The log that the process keeps. */
+  readonly log: KeptLog;
   settings(): Promise<object>;
   /** Throws `Refused`. */
   reload(by: string): Promise<object>;

@@ -1,3 +1,4 @@
+import { join } from "node:path";
 import type { ProcessControl } from "../admin/local-routes.ts";
 import { ignore, UserError } from "../base/errors.ts";
 import { LIMITS } from "../base/limits.ts";
@@ -10,6 +11,7 @@ import { Refused } from "../event/failure.ts";
 import { activity } from "../handlers/activity.ts";
 import { exitingCode, exitingUserCode } from "../handlers/exits.ts";
 import { reportStrays } from "../handlers/local-code.ts";
+import { KeptLog } from "../logs/kept-log.ts";
 import { hideVariables } from "../runtime/environment.ts";
 import { forgetUserModules, userModules } from "../runtime/module-cache.ts";
 import { BY_ITSELF } from "../telemetry/audit-entry.ts";
@@ -26,6 +28,7 @@ const GIVE_WAY_MS = 2000;
 export class Supervisor {
   /** Each with the settings that are in force. */
   private readonly nodes = new Map<Node, Settings>();
+  private readonly log = new KeptLog();
   private readonly watched = new Set<string>();
   private readonly ended = Promise.withResolvers<void>();
   /** Reloads take turns, and one that is waiting covers any more requests. */
@@ -69,6 +72,7 @@ export class Supervisor {
   async start<Started extends Node>(start: (control: ProcessControl) => Promise<Started>): Promise<Started> {
     const started = Promise.withResolvers<Node>();
     const node = await start({
+      log: this.log,
       settings: async () => {
         const inForce = this.nodes.get(await started.promise) as Settings;
         const { withWaysToServer } = await import("../identity/client/client-identity.ts");
@@ -92,6 +96,9 @@ export class Supervisor {
   async run(): Promise<void> {
     this.ready = true;
     const all = [...this.nodes.values()];
+    // It is opened only now, since a node that fails to start may have found another one running from its directory.
+    const [first] = all;
+    if (first) void this.log.open(join(first.dir, `restpipe.${first.role}.log`), first.logKeep);
     if (all.some(({ handler, isolate }) => handler && !isolate)) {
       activity.watch(false);
       activity.watchFromOutside(WATCHDOG_MS);
@@ -107,6 +114,7 @@ export class Supervisor {
     notify("READY=1");
     await this.ended.promise.finally(() => {
       this.stopping = true;
+      this.log.writeNow();
     });
   }
 
@@ -131,6 +139,11 @@ export class Supervisor {
   /** With `--watch`, a change to this file reloads the nodes too. */
   alsoWatch(file: string): void {
     this.watched.add(file);
+  }
+
+  /** Call it before a handler is loaded into this process. */
+  async keepOutputOf({ isolate, logKeep }: Settings): Promise<void> {
+    if (!isolate && logKeep) (await import("../logs/console-output.ts")).keepConsoleOutput(this.log.add);
   }
 
   private watch({ config, handler }: Settings): void {
@@ -221,6 +234,7 @@ export class Supervisor {
 
   private drain(): void {
     this.stopping = true;
+    this.log.stop();
     Promise.all(Array.from(this.nodes.keys(), (node) => node.stop())).then(
       () => this.ended.resolve(),
       this.ended.reject,

@@ -123,7 +123,7 @@ export function count(least: number, most: number): Kind<number> {
   };
 }
 
-export function size(most: number, mostInWords: string): Kind<number> {
+export function size(most: number, mostInWords: string, least = 1): Kind<number> {
   const what = `a size up to ${mostInWords}, such as 65536, 512KiB or 16MiB`;
   return {
     hint: "SIZE",
@@ -132,7 +132,7 @@ export function size(most: number, mostInWords: string): Kind<number> {
       if (!match) throw expected(what);
       const unit = match[4] && !match[3] ? 1000 : 1024;
       const value = Math.floor(Number(match[1]) * unit ** ("kmgt".indexOf(match[2]?.toLowerCase() ?? "?") + 1));
-      if (value < 1 || value > most) throw expected(what);
+      if (value < least || value > most) throw expected(what);
       return value;
     },
   };

@@ -225,6 +225,11 @@ export function tableFor(role: Role) {
     },
     logLevel: { kind: kinds.oneOf("error", "warn", "info", "debug"), help: "How much to log", default: "info" },
     logFormat: { kind: kinds.oneOf("text", "json"), help: "Form of the log on stderr", default: "text" },
+    logKeep: {
+      kind: kinds.size(GiB, "1GiB", 0),
+      help: "Disk space for the node's own log, which `restpipe logs` reads; 0 keeps none",
+      default: "8MiB",
+    },
     accessLog: { kind: kinds.flag, help: "Log a line for every call, sent or received", default: "false" },
     keyFile: {
       kind: kinds.stateFile,

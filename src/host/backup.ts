@@ -37,7 +37,8 @@ import { runningNode } from "./running-node.ts";
 const MANIFEST = "restpipe-backup.json";
 const COPY_TRIES = 50;
 /** What a node makes anew, and what these commands leave behind. */
-const TRANSIENT = /^(restpipe\.\w+\.node\.json|.*\.db-(wal|shm|reserve)|.*\.tmp|before-restore\..*|\.restpipe-.*)$/;
+const TRANSIENT =
+  /^(restpipe\.\w+\.(node\.json|log)|.*\.db-(wal|shm|reserve)|.*\.tmp|before-restore\..*|\.restpipe-.*)$/;
 const DATABASE = /^(ledger|audit|(in|out)box\.\w+)\.db$/;
 const BINARIES = `${UPGRADE_FOLDER}/binaries`;
 const ROLES = ["server", "client"] as const;

@@ -1,12 +1,17 @@
 import { fstatSync } from "node:fs";
 import { type ConsolaReporter, createConsola, LogLevels, type LogObject } from "consola/core";
 import { maskCredentials } from "../base/credentials.ts";
+import { LIMITS } from "../base/limits.ts";
 import { withoutSecrets } from "../base/secrets.ts";
+import { shortened } from "../base/shorten.ts";
 import type { Settings } from "../config/table.ts";
 import { writeToStderr } from "./stderr.ts";
 
 export type Fields = Record<string, string | number | boolean | undefined>;
-type Level = Settings["logLevel"];
+export type Level = Settings["logLevel"];
+
+/** The gravest first. */
+export const LEVELS: readonly Level[] = ["error", "warn", "info", "debug"];
 
 const LONGEST_TEXT = 4000;
 const COLOURS: Record<string, number> = { error: 31, warn: 33, info: 36, debug: 90 };
@@ -14,8 +19,8 @@ const COLOURS: Record<string, number> = { error: 31, warn: 33, info: 36, debug: 
 /**
  * Escapes text from a peer, so that nothing in it can start a line, move a cursor or reverse the direction of writing.
  */
-export function printable(text: string): string {
-  const short = text.length > LONGEST_TEXT ? `${text.slice(0, LONGEST_TEXT)}…` : text;
+export function printable(text: string, most = LONGEST_TEXT): string {
+  const short = text.length > most ? `${text.slice(0, most / 2)}…${text.slice(-most / 2)}` : text;
   return short.replace(/[\p{Cc}\p{Bidi_Control}\u2028\u2029]/gu, (char) => {
     return char === "\n" ? "\\n" : `\\u${char.charCodeAt(0).toString(16).padStart(4, "0")}`;
   });
@@ -26,14 +31,16 @@ export function printable(text: string): string {
  * its strings.
  */
 export function printableJson(text: string): string {
-  return text.replace(/[\u007f-\u009f\p{Bidi_Control}\u2028\u2029]/gu, printable);
+  return text.replace(/[\u007f-\u009f\p{Bidi_Control}\u2028\u2029]/gu, (char) => printable(char));
 }
 
 /**
  * Works like `printable`, but keeps line breaks. Further lines are indented, so that none can pass for a log record.
  */
 function printableLines(text: string): string {
-  return text.split("\n").slice(0, 100).map(printable).join("\n    ");
+  const lines = text.split("\n");
+  const kept = lines.length > 100 ? [...lines.slice(0, 50), "…", ...lines.slice(-49)] : lines;
+  return kept.map((line) => printable(line)).join("\n    ");
 }
 
 type LogRecord = Pick<LogObject, "type" | "date" | "args">;
@@ -74,13 +81,13 @@ function asText({ type, date, args }: LogRecord): string {
   return `${time}${level} ${printable(message)}${pairs.join("")}${detail ? `\n    ${printableLines(String(detail))}` : ""}`;
 }
 
-function cutLongText(_: string, value: unknown): unknown {
-  return typeof value === "string" ? value.slice(0, LONGEST_TEXT) : value;
+function cuttingTo(most: number): (key: string, value: unknown) => unknown {
+  return (_, value) => (typeof value === "string" ? shortened(value, most) : value);
 }
 
 function asJson({ type, date, args }: LogRecord): string {
   const [message, fields] = args as [string, Fields];
-  const line = JSON.stringify({ time: date.toISOString(), level: type, message, ...fields }, cutLongText);
+  const line = JSON.stringify({ time: date.toISOString(), level: type, message, ...fields }, cuttingTo(LONGEST_TEXT));
   return printableJson(line);
 }
 
@@ -109,8 +116,9 @@ export function configureLog(settings: Pick<Settings, "logLevel" | "logFormat" |
  * `mark`.
  */
 export function relayLog(logLevel: Level, mark: string): void {
-  consola.level = LogLevels[logLevel];
-  format = ({ type, args }): string => mark + JSON.stringify([type, ...args], cutLongText);
+  // The parent keeps more than it prints.
+  consola.level = Math.max(LogLevels[logLevel], LogLevels.info);
+  format = ({ type, args }): string => mark + JSON.stringify([type, ...args], cuttingTo(LIMITS.logLineCharacters));
 }
 
 /** A record for another thread to write later, with `WHEN` in place of its time. */
@@ -119,8 +127,25 @@ export function renderLine(level: Level, message: string): string {
   return lineOf({ type: level, date, args: [message, {}] }).replace(date.toISOString(), "WHEN");
 }
 
+/** Takes a line for the node's own store. `isOutput` says that the user's code or a caller has caused it. */
+export type LogKeeper = (level: Level, message: string, fields: Fields, isOutput: boolean) => void;
+
+let keeper: LogKeeper | undefined;
+
+/** From now on every line goes to `given` too, whatever `--log-level` says. Only debug lines need that to be on. */
+export function keepLogWith(given: LogKeeper): void {
+  keeper = given;
+}
+
+function write(level: Level, given: string, fields: Fields, isOutput: boolean): void {
+  if (level === "debug" && consola.level < LogLevels.debug) return;
+  const message = withoutSecrets(maskCredentials(given));
+  keeper?.(level, message, fields, isOutput);
+  consola[level](message, fields);
+}
+
 function at(level: Level): (message: string, fields?: Fields) => void {
-  return (message, fields = {}) => consola[level](withoutSecrets(maskCredentials(message)), fields);
+  return (message, fields = {}) => write(level, message, fields, false);
 }
 
 /** A record is one line. A `detail` field, such as a stack trace, follows it indented. */
@@ -129,9 +154,11 @@ export const log = {
   warn: at("warn"),
   info: at("info"),
   debug: at("debug"),
+  /** Logs a line from a handler's process. However many of those come, they push out none of the node's own. */
+  output: (level: Level, message: string, fields: Fields): void => write(level, message, fields, true),
   /** Whether the access log is on. A busy path asks first, so that it does not put a line together in vain. */
   hasAccess: (): boolean => accessLog,
-  access: (message: string, fields: Fields) => accessLog && consola.info(message, fields),
+  access: (message: string, fields: Fields) => accessLog && write("info", message, fields, true),
 };
 
 const BURST = 50;

@@ -33,6 +33,7 @@ export async function serve(load: () => Promise<Settings>, onReady?: () => void,
     log.info(`This is restpipe ${VERSION}, from an upgrade. The installed one is ${INSTALLED.version}`, {
       binary: process.execPath,
     });
+  await supervisor.keepOutputOf(settings);
   const node = await supervisor
     .start<Node>(async (control) =>
       settings.role === "server"

@@ -156,7 +156,7 @@ export class Attempts {
       kindOfName(this.name) === "settings"
         ? `New settings of ${deploymentOf(this.name)} were not taken`
         : `A revision of the deployment ${this.name} was not taken`;
-    log.warn(news, { detail: cause });
+    log.warn(news, { deployment: deploymentOf(this.name), detail: cause });
   }
 
   /**

@@ -117,6 +117,6 @@ export class DeploymentSettings {
     await announceTrial(host, attempt);
     owner.save({ ...owner.state(), trials });
     await owner.retry(attempt, held, commit);
-    log.info(`The deployment ${this.deployment} has been restarted with new settings`);
+    log.info(`The deployment ${this.deployment} has been restarted with new settings`, { deployment: this.deployment });
   }
 }

@@ -143,7 +143,7 @@ export class HostDeployment {
       this.restarting = undefined;
       this.changed();
     });
-    log.info(`The deployment ${this.name} has been restarted`);
+    log.info(`The deployment ${this.name} has been restarted`, { deployment: this.name });
     return true;
   }
 
@@ -220,7 +220,7 @@ export class HostDeployment {
       this.count.taken(attempt.countsFrom, before !== attempt.content);
       this.attempts.end(attempt);
       this.partial = undefined;
-      log.info(`The deployment ${this.name} is on revision ${shortHash(attempt.content)}`);
+      log.info(`The deployment ${this.name} is on revision ${shortHash(attempt.content)}`, { deployment: this.name });
     } catch (error) {
       const verdict = this.attempts.end(attempt, error);
       this.partial = verdict ? undefined : attempt.content;
@@ -331,7 +331,7 @@ export class HostDeployment {
 
   private noteFault(fault: string | undefined): void {
     this.fault = fault;
-    if (fault) setFault(this.dir, `In the deployment ${this.name}: ${fault}`);
+    if (fault) setFault(this.dir, `In the deployment ${this.name}: ${fault}`, "warn", this.name);
     else clearFault(this.dir);
   }
 

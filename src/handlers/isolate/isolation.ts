@@ -321,7 +321,12 @@ export class Isolation implements Restarter, Replaceable {
   }
 
   private report(message: string, level: "warn" | "error"): void {
-    setFault(this.fault, this.deployment ? `In the deployment ${this.deployment}: ${message}` : message, level);
+    setFault(
+      this.fault,
+      this.deployment ? `In the deployment ${this.deployment}: ${message}` : message,
+      level,
+      this.deployment,
+    );
   }
 
   private async attempt(cancelled: AbortSignal): Promise<void> {

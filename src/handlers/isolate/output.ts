@@ -1,9 +1,9 @@
-import { LIMITS } from "../../base/limits.ts";
-import { log } from "../../telemetry/log.ts";
+import { LineLimiter } from "../../telemetry/line-limiter.ts";
+import { LEVELS, log } from "../../telemetry/log.ts";
 import { RECORD_MARK } from "./link.ts";
 
 /** A longer line is logged in pieces. One of restpipe's own records fits. */
-const LINE_CHARACTERS = 64 * 1024;
+const LINE_CHARACTERS = 128 * 1024;
 /** Past the limit on lines, reading pauses for this long after each piece, so that a flood costs the node little. */
 const FLOOD_PAUSE_MS = 10;
 
@@ -13,8 +13,7 @@ export class OutputRelay {
   exitedIn: string | undefined;
   /** The error that a script has ended with, because it did not catch it. */
   stray: string | undefined;
-  private second = 0;
-  private lines = 0;
+  private readonly limiter = new LineLimiter((gap) => log.output("warn", gap, { deployment: this.deployment }));
 
   /** `capture` takes what the user's code prints, in place of the log. */
   constructor(
@@ -31,9 +30,10 @@ export class OutputRelay {
       const lines = (rest + decoder.decode(chunk, { stream: true })).split("\n");
       rest = (lines.at(-1) ?? "").length > LINE_CHARACTERS ? "" : (lines.pop() ?? "");
       for (const line of lines) this.relay(line, level);
-      if (this.lines > LIMITS.outputLinesPerSecond) await Bun.sleep(FLOOD_PAUSE_MS);
+      if (this.limiter.isFlooded) await Bun.sleep(FLOOD_PAUSE_MS);
     }
     if (rest) this.relay(rest, level);
+    this.limiter.flush();
   }
 
   private relay(line: string, level: "info" | "warn"): void {
@@ -42,25 +42,17 @@ export class OutputRelay {
     const text = this.mask(at < 0 ? line : line.slice(0, at)).trimEnd();
     const { deployment, capture } = this;
     if (capture && (text || at < 0)) capture(text);
-    else if (text && this.mayLog()) log[level](text, { source: "handler", deployment });
+    else if (text) this.limiter.offer(() => log.output(level, text, { source: "handler", deployment }));
     if (at < 0) return;
     try {
       const [type, message, fields] = JSON.parse(line.slice(at + RECORD_MARK.length));
       if (type === "exit") this.exitedIn = String(message);
       else if (type === "stray") this.stray = String(message);
-      else if (this.mayLog()) log[type as typeof level](String(message), { ...fields, deployment });
+      else if (LEVELS.includes(type))
+        this.limiter.offer(() => log.output(type, String(message), { ...fields, deployment }));
     } catch {
       // A subprocess has written into the middle of it.
-      log[level](this.mask(line.slice(at + 1)), { source: "handler" });
+      this.limiter.offer(() => log.output(level, this.mask(line.slice(at + 1)), { source: "handler", deployment }));
     }
-  }
-
-  private mayLog(): boolean {
-    const second = Math.floor(performance.now() / 1000);
-    if (second !== this.second) this.lines = 0;
-    this.second = second;
-    if (++this.lines === LIMITS.outputLinesPerSecond + 1)
-      log.warn(`The handler prints over ${LIMITS.outputLinesPerSecond} lines a second, and the rest are not logged`);
-    return this.lines <= LIMITS.outputLinesPerSecond;
   }
 }
