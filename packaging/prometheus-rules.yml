@@ -51,6 +51,12 @@ groups:
           severity: warning
         annotations:
           summary: "A deferred event on {{ $labels.instance }} has waited for an hour. See `restpipe events --state queued`."
+      - alert: RestpipeEventsLost
+        expr: increase(restpipe_outbox_lost_total[1h]) > 0 or increase(restpipe_client_events_lost_total[1h]) > 0
+        labels:
+          severity: warning
+        annotations:
+          summary: "Deferred events have expired or failed for good, says {{ $labels.instance }}. See `restpipe audit`."
       - alert: RestpipeTwinHosts
         expr: max by (client) (restpipe_client_duplicate) > 0
         for: 1m

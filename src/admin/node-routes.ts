@@ -83,6 +83,7 @@ function readingsOf({ buffers, pipes, deferred, identity, healthy }: NodeReport)
     buffered_waiting: { help: "Bodies that wait for room in --max-buffered.", value: buffers.waiting },
     degraded: { help: "Faults that the node is working around. /_/status lists them.", value: faults().length },
     outbox_events: { help: "Deferred events not yet finished.", value: depth },
+    outbox_lost_total: { help: "Deferred events that have expired, or failed for good.", value: deferred.losses.total },
     outbox_oldest_age_seconds: { help: "Age of the oldest deferred event not yet finished.", value: oldestSeconds },
     certificate_expiry_timestamp_seconds: {
       help: "When this node's certificate, or an intermediate of it, expires.",

@@ -14,6 +14,7 @@ import { boundedFaults } from "../telemetry/faults.ts";
 import { limited } from "../telemetry/log.ts";
 import type { PipeService } from "./node.ts";
 import type { ServerDeployments } from "./server-deployments.ts";
+import type { ServerNews } from "./server-news.ts";
 
 const logFault = limited("warn", "faults of clients");
 const logRecovery = limited("info", "recoveries of clients");
@@ -36,13 +37,14 @@ export interface PipeWatchers {
   readonly duplicates: Duplicates;
   readonly moves: MoveAnnouncer;
   readonly audit: Audit;
+  readonly news: ServerNews;
   readonly cluster: Pick<Cluster, "hold" | "release"> | undefined;
 }
 
 /** What a server does when a client's pipe opens, drains and closes. */
 export function clientPipes(
   service: PipeService,
-  { admission, router, catalog, deployments, duplicates, moves, audit, cluster }: PipeWatchers,
+  { admission, router, catalog, deployments, duplicates, moves, audit, news, cluster }: PipeWatchers,
   questionsFrom: (pipe: Pipe) => Record<string, Route>,
 ): PipeOwner {
   const { pipes, handlers, deferred } = service;
@@ -69,8 +71,11 @@ export function clientPipes(
           ...questionsFrom(pipe),
           faults: question((given) => hearFaults(pipe, given)),
           schedules: question((given) => {
-            pipe.peerSchedules = readScheduleStatuses(given);
+            const statuses = readScheduleStatuses(given);
+            news.hearSchedules(peer.name, pipe.peerSchedules, statuses);
+            pipe.peerSchedules = statuses;
           }),
+          lost: question((given) => news.hearLost(peer.name, given)),
         });
         return table(event);
       };

@@ -1,4 +1,5 @@
 import { LIMITS } from "../base/limits.ts";
+import { shortened } from "../base/shorten.ts";
 import type { Steps } from "../base/slices.ts";
 import { Journal } from "../storage/journal.ts";
 import type { DatedNote } from "../telemetry/audit-entry.ts";
@@ -37,8 +38,8 @@ const MIGRATIONS = [
  */
 const KINDS: Record<string, number> = {
   ...{ join: 1, lapse: 1, renew: 1, connect: 1, disconnect: 1 },
-  ...{ "job-outcome": 2, "event-outcome": 2, "run-outcome": 2, "deploy-outcome": 2 },
-  ...{ call: 3, deny: 3 },
+  ...{ "job-outcome": 2, "event-outcome": 2, "run-outcome": 2, "deploy-outcome": 2, "events-lost": 2, schedule: 2 },
+  ...{ call: 3, deny: 3, logs: 3 },
 };
 /** Rows that one transaction writes or deletes, so that the node's thread is not held. */
 export const AUDIT_STEP = 200;
@@ -134,13 +135,15 @@ export class AuditStore {
   }
 
   private *insert(notes: readonly DatedNote[]): Steps<void> {
+    // An insert that met a conflict would use up a `seq`, and a hole in those is taken for an entry that has aged out.
     const sql = `INSERT INTO entries (id, at, kept, kind, source, who, "by", action, client, outcome, detail, via)
-                 VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?) ON CONFLICT DO NOTHING`;
+                 SELECT ?1, ?2, ?3, ?4, ?5, ?6, ?7, ?8, ?9, ?10, ?11, ?12 WHERE NOT EXISTS (SELECT 1 FROM entries WHERE id = ?1)`;
     this.db.checkRoom(notes.length * 1024);
     for (const { id = null, at, by, action, client, outcome = "ok", detail, via } of notes) {
       const kind = KINDS[action] ?? 0;
       const name = client?.slice(0, 255) || null;
-      const text = detail?.slice(0, LIMITS.auditDetailCharacters).toWellFormed() ?? null;
+      const text =
+        detail === undefined ? null : shortened(detail, LIMITS.auditDetailCharacters).replace("\n[…]\n", " … ");
       const source = (kind === 1 && name) || by;
       const who = nameIn(by).toLowerCase();
       const sender = via ? nameIn(via).toLowerCase() : null;

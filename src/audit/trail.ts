@@ -3,7 +3,7 @@ import { ignore, messageOf } from "../base/errors.ts";
 import { LIMITS } from "../base/limits.ts";
 import { Wakeup } from "../base/wait.ts";
 import { Refused } from "../event/failure.ts";
-import { type Audit, BY_ITSELF, type DatedNote } from "../telemetry/audit-entry.ts";
+import { type Audit, type AuditNote, BY_ITSELF, type DatedNote } from "../telemetry/audit-entry.ts";
 import { clearFault, setFault } from "../telemetry/faults.ts";
 import type { Readings } from "../telemetry/metrics.ts";
 import { AUDIT_STEP, type AuditPage, type AuditQuery, AuditStore } from "./store.ts";
@@ -60,6 +60,13 @@ export class AuditTrail {
     await this.flush();
     if (!this.store) throw new Refused("Unavailable", this.fault);
     return this.store.read(query);
+  }
+
+  /** Resolves once the note has been written, which happens only once for its `id`. Throws `Refused`. */
+  async record(note: AuditNote & { readonly id: string }): Promise<void> {
+    this.note(note);
+    await this.read({ limit: 1 });
+    if (this.fault) throw new Refused("Unavailable", this.fault);
   }
 
   readings(): Readings {

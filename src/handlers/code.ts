@@ -1,5 +1,6 @@
 import type { Facts } from "../base/facts.ts";
 import type { PipeEvent, Reply } from "../event/types.ts";
+import type { AuditEntry } from "../telemetry/audit-entry.ts";
 import type { ConnectionStateEvents, MethodOptions } from "./api.ts";
 import type { PeerRoutes } from "./context.ts";
 
@@ -36,6 +37,7 @@ export interface AppHooks {
   readonly open: boolean;
   readonly close: boolean;
   readonly health: boolean;
+  readonly audit?: boolean;
 }
 
 export const NO_APP_HOOKS: AppHooks = { open: false, close: false, health: false };
@@ -77,6 +79,8 @@ export interface Code {
   whenReady?(event: PipeEvent): Promise<Reply | undefined> | undefined;
   /** What its `facts_hook` gives. Rejects with `Refused` while its process is down. */
   facts(): Promise<Facts>;
+  /** Runs its `audit_hook`, if `hooks` says that it has one. Resolves with why that failed, or with nothing. */
+  audit?(entry: AuditEntry): Promise<string | undefined>;
   connected(routes: PeerRoutes): void;
   disconnected(routes: PeerRoutes): void;
   announce(name: StateEvent, args: readonly unknown[]): void;

@@ -70,6 +70,7 @@ const HOOKS = [
   "open_hook",
   "close_hook",
   "health_hook",
+  "audit_hook",
 ] as const;
 const WHAT = "the handler file";
 
@@ -112,7 +113,7 @@ function pickHandler(exports: Exports, reference: CodeReference, role: Role): un
   if (classes.length === 1) return classes[0];
   const extras = subclassesIn(exports, ConnectionStateEvents).length + subclassesIn(exports, HostnameResolver).length;
   const isOwnPart = ([name, value]: [string, unknown]): boolean =>
-    METHOD_NAME.test(name) || value instanceof WebApp || name === "open_hook";
+    METHOD_NAME.test(name) || value instanceof WebApp || name === "open_hook" || name === "audit_hook";
   if (!classes.length && (extras || Object.entries(exports).some(isOwnPart))) return { ...exports };
   const found = classes.length ? "it exports several handler classes" : "it exports no handler";
   throw new UserError(

@@ -7,9 +7,10 @@ import { within } from "../base/wait.ts";
 import { discard } from "../event/body.ts";
 import { CODE, failure, Refused } from "../event/failure.ts";
 import type { PipeEvent, Reply } from "../event/types.ts";
+import type { AuditEntry } from "../telemetry/audit-entry.ts";
 import { limited, log } from "../telemetry/log.ts";
 import { type ConnectionStateEvents, contexts } from "./api.ts";
-import { type AppHook, runAppHook } from "./app/hooks.ts";
+import { type AppHook, runAppHook, runHook } from "./app/hooks.ts";
 import type { AppHooks, Code, MethodArguments, MethodSpec, Openable, StateEvent } from "./code.ts";
 import { CallContext, type PeerRoutes } from "./context.ts";
 import { Invocation, type InvokeSettings, userFrames } from "./invoke.ts";
@@ -74,8 +75,8 @@ export class LocalCode implements Code, Openable {
     private readonly code: UserCode,
     private readonly settings: LocalSettings,
   ) {
-    const { open_hook, close_hook, health_hook } = code.handler;
-    this.hooks = { open: !!open_hook, close: !!close_hook, health: !!health_hook };
+    const { open_hook, close_hook, health_hook, audit_hook } = code.handler;
+    this.hooks = { open: !!open_hook, close: !!close_hook, health: !!health_hook, audit: !!audit_hook };
     this.isOpen = !open_hook;
     this.builtIn = code.builtIn ?? false;
     this.resolver = code.resolver;
@@ -130,6 +131,11 @@ export class LocalCode implements Code, Openable {
 
   async health(): Promise<string | undefined> {
     return this.hooks.health ? this.appHook("health_hook", LIMITS.healthSeconds) : undefined;
+  }
+
+  async audit(entry: AuditEntry): Promise<string | undefined> {
+    if (!this.isOpen) return "The app is not open.";
+    return runHook(this.code.handler, "audit_hook", this.settings.own, LIMITS.auditHookSeconds, entry);
   }
 
   async facts(): Promise<Facts> {

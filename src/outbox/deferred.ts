@@ -18,6 +18,7 @@ import type { Audit } from "../telemetry/audit-entry.ts";
 import { clearFault, setFault } from "../telemetry/faults.ts";
 import type { Destinations } from "./delivery-queues.ts";
 import type { Inbox, SharedRecord } from "./inbox.ts";
+import { Losses } from "./losses.ts";
 import type { Outbox } from "./outbox.ts";
 
 const RETRY_MS = 2000;
@@ -84,6 +85,7 @@ class Lazy<Value> {
 
 /** Deferred delivery as wrappers around a node's routes. Until it is used, it loads no code and touches no disk. */
 export class Deferred {
+  readonly losses: Losses;
   private readonly outbox: Lazy<Outbox>;
   private readonly inbox: Lazy<Inbox>;
 
@@ -97,8 +99,9 @@ export class Deferred {
     audit: Audit = ignore,
   ) {
     const { dir, role } = settings;
+    this.losses = new Losses(settings);
     this.outbox = new Lazy(join(dir, `outbox.${role}.db`), async (path) =>
-      (await import("./outbox.ts")).Outbox.open(path, direct, destinations, settings, buffers, audit),
+      (await import("./outbox.ts")).Outbox.open(path, direct, destinations, settings, buffers, audit, this.losses),
     );
     this.inbox = new Lazy(join(dir, `inbox.${role}.db`), async (path) =>
       (await import("./inbox.ts")).Inbox.open(path, settings.outboxQuota, buffers, shared),
@@ -122,6 +125,7 @@ export class Deferred {
   /** Resumes what an earlier run left queued. */
   async start(): Promise<void> {
     await this.outbox.existing().catch(ignore);
+    if (this.losses.canTell()) void this.losses.tell();
   }
 
   /**

@@ -1,6 +1,7 @@
 import { isVisibleTo } from "../access/view.ts";
 import { messageOf } from "../base/errors.ts";
 import { mapInSlices } from "../base/slices.ts";
+import { isoTime } from "../base/time.ts";
 import type { Settings } from "../config/table.ts";
 import { type BufferBudget, LARGE_BYTES, noRoom, OWNERS } from "../event/buffer-budget.ts";
 import { askerOf } from "../event/callers.ts";
@@ -18,6 +19,7 @@ import { limited } from "../telemetry/log.ts";
 import { DeliveryQueues, type Destinations } from "./delivery-queues.ts";
 import { Jobs } from "./jobs.ts";
 import { waitAsAsked } from "./long-poll.ts";
+import type { Losses } from "./losses.ts";
 import type { Row } from "./schema.ts";
 import { deliveryOf, type EventStatus, hasSucceeded, jobStatusOf, statusOf } from "./status.ts";
 import { Store } from "./store.ts";
@@ -64,6 +66,7 @@ export class Outbox {
     private readonly settings: Settings,
     private readonly buffers: BufferBudget,
     private readonly audit: Audit,
+    private readonly losses: Pick<Losses, "add" | "save"> | undefined,
   ) {
     this.queues = new DeliveryQueues(store, route, destinations, settings, buffers);
     this.jobs = new Jobs(store, this.queues, audit, (name) => destinations.startOf?.(name) ?? 0);
@@ -84,8 +87,17 @@ export class Outbox {
     settings: Settings,
     buffers: BufferBudget,
     audit: Audit,
+    losses?: Losses,
   ): Promise<Outbox> {
-    return new Outbox(await Store.open(path, settings.outboxQuota), route, destinations, settings, buffers, audit);
+    return new Outbox(
+      await Store.open(path, settings.outboxQuota),
+      route,
+      destinations,
+      settings,
+      buffers,
+      audit,
+      losses,
+    );
   }
 
   get idle(): boolean {
@@ -215,6 +227,7 @@ export class Outbox {
     clearInterval(this.sweeper);
     this.queues.stop();
     this.jobs.stop();
+    this.losses?.save();
     this.waiting.wakeAll();
   }
 
@@ -241,8 +254,17 @@ export class Outbox {
   }
 
   private noteOutcome({ id, job, owner }: Row): void {
-    const row = job || owner ? this.store.get(id) : undefined;
+    const row = this.store.get(id);
     if (!row) return;
+    const isAudited = this.settings.role === "server" && !!(job || owner);
+    if (row.state === "expired" || row.state === "failed") {
+      const how = [row.status && `status ${row.status}`, deliveryOf(row) === "unknown" && "may have run"].filter(
+        Boolean,
+      );
+      const what = `${id}, ${row.call} to ${row.target || "server"}, accepted at ${isoTime(row.accepted)}`;
+      this.losses?.add(row.state, [what, ...how].join(", "), isAudited);
+    }
+    if (!job && !owner) return;
     const outcome = hasSucceeded(row) ? "ok" : row.finished === null ? "unknown" : (deliveryOf(row) ?? "failed");
     // Only the status is noted, since an exception's message may quote the body.
     const how = row.finished === null ? "its client vanished" : (row.status ?? row.state);

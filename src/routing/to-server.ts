@@ -68,6 +68,12 @@ export class ToServer {
       this.ask("schedules", readScheduleStatuses(statuses))?.catch(ignore);
   }
 
+  /** Resolves with whether the server has recorded that these deferred events are lost. An older one cannot. */
+  async reportLost(lost: object): Promise<boolean> {
+    if ((this.pipes.newest()?.peerLevel ?? 0) < 4) return false;
+    return (await this.ask<boolean>("lost", lost)?.catch(ignore)) ?? false;
+  }
+
   async targetsOf({ verb, path, target }: Intent): Promise<string[]> {
     if (!looksLikeSelector(target)) return [target];
     if (!target.startsWith(ANY_OF)) return askControl(this.route, "targets", { verb, path, target }, this.timeoutMs);

@@ -21,3 +21,7 @@ export interface DatedNote extends AuditNote {
 
 /** The `by` of anything that restpipe does without being asked. */
 export const BY_ITSELF = "restpipe";
+
+/** An entry as `audit_hook` gets it. */
+export type AuditEntry = Record<"at" | "by" | "action" | "outcome", string> &
+  Record<"client" | "detail", string | null>;

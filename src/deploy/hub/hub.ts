@@ -116,7 +116,7 @@ export class DeployHub {
     });
     this.fleet = new Fleet(parts.known, parts.pipes, reports, parts.cluster, parts.graceMs);
     this.lanes = new Lanes(this.records, this.settings, this.fleet, this.revisions, this.sheets);
-    this.pacer = new Pacer(this.lanes, this.fleet);
+    this.pacer = new Pacer(this.lanes, this.fleet, parts.audit);
   }
 
   static async open(parts: HubParts): Promise<DeployHub> {

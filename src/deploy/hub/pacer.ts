@@ -4,7 +4,9 @@ import { pause } from "../../base/slices.ts";
 import { Wakeup } from "../../base/wait.ts";
 import { askControl } from "../../event/create.ts";
 import type { Pipe } from "../../pipe/pipe.ts";
+import { type Audit, BY_ITSELF } from "../../telemetry/audit-entry.ts";
 import { clearFault, setFault } from "../../telemetry/faults.ts";
+import { shortHash } from "../blocks.ts";
 import type { HostReport, Order } from "../messages.ts";
 import { DEPLOY_LEVEL, MESSAGE_BYTES, readReport } from "../messages.ts";
 import { isSameTrack, trackInWords } from "../tracks.ts";
@@ -36,6 +38,10 @@ interface HostLink {
   last?: { readonly orders: string; readonly at: number };
 }
 
+function labelOf({ record, track }: Lane): string {
+  return track ? `${record.name} (${trackInWords(track)})` : record.name;
+}
+
 /** Leaves out the orders that would make a message too large. They are given once the others have been obeyed. */
 function withinOneMessage(orders: readonly Order[]): Order[] {
   let bytes = 0;
@@ -56,6 +62,7 @@ export class Pacer {
   constructor(
     private readonly lanes: Lanes,
     private readonly fleet: Fleet,
+    private readonly audit: Audit,
   ) {}
 
   wake(): void {
@@ -140,11 +147,10 @@ export class Pacer {
   private noteFaults(): void {
     const standing = this.lanes.deployments.standing();
     const stopped = this.lanes.all().filter(({ record }) => isStopped(record));
-    const names = stopped.map(({ record, track }) => (track ? `${record.name} (${trackInWords(track)})` : record.name));
     if (stopped.length)
       setFault(
         STOPPED,
-        `The rollout of ${names.join(", ")} has stopped. \`restpipe deployments ${stopped[0]?.record.name}\` says why.`,
+        `The rollout of ${stopped.map(labelOf).join(", ")} has stopped. \`restpipe deployments ${stopped[0]?.record.name}\` says why.`,
       );
     else clearFault(STOPPED);
 
@@ -167,7 +173,20 @@ export class Pacer {
       const local = fleet.pipes.names().filter((host) => !fleet.awaitsReport(host));
       return advance(now, new Set(local.sort()));
     };
-    if (step(lane)) await lanes.change(name, step);
+    let hasStopped = false;
+    const noting = (latest: Lane): StandingRecord | undefined => {
+      const next = step(latest);
+      if (isThis(latest)) hasStopped = !!next && isStopped(next) && !isStopped(latest.record);
+      return next;
+    };
+    if (step(lane)) await lanes.change(name, noting);
+    if (hasStopped)
+      this.audit({
+        action: "deploy-stop",
+        by: BY_ITSELF,
+        outcome: "failed",
+        detail: `${labelOf(lane)} ${shortHash(lane.record.newest.content)}`,
+      });
     const now = lanes.named(name).find(isThis);
     if (!now || isStopped(now.record) || now.record.completed || !now.record.trying.every(isLost)) return;
     const { names, unanswered } = await fleet.connected();

@@ -3,6 +3,7 @@ import { SELF } from "../../base/names.ts";
 import { timerMsFor } from "../../base/wait.ts";
 import { parsePath, splitMount } from "../../event/path.ts";
 import type { PipeEvent, Route } from "../../event/types.ts";
+import type { AuditEntry } from "../../telemetry/audit-entry.ts";
 import { activity } from "../activity.ts";
 import { contexts, type EventHandler } from "../api.ts";
 import { ANY_VERB, type MethodSpec, splitName } from "../code.ts";
@@ -10,16 +11,16 @@ import { CallContext, type PeerRoutes } from "../context.ts";
 import { RefusedExit, runningHooks } from "../exits.ts";
 import { userFrames } from "../invoke.ts";
 
-export type AppHook = "open_hook" | "close_hook" | "health_hook";
+export type AppHook = "open_hook" | "close_hook" | "health_hook" | "audit_hook";
 
 export function overdueCause(hook: AppHook, seconds: number): string {
   return `${hook} had not finished after ${seconds} s.`;
 }
 
-function start(handler: EventHandler, hook: AppHook, ctx: CallContext): unknown {
+function start(handler: EventHandler, hook: AppHook, ctx: CallContext, entry: AuditEntry | undefined): unknown {
   const outer = activity.enter(activity.slotOf(hook));
   try {
-    return contexts.run(ctx, () => handler[hook]?.());
+    return contexts.run(ctx, () => (hook === "audit_hook" ? handler[hook]?.(entry as AuditEntry) : handler[hook]?.()));
   } finally {
     activity.leave(outer);
   }
@@ -31,6 +32,7 @@ export async function runHook(
   hook: AppHook,
   routes: PeerRoutes,
   seconds: number,
+  entry?: AuditEntry,
 ): Promise<string | undefined> {
   const overdue = new AbortController();
   const late = Promise.withResolvers<undefined>();
@@ -38,7 +40,7 @@ export async function runHook(
   runningHooks.add(hook);
   try {
     const verdict = await Promise.race([
-      start(handler, hook, new CallContext(routes, overdue.signal, hook)),
+      start(handler, hook, new CallContext(routes, overdue.signal, hook), entry),
       late.promise,
     ]);
     if (overdue.signal.aborted) return overdueCause(hook, seconds);

@@ -2,6 +2,7 @@ import type { Facts } from "../../base/facts.ts";
 import { isBytes } from "../../event/body.ts";
 import type { BufferBudget } from "../../event/buffer-budget.ts";
 import type { PipeEvent, Reply } from "../../event/types.ts";
+import type { AuditEntry } from "../../telemetry/audit-entry.ts";
 import { clearFault, setFault } from "../../telemetry/faults.ts";
 import type { AppHooks, Code, MethodArguments, MethodSpec, Openable, Replaceable, StateEvent } from "../code.ts";
 import type { PeerRoutes } from "../context.ts";
@@ -96,6 +97,10 @@ export class LocalApp implements Code, Openable, Replaceable {
       this.isOpen = !fault;
       return fault;
     });
+  }
+
+  audit(entry: AuditEntry): Promise<string | undefined> {
+    return this.code.audit(entry);
   }
 
   health(): Promise<string | undefined> {

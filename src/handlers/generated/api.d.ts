@@ -158,6 +158,17 @@ export declare class EventHandler {
     check_hook?(ctx: Context): unknown;
     /** On a client: more facts, for `@key=value` in selectors. It is called on connecting, on new code, and each minute. */
     facts_hook?(): HookFacts | Promise<HookFacts>;
+    /** On a server: gets each entry of the audit trail, at least once and in order. It is tried again while it throws. */
+    audit_hook?(entry: AuditHookEntry): unknown;
+}
+/** One entry of the audit trail. `at` is an ISO 8601 time. */
+export interface AuditHookEntry {
+    at: string;
+    by: string;
+    action: string;
+    client: string | null;
+    outcome: string;
+    detail: string | null;
 }
 export declare class ServerEventHandler extends EventHandler {
 }

@@ -2,6 +2,7 @@ import { existsSync, realpathSync, writeSync } from "node:fs";
 import { ignore, kindOf, messageOf } from "../../base/errors.ts";
 import { LIMITS } from "../../base/limits.ts";
 import { keepSecret } from "../../base/secrets.ts";
+import { shortened } from "../../base/shorten.ts";
 import { textOf } from "../../event/body.ts";
 import { BufferBudget } from "../../event/buffer-budget.ts";
 import { DIRECT, RESTPIPE } from "../../event/callers.ts";
@@ -15,6 +16,7 @@ import { killGroupOnHangUp } from "../../runtime/libc.ts";
 import { userModules } from "../../runtime/module-cache.ts";
 import { applyModuleRules } from "../../runtime/module-rules.ts";
 import { volunteerForOomKiller } from "../../runtime/own-process.ts";
+import type { AuditEntry } from "../../telemetry/audit-entry.ts";
 import { relayLog } from "../../telemetry/log.ts";
 import { activity } from "../activity.ts";
 import { type PeerRoutes, serveCalls } from "../context.ts";
@@ -47,7 +49,7 @@ function reportExit(): void {
 /** A script ends with an error that it has not caught, as it would under any runtime. */
 function endScript(stray: string): void {
   writeSync(2, `${stray}\n`);
-  tellNode("stray", stray.split("\n", 1)[0]?.slice(0, LIMITS.faultCharacters) ?? "");
+  tellNode("stray", shortened(stray.split("\n", 1)[0] ?? "", LIMITS.faultCharacters));
   process.exit(1);
 }
 
@@ -77,6 +79,7 @@ class Child {
       shut: question(() => this.code?.shut()),
       health: question(() => this.code?.health()),
       settle: question<number>((seconds) => Promise.race([this.firstStray, Bun.sleep(seconds * 1000 + 1)])),
+      audit: question<AuditEntry>((entry) => this.code?.audit(entry)),
       facts: question(() => this.code?.facts()),
       lookup: question<string>((hostname) => this.code?.resolver?.lookup(hostname)),
       finished: question<string>(async (run) => void (await this.runs.get(run))),

@@ -10,6 +10,7 @@ import type { DeploymentFigures } from "../../event/deployed-code.ts";
 import { CODE, refusal } from "../../event/failure.ts";
 import { Lifetime } from "../../event/lifetime.ts";
 import type { PipeEvent, Reply } from "../../event/types.ts";
+import type { AuditEntry } from "../../telemetry/audit-entry.ts";
 import { log } from "../../telemetry/log.ts";
 import { CallsInFlight, STREAMS_MS } from "../app/calls-in-flight.ts";
 import { HEALTH_MS } from "../app/health-watch.ts";
@@ -130,6 +131,10 @@ export class IsolatedCode implements Code, Openable {
     return this.hooks.health ? this.askHook("health", "health_hook", LIMITS.healthSeconds) : undefined;
   }
 
+  audit(entry: AuditEntry): Promise<string | undefined> {
+    return this.askHook("audit", "audit_hook", LIMITS.auditHookSeconds, entry);
+  }
+
   /** Resolves with nothing after this long, or sooner with how it has ended, thrown, hung or stopped working. */
   async settle(seconds: number): Promise<string | undefined> {
     const staying = this.stayUp(seconds);
@@ -144,10 +149,15 @@ export class IsolatedCode implements Code, Openable {
   }
 
   /** The process keeps the time too, but cannot say so while its thread is held. */
-  private async askHook(question: string, hook: AppHook, seconds: number): Promise<string | undefined> {
+  private async askHook(
+    question: string,
+    hook: AppHook,
+    seconds: number,
+    argument?: unknown,
+  ): Promise<string | undefined> {
     const { process } = this;
     try {
-      return (await process.ask<string | null>(question, null, (seconds + 1) * 1000)) ?? undefined;
+      return (await process.ask<string | null>(question, argument, (seconds + 1) * 1000)) ?? undefined;
     } catch {
       return process.takesCalls
         ? overdueCause(hook, seconds)
