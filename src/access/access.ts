@@ -114,6 +114,15 @@ export class Access {
     return new View(this.known, sees, handlersOn, this.connected, caller.kind === "front" || readsAll);
   }
 
+  /** The clients whose logs a caller of the front may read. */
+  logViewOf(caller: Caller): View {
+    const scope = caller.token && this.known.tokens.get(caller.token.id);
+    const within = selectorsOf(this.can(caller, "logs") ? (scope?.to ?? []) : []);
+    const readsAll = !caller.token || this.can(caller, "admin");
+    const sees = (name: string): boolean => readsAll || within.some((selector) => selects(selector, name, this.known));
+    return new View(this.known, sees, () => undefined, this.connected, false);
+  }
+
   /** Whether a scoped token was made with `--can ACTION`, or with `--can admin`. */
   can({ token }: Caller, action: TokenAction): boolean {
     const scope = token && this.known.tokens.get(token.id);

@@ -5,7 +5,7 @@ import { ValueError } from "../config/kinds.ts";
 import { parseRule, type Rule } from "../config/rules.ts";
 
 /** What `token create --can` takes. */
-export const TOKEN_ACTIONS = ["metrics", "audit", "invite", "deploy", "read", "admin"] as const;
+export const TOKEN_ACTIONS = ["metrics", "audit", "invite", "deploy", "read", "logs", "admin"] as const;
 export type TokenAction = (typeof TOKEN_ACTIONS)[number];
 
 /** Any of these handlers may be called on any of these clients. */
@@ -47,7 +47,10 @@ export function tokenScopeOf({ to, handlers, grants = [], can = [] }: ScopeWish)
     if (grants.length > LIMITS.grantsPerToken)
       throw new ValueError(`a token has ${LIMITS.grantsPerToken} grants at most`);
     const hasOwnScope = to || handlers || !(can.length || grants.length);
-    const own = hasOwnScope ? callScopeOf(to ?? ["*"], handlers ?? ["*"]) : { to: [], handlers: [] };
+    const scope = callScopeOf(to ?? ["*"], handlers ?? ["*"]);
+    // With the right to read logs, `to` says whose, and allows no call unless handlers are named too.
+    const onlyReads = can.includes("logs") && !handlers;
+    const own = onlyReads ? { to: scope.to, handlers: [] } : hasOwnScope ? scope : { to: [], handlers: [] };
     return { ...own, grants: grants.map(grantOf), can: [...new Set(can)] };
   } catch (error) {
     throw error instanceof ValueError ? new UsageError(`Bad scope: ${error.message}.`) : error;

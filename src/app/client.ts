@@ -9,6 +9,7 @@ import type { SettingsProcess } from "../deploy/host/node-settings.ts";
 import type { UpgradeProcess } from "../deploy/upgrade/host-upgrade.ts";
 import { ClientIdentity } from "../identity/client/client-identity.ts";
 import { MoveFollower } from "../identity/client/move-follower.ts";
+import { logsQuestion } from "../logs/fleet-logs.ts";
 import { Deferred } from "../outbox/deferred.ts";
 import { Dialler } from "../pipe/dialler.ts";
 import { ServerView } from "../routing/server-view.ts";
@@ -31,6 +32,8 @@ export async function startClient(
 
   const toServer = new ToServer(pipes, pipeSettings.timeoutMs);
   const deferred = new Deferred(settings, buffers, meter.wrap("sent", toServer.route), toServer);
+  deferred.losses.canTell = () => !!pipes.newest();
+  deferred.losses.report = (lost) => toServer.reportLost(lost);
   const identity = await ClientIdentity.open(settings, pipeSettings.heartbeats.silenceMs, () =>
     toServer.ask("renew", null),
   );
@@ -82,7 +85,14 @@ export async function startClient(
     ...pipeSettings,
     plan: () => identity.plan,
     offers: () => handlers.own.digest,
-    ...serverPipe(service, toServer, identity, { deployments, facts, moving }, statsd, absence),
+    ...serverPipe(
+      service,
+      toServer,
+      identity,
+      { deployments, facts, moving, logs: logsQuestion(control?.log) },
+      statsd,
+      absence,
+    ),
   });
   identity.listeners.push((_, credentialsChanged) => {
     for (const pipe of pipes.all) {

@@ -6,6 +6,7 @@ import { type ClientSources, clientMetricsRoute, matchesRoute, serverRoutes } fr
 import { deployRoutes } from "../admin/deploy-routes.ts";
 import type { FleetAdmin } from "../admin/fleet/fleet-route.ts";
 import { fleetRoutes } from "../admin/fleet/routes.ts";
+import { type LogAccess, logRoutes } from "../admin/log-routes.ts";
 import { type NodeReport, nodeRoutes } from "../admin/node-routes.ts";
 import { outboxRoutes } from "../admin/outbox-routes.ts";
 import { AdminTable, type TokenCheck } from "../admin/table.ts";
@@ -16,6 +17,7 @@ import type { Settings } from "../config/table.ts";
 import type { Route } from "../event/types.ts";
 import { signerOf } from "../identity/ca/signing.ts";
 import type { ServerIdentity } from "../identity/server-identity.ts";
+import type { FleetLogs } from "../logs/fleet-logs.ts";
 import type { MoveAnnouncer, MoveNews } from "../routing/move-announcer.ts";
 import type { Router } from "../routing/router.ts";
 import type { Audit } from "../telemetry/audit-entry.ts";
@@ -65,6 +67,8 @@ export interface AdministeredParts {
   readonly router: Router;
   readonly deployments: ServerDeployments;
   readonly cluster: Cluster | undefined;
+  readonly logs: FleetLogs;
+  readonly logViewOf: LogAccess["viewOf"];
   readonly auditReader: AuditReader;
   readonly audit: Audit;
 }
@@ -87,6 +91,7 @@ export function serverAdminTable(parts: AdministeredParts): AdminTable {
     ...described,
     ...serverRoutes(clients, described),
     clientMetricsRoute(clients, can("metrics")),
+    ...logRoutes(parts.logs, { mayRead: can("logs"), isAdmin: can("admin"), viewOf: parts.logViewOf, audit }),
     auditRoute(parts.auditReader, can("audit")),
   ];
   return new AdminTable(routes, (event) => noteDenial(audit, event));

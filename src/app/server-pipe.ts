@@ -17,12 +17,20 @@ import type { OwnFacts } from "./own-facts.ts";
 /** A failure that stays the same is logged again this often. */
 const REMINDER_MS = 600_000;
 
+/** The parts of a client that hear of its pipe, or answer its server's questions. */
+interface PipeHelpers {
+  readonly deployments: ClientDeployments;
+  readonly facts: OwnFacts;
+  readonly moving: MoveFollower;
+  readonly logs: Route;
+}
+
 /** What a client does when its pipe opens, closes or cannot be made. */
 export function serverPipe(
   service: PipeService,
   toServer: ToServer,
   identity: ClientIdentity,
-  { deployments, facts, moving }: { deployments: ClientDeployments; facts: OwnFacts; moving: MoveFollower },
+  { deployments, facts, moving, logs }: PipeHelpers,
   statsd: Statsd,
   absence: { why?: string },
 ): Pick<DiallerOptions, "owner" | "connected" | "failed"> {
@@ -35,6 +43,7 @@ export function serverPipe(
     offers: question(() => handlers.own.offers),
     deploy: deployments.orders,
     figures: deployments.figures,
+    logs,
     move: question<string[]>((servers) => moving.hear(servers)),
   });
   const owner: PipeOwner = {
@@ -79,6 +88,7 @@ export function serverPipe(
       facts.connected();
       deployments.connected();
       deferred.wake();
+      void deferred.losses.tell();
       void identity.renewIfDue();
     },
 

@@ -20,6 +20,7 @@ import { Enrolment } from "../identity/joining/enrolment.ts";
 import { Housekeeping } from "../identity/names/housekeeping.ts";
 import { checkRuleNames } from "../identity/names/rule-names.ts";
 import { openServerIdentity } from "../identity/server-identity.ts";
+import { FleetLogs } from "../logs/fleet-logs.ts";
 import { Catalog } from "../offers/catalog.ts";
 import { Deferred } from "../outbox/deferred.ts";
 import type { AcceptOptions } from "../pipe/accept.ts";
@@ -42,6 +43,7 @@ import { commonParts, type Node, PipeService } from "./node.ts";
 import { listenForPipes } from "./pipe-listeners.ts";
 import { runningFleetAdmin, serverAdminTable } from "./server-admin.ts";
 import { DeploymentGate, ServerDeployments } from "./server-deployments.ts";
+import { ServerNews } from "./server-news.ts";
 import { shutDown } from "./shutdown.ts";
 
 /** A host that is away for this many heartbeat timeouts loses its place in a rollout. */
@@ -113,6 +115,11 @@ export async function startServer(
     authorities: () => files.identity.authorities,
     offersOf: (selector) => descriptions.ofClients(selector, access.viewOf(FRONT)),
   });
+  const news = new ServerNews(settings.dir, trail, handlers, deferred.losses);
+  const logs = new FleetLogs(control?.log, {
+    pipeTo: (name) => pipes.named(name).at(-1),
+    elsewhere: (name) => cluster?.find(name),
+  });
   const housekeeping = new Housekeeping(
     state,
     { isConnected: (name) => pipes.named(name).length > 0, leaveOf: (name) => deployments.leaveOf(name) },
@@ -151,6 +158,7 @@ export async function startServer(
     ...handlers.readings(),
     ...deployments.readings(),
     ...trail.readings(),
+    ...news.readings(),
   });
   const auditReader = new AuditReader(trail, cluster);
   const fleetAdmin = runningFleetAdmin(settings.dir, identity, access, moves, cluster);
@@ -181,6 +189,8 @@ export async function startServer(
     router,
     deployments,
     cluster,
+    logs,
+    logViewOf: (caller) => access.logViewOf(caller),
     auditReader,
     audit,
   });
@@ -197,6 +207,7 @@ export async function startServer(
       jobs: admin.route,
       [PASSED_ON]: (event) => admin.route({ ...event, path: event.path.slice(PASSED_ON.length + 1) }),
       audit: auditReader.fromServer,
+      logs: logs.fromServer,
       absences: housekeeping.absences,
       move: question(() => moves.tellAll()),
       history: question<string>((name) => history.of(name)),
@@ -241,7 +252,7 @@ export async function startServer(
     handshakes,
     owner: clientPipes(
       service,
-      { admission, router, catalog, deployments, duplicates, moves, audit, cluster },
+      { admission, router, catalog, deployments, duplicates, moves, audit, news, cluster },
       (pipe) => ({
         renew: renewalRoute(pipe.certificate as PeerCertificate, signer),
         ...router.questionsFrom(pipe.peer),
@@ -259,6 +270,7 @@ export async function startServer(
   listening = true;
   audit({ action: "start", by: BY_ITSELF, detail: `version ${VERSION}` });
   void trail.run();
+  news.start();
   void renewer.check();
   await deferred.start();
   await ingresses.openLocal([...localRoutes(control), ...releasedCommandRoutes(fleetAdmin)]);
@@ -276,7 +288,7 @@ export async function startServer(
     async stop(): Promise<void> {
       const disconnect = (): void => {
         listening = false;
-        for (const part of [files, renewer, listener, deployments, housekeeping]) part.stop();
+        for (const part of [files, renewer, listener, deployments, housekeeping, logs, news]) part.stop();
         handshakes.closeAll();
       };
       await shutDown(settings, service, ingresses, statsd, disconnect, cluster, router.fanOuts);

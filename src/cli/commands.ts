@@ -36,6 +36,7 @@ export const COMMAND_GROUPS: Record<string, Record<string, CommandLoader>> = {
     "token create": async () => (await import("./fleet/token.ts")).create,
     "token list": async () => (await import("./fleet/token.ts")).list,
     "token revoke": async () => (await import("./fleet/token.ts")).revoke,
+    logs: async () => (await import("./fleet/logs.ts")).logs,
     audit: async () => (await import("./fleet/audit.ts")).audit,
   },
   Deploy: {

@@ -26,7 +26,10 @@ const consola = createConsola({
   reporters: [
     {
       log({ type, args }): void {
-        const text = maskCredentials(String(args[0])).split("\n").map(printable).join("\n");
+        const text = maskCredentials(String(args[0]))
+          .split("\n")
+          .map((line) => printable(line))
+          .join("\n");
         writeAll(type === "log" ? 1 : 2, `${type === "log" ? text : withPriority(type, text)}\n`);
       },
     },

@@ -39,8 +39,12 @@ export async function askControl<Answer>(
   question: unknown,
   ms = 10_000,
   limit = CONTROL_REPLY_BYTES,
+  signal?: AbortSignal,
 ): Promise<Answer> {
+  signal?.throwIfAborted();
   const lifetime = new Lifetime(ms, true);
+  const cancel = (): void => lifetime.end("cancelled");
+  signal?.addEventListener("abort", cancel);
   try {
     const body = Buffer.from(JSON.stringify(question ?? null));
     const reply = await route(createEvent({ verb: "post", path, caller: RESTPIPE, body, lifetime }));
@@ -48,6 +52,7 @@ export async function askControl<Answer>(
     if (reply.code !== 0) throw isRefusalKind(kind) ? new Refused(kind, message) : new Error(message);
     return parseJson(textOf(await collect(reply, limit, lifetime))) as Answer;
   } finally {
-    lifetime.end("cancelled");
+    signal?.removeEventListener("abort", cancel);
+    cancel();
   }
 }

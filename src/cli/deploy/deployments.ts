@@ -12,6 +12,7 @@ import type { Command, Input } from "../command.ts";
 import { FRONT_OPTIONS } from "../local-front.ts";
 import { out, printJson } from "../output.ts";
 import { StatusLine } from "../progress.ts";
+import { printLastLines } from "./last-lines.ts";
 import { countsOf, type Listed, printHistory, printList, printOne, warnOfSilent, warnOfUnmatched } from "./listing.ts";
 import { hubFront } from "./signing.ts";
 
@@ -116,7 +117,10 @@ export async function followRollout(
       told.set(client, state);
       out.log(`${client}: ${state}${cause ? `: ${cause.replaceAll("\n", "\n    ")}` : ""}`);
     }
-    if (status.sequence === followed && status.state !== "running" && !status.trying.length) return conclude(status);
+    if (status.sequence === followed && status.state !== "running" && !status.trying.length) {
+      await printLastLines(input, status, [...told].find(([, state]) => state === "failed")?.[0]);
+      return conclude(status);
+    }
     if (performance.now() > deadline) {
       out.result(status);
       const awaited = status.trying.length
