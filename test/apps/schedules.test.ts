@@ -33,6 +33,13 @@ describe.each(WAYS)("%s", (way) => {
     );
     await eventually(async () => JSON.stringify(await app.server.json("/_/clients")).includes("the drawer is short"));
     expect(await app.client.metric("schedules_failed")).toBe(1);
+    await app.client.kill("SIGTERM");
+    await app.client.start();
+    await eventually(async () => (await schedule())?.last);
+    const { entries } = await app.server.json("/_/audit");
+    expect(entries.filter(({ action }) => action === "schedule")).toMatchObject([
+      { client: "web1", outcome: "failed", detail: expect.stringContaining("post_close") },
+    ]);
 
     for (const [bad, cause] of [
       ['"0 25 * * *"', /0 25.*post_close/],
