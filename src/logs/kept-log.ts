@@ -15,7 +15,7 @@ const SEQ_LEAP = 1_000_000;
 const EARLY_LINES = 1000;
 const LONGEST_WAIT_MS = 30_000;
 /** A reader who waits is answered this long after a line has come, so that those that follow it go along. */
-const GATHER_MS = 50;
+const GATHER_MS = 200;
 
 type NewLine = readonly [at: number, level: Level, deployment: string | null, message: string, isOutput: boolean];
 

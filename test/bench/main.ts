@@ -12,6 +12,7 @@ import { DATAGRAMS } from "./datagrams.ts";
 import { DEPLOYMENTS } from "./deployments.ts";
 import { FLEETS } from "./fleets.ts";
 import { ISOLATION } from "./isolation.ts";
+import { LOGS } from "./logs.ts";
 import { ROUNDS, regressions, SECONDS } from "./measure.ts";
 import { startApp, startCaddyPair, startHaproxyPair, startNginxPair, startSshTunnel } from "./peers.ts";
 import { SEALING } from "./sealing.ts";
@@ -38,6 +39,7 @@ const PARTS = {
   ...APPS,
   ...DEPLOYMENTS,
   ...SEALING,
+  ...LOGS,
   ...DATAGRAMS,
   ...STALLS,
 };

@@ -31,10 +31,10 @@ function renamed(raw, name, caKey) {
 
 /**
  * Many clients in this process, each with a certificate and a pipe of its own, and the product's default heartbeats
- * and backoff. `dir` holds the identity SWARM_SEED. They answer every call with their name. Returns a way to stop them.
+ * and backoff. `dir` holds the identity SWARM_SEED. They answer every call with their name, or by `route`. Returns a way to stop them.
  * At most 500 dial at once: more handshakes than that would time out in this one loop, whatever the server did.
  */
-export function startSwarm({ serverDir, dir, port, count }) {
+export function startSwarm({ serverDir, dir, port, count }, route = undefined) {
   const { key, cert, ca } = credentials(dir, "client");
   const [{ raw }, issuer] = [new X509Certificate(cert), readIssuer(defaultPaths("server", serverDir))];
   const settings = {
@@ -50,7 +50,7 @@ export function startSwarm({ serverDir, dir, port, count }) {
     const plan = { serverName: BUILT_IN_SERVER_NAME, credentials: own, distrust() {} };
     for (let failures = 0; !stopped; await Bun.sleep(backoffMs(REDIAL, failures))) {
       const closed = Promise.withResolvers();
-      const owner = { opened: () => async () => jsonReply(name), draining() {}, closed: closed.resolve };
+      const owner = { opened: () => route ?? (async () => jsonReply(name)), draining() {}, closed: closed.resolve };
       await dialling.enter();
       const pipe = await connect(plan, { host: "127.0.0.1", port }, owner, settings).catch(() => {});
       dialling.leave();
