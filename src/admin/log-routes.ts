@@ -60,6 +60,8 @@ export function logRoutes(logs: FleetLogs, { mayRead, isAdmin, viewOf, audit }: 
       }
       if (!matching.length) throw new Refused("UnknownClient", `No known client matches ${target}.`);
       const cursors = event.verb === "post" ? cursorsIn(await jsonOf(event)) : undefined;
+      if (!follow && Object.keys(cursors ?? {}).length)
+        throw new Refused("BadRequest", "Cursors are places to follow from, so they need `follow=1`.");
       const most = limit ?? USUAL_LINES[follow && since === undefined ? "followed" : "read"];
       const wish = {
         filter: { ...filter, deployment: filter.deployment?.toLowerCase() },

@@ -54,10 +54,10 @@ export class ServerNews {
 
   /** A run that a node reports again, as it does each time that it connects, is recorded once. */
   hearSchedules(node: string, before: readonly ScheduleStatus[] | undefined, now: readonly ScheduleStatus[]): void {
-    for (const { method, last } of now) {
+    for (const { method, deployment, last } of now) {
       if (!last?.cause || before?.some((each) => each.method === method && Bun.deepEquals(each.last, last))) continue;
       // The cause is left out, since an exception's message may quote anything.
-      const detail = `${method}, at ${last.at}`;
+      const detail = `${method}${deployment ? ` of ${deployment}` : ""}, at ${last.at}`;
       const note = {
         ...this.origin(node),
         id: `schedule ${node} ${detail}`,

@@ -115,6 +115,8 @@ export const LIMITS = {
   /** One line of a node's own log, and what the node holds of that log in memory. */
   logLineCharacters: 24 * KiB,
   recentLogBytes: 1 * MiB,
+  /** What it holds beside that, of lines that wait for a disk that works. */
+  unwrittenLogBytes: 16 * MiB,
   /** Readings of logs at once on a server, the hosts that one may follow, and the earlier lines that one may ask for. */
   logReadings: 16,
   followedHosts: 1000,

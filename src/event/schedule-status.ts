@@ -8,6 +8,7 @@ const MOST_STATUSES = 32;
 /** How a method's schedule stands, as a node tells it. Times are ISO 8601. */
 export interface ScheduleStatus {
   readonly method: string;
+  readonly deployment?: string | undefined;
   readonly cron: string;
   readonly tz: string | null;
   readonly last: {
@@ -37,9 +38,10 @@ function lastRunIn(given: unknown): ScheduleStatus["last"] {
 /** What is well-formed of a peer's schedules, and as many as a server keeps. */
 export function readScheduleStatuses(given: unknown): ScheduleStatus[] {
   return (Array.isArray(given) ? given : []).slice(0, MOST_STATUSES).map((each) => {
-    const { method, cron, tz, last, next } = Object(each);
+    const { method, deployment, cron, tz, last, next } = Object(each);
     return {
       method: textIn(method) ?? "",
+      deployment: textIn(deployment) ?? undefined,
       cron: textIn(cron) ?? "",
       tz: textIn(tz),
       last: lastRunIn(last),

@@ -91,3 +91,6 @@ export interface Code {
 export function splitName(name: string): { verb: string; noun: string } {
   return { verb: name.slice(0, name.indexOf("_")), noun: name.slice(name.indexOf("_") + 1) };
 }
+
+/** A method, with the deployment that it belongs to, if any. */
+export type OwnedMethod = MethodSpec & { readonly deployment?: string | undefined };

@@ -288,7 +288,7 @@ export class Handlers {
 
   private describe(owners: NounOwners): void {
     this.own = ownOffers(owners);
-    this.schedules.use(methodsInForce(owners).map(({ method }) => method));
+    this.schedules.use(methodsInForce(owners).map(({ method, deployment }) => ({ ...method, deployment })));
   }
 
   private async loadLocal(settings: Settings): Promise<LoadedCode> {

@@ -10,7 +10,7 @@ export function keepConsoleOutput(keep: LogKeeper): void {
   const limiter = new LineLimiter((gap) => keep("warn", gap, {}, true));
   const offer = (level: Level, text: string): void => {
     const line = text.trimEnd();
-    if (line) limiter.offer(() => keep(level, withoutSecrets(line), {}, true));
+    if (line) limiter.offer(level, () => keep(level, withoutSecrets(line), {}, true));
   };
   for (const [name, level] of Object.entries(METHODS) as [keyof typeof METHODS, Level][]) {
     const print = console[name];

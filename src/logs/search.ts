@@ -37,7 +37,7 @@ function linesOf({ line, missing, fits }: FoundLine, isBack: boolean): PageLine[
   const [, , at, level, deployment, message] = line;
   const own: PageLine[] = fits ? [[at, level, deployment, message]] : [];
   const gap: PageLine[] = missing
-    ? [[at, "warn", null, `${missing} lines were dropped here, since the log had no room for them`]]
+    ? [[at, "warn", null, `${missing} lines were dropped here, since the log or its disk could not take them`]]
     : [];
   return isBack ? [...own, ...gap] : [...gap, ...own];
 }

@@ -25,6 +25,7 @@ export class LogSeries {
   private unwrittenBytes = 0;
   private timer: Timer | undefined;
   private isWriting = false;
+  private isRefused = false;
 
   constructor(private readonly files: Segments) {}
 
@@ -33,7 +34,7 @@ export class LogSeries {
     this.unwritten++;
     this.recentBytes += bytesOf(line);
     this.unwrittenBytes += bytesOf(line);
-    if (this.recentBytes > LIMITS.recentLogBytes / 2) this.forgetOldest();
+    this.forgetOldest();
     if (this.isWriting) return;
     if (this.unwrittenBytes > BATCH_BYTES) void this.write();
     else this.timer ??= setTimeout(() => void this.write(), BATCH_MS).unref();
@@ -94,7 +95,12 @@ export class LogSeries {
   }
 
   private forgetOldest(): void {
-    const gone = this.recent.splice(0, Math.ceil(this.recent.length / 4));
+    // A burst may come faster than a sound disk takes it.
+    const waiting = this.isRefused ? 0 : Math.min(2 * this.unwrittenBytes, LIMITS.unwrittenLogBytes / 2);
+    if (this.recentBytes <= LIMITS.recentLogBytes / 2 + waiting) return;
+    const written = this.recent.length - this.unwritten;
+    const quarter = Math.ceil(this.recent.length / 4);
+    const gone = this.recent.splice(0, written ? Math.min(written, quarter) : quarter);
     this.recentBytes -= gone.reduce((sum, line) => sum + bytesOf(line), 0);
     this.unwritten = Math.min(this.unwritten, this.recent.length);
     this.unwrittenBytes = Math.min(this.unwrittenBytes, this.recentBytes);
@@ -129,9 +135,11 @@ export class LogSeries {
         this.wrote(batch.last);
       }
       this.isWriting = false;
+      this.isRefused = false;
     } catch {
       // Until the next try, no amount of lines makes it write.
       restMs = RETRY_MS;
+      this.isRefused = true;
     }
     this.timer = this.unwritten ? setTimeout(() => void this.write(), restMs).unref() : undefined;
   }

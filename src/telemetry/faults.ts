@@ -17,9 +17,9 @@ export function setFault(part: string, message: string, level: "warn" | "error" 
 }
 
 /** Ends a part's fault. `news` is logged only if there was one. */
-export function clearFault(part: string, news?: string): void {
+export function clearFault(part: string, news?: string, deployment?: string): void {
   if (!standing.delete(part)) return;
-  if (news) log.info(news);
+  if (news) log.info(news, { deployment });
   for (const listener of faultListeners) listener();
 }
 

@@ -1,13 +1,17 @@
 import { LIMITS } from "../base/limits.ts";
+import { LEVELS, type Level } from "./log.ts";
 
-/** How many of the lines that are dropped in a second are passed on after all, since they may be a process's last. */
+/**
+ * How many of the lines that are dropped in a second are passed on after all, since they may be a process's last. Each
+ * level has as many, because what was printed last on stderr may be read before the rest of stdout.
+ */
 const LAST_LINES = 20;
 
 /** Passes on so many lines a second. Of the rest it says how many there were, and passes on the last few. */
 export class LineLimiter {
   private count = 0;
   private dropped = 0;
-  private last: (() => void)[] = [];
+  private last = new Map<Level, (() => void)[]>();
   private timer: Timer | undefined;
 
   constructor(private readonly gap: (message: string) => void) {}
@@ -17,11 +21,11 @@ export class LineLimiter {
   }
 
   /** `write` writes one line. */
-  offer(write: () => void): void {
+  offer(level: Level, write: () => void): void {
     this.timer ??= setTimeout(() => this.flush(), 1000).unref();
     if (++this.count <= LIMITS.outputLinesPerSecond) write();
-    else if (this.last.push(write) > LAST_LINES) {
-      this.last.shift();
+    else if (this.last.getOrInsert(level, []).push(write) > LAST_LINES) {
+      this.last.get(level)?.shift();
       this.dropped++;
     }
   }
@@ -32,11 +36,11 @@ export class LineLimiter {
     this.timer = undefined;
     this.count = 0;
     this.dropped = 0;
-    this.last = [];
+    this.last = new Map();
     if (dropped)
       this.gap(
         `The handler prints over ${LIMITS.outputLinesPerSecond} lines a second, so ${dropped} lines were dropped here`,
       );
-    for (const write of last) write();
+    for (const level of LEVELS.toReversed()) for (const write of last.get(level) ?? []) write();
   }
 }

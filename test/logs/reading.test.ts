@@ -13,9 +13,13 @@ import { secret, setter } from "../harness/settings.ts";
 
 const TALKER = `export const get_say = (ctx, post, text) => console.log(text);
   export const get_warn = (ctx, post, text) => console.error(text);
-  export const get_die = () => { console.log("my last words"); process.kill(process.pid, "SIGKILL"); };
+  export const get_die = () => {
+    for (let n = 0; n < 3000; n++) console.log("row " + n);
+    console.error("my last words");
+    process.kill(process.pid, "SIGKILL"); };
   export const get_child = () => void Bun.spawnSync(["/bin/echo", "from a subprocess"], { stdout: "inherit" });
   export const get_leak = () => console.log("key", process.env.PAYKEY);
+  export const get_burst = () => { for (let n = 0; n < 300; n++) console.log("wide " + n + ".".repeat(8000)); };
   export const get_flood = async (ctx, post, count) => {
     for (let n = 0; n < count; n++) n % 1000 ? console.log("flood " + n + " ".repeat(100) + ".") : await Bun.sleep(1);
   };`;
@@ -139,6 +143,15 @@ test("a flood stays within the quota, pushes out none of the node's lines, and s
   );
   await clients[0].start();
   await shows(server, "is on revision", "w1");
+});
+
+test("a burst of long lines is kept whole", async () => {
+  const { server } = await startTalking(["w1"]);
+  await server.call("/client/w1/burst");
+  await shows(server, "wide 299", "w1", "--limit", "1");
+  expect((await logsOf(server, "w1", "--grep", "wide")).messages.map((each) => each.split(".")[0])).toEqual(
+    Array.from({ length: 300 }, (_, n) => `wide ${n}`),
+  );
 });
 
 test("with a disk that takes no log, it is read from memory", async () => {

@@ -100,7 +100,7 @@ async function follow(input: Input, first: Response, query: URLSearchParams, pri
   for (let response: Response | undefined = first; ; ) {
     if (response?.ok) {
       await printer.print(response).catch(ignore);
-      out.info("The server has stopped answering. The log goes on from here when it is back.");
+      out.info("The reading was cut off. It goes on from here as soon as the server lets it.");
     } else if (response && response.status < 500) await expectSuccess(response);
     await Bun.sleep(RETRY_MS);
     response = await localFront(input, ["server"])

@@ -301,7 +301,9 @@ export class HostDeployment {
   private drop(): void {
     if (this.record.obstacle || (!this.state.running && !this.attempts.declined.length && !this.partial)) return;
     if (this.state.running)
-      log.info(`The deployment ${this.name} is dropped. Its data stays in ${join(this.dir, "data")}`);
+      log.info(`The deployment ${this.name} is dropped. Its data stays in ${join(this.dir, "data")}`, {
+        deployment: this.name,
+      });
     this.attempts.declined = [];
     this.settings.drop();
     this.trySave({ running: undefined, previous: undefined });

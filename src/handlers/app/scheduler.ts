@@ -14,7 +14,7 @@ import { PRIVATE, replaceFileLater } from "../../storage/files.ts";
 import { readVersioned, versioned } from "../../storage/versioned.ts";
 import { clearFault, setFault } from "../../telemetry/faults.ts";
 import { log } from "../../telemetry/log.ts";
-import { type MethodSpec, type Schedule, splitName } from "../code.ts";
+import { type OwnedMethod, type Schedule, splitName } from "../code.ts";
 
 /** The clock is looked at this often, since it may be set or the host may sleep at any time. */
 const LOOK_MS = 500;
@@ -83,7 +83,7 @@ export class Scheduler {
   private readonly records: Map<string, ScheduleRecord>;
   /** By the methods that are in force: when each is next due. */
   private due = new Map<string, number>();
-  private specs = new Map<string, MethodSpec>();
+  private specs = new Map<string, OwnedMethod>();
   private readonly running = new Set<string>();
   private readonly timer = setInterval(() => this.look(), LOOK_MS).unref();
   private saving: Promise<void> = Promise.resolve();
@@ -109,7 +109,7 @@ export class Scheduler {
   }
 
   /** A schedule that is new, or has changed, starts from now. */
-  use(methods: readonly MethodSpec[]): void {
+  use(methods: readonly OwnedMethod[]): void {
     const before = this.specs;
     this.specs = new Map(methods.flatMap((method) => (method.schedule ? [[method.name, method]] : [])));
     this.due = new Map([...this.due].filter(([name]) => this.specs.has(name)));
@@ -126,7 +126,8 @@ export class Scheduler {
   get statuses(): ScheduleStatus[] {
     return Array.from(this.due, ([method, next]) => {
       const { cron, tz = null, last = null } = this.records.get(method) as ScheduleRecord;
-      return { method, cron, tz, last, next: Number.isFinite(next) ? isoTime(next) : null };
+      const { deployment } = this.specs.get(method) ?? {};
+      return { method, deployment, cron, tz, last, next: Number.isFinite(next) ? isoTime(next) : null };
     });
   }
 
@@ -141,12 +142,14 @@ export class Scheduler {
     if (!this.specs.has(name)) return;
     this.due.set(name, nextAfter(record, record.doneUntil));
     const { outcome, at, cause } = record.last ?? {};
-    if (outcome === "ok") clearFault(faultNameOf(name), `The scheduled run of ${name} has succeeded again`);
+    const { deployment } = this.specs.get(name) ?? {};
+    if (outcome === "ok") clearFault(faultNameOf(name), `The scheduled run of ${name} has succeeded again`, deployment);
     if (cause)
       setFault(
         faultNameOf(name),
         `The scheduled run of ${name} at ${at} ${outcome === "failed" ? "failed" : "was cut short"}. ${cause}`,
         "error",
+        deployment,
       );
   }
 

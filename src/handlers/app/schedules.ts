@@ -2,7 +2,7 @@ import { join } from "node:path";
 import type { Settings } from "../../config/table.ts";
 import type { ScheduleStatus } from "../../event/schedule-status.ts";
 import type { Route } from "../../event/types.ts";
-import type { MethodSpec } from "../code.ts";
+import type { OwnedMethod } from "../code.ts";
 import type { Scheduler } from "./scheduler.ts";
 
 /** A node's schedules. Until a method has one, this loads no code and touches no disk. */
@@ -11,7 +11,7 @@ export class Schedules {
   readonly listeners: (() => void)[] = [];
   private scheduler: Scheduler | undefined;
   private opening: Promise<void> | undefined;
-  private methods: readonly MethodSpec[] = [];
+  private methods: readonly OwnedMethod[] = [];
   private state: "waiting" | "started" | "stopped" = "waiting";
 
   constructor(
@@ -30,7 +30,7 @@ export class Schedules {
   }
 
   /** `methods` are all that are in force. */
-  use(methods: readonly MethodSpec[]): void {
+  use(methods: readonly OwnedMethod[]): void {
     this.methods = methods;
     if (this.state !== "started") return;
     this.scheduler?.use(methods);

@@ -191,7 +191,7 @@ export class Isolation implements Restarter, Replaceable {
     this.current = code instanceof IsolatedCode ? code : undefined;
     this.failures = 0;
     this.outage = { why: "The handler has been replaced, or the node is stopping.", passing: false };
-    clearFault(this.fault, code && `${this.deployment ? this.fault : "The handler"} is running again`);
+    clearFault(this.fault, code && `${this.deployment ? this.fault : "The handler"} is running again`, this.deployment);
     this.waiting.wake();
     const { current } = this;
     if (!current) return;

@@ -42,17 +42,19 @@ export class OutputRelay {
     const text = this.mask(at < 0 ? line : line.slice(0, at)).trimEnd();
     const { deployment, capture } = this;
     if (capture && (text || at < 0)) capture(text);
-    else if (text) this.limiter.offer(() => log.output(level, text, { source: "handler", deployment }));
+    else if (text) this.limiter.offer(level, () => log.output(level, text, { source: "handler", deployment }));
     if (at < 0) return;
     try {
       const [type, message, fields] = JSON.parse(line.slice(at + RECORD_MARK.length));
       if (type === "exit") this.exitedIn = String(message);
       else if (type === "stray") this.stray = String(message);
       else if (LEVELS.includes(type))
-        this.limiter.offer(() => log.output(type, String(message), { ...fields, deployment }));
+        this.limiter.offer(type, () => log.output(type, String(message), { ...fields, deployment }));
     } catch {
       // A subprocess has written into the middle of it.
-      this.limiter.offer(() => log.output(level, this.mask(line.slice(at + 1)), { source: "handler", deployment }));
+      this.limiter.offer(level, () =>
+        log.output(level, this.mask(line.slice(at + 1)), { source: "handler", deployment }),
+      );
     }
   }
 }
