@@ -5,6 +5,7 @@ import { declareDeployRegisters } from "../deploy/registers.ts";
 import { Invites } from "../identity/joining/invites.ts";
 import { JoinRecords } from "../identity/joining/join-records.ts";
 import { Joining } from "../identity/joining/joining.ts";
+import { KnownKeys } from "../identity/names/known-keys.ts";
 import { NameTable } from "../identity/names/name-table.ts";
 import { ClientFacts } from "../inventory/facts.ts";
 import { ClientLabels } from "../inventory/labels.ts";
@@ -12,6 +13,7 @@ import { StoredOffers } from "../inventory/offers.ts";
 import { Relabelling } from "../inventory/relabelling.ts";
 import { Sightings } from "../inventory/sightings.ts";
 import type { Offer } from "../offers/offers.ts";
+import { RotationRecords } from "../rotation/records.ts";
 import { NewAddresses } from "../routing/move-announcer.ts";
 import type { Ledger } from "../storage/ledger.ts";
 
@@ -31,6 +33,8 @@ export function fleetStateIn(ledger: Ledger) {
   const tokens = new ScopedTokens(ledger);
   const joins = new JoinRecords(ledger);
   const names = new NameTable(ledger, joins);
+  const keys = new KnownKeys(ledger, names, joins);
+  const rotation = new RotationRecords(ledger);
   const sightings = new Sightings(ledger, names);
   const invites = new Invites(ledger);
   const joining = new Joining({ ledger, names, invites, joins, labels, tokens, audit });
@@ -50,6 +54,6 @@ export function fleetStateIn(ledger: Ledger) {
     tokens,
   };
   const inventory = { labels, relabelling, facts, offers, sightings };
-  const identity = { names, invites, joins, joining };
+  const identity = { names, keys, rotation, invites, joins, joining };
   return { ledger, known, auditEntries, audit, tokens, newAddresses, deploy, ...inventory, ...identity };
 }

@@ -51,7 +51,12 @@ export interface RunStatement extends Signable {
   readonly settingsOf?: string | undefined;
 }
 
-export type Statement = DeployStatement | RunStatement;
+/** That the CA whose certificate has the hash in `content` is to follow the one in `fleet`. */
+export interface RotationStatement extends Signable {
+  readonly kind: "rotation";
+}
+
+export type Statement = DeployStatement | RunStatement | RotationStatement;
 
 /** The deployment whose revisions are restpipe's own binaries. */
 export const UPGRADE = "restpipe";
@@ -120,6 +125,7 @@ function isTexts(list: unknown): list is string[] {
 function isWellFormed(statement: Statement): boolean {
   if (!isTexts(statement.fleet) || statement.fleet.length > MOST_AUTHORITIES || !isHash(statement.content))
     return false;
+  if (statement.kind === "rotation") return true;
   if (statement.kind === "run")
     return /^[\da-f]{32}$/.test(statement.id) && isTexts(statement.args) && Number.isSafeInteger(statement.expires);
   const { kind, name, sequence, entries, track, replaces = [] } = statement;

@@ -55,6 +55,7 @@ export class CertificateRenewer {
     if (!asked) return;
     this.last = { outcome: "failed", at: performance.now(), clock: Date.now() };
     const pem = await asked;
+    if (!this.files.identity.key.equals(identity.key)) throw new Error("the node has changed its key meanwhile");
     const renewed = new X509Certificate(pem);
     const trusted = identity.authorities.some((ca) => renewed.verify(ca.publicKey));
     if (!trusted || !renewed.checkPrivateKey(identity.key))

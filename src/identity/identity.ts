@@ -41,6 +41,8 @@ export interface Profile {
 }
 
 export const CA_KEY = "ca.key.pem";
+/** On a server, while its hosts move to a new CA: that CA's certificate. TLS trusts it, but it is not yet the fleet's. */
+export const NEXT_CA = "ca.next.crt.pem";
 const SHARED_CA = "ca.crt.pem";
 
 export class ExpiredError extends UserError {
@@ -115,7 +117,9 @@ export function readIdentity(paths: IdentityPaths, passphrase?: string): Identit
   const ordered = [certificate, ...chain.filter((each) => each !== certificate)];
   // If a CA has an old certificate and a new one, TLS takes the first that it finds.
   const current = authorities.toSorted((a, b) => Number(isInDate(b)) - Number(isInDate(a)));
-  const credentials = { key: keyPem(key), cert: chainPem(ordered), ca: chainPem(current) };
+  const nextPath = join(paths.dir, NEXT_CA);
+  const next = paths.role === "server" && existsSync(nextPath) ? readCertificates(nextPath, "the new CA") : [];
+  const credentials = { key: keyPem(key), cert: chainPem(ordered), ca: chainPem([...current, ...next]) };
   return {
     name: nameOf(certificate),
     key,

@@ -16,6 +16,7 @@ import type { IdentityPaths } from "../identity.ts";
 import { type InviteTerms, idOfInvite, isShared } from "../joining/invites.ts";
 import type { Joining, JoiningParts, JoinWish } from "../joining/joining.ts";
 import { encodeToken, sha256 } from "../joining/token.ts";
+import { type KnownKeys, knownKeyOf } from "../names/known-keys.ts";
 import { ensureKey } from "./files.ts";
 import { writeIdentityDir } from "./identity-dir.ts";
 import type { Issuer, Subject } from "./sign.ts";
@@ -23,6 +24,7 @@ import type { Issuer, Subject } from "./sign.ts";
 /** What the CA reads and changes of a server's state. */
 export interface AuthorityState extends JoiningParts {
   readonly joining: Joining;
+  readonly keys: KnownKeys;
   readonly sightings: Sightings;
   readonly relabelling: Relabelling;
 }
@@ -81,7 +83,7 @@ export interface Signer {
 /** RestPipe 0.2 cannot renew. */
 const LEGACY_DAYS = 3653;
 
-function readPublicKey(der: Uint8Array, rsa = false): KeyObject | undefined {
+export function readPublicKey(der: Uint8Array, rsa = false): KeyObject | undefined {
   try {
     const key = createPublicKey({ key: Buffer.from(der), format: "der", type: "spki" });
     const { namedCurve, modulusLength = 0 } = key.asymmetricKeyDetails ?? {};
@@ -94,8 +96,11 @@ function readPublicKey(der: Uint8Array, rsa = false): KeyObject | undefined {
 
 /** The built-in CA. */
 export class Authority implements Signer {
+  /** The CA that is to follow this one, while hosts are moving to it. */
+  successor: Issuer | undefined;
+
   constructor(
-    private readonly issuer: Issuer,
+    public issuer: Issuer,
     private readonly state: AuthorityState,
   ) {}
 
@@ -125,7 +130,14 @@ export class Authority implements Signer {
       if (labels?.size) relabelling.changeNow([name], labels, by);
       return granted;
     });
-    return this.sign({ name, role, generation, publicKey, days: legacy ? LEGACY_DAYS : undefined });
+    return this.signNewKey({ name, role, generation, publicKey, days: legacy ? LEGACY_DAYS : undefined });
+  }
+
+  /** Signs a certificate, and records its key as one of the name's. Throws `UserError`. */
+  async signNewKey(subject: Subject, issuer = this.issuer, oldCa?: string): Promise<string> {
+    const pem = await this.sign(subject, issuer);
+    await this.state.keys.add(subject.name, knownKeyOf(new X509Certificate(pem)), oldCa);
+    return pem;
   }
 
   /** Writes an identity directory on this machine, as `restpipe dev` needs. Throws `UserError`. */
@@ -140,7 +152,8 @@ export class Authority implements Signer {
     const warning = await this.state.ledger.commit(() => this.recordInvite(order, hash));
     const pin = sha256(this.issuer.certificate.raw);
     const token = encodeToken({ name: order.name, servers: [...order.servers], secret, pin });
-    return { id: idOfInvite({ hash }), token, warning };
+    const ending = this.successor && "This invite stops working at `restpipe ca rotate --finish`.";
+    return { id: idOfInvite({ hash }), token, warning: [warning, ending].filter(Boolean).join("\n") || undefined };
   }
 
   async redeem(secret: Uint8Array, der: Uint8Array, wish: JoinWish = {}): Promise<JoinResult> {
@@ -158,8 +171,8 @@ export class Authority implements Signer {
   async renew(der: Uint8Array, evenIfExpired = false): Promise<string> {
     const old = new X509Certificate(der);
     const name = nameOf(old);
-    if (!isBuiltIn(old.serialNumber) || !old.verify(this.issuer.certificate.publicKey))
-      throw new UserError("the certificate is from another CA");
+    const issuer = [this.issuer, this.successor].find((each) => each && old.verify(each.certificate.publicKey));
+    if (!isBuiltIn(old.serialNumber) || !issuer) throw new UserError("the certificate is from another CA");
     if (!evenIfExpired && old.validToDate.getTime() < Date.now())
       throw new UserError(`the certificate expired on ${day(old.validToDate)}`);
     this.state.ledger.refresh();
@@ -170,7 +183,7 @@ export class Authority implements Signer {
     const covering = { notAfter: old.validToDate, notBefore: role === "server" ? old.validFromDate : undefined };
     const generation = generationOf(old.serialNumber);
     const ephemeral = isEphemeral(old.serialNumber);
-    const pem = await this.sign({ name, role, generation, ephemeral, publicKey: old.publicKey, covering });
+    const pem = await this.sign({ name, role, generation, ephemeral, publicKey: old.publicKey, covering }, issuer);
     const detail = `until ${day(new X509Certificate(pem).validToDate)}`;
     // A full disk must not let a fleet's certificates run out.
     await this.state.ledger
@@ -233,8 +246,8 @@ export class Authority implements Signer {
     return this.state.names.grant(name, role);
   }
 
-  private async sign(subject: Subject): Promise<string> {
-    const pem = await (await import("./sign.ts")).signLeaf(this.issuer, subject);
+  private async sign(subject: Subject, issuer = this.issuer): Promise<string> {
+    const pem = await (await import("./sign.ts")).signLeaf(issuer, subject);
     await this.state.sightings.recordIssued(subject.name, new X509Certificate(pem).validToDate.getTime());
     return pem;
   }

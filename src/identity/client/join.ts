@@ -23,7 +23,7 @@ import { fingerprintOf } from "../joining/join-records.ts";
 import { sha256, type Token } from "../joining/token.ts";
 import { BUILT_IN_SERVER_NAME } from "../names/syntax.ts";
 
-type Dialling = Pick<DialOptions, "proxy" | "timeoutMs">;
+export type Dialling = Pick<DialOptions, "proxy" | "timeoutMs">;
 
 export function tokenId(token: Token): string {
   return sha256(token.secret).toString("hex");
@@ -60,7 +60,7 @@ async function offeredCa(channel: Channel, token: Token): Promise<{ ca: string }
   return { ca: authority.toString() };
 }
 
-async function withChannel<Result>(
+export async function withChannel<Result>(
   server: Endpoint,
   network: Dialling,
   work: (channel: Channel) => Promise<Result>,

@@ -11,14 +11,23 @@ import type { JoinResult, Signer } from "../ca/authority.ts";
 const logPending = limited("info", "hosts that wait for approval");
 const logRefusal = limited("warn", "refused joins");
 
-/** The server's side of `client --join`. Such a connection gets one answer and can do nothing else. */
+/** What a client that can no longer open a pipe needs in order to follow a change of CA. Both are JSON. */
+export interface WayBack {
+  notice(): string | undefined;
+  move(request: string): Promise<JoinResult>;
+}
+
+/** The server's side of `client --join`, and of a late move to a new CA. Such a connection gets one answer and can do nothing else. */
 export class Enrolment {
   private readonly failures = new FailureLimiter(LIMITS.joinFailuresPerMinute);
   private readonly announced = new LRUCache<string, boolean>({ max: 2 * LIMITS.pendingHosts });
   private second = 0;
   private joins = 0;
 
-  constructor(private readonly signer: () => Signer | undefined) {}
+  constructor(
+    private readonly signer: () => Signer | undefined,
+    private readonly wayBack: WayBack,
+  ) {}
 
   async serve(channel: Channel): Promise<void> {
     const { address } = channel.connection;
@@ -37,13 +46,17 @@ export class Enrolment {
   private async answer(channel: Channel): Promise<JoinResult> {
     const signer = this.signer();
     if (!signer) return { refusal: "this server has no built-in CA" };
-    channel.send(FRAME.joinOffer, join.Offer.encode({ ca: await signer.ca() }).finish());
-    const { secret, publicKey, name, hostname } = decode(
+    channel.send(
+      FRAME.joinOffer,
+      join.Offer.encode({ ca: await signer.ca(), rotation: this.wayBack.notice() }).finish(),
+    );
+    const { secret, publicKey, name, hostname, move } = decode(
       join.Request,
       (await channel.expect(FRAME.joinRequest)).payload,
     );
     if (this.isTooFast(channel.connection.address))
       return { refusal: "too many attempts to join; the server asks for a pause", temporary: true };
+    if (move) return this.wayBack.move(move);
     return signer.redeem(secret, publicKey, { name, hostname, address: channel.connection.address });
   }
 

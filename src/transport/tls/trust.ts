@@ -67,5 +67,6 @@ export function verifyServer(
   throw new DialError(
     "tls",
     lostReason ? `TLS did not start: ${lostReason}` : `the server's certificate ${fault}${advice}`,
+    found.kind === "foreign" ? "foreign" : "",
   );
 }

@@ -101,6 +101,9 @@ export namespace join {
         /** Offer ca. */
         ca: string;
 
+        /** Offer rotation. */
+        rotation: string;
+
         /**
          * Encodes the specified Offer message. Does not implicitly {@link join.Offer.verify|verify} messages.
          * @param message Offer message or plain object to encode
@@ -127,6 +130,9 @@ export namespace join {
 
             /** Offer ca */
             ca?: (string|null);
+
+            /** Offer rotation */
+            rotation?: (string|null);
 
             /** Unknown fields preserved while decoding when enabled */
             $unknowns?: Uint8Array[];
@@ -167,6 +173,9 @@ export namespace join {
         /** Request hostname. */
         hostname: string;
 
+        /** Request move. */
+        move: string;
+
         /**
          * Encodes the specified Request message. Does not implicitly {@link join.Request.verify|verify} messages.
          * @param message Request message or plain object to encode
@@ -202,6 +211,9 @@ export namespace join {
 
             /** Request hostname */
             hostname?: (string|null);
+
+            /** Request move */
+            move?: (string|null);
 
             /** Unknown fields preserved while decoding when enabled */
             $unknowns?: Uint8Array[];

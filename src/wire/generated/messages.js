@@ -220,6 +220,7 @@ export const join = $root.join = (() => {
          * Properties of an Offer.
          * @typedef {Object} join.Offer.$Properties
          * @property {string|null} [ca] Offer ca
+         * @property {string|null} [rotation] Offer rotation
          * @property {Array.<Uint8Array>} [$unknowns] Unknown fields preserved while decoding when enabled
          */
 
@@ -260,6 +261,14 @@ export const join = $root.join = (() => {
         Offer.prototype.ca = "";
 
         /**
+         * Offer rotation.
+         * @member {string} rotation
+         * @memberof join.Offer
+         * @instance
+         */
+        Offer.prototype.rotation = "";
+
+        /**
          * Encodes the specified Offer message. Does not implicitly {@link join.Offer.verify|verify} messages.
          * @function encode
          * @memberof join.Offer
@@ -277,6 +286,8 @@ export const join = $root.join = (() => {
                 throw $Error("max depth exceeded");
             if (message.ca != null && $Object.hasOwnProperty.call(message, "ca") && message.ca !== "")
                 writer.uint32(/* id 1, wireType 2 =*/10).string(message.ca);
+            if (message.rotation != null && $Object.hasOwnProperty.call(message, "rotation") && message.rotation !== "")
+                writer.uint32(/* id 2, wireType 2 =*/18).string(message.rotation);
             if (message.$unknowns != null && $Object.hasOwnProperty.call(message, "$unknowns"))
                 for (let i = 0; i < message.$unknowns.length; ++i)
                     writer.raw(message.$unknowns[i]);
@@ -330,6 +341,15 @@ export const join = $root.join = (() => {
                             delete message.ca;
                         continue;
                     }
+                case 2: {
+                        if (wireType !== 2)
+                            break;
+                        if ((value = reader.stringVerify()).length)
+                            message.rotation = value;
+                        else
+                            delete message.rotation;
+                        continue;
+                    }
                 }
                 reader.skipType(wireType, _depth, tag);
                 if (!reader.discardUnknown) {
@@ -359,6 +379,7 @@ export const join = $root.join = (() => {
          * @property {Uint8Array|null} [publicKey] Request publicKey
          * @property {string|null} [name] Request name
          * @property {string|null} [hostname] Request hostname
+         * @property {string|null} [move] Request move
          * @property {Array.<Uint8Array>} [$unknowns] Unknown fields preserved while decoding when enabled
          */
 
@@ -423,6 +444,14 @@ export const join = $root.join = (() => {
         Request.prototype.hostname = "";
 
         /**
+         * Request move.
+         * @member {string} move
+         * @memberof join.Request
+         * @instance
+         */
+        Request.prototype.move = "";
+
+        /**
          * Encodes the specified Request message. Does not implicitly {@link join.Request.verify|verify} messages.
          * @function encode
          * @memberof join.Request
@@ -446,6 +475,8 @@ export const join = $root.join = (() => {
                 writer.uint32(/* id 3, wireType 2 =*/26).string(message.name);
             if (message.hostname != null && $Object.hasOwnProperty.call(message, "hostname") && message.hostname !== "")
                 writer.uint32(/* id 4, wireType 2 =*/34).string(message.hostname);
+            if (message.move != null && $Object.hasOwnProperty.call(message, "move") && message.move !== "")
+                writer.uint32(/* id 5, wireType 2 =*/42).string(message.move);
             if (message.$unknowns != null && $Object.hasOwnProperty.call(message, "$unknowns"))
                 for (let i = 0; i < message.$unknowns.length; ++i)
                     writer.raw(message.$unknowns[i]);
@@ -524,6 +555,15 @@ export const join = $root.join = (() => {
                             message.hostname = value;
                         else
                             delete message.hostname;
+                        continue;
+                    }
+                case 5: {
+                        if (wireType !== 2)
+                            break;
+                        if ((value = reader.stringVerify()).length)
+                            message.move = value;
+                        else
+                            delete message.move;
                         continue;
                     }
                 }
