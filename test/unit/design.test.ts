@@ -33,6 +33,7 @@ test("the layers are the design's, and hold every folder", () => {
     "host",
     "app",
     "admin",
+    "rotation",
     "front expose routing handlers mounts identity outbox deploy audit logs cluster",
     "pipe offers access inventory",
     "transport wire storage",
