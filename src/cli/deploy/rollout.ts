@@ -164,8 +164,7 @@ export async function rollOut(input: Input, name: string, fromFiles: FromFiles |
   const wish = { name, rollback, revision, keys, above: input.get("above", SEQUENCE) };
   const propose = await fromFiles?.(key);
   const front = await hubFront(input);
-  const plan = await planFor(front, name, asked, intent);
-  signer.checkFleet(front.address, plan);
+  const plan = signer.checkFleet(front.address, await planFor(front, name, asked, intent));
 
   const entries = record.entriesOf(plan.fleet, name);
   const kept = action === "deploy" ? [] : keptRevisionsOf(name, plan, entries);

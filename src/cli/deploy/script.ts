@@ -8,7 +8,7 @@ import { ANY_OF, fitsNamesOf, looksLikeSelector } from "../../base/selector.ts";
 import { DAY_MS } from "../../base/time.ts";
 import * as kinds from "../../config/kinds.ts";
 import { listHosts } from "../../deploy/host-list.ts";
-import type { DeployPlan } from "../../deploy/hub/plan.ts";
+import type { PlannedFleet } from "../../deploy/hub/plan.ts";
 import { FORMAT_WITH_SETTINGS } from "../../deploy/revision.ts";
 import { fingerprintOfFleet, signStatement, UPGRADE } from "../../deploy/statement.ts";
 import { RUN_PATH } from "../../event/deployed-code.ts";
@@ -101,7 +101,7 @@ export const run: Command = {
     const { gathering, builder } = gatherFor(input, file, key);
     warnOfFiles(gathering);
     const front = await hubFront(input);
-    const plan = await front.ask<Pick<DeployPlan, "fleet" | "transient">>("/_/scripts");
+    const plan = await front.ask<PlannedFleet>("/_/scripts");
     signer.checkFleet(front.address, plan);
     const clients = await clientsMatching(front, to);
     if (input.get("dryRun", kinds.flag) || !key) {

@@ -89,10 +89,10 @@ async function change(input: Input, deployment: string): Promise<number> {
     above: input.get("above", SEQUENCE),
   };
   const front = await hubFront(input);
-  const plan = await front.ask<SettingsPlan>(
+  const claimed = await front.ask<SettingsPlan>(
     `/_/deployments/${deployment}/settings/plan${to ? `?to=${encodeURIComponent(to)}` : ""}`,
   );
-  signer.checkFleet(front.address, plan);
+  const plan = signer.checkFleet(front.address, claimed);
   if (!plan.kept.length && !changes.length && !fresh) throw new UserError(`Nothing has been set for ${deployment}.`);
 
   const { fleet } = plan;

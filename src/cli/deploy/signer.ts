@@ -2,10 +2,11 @@ import { statSync } from "node:fs";
 import { resolve } from "node:path";
 import { messageOf, UsageError, UserError } from "../../base/errors.ts";
 import * as kinds from "../../config/kinds.ts";
-import type { DeployPlan } from "../../deploy/hub/plan.ts";
+import type { DeployPlan, PlannedFleet } from "../../deploy/hub/plan.ts";
 import { readSigningKey, type SigningKey } from "../../deploy/keys.ts";
 import { type SignedEntry, SignerRecord } from "../../deploy/signer/record.ts";
 import { fingerprintOfFleet, MOST_AUTHORITIES } from "../../deploy/statement.ts";
+import { earlierFleets, signersOf } from "../../rotation/succession.ts";
 import { hideVariables } from "../../runtime/environment.ts";
 import type { Input, Option } from "../command.ts";
 import { out } from "../output.ts";
@@ -65,17 +66,32 @@ export class CodeSigner {
     hideVariables(["RP_HTTP_TOKEN"], ["RP_SIGN"]);
   }
 
-  /** Throws `UserError` unless the server's CAs are those that were stated, or those that it had before. */
-  checkFleet(front: string, { fleet }: Pick<DeployPlan, "fleet">): void {
+  /**
+   * Throws `UserError` unless the server's CAs are those that were stated or that it had before, or this signer's own key
+   * has replaced those by them. Returns the plan with the CAs that came before.
+   */
+  checkFleet<Plan extends PlannedFleet>(front: string, plan: Plan): Plan & Pick<DeployPlan, "formerFleet"> {
+    const { fleet, lineage } = plan;
     if (!Array.isArray(fleet) || !fleet.length || fleet.length > MOST_AUTHORITIES)
       throw new UserError("The server did not name the CAs of its fleet.");
+    const earlier = earlierFleets(fleet, lineage, () => true);
+    // A dry run has no key, and signs nothing.
+    const vouched = earlierFleets(fleet, lineage, (each) => !this.key || signersOf(each).includes(this.key.publicKey));
+    this.checkAgainst(front, fleet, [fleet, ...vouched].map(fingerprintOfFleet));
+    const followed = this.stated === fingerprintOfFleet(fleet) ? earlier : vouched;
+    for (const before of this.key ? followed : []) this.record.followFleet(before, fleet);
+    return { ...plan, formerFleet: earlier.flat() };
+  }
+
+  /** `fingerprints` are those by which the fleet may be known. */
+  private checkAgainst(front: string, fleet: readonly string[], fingerprints: readonly string[]): void {
     const claimed = fingerprintOfFleet(fleet);
-    if (this.stated && this.stated !== claimed)
+    if (this.stated && !fingerprints.includes(this.stated))
       throw new UserError(
         `The server at ${front} gives the fleet ${claimed}, and --fleet says ${this.stated}. Nothing was signed.`,
       );
     const expected = this.stated ? undefined : this.record.expectedAt(front, fleet);
-    if (!expected || fingerprintOfFleet(expected) === claimed) return;
+    if (!expected || fingerprints.includes(fingerprintOfFleet(expected))) return;
     const added = fleet.filter((key) => !expected.includes(key)).length;
     const lost = expected.filter((key) => !fleet.includes(key)).length;
     throw new UserError(

@@ -30,7 +30,7 @@ import { valuesOf } from "./held-values.ts";
 import { HostNodeSettings, type SettingsProcess } from "./node-settings.ts";
 import type { TrialNode } from "./node-trial.ts";
 import type { HostParts } from "./parts.ts";
-import { HostTrust, keptKeysIn, NO_TRUST } from "./trust.ts";
+import { type FormerFleet, HostTrust, keptKeysIn, NO_TRUST } from "./trust.ts";
 
 /** What the agent needs of its client. */
 export interface AgentClient
@@ -41,6 +41,7 @@ export interface AgentClient
   /** Likewise, if it cannot take settings for itself. */
   readonly settingsProcess: SettingsProcess | undefined;
   chain(): readonly X509Certificate[];
+  readonly formerFleet?: FormerFleet;
   pipe(): Pick<Pipe, "peerLevel" | "call" | "drain"> | undefined;
   /** Tells the server what the node now offers. */
   announce(): Promise<void>;
@@ -74,7 +75,7 @@ export class DeployAgent {
     this.dir = join(dir, DEPLOYMENTS_FOLDER);
     const { runner, disk, sealing, name, factsFor } = client;
     this.parts = {
-      trust: new HostTrust(trust, client.chain, () => this.review(), keptKeysIn(dir, disk.files)),
+      trust: new HostTrust(trust, client.chain, () => this.review(), keptKeysIn(dir, disk.files), client.formerFleet),
       runner,
       disk,
       sealing,

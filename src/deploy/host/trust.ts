@@ -26,6 +26,9 @@ interface KeptKeys {
   readonly keys: readonly string[];
 }
 
+/** Gives the keys of the CAs that the host's own has followed, as far as these operators' keys or the host itself know. */
+export type FormerFleet = (trusted: ReadonlySet<string>) => readonly string[];
+
 /** Whose code a host takes. A file of keys is read for each use, so that a script can change it. */
 export class HostTrust {
   /** The trusted keys, as they were when they were last read. */
@@ -37,6 +40,7 @@ export class HostTrust {
     private readonly chain: () => readonly X509Certificate[],
     private readonly changed: () => void,
     private readonly file: StateFile<KeptKeys>,
+    private readonly formerFleet: FormerFleet = () => [],
   ) {}
 
   /**
@@ -85,7 +89,8 @@ export class HostTrust {
     if (!this.setting?.length) throw new Refused("Denied", NO_TRUST);
     const statement = openStatement(signed, kind);
     if (!this.current().has(signed.key)) throw distrustOf(signed.key);
-    if (!isInFleet(statement, this.chain()))
+    const wasInFleet = (): boolean => this.formerFleet(this.last).some((key) => statement.fleet.includes(key));
+    if (!isInFleet(statement, this.chain()) && !wasInFleet())
       throw new Refused(
         "Denied",
         "The statement was signed for another fleet, whose CA did not issue this host's certificate.",

@@ -67,6 +67,8 @@ export interface HubParts {
   /** Changes the ledger at once, in one transaction with the audit entry, and resolves when that is on the disk. */
   commit(note: AuditNote | undefined, change: () => void): Promise<void>;
   authorities(): readonly X509Certificate[];
+  /** The fleet's finished changes of CA, which only a signer reads. */
+  lineage?(): readonly object[] | undefined;
   /** What the hosts of a selector offer. */
   offersOf(selector: string): Promise<Described[]>;
   /**

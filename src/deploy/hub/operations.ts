@@ -7,7 +7,7 @@ import { log } from "../../telemetry/log.ts";
 import { shortHash } from "../blocks.ts";
 import type { Holding } from "../messages.ts";
 import { NO_ENTRIES } from "../settings/entries.ts";
-import { deploymentOf, fleetOf, kindOfName, settingsNameOf, UPGRADE } from "../statement.ts";
+import { deploymentOf, kindOfName, settingsNameOf, UPGRADE } from "../statement.ts";
 import type { TrackAction } from "../tracks.ts";
 import { ownFigures, type TrackFigures, withFigures } from "./figures.ts";
 import { type HistoryRow, historyAfter, historyRows, withEndings } from "./history.ts";
@@ -16,8 +16,8 @@ import type { DeployHub } from "./hub.ts";
 import type { Lane } from "./lane.ts";
 import { isBehind } from "./membership.ts";
 import { goodRevisionsBefore, isOvertakenBy } from "./new-rollout.ts";
-import type { DeployPlan } from "./plan.ts";
-import { lastSequenceOf, nextScope, planOf } from "./plan.ts";
+import type { DeployPlan, PlannedFleet } from "./plan.ts";
+import { fleetInPlan, lastSequenceOf, nextScope, planOf } from "./plan.ts";
 import { type DeploymentRecord, type DeploymentRecords, isStanding, type StandingRecord } from "./records.ts";
 import { standingTargetIn } from "./requests.ts";
 import { resumed } from "./rollout.ts";
@@ -83,8 +83,8 @@ export class DeployOperations {
     return { ...(figures ? await withFigures(this.hub, status) : status), unanswered };
   }
 
-  fleet(): Pick<DeployPlan, "fleet" | "transient"> {
-    return { fleet: fleetOf(this.hub.parts.authorities()), transient: this.hub.parts.transient };
+  fleet(): PlannedFleet {
+    return fleetInPlan(this.hub.parts);
   }
 
   plan(name: string, asked: string | undefined, track?: string): Promise<DeployPlan> {

@@ -36,6 +36,9 @@ export interface PlannedTrack extends KeptStatement {
 /** What a signer must know before it signs a statement that has a sequence. */
 export interface SignerPlan {
   readonly fleet: readonly string[];
+  /** The changes of CA that have led to it, and the CAs that the signer has found them to replace. */
+  readonly lineage?: readonly object[] | undefined;
+  readonly formerFleet?: readonly string[];
   /** The fleet ends with its server, as that of `restpipe dev` does, so there is nothing to remember. */
   readonly transient?: boolean | undefined;
   /** The highest sequence that the server or any host has seen. */
@@ -69,6 +72,12 @@ export interface DeployPlan extends SignerPlan {
   readonly isStopped?: boolean;
   /** Whether the stable revision was deployed after the canary began. */
   readonly isCanaryOlder?: boolean;
+}
+
+export type PlannedFleet = Pick<SignerPlan, "fleet" | "lineage" | "transient">;
+
+export function fleetInPlan(parts: DeployHub["parts"]): PlannedFleet {
+  return { fleet: fleetOf(parts.authorities()), lineage: parts.lineage?.(), transient: parts.transient };
 }
 
 function dataFilesOf(revision: Revision | undefined): string[] {
@@ -146,10 +155,9 @@ export async function planOf(
   const wouldLose = (host: string): boolean =>
     !!scope && !isMember(scope, host, fleet) && !(record && mustDrop(record, host, fleet));
   return {
-    fleet: fleetOf(parts.authorities()),
+    ...fleetInPlan(parts),
     sequence: lastSequenceOf(name, record, fleet),
     to,
-    transient: parts.transient,
     removed: record?.removed,
     kept: await Promise.all(
       (record?.newest ? [record.newest, ...record.earlier] : []).map((each) => keptStatementOf(hub, each)),

@@ -10,12 +10,12 @@ import { BLOCKS_AT_ONCE, shortHash } from "../blocks.ts";
 import { CLAIMS_AT_ONCE, type SealingClaim } from "../settings/claim.ts";
 import type { SettingEntry } from "../settings/entries.ts";
 import type { SettingsSheet } from "../settings/sheet.ts";
-import { fleetOf, settingsNameOf, UPGRADE } from "../statement.ts";
+import { settingsNameOf, UPGRADE } from "../statement.ts";
 import { holdersOf, holdingOf, progressOf } from "./holdings.ts";
 import type { DeployHub } from "./hub.ts";
 import { membersOf } from "./membership.ts";
 import { freshRollout, goodRevisionsBefore, isOvertakenBy, type RolloutRequest, statementIn } from "./new-rollout.ts";
-import { lastSequenceOf, type SignerPlan } from "./plan.ts";
+import { fleetInPlan, lastSequenceOf, type SignerPlan } from "./plan.ts";
 import { type Issued, isStanding } from "./records.ts";
 import { standingTargetIn } from "./requests.ts";
 import { isStopped } from "./rollout.ts";
@@ -125,8 +125,7 @@ export class SettingsOperations {
     const isAhead = (host: string): boolean =>
       fleet.isKnown(host) && (holdingOf(fleet.reportOf(host), name)?.sequence ?? 0) > (record?.sequence ?? 0);
     return {
-      fleet: fleetOf(parts.authorities()),
-      transient: parts.transient,
+      ...fleetInPlan(parts),
       sequence: lastSequenceOf(name, record, fleet),
       kept: kept.map(({ signed }) => ({ signed })),
       removed: record?.removed,

@@ -43,7 +43,8 @@ export function signedAtOf(sequence: number): string {
 /** Throws. */
 function verified(name: string, plan: SignerPlan, signed: Signed): DeployStatement {
   const statement = openStatement(signed, kindOfName(name));
-  if (statement.name === name && statement.fleet.some((each) => plan.fleet.includes(each))) return statement;
+  const fleet = [...plan.fleet, ...(plan.formerFleet ?? [])];
+  if (statement.name === name && statement.fleet.some((each) => fleet.includes(each))) return statement;
   throw new UserError(
     `The server gave a statement that was signed for another deployment or fleet. Deploy ${name} from its files.`,
   );

@@ -98,6 +98,11 @@ export class SignerRecord {
     });
   }
 
+  /** The fleet has changed its CA, and keeps all that is known of it. Throws `UserError`. */
+  followFleet(before: readonly string[], keys: readonly string[]): void {
+    if (!this.read().some((each) => isSame(each, keys))) this.update(before, () => ({ keys }));
+  }
+
   /** Oldest first. A fleet whose CAs have just changed has those that it had before. Throws `UserError`. */
   entriesOf(keys: readonly string[], name: string): readonly SignedEntry[] {
     const deployments = this.fleetWith(keys)?.deployments ?? {};
