@@ -52,6 +52,11 @@ export class ClientDeployments {
     };
   }
 
+  /** The operators' keys that are in force, or nothing on a host that has no `--trust`. */
+  async trustedKeys(): Promise<ReadonlySet<string> | undefined> {
+    return this.settings.trust?.length ? (await this.open()).agent.parts.trust.current() : undefined;
+  }
+
   connected(): void {
     void this.agent?.report();
   }

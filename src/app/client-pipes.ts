@@ -6,6 +6,7 @@ import type { Route } from "../event/types.ts";
 import type { Admission } from "../identity/admission.ts";
 import type { Catalog } from "../offers/catalog.ts";
 import type { Pipe, PipeOwner } from "../pipe/pipe.ts";
+import type { ServerRotation } from "../rotation/server-rotation.ts";
 import type { Duplicates } from "../routing/duplicates.ts";
 import type { MoveAnnouncer } from "../routing/move-announcer.ts";
 import type { Router } from "../routing/router.ts";
@@ -36,6 +37,7 @@ export interface PipeWatchers {
   readonly deployments: ServerDeployments;
   readonly duplicates: Duplicates;
   readonly moves: MoveAnnouncer;
+  readonly rotation: Pick<ServerRotation, "opened">;
   readonly audit: Audit;
   readonly news: ServerNews;
   readonly cluster: Pick<Cluster, "hold" | "release"> | undefined;
@@ -44,7 +46,7 @@ export interface PipeWatchers {
 /** What a server does when a client's pipe opens, drains and closes. */
 export function clientPipes(
   service: PipeService,
-  { admission, router, catalog, deployments, duplicates, moves, audit, news, cluster }: PipeWatchers,
+  { admission, router, catalog, deployments, duplicates, moves, rotation, audit, news, cluster }: PipeWatchers,
   questionsFrom: (pipe: Pipe) => Record<string, Route>,
 ): PipeOwner {
   const { pipes, handlers, deferred } = service;
@@ -95,6 +97,7 @@ export function clientPipes(
         detail: `from ${peer.address}, version ${pipe.peerVersion.slice(0, 40) || "unknown"}`,
       });
       handlers.announce("connection_added", peer, pipes.all.size);
+      rotation.opened(pipe);
       return route;
     },
 

@@ -12,6 +12,7 @@ import { MoveFollower } from "../identity/client/move-follower.ts";
 import { logsQuestion } from "../logs/fleet-logs.ts";
 import { Deferred } from "../outbox/deferred.ts";
 import { Dialler } from "../pipe/dialler.ts";
+import { ClientRotation } from "../rotation/client-rotation.ts";
 import { ServerView } from "../routing/server-view.ts";
 import { ToServer } from "../routing/to-server.ts";
 import { faultListeners } from "../telemetry/faults.ts";
@@ -40,6 +41,12 @@ export async function startClient(
 
   const facts = new OwnFacts(handlers, pipes);
   const moving = new MoveFollower(settings.dir, identity, pipeSettings);
+  const rotation: ClientRotation = new ClientRotation(settings, {
+    identity,
+    pipeSettings,
+    trusted: () => deployments.trustedKeys(),
+    ask: (request) => toServer.ask("recertify", request),
+  });
   const announce = async (): Promise<void> =>
     void (await Promise.all([toServer.announce(handlers.own.digest), facts.refresh()]));
   const deployments = new ClientDeployments(settings, handlers, buffers, {
@@ -47,7 +54,8 @@ export async function startClient(
     pipe: () => pipes.newest(),
     upgrade: own?.upgrade,
     settingsProcess: own?.settings,
-    identity: () => identity.identity,
+    formerFleet: (trusted) => rotation.formerFleet(trusted),
+    identity: () => rotation.signersIdentity,
     name: () => identity.identity?.name ?? "",
     factsFor: (deployment) => facts.snapshot(handlers.codeOf(deployment)),
     health: () => handlers.health(),
@@ -89,7 +97,7 @@ export async function startClient(
       service,
       toServer,
       identity,
-      { deployments, facts, moving, logs: logsQuestion(control?.log) },
+      { deployments, facts, moving, rotation, logs: logsQuestion(control?.log) },
       statsd,
       absence,
     ),

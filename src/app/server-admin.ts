@@ -5,6 +5,7 @@ import { backupRoute } from "../admin/backup-route.ts";
 import { type ClientSources, clientMetricsRoute, matchesRoute, serverRoutes } from "../admin/client-routes.ts";
 import { deployRoutes } from "../admin/deploy-routes.ts";
 import type { FleetAdmin } from "../admin/fleet/fleet-route.ts";
+import { type RotatingServer, rotationRoutes } from "../admin/fleet/rotation-routes.ts";
 import { fleetRoutes } from "../admin/fleet/routes.ts";
 import { type LogAccess, logRoutes } from "../admin/log-routes.ts";
 import { type NodeReport, nodeRoutes } from "../admin/node-routes.ts";
@@ -67,6 +68,7 @@ export interface AdministeredParts {
   readonly router: Router;
   readonly deployments: ServerDeployments;
   readonly cluster: Cluster | undefined;
+  readonly rotating: RotatingServer;
   readonly logs: FleetLogs;
   readonly logViewOf: LogAccess["viewOf"];
   readonly auditReader: AuditReader;
@@ -91,6 +93,7 @@ export function serverAdminTable(parts: AdministeredParts): AdminTable {
     ...described,
     ...serverRoutes(clients, described),
     clientMetricsRoute(clients, can("metrics")),
+    ...rotationRoutes(parts.fleet, parts.rotating),
     ...logRoutes(parts.logs, { mayRead: can("logs"), isAdmin: can("admin"), viewOf: parts.logViewOf, audit }),
     auditRoute(parts.auditReader, can("audit")),
   ];

@@ -6,6 +6,8 @@ import type { MoveFollower } from "../identity/client/move-follower.ts";
 import { renewalAdvice } from "../identity/identity.ts";
 import type { DiallerOptions } from "../pipe/dialler.ts";
 import type { PipeOwner } from "../pipe/pipe.ts";
+import type { ClientRotation } from "../rotation/client-rotation.ts";
+import type { RotationNotice } from "../rotation/succession.ts";
 import type { ToServer } from "../routing/to-server.ts";
 import { faults } from "../telemetry/faults.ts";
 import { log } from "../telemetry/log.ts";
@@ -22,6 +24,7 @@ interface PipeHelpers {
   readonly deployments: ClientDeployments;
   readonly facts: OwnFacts;
   readonly moving: MoveFollower;
+  readonly rotation: ClientRotation;
   readonly logs: Route;
 }
 
@@ -30,7 +33,7 @@ export function serverPipe(
   service: PipeService,
   toServer: ToServer,
   identity: ClientIdentity,
-  { deployments, facts, moving, logs }: PipeHelpers,
+  { deployments, facts, moving, rotation, logs }: PipeHelpers,
   statsd: Statsd,
   absence: { why?: string },
 ): Pick<DiallerOptions, "owner" | "connected" | "failed"> {
@@ -44,6 +47,7 @@ export function serverPipe(
     deploy: deployments.orders,
     figures: deployments.figures,
     logs,
+    rotation: question<RotationNotice>((notice) => rotation.hear(notice)),
     move: question<string[]>((servers) => moving.hear(servers)),
   });
   const owner: PipeOwner = {
@@ -85,6 +89,7 @@ export function serverPipe(
       if (faults().length) toServer.reportFaults();
       if (handlers.schedules.statuses.length) toServer.reportSchedules(handlers.schedules.statuses);
       moving.worked(server);
+      rotation.connected();
       facts.connected();
       deployments.connected();
       deferred.wake();
@@ -95,6 +100,7 @@ export function serverPipe(
     async failed({ code, message }, server, attempts): Promise<void> {
       tick("new");
       handlers.announce("connection_fail", attempts, downSince);
+      await rotation.lockedOut(code, server);
       const spent = code === "revoked" || code === "expired" || code === "lapsed";
       if (code === "lapsed" && (await identity.joinAfterLapse())) return;
       if (spent && (await identity.joinAgain())) return;

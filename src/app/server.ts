@@ -11,6 +11,7 @@ import { VERSION } from "../base/version.ts";
 import type { Settings } from "../config/table.ts";
 import { FRONT } from "../event/callers.ts";
 import { question } from "../event/route-table.ts";
+import type { Route } from "../event/types.ts";
 import type { FleetKnowledge } from "../expose/listener.ts";
 import type { KnownTokens } from "../front/token-calls.ts";
 import { Admission } from "../identity/admission.ts";
@@ -24,6 +25,7 @@ import { FleetLogs } from "../logs/fleet-logs.ts";
 import { Catalog } from "../offers/catalog.ts";
 import { Deferred } from "../outbox/deferred.ts";
 import type { AcceptOptions } from "../pipe/accept.ts";
+import { ServerRotation } from "../rotation/server-rotation.ts";
 import { ClientFinder } from "../routing/client-finder.ts";
 import { ClientRoster } from "../routing/client-list.ts";
 import { Descriptions } from "../routing/descriptions.ts";
@@ -87,6 +89,13 @@ export async function startServer(
     ({ certificate }) => authority?.renew(certificate.raw, true) ?? signer()?.renew(certificate.raw),
   );
 
+  const rotation = new ServerRotation(
+    settings,
+    identity,
+    pipes.all,
+    cluster && ((): Promise<Route> => cluster.authority()),
+  );
+
   const duplicates = new Duplicates(pipes, cluster);
   const moves = new MoveAnnouncer(pipes, state.newAddresses);
 
@@ -113,6 +122,7 @@ export async function startServer(
     pipes,
     graceMs: LOST_AFTER_TIMEOUTS * pipeSettings.heartbeats.silenceMs,
     authorities: () => files.identity.authorities,
+    lineage: () => state.rotation.latest?.lineage,
     offersOf: (selector) => descriptions.ofClients(selector, access.viewOf(FRONT)),
   });
   const news = new ServerNews(settings.dir, trail, handlers, deferred.losses);
@@ -190,6 +200,12 @@ export async function startServer(
     deployments,
     cluster,
     logs,
+    rotating: {
+      rotation,
+      state,
+      identity: () => files.identity,
+      connected: async () => (await connectedNames(pipes, cluster)).names,
+    },
     logViewOf: (caller) => access.logViewOf(caller),
     auditReader,
     audit,
@@ -211,7 +227,7 @@ export async function startServer(
       absences: housekeeping.absences,
       move: question(() => moves.tellAll()),
       history: question<string>((name) => history.of(name)),
-      ...(authority && signingRoutes(authority)),
+      ...(authority && { ...signingRoutes(authority), recertify: rotation.recertifying }),
     },
     holdsAuthority: authority !== undefined,
     arrived(name, address): void {
@@ -224,6 +240,7 @@ export async function startServer(
     },
   });
 
+  await rotation.start();
   await deployments.start();
 
   // The front before the listener, so that a port that is taken stops the node before any peer has seen it.
@@ -246,15 +263,16 @@ export async function startServer(
   cluster?.takeQuestions({ challenge: question<string>((token) => ingresses.answerTo(token)) });
 
   const service = new PipeService(pipes, handlers, deferred, meter, history, pipeSettings.timeoutMs);
-  const enrolment = new Enrolment(signer);
+  const enrolment = new Enrolment(signer, rotation);
   const accepting: AcceptOptions = {
     ...pipeSettings,
     handshakes,
     owner: clientPipes(
       service,
-      { admission, router, catalog, deployments, duplicates, moves, audit, news, cluster },
+      { admission, router, catalog, deployments, duplicates, moves, rotation, audit, news, cluster },
       (pipe) => ({
         renew: renewalRoute(pipe.certificate as PeerCertificate, signer),
+        recertify: rotation.recertifying,
         ...router.questionsFrom(pipe.peer),
         ...deployments.questionsFrom(pipe),
         facts: question<FactsMessage>((message) => facts.hear(pipe.peer.name, Object(message))),
@@ -288,7 +306,7 @@ export async function startServer(
     async stop(): Promise<void> {
       const disconnect = (): void => {
         listening = false;
-        for (const part of [files, renewer, listener, deployments, housekeeping, logs, news]) part.stop();
+        for (const part of [files, renewer, listener, deployments, housekeeping, logs, news, rotation]) part.stop();
         handshakes.closeAll();
       };
       await shutDown(settings, service, ingresses, statsd, disconnect, cluster, router.fanOuts);

@@ -28,6 +28,7 @@ export const COMMAND_GROUPS: Record<string, Record<string, CommandLoader>> = {
     "ca list": async () => (await import("./fleet/ca.ts")).list,
     "ca revoke": async () => (await import("./fleet/ca-revoke.ts")).revoke,
     "ca forget": async () => (await import("./fleet/ca-revoke.ts")).forget,
+    "ca rotate": async () => (await import("./fleet/ca-rotate.ts")).rotate,
     "ca move": async () => (await import("./fleet/ca-invites.ts")).move,
   },
   "Manage the fleet": {

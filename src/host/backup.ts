@@ -28,6 +28,7 @@ import { BLOCKS_FOLDER, DEPLOYMENTS_FOLDER, RUNS_FOLDER, UPGRADE_FOLDER } from "
 import { hasAuthority } from "../identity/ca/files.ts";
 import { defaultPaths } from "../identity/identity.ts";
 import { RESTORED_MARK, Store } from "../outbox/store.ts";
+import { keepLaterIdentity } from "../rotation/restoring.ts";
 import { ensureDir, PRIVATE, syncPath } from "../storage/files.ts";
 import { Ledger } from "../storage/ledger.ts";
 import { LEDGER_FILE } from "../storage/ledger-format.ts";
@@ -252,6 +253,7 @@ export async function restoreBackup(
       const { made } = await unpack(file, scratch);
       if (hasAuthority(dir) && !hasAuthority(scratch))
         throw new Error(`it has no CA's key, and ${dir} has one, so it is another node's. Restore it to another --dir`);
+      keepLaterIdentity(dir, scratch);
       const merged = await keepLaterChanges(dir, scratch);
       const queued = await keepCancellations(dir, scratch, hold);
       await noteRestore(

@@ -109,7 +109,7 @@ test("the log has a handler's last words and its subprocesses', outlives its nod
     "error",
   ]);
   await shows(server, "my last words", "w1");
-  const { messages } = await logsOf(server, "w1", "--deployment", "shop");
+  const { messages } = await logsOf(server, "w1", "--deployment", "shop", "--limit", "5000");
   expect(messages).toEqual(expect.arrayContaining(["key ********", "from a subprocess"]));
 });
 

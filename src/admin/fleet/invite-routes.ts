@@ -69,7 +69,7 @@ function listingOf(invite: Invite, admin: FleetAdmin): InviteListing {
   };
 }
 
-async function listInvites(admin: FleetAdmin): Promise<{ invites: InviteListing[] }> {
+export async function listInvites(admin: FleetAdmin): Promise<{ invites: InviteListing[] }> {
   const invites = admin.state.invites.all().sort((a, b) => a.expires - b.expires);
   return { invites: await mapInSlices(invites, (invite) => listingOf(invite, admin)) };
 }
