@@ -13,7 +13,7 @@ import { credentials } from "./peer.ts";
 export const SWARM_SEED = "swarm00000";
 
 /** The same certificate under another name of the same length. The X.509 library would take 10 ms for each. */
-function renamed(raw, name, caKey) {
+export function renamed(raw, name, caKey) {
   // A certificate is SEQUENCE { what is signed, the algorithm (12 bytes), BIT STRING signature }.
   const end = 8 + raw.readUInt16BE(6);
   const signed = Buffer.from(raw.toString("latin1", 4, end).replaceAll(SWARM_SEED, name), "latin1");
