@@ -15,6 +15,7 @@ import { ISOLATION } from "./isolation.ts";
 import { LOGS } from "./logs.ts";
 import { ROUNDS, regressions, SECONDS } from "./measure.ts";
 import { startApp, startCaddyPair, startHaproxyPair, startNginxPair, startSshTunnel } from "./peers.ts";
+import { ROTATION } from "./rotation.ts";
 import { SEALING } from "./sealing.ts";
 import { STALLS } from "./stalls.ts";
 import { BIG_BYTES, MEDIUM_BYTES, TENTH_BYTES } from "./work.ts";
@@ -40,6 +41,7 @@ const PARTS = {
   ...DEPLOYMENTS,
   ...SEALING,
   ...LOGS,
+  ...ROTATION,
   ...DATAGRAMS,
   ...STALLS,
 };
