@@ -122,6 +122,9 @@ export const LIMITS = {
   followedHosts: 1000,
   readLogLines: 100_000,
   readLogBytes: 16 * MiB,
+  /** Deferred events that are on their way to one target at once, and their heads and bodies. */
+  windowEvents: 512,
+  windowBytes: 256 * KiB,
   /** Deployments that exist at once. */
   deployments: 32,
   /** The files of one revision or script, unpacked. */

@@ -72,7 +72,9 @@ export interface DeliveryPlan {
    * Set on an event from an outbox: how long the receiver keeps the reply, and whether it may only answer from that
    * record.
    */
-  readonly record?: { readonly seconds: number; readonly replayOnly: boolean } | undefined;
+  readonly record?:
+    | { readonly seconds: number; readonly replayOnly: boolean; readonly after?: string | undefined }
+    | undefined;
 }
 
 /** What is asked, which is the same on every hop; who asks; and where it goes, how, and by when. */

@@ -16,7 +16,7 @@ import type { Caller, Route, TokenRef } from "../event/types.ts";
 import { collect } from "../event/whole-body.ts";
 import type { Audit } from "../telemetry/audit-entry.ts";
 import { clearFault, setFault } from "../telemetry/faults.ts";
-import type { Destinations } from "./delivery-queues.ts";
+import type { Destinations } from "./courier.ts";
 import type { Inbox, SharedRecord } from "./inbox.ts";
 import { Losses } from "./losses.ts";
 import type { Outbox } from "./outbox.ts";

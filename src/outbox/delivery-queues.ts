@@ -9,35 +9,14 @@ import type { Settings } from "../config/table.ts";
 import { EMPTY } from "../event/body.ts";
 import { type BufferBudget, noRoom, OWNERS } from "../event/buffer-budget.ts";
 import { FRONT, holderOf } from "../event/callers.ts";
-import { exceptionOf, isFailure, Refused, refusal } from "../event/failure.ts";
-import { Lifetime } from "../event/lifetime.ts";
-import type { DeliveryPlan, Intent, PipeEvent, Reply, Route } from "../event/types.ts";
+import { Refused, refusal } from "../event/failure.ts";
+import type { Route } from "../event/types.ts";
 import type { Whole } from "../event/whole-body.ts";
-import { FULL_DISK_MS } from "../storage/journal.ts";
-import { limited } from "../telemetry/log.ts";
 import { Batches } from "./batches.ts";
-import type { Head, Row } from "./schema.ts";
+import { Courier, type Destinations, logTrouble } from "./courier.ts";
+import type { Row } from "./schema.ts";
 import type { Store } from "./store.ts";
-import { buffered, isHandlerDeath, mayPass } from "./stored-reply.ts";
-
-/** What the outbox needs to know of its targets. */
-export interface Destinations {
-  /** The targets that a request stands for. Throws `Refused`. */
-  targetsOf(intent: Intent): Promise<string[]>;
-  /** Whether sending now would get an answer, so that an event for an absent target stays queued. */
-  isDue(intent: Intent): Promise<boolean>;
-  /** The client that an event for `any:` should go to now, if there is one. */
-  choose(intent: Intent): Promise<string | undefined>;
-  /** On a server: the refusal of an event that its scoped token may not send. */
-  denialOf?(intent: Intent): Reply | undefined;
-  /** On a server: the refusal of all that this scoped token sent, if it has been revoked. */
-  revocationOf?(tokenId: string): Reply | undefined;
-  /**
-   * On a server: when the present host of this name began. An event that was accepted for the name up to that time was
-   * meant for a host that has been forgotten.
-   */
-  startOf?(name: string): number;
-}
+import { DeliveryWindow } from "./window.ts";
 
 /** `waiting` means that the event waits for a place in a job's batch, or to be released. */
 type StepResult = "finished" | "absent" | "waiting" | "again";
@@ -45,41 +24,33 @@ type StepResult = "finished" | "absent" | "waiting" | "again";
 interface TargetQueue {
   woken: boolean;
   readonly changed: Wakeup;
+  readonly window: DeliveryWindow;
 }
 
-/** The receiver keeps its record this long past the event's expiry, in case the two clocks run differently. */
-const RECORD_MARGIN_SECONDS = 3600;
 /** How often an absent target is asked about. A server hears when its clients arrive, and a client does not. */
 const POLL_MS = { server: 10_000, client: 1000 };
 const UNPAUSED_QUEUES = 50;
 const NAMED_CLIENTS = 10;
 const RETRY: BackoffPolicy = { firstMs: 50, longestMs: 5000 };
-/** Only finished events free a full disk, so a reply that does not fit must not hold up those behind it for ever. */
-const TRIES_TO_KEEP_A_REPLY = 30;
-const REPLY_NOT_KEPT = refusal(
-  "InsufficientStorage",
-  "The handler ran, but the disk had no room for its reply.",
-  "unknown",
-) as Reply & { body: Uint8Array };
-const logTrouble = limited("warn", "outbox failures");
 
 /** Delivers the queued events: for each target one at a time and in order, and all targets side by side. */
 export class DeliveryQueues {
-  delivering = 0;
   private readonly queues = new Map<string, TargetQueue>();
   private readonly bodies = new Map<number, { loaded: Promise<Whole>; users: number }>();
   /** The targets with `any:`. Their queues are woken whenever any client arrives. */
   private readonly open = new Set<string>();
+  readonly courier: Courier;
   readonly batches: Batches;
   private stopped = false;
 
   constructor(
     private readonly store: Store,
-    private readonly route: Route,
+    route: Route,
     private readonly destinations: Destinations,
     private readonly settings: Pick<Settings, "role" | "outboxAttempts">,
     private readonly buffers: BufferBudget,
   ) {
+    this.courier = new Courier(store, route, destinations, settings, buffers);
     this.batches = new Batches(store.jobs, (target) => this.wake([target]));
     for (const target of store.queues()) this.start(target);
   }
@@ -87,7 +58,11 @@ export class DeliveryQueues {
   /** Starts this target's queue, unless it is running, because there may be a new event in it. */
   start(target: string): void {
     if (this.queues.has(target)) return;
-    const queue: TargetQueue = { woken: false, changed: new Wakeup() };
+    const queue: TargetQueue = {
+      woken: false,
+      changed: new Wakeup(),
+      window: new DeliveryWindow(this.store, this.settings.outboxAttempts),
+    };
     this.queues.set(target, queue);
     if (target.startsWith(ANY_OF)) this.open.add(target);
     void this.drive(target, queue);
@@ -122,6 +97,7 @@ export class DeliveryQueues {
 
   stop(): void {
     this.stopped = true;
+    this.courier.stopped = true;
     this.batches.stop();
     this.wake();
   }
@@ -141,7 +117,7 @@ export class DeliveryQueues {
         row = this.store.next(target);
         if (last && last.seq !== row?.seq) this.batches.leave(last);
         if (!row) break;
-        outcome = await this.step(row);
+        outcome = await this.step(row, queue.window);
         if (outcome !== "absent") absentSince = performance.now();
         else await this.missed(row, performance.now() - absentSince);
       } catch (error) {
@@ -181,16 +157,7 @@ export class DeliveryQueues {
     this.start(row.chosen ?? row.queue);
   }
 
-  /**
-   * Says whether an event has been withdrawn, and so may no longer be started. It then fails with `reply`, or is
-   * cancelled if there is no reply.
-   */
-  private withdrawal({ job }: Row, intent: Intent): { reply: Reply | undefined } | undefined {
-    const reply = this.destinations.denialOf?.(intent);
-    return reply || (job && this.store.jobs.at(job)?.state === "cancelled") ? { reply } : undefined;
-  }
-
-  private async step(row: Row): Promise<StepResult> {
+  private async step(row: Row, window: DeliveryWindow): Promise<StepResult> {
     const { store, destinations } = this;
     if (row.accepted <= (destinations.startOf?.((row.attempts && row.chosen) || row.target) ?? 0))
       return store.finish(row, "queued", "cancelled").then(() => "finished");
@@ -219,15 +186,15 @@ export class DeliveryQueues {
     const intent = { ...head, target };
     // For a withdrawn event that may have run, only the reply is fetched. That needs neither the token's scope nor a
     // place in the batch.
-    if (row.attempts && this.withdrawal(row, intent))
-      return (await destinations.isDue({ ...intent, caller: FRONT })) ? this.deliver(row, intent) : "absent";
+    if (row.attempts && this.courier.withdrawal(row, intent))
+      return (await destinations.isDue({ ...intent, caller: FRONT })) ? this.courier.deliver(row, intent) : "absent";
     const turn = free ? "now" : await this.batches.admit(row, () => destinations.isDue(intent));
     if (turn !== "now") return turn;
     if (this.stopped || store.overflowing) return "again";
     const body = this.borrowBody(row);
     try {
       const { bytes } = await body.loaded;
-      return this.stopped ? "again" : await this.deliver(row, intent, bytes);
+      return this.stopped ? "again" : await this.courier.deliverWindow(row, intent, bytes, window);
     } finally {
       body.giveBack();
     }
@@ -263,78 +230,5 @@ export class DeliveryQueues {
       shared.loaded.then(({ reservation }) => reservation?.release(), ignore);
     };
     return { loaded: shared.loaded, giveBack };
-  }
-
-  /**
-   * Sends an event and records the outcome. If no body is given, or the event has been withdrawn meanwhile, it is not
-   * run: if it may have run before, its client is only asked for the reply.
-   */
-  private async deliver(
-    row: Row,
-    head: Omit<Head, "token"> & Intent,
-    body?: Uint8Array,
-  ): Promise<"finished" | "again"> {
-    const { store } = this;
-    const { timeoutMs, firm, ...request } = head;
-    let lifetime: Lifetime | undefined;
-    if (this.stopped) return "again";
-    this.delivering++;
-    try {
-      const chosen = request.target === row.target ? undefined : request.target;
-      if (!(await store.begin(row, chosen ?? null, timeoutMs))) return "finished";
-      lifetime = new Lifetime(timeoutMs, firm);
-      lifetime.onExtend = (ms): void => void store.extend(row, ms).catch(ignore);
-      const seconds = Math.ceil((row.expires - Date.now()) / 1000) + RECORD_MARGIN_SECONDS;
-      // The event waits in the outbox and not for a pipe, so that it can still be cancelled.
-      const planOf = (replayOnly: boolean): DeliveryPlan => ({ waitMs: 0, record: { seconds, replayOnly } });
-      const withdrawn = this.withdrawal(row, head);
-      const event = { ...request, id: row.id, plan: planOf(false), lifetime, body: body ?? EMPTY };
-      const recall = { ...event, body: EMPTY, caller: FRONT, plan: planOf(true) };
-      const answer = !withdrawn && body ? await this.send(event) : row.attempts ? await this.send(recall) : undefined;
-      if (!answer || ((withdrawn || !body) && answer.delivery === "not-sent" && !mayPass(answer))) {
-        await this.persist(() =>
-          withdrawn
-            ? store.finish(row, "delivering", withdrawn.reply ? "failed" : "cancelled", withdrawn.reply)
-            : store.requeue(row, false),
-        );
-        return "finished";
-      }
-      const reply = { ...answer, client: chosen };
-      const fields = { id: row.id, call: row.call };
-      // If the handler died on the last attempt, that reply is kept, since its cause says more than "the attempts are
-      // used up".
-      const last = isHandlerDeath(reply) && row.attempts + 1 >= this.settings.outboxAttempts;
-      if (mayPass(reply) && !reply.recorded && !last) {
-        await this.persist(() => store.requeue(row, reply.delivery === "unknown"));
-        if (reply.status === 502)
-          logTrouble(`A deferred event will be tried again: ${exceptionOf(reply)?.message}`, fields);
-        return "again";
-      }
-      await this.persist((tries) => {
-        const dropped =
-          tries >= TRIES_TO_KEEP_A_REPLY && (reply.body as Uint8Array).length > REPLY_NOT_KEPT.body.length;
-        return store.finish(row, "delivering", isFailure(reply) ? "failed" : "done", dropped ? REPLY_NOT_KEPT : reply);
-      });
-      if (isFailure(reply)) logTrouble(`A deferred event failed: ${exceptionOf(reply)?.message}`, fields);
-      return "finished";
-    } finally {
-      lifetime?.end("cancelled");
-      this.delivering--;
-    }
-  }
-
-  /** Repeats a write until it succeeds. The event's outcome is known only here, so a full disk must be waited out. */
-  private async persist(write: (tries: number) => Promise<unknown>): Promise<void> {
-    for (let tries = 0; !(await write(tries).then(() => true, ignore)); tries++) await Bun.sleep(FULL_DISK_MS);
-  }
-
-  private async send(event: PipeEvent): Promise<Reply> {
-    try {
-      const reply = await this.route(event);
-      event.lifetime.replied();
-      return await buffered(reply, this.buffers, event.lifetime);
-    } catch (error) {
-      return refusal("PipeLost", messageOf(error), "unknown");
-    }
   }
 }

@@ -11,6 +11,7 @@ import { readWhole, TooLargeError } from "../event/whole-body.ts";
 import { FULL_DISK_MS, Journal } from "../storage/journal.ts";
 import { limited } from "../telemetry/log.ts";
 import { buffered, fromStored, isHandlerDeath, type StoredReply, toStored } from "./stored-reply.ts";
+import { Turns } from "./turns.ts";
 
 export const INBOX_MIGRATIONS = [
   `CREATE TABLE receipts (sender TEXT NOT NULL, id TEXT NOT NULL, until INTEGER NOT NULL, bytes INTEGER NOT NULL, reply TEXT NOT NULL, body BLOB, UNIQUE (sender, id));
@@ -19,8 +20,8 @@ export const INBOX_MIGRATIONS = [
 
 const SWEEP_MS = 10_000;
 const ROW_BYTES = 256;
-/** How many deferred events of one sender may run at once. A sender's outbox runs one for each target. */
-const RUNS_PER_SENDER = 256;
+/** How many deferred events of one sender may run, or wait for the disk, at once. Its outbox has a window for each target. */
+const RUNS_PER_SENDER = 256 + LIMITS.windowEvents;
 const logTrouble = limited("warn", "inbox failures");
 
 type Charge = { sender: string; bytes: number };
@@ -39,6 +40,10 @@ export interface SharedRecord {
   claim(sender: string, id: string, lifetime: Lifetime): Promise<Reply | ((reply: Reply) => Promise<void>)>;
 }
 
+function keyOf(sender: string, id: string): string {
+  return `${sender} ${id}`;
+}
+
 /** The receiver's record of deferred events, which makes a redelivery harmless. */
 export class Inbox {
   private readonly runs = new Map<string, Map<string, Run>>();
@@ -46,6 +51,7 @@ export class Inbox {
   private readonly claimed = new WeakSet<Lifetime>();
   private readonly bytesBySender = new Map<string, number>();
   private readonly sweeper: Timer;
+  private readonly turns: Turns;
 
   private constructor(
     readonly journal: Journal,
@@ -53,6 +59,7 @@ export class Inbox {
     private readonly buffers: BufferBudget,
     private readonly shared: SharedRecord | undefined,
   ) {
+    this.turns = new Turns(journal);
     const sums = journal.all<Charge>("SELECT sender, sum(bytes) AS bytes FROM receipts GROUP BY sender");
     for (const { sender, bytes } of sums) this.charge(sender, bytes);
     this.sweeper = setInterval(
@@ -91,9 +98,16 @@ export class Inbox {
     });
     // The servers of a cluster are one sender, since a redelivery may come through any of them.
     const sender = from.role === "server" ? "" : from.name;
+    const { after } = event.plan.record ?? {};
+    const hasTurn =
+      !after || !!this.receipt(sender, after) || (await this.turns.after(keyOf(sender, after), event.lifetime));
     const running = this.runs.get(sender)?.get(event.id);
     const stored = running ? null : this.receipt(sender, event.id);
     if (stored) return fromStored(stored);
+    if (!running && (!hasTurn || (after && event.lifetime.ending))) {
+      this.turns.pass(keyOf(sender, event.id), false);
+      throw new Refused("Busy", "The event before it in its window has not finished.");
+    }
     if (running) event.lifetime.extend(running.lifetime.remainingMs + 1000);
     const { reply } = running ?? this.start({ ...event, body: whole.bytes }, sender, route);
     if (!running && whole.reservation) void reply.finally(whole.reservation.retain().release);
@@ -159,6 +173,7 @@ export class Inbox {
 
   private async run(event: PipeEvent, sender: string, route: Route): Promise<Reply> {
     const { id, lifetime, plan } = event;
+    const key = keyOf(sender, id);
     const claim = await this.shared
       ?.claim(sender, id, lifetime)
       .catch((error) => refusal("Unavailable", messageOf(error)));
@@ -180,25 +195,32 @@ export class Inbox {
     // the whole node. The event may then come again.
     if (reply.delivery === "not-sent" || isHandlerDeath(reply) || !ours) {
       forget();
+      this.turns.pass(key, !ours && !!reply.recorded);
       return reply;
     }
     const stored = toStored(reply);
     const bytes = ROW_BYTES + stored.reply.length + (stored.body?.length ?? 0);
     const until = Date.now() + Math.min(plan.record?.seconds ?? 0, 2 * LIMITS.deferSeconds) * 1000;
     const insert = this.journal.database.query("INSERT OR IGNORE INTO receipts VALUES (?, ?, ?, ?, ?, ?)");
+    const write = async (): Promise<void> => {
+      // The next event starts once this one's record would outlive the process. Only the reply waits for the sync.
+      const isInWindow = this.turns.isAwaited(key) || !!plan.record?.after;
+      await this.journal.write(() => insert.run(sender, id, until, bytes, stored.reply, stored.body), !isInWindow);
+      const isLast = !this.turns.isAwaited(key);
+      this.turns.pass(key, true);
+      if (isInWindow) await this.turns.synced(isLast);
+    };
     const record = (): Promise<void> =>
-      this.journal
-        .write(() => insert.run(sender, id, until, bytes, stored.reply, stored.body), true)
-        .then(
-          () => {
-            this.charge(sender, bytes);
-            forget();
-          },
-          () => {
-            // Until the disk takes the record, the run stays in memory and answers redeliveries from there.
-            setTimeout(record, FULL_DISK_MS).unref();
-          },
-        );
+      write().then(
+        () => {
+          this.charge(sender, bytes);
+          forget();
+        },
+        () => {
+          // Until the disk takes the record, the run stays in memory and answers redeliveries from there.
+          setTimeout(record, FULL_DISK_MS).unref();
+        },
+      );
     await Promise.all([record(), claim?.(reply)]);
     return { ...reply, recorded: true };
   }

@@ -1,7 +1,8 @@
 import { isVisibleTo } from "../access/view.ts";
-import { messageOf } from "../base/errors.ts";
+import { ignore, messageOf } from "../base/errors.ts";
 import { mapInSlices } from "../base/slices.ts";
 import { isoTime } from "../base/time.ts";
+import { within } from "../base/wait.ts";
 import type { Settings } from "../config/table.ts";
 import { type BufferBudget, LARGE_BYTES, noRoom, OWNERS } from "../event/buffer-budget.ts";
 import { askerOf } from "../event/callers.ts";
@@ -16,7 +17,8 @@ import { wholeBody } from "../event/whole-body.ts";
 import type { Audit } from "../telemetry/audit-entry.ts";
 import { clearFault, setFault } from "../telemetry/faults.ts";
 import { limited } from "../telemetry/log.ts";
-import { DeliveryQueues, type Destinations } from "./delivery-queues.ts";
+import type { Destinations } from "./courier.ts";
+import { DeliveryQueues } from "./delivery-queues.ts";
 import { Jobs } from "./jobs.ts";
 import { waitAsAsked } from "./long-poll.ts";
 import type { Losses } from "./losses.ts";
@@ -25,6 +27,8 @@ import { deliveryOf, type EventStatus, hasSucceeded, jobStatusOf, statusOf } fro
 import { Store } from "./store.ts";
 import type { Submission } from "./submission.ts";
 
+/** How long a cancel waits to hear whether an event that has been sent in a window has started. */
+const WINDOW_PATIENCE_MS = 3000;
 const SWEEP_MS = 500;
 const logTrouble = limited("warn", "outbox failures");
 
@@ -101,7 +105,7 @@ export class Outbox {
   }
 
   get idle(): boolean {
-    return this.queues.delivering === 0 && this.store.db.idle;
+    return this.queues.courier.delivering === 0 && this.store.db.idle;
   }
 
   /** Throws `Refused`. */
@@ -175,6 +179,9 @@ export class Outbox {
   }
 
   async cancel(id: string, event: PipeEvent): Promise<Reply> {
+    // An event that waits in a window soon either runs or comes back.
+    const inWindow = this.queues.courier.inWindows.get(id);
+    if (inWindow) await within(WINDOW_PATIENCE_MS, inWindow, "").catch(ignore);
     const moved = await this.store.finish(this.find(id, event.caller), "queued", "cancelled");
     const now = this.find(id, event.caller);
     if (moved)

@@ -134,3 +134,5 @@ export const MIGRATIONS = [
 
 /** How many rows a long transaction handles between two pauses. */
 export const STEP_ROWS = 50;
+
+export type SizedRow = Row & { readonly size: number; readonly timeoutMs: number };

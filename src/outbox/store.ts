@@ -4,6 +4,7 @@ import { isUnsuccessful } from "../event/failure.ts";
 import type { Reply } from "../event/types.ts";
 import { Journal } from "../storage/journal.ts";
 import { JobTable } from "./job-table.ts";
+import type { SizedRow } from "./schema.ts";
 import { type Head, type Job, MIGRATIONS, mayHaveRun, type Row, STEP_ROWS, type State } from "./schema.ts";
 import { afterEarlierRun, fromStored, type StoredReply, toStored } from "./stored-reply.ts";
 import { admit, type Submission } from "./submission.ts";
@@ -91,6 +92,14 @@ export class Store {
       `SELECT * FROM events WHERE finished IS NULL AND queue = ? AND ${MAY_START} ORDER BY seq LIMIT 1`,
       queue,
     )[0];
+  }
+
+  /** The first unfinished events of a queue, each with the size of its request and its timeout. */
+  upcoming(queue: string, count: number): SizedRow[] {
+    const sql = `SELECT next.*, length(head) + coalesce(length(body), 0) AS size, head ->> 'timeoutMs' AS timeoutMs
+      FROM (SELECT * FROM events WHERE finished IS NULL AND queue = ? AND ${MAY_START} ORDER BY seq LIMIT ?) AS next
+      JOIN requests ON requests.seq = next.request ORDER BY next.seq`;
+    return this.db.all<SizedRow>(sql, queue, count);
   }
 
   queues(): string[] {

@@ -17,6 +17,8 @@ export function forLevel(event: PipeEvent, peer: Peer, level: number): PipeEvent
   // An older peer knows no `replayOnly`, so it is sent a malformed path. Any peer looks for the id in its record before
   // it reads the path, and then refuses a malformed path as `not-sent`.
   if (level < 2 && event.plan.record?.replayOnly) return { ...event, path: "%" };
+  if (level < 4 && event.plan.record?.after)
+    return refuse(event, "Busy", `The restpipe on ${peer.name} takes deferred events one at a time.`);
   if (level < 3 && path === RUN_PATH)
     return refuse(event, "NotImplemented", `The restpipe on ${peer.name} is too old to run scripts. Upgrade it.`);
   if (level < 4 && path === RESTART_PATH)

@@ -31,7 +31,12 @@ async function accept(world, model, target, { ttl, scoped, batch, maxFailures })
   const { status, json } = await world.defer(target, { ttl, token, rollout: batch && { batch, maxFailures } });
   if (status !== 202) return;
   if (json.job) model.jobs.set(json.job.id, { batch, size: json.events.length });
-  for (const { id } of json.events ?? [json]) model.events.set(id, { job: json.job?.id, token: token?.id });
+  for (const { id } of json.events ?? [json])
+    model.events.set(id, {
+      job: json.job?.id,
+      token: token?.id,
+      order: HOSTS.includes(target) ? model.events.size : undefined,
+    });
 }
 
 const acceptJob = command(
@@ -47,6 +52,16 @@ const COMMANDS = [
   command("accept", { ...sending, target: fc.constantFrom(...HOSTS, "any:role=web") }, (given, world, model) =>
     accept(world, model, given.target, given),
   ),
+  command(
+    "accept a backlog",
+    { host, count: fc.integer({ min: 2, max: 12 }) },
+    async ({ host, count }, world, model) => {
+      await Promise.all(Array.from({ length: count }, () => accept(world, model, host, { ttl: TTL.long })));
+    },
+  ),
+  command("finish several", { host, count: fc.integer({ min: 2, max: 6 }) }, async ({ host, count }, world) => {
+    for (let n = 0; n < count; n++) await Promise.resolve(world.finish(host, true)).then(quiet);
+  }),
   command("finish", { host, ok: fc.boolean() }, ({ host, ok }, world) => world.finish(host, ok)),
   connect,
   command("connect all", {}, (_, world) => HOSTS.map((name) => world.connect(name))),
@@ -68,13 +83,18 @@ const COMMANDS = [
   }),
   command("cancel an event", { at: fc.nat(5) }, async ({ at }, world, { events }) => {
     const id = nth(new Set(events.keys()), at);
-    if (id && (await world.admin("delete", `events/${id}`)).status === 200) events.get(id).withdrawn = true;
+    if (!id) return;
+    const cancelled = world.admin("delete", `events/${id}`).then(({ status }) => {
+      events.get(id).withdrawn ||= status === 200;
+    });
+    // An event in a window is cancelled once its receiver has handed it back.
+    for (await quiet(); Bun.peek.status(cancelled) === "pending"; ) await world.pass(0.3, 0.3);
   }),
   command("resume", { at: fc.nat(2) }, ({ at }, world, { jobs }) =>
     world.admin("post", `jobs/${nth(new Set(jobs.keys()), at)}/resume`),
   ),
-  command("wait", { seconds: fc.constantFrom(1, 6, SECONDS.timeout + 12) }, ({ seconds }, world) =>
-    world.pass(seconds),
+  command("wait", { seconds: fc.constantFrom(0.1, 1, 6, SECONDS.timeout + 12) }, ({ seconds }, world) =>
+    world.pass(seconds, Math.min(seconds, 1)),
   ),
 ];
 
@@ -94,6 +114,22 @@ const PROMISES = {
     start({ id, host }, { runs }, { events, faults }) {
       if (events.get(id)?.withdrawn) faults.push(`${id} started on ${host} after its cancel`);
       if (runs.some((run) => run.id === id && (run.answered || run.host !== host))) faults.push(`${id} ran twice`);
+    },
+  },
+  "the events for one host run one at a time and in order, also from a window": {
+    start({ id, host }, { runs }, { events, faults }) {
+      const { order } = events.get(id) ?? {};
+      const others = runs.filter(
+        (run) => run.host === host && run.id !== id && events.get(run.id)?.order !== undefined,
+      );
+      // An event that was cancelled or given up while it ran may still be running.
+      const isOutOfTurn = (run) =>
+        events.get(run.id).order > order ||
+        (run.running && !events.get(run.id).withdrawn && !events.get(run.id).isOver);
+      if (order !== undefined && others.some(isOutOfTurn)) faults.push(`${id} started out of its turn`);
+    },
+    async check(world, { events }) {
+      for (const [id, event] of events) event.isOver ||= world.hub.outbox.value?.store.get(id)?.state === "expired";
     },
   },
   "no more of a job runs at once than its batch": {

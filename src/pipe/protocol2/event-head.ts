@@ -38,6 +38,7 @@ export function headOf(event: PipeEvent, to: Peer, length: number | undefined): 
     permitted: permit === "all" ? undefined : (permit as string[]),
     recordSeconds: record?.seconds,
     replayOnly: record?.replayOnly,
+    after: record?.after,
     control: caller.kind === "restpipe",
     hops: relay?.hops,
     ordered: plan.ordered,
@@ -60,7 +61,7 @@ function callerIn({ control, site, origin, token, permitted }: protocol2.Event, 
 }
 
 function planIn(head: protocol2.Event, from: Peer, relayed: RelayedTarget | undefined): DeliveryPlan {
-  const { recordSeconds: seconds, replayOnly, ordered, batch, maxFailures, site } = head;
+  const { recordSeconds: seconds, replayOnly, after, ordered, batch, maxFailures, site } = head;
   const careful = !!batch || typeof maxFailures === "number";
   if (!relayed && !seconds && !ordered && !careful && !site && !head.calledAs) return DIRECT;
   return {
@@ -71,7 +72,7 @@ function planIn(head: protocol2.Event, from: Peer, relayed: RelayedTarget | unde
     relay: relayed && { hops: head.hops, address: relayed[1] ?? undefined },
     ordered,
     rollout: careful ? { batch: batch || undefined, maxFailures } : undefined,
-    record: seconds ? { seconds, replayOnly } : undefined,
+    record: seconds ? { seconds, replayOnly, after: after || undefined } : undefined,
   };
 }
 

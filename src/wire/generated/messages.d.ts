@@ -697,6 +697,9 @@ export namespace protocol2 {
         /** Event replayOnly. */
         replayOnly: boolean;
 
+        /** Event after. */
+        after: string;
+
         /**
          * Encodes the specified Event message. Does not implicitly {@link protocol2.Event.verify|verify} messages.
          * @param message Event message or plain object to encode
@@ -792,6 +795,9 @@ export namespace protocol2 {
 
             /** Event replayOnly */
             replayOnly?: (boolean|null);
+
+            /** Event after */
+            after?: (string|null);
 
             /** Unknown fields preserved while decoding when enabled */
             $unknowns?: Uint8Array[];

@@ -1596,6 +1596,7 @@ export const protocol2 = $root.protocol2 = (() => {
          * @property {number|null} [maxFailures] Event maxFailures
          * @property {protocol2.Token.$Properties|null} [token] Event token
          * @property {boolean|null} [replayOnly] Event replayOnly
+         * @property {string|null} [after] Event after
          * @property {Array.<Uint8Array>} [$unknowns] Unknown fields preserved while decoding when enabled
          */
 
@@ -1820,6 +1821,14 @@ export const protocol2 = $root.protocol2 = (() => {
          */
         Event.prototype.replayOnly = false;
 
+        /**
+         * Event after.
+         * @member {string} after
+         * @memberof protocol2.Event
+         * @instance
+         */
+        Event.prototype.after = "";
+
         // OneOf field names bound to virtual getters and setters
         let $oneOfFields;
 
@@ -1906,6 +1915,8 @@ export const protocol2 = $root.protocol2 = (() => {
                 $root.protocol2.Token.encode(message.token, writer.uint32(/* id 23, wireType 2 =*/186).fork(), _depth + 1).ldelim();
             if (message.replayOnly != null && $Object.hasOwnProperty.call(message, "replayOnly") && message.replayOnly !== false)
                 writer.uint32(/* id 24, wireType 0 =*/192).bool(message.replayOnly);
+            if (message.after != null && $Object.hasOwnProperty.call(message, "after") && message.after !== "")
+                writer.uint32(/* id 25, wireType 2 =*/202).string(message.after);
             if (message.$unknowns != null && $Object.hasOwnProperty.call(message, "$unknowns"))
                 for (let i = 0; i < message.$unknowns.length; ++i)
                     writer.raw(message.$unknowns[i]);
@@ -2151,6 +2162,15 @@ export const protocol2 = $root.protocol2 = (() => {
                             message.replayOnly = value;
                         else
                             delete message.replayOnly;
+                        continue;
+                    }
+                case 25: {
+                        if (wireType !== 2)
+                            break;
+                        if ((value = reader.stringVerify()).length)
+                            message.after = value;
+                        else
+                            delete message.after;
                         continue;
                     }
                 }
