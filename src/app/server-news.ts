@@ -38,6 +38,11 @@ export class ServerNews {
     this.feeder.stop();
   }
 
+  /** Resolves once the hook's place is on the disk. */
+  saved(): Promise<void> {
+    return this.feeder.file.settled();
+  }
+
   /** Resolves once the trail has them. Throws `Refused`. */
   async hearLost(node: string, given: unknown): Promise<boolean> {
     const { id, count, detail } = lossInWords(given);

@@ -314,6 +314,7 @@ export async function startServer(
       admission.stop();
       catalog.flush();
       audit({ action: "stop", by: BY_ITSELF });
+      await news.saved();
       await trail.close();
       ledger.close();
     },

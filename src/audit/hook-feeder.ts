@@ -1,7 +1,7 @@
 import { join } from "node:path";
-import { ignore, messageOf } from "../base/errors.ts";
+import { messageOf } from "../base/errors.ts";
 import { isoTime } from "../base/time.ts";
-import { StateFile } from "../storage/state-file.ts";
+import { BackgroundFile } from "../storage/background-file.ts";
 import { type AuditEntry, BY_ITSELF } from "../telemetry/audit-entry.ts";
 import { clearFault, setFault } from "../telemetry/faults.ts";
 import type { AuditTrail } from "./trail.ts";
@@ -26,7 +26,7 @@ export class HookFeeder {
   /** The `seq` of the last entry that the hook has taken. */
   private place: number | undefined;
   private saved: { place: number | undefined; at: number } = { place: undefined, at: Number.NEGATIVE_INFINITY };
-  private readonly file: StateFile<{ readonly place: number }>;
+  readonly file: BackgroundFile<{ readonly place: number }>;
   private stopped = false;
 
   /** `hook` gives that of the handler as it is now, if it has one. */
@@ -35,11 +35,11 @@ export class HookFeeder {
     private readonly trail: Pick<AuditTrail, "read">,
     private readonly hook: () => AuditHook | undefined,
   ) {
-    this.file = new StateFile(join(dir, "restpipe.server.audit-hook.json"));
+    this.file = new BackgroundFile(join(dir, "restpipe.server.audit-hook.json"));
   }
 
   async run(): Promise<void> {
-    this.place = (await Promise.try(() => this.file.read()).catch(ignore))?.place;
+    this.place = this.file.read()?.place;
     this.saved.place = this.place;
     for (let pauseMs = RETRY_MS.first; !this.stopped; ) {
       const fault = await this.feed().catch(messageOf);
@@ -85,12 +85,8 @@ export class HookFeeder {
   private save(now: boolean): void {
     const { place, saved } = this;
     if (place === undefined || place === saved.place || (!now && performance.now() - saved.at < SAVE_MS)) return;
-    try {
-      this.file.write({ place });
-      this.saved = { place, at: performance.now() };
-    } catch {
-      // After a restart, the hook gets these entries again.
-      saved.at = performance.now();
-    }
+    // If the disk does not take it, the hook gets these entries again after a restart.
+    void this.file.write({ place });
+    this.saved = { place, at: performance.now() };
   }
 }

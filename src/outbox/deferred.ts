@@ -199,5 +199,6 @@ export class Deferred {
     const inbox = this.inbox.retire();
     await outbox?.store.db.close();
     await inbox?.journal.close();
+    await this.losses.file.settled();
   }
 }

@@ -1,7 +1,7 @@
 import { join } from "node:path";
 import { randomHex } from "../base/random.ts";
 import type { Settings } from "../config/table.ts";
-import { StateFile } from "../storage/state-file.ts";
+import { BackgroundFile } from "../storage/background-file.ts";
 import { limited } from "../telemetry/log.ts";
 
 /** Events that are lost within this time of each other are reported together. */
@@ -47,19 +47,15 @@ export class Losses {
   report: (lost: LostEvents) => Promise<boolean> = async () => false;
   /** While there is nobody to tell, all that is lost goes into one report. */
   canTell: () => boolean = () => true;
-  private state: UnreportedLosses = {};
-  private readonly file: StateFile<UnreportedLosses>;
+  /** If the disk takes none of this, it is reported from memory. */
+  private state: UnreportedLosses;
+  readonly file: BackgroundFile<UnreportedLosses>;
   private timer: Timer | undefined;
-  private isSaved = true;
   private isTelling = false;
 
   constructor({ dir, role }: Pick<Settings, "dir" | "role">) {
-    this.file = new StateFile(join(dir, `restpipe.${role}.lost.json`));
-    try {
-      this.state = this.file.read() ?? {};
-    } catch {
-      // The log and the outbox still have them.
-    }
+    this.file = new BackgroundFile(join(dir, `restpipe.${role}.lost.json`));
+    this.state = this.file.read() ?? {};
   }
 
   /** `isAudited` says that the trail has an entry of its own for this one. */
@@ -69,8 +65,7 @@ export class Losses {
     if (isAudited) return;
     const gathered = this.state.gathered ?? { id: randomHex(12), expired: 0, failed: 0, first: what };
     this.state = { ...this.state, gathered: { ...gathered, [state]: gathered[state] + 1 } };
-    if (this.isSaved) setTimeout(() => this.save(), 20).unref();
-    this.isSaved = false;
+    void this.file.write(this.state);
     this.tellAfter(GATHER_MS);
   }
 
@@ -78,31 +73,20 @@ export class Losses {
   async tell(): Promise<void> {
     if (this.isTelling || !(this.state.sent || this.state.gathered)) return;
     this.isTelling = true;
-    for (let lost = this.next(); lost && (await this.report(lost)); lost = this.next()) {
+    for (let lost = await this.next(); lost && (await this.report(lost)); lost = await this.next()) {
       this.state = { ...this.state, sent: undefined };
-      this.isSaved = false;
-      this.save();
+      await this.file.write(this.state);
       if (this.state.gathered) await Bun.sleep(GATHER_MS);
     }
     this.isTelling = false;
     if (this.state.sent) this.tellAfter(RETRY_MS);
   }
 
-  save(): void {
-    try {
-      if (!this.isSaved) this.file.write(this.state);
-    } catch {
-      // They are reported from memory.
-    }
-    this.isSaved = true;
-  }
-
-  private next(): LostEvents | undefined {
+  private async next(): Promise<LostEvents | undefined> {
     const { sent, gathered } = this.state;
     if (sent || !gathered) return sent;
     this.state = { sent: gathered };
-    this.isSaved = false;
-    this.save();
+    await this.file.write(this.state);
     return gathered;
   }
 

@@ -70,7 +70,7 @@ export class Outbox {
     private readonly settings: Settings,
     private readonly buffers: BufferBudget,
     private readonly audit: Audit,
-    private readonly losses: Pick<Losses, "add" | "save"> | undefined,
+    private readonly losses: Pick<Losses, "add"> | undefined,
   ) {
     this.queues = new DeliveryQueues(store, route, destinations, settings, buffers);
     this.jobs = new Jobs(store, this.queues, audit, (name) => destinations.startOf?.(name) ?? 0);
@@ -234,7 +234,6 @@ export class Outbox {
     clearInterval(this.sweeper);
     this.queues.stop();
     this.jobs.stop();
-    this.losses?.save();
     this.waiting.wakeAll();
   }
 
