@@ -87,13 +87,21 @@ export async function settle({ nodes, clients }) {
   return busy.map((what) => ["a table did not return to idle", what]);
 }
 
-/** Of the two processes that live through the last acts. Heap and timers are counted after a collection. */
+/** A node keeps megabytes of spare buffers for a second after their last use, and a collection may miss some garbage. */
+const READINGS = { count: 5, apartMs: 600 };
+
+/** Of the two processes that live through the last acts. Each figure is the least of several, read after a collection. */
 export async function vitalsOf({ server, survivor, nats }) {
-  const read = async (node, from, path) => ({
-    ...(await from.json(path)),
-    descriptors: node.process.descriptors(),
-    resident: node.process.memory(),
-  });
+  const read = async (node, from, path) => {
+    const all = [];
+    for (; all.length < READINGS.count; await Bun.sleep(READINGS.apartMs))
+      all.push({
+        ...(await from.json(path)),
+        descriptors: node.process.descriptors(),
+        resident: node.process.memory(),
+      });
+    return Object.fromEntries(Object.keys(all[0]).map((what) => [what, Math.min(...all.map((each) => each[what]))]));
+  };
   return {
     // In a cluster, a call may reach any server.
     ...(!nats && { server: await read(server, survivor, "/server/vitals") }),
