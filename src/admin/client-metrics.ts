@@ -39,6 +39,7 @@ const SERIES: [
     (row) => (isThere(row) ? Math.floor(Date.now() / 1000) : secondsOf(row.lastSeen)),
   ],
   ["certificate_expiry_timestamp_seconds", "When its certificate expires.", (row) => secondsOf(row.certificateExpires)],
+  ["pipe_bytes", "What has crossed its present pipe, both ways.", (row) => row.bytes],
   ["duplicate", "1 while two live hosts have its name.", (row) => (row.duplicate ? 1 : undefined)],
   ["info", "Its version and its labels.", () => 1, infoOf],
 ];

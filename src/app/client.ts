@@ -35,11 +35,11 @@ export async function startClient(
   const deferred = new Deferred(settings, buffers, meter.wrap("sent", toServer.route), toServer);
   deferred.losses.canTell = () => !!pipes.newest();
   deferred.losses.report = (lost) => toServer.reportLost(lost);
-  const identity = await ClientIdentity.open(settings, pipeSettings.heartbeats.silenceMs, () =>
+  const identity = await ClientIdentity.open(settings, pipeSettings.heartbeats.answerMs, () =>
     toServer.ask("renew", null),
   );
 
-  const facts = new OwnFacts(handlers, pipes);
+  const facts = new OwnFacts(handlers, pipes, settings.metered);
   const moving = new MoveFollower(settings.dir, identity, pipeSettings);
   const rotation: ClientRotation = new ClientRotation(settings, {
     identity,

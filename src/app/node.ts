@@ -5,6 +5,7 @@ import type { Route } from "../event/types.ts";
 import { Handlers } from "../handlers/handlers.ts";
 import type { Deferred } from "../outbox/deferred.ts";
 import { Heartbeats } from "../pipe/heartbeats.ts";
+import { IdlePace } from "../pipe/idle-pace.ts";
 import type { PipeSettings } from "../pipe/open.ts";
 import type { Pipe } from "../pipe/pipe.ts";
 import { PeerHistory } from "../routing/peer-history.ts";
@@ -45,6 +46,9 @@ export async function commonParts(settings: Settings) {
   const history = new PeerHistory(pipes);
   const pipeSettings: PipeSettings = {
     heartbeats: new Heartbeats(settings),
+    // A client that has not been told how often to beat leaves that to its server, as it always has.
+    pace:
+      settings.role === "client" && settings.sources.heartbeat ? new IdlePace(settings.heartbeat * 1000) : undefined,
     buffers,
     timeoutMs: settings.timeout * 1000,
   };

@@ -13,7 +13,7 @@ import { digestOf } from "../offers/offers.ts";
 import type { PipeTable } from "../routing/pipe-table.ts";
 import { limited } from "../telemetry/log.ts";
 
-const REFRESH_MS = 60_000;
+const REFRESH_MS = { usually: 60_000, metered: 3_600_000 };
 /** The machine's own facts do not wait longer than this for a hook. */
 const PROMPT_MS = 250;
 const logHook = limited("warn", "failures of facts_hook");
@@ -59,8 +59,9 @@ export class OwnFacts {
   constructor(
     private readonly handlers: Handlers,
     private readonly pipes: PipeTable,
+    metered = false,
   ) {
-    this.timer = setInterval(() => void this.refresh(), REFRESH_MS).unref();
+    this.timer = setInterval(() => void this.refresh(), metered ? REFRESH_MS.metered : REFRESH_MS.usually).unref();
   }
 
   connected(): void {

@@ -1,5 +1,5 @@
 import { UsageError } from "../base/errors.ts";
-import { parseSetting, withRoomForBodies } from "./load.ts";
+import { parseSetting, withDerivedDefaults } from "./load.ts";
 import { suggest } from "./suggest.ts";
 import { type Setting, type SettingName, type Settings, settingsOf, tableFor } from "./table.ts";
 
@@ -77,5 +77,5 @@ export function withFleetValues(own: Settings, { plain, secret }: FleetValues): 
     const beneath = rows && !sources[name]?.startsWith(FROM_THE_FLEET) ? `, and ${sources[name]}` : "";
     if (!rows || beneath) sources[name] = FROM_THE_FLEET + beneath;
   }
-  return withRoomForBodies({ ...(settings as Settings), sources, sealed: Object.keys(secret).map(settingOfKey) });
+  return withDerivedDefaults({ ...(settings as Settings), sources, sealed: Object.keys(secret).map(settingOfKey) });
 }

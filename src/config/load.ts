@@ -145,16 +145,23 @@ export async function loadSettings(
     settings[name] = given && parseSetting(setting, given, base);
   }
   settings.dir ??= defaultDir(env);
-  return withRoomForBodies(settings as Settings);
+  return withDerivedDefaults(settings as Settings);
 }
 
-/** Fills in the default of `maxBuffered`, which depends on `maxBody`. Throws `UsageError`. */
-export function withRoomForBodies(settings: Settings): Settings {
+const METERED_HEARTBEAT = 300;
+const BY_METERED = "--metered";
+
+/** Fills in the defaults that depend on other settings. Throws `UsageError`. */
+export function withDerivedDefaults(settings: Settings): Settings {
   const { maxBody, sources } = settings;
   const maxBuffered = sources.maxBuffered ? settings.maxBuffered : Math.max(256 * 2 ** 20, 4 * maxBody);
   if (maxBuffered < maxBody)
     throw new UsageError(
       `--max-buffered must have room for one body of --max-body (${maxBody} bytes). Raise it, or lower that.`,
     );
-  return { ...settings, maxBuffered };
+  if (sources.heartbeat && sources.heartbeat !== BY_METERED) return { ...settings, maxBuffered };
+  const { heartbeat: _, ...others } = sources;
+  const usual = { heartbeat: Number(tableFor(settings.role).heartbeat.default), sources: others };
+  const metered = { heartbeat: METERED_HEARTBEAT, sources: { ...others, heartbeat: BY_METERED } };
+  return { ...settings, maxBuffered, ...(settings.metered ? metered : usual) };
 }

@@ -173,6 +173,18 @@ export function tableFor(role: Role) {
     timeout: { kind: kinds.seconds(0.001), help: "How long a call may take until its reply starts", default: "60" },
     wait: { kind: kinds.seconds(0), help: "How long a call waits for an absent pipe", default: "20" },
     heartbeat: { kind: kinds.seconds(0.02, 3600), help: "Time between heartbeats", default: "5" },
+    maxHeartbeat: {
+      kind: kinds.seconds(0.02, 3600),
+      help: "The longest time between heartbeats that a client may choose",
+      default: "900",
+      only: "server",
+    },
+    metered: {
+      kind: kinds.flag,
+      help: "The link is paid by the byte: --heartbeat is 300, and facts are read hourly",
+      default: "false",
+      only: "client",
+    },
     heartbeatTimeout: {
       kind: kinds.seconds(0.02, 3600),
       help: "Silence that ends a pipe; also the deadline of a handshake",

@@ -84,7 +84,7 @@ async function walk(
 async function greet(settings: Settings, plan: DialPlan, server: Endpoint): Promise<string> {
   const heartbeats = new Heartbeats(settings);
   const credentials = { ca: plan.credentials.ca };
-  const anonymous = await dial({ ...plan, credentials, server, alpn: ALPN.pipe, timeoutMs: heartbeats.silenceMs });
+  const anonymous = await dial({ ...plan, credentials, server, alpn: ALPN.pipe, timeoutMs: heartbeats.answerMs });
   const { alpn } = anonymous;
   verifyServer(anonymous, plan.serverName ?? server.host, credentials);
   anonymous.terminate();
@@ -127,7 +127,7 @@ export function checkInvitation(
   server: Endpoint,
 ): Promise<Finding[]> {
   return walk(server, proxy?.(server), async () => {
-    await checkPin(server, token, { proxy, timeoutMs: new Heartbeats(settings).silenceMs });
+    await checkPin(server, token, { proxy, timeoutMs: new Heartbeats(settings).answerMs });
     return [
       [
         "tls",

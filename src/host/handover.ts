@@ -229,7 +229,7 @@ export class Handover {
 
 function probingWith(settings: Settings | undefined): Pick<WatchPlan, "silenceMs" | "probe"> {
   return {
-    silenceMs: settings ? new Heartbeats(settings).silenceMs : 10_000,
+    silenceMs: settings ? new Heartbeats(settings).answerMs : 10_000,
     probe: async () => (settings ? reachServer(settings).catch(() => 0) : 0),
   };
 }

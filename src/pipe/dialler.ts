@@ -42,7 +42,7 @@ export async function connect(
   owner: PipeOwner,
   settings: PipeSettings,
 ): Promise<Pipe> {
-  const timeoutMs = settings.heartbeats.silenceMs;
+  const timeoutMs = settings.heartbeats.answerMs;
   const deadline = performance.now() + timeoutMs;
   const connection = await dial({ ...plan, server, alpn: ALPN.pipe, timeoutMs });
   const certificate = verifyServer(connection, plan.serverName ?? server.host, plan.credentials);

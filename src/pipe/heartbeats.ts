@@ -3,7 +3,12 @@ export interface HeartbeatSettings {
   readonly heartbeat: number;
   /** Seconds of silence that end a pipe. */
   readonly heartbeatTimeout: number;
+  /** On a server: the most seconds between heartbeats that a client may ask for. */
+  readonly maxHeartbeat?: number | undefined;
 }
+
+/** With longer pauses between heartbeats than the default, a pipe has to be tried before it is believed. */
+export const BRISK_MS = 5000;
 
 export interface Watched {
   /** `now` is the watcher's clock. */
@@ -16,7 +21,10 @@ export interface Watched {
  */
 export class Heartbeats {
   readonly intervalMs: number;
+  readonly longestIntervalMs: number;
   readonly silenceMs: number;
+  /** How long to wait for a peer that has just been asked something, as in a handshake. */
+  readonly answerMs: number;
   readonly timeoutMs: number;
   readonly tickMs: number;
   now = 0;
@@ -24,12 +32,18 @@ export class Heartbeats {
   private timer: Timer | undefined;
   private readonly watched = new Set<Watched>();
 
-  constructor({ heartbeat, heartbeatTimeout }: HeartbeatSettings) {
+  constructor({ heartbeat, heartbeatTimeout, maxHeartbeat = 0 }: HeartbeatSettings) {
     this.intervalMs = heartbeat * 1000;
     this.timeoutMs = heartbeatTimeout * 1000;
-    // A timeout that would strike before the next heartbeat is due counts from that heartbeat.
-    this.silenceMs = (heartbeatTimeout > heartbeat ? heartbeatTimeout : heartbeat + heartbeatTimeout) * 1000;
+    this.longestIntervalMs = maxHeartbeat * 1000;
+    this.silenceMs = this.silenceAt(this.intervalMs);
+    this.answerMs = Math.min(this.silenceMs, this.timeoutMs + BRISK_MS);
     this.tickMs = Math.max(5, Math.min(500, this.intervalMs / 4, (this.silenceMs - this.intervalMs) / 4));
+  }
+
+  /** A timeout that would strike before the next heartbeat is due counts from that heartbeat. */
+  silenceAt(intervalMs: number): number {
+    return this.timeoutMs > intervalMs ? this.timeoutMs : intervalMs + this.timeoutMs;
   }
 
   add(watched: Watched): void {

@@ -4,6 +4,7 @@ import type { SecureConnection } from "../transport/connection.ts";
 import type { PeerCertificate } from "../transport/tls/certificate.ts";
 import { ALPN } from "../wire/codec.ts";
 import type { Heartbeats } from "./heartbeats.ts";
+import type { IdlePace } from "./idle-pace.ts";
 import { type Pipe, type PipeOwner, sinkOf } from "./pipe.ts";
 import { Protocol1Pipe } from "./protocol1/pipe.ts";
 import { Protocol2Pipe } from "./protocol2/pipe.ts";
@@ -14,6 +15,7 @@ export interface PipeSettings {
   /** The timeout for incoming protocol 1 events, which carry none of their own. */
   readonly timeoutMs: number;
   readonly probe?: boolean;
+  readonly pace?: IdlePace | undefined;
   readonly offers?: () => string;
 }
 

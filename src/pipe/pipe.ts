@@ -10,7 +10,9 @@ import type { ByteConnection, Sink } from "../transport/connection.ts";
 import type { PeerCertificate } from "../transport/tls/certificate.ts";
 import { protocol1 } from "../wire/codec.ts";
 import { FRAME, type Frame, FrameDecoder, ProtocolError } from "../wire/frame.ts";
-import type { Heartbeats, Watched } from "./heartbeats.ts";
+import { BRISK_MS, type Heartbeats, type Watched } from "./heartbeats.ts";
+import type { IdlePace } from "./idle-pace.ts";
+import { type PipeTimes, QuietWatch } from "./quiet-watch.ts";
 import { Traffic } from "./traffic.ts";
 import { Writer } from "./writer.ts";
 
@@ -49,6 +51,8 @@ export interface PipeOptions {
   readonly offers?: () => string;
   /** Only check that the server would accept this client. */
   readonly probe?: boolean;
+  /** On a client that has been given a heartbeat of its own. */
+  readonly pace?: IdlePace | undefined;
 }
 
 const HEARTBEAT = protocol1.Heartbeat.encode({ version: 1 }).finish();
@@ -87,6 +91,8 @@ export abstract class Pipe implements Watched {
   private beat: { id: number; sentAt: number } | undefined;
   private beatsHeard = 0;
   private probeDeadline: number | undefined;
+  private intervalMs: number;
+  private quiet: QuietWatch | undefined;
 
   constructor(
     protected readonly options: PipeOptions,
@@ -98,6 +104,7 @@ export abstract class Pipe implements Watched {
     this.writer = new Writer(options.connection, coalesce, this.traffic);
     this.decoder = new FrameDecoder(maxPayload, (frame) => this.dispatch(frame));
     this.heardAt = this.beatAt = this.wroteAt = options.heartbeats.now;
+    this.intervalMs = options.heartbeats.intervalMs;
     options.heartbeats.add(this);
   }
 
@@ -122,6 +129,7 @@ export abstract class Pipe implements Watched {
     if (this.state === "closed") return;
     this.heardAt = this.options.heartbeats.now;
     this.probeDeadline = undefined;
+    this.quiet?.heard();
     this.traffic.bytesIn += bytes.length;
     try {
       this.decoder.push(bytes);
@@ -147,10 +155,11 @@ export abstract class Pipe implements Watched {
     if (this.state === "closed") return;
     this.state = "closed";
     this.options.heartbeats.delete(this);
+    if (why.code === "silent" || why.code === "lost") this.quiet?.lost();
     this.abandon(why.reason);
     if (flush) {
       this.writer.end();
-      setTimeout(() => this.terminate(), this.options.heartbeats.silenceMs).unref();
+      setTimeout(() => this.terminate(), this.options.heartbeats.answerMs).unref();
     } else this.terminate();
     this.options.owner.closed(this, why);
   }
@@ -158,9 +167,9 @@ export abstract class Pipe implements Watched {
   /** Sends a heartbeat now, and closes the pipe soon unless the peer answers. */
   probe(): void {
     if (!this.mayBeat || this.probeDeadline !== undefined) return;
-    const { now, silenceMs } = this.options.heartbeats;
+    const { now, answerMs } = this.options.heartbeats;
     // Behind a transfer the heartbeat may wait a long time, so with calls in flight the pipe's usual timeout applies.
-    const patience = this.inflight ? silenceMs : Math.max(2000, 4 * (this.roundTripMs ?? 0));
+    const patience = this.inflight ? answerMs : Math.max(2000, 4 * (this.roundTripMs ?? 0));
     this.probeDeadline = now + patience;
     this.sendHeartbeat();
   }
@@ -171,7 +180,8 @@ export abstract class Pipe implements Watched {
   }
 
   tick(now: number): void {
-    const { intervalMs, silenceMs, tickMs } = this.options.heartbeats;
+    const { silenceMs, tickMs, timeoutMs } = this.options.heartbeats;
+    const { intervalMs } = this;
     if (this.writer.written !== this.written) this.wroteAt = now;
     this.written = this.writer.written;
     this.beatsHeard = Math.max(0, this.beatsHeard - (LIMITS.heartbeatsPerSecond * tickMs) / 1000);
@@ -181,6 +191,10 @@ export abstract class Pipe implements Watched {
       this.close({ code: "silent", reason: "it was silent when a newer pipe with its name arrived" });
     } else if (this.writer.blocked && now - this.wroteAt >= 6 * silenceMs) {
       this.close({ code: "protocol", reason: `it has read nothing for ${(6 * silenceMs) / 1000} s` });
+    } else if (this.quiet) {
+      const verdict = this.quiet.verdict(this.times);
+      if (verdict === "dead") this.close({ code: "silent", reason: `it did not answer for ${timeoutMs / 1000} s` });
+      else if (verdict === "beat") this.sendHeartbeat();
     } else if (this.mayBeat && now - this.beatAt >= intervalMs) {
       // The dialler keeps the beat. The other end joins in only when one direction has been quiet for longer.
       const quiet = now - Math.min(this.heardAt, this.wroteAt) > intervalMs + tickMs;
@@ -197,11 +211,30 @@ export abstract class Pipe implements Watched {
 
   /** How long the peer may be silent. */
   protected get patienceMs(): number {
-    return this.options.heartbeats.silenceMs;
+    const { heartbeats } = this.options;
+    return this.quiet ? this.quiet.grantedMs + heartbeats.timeoutMs : heartbeats.silenceAt(this.intervalMs);
+  }
+
+  /** The two ends have agreed on this pause between heartbeats. A server's own still holds where it is as long. */
+  protected useHeartbeat(ms: number): void {
+    const { heartbeats, dialled, pace } = this.options;
+    if (!dialled && ms <= Math.min(this.intervalMs, BRISK_MS)) return;
+    this.intervalMs = ms;
+    this.quiet = new QuietWatch(heartbeats, ms, pace);
+  }
+
+  /** Call it when something has been sent that the peer must answer. */
+  protected expectAnswer(): void {
+    this.quiet?.asks(this.times);
+  }
+
+  private get times(): PipeTimes {
+    return { heardAt: this.heardAt, wroteAt: this.wroteAt, beatAt: this.beatAt, isMidFrame: this.decoder.isMidFrame };
   }
 
   protected sendHeartbeat(): void {
     this.beatAt = this.options.heartbeats.now;
+    this.expectAnswer();
     this.beat = { id: this.nextId(), sentAt: performance.now() };
     this.writer.send(FRAME.heartbeat, this.beat.id, HEARTBEAT);
   }

@@ -9,6 +9,12 @@ export class Traffic {
   ms = 0;
   bytesIn = 0;
   bytesOut = 0;
+  private emptiedBytes = 0;
+
+  /** Both ways, since the pipe opened. */
+  get allBytes(): number {
+    return this.emptiedBytes + this.bytesIn + this.bytesOut;
+  }
 
   count(reply: Reply, ms: number): void {
     this.calls++;
@@ -19,6 +25,7 @@ export class Traffic {
   /** Returns the counts, in the order of the fields above, and resets them. */
   empty(): [calls: number, errors: number, ms: number, bytesIn: number, bytesOut: number] {
     const { calls, errors, ms, bytesIn, bytesOut } = this;
+    this.emptiedBytes = this.allBytes;
     this.calls = this.errors = this.ms = this.bytesIn = this.bytesOut = 0;
     return [calls, errors, ms, bytesIn, bytesOut];
   }

@@ -99,7 +99,7 @@ export class ClientRotation {
     const rounds = ++this.looks.count / identity.plan.servers.length;
     if (Number.isInteger(rounds)) this.looks.notBefore = performance.now() + backoffMs(LOOKING, rounds - 1);
     const { askToMove, fetchNotice } = await import("./late-move.ts");
-    const network = { proxy: identity.plan.proxy, timeoutMs: pipeSettings.heartbeats.silenceMs };
+    const network = { proxy: identity.plan.proxy, timeoutMs: pipeSettings.heartbeats.answerMs };
     const { findWayBack } = await import("./host-follower.ts");
     const notice = await fetchNotice(server, network).catch(() => undefined);
     const ask = (request: MoveRequest): Promise<string> => askToMove(server, network, request);

@@ -22,6 +22,8 @@ export interface ClientRow {
   lastSeen: string | null;
   roundTripMs: number | null;
   inflight: number;
+  /** What has crossed its pipe, both ways, before TLS. */
+  bytes?: number | undefined;
   certificateExpires: string | null;
   /** Only a server's list has labels and facts. */
   labels?: Labels;
@@ -88,6 +90,7 @@ export function rowOf(pipe: Pipe): ClientRow {
     lastSeen: null,
     roundTripMs: pipe.roundTripMs === undefined ? null : Number(pipe.roundTripMs.toFixed(2)),
     inflight: pipe.inflight,
+    bytes: pipe.traffic.allBytes,
     certificateExpires: isoTime(pipe.certificate?.expires),
     warning: expiryWarning(pipe),
     degraded: pipe.peerFaults,

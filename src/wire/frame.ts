@@ -74,6 +74,11 @@ export class FrameDecoder {
     private readonly onFrame: (frame: Frame) => void,
   ) {}
 
+  /** Whether a frame has begun to arrive, and has not yet ended. */
+  get isMidFrame(): boolean {
+    return this.missing > 0;
+  }
+
   /** Throws `ProtocolError` as soon as a header announces too much. */
   push(bytes: Uint8Array): void {
     for (let at = 0; at < bytes.length; ) {

@@ -14,6 +14,11 @@ function carry(from, to, link, connection) {
       connection.swallowed = true;
       return;
     }
+    if (performance.now() - connection.usedAt > link.forgetsAfterMs) {
+      connection.swallowed = true;
+      return;
+    }
+    connection.usedAt = performance.now();
     link.bytes += bytes.length;
     const due = performance.now() + link.delayMs;
     held += bytes.length;
@@ -44,6 +49,8 @@ export async function startLink(target, settings = {}) {
     bytesPerSecond: 0,
     /** A connection that has lost bytes stays dead and silent, as behind a NAT that forgot it. */
     swallowing: false,
+    /** As a NAT does, it forgets a connection that has been idle for this long. */
+    forgetsAfterMs: Number.POSITIVE_INFINITY,
     refusing: false,
     bytes: 0,
     accepted: [],
@@ -60,7 +67,7 @@ export async function startLink(target, settings = {}) {
     link.accepted.push(performance.now());
     if (link.refusing) return inner.destroy();
     const outer = net.connect({ host: "127.0.0.1", port: link.target, noDelay: true });
-    const connection = { sockets: [inner, outer], swallowed: false };
+    const connection = { sockets: [inner, outer], swallowed: false, usedAt: performance.now() };
     connections.add(connection);
     for (const socket of [inner, outer])
       socket.on("close", () => inner.destroyed && outer.destroyed && connections.delete(connection));

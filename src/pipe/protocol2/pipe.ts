@@ -76,6 +76,7 @@ export class Protocol2Pipe extends Pipe implements PipeCore {
         level: LEVEL,
         installed: INSTALLED?.version,
         probe: this.options.probe,
+        heartbeatMs: this.options.pace && Math.ceil(this.options.pace.wishMs),
         offers: this.options.offers?.(),
       }).finish(),
     );
@@ -92,7 +93,9 @@ export class Protocol2Pipe extends Pipe implements PipeCore {
       return Promise.resolve(refuse(event, "Busy", `The pipe to ${this.peer.name} is full. Try again later.`));
     }
     const sent = this.peerLevel >= LEVEL ? event : forLevel(event, this.peer, this.peerLevel);
-    return "status" in sent ? Promise.resolve(sent) : this.outgoing.call(sent);
+    if ("status" in sent) return Promise.resolve(sent);
+    this.expectAnswer();
+    return this.outgoing.call(sent);
   }
 
   drain(reason: string): void {
@@ -134,15 +137,18 @@ export class Protocol2Pipe extends Pipe implements PipeCore {
 
   private onGreeting({ type, payload }: Frame): void {
     if (type === FRAME.event) throw new ProtocolError("it sent an event before the hello");
-    const { dialled, owner } = this.options;
+    const { dialled, owner, heartbeats } = this.options;
     if (type !== (dialled ? FRAME.helloReply : FRAME.hello)) return;
     const hello = decode(protocol2.Hello, payload);
     this.peerLevel = hello.level;
     this.peerInstalled = hello.installed.slice(0, 64);
     this.peerOffers = hello.offers.slice(0, 64);
     this.peerVersion = hello.version.slice(0, 64);
+    const heartbeatMs = Math.min(hello.heartbeatMs, this.options.pace?.wishMs ?? heartbeats.longestIntervalMs);
+    if (heartbeatMs) this.useHeartbeat(heartbeatMs);
+    const answer = { version: VERSION, level: LEVEL, heartbeatMs: Math.ceil(heartbeatMs) || undefined };
     if (dialled) this.measured(performance.now() - this.greetedAt);
-    else this.writer.send(FRAME.helloReply, 0, protocol2.Hello.encode({ version: VERSION, level: LEVEL }).finish());
+    else this.writer.send(FRAME.helloReply, 0, protocol2.Hello.encode(answer).finish());
     if (dialled ? this.options.probe : hello.probe) {
       this.close({ code: "probed", reason: "it was only a check" }, true);
       return;

@@ -559,6 +559,9 @@ export namespace protocol2 {
         /** Hello installed. */
         installed: string;
 
+        /** Hello heartbeatMs. */
+        heartbeatMs: number;
+
         /**
          * Encodes the specified Hello message. Does not implicitly {@link protocol2.Hello.verify|verify} messages.
          * @param message Hello message or plain object to encode
@@ -597,6 +600,9 @@ export namespace protocol2 {
 
             /** Hello installed */
             installed?: (string|null);
+
+            /** Hello heartbeatMs */
+            heartbeatMs?: (number|null);
 
             /** Unknown fields preserved while decoding when enabled */
             $unknowns?: Uint8Array[];

@@ -1361,6 +1361,7 @@ export const protocol2 = $root.protocol2 = (() => {
          * @property {number|null} [level] Hello level
          * @property {string|null} [offers] Hello offers
          * @property {string|null} [installed] Hello installed
+         * @property {number|null} [heartbeatMs] Hello heartbeatMs
          * @property {Array.<Uint8Array>} [$unknowns] Unknown fields preserved while decoding when enabled
          */
 
@@ -1433,6 +1434,14 @@ export const protocol2 = $root.protocol2 = (() => {
         Hello.prototype.installed = "";
 
         /**
+         * Hello heartbeatMs.
+         * @member {number} heartbeatMs
+         * @memberof protocol2.Hello
+         * @instance
+         */
+        Hello.prototype.heartbeatMs = 0;
+
+        /**
          * Encodes the specified Hello message. Does not implicitly {@link protocol2.Hello.verify|verify} messages.
          * @function encode
          * @memberof protocol2.Hello
@@ -1458,6 +1467,8 @@ export const protocol2 = $root.protocol2 = (() => {
                 writer.uint32(/* id 4, wireType 2 =*/34).string(message.offers);
             if (message.installed != null && $Object.hasOwnProperty.call(message, "installed") && message.installed !== "")
                 writer.uint32(/* id 5, wireType 2 =*/42).string(message.installed);
+            if (message.heartbeatMs != null && $Object.hasOwnProperty.call(message, "heartbeatMs") && message.heartbeatMs !== 0)
+                writer.uint32(/* id 6, wireType 0 =*/48).uint32(message.heartbeatMs);
             if (message.$unknowns != null && $Object.hasOwnProperty.call(message, "$unknowns"))
                 for (let i = 0; i < message.$unknowns.length; ++i)
                     writer.raw(message.$unknowns[i]);
@@ -1545,6 +1556,15 @@ export const protocol2 = $root.protocol2 = (() => {
                             message.installed = value;
                         else
                             delete message.installed;
+                        continue;
+                    }
+                case 6: {
+                        if (wireType !== 0)
+                            break;
+                        if (value = reader.uint32())
+                            message.heartbeatMs = value;
+                        else
+                            delete message.heartbeatMs;
                         continue;
                     }
                 }
