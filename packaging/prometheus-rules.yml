@@ -11,8 +11,14 @@ groups:
         annotations:
           summary: "{{ $labels.instance }}, or another server of its cluster, does not answer."
       - alert: RestpipeHostAway
-        # A host that is invited and has never connected is not away.
-        expr: max by (client) (restpipe_client_connected) == 0 and on (client) last_over_time(restpipe_client_last_seen_timestamp_seconds[1d])
+        # A host that is invited and has never connected is not away. Nor is one that has yet to notice that its pipe is dead.
+        expr: >-
+          max by (client) (restpipe_client_connected) == 0
+          and on (client) last_over_time(restpipe_client_last_seen_timestamp_seconds[1d])
+          unless on (client) (
+            time() - max by (client) (restpipe_client_last_seen_timestamp_seconds)
+            < max by (client) (last_over_time(restpipe_client_heartbeat_seconds[1d]))
+          )
         for: 5m
         labels:
           severity: warning

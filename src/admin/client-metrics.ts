@@ -40,6 +40,7 @@ const SERIES: [
   ],
   ["certificate_expiry_timestamp_seconds", "When its certificate expires.", (row) => secondsOf(row.certificateExpires)],
   ["pipe_bytes", "What has crossed its present pipe, both ways.", (row) => row.bytes],
+  ["heartbeat_seconds", "The pause between its heartbeats, if it has chosen one.", (row) => row.heartbeatSeconds],
   ["duplicate", "1 while two live hosts have its name.", (row) => (row.duplicate ? 1 : undefined)],
   ["info", "Its version and its labels.", () => 1, infoOf],
 ];

@@ -266,6 +266,7 @@ export async function startServer(
   const enrolment = new Enrolment(signer, rotation);
   const accepting: AcceptOptions = {
     ...pipeSettings,
+    longestPauseOf: (name) => housekeeping.longestPauseOf(name),
     handshakes,
     owner: clientPipes(
       service,

@@ -16,6 +16,7 @@ export interface PipeSettings {
   readonly timeoutMs: number;
   readonly probe?: boolean;
   readonly pace?: IdlePace | undefined;
+  readonly longestPauseOf?: ((name: string) => number | undefined) | undefined;
   readonly offers?: () => string;
 }
 

@@ -53,6 +53,8 @@ export interface PipeOptions {
   readonly probe?: boolean;
   /** On a client that has been given a heartbeat of its own. */
   readonly pace?: IdlePace | undefined;
+  /** On a server: the longest pause between heartbeats that this client may have, if it has a bound of its own. */
+  readonly longestPauseOf?: ((name: string) => number | undefined) | undefined;
 }
 
 const HEARTBEAT = protocol1.Heartbeat.encode({ version: 1 }).finish();
@@ -207,6 +209,11 @@ export abstract class Pipe implements Watched {
     do this.lastId = (this.lastId % (FIRST_FOREIGN_ID - 1)) + 1;
     while (inUse?.has(this.lastId));
     return this.lastId;
+  }
+
+  /** The pause between heartbeats, if the client has chosen it. The client may take that long to notice a dead pipe. */
+  get quietMs(): number | undefined {
+    return this.quiet?.grantedMs;
   }
 
   /** How long the peer may be silent. */

@@ -24,6 +24,8 @@ export interface ClientRow {
   inflight: number;
   /** What has crossed its pipe, both ways, before TLS. */
   bytes?: number | undefined;
+  /** The pause between its heartbeats, if the client has chosen it. */
+  heartbeatSeconds?: number | undefined;
   certificateExpires: string | null;
   /** Only a server's list has labels and facts. */
   labels?: Labels;
@@ -91,6 +93,7 @@ export function rowOf(pipe: Pipe): ClientRow {
     roundTripMs: pipe.roundTripMs === undefined ? null : Number(pipe.roundTripMs.toFixed(2)),
     inflight: pipe.inflight,
     bytes: pipe.traffic.allBytes,
+    heartbeatSeconds: pipe.quietMs && pipe.quietMs / 1000,
     certificateExpires: isoTime(pipe.certificate?.expires),
     warning: expiryWarning(pipe),
     degraded: pipe.peerFaults,

@@ -11,6 +11,9 @@ test("promtool finds that each rule fires when it should, and not before", async
     'restpipe_client_connected{client="away",instance="a"}': "1 0x20",
     'restpipe_client_connected{client="moved",instance="a"}': "0x21",
     'restpipe_client_connected{client="moved",instance="b"}': "1x21",
+    'restpipe_client_connected{client="metered"}': "1 0x25",
+    'restpipe_client_last_seen_timestamp_seconds{client="metered"}': "1x25",
+    'restpipe_client_heartbeat_seconds{client="metered"}': "900",
     'restpipe_client_connected{client="invited"}': "0x21",
     'restpipe_client_last_seen_timestamp_seconds{client="away"}': "1x21",
     'restpipe_client_last_seen_timestamp_seconds{client="moved"}': "1x21",
@@ -42,6 +45,10 @@ test("promtool finds that each rule fires when it should, and not before", async
       ["OutboxStuck"],
       ["ServerDown"],
     ),
+    {
+      ...firing("22m", ["HostAway", "metered"]),
+      expr: 'count by (alertname, client) (ALERTS{alertstate="firing",client="metered"})',
+    },
     firing("65m", ["SiteCertificateFailing"]),
   ];
   const dir = tempDir({

@@ -1,5 +1,7 @@
 import { expect, test } from "bun:test";
+import { makeKey, operator, versioned } from "../harness/deploy.ts";
 import { randomBytes } from "../harness/http.ts";
+import { joinWith, nameOf } from "../harness/joining.ts";
 import { startLink } from "../harness/link.ts";
 import { DIRECTIONS, FAST_HEARTBEATS, HANDLER, startClient, startServer } from "../harness/nodes.ts";
 import { eventually, mustRestpipe } from "../harness/process.ts";
@@ -56,4 +58,28 @@ test("--max-heartbeat caps the pause, and a NAT that forgets idle flows shortens
   await eventually(() => link.accepted.length === 2);
   await beats(server, 50);
   expect([link.accepted.length, (await server.call("/client/till/me")).status]).toEqual([2, 200]);
+});
+
+test("an ephemeral host beats three times within the absence that would have it forgotten", async () => {
+  const server = await startServer();
+  const host = await joinWith(server, await server.invite("ci-*", "--ephemeral", "90"), ["--metered"]);
+  const { heartbeatSeconds } = await server.json(`/_/clients/${await nameOf(host)}`);
+  expect(heartbeatSeconds).toBe(30);
+  expect((await server.call("/_/metrics/clients")).text).toMatch(/restpipe_client_heartbeat_seconds{.*} 30/);
+});
+
+test("a rollout that finds a quiet pipe dead waits for its host to notice, and counts no failure", async () => {
+  const [server, key] = [await startServer(["--heartbeat", "0.2", "--heartbeat-timeout", "1"]), await makeKey()];
+  const link = await startLink(server.port);
+  const flags = [...key.trust, "--heartbeat", "15", "--heartbeat-timeout", "2"];
+  const till = await startClient(server, "till", flags, { via: link.port });
+  const slow = `export const check_hook = () => { console.log("checking"); return Bun.sleep(500); };`;
+  const deploying = operator(server, key).deploy("shop", versioned(1, slow), "--to", "*", "--settle", "8");
+  await eventually(async () => (await server.json("/_/deployments/shop")).trying?.length);
+  await till.logged("checking");
+  link.swallowOpenConnections();
+  await server.call("/client/till/version");
+  await deploying;
+  expect(await server.json("/_/deployments/shop")).toMatchObject({ state: "done", counts: { current: 1 } });
+  expect(link.accepted.length).toBeGreaterThan(1);
 });

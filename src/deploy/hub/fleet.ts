@@ -39,7 +39,7 @@ export class Fleet implements FleetFacts {
   /** Since when each host that has a place in a batch has been missing. */
   private missed = new Map<string, number>();
 
-  /** A host that is away for `graceMs` loses its place. */
+  /** A host that is away for `graceMs`, beyond the time that it may need to notice, loses its place. */
   constructor(
     private readonly known: KnownNames,
     readonly pipes: HostPipes,
@@ -91,7 +91,8 @@ export class Fleet implements FleetFacts {
 
   isGone(host: string): boolean {
     const since = this.pipes.named(host).length ? undefined : this.missed.get(host);
-    return since !== undefined && (performance.now() - since > this.graceMs || !this.isKnown(host));
+    const graceMs = this.graceMs + (this.reportOf(host)?.quietMs ?? 0);
+    return since !== undefined && (performance.now() - since > graceMs || !this.isKnown(host));
   }
 
   /** Finds out which of these hosts are away, and stops tracking all other hosts. */

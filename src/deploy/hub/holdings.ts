@@ -16,6 +16,8 @@ export interface KnownReport extends HostReport {
    * matching their selectors. A host of a later release says itself which facts are a deployment's own.
    */
   readonly changedFacts?: readonly string[] | undefined;
+  /** The `quietMs` of the pipe that the report came over. */
+  readonly quietMs?: number | undefined;
   /** In a lane's view of a report: what the host must wait for before it can take anything. It is never stored. */
   readonly awaits?: string | undefined;
 }

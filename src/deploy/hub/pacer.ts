@@ -141,7 +141,8 @@ export class Pacer {
   private record(pipe: Pipe, report: HostReport): void {
     const { fleet, lanes } = this;
     const { name } = pipe.peer;
-    fleet.reports.set(name, annotated(report, name, lanes.deployments.standing(), fleet), pipe);
+    const known = annotated(report, name, lanes.deployments.standing(), fleet);
+    fleet.reports.set(name, { ...known, quietMs: pipe.quietMs }, pipe);
   }
 
   private noteFaults(): void {

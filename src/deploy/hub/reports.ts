@@ -24,7 +24,8 @@ function outcomesIn({ holdings }: HostReport, before: HostReport | undefined): {
 
 function readKnownReport(text: string): KnownReport {
   const stored = readVersioned<KnownReport>(text);
-  return { ...readReport(stored), unexplained: stored?.unexplained, changedFacts: stored?.changedFacts };
+  const { unexplained, changedFacts, quietMs } = stored ?? {};
+  return { ...readReport(stored), unexplained, changedFacts, quietMs };
 }
 
 /** What each host last said of its deployments, wherever it was connected. */

@@ -12,6 +12,7 @@ const OLD_RECORDS_MS = 60_000;
 const RETURN_MS = 15_000;
 /** As many as fit in one question between servers. */
 const AT_ONCE = 500;
+const PAUSES_IN_A_LAPSE = 3;
 
 const logTrouble = limited("warn", "failures to tidy the ledger");
 const logLapse = limited("info", "ephemeral clients that were forgotten");
@@ -57,6 +58,12 @@ export class Housekeeping {
         : Date.now() - Math.max(this.state.names.get(name)?.lastSeen ?? 0, this.startedAt),
     ),
   );
+
+  /** An ephemeral host must notice a dead pipe, and dial again, well before it would be forgotten. */
+  longestPauseOf(name: string): number | undefined {
+    const ephemeral = this.state.joins.joined.get(name)?.ephemeral;
+    return ephemeral ? (ephemeral * 1000) / PAUSES_IN_A_LAPSE : undefined;
+  }
 
   async start(): Promise<void> {
     try {

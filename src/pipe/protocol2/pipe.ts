@@ -144,7 +144,12 @@ export class Protocol2Pipe extends Pipe implements PipeCore {
     this.peerInstalled = hello.installed.slice(0, 64);
     this.peerOffers = hello.offers.slice(0, 64);
     this.peerVersion = hello.version.slice(0, 64);
-    const heartbeatMs = Math.min(hello.heartbeatMs, this.options.pace?.wishMs ?? heartbeats.longestIntervalMs);
+    const longestMs = this.options.pace?.wishMs ?? heartbeats.longestIntervalMs;
+    const heartbeatMs = Math.min(
+      hello.heartbeatMs,
+      longestMs,
+      this.options.longestPauseOf?.(this.peer.name) ?? longestMs,
+    );
     if (heartbeatMs) this.useHeartbeat(heartbeatMs);
     const answer = { version: VERSION, level: LEVEL, heartbeatMs: Math.ceil(heartbeatMs) || undefined };
     if (dialled) this.measured(performance.now() - this.greetedAt);
