@@ -6,6 +6,9 @@ import type { SecureConnection } from "./connection.ts";
 import { HeldConnection } from "./held-connection.ts";
 import type { Credentials } from "./tls/certificate.ts";
 
+/** OpenSSL's `SSL_OP_NO_TICKET`. No pipe resumes a session, and the tickets would be a quarter of what a connection costs. */
+export const NO_TICKETS = 0x4000;
+
 /** One socket, dialled or accepted, with TLS or before it. */
 export class SocketConnection extends HeldConnection implements SecureConnection {
   socket: Socket<SocketConnection> | undefined;
@@ -130,6 +133,7 @@ export function tlsOptions(credentials: Partial<Credentials> | undefined, alpn: 
     // RFC 5280 section 6.1.1: any CA that the operator lists is a trust anchor, whether or not it is a root.
     allowPartialTrustChain: true,
     ALPNProtocols: alpnList(...alpn),
+    secureOptions: NO_TICKETS,
   };
   return options;
 }

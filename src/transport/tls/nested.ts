@@ -6,12 +6,14 @@ import { EMPTY } from "../../event/body.ts";
 import { Backlog } from "../backlog.ts";
 import type { Carrier, SecureConnection } from "../connection.ts";
 import { HeldConnection } from "../held-connection.ts";
+import { NO_TICKETS } from "../socket-connection.ts";
 
 /** What is encrypted at once. Some proxies hold each WebSocket message whole, and refuse those of a megabyte. */
 const PIECE_BYTES = 256 * 1024;
 
 export function contextOf({ key, cert, ca }: Pick<Bun.TLSOptions, "key" | "cert" | "ca">): tls.SecureContext {
-  return tls.createSecureContext({ ...({ key, cert, ca } as tls.SecureContextOptions), allowPartialTrustChain: true });
+  const credentials = { key, cert, ca } as tls.SecureContextOptions;
+  return tls.createSecureContext({ ...credentials, allowPartialTrustChain: true, secureOptions: NO_TICKETS });
 }
 
 /** TLS over a connection that is no plain socket: inside a WebSocket, or inside the TLS to a proxy. */
