@@ -195,7 +195,7 @@ export abstract class Pipe implements Watched {
       this.close({ code: "protocol", reason: `it has read nothing for ${(6 * silenceMs) / 1000} s` });
     } else if (this.quiet) {
       const verdict = this.quiet.verdict(this.times);
-      if (verdict === "dead") this.close({ code: "silent", reason: `it did not answer for ${timeoutMs / 1000} s` });
+      if (verdict === "dead") this.close({ code: "silent", reason: `nothing was heard for ${timeoutMs / 1000} s` });
       else if (verdict === "beat") this.sendHeartbeat();
     } else if (this.mayBeat && now - this.beatAt >= intervalMs) {
       // The dialler keeps the beat. The other end joins in only when one direction has been quiet for longer.
@@ -231,17 +231,17 @@ export abstract class Pipe implements Watched {
   }
 
   /** Call it when something has been sent that the peer must answer. */
-  protected expectAnswer(): void {
-    this.quiet?.asks(this.times);
+  protected expectAnswer(isHeartbeat = false): void {
+    this.quiet?.asks(this.times, isHeartbeat);
   }
 
   private get times(): PipeTimes {
-    return { heardAt: this.heardAt, wroteAt: this.wroteAt, beatAt: this.beatAt, isMidFrame: this.decoder.isMidFrame };
+    return { heardAt: this.heardAt, wroteAt: this.wroteAt, isMidFrame: this.decoder.isMidFrame };
   }
 
   protected sendHeartbeat(): void {
     this.beatAt = this.options.heartbeats.now;
-    this.expectAnswer();
+    this.expectAnswer(true);
     this.beat = { id: this.nextId(), sentAt: performance.now() };
     this.writer.send(FRAME.heartbeat, this.beat.id, HEARTBEAT);
   }

@@ -8,7 +8,6 @@ const DOUBT_MS = 1000;
 export interface PipeTimes {
   readonly heardAt: number;
   readonly wroteAt: number;
-  readonly beatAt: number;
   readonly isMidFrame: boolean;
 }
 
@@ -18,7 +17,7 @@ export interface PipeTimes {
  */
 export class QuietWatch {
   /** When this end asked something to which nothing has come yet, and how long the pipe had been idle before. */
-  private asked: { readonly at: number; readonly idleMs: number } | undefined;
+  private asked: { readonly at: number; readonly idleMs: number; hasBeaten: boolean } | undefined;
   /** Since when bytes have been coming in with none going out. */
   private listeningSince: number | undefined;
 
@@ -29,8 +28,9 @@ export class QuietWatch {
     private readonly pace: IdlePace | undefined,
   ) {}
 
-  asks({ heardAt }: PipeTimes): void {
-    this.asked ??= { at: this.clock.now, idleMs: this.clock.now - heardAt };
+  asks({ heardAt }: PipeTimes, isHeartbeat: boolean): void {
+    this.asked ??= { at: this.clock.now, idleMs: this.clock.now - heardAt, hasBeaten: false };
+    this.asked.hasBeaten ||= isHeartbeat;
   }
 
   heard(): void {
@@ -45,13 +45,13 @@ export class QuietWatch {
   }
 
   /** What the pipe must do now. */
-  verdict({ heardAt, wroteAt, beatAt, isMidFrame }: PipeTimes): "dead" | "beat" | undefined {
+  verdict({ heardAt, wroteAt, isMidFrame }: PipeTimes): "dead" | "beat" | undefined {
     const { now, timeoutMs } = this.clock;
     const { asked } = this;
     const doubtMs = Math.min(DOUBT_MS, timeoutMs / 4);
     if (wroteAt >= (this.listeningSince ?? Number.POSITIVE_INFINITY)) this.listeningSince = undefined;
     if (asked && now - asked.at >= timeoutMs) return "dead";
-    if (asked) return beatAt < asked.at && now - asked.at >= doubtMs ? "beat" : undefined;
+    if (asked) return !asked.hasBeaten && now - asked.at >= doubtMs ? "beat" : undefined;
     // The sender of a long transfer has its own heartbeats stuck behind that, and must hear that it is being heard.
     const since = this.listeningSince ?? Number.POSITIVE_INFINITY;
     const isOwed = (isMidFrame ? now : heardAt) - since >= doubtMs;

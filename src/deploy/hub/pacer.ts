@@ -25,6 +25,7 @@ const TOO_OLD =
 const PAUSE_MS = 10;
 /** The time between passes while something is under way, and also before a host is given the same orders again. */
 const AGAIN_MS = 1000;
+const OWN_REPORT_MS = 3000;
 const FAULT = "rollouts";
 const STOPPED = "stopped rollouts";
 const BEHIND = "deployments that hosts keep";
@@ -211,9 +212,14 @@ export class Pacer {
       const orders = this.ordersFor(pipe, lanes, sure);
       if (!orders) continue;
       outstanding = true;
-      void this.instruct(pipe, orders);
+      if (orders.length || !this.awaitsOwnReport(pipe)) void this.instruct(pipe, orders);
     }
     return outstanding;
+  }
+
+  /** A host reports by itself as it connects. One that saves its bytes is asked only if that report does not come. */
+  private awaitsOwnReport(pipe: Pipe): boolean {
+    return !!pipe.quietMs && !this.links.get(pipe)?.report && Date.now() - pipe.since < OWN_REPORT_MS;
   }
 
   /** Returns a host's orders, or `undefined` if it need not be spoken to. An empty list asks the host for a report. */
