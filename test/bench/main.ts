@@ -17,6 +17,7 @@ import { ROUNDS, regressions, SECONDS } from "./measure.ts";
 import { startApp, startCaddyPair, startHaproxyPair, startNginxPair, startSshTunnel } from "./peers.ts";
 import { ROTATION } from "./rotation.ts";
 import { SEALING } from "./sealing.ts";
+import { SLOW_LINKS } from "./slow-links.ts";
 import { STALLS } from "./stalls.ts";
 import { BIG_BYTES, MEDIUM_BYTES, TENTH_BYTES } from "./work.ts";
 
@@ -25,6 +26,8 @@ const PACKAGES = {
   curl: "curl",
   iperf3: "iperf3",
   strace: "strace",
+  mosquitto: "mosquitto",
+  mosquitto_sub: "mosquitto-clients",
   "redis-server": "redis-server",
   nginx: "nginx-light",
   haproxy: "haproxy",
@@ -41,6 +44,7 @@ const PARTS = {
   ...DEPLOYMENTS,
   ...SEALING,
   ...LOGS,
+  ...SLOW_LINKS,
   ...ROTATION,
   ...DATAGRAMS,
   ...STALLS,
