@@ -37,15 +37,26 @@ const sandbox: ReplyFilter = (reply, { answered, fields }) => {
   return { ...reply, headers: `content-security-policy:sandbox ${policy}\n${reply.headers}` };
 };
 
+/** A browser or a proxy would hand a kept reply to someone with no token. A service that says how to keep it is believed. */
+const unkept =
+  (frontHasToken: boolean): ReplyFilter =>
+  (reply, { event }) => {
+    // The fields of a 304 would replace those of the reply that it confirms.
+    const neededToken = (frontHasToken || event.caller.token) && reply.status !== 304;
+    if (!neededToken || /^(cache-control|expires):/m.test(reply.headers)) return reply;
+    return { ...reply, headers: `${reply.headers}cache-control:no-store\n` };
+  };
+
 const stall: ReplyFilter = (reply, { event, fields }) =>
   isBytes(reply.body) || !asksToClose(fields)
     ? reply
     : { ...reply, body: stallingOnFailure(reply.body, event.lifetime) };
 
 /** What these settings do to every reply on its way out. */
-export function filtersFor({ statusCodes, http }: Settings, facesBrowsers: boolean): ReplyFilter[] {
+export function filtersFor({ statusCodes, http, httpToken }: Settings, facesBrowsers: boolean): ReplyFilter[] {
   return [
     narrowCookies,
+    unkept(!!httpToken),
     ...(statusCodes === "legacy" ? [legacyStatus] : []),
     ...(facesBrowsers ? [sandbox] : []),
     ...(http !== "off" && "unix" in http ? [stall] : []),
