@@ -1,11 +1,12 @@
 import type { View } from "../access/view.ts";
 import type { Facts } from "../base/facts.ts";
-import { formatLabels, type Labels, looksLikeSelector, parseSelector, type Selector } from "../base/selector.ts";
+import type { Labels, Selector } from "../base/selector.ts";
 import { mapInSlices } from "../base/slices.ts";
 import { isoTime } from "../base/time.ts";
 import type { ScheduleStatus } from "../event/schedule-status.ts";
 import type { Pipe } from "../pipe/pipe.ts";
 import { expiryWarning } from "../pipe/protocol1/expiry.ts";
+import { fits, searched } from "./client-search.ts";
 import { NO_ANSWERS, type OtherServers } from "./other-servers.ts";
 import type { PipeTable } from "./pipe-table.ts";
 
@@ -34,6 +35,8 @@ export interface ClientRow {
   invite?: string | undefined;
   /** The fingerprint of a pending host's key. */
   fingerprint?: string;
+  /** Approving this pending host would revoke the one that has its name. */
+  replaces?: boolean;
   /** Two live hosts have this name. */
   duplicate?: true | undefined;
   /** When the token expires, for a client that is invited and has not joined. */
@@ -59,6 +62,8 @@ export interface ClientList {
   pending: number;
   /** Rows that passed the filter, before the limit. */
   matched: number;
+  /** The words of the search that were taken as half typed, as they were then searched for. */
+  widened?: readonly string[] | undefined;
   unanswered: readonly string[];
 }
 
@@ -102,50 +107,6 @@ export function rowOf(pipe: Pipe): ClientRow {
   };
 }
 
-function fits(selector: Selector, { name, state }: ClientRow, view: View): boolean {
-  // A pending host has none of the labels or facts of the client whose name it asks for.
-  if (state === "pending") return selector.matches(name, {});
-  return view.fits(selector, name, state === "connected" || state === "draining");
-}
-
-/**
- * Keeps the rows that fit every word of the search. If no row does, a word such as `role=we` is taken as half typed.
- */
-async function searched(rows: ClientRow[], text: string, view: View): Promise<ClientRow[]> {
-  const words = text
-    .toLowerCase()
-    .replace(/\s*(\||!?=)\s*/g, "$1")
-    .split(/[\s,]+/)
-    .filter(Boolean);
-  const fitting = async (terms: string[]): Promise<ClientRow[]> => {
-    const tests = terms.map((term) => searchFor(term, view));
-    return (
-      await mapInSlices(rows, (row) => (row.name === text.toLowerCase() || tests.every((fits) => fits(row)) ? row : []))
-    ).flat();
-  };
-  const exact = words.length ? await fitting(words) : rows;
-  return exact.length || !text.includes("=")
-    ? exact
-    : fitting(words.map((word) => (/[^!]=/.test(word) ? `${word}*` : word)));
-}
-
-/**
- * Returns the test for one word of a search. The word is a state, a selector, or part of a name, an address or a label.
- */
-function searchFor(text: string, view: View): (row: ClientRow) => boolean {
-  const selector = looksLikeSelector(text) ? parseSelector(text) : undefined;
-  if (typeof selector === "object") return (row) => row.name === text || fits(selector, row, view);
-  return ({ name, address, state, labels = {}, invitedUntil, degraded, duplicate, invite }) =>
-    name.includes(text) ||
-    address?.includes(text) ||
-    state === text ||
-    invite === text ||
-    (text === "duplicate" && !!duplicate) ||
-    (text === "degraded" && !!degraded) ||
-    (text === "invited" && !!invitedUntil) ||
-    formatLabels(labels).includes(text);
-}
-
 /** The clients in a caller's view, with their pipes on all servers. */
 export class ClientRoster {
   constructor(
@@ -156,11 +117,8 @@ export class ClientRoster {
   async list(view: View, selector: Selector, search = "", limit?: number): Promise<ClientList> {
     const { rows, connected, unanswered } = await this.rows(view, null);
     const pending = pendingRows(view);
-    const matching = await searched(
-      [...rows, ...pending].filter((row) => fits(selector, row, view)),
-      search,
-      view,
-    );
+    const selected = [...rows, ...pending].filter((row) => fits(selector, row, view));
+    const { matching, widened } = await searched(selected, search, view);
     matching.sort((a, b) => (a.name === b.name ? 0 : a.name < b.name ? -1 : 1));
     const clients = matching.slice(0, limit);
     return {
@@ -170,6 +128,7 @@ export class ClientRoster {
       invited: rows.filter((row) => row.invitedUntil).length,
       pending: pending.length,
       matched: matching.length,
+      widened: widened.length ? widened : undefined,
       unanswered,
     };
   }
