@@ -21,6 +21,8 @@ export interface PendingHost {
   readonly fingerprint: string;
   readonly address: string;
   readonly since: number;
+  /** Approving it would revoke the host that has its name. */
+  readonly replaces: boolean;
 }
 
 /** The server's ledger, as routing sees it. */

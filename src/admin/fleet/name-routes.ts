@@ -26,9 +26,10 @@ export interface NameRow {
   readonly expires: string | null;
   readonly lastSeen: string | null;
   readonly invite: string | undefined;
-  /** Only a host that waits for approval has these two. */
+  /** Only a host that waits for approval has these three. */
   readonly address?: string;
   readonly fingerprint?: string;
+  readonly replaces?: boolean;
 }
 
 export interface Approval {

@@ -120,5 +120,7 @@ export const list: Command = {
         ].slice(0, columns),
       ),
     );
+    for (const { name, fingerprint } of rows.filter(({ replaces }) => replaces))
+      out.log(`Another host has the name ${name}. Approving the key ${fingerprint} would revoke that one.`);
   },
 };

@@ -63,12 +63,14 @@ export class Joining {
 
   /** The hosts that wait for approval, with invites that still work. */
   pending(): PendingHost[] {
-    const { joins, invites, tokens } = this.parts;
+    const { joins, invites, tokens, names } = this.parts;
     return joins.recent().flatMap(({ name, invite: hash, key, address, since, turnedDown }) => {
       const invite = invites.find(hash);
       if (!invite || turnedDown) return [];
       const hasEnded = invite.revoked || invite.expires <= Date.now() || tokens.get(invite.by ?? "")?.revoked;
-      return hasEnded ? [] : { name, invite: idOfInvite(invite), fingerprint: fingerprintOf(key), address, since };
+      if (hasEnded) return [];
+      const replaces = isShared(invite) ? !!names.get(name) : !!invite.replace;
+      return { name, invite: idOfInvite(invite), fingerprint: fingerprintOf(key), address, since, replaces };
     });
   }
 
@@ -147,8 +149,7 @@ export class Joining {
       const lapse =
         this.lapseOf(invite) ?? (this.parts.names.get(name)?.role === "server" ? "that is a server's name" : undefined);
       if (lapse) throw new UserError(`Cannot approve ${name}: ${lapse}.`);
-      const replaces = isShared(invite) ? !!this.parts.names.get(name) : !!invite.replace;
-      if (replaces && !fingerprint && isShared(invite))
+      if (chosen.replaces && !fingerprint && isShared(invite))
         throw new UserError(
           `Another host has the name ${name}, and approving this one would revoke it.\nIf you mean that, add --key ${chosen.fingerprint}. It asks from ${chosen.address}.`,
         );
@@ -160,7 +161,7 @@ export class Joining {
       });
       this.admit(invite, applicant.key, name, chosen.address);
       this.parts.joins.applicants.set(applicant.key, undefined);
-      return { ...chosen, replaces };
+      return chosen;
     });
   }
 
