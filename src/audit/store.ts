@@ -30,6 +30,7 @@ const MIGRATIONS = [
    END;`,
   `ALTER TABLE entries ADD COLUMN via TEXT;
    CREATE INDEX entries_via ON entries (via) WHERE via IS NOT NULL;`,
+  "CREATE INDEX entries_action ON entries (action);",
 ];
 
 /**
@@ -48,7 +49,11 @@ export interface AuditQuery {
   readonly since?: number | undefined;
   readonly client?: string | undefined;
   readonly by?: string | undefined;
+  /** Only these actions. With a `!` before them, all but these. */
+  readonly action?: readonly string[] | undefined;
   readonly limit: number;
+  /** Only the entries that precede this `seq`. */
+  readonly before?: number | undefined;
   /** With `after` or `since`, the query gives the oldest entries that follow. Otherwise it gives the newest. */
   readonly after?: number | undefined;
 }
@@ -62,6 +67,13 @@ export interface KeptEntry extends Record<"by" | "action" | "outcome", string>, 
 export interface AuditPage {
   readonly entries: readonly KeptEntry[];
   readonly head: number;
+  /** Every action that the trail has. A 1.1.0 server does not say. */
+  readonly actions?: readonly string[];
+}
+
+export function isWanted(action: string, filter: AuditQuery["action"] = []): boolean {
+  const named = filter.filter((each) => !each.startsWith("!"));
+  return !filter.includes(`!${action}`) && (!named.length || named.includes(action));
 }
 
 function nameIn(by: string): string {
@@ -101,7 +113,7 @@ export class AuditStore {
     return true;
   }
 
-  read({ since, client, by, limit, after }: AuditQuery): AuditPage {
+  read({ since, client, by, action, limit, after, before }: AuditQuery): AuditPage {
     const seqOf = (sql: string, ...values: number[]): number | undefined =>
       this.db.all<KeptEntry>(sql, ...values)[0]?.seq;
     const head = seqOf("SELECT seq FROM entries ORDER BY seq DESC LIMIT 1") ?? 0;
@@ -114,6 +126,7 @@ export class AuditStore {
       const terms = Object.entries({
         // A place beyond the end is from before a restore.
         "seq > ?": Math.max(after !== undefined && after <= head ? after : 0, first - 1),
+        "seq < ?": before,
         "at >= ?": since,
         "client = ?": client?.toLowerCase(),
         ...more,
@@ -126,12 +139,29 @@ export class AuditStore {
       );
     };
     const name = by && nameIn(by).toLowerCase();
-    const found = [
-      ...select({ "who = ?": name, '"by" = ?': by?.includes(":") ? by : undefined }),
-      ...(name ? select({ "via = ?": name }) : []),
-    ];
+    const actions = this.actions();
+    const wanted = action && actions.filter((each) => isWanted(each, action));
+    // The plus keeps SQLite from the index of actions, since that of a client or a sender is the narrower.
+    const among = { "+action IN (SELECT value FROM json_each(?))": wanted && JSON.stringify(wanted) };
+    // Otherwise each action is read by itself, so that the index gives its entries in order however rare they are.
+    const found =
+      wanted && !client && !name
+        ? wanted.flatMap((each) => select({ "action = ?": each }))
+        : [
+            ...select({ ...among, "who = ?": name, '"by" = ?': by?.includes(":") ? by : undefined }),
+            ...(name ? select({ ...among, "via = ?": name }) : []),
+          ];
     found.sort((a, b) => a.seq - b.seq);
-    return { entries: newest ? found.slice(-limit) : found.slice(0, limit), head };
+    return { entries: newest ? found.slice(-limit) : found.slice(0, limit), head, actions };
+  }
+
+  /** It steps from each action to the next, since `DISTINCT` would read the whole index. */
+  private actions(): string[] {
+    const following = (action: string): string | undefined =>
+      this.db.all<KeptEntry>("SELECT action FROM entries WHERE action > ? ORDER BY action LIMIT 1", action)[0]?.action;
+    const actions: string[] = [];
+    for (let action = following(""); action !== undefined; action = following(action)) actions.push(action);
+    return actions;
   }
 
   private *insert(notes: readonly DatedNote[]): Steps<void> {

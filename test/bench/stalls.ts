@@ -153,6 +153,8 @@ function operations(server, { jobs, event }, key, binary) {
     `events/${event}`,
     "events?target=n00004",
     "audit?by=nobody",
+    "audit?action=revoke",
+    "audit?action=!connect,!disconnect&limit=200",
     "deployments?limit=1",
     "scripts",
   ];
