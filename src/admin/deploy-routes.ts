@@ -42,14 +42,21 @@ function hashIn(given: unknown): string {
   throw new Refused("BadRequest", "A hash is 64 hexadecimal digits.");
 }
 
-const HOSTS = { limit: LIMIT, search: TEXT };
+const HOSTS = { limit: LIMIT, search: TEXT, client: TEXT, track: TEXT };
 const URGENCY = ["failed", "waiting", "absent", "current"];
 
-/** With a `limit` or a `search`, the hosts that need attention come first. */
-function narrowed(status: DeploymentStatus, { limit, search }: { limit?: number; search?: string }): object {
+type HostFilter = { limit?: number } & Partial<Record<"search" | "client" | "track", string>>;
+
+/** With any filter, the hosts that need attention come first. */
+function narrowed(status: DeploymentStatus, { limit, search = "", client, track }: HostFilter): object {
   const counts = countHosts(status.hosts);
-  if (!limit && !search) return { ...status, counts };
-  const found = status.hosts.filter(({ client }) => client.includes(search?.toLowerCase() ?? ""));
+  if (!limit && !search && !client && !track) return { ...status, counts };
+  const found = status.hosts.filter(
+    (host) =>
+      host.client.includes(search.toLowerCase()) &&
+      (!client || host.client === client.toLowerCase()) &&
+      (!track || host.track === track),
+  );
   const hosts = URGENCY.flatMap((state) => found.filter((host) => host.state === state)).slice(0, limit || undefined);
   return { ...status, counts, matched: found.length, hosts };
 }

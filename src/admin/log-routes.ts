@@ -17,6 +17,7 @@ const QUERY = {
   clients: TEXT,
   deployment: TEXT,
   since: moment,
+  until: moment,
   level: oneOf(...LEVELS),
   grep: text("TEXT", /^.{1,1000}$/s),
   limit: count(0, LIMITS.readLogLines),
@@ -39,12 +40,13 @@ function cursorsIn({ cursors }: { cursors?: unknown }): Record<string, LogCursor
 /** `GET /_/logs`, and the same as a `POST` with the places to go on from. */
 export function logRoutes(logs: FleetLogs, { mayRead, isAdmin, viewOf, audit }: LogAccess): AdminRoute[] {
   return (["GET logs", "POST logs"] as const).map((line) =>
-    adminRoute(line, mayRead, QUERY, async (event, _, { clients, since, limit, follow = false, ...filter }) => {
+    adminRoute(line, mayRead, QUERY, async (event, _, { clients, since, until, limit, follow = false, ...filter }) => {
       const { caller } = event;
       const by = askerOf(event);
       const target = clients?.toLowerCase();
       if (!target)
         throw new Refused("BadRequest", "Missing `clients`, which is a name, a selector, or the word server.");
+      if (follow && until !== undefined) throw new Refused("BadRequest", "`until` does not go with `follow`.");
       const hosts = async (): Promise<string[]> => {
         if (target !== SERVER) return (await viewOf(caller).select(target)).names;
         return !caller.token || isAdmin(caller) ? [SERVER] : [];
@@ -66,6 +68,7 @@ export function logRoutes(logs: FleetLogs, { mayRead, isAdmin, viewOf, audit }: 
       const wish = {
         filter: { ...filter, deployment: filter.deployment?.toLowerCase() },
         since,
+        until,
         limit: most,
         follow,
         cursors,

@@ -19,6 +19,8 @@ export interface LogFilter {
   readonly grep?: string | undefined;
   /** It is an age and not a time, since a host's clock may be wrong. */
   readonly withinMs?: number | undefined;
+  /** Only lines of at least this age. */
+  readonly olderMs?: number | undefined;
 }
 
 /** The last `seq` that a reader has had, and the last `count` of each series. */

@@ -38,8 +38,9 @@ export interface LogPlaces {
 export type ReadingItem = LogLine | LogNotice | LogPlaces;
 
 export interface ReadingWish {
-  readonly filter: Omit<LogFilter, "withinMs">;
+  readonly filter: Omit<LogFilter, "withinMs" | "olderMs">;
   readonly since: number | undefined;
+  readonly until?: number | undefined;
   readonly limit: number;
   readonly follow: boolean;
   /** The places of an earlier reading, to go on from. With these, the answer has `LogPlaces` too. */
@@ -101,7 +102,9 @@ export class LogReading {
   }
 
   private filterSince(since: number | undefined): LogFilter {
-    return { ...this.wish.filter, withinMs: since === undefined ? undefined : Math.max(0, Date.now() - since) };
+    const ageOf = (time: number | undefined): number | undefined =>
+      time === undefined ? undefined : Math.max(0, Date.now() - time);
+    return { ...this.wish.filter, withinMs: ageOf(since), olderMs: ageOf(this.wish.until) };
   }
 
   /** Sends the last lines of all hosts, merged by time. */

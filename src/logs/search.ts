@@ -50,6 +50,7 @@ async function scan(
 ): Promise<SeriesScan> {
   const test = testOf(filter);
   const since = Date.now() - (filter.withinMs ?? Number.POSITIVE_INFINITY);
+  const latest = Date.now() - (filter.olderMs ?? Number.NEGATIVE_INFINITY);
   const findings: FoundLine[] = [];
   let count = given;
   let bytes = 0;
@@ -59,7 +60,7 @@ async function scan(
       const missing = count === undefined ? 0 : Math.max(0, (line[1] - count) * step - 1);
       [, count] = line;
       const finding = { line, missing, fits: test(line) };
-      if (line[2] < since || !(missing || finding.fits)) continue;
+      if (line[2] < since || line[2] > latest || !(missing || finding.fits)) continue;
       bytes += bytesOf(finding);
       const isFull = findings.push(finding) >= most || bytes > PAGE_BYTES[step > 0 ? "forward" : "back"];
       if (isFull) return { findings, count, stoppedAt: line[0] };

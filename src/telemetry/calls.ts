@@ -1,6 +1,7 @@
 import { ignore, messageOf } from "../base/errors.ts";
 import type { Peer } from "../base/names.ts";
 import { looksLikeSelector } from "../base/selector.ts";
+import { shortened } from "../base/shorten.ts";
 import { streamOf } from "../event/body.ts";
 import { RESTPIPE } from "../event/callers.ts";
 import { exceptionOf, isFailure, refusal } from "../event/failure.ts";
@@ -124,7 +125,7 @@ export class CallMeter {
     const exception = exceptionOf(reply);
     if (exception?.class === "NoPipe" && !event.plan.record)
       for (const listener of this.noPipeListeners) listener(event.target, ms);
-    const message = exception?.message.slice(0, 1000) ?? "";
+    const message = shortened(exception?.message ?? "", 1000);
     const failure = { time: new Date().toISOString(), id, direction, peer, call, status, message };
     if (this.failures.push(failure) > RECENT_FAILURES) this.failures.shift();
     return reply;

@@ -18,6 +18,8 @@ export interface KnownReport extends HostReport {
   readonly changedFacts?: readonly string[] | undefined;
   /** The `quietMs` of the pipe that the report came over. */
   readonly quietMs?: number | undefined;
+  /** By deployment: when a server first heard of its latest failure on the host. */
+  readonly failedAt?: Readonly<Record<string, number | undefined>> | undefined;
   /** In a lane's view of a report: what the host must wait for before it can take anything. It is never stored. */
   readonly awaits?: string | undefined;
 }

@@ -8,24 +8,37 @@ import { readReport } from "../messages.ts";
 import type { KnownReport } from "./holdings.ts";
 import type { ValueRegister } from "./records.ts";
 
+type ReportedOutcome = Record<"name" | "outcome" | "detail", string>;
+
 /** Lists what has become of a host's deployments since its previous report. */
-function outcomesIn({ holdings }: HostReport, before: HostReport | undefined): { outcome: string; detail: string }[] {
+function outcomesIn({ holdings }: HostReport, before: HostReport | undefined): ReportedOutcome[] {
   return holdings.flatMap(({ name, sequence, revision, crash, declined }) => {
     const old = before?.holdings.find((each) => each.name === name);
     const refusals = declined.filter((each) => !old?.declined.some(({ sequence }) => sequence === each.sequence));
     const causes = [...refusals.map(({ cause }) => cause), ...(crash && !old?.crash ? [crash] : [])];
     const taken = revision && (revision !== old?.revision || sequence !== old.sequence);
     return [
-      ...causes.map((cause) => ({ outcome: "failed", detail: `${name}: ${cause.split("\n")[0]}` })),
-      ...(taken ? [{ outcome: "ok", detail: `${name} ${shortHash(revision)}` }] : []),
+      ...causes.map((cause) => ({ name, outcome: "failed", detail: `${name}: ${cause.split("\n")[0]}` })),
+      ...(taken ? [{ name, outcome: "ok", detail: `${name} ${shortHash(revision)}` }] : []),
     ];
   });
 }
 
+function failureTimes(
+  { holdings }: HostReport,
+  news: ReportedOutcome[],
+  before?: KnownReport,
+): KnownReport["failedAt"] {
+  const troubled = holdings.filter(({ crash, declined }) => crash || declined.length);
+  const timeOf = (name: string): number | undefined =>
+    news.some((each) => each.name === name && each.outcome === "failed") ? Date.now() : before?.failedAt?.[name];
+  return troubled.length ? Object.fromEntries(troubled.map(({ name }) => [name, timeOf(name)])) : undefined;
+}
+
 function readKnownReport(text: string): KnownReport {
   const stored = readVersioned<KnownReport>(text);
-  const { unexplained, changedFacts, quietMs } = stored ?? {};
-  return { ...readReport(stored), unexplained, changedFacts, quietMs };
+  const { unexplained, changedFacts, quietMs, failedAt } = stored ?? {};
+  return { ...readReport(stored), unexplained, changedFacts, quietMs, failedAt };
 }
 
 /** What each host last said of its deployments, wherever it was connected. */
@@ -66,11 +79,13 @@ export class HostReports {
   }
 
   /** Takes a host's report. It is in force at once, and is written to the ledger by `flush`. */
-  set(host: string, report: KnownReport, source: Pipe): void {
+  set(host: string, given: KnownReport, source: Pipe): void {
     this.sources.set(host, source);
+    const news = outcomesIn(given, this.get(host));
+    const report = { ...given, failedAt: failureTimes(given, news, this.get(host)) };
     const text = versioned(report);
-    for (const news of outcomesIn(report, this.get(host)))
-      this.audit({ ...news, action: "deploy-outcome", by: `client:${host}`, client: host });
+    for (const { outcome, detail } of news)
+      this.audit({ outcome, detail, action: "deploy-outcome", by: `client:${host}`, client: host });
     this.keep(host, report);
     if (text === this.register.get(host)?.value) this.unsaved.delete(host);
     else this.unsaved.set(host, text);

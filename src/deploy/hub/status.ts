@@ -21,6 +21,8 @@ export interface HostStatus {
   /** The revision that the host runs, or last said that it ran. */
   readonly revision: string | null;
   readonly cause: string | null;
+  /** When the server heard of the failure in `cause`. */
+  readonly failedAt?: string | null | undefined;
   /** For an upgrade, the version of restpipe that the host last connected with. */
   readonly version?: string | undefined;
   /** Settings have no tracks. */
@@ -123,7 +125,9 @@ export async function statusOfDeployment(
       : outcomeOf(record, client, fleet, connected.has(client), holdUp);
     const revision = holdingOf(fleet.reportOf(client), name)?.revision;
     const version = name === UPGRADE ? fleet.versionOf(client) : undefined;
-    return { client, state, revision: revision ? shortHash(revision) : null, cause, version };
+    const heardAt = cause && state !== "current" ? fleet.reportOf(client)?.failedAt?.[name] : undefined;
+    const failedAt = heardAt ? isoTime(heardAt) : undefined;
+    return { client, state, revision: revision ? shortHash(revision) : null, cause, failedAt, version };
   });
   const trying = record.trying.filter((place) => !isLost(place) || connected.has(place[0])).map(([host]) => host);
   const leaving = leavingHosts(record, fleet, connected);

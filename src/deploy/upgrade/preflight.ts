@@ -2,6 +2,7 @@ import { accessSync, constants, mkdirSync, rmSync, writeFileSync } from "node:fs
 import { join } from "node:path";
 import { causeOf, ignore, UserError } from "../../base/errors.ts";
 import { LIMITS } from "../../base/limits.ts";
+import { shortened } from "../../base/shorten.ts";
 import { within } from "../../base/wait.ts";
 import { isRecord } from "../../offers/json-schema.ts";
 import type { Formats } from "./state.ts";
@@ -73,7 +74,7 @@ export async function describeBinary(
   );
   const answer = await Promise.try(() => JSON.parse(text.trim().split("\n").at(-1) ?? "")).catch(ignore);
   if (code === 0 && typeof answer?.version === "string" && isRecord(answer.formats)) return answer;
-  const message = `${what} cannot run here: ${endingOf(child, late, seconds)}.\n${complaint.trim().slice(0, 400)}`;
+  const message = `${what} cannot run here: ${endingOf(child, late, seconds)}.\n${shortened(complaint.trim(), 400)}`;
   throw new UserError(message.trim());
 }
 
