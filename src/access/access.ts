@@ -114,6 +114,11 @@ export class Access {
     return new View(this.known, sees, handlersOn, this.connected, caller.kind === "front" || readsAll);
   }
 
+  /** Globs of the handlers that a caller may call on a client. With the right to read, it sees more than these. */
+  callableOn(name: string, caller: Caller): readonly string[] {
+    return globsOf(this.grantsOn(name, caller)) ?? [];
+  }
+
   /** The clients whose logs a caller of the front may read. */
   logViewOf(caller: Caller): View {
     const scope = caller.token && this.known.tokens.get(caller.token.id);

@@ -13,7 +13,7 @@ export class View {
     /** The globs of the handlers that the caller may call on a client or the server. Nothing if there are none. */
     readonly handlersOn: (name: string) => readonly string[] | undefined,
     private readonly connected: () => Promise<ReadonlySet<string>>,
-    private readonly isOperator: boolean,
+    readonly isOperator: boolean,
   ) {}
 
   /** Revoked ones too. */

@@ -10,7 +10,7 @@ import { largeJsonReply } from "../event/large-json.ts";
 import { parseFrontPath } from "../event/path.ts";
 import type { ScheduleStatus } from "../event/schedule-status.ts";
 import type { Caller, Intent, PipeEvent, Reply } from "../event/types.ts";
-import type { Described, Offer } from "../offers/offers.ts";
+import { type Described, narrowed, type Offer } from "../offers/offers.ts";
 import type { ClientRoster } from "../routing/client-list.ts";
 import type { Descriptions } from "../routing/descriptions.ts";
 import type { History } from "../routing/peer-history.ts";
@@ -21,6 +21,7 @@ import { targetsRoute } from "./targets.ts";
 /** What a server knows of its clients. None of it can be read without a caller's view. */
 export interface ClientSources {
   readonly viewOf: Access["viewOf"];
+  readonly callableOn: Access["callableOn"];
   readonly roster: ClientRoster;
   readonly descriptions: Descriptions;
   historyOf(name: string): Promise<History>;
@@ -47,7 +48,7 @@ async function openApi(
 
 /** On a server: the routes that tell of other nodes. `described` are the routes of its own that OpenAPI lists. */
 export function serverRoutes(
-  { viewOf, roster, descriptions, historyOf, ownOffers, ownSchedules }: ClientSources,
+  { viewOf, callableOn, roster, descriptions, historyOf, ownOffers, ownSchedules }: ClientSources,
   described: readonly AdminRoute[] = [],
 ): AdminRoute[] {
   return [
@@ -69,8 +70,11 @@ export function serverRoutes(
         throw new Refused("UnknownClient", `No client named ${name} is known. \`restpipe clients\` lists them.`);
       const offers =
         (await descriptions.ofClients(name, view)).find(({ names }) => names.includes(name))?.offers ?? null;
+      const isReader = !!caller.token && view.isOperator;
+      const callable = isReader && offers ? narrowed(offers, callableOn(name, caller)) : undefined;
       // The history is of everybody's calls.
-      return jsonReply({ ...row, offers, history: caller.token ? undefined : await historyOf(name) });
+      const history = caller.token && !isReader ? undefined : await historyOf(name);
+      return jsonReply({ ...row, offers, callable, history });
     }),
     adminRoute("GET server", "operator", {}, () =>
       jsonReply({ name: SERVER, labels: {}, offers: ownOffers(), schedules: ownSchedules() }),

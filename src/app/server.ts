@@ -190,6 +190,7 @@ export async function startServer(
     readings,
     clients: {
       viewOf: (caller, call) => access.viewOf(caller, call),
+      callableOn: (name, caller) => access.callableOn(name, caller),
       roster: new ClientRoster(pipes, cluster),
       descriptions,
       historyOf: (name) => history.acrossServers(name, cluster),

@@ -1,36 +1,93 @@
-import { byId, element, onClick } from "./dom.ts";
+import { byId, element, onClick, setChildren } from "./dom.ts";
+import { ReadError } from "./requests.ts";
 
-export type Action = [label: string, question: string, run: () => Promise<unknown>];
+/** It gives what the operator must read afterwards, if there is anything. `tell` shows its progress meanwhile. */
+type Work = (tell: (text: string) => void) => Promise<readonly (HTMLElement | string)[] | undefined>;
+/** With no question, it is done at once. */
+export type Action = [label: string, question: string, work: Work];
 
-let offered: Action[] = [];
+const dialog = byId<HTMLDialogElement>("asking");
+const proceed = byId("proceed");
+const leave = byId("leave");
+let waiting: Work | undefined;
+let isWorking = false;
 
-/** The buttons of a job or a deployment. Each asks first, and says why it failed. */
-export function drawActions(actions: Action[]): void {
-  const box = byId("actions");
-  const fault = byId("action-fault");
-  const same =
-    box.children.length === actions.length && actions.every(([label], at) => box.children[at]?.textContent === label);
-  offered = actions;
-  if (same) return;
-  const buttons = actions.map(([label], at) => {
-    const button = element("button", label);
-    onClick(button, async () => {
-      const [, question, run] = offered[at] as Action;
-      if (!confirm(question)) return;
-      button.disabled = true;
-      fault.textContent = "";
-      await run().catch((error) => {
-        fault.textContent = error.message || "The node did not answer, so it may or may not have been done.";
-      });
-      button.disabled = false;
-      dispatchEvent(new Event("changed"));
-    });
-    return button;
+function say(parts: readonly (HTMLElement | string)[], tone = ""): void {
+  byId("question").replaceChildren(
+    ...parts.map((part) => (typeof part === "string" ? element("p", part, tone) : part)),
+  );
+}
+
+async function carryOut(work: Work): Promise<void> {
+  waiting = undefined;
+  isWorking = proceed.hidden = true;
+  leave.textContent = "Close";
+  leave.focus();
+  say(["Under way…"]);
+  try {
+    const outcome = (await work((text) => say([text]))) ?? [];
+    say(outcome);
+    if (outcome.length) dialog.showModal();
+    else dialog.close();
+  } catch (error) {
+    say(
+      [error instanceof ReadError ? error.message : "The node did not answer, so it may or may not have been done."],
+      "bad",
+    );
+    dialog.showModal();
+  }
+  isWorking = false;
+  dispatchEvent(new Event("changed"));
+}
+
+/** Says what will be done, and asks. The focus is on the way out, so that one key too many does nothing. */
+export function perform([label, question, work]: Action): void {
+  dialog.showModal();
+  if (isWorking) return;
+  if (!question) return void carryOut(work);
+  waiting = work;
+  say([question]);
+  Object.assign(proceed, { textContent: label, hidden: false });
+  leave.textContent = "Leave it";
+  leave.focus();
+}
+
+/** The question is part of the button, so that a button whose question has changed is drawn anew. */
+export function buttonFor(action: Action): HTMLElement {
+  const button = Object.assign(element("button", action[0]), { type: "button" });
+  button.dataset.question = action[1];
+  onClick(button, () => perform(action));
+  return button;
+}
+
+export function drawActions(id: string, actions: Action[]): void {
+  setChildren(id, actions.map(buttonFor));
+}
+
+/** `actionOf` gets the form's fields, without the spaces around them. */
+export function onSubmit(id: string, actionOf: (field: (name: string) => string, fields: FormData) => Action): void {
+  const form = byId<HTMLFormElement>(id);
+  form.addEventListener("submit", (event) => {
+    event.preventDefault();
+    const fields = new FormData(form);
+    perform(actionOf((name) => String(fields.get(name) ?? "").trim(), fields));
   });
-  box.replaceChildren(...buttons);
 }
 
-export function clearActions(): void {
-  drawActions([]);
-  byId("action-fault").textContent = "";
+/** What a change must say if another server of the cluster may not have it. */
+export function unconfirmedIn({ unconfirmed = [] }: { unconfirmed?: string[] }): string[] {
+  return unconfirmed.length ? [`It stands on this server, but ${unconfirmed.join(", ")} did not confirm it.`] : [];
 }
+
+export function dropQuestion(): void {
+  if (waiting) dialog.close();
+}
+
+onClick(proceed, () => waiting && carryOut(waiting));
+onClick(leave, () => dialog.close());
+// What was shown may be a token.
+dialog.addEventListener("close", () => {
+  if (dialog.open) return;
+  waiting = undefined;
+  if (!isWorking) say([]);
+});

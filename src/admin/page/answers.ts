@@ -23,6 +23,7 @@ export type FailedCall = Record<"time" | "id" | "direction" | "peer" | "call" | 
 export type CallTally = { inflight: number; buckets: number[]; outcomes: { ok: number } };
 export type Roster = Record<"connected" | "absent" | "invited" | "pending" | "matched", number> & {
   clients: PeerRow[];
+  widened?: string[];
   unanswered: string[];
 };
 export type PeerPast = {
@@ -45,9 +46,15 @@ export interface PeerRow
   facts?: Record<string, string>;
   invite?: string;
   fingerprint?: string;
+  replaces?: boolean;
+  bytes?: number;
+  heartbeatSeconds?: number;
+  schedules?: ScheduleRow[];
   duplicate?: boolean;
   warning?: string;
   offers?: Noun[] | null;
+  /** For a token that sees more offers than it may call. */
+  callable?: Noun[];
   history?: PeerPast;
 }
 
@@ -69,20 +76,76 @@ export interface JobRow extends JobFigures, Record<"id" | "target" | "call" | "a
   })[];
 }
 
-export interface DeploymentRow extends Record<"name" | "to" | "state" | "revision" | "deployedAt" | "key", string> {
+export interface ScheduleRow extends Record<"method" | "cron", string>, Record<"tz" | "next", Time> {
+  deployment?: string;
+  last: { at: string; outcome: string; cause?: string } | null;
+}
+
+export interface HostRow extends Record<"client" | "state", string>, Record<"revision" | "cause", string | null> {
+  version?: string;
+  track?: string;
+  failedAt?: string;
+}
+
+export interface TrackRow extends Record<"track" | "to" | "state" | "revision", string> {
+  counts: Record<string, number>;
+  figures?: Record<"calls" | "errors" | "restarts", number>;
+}
+
+export interface DeploymentRow
+  extends Record<"name" | "to" | "state" | "revision" | "deployedAt" | "key", string>,
+    Record<"matched" | "batch" | "maxFailures" | "settle", number> {
   counts: Record<string, number>;
   trying: string[];
-  matched: number;
-  hosts: (Record<"client" | "state", string> & Record<"revision" | "cause" | "version", string | null>)[];
+  previous: string | null;
+  hosts: HostRow[];
+  /** A rollout of settings has none. */
+  tracks?: TrackRow[];
+}
+
+export type Rollouts = Partial<Record<"deployments" | "settings", DeploymentRow[]>>;
+
+export interface PastChange
+  extends Record<"action" | "track" | "revision" | "sender", string>,
+    Record<"at" | "message" | "commit" | "outcome", string | null> {
+  sequence: number;
+  kept: boolean;
+}
+
+export interface SettingRow extends Record<"to" | "value", string | null> {
+  key: string;
+  secret: boolean;
+  beats?: (string | null)[];
+}
+
+export interface ShownInvite extends Record<"id" | "name" | "state", string>, Record<"used" | "uses", number> {
+  expires: Time;
+  labels: Record<string, string>;
+}
+
+type ShownScope = Record<"to" | "handlers", string[]>;
+
+export interface TokenRow extends ShownScope, Record<"name" | "state", string>, Record<"created" | "expires", Time> {
+  grants: ShownScope[];
+  can: string[];
+}
+
+export interface RotationRow extends Partial<Record<"beganAt" | "endedAt" | "lateUntil", Time>> {
+  phase: string | null;
+  nodes: (Record<"name" | "role" | "state", string> & { moved: boolean; cause: string | null })[];
+  invites: ShownInvite[];
 }
 
 export interface TrailRows {
   entries: (Record<"at" | "by" | "action" | "outcome", string> & Record<"client" | "detail", string | null>)[];
+  earlier: string | null;
+  actions: string[];
   unanswered: string[];
 }
 
 /** A scoped token's has `token`, and no figures. */
-export interface NodeStatus extends Record<"role" | "name" | "version" | "time", string> {
+export interface NodeStatus extends Record<"role" | "name" | "version", string> {
+  time?: string;
   healthy: boolean;
   uptimeMs: number;
   token?: string;
@@ -91,7 +154,7 @@ export interface NodeStatus extends Record<"role" | "name" | "version" | "time",
   notConnected?: string;
   server?: PeerRow;
   calls?: Record<"sent" | "received", CallTally>;
-  failures: FailedCall[];
+  failures?: FailedCall[];
   outbox: { depth: number; oldestSeconds: number };
   degraded?: string[];
 }

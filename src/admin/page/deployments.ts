@@ -1,11 +1,17 @@
 import { progressOfDeployment } from "../../base/progress-words.ts";
 import { type Action, drawActions } from "./actions.ts";
-import type { DeploymentRow } from "./answers.ts";
-import { ago, byId, link, linkTo, partOf, read, setText } from "./dom.ts";
+import { queryOf } from "./address.ts";
+import type { DeploymentRow, HostRow, NodeStatus } from "./answers.ts";
+import { ago, byId, element, link, linkTo, may, partOf, setText, someOf } from "./dom.ts";
+import { read } from "./requests.ts";
+import { restartOf } from "./restart.ts";
 import { drawTable, type KeyedRow } from "./table.ts";
+import { readTracks } from "./tracks.ts";
 
 const HOSTS = 200;
-const TONES: Record<string, string> = { current: "good", failed: "bad", waiting: "first", absent: "muted" };
+/** The log goes on for this long after a failure. */
+const AFTERMATH_MS = 10_000;
+export const TONES: Record<string, string> = { current: "good", failed: "bad", waiting: "first", absent: "muted" };
 
 /** Green is for one that every host has. */
 function toneOf({ state, counts }: DeploymentRow): string {
@@ -14,8 +20,26 @@ function toneOf({ state, counts }: DeploymentRow): string {
 }
 
 function progressOf({ counts, trying }: DeploymentRow): string {
-  const more = trying.length > 10 ? ` and ${trying.length - 10} more` : "";
-  return progressOfDeployment(counts) + (trying.length ? `; trying on ${trying.slice(0, 10).join(", ")}${more}` : "");
+  return progressOfDeployment(counts) + (trying.length ? `; trying on ${someOf(trying)}` : "");
+}
+
+/** The deployment that a rollout belongs to, whether that is of its code or of its settings. */
+export const appOf = (rollout: string): string => rollout.replace(/\.settings$/, "");
+
+/** A host's cause, with the way to what it logged at that time. */
+export function causeOf(
+  { client, cause, state, failedAt }: HostRow,
+  rollout: string,
+  status: NodeStatus,
+): HTMLElement | string {
+  if (!(failedAt || state === "failed") || !may(status, "logs")) return cause ?? "";
+  const filters = new URLSearchParams({
+    ...(appOf(rollout) !== "restpipe" && { deployment: appOf(rollout) }),
+    ...(failedAt && { until: new Date(Date.parse(failedAt) + AFTERMATH_MS).toISOString() }),
+  });
+  const cell = element("div", `${cause ?? ""} `);
+  cell.append(link("Its log", `log/${encodeURIComponent(client)}?${filters}`));
+  return cell;
 }
 
 export function drawDeployments(deployments: DeploymentRow[]): void {
@@ -36,31 +60,42 @@ export function drawDeployments(deployments: DeploymentRow[]): void {
   drawTable("deployments", ["Name", "State", "Hosts", "To", "Revision", "Deployed"], rows, "");
 }
 
-export async function readDeployment(name: string): Promise<() => void> {
+function actionsOn(deployment: DeploymentRow): Action[] {
+  const { name, state, to } = deployment;
   const path = `deployments/${encodeURIComponent(name)}`;
-  const query = new URLSearchParams({ limit: `${HOSTS}`, search: byId<HTMLInputElement>("host-search").value.trim() });
-  const deployment = await read<DeploymentRow>(`${path}?${query}`);
+  const resume: Action = [
+    "Resume",
+    `Go on with the hosts that have not tried ${name}?`,
+    () => read(`${path}/resume`, "POST").then(() => undefined),
+  ];
+  const question =
+    name === "restpipe"
+      ? "End the upgrade? Hosts keep the version that they have."
+      : `Remove ${name} from every host in ${to}? Its process ends there, and on an absent host when that is back. Its data stays.`;
+  const remove: Action = ["Undeploy", question, () => read(path, "DELETE").then(() => void location.assign("#/"))];
+  const isCode = name === appOf(name);
+  return [
+    ...(state === "stopped" ? [resume] : []),
+    ...(isCode && name !== "restpipe" ? [restartOf(deployment)] : []),
+    ...(isCode ? [remove] : []),
+  ];
+}
+
+export async function readDeployment(name: string, status: NodeStatus): Promise<() => void> {
+  const query = queryOf(["search", "track"], { limit: `${HOSTS}` });
+  const deployment = await read<DeploymentRow>(`deployments/${encodeURIComponent(name)}?${query}`);
+  const drawTracks = deployment.tracks && (await readTracks(deployment));
   return () => {
-    const { state, hosts, revision, to, key, deployedAt } = deployment;
+    const { state, hosts, revision, to, key, deployedAt, tracks = [] } = deployment;
     setText("work-name", name);
     setText("work-state", state, `badge ${toneOf(deployment)}`);
     setText("work-progress", progressOf(deployment));
-    setText(
-      "work-about",
-      `revision ${revision} · to ${to} · deployed ${ago(deployedAt)} · signed with ${key} · to try failed hosts again, deploy it anew`,
-    );
+    setText("work-about", `revision ${revision} · to ${to} · deployed ${ago(deployedAt)} · signed with ${key}`);
     setText("hosts-shown", partOf(hosts.length, deployment.matched));
-    const resume: Action = [
-      "Resume",
-      "Go on with the hosts that have not tried it?",
-      () => read(`${path}/resume`, "POST"),
-    ];
-    const question =
-      name === "restpipe"
-        ? "End the upgrade? Hosts keep the version that they have."
-        : `Remove ${name} from every host?`;
-    const remove: Action = ["Undeploy", question, () => read(path, "DELETE").then(() => location.assign("#/"))];
-    drawActions(state === "stopped" ? [resume, remove] : [remove]);
+    drawActions("actions", may(status, "deploy") ? actionsOn(deployment) : []);
+    for (const part of document.querySelectorAll<HTMLElement>(".of-deployment")) part.hidden = !drawTracks;
+    byId("host-track").hidden = tracks.length < 2 && !query.get("track");
+    drawTracks?.();
     const rows = hosts.map(
       (host): KeyedRow => [
         host.client,
@@ -68,10 +103,16 @@ export async function readDeployment(name: string): Promise<() => void> {
           [linkTo(host.client), "wrap"],
           [host.state, TONES[host.state]],
           host.version ?? host.revision,
-          [host.cause ?? "", "wide"],
+          ...(drawTracks ? [host.track] : []),
+          [causeOf(host, name, status), "wide"],
         ],
       ],
     );
-    drawTable("hosts", ["Client", "State", "Runs", "Cause"], rows, "No host matches.");
+    drawTable(
+      "hosts",
+      ["Client", "State", "Runs", ...(drawTracks ? ["Track"] : []), "Cause"],
+      rows,
+      "No host matches.",
+    );
   };
 }

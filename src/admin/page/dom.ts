@@ -6,32 +6,6 @@ export const byId = <Kind = HTMLElement>(id: string): Kind => document.getElemen
 export const compact = new Intl.NumberFormat("en", { maximumSignificantDigits: 3, notation: "compact" });
 export const sum = (values: readonly number[]): number => values.reduce((total, value) => total + value, 0);
 
-// The token is kept in memory only. Anything stored could be read by another page of this origin.
-export const session = { token: "" };
-
-export function send(path: string, init: RequestInit = {}): Promise<Response> {
-  return fetch(path, {
-    ...init,
-    headers: { ...init.headers, ...(session.token && { "x-restpipe-token": session.token }) },
-  });
-}
-
-export class ReadError extends Error {
-  constructor(
-    readonly status: number,
-    readonly exception: { message?: string; reason?: string } = {},
-  ) {
-    super(exception.message);
-  }
-}
-
-export async function read<Answer>(path: string, method = "GET"): Promise<Answer> {
-  const response = await send(path, { method, signal: AbortSignal.timeout(method === "GET" ? 5000 : 60_000) });
-  const body = await response.json();
-  if (!response.ok) throw new ReadError(response.status, body.exception);
-  return body;
-}
-
 export function element<Tag extends keyof HTMLElementTagNameMap>(
   tag: Tag,
   text = "",
@@ -48,7 +22,7 @@ export function duration(ms: number): string {
 }
 
 export const ago = (time: string): string => `${duration(Date.now() - Date.parse(time))} ago`;
-export const labelsOf = ({ labels = {} }: PeerRow): string =>
+export const labelsOf = ({ labels = {} }: Pick<PeerRow, "labels">): string =>
   Object.entries(labels)
     .map((pair) => pair.join("="))
     .join(" ");
@@ -60,9 +34,27 @@ export function milliseconds(ms: number): string {
   return ms < 1000 ? `${compact.format(ms)} ms` : `${compact.format(ms / 1000)} s`;
 }
 
-/** Whether a scoped token may see or do this. */
+/** Whether the routes for a right answer this caller. The front's own token has the rights that it always had, and no more. */
 export function may({ role, token, can }: NodeStatus, action: string): boolean {
-  return role === "server" && (!token || !!can?.includes(action));
+  return role === "server" && (token ? !!can?.includes(action) : action !== "admin" && action !== "read");
+}
+
+export function maySeeDeployments(status: NodeStatus): boolean {
+  return !!status.deploys && (may(status, "deploy") || may(status, "read"));
+}
+
+export const utc = (time: string): string => time.replace("T", " ").replace(/\..*/, "");
+
+export function someOf(names: readonly string[]): string {
+  return names.slice(0, 10).join(", ") + (names.length > 10 ? ` and ${names.length - 10} more` : "");
+}
+
+/** Leaves the children alone if they are the same, so that focus and a selection survive. */
+export function setChildren(id: string, children: readonly HTMLElement[]): void {
+  const box = byId(id);
+  const isSame =
+    box.children.length === children.length && children.every((each, at) => each.isEqualNode(box.children[at] ?? null));
+  if (!isSame) box.replaceChildren(...children);
 }
 
 /** The part of a list that is shown, if that is not all. */
@@ -97,5 +89,5 @@ export function drawFigures(id: string, figures: Figure[]): void {
     );
     return card;
   });
-  byId(id).replaceChildren(...cards);
+  setChildren(id, cards);
 }

@@ -1,7 +1,9 @@
 import { awaitedByJob, isSuccess, progressOfJob, stateOfEvent, stateOfJob } from "../../base/progress-words.ts";
 import { type Action, drawActions } from "./actions.ts";
-import type { JobRow } from "./answers.ts";
-import { ago, byId, element, link, linkTo, partOf, read, setText } from "./dom.ts";
+import { queryOf } from "./address.ts";
+import type { JobRow, NodeStatus } from "./answers.ts";
+import { ago, element, link, linkTo, partOf, setText } from "./dom.ts";
+import { read } from "./requests.ts";
 import { drawTable, type KeyedRow } from "./table.ts";
 
 const HOSTS = 200;
@@ -57,34 +59,36 @@ function warningOf(newer: JobRow["newer"] = []): string {
 function actionsOn(job: JobRow): Action[] {
   const { state, finishedAt, retriedAs, newer, newerForRetry, counts } = job;
   const path = `jobs/${job.id}`;
-  const retry = async (): Promise<void> => {
+  const ask = (rest: string, method: string): Promise<undefined> =>
+    read(`${path}${rest}?events=none`, method).then(() => undefined);
+  const retry = async (): Promise<undefined> => {
     location.hash = `job/${(await read<JobRow>(`${path}/retry?events=none`, "POST")).id}`;
   };
   const all: [boolean, ...Action][] = [
     [
       state === "stopped" && !finishedAt,
       "Resume",
-      `Go on with the clients that have not been called?${warningOf(newer)}`,
-      () => read(`${path}/resume?events=none`, "POST"),
+      `Go on with the clients that ${job.id} has not called?${warningOf(newer)}`,
+      () => ask("/resume", "POST"),
     ],
     [
       state !== "running" && !counts.delivering && !isSuccess(job) && !retriedAs,
       "Retry",
-      `Call every client that did not succeed, in a new job? It may have run on some.${warningOf(newerForRetry)}`,
+      `Call every client that did not succeed in ${job.id}, in a new job? It may have run on some.${warningOf(newerForRetry)}`,
       retry,
     ],
     [
       !finishedAt && state !== "cancelled",
       "Cancel",
-      "Cancel the calls that have not started?",
-      () => read(`${path}?events=none`, "DELETE"),
+      `Cancel the calls of ${job.id} that have not started?`,
+      () => ask("", "DELETE"),
     ],
   ];
   return all.flatMap(([possible, ...action]) => (possible ? [action] : []));
 }
 
-export async function readJob(id: string): Promise<() => void> {
-  const query = new URLSearchParams({ limit: `${HOSTS}`, search: byId<HTMLInputElement>("host-search").value.trim() });
+export async function readJob(id: string, { token }: NodeStatus): Promise<() => void> {
+  const query = queryOf(["search"], { limit: `${HOSTS}` });
   const job = await read<JobRow>(`jobs/${encodeURIComponent(id)}?${query}`);
   return () => {
     const { events = [], batch, maxFailures, retriedAs, owner } = job;
@@ -101,7 +105,8 @@ export async function readJob(id: string): Promise<() => void> {
     ];
     setText("work-about", terms.filter(Boolean).join(" · "));
     setText("hosts-shown", partOf(events.length, job.matched));
-    drawActions(actionsOn(job));
+    for (const part of document.querySelectorAll<HTMLElement>(".of-deployment")) part.hidden = true;
+    drawActions("actions", !token || owner === `token:${token}` ? actionsOn(job) : []);
     const rows = events.map(
       (event): KeyedRow => [
         event.id,

@@ -1,12 +1,18 @@
-import { clearActions } from "./actions.ts";
+import { dropQuestion } from "./actions.ts";
+import { address, fillFilters, onFilter, place } from "./address.ts";
 import type { NodeStatus } from "./answers.ts";
 import { readTrail } from "./audit.ts";
 import { readDeployment } from "./deployments.ts";
-import { byId, duration, may, ReadError, read, session, setText } from "./dom.ts";
+import { byId, duration, may, setText } from "./dom.ts";
+import { readInvites } from "./invites.ts";
 import { drawJobs, readJob, readJobs } from "./jobs.ts";
+import { drawLog, stopLog } from "./log.ts";
 import { drawOverview, expireLists, readLists, warningsOf } from "./overview.ts";
 import { readPeer } from "./peer.ts";
 import { stopCalls } from "./reply.ts";
+import { ReadError, read, session } from "./requests.ts";
+import { readRotation } from "./rotation.ts";
+import { readTokens } from "./tokens.ts";
 
 /** What is shown in, and how it is read. That gives the way to draw it, in case the address has changed meanwhile. */
 type PageView = [id: string, read: (name: string, status: NodeStatus) => Promise<() => void>];
@@ -17,6 +23,10 @@ const VIEWS: Record<string, PageView> = {
   deployment: ["work", readDeployment],
   jobs: ["all-jobs", () => readJobs(100).then((jobs) => () => drawJobs("job-table", jobs))],
   audit: ["audit", readTrail],
+  log: ["log", async (name) => () => drawLog(name)],
+  invites: ["inviting", (_, status) => readInvites(status)],
+  tokens: ["all-tokens", readTokens],
+  ca: ["new-ca", readRotation],
 };
 const OVERVIEW: PageView = [
   "overview",
@@ -29,25 +39,32 @@ const OVERVIEW: PageView = [
 
 let latest: NodeStatus | undefined;
 let answeredAt = 0;
-let shownHash: string | undefined;
+let shownPlace: string | undefined;
 let drawings = 0;
 
 function chosenView(): [PageView, name: string] {
-  const [, kind = "", name = ""] = /^#(\w*)\/?(.*)/s.exec(location.hash) ?? [];
-  try {
-    return [((kind || name) && Object.hasOwn(VIEWS, kind) && VIEWS[kind]) || OVERVIEW, decodeURIComponent(name)];
-  } catch {
-    return [OVERVIEW, ""];
-  }
+  const { kind, name } = address();
+  return [((kind || name) && Object.hasOwn(VIEWS, kind) && VIEWS[kind]) || OVERVIEW, name];
 }
 
-function show(id: string): void {
+/** The focus goes to the view when that is another, and when the control that had it is gone. */
+function show(id: string, hadFocus: boolean): void {
   for (const view of document.querySelectorAll<HTMLElement>(".view")) view.hidden = view.id !== id;
-  if (shownHash !== undefined && shownHash !== location.hash) {
-    scrollTo(0, 0);
-    byId(id).focus({ preventScroll: true });
-  }
-  shownHash = location.hash;
+  const hasMoved = shownPlace !== undefined && shownPlace !== place();
+  const focused = document.activeElement;
+  const isLost = hadFocus && (focused === document.body || !focused?.checkVisibility());
+  if (hasMoved) scrollTo(0, 0);
+  if (hasMoved || isLost) byId(id).focus({ preventScroll: true });
+  shownPlace = place();
+}
+
+function drawPlaces(status: NodeStatus): void {
+  // A front that has no token makes no invites.
+  const invites = may(status, "invite") && !!session.token;
+  const places = { audit: may(status, "audit"), invites, tokens: may(status, "admin"), ca: may(status, "read") };
+  for (const [name, isOpen] of Object.entries(places)) byId(`to-${name}`).hidden = !isOpen;
+  byId("to-log").hidden = status.token ? !may(status, "admin") : status.role !== "server";
+  byId("sign-out").hidden = !session.token;
 }
 
 async function draw(status: NodeStatus): Promise<void> {
@@ -57,16 +74,16 @@ async function draw(status: NodeStatus): Promise<void> {
   const drawing = ++drawings;
   setText("identity", name === role ? role : `${role} ${name}`);
   setText("about", `version ${version}, ${token ? `as the token ${token}` : `up ${duration(uptimeMs)}`}`);
-  byId("to-audit").hidden = !may(status, "audit");
-  byId("sign-out").hidden = !session.token;
+  drawPlaces(status);
   const drawView = await readView(which, status).catch((error) => {
     if (error instanceof ReadError && error.status !== 401) return error.message;
     throw error;
   });
   if (hash !== location.hash || drawing !== drawings) return;
+  const hadFocus = document.activeElement !== document.body;
   if (typeof drawView === "string") setText("fault", drawView);
   else drawView();
-  show(typeof drawView === "string" ? "fault" : id);
+  show(typeof drawView === "string" ? "fault" : id, hadFocus);
   setText("warning", warningsOf(status).join("\n"));
 }
 
@@ -78,6 +95,7 @@ function showHealth(text: string, good: boolean, stale = false): void {
 }
 
 async function refresh(): Promise<void> {
+  const started = performance.now();
   try {
     latest = await read<NodeStatus>("status");
     await draw(latest);
@@ -90,6 +108,7 @@ async function refresh(): Promise<void> {
     showHealth(locked ? "locked" : "down", false, !locked);
     if (locked) {
       stopCalls();
+      stopLog();
       byId("login").hidden = false;
       byId("main").hidden = byId("places").hidden = true;
       setText(
@@ -99,7 +118,8 @@ async function refresh(): Promise<void> {
       return byId("token").focus();
     }
   }
-  setTimeout(refresh, 1000);
+  // A large fleet is read less often, so that an open page does not keep its hub busy.
+  setTimeout(refresh, Math.min(5000, Math.max(1000, 4 * (performance.now() - started))));
 }
 
 const redraw = (): unknown => latest && draw(latest).catch(() => {});
@@ -115,14 +135,26 @@ byId("login").addEventListener("submit", (event) => {
 });
 // The token is only in memory, and so is all that it has shown.
 byId("sign-out").addEventListener("click", () => location.reload());
-byId("search").addEventListener("input", () => latest && readLists(latest, true).catch(() => {}));
-for (const id of ["host-search", "audit-client", "audit-by", "span"]) byId(id).addEventListener("input", redraw);
-addEventListener("changed", redraw);
-addEventListener("hashchange", () => {
-  stopCalls();
-  clearActions();
+onFilter(() => (chosenView()[0] === OVERVIEW && latest ? readLists(latest, true).then(redraw, redraw) : redraw()));
+addEventListener("changed", () => {
   expireLists();
-  byId<HTMLInputElement>("host-search").value = "";
   redraw();
 });
+addEventListener("hashchange", () => {
+  stopCalls();
+  stopLog();
+  dropQuestion();
+  expireLists();
+  fillFilters();
+  redraw();
+});
+// A key that is held down is one press, and not twenty calls.
+addEventListener("keydown", (event) => {
+  const presses =
+    event.key === "Enter"
+      ? !(event.target instanceof HTMLTextAreaElement)
+      : event.key === " " && event.target instanceof HTMLButtonElement;
+  if (event.repeat && presses) event.preventDefault();
+});
+fillFilters();
 refresh();

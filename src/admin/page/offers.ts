@@ -21,7 +21,7 @@ function field<Control extends Node>(form: Node, label: string, control: Control
 /** Under a directory it is a file's name. Under a service it is a URL, with its query. */
 function pathUnder(kind: string, typed: string): string {
   const path = typed.replace(/^\//, "");
-  return `/${kind === "files" ? path.split("/").map(encodeURIComponent).join("/") : path.replaceAll("#", "%23")}`;
+  return `/${kind === "files" ? path.split("/").map(encodeURIComponent).join("/") : path.replace(/[#\\]/g, encodeURIComponent)}`;
 }
 
 function formFor(base: string, { noun, kind, verbs }: Noun, verb: string, signature?: MethodRow): HTMLElement {
@@ -60,6 +60,7 @@ function formFor(base: string, { noun, kind, verbs }: Noun, verb: string, signat
     stop.hidden = false;
     call.ariaDisabled = "true";
     await showReply(output, `${base}/${encodeURIComponent(noun)}${rest}${search}`, { method, ...content }, running);
+    if (document.activeElement === stop) call.focus();
     stop.hidden = true;
     call.ariaDisabled = null;
     running = undefined;
@@ -67,7 +68,14 @@ function formFor(base: string, { noun, kind, verbs }: Noun, verb: string, signat
   return form;
 }
 
-function entryFor(base: string, offer: Noun, verb: string, signature?: MethodRow): HTMLElement {
+/** `usable` is as much of the offer as may be called. */
+function entryFor(
+  base: string,
+  offer: Noun,
+  usable: Noun | undefined,
+  verb: string,
+  signature?: MethodRow,
+): HTMLElement {
   const entry = element("details");
   const title = entry.appendChild(element("summary"));
   const path =
@@ -78,14 +86,10 @@ function entryFor(base: string, offer: Noun, verb: string, signature?: MethodRow
     element("span", signature?.summary ?? "", "muted"),
   );
   const fill = (): void => {
-    entry.append(
-      offer.verbs.includes("CONNECT")
-        ? element(
-            "pre",
-            `${offer.kind === "udp" ? "--expose udp://PORT=" : "restpipe connect "}${base.slice(2)}/${offer.noun}`,
-          )
-        : formFor(base, offer, verb, signature),
-    );
+    const use = `${offer.kind === "udp" ? "--expose udp://PORT=" : "restpipe connect "}${base.slice(2)}/${offer.noun}`;
+    if (!usable || (signature && !usable.methods?.[verb]))
+      entry.append(element("p", "This token may not call it.", "muted"));
+    else entry.append(offer.verbs.includes("CONNECT") ? element("pre", use) : formFor(base, usable, verb, signature));
     for (const part of ["query", "body", "returns"] as const)
       if (signature?.[part]) entry.append(element("pre", `${part}: ${JSON.stringify(signature[part])}`, "muted"));
   };
@@ -96,16 +100,17 @@ function entryFor(base: string, offer: Noun, verb: string, signature?: MethodRow
 let drawnOffers = "";
 
 /** It draws the offers only when they have changed, so that what is being typed stays. */
-export function drawOffers(base: string, offers: PeerRow["offers"]): void {
-  const key = JSON.stringify([base, offers]);
+export function drawOffers(base: string, { offers, callable }: PeerRow): void {
+  const key = JSON.stringify([base, offers, callable]);
   if (key === drawnOffers) return;
   drawnOffers = key;
   stopCalls();
-  const entries = (offers ?? []).flatMap((offer) =>
-    offer.methods
-      ? Object.entries(offer.methods).map(([verb, signature]) => entryFor(base, offer, verb, signature))
-      : entryFor(base, offer, offer.kind),
-  );
+  const entries = (offers ?? []).flatMap((offer) => {
+    const usable = callable ? callable.find(({ noun, kind }) => noun === offer.noun && kind === offer.kind) : offer;
+    return offer.methods
+      ? Object.entries(offer.methods).map(([verb, signature]) => entryFor(base, offer, usable, verb, signature))
+      : entryFor(base, offer, usable, offer.kind);
+  });
   const none = offers
     ? "Nothing that you may call."
     : "Not described: it has not connected yet, or runs an older restpipe.";

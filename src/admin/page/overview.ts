@@ -1,4 +1,5 @@
-import type { CallTally, ChartPoint, DeploymentRow, FailedCall, NodeStatus, PeerRow, Roster } from "./answers.ts";
+import { filter } from "./address.ts";
+import type { CallTally, ChartPoint, FailedCall, NodeStatus, PeerRow, Rollouts, Roster } from "./answers.ts";
 import { drawChart } from "./charts.ts";
 import { drawDeployments } from "./deployments.ts";
 import {
@@ -6,23 +7,22 @@ import {
   byId,
   drawFigures,
   duration,
-  element,
   type Figure,
   labelsOf,
   linkTo,
-  may,
+  maySeeDeployments,
   milliseconds,
   partOf,
-  read,
   setText,
   sum,
 } from "./dom.ts";
 import { drawJobs, readJobs } from "./jobs.ts";
+import { drawPending } from "./pending.ts";
+import { read } from "./requests.ts";
 import { type Cell, drawTable, type KeyedRow } from "./table.ts";
 
 const ROWS = 200;
-const slow = { roster: undefined as Roster | undefined, pending: [] as PeerRow[], readAt: Number.NEGATIVE_INFINITY };
-const search = byId<HTMLInputElement>("search");
+const slow = { roster: undefined as Roster | undefined, readAt: Number.NEGATIVE_INFINITY };
 
 export function stateOf({ state, invitedUntil, degraded, duplicate }: PeerRow): [text: string, tone: string] {
   if (duplicate) return ["duplicate name", "bad"];
@@ -64,7 +64,7 @@ function drawPeers(status: NodeStatus): void {
   const columns = Object.entries(PEER_COLUMNS).filter(
     ([name, cell]) => !["Labels", "Server", "Invite"].includes(name) || rows.some(cell),
   );
-  const none = search.value
+  const none = filter("search")
     ? "No client matches."
     : "No clients yet. Add one with: restpipe ca invite NAME --server HOST:PORT";
   drawTable(
@@ -74,25 +74,10 @@ function drawPeers(status: NodeStatus): void {
     isServer ? none : `Not connected. ${status.notConnected ?? ""}`,
   );
   byId("peers").textContent = isServer ? "Clients" : "Server";
-  search.hidden = !isServer;
+  byId("search").hidden = !isServer;
+  const widened = roster?.widened?.join(" ");
+  setText("widened", widened ? `No client has ${widened.replaceAll(/\*( |$)/g, "$1")}, so this shows ${widened}.` : "");
   setText("shown", partOf(rows.length, roster?.matched));
-}
-
-function drawPending(): void {
-  const rows = slow.pending.map(
-    ({ name, address, fingerprint, invite, lastSeen }): KeyedRow => [
-      fingerprint ?? name,
-      [
-        [name, "wrap"],
-        address,
-        invite,
-        lastSeen && ago(lastSeen),
-        [element("code", `restpipe ca approve ${name} --key ${fingerprint}`), "wide"],
-      ],
-    ],
-  );
-  byId("pending-list").hidden = !rows.length;
-  drawTable("pending", ["Name", "Address", "Invite", "Since", "To let it in, on the server"], rows, "");
 }
 
 export function drawFailures(id: string, failures: FailedCall[]): void {
@@ -114,24 +99,28 @@ export function drawFailures(id: string, failures: FailedCall[]): void {
 export async function readLists(status: NodeStatus, now = false): Promise<void> {
   if (!now && performance.now() - slow.readAt < 900 + ((slow.roster?.connected ?? 0) + (slow.roster?.absent ?? 0)) / 2)
     return;
-  const typed = search.value.trim();
+  const typed = filter("search");
   slow.readAt = Number.POSITIVE_INFINITY;
   try {
     const roster =
       status.role === "server"
         ? await read<Roster>(`clients?${new URLSearchParams({ search: typed, limit: `${ROWS}` })}`)
         : undefined;
-    if (typed === search.value.trim()) slow.roster = roster;
+    if (typed === filter("search")) slow.roster = roster;
     drawPeers(status);
     if (now) return;
     const waiting = roster?.pending ? (await read<Roster>("clients?search=pending&limit=500")).clients : [];
-    slow.pending = waiting.filter(({ state }) => state === "pending");
-    drawPending();
+    drawPending(
+      waiting.filter(({ state }) => state === "pending"),
+      status,
+    );
     const jobs = await readJobs(5).catch(() => []);
     byId("job-list").hidden = !jobs.length;
     drawJobs("jobs", jobs);
-    const deploys = status.deploys && (may(status, "deploy") || may(status, "read"));
-    drawDeployments(deploys ? (await read<{ deployments: DeploymentRow[] }>("deployments?limit=1")).deployments : []);
+    const { deployments = [], settings = [] } = maySeeDeployments(status)
+      ? await read<Rollouts>("deployments?limit=1")
+      : {};
+    drawDeployments([...deployments, ...settings]);
   } finally {
     slow.readAt = performance.now();
   }
@@ -170,10 +159,9 @@ export async function drawOverview(status: NodeStatus): Promise<void> {
   drawFigures("figures", [...(ofClients ?? []), ...(ofCalls ?? [])]);
   for (const id of ["charts", "failure-list"]) byId(id).hidden = !calls;
   if (!calls) return;
-  drawFailures("failures", status.failures);
+  drawFailures("failures", status.failures ?? []);
   const { minute, hour } = await read<Record<"minute" | "hour", ChartPoint[]>>("history");
-  const points =
-    byId<HTMLSelectElement>("span").value === "hour" && hour.length > 6 ? [...hour, ...minute.slice(-1)] : minute;
+  const points = filter("span") !== "minute" && hour.length > 6 ? [...hour, ...minute.slice(-1)] : minute;
   drawChart("rate", points, ["sent", "received"]);
   drawChart("latency", points, ["median", "p99"], milliseconds);
   drawChart("errors", points, ["handler", "restpipe"]);

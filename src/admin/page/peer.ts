@@ -1,8 +1,25 @@
 import type { NodeStatus, PeerPast, PeerRow } from "./answers.ts";
 import { drawChart } from "./charts.ts";
-import { ago, byId, compact, drawFigures, duration, labelsOf, milliseconds, read, setText, sum } from "./dom.ts";
+import {
+  ago,
+  byId,
+  compact,
+  drawFigures,
+  duration,
+  labelsOf,
+  link,
+  may,
+  milliseconds,
+  setChildren,
+  setText,
+  sum,
+  utc,
+} from "./dom.ts";
+import { drawHostAdmin } from "./host-admin.ts";
+import { readHostApps } from "./host-apps.ts";
 import { drawOffers } from "./offers.ts";
 import { drawFailures, sinceOf, stateOf } from "./overview.ts";
+import { read } from "./requests.ts";
 import { drawTable, type KeyedRow } from "./table.ts";
 
 function bytes(count: number): string {
@@ -62,7 +79,34 @@ export async function readPeer(name: string, status: NodeStatus): Promise<() => 
       return { name, state: error.message, offers: [] };
     },
   );
-  return () => drawPeer(peer, name, status);
+  const drawApps = await readHostApps(peer, status);
+  return () => {
+    drawPeer(peer, name, status);
+    drawApps();
+    drawHostAdmin(peer, status);
+  };
+}
+
+function drawIdentity({
+  certificateExpires: expires,
+  invite,
+  fingerprint,
+  bytes: carried,
+  heartbeatSeconds,
+}: PeerRow): void {
+  const isNearEnd = Date.parse(expires ?? "") - Date.now() < 30 * 86_400_000;
+  const all: [string, string | null | undefined, string?][] = [
+    ["Certificate expires (UTC)", expires && utc(expires), isNearEnd ? "bad" : ""],
+    ["Invite", invite],
+    ["Key", fingerprint],
+    ["Carried by this pipe", carried === undefined ? null : bytes(carried)],
+    ["Heartbeat", heartbeatSeconds ? `${heartbeatSeconds} s` : null],
+  ];
+  const rows = all
+    .filter(([, value]) => value)
+    .map(([what, value, tone]): KeyedRow => [what, [what, [value, `wrap ${tone ?? ""}`]]]);
+  byId("identity-list").hidden = !rows.length;
+  drawTable("peer-identity", ["What", "Value"], rows, "");
 }
 
 function drawPeer(peer: PeerRow, name: string, status: NodeStatus): void {
@@ -78,24 +122,16 @@ function drawPeer(peer: PeerRow, name: string, status: NodeStatus): void {
     facts.map(([key, value]) => [key, [`@${key}`, [value, "wrap"]]]),
     "",
   );
-  const entry = [peer.invite && `invite ${peer.invite}`, peer.fingerprint && `key ${peer.fingerprint}`];
-  byId("peer-about").textContent = [
-    peer.address,
-    sinceOf(peer),
-    peer.version,
-    labelsOf(peer),
-    ...entry,
-    ...(peer.degraded ?? []),
-    peer.warning,
-  ]
-    .filter(Boolean)
-    .join(" · ");
-  drawOffers(isServer ? `../client/${encodeURIComponent(name)}` : "../server", peer.offers);
+  drawIdentity(peer);
+  const about = [peer.address, sinceOf(peer), peer.version, labelsOf(peer), ...(peer.degraded ?? []), peer.warning];
+  setText("peer-about", about.filter(Boolean).join(" · "));
+  const hasLog = may(status, "logs") && /connected|draining|absent/.test(peer.state);
+  const toTrail = may(status, "audit") ? [link("Audit", `audit?client=${encodeURIComponent(name)}`)] : [];
+  setChildren("peer-links", [...(hasLog ? [link("Log", `log/${encodeURIComponent(name)}`)] : []), ...toTrail]);
+  drawOffers(isServer ? `../client/${encodeURIComponent(name)}` : "../server", peer);
   for (const part of document.querySelectorAll<HTMLElement>(".history")) part.hidden = !peer.history;
   if (!peer.history) return;
-  drawHistory(peer.history, Date.parse(status.time));
-  drawFailures(
-    "peer-failures",
-    status.failures.filter((each) => !isServer || each.peer === name),
-  );
+  drawHistory(peer.history, status.time ? Date.parse(status.time) : Date.now());
+  byId("peer-failure-list").hidden = !status.failures;
+  drawFailures("peer-failures", status.failures?.filter((each) => !isServer || each.peer === name) ?? []);
 }

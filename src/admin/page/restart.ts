@@ -1,0 +1,59 @@
+import type { Action } from "./actions.ts";
+import type { DeploymentRow } from "./answers.ts";
+import { someOf } from "./dom.ts";
+import { accepted, linesOf, send } from "./requests.ts";
+
+/** Beside `--settle`, a host may take this long to load, check, drain, close and open. */
+const HOST_SECONDS = 900;
+
+interface RestartLine {
+  client: string | null;
+  delivery?: string;
+  data?: { restarted: boolean };
+  exception?: { class: string; message: string };
+}
+
+function outcomeOf({ delivery, data, exception }: RestartLine): string {
+  if (!exception) return data?.restarted ? "Restarted" : "Not running it";
+  if (exception.class === "Skipped") return "Skipped, since too many have failed";
+  return `${delivery === "unknown" ? "May or may not have restarted" : "Failed"} (${exception.message})`;
+}
+
+/** The same call as `restpipe restart` makes. `only` is one host's name. */
+export function restartOf({ name, to, batch, maxFailures, settle }: DeploymentRow, only?: string): Action {
+  const headers = {
+    "x-event-batch": String(batch),
+    "x-event-max-failures": String(maxFailures),
+    "x-event-timeout": String(settle + HOST_SECONDS),
+  };
+  const query = new URLSearchParams({ name, settle: String(settle) });
+  const where = only ?? `each connected host in ${to}, ${batch} at a time`;
+  return [
+    "Restart",
+    `Restart the process of ${name} on ${where}? Its calls wait meanwhile. Keep this page open until that has ended.`,
+    async (tell) => {
+      const path = `../client/${encodeURIComponent(`${only ?? to},*`)}/@restart?${query}`;
+      const response = await accepted(await send(path, { method: "POST", headers }));
+      const hosts: RestartLine[] = [];
+      const summary = (): string[] =>
+        Array.from(
+          Map.groupBy(hosts, outcomeOf),
+          ([words, same]) => `${words}: ${someOf(same.map(({ client }) => client ?? "the hosts of another server"))}`,
+        );
+      try {
+        for await (const lines of linesOf<RestartLine>(response)) {
+          hosts.push(...lines);
+          tell(["Under way…", ...summary()].join("\n"));
+        }
+      } catch {
+        return [
+          ...summary(),
+          "The node stopped answering. The hosts that were restarting go on with it, and no other begins.",
+        ];
+      }
+      const absent = response.headers.get("fan-out-absent-names")?.split(",").map(decodeURIComponent) ?? [];
+      const all = [...summary(), ...(absent.length ? [`Not restarted, because absent: ${someOf(absent)}`] : [])];
+      return all.length ? all : ["No connected host matches."];
+    },
+  ];
+}
