@@ -14,6 +14,7 @@ import { FLEETS } from "./fleets.ts";
 import { ISOLATION } from "./isolation.ts";
 import { LOGS } from "./logs.ts";
 import { ROUNDS, regressions, SECONDS } from "./measure.ts";
+import { PAGE } from "./page.ts";
 import { startApp, startCaddyPair, startHaproxyPair, startNginxPair, startSshTunnel } from "./peers.ts";
 import { ROTATION } from "./rotation.ts";
 import { SEALING } from "./sealing.ts";
@@ -24,6 +25,7 @@ import { BIG_BYTES, MEDIUM_BYTES, TENTH_BYTES } from "./work.ts";
 const PACKAGES = {
   wrk: "wrk",
   curl: "curl",
+  chromium: "chromium",
   iperf3: "iperf3",
   strace: "strace",
   mosquitto: "mosquitto",
@@ -46,6 +48,7 @@ const PARTS = {
   ...LOGS,
   ...SLOW_LINKS,
   ...ROTATION,
+  ...PAGE,
   ...DATAGRAMS,
   ...STALLS,
 };

@@ -1,3 +1,4 @@
+import { join } from "node:path";
 import { chromium } from "playwright-core";
 import { defer, tool } from "./process.ts";
 
@@ -28,3 +29,42 @@ export async function openPage(url, options = {}) {
   await page.goto(url);
   return seen;
 }
+
+/** Opens the status page at this place, and signs in. */
+export async function signIn(server, token, hash = "", options = {}) {
+  const seen = await openPage(`${server.url}/_/${hash}`, options);
+  await enterToken(seen.page, token);
+  return seen;
+}
+
+export async function enterToken(page, token) {
+  await page.getByLabel("needs its token").fill(token);
+  await page.keyboard.press("Enter");
+  await page.locator("#main").waitFor();
+}
+
+export const rows = (page, table) => page.locator(`#${table} tr:has(td)`).allInnerTexts();
+
+/** Presses a button by keyboard, and agrees to its question. It gives the question. */
+export async function confirm(page, name, within = page.locator("#main")) {
+  await within.getByRole("button", { name, exact: true }).press("Enter");
+  await page.locator("#proceed").waitFor();
+  const question = await page.innerText("#question");
+  await page.keyboard.press("Tab");
+  await page.keyboard.press("Enter");
+  return question;
+}
+
+/** How many pixels are off the screen at the side. */
+export const overflow = (page) =>
+  page.evaluate(() =>
+    Math.max(
+      ...[document.documentElement, ...document.querySelectorAll(".scroll")].map(
+        (box) => box.scrollWidth - box.clientWidth,
+      ),
+    ),
+  );
+
+/** SHOTS names a directory for screenshots. */
+export const shoot = (page, name) =>
+  process.env.SHOTS && page.screenshot({ path: join(process.env.SHOTS, `${name}.png`), fullPage: true });

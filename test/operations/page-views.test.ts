@@ -1,7 +1,7 @@
 import { expect, test } from "bun:test";
 import { writeFileSync } from "node:fs";
 import { join } from "node:path";
-import { openPage } from "../harness/browser.ts";
+import { confirm, openPage, overflow, rows, shoot } from "../harness/browser.ts";
 import { outsideCa } from "../harness/certificates.ts";
 import { startNats, startServers } from "../harness/cluster.ts";
 import { startTrusting, versioned } from "../harness/deploy.ts";
@@ -12,18 +12,6 @@ import { shared } from "../harness/shared.ts";
 
 const CAUSE = `cannot write /var/lib/shop/${"releases/".repeat(40)}: no space left on device`;
 const LONG = `pos-${"x".repeat(56)}`;
-const rows = (page, table) => page.locator(`#${table} tr:has(td)`).allInnerTexts();
-const overflow = (page) =>
-  page.evaluate(() =>
-    Math.max(
-      ...[document.documentElement, ...document.querySelectorAll(".scroll")].map(
-        (box) => box.scrollWidth - box.clientWidth,
-      ),
-    ),
-  );
-/** SHOTS names a directory for screenshots. */
-const shoot = (page, name) =>
-  process.env.SHOTS && page.screenshot({ path: join(process.env.SHOTS, `${name}.png`), fullPage: true });
 
 const world = shared(async () => {
   const dir = tempDir({
@@ -42,11 +30,7 @@ const world = shared(async () => {
   await server.issue("web4");
   await mustRestpipe(["label", "web*", "env=prod", "role=web", "--dir", server.dir]);
   const job = async (path, headers) => (await server.json(path, later(undefined, headers))).job.id;
-  const open = async (hash = "", options) => {
-    const seen = await openPage(`${server.url}/_/${hash}`, options);
-    seen.page.on("dialog", (dialog) => dialog.accept());
-    return seen.page;
-  };
+  const open = async (hash = "", options) => (await openPage(`${server.url}/_/${hash}`, options)).page;
   return { ...fleet, dir, job, open };
 });
 
@@ -65,7 +49,7 @@ test("a job that left hosts out is not green, one that runs says whom it waits f
   await eventually(async () => (await rows(page, "jobs")).length === 6);
   expect((await rows(page, "jobs"))[0]).toMatch(new RegExp(`running.*waiting for web4.*${waiting}`, "s"));
   await page.locator("#jobs a").first().click();
-  await page.getByRole("button", { name: "Cancel" }).click();
+  await confirm(page, "Cancel");
   await page.getByText("cancelled (3 of 4 succeeded)").waitFor();
 });
 
@@ -116,11 +100,12 @@ test("a job's view has each whole cause, and retries it, at both widths with not
   writeFileSync(join(dir, "mended"), "");
   const page = await open(`#job/${id}`);
   await page.getByRole("button", { name: "Retry" }).dblclick();
+  await page.locator("#proceed").dblclick();
   await page.locator("#work-state.good").waitFor();
   expect((await server.json("/_/jobs")).jobs.filter(({ call }) => call === "POST ship")).toHaveLength(2);
   await page.goto(`${server.url}/_/#deployment/shop`);
-  await page.getByRole("button", { name: "Resume" }).click();
-  await page.getByText("2 failed").waitFor();
+  await confirm(page, "Resume");
+  await page.locator("#work-progress").getByText("2 failed").waitFor();
 });
 
 test("a double click calls once, a stream stops with its button or its view, and files are named and shown rightly", async () => {

@@ -1,13 +1,12 @@
 import { expect, test } from "bun:test";
 import http from "node:http";
-import { openPage } from "../harness/browser.ts";
+import { openPage, rows } from "../harness/browser.ts";
 import { listen } from "../harness/http.ts";
 import { HANDLER, later, startClient, startPair, startServer } from "../harness/nodes.ts";
 import { eventFrame, greetedPeer } from "../harness/peer.ts";
 import { eventually, fixture, mustRestpipe } from "../harness/process.ts";
 import { openState } from "../harness/state.ts";
 
-const rows = (page, table) => page.locator(`#${table} tr:has(td)`).allInnerTexts();
 const figure = (page, label) => page.locator("#figures .card", { hasText: label }).locator("strong").innerText();
 
 test("the page shows clients, charts, failures and the outbox, in light and dark, with no outside asset", async () => {

@@ -52,7 +52,8 @@ export function fleet(allow = [], answer = (name, { caller }) => jsonReply({ nam
   access.use(rules.parse(allow));
   for (const [name, address] of Object.entries({ web1: "10.0.0.1", web2: "10.0.0.1", db1: "10.0.0.2" })) {
     const call = async (event) => answer(name, event);
-    pipes.add({ peer: { name, address, role: "client" }, state: "open", inflight: 0, since: 0, call }, () => {});
+    const peer = { name, address, role: "client" };
+    pipes.add({ peer, state: "open", inflight: 0, since: 0, traffic: {}, call }, () => {});
   }
   const finder = new ClientFinder(pipes, known, () => ({ lookup: () => [] }), undefined);
   const catalog = new Catalog({ load: () => ({ listings: [], documents: {} }), save() {} });
