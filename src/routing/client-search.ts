@@ -51,9 +51,8 @@ export async function searched<Row extends Searchable>(
     .filter(Boolean);
   const fitting = async (terms: string[]): Promise<Row[]> => {
     const tests = terms.map((term) => searchFor(term, view));
-    return (
-      await mapInSlices(rows, (row) => (row.name === whole || tests.every((test) => test(row)) ? row : []))
-    ).flat();
+    const verdicts = await mapInSlices(rows, (row) => row.name === whole || tests.every((test) => test(row)));
+    return rows.filter((_, at) => verdicts[at]);
   };
   const exact = words.length ? await fitting(words) : rows;
   if (exact.length) return { matching: exact, widened: [] };
