@@ -137,7 +137,7 @@ export class RotatingCa {
     const known = keys.of(name, record.oldName, record.oldSince).find(({ key }) => key === hashOfKey(oldKey));
     if (!known)
       throw new UserError(
-        `The ledger does not know this key of ${name} from before the change, or it has been revoked. If the host is yours, run \`restpipe ca rotate --accept ${name}\`.`,
+        `The ledger does not know this key of ${name} from before the change. A host that was revoked or forgotten needs a new invite. For any other that is yours, run \`restpipe ca rotate --accept ${name}\`.`,
       );
     const subject = {
       name,

@@ -1,10 +1,11 @@
 import { expect, test } from "bun:test";
-import { appendFileSync, readdirSync, readFileSync } from "node:fs";
+import { appendFileSync, copyFileSync, readdirSync, readFileSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
+import { fingerprintOfFleet } from "../../src/deploy/statement.ts";
 import { readIssuer } from "../../src/identity/ca/files.ts";
 import { defaultPaths } from "../../src/identity/identity.ts";
 import { outsideCa } from "../harness/certificates.ts";
-import { makeKey, project, startTrusting } from "../harness/deploy.ts";
+import { makeKey, operator, project, startTrusting } from "../harness/deploy.ts";
 import { later, startClient, startServer } from "../harness/nodes.ts";
 import { eventually, mustRestpipe, restpipe, tempDir } from "../harness/process.ts";
 import { buildRelease, RELEASE_1_1 } from "../harness/released.ts";
@@ -170,4 +171,41 @@ test("with an outside CA it refuses, and points to the recipe", async () => {
   const server = await startServer([], { dir: await (await outsideCa()).dirFor("server", "hub") });
   const { code, stderr } = await rotator(server).attempt("--sign", (await makeKey()).file);
   expect([code, stderr]).toEqual([1, expect.stringContaining('"Change an outside CA" in docs/new-ca.md')]);
+});
+
+test("after the recipe for an outside CA, settings can be changed and a deployment signed anew, also from another machine", async () => {
+  const [first, second, key] = [await outsideCa("First"), await outsideCa("Second"), await makeKey()];
+  const server = await startServer([], { dir: await first.dirFor("server", "hub") });
+  const client = await startClient(server, "w1", key.trust, { dir: await first.dirFor("client", "w1") });
+  const ops = operator(server, key);
+  const settings = setter(server, ops);
+  await ops.deploy("shop", showing(1), "--to", "*");
+  await settings.set("shop", "TAX=6");
+  await ops.deploy("shop", showing(2));
+  await settings.set("shop", "TAX=7");
+  const trust = async (...authorities) => {
+    const bundle = authorities.map(({ crt }) => readFileSync(crt, "utf8")).join("");
+    for (const { dir } of [client, server]) writeFileSync(join(dir, "ca.crt.pem"), bundle);
+    await eventually(async () => (await server.json("/_/scripts")).fleet.length === authorities.length);
+    return ["--fleet", fingerprintOfFleet((await server.json("/_/scripts")).fleet)];
+  };
+  expect((await ops.command("deploy", "shop", ...(await trust(first, second)))).code).toBe(0);
+  await settings.set("shop", "--reseal");
+  for (const [role, name, node] of [
+    ["client", "w1", client],
+    ["server", "hub", server],
+  ]) {
+    await node.kill("SIGTERM");
+    const fresh = await second.dirFor(role, name);
+    for (const part of ["key", "crt"])
+      copyFileSync(...[fresh, node.dir].map((dir) => join(dir, `restpipe.${role}.${part}.pem`)));
+    await node.start();
+  }
+  const fleet = await trust(second);
+  await client.healthy();
+  await settings.set("shop", "TAX=8", ...fleet);
+  const elsewhere = { env: { RP_SIGN: key.file, XDG_STATE_HOME: tempDir() } };
+  await mustRestpipe(["set", "shop", "TAX=9", "--settle", "0", "--dir", server.dir], elsewhere);
+  await mustRestpipe(["deploy", "shop", "--dir", server.dir], elsewhere);
+  await eventually(async () => (await settings.env("w1", "TAX")) === "9");
 });

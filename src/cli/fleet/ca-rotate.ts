@@ -5,7 +5,14 @@ import * as kinds from "../../config/kinds.ts";
 import type { SigningKey } from "../../deploy/keys.ts";
 import { fingerprintOfFleet, signStatement } from "../../deploy/statement.ts";
 import type { NodeMove } from "../../rotation/status.ts";
-import { isSound, keyOfCa, type RotationPhase, type Succession, statementOf } from "../../rotation/succession.ts";
+import {
+  isSound,
+  keyOfCa,
+  MOST_EARLIER,
+  type RotationPhase,
+  type Succession,
+  statementOf,
+} from "../../rotation/succession.ts";
 import { POLL_PAUSE_MS } from "../asker.ts";
 import type { Command, Input } from "../command.ts";
 import { CodeSigner, SIGNER_OPTIONS } from "../deploy/signer.ts";
@@ -31,7 +38,7 @@ function wordsFor({ state, moved }: NodeMove, phase: RotationPhase): string {
   if (state === "too-old")
     return phase === "moving"
       ? "are too old to move. Upgrade them to 1.2.0 or later"
-      : "were too old to move, and must join again";
+      : "were too old to move, and need 1.2.0 or later, or a new invite";
   const what = { waiting: "are on their way", failed: "have failed", absent: "are absent" }[state];
   if (phase === "finished") return `${what}, and ${moved ? "still trust the old CA too" : "have not moved"}`;
   return phase === "moving" && moved ? `${what}, but have moved` : what;
@@ -49,7 +56,7 @@ function printNodes({ phase, nodes }: RotationStatus): void {
 
 function printStatus(status: RotationStatus): void {
   const { phase, beganAt = null, endedAt = null, lateUntil = null, invites, fleet, nodes } = status;
-  const { succession: _, lineage: __, ...result } = status;
+  const { succession: _, lineage, ...result } = status;
   out.result({ ...result, fleet: fingerprintOfFleet(fleet) });
   if (!phase) {
     out.log("This fleet has never changed its CA. To begin: restpipe ca rotate --sign KEY");
@@ -75,6 +82,10 @@ function printStatus(status: RotationStatus): void {
   out.log(
     `The fleet is now ${fingerprintOfFleet(fleet)}. Make a backup, since one from before the change lacks the new CA.`,
   );
+  if (lineage?.length === MOST_EARLIER)
+    out.log(
+      `New hosts take only what was signed within the last ${MOST_EARLIER} changes. Before the next one, run \`deploy NAME\` and \`set NAME --reseal\` for whatever is older.`,
+    );
 }
 
 /** Waits until no connected node is left to do its part. */

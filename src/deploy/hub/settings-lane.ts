@@ -57,7 +57,9 @@ export class SettingsLane implements Lane {
     const lacksNewest = holding.sequence !== newest.sequence && !holding.busy;
     const sealed = lacksNewest ? this.unsealedFor(host, newest, report) : [];
     const awaits = `It lacks the secret ${sealed.join(", ")}, which is not sealed to its key. Run \`restpipe set ${deploymentOf(name)} --reseal\`.`;
-    return { holdings: [holding], awaits: sealed.length ? awaits : undefined };
+    const app = this.deployment?.name;
+    const note = app && !holdingOf(report, app)?.revision ? `It has yet to start ${app}.` : holding.note;
+    return { holdings: [{ ...holding, note }], awaits: sealed.length ? awaits : undefined };
   }
 
   mayStart(host: string, issued: Issued): boolean {

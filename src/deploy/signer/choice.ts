@@ -5,7 +5,7 @@ import { hashOf, shortHash } from "../blocks.ts";
 import type { SignerPlan } from "../hub/plan.ts";
 import { rootIn } from "../revision.ts";
 import type { DeployStatement, Signed } from "../statement.ts";
-import { CLOCK_SLACK_MS, kindOfName, nextSequence, openStatement } from "../statement.ts";
+import { CLOCK_SLACK_MS, deploymentOf, kindOfName, nextSequence, openStatement } from "../statement.ts";
 import type { SignedEntry } from "./record.ts";
 
 // What a signer makes of a server's plan. It believes its own signatures and its own record, and no more. There is no I/O here.
@@ -40,14 +40,28 @@ export function signedAtOf(sequence: number): string {
   return isoTime(Math.min(sequence, 8e15)) ?? "";
 }
 
-/** Throws. */
-function verified(name: string, plan: SignerPlan, signed: Signed): DeployStatement {
-  const statement = openStatement(signed, kindOfName(name));
+/** What this machine has signed for the fleet stays its own, however many times the fleet's CA has changed since. */
+function isOfFleet(statement: DeployStatement, plan: SignerPlan, entries: readonly SignedEntry[]): boolean {
   const fleet = [...plan.fleet, ...(plan.formerFleet ?? [])];
-  if (statement.name === name && statement.fleet.some((each) => fleet.includes(each))) return statement;
-  throw new UserError(
-    `The server gave a statement that was signed for another deployment or fleet. Deploy ${name} from its files.`,
-  );
+  const isRecorded = ({ sequence, content }: SignedEntry): boolean =>
+    sequence === statement.sequence && content === statement.content;
+  return statement.fleet.some((each) => fleet.includes(each)) || entries.some(isRecorded);
+}
+
+/** Throws. */
+function verified(name: string, plan: SignerPlan, signed: Signed, entries: readonly SignedEntry[]): DeployStatement {
+  const statement = openStatement(signed, kindOfName(name));
+  if (statement.name === name && isOfFleet(statement, plan, entries)) return statement;
+  const fix =
+    name === deploymentOf(name)
+      ? `Deploy ${name} from its files.`
+      : "Run this on the machine that signed it, or add --fresh and give all the settings again.";
+  throw new UserError(`The server gave a statement that was signed for another deployment or fleet. ${fix}`);
+}
+
+/** The server's revisions, without the earlier ones that were signed for a CA that the fleet has left behind. */
+function usableOf(name: string, plan: SignerPlan, entries: readonly SignedEntry[]): SignerPlan["kept"] {
+  return plan.kept.filter(({ signed }, at) => !at || isOfFleet(openStatement(signed, kindOfName(name)), plan, entries));
 }
 
 /** The newest first. Throws. */
@@ -55,10 +69,10 @@ export function keptRevisionsOf(
   name: string,
   plan: SignerPlan,
   entries: readonly SignedEntry[],
-  kept = plan.kept,
+  kept = usableOf(name, plan, entries),
 ): KeptRevision[] {
   return kept.map(({ signed, offers, release: claimed, root }) => {
-    const statement = verified(name, plan, signed);
+    const statement = verified(name, plan, signed, entries);
     const { content, sequence } = statement;
     const recorded = entries.find((each) => each.content === content)?.release;
     const known = root && hashOf(root) === content ? rootIn(root).release : recorded;
@@ -163,7 +177,7 @@ export function chooseSequence(
 ): { sequence: number; ignored: boolean } {
   const provenBy = (signed: Signed | undefined): number => {
     try {
-      return signed && keys?.has(signed.key) ? verified(name, plan, signed).sequence : 0;
+      return signed && keys?.has(signed.key) ? verified(name, plan, signed, entries).sequence : 0;
     } catch {
       return 0;
     }

@@ -10,7 +10,8 @@ import { readProfile, writeProfile } from "../identity.ts";
 import { addressesOf, type ClientIdentity } from "./client-identity.ts";
 
 export const MOST_ADDRESSES = 16;
-const RETRY_MS = 60_000;
+/** A host with a long heartbeat pays for its bytes, and a standby address may lead nowhere for years. */
+const RETRY = { leastMs: 60_000, heartbeats: 12 };
 
 /** On a client: follows `ca move`. The new addresses are kept beside the old until one of them has worked. */
 export class MoveFollower {
@@ -70,7 +71,8 @@ export class MoveFollower {
     });
     await Promise.any(attempts).catch(ignore);
     this.stop();
-    if (!hasMoved()) this.timer = setTimeout(() => this.tryAll().catch(ignore), RETRY_MS).unref();
+    const retryMs = Math.max(RETRY.leastMs, RETRY.heartbeats * this.settings.heartbeats.intervalMs);
+    if (!hasMoved()) this.timer = setTimeout(() => this.tryAll().catch(ignore), retryMs).unref();
     return hasMoved();
   }
 }
