@@ -4,7 +4,7 @@ import { openState } from "../harness/state.ts";
 import { figure, goal } from "./measure.ts";
 
 const NAMES = 10_000;
-const DRAWINGS = 5000;
+const DRAWINGS = [500, 5000, 10_000];
 
 /** The part of the benchmark that is about the status page. */
 export const PAGE = {
@@ -38,9 +38,7 @@ export const PAGE = {
       await devtools.send("HeapProfiler.collectGarbage");
       return (await devtools.send("Runtime.getHeapUsage")).usedSize / 1e6;
     };
-    const [early, late] = [await heapAfter(500), await heapAfter(DRAWINGS)];
-    console.log(
-      `       its heap is ${figure(early)} MB after 500 drawings, and ${figure(late)} MB after ${figure(DRAWINGS)}`,
-    );
+    for (const drawings of DRAWINGS)
+      console.log(`       its heap after ${figure(drawings)} drawings: ${figure(await heapAfter(drawings))} MB`);
   },
 };

@@ -35,7 +35,10 @@ async function backlog(roundTripMs) {
   return EVENTS / seconds;
 }
 
-/** Messages a second at QoS 1, to a subscriber that was away. Its defaults keep 20 in flight, and sync nothing. */
+/**
+ * Messages a second at QoS 1, over the slow link: from a publisher, as a till's sales go, and to a subscriber that was away.
+ * It has its defaults, and so syncs nothing.
+ */
 async function mosquitto(roundTripMs) {
   const port = freePort();
   const dir = tempDir({
@@ -48,10 +51,14 @@ async function mosquitto(roundTripMs) {
   const subscriber = [tool("mosquitto_sub", "mosquitto-clients"), "-c", "-i", "till"];
   await mustExec([...subscriber, ...at(port), "-E"]);
   const lines = Array.from({ length: MESSAGES }, (_, n) => `${saleOf(n)}\n`).join("");
-  await mustExec([tool("mosquitto_pub", "mosquitto-clients"), ...at(port), "-l"], { stdin: Buffer.from(lines) });
-  const started = performance.now();
-  await mustExec([...subscriber, ...at(link.port), "-C", MESSAGES]);
-  return MESSAGES / ((performance.now() - started) / 1000);
+  const rateOf = async (command, options) => {
+    const started = performance.now();
+    await mustExec(command, options);
+    return MESSAGES / ((performance.now() - started) / 1000);
+  };
+  const publisher = [tool("mosquitto_pub", "mosquitto-clients"), ...at(link.port), "-l"];
+  const published = await rateOf(publisher, { stdin: Buffer.from(lines) });
+  return { published, fetched: await rateOf([...subscriber, ...at(link.port), "-C", MESSAGES]) };
 }
 
 /** What the kernel has counted on the client's connection to this port, both ways and with the headers. */
@@ -91,7 +98,8 @@ export const SLOW_LINKS = {
     console.log(`\nA backlog of ${figure(EVENTS)} small deferred events to one target, in order`);
     const [slow, peer, near] = [await backlog(100), await mosquitto(100), await backlog(0)];
     goal("a second, at a round trip of 100 ms", slow, "at least", 1000);
-    goal(`against mosquitto's ${figure(peer)}`, slow / peer, "at least", 5);
+    goal(`against the ${figure(peer.published)} of a publisher to mosquitto`, slow / peer.published, "at least", 5);
+    goal(`against the ${figure(peer.fetched)} of its returning subscriber`, slow / peer.fetched, "at least", 5);
     goal("a second, on loopback", near, "at least", 3000);
   },
   metered: idle,
