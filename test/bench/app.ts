@@ -8,7 +8,7 @@ Bun.serve({
   hostname: "127.0.0.1",
   port: Number(port),
   fetch({ url }) {
-    if (url.endsWith("/small")) return Response.json(SMALL);
-    return new Response(url.endsWith("/medium") ? medium : Bun.file(`${dir}/big`));
+    if (url.includes("/small")) return Response.json(SMALL);
+    return new Response(url.includes("/medium") ? medium : Bun.file(`${dir}/big`));
   },
 });

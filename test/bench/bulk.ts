@@ -29,6 +29,7 @@ export const BULK = {
     const speeds = await compare("1 GiB from one app through --forward, MB/s", each(urls, big), Math.min(ROUNDS, 9));
     guard("a large body", speeds);
     goal("against ssh -R", speeds.ratio("restpipe", "ssh -R"), "at least", 1);
+    goal("against nginx", speeds.ratio("restpipe", "nginx"), "at least", 0.9);
   },
 
   async replies({ ours, pairs }) {

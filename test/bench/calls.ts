@@ -15,7 +15,7 @@ export const CALLS = {
     const urls = { ...builds("ours"), "client to server": up, ...pairs, "ssh -R": ssh, "Bun.serve alone": app };
     const rates = await compare("Small calls/s to a handler, 64 connections", each(urls, small));
     guard("small calls to a handler", rates);
-    goal("against HAProxy", rates.ratio("restpipe", "HAProxy"), "at least", 0.9);
+    goal("against HAProxy", rates.ratio("restpipe", "HAProxy"), "at least", 1);
   },
 
   async forward({ builds, site, pairs, ssh }) {

@@ -3,7 +3,21 @@ local threads = {}
 
 function setup(thread) table.insert(threads, thread) end
 
-function init(args) wanted, size, wrong = tonumber(args[1]), tonumber(args[2]), 0 end
+-- The URL and a header differ from call to call, so that no contestant gains by remembering the last.
+local requests, turn = {}, 0
+
+function init(args)
+  wanted, size, wrong = tonumber(args[1]), tonumber(args[2]), 0
+  for n = 1, 1000 do
+    wrk.headers["X-Request-Id"] = "request-" .. n
+    requests[n] = wrk.format(nil, wrk.path .. "?n=" .. n)
+  end
+end
+
+function request()
+  turn = turn % #requests + 1
+  return requests[turn]
+end
 
 function response(status, headers, body)
   if status ~= wanted or #body ~= size then wrong = wrong + 1 end

@@ -14,7 +14,7 @@ export const ISOLATION = {
     console.log("\nAn idle handler's process");
     goal("MB of its own", (await client.metric("handler_memory_bytes")) / 1e6, "at most", 25);
     for (const [title, measure, least] of [
-      ["Small calls/s to a handler, 64 connections", (url) => rate(`${url}/small`, SMALL_BYTES), 0.7],
+      ["Small calls/s to a handler, 64 connections", (url) => rate(`${url}/small`, SMALL_BYTES), 0.8],
       ["1 GiB from a handler, MB/s", (url) => download(`${url}/big`, BIG_BYTES), 0.6],
     ]) {
       const figures = await compare(title, each(urls, measure));
