@@ -16,6 +16,8 @@ interface Chunk extends Queued {
 /** What a queued frame costs beyond its bytes, so that a flood of tiny ones counts too. */
 const ENTRY_BYTES = 128;
 const BATCH_BYTES = 256 * 1024;
+/** So many frames do not wait for the loop's turn, so that the peer can work on them while this end makes the next. */
+const BATCH_FRAMES = 24;
 /** A chunk of this size is written from where it is. A second write costs less than the copy. */
 const UNCOPIED_BYTES = 32 * 1024;
 
@@ -94,7 +96,8 @@ export class Writer {
     this.queuedCount++;
     this.unsentAnswers += frame.type >> 7;
     this.unsentBytes += sizeOf(frame) + ENTRY_BYTES;
-    if (alone && this.quiet && !this.backlog) this.flush();
+    const isBatch = this.queuedCount - this.takenCount >= BATCH_FRAMES;
+    if ((isBatch || (alone && this.quiet)) && !this.backlog) this.flush();
     else this.schedule();
   }
 
