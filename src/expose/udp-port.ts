@@ -9,7 +9,7 @@ import { FRONT, VISITOR_WAIT_MS } from "../event/callers.ts";
 import { createEvent } from "../event/create.ts";
 import { CODE } from "../event/failure.ts";
 import { Lifetime } from "../event/lifetime.ts";
-import { widenReceiveBuffer } from "../runtime/libc.ts";
+import { ignoreIcmpErrors, widenReceiveBuffer } from "../runtime/libc.ts";
 import { log } from "../telemetry/log.ts";
 import { datagrams, Flow, RECEIVE_BUFFER_BYTES } from "../transport/flow.ts";
 import { FlowTable, type TabledFlow } from "./flow-table.ts";
@@ -47,6 +47,7 @@ export class UdpPort implements ExposedListener {
       socket: { data: (_, bytes, port, address) => self.receive(bytes, address, port), error: ignore },
     });
     widenReceiveBuffer(self.socket, RECEIVE_BUFFER_BYTES);
+    ignoreIcmpErrors(self.socket);
     self.sweeper = setInterval(() => self.expire(self.exposure.timeout ?? LIMITS.flowIdleSeconds), SWEEP_MS).unref();
     return self;
   }

@@ -6,6 +6,11 @@ const SOL_SOCKET = 1;
 const SO_SNDBUF = 7;
 const SO_RCVBUF = 8;
 const SO_LINGER = 13;
+/** `IP_RECVERR` and `IPV6_RECVERR`, each after its level. */
+const RECEIVE_ERRORS = [
+  [0, 11],
+  [41, 25],
+] as const;
 const F_GETFL = 3;
 const F_SETFL = 4;
 const F_SETOWN = 8;
@@ -48,6 +53,14 @@ export function widenReceiveBuffer(socket: object, bytes: number): void {
   if (process.platform !== "linux") return;
   libc ??= open();
   libc.setsockopt(Reflect.get(socket, "fd"), SOL_SOCKET, SO_RCVBUF, Int32Array.of(bytes), 4);
+}
+
+/** The runtime asks for ICMP errors. On a socket that many peers share, each would fail the next send, to whomever that goes. */
+export function ignoreIcmpErrors(socket: object): void {
+  if (process.platform !== "linux") return;
+  libc ??= open();
+  for (const [level, option] of RECEIVE_ERRORS)
+    libc.setsockopt(Reflect.get(socket, "fd"), level, option, Int32Array.of(0), 4);
 }
 
 /** With the flag for a directory, it opens a file that has no name, and so is gone if the process dies. Only on Linux. */

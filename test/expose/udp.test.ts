@@ -4,7 +4,7 @@ import { startNats, startServers } from "../harness/cluster.ts";
 import { randomBytes } from "../harness/http.ts";
 import { startLink } from "../harness/link.ts";
 import { HANDLER, startClient, startServer } from "../harness/nodes.ts";
-import { eventually, freePort, mustExec, mustRestpipe, restpipe, spawn, tool } from "../harness/process.ts";
+import { defer, eventually, freePort, mustExec, mustRestpipe, restpipe, spawn, tool } from "../harness/process.ts";
 import { startProgram } from "../harness/programs.ts";
 import { buildRelease, RELEASES } from "../harness/released.ts";
 import { shared } from "../harness/shared.ts";
@@ -216,3 +216,31 @@ test("the wrong kind of service, an older peer and a service that is down are ea
     stdout: expect.stringMatching(/udp=udp:.*nothing listens/),
   });
 });
+
+test.each(["127.0.0.1", "[::ffff:127.0.0.1]"])(
+  "on %s, a visitor that has closed its socket costs the others no datagram",
+  async (host) => {
+    const [port, asked] = [freePort(), []];
+    const service = await Bun.udpSocket({
+      hostname: "127.0.0.1",
+      socket: { data: (_, bytes, from) => asked.push([bytes, from]) },
+    });
+    defer(() => service.close());
+    await startClient(
+      await startServer(["--expose", `udp://${host}:${port}=/client/web1/echo`]),
+      "web1",
+      offering("echo", service.port),
+    );
+    const steady = await udpSocket();
+    for (let n = 0; n < 50; n++) {
+      const passing = await udpSocket();
+      passing.send(port, "passing");
+      await eventually(() => asked.length === 1);
+      passing.close();
+      steady.send(port, `steady ${n}`);
+      await eventually(() => asked.length === 2);
+      for (const [bytes, from] of asked.splice(0)) service.send(bytes, from, "127.0.0.1");
+      expect(String(await eventually(() => steady.got.shift()))).toBe(`steady ${n}`);
+    }
+  },
+);
