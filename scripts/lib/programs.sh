@@ -2,6 +2,7 @@
 
 # A command, or PACKAGE:COMMAND where the two differ, or PACKAGE:/PATTERN for what is not a command.
 programs=(
+  acl:setfacl attr:setfattr qemu-user-static:qemu-aarch64-static 'libc6-arm64-cross:/usr/aarch64-linux-gnu/lib/libc.so.6'
   apt-utils:apt-ftparchive aria2:aria2c caddy chromium curl gcc git 'libfaketime:/usr/lib/*/faketime/libfaketimeMT.so.1'
   buildah containerd haproxy lintian microsocks iproute2:ip python3:/usr/bin/python3 lighttpd nats-server nginx-light:nginx npm openssl perl prometheus prometheus-node-exporter rclone
   docker-registry ffmpeg openssh-client:scp openssh-server:sshd python3-django:django-admin redis-server

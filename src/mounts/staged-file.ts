@@ -5,6 +5,7 @@ import { randomHex } from "../base/random.ts";
 import { streamOf } from "../event/body.ts";
 import type { PipeEvent } from "../event/types.ts";
 import { NAMELESS, nameFile } from "../runtime/libc.ts";
+import { passOnAccess } from "./file-access.ts";
 import { bytesOf } from "./file-paths.ts";
 
 /** An upload that is on the disk, and that nobody can see yet. */
@@ -32,18 +33,10 @@ export class StagedFile {
     await this.file.sync();
   }
 
-  /**
-   * Puts the file at `path`. If it replaces `old`, it takes that file's mode and, as far as this user can set them, its
-   * owner and group.
-   */
+  /** Puts the file at `path`. If it replaces `old`, it allows nobody more than that did. */
   async place(path: string, old: BigIntStats | undefined, newMode: number): Promise<BigIntStats> {
     const { file } = this;
-    if (old)
-      await file
-        .chown(Number(old.uid), Number(old.gid))
-        .catch(() => file.chown(-1, Number(old.gid)))
-        .catch(ignore);
-    await file.chmod(old ? Number(old.mode) & 0o777 : newMode);
+    await (old ? passOnAccess(file, bytesOf(path), old) : file.chmod(newMode));
     await file.sync();
     if (!this.named && !nameFile(file.fd, this.path)) throw new Error("it could not be given a name");
     this.named = true;

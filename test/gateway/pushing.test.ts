@@ -15,7 +15,7 @@ import { dirname, join } from "node:path";
 import { smallDisk } from "../harness/disk.ts";
 import { ndjson, randomBytes, sha256 } from "../harness/http.ts";
 import { startClient, startServer } from "../harness/nodes.ts";
-import { eventually, freePort, mustRestpipe, restpipe, tempDir } from "../harness/process.ts";
+import { eventually, freePort, mustExec, mustRestpipe, restpipe, tempDir, tool } from "../harness/process.ts";
 import { dialRaw, exchange } from "../harness/raw-http.ts";
 import { shared } from "../harness/shared.ts";
 import { configFile } from "../harness/sites.ts";
@@ -306,4 +306,18 @@ test("with list = false every caller gets index.html or 404, and /.well-known/ i
   ];
   expect(await Promise.all(seen)).toEqual(["home", "home", "docs", 404, 404, "hello", 404, 404]);
   expect((await world.server.call("/client/web2/conf/.well-known/a", put("a"))).status).toBe(403);
+});
+
+test("a replaced file keeps its ACL and its attributes, and takes none from its directory", async () => {
+  const dir = join(world.dirs.web1, "guarded");
+  const shell = (script) => mustExec(["bash", "-ec", script], { cwd: dir });
+  mkdirSync(dir);
+  for (const name of ["setfacl", "setfattr"]) tool(name, name === "setfacl" ? "acl" : "attr");
+  await shell(`touch listed plain; chmod 600 listed; chmod 660 plain; setfacl -m u:4242:rw listed; setfacl -d -m u:4343:rw .
+    setfattr -n user.origin -v ops listed plain; setfattr -n user.empty plain`);
+  const access = () => shell("getfacl -n listed plain; getfattr -d listed plain");
+  const before = await access();
+  for (const name of ["listed", "plain"])
+    expect((await world.server.call(`/client/web1/conf/guarded/${name}`, put("new"))).status).toBe(204);
+  expect([await access(), before]).toEqual([before, expect.stringContaining("user:4242:rw-\ngroup::---")]);
 });
