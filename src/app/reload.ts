@@ -18,7 +18,7 @@ export interface Reloaded {
 }
 
 const NO_HANDLER = "The node has no handler now, since the new one failed and the old one could not be opened again";
-const EXPOSING = ["expose", "acmeEmail", "acmeDirectory", "acmeCa"] as const;
+const EXPOSING = ["expose", "acmeEmail", "acmeDirectory", "acmeCa", "acmeEab"] as const;
 const CODE = ["handler", "stateEvents", "resolver"] as const;
 const MOUNTS = ["files", "forward"] as const;
 const LOGGING = ["logLevel", "logFormat", "accessLog"] as const;

@@ -148,6 +148,11 @@ export function tableFor(role: Role) {
       default: "https://acme-v02.api.letsencrypt.org/directory",
     },
     acmeCa: { kind: kinds.path("FILE"), help: "CA of that directory's own certificate", defaultText: "the public CAs" },
+    acmeEab: {
+      kind: kinds.text("KID:KEY", /^\S+:[\w+/=-]+$/, "the key's id, a colon, and the HMAC key in base64"),
+      help: "The external account binding, for a CA that asks for one",
+      secret: true,
+    },
     watch: {
       kind: kinds.flag,
       help: "Reload when the handler or the config file is saved",

@@ -5,7 +5,7 @@ import { freePort, tempDir, tool } from "./process.ts";
 import { isolated, startProgram } from "./programs.ts";
 
 /** Let's Encrypt's test CA, for which every name is 127.0.0.1, and port 80 is `httpPort`. */
-export async function startPebble(httpPort, lifeSeconds = 90 * 86_400) {
+export async function startPebble(httpPort, lifeSeconds = 90 * 86_400, more = {}) {
   const [port, management, dns, dnsManagement] = [freePort(), freePort(), freePort(), freePort()];
   const ca = await outsideCa();
   const { crt, key } = await ca.issue("pebble", { san: "IP:127.0.0.1" });
@@ -29,6 +29,7 @@ export async function startPebble(httpPort, lifeSeconds = 90 * 86_400) {
     httpPort,
     tlsPort: freePort(),
     certificateValidityPeriod: lifeSeconds,
+    ...more,
   };
   const path = join(tempDir({ "pebble.json": JSON.stringify({ pebble }) }), "pebble.json");
   const env = { PEBBLE_VA_NOSLEEP: "1", PEBBLE_AUTHZREUSE: "0" };
@@ -39,6 +40,7 @@ export async function startPebble(httpPort, lifeSeconds = 90 * 86_400) {
   );
   return {
     process,
+    tls: { cert: readFileSync(crt), key: readFileSync(key) },
     settings: { acmeDirectory: `https://127.0.0.1:${port}/dir`, acmeCa: ca.crt, acmeEmail: "ops@example.com" },
     root: await (await fetch(`https://127.0.0.1:${management}/roots/0`, { tls: { ca: readFileSync(ca.crt) } })).text(),
     orders: () => process.stdout.match(/Added order/g)?.length ?? 0,

@@ -3,6 +3,7 @@ import { LRUCache } from "lru-cache";
 import { type BackoffPolicy, backoffMs } from "../../base/backoff.ts";
 import { ignore, messageOf } from "../../base/errors.ts";
 import { someOf } from "../../base/lists.ts";
+import { shortened } from "../../base/shorten.ts";
 import { DAY_MS, isoTime } from "../../base/time.ts";
 import { DNS_NAME, type Exposure, NAME_MARK } from "../../config/exposure.ts";
 import { moreReadings } from "../../telemetry/connections.ts";
@@ -11,7 +12,8 @@ import { log } from "../../telemetry/log.ts";
 import type { Readings } from "../../telemetry/metrics.ts";
 import { targetAt } from "../hosts.ts";
 import type { FleetKnowledge, SiteCertificates } from "../listener.ts";
-import type { AcmeSettings } from "./order.ts";
+import type { AcmeSettings } from "./authority.ts";
+import type { RenewalAdvice } from "./renewal-info.ts";
 import { AcmeStore, datesOf, type HostRecord } from "./store.ts";
 
 const FAULT = "acme";
@@ -20,7 +22,12 @@ const LOOK_MS = 1000;
 const RETRY: BackoffPolicy = { firstMs: 5 * 60_000, longestMs: DAY_MS };
 const MOST_CONTEXTS = 1000;
 
-type HeldCertificate = HostRecord & ReturnType<typeof datesOf>;
+/** A CA's `Retry-After` is believed up to this. */
+const LONGEST_BAN_MS = 7 * DAY_MS;
+/** How soon the CA is asked about a new certificate, or again after it has not answered. */
+const ADVICE_MS = 3_600_000;
+
+type HeldCertificate = HostRecord & ReturnType<typeof datesOf> & { readonly advice?: RenewalAdvice };
 
 /** `acme`: gets, keeps and renews the certificates of a node's sites, one order at a time. */
 export class Certificates implements SiteCertificates {
@@ -71,9 +78,11 @@ export class Certificates implements SiteCertificates {
   }
 
   private get given(): string {
-    const { acmeEmail, acmeCa } = this.source?.settings ?? {};
+    const { acmeEmail, acmeCa, acmeEab } = this.source?.settings ?? {};
     const places = this.sites.map(({ host, redirect }) => [host, redirect]);
-    return Bun.hash(JSON.stringify([acmeEmail, acmeCa, places])).toString(36);
+    return Bun.hash(JSON.stringify([acmeEmail, acmeCa, places, ...(acmeEab ? [acmeEab.split(":")[0]] : [])])).toString(
+      36,
+    );
   }
 
   /**
@@ -93,8 +102,10 @@ export class Certificates implements SiteCertificates {
   }
 
   private renew(): void {
-    for (const [host, { renewAt, expires, failure }] of this.held) {
-      if (renewAt > Date.now() && !failure) continue;
+    for (const [host, { renewAt, expires, failure, advice }] of this.held) {
+      const isDue = Math.min(renewAt, advice?.renewAt ?? renewAt) <= Date.now() || failure;
+      if (!isDue && (advice?.askAt ?? 0) <= Date.now()) this.askForAdvice(host);
+      if (!isDue) continue;
       if (this.wants(host)) void this.order(host);
       else if (expires < Date.now()) {
         this.held.delete(host);
@@ -102,6 +113,26 @@ export class Certificates implements SiteCertificates {
         this.report();
       }
     }
+  }
+
+  /** The CA may want a renewal sooner than is usual, as when it is about to revoke. It waits its turn with the orders. */
+  private askForAdvice(host: string): void {
+    const asked = this.heed(host, { askAt: Date.now() + ADVICE_MS });
+    this.queue = this.queue.then(async () => {
+      if (!this.source || !asked?.pair || !this.wants(host)) return;
+      try {
+        const advice = await (await import("./renewal-info.ts")).adviceOn(asked.pair.cert, this.source.settings);
+        if (this.held.get(host)?.pair === asked.pair) this.heed(host, advice);
+      } catch (error) {
+        log.debug(`The CA did not say when to renew the certificate for ${host}: ${messageOf(error)}`);
+      }
+    });
+  }
+
+  private heed(host: string, advice: RenewalAdvice): HeldCertificate | undefined {
+    const held = this.held.get(host);
+    if (held) this.held.set(host, { ...held, advice: { ...held.advice, ...advice } });
+    return held;
   }
 
   private order(host: string): Promise<unknown> | undefined {
@@ -119,9 +150,10 @@ export class Certificates implements SiteCertificates {
     const count = (old?.failure?.count ?? 0) + 1;
     const earliest = Date.now() + LOOK_MS;
     const retryAt = Date.now() + backoffMs(RETRY, count - 1);
+    const wish = { host, replaces: old?.advice?.id, challenges: this.challenges, notBefore: 0 };
     let record: HostRecord;
     try {
-      record = { pair: await (await import("./order.ts")).order(host, settings, store, this.challenges) };
+      record = { pair: await (await import("./order.ts")).order(wish, settings, store) };
       createSecureContext(record.pair);
       // With a clock that is far ahead, a new certificate is due at once. That counts as a failure, or it would be
       // ordered again and again.
@@ -132,8 +164,10 @@ export class Certificates implements SiteCertificates {
         };
       log.info(`Got a certificate for ${host}`, { expires: isoTime(datesOf(record).expires) ?? undefined });
       this.hold(host, record);
+      this.heed(host, { askAt: Date.now() + ADVICE_MS });
     } catch (error) {
-      const failure = { count, retryAt, given: this.given, cause: messageOf(error).slice(0, 400) };
+      const allowedAt = Math.max(retryAt, Math.min(wish.notBefore, Date.now() + LONGEST_BAN_MS));
+      const failure = { count, retryAt: allowedAt, given: this.given, cause: shortened(messageOf(error), 400) };
       record = { pair: old?.renewAt ? old.pair : undefined, failure };
       this.held.set(host, { expires: 0, renewAt: 0, ...old, failure });
     }
