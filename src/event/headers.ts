@@ -86,6 +86,17 @@ export function headerOf(block: string, name: string): string | undefined {
   return block.slice(start + name.length + 1, end < 0 ? undefined : end);
 }
 
+/** All the lines of one name, as the one list that they are (RFC 9110 section 5.3). */
+export function listOf(block: string, name: string): string | undefined {
+  const lines = block.split("\n").filter((line) => line.startsWith(`${name}:`));
+  return lines.length ? lines.map((line) => line.slice(name.length + 1)).join(", ") : undefined;
+}
+
+/** A name as a service may read it. PHP, for one, makes the same variable of `Remote-User` and `Remote.User`. */
+export function plainName(name: string): string {
+  return name.toLowerCase().replace(/[^a-z\d]/g, "-");
+}
+
 export function withoutHeader(block: string, name: string): string {
   return block.replace(new RegExp(`^${name}:.*\n`, "gm"), "");
 }

@@ -43,3 +43,13 @@ const spellingOf = keepingLast((line): Spelling => {
 export function spellingIn(block: string): Spelling {
   return spellingOf(/^:as (.*)$/m.exec(block)?.[1] ?? "");
 }
+
+/** `Upgrade` belongs to one hop, but a 426 must have it (RFC 9110 section 15.5.22). So it has a line of the same kind. */
+export function requiredUpgradeLine(protocols: string): string {
+  return isHeaderValue(protocols) ? `:upgrade ${protocols}\n` : "";
+}
+
+export function requiredUpgradeIn(block: string): string | undefined {
+  const protocols = /^:upgrade (.+)$/m.exec(block)?.[1];
+  return protocols && isHeaderValue(protocols) ? protocols : undefined;
+}

@@ -1,30 +1,27 @@
 import type { Exposure } from "../config/exposure.ts";
 import { discard, EMPTY } from "../event/body.ts";
 import { exceptionOf, isFailure } from "../event/failure.ts";
-import { fromBlock } from "../event/headers.ts";
+import { fromBlock, plainName } from "../event/headers.ts";
 import type { PipeEvent, Reply } from "../event/types.ts";
 import { limited } from "../telemetry/log.ts";
 import { errorPage } from "./error-page.ts";
 import type { ServiceRoute } from "./listener.ts";
 
+const MISLEADING = /^x-(original-|auth-request-redirect)/;
 const logFailure = limited("warn", "failures of login services");
-
-/** Normalises a header's name for comparing, since some services treat "_" as "-". */
-function normal(name: string): string {
-  return name.toLowerCase().replaceAll("_", "-");
-}
 
 /** `auth`: a login service is asked about each request, as by Caddy's `forward_auth` and Traefik's. */
 export class Login {
   private readonly url: URL;
-  private readonly copied: ReadonlySet<string>;
+  /** The plain names of `authHeaders`. */
+  readonly copied: ReadonlySet<string>;
 
   constructor(
     private readonly exposure: Exposure,
     private readonly service: ServiceRoute,
   ) {
     this.url = new URL(exposure.auth ?? "");
-    this.copied = new Set(exposure.authHeaders?.map(normal));
+    this.copied = new Set(exposure.authHeaders?.map(plainName));
   }
 
   /**
@@ -33,9 +30,6 @@ export class Login {
    */
   async check(event: PipeEvent): Promise<Reply | undefined> {
     const path = event.path.slice(this.exposure.noun.length);
-    event.headers = event.headers.replace(/^([^:\n]+):.*\n/gm, (line, name) =>
-      this.copied.has(normal(name)) ? "" : line,
-    );
     if (this.exposure.authPaths?.some((own) => `${path}/`.startsWith(own.replace(/\/?$/, "/"))))
       return this.unlessFailed(await this.service({ ...event, path }), event);
     const asked = `x-forwarded-method:${event.verb.toUpperCase()}\nx-forwarded-uri:${path}${event.query && `?${event.query}`}\n`;
@@ -45,7 +39,9 @@ export class Login {
       path: this.url.pathname,
       query: this.url.search.slice(1),
       // These headers are removed because some services believe them in preference to the ones in `asked`.
-      headers: event.headers.replace(/^x[-_](original[-_]|auth[-_]request[-_]redirect).*\n/gm, "") + asked,
+      headers:
+        event.headers.replace(/^([^:\n]+):.*\n/gm, (line, name) => (MISLEADING.test(plainName(name)) ? "" : line)) +
+        asked,
     });
     if (isFailure(answer) || answer.status >= 300) {
       discard(event.body);
@@ -53,7 +49,7 @@ export class Login {
     }
     discard(answer.body);
     for (const [name, value] of fromBlock(answer.headers))
-      if (this.copied.has(normal(name))) event.headers += `${name}:${value}\n`;
+      if (this.copied.has(plainName(name))) event.headers += `${name}:${value}\n`;
     return undefined;
   }
 

@@ -8,11 +8,12 @@ import { discard, isBytes, sizeForHead } from "../event/body.ts";
 import { byName, fromBlock, toBlock } from "../event/headers.ts";
 import { hasNoBody } from "../event/http.ts";
 import { asksToClose, LingeringUpload, sendLingering } from "../event/lingering.ts";
-import { spellingIn } from "../event/spelling.ts";
+import { requiredUpgradeIn, spellingIn } from "../event/spelling.ts";
 import { type BodyReader, pullStream } from "../event/streams.ts";
-import type { PipeEvent, Reply } from "../event/types.ts";
+import type { Reply } from "../event/types.ts";
 import { collect } from "../event/whole-body.ts";
 import { errorPage } from "./error-page.ts";
+import { type SiteRequest, withoutForged } from "./site-request.ts";
 
 /**
  * Ends a connection with a reset. Over HTTP/1.0, or with no length, a plain close would make a body that was cut short
@@ -31,7 +32,10 @@ export function resetSocket(socket: Socket): void {
  * Returns a request's body as a stream. If its reader gives up, the rest is still read to its end, since destroying the
  * request would destroy the response too.
  */
-function uploadOf(request: IncomingMessage, trailers: { block: string }): ReadableStream<Uint8Array> {
+function uploadOf(
+  request: IncomingMessage,
+  ended: (trailers: Record<string, string[]>) => void,
+): ReadableStream<Uint8Array> {
   const wakeup = new Wakeup();
   const changed = (): void => wakeup.wake();
   request.on("readable", changed).on("end", changed).on("close", changed).on("error", ignore);
@@ -44,7 +48,7 @@ function uploadOf(request: IncomingMessage, trailers: { block: string }): Readab
         if (request.destroyed) throw new Error("the visitor left");
         await wakeup.wait();
       }
-      trailers.block = toBlock(byName(request.rawTrailers));
+      ended(byName(request.rawTrailers));
       return undefined;
     },
     close: () => request.off("readable", changed).resume(),
@@ -59,11 +63,14 @@ function closesAfterReply({ httpVersion, headers }: IncomingMessage): boolean {
  * Gives the event the request's body. A body that fits one frame is read here, and a larger one streams. Returns an
  * error page if a small body did not all come.
  */
-async function attachUpload(event: PipeEvent, request: IncomingMessage): Promise<Reply | undefined> {
+async function attachUpload({ event, site }: SiteRequest, request: IncomingMessage): Promise<Reply | undefined> {
   const { headers } = request;
   event.length = headers["transfer-encoding"] ? undefined : Number.parseInt(headers["content-length"] ?? "0", 10);
-  event.trailers ??= { block: "" };
-  event.body = uploadOf(request, event.trailers);
+  const trailers = { block: "" };
+  event.trailers = trailers;
+  event.body = uploadOf(request, (fields) => {
+    trailers.block = toBlock(withoutForged(fields, site));
+  });
   if (event.length === undefined || event.length > LIMITS.inlineBodyBytes) return undefined;
   try {
     event.body = await collect(event, LIMITS.inlineBodyBytes, event.lifetime);
@@ -75,17 +82,17 @@ async function attachUpload(event: PipeEvent, request: IncomingMessage): Promise
 
 /** Makes the visitor's upload the event's body, and returns the reply from `send`. */
 export async function withUpload(
-  event: PipeEvent,
+  visit: SiteRequest,
   request: IncomingMessage,
   send: () => Promise<Reply>,
 ): Promise<Reply> {
-  return (await attachUpload(event, request)) ?? sendLingering(event, closesAfterReply(request), send);
+  return (await attachUpload(visit, request)) ?? sendLingering(visit.event, closesAfterReply(request), send);
 }
 
 /** Returns the site's own refusal, held back until a visitor who is still uploading can hear it. */
 export function afterUpload(page: Reply, request: IncomingMessage): Reply | Promise<Reply> {
   if (!hasUpload(request) || !closesAfterReply(request)) return page;
-  return new LingeringUpload(uploadOf(request, { block: "" })).before(page);
+  return new LingeringUpload(uploadOf(request, ignore)).before(page);
 }
 
 export function hasUpload({ headers }: IncomingMessage): boolean {
@@ -106,6 +113,8 @@ export function headFor(
   const { status, body, contentType } = reply;
   const { carried, names, reason = STATUS_CODES[status] ?? "" } = readBlock(reply.headers);
   const fields = carried.concat(more);
+  const required = status === 426 && requiredUpgradeIn(reply.headers);
+  if (required) fields.push(["upgrade", required], ["connection", "Upgrade"]);
   if (contentType) fields.push(["content-type", contentType]);
   const length = verb === "head" ? sizeForHead(reply) : isBytes(body) && status !== 304 ? body.length : reply.length;
   // RFC 9110 section 15.3.6: a 205 has no content, whatever the service sent.
@@ -147,7 +156,9 @@ async function stream(reply: Reply, reader: BodyReader, response: ServerResponse
 export function respond(reply: Reply, request: IncomingMessage, response: ServerResponse): void {
   const verb = request.method?.toLowerCase() ?? "";
   const { status, body } = reply;
-  const { reason, fields } = headFor(reply, verb);
+  // The runtime keeps a connection open if it is given a `Connection` that does not say otherwise.
+  const closes = status === 426 && closesAfterReply(request);
+  const { reason, fields } = headFor(reply, verb, closes ? [["connection", "close"]] : []);
   response.writeHead(status, reason, fields);
   if (hasNoBody(verb, status) || isBytes(body)) {
     discard(body);

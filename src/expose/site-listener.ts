@@ -140,7 +140,7 @@ export class SiteListener implements ExposedListener {
     const { lifetime } = event;
     response.on("close", () => lifetime.end(response.writableFinished ? "done" : "cancelled"));
     const send = (): Promise<Reply> => sendSiteRequest(visit, this.node.route);
-    const reply = await (hasUpload(request) ? withUpload(event, request, send) : send());
+    const reply = await (hasUpload(request) ? withUpload(visit, request, send) : send());
     lifetime.replied();
     respond(reply, request, response);
     // A response that waits behind another on its connection gets no `close` event if the connection closes.

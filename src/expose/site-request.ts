@@ -6,7 +6,7 @@ import { discard } from "../event/body.ts";
 import { VISITOR, VISITOR_WAIT_MS } from "../event/callers.ts";
 import { CODE, exceptionOf, isFailure, Refused } from "../event/failure.ts";
 import { eventOf } from "../event/from-http.ts";
-import { byName } from "../event/headers.ts";
+import { byName, plainName } from "../event/headers.ts";
 import type { PipeEvent, Reply, Route } from "../event/types.ts";
 import { type Fields, log } from "../telemetry/log.ts";
 import { errorPage } from "./error-page.ts";
@@ -16,8 +16,17 @@ import { type Arrival, trueVisitor, type Visitor } from "./true-visitor.ts";
 import { noteStranger } from "./visitors.ts";
 
 const HOST = /^(?:[\w.-]+|\[[\da-f:.]+\])(?::\d*)?$/i;
-/** Matches the headers that only a proxy may set, in any spelling that a service might accept for them. */
-const FORGEABLE = /^(forwarded$|x[-_](forwarded[-_]|real[-_]ip$|event[-_]))/;
+/** The plain names of the headers that only a proxy may set. */
+const FORGEABLE = /^(host$|forwarded$|x-(forwarded-|real-ip$|event-))/;
+
+/** Removes the headers or trailers that a visitor may not set, in any spelling that a service might accept for them. */
+export function withoutForged(fields: Record<string, string[]>, { login }: Site): Record<string, string[]> {
+  for (const field in fields) {
+    const name = plainName(field);
+    if (FORGEABLE.test(name) || login?.copied.has(name)) delete fields[field];
+  }
+  return fields;
+}
 
 export interface SiteRequest {
   readonly site: Site;
@@ -104,7 +113,7 @@ export function readSiteRequest(
   const refusal = refusalOf(site, visitor, fields.authorization?.[0]);
   if (refusal) return refuse(refusal);
 
-  for (const field in fields) if (field === "host" || FORGEABLE.test(field)) delete fields[field];
+  withoutForged(fields, site);
   // These are added after the visitor's own headers have been filtered, so that its `Connection` header cannot remove
   // them.
   const said = `${host && `host:${host}\nx-forwarded-host:${host}\n`}x-forwarded-for:${address}\nx-forwarded-proto:${secure ? "https" : "http"}\n`;

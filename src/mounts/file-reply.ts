@@ -3,7 +3,7 @@ import type { FileHandle } from "node:fs/promises";
 import { ignore } from "../base/errors.ts";
 import { LIMITS } from "../base/limits.ts";
 import { emptyReply } from "../event/failure.ts";
-import { headerOf } from "../event/headers.ts";
+import { listOf } from "../event/headers.ts";
 import { pullStream } from "../event/streams.ts";
 import type { PipeEvent, Reply } from "../event/types.ts";
 import { toText } from "./file-paths.ts";
@@ -45,7 +45,7 @@ function plan(event: PipeEvent, path: string, stats: BigIntStats): [Reply, Range
   const size = Number(stats.size);
   const validators = validatorsOf(stats);
   const headers = `etag:${validators.etag}\nlast-modified:${new Date(validators.modified).toUTCString()}\naccept-ranges:bytes\n`;
-  const header = (name: string): string | undefined => headerOf(event.headers, name);
+  const header = (name: string): string | undefined => listOf(event.headers, name);
   const status = checkConditions(header, validators);
   if (status) return [emptyReply(status, headers), undefined];
   const range =

@@ -6,7 +6,7 @@ import { Gate } from "../base/gate.ts";
 import { LIMITS } from "../base/limits.ts";
 import { discard } from "../event/body.ts";
 import { CODE, emptyReply, ended, failure, Refused } from "../event/failure.ts";
-import { headerOf } from "../event/headers.ts";
+import { listOf } from "../event/headers.ts";
 import type { MountEvent } from "../event/mount.ts";
 import type { Reply } from "../event/types.ts";
 import { AS_BYTES, bytesOf, isVisible, namesIn, type Root, resolveLinks } from "./file-paths.ts";
@@ -92,7 +92,7 @@ async function locate(path: string): Promise<{ real: string; existing: string }>
 }
 
 function checkConditions({ headers }: MountEvent, stats: BigIntStats | undefined): void {
-  if (!mayChange((name) => headerOf(headers, name), stats && validatorsOf(stats)))
+  if (!mayChange((name) => listOf(headers, name), stats && validatorsOf(stats)))
     throw new Unchanged(
       412,
       "PreconditionFailed",
@@ -119,9 +119,9 @@ async function commit({ lifetime }: MountEvent, change: () => Promise<Reply>): P
 }
 
 async function put(event: MountEvent, real: string, existing: string): Promise<Reply> {
-  if (headerOf(event.headers, "content-range") !== undefined)
+  if (listOf(event.headers, "content-range") !== undefined)
     throw new Unchanged(400, "BadRequest", "A PUT replaces the whole file, so it takes no Content-Range.");
-  if (!/^(identity)?$/i.test(headerOf(event.headers, "content-encoding") ?? ""))
+  if (!/^(identity)?$/i.test(listOf(event.headers, "content-encoding") ?? ""))
     throw new Unchanged(415, "BadRequest", "A file is written as it is sent, so a PUT takes no Content-Encoding.");
   await replaced(event, real);
   await using held = new AsyncDisposableStack();

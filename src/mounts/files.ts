@@ -8,7 +8,7 @@ import type { ServedDirectory } from "../config/directory.ts";
 import type { Settings } from "../config/table.ts";
 import { discard, isBytes } from "../event/body.ts";
 import { CODE, emptyReply, failure, Refused, refusal } from "../event/failure.ts";
-import { headerOf } from "../event/headers.ts";
+import { listOf } from "../event/headers.ts";
 import type { Mount, MountEvent } from "../event/mount.ts";
 import type { Reply } from "../event/types.ts";
 import { AS_BYTES, bytesOf, fromText, isVisible, namesIn, type Root, resolveLinks } from "./file-paths.ts";
@@ -56,7 +56,7 @@ async function find(event: MountEvent, root: Root, path: string): Promise<Reply 
 }
 
 async function directory(event: MountEvent, root: Root, dir: string, list: boolean): Promise<Reply> {
-  if (list && !prefersHtml(headerOf(event.headers, "accept"))) return listing(event, root, dir, false);
+  if (list && !prefersHtml(listOf(event.headers, "accept"))) return listing(event, root, dir, false);
   const findIndex = (asked: MountEvent): ReturnType<typeof find> => find(asked, root, join(dir, "index.html"));
   if (!list && typeof (await findIndex({ ...event, verb: "head" })) !== "object") return notFound();
   // A directory's URL must end in a slash for relative links to work. The redirect is relative too, so that it works

@@ -1,6 +1,7 @@
 import { EMPTY } from "../event/body.ts";
 import { CODE, emptyReply } from "../event/failure.ts";
 import { byName, toBlock } from "../event/headers.ts";
+import { requiredUpgradeLine } from "../event/spelling.ts";
 import type { Reply } from "../event/types.ts";
 import type { ResponseHead } from "../runtime/response-reader.ts";
 
@@ -31,8 +32,9 @@ export function readHead({ status, fields, http10 }: ResponseHead, upgrading: bo
   const declared = named["content-length"]?.[0];
   const length = declared === undefined ? undefined : Number(declared);
   if (length !== undefined && !Number.isSafeInteger(length)) return "its Content-Length is too large";
+  const required = status === 426 && named.upgrade ? requiredUpgradeLine(named.upgrade.join(", ")) : "";
   return {
-    reply: { status, code: CODE.ok, contentType, headers: toBlock(named), body: EMPTY, length },
+    reply: { status, code: CODE.ok, contentType, headers: toBlock(named) + required, body: EMPTY, length },
     unframed: length === undefined && coding !== "chunked",
     counted: coding === undefined ? length : undefined,
   };

@@ -65,7 +65,7 @@ test("the login service is asked first, its word is copied, and all else fails c
   });
   expect(JSON.stringify(questions[0])).not.toContain("/public");
 
-  const forged = { "X-User": "root", X_User: "root" };
+  const forged = { "X-User": "root", X_User: "root", "X.User": "root", "x~user": "root", "X.Forwarded.User": "root" };
   for (const more of [{}, UPGRADE]) {
     const { fields } = (await visit("/", { Cookie: "ann", ...forged, Connection: "X-User", ...more })).asked;
     expect([fields["x-user"], fields.x_user, fields["x-other"]]).toEqual(["ann", undefined, undefined]);
@@ -155,4 +155,31 @@ test("Chromium logs in through oauth2-proxy and an OIDC provider, set up as the 
   expect(await page.evaluate(socket)).toBe("refused");
   expect(await (await logIn("eve@elsewhere.test")).innerText("body")).toContain("Forbidden");
   await app.stop(true);
+});
+
+test("a visitor cannot say who it is in its trailers", async () => {
+  const answer = (text) => `HTTP/1.1 200 OK\r\nContent-Length: ${text.length}\r\n\r\n${text}`;
+  const service = await listen(
+    net.createServer(
+      rawService(async (head, reader, socket) =>
+        socket.write(answer(JSON.stringify((await reader.body(head)).trailers))),
+      ),
+    ),
+  );
+  const site = {
+    listen: freePort(),
+    to: "/server/app",
+    auth: `http://127.0.0.1:${service}/`,
+    authHeaders: ["Remote-User"],
+  };
+  await startClient(
+    await startServer(["--forward", `app=http://127.0.0.1:${service}`]),
+    "web1",
+    configFile({ expose: [site] }).flags,
+  );
+  const trailers = "Remote-User: root\r\nRemote.User: root\r\nX-Forwarded-For: 10.0.0.1\r\nDigest: abc\r\n";
+  const { bytes } = await exchange(site.listen, [
+    `POST / HTTP/1.1\r\nHost: localhost\r\nTransfer-Encoding: chunked\r\n\r\n2\r\nhi\r\n0\r\n${trailers}\r\n`,
+  ]);
+  expect(JSON.parse(bytes)).toEqual([["digest", "abc"]]);
 });
