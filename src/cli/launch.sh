@@ -9,6 +9,7 @@ while [ "$dir" != / ]; do
   for bun in "$dir"/node_modules/@oven/bun-*/bin/bun "$dir/node_modules/bun/bin/bun.exe"; do
     # As in the compiled binary, no .env or bunfig.toml is read, and no missing import is downloaded.
     if "$bun" --version >/dev/null 2>&1; then
+      [ "${BUN_BE_BUN:-}" != 1 ] || exec "$bun" "$@"
       exec "$bun" --no-install --no-env-file --config=/dev/null "$here/main.ts" "$@"
     fi
   done

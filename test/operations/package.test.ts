@@ -85,6 +85,8 @@ test.each(Object.keys(SOURCES))(
     const seen = await mustExec([tool("node", "nodejs"), "caller.js", `http://${front}/server/`], { cwd });
     expect(JSON.parse(seen)).toEqual(["localhostclient", true, "RangeError", 251, false, null]);
     await mustExec([join(cwd, "node_modules/.bin/restpipe"), "init", "starter"], { cwd });
+    const asBun = { cwd: join(cwd, "starter"), env: { BUN_BE_BUN: "1" } };
+    expect((await exec([join(cwd, "node_modules/.bin/restpipe"), "test"], asBun)).stderr).toContain(" 2 pass\n 0 fail");
     // So that the package's own types are what is checked.
     writeFileSync(join(cwd, "starter/restpipe.d.ts"), "");
     writeFileSync(join(cwd, "typed.ts"), TYPED.replace("FRONT", `http://${front}`));
