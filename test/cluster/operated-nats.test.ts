@@ -4,7 +4,7 @@ import { join } from "node:path";
 import * as jwt from "@nats-io/jwt";
 import { Kvm } from "@nats-io/kv";
 import { outsideCa } from "../harness/certificates.ts";
-import { load, natsAdmin, startNats, startServers } from "../harness/cluster.ts";
+import { load, natsAdmin, startNats, startServers, together, unsyncedFromNow } from "../harness/cluster.ts";
 import { randomBytes, sha256 } from "../harness/http.ts";
 import { startLink } from "../harness/link.ts";
 import { FAST_HEARTBEATS, HANDLER, later, startClient, startServer } from "../harness/nodes.ts";
@@ -110,6 +110,8 @@ describe("a client's deferred event that is redelivered to another server", () =
     const servers = await startServers(2, [...nats.flags, "--handler", join(dir, "handler.ts"), ...FAST_HEARTBEATS]);
     const link = await startLink(servers[0].port);
     const client = await startClient(servers[0], "web1", [], { via: link.port });
+    await eventually(async () => (await servers[1].metric("cluster_sharing")) === 1);
+    const cutPower = unsyncedFromNow(nats.nodes[0]);
     const { id } = await client.json("/server/once", later());
     const runs = () => linesOf(join(dir, "runs")).length;
     await eventually(runs);
@@ -125,7 +127,7 @@ describe("a client's deferred event that is redelivered to another server", () =
       (await client.json(`/_/events/${id}/reply`)).length,
       runs(),
     ];
-    return { nats, servers, failOver, outcome, go: () => writeFileSync(join(dir, "go"), "") };
+    return { nats, servers, failOver, outcome, cutPower, go: () => writeFileSync(join(dir, "go"), "") };
   }
 
   test.each([false, true])("joins the run in progress (with the claims purged: %p)", async (purged) => {
@@ -147,6 +149,15 @@ describe("a client's deferred event that is redelivered to another server", () =
       await servers[0].start();
     }
     expect(await outcome()).toEqual(["done", size, 1]);
+  });
+
+  test("runs once though a power cut of NATS has lost its claim", async () => {
+    const { servers, failOver, outcome, go, cutPower } = await setUp(10);
+    await cutPower();
+    await together(servers);
+    await failOver();
+    go();
+    expect(await outcome()).toEqual(["done", 10, 1]);
   });
 
   test("runs again if the first server crashed in the handler", async () => {

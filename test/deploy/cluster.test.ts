@@ -1,6 +1,6 @@
 import { expect, test } from "bun:test";
 import { join } from "node:path";
-import { natsAdmin, startNats, startServers, together } from "../harness/cluster.ts";
+import { natsAdmin, startNats, startServers, together, unsyncedFromNow } from "../harness/cluster.ts";
 import { gated, makeKey, operator, project, versioned } from "../harness/deploy.ts";
 import { startClient, startServer } from "../harness/nodes.ts";
 import { eventually, mustExec, mustRestpipe, tempDir } from "../harness/process.ts";
@@ -76,4 +76,27 @@ test("with NATS down hosts keep what they have, a deployment is refused, and a r
   await nats.nodes[0].start();
   await together(servers);
   await ops[1].reaches("shop", { web1: "current", web2: "current" });
+});
+
+test.each(["its failure", "all of it"])("a rollout stays stopped when a power cut of NATS loses %s", async (lost) => {
+  const { nats, servers, add, ops } = await startHubs(2);
+  const names = ["web1", "web2", "web3", "web4"];
+  for (const [at, name] of names.entries()) await add(name, servers[at % 2]);
+  await ops[0].deploy("shop", versioned(1), "--to", "web*");
+  const gate = gated();
+  gate.fail(...names);
+  let cutPower = unsyncedFromNow(nats.nodes[0]);
+  const rollout = ops[0].attempt("shop", versioned(2, gate.code), "--batch", "1");
+  await gate.arrivals(1);
+  if (lost === "its failure") cutPower = unsyncedFromNow(nats.nodes[0]);
+  gate.open();
+  expect((await rollout).code).toBe(1);
+  await cutPower();
+  await together(servers);
+  // Another rollout shows that both servers are pacing again.
+  await eventually(
+    async () => (await ops[1].attempt("other", "export const get_other = () => 1;", "--to", "web*")).code === 0,
+  );
+  const states = await Promise.all(ops.map(async (each) => (await each.status("shop")).state));
+  expect([states, gate.tried().length]).toEqual([["stopped", "stopped"], 1]);
 });

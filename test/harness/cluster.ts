@@ -1,3 +1,4 @@
+import { cpSync, rmSync } from "node:fs";
 import { join } from "node:path";
 import { jetstreamManager } from "@nats-io/jetstream";
 import { connect } from "@nats-io/transport-node";
@@ -82,5 +83,19 @@ export function load(servers, names) {
       await Promise.all(callers);
       return outcomes;
     },
+  };
+}
+
+/** Notes what a NATS node has on its disk. The function that it gives is a power cut that loses all writes since then. */
+export function unsyncedFromNow(node) {
+  const copy = tempDir();
+  node.process.signal("SIGSTOP");
+  cpSync(node.dir, copy, { recursive: true });
+  node.process.signal("SIGCONT");
+  return async () => {
+    await node.kill();
+    rmSync(node.dir, { recursive: true });
+    cpSync(copy, node.dir, { recursive: true });
+    await node.start();
   };
 }
