@@ -39,7 +39,7 @@ export interface NodeReport {
   whyAbsent?(): string | undefined;
 }
 
-/** `/_/status`, which the page shows. A scoped token gets none of the figures, which are everybody's. */
+/** `/_/status`, which the page shows. The figures are everybody's, so a scoped token gets them only if it may read. */
 function statusOf(
   { role, pipes, meter, deferred, identity, healthy, can, deploys, whyAbsent }: NodeReport,
   caller: Caller,
@@ -53,9 +53,11 @@ function statusOf(
     healthy: healthy(),
     deploys: deploys?.() || undefined,
   };
-  if (token) return { ...basics, token: token.name, can: TOKEN_ACTIONS.filter((action) => can?.(caller, action)) };
+  const rights = token && { token: token.name, can: TOKEN_ACTIONS.filter((action) => can?.(caller, action)) };
+  if (rights && !rights.can.includes("read")) return { ...basics, ...rights };
   return {
     ...basics,
+    ...rights,
     upgraded: INSTALLED && { binary: process.execPath, installed: INSTALLED },
     time: isoTime(Date.now()),
     uptimeMs: performance.now(),
@@ -116,7 +118,12 @@ export function nodeRoutes(node: NodeReport, readings?: () => Readings): AdminRo
     adminRoute("GET ", "anyone", {}, async () => (await import("./page.ts")).page()),
     adminRoute("GET health", "anyone", {}, () => jsonReply({ healthy: healthy() }, healthy() ? 200 : 503)),
     adminRoute("GET status", "scoped", {}, ({ caller }) => jsonReply(statusOf(node, caller))),
-    adminRoute("GET history", "operator", {}, () => jsonReply(history.points)),
+    adminRoute(
+      "GET history",
+      (caller) => !!node.can?.(caller, "read"),
+      {},
+      () => jsonReply(history.points),
+    ),
     adminRoute(
       "GET metrics",
       (caller) => !!node.can?.(caller, "metrics"),

@@ -159,6 +159,33 @@ test("an admin invites, labels, revokes and forgets a host, and makes and revoke
   await eventually(async () => (await statusOf("/_/metrics")) === 401);
 });
 
+test("a question is withdrawn when its subject changes, and a token for logs alone finds them", async () => {
+  const { server, ops, admin, call } = world;
+  await ops.deploy("spare", "export const get_spare = () => 1;", "--to", "till1");
+  const { page } = await signIn(server, admin, "#deployment/spare");
+  await page.getByRole("button", { name: "Undeploy" }).click();
+  await ops.command("deploy", "spare", "--to", "till1|till2", "--settle", "0");
+  await page.getByText("This has changed since you were asked").waitFor();
+  expect(await page.locator("#proceed").isVisible()).toBe(false);
+
+  const token = await mustRestpipe([
+    "token",
+    "create",
+    "support",
+    "--can",
+    "logs",
+    "--to",
+    "till1",
+    "--dir",
+    server.dir,
+  ]);
+  await call(`till1/say//${encodeURIComponent("\u202eback")}`, "POST");
+  const support = (await signIn(server, token.trim())).page;
+  await support.getByText("This token may call no client.").waitFor();
+  await support.getByRole("link", { name: "Logs" }).click();
+  await support.getByText(/till1 info +\[shop\] \\u202eback 0/).waitFor();
+});
+
 test("a reader is offered nothing that would fail, and neither is the front's own token", async () => {
   const { server, reader } = world;
   const { job } = await server.json("/client/till*/fail", { headers: { ...headers, prefer: "respond-async" } });
@@ -206,7 +233,7 @@ test("every view fits a phone, in dark mode too, and the page follows a change o
       ["invites", "spare-*"],
       ["tokens", "Allows"],
       ["audit", "rotate"],
-      ["ca", /stop working at the finish: spare-\*\.\s+1 absent, 4 done/],
+      ["ca", /stop working at the finish: \w+ \(spare-\*\)\.\s+1 absent, 4 done/],
     ]) {
       await page.goto(`${server.url}/_/#${hash}`);
       await page.locator(".view:visible", { hasText: words }).waitFor();

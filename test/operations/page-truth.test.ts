@@ -128,14 +128,14 @@ test("a host that would take the place of another is shown so beforehand, and a 
   const { page } = await signIn(server, TOKEN);
   await page.locator("#pending").getByText("Approving this one revokes that host").waitFor();
   await page.getByRole("button", { name: "Sign out" }).click();
-  await enterToken(
-    page,
-    (await mustRestpipe(["token", "create", "boss", "--can", "admin", "--dir", server.dir])).trim(),
-  );
+  const boss = (await mustRestpipe(["token", "create", "boss", "--can", "admin", "--dir", server.dir])).trim();
+  await enterToken(page, boss);
   await page.getByRole("button", { name: "Approve and replace" }).focus();
   for (let n = 0; n < 5; n++) await page.keyboard.down("Enter");
   await page.keyboard.up("Enter");
   await page.getByRole("button", { name: "Leave it" }).press("Enter");
+  const unaware = { method: "POST", headers: { "x-restpipe-token": boss }, body: '{"replace":false}' };
+  expect((await server.call("/_/names/pos-1/approve", unaware)).text).toContain("Nothing was changed");
   expect(await server.ca("list")).toContain("pending");
   expect(await confirm(page, "Approve and replace")).toContain("revokes that host, and cuts it off at once");
   await live.logged("has been revoked");

@@ -1,4 +1,4 @@
-import { UsageError } from "../../base/errors.ts";
+import { UsageError, UserError } from "../../base/errors.ts";
 import type { Role } from "../../base/names.ts";
 import { mapInSlices } from "../../base/slices.ts";
 import { isoTime } from "../../base/time.ts";
@@ -92,10 +92,14 @@ async function certify(admin: FleetAdmin, { id, by, where, body }: FleetRequest)
 }
 
 async function approve(admin: FleetAdmin, { id: name, by, where, body }: FleetRequest): Promise<Approval> {
-  const { key } = await body(kinds.tableOf({ key: FINGERPRINT }));
+  const { key, replace } = await body(kinds.tableOf({ key: FINGERPRINT, replace: kinds.flag }));
   const { ledger, joining } = admin.state;
   authorityOf(admin, where);
-  const { fingerprint, address, replaces } = await ledger.commit(() => joining.approve(name, key?.toLowerCase(), by));
+  const { fingerprint, address, replaces } = await ledger.commit(() => {
+    if (replace === false && joining.pending().some((host) => host.name === name && host.replaces))
+      throw new UserError(`Nothing was changed, since another host has the name ${name}, and would be revoked.`);
+    return joining.approve(name, key?.toLowerCase(), by);
+  });
   return { name, fingerprint, address, replaces };
 }
 
@@ -143,7 +147,7 @@ export function nameRoutes(admin: FleetAdmin): AdminRoute[] {
         id: "approve_host",
         summary: "Let in a host that waits for approval",
         parameter: "name",
-        body: { key: TEXT_SCHEMA },
+        body: { key: TEXT_SCHEMA, replace: FLAG_SCHEMA },
         atAuthority: true,
       },
       (request) => approve(admin, request),

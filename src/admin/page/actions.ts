@@ -10,6 +10,8 @@ const dialog = byId<HTMLDialogElement>("asking");
 const proceed = byId("proceed");
 const leave = byId("leave");
 let waiting: Work | undefined;
+/** The question that waits, if it is a button's. */
+let asked: string | undefined;
 let isWorking = false;
 
 function say(parts: readonly (HTMLElement | string)[], tone = ""): void {
@@ -41,11 +43,12 @@ async function carryOut(work: Work): Promise<void> {
 }
 
 /** Says what will be done, and asks. The focus is on the way out, so that one key too many does nothing. */
-export function perform([label, question, work]: Action): void {
+function perform([label, question, work]: Action, isOfButton = false): void {
   dialog.showModal();
   if (isWorking) return;
   if (!question) return void carryOut(work);
   waiting = work;
+  asked = isOfButton ? question : undefined;
   say([question]);
   Object.assign(proceed, { textContent: label, hidden: false });
   leave.textContent = "Leave it";
@@ -56,7 +59,7 @@ export function perform([label, question, work]: Action): void {
 export function buttonFor(action: Action): HTMLElement {
   const button = Object.assign(element("button", action[0]), { type: "button" });
   button.dataset.question = action[1];
-  onClick(button, () => perform(action));
+  onClick(button, () => perform(action, true));
   return button;
 }
 
@@ -77,6 +80,17 @@ export function onSubmit(id: string, actionOf: (field: (name: string) => string,
 /** What a change must say if another server of the cluster may not have it. */
 export function unconfirmedIn({ unconfirmed = [] }: { unconfirmed?: string[] }): string[] {
   return unconfirmed.length ? [`It stands on this server, but ${unconfirmed.join(", ")} did not confirm it.`] : [];
+}
+
+/** A question is withdrawn once no button asks it any more, since an answer would be to something else. */
+export function reviewQuestion(): void {
+  const buttons = [...document.querySelectorAll<HTMLElement>("[data-question]")];
+  if (!waiting || !asked || buttons.some((each) => each.dataset.question === asked && each.checkVisibility())) return;
+  waiting = undefined;
+  proceed.hidden = true;
+  leave.textContent = "Close";
+  leave.focus();
+  say(["This has changed since you were asked, so nothing was done. Look again."], "bad");
 }
 
 export function dropQuestion(): void {

@@ -98,6 +98,7 @@ export interface DeploymentRow
   counts: Record<string, number>;
   trying: string[];
   previous: string | null;
+  settings?: string;
   hosts: HostRow[];
   /** A rollout of settings has none. */
   tracks?: TrackRow[];

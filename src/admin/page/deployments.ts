@@ -2,7 +2,7 @@ import { progressOfDeployment } from "../../base/progress-words.ts";
 import { type Action, drawActions } from "./actions.ts";
 import { queryOf } from "./address.ts";
 import type { DeploymentRow, HostRow, NodeStatus } from "./answers.ts";
-import { ago, byId, element, link, linkTo, may, partOf, setText, someOf } from "./dom.ts";
+import { ago, byId, element, link, linkTo, may, partOf, setText, someOf, visible } from "./dom.ts";
 import { read } from "./requests.ts";
 import { restartOf } from "./restart.ts";
 import { drawTable, type KeyedRow } from "./table.ts";
@@ -37,7 +37,7 @@ export function causeOf(
     ...(appOf(rollout) !== "restpipe" && { deployment: appOf(rollout) }),
     ...(failedAt && { until: new Date(Date.parse(failedAt) + AFTERMATH_MS).toISOString() }),
   });
-  const cell = element("div", `${cause ?? ""} `);
+  const cell = element("div", `${visible(cause ?? "")} `);
   cell.append(link("Its log", `log/${encodeURIComponent(client)}?${filters}`));
   return cell;
 }
@@ -61,11 +61,11 @@ export function drawDeployments(deployments: DeploymentRow[]): void {
 }
 
 function actionsOn(deployment: DeploymentRow): Action[] {
-  const { name, state, to } = deployment;
+  const { name, state, to, revision } = deployment;
   const path = `deployments/${encodeURIComponent(name)}`;
   const resume: Action = [
     "Resume",
-    `Go on with the hosts that have not tried ${name}?`,
+    `Go on with the hosts in ${to} that have not tried the revision ${revision} of ${name}?`,
     () => read(`${path}/resume`, "POST").then(() => undefined),
   ];
   const question =

@@ -45,6 +45,12 @@ export function maySeeDeployments(status: NodeStatus): boolean {
 
 export const utc = (time: string): string => time.replace("T", " ").replace(/\..*/, "");
 
+/** Control characters, and those that turn the direction of what follows, are shown as escapes. */
+export function visible(text: string): string {
+  const escaped = (character: string): string => `\\u${character.charCodeAt(0).toString(16).padStart(4, "0")}`;
+  return text.replace(/[^\P{Cc}\n\t]|[\u202a-\u202e\u2066-\u2069]/gu, escaped);
+}
+
 export function someOf(names: readonly string[]): string {
   return names.slice(0, 10).join(", ") + (names.length > 10 ? ` and ${names.length - 10} more` : "");
 }

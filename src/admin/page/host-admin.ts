@@ -46,7 +46,7 @@ onSubmit("relabel", (field) => {
   const labels = field("labels").split(/[\s,]+/);
   return [
     "Change the labels",
-    `Give ${clients} ${labels.join(" ")}? It takes and drops deployments, settings and access by its labels.`,
+    `Change the labels of ${clients}: ${labels.join(" ")}? It takes and drops deployments, settings and access by its labels.`,
     async () => {
       const answer = await read<Revocation>("labels", "POST", { clients, labels });
       byId<HTMLFormElement>("relabel").reset();

@@ -59,7 +59,11 @@ export async function readHostApps(peer: PeerRow, status: NodeStatus): Promise<(
     const rows = own.map(({ rollout, host }): KeyedRow => {
       const { name } = rollout;
       const restarts =
-        name === appOf(name) && name !== "restpipe" && peer.state === "connected" && may(status, "deploy");
+        name === appOf(name) &&
+        name !== "restpipe" &&
+        peer.state === "connected" &&
+        !!host.revision &&
+        may(status, "deploy");
       return [
         name,
         [
@@ -73,7 +77,7 @@ export async function readHostApps(peer: PeerRow, status: NodeStatus): Promise<(
       ];
     });
     byId("app-list").hidden = !rows.length;
-    drawTable("apps", ["App", "Health", "Runs", "Track", "Cause", ""], rows, "");
+    drawTable("apps", ["App", "State", "Runs", "Track", "Cause", ""], rows, "");
     drawSchedules(peer);
     byId("setting-list").hidden = !entries.length;
     drawTable("settings", ["Key", "Value", "App", "From"], entries, "");

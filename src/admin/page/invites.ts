@@ -2,7 +2,7 @@ import { type Action, buttonFor, onSubmit, unconfirmedIn } from "./actions.ts";
 import type { NodeStatus, ShownInvite } from "./answers.ts";
 import { command } from "./commands.ts";
 import { byId, element, labelsOf, may, partOf, setText, someOf, utc } from "./dom.ts";
-import { Remembered, read } from "./requests.ts";
+import { ReadError, Remembered, read, session } from "./requests.ts";
 import { drawTable, type KeyedRow } from "./table.ts";
 
 const ROWS = 200;
@@ -54,8 +54,12 @@ function rowOf(invite: ShownInvite): KeyedRow {
   ];
 }
 
+/** A front that has no token makes no invites. */
+export const mayInvite = (status: NodeStatus): boolean => may(status, "invite") && !!session.token;
+
 /** Whoever may only invite sees no list. */
 export async function readInvites(status: NodeStatus): Promise<() => void> {
+  if (!mayInvite(status)) throw new ReadError(0, { message: "Inviting takes a token with --can invite." });
   const { invites } = may(status, "admin") ? await listing.read("invites") : { invites: undefined };
   return () => {
     byId("invite-list").hidden = !invites;
@@ -87,7 +91,7 @@ onSubmit("new-invite", (field) => {
     async () => {
       const { token, warning } = await read<{ token: string; warning?: string }>("invites", "POST", order);
       return [
-        `Run this on ${order.name}. It is shown only now.`,
+        "Run this on the host, with --trust if it is to take deployments. It is shown only now.",
         command("client", "--join", token),
         ...(warning ? [warning] : []),
       ];

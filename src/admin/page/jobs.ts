@@ -59,6 +59,7 @@ function warningOf(newer: JobRow["newer"] = []): string {
 function actionsOn(job: JobRow): Action[] {
   const { state, finishedAt, retriedAs, newer, newerForRetry, counts } = job;
   const path = `jobs/${job.id}`;
+  const what = `${job.call} to ${job.target} (${job.id})`;
   const ask = (rest: string, method: string): Promise<undefined> =>
     read(`${path}${rest}?events=none`, method).then(() => undefined);
   const retry = async (): Promise<undefined> => {
@@ -68,19 +69,19 @@ function actionsOn(job: JobRow): Action[] {
     [
       state === "stopped" && !finishedAt,
       "Resume",
-      `Go on with the clients that ${job.id} has not called?${warningOf(newer)}`,
+      `Go on with the clients that ${what} has not called?${warningOf(newer)}`,
       () => ask("/resume", "POST"),
     ],
     [
       state !== "running" && !counts.delivering && !isSuccess(job) && !retriedAs,
       "Retry",
-      `Call every client that did not succeed in ${job.id}, in a new job? It may have run on some.${warningOf(newerForRetry)}`,
+      `Call every client that did not succeed in ${what}, in a new job that takes its place? It may have run on some.${warningOf(newerForRetry)}`,
       retry,
     ],
     [
       !finishedAt && state !== "cancelled",
       "Cancel",
-      `Cancel the calls of ${job.id} that have not started?`,
+      `Cancel the calls of ${what} that have not started?`,
       () => ask("", "DELETE"),
     ],
   ];
@@ -95,6 +96,7 @@ export async function readJob(id: string, { token }: NodeStatus): Promise<() => 
     setText("work-name", `${job.call} to ${job.target}`);
     setText("work-state", stateOfJob(job), `badge ${toneOf(job)}`);
     setText("work-progress", [progressOfJob(job), awaitedByJob(job)].filter(Boolean).join("; "));
+    const isOwn = !token || owner === `token:${token}`;
     const terms = [
       `job ${job.id}`,
       owner && `by ${owner}`,
@@ -102,11 +104,12 @@ export async function readJob(id: string, { token }: NodeStatus): Promise<() => 
       batch && `${batch} at a time`,
       maxFailures !== null && `up to ${maxFailures} failure(s)`,
       retriedAs && `retried as ${retriedAs}`,
+      !isOwn && "only its owner and the front's own token can change it",
     ];
     setText("work-about", terms.filter(Boolean).join(" · "));
     setText("hosts-shown", partOf(events.length, job.matched));
     for (const part of document.querySelectorAll<HTMLElement>(".of-deployment")) part.hidden = true;
-    drawActions("actions", !token || owner === `token:${token}` ? actionsOn(job) : []);
+    drawActions("actions", isOwn ? actionsOn(job) : []);
     const rows = events.map(
       (event): KeyedRow => [
         event.id,

@@ -1,5 +1,6 @@
-import { queryOf, withFilters } from "./address.ts";
-import { byId, element, link, linkTo, setChildren, setText, utc } from "./dom.ts";
+import { address, filter, queryOf, withFilters } from "./address.ts";
+import type { NodeStatus } from "./answers.ts";
+import { byId, element, link, linkTo, may, setChildren, setText, utc, visible } from "./dom.ts";
 import { accepted, linesOf, ReadError, send } from "./requests.ts";
 
 const FIRST_LINES = 200;
@@ -10,19 +11,24 @@ const AGAIN_MS = 2000;
 const TONES: Record<string, string> = { error: "bad", warn: "second", debug: "muted" };
 
 type Cursors = Record<string, unknown>;
-type LogItem = Partial<Record<"at" | "level" | "deployment" | "message" | "notice", string>> & { cursors?: Cursors };
+type LogItem = Partial<Record<"client" | "at" | "level" | "deployment" | "message" | "notice", string>> & {
+  cursors?: Cursors;
+};
 
 const box = byId("log-lines");
 let reading: { readonly path: string; readonly stop: AbortController } | undefined;
 
-function lineOf({ at, level = "", deployment, message, notice }: LogItem): HTMLElement {
+function lineOf({ client, at, level = "", deployment, message = "", notice }: LogItem): HTMLElement {
   if (notice === "cut") return element("div", "There are earlier lines. Narrow the search to reach them.", "first");
-  if (notice || !at) return element("div", message, "first");
-  return element(
-    "div",
-    `${utc(at)} ${level.padEnd(5)} ${deployment ? `[${deployment}] ` : ""}${message}`,
-    TONES[level],
-  );
+  if (notice || !at) return element("div", `${client}: ${message}`, "first");
+  const words = [
+    utc(at),
+    !address().name && client,
+    level.padEnd(5),
+    deployment && `[${deployment}]`,
+    visible(message),
+  ];
+  return element("div", words.filter(Boolean).join(" "), TONES[level]);
 }
 
 /** It follows the end, unless the reader has scrolled away from it. */
@@ -68,14 +74,16 @@ export function stopLog(): void {
 }
 
 /** Shows a host's log with the filters of the address. It is live, unless the address says where it ends. */
-export function drawLog(name: string): void {
+export function drawLog(host: string, status: NodeStatus): void {
+  const name = host || filter("of") || (!status.token || may(status, "admin") ? "server" : "*");
+  byId("log-hosts").hidden = !!host;
   const query = queryOf(["grep", "level", "deployment", "until"], { clients: name, limit: `${FIRST_LINES}` });
   const until = query.get("until");
   const path = `logs?${query}${until ? "" : "&follow=1"}`;
   const ending = until
     ? [element("span", `up to ${utc(until)} UTC`), link("Follow it now", withFilters({ until: "" }))]
     : [];
-  setChildren("log-of", [name === "server" ? element("span", name) : linkTo(name), ...ending]);
+  setChildren("log-of", [host ? linkTo(host) : element("span", name), ...ending]);
   if (reading?.path === path) return;
   stopLog();
   box.replaceChildren();

@@ -1,10 +1,10 @@
-import { dropQuestion } from "./actions.ts";
+import { dropQuestion, reviewQuestion } from "./actions.ts";
 import { address, fillFilters, onFilter, place } from "./address.ts";
 import type { NodeStatus } from "./answers.ts";
 import { readTrail } from "./audit.ts";
 import { readDeployment } from "./deployments.ts";
 import { byId, duration, may, setText } from "./dom.ts";
-import { readInvites } from "./invites.ts";
+import { mayInvite, readInvites } from "./invites.ts";
 import { drawJobs, readJob, readJobs } from "./jobs.ts";
 import { drawLog, stopLog } from "./log.ts";
 import { drawOverview, expireLists, readLists, warningsOf } from "./overview.ts";
@@ -23,7 +23,7 @@ const VIEWS: Record<string, PageView> = {
   deployment: ["work", readDeployment],
   jobs: ["all-jobs", () => readJobs(100).then((jobs) => () => drawJobs("job-table", jobs))],
   audit: ["audit", readTrail],
-  log: ["log", async (name) => () => drawLog(name)],
+  log: ["log", async (name, status) => () => drawLog(name, status)],
   invites: ["inviting", (_, status) => readInvites(status)],
   tokens: ["all-tokens", readTokens],
   ca: ["new-ca", readRotation],
@@ -59,11 +59,14 @@ function show(id: string, hadFocus: boolean): void {
 }
 
 function drawPlaces(status: NodeStatus): void {
-  // A front that has no token makes no invites.
-  const invites = may(status, "invite") && !!session.token;
-  const places = { audit: may(status, "audit"), invites, tokens: may(status, "admin"), ca: may(status, "read") };
+  const places = {
+    log: may(status, "logs"),
+    audit: may(status, "audit"),
+    invites: mayInvite(status),
+    tokens: may(status, "admin"),
+    ca: may(status, "read"),
+  };
   for (const [name, isOpen] of Object.entries(places)) byId(`to-${name}`).hidden = !isOpen;
-  byId("to-log").hidden = status.token ? !may(status, "admin") : status.role !== "server";
   byId("sign-out").hidden = !session.token;
 }
 
@@ -84,6 +87,7 @@ async function draw(status: NodeStatus): Promise<void> {
   if (typeof drawView === "string") setText("fault", drawView);
   else drawView();
   show(typeof drawView === "string" ? "fault" : id, hadFocus);
+  reviewQuestion();
   setText("warning", warningsOf(status).join("\n"));
 }
 
@@ -109,6 +113,7 @@ async function refresh(): Promise<void> {
     if (locked) {
       stopCalls();
       stopLog();
+      dropQuestion();
       byId("login").hidden = false;
       byId("main").hidden = byId("places").hidden = true;
       setText(

@@ -10,6 +10,7 @@ import {
   type Figure,
   labelsOf,
   linkTo,
+  may,
   maySeeDeployments,
   milliseconds,
   partOf,
@@ -44,7 +45,7 @@ const PEER_COLUMNS: Record<string, (row: PeerRow) => Cell> = {
   State: stateOf,
   Labels: (row) => labelsOf(row) && [labelsOf(row), "wrap"],
   Address: (row) => [row.address, "wrap minor"],
-  Connected: (row) => [sinceOf(row), "wrap"],
+  Since: (row) => [sinceOf(row), "wrap"],
   "Round trip": ({ roundTripMs }) => [typeof roundTripMs !== "number" ? null : milliseconds(roundTripMs), "minor"],
   "In flight": (row) => [row.inflight, "minor"],
   Protocol: (row) => [row.protocol, "minor"],
@@ -66,7 +67,9 @@ function drawPeers(status: NodeStatus): void {
   );
   const none = filter("search")
     ? "No client matches."
-    : "No clients yet. Add one with: restpipe ca invite NAME --server HOST:PORT";
+    : status.token && !may(status, "read")
+      ? "This token may call no client."
+      : "No clients yet. Add one with: restpipe ca invite NAME --server HOST:PORT";
   drawTable(
     "clients",
     ["Name", ...columns.map(([name]) => name)],
@@ -144,6 +147,7 @@ export async function drawOverview(status: NodeStatus): Promise<void> {
   const { calls, outbox } = status;
   const { roster } = slow;
   const both = (pick: (tally: CallTally) => number): number => sum(Object.values(calls ?? {}).map(pick));
+  const seesNone = status.token && !may(status, "read") && !roster?.connected && !roster?.absent;
   const ofClients: Figure[] | undefined = roster && [
     ["Connected", roster.connected],
     ["Absent", roster.absent - roster.invited],
@@ -156,7 +160,7 @@ export async function drawOverview(status: NodeStatus): Promise<void> {
     ["In flight", both(({ inflight }) => inflight)],
     ["Deferred", outbox.depth, outbox.depth ? ` oldest ${duration(outbox.oldestSeconds * 1000)}` : ""],
   ];
-  drawFigures("figures", [...(ofClients ?? []), ...(ofCalls ?? [])]);
+  drawFigures("figures", [...((!seesNone && ofClients) || []), ...(ofCalls ?? [])]);
   for (const id of ["charts", "failure-list"]) byId(id).hidden = !calls;
   if (!calls) return;
   drawFailures("failures", status.failures ?? []);

@@ -17,7 +17,10 @@ function approval(host: PeerRow): Action {
   return [
     host.replaces ? "Approve and replace" : "Approve",
     question.trim(),
-    () => read(`names/${encodeURIComponent(name)}/approve`, "POST", { key: fingerprint }).then(() => undefined),
+    () =>
+      read(`names/${encodeURIComponent(name)}/approve`, "POST", { key: fingerprint, replace: !!host.replaces }).then(
+        () => undefined,
+      ),
   ];
 }
 

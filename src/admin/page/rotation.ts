@@ -17,7 +17,7 @@ const progress = new Remembered<RotationRow>(2000);
 
 function aboutOf({ phase, beganAt, endedAt, lateUntil, invites }: RotationRow): string {
   const ending = invites.length
-    ? ` These invites stop working at the finish: ${someOf(invites.map(({ name }) => name))}.`
+    ? ` These invites stop working at the finish: ${someOf(invites.map(({ id, name }) => `${id} (${name})`))}.`
     : "";
   if (phase === "moving")
     return `It began ${ago(beganAt ?? "")}, and both CAs are trusted until it is finished.${ending}`;
@@ -34,7 +34,9 @@ export async function readRotation(): Promise<() => void> {
     const groups = Map.groupBy(nodes, ({ state }) => state);
     const counts = URGENCY.flatMap((state) => (groups.has(state) ? `${groups.get(state)?.length} ${state}` : []));
     setText("ca-phase", phase ?? "", phase ? `badge ${phase === "moving" ? "first" : "muted"}` : "");
-    setText("ca-about", [aboutOf(rotation), counts.join(", ")].filter(Boolean).join("\n"));
+    const isEarly = phase === "moving" && nodes.some(({ moved }) => !moved);
+    const warning = isEarly && "To finish now, and leave behind those that have not moved, add --yes.";
+    setText("ca-about", [aboutOf(rotation), counts.join(", "), warning].filter(Boolean).join("\n"));
     const steps =
       phase === "moving"
         ? ["--finish", "--abort"].map((flag) => command("ca", "rotate", flag))

@@ -1,4 +1,4 @@
-import { byId, element } from "./dom.ts";
+import { byId, element, visible } from "./dom.ts";
 
 type Content = Node | string | number | null | undefined;
 export type Cell = Content | [content: Content, className: string | undefined];
@@ -11,7 +11,7 @@ function rowOf(tag: "th" | "td", [key, cells]: KeyedRow, head: string[]): HTMLEl
   for (const [column, cell] of cells.entries()) {
     const [content, className] = Array.isArray(cell) ? cell : [cell];
     const box = row.appendChild(element(tag, "", className));
-    box.append(content instanceof Node ? content : String(content ?? "–"));
+    box.append(content instanceof Node ? content : visible(String(content ?? "–")));
     // A phone has no room for columns, and puts this before the value.
     if (tag === "td" && content !== null && content !== undefined && content !== "") box.dataset.label = head[column];
   }

@@ -32,9 +32,10 @@ function drawTracks({ tracks = [] }: DeploymentRow, withFigures: TrackRow[] | un
   setText("counted", withFigures ? `counted ${duration(Date.now() - counted.readAt)} ago` : "");
 }
 
-function drawSteps({ name, tracks = [], previous, counts }: DeploymentRow): void {
+function drawSteps({ name, tracks = [], previous, counts, settings }: DeploymentRow): void {
   const hasCanary = tracks.some(({ track }) => track === "canary");
   const steps: [purpose: string, possible: boolean, ...flags: string[]][] = [
+    ["Roll out a new revision", true, "FILE"],
     ["Give every host the canary", hasCanary, "--promote"],
     ["End the canary", hasCanary, "--abort"],
     ...tracks.map(({ track, to }): (typeof steps)[number] => [`Unpin ${to}`, track === "pinned", "--unpin", to]),
@@ -52,6 +53,14 @@ function drawSteps({ name, tracks = [], previous, counts }: DeploymentRow): void
         ],
       ],
     );
+  if (settings && counts.waiting)
+    rows.push([
+      "reseal",
+      [
+        ["Seal the secrets to hosts that lack them", "wrap"],
+        [signed("set", name, "--reseal"), "wide"],
+      ],
+    ]);
   drawTable("steps", ["To", "Run where your key is"], rows, "");
 }
 
