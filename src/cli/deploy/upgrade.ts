@@ -18,6 +18,8 @@ async function fromBinaries(binaries: readonly GivenBinary[]): Promise<Proposal>
   const release = binaries[0]?.release;
   if (!release)
     out.info(`${binaries[0]?.given} does not look like a restpipe. Each host checks that before it tries it.`);
+  for (const { given } of binaries.filter(({ isUnchecked }) => isUnchecked))
+    out.info(`${given} was not checked, since no SHA256SUMS beside it lists it.`);
   const origin = `${release ?? "an unknown version"}, for ${binaries.map(({ platform }) => platform).join(", ")}`;
   return { built, content: built.content, offers: undefined, release, origin };
 }

@@ -7,6 +7,7 @@ import { blocksOfFile, hashOf } from "../blocks.ts";
 import type { BuiltRevision } from "../gather/build.ts";
 import type { RevisionFile, RevisionRoot } from "../revision.ts";
 import { checkSize, MOST_PLATFORMS, REVISION_FORMAT } from "../revision.ts";
+import { checkAgainstSums } from "./checksums.ts";
 import { platformOfProgram } from "./platform.ts";
 
 const MARKED = /restpipe-build\/(\d+\.\d+\.\d+[\w.+-]*)\//;
@@ -20,6 +21,8 @@ export interface GivenBinary {
   readonly platform: string;
   /** The version, or `undefined` for a program that does not give one. */
   readonly release: string | undefined;
+  /** It came in an archive that no `SHA256SUMS` beside it lists. */
+  readonly isUnchecked: boolean;
 }
 
 /** Takes the binary out of a release's archive, into `scratch`. */
@@ -55,11 +58,13 @@ async function releaseIn(path: string, given: string): Promise<string | undefine
 
 async function readBinary(given: string, scratch: string): Promise<GivenBinary> {
   const start = await Bun.file(given).slice(0, 2).bytes();
-  const path = start[0] === 0x1f && start[1] === 0x8b ? await unpacked(given, scratch) : given;
+  const isArchive = start[0] === 0x1f && start[1] === 0x8b;
+  const isUnchecked = !(await checkAgainstSums(given)) && isArchive;
+  const path = isArchive ? await unpacked(given, scratch) : given;
   const platform = platformOfProgram(path);
   if (!platform) throw new UserError(`${given} is neither a restpipe binary nor a release's .tar.gz.`);
   checkSize(1, statSync(path).size);
-  return { given, path, platform, release: await releaseIn(path, given) };
+  return { given, path, platform, release: await releaseIn(path, given), isUnchecked };
 }
 
 /** Reads the binaries of an upgrade. There must be one for each platform, all of one version. Throws `UserError`. */
