@@ -12,5 +12,5 @@ make_caller() {
   "exports": { ".": { "types": "./api.d.ts", "default": "./api.js" } }
 }
 MANIFEST
-  tar -czf "$1" -C "$work/caller" package
+  pack "$work/caller" package "$1"
 }

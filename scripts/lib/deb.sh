@@ -4,9 +4,9 @@ make_deb() {
   local doc=$root/usr/share/doc/restpipe man=$root/usr/share/man/man1
   install -d "$root/usr/bin" "$doc" "$man"
   cp -P "$tree"/restpipe "$tree"/rp_* "$root/usr/bin"
-  cp -R "$tree"/{*.md,THIRD-PARTY-NOTICES.txt,docs,examples} packaging/copyright "$doc"
+  cp -R "$tree"/{*.md,THIRD-PARTY-NOTICES.txt,restpipe.cdx.json,docs,examples} packaging/copyright "$doc"
   printf 'restpipe (%s) unstable; urgency=medium\n\n  * Built from commit %s.\n\n -- %s  %s\n' \
-    "$version" "$(git rev-parse --short HEAD)" "$maintainer" "$(git log -1 --format=%aD)" | gzip -9n >"$doc/changelog.gz"
+    "$version" "$(git rev-parse --short=7 HEAD)" "$maintainer" "$(git log -1 --format=%aD)" | gzip -9n >"$doc/changelog.gz"
   gzip -9n <packaging/restpipe.1 >"$man/restpipe.1.gz"
   for command in "$tree"/rp_*; do ln -s restpipe.1.gz "$man/${command##*/}.1.gz"; done
   install -D packaging/prometheus-rules.yml "$root/usr/share/restpipe/prometheus-rules.yml"
@@ -20,13 +20,13 @@ make_deb() {
 
   install -d -m 755 "$root/DEBIAN"
   install -m 755 packaging/postinst packaging/prerm "$root/DEBIAN"
-  (cd "$root" && find usr -type f -exec md5sum {} +) >"$root/DEBIAN/md5sums"
+  (cd "$root" && find usr -type f -print0 | sort -z | xargs -0 md5sum) >"$root/DEBIAN/md5sums"
   cat >"$root/DEBIAN/control" <<CONTROL
 Package: restpipe
 Version: $version
 Architecture: $2
 Maintainer: $maintainer
-Installed-Size: $(du -sk "$root/usr" | cut -f1)
+Installed-Size: $(find "$root/usr" -type f -printf '%s\n' | awk '{ kib += int(($1 + 1023) / 1024) } END { print kib }')
 Depends: libc6 (>= 2.25)
 Section: net
 Priority: optional
@@ -37,6 +37,7 @@ Description: call programs behind firewalls with plain HTTP
  Installing it starts nothing. See "restpipe service install --help".
 CONTROL
   chmod 644 "$root/DEBIAN/control" "$root/DEBIAN/md5sums"
+  find "$root" -exec touch -h -d "@$SOURCE_DATE_EPOCH" {} +
   dpkg-deb --root-owner-group -Zgzip -z6 --build "$root" "$3" >/dev/null
   rm -r "$root"
 }

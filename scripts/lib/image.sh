@@ -21,9 +21,9 @@ make_image() {
   echo "restpipe:x:$user:$user::/var/lib/restpipe:/nonexistent" >"$root/etc/passwd"
   echo "restpipe:x:$user:" >"$root/etc/group"
   chmod 644 "$root"/etc/*
-  tar -C "$root" --sort=name --numeric-owner --owner=0 --group=0 -cf "$work/layer.tar" $(ls "$root")
+  same_tar -C "$root" -cf "$work/layer.tar" $(ls "$root")
   install -d -m 700 "$root/var/lib/restpipe"
-  tar -C "$root" --numeric-owner --owner=$user --group=$user -rf "$work/layer.tar" var/lib/restpipe
+  same_tar -C "$root" --owner=$user --group=$user -rf "$work/layer.tar" var/lib/restpipe
 
   # blob TYPE: files stdin under its digest, and prints the members of its descriptor.
   blob() {
@@ -57,6 +57,6 @@ CONFIG
   # `docker load` may know only its own index.
   path_of() { sed 's|.*sha256:\([0-9a-f]*\).*|blobs/sha256/\1|' <<<"$1"; }
   echo "[{\"Config\":\"$(path_of "$config")\",\"RepoTags\":[\"restpipe:$version\"],\"Layers\":[\"$(path_of "$layer")\"]}]" >"$layout/manifest.json"
-  tar -C "$layout" --numeric-owner --owner=0 --group=0 -cf "$3" oci-layout index.json manifest.json blobs
+  same_tar -C "$layout" -cf "$3" oci-layout index.json manifest.json blobs
   rm -r "$root" "$layout" "$work/layer.tar"
 }

@@ -1,14 +1,7 @@
 // Run by scripts/release: prints the licences of all that the binary holds besides restpipe's own code.
 import { existsSync, readdirSync, readFileSync } from "node:fs";
-import { dirname, join } from "node:path";
-
-const ROOT = join(import.meta.dir, "../..");
-const manifestOf = (dir) => JSON.parse(readFileSync(join(dir, "package.json"), "utf8"));
-
-function find(name, from) {
-  const dir = join(from, "node_modules", name);
-  return existsSync(dir) ? dir : from === ROOT ? undefined : find(name, dirname(from));
-}
+import { join } from "node:path";
+import { allPackages, manifestOf, ROOT } from "./packages.ts";
 
 /** Throws for a package that states no licence, so that none is shipped unnoticed. */
 function textOf(dir, { name, license, author }) {
@@ -23,23 +16,13 @@ function textOf(dir, { name, license, author }) {
   );
 }
 
-const packages = new Set([ROOT]);
-for (const dir of packages) {
-  const { dependencies = {}, optionalDependencies = {} } = manifestOf(dir);
-  for (const name of Object.keys({ ...dependencies, ...optionalDependencies })) {
-    const found = name !== "bun" && find(name, dir);
-    if (found) packages.add(found);
-  }
-}
-packages.delete(ROOT);
-
 const sections = new Map();
 const runtime = readFileSync(join(ROOT, "node_modules/bun-types/docs/project/license.mdx"), "utf8");
 sections.set(
   `Bun ${Bun.version}, from https://github.com/oven-sh/bun`,
   runtime.replace(/^---\n[\s\S]*?\n---\n/, "").trim(),
 );
-for (const dir of [...packages].sort()) {
+for (const dir of allPackages()) {
   const manifest = manifestOf(dir);
   sections.set(`${manifest.name} ${manifest.version} (${manifest.license ?? "see below"})`, textOf(dir, manifest));
 }

@@ -1,5 +1,5 @@
 import { expect, test } from "bun:test";
-import { chmodSync, copyFileSync, existsSync, readdirSync, readFileSync } from "node:fs";
+import { chmodSync, copyFileSync, cpSync, existsSync, readdirSync, readFileSync } from "node:fs";
 import { join } from "node:path";
 import { dependencies, version } from "../../package.json";
 import { FLAWED, laterBuild, NEXT } from "../harness/builds.ts";
@@ -7,19 +7,36 @@ import { makeKey, operator, versioned } from "../harness/deploy.ts";
 import { codeIn } from "../harness/docs.ts";
 import { startHost, testAsRoot } from "../harness/hosts.ts";
 import { startClient, startServer } from "../harness/nodes.ts";
-import { defer, eventually, exec, mustExec, mustRestpipe, ROOT, spawn, tempDir, tool } from "../harness/process.ts";
+import {
+  defer,
+  eventually,
+  exec,
+  mustExec,
+  mustRestpipe,
+  ROOT,
+  restpipe,
+  spawn,
+  tempDir,
+  tool,
+} from "../harness/process.ts";
 import { startProgram } from "../harness/programs.ts";
 import { shared } from "../harness/shared.ts";
 
 const [OUT, ARCH] = [join(ROOT, "dist/release"), process.arch === "x64" ? "amd64" : "arm64"];
 const [NAME, DEB] = [`restpipe-${version}-linux-${process.arch}`, `restpipe_${version}_${ARCH}.deb`];
 const CALLER = `restpipe-${version}-caller.tgz`;
-shared(() => mustExec([join(ROOT, "scripts/release"), `linux-${process.arch}`]).then(() => ({})));
+const BILL = `restpipe-${version}.cdx.json`;
+const signer = shared(async () => {
+  const key = join(tempDir(), "release-key");
+  await mustExec([tool("ssh-keygen", "openssh-client"), "-q", "-t", "ed25519", "-N", "", "-C", "", "-f", key]);
+  await mustExec([join(ROOT, "scripts/release"), "--sign", key, `linux-${process.arch}`]);
+  return { publicKey: readFileSync(`${key}.pub`, "utf8").trim() };
+});
 
 test("a release's files match their checksums, and the binary in its archive runs", async () => {
   const checked = await mustExec(["sha256sum", "--check", "SHA256SUMS"], { cwd: OUT });
   expect(checked.trim().split("\n").sort()).toEqual(
-    [CALLER, `${NAME}.oci.tar`, `${NAME}.tar.gz`, DEB].map((name) => `${name}: OK`),
+    [CALLER, `${NAME}.oci.tar`, `${NAME}.tar.gz`, BILL, DEB].map((name) => `${name}: OK`),
   );
   const dir = tempDir();
   await mustExec(["tar", "-xzf", `${NAME}.tar.gz`, "-C", dir], { cwd: OUT });
@@ -32,6 +49,43 @@ test("a release's files match their checksums, and the binary in its archive run
     expect(notices).toContain(words);
   expect(await mustExec(["dpkg-deb", "--contents", DEB], { cwd: OUT })).toContain("THIRD-PARTY-NOTICES.txt");
 });
+
+test("the manual's commands check a release's signature, and its bill of materials names all that the notices do", async () => {
+  const cwd = tempDir();
+  cpSync(OUT, cwd, { recursive: true, filter: (path) => !/\.(tar|deb)$/.test(path) });
+  const script = codeIn("docs/installing.md", "sh").find((code) => code.includes("ssh-keygen -Y"));
+  const check = async () =>
+    (await exec(["bash", "-ec", script.replace("<public key>", signer.publicKey)], { cwd })).code;
+  expect(await check()).toBe(0);
+
+  const { components, dependencies: graph } = JSON.parse(readFileSync(join(cwd, BILL), "utf8"));
+  const notices = await mustExec(["tar", "-xzOf", `${NAME}.tar.gz`, `${NAME}/THIRD-PARTY-NOTICES.txt`], { cwd });
+  const noticed = Array.from(notices.matchAll(/^={80}\n(\S+ \d\S*) \(/gm), ([, title]) => title);
+  expect(new Set(components.map((each) => `${each.name} ${each.version}`))).toEqual(
+    new Set([`bun ${Bun.version}`, ...noticed]),
+  );
+  const refs = new Set(components.flatMap(({ purl, hashes }) => (hashes ? purl : [])));
+  expect(new Set(graph.flatMap(({ dependsOn }) => dependsOn))).toEqual(refs);
+
+  const server = await startServer();
+  const upgrade = () =>
+    restpipe(["upgrade", join(cwd, `${NAME}.tar.gz`), "--to", "*", "--dry-run", "--dir", server.dir]);
+  const sums = readFileSync(join(cwd, "SHA256SUMS"), "utf8");
+  expect((await upgrade()).stderr).not.toContain("SHA256SUMS");
+  await Bun.write(join(cwd, "SHA256SUMS"), sums.replace(/^\w+/gm, "0".repeat(64)));
+  expect(await upgrade()).toMatchObject({ code: 1, stderr: expect.stringContaining("does not have the checksum") });
+  await Bun.write(join(cwd, "SHA256SUMS"), sums.replace(/.*tar\.gz\n/, ""));
+  expect([(await upgrade()).stderr, await check()]).toEqual([expect.stringContaining("was not checked"), 255]);
+});
+
+test("a copy of the source in another folder, with other times and permissions, gives the same files", async () => {
+  const cwd = join(tempDir(), "another/folder");
+  const script = `umask 077; mkdir -p "$1"; cp -R .git "$1"; git ls-files -coz --exclude-standard | tar -c --null --ignore-failed-read -T - |
+    tar -xmC "$1" --no-same-permissions; cd "$1"; TZ=Asia/Tokyo scripts/release linux-${process.arch}`;
+  await mustExec(["bash", "-ec", script, "copy", cwd], { cwd: ROOT });
+  const sumsIn = (dir) => readFileSync(join(dir, "dist/release/SHA256SUMS"), "utf8");
+  expect(sumsIn(cwd)).toBe(sumsIn(ROOT));
+}, 400_000);
 
 test("the package for callers has no dependency, and is not hidden by what init wrote before it", async () => {
   const server = await startServer();
