@@ -44,6 +44,18 @@ function* checkCall(call, ranOn, short, world) {
   } else yield* checkDirect(call, to, call, ranOn.length);
 }
 
+/** The faults that the call's two ends and the servers had while it lasted, with their times from its start. */
+function faultsDuring({ from, to, sentAt, endedAt = Number.POSITIVE_INFINITY }, { struck, servers }) {
+  const concerns = (node) => node === from || servers.includes(node) || node.name.startsWith(to.split("*")[0]);
+  return struck
+    .filter(({ node, began, ended = endedAt }) => concerns(node) && began <= endedAt && ended >= sentAt)
+    .slice(0, 20)
+    .map(
+      ({ node, name, began, ended }) =>
+        `${name} ${node.name} from ${Math.round(began - sentAt)} to ${Math.round(ended - sentAt)} ms`,
+    );
+}
+
 /** Compares what the callers saw with what the handlers wrote down. */
 export function checkCalls(world, calls) {
   const records = Map.groupBy(
@@ -52,7 +64,14 @@ export function checkCalls(world, calls) {
   );
   return calls.flatMap((call) => {
     const ranOn = records.get(`ran ${call.mark}`)?.map((words) => words[2]) ?? [];
-    const shown = () => JSON.stringify({ ...call, from: call.from.name, lines: call.lines?.length, ranOn });
+    const shown = () =>
+      JSON.stringify({
+        ...call,
+        from: call.from.name,
+        lines: call.lines?.length,
+        ranOn,
+        faults: faultsDuring(call, world),
+      });
     return Array.from(checkCall(call, ranOn, records.has(`short ${call.mark}`), world), (fault) => [fault, shown()]);
   });
 }
@@ -112,12 +131,19 @@ export async function vitalsOf({ server, survivor, nats }) {
 /** What may come and go between two idle moments: a database opened late, a log limiter's timer, compiled code. */
 const ALLOWED_GROWTH = { timers: 12, descriptors: 8, heap: 3e6, resident: 48e6 };
 
-export function checkVitals(before, after) {
-  return Object.keys(before).flatMap((node) =>
-    Object.entries(ALLOWED_GROWTH).flatMap(([what, most]) =>
-      after[node][what] - before[node][what] > most
-        ? [[`${what} grew`, `${node}: ${before[node][what]} to ${after[node][what]}`]]
-        : [],
-    ),
+/** The median of the slopes between every two readings, so that one odd reading neither makes a trend nor hides one. */
+export function trendOf(values) {
+  const slopes = values.flatMap((from, at) => values.slice(at + 1).map((to, apart) => (to - from) / (apart + 1)));
+  const sorted = slopes.sort((a, b) => a - b);
+  return (sorted[(sorted.length - 1) >> 1] + sorted[sorted.length >> 1]) / 2;
+}
+
+/** `readings` are those after each act since the warm-up. Their trend, over all of them, must stay within the allowance. */
+export function checkVitals(readings) {
+  return Object.keys(readings[0]).flatMap((node) =>
+    Object.entries(ALLOWED_GROWTH).flatMap(([what, most]) => {
+      const values = readings.map((each) => each[node][what]);
+      return trendOf(values) * (values.length - 1) > most ? [[`${what} grew`, `${node}: ${values.join(", ")}`]] : [];
+    }),
   );
 }

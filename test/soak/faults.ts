@@ -46,7 +46,7 @@ const OF_NATS = {
   "purge the bucket": (_, __, { streams }) => streams.purge("KV_restpipe").catch(() => {}),
 };
 /** A frozen one is killed by its node, which counts as a crash of the receiver too. */
-function signalHandler({ clients }, pick, signal) {
+function signalHandler({ clients, struck }, pick, signal) {
   const node = pick(clients.filter(({ isolated }) => isolated));
   const { pid } = node.process;
   try {
@@ -55,6 +55,7 @@ function signalHandler({ clients }, pick, signal) {
     if (signal === "SIGSTOP") node.stalls.push(performance.now() + 15_000);
     node.kills.push(signal === "SIGSTOP" ? node.stalls.at(-1) : performance.now());
     process.kill(Number(child), signal);
+    struck.push({ node, name: `${signal} to the handler of`, began: performance.now(), ended: node.kills.at(-1) });
     // One that is still loading is waited for, for longer than an act lasts.
     if (signal === "SIGSTOP")
       setTimeout(() => isRunning(child) && process.kill(Number(child), "SIGCONT"), 6000).unref();
@@ -70,6 +71,7 @@ const OF_OPERATOR = {
     const node = pick(world.clients);
     if (node.busy || node === world.survivor) return;
     node.busy = true;
+    const began = performance.now();
     await ofHub(world.server, "ca", "revoke", node.name);
     await Bun.sleep(1000);
     // The server may be killed while it serves the command, which then says to run it again.
@@ -78,6 +80,7 @@ const OF_OPERATOR = {
       copyFileSync(join(fresh, file), join(node.dir, file));
     // The other servers of a cluster may refuse the name for a moment longer.
     node.revocations.push(performance.now() + 5000);
+    world.struck.push({ node, name: "revoke", began, ended: node.revocations.at(-1) });
     node.busy = false;
   },
   relabel: ({ server, clients }, { pick }) => ofHub(server, "label", pick(clients).name, pick(["role=web", "role=db"])),
@@ -132,7 +135,13 @@ export async function strike(world, { random, pick }, deadline, { restartServer,
     if (node.busy) continue;
     node.busy = true;
     tally(node === server ? `${name} a server` : name);
-    running.push(Promise.try(FAULTS[name], node, ms, world).finally(() => Object.assign(node, { busy: false })));
+    const fault = { node, name, began: performance.now() };
+    world.struck.push(fault);
+    const healed = () => {
+      node.busy = false;
+      fault.ended = performance.now();
+    };
+    running.push(Promise.try(FAULTS[name], node, ms, world).finally(healed));
   }
   await Promise.all(running);
 }

@@ -171,6 +171,7 @@ export async function drive(world, diceFor, deadline, calls) {
         const call = plan(world, dice, kind);
         calls.push(call);
         await make(call, dice.random, world);
+        call.endedAt = performance.now();
         await Bun.sleep(dice.random() * (kind === "fanOut" ? 400 : 60));
       }
     }),
