@@ -106,7 +106,7 @@ test("Chromium logs in through oauth2-proxy and an OIDC provider, set up as the 
 
   const documented = (mark) =>
     ["toml", "ini"]
-      .flatMap((language) => codeIn("docs/public-sites.md", language))
+      .flatMap((language) => codeIn("docs/exposing.md", language))
       .find((block) => block.includes(mark))
       .replaceAll("4180", login);
   const cfg = documented("oidc_issuer_url")

@@ -159,14 +159,19 @@ testAsRoot(
     );
     await eventually(() => web1.run("curl -s 127.0.0.1:3000"));
 
-    hub.write({ "/root/handler.ts": codeIn("README.md", "ts")[0] });
+    for (const host of [hub, web1]) await host.run(`dpkg -i ${DEB}`);
+    expect(await hub.run("ls /var/lib; cat /proc/[0-9]*/comm")).not.toContain("restpipe");
+    // A user of the hub's network who cannot read its state stands for the third machine and its tunnel.
+    hub.write({ "/tmp/you/handler.ts": codeIn("README.md", "ts")[0] });
+    await hub.run("chown -R nobody /tmp/you");
+    const asYou = "cd /tmp/you; HOME=/tmp/you setpriv --reuid nobody --regid nogroup --clear-groups";
     const [printed, running] = [{}, {}];
     const lines = codeIn("README.md", "sh").join("");
     for (const [, where, line] of lines.matchAll(/^(\w+)\$ +((?:.*\\\n)*.*)/gm)) {
-      const command = line.replace("<token>", printed.ca).replace("<key>", printed.keygen).replace("amd64", ARCH);
-      if (where === "both") {
-        for (const host of [hub, web1]) await host.run(command);
-        expect(await hub.run("ls /var/lib; cat /proc/[0-9]*/comm")).not.toContain("restpipe");
+      const command = line.replace("<token>", printed.ca).replace("<key>", printed.keygen);
+      if (where === "you") {
+        if (!command.startsWith("ssh"))
+          printed[command.split(/\s+/)[1]] = (await hub.run(`${asYou} ${command}`)).trim();
       } else if (/^restpipe (server|client)\b/.test(command)) {
         if (running[where]) await hosts[where].run("kill $(cat node.pid)").then(() => running[where].exited);
         running[where] = hosts[where].spawn(`echo $$ >node.pid; exec ${command}`);
@@ -177,8 +182,8 @@ testAsRoot(
     }
     expect(Object.values(printed)).toEqual(
       [
-        /^rp1_/,
         /^rpk1_/,
+        /^rp1_/,
         /web1/,
         /^{"hello":"ada"}$/,
         /status installed restpipe/,
