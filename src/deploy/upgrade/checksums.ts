@@ -9,7 +9,7 @@ const LINES = [/^(?<sum>[\da-f]{64}) [ *]?(?:\.\/)?(?<name>.+)$/i, /^SHA256 \((?
 export async function checkAgainstSums(path: string): Promise<boolean> {
   const sums = join(dirname(path), "SHA256SUMS");
   if (!existsSync(sums)) return false;
-  const lines = (await Bun.file(sums).text()).split("\n").map((line) => line.trim());
+  const lines = (await Bun.file(sums).text()).split(/[\r\n]/).map((line) => line.trim());
   const entries = lines.flatMap((line) => LINES.map((form) => form.exec(line)?.groups));
   const listed = entries.flatMap((entry) => (entry?.name === basename(path) ? [entry.sum] : []));
   if (!listed.length) return false;
