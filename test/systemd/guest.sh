@@ -1,5 +1,5 @@
 #!/bin/bash
-# Runs inside the machine that scripts/systemd-test boots. The first boot ends in a power cut.
+# Runs inside the machine that scripts/systemd-test boots. The power is cut while events are accepted, and again while they are delivered.
 set -eE
 trap 'journalctl -n 60 --no-pager -u "restpipe*"; echo "FAIL at line $LINENO: $BASH_COMMAND"' ERR
 echo
@@ -14,8 +14,14 @@ logged() { journalctl -u "restpipe-$1" -p "$2..$2" -o cat | grep -q "$3"; }
 if [ -e /etc/restpipe/installed ]; then
   eventually curl -sf localhost:8234/_/health
   systemctl start restpipe-client
+  if [ ! -e /var/lib/restpipe/held ]; then
+    until [ -e /var/lib/restpipe/held ]; do sleep 0.05; done
+    echo "delivering"
+    sleep 600
+  fi
   drained() { curl -s localhost:8234/_/metrics | grep -qx 'restpipe_outbox_events 0'; }
   eventually drained
+  curl -s localhost:8234/_/metrics | grep -qx 'restpipe_outbox_lost_total 0'
   eventually answers shop '"open"'
   runs '1.90.0 (over'
   [ "$(readlink "/proc/$(show client MainPID)/exe")" != /usr/bin/restpipe ]

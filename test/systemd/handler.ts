@@ -1,4 +1,4 @@
-import { appendFileSync } from "node:fs";
+import { appendFileSync, existsSync } from "node:fs";
 
 export default {
   get_version: () => 1,
@@ -14,7 +14,13 @@ export default {
     throw new Error("on purpose");
   },
   get_glutton: () => Bun.spawn(["tail", "/dev/zero"]).exited,
-  post_note: (_, __, n) => appendFileSync("notes", `ran ${n}\n`),
+  /** The first time that it gets the 30th, it waits for the power to be cut. */
+  async post_note(_, __, n) {
+    appendFileSync("notes", `ran ${n}\n`, { flush: true });
+    if (n !== "30" || existsSync("held")) return;
+    appendFileSync("held", "", { flush: true });
+    await Bun.sleep(50_000);
+  },
   async *get_endless() {
     for (;;) yield await Bun.sleep(500).then(() => "more\n");
   },
