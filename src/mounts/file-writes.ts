@@ -9,6 +9,7 @@ import { CODE, emptyReply, ended, failure, Refused } from "../event/failure.ts";
 import { listOf } from "../event/headers.ts";
 import type { MountEvent } from "../event/mount.ts";
 import type { Reply } from "../event/types.ts";
+import { takeAccessOf } from "./file-access.ts";
 import { AS_BYTES, bytesOf, isVisible, namesIn, type Root, resolveLinks } from "./file-paths.ts";
 import { mayChange, validatorsOf } from "./ranges.ts";
 import { StagedFile } from "./staged-file.ts";
@@ -64,7 +65,7 @@ class HeldDirectory {
       (error) => codeOf(error) !== "EEXIST" && Promise.reject(error),
     );
     const inner = await HeldDirectory.open(path, join(this.real, name));
-    if (made) await inner.handle.chmod((await this.handle.stat()).mode & 0o2777).then(() => this.handle.sync());
+    if (made) await takeAccessOf(inner.handle, this.handle, 0o2777).then(() => this.handle.sync());
     return inner;
   }
 
@@ -133,7 +134,7 @@ async function put(event: MountEvent, real: string, existing: string): Promise<R
     for (const name of relative(start, dirname(real)).split("/").filter(Boolean)) dir = held.use(await dir.enter(name));
     const path = join(dir.path, basename(real));
     const old = await replaced(event, path);
-    const stats = await staged.place(path, old, (await dir.handle.stat()).mode & 0o664);
+    const stats = await staged.place(path, old, dir.handle);
     await dir.handle.sync();
     return emptyReply(old ? 204 : 201, `etag:${validatorsOf(stats).etag}\n`);
   });

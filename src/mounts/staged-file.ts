@@ -5,7 +5,7 @@ import { randomHex } from "../base/random.ts";
 import { streamOf } from "../event/body.ts";
 import type { PipeEvent } from "../event/types.ts";
 import { NAMELESS, nameFile } from "../runtime/libc.ts";
-import { passOnAccess } from "./file-access.ts";
+import { passOnAccess, takeAccessOf } from "./file-access.ts";
 import { bytesOf } from "./file-paths.ts";
 
 /** An upload that is on the disk, and that nobody can see yet. */
@@ -34,9 +34,9 @@ export class StagedFile {
   }
 
   /** Puts the file at `path`. If it replaces `old`, it allows nobody more than that did. */
-  async place(path: string, old: BigIntStats | undefined, newMode: number): Promise<BigIntStats> {
+  async place(path: string, old: BigIntStats | undefined, directory: FileHandle): Promise<BigIntStats> {
     const { file } = this;
-    await (old ? passOnAccess(file, bytesOf(path), old) : file.chmod(newMode));
+    await (old ? passOnAccess(file, bytesOf(path), old) : takeAccessOf(file, directory, 0o664));
     await file.sync();
     if (!this.named && !nameFile(file.fd, this.path)) throw new Error("it could not be given a name");
     this.named = true;
