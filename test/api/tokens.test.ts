@@ -1,9 +1,10 @@
 import { expect, test } from "bun:test";
-import { readdirSync, readFileSync, writeFileSync } from "node:fs";
+import { writeFileSync } from "node:fs";
 import { join } from "node:path";
 import * as fc from "fast-check";
 import { outsideCa } from "../harness/certificates.ts";
 import { startNats, startServers } from "../harness/cluster.ts";
+import { everythingIn } from "../harness/disk.ts";
 import { labelled } from "../harness/fleet.ts";
 import { curl, rawRequest } from "../harness/http.ts";
 import { HANDLER, later, startClient, startServer } from "../harness/nodes.ts";
@@ -235,10 +236,7 @@ test("a missing, wrong, expired, revoked and out-of-scope token each get their o
     "dash valid",
     "gone revoked",
   ]);
-  for (const text of [
-    server.process.stderr,
-    ...readdirSync(server.dir).map((name) => readFileSync(join(server.dir, name), "latin1")),
-  ])
+  for (const text of [server.process.stderr, everythingIn(server.dir).toString("latin1")])
     expect(text.includes(good.slice(4))).toBe(false);
   expect(
     await restpipe(["call", "-X", "POST", "/client/web1/tree", "--dir", server.dir, "--http-token", good]),

@@ -28,7 +28,7 @@ const ACCIDENTS = {
 const filesIn = (dir) =>
   readdirSync(dir, { recursive: true })
     .map((name) => join(dir, name))
-    .filter((path) => statSync(path).isFile());
+    .filter((path) => statSync(path, { throwIfNoEntry: false })?.isFile());
 
 test("on a disk that its app keeps full, a host runs a script at most once, goes back, and is freed", async () => {
   const { server, key, add, ops } = await startTrusting([]);

@@ -1,4 +1,4 @@
-import { rmSync, statfsSync } from "node:fs";
+import { readdirSync, readFileSync, rmSync, statfsSync } from "node:fs";
 import { join } from "node:path";
 import { defer, exec, mustExec, tempDir } from "./process.ts";
 
@@ -20,4 +20,17 @@ export async function smallDisk(size = "24m") {
       end: () => mustExec(["mount", "-o", "remount,rw", root]),
     },
   };
+}
+
+/** All the bytes in a directory, at any depth. Its node may be running, so a file may be gone before it is read. */
+export function everythingIn(dir) {
+  const read = (name) => {
+    try {
+      return readFileSync(join(dir, name));
+    } catch (error) {
+      if (error.code === "EISDIR" || error.code === "ENOENT") return [];
+      throw error;
+    }
+  };
+  return Buffer.concat(readdirSync(dir, { recursive: true }).flatMap(read));
 }

@@ -5,6 +5,7 @@ import { join } from "node:path";
 import { decodeToken } from "../../src/identity/joining/token.ts";
 import { join as messages } from "../../src/wire/codec.ts";
 import { backdate } from "../harness/certificates.ts";
+import { everythingIn } from "../harness/disk.ts";
 import { HANDLER, startClient, startServer } from "../harness/nodes.ts";
 import { credentials, dialPeer, eventFrame, frame, listenPeer, message } from "../harness/peer.ts";
 import { eventually, restpipe, startRestpipe, tempDir } from "../harness/process.ts";
@@ -33,7 +34,7 @@ test("server, invite, join is the whole set-up, and the server keeps neither the
   expect((await server.call("/client/web1/time")).status).toBe(200);
   const key = join(client.dir, "restpipe.client.key.pem");
   expect(statSync(key).mode & 0o777).toBe(0o600);
-  const stored = Buffer.concat(readdirSync(server.dir).map((name) => readFileSync(join(server.dir, name))));
+  const stored = everythingIn(server.dir);
   const secret = Buffer.from(decodeToken(printed).secret);
   for (const form of [secret, secret.toString("hex"), readFileSync(key, "utf8").split("\n")[2]])
     expect(stored.includes(form)).toBe(false);
