@@ -54,9 +54,9 @@ export function flaggedSettings(input: Input, role: Role): SettingName[] {
   return [...givenOutsideFile(role, input.flags, {}).keys()].filter((name) => name !== "dir");
 }
 
-export function notRunning(roles: readonly Role[], dir: string): UserError {
+export function notRunning(roles: readonly Role[], dir: string, more = ""): UserError {
   return new UserError(
-    `No ${roles.join(" or ")} is running from ${dir}.\nStart it, or pass the --dir that it runs with. Finding it takes the right to read that, so try sudo.`,
+    `No ${roles.join(" or ")} is running from ${dir}.\nStart it, or pass the --dir that it runs with. Finding it takes the right to read that, so try sudo.${more}`,
   );
 }
 
@@ -95,7 +95,8 @@ export async function findFront(input: Input, roles: readonly Role[]): Promise<{
     if (state === "stuck") throw stuckError(role);
     if (state === "up") return { front, address };
   }
-  if (!tried.size) throw notRunning(roles, (await input.settings("server")).dir);
+  const elsewhere = "\nFor one on another machine, give --http, and neither --dir nor RP_DIR.";
+  if (!tried.size) throw notRunning(roles, (await input.settings("server")).dir, elsewhere);
   if (process.env.RP_HTTP && !input.flags.http)
     throw new UserError(
       `No front answers on ${[...tried].join(" or ")}, which RP_HTTP names.\nCheck that the node runs there, and that this machine can reach it. For a front with HTTPS, write https://HOST:PORT.`,
