@@ -30,3 +30,12 @@ test(
   },
   120_000 + RUNS * 500,
 );
+
+test.each([
+  [3412, "a host that has failed an aborted canary, and has changed the fact that selects it"],
+  [13_415, "a host that lacks the stable upgrade, and has failed an aborted canary of it"],
+])("the history %d comes to rest: %s", async (seed) => {
+  const logic = await serverLogic(join(import.meta.dir, "../.."));
+  silence(logic.log);
+  expect((await play(seed, logic)).faults).toEqual([]);
+});

@@ -104,12 +104,13 @@ export class CodeLane implements Lane {
     const holding = holdingOf(report, name);
     if (!holding || (since === newest.sequence && !this.deployment.tracks?.length)) return report;
     const isSince = (sequence: number): boolean => sequence >= since && sequence <= newest.sequence;
-    const declined = holding.declined.flatMap((each) => {
+    const declined = holding.declined.map((each) => {
       if (!isSince(each.sequence)) return each;
       // A statement that was refused may be acceptable once it has been signed anew.
       const holds =
         (each.variant ?? newest.content) === newest.content && (each.counts || each.sequence === newest.sequence);
-      return holds ? { ...each, sequence: newest.sequence } : [];
+      // Any other gets a sequence that no statement has. It must stay, since it shows that the host was selected.
+      return { ...each, sequence: holds ? newest.sequence : each.sequence + 0.5 };
     });
     const isOwn = holding.revision === newest.content;
     const isElsewhere = !!holding.revision && !isOwn && holding.sequence === newest.sequence;

@@ -94,7 +94,9 @@ export function afterFailure(
     return false;
   }
   const { previous, taken } = record.state;
-  const declined = readDeclined([{ sequence: taken?.sequence, cause, counts: true }]);
+  const declined = readDeclined([
+    { sequence: taken?.sequence, variant: record.state.current?.content, cause, counts: true },
+  ]);
   // A watcher that came through the pipe is itself the previous binary.
   const current = own.installed ? previous : undefined;
   record.trySave({ current, previous: undefined, starts: 0, crash: cause, declined });

@@ -82,7 +82,8 @@ export class UpgradeRecord extends HeldState<UpgradeState> {
   /** Ends the trial. If a cause is given, it is recorded as the verdict against the binary. */
   endTrial(cause: string | undefined): void {
     const { trial, declined = [] } = this.state;
-    const verdict = trial && cause ? [{ sequence: trial.sequence, cause, counts: true }] : [];
+    const verdict =
+      trial && cause ? [{ sequence: trial.sequence, variant: trial.binary.content, cause, counts: true }] : [];
     this.trySave({ trial: undefined, declined: readDeclined([...verdict, ...declined]) });
   }
 

@@ -244,6 +244,16 @@ async function hasBadTrack(world, name) {
   );
 }
 
+/** Returns whether the fleet came to rest each time. */
+async function endedBadTracks(world, name) {
+  for (let tries = 0; tries < 20 && (await hasBadTrack(world, name)); tries++) {
+    const action = world.judge.standing(name).tracks[0].kind === "canary" ? "abort" : "unpin";
+    await world.send(name, action, { batch: 3, maxFailures: 0 });
+    if (!(await cameToRest(world))) return false;
+  }
+  return true;
+}
+
 /** The faults end, and the operator does what the listing asks of them. */
 async function finish(world, judge) {
   const { server } = world;
@@ -270,13 +280,8 @@ async function finish(world, judge) {
     if (!(await cameToRest(world))) return judge.fault("arrives", `the settings of ${name} do not come to rest`);
   }
   for (const name of [UPGRADE, APP]) {
-    for (let tries = 0; tries < 20 && (await hasBadTrack(world, name)); tries++) {
-      await world.send(name, judge.standing(name).tracks[0].kind === "canary" ? "abort" : "unpin", {
-        batch: 3,
-        maxFailures: 0,
-      });
-      if (!(await cameToRest(world))) return judge.fault("arrives", `the tracks of ${name} do not come to rest`);
-    }
+    if (!(await endedBadTracks(world, name)))
+      return judge.fault("arrives", `the tracks of ${name} do not come to rest`);
     const statement = judge.standing(name);
     const status = statement && (await world.status(name));
     const needsPerson =
@@ -287,6 +292,9 @@ async function finish(world, judge) {
     if (unknown.includes(name)) await STEPS.undeploy(world, undefined, name);
     if ((needsPerson || statement?.revision.kind !== "good") && !(await cameToRest(world)))
       return judge.fault("arrives", `${name} does not come to rest`);
+    // A track's failure may show only now that its host is no longer held up.
+    if (!(await endedBadTracks(world, name)))
+      return judge.fault("arrives", `the tracks of ${name} do not come to rest`);
   }
   await judge.look();
   for (const name of [UPGRADE, APP]) {
