@@ -42,6 +42,9 @@ export async function quiet() {
 /** As kill -9 does: whatever the old process still wants to write goes nowhere. */
 async function kill(deferred) {
   await quiet();
+  // A real kill frees the lock of a database that was being opened. Here that must be open first, in order to be closed.
+  for (const part of [deferred.outbox, deferred.inbox]) await Promise.allSettled([part.opening]);
+  await quiet();
   deferred.stop();
   for (const part of [deferred.outbox.value?.store.db, deferred.inbox.value?.journal])
     if (part) part.write = () => NEVER;

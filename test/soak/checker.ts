@@ -46,7 +46,8 @@ function* checkCall(call, ranOn, short, world) {
 
 /** The faults that the call's two ends and the servers had while it lasted, with their times from its start. */
 function faultsDuring({ from, to, sentAt, endedAt = Number.POSITIVE_INFINITY }, { struck, servers }) {
-  const concerns = (node) => node === from || servers.includes(node) || node.name.startsWith(to.split("*")[0]);
+  const isTarget = ({ name }) => (to.includes("*") ? name.startsWith(to.split("*")[0]) : name === to);
+  const concerns = (node) => node === from || servers.includes(node) || isTarget(node);
   return struck
     .filter(({ node, began, ended = endedAt }) => concerns(node) && began <= endedAt && ended >= sentAt)
     .slice(0, 20)

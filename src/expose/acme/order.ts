@@ -10,7 +10,7 @@ import type { AcmeStore } from "./store.ts";
 /** An order waits this long for a CA that says when to ask again. For a longer wait it fails, and is made again then. */
 const LONGEST_WAIT_MS = 60_000;
 
-export interface CertificateOrder {
+export interface AcmeOrder {
   readonly host: string;
   /** The id of the certificate that it renews, if the CA gives renewal information. */
   readonly replaces: string | undefined;
@@ -20,7 +20,7 @@ export interface CertificateOrder {
   notBefore: number;
 }
 
-function prepareRequests(wish: CertificateOrder, settings: AcmeSettings): void {
+function prepareRequests(wish: AcmeOrder, settings: AcmeSettings): void {
   const { defaults, interceptors } = acme.axios;
   const limits = { timeout: ANSWER.ms, maxContentLength: ANSWER.bytes };
   Object.assign(defaults, { httpsAgent: agentFor(settings), proxy: false, ...limits });
@@ -41,7 +41,7 @@ function prepareRequests(wish: CertificateOrder, settings: AcmeSettings): void {
 }
 
 /** Orders one certificate by HTTP-01 (RFC 8555). */
-export async function order(wish: CertificateOrder, settings: AcmeSettings, store: AcmeStore): Promise<KeyPair> {
+export async function order(wish: AcmeOrder, settings: AcmeSettings, store: AcmeStore): Promise<KeyPair> {
   const { host, replaces, challenges } = wish;
   const { acmeEmail, acmeDirectory, acmeEab } = settings;
   const [, kid, hmacKey] = /^(.+):(.+)$/.exec(acmeEab ?? "") ?? [];
