@@ -15,7 +15,7 @@ if [ -e /etc/restpipe/installed ]; then
   eventually curl -sf localhost:8234/_/health
   systemctl start restpipe-client
   if [ ! -e /var/lib/restpipe/held ]; then
-    until [ -e /var/lib/restpipe/held ]; do sleep 0.05; done
+    until [ -e /var/lib/restpipe/holding ]; do sleep 0.05; done
     echo "delivering"
     sleep 600
   fi

@@ -19,6 +19,8 @@ export default {
     appendFileSync("notes", `ran ${n}\n`, { flush: true });
     if (n !== "30" || existsSync("held")) return;
     appendFileSync("held", "", { flush: true });
+    // Only now is `held` sure to outlast the cut.
+    appendFileSync("holding", "");
     await Bun.sleep(50_000);
   },
   async *get_endless() {
