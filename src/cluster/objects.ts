@@ -1,6 +1,6 @@
 import { jetstream } from "@nats-io/jetstream";
 import { type ObjectStore, Objm } from "@nats-io/obj";
-import type { NatsConnection } from "@nats-io/transport-node";
+import { type NatsConnection, TimeoutError } from "@nats-io/transport-node";
 import { ignore } from "../base/errors.ts";
 import { unlessAborted, within } from "../base/wait.ts";
 import { REQUEST_MS } from "./connect.ts";
@@ -80,7 +80,8 @@ export class ClusterObjects {
       return await work(await within(TRANSFER_MS, this.open(), "timeout"), patienceMs);
     } catch (error) {
       this.opening = undefined;
-      if (error instanceof Stalled && further.length) return this.use(work, further);
+      // A stream that has only just been made, or is electing its leader, may leave a request unanswered.
+      if ((error instanceof Stalled || error instanceof TimeoutError) && further.length) return this.use(work, further);
       throw error;
     }
   }
