@@ -1,4 +1,12 @@
-import { appendFileSync, existsSync } from "node:fs";
+import { appendFileSync, closeSync, existsSync, fsyncSync, openSync } from "node:fs";
+
+/** The runtime ignores the option `flush`. */
+function appendForGood(path, text) {
+  const file = openSync(path, "a");
+  appendFileSync(file, text);
+  fsyncSync(file);
+  closeSync(file);
+}
 
 export default {
   get_version: () => 1,
@@ -16,9 +24,9 @@ export default {
   get_glutton: () => Bun.spawn(["tail", "/dev/zero"]).exited,
   /** The first time that it gets the 30th, it waits for the power to be cut. */
   async post_note(_, __, n) {
-    appendFileSync("notes", `ran ${n}\n`, { flush: true });
+    appendForGood("notes", `ran ${n}\n`);
     if (n !== "30" || existsSync("held")) return;
-    appendFileSync("held", "", { flush: true });
+    appendForGood("held", "");
     // Only now is `held` sure to outlast the cut.
     appendFileSync("holding", "");
     await Bun.sleep(50_000);
