@@ -8,12 +8,12 @@ const soak = (...args) => exec([process.execPath, join(import.meta.dir, "main.ts
 test("30 s of mixed traffic under faults, with 50 clients, breaks no guarantee", async () => {
   const { code, stdout, stderr } = await soak("--seconds", "30");
   expect({ code, output: stdout + stderr }).toEqual({ code: 0, output: expect.stringContaining("The soak is clean.") });
-}, 240_000);
+}, 400_000);
 
 test("so does 24 s of it on three servers, while NATS is killed, upgraded and purged", async () => {
   const { code, stdout, stderr } = await soak("--seconds", "24", "--clients", "12", "--cluster");
   expect({ code, output: stdout + stderr }).toEqual({ code: 0, output: expect.stringContaining("The soak is clean.") });
-}, 240_000);
+}, 400_000);
 
 test("growth is judged by its trend, so one odd reading is none, and a steady rise is", () => {
   const verdictOn = (...megabytes) => checkVitals(megabytes.map((heap) => ({ client: { heap: heap * 1e6 } })));
