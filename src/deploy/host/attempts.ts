@@ -150,7 +150,8 @@ export class Attempts {
   }
 
   decline({ sequence, variant }: Pick<Declined, "sequence" | "variant">, cause: string, counts: boolean): void {
-    const others = this.declined.filter((each) => each.sequence !== sequence);
+    // Tracks share a sequence. A host that forgot one track's failure for another's would be sent between them for ever.
+    const others = this.declined.filter((each) => each.sequence !== sequence || each.variant !== variant);
     this.declined = readDeclined([{ sequence, cause, counts, variant }, ...others]);
     const news =
       kindOfName(this.name) === "settings"

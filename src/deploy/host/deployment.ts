@@ -203,7 +203,9 @@ export class HostDeployment {
   ): Promise<void> {
     const { running } = this.inForce;
     const { signal } = attempt.stop;
-    if (!running || !(await unlessAborted(this.checkFiles(), signal))) throw new Interrupted("It was called off.");
+    // It must not wait for files that cannot be had, since a new revision would in turn wait for it.
+    const isWhole = running && this.repair.checkOrFail(running.revision, this.folderOf(running.revision));
+    if (!running || !isWhole || !(await unlessAborted(isWhole, signal))) throw new Interrupted("It was called off.");
     const candidate = await tryOut(this.host, this.slot, this.unpacked(running.revision, running, held), attempt);
     await adopt(candidate, signal, commit);
   }

@@ -1,4 +1,4 @@
-import { messageOf } from "../../base/errors.ts";
+import { messageOf, UserError } from "../../base/errors.ts";
 import { within } from "../../base/wait.ts";
 import { log } from "../../telemetry/log.ts";
 import type { BlockSource, Revision } from "../revision.ts";
@@ -20,6 +20,7 @@ export class RevisionRepair {
   /** Why the repair may never finish. */
   failure: string | undefined;
   private work = new AbortController();
+  private failed: ((error: UserError) => void) | undefined;
 
   constructor(
     private readonly name: string,
@@ -41,6 +42,14 @@ export class RevisionRepair {
     if (signal.aborted) return false;
     this.stop();
     return true;
+  }
+
+  /** The same, but it throws `UserError` once the server refuses the files. The repair goes on trying all the same. */
+  checkOrFail(content: string, folder: string): Promise<boolean> {
+    return new Promise((resolve, reject) => {
+      this.check(content, folder).then(resolve, reject);
+      this.failed = reject;
+    });
   }
 
   stop(): void {
@@ -82,6 +91,7 @@ export class RevisionRepair {
         const offline = error instanceof Interrupted && !error.refusal;
         if (!offline && file && !signal.aborted) {
           this.failure = `Its file ${file} is damaged, and cannot be fetched again. ${messageOf(error)}`;
+          this.failed?.(new UserError(this.failure));
           void host.report();
         }
         await Bun.sleep(offline ? PAUSE_MS.offline : PAUSE_MS.refused);

@@ -254,6 +254,21 @@ async function endedBadTracks(world, name) {
   return true;
 }
 
+/** Returns whether the fleet came to rest each time. */
+async function mendedSettings(world) {
+  for (const name of [UPGRADE, APP]) {
+    const { state, hosts = [] } = (standingEntries(world, name) && (await world.status(`${name}.settings`))) ?? {};
+    const { unknown } = await world.ask((operations) => operations.list());
+    const isBad =
+      standingEntries(world, name)?.some(({ value }) => kindOfValue(value) !== "good") ??
+      unknown.includes(`${name}.settings`);
+    if (!isBad && state !== "stopped" && !hosts.some((row) => row.state === "failed")) continue;
+    await sendSettings(world, name, { kind: "good", fresh: true, batch: 3, maxFailures: 100 });
+    if (!(await cameToRest(world))) return false;
+  }
+  return true;
+}
+
 /** The faults end, and the operator does what the listing asks of them. */
 async function finish(world, judge) {
   const { server } = world;
@@ -269,16 +284,7 @@ async function finish(world, judge) {
   judge.steps.push("finish");
   if (!(await cameToRest(world))) return judge.fault("arrives", "it does not come to rest");
   await judge.look();
-  for (const name of [UPGRADE, APP]) {
-    const { state, hosts = [] } = (standingEntries(world, name) && (await world.status(`${name}.settings`))) ?? {};
-    const { unknown } = await world.ask((operations) => operations.list());
-    const isBad =
-      standingEntries(world, name)?.some(({ value }) => kindOfValue(value) !== "good") ??
-      unknown.includes(`${name}.settings`);
-    if (!isBad && state !== "stopped" && !hosts.some((row) => row.state === "failed")) continue;
-    await sendSettings(world, name, { kind: "good", fresh: true, batch: 3, maxFailures: 100 });
-    if (!(await cameToRest(world))) return judge.fault("arrives", `the settings of ${name} do not come to rest`);
-  }
+  if (!(await mendedSettings(world))) return judge.fault("arrives", "the settings do not come to rest");
   for (const name of [UPGRADE, APP]) {
     if (!(await endedBadTracks(world, name)))
       return judge.fault("arrives", `the tracks of ${name} do not come to rest`);
@@ -296,6 +302,8 @@ async function finish(world, judge) {
     if (!(await endedBadTracks(world, name)))
       return judge.fault("arrives", `the tracks of ${name} do not come to rest`);
   }
+  // Settings may have failed on a host only because of the revision that it had.
+  if (!(await mendedSettings(world))) return judge.fault("arrives", "the settings do not come to rest");
   await judge.look();
   for (const name of [UPGRADE, APP]) {
     const { to } = judge.standing(name) ?? {};
