@@ -162,7 +162,6 @@ export class Certificates implements SiteCertificates {
           ...record,
           failure: { count, retryAt, given: this.given, cause: "the new one is due already; check this host's clock" },
         };
-      log.info(`Got a certificate for ${host}`, { expires: isoTime(datesOf(record).expires) ?? undefined });
       this.hold(host, record);
       this.heed(host, { askAt: Date.now() + ADVICE_MS });
     } catch (error) {
@@ -174,6 +173,9 @@ export class Certificates implements SiteCertificates {
     await Promise.try(() => store.save(host, record)).catch((error) =>
       log.warn(`Cannot store what is known of the certificate for ${host}`, { detail: messageOf(error) }),
     );
+    // It is said only now, since a node that is stopped before this orders another.
+    if (record.pair && record.pair !== old?.pair)
+      log.info(`Got a certificate for ${host}`, { expires: isoTime(datesOf(record).expires) ?? undefined });
     this.report();
   }
 
