@@ -35,6 +35,7 @@ test.each([
   [3412, "a host that has failed an aborted canary, and has changed the fact that selects it"],
   [36_517, "new settings for a host whose revision is damaged, and is no longer on the server"],
   [42_426, "a new host that both the canary and the stable revision take down"],
+  [73_916, "settings that fail on a host while it is fetching a damaged file again"],
   [13_415, "a host that lacks the stable upgrade, and has failed an aborted canary of it"],
 ])("the history %d comes to rest: %s", async (seed) => {
   const logic = await serverLogic(join(import.meta.dir, "../.."));

@@ -20,6 +20,7 @@ export class RevisionRepair {
   /** Why the repair may never finish. */
   failure: string | undefined;
   private work = new AbortController();
+  private checking: { readonly content: string; readonly result: Promise<boolean> } | undefined;
   private failed: ((error: UserError) => void) | undefined;
 
   constructor(
@@ -30,8 +31,18 @@ export class RevisionRepair {
   ) {}
 
   /** Resolves with true when the revision may be started, or with false if the repair has been stopped. */
-  async check(content: string, folder: string): Promise<boolean> {
+  check(content: string, folder: string): Promise<boolean> {
+    // A trial joins the check that a start is waiting for. If it stopped that, a trial that fails would leave no process.
+    if (this.checking?.content === content) return this.checking.result;
     this.stop();
+    const result = this.lookAt(content, folder).finally(() => {
+      if (this.checking?.result === result) this.checking = undefined;
+    });
+    this.checking = { content, result };
+    return result;
+  }
+
+  private async lookAt(content: string, folder: string): Promise<boolean> {
     const { signal } = this.work;
     const damage = await this.host.disk.damageIn(folder, content);
     if (!damage || signal.aborted) return !signal.aborted;
@@ -55,6 +66,7 @@ export class RevisionRepair {
   stop(): void {
     this.work.abort();
     this.work = new AbortController();
+    this.checking = undefined;
     this.progress = undefined;
     this.failure = undefined;
   }
