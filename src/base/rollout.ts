@@ -19,3 +19,6 @@ export function batchOf({ batch, maxFailures }: Rollout = {}): number | undefine
 export function mustStop({ maxFailures }: Rollout = {}, failures: number): boolean {
   return failures > (maxFailures ?? Number.POSITIVE_INFINITY);
 }
+
+/** In a restart, beside `--settle`, a host may take this long to load, check, drain, close and open. */
+export const RESTART_SECONDS = 900;

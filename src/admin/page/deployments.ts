@@ -2,7 +2,7 @@ import { progressOfDeployment } from "../../base/progress-words.ts";
 import { type Action, drawActions } from "./actions.ts";
 import { queryOf } from "./address.ts";
 import type { DeploymentRow, HostRow, NodeStatus } from "./answers.ts";
-import { ago, byId, element, link, linkTo, may, partOf, setText, someOf, visible } from "./dom.ts";
+import { aFewOf, ago, byId, element, link, linkTo, may, partOf, setText, visible } from "./dom.ts";
 import { read } from "./requests.ts";
 import { restartOf } from "./restart.ts";
 import { drawTable, type KeyedRow } from "./table.ts";
@@ -20,7 +20,7 @@ function toneOf({ state, counts }: DeploymentRow): string {
 }
 
 function progressOf({ counts, trying }: DeploymentRow): string {
-  return progressOfDeployment(counts) + (trying.length ? `; trying on ${someOf(trying)}` : "");
+  return progressOfDeployment(counts) + (trying.length ? `; trying on ${aFewOf(trying)}` : "");
 }
 
 /** The deployment that a rollout belongs to, whether that is of its code or of its settings. */

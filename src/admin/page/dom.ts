@@ -1,5 +1,6 @@
 // Text from peers reaches the page only through textContent.
 
+import { someOf } from "../../base/lists.ts";
 import type { NodeStatus, PeerRow } from "./answers.ts";
 
 export const byId = <Kind = HTMLElement>(id: string): Kind => document.getElementById(id) as Kind;
@@ -51,9 +52,7 @@ export function visible(text: string): string {
   return text.replace(/[^\P{Cc}\n\t]|[\u202a-\u202e\u2066-\u2069]/gu, escaped);
 }
 
-export function someOf(names: readonly string[]): string {
-  return names.slice(0, 10).join(", ") + (names.length > 10 ? ` and ${names.length - 10} more` : "");
-}
+export const aFewOf = (names: readonly string[]): string => someOf(names, 10);
 
 /** Leaves the children alone if they are the same, so that focus and a selection survive. */
 export function setChildren(id: string, children: readonly HTMLElement[]): void {

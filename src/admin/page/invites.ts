@@ -1,7 +1,7 @@
 import { type Action, buttonFor, onSubmit, unconfirmedIn } from "./actions.ts";
 import type { NodeStatus, ShownInvite } from "./answers.ts";
 import { command } from "./commands.ts";
-import { byId, element, labelsOf, may, partOf, setText, someOf, utc } from "./dom.ts";
+import { aFewOf, byId, element, labelsOf, may, partOf, setText, utc } from "./dom.ts";
 import { ReadError, Remembered, read, session } from "./requests.ts";
 import { drawTable, type KeyedRow } from "./table.ts";
 
@@ -24,9 +24,9 @@ function revocation({ id, name, used }: ShownInvite, admitted: boolean): Action 
       );
       const { revoked, unexplained } = answer;
       return [
-        ...(revoked.length ? [`Revoked: ${someOf(revoked)}`] : []),
+        ...(revoked.length ? [`Revoked: ${aFewOf(revoked)}`] : []),
         ...(admitted && unexplained.length
-          ? [`These fit its name and stay, since the server does not know how they joined: ${someOf(unexplained)}`]
+          ? [`These fit its name and stay, since the server does not know how they joined: ${aFewOf(unexplained)}`]
           : []),
         ...unconfirmedIn(answer),
       ];

@@ -1,10 +1,8 @@
+import { RESTART_SECONDS } from "../../base/rollout.ts";
 import type { Action } from "./actions.ts";
 import type { DeploymentRow } from "./answers.ts";
-import { someOf } from "./dom.ts";
+import { aFewOf } from "./dom.ts";
 import { accepted, linesOf, send } from "./requests.ts";
-
-/** Beside `--settle`, a host may take this long to load, check, drain, close and open. */
-const HOST_SECONDS = 900;
 
 interface RestartLine {
   client: string | null;
@@ -24,7 +22,7 @@ export function restartOf({ name, to, batch, maxFailures, settle }: DeploymentRo
   const headers = {
     "x-event-batch": String(batch),
     "x-event-max-failures": String(maxFailures),
-    "x-event-timeout": String(settle + HOST_SECONDS),
+    "x-event-timeout": String(settle + RESTART_SECONDS),
   };
   const query = new URLSearchParams({ name, settle: String(settle) });
   const where = only ?? `each connected host in ${to}, ${batch} at a time`;
@@ -38,7 +36,7 @@ export function restartOf({ name, to, batch, maxFailures, settle }: DeploymentRo
       const summary = (): string[] =>
         Array.from(
           Map.groupBy(hosts, outcomeOf),
-          ([words, same]) => `${words}: ${someOf(same.map(({ client }) => client ?? "the hosts of another server"))}`,
+          ([words, same]) => `${words}: ${aFewOf(same.map(({ client }) => client ?? "the hosts of another server"))}`,
         );
       try {
         for await (const lines of linesOf<RestartLine>(response)) {
@@ -52,7 +50,7 @@ export function restartOf({ name, to, batch, maxFailures, settle }: DeploymentRo
         ];
       }
       const absent = response.headers.get("fan-out-absent-names")?.split(",").map(decodeURIComponent) ?? [];
-      const all = [...summary(), ...(absent.length ? [`Not restarted, because absent: ${someOf(absent)}`] : [])];
+      const all = [...summary(), ...(absent.length ? [`Not restarted, because absent: ${aFewOf(absent)}`] : [])];
       return all.length ? all : ["No connected host matches."];
     },
   ];

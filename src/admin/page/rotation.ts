@@ -1,6 +1,6 @@
 import type { RotationRow } from "./answers.ts";
 import { command, signed } from "./commands.ts";
-import { ago, byId, linkTo, partOf, setChildren, setText, someOf, utc } from "./dom.ts";
+import { aFewOf, ago, byId, linkTo, partOf, setChildren, setText, utc } from "./dom.ts";
 import { Remembered } from "./requests.ts";
 import { drawTable, type KeyedRow } from "./table.ts";
 
@@ -17,7 +17,7 @@ const progress = new Remembered<RotationRow>(2000);
 
 function aboutOf({ phase, beganAt, endedAt, lateUntil, invites }: RotationRow): string {
   const ending = invites.length
-    ? ` These invites stop working at the finish: ${someOf(invites.map(({ id, name }) => `${id} (${name})`))}.`
+    ? ` These invites stop working at the finish: ${aFewOf(invites.map(({ id, name }) => `${id} (${name})`))}.`
     : "";
   if (phase === "moving")
     return `It began ${ago(beganAt ?? "")}, and both CAs are trusted until it is finished.${ending}`;

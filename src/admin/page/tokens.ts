@@ -1,7 +1,7 @@
 import { type Action, buttonFor, onSubmit, unconfirmedIn } from "./actions.ts";
 import type { NodeStatus, TokenRow } from "./answers.ts";
 import { toCopy } from "./commands.ts";
-import { someOf, utc } from "./dom.ts";
+import { aFewOf, utc } from "./dom.ts";
 import { read } from "./requests.ts";
 import { drawTable, type KeyedRow } from "./table.ts";
 
@@ -18,7 +18,7 @@ function revocation(name: string, isOwn: boolean): Action {
         "POST",
         {},
       );
-      const joined = `Hosts that joined with its invites stay: ${someOf(answer.usedInvites)}`;
+      const joined = `Hosts that joined with its invites stay: ${aFewOf(answer.usedInvites)}`;
       return [...(answer.usedInvites.length ? [joined] : []), ...unconfirmedIn(answer)];
     },
   ];

@@ -1,5 +1,6 @@
 import { UsageError, UserError } from "../../base/errors.ts";
 import { someOf } from "../../base/lists.ts";
+import { RESTART_SECONDS } from "../../base/rollout.ts";
 import type { DeploymentStatus } from "../../deploy/hub/status.ts";
 import { UPGRADE } from "../../deploy/statement.ts";
 import { RESTART_PATH, type RestartResult } from "../../event/deployed-code.ts";
@@ -11,9 +12,6 @@ import { out } from "../output.ts";
 import { deploymentNameIn } from "./deployments.ts";
 import { BATCH, MAX_FAILURES, SETTLE } from "./sending.ts";
 import { hubFront, TO } from "./signing.ts";
-
-/** Beside `--settle`, a host may take this long to load, check, drain, close and open. */
-const HOST_SECONDS = 900;
 
 interface RestartOutcome {
   readonly client: string;
@@ -65,7 +63,7 @@ export const restart: Command = {
     const headers = {
       "x-event-batch": String(asked.batch ?? status.batch),
       "x-event-max-failures": String(asked.most ?? status.maxFailures),
-      "x-event-timeout": String(settle + HOST_SECONDS),
+      "x-event-timeout": String(settle + RESTART_SECONDS),
     };
     // A name alone would be a plain call, which has no lines.
     const selector = encodeURIComponent(`${asked.to ?? status.to},*`);
